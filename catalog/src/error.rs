@@ -1,0 +1,85 @@
+//! The error that every inner crate returns.
+
+/// A result with Ballpark's internal error.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a statement failed, for a program to act on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The text is not a statement.
+    Syntax,
+    /// A table, column or other name is unknown, ambiguous or taken.
+    Name,
+    /// An operation does not apply to these types.
+    Type,
+    /// The statement is valid SQL that Ballpark does not run.
+    Unsupported,
+    /// A value is out of range or cannot be converted.
+    Value,
+    /// A write would break a constraint.
+    Constraint,
+    /// A file cannot be read.
+    File,
+    /// The memory limit or another bound was reached.
+    Limit,
+    /// The deadline passed.
+    Timeout,
+    /// The statement was cancelled.
+    Cancelled,
+    /// Too many statements are waiting.
+    Overloaded,
+    /// A bug in Ballpark.
+    Internal,
+}
+
+impl ErrorKind {
+    /// The kind's name in JSON output.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Syntax => "syntax",
+            Self::Name => "name",
+            Self::Type => "type",
+            Self::Unsupported => "unsupported",
+            Self::Value => "value",
+            Self::Constraint => "constraint",
+            Self::File => "file",
+            Self::Limit => "limit",
+            Self::Timeout => "timeout",
+            Self::Cancelled => "cancelled",
+            Self::Overloaded => "overloaded",
+            Self::Internal => "internal",
+        }
+    }
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    pub kind: ErrorKind,
+    pub message: String,
+    /// The byte offset in the statement's text that the message is about.
+    pub offset: Option<usize>,
+}
+
+impl Error {
+    #[cold]
+    pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into(), offset: None }
+    }
+
+    /// Gives the error a place, unless it has one: the innermost is the most exact.
+    #[must_use]
+    pub fn at(mut self, offset: usize) -> Self {
+        self.offset.get_or_insert(offset);
+        self
+    }
+}
+
+/// Builds an [`Error`] from a kind and a format string.
+#[macro_export]
+macro_rules! error {
+    ($kind:ident, $($format:tt)*) => {
+        $crate::Error::new($crate::ErrorKind::$kind, format!($($format)*))
+    };
+}

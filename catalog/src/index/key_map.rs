@@ -1,0 +1,173 @@
+//! An immutable map from each key to the slice of rows that have it.
+
+use super::keys::KeyValues;
+use super::{KeyIds, Keys, NONE};
+use crate::limits::{BATCH_ROWS, DIRECT_SLOTS_PER_ROW};
+use crate::storage::Buffer;
+use crate::{Charge, Memory, Result, Runner, error};
+
+/// How a key finds its slot.
+#[derive(Debug)]
+enum Slots {
+    /// Integer keys, less `min`.
+    Direct {
+        min: i64,
+        count: u32,
+    },
+    Hashed(KeyIds),
+}
+
+impl Slots {
+    fn find(&self, keys: &Keys) -> Vec<u32> {
+        match (self, &keys.values) {
+            (Self::Hashed(ids), _) => ids.find(keys),
+            (&Self::Direct { min, count }, KeyValues::Ints(ints)) => {
+                let slot = |(row, key): (usize, &i64)| {
+                    let slot = key.wrapping_sub(min) as u64;
+                    if slot < count.into() && !keys.is_missing(row) { slot as u32 } else { NONE }
+                };
+                ints.iter().enumerate().map(slot).collect()
+            }
+            (Self::Direct { .. }, KeyValues::Bytes(_)) => unreachable!("only integers are direct"),
+        }
+    }
+
+    fn count(&self) -> usize {
+        match self {
+            Self::Direct { count, .. } => *count as usize,
+            Self::Hashed(ids) => ids.count(),
+        }
+    }
+}
+
+/// One key's rows; [`KeyMap::rows`] gives them.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Matches {
+    pub start: u32,
+    pub len: u32,
+}
+
+#[derive(Debug)]
+pub struct KeyMap {
+    slots: Slots,
+    /// Where each slot's rows start. With unique keys there is none, and `rows` is by slot: that
+    /// saves a cache miss on every probe.
+    starts: Option<Buffer>,
+    rows: Buffer,
+    largest_fanout: u32,
+}
+
+impl KeyMap {
+    /// The most rows that share a key.
+    pub fn largest_fanout(&self) -> u32 {
+        self.largest_fanout
+    }
+
+    #[inline]
+    pub fn rows(&self, matches: Matches) -> &[u32] {
+        &self.rows.as_slice()[matches.start as usize..][..matches.len as usize]
+    }
+
+    /// The matches of each key. All the loads start before any is needed, so their misses overlap.
+    pub fn probe(&self, keys: &Keys) -> Vec<Matches> {
+        let slots = self.slots.find(keys);
+        let by_slot = self.starts.as_ref().unwrap_or(&self.rows);
+        let known = slots.iter().filter(|&&slot| slot != NONE);
+        known.for_each(|&slot| by_slot.prefetch(slot as usize * size_of::<u32>()));
+        let by_slot = by_slot.as_slice::<u32>();
+        let matches = |&slot: &u32| match slot as usize {
+            _ if slot == NONE => Matches::default(),
+            at if self.starts.is_none() => {
+                Matches { start: slot, len: (by_slot[at] != NONE).into() }
+            }
+            at => {
+                self.rows.prefetch(by_slot[at] as usize * size_of::<u32>());
+                Matches { start: by_slot[at], len: by_slot[at + 1] - by_slot[at] }
+            }
+        };
+        slots.iter().map(matches).collect()
+    }
+}
+
+pub struct KeyMapBuilder {
+    slots: Slots,
+    /// For each batch, its first row and the slot of every row.
+    batches: Vec<(u32, Vec<u32>)>,
+    charge: Charge,
+}
+
+impl KeyMapBuilder {
+    /// `range` bounds the keys if they are single integers, which may then be addressed directly.
+    pub fn new(rows: usize, range: Option<(i64, i64)>, memory: &Memory) -> Result<Self> {
+        if rows >= NONE as usize {
+            return Err(error!(Limit, "a join's smaller side may have at most {} rows", NONE - 1));
+        }
+        let most = (rows as u64 * DIRECT_SLOTS_PER_ROW).clamp(BATCH_ROWS as u64, (NONE - 1).into());
+        let slots = match range {
+            Some((min, max)) if max.abs_diff(min) < most => {
+                Slots::Direct { min, count: max.abs_diff(min) as u32 + 1 }
+            }
+            _ => Slots::Hashed(KeyIds::new(rows, memory)),
+        };
+        Ok(Self { slots, batches: Vec::new(), charge: memory.open() })
+    }
+
+    /// Adds the keys of consecutive rows.
+    pub fn push(&mut self, first_row: u32, keys: &Keys) -> Result<()> {
+        self.charge.grow(keys.len() * size_of::<u32>())?;
+        let slots = match &mut self.slots {
+            Slots::Hashed(ids) => ids.insert(keys)?,
+            direct => direct.find(keys),
+        };
+        self.batches.push((first_row, slots));
+        Ok(())
+    }
+
+    /// The row and slot of each keyed row of a batch.
+    fn entries(&self, batch: usize) -> impl DoubleEndedIterator<Item = (u32, usize)> {
+        let (first_row, slots) = &self.batches[batch];
+        let keyed = slots.iter().enumerate().filter(|(_, slot)| **slot != NONE);
+        keyed.map(move |(row, &slot)| (first_row + row as u32, slot as usize))
+    }
+
+    /// A counting sort of the rows by slot. Each key's rows stay in the order they were added.
+    pub async fn finish(self, runner: &impl Runner) -> Result<KeyMap> {
+        const SLOTS_PER_STEP: usize = 16 * BATCH_ROWS;
+        let slots = self.slots.count() + 1;
+        let mut by_slot = Buffer::new(slots * size_of::<u32>(), runner.memory())?;
+        let counts = by_slot.as_mut_slice::<u32>();
+        let mut largest_fanout = 0;
+        for batch in 0..self.batches.len() {
+            runner.pause().await?;
+            for (_, slot) in self.entries(batch) {
+                counts[slot] += 1;
+                largest_fanout = largest_fanout.max(counts[slot]);
+            }
+        }
+        let unique = largest_fanout <= 1;
+        let mut total = 0;
+        for start in (0..slots).step_by(SLOTS_PER_STEP) {
+            runner.pause().await?;
+            for count in &mut counts[start..slots.min(start + SLOTS_PER_STEP)] {
+                total += *count;
+                *count = if unique { NONE } else { total };
+            }
+        }
+        let listed = if unique { 0 } else { total as usize };
+        let mut rows = Buffer::new(listed * size_of::<u32>(), runner.memory())?;
+        // Filling backwards from each slot's end leaves its start behind.
+        for batch in (0..self.batches.len()).rev() {
+            runner.pause().await?;
+            for (row, slot) in self.entries(batch).rev() {
+                if unique {
+                    counts[slot] = row;
+                } else {
+                    counts[slot] -= 1;
+                    rows.as_mut_slice()[counts[slot] as usize] = row;
+                }
+            }
+        }
+        let (starts, rows) = if unique { (None, by_slot) } else { (Some(by_slot), rows) };
+        Ok(KeyMap { slots: self.slots, starts, rows, largest_fanout })
+    }
+}

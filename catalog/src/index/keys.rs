@@ -1,0 +1,72 @@
+//! Key columns in a form that is equal exactly when the keys are.
+
+use crate::{Data, Domain, Strings, Vector};
+use std::borrow::Cow;
+
+/// One key for each row of a batch. Both sides of a join must have the same physical types.
+pub struct Keys<'a> {
+    pub(super) values: KeyValues<'a>,
+    /// Rows that match nothing, because part of their key is NULL.
+    missing: Option<Cow<'a, [bool]>>,
+}
+
+pub(super) enum KeyValues<'a> {
+    Ints(Cow<'a, [i64]>),
+    Bytes(Cow<'a, Strings>),
+}
+
+impl<'a> Keys<'a> {
+    /// With no columns every row has the same key. With `nulls_match`, NULL is a value like any
+    /// other, as in set operations.
+    pub fn encode(columns: &[&'a Vector], rows: usize, nulls_match: bool) -> Self {
+        let values = match (columns, nulls_match) {
+            ([], _) => KeyValues::Ints(vec![0; rows].into()),
+            ([Vector { data: Data::Int(ints), .. }], false) => KeyValues::Ints(ints.into()),
+            ([Vector { data: Data::Bytes(strings), .. }], false) => {
+                KeyValues::Bytes(Cow::Borrowed(strings))
+            }
+            _ => KeyValues::Bytes(Cow::Owned(concatenate(columns, rows))),
+        };
+        let nulls = columns.iter().filter_map(|column| column.nulls.as_deref().map(Cow::from));
+        let either =
+            |a: Cow<[bool]>, b: Cow<[bool]>| a.iter().zip(&*b).map(|(a, b)| a | b).collect();
+        Self { values, missing: if nulls_match { None } else { nulls.reduce(either) } }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        match &self.values {
+            KeyValues::Ints(keys) => keys.len(),
+            KeyValues::Bytes(keys) => keys.len(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_missing(&self, row: usize) -> bool {
+        self.missing.as_ref().is_some_and(|missing| missing[row])
+    }
+}
+
+fn concatenate(columns: &[&Vector], rows: usize) -> Strings {
+    let mut keys = Strings::with_capacity(rows);
+    for row in 0..rows {
+        keys.push_with(|key| {
+            for column in columns {
+                key.push(u8::from(column.is_null(row)));
+                match &column.data {
+                    _ if column.is_null(row) => {}
+                    Data::Int(values) => key.extend(values[row].to_le_bytes()),
+                    Data::Wide(values) => key.extend(values[row].to_le_bytes()),
+                    // Adding zero turns -0.0 into 0.0.
+                    Data::Float(values) => {
+                        key.extend(Domain::Double.float_ordinal(values[row] + 0.0).to_le_bytes());
+                    }
+                    Data::Bytes(values) => {
+                        key.extend((values.get(row).len() as u32).to_le_bytes());
+                        key.extend_from_slice(values.get(row));
+                    }
+                }
+            }
+        });
+    }
+    keys
+}

@@ -1,0 +1,15 @@
+//! Finding rows by key. Indexes and hash joins are built from the same [`KeyMap`].
+
+mod key_ids;
+mod key_map;
+mod keys;
+mod runs;
+
+pub use key_ids::KeyIds;
+pub use key_map::{KeyMap, KeyMapBuilder, Matches};
+pub use keys::Keys;
+pub(crate) use runs::IndexCache;
+pub use runs::{Index, IndexKey};
+
+/// Stands for "no key" and "no row" among `u32` ids.
+const NONE: u32 = u32::MAX;

@@ -1,0 +1,36 @@
+//! Types, columns, segments, indexes and snapshots.
+//!
+//! This crate is internal to Ballpark and changes freely; programs use `ballparkdb`.
+//!
+//! A [`Snapshot`] names [`Table`]s. A table is a list of immutable [`Segment`]s, each shuffled when
+//! it was sealed, so that a sequential read is a random sample. The crate starts no threads: its
+//! long jobs are futures that pause through a [`Runner`].
+
+mod error;
+mod index;
+pub mod limits;
+mod memory;
+mod permutation;
+mod runner;
+mod scalar;
+mod snapshot;
+mod storage;
+pub mod text;
+mod time;
+mod types;
+mod vector;
+
+pub use error::{Error, ErrorKind, Result};
+pub use index::{Index, IndexKey, KeyIds, KeyMap, KeyMapBuilder, Keys, Matches};
+pub use memory::{Charge, Memory};
+pub use permutation::{Permutation, mix};
+pub use runner::Runner;
+pub use scalar::Scalar;
+pub use snapshot::{Snapshot, same_name};
+pub use storage::{
+    Address, Bitmap, BulkLoad, Code, CodeSlice, Codes, Column, DeclaredIndex, Dictionary, Domain,
+    Extent, Part, Segment, Summary, Table, Values, address, by_part, part_of, position_of,
+};
+pub use time::{Interval, MICROS_PER_DAY, civil_from_days, days_from_civil};
+pub use types::{DataType, Field, Physical, power_of_ten};
+pub use vector::{Chunk, Data, Strings, Vector};

@@ -1,0 +1,25 @@
+//! The bounds on storage.
+
+/// A row's position in its segment takes this many bits of its address.
+pub const POSITION_BITS: u32 = 20;
+/// The rows in a full segment.
+pub const SEGMENT_ROWS: usize = 1 << POSITION_BITS;
+/// The tail is unshuffled, so every estimate reads it whole. It is sealed at this size.
+pub const TAIL_ROWS: usize = 4096;
+/// This many adjacent small segments merge into one.
+pub const MERGE_WIDTH: usize = 16;
+/// Dictionary codes are at most two bytes.
+pub const DICTIONARY_ENTRIES: usize = 1 << 16;
+/// An index run addresses its rows with a `u32`, and keeps `u32::MAX` for "none".
+pub const RUN_SEGMENTS: usize = 2048;
+/// A key map uses direct addressing while that needs at most this many slots a row.
+pub const DIRECT_SLOTS_PER_ROW: u64 = 8;
+/// The rows that a long job handles between pauses, and that a batch holds.
+pub const BATCH_ROWS: usize = 2048;
+/// The digits that fit an `i128`.
+pub const DECIMAL_DIGITS: u8 = 38;
+/// The digits that fit an `i64`.
+pub const NARROW_DECIMAL_DIGITS: u8 = 18;
+
+const _: () = assert!(RUN_SEGMENTS * SEGMENT_ROWS < u32::MAX as usize);
+const _: () = assert!(TAIL_ROWS * MERGE_WIDTH <= SEGMENT_ROWS);

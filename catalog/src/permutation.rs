@@ -1,0 +1,111 @@
+//! Keyed shuffles that need no table: any element is computed on its own, in either direction.
+
+/// Derives a well-spread value from two others. Shuffle keys and seeds are split with it.
+#[inline]
+pub fn mix(a: u64, b: u64) -> u64 {
+    let avalanche = |x: u64| {
+        let x = (x ^ (x >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93);
+        let x = (x ^ (x >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93);
+        x ^ (x >> 32)
+    };
+    avalanche(avalanche(a ^ 0x9e37_79b9_7f4a_7c15).wrapping_add(b))
+}
+
+/// Pairs of Feistel rounds. Halves of a few bits need more than the textbook two pairs.
+const ROUND_PAIRS: u64 = 3;
+
+/// A pseudo-random bijection on `0..len`: a Feistel network on the next power of two, applied
+/// again until the value lands in range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Permutation {
+    len: u64,
+    key: u64,
+    low_bits: u32,
+    high_bits: u32,
+}
+
+impl Permutation {
+    pub fn new(len: u64, key: u64) -> Self {
+        let bits = (u64::BITS - len.saturating_sub(1).leading_zeros()).max(6);
+        Self { len, key: mix(key, len), low_bits: bits / 2, high_bits: bits - bits / 2 }
+    }
+
+    #[inline]
+    fn scramble(&self, half: u64, round: u64, bits: u32) -> u64 {
+        let keyed = (half ^ self.key).wrapping_add(round << 40);
+        let x = keyed.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        (x ^ (x >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93) >> (64 - bits)
+    }
+
+    #[inline]
+    fn walk(&self, mut value: u64, rounds: impl Fn(&mut u64, &mut u64)) -> u64 {
+        debug_assert!(value < self.len);
+        loop {
+            let (mut high, mut low) = (value >> self.low_bits, value & ((1 << self.low_bits) - 1));
+            rounds(&mut high, &mut low);
+            value = high << self.low_bits | low;
+            if value < self.len {
+                return value;
+            }
+        }
+    }
+
+    /// Where `index` goes.
+    #[inline]
+    pub fn forward(&self, index: u64) -> u64 {
+        self.walk(index, |high, low| {
+            for pair in 0..ROUND_PAIRS {
+                *high ^= self.scramble(*low, 2 * pair, self.high_bits);
+                *low ^= self.scramble(*high, 2 * pair + 1, self.low_bits);
+            }
+        })
+    }
+
+    /// What goes to `place`.
+    #[inline]
+    pub fn inverse(&self, place: u64) -> u64 {
+        self.walk(place, |high, low| {
+            for pair in (0..ROUND_PAIRS).rev() {
+                *low ^= self.scramble(*high, 2 * pair + 1, self.low_bits);
+                *high ^= self.scramble(*low, 2 * pair, self.high_bits);
+            }
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    proptest::proptest! {
+        #[test]
+        fn inverse_undoes_forward(len in 1u64..3000, key: u64) {
+            let shuffle = Permutation::new(len, key);
+            for index in 0..len {
+                let place = shuffle.forward(index);
+                assert!(place < len);
+                assert_eq!(shuffle.inverse(place), index);
+            }
+        }
+    }
+
+    /// A prefix must vary like a simple random sample, on sorted and on periodic data.
+    #[test]
+    fn a_prefix_has_the_hypergeometric_variance() {
+        let patterns: [fn(u64, u64) -> bool; 3] =
+            [|row, len| row < len / 2, |row, _| row % 2 == 0, |row, _| row % 64 < 32];
+        for (len, drawn) in [(128u64, 32u64), (10_240, 1024), (1 << 20, 1024)] {
+            for hit in patterns {
+                let squared_error = |key| {
+                    let shuffle = Permutation::new(len, key);
+                    let hits = (0..drawn).filter(|&i| hit(shuffle.inverse(i), len)).count();
+                    (hits as f64 - drawn as f64 / 2.0).powi(2)
+                };
+                let variance = (0..2000).map(squared_error).sum::<f64>() / 2000.0;
+                let expected = drawn as f64 / 4.0 * (len - drawn) as f64 / (len - 1) as f64;
+                // The ratio's standard deviation is sqrt(2 / 2000), or 0.032.
+                assert!((variance / expected - 1.0).abs() < 0.12, "{len}: {variance} {expected}");
+            }
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! What a long job needs from whoever runs it.
+
+use crate::{Memory, Result};
+
+/// Lets a job pause, spread over threads and charge memory, with no knowledge of the scheduler.
+pub trait Runner: Clone + Send + Sync + 'static {
+    fn memory(&self) -> &Memory;
+
+    /// Ends a step. Fails if the job is late or cancelled.
+    fn pause(&self) -> impl Future<Output = Result<()>> + Send;
+
+    /// Runs `job` on every item, in parallel where threads are free, and keeps the items' order.
+    fn map<T, R, F>(
+        &self,
+        items: Vec<T>,
+        job: impl Fn(Self, T) -> F + Send + Sync + 'static,
+    ) -> impl Future<Output = Result<Vec<R>>> + Send
+    where
+        T: Send + 'static,
+        R: Send + 'static,
+        F: Future<Output = Result<R>> + Send + 'static;
+}
+
+#[cfg(test)]
+pub(crate) mod testing {
+    use super::*;
+    use std::task::{Context, Poll, Waker};
+
+    /// Runs everything on the calling thread, without a pause.
+    #[derive(Clone)]
+    pub struct Inline(pub Memory);
+
+    impl Inline {
+        pub fn new() -> Self {
+            Self(Memory::new(usize::MAX))
+        }
+    }
+
+    impl Runner for Inline {
+        fn memory(&self) -> &Memory {
+            &self.0
+        }
+
+        async fn pause(&self) -> Result<()> {
+            Ok(())
+        }
+
+        async fn map<T: Send, R: Send, F: Future<Output = Result<R>> + Send>(
+            &self,
+            items: Vec<T>,
+            job: impl Fn(Self, T) -> F + Send,
+        ) -> Result<Vec<R>> {
+            items.into_iter().map(|item| Ok(finish(job(self.clone(), item)))).collect()
+        }
+    }
+
+    pub fn finish<T>(job: impl Future<Output = Result<T>>) -> T {
+        match std::pin::pin!(job).poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(result) => result.unwrap(),
+            Poll::Pending => unreachable!("an inline job never pauses"),
+        }
+    }
+}

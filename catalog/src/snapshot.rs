@@ -1,0 +1,46 @@
+//! The tables of a database at one moment.
+
+use crate::Table;
+use std::sync::Arc;
+
+/// Whether two names are the same to SQL, which ignores letter case.
+pub fn same_name(a: &str, b: &str) -> bool {
+    a.eq_ignore_ascii_case(b)
+}
+
+/// An immutable view of every table. A write clones it, edits the clone and publishes that.
+#[derive(Clone, Debug, Default)]
+pub struct Snapshot {
+    tables: Vec<Arc<Table>>,
+    tables_created: u64,
+}
+
+impl Snapshot {
+    /// The tables, oldest first.
+    pub fn tables(&self) -> &[Arc<Table>] {
+        &self.tables
+    }
+
+    pub fn table(&self, name: &str) -> Option<&Arc<Table>> {
+        self.tables.iter().find(|table| same_name(table.name(), name))
+    }
+
+    /// An identity for a new table. It depends only on the statements committed so far, so that the
+    /// same statements give the same shuffles.
+    pub fn new_table_id(&mut self) -> u64 {
+        self.tables_created += 1;
+        self.tables_created
+    }
+
+    /// Adds the table, in place of any with its name.
+    pub fn put(&mut self, table: Table) {
+        match self.tables.iter_mut().find(|old| same_name(old.name(), table.name())) {
+            Some(old) => *old = Arc::new(table),
+            None => self.tables.push(Arc::new(table)),
+        }
+    }
+
+    pub fn remove(&mut self, name: &str) {
+        self.tables.retain(|table| !same_name(table.name(), name));
+    }
+}

@@ -1,0 +1,62 @@
+//! One bit for each row of a segment: NULLs, and deleted rows.
+
+use super::Buffer;
+use crate::{Memory, Result};
+
+#[derive(Debug)]
+pub struct Bitmap {
+    words: Buffer,
+    ones: usize,
+}
+
+impl Bitmap {
+    pub fn new(bits: usize, memory: &Memory) -> Result<Self> {
+        Ok(Self::over(Buffer::new(Self::bytes_for(bits), memory)?))
+    }
+
+    pub(super) fn bytes_for(bits: usize) -> usize {
+        bits.div_ceil(64) * size_of::<u64>()
+    }
+
+    pub(super) fn over(zeroed: Buffer) -> Self {
+        Self { words: zeroed, ones: 0 }
+    }
+
+    pub(super) fn try_clone(&self, memory: &Memory) -> Result<Self> {
+        let bytes = self.words.as_slice::<u8>();
+        let mut words = Buffer::new(bytes.len(), memory)?;
+        words.as_mut_slice().copy_from_slice(bytes);
+        Ok(Self { words, ones: self.ones })
+    }
+
+    #[inline]
+    pub fn get(&self, bit: usize) -> bool {
+        self.words.as_slice::<u64>()[bit / 64] >> (bit % 64) & 1 == 1
+    }
+
+    #[inline]
+    pub fn set(&mut self, bit: usize) {
+        self.ones += usize::from(!self.get(bit));
+        self.words.as_mut_slice::<u64>()[bit / 64] |= 1 << (bit % 64);
+    }
+
+    pub fn count_ones(&self) -> usize {
+        self.ones
+    }
+
+    /// The bits, eight to a byte, lowest first.
+    #[inline]
+    pub fn byte(&self, index: usize) -> u8 {
+        (self.words.as_slice::<u64>()[index / 8] >> (index % 8 * 8)) as u8
+    }
+
+    /// The set bits from `start` on, in order.
+    pub fn ones_from(&self, start: usize) -> impl Iterator<Item = usize> {
+        let words = self.words.as_slice::<u64>().iter().enumerate().skip(start / 64);
+        let bits = words.flat_map(|(index, &word)| {
+            let rests = std::iter::successors(Some(word), |w| Some(w & w.wrapping_sub(1)));
+            rests.take_while(|&w| w != 0).map(move |w| index * 64 + w.trailing_zeros() as usize)
+        });
+        bits.skip_while(move |&bit| bit < start)
+    }
+}

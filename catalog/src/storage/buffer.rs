@@ -1,0 +1,98 @@
+//! Zeroed, aligned memory for segments and indexes, in huge pages where it fills them.
+#![allow(unsafe_code)]
+
+use crate::{Charge, Memory, Result, error};
+use bytemuck::Pod;
+use memmap2::MmapMut;
+use std::sync::Arc;
+
+const HUGE_PAGE: usize = 2 << 20;
+/// Enough for any code. Keeping buffers a cache line apart also spares their writers each other.
+const ALIGN: usize = 64;
+
+/// One allocation, freed with the last buffer cut from it.
+struct Region {
+    _mapped: Option<MmapMut>,
+    _heap: Vec<u8>,
+    _charge: Charge,
+}
+
+/// Exclusive access to a piece of a region.
+pub struct Buffer {
+    start: *mut u8,
+    len: usize,
+    _region: Arc<Region>,
+}
+
+// SAFETY: a buffer is the only way to its bytes, like a `Box<[u8]>`.
+unsafe impl Send for Buffer {}
+// SAFETY: shared references only read.
+unsafe impl Sync for Buffer {}
+
+impl Buffer {
+    pub fn new(len: usize, memory: &Memory) -> Result<Self> {
+        Ok(Self::many(&[len], memory)?.remove(0))
+    }
+
+    /// Buffers of these lengths from one allocation, so that narrow columns share huge pages.
+    pub fn many(lens: &[usize], memory: &Memory) -> Result<Vec<Self>> {
+        let total: usize = lens.iter().map(|len| len.next_multiple_of(ALIGN)).sum();
+        let mut region =
+            Region { _mapped: None, _heap: Vec::new(), _charge: memory.charge(total)? };
+        let mut next = if total >= HUGE_PAGE {
+            let refused = |cause| error!(Limit, "out of memory: cannot map {total} bytes: {cause}");
+            let map = region._mapped.insert(MmapMut::map_anon(total + HUGE_PAGE).map_err(refused)?);
+            let skip = map.as_ptr().align_offset(HUGE_PAGE);
+            // Only whole pages, so that the last does not round the footprint up. It is a hint:
+            // where it fails, ordinary pages serve.
+            #[cfg(target_os = "linux")]
+            let _ = map.advise_range(memmap2::Advice::HugePage, skip, total - total % HUGE_PAGE);
+            map.as_mut_ptr().wrapping_add(skip)
+        } else {
+            region._heap = vec![0; total + ALIGN];
+            let start = region._heap.as_mut_ptr();
+            start.wrapping_add(start.align_offset(ALIGN))
+        };
+        let region = Arc::new(region);
+        let cut = |&len: &usize| {
+            let start = next;
+            next = next.wrapping_add(len.next_multiple_of(ALIGN));
+            Self { start, len, _region: Arc::clone(&region) }
+        };
+        Ok(lens.iter().map(cut).collect())
+    }
+
+    #[inline]
+    pub fn as_slice<T: Pod>(&self) -> &[T] {
+        const { assert!(align_of::<T>() <= ALIGN) };
+        // SAFETY: the bytes are initialised, aligned, inside the live region and in no other
+        // buffer, and any bits are a valid `Pod`.
+        unsafe { std::slice::from_raw_parts(self.start.cast(), self.len / size_of::<T>()) }
+    }
+
+    #[inline]
+    pub fn as_mut_slice<T: Pod>(&mut self) -> &mut [T] {
+        const { assert!(align_of::<T>() <= ALIGN) };
+        // SAFETY: as in `as_slice`, and `&mut self` excludes every other view.
+        unsafe { std::slice::from_raw_parts_mut(self.start.cast(), self.len / size_of::<T>()) }
+    }
+
+    /// Starts loading the cache line at this byte offset, which may be out of range.
+    #[inline]
+    pub fn prefetch(&self, offset: usize) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: every x86-64 has SSE, and a prefetch never faults.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(self.start.wrapping_add(offset).cast());
+        }
+        #[cfg(not(target_arch = "x86_64"))]
+        let _ = offset;
+    }
+}
+
+impl std::fmt::Debug for Buffer {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Buffer({} bytes)", self.len)
+    }
+}

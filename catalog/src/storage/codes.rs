@@ -1,0 +1,114 @@
+//! Unsigned integers stored at the narrowest width that holds them.
+
+use super::Buffer;
+use bytemuck::Pod;
+
+/// An unsigned integer of 1, 2, 4, 8 or 16 bytes.
+pub trait Code: Pod + Ord + Send + Sync {
+    const MAX: u128;
+    /// Keeps the low bits.
+    fn narrow(value: u128) -> Self;
+    fn widen(self) -> u128;
+    fn wrapping_sub(self, other: Self) -> Self;
+}
+
+macro_rules! impl_code {
+    ($($ty:ty),*) => {$(
+        impl Code for $ty {
+            const MAX: u128 = <$ty>::MAX as u128;
+            #[inline(always)]
+            fn narrow(value: u128) -> Self {
+                value as Self
+            }
+            #[inline(always)]
+            fn widen(self) -> u128 {
+                self.into()
+            }
+            #[inline(always)]
+            fn wrapping_sub(self, other: Self) -> Self {
+                <$ty>::wrapping_sub(self, other)
+            }
+        }
+    )*};
+}
+impl_code!(u8, u16, u32, u64, u128);
+
+#[derive(Clone, Copy)]
+pub enum CodeSlice<'a> {
+    U8(&'a [u8]),
+    U16(&'a [u16]),
+    U32(&'a [u32]),
+    U64(&'a [u64]),
+    U128(&'a [u128]),
+}
+
+/// Expands `$body` once for each width, with `$slice` bound to the typed codes.
+#[macro_export]
+macro_rules! with_codes {
+    ($codes:expr, $slice:ident => $body:expr) => {
+        match $codes.view() {
+            $crate::CodeSlice::U8($slice) => $body,
+            $crate::CodeSlice::U16($slice) => $body,
+            $crate::CodeSlice::U32($slice) => $body,
+            $crate::CodeSlice::U64($slice) => $body,
+            $crate::CodeSlice::U128($slice) => $body,
+        }
+    };
+}
+
+#[derive(Debug)]
+pub struct Codes {
+    buffer: Buffer,
+    width: usize,
+}
+
+impl Codes {
+    /// The bytes that a code needs to reach `largest`.
+    pub(super) fn width_for(largest: u128) -> usize {
+        ((u128::BITS - largest.leading_zeros()).div_ceil(8) as usize).next_power_of_two()
+    }
+
+    pub(super) fn over(buffer: Buffer, width: usize) -> Self {
+        Self { buffer, width }
+    }
+
+    /// The bytes in one code.
+    pub fn width(&self) -> usize {
+        self.width
+    }
+
+    #[inline]
+    pub fn view(&self) -> CodeSlice<'_> {
+        match self.width {
+            1 => CodeSlice::U8(self.buffer.as_slice()),
+            2 => CodeSlice::U16(self.buffer.as_slice()),
+            4 => CodeSlice::U32(self.buffer.as_slice()),
+            8 => CodeSlice::U64(self.buffer.as_slice()),
+            _ => CodeSlice::U128(self.buffer.as_slice()),
+        }
+    }
+
+    #[inline]
+    pub fn get(&self, position: usize) -> u128 {
+        with_codes!(self, codes => codes[position].widen())
+    }
+
+    #[inline]
+    pub fn prefetch(&self, position: usize) {
+        self.buffer.prefetch(position * self.width);
+    }
+
+    /// Writes each value at its position.
+    pub(super) fn scatter(&mut self, values: impl Iterator<Item = (usize, u128)>) {
+        fn write<C: Code>(codes: &mut [C], values: impl Iterator<Item = (usize, u128)>) {
+            values.for_each(|(position, value)| codes[position] = C::narrow(value));
+        }
+        match self.width {
+            1 => write::<u8>(self.buffer.as_mut_slice(), values),
+            2 => write::<u16>(self.buffer.as_mut_slice(), values),
+            4 => write::<u32>(self.buffer.as_mut_slice(), values),
+            8 => write::<u64>(self.buffer.as_mut_slice(), values),
+            _ => write::<u128>(self.buffer.as_mut_slice(), values),
+        }
+    }
+}

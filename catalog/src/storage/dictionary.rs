@@ -1,0 +1,92 @@
+//! Append-only string dictionaries, shared by consecutive segments.
+
+use crate::limits::DICTIONARY_ENTRIES;
+use crate::{Charge, Data, Memory, Result, Strings, Vector};
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+#[derive(Debug)]
+pub struct Dictionary {
+    entries: Vector,
+    /// Shared by a dictionary and those that extend it.
+    lineage: Arc<()>,
+    _charge: Charge,
+}
+
+impl Dictionary {
+    /// The strings, in the order of their codes.
+    pub fn entries(&self) -> &Vector {
+        &self.entries
+    }
+
+    /// Whether this gives the same string as `older` for each of its codes.
+    pub(super) fn extends(&self, older: &Self) -> bool {
+        Arc::ptr_eq(&self.lineage, &older.lineage)
+    }
+}
+
+pub(super) struct DictionaryBuilder {
+    base: Option<Arc<Dictionary>>,
+    entries: Strings,
+    codes: HashTable<u16>,
+    /// Which entries the rows being encoded have used.
+    used: Vec<bool>,
+    hasher: RandomState,
+}
+
+impl DictionaryBuilder {
+    pub fn extending(base: Option<Arc<Dictionary>>) -> Self {
+        let mut builder = Self {
+            base: None,
+            entries: Strings::default(),
+            codes: HashTable::new(),
+            used: Vec::new(),
+            hasher: RandomState::default(),
+        };
+        for entry in base.iter().flat_map(|base| base.entries.strings().iter()) {
+            builder.code(entry);
+        }
+        builder.used.fill(false);
+        Self { base, ..builder }
+    }
+
+    /// `None` when the string is new and the dictionary is full.
+    #[inline]
+    pub fn code(&mut self, string: &[u8]) -> Option<u16> {
+        let Self { entries, codes, hasher, used, .. } = self;
+        let hash = hasher.hash_one(string);
+        if let Some(&code) = codes.find(hash, |&code| entries.get(code.into()) == string) {
+            used[usize::from(code)] = true;
+            return Some(code);
+        }
+        if entries.len() == DICTIONARY_ENTRIES {
+            return None;
+        }
+        let code = entries.len() as u16;
+        entries.push(string);
+        used.push(true);
+        codes.insert_unique(hash, code, |&code| hasher.hash_one(entries.get(code.into())));
+        Some(code)
+    }
+
+    pub fn added(&self) -> usize {
+        self.entries.len() - self.base.as_ref().map_or(0, |base| base.entries.len())
+    }
+
+    pub fn used_entries(&self) -> impl Iterator<Item = &[u8]> {
+        self.entries.iter().zip(&self.used).filter_map(|(entry, used)| used.then_some(entry))
+    }
+
+    pub fn finish(self, memory: &Memory) -> Result<Arc<Dictionary>> {
+        let unchanged = self.added() == 0;
+        let lineage = match self.base {
+            Some(base) if unchanged => return Ok(base),
+            Some(base) => Arc::clone(&base.lineage),
+            None => Arc::default(),
+        };
+        let _charge = memory.charge(self.entries.memory())?;
+        Ok(Arc::new(Dictionary { entries: Data::Bytes(self.entries).into(), lineage, _charge }))
+    }
+}

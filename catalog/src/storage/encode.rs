@@ -1,0 +1,285 @@
+//! Encoding one column of a new segment: a survey picks the layout, then rows go to their places.
+
+use super::dictionary::DictionaryBuilder;
+use super::{Bitmap, Buffer, Codes, Column, Dictionary, Domain, Extent, Summary, Values};
+use crate::limits::BATCH_ROWS;
+use crate::{Chunk, Data, DataType, Result, Runner, Vector};
+use std::sync::Arc;
+
+/// One column of the rows to encode, in load order.
+#[derive(Clone)]
+pub struct Input {
+    pub chunks: Arc<Vec<Chunk>>,
+    pub column: usize,
+    pub rows: usize,
+}
+
+impl Input {
+    fn vector(&self, chunk: usize) -> &Vector {
+        &self.chunks[chunk].columns[self.column]
+    }
+}
+
+/// What the segment before used for this column.
+pub enum Precedent {
+    None,
+    Numbers {
+        base: i128,
+        width: usize,
+    },
+    Dictionary(Arc<Dictionary>),
+    /// The tail is rewritten at every insert, so it does not pay for a dictionary.
+    Tail,
+}
+
+impl Precedent {
+    pub fn of(column: &Column) -> Self {
+        match &column.values {
+            Values::Numbers { base, codes, .. } => {
+                Self::Numbers { base: *base, width: codes.width() }
+            }
+            Values::Dictionary { dictionary, .. } => Self::Dictionary(Arc::clone(dictionary)),
+            Values::Text { .. } => Self::None,
+        }
+    }
+}
+
+enum Form {
+    Numbers { domain: Domain, base: i128 },
+    Dictionary { dictionary: Arc<Dictionary>, codes: Vec<u16> },
+    Text { bytes: usize },
+}
+
+/// How a column will be stored.
+pub struct Layout {
+    input: Input,
+    form: Form,
+    width: usize,
+    summary: Summary,
+}
+
+/// Evaluates `$body` with `$ordinals` bound to an iterator over the vector's ordinals.
+macro_rules! with_ordinals {
+    ($vector:expr, $domain:expr, $ordinals:ident => $body:expr) => {
+        match &$vector.data {
+            Data::Int(values) => {
+                let $ordinals = values.iter().copied();
+                $body
+            }
+            Data::Wide(values) => {
+                let $ordinals = values.iter().copied();
+                $body
+            }
+            Data::Float(values) => {
+                let $ordinals = values.iter().map(|&value| $domain.float_ordinal(value));
+                $body
+            }
+            Data::Bytes(_) => unreachable!("strings have no ordinals"),
+        }
+    };
+}
+
+fn widened<T: Ord + Copy>(range: Option<(T, T)>, value: T) -> Option<(T, T)> {
+    Some(range.map_or((value, value), |(min, max)| (min.min(value), max.max(value))))
+}
+
+/// The least and greatest of a vector's values that are not NULL.
+fn range_of<T: Ord + Copy>(vector: &Vector, values: impl Iterator<Item = T>) -> Option<(T, T)> {
+    match &vector.nulls {
+        None => values.fold(None, widened),
+        Some(nulls) => {
+            values.zip(nulls).filter(|(_, null)| !**null).map(|x| x.0).fold(None, widened)
+        }
+    }
+}
+
+fn wide(ordinal: impl Into<i128>) -> i128 {
+    ordinal.into()
+}
+
+fn text_extent(range: Option<(&[u8], &[u8])>) -> Extent {
+    range.map_or(Extent::AllNull, |(min, max)| Extent::Text { min: min.into(), max: max.into() })
+}
+
+impl Layout {
+    pub async fn survey(
+        input: Input,
+        ty: DataType,
+        precedent: Precedent,
+        runner: impl Runner,
+    ) -> Result<Self> {
+        let (form, width, extent) = match Domain::of(ty) {
+            Some(domain) => survey_numbers(&input, domain, precedent, &runner).await?,
+            None => survey_strings(&input, precedent, &runner).await?,
+        };
+        let nulls = (0..input.chunks.len()).filter_map(|chunk| input.vector(chunk).nulls.as_ref());
+        let null_count = nulls.map(|nulls| nulls.iter().filter(|&&null| null).count()).sum();
+        Ok(Self { input, form, width, summary: Summary { null_count, extent } })
+    }
+
+    /// The bytes needed for codes, text and NULL bits.
+    pub fn sizes(&self) -> [usize; 3] {
+        let rows = self.input.rows;
+        let nulls = if self.summary.null_count > 0 { Bitmap::bytes_for(rows) } else { 0 };
+        match self.form {
+            Form::Text { bytes } => [(rows + 1) * self.width, bytes, nulls],
+            _ => [rows * self.width, 0, nulls],
+        }
+    }
+
+    /// Stores the row with load offset `i` at `positions[i]`, in buffers of [`Self::sizes`].
+    pub async fn write(
+        self,
+        [codes, mut text, nulls]: [Buffer; 3],
+        positions: Arc<Vec<u32>>,
+        runner: impl Runner,
+    ) -> Result<Column> {
+        let Self { input, form, width, summary } = self;
+        let mut codes = Codes::over(codes, width);
+        let mut nulls = (summary.null_count > 0).then(|| Bitmap::over(nulls));
+        let mut done = 0;
+        for chunk in 0..input.chunks.len() {
+            runner.pause().await?;
+            let vector = input.vector(chunk);
+            let places = positions[done..done + vector.len()].iter().map(|&place| place as usize);
+            if let (Some(bits), Some(flags)) = (&mut nulls, &vector.nulls) {
+                places.clone().zip(flags).filter(|(_, null)| **null).for_each(|x| bits.set(x.0));
+            }
+            match &form {
+                Form::Numbers { domain, base } => with_ordinals!(vector, domain, ordinals => {
+                    codes.scatter(places.zip(ordinals.map(|o| wide(o).wrapping_sub(*base) as u128)));
+                }),
+                Form::Dictionary { codes: all, .. } => {
+                    codes.scatter(places.zip(all[done..].iter().map(|&code| code.into())));
+                }
+                Form::Text { .. } => {
+                    let lengths = vector.strings().iter().map(|string| string.len() as u128);
+                    codes.scatter(places.map(|place| place + 1).zip(lengths));
+                }
+            }
+            done += vector.len();
+        }
+        let values = match form {
+            Form::Numbers { domain, base } => Values::Numbers { domain, base, codes },
+            Form::Dictionary { dictionary, .. } => Values::Dictionary { dictionary, codes },
+            Form::Text { .. } => {
+                write_text(&input, &positions, &mut codes, &mut text, &runner).await?;
+                Values::Text { offsets: codes, bytes: text }
+            }
+        };
+        Ok(Column { values, nulls, summary })
+    }
+}
+
+async fn survey_numbers(
+    input: &Input,
+    domain: Domain,
+    precedent: Precedent,
+    runner: &impl Runner,
+) -> Result<(Form, usize, Extent)> {
+    let mut range = None;
+    for chunk in 0..input.chunks.len() {
+        runner.pause().await?;
+        let vector = input.vector(chunk);
+        let found = with_ordinals!(vector, domain, ordinals => {
+            range_of(vector, ordinals).map(|(min, max)| [wide(min), wide(max)])
+        });
+        range = found.into_iter().flatten().fold(range, widened);
+    }
+    let (min, max) = range.unwrap_or_default();
+    let width = Codes::width_for(max.abs_diff(min));
+    let base = match precedent {
+        Precedent::Numbers { base, width: shared }
+            if shared == width && base <= min && Codes::width_for(max.abs_diff(base)) <= width =>
+        {
+            base
+        }
+        _ => min,
+    };
+    let extent = range.map_or(Extent::AllNull, |(min, max)| Extent::Ordinals { min, max });
+    Ok((Form::Numbers { domain, base }, width, extent))
+}
+
+async fn survey_strings(
+    input: &Input,
+    precedent: Precedent,
+    runner: &impl Runner,
+) -> Result<(Form, usize, Extent)> {
+    let bases = match precedent {
+        Precedent::Tail => vec![],
+        Precedent::Dictionary(shared) => vec![Some(shared), None],
+        _ => vec![None],
+    };
+    for base in bases {
+        if let Some(coded) = try_dictionary(input, base, runner).await? {
+            return Ok(coded);
+        }
+    }
+    let (mut range, mut bytes) = (None, 0);
+    for chunk in 0..input.chunks.len() {
+        runner.pause().await?;
+        let vector = input.vector(chunk);
+        bytes += vector.strings().byte_len();
+        if let Some((min, max)) = range_of(vector, vector.strings().iter()) {
+            range = widened(widened(range, min), max);
+        }
+    }
+    Ok((Form::Text { bytes }, Codes::width_for(bytes as u128), text_extent(range)))
+}
+
+/// `None` if the strings overflow the dictionary, or repeat too little to gain from it.
+async fn try_dictionary(
+    input: &Input,
+    base: Option<Arc<Dictionary>>,
+    runner: &impl Runner,
+) -> Result<Option<(Form, usize, Extent)>> {
+    let mut builder = DictionaryBuilder::extending(base);
+    let mut codes = Vec::with_capacity(input.rows);
+    for chunk in 0..input.chunks.len() {
+        runner.pause().await?;
+        let vector = input.vector(chunk);
+        for (row, string) in vector.strings().iter().enumerate() {
+            let code = if vector.is_null(row) { Some(0) } else { builder.code(string) };
+            let Some(code) = code else { return Ok(None) };
+            codes.push(code);
+        }
+    }
+    let extent = text_extent(builder.used_entries().fold(None, widened));
+    if builder.added() > input.rows / 2 || extent == Extent::AllNull {
+        return Ok(None);
+    }
+    let dictionary = builder.finish(runner.memory())?;
+    let width = Codes::width_for(dictionary.entries().len() as u128 - 1);
+    Ok(Some((Form::Dictionary { dictionary, codes }, width, extent)))
+}
+
+/// Turns the lengths in `offsets` into running totals, and copies each string to its offset.
+async fn write_text(
+    input: &Input,
+    positions: &[u32],
+    offsets: &mut Codes,
+    text: &mut Buffer,
+    runner: &impl Runner,
+) -> Result<()> {
+    let mut total = 0;
+    for start in (1..=input.rows).step_by(BATCH_ROWS) {
+        runner.pause().await?;
+        let add = |place| {
+            total += offsets.get(place);
+            (place, total)
+        };
+        let totals: Vec<_> = (start..=input.rows).take(BATCH_ROWS).map(add).collect();
+        offsets.scatter(totals.into_iter());
+    }
+    let mut done = 0;
+    for chunk in 0..input.chunks.len() {
+        runner.pause().await?;
+        let strings = input.vector(chunk).strings();
+        for (string, &place) in strings.iter().zip(&positions[done..]) {
+            let start = offsets.get(place as usize) as usize;
+            text.as_mut_slice()[start..start + string.len()].copy_from_slice(string);
+        }
+        done += strings.len();
+    }
+    Ok(())
+}

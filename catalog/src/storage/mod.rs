@@ -1,0 +1,25 @@
+//! Tables as lists of immutable, shuffled column segments.
+
+mod append;
+mod bitmap;
+mod buffer;
+mod codes;
+mod column;
+mod dictionary;
+mod domain;
+mod encode;
+mod segment;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub use append::BulkLoad;
+pub use bitmap::Bitmap;
+pub(crate) use buffer::Buffer;
+pub use codes::{Code, CodeSlice, Codes};
+pub use column::{Column, Extent, Summary, Values};
+pub use dictionary::Dictionary;
+pub use domain::Domain;
+pub use segment::Segment;
+pub(crate) use table::ordinal_range;
+pub use table::{Address, DeclaredIndex, Part, Table, address, by_part, part_of, position_of};

@@ -1,0 +1,124 @@
+//! An immutable run of rows, and sealing one.
+
+use super::encode::{Input, Layout, Precedent};
+use super::{Buffer, Column, Values};
+use crate::limits::{BATCH_ROWS, SEGMENT_ROWS};
+use crate::{Chunk, Field, Permutation, Result, Runner};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// Up to 2^20 rows with consecutive load numbers.
+///
+/// A row's *offset* is its load number less the segment's first; its *position* is where it is
+/// stored. The shuffle maps one to the other, so neither is kept.
+#[derive(Debug)]
+pub struct Segment {
+    serial: u64,
+    first_load_number: u64,
+    rows: usize,
+    /// `None` for a table's tail, which is in load order.
+    shuffle: Option<Permutation>,
+    columns: Vec<Column>,
+}
+
+impl Segment {
+    /// Encodes rows given in load order. With no shuffle key, the result is a tail.
+    pub(super) async fn seal(
+        chunks: Vec<Chunk>,
+        fields: &[Field],
+        first_load_number: u64,
+        shuffle_key: Option<u64>,
+        previous: Option<&Self>,
+        runner: &impl Runner,
+    ) -> Result<Self> {
+        static SERIALS: AtomicU64 = AtomicU64::new(0);
+        let rows = chunks.iter().map(|chunk| chunk.rows).sum();
+        assert!((1..=SEGMENT_ROWS).contains(&rows));
+        let mut segment = Self {
+            serial: SERIALS.fetch_add(1, Relaxed),
+            first_load_number,
+            rows,
+            shuffle: shuffle_key.map(|key| Permutation::new(rows as u64, key)),
+            columns: Vec::new(),
+        };
+        let mut positions = Vec::with_capacity(rows);
+        while positions.len() < rows {
+            runner.pause().await?;
+            let offsets = (positions.len()..rows).take(BATCH_ROWS);
+            positions.extend(offsets.map(|offset| segment.position(offset) as u32));
+        }
+
+        let chunks = Arc::new(chunks);
+        let mut surveys = Vec::new();
+        for (column, field) in fields.iter().enumerate() {
+            let precedent = match previous {
+                _ if segment.is_tail() => Precedent::Tail,
+                Some(previous) => Precedent::of(previous.column(column)),
+                None => Precedent::None,
+            };
+            surveys.push((
+                Input { chunks: Arc::clone(&chunks), column, rows },
+                field.ty,
+                precedent,
+            ));
+        }
+        let survey = |runner, (input, ty, precedent)| Layout::survey(input, ty, precedent, runner);
+        let layouts = runner.map(surveys, survey).await?;
+
+        let sizes: Vec<usize> = layouts.iter().flat_map(Layout::sizes).collect();
+        let mut buffers = Buffer::many(&sizes, runner.memory())?.into_iter();
+        let mut three = || std::array::from_fn(|_| buffers.next().expect("three for each column"));
+        let writes: Vec<(Layout, [Buffer; 3])> =
+            layouts.into_iter().map(|layout| (layout, three())).collect();
+        let positions = Arc::new(positions);
+        let write = move |runner, (layout, buffers): (Layout, _)| {
+            layout.write(buffers, Arc::clone(&positions), runner)
+        };
+        segment.columns = runner.map(writes, write).await?;
+        Ok(segment)
+    }
+
+    /// Adopts the dictionaries that `next` has extended, so that a query translates each only once.
+    pub(super) fn share_dictionaries_of(&mut self, next: &Self) {
+        for (column, next) in self.columns.iter_mut().zip(&next.columns) {
+            if let Values::Dictionary { dictionary, .. } = &mut column.values
+                && let Values::Dictionary { dictionary: newer, .. } = &next.values
+                && newer.extends(dictionary)
+            {
+                *dictionary = Arc::clone(newer);
+            }
+        }
+    }
+
+    /// Tells this segment from every other in the process. No result depends on it.
+    pub(crate) fn serial(&self) -> u64 {
+        self.serial
+    }
+
+    pub fn first_load_number(&self) -> u64 {
+        self.first_load_number
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    pub fn is_tail(&self) -> bool {
+        self.shuffle.is_none()
+    }
+
+    #[inline]
+    pub fn column(&self, index: usize) -> &Column {
+        &self.columns[index]
+    }
+
+    #[inline]
+    pub fn position(&self, offset: usize) -> usize {
+        self.shuffle.as_ref().map_or(offset, |shuffle| shuffle.forward(offset as u64) as usize)
+    }
+
+    #[inline]
+    pub fn offset(&self, position: usize) -> usize {
+        self.shuffle.as_ref().map_or(position, |shuffle| shuffle.inverse(position as u64) as usize)
+    }
+}

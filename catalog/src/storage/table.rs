@@ -1,0 +1,159 @@
+//! One version of a table.
+
+use super::{Bitmap, Extent, Segment, Values};
+use crate::index::IndexCache;
+use crate::limits::{POSITION_BITS, SEGMENT_ROWS};
+use crate::{Field, IndexKey, Memory, Result, Vector};
+use std::sync::Arc;
+
+/// Where a row is in one version of a table: its part's index, then its position there.
+/// It is an `i64` so that batches can carry it like any integer column.
+pub type Address = i64;
+
+#[inline]
+pub fn address(part: usize, position: usize) -> Address {
+    (part as i64) << POSITION_BITS | position as i64
+}
+
+#[inline]
+pub fn part_of(address: Address) -> usize {
+    (address >> POSITION_BITS) as usize
+}
+
+#[inline]
+pub fn position_of(address: Address) -> usize {
+    address as usize % SEGMENT_ROWS
+}
+
+/// Splits addresses into runs that lie in one part.
+#[inline]
+pub fn by_part(rows: &[Address]) -> impl Iterator<Item = (usize, &[Address])> {
+    // Scans give whole batches from one part, which this vectorised pass finds at once.
+    let first = rows.first().copied().unwrap_or(0);
+    let one_part = part_of(rows.iter().fold(0, |differing, row| differing | (row ^ first))) == 0;
+    let (whole, mixed) = rows.split_at(if one_part { rows.len() } else { 0 });
+    let runs = mixed.chunk_by(|a, b| part_of(*a) == part_of(*b));
+    (!whole.is_empty()).then_some(whole).into_iter().chain(runs).map(|run| (part_of(run[0]), run))
+}
+
+/// A segment, and which of its rows this version of the table has deleted.
+#[derive(Clone, Debug)]
+pub struct Part {
+    pub segment: Arc<Segment>,
+    pub deleted: Option<Arc<Bitmap>>,
+}
+
+impl Part {
+    pub fn live_rows(&self) -> usize {
+        self.segment.rows() - self.deleted.as_ref().map_or(0, |deleted| deleted.count_ones())
+    }
+}
+
+/// An index made by `CREATE INDEX`. Unlike one built on first use, it is never evicted.
+#[derive(Clone, Debug)]
+pub struct DeclaredIndex {
+    pub name: String,
+    pub key: IndexKey,
+}
+
+/// A version of a table. Cloning it copies no rows.
+#[derive(Clone, Debug)]
+pub struct Table {
+    pub(super) id: u64,
+    name: String,
+    pub(super) fields: Arc<[Field]>,
+    /// In load order. Only the last may be a tail.
+    pub(super) parts: Vec<Part>,
+    pub declared_indexes: Vec<DeclaredIndex>,
+    /// Shared by every version of the table.
+    pub(crate) indexes: Arc<IndexCache>,
+}
+
+impl Table {
+    /// An empty table. Its shuffles derive from `id`, which no other table may have.
+    pub fn new(id: u64, name: String, fields: Vec<Field>) -> Self {
+        let (parts, declared_indexes, indexes) = Default::default();
+        Self { id, name, fields: fields.into(), parts, declared_indexes, indexes }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn fields(&self) -> &[Field] {
+        &self.fields
+    }
+
+    pub fn parts(&self) -> &[Part] {
+        &self.parts
+    }
+
+    /// The rows in the segments, deleted ones included.
+    pub fn stored_rows(&self) -> u64 {
+        self.parts.iter().map(|part| part.segment.rows() as u64).sum()
+    }
+
+    pub fn live_rows(&self) -> u64 {
+        self.parts.iter().map(|part| part.live_rows() as u64).sum()
+    }
+
+    /// The column's values at these addresses.
+    pub fn gather(&self, column: usize, rows: &[Address]) -> Vector {
+        let mut out = Vector::with_capacity(self.fields[column].ty.physical(), rows.len());
+        for (part, rows) in by_part(rows) {
+            self.parts[part].segment.column(column).gather(rows, &mut out);
+        }
+        out
+    }
+
+    /// Starts loading scattered rows, so that their cache misses overlap.
+    pub fn prefetch(&self, column: usize, rows: &[Address]) {
+        for &row in rows {
+            self.parts[part_of(row)].segment.column(column).prefetch(position_of(row));
+        }
+    }
+
+    /// An upper bound on the column's distinct values, from its summaries and dictionaries.
+    pub fn distinct_bound(&self, column: usize) -> u64 {
+        let (mut strings, mut dictionary) = (0, None);
+        for part in &self.parts {
+            match &part.segment.column(column).values {
+                Values::Dictionary { dictionary: next, .. } => {
+                    if dictionary.replace(next).is_none_or(|last| !Arc::ptr_eq(last, next)) {
+                        strings += next.entries().len() as u128;
+                    }
+                }
+                Values::Text { .. } => strings += part.segment.rows() as u128,
+                Values::Numbers { .. } => {}
+            }
+        }
+        let numbers = ordinal_range(&self.parts, column).map(|(min, max)| max.abs_diff(min));
+        let bound = numbers.map_or(strings, |span| span.saturating_add(1));
+        bound.min(self.stored_rows().into()) as u64
+    }
+
+    /// Marks rows as deleted. Other versions keep their own bitmaps.
+    pub fn delete(&mut self, rows: &[Address], memory: &Memory) -> Result<()> {
+        for (part, rows) in by_part(rows) {
+            let Part { segment, deleted } = &mut self.parts[part];
+            if deleted.as_mut().and_then(Arc::get_mut).is_none() {
+                *deleted = Some(Arc::new(match deleted {
+                    Some(shared) => shared.try_clone(memory)?,
+                    None => Bitmap::new(segment.rows(), memory)?,
+                }));
+            }
+            let bitmap = deleted.as_mut().and_then(Arc::get_mut).expect("just made unique");
+            rows.iter().for_each(|&row| bitmap.set(position_of(row)));
+        }
+        Ok(())
+    }
+}
+
+/// The least and greatest ordinals of a numeric column over these parts.
+pub(crate) fn ordinal_range(parts: &[Part], column: usize) -> Option<(i128, i128)> {
+    let range = |part: &Part| match part.segment.column(column).summary.extent {
+        Extent::Ordinals { min, max } => Some((min, max)),
+        _ => None,
+    };
+    parts.iter().filter_map(range).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+}

@@ -1,0 +1,142 @@
+//! SQL types, and how each is held in memory.
+
+use crate::limits::NARROW_DECIMAL_DIGITS;
+use std::fmt;
+use std::ops::RangeInclusive;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum DataType {
+    /// The type of a bare `NULL`, until its context gives it another.
+    Null,
+    Boolean,
+    TinyInt,
+    SmallInt,
+    Integer,
+    BigInt,
+    HugeInt,
+    Float,
+    Double,
+    Decimal {
+        precision: u8,
+        scale: u8,
+    },
+    Varchar,
+    Blob,
+    /// Days since 1970-01-01.
+    Date,
+    /// Microseconds since midnight.
+    Time,
+    /// Microseconds since 1970-01-01, in UTC.
+    Timestamp,
+    /// A packed [`crate::Interval`].
+    Interval,
+}
+
+/// The four forms that values take in flight. Kernels are written once for each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Physical {
+    Int,
+    Wide,
+    Float,
+    Bytes,
+}
+
+/// A column's name and type.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Field {
+    pub name: String,
+    pub ty: DataType,
+}
+
+impl Field {
+    pub fn new(name: impl Into<String>, ty: DataType) -> Self {
+        Self { name: name.into(), ty }
+    }
+}
+
+/// `10^exponent`, for an exponent of at most 38.
+pub fn power_of_ten(exponent: u8) -> i128 {
+    10i128.pow(u32::from(exponent))
+}
+
+impl DataType {
+    pub fn physical(self) -> Physical {
+        match self {
+            Self::HugeInt | Self::Interval => Physical::Wide,
+            Self::Decimal { precision, .. } if precision > NARROW_DECIMAL_DIGITS => Physical::Wide,
+            Self::Float | Self::Double => Physical::Float,
+            Self::Varchar | Self::Blob => Physical::Bytes,
+            _ => Physical::Int,
+        }
+    }
+
+    pub fn is_integer(self) -> bool {
+        use DataType::*;
+        matches!(self, TinyInt | SmallInt | Integer | BigInt | HugeInt)
+    }
+
+    pub fn is_float(self) -> bool {
+        matches!(self, Self::Float | Self::Double)
+    }
+
+    pub fn is_numeric(self) -> bool {
+        self.is_float() || self.digits().is_some()
+    }
+
+    /// The precision and scale of the decimal that holds an integer or decimal type.
+    pub fn digits(self) -> Option<(u8, u8)> {
+        match self {
+            Self::TinyInt => Some((3, 0)),
+            Self::SmallInt => Some((5, 0)),
+            Self::Integer => Some((10, 0)),
+            Self::BigInt => Some((19, 0)),
+            Self::HugeInt => Some((38, 0)),
+            Self::Decimal { precision, scale } => Some((precision, scale)),
+            _ => None,
+        }
+    }
+
+    /// The digits after the point; zero for all but decimals.
+    pub fn scale(self) -> u8 {
+        self.digits().map_or(0, |(_, scale)| scale)
+    }
+
+    /// The raw values that a type held as an integer may take.
+    pub fn raw_range(self) -> RangeInclusive<i128> {
+        let signed = |bits: u32| (i128::MIN >> (128 - bits))..=(i128::MAX >> (128 - bits));
+        match self {
+            Self::Boolean => 0..=1,
+            Self::TinyInt => signed(8),
+            Self::SmallInt => signed(16),
+            Self::Integer | Self::Date => signed(32),
+            Self::HugeInt | Self::Interval => signed(128),
+            Self::Decimal { precision, .. } => {
+                1 - power_of_ten(precision)..=power_of_ten(precision) - 1
+            }
+            _ => signed(64),
+        }
+    }
+}
+
+impl fmt::Display for DataType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Decimal { precision, scale } => return write!(f, "DECIMAL({precision},{scale})"),
+            Self::Null => "NULL",
+            Self::Boolean => "BOOLEAN",
+            Self::TinyInt => "TINYINT",
+            Self::SmallInt => "SMALLINT",
+            Self::Integer => "INTEGER",
+            Self::BigInt => "BIGINT",
+            Self::HugeInt => "HUGEINT",
+            Self::Float => "FLOAT",
+            Self::Double => "DOUBLE",
+            Self::Varchar => "VARCHAR",
+            Self::Blob => "BLOB",
+            Self::Date => "DATE",
+            Self::Time => "TIME",
+            Self::Timestamp => "TIMESTAMP",
+            Self::Interval => "INTERVAL",
+        })
+    }
+}

@@ -1,0 +1,289 @@
+//! Columns in flight: what loaders produce and operators compute on.
+
+use crate::{Physical, Scalar};
+use std::ops::Range;
+
+/// Byte strings, end to end.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Strings {
+    /// One more than there are strings, starting at zero.
+    offsets: Vec<usize>,
+    bytes: Vec<u8>,
+}
+
+impl Default for Strings {
+    fn default() -> Self {
+        Self::with_capacity(0)
+    }
+}
+
+impl Strings {
+    pub fn with_capacity(strings: usize) -> Self {
+        let mut offsets = Vec::with_capacity(strings + 1);
+        offsets.push(0);
+        Self { offsets, bytes: Vec::new() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.offsets.len() - 1
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The total length of the strings.
+    pub fn byte_len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> &[u8] {
+        &self.bytes[self.offsets[index]..self.offsets[index + 1]]
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        self.offsets.windows(2).map(|ends| &self.bytes[ends[0]..ends[1]])
+    }
+
+    #[inline]
+    pub fn push(&mut self, string: &[u8]) {
+        self.push_with(|bytes| bytes.extend_from_slice(string));
+    }
+
+    /// Adds the string that `write` appends.
+    #[inline]
+    pub fn push_with(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        write(&mut self.bytes);
+        self.offsets.push(self.bytes.len());
+    }
+
+    pub fn memory(&self) -> usize {
+        self.bytes.capacity() + size_of::<usize>() * self.offsets.capacity()
+    }
+}
+
+impl<'a> FromIterator<&'a [u8]> for Strings {
+    fn from_iter<I: IntoIterator<Item = &'a [u8]>>(strings: I) -> Self {
+        let strings = strings.into_iter();
+        let mut all = Self::with_capacity(strings.size_hint().0);
+        strings.for_each(|string| all.push(string));
+        all
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Data {
+    Int(Vec<i64>),
+    Wide(Vec<i128>),
+    Float(Vec<f64>),
+    Bytes(Strings),
+}
+
+/// A run of values of one type. What lies under a NULL is arbitrary.
+///
+/// The typed accessors panic on another physical form: the binder has settled the types.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Vector {
+    pub data: Data,
+    /// True where the value is NULL; absent when none is.
+    pub nulls: Option<Vec<bool>>,
+}
+
+impl From<Data> for Vector {
+    fn from(data: Data) -> Self {
+        Self { data, nulls: None }
+    }
+}
+
+impl From<Vec<i64>> for Vector {
+    fn from(values: Vec<i64>) -> Self {
+        Data::Int(values).into()
+    }
+}
+
+impl Vector {
+    pub fn with_capacity(physical: Physical, rows: usize) -> Self {
+        Self::from(match physical {
+            Physical::Int => Data::Int(Vec::with_capacity(rows)),
+            Physical::Wide => Data::Wide(Vec::with_capacity(rows)),
+            Physical::Float => Data::Float(Vec::with_capacity(rows)),
+            Physical::Bytes => Data::Bytes(Strings::with_capacity(rows)),
+        })
+    }
+
+    /// A vector of one row.
+    pub fn of(value: &Scalar, physical: Physical) -> Self {
+        let mut vector = Self::with_capacity(physical, 1);
+        vector.push(value);
+        vector
+    }
+
+    pub fn physical(&self) -> Physical {
+        match self.data {
+            Data::Int(_) => Physical::Int,
+            Data::Wide(_) => Physical::Wide,
+            Data::Float(_) => Physical::Float,
+            Data::Bytes(_) => Physical::Bytes,
+        }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        match &self.data {
+            Data::Int(values) => values.len(),
+            Data::Wide(values) => values.len(),
+            Data::Float(values) => values.len(),
+            Data::Bytes(values) => values.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
+    pub fn is_null(&self, row: usize) -> bool {
+        self.nulls.as_ref().is_some_and(|nulls| nulls[row])
+    }
+
+    pub fn ints(&self) -> &[i64] {
+        let Data::Int(values) = &self.data else { panic!("{:?} is not Int", self.physical()) };
+        values
+    }
+
+    pub fn wides(&self) -> &[i128] {
+        let Data::Wide(values) = &self.data else { panic!("{:?} is not Wide", self.physical()) };
+        values
+    }
+
+    pub fn floats(&self) -> &[f64] {
+        let Data::Float(values) = &self.data else { panic!("{:?} is not Float", self.physical()) };
+        values
+    }
+
+    pub fn strings(&self) -> &Strings {
+        let Data::Bytes(values) = &self.data else { panic!("{:?} is not Bytes", self.physical()) };
+        values
+    }
+
+    pub fn get(&self, row: usize) -> Scalar {
+        match &self.data {
+            _ if self.is_null(row) => Scalar::Null,
+            Data::Int(values) => Scalar::Int(values[row]),
+            Data::Wide(values) => Scalar::Wide(values[row]),
+            Data::Float(values) => Scalar::Float(values[row]),
+            Data::Bytes(values) => Scalar::Bytes(values.get(row).into()),
+        }
+    }
+
+    #[inline]
+    pub fn push(&mut self, value: &Scalar) {
+        match (&mut self.data, value) {
+            (_, Scalar::Null) => return self.push_null(),
+            (Data::Int(values), Scalar::Int(value)) => values.push(*value),
+            (Data::Wide(values), Scalar::Wide(value)) => values.push(*value),
+            (Data::Float(values), Scalar::Float(value)) => values.push(*value),
+            (_, Scalar::Bytes(value)) => return self.push_bytes(value),
+            _ => panic!("{value:?} is not {:?}", self.physical()),
+        }
+        self.mark_last_valid();
+    }
+
+    #[inline]
+    pub fn push_bytes(&mut self, value: &[u8]) {
+        let Data::Bytes(values) = &mut self.data else { panic!("not a vector of strings") };
+        values.push(value);
+        self.mark_last_valid();
+    }
+
+    #[inline]
+    fn mark_last_valid(&mut self) {
+        if let Some(nulls) = &mut self.nulls {
+            nulls.push(false);
+        }
+    }
+
+    pub fn push_null(&mut self) {
+        let rows = self.len();
+        self.nulls.get_or_insert_with(|| vec![false; rows]).push(true);
+        match &mut self.data {
+            Data::Int(values) => values.push(0),
+            Data::Wide(values) => values.push(0),
+            Data::Float(values) => values.push(0.0),
+            Data::Bytes(values) => values.push(b""),
+        }
+    }
+
+    /// Appends some rows of a vector of the same physical form.
+    pub fn extend(&mut self, other: &Self, rows: Range<usize>) {
+        let before = self.len();
+        match (&mut self.nulls, &other.nulls) {
+            (nulls, Some(more)) => {
+                nulls.get_or_insert_with(|| vec![false; before]).extend(&more[rows.clone()]);
+            }
+            (Some(nulls), None) => nulls.resize(before + rows.len(), false),
+            (None, None) => {}
+        }
+        match &mut self.data {
+            Data::Int(values) => values.extend(&other.ints()[rows]),
+            Data::Wide(values) => values.extend(&other.wides()[rows]),
+            Data::Float(values) => values.extend(&other.floats()[rows]),
+            Data::Bytes(values) => rows.for_each(|row| values.push(other.strings().get(row))),
+        }
+    }
+
+    pub fn slice(&self, rows: Range<usize>) -> Self {
+        let mut slice = Self::with_capacity(self.physical(), rows.len());
+        slice.extend(self, rows);
+        slice
+    }
+
+    /// The listed rows, in that order; a row may be listed many times.
+    pub fn take(&self, rows: &[u32]) -> Self {
+        fn pick<T: Copy>(values: &[T], rows: &[u32]) -> Vec<T> {
+            rows.iter().map(|&row| values[row as usize]).collect()
+        }
+        let data = match &self.data {
+            Data::Int(values) => Data::Int(pick(values, rows)),
+            Data::Wide(values) => Data::Wide(pick(values, rows)),
+            Data::Float(values) => Data::Float(pick(values, rows)),
+            Data::Bytes(values) => {
+                Data::Bytes(rows.iter().map(|&row| values.get(row as usize)).collect())
+            }
+        };
+        Self { data, nulls: self.nulls.as_ref().map(|nulls| pick(nulls, rows)) }
+    }
+
+    /// The bytes that the vector has allocated.
+    pub fn memory(&self) -> usize {
+        let nulls = self.nulls.as_ref().map_or(0, Vec::capacity);
+        nulls
+            + match &self.data {
+                Data::Int(values) => size_of::<i64>() * values.capacity(),
+                Data::Wide(values) => size_of::<i128>() * values.capacity(),
+                Data::Float(values) => size_of::<f64>() * values.capacity(),
+                Data::Bytes(values) => values.memory(),
+            }
+    }
+}
+
+/// Rows held as one vector for each column.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Chunk {
+    /// Kept apart from the columns, as there may be none.
+    pub rows: usize,
+    pub columns: Vec<Vector>,
+}
+
+impl Chunk {
+    pub fn slice(&self, rows: Range<usize>) -> Self {
+        let columns = self.columns.iter().map(|column| column.slice(rows.clone())).collect();
+        Self { rows: rows.len(), columns }
+    }
+
+    pub fn memory(&self) -> usize {
+        self.columns.iter().map(|column| size_of::<Vector>() + column.memory()).sum::<usize>()
+            + size_of::<Self>()
+    }
+}
