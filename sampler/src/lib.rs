@@ -1,1 +1,21 @@
+//! Pure statistics: sample sizes, intervals and stopping rules. No tables, threads or clock.
+//!
+//! This crate is internal to Ballpark and changes freely; programs use `ballparkdb`.
+//!
+//! The symbols are those of `docs/accuracy.md`: a row has a value `y` in `[A, B]`, `m` of `N` rows
+//! are sampled, `g = 1 - m/N`, and `e` is the relative error allowed.
+#![forbid(unsafe_code)]
 
+mod goal;
+mod interval;
+pub mod method;
+mod moments;
+pub mod points;
+
+pub use goal::{Bound, Confidence, Goal};
+pub use interval::{Interval, Population};
+pub use method::{Method, Next};
+pub use moments::Moments;
+
+/// The rows in the first phase, unless the query says otherwise.
+pub const PILOT_ROWS: u64 = 1024;

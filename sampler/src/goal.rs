@@ -1,0 +1,100 @@
+//! What the caller asked for: an error bound and a confidence level.
+
+use crate::Interval;
+use statrs::function::erf::erfc_inv;
+use std::f64::consts::SQRT_2;
+
+/// A level strictly between 0 and 1. `CONFIDENCE 100%` is planned as exact and never gets here.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Confidence {
+    level: f64,
+    z: f64,
+    guarded_z: f64,
+}
+
+impl Confidence {
+    pub fn new(level: f64) -> Option<Self> {
+        let two_sided = |miss: f64| SQRT_2 * erfc_inv(miss);
+        // Asking for the good range, not the bad one, refuses NaN too.
+        (level > 0.0 && level < 1.0).then(|| {
+            let miss = 1.0 - level;
+            Self { level, z: two_sided(miss), guarded_z: two_sided(0.9 * miss) }
+        })
+    }
+
+    pub fn level(self) -> f64 {
+        self.level
+    }
+
+    /// The normal quantile that leaves `1 - level` in the two tails.
+    pub fn z(self) -> f64 {
+        self.z
+    }
+
+    /// The quantile for intervals. It holds a tenth of the misses back, to pay for stopping at the
+    /// first round that looks good enough.
+    pub fn guarded_z(self) -> f64 {
+        self.guarded_z
+    }
+}
+
+/// The error allowed. Meeting either part is enough; with neither, no interval meets it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Bound {
+    /// A share of the true value, above 0 and below 1.
+    pub relative: Option<f64>,
+    /// A distance, above 0.
+    pub absolute: Option<f64>,
+}
+
+impl Bound {
+    /// Whether the value is within the bound of every truth that the interval allows.
+    pub fn is_met(self, Interval { value, low, high }: Interval) -> bool {
+        let relative = |e: f64| {
+            low * high > 0.0 && value - low <= e * low.abs() && high - value <= e * high.abs()
+        };
+        self.relative.is_some_and(relative)
+            || self.absolute.is_some_and(|e| value - low <= e && high - value <= e)
+    }
+
+    /// How far below and above `value` an interval may reach.
+    pub fn allowed(self, value: f64) -> (f64, f64) {
+        let e = self.relative.unwrap_or(0.0);
+        let (inward, outward) = (value.abs() * e / (1.0 + e), value.abs() * e / (1.0 - e));
+        let (below, above) = if value >= 0.0 { (inward, outward) } else { (outward, inward) };
+        let absolute = self.absolute.unwrap_or(0.0);
+        (below.max(absolute), above.max(absolute))
+    }
+
+    /// The bound as a share of `value`, for formulas that know only relative error.
+    pub fn relative_to(self, value: f64) -> f64 {
+        self.absolute.map_or(0.0, |e| e / value.abs()).max(self.relative.unwrap_or(0.0))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Goal {
+    pub bound: Bound,
+    pub confidence: Confidence,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quantiles_at_95_percent() {
+        let confidence = Confidence::new(0.95).unwrap();
+        assert!((confidence.z() - 1.960).abs() < 5e-4);
+        assert!((confidence.guarded_z() - 2.005).abs() < 5e-4);
+        assert_eq!([0.0, 1.0, f64::NAN].map(Confidence::new), [None; 3]);
+    }
+
+    #[test]
+    fn a_relative_bound_is_relative_to_the_truth() {
+        let bound = Bound { relative: Some(0.1), absolute: None };
+        assert!(bound.is_met(Interval { value: 100.0, low: 91.0, high: 111.0 }));
+        assert!(!bound.is_met(Interval { value: 100.0, low: 90.0, high: 100.0 }));
+        assert!(!bound.is_met(Interval { value: 0.0, low: 0.0, high: 0.0 }));
+    }
+}

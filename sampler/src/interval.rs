@@ -1,0 +1,99 @@
+//! The interval on a total, from a sample of its rows.
+
+use crate::{Confidence, Moments};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Interval {
+    pub value: f64,
+    pub low: f64,
+    pub high: f64,
+}
+
+impl Interval {
+    /// For counts: the nearest whole value, with the ends rounded outward.
+    #[must_use]
+    pub fn whole(self) -> Self {
+        Self { value: self.value.round(), low: self.low.floor(), high: self.high.ceil() }
+    }
+
+    /// Moves all three numbers into a range that is certain to hold the truth.
+    #[must_use]
+    pub fn clipped(self, (least, most): (f64, f64)) -> Self {
+        let clip = |x: f64| x.max(least).min(most);
+        Self { value: clip(self.value), low: clip(self.low), high: clip(self.high) }
+    }
+}
+
+/// What is known of a total before any row is sampled.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Population {
+    /// `N`, the rows that are sampled from.
+    pub rows: u64,
+    /// `A`, the least value that a row can have.
+    pub least: f64,
+    /// `B`, the greatest.
+    pub most: f64,
+    /// The exact total of the rows outside `N`: the tail, and segments counted whole.
+    pub known: f64,
+    /// Whether every value is 0 or 1.
+    pub binary: bool,
+}
+
+/// The half-width on the mean, for the side whose end of the range is `reach` away.
+///
+/// The second term is the skewness rule. It allows for a few unseen rows at that end, and so also
+/// covers a sample with no hits, all hits or no variance.
+fn half_width(z: f64, m: f64, g: f64, variance: f64, reach: f64) -> f64 {
+    z * (g / m * (variance + (z * reach).powi(2) / m)).sqrt()
+}
+
+impl Population {
+    /// The totals that are possible at all, whatever the unread rows hold.
+    pub fn certain(&self, sample: Moments) -> (f64, f64) {
+        let (seen, unread) = (self.known + sample.sum, (self.rows - sample.rows) as f64);
+        let with = |value: f64| if unread == 0.0 { seen } else { seen + unread * value };
+        (with(self.least), with(self.most))
+    }
+
+    /// `None` when nothing has been sampled.
+    pub fn interval(&self, sample: Moments, confidence: Confidence) -> Option<Interval> {
+        let (n, m, mean) = (self.rows as f64, sample.rows as f64, sample.mean());
+        let side =
+            |reach| half_width(confidence.guarded_z(), m, 1.0 - m / n, sample.variance(), reach);
+        let interval = Interval {
+            value: self.known + n * mean,
+            low: self.known + n * (mean - side(mean - self.least)),
+            high: self.known + n * (mean + side(self.most - mean)),
+        };
+        (sample.rows > 0).then(|| interval.clipped(self.certain(sample)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MILLION: Population =
+        Population { rows: 1_000_000, least: 0.0, most: 1.0, known: 0.0, binary: true };
+
+    fn interval(rows: u64, hits: u64) -> Interval {
+        MILLION.interval(Moments::of_hits(rows, hits), Confidence::new(0.95).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_worked_example() {
+        let Interval { value, low, high } = interval(10_000, 200);
+        assert_eq!([value, low, high].map(f64::round), [20_000.0, 17_207.0, 22_820.0]);
+    }
+
+    #[test]
+    fn no_hits_and_all_hits_leave_room_for_the_unseen() {
+        assert!(interval(1000, 0).high > 3000.0);
+        assert!(interval(1000, 1000).low < 997_000.0);
+    }
+
+    #[test]
+    fn a_full_read_is_exact() {
+        assert_eq!(interval(1_000_000, 7), Interval { value: 7.0, low: 7.0, high: 7.0 });
+    }
+}

@@ -1,0 +1,37 @@
+//! Running sums over sampled rows.
+
+/// The count, sum and sum of squares of the sampled rows' values, zeros included.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Moments {
+    pub rows: u64,
+    pub sum: f64,
+    pub squares: f64,
+}
+
+impl Moments {
+    /// A sample of zeros and ones.
+    pub fn of_hits(rows: u64, hits: u64) -> Self {
+        Self { rows, sum: hits as f64, squares: hits as f64 }
+    }
+
+    /// Floating-point addition is not associative, so callers merge in a fixed order.
+    pub fn merge(&mut self, other: Self) {
+        self.rows += other.rows;
+        self.sum += other.sum;
+        self.squares += other.squares;
+    }
+
+    pub fn mean(self) -> f64 {
+        self.sum / self.rows as f64
+    }
+
+    /// The mean squared deviation: the 1991 paper's `v²`.
+    pub fn plain_variance(self) -> f64 {
+        (self.squares / self.rows as f64 - self.mean().powi(2)).max(0.0)
+    }
+
+    /// The unbiased variance, `s²`; zero for a single row.
+    pub fn variance(self) -> f64 {
+        self.plain_variance() * self.rows as f64 / (self.rows.max(2) - 1) as f64
+    }
+}

@@ -1,0 +1,121 @@
+//! The point space: every table of a join is sampled, and the samples are joined.
+//!
+//! The joined rows are not independent, as they share sampled rows. The variance accounts for that
+//! with one term for each subset of the tables.
+
+use crate::{Confidence, Interval};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct TableSample {
+    pub rows: u64,
+    pub sampled: u64,
+    /// The most that one row of this table could add to the joined sample, as far as the other
+    /// samples show.
+    pub reach: f64,
+}
+
+impl TableSample {
+    fn f(&self) -> f64 {
+        self.sampled as f64 / self.rows as f64
+    }
+
+    /// The chance that a second row is sampled, given a first.
+    fn q(&self) -> f64 {
+        if self.sampled == self.rows {
+            1.0
+        } else {
+            (self.sampled - 1) as f64 / (self.rows - 1) as f64
+        }
+    }
+}
+
+/// A count over the join of simple random samples, each of two rows or more, or of a whole table.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PointSample {
+    pub tables: Vec<TableSample>,
+    /// The count in the joined sample.
+    pub sum: f64,
+    /// `G_S`, indexed by the set `S` of tables as bits: group the joined sample by its rows from
+    /// `S`, and sum the squared group totals. Sets with a table that was read whole are not used.
+    pub squared_totals: Vec<f64>,
+}
+
+impl PointSample {
+    pub fn points(&self) -> f64 {
+        self.tables.iter().map(|table| table.rows as f64).product()
+    }
+
+    pub fn sampled_points(&self) -> f64 {
+        self.tables.iter().map(|table| table.sampled as f64).product()
+    }
+
+    /// The share of the sampled points that count.
+    pub fn share(&self) -> f64 {
+        self.sum / self.sampled_points()
+    }
+
+    fn fraction(&self) -> f64 {
+        self.tables.iter().map(TableSample::f).product()
+    }
+
+    pub fn estimate(&self) -> f64 {
+        self.sum / self.fraction()
+    }
+
+    /// The unbiased estimate of the variance, which can be negative.
+    pub fn variance(&self) -> f64 {
+        let term = |(set, squared_totals): (usize, &f64)| {
+            let members = self.tables.iter().enumerate().filter(|(i, _)| set >> i & 1 == 1);
+            squared_totals * members.map(|(_, table)| table.q() - 1.0).product::<f64>()
+        };
+        let scale: f64 = self.tables.iter().map(|table| table.f() * table.q()).product();
+        self.estimate().powi(2)
+            - self.squared_totals.iter().enumerate().map(term).sum::<f64>() / scale
+    }
+
+    /// The high side also allows for a few unsampled rows with the hottest key.
+    pub fn interval(&self, confidence: Confidence) -> Interval {
+        let (z, value, variance) =
+            (confidence.guarded_z(), self.estimate(), self.variance().max(0.0));
+        let unseen =
+            |t: &TableSample| z * z * t.reach.max(1.0) * (1.0 - t.f()).sqrt() / self.fraction();
+        let d = self.tables.iter().map(unseen).fold(0.0, f64::max);
+        let high = value + (z * z * variance + d * d).sqrt();
+        Interval { value, low: value - z * variance.sqrt(), high }.clipped(self.certain())
+    }
+
+    /// The counts that are possible at all.
+    pub fn certain(&self) -> (f64, f64) {
+        (self.sum, self.sum + (self.points() - self.sampled_points()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Every sample of 2 from 4 rows and 3 from 5 is enumerated, so the means are exact.
+    #[test]
+    fn the_estimate_and_its_variance_are_unbiased() {
+        let (left, right) = ([1, 1, 2, 3], [1, 1, 1, 2, 4]);
+        let truth = 7.0;
+        let subsets = |len: u32, size| (0u32..1 << len).filter(move |set| set.count_ones() == size);
+        let rows = |set: u32| (0..5).filter(move |row| set >> row & 1 == 1);
+        let mut runs = Vec::new();
+        for (a, b) in subsets(4, 2).flat_map(|a| subsets(5, 3).map(move |b| (a, b))) {
+            let by_left =
+                || rows(a).map(|i| rows(b).filter(|&j| left[i] == right[j]).count() as f64);
+            let by_right = rows(b).map(|j| rows(a).filter(|&i| left[i] == right[j]).count() as f64);
+            let sum: f64 = by_left().sum();
+            let squared_totals =
+                vec![sum * sum, by_left().map(|n| n * n).sum(), by_right.map(|n| n * n).sum(), sum];
+            let tables =
+                [(4, 2), (5, 3)].map(|(rows, sampled)| TableSample { rows, sampled, reach: 1.0 });
+            runs.push(PointSample { tables: tables.into(), sum, squared_totals });
+        }
+        let mean = |of: &dyn Fn(&PointSample) -> f64| runs.iter().map(of).sum::<f64>() / 60.0;
+        assert!((mean(&PointSample::estimate) - truth).abs() < 1e-9);
+        let spread = mean(&|run| (run.estimate() - truth).powi(2));
+        assert!((mean(&PointSample::variance) - spread).abs() < 1e-9);
+    }
+}
