@@ -83,3 +83,10 @@ macro_rules! error {
         $crate::Error::new($crate::ErrorKind::$kind, format!($($format)*))
     };
 }
+
+/// Something that the user should know about a statement that succeeded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Warning {
+    pub code: &'static str,
+    pub message: String,
+}

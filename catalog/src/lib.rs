@@ -20,7 +20,7 @@ mod time;
 mod types;
 mod vector;
 
-pub use error::{Error, ErrorKind, Result};
+pub use error::{Error, ErrorKind, Result, Warning};
 pub use index::{Index, IndexKey, KeyIds, KeyMap, KeyMapBuilder, Keys, Matches};
 pub use memory::{Charge, Memory};
 pub use permutation::{Permutation, mix};

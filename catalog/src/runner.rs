@@ -6,6 +6,9 @@ use crate::{Memory, Result};
 pub trait Runner: Clone + Send + Sync + 'static {
     fn memory(&self) -> &Memory;
 
+    /// How many threads may work at once.
+    fn threads(&self) -> usize;
+
     /// Ends a step. Fails if the job is late or cancelled.
     fn pause(&self) -> impl Future<Output = Result<()>> + Send;
 
@@ -39,6 +42,10 @@ pub(crate) mod testing {
     impl Runner for Inline {
         fn memory(&self) -> &Memory {
             &self.0
+        }
+
+        fn threads(&self) -> usize {
+            1
         }
 
         async fn pause(&self) -> Result<()> {

@@ -1,1 +1,31 @@
+//! Vectorised operators and pipelines, and the sampling plans that turn rows into running sums.
+//!
+//! This crate is internal to Ballpark and changes freely; programs use `ballparkdb`.
+//!
+//! A [`Pipeline`] pushes batches from a source through filters and joins into a sink. A scan yields
+//! only row addresses, and a column is fetched when an operator first needs it. An exact [`Query`]
+//! feeds a pipeline every row; [`estimate`] feeds the same operators rounds of sampled rows.
+#![forbid(unsafe_code)]
 
+mod batch;
+mod context;
+pub mod estimate;
+mod explain;
+mod expr;
+pub mod function;
+mod join;
+mod kernels;
+pub mod limits;
+mod pipeline;
+mod plan;
+mod query;
+mod scan;
+mod sink;
+
+pub use batch::{Batch, ColumnId, ColumnSet};
+pub use context::{Context, interrupted};
+pub use explain::Explain;
+pub use expr::{Comparison, Expr, ExprKind, can_cast, cast, common_type};
+pub use plan::{Inner, Join, JoinKind, Operator, Pipeline, Query, Source};
+pub use scan::TableScan;
+pub use sink::Rows;

@@ -1,1 +1,25 @@
+//! Getting rows in: CSV and Parquet files, and generated TPC-H tables.
+//!
+//! This crate is internal to Ballpark and changes freely; programs use `ballparkdb`.
+//!
+//! Each format cuts its input into pieces on one thread, which is cheap, and [`load`] decodes the
+//! pieces on all of them.
+#![forbid(unsafe_code)]
+// With a format left out, what only it uses is idle.
+#![cfg_attr(not(all(feature = "csv", feature = "parquet")), allow(dead_code, unused))]
 
+#[cfg(feature = "csv")]
+mod csv;
+mod file;
+mod input;
+pub mod limits;
+mod load;
+mod options;
+#[cfg(feature = "parquet")]
+mod parquet;
+#[cfg(feature = "tpch")]
+pub mod tpch;
+
+pub use file::load_file;
+pub use load::{Destination, Loaded};
+pub use options::{CsvOptions, FileSpec, Format};

@@ -61,6 +61,12 @@ impl Task {
         self.0.urgency.deadline.map(|deadline| deadline.saturating_sub(self.now()))
     }
 
+    /// A view of this task in which no pause is late, for work that follows a timed part.
+    #[must_use]
+    pub fn without_deadline(&self) -> Self {
+        Self::new(&self.0.pool, Urgency { deadline: None, ..self.0.urgency })
+    }
+
     /// How many tasks may run at once.
     pub fn threads(&self) -> usize {
         self.0.pool.threads

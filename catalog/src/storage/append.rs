@@ -112,11 +112,6 @@ impl BulkLoad {
         Self { table, sealed, pending, pending_rows: 0, charge: runner.memory().open() }
     }
 
-    /// The rows still needed to fill the next segment.
-    pub fn room(&self) -> usize {
-        SEGMENT_ROWS - self.pending_rows
-    }
-
     pub async fn push(&mut self, chunk: Chunk, runner: &impl Runner) -> Result<()> {
         self.charge.grow(chunk.memory())?;
         self.pending_rows += chunk.rows;

@@ -80,7 +80,7 @@ impl Table {
         &self.name
     }
 
-    pub fn fields(&self) -> &[Field] {
+    pub fn fields(&self) -> &Arc<[Field]> {
         &self.fields
     }
 
@@ -113,6 +113,11 @@ impl Table {
         }
     }
 
+    /// How many values lie from a numeric column's least to its greatest.
+    pub fn span(&self, column: usize) -> Option<u128> {
+        ordinal_range(&self.parts, column).map(|(min, max)| max.abs_diff(min).saturating_add(1))
+    }
+
     /// An upper bound on the column's distinct values, from its summaries and dictionaries.
     pub fn distinct_bound(&self, column: usize) -> u64 {
         let (mut strings, mut dictionary) = (0, None);
@@ -127,9 +132,7 @@ impl Table {
                 Values::Numbers { .. } => {}
             }
         }
-        let numbers = ordinal_range(&self.parts, column).map(|(min, max)| max.abs_diff(min));
-        let bound = numbers.map_or(strings, |span| span.saturating_add(1));
-        bound.min(self.stored_rows().into()) as u64
+        self.span(column).unwrap_or(strings).min(self.stored_rows().into()) as u64
     }
 
     /// Marks rows as deleted. Other versions keep their own bitmaps.

@@ -1,0 +1,142 @@
+//! Plans as text, for `EXPLAIN`.
+
+use crate::function::show_call;
+use crate::{
+    ColumnId, Expr, ExprKind, Inner, Join, JoinKind, Operator, Pipeline, Query, Source, TableScan,
+};
+use ballparkdb_catalog::{DataType, Scalar, text};
+
+/// Collects the lines of a plan. A pipeline reads downward, from its source to its sink.
+pub struct Explain<'a> {
+    name_of: &'a dyn Fn(ColumnId) -> String,
+    depth: usize,
+    pub lines: Vec<String>,
+}
+
+fn constant(value: &Scalar, ty: DataType) -> String {
+    let shown = text::display(value, ty).to_string();
+    let bare = ty.is_numeric() || ty == DataType::Boolean || *value == Scalar::Null;
+    if bare { shown } else { format!("'{}'", shown.replace('\'', "''")) }
+}
+
+impl<'a> Explain<'a> {
+    pub fn new(name_of: &'a dyn Fn(ColumnId) -> String) -> Self {
+        Self { name_of, depth: 0, lines: Vec::new() }
+    }
+
+    pub fn line(&mut self, text: impl AsRef<str>) {
+        self.lines.push("  ".repeat(self.depth) + text.as_ref());
+    }
+
+    /// A heading, with what `body` writes indented under it.
+    pub fn section(&mut self, heading: impl AsRef<str>, body: impl FnOnce(&mut Self)) {
+        self.line(heading);
+        self.depth += 1;
+        body(self);
+        self.depth -= 1;
+    }
+
+    pub fn query(&mut self, query: &Query) {
+        match query {
+            Query::Select { input, limit, offset } => {
+                self.pipeline(input, "output");
+                match limit {
+                    Some(limit) => self.line(format!("limit {limit} offset {offset}")),
+                    None if *offset > 0 => self.line(format!("offset {offset}")),
+                    None => {}
+                }
+            }
+            Query::Distinct(input) => self.pipeline(input, "distinct"),
+            Query::Count(input) => self.pipeline(input, "add up"),
+        }
+    }
+
+    /// `sink` says what is done with the outputs.
+    pub fn pipeline(&mut self, pipeline: &Pipeline, sink: &str) {
+        match &pipeline.source {
+            Source::Table { scan, .. } => {
+                let (kept, all) = (scan.candidates().count(), scan.table.parts().len());
+                self.line(format!("scan {} ({kept} of {all} segments)", self.scan(scan)));
+            }
+            Source::Query { query, .. } => self.section("rows of", |this| this.query(query)),
+            Source::Rows { rows, .. } => self.line(format!("values ({} rows)", rows.len())),
+            Source::Range { rows, .. } => self.line(format!("range ({rows} rows)")),
+        }
+        self.operators(&pipeline.operators);
+        self.line(format!("{sink} {}", self.list(&pipeline.outputs, ", ")).trim_end());
+    }
+
+    fn scan(&self, scan: &TableScan) -> String {
+        match &scan.conditions[..] {
+            [] => scan.name.clone(),
+            conditions => format!("{} where {}", scan.name, self.list(conditions, " AND ")),
+        }
+    }
+
+    fn operators(&mut self, operators: &[Operator]) {
+        for operator in operators {
+            match operator {
+                Operator::Fetch { .. } => {}
+                Operator::Filter(condition) => {
+                    self.line(format!("filter {}", self.expr(condition)))
+                }
+                Operator::Join(join) => self.join(join),
+            }
+        }
+    }
+
+    fn join(&mut self, join: &Join) {
+        let kind = match join.kind {
+            JoinKind::Inner => "join",
+            JoinKind::Semi => "semi-join",
+            JoinKind::Count(_) => "counting join",
+        };
+        let keys = self.list(&join.keys, ", ");
+        let heading = match &join.inner {
+            Inner::Index { .. } => format!("index {kind} on {keys}"),
+            Inner::Hash { .. } if keys.is_empty() => format!("nested-loop {kind}"),
+            Inner::Hash { .. } => format!("hash {kind} on {keys}"),
+        };
+        self.section(heading, |this| {
+            match &join.inner {
+                Inner::Index { scan, .. } => this.line(format!("look up {}", this.scan(scan))),
+                Inner::Hash { input, .. } => this.pipeline(input, "keep"),
+            }
+            this.operators(&join.residual);
+        });
+    }
+
+    fn list(&self, exprs: &[Expr], separator: &str) -> String {
+        let show = |expr: &Expr| match expr.kind {
+            ExprKind::And(_) | ExprKind::Or(_) => self.operand(expr),
+            _ => self.expr(expr),
+        };
+        exprs.iter().map(show).collect::<Vec<_>>().join(separator)
+    }
+
+    fn operand(&self, expr: &Expr) -> String {
+        let is_atom = expr.children().is_empty() || matches!(expr.kind, ExprKind::Cast(_));
+        if is_atom { self.expr(expr) } else { format!("({})", self.expr(expr)) }
+    }
+
+    fn expr(&self, expr: &Expr) -> String {
+        let operands =
+            || expr.children().iter().map(|child| self.operand(child)).collect::<Vec<_>>();
+        match &expr.kind {
+            ExprKind::Column(id) => (self.name_of)(*id),
+            ExprKind::Constant(value) | ExprKind::Literal(value) => constant(value, expr.ty),
+            ExprKind::Cast(input) => format!("{}::{}", self.operand(input), expr.ty),
+            ExprKind::Compare(comparison, _) => show_call(comparison.symbol(), &operands()),
+            ExprKind::Same(_) => show_call("IS NOT DISTINCT FROM", &operands()),
+            ExprKind::And(all) => self.list(all, " AND "),
+            ExprKind::Or(all) => self.list(all, " OR "),
+            ExprKind::Not(input) => format!("NOT {}", self.operand(input)),
+            ExprKind::IsNull(input) => format!("{} IS NULL", self.operand(input)),
+            ExprKind::InList(input, list) => {
+                let list: Vec<String> = list.iter().map(|item| constant(item, input.ty)).collect();
+                format!("{} IN ({})", self.operand(input), list.join(", "))
+            }
+            ExprKind::Call(call) => show_call(call.name, &operands()),
+        }
+    }
+}

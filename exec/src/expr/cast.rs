@@ -1,0 +1,131 @@
+//! Conversions between types.
+
+use super::map::{FailedRow, Native, map1};
+use ballparkdb_catalog::{
+    DataType, MICROS_PER_DAY, Physical, Result, Scalar, Vector, error, power_of_ten, text,
+};
+
+fn is_number_like(ty: DataType) -> bool {
+    ty.is_numeric() || ty == DataType::Boolean
+}
+
+/// Whether `CAST` accepts this pair of types.
+pub fn can_cast(from: DataType, to: DataType) -> bool {
+    use DataType::*;
+    from == to
+        || (is_number_like(from) && is_number_like(to))
+        || matches!((from, to), (Null | Varchar, _) | (_, Varchar))
+        || matches!((from, to), (Date, Timestamp) | (Timestamp, Date | Time))
+}
+
+/// Whether some value of `from` has no counterpart in `to`.
+pub(super) fn can_fail(from: DataType, to: DataType) -> bool {
+    use DataType::*;
+    match (from, to) {
+        (Null | Timestamp, _) | (_, Varchar) => false,
+        (Varchar | Date, _) | (Double, Float) => true,
+        (_, Boolean | Float | Double) => false,
+        (Float | Double, _) => true,
+        _ => {
+            let factor = to.scale().checked_sub(from.scale()).map(power_of_ten);
+            let lowest = factor.and_then(|factor| from.raw_range().start().checked_mul(factor));
+            !lowest.is_some_and(|lowest| to.raw_range().contains(&lowest))
+        }
+    }
+}
+
+/// Converts every value, for a pair of types that [`can_cast`] accepts.
+pub fn cast(values: &Vector, from: DataType, to: DataType) -> Result<Vector> {
+    convert(values, from, to).map_err(|FailedRow(row)| match values.get(row) {
+        Scalar::Bytes(string) => error!(Value, "cannot read {} as {to}", text::quoted(&string)),
+        value => error!(Value, "{} is out of range for {to}", text::display(&value, from)),
+    })
+}
+
+fn convert(values: &Vector, from: DataType, to: DataType) -> Result<Vector, FailedRow> {
+    use DataType::*;
+    match (from, to) {
+        _ if from == to => Ok(values.clone()),
+        (Null, _) => by_row(values, to, |_| Some(Scalar::Null)),
+        (Varchar, _) => by_row(values, to, |row| text::parse(values.strings().get(row), to)),
+        (_, Varchar) => by_row(values, to, |row| {
+            Some(Scalar::text(&text::display(&values.get(row), from).to_string()))
+        }),
+        (Date, Timestamp) => map1(values, |days: i64| days.checked_mul(MICROS_PER_DAY)),
+        (Timestamp, Date) => map1(values, |micros: i64| Some(micros.div_euclid(MICROS_PER_DAY))),
+        (Timestamp, Time) => map1(values, |micros: i64| Some(micros.rem_euclid(MICROS_PER_DAY))),
+        (Float | Double, _) => from_float(values, to),
+        _ if from.physical() == Physical::Int => {
+            from_exact(values, from.scale(), to, |raw: i64| raw as f64)
+        }
+        _ => from_exact(values, from.scale(), to, |raw: i128| raw as f64),
+    }
+}
+
+fn by_row(
+    values: &Vector,
+    to: DataType,
+    convert: impl Fn(usize) -> Option<Scalar>,
+) -> Result<Vector, FailedRow> {
+    let mut converted = Vector::with_capacity(to.physical(), values.len());
+    for row in 0..values.len() {
+        match values.is_null(row) {
+            true => converted.push_null(),
+            false => converted.push(&convert(row).ok_or(FailedRow(row))?),
+        }
+    }
+    Ok(converted)
+}
+
+/// Maps to the raw integers of `to`, checking its range.
+fn to_exact<A: Native>(
+    values: &Vector,
+    to: DataType,
+    raw: impl Fn(A) -> Option<i128>,
+) -> Result<Vector, FailedRow> {
+    let range = to.raw_range();
+    let checked = |value| raw(value).filter(|raw| range.contains(raw));
+    match to.physical() {
+        Physical::Wide => map1(values, checked),
+        _ => map1(values, |value| checked(value).map(|raw| raw as i64)),
+    }
+}
+
+fn from_float(values: &Vector, to: DataType) -> Result<Vector, FailedRow> {
+    let whole = |value: f64| (value.abs() < i128::MAX as f64).then_some(value as i128);
+    let unit = power_of_ten(to.scale()) as f64;
+    match to {
+        DataType::Double => Ok(values.clone()),
+        DataType::Float => map1(values, |value: f64| {
+            Some(f64::from(value as f32)).filter(|narrow| narrow.is_finite() || !value.is_finite())
+        }),
+        DataType::Boolean => map1(values, |value: f64| Some(i64::from(value != 0.0))),
+        DataType::Decimal { .. } => {
+            to_exact(values, to, |value: f64| whole((value * unit).round()))
+        }
+        _ => to_exact(values, to, |value: f64| whole(value.round_ties_even())),
+    }
+}
+
+fn from_exact<A: Native + Into<i128>>(
+    values: &Vector,
+    scale: u8,
+    to: DataType,
+    as_float: impl Fn(A) -> f64,
+) -> Result<Vector, FailedRow> {
+    let unit = power_of_ten(scale) as f64;
+    let factor = power_of_ten(scale.abs_diff(to.scale()));
+    match to {
+        DataType::Double => map1(values, |raw: A| Some(as_float(raw) / unit)),
+        DataType::Float => map1(values, |raw: A| Some(f64::from((as_float(raw) / unit) as f32))),
+        DataType::Boolean => map1(values, |raw: A| Some(i64::from(raw.into() != 0))),
+        _ if scale == to.scale() => to_exact(values, to, |raw: A| Some(raw.into())),
+        _ if scale < to.scale() => to_exact(values, to, |raw: A| raw.into().checked_mul(factor)),
+        _ => to_exact(values, to, |raw: A| Some(divide_rounding(raw.into(), factor))),
+    }
+}
+
+/// Division that rounds half away from zero, by an even `divisor`.
+pub(crate) fn divide_rounding(value: i128, divisor: i128) -> i128 {
+    value / divisor + value % divisor / (divisor / 2)
+}

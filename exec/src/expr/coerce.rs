@@ -1,0 +1,80 @@
+//! Implicit conversions: which type two values meet in, as DuckDB decides it.
+
+use super::{Expr, ExprKind, can_cast, cast};
+use ballparkdb_catalog::limits::DECIMAL_DIGITS;
+use ballparkdb_catalog::{DataType, Result, Vector, error};
+
+/// The type that holds the values of both, if they may mix without a `CAST`.
+fn wider(a: DataType, b: DataType) -> Option<DataType> {
+    use DataType::*;
+    Some(match (a, b) {
+        _ if a == b => a,
+        (Null, other) | (other, Null) => other,
+        (Date, Timestamp) | (Timestamp, Date) => Timestamp,
+        (Boolean, other) | (other, Boolean) if other.is_numeric() => other,
+        _ if !a.is_numeric() || !b.is_numeric() => return None,
+        (Double, _) | (_, Double) => Double,
+        (Float, _) | (_, Float) => Float,
+        _ => {
+            let ((p1, s1), (p2, s2)) = (a.digits()?, b.digits()?);
+            if a.is_integer() && b.is_integer() {
+                return Some(if p1 > p2 { a } else { b });
+            }
+            let scale = s1.max(s2);
+            Decimal { precision: ((p1 - s1).max(p2 - s2) + scale).min(DECIMAL_DIGITS), scale }
+        }
+    })
+}
+
+/// The type that all of these convert to. Literals give way to the other operands where they can.
+pub fn common_type<'a>(operands: impl IntoIterator<Item = &'a Expr> + Clone) -> Option<DataType> {
+    let is_literal = |operand: &&Expr| matches!(operand.kind, ExprKind::Literal(_));
+    let operands = || operands.clone().into_iter();
+    let mut firm = operands().filter(|operand| !is_literal(operand));
+    let mut ty = firm.try_fold(DataType::Null, |ty, operand| wider(ty, operand.ty))?;
+    let typed_by_others = ty != DataType::Null;
+    let mut has_text = false;
+    for literal in operands().filter(is_literal) {
+        let fits = |raw| typed_by_others && ty.is_integer() && ty.raw_range().contains(&raw);
+        match literal.as_constant()?.raw() {
+            Some(raw) if fits(raw) => {}
+            Some(_) => ty = wider(ty, literal.ty)?,
+            None => has_text = true,
+        }
+    }
+    Some(if has_text && ty == DataType::Null { DataType::Varchar } else { ty })
+}
+
+impl Expr {
+    /// Fixes a literal's type, as a result column or a `CAST` does.
+    #[must_use]
+    pub fn typed(self) -> Self {
+        match self.kind {
+            ExprKind::Literal(value) => Self::constant(value, self.ty),
+            _ => self,
+        }
+    }
+
+    /// This value as `ty`. A literal that does not convert is an error now, not when rows come.
+    pub fn cast_to(self, ty: DataType) -> Result<Self> {
+        if self.ty == ty {
+            return Ok(self.typed());
+        }
+        if !can_cast(self.ty, ty) {
+            return Err(error!(Type, "cannot convert {} to {ty}", self.ty));
+        }
+        if let ExprKind::Literal(value) = &self.kind {
+            let converted = cast(&Vector::of(value, self.ty.physical()), self.ty, ty)?;
+            return Ok(Self::constant(converted.get(0), ty));
+        }
+        // A column that is the same in memory stays bare, so that scans and indexes can use it.
+        let same_in_memory = self.ty.digits().is_some()
+            && (self.ty.physical(), self.ty.scale()) == (ty.physical(), ty.scale())
+            && ty.digits().is_some()
+            && !cast::can_fail(self.ty, ty);
+        Ok(match self.kind {
+            ExprKind::Column(id) if same_in_memory => Self::column(id, ty),
+            _ => Self { kind: ExprKind::Cast(self.into()), ty }.folded(),
+        })
+    }
+}

@@ -1,0 +1,199 @@
+//! Typed expressions, evaluated a batch at a time.
+//!
+//! A vector of one row stands for a constant: kernels repeat it as needed.
+
+mod cast;
+mod coerce;
+mod eval;
+pub(crate) mod map;
+mod range;
+mod truth;
+
+pub use cast::{can_cast, cast};
+pub use coerce::common_type;
+pub(crate) use truth::{Truth, order};
+
+use crate::function::Call;
+use crate::{Batch, ColumnId, ColumnSet};
+use ballparkdb_catalog::{DataType, Scalar};
+use std::cmp::Ordering;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Expr {
+    pub kind: ExprKind,
+    pub ty: DataType,
+}
+
+/// Operands already have the types that their operator needs.
+#[derive(Clone, Debug, PartialEq)]
+pub enum ExprKind {
+    Column(ColumnId),
+    Constant(Scalar),
+    /// A string or integer as the user wrote it, which takes its type from what it meets.
+    Literal(Scalar),
+    Cast(Box<Expr>),
+    Compare(Comparison, Box<[Expr; 2]>),
+    /// `IS NOT DISTINCT FROM`: equality in which NULL equals NULL.
+    Same(Box<[Expr; 2]>),
+    And(Vec<Expr>),
+    Or(Vec<Expr>),
+    Not(Box<Expr>),
+    IsNull(Box<Expr>),
+    /// The list is sorted and has no NULL.
+    InList(Box<Expr>, Vec<Scalar>),
+    Call(Call),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Comparison {
+    Equal,
+    NotEqual,
+    Less,
+    LessOrEqual,
+    Greater,
+    GreaterOrEqual,
+}
+
+impl Comparison {
+    /// The same test with the operands swapped.
+    pub fn flipped(self) -> Self {
+        match self {
+            Self::Less => Self::Greater,
+            Self::LessOrEqual => Self::GreaterOrEqual,
+            Self::Greater => Self::Less,
+            Self::GreaterOrEqual => Self::LessOrEqual,
+            symmetric => symmetric,
+        }
+    }
+
+    pub fn holds(self, ordering: Ordering) -> bool {
+        match self {
+            Self::Equal => ordering.is_eq(),
+            Self::NotEqual => ordering.is_ne(),
+            Self::Less => ordering.is_lt(),
+            Self::LessOrEqual => ordering.is_le(),
+            Self::Greater => ordering.is_gt(),
+            Self::GreaterOrEqual => ordering.is_ge(),
+        }
+    }
+
+    pub fn symbol(self) -> &'static str {
+        match self {
+            Self::Equal => "=",
+            Self::NotEqual => "<>",
+            Self::Less => "<",
+            Self::LessOrEqual => "<=",
+            Self::Greater => ">",
+            Self::GreaterOrEqual => ">=",
+        }
+    }
+}
+
+impl Expr {
+    pub fn column(id: ColumnId, ty: DataType) -> Self {
+        Self { kind: ExprKind::Column(id), ty }
+    }
+
+    pub fn constant(value: Scalar, ty: DataType) -> Self {
+        Self { kind: ExprKind::Constant(value), ty }
+    }
+
+    pub fn boolean(kind: ExprKind) -> Self {
+        Self { kind, ty: DataType::Boolean }.folded()
+    }
+
+    #[must_use]
+    pub fn negated(self) -> Self {
+        Self::boolean(ExprKind::Not(self.into()))
+    }
+
+    /// `self IN (values)`, for constants of `self`'s type.
+    #[must_use]
+    pub fn in_list(self, mut values: Vec<Scalar>) -> Self {
+        let listed = values.len();
+        values.retain(|value| *value != Scalar::Null);
+        let has_null = values.len() < listed;
+        values.sort_by(order);
+        let found = Self::boolean(ExprKind::InList(self.into(), values));
+        let unknown = Self::constant(Scalar::Null, DataType::Boolean);
+        if has_null { Self::boolean(ExprKind::Or(vec![found, unknown])) } else { found }
+    }
+
+    pub fn as_constant(&self) -> Option<&Scalar> {
+        match &self.kind {
+            ExprKind::Constant(value) | ExprKind::Literal(value) => Some(value),
+            _ => None,
+        }
+    }
+
+    pub fn as_column(&self) -> Option<ColumnId> {
+        if let ExprKind::Column(id) = self.kind { Some(id) } else { None }
+    }
+
+    pub fn children(&self) -> &[Self] {
+        use ExprKind::*;
+        match &self.kind {
+            Column(_) | Constant(_) | Literal(_) => &[],
+            Cast(only) | Not(only) | IsNull(only) | InList(only, _) => std::slice::from_ref(only),
+            Compare(_, pair) | Same(pair) => &pair[..],
+            And(all) | Or(all) => all,
+            Call(call) => &call.args,
+        }
+    }
+
+    pub fn children_mut(&mut self) -> &mut [Self] {
+        use ExprKind::*;
+        match &mut self.kind {
+            Column(_) | Constant(_) | Literal(_) => &mut [],
+            Cast(only) | Not(only) | IsNull(only) | InList(only, _) => std::slice::from_mut(only),
+            Compare(_, pair) | Same(pair) => &mut pair[..],
+            And(all) | Or(all) => all,
+            Call(call) => &mut call.args,
+        }
+    }
+
+    /// The nodes in the tree.
+    pub fn size(&self) -> usize {
+        1 + self.children().iter().map(Self::size).sum::<usize>()
+    }
+
+    pub fn add_columns_to(&self, columns: &mut ColumnSet) {
+        columns.extend(self.as_column());
+        self.children().iter().for_each(|child| child.add_columns_to(columns));
+    }
+
+    pub fn columns(&self) -> ColumnSet {
+        let mut columns = ColumnSet::default();
+        self.add_columns_to(&mut columns);
+        columns
+    }
+
+    /// Replaces each column for which `with` has an expression.
+    pub fn substitute(&mut self, with: &impl Fn(ColumnId) -> Option<Self>) {
+        match self.as_column().and_then(with) {
+            Some(replacement) => *self = replacement,
+            None => self.children_mut().iter_mut().for_each(|child| child.substitute(with)),
+        }
+    }
+
+    /// Whether some row could make this an error. If not, it may run on rows that were ruled out.
+    pub fn can_fail(&self) -> bool {
+        let own = match &self.kind {
+            ExprKind::Cast(input) => cast::can_fail(input.ty, self.ty),
+            ExprKind::Call(call) => call.kernel.can_fail,
+            _ => false,
+        };
+        own || self.children().iter().any(Self::can_fail)
+    }
+
+    /// Computes an operation on constants now. One that fails is left to fail if a row reaches it.
+    #[must_use]
+    pub fn folded(self) -> Self {
+        let children = self.children();
+        if children.is_empty() || children.iter().any(|child| child.as_constant().is_none()) {
+            return self;
+        }
+        let value = self.eval(&Batch::of(1)).map(|vector| vector.get(0));
+        value.map(|value| Self::constant(value, self.ty)).unwrap_or(self)
+    }
+}

@@ -1,0 +1,175 @@
+//! Conditions, in three-valued logic.
+
+use super::map::{nulls_of, place, zip};
+use super::{Comparison, Expr, ExprKind};
+use crate::Batch;
+use crate::kernels::kept_rows;
+use ballparkdb_catalog::{Data, Domain, Result, Scalar, Strings, Vector};
+use multiversion::multiversion;
+use std::cmp::Ordering;
+
+/// In this order AND is the minimum and OR the maximum.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(u8)]
+pub enum Truth {
+    False,
+    Unknown,
+    True,
+}
+
+impl From<bool> for Truth {
+    #[inline(always)]
+    fn from(holds: bool) -> Self {
+        if holds { Self::True } else { Self::False }
+    }
+}
+
+impl std::ops::Not for Truth {
+    type Output = Self;
+
+    fn not(self) -> Self {
+        if self == Self::Unknown { self } else { (self == Self::False).into() }
+    }
+}
+
+/// An integer that orders floats as SQL does: the zeros are equal, and NaN is above all and equal
+/// to itself.
+#[inline(always)]
+fn rank(value: f64) -> i64 {
+    Domain::Double.float_ordinal(value + 0.0)
+}
+
+/// The order of two values of one type, neither NULL.
+pub fn order(a: &Scalar, b: &Scalar) -> Ordering {
+    match (a, b) {
+        (Scalar::Float(a), Scalar::Float(b)) => rank(*a).cmp(&rank(*b)),
+        (Scalar::Bytes(a), Scalar::Bytes(b)) => a.cmp(b),
+        _ => a.raw().cmp(&b.raw()),
+    }
+}
+
+impl Expr {
+    /// A mask of the rows for which this condition is true.
+    pub fn mask(&self, batch: &Batch) -> Result<Vec<u8>> {
+        Ok(self.truths(batch)?.into_iter().map(|truth| (truth == Truth::True).into()).collect())
+    }
+
+    /// The condition's truth for each row.
+    pub(crate) fn truths(&self, batch: &Batch) -> Result<Vec<Truth>> {
+        let mut truths = match &self.kind {
+            ExprKind::And(all) => connect(all, Truth::False, Truth::min, batch)?,
+            ExprKind::Or(all) => connect(all, Truth::True, Truth::max, batch)?,
+            ExprKind::Not(input) => input.truths(batch)?.into_iter().map(|truth| !truth).collect(),
+            ExprKind::IsNull(input) => match &input.eval(batch)?.nulls {
+                Some(nulls) => nulls.iter().map(|&null| null.into()).collect(),
+                None => vec![Truth::False],
+            },
+            ExprKind::Compare(comparison, pair) => {
+                let (a, b) = (pair[0].eval(batch)?, pair[1].eval(batch)?);
+                unknown_where_null(compare(*comparison, &a, &b), &[&a, &b])
+            }
+            ExprKind::Same(pair) => {
+                let (a, b) = (pair[0].eval(batch)?, pair[1].eval(batch)?);
+                let same = |(row, equal): (usize, Truth)| match (
+                    a.is_null(place(&a, row)),
+                    b.is_null(place(&b, row)),
+                ) {
+                    (false, false) => equal,
+                    (a, b) => (a == b).into(),
+                };
+                compare(Comparison::Equal, &a, &b).into_iter().enumerate().map(same).collect()
+            }
+            ExprKind::InList(input, list) => {
+                let values = input.eval(batch)?;
+                unknown_where_null(find(&values, list), &[&values])
+            }
+            _ => {
+                let values = self.eval(batch)?;
+                let truths = values.ints().iter().map(|&value| (value != 0).into()).collect();
+                unknown_where_null(truths, &[&values])
+            }
+        };
+        truths.resize(batch.rows, truths.first().copied().unwrap_or(Truth::False));
+        Ok(truths)
+    }
+}
+
+/// AND or OR. An operand that can fail sees only the rows that those before it left open.
+fn connect(
+    operands: &[Expr],
+    decisive: Truth,
+    combine: impl Fn(Truth, Truth) -> Truth,
+    batch: &Batch,
+) -> Result<Vec<Truth>> {
+    let mut truths = vec![!decisive; batch.rows];
+    for operand in operands {
+        if operand.can_fail() && truths.contains(&decisive) {
+            let open: Vec<u8> = truths.iter().map(|&truth| (truth != decisive).into()).collect();
+            let open = kept_rows(&open);
+            if open.is_empty() {
+                break;
+            }
+            let more = operand.truths(&batch.take(&open, &operand.columns()))?;
+            for (&row, more) in open.iter().zip(more) {
+                truths[row as usize] = combine(truths[row as usize], more);
+            }
+        } else {
+            let more = operand.truths(batch)?;
+            truths.iter_mut().zip(more).for_each(|(truth, more)| *truth = combine(*truth, more));
+        }
+    }
+    Ok(truths)
+}
+
+fn unknown_where_null(mut truths: Vec<Truth>, inputs: &[&Vector]) -> Vec<Truth> {
+    if let Some(nulls) = nulls_of(inputs, truths.len()) {
+        for (truth, null) in truths.iter_mut().zip(nulls) {
+            *truth = if null { Truth::Unknown } else { *truth };
+        }
+    }
+    truths
+}
+
+fn compare(comparison: Comparison, a: &Vector, b: &Vector) -> Vec<Truth> {
+    fn ranks(values: &[f64]) -> Vec<i64> {
+        values.iter().map(|&value| rank(value)).collect()
+    }
+    fn slices(values: &Strings) -> Vec<&[u8]> {
+        values.iter().collect()
+    }
+    match &a.data {
+        Data::Int(a) => compare_slices(comparison, a, b.ints()),
+        Data::Wide(a) => compare_slices(comparison, a, b.wides()),
+        Data::Float(a) => compare_slices(comparison, &ranks(a), &ranks(b.floats())),
+        Data::Bytes(a) => compare_slices(comparison, &slices(a), &slices(b.strings())),
+    }
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn compare_slices<T: Ord + Copy>(comparison: Comparison, a: &[T], b: &[T]) -> Vec<Truth> {
+    match comparison {
+        Comparison::Equal => zip(a, b, |a, b| (a == b).into()),
+        Comparison::NotEqual => zip(a, b, |a, b| (a != b).into()),
+        Comparison::Less => zip(a, b, |a, b| (a < b).into()),
+        Comparison::LessOrEqual => zip(a, b, |a, b| (a <= b).into()),
+        Comparison::Greater => zip(a, b, |a, b| (a > b).into()),
+        Comparison::GreaterOrEqual => zip(a, b, |a, b| (a >= b).into()),
+    }
+}
+
+fn find(values: &Vector, list: &[Scalar]) -> Vec<Truth> {
+    let listed = |value: Scalar| list.binary_search_by(|item| order(item, &value)).is_ok().into();
+    match &values.data {
+        Data::Int(values) => values.iter().map(|&value| listed(Scalar::Int(value))).collect(),
+        Data::Wide(values) => values.iter().map(|&value| listed(Scalar::Wide(value))).collect(),
+        Data::Float(values) => values.iter().map(|&value| listed(Scalar::Float(value))).collect(),
+        Data::Bytes(values) => {
+            let against = |item: &Scalar, value: &[u8]| match item {
+                Scalar::Bytes(item) => item[..].cmp(value),
+                _ => unreachable!("the list has the value's type"),
+            };
+            let listed = |value| list.binary_search_by(|item| against(item, value)).is_ok().into();
+            values.iter().map(listed).collect()
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! `LIKE`: `%` is any run of characters and `_` any one. There is no escape unless one is named.
+
+use super::{Arguments, Function, Overload};
+use crate::expr::map::{FailedRow, nulls_of, place, rows_of};
+use ballparkdb_catalog::DataType::{Boolean, Varchar};
+use ballparkdb_catalog::{Data, Result, Vector};
+use memchr::memmem::Finder;
+
+pub(super) const FUNCTIONS: &[Function] = &[
+    Function {
+        names: &["LIKE"],
+        resolve: |args| Overload::new(&[Varchar; 2], Boolean, like).infallible().taking(args),
+    },
+    Function {
+        names: &["like_escape"],
+        resolve: |args| Overload::new(&[Varchar; 3], Boolean, like).taking(args),
+    },
+];
+
+fn like(args: &Arguments) -> Result<Vector> {
+    let rows = rows_of(args.values);
+    let nulls = nulls_of(args.values, rows);
+    let string = |arg: usize, row| args.values[arg].strings().get(place(args.values[arg], row));
+    let constant = rows_of(&args.values[1..]) == 1;
+    let mut pattern = None;
+    let mut matches = vec![0; rows];
+    for row in (0..rows).filter(|&row| !nulls.as_ref().is_some_and(|nulls| nulls[row])) {
+        if !constant || pattern.is_none() {
+            let escape = if args.values.len() > 2 { string(2, row) } else { b"" };
+            let compiled = Pattern::compile(string(1, row), escape);
+            pattern = Some(compiled.map_err(|problem| args.error(FailedRow(row), problem))?);
+        }
+        matches[row] =
+            pattern.as_ref().is_some_and(|pattern| pattern.matches(string(0, row))).into();
+    }
+    Ok(Vector { data: Data::Int(matches), nulls })
+}
+
+/// The stretch between two `%`: bytes, with `None` for `_`.
+struct Piece {
+    units: Vec<Option<u8>>,
+    /// For a piece with no `_`.
+    finder: Option<Finder<'static>>,
+}
+
+struct Pattern(Vec<Piece>);
+
+fn char_len(first_byte: u8) -> usize {
+    first_byte.leading_ones().max(1) as usize
+}
+
+fn starts_char(byte: u8) -> bool {
+    byte.leading_ones() != 1
+}
+
+impl Piece {
+    /// Where the piece ends, if it matches at `start`.
+    fn match_at(&self, text: &[u8], start: usize) -> Option<usize> {
+        self.units.iter().try_fold(start, |at, unit| match (*unit, *text.get(at)?) {
+            (None, first_byte) => Some(at + char_len(first_byte)),
+            (Some(wanted), byte) => (wanted == byte).then_some(at + 1),
+        })
+    }
+
+    /// Where the earliest match from `start` on ends.
+    fn find_from(&self, text: &[u8], start: usize) -> Option<usize> {
+        match &self.finder {
+            Some(finder) => finder.find(&text[start..]).map(|at| start + at + self.units.len()),
+            None => (start..text.len())
+                .filter(|&at| starts_char(text[at]))
+                .find_map(|at| self.match_at(text, at)),
+        }
+    }
+
+    /// Where the piece would have to start to end with the text.
+    fn start_of_suffix(&self, text: &[u8]) -> Option<usize> {
+        self.units.iter().rev().try_fold(text.len(), |at, unit| match unit {
+            Some(_) => at.checked_sub(1),
+            None => text[..at].iter().rposition(|&byte| starts_char(byte)),
+        })
+    }
+}
+
+impl Pattern {
+    fn compile(mut pattern: &[u8], escape: &[u8]) -> Result<Self, &'static str> {
+        if escape.first().is_some_and(|&first| char_len(first) != escape.len()) {
+            return Err("the escape must be one character");
+        }
+        let (mut pieces, mut units) = (Vec::new(), Vec::new());
+        while !pattern.is_empty() {
+            let escaped = pattern.strip_prefix(escape).filter(|_| !escape.is_empty());
+            let (&byte, rest) =
+                escaped.unwrap_or(pattern).split_first().ok_or("the pattern ends in its escape")?;
+            match byte {
+                b'%' if escaped.is_none() => pieces.push(std::mem::take(&mut units)),
+                b'_' if escaped.is_none() => units.push(None),
+                _ => units.push(Some(byte)),
+            }
+            pattern = rest;
+        }
+        pieces.push(units);
+        let piece = |units: Vec<Option<u8>>| {
+            let bytes: Option<Vec<u8>> = units.iter().copied().collect();
+            Piece { finder: bytes.map(|bytes| Finder::new(&bytes).into_owned()), units }
+        };
+        Ok(Self(pieces.into_iter().map(piece).collect()))
+    }
+
+    /// Taking each piece's earliest match is never wrong, so there is no backtracking.
+    fn matches(&self, text: &[u8]) -> bool {
+        let [first, middle @ .., last] = &self.0[..] else {
+            return self.0[0].match_at(text, 0) == Some(text.len());
+        };
+        let fits = || {
+            let start = first.match_at(text, 0)?;
+            let end = middle.iter().try_fold(start, |at, piece| piece.find_from(text, at))?;
+            last.match_at(text, last.start_of_suffix(text).filter(|&suffix| suffix >= end)?)
+        };
+        fits() == Some(text.len())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn by_backtracking(text: &[char], pattern: &[char]) -> bool {
+        match pattern {
+            [] => text.is_empty(),
+            ['%', rest @ ..] => (0..=text.len()).any(|skip| by_backtracking(&text[skip..], rest)),
+            [unit, rest @ ..] => {
+                text.first().is_some_and(|c| *unit == '_' || c == unit)
+                    && by_backtracking(&text[1..], rest)
+            }
+        }
+    }
+
+    proptest::proptest! {
+        #![proptest_config(proptest::test_runner::Config::with_cases(5000))]
+        #[test]
+        fn matches_like_a_backtracking_matcher(text in "[aé€]{0,6}", pattern in "[aé€%_]{0,5}") {
+            let chars = |text: &str| text.chars().collect::<Vec<_>>();
+            let compiled = Pattern::compile(pattern.as_bytes(), b"").unwrap();
+            assert_eq!(compiled.matches(text.as_bytes()), by_backtracking(&chars(&text), &chars(&pattern)));
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Operators and scalar functions. Each is one [`Function`] entry in its family's table: the names
+//! it goes by, and how it picks parameter types, a result type and a kernel for its arguments.
+
+mod arithmetic;
+mod like;
+mod temporal;
+
+use crate::expr::map::{FailedRow, place};
+use crate::{Batch, Expr, ExprKind};
+use ballparkdb_catalog::{DataType, Error, Result, Scalar, Vector, error, text};
+use std::fmt;
+
+const FAMILIES: [&[Function]; 3] = [arithmetic::FUNCTIONS, temporal::FUNCTIONS, like::FUNCTIONS];
+
+/// Several entries may share a name; the first that accepts the arguments is used.
+struct Function {
+    names: &'static [&'static str],
+    resolve: fn(&[Expr]) -> Option<Overload>,
+}
+
+struct Overload {
+    params: Vec<DataType>,
+    returns: DataType,
+    kernel: Kernel,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Kernel {
+    run: fn(&Arguments) -> Result<Vector>,
+    pub can_fail: bool,
+}
+
+impl Overload {
+    fn new(params: &[DataType], returns: DataType, run: fn(&Arguments) -> Result<Vector>) -> Self {
+        Self { params: params.into(), returns, kernel: Kernel { run, can_fail: true } }
+    }
+
+    fn infallible(mut self) -> Self {
+        self.kernel.can_fail = false;
+        self
+    }
+
+    /// The overload, if every argument converts to its parameter without a `CAST`.
+    fn taking(self, args: &[Expr]) -> Option<Self> {
+        let converts = |(arg, &param): (&Expr, &DataType)| {
+            let firm = Expr::constant(Scalar::Null, param);
+            crate::common_type([arg, &firm]) == Some(param) && arg.ty != DataType::Boolean
+                || arg.ty == param
+        };
+        (args.len() == self.params.len() && args.iter().zip(&self.params).all(converts))
+            .then_some(self)
+    }
+}
+
+/// A function applied to arguments of its parameter types.
+#[derive(Clone, Debug)]
+pub struct Call {
+    pub name: &'static str,
+    pub args: Vec<Expr>,
+    pub(crate) kernel: Kernel,
+}
+
+impl PartialEq for Call {
+    /// The name and the arguments' types determine the kernel.
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name && self.args == other.args
+    }
+}
+
+impl Call {
+    pub(crate) fn eval(&self, batch: &Batch, returns: DataType) -> Result<Vector> {
+        let values = self.args.iter().map(|arg| arg.eval(batch)).collect::<Result<Vec<_>>>()?;
+        let values: Vec<&Vector> = values.iter().map(|value| &**value).collect();
+        (self.kernel.run)(&Arguments { call: self, values: &values, returns })
+    }
+}
+
+/// Writes a call as SQL would: an operator between its operands, a function before them.
+pub(crate) fn show_call(name: &str, args: &[impl fmt::Display]) -> String {
+    let is_operator = !name.starts_with(|c: char| c.is_ascii_lowercase());
+    match args {
+        [only] if is_operator => format!("{name}({only})"),
+        [left, right] if is_operator => format!("{left} {name} {right}"),
+        _ => {
+            let args: Vec<String> = args.iter().map(ToString::to_string).collect();
+            format!("{name}({})", args.join(", "))
+        }
+    }
+}
+
+/// What a kernel is given.
+pub(crate) struct Arguments<'a> {
+    call: &'a Call,
+    values: &'a [&'a Vector],
+    returns: DataType,
+}
+
+impl Arguments<'_> {
+    /// An error that shows the call with the row's values.
+    fn error(&self, FailedRow(row): FailedRow, problem: impl fmt::Display) -> Error {
+        let show = |(values, arg): (&&Vector, &Expr)| match values.get(place(values, row)) {
+            Scalar::Bytes(string) => text::quoted(&string),
+            value => text::display(&value, arg.ty).to_string(),
+        };
+        let args: Vec<String> = self.values.iter().zip(&self.call.args).map(show).collect();
+        error!(Value, "{}: {problem}", show_call(self.call.name, &args))
+    }
+
+    fn overflow(&self, row: FailedRow) -> Error {
+        self.error(row, format_args!("overflow, as the result does not fit {}", self.returns))
+    }
+}
+
+fn named(name: &str) -> impl Iterator<Item = &'static Function> {
+    let functions = FAMILIES.into_iter().flatten();
+    functions.filter(move |function| function.names.iter().any(|n| n.eq_ignore_ascii_case(name)))
+}
+
+/// Applies the named operator or function, converting the arguments as it needs.
+pub fn call(name: &str, args: Vec<Expr>) -> Result<Expr> {
+    let resolved = named(name).find_map(|entry| Some((entry.names[0], (entry.resolve)(&args)?)));
+    let Some((name, Overload { params, returns, kernel })) = resolved else {
+        let types: Vec<DataType> = args.iter().map(|arg| arg.ty).collect();
+        return Err(error!(Type, "{} is not defined; add a CAST", show_call(name, &types)));
+    };
+    let args = args.into_iter().zip(params).map(|(arg, ty)| arg.cast_to(ty));
+    let call = Call { name, args: args.collect::<Result<_>>()?, kernel };
+    Ok(Expr { kind: ExprKind::Call(call), ty: returns }.folded())
+}

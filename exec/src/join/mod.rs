@@ -1,0 +1,58 @@
+//! Joins. An index join and a hash join differ only in where their key map comes from.
+
+mod hash;
+mod probe;
+
+pub(crate) use hash::HashTable;
+pub(crate) use probe::Probe;
+
+use crate::pipeline::Samples;
+use crate::plan::live_columns;
+use crate::{ColumnId, ColumnSet, Context, Inner, Join, JoinKind};
+use ballparkdb_catalog::{Index, Result};
+
+/// In a batch of pairs, the row of the probing batch that each came from.
+const OUTER_ROW: ColumnId = ColumnId(u32::MAX);
+
+/// What a join needs before its first probe.
+pub(crate) struct Built {
+    lookup: Lookup,
+    /// The columns of the pairs that are needed before each residual operator, and after the last.
+    live: Vec<ColumnSet>,
+}
+
+enum Lookup {
+    Index(Index),
+    Hash(HashTable),
+}
+
+impl Built {
+    /// `keep` is what the operators after the join need.
+    pub async fn new(
+        join: &Join,
+        keep: &ColumnSet,
+        context: &Context,
+        samples: &Samples,
+    ) -> Result<Self> {
+        let lookup = match &join.inner {
+            Inner::Index { scan, key } => Lookup::Index(scan.table.index(key, context).await?),
+            Inner::Hash { input, .. } => Lookup::Hash(
+                HashTable::build(input, join.keys.len(), join.nulls_match, context, samples)
+                    .await?,
+            ),
+        };
+        let needed = match join.kind {
+            JoinKind::Inner => keep.clone(),
+            _ => [OUTER_ROW].into_iter().collect(),
+        };
+        Ok(Self { lookup, live: live_columns(&join.residual, needed) })
+    }
+
+    /// An upper bound on one row's matches.
+    pub fn largest_fanout(&self) -> u64 {
+        match &self.lookup {
+            Lookup::Index(index) => index.largest_fanout(),
+            Lookup::Hash(table) => table.map.largest_fanout().into(),
+        }
+    }
+}

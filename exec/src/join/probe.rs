@@ -1,0 +1,172 @@
+//! Joining one batch, a bounded number of pairs at a time.
+
+use super::{Built, Lookup, OUTER_ROW};
+use crate::kernels::kept_rows;
+use crate::limits::BATCH_ROWS;
+use crate::{Batch, ColumnSet, Inner, Join, JoinKind};
+use ballparkdb_catalog::{KeyMap, Keys, Matches, Result, Vector};
+
+/// One key map, and what each row of the batch found in it.
+struct Found<'a> {
+    /// Added to the map's rows to make addresses.
+    base: i64,
+    map: &'a KeyMap,
+    matches: Vec<Matches>,
+}
+
+pub struct Probe<'a> {
+    join: &'a Join,
+    built: &'a Built,
+    keep: &'a ColumnSet,
+    /// Taken when the last batch has been given.
+    input: Option<Batch>,
+    found: Vec<Found<'a>>,
+    /// For each row, the inner rows with its key or, while they are tested, those that passed.
+    counts: Vec<i64>,
+    /// The rows whose pairs must be listed, and how far that has come.
+    candidates: Vec<u32>,
+    next_candidate: usize,
+    next_map: usize,
+    next_match: usize,
+}
+
+fn rows_with_matches(counts: &[i64]) -> Vec<u32> {
+    kept_rows(&counts.iter().map(|&count| u8::from(count > 0)).collect::<Vec<_>>())
+}
+
+impl<'a> Probe<'a> {
+    pub fn new(
+        join: &'a Join,
+        built: &'a Built,
+        input: Batch,
+        keep: &'a ColumnSet,
+    ) -> Result<Self> {
+        let keys = join.keys.iter().map(|key| key.eval_rows(&input)).collect::<Result<Vec<_>>>()?;
+        let columns: Vec<&Vector> = keys.iter().map(|key| &**key).collect();
+        let encoded = Keys::encode(&columns, input.rows, join.nulls_match);
+        let find =
+            |(base, map): (i64, &'a KeyMap)| Found { base, map, matches: map.probe(&encoded) };
+        let found: Vec<Found> = match &built.lookup {
+            Lookup::Index(index) => index.runs().map(find).collect(),
+            Lookup::Hash(table) => vec![find((0, &table.map))],
+        };
+        let mut counts = vec![0; input.rows];
+        for Found { matches, .. } in &found {
+            counts
+                .iter_mut()
+                .zip(matches)
+                .for_each(|(count, found)| *count += i64::from(found.len));
+        }
+        let key_decides = join.residual.is_empty()
+            && !matches!(&join.inner, Inner::Index { scan, .. } if !scan.passes_all());
+        let mut candidates = Vec::new();
+        if join.kind == JoinKind::Inner || !key_decides {
+            candidates = rows_with_matches(&counts);
+            counts.fill(0);
+        }
+        let (next_candidate, next_map, next_match) = (0, 0, 0);
+        let input = Some(input);
+        Ok(Self {
+            join,
+            built,
+            keep,
+            input,
+            found,
+            counts,
+            candidates,
+            next_candidate,
+            next_map,
+            next_match,
+        })
+    }
+
+    /// The next batch, which may be empty, or `None` at the end. Rows keep their order.
+    pub fn next_batch(&mut self) -> Result<Option<Batch>> {
+        if self.next_candidate < self.candidates.len() {
+            let (outer, inner) = self.list_pairs();
+            let pairs = self.test_pairs(outer, inner)?;
+            if self.join.kind == JoinKind::Inner {
+                return Ok(Some(pairs));
+            }
+            if pairs.rows > 0 {
+                pairs
+                    .column(OUTER_ROW)
+                    .ints()
+                    .iter()
+                    .for_each(|&row| self.counts[row as usize] += 1);
+            }
+            return Ok(Some(Batch::of(0)));
+        }
+        let Some(mut input) = self.input.take() else { return Ok(None) };
+        let matched = rows_with_matches(&self.counts);
+        match self.join.kind {
+            JoinKind::Inner => return Ok(None),
+            JoinKind::Semi => {}
+            JoinKind::Count(column) => {
+                input = input.with(column, std::mem::take(&mut self.counts).into())
+            }
+        }
+        Ok(Some(input.select(&matched, self.keep)))
+    }
+
+    /// Up to a batch of pairs with equal keys: the outer rows, and the inner addresses or rows.
+    fn list_pairs(&mut self) -> (Vec<u32>, Vec<i64>) {
+        let (mut outer, mut inner) =
+            (Vec::with_capacity(BATCH_ROWS), Vec::with_capacity(BATCH_ROWS));
+        while let Some(&row) = self.candidates.get(self.next_candidate) {
+            let settled = self.join.kind == JoinKind::Semi && self.counts[row as usize] > 0;
+            while !settled && let Some(Found { base, map, matches }) = self.found.get(self.next_map)
+            {
+                let rest = &map.rows(matches[row as usize])[self.next_match..];
+                let taken = &rest[..rest.len().min(BATCH_ROWS - inner.len())];
+                if let [only] = taken {
+                    inner.push(base + i64::from(*only));
+                    outer.push(row);
+                } else {
+                    inner.extend(taken.iter().map(|&found| base + i64::from(found)));
+                    outer.resize(inner.len(), row);
+                }
+                if taken.len() < rest.len() {
+                    self.next_match += taken.len();
+                    return (outer, inner);
+                }
+                (self.next_map, self.next_match) = (self.next_map + 1, 0);
+            }
+            (self.next_candidate, self.next_map, self.next_match) = (self.next_candidate + 1, 0, 0);
+        }
+        (outer, inner)
+    }
+
+    /// The pairs that pass the inner table's conditions and the residual.
+    fn test_pairs(&self, mut outer: Vec<u32>, mut inner: Vec<i64>) -> Result<Batch> {
+        if let Inner::Index { scan, .. } = &self.join.inner
+            && !scan.passes_all()
+        {
+            let kept = kept_rows(&scan.mask_rows(&inner)?);
+            outer = kept.iter().map(|&pair| outer[pair as usize]).collect();
+            inner = kept.iter().map(|&pair| inner[pair as usize]).collect();
+        }
+        let live = &self.built.live;
+        let mut pairs = self.input.as_ref().expect("taken only at the end").take(&outer, &live[0]);
+        if live[0].contains(OUTER_ROW) {
+            pairs =
+                pairs.with(OUTER_ROW, outer.into_iter().map(i64::from).collect::<Vec<_>>().into());
+        }
+        match (&self.join.inner, &self.built.lookup) {
+            (Inner::Hash { payload, .. }, Lookup::Hash(table)) => {
+                let rows: Vec<u32> = inner.iter().map(|&row| row as u32).collect();
+                let wanted =
+                    payload.iter().zip(&table.payload).filter(|(id, _)| live[0].contains(**id));
+                pairs.columns.extend(wanted.map(|(id, values)| (*id, values.take(&rows))));
+            }
+            (Inner::Index { scan, .. }, _) => pairs = pairs.with(scan.address, inner.into()),
+            _ => unreachable!("a hash join has a hash table"),
+        }
+        for (operator, keep) in self.join.residual.iter().zip(&live[1..]) {
+            if pairs.rows > 0 {
+                pairs = operator.apply(pairs, keep)?;
+            }
+        }
+        Ok(pairs)
+    }
+}

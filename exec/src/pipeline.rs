@@ -1,0 +1,185 @@
+//! Running a pipeline: building what its joins look up, then pushing morsels through it.
+
+use crate::join::{Built, Probe};
+use crate::kernels::kept_rows;
+use crate::limits::PARALLEL_COST;
+use crate::scan::{Feed, LoadOrderFeed, RangeFeed, RowsFeed, SpanFeed};
+use crate::sink::{Flow, Sink};
+use crate::{Batch, ColumnId, ColumnSet, Context, Operator, Pipeline, Source};
+use ballparkdb_catalog::{Result, Runner};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// A boxed future, which lets plans that contain plans run recursively.
+pub(crate) type Boxed<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + Send + 'a>>;
+
+/// Feeds that stand in for whole tables, each by its scan's address column.
+pub(crate) type Samples = [(ColumnId, Arc<dyn Feed>)];
+
+/// A pipeline whose joins have their hash tables and indexes.
+pub(crate) struct Prepared {
+    pub plan: Arc<Pipeline>,
+    /// For each operator that is a join.
+    pub built: Vec<Option<Built>>,
+}
+
+impl Pipeline {
+    pub(crate) async fn prepare(
+        self: &Arc<Self>,
+        context: &Context,
+        samples: &Samples,
+    ) -> Result<Arc<Prepared>> {
+        let mut built = Vec::with_capacity(self.operators.len());
+        for (index, operator) in self.operators.iter().enumerate() {
+            built.push(match operator {
+                Operator::Join(join) => {
+                    Some(Built::new(join, &self.live[index + 1], context, samples).await?)
+                }
+                _ => None,
+            });
+        }
+        Ok(Arc::new(Prepared { plan: Arc::clone(self), built }))
+    }
+
+    async fn feed(&self, context: &Context, samples: &Samples) -> Result<Arc<dyn Feed>> {
+        let cost = self.cost_per_row;
+        Ok(match &self.source {
+            Source::Table { scan, in_load_order } => {
+                match samples.iter().find(|sample| sample.0 == scan.address) {
+                    Some((_, sample)) => Arc::clone(sample),
+                    None if *in_load_order => Arc::new(LoadOrderFeed::new(scan)),
+                    None => Arc::new(SpanFeed::new(scan, scan.candidates().collect(), cost)),
+                }
+            }
+            Source::Query { query, columns } => {
+                let rows = Arc::new(query.run(context).await?);
+                Arc::new(RowsFeed { rows, columns: columns.clone() })
+            }
+            Source::Rows { rows, columns } => {
+                Arc::new(RowsFeed { rows: Arc::clone(rows), columns: columns.clone() })
+            }
+            &Source::Range { column, start, step, rows } => {
+                Arc::new(RangeFeed::new(column, start, step, rows, cost))
+            }
+        })
+    }
+
+    /// Runs the whole pipeline. Returns one sink for each thread that took part.
+    pub(crate) async fn run<S: Sink>(
+        self: &Arc<Self>,
+        context: &Context,
+        samples: &Samples,
+        sink: impl Fn() -> S + Send + Sync,
+    ) -> Result<Vec<S>> {
+        let prepared = self.prepare(context, samples).await?;
+        prepared.run(context, self.feed(context, samples).await?, sink).await
+    }
+}
+
+impl Prepared {
+    /// Pushes a feed through the operators. Returns one sink for each thread that took part.
+    pub async fn run<S: Sink>(
+        self: &Arc<Self>,
+        context: &Context,
+        feed: Arc<dyn Feed>,
+        sink: impl Fn() -> S + Send + Sync,
+    ) -> Result<Vec<S>> {
+        let worth_sharing = feed.rows() as f64 * self.plan.cost_per_row >= PARALLEL_COST;
+        let lanes = if worth_sharing && sink().is_parallel() { feed.morsels() } else { 1 };
+        let next_morsel = Arc::new(AtomicUsize::new(0));
+        let lane = |context: Context| {
+            let (prepared, feed, next) =
+                (Arc::clone(self), Arc::clone(&feed), Arc::clone(&next_morsel));
+            let mut sink = sink();
+            async move {
+                let drained = prepared.drain(&context, &*feed, &next, &mut sink).await;
+                next.store(feed.morsels(), Relaxed);
+                drained.map(|()| sink)
+            }
+        };
+        context.in_parallel(lanes, lane).await
+    }
+
+    /// Takes morsels until none is left. The joins that have more matches to give wait on a stack,
+    /// so a step handles one batch however many rows a key has.
+    async fn drain(
+        &self,
+        context: &Context,
+        feed: &dyn Feed,
+        next_morsel: &AtomicUsize,
+        sink: &mut impl Sink,
+    ) -> Result<()> {
+        let mut probes: Vec<(usize, Probe)> = Vec::new();
+        loop {
+            let morsel = next_morsel.fetch_add(1, Relaxed);
+            if morsel >= feed.morsels() {
+                return Ok(());
+            }
+            let mut batches = feed.open(morsel, &self.plan.live[0]);
+            loop {
+                let (from, batch) = match probes.last_mut() {
+                    Some((operator, probe)) => (*operator + 1, probe.next_batch()?),
+                    None => (0, batches.next().transpose()?),
+                };
+                let Some(batch) = batch else {
+                    if probes.pop().is_none() {
+                        break;
+                    }
+                    continue;
+                };
+                if let Some(batch) = self.push(from, batch, &mut probes)?
+                    && sink.consume(morsel, batch, &self.plan.outputs)? == Flow::Enough
+                {
+                    return Ok(());
+                }
+                context.pause().await?;
+            }
+        }
+    }
+
+    /// Runs the operators from `from` on. Returns the batch if it reaches the sink.
+    fn push<'a>(
+        &'a self,
+        from: usize,
+        mut batch: Batch,
+        probes: &mut Vec<(usize, Probe<'a>)>,
+    ) -> Result<Option<Batch>> {
+        for index in from..self.built.len() {
+            let keep = &self.plan.live[index + 1];
+            match (&self.plan.operators[index], &self.built[index]) {
+                _ if batch.rows == 0 => break,
+                (Operator::Join(join), Some(built)) => {
+                    probes.push((index, Probe::new(join, built, batch, keep)?));
+                    return Ok(None);
+                }
+                (operator, _) => batch = operator.apply(batch, keep)?,
+            }
+        }
+        Ok((batch.rows > 0).then_some(batch))
+    }
+}
+
+impl Operator {
+    /// Runs a fetch or a filter.
+    pub(crate) fn apply(&self, mut batch: Batch, keep: &ColumnSet) -> Result<Batch> {
+        match self {
+            Self::Fetch { table, address, columns, scattered } => {
+                for &(id, column) in columns {
+                    let rows = batch.column(*address).ints();
+                    if *scattered {
+                        table.prefetch(column, rows);
+                    }
+                    let values = table.gather(column, rows);
+                    batch.columns.push((id, values));
+                }
+                Ok(batch)
+            }
+            Self::Filter(condition) => {
+                let rows = kept_rows(&condition.mask(&batch)?);
+                Ok(batch.select(&rows, keep))
+            }
+            Self::Join(_) => unreachable!("a join gives its batches through a probe"),
+        }
+    }
+}

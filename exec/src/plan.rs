@@ -1,0 +1,159 @@
+//! Physical plans: what the planner hands to the engine.
+
+use crate::{ColumnId, ColumnSet, Expr, Rows, TableScan};
+use ballparkdb_catalog::{IndexKey, Table};
+use std::sync::Arc;
+
+/// A pipeline and the sink that ends it. Running it gives rows.
+#[derive(Clone, Debug)]
+pub enum Query {
+    /// The pipeline's outputs, in the order of its source.
+    Select { input: Arc<Pipeline>, limit: Option<u64>, offset: u64 },
+    /// Each different row of outputs once.
+    Distinct(Arc<Pipeline>),
+    /// One row, with the total of each `BIGINT` output.
+    Count(Arc<Pipeline>),
+}
+
+#[derive(Debug)]
+pub enum Source {
+    Table {
+        scan: Arc<TableScan>,
+        in_load_order: bool,
+    },
+    /// The rows of a query, which runs first.
+    Query {
+        query: Query,
+        columns: Vec<ColumnId>,
+    },
+    Rows {
+        rows: Arc<Rows>,
+        columns: Vec<ColumnId>,
+    },
+    Range {
+        column: ColumnId,
+        start: i64,
+        step: i64,
+        rows: usize,
+    },
+}
+
+#[derive(Debug)]
+pub enum Operator {
+    /// Adds table columns, each given by its id and its place in the table.
+    Fetch {
+        table: Arc<Table>,
+        address: ColumnId,
+        columns: Vec<(ColumnId, usize)>,
+        scattered: bool,
+    },
+    Filter(Expr),
+    Join(Box<Join>),
+}
+
+/// Matches each row of the pipeline with the inner rows that have its key and meet `residual`.
+#[derive(Debug)]
+pub struct Join {
+    pub kind: JoinKind,
+    /// With none, every row matches every inner row.
+    pub keys: Vec<Expr>,
+    pub nulls_match: bool,
+    pub inner: Inner,
+    /// Fetches and filters on the pairs.
+    pub residual: Vec<Operator>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JoinKind {
+    /// A row for each match.
+    Inner,
+    /// Each row that has a match, once.
+    Semi,
+    /// As `Semi`, with the number of matches in this column. A count then need not list them.
+    Count(ColumnId),
+}
+
+#[derive(Debug)]
+pub enum Inner {
+    /// Looked up in a table's index. A match is an address that passes the scan's conditions.
+    Index { scan: Arc<TableScan>, key: IndexKey },
+    /// Hashed before the pipeline starts. The input's outputs are the keys and then `payload`.
+    Hash { input: Arc<Pipeline>, payload: Vec<ColumnId> },
+}
+
+/// Batches go from the source through the operators, and the sink gets the outputs.
+#[derive(Debug)]
+pub struct Pipeline {
+    pub source: Source,
+    pub operators: Vec<Operator>,
+    pub outputs: Vec<Expr>,
+    /// The estimated time for each row that the source reads, in nanoseconds.
+    pub cost_per_row: f64,
+    /// The columns needed before each operator, and last those that the outputs need.
+    pub(crate) live: Vec<ColumnSet>,
+}
+
+impl Pipeline {
+    pub fn new(
+        source: Source,
+        operators: Vec<Operator>,
+        outputs: Vec<Expr>,
+        cost_per_row: f64,
+    ) -> Arc<Self> {
+        let mut needed = ColumnSet::default();
+        outputs.iter().for_each(|output| output.add_columns_to(&mut needed));
+        let live = live_columns(&operators, needed);
+        Arc::new(Self { source, operators, outputs, cost_per_row, live })
+    }
+
+    pub(crate) fn joins(&self) -> impl Iterator<Item = &Join> {
+        self.operators.iter().filter_map(|operator| match operator {
+            Operator::Join(join) => Some(&**join),
+            _ => None,
+        })
+    }
+
+    /// The indexes that the pipeline's own joins use.
+    pub fn indexes(&self) -> impl Iterator<Item = (&Arc<Table>, &IndexKey)> {
+        self.joins().filter_map(|join| match &join.inner {
+            Inner::Index { scan, key } => Some((&scan.table, key)),
+            Inner::Hash { .. } => None,
+        })
+    }
+}
+
+/// The columns needed before each operator, and then `needed`, which is what follows them needs.
+pub(crate) fn live_columns(operators: &[Operator], needed: ColumnSet) -> Vec<ColumnSet> {
+    let mut live = vec![needed];
+    for operator in operators.iter().rev() {
+        let mut needed = live[live.len() - 1].clone();
+        operator.step_back(&mut needed);
+        live.push(needed);
+    }
+    live.reverse();
+    live
+}
+
+impl Operator {
+    /// Turns the columns needed after this operator into those needed before it.
+    fn step_back(&self, needed: &mut ColumnSet) {
+        match self {
+            Self::Fetch { address, columns, .. } => {
+                columns.iter().for_each(|column| needed.remove(column.0));
+                needed.insert(*address);
+            }
+            Self::Filter(condition) => condition.add_columns_to(needed),
+            Self::Join(join) => {
+                join.residual.iter().rev().for_each(|operator| operator.step_back(needed));
+                match &join.inner {
+                    Inner::Index { scan, .. } => needed.remove(scan.address),
+                    Inner::Hash { payload, .. } => payload.iter().for_each(|&id| needed.remove(id)),
+                }
+                if let JoinKind::Count(column) = join.kind {
+                    needed.remove(column);
+                }
+                join.keys.iter().for_each(|key| key.add_columns_to(needed));
+            }
+        }
+    }
+}

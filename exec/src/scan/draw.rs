@@ -1,0 +1,172 @@
+//! Which rows a sample takes. Both ways grow a sample without repeating a row.
+
+use super::feed::{Batches, Cuts};
+use super::{Feed, Span, TableScan};
+use crate::ColumnSet;
+use crate::limits::{BATCH_ROWS, FEWEST_BLOCKS};
+use ballparkdb_catalog::{Address, Permutation, address, mix};
+use std::ops::Range;
+use std::sync::Arc;
+
+/// Blocks of shuffled segments, from each in proportion to its size. It reads at memory speed.
+pub struct BlockDraw {
+    segments: Vec<SegmentDraw>,
+    rows: u64,
+    block: usize,
+}
+
+struct SegmentDraw {
+    part: usize,
+    rows: usize,
+    /// Blocks are counted round the segment from here, so that no row is always in the short one.
+    rotation: usize,
+    order: Permutation,
+    /// Rounds the segment's share up or down at random; from 0 to 1.
+    rounding: f64,
+    given: usize,
+}
+
+impl BlockDraw {
+    pub fn new(segments: &[Span], seed: u64) -> Self {
+        let rows = segments.iter().map(|span| span.len as u64).sum();
+        let block = Self::block_rows(rows);
+        let draw = |&Span { part, len, .. }: &Span| {
+            let key = mix(seed, part as u64);
+            SegmentDraw {
+                part,
+                rows: len,
+                rotation: (mix(key, 1) % len as u64) as usize,
+                order: Permutation::new((len / block) as u64, key),
+                rounding: (mix(key, 2) >> 32) as f64 / (1u64 << 32) as f64,
+                given: 0,
+            }
+        };
+        Self { segments: segments.iter().map(draw).collect(), rows, block }
+    }
+
+    pub fn block_rows(table_rows: u64) -> usize {
+        ((table_rows / FEWEST_BLOCKS) as usize).clamp(1, BATCH_ROWS)
+    }
+
+    /// The spans that grow the sample to about `size` rows; exactly, if there is one segment.
+    pub fn grow_to(&mut self, size: u64) -> Vec<Span> {
+        let mut spans = Vec::with_capacity(2 * self.segments.len());
+        for segment in &mut self.segments {
+            let share = size as f64 * (segment.rows as f64 / self.rows as f64);
+            let target = ((share + segment.rounding) as usize).min(segment.rows);
+            segment.give(
+                if size >= self.rows { segment.rows } else { target },
+                self.block,
+                &mut spans,
+            );
+        }
+        spans
+    }
+}
+
+impl SegmentDraw {
+    fn give(&mut self, target: usize, block: usize, spans: &mut Vec<Span>) {
+        while self.given < target {
+            let (index, within) = (self.given / block, self.given % block);
+            let is_full = index < self.rows / block;
+            let index = if is_full { self.order.forward(index as u64) as usize } else { index };
+            let start = (self.rotation + index * block + within) % self.rows;
+            let len = (block - within).min(target - self.given).min(self.rows - start);
+            spans.push(Span { part: self.part, start, len });
+            self.given += len;
+        }
+    }
+}
+
+/// A true simple random sample of row numbers. It needs no shuffle, so it covers the tail too, and
+/// two draws from one table are independent.
+pub struct RowDraw {
+    parts: Vec<Span>,
+    /// The rows before each part.
+    starts: Vec<u64>,
+    order: Permutation,
+    pub rows: u64,
+}
+
+impl RowDraw {
+    pub fn new(parts: Vec<Span>, seed: u64) -> Arc<Self> {
+        let mut rows = 0;
+        let start = |span: &Span| {
+            rows += span.len as u64;
+            rows - span.len as u64
+        };
+        let starts = parts.iter().map(start).collect();
+        Arc::new(Self { parts, starts, order: Permutation::new(rows, seed), rows })
+    }
+
+    fn nth(&self, draw: u64) -> Address {
+        let row = self.order.forward(draw);
+        let index = self.starts.partition_point(|&start| start <= row) - 1;
+        address(self.parts[index].part, (row - self.starts[index]) as usize)
+    }
+
+    /// A feed of these draws.
+    pub fn feed(
+        self: &Arc<Self>,
+        scan: &Arc<TableScan>,
+        draws: Range<u64>,
+        cost_per_row: f64,
+    ) -> Arc<dyn Feed> {
+        let cuts = Cuts::new((draws.end - draws.start) as usize, cost_per_row);
+        Arc::new(DrawnRows {
+            scan: Arc::clone(scan),
+            draw: Arc::clone(self),
+            first: draws.start,
+            cuts,
+        })
+    }
+}
+
+struct DrawnRows {
+    scan: Arc<TableScan>,
+    draw: Arc<RowDraw>,
+    first: u64,
+    cuts: Cuts,
+}
+
+impl Feed for DrawnRows {
+    fn rows(&self) -> usize {
+        self.cuts.rows
+    }
+
+    fn morsels(&self) -> usize {
+        self.cuts.morsels()
+    }
+
+    fn open<'a>(&'a self, morsel: usize, wanted: &'a ColumnSet) -> Batches<'a> {
+        Box::new(self.cuts.batches(morsel).map(|draws| {
+            let rows: Vec<_> =
+                draws.clone().map(|n| self.draw.nth(self.first + n as u64)).collect();
+            self.scan.read_rows(&rows, draws.start, wanted)
+        }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    proptest::proptest! {
+        #[test]
+        fn a_block_sample_grows_to_every_row_once(lens in proptest::collection::vec(1usize..9000, 1..6), seed: u64) {
+            let parts: Vec<Span> = lens.iter().enumerate().map(|(part, &len)| Span { part, start: 0, len }).collect();
+            let total: usize = lens.iter().sum();
+            let mut draw = BlockDraw::new(&parts, seed);
+            let mut seen: Vec<Vec<bool>> = lens.iter().map(|&len| vec![false; len]).collect();
+            let mut drawn = 0;
+            for size in [total / 7, total / 2, total] {
+                for Span { part, start, len } in draw.grow_to(size as u64) {
+                    assert!(seen[part][start..start + len].iter_mut().all(|seen| !std::mem::replace(seen, true)));
+                    drawn += len;
+                }
+                assert!(drawn.abs_diff(size) < lens.len());
+            }
+            assert_eq!(drawn, total);
+        }
+    }
+}

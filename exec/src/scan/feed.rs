@@ -1,0 +1,154 @@
+//! What a pipeline reads. A feed is cut into *morsels*, which threads take one at a time.
+//!
+//! The cuts never depend on the thread count, so neither does a result merged in morsel order.
+
+use super::{Span, TableScan};
+use crate::limits::{BATCH_ROWS, FEWEST_MORSEL_ROWS, MORSEL_COST, MOST_MORSEL_ROWS};
+use crate::{Batch, ColumnId, ColumnSet, Rows};
+use ballparkdb_catalog::Result;
+use std::ops::Range;
+use std::sync::Arc;
+
+pub type Batches<'a> = Box<dyn Iterator<Item = Result<Batch>> + Send + 'a>;
+
+pub trait Feed: Send + Sync {
+    /// The rows read, before any condition.
+    fn rows(&self) -> usize;
+    fn morsels(&self) -> usize;
+    /// The morsel's batches, with at least the wanted columns. A batch may be empty.
+    fn open<'a>(&'a self, morsel: usize, wanted: &'a ColumnSet) -> Batches<'a>;
+}
+
+/// `0..rows` in morsels of one size.
+#[derive(Clone, Copy)]
+pub struct Cuts {
+    pub rows: usize,
+    size: usize,
+}
+
+impl Cuts {
+    pub fn new(rows: usize, cost_per_row: f64) -> Self {
+        let size =
+            ((MORSEL_COST / cost_per_row) as usize).clamp(FEWEST_MORSEL_ROWS, MOST_MORSEL_ROWS);
+        Self { rows, size: size.next_power_of_two() }
+    }
+
+    pub fn morsels(self) -> usize {
+        self.rows.div_ceil(self.size)
+    }
+
+    /// The rows of each batch of a morsel.
+    pub fn batches(self, morsel: usize) -> impl Iterator<Item = Range<usize>> {
+        let end = self.rows.min((morsel + 1) * self.size);
+        (morsel * self.size..end).step_by(BATCH_ROWS).map(move |at| at..end.min(at + BATCH_ROWS))
+    }
+}
+
+/// Spans of a table, read end to end: whole segments, or the blocks of a sample. Short spans are
+/// gathered into one batch.
+pub struct SpanFeed {
+    scan: Arc<TableScan>,
+    spans: Vec<Span>,
+    /// The rows up to the end of each span.
+    ends: Vec<usize>,
+    cuts: Cuts,
+}
+
+impl SpanFeed {
+    pub fn new(scan: &Arc<TableScan>, spans: Vec<Span>, cost_per_row: f64) -> Self {
+        let add = |rows: &mut usize, span: &Span| {
+            *rows += span.len;
+            Some(*rows)
+        };
+        let ends: Vec<usize> = spans.iter().scan(0, add).collect();
+        let cuts = Cuts::new(ends.last().copied().unwrap_or(0), cost_per_row);
+        Self { scan: Arc::clone(scan), spans, ends, cuts }
+    }
+
+    fn spans_of(&self, rows: Range<usize>) -> Vec<Span> {
+        let first = self.ends.partition_point(|&end| end <= rows.start);
+        let last = self.ends.partition_point(|&end| end < rows.end);
+        let clip = |index: usize| {
+            let (span, end) = (self.spans[index], self.ends[index]);
+            let skipped = rows.start.saturating_sub(end - span.len);
+            let len = span.len - skipped - end.saturating_sub(rows.end);
+            Span { part: span.part, start: span.start + skipped, len }
+        };
+        (first..=last).map(clip).collect()
+    }
+}
+
+impl Feed for SpanFeed {
+    fn rows(&self) -> usize {
+        self.cuts.rows
+    }
+
+    fn morsels(&self) -> usize {
+        self.cuts.morsels()
+    }
+
+    fn open<'a>(&'a self, morsel: usize, wanted: &'a ColumnSet) -> Batches<'a> {
+        let read = |rows: Range<usize>| {
+            self.scan.read_spans(&self.spans_of(rows.clone()), rows.start, wanted)
+        };
+        Box::new(self.cuts.batches(morsel).map(read))
+    }
+}
+
+/// Rows that an earlier query produced, a chunk to a morsel.
+pub struct RowsFeed {
+    pub rows: Arc<Rows>,
+    pub columns: Vec<ColumnId>,
+}
+
+impl Feed for RowsFeed {
+    fn rows(&self) -> usize {
+        self.rows.len()
+    }
+
+    fn morsels(&self) -> usize {
+        self.rows.chunks().len()
+    }
+
+    fn open<'a>(&'a self, morsel: usize, wanted: &'a ColumnSet) -> Batches<'a> {
+        let chunk = &self.rows.chunks()[morsel];
+        Box::new((0..chunk.rows).step_by(BATCH_ROWS).map(move |start| {
+            let rows = start..chunk.rows.min(start + BATCH_ROWS);
+            let kept =
+                self.columns.iter().zip(&chunk.columns).filter(|(id, _)| wanted.contains(**id));
+            let columns = kept.map(|(id, values)| (*id, values.slice(rows.clone()))).collect();
+            Ok(Batch { rows: rows.len(), columns })
+        }))
+    }
+}
+
+/// The integers `start`, `start + step`, and so on.
+pub struct RangeFeed {
+    column: ColumnId,
+    start: i64,
+    step: i64,
+    cuts: Cuts,
+}
+
+impl RangeFeed {
+    pub fn new(column: ColumnId, start: i64, step: i64, rows: usize, cost_per_row: f64) -> Self {
+        Self { column, start, step, cuts: Cuts::new(rows, cost_per_row) }
+    }
+}
+
+impl Feed for RangeFeed {
+    fn rows(&self) -> usize {
+        self.cuts.rows
+    }
+
+    fn morsels(&self) -> usize {
+        self.cuts.morsels()
+    }
+
+    fn open<'a>(&'a self, morsel: usize, _: &'a ColumnSet) -> Batches<'a> {
+        Box::new(self.cuts.batches(morsel).map(|rows| {
+            let value = |row: usize| self.start.wrapping_add(self.step.wrapping_mul(row as i64));
+            Ok(Batch::of(rows.len()).with(self.column, rows.map(value).collect::<Vec<_>>().into()))
+        }))
+    }
+}

@@ -1,0 +1,91 @@
+//! Reading a table in the order that it was loaded, which a plain `SELECT` promises.
+
+use super::feed::Batches;
+use super::{Feed, Span, TableScan, Verdict};
+use crate::kernels::kept_rows;
+use crate::limits::BATCH_ROWS;
+use crate::{Batch, ColumnSet};
+use ballparkdb_catalog::{Address, Result, address};
+use std::sync::Arc;
+
+/// A segment to a morsel. Conditions run in stored order, where they are fast, and only the rows
+/// that pass are put back in load order.
+pub struct LoadOrderFeed {
+    scan: Arc<TableScan>,
+    parts: Vec<Span>,
+}
+
+impl LoadOrderFeed {
+    pub fn new(scan: &Arc<TableScan>) -> Self {
+        Self { scan: Arc::clone(scan), parts: scan.candidates().collect() }
+    }
+}
+
+impl Feed for LoadOrderFeed {
+    fn rows(&self) -> usize {
+        self.parts.iter().map(|part| part.len).sum()
+    }
+
+    fn morsels(&self) -> usize {
+        self.parts.len()
+    }
+
+    fn open<'a>(&'a self, morsel: usize, _: &'a ColumnSet) -> Batches<'a> {
+        let Span { part, len, .. } = self.parts[morsel];
+        let all_pass = self.scan.verdict(part) == Verdict::AllRows
+            && self.scan.table.parts()[part].deleted.is_none();
+        let passing = vec![if all_pass { u64::MAX } else { 0 }; len.div_ceil(64)];
+        let tested = if all_pass { len } else { 0 };
+        Box::new(Cursor { scan: &self.scan, part, len, passing, tested, emitted: 0 })
+    }
+}
+
+struct Cursor<'a> {
+    scan: &'a TableScan,
+    part: usize,
+    len: usize,
+    /// A bit for each row, by load offset.
+    passing: Vec<u64>,
+    tested: usize,
+    emitted: usize,
+}
+
+impl Cursor<'_> {
+    fn test_more(&mut self) -> Result<Batch> {
+        let segment = &self.scan.table.parts()[self.part].segment;
+        let (start, len) = (self.tested, BATCH_ROWS.min(self.len - self.tested));
+        for row in kept_rows(&self.scan.mask_spans(&[Span { part: self.part, start, len }])?) {
+            let offset = segment.offset(start + row as usize);
+            self.passing[offset / 64] |= 1 << (offset % 64);
+        }
+        self.tested += len;
+        Ok(Batch::of(0))
+    }
+
+    fn emit_more(&mut self) -> Batch {
+        let segment = &self.scan.table.parts()[self.part].segment;
+        let mut addresses: Vec<Address> = Vec::new();
+        while self.emitted < self.len && addresses.len() + 64 <= BATCH_ROWS {
+            let word = self.passing[self.emitted / 64];
+            if word != 0 {
+                let offsets =
+                    (self.emitted..self.len).take(64).filter(|at| word >> (at % 64) & 1 == 1);
+                addresses
+                    .extend(offsets.map(|offset| address(self.part, segment.position(offset))));
+            }
+            self.emitted += 64;
+        }
+        Batch::of(addresses.len()).with(self.scan.address, addresses.into())
+    }
+}
+
+impl Iterator for Cursor<'_> {
+    type Item = Result<Batch>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.tested < self.len {
+            return Some(self.test_more());
+        }
+        (self.emitted < self.len).then(|| Ok(self.emit_more()))
+    }
+}

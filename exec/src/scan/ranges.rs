@@ -1,0 +1,152 @@
+//! Conditions on one numeric column, as the set of ordinals that pass.
+
+use super::Verdict;
+use crate::expr::Truth;
+use crate::kernels::{CodeRange, keep_in_ranges};
+use crate::{Comparison, Expr, ExprKind};
+use ballparkdb_catalog::{Code, DataType, Domain, MICROS_PER_DAY, Scalar, power_of_ten};
+
+/// Inclusive ranges, sorted, with gaps between them.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Ranges(Vec<(i128, i128)>);
+
+impl Ranges {
+    /// The union of any ranges; empty ones are dropped.
+    pub fn union(ranges: impl IntoIterator<Item = (i128, i128)>) -> Self {
+        let mut ranges: Vec<_> = ranges.into_iter().filter(|(low, high)| low <= high).collect();
+        ranges.sort_unstable();
+        ranges.dedup_by(|next, kept| {
+            let touches = next.0 <= kept.1.saturating_add(1);
+            kept.1 = if touches { kept.1.max(next.1) } else { kept.1 };
+            touches
+        });
+        Self(ranges)
+    }
+
+    fn complement(&self) -> Self {
+        let starts = [Some(i128::MIN)].into_iter().chain(self.0.iter().map(|r| r.1.checked_add(1)));
+        let ends = self.0.iter().map(|r| r.0.checked_sub(1)).chain([Some(i128::MAX)]);
+        Self(starts.zip(ends).filter_map(|(start, end)| start.zip(end)).collect())
+    }
+
+    pub fn intersection(&self, other: &Self) -> Self {
+        let within = |&(low, high): &(i128, i128)| {
+            other.overlapping(low, high).iter().map(move |r| (r.0.max(low), r.1.min(high)))
+        };
+        Self(self.0.iter().flat_map(within).collect())
+    }
+
+    #[inline]
+    fn overlapping(&self, min: i128, max: i128) -> &[(i128, i128)] {
+        let from = &self.0[self.0.partition_point(|range| range.1 < min)..];
+        &from[..from.partition_point(|range| range.0 <= max)]
+    }
+
+    #[inline]
+    pub fn contains(&self, ordinal: i128) -> bool {
+        match self.0[..] {
+            [(low, high)] => (low <= ordinal) & (ordinal <= high),
+            _ => !self.overlapping(ordinal, ordinal).is_empty(),
+        }
+    }
+
+    /// The verdict on values from `min` to `max`.
+    pub fn verdict(&self, min: i128, max: i128) -> Verdict {
+        match *self.overlapping(min, max) {
+            [] => Verdict::NoRows,
+            [(low, high)] if low <= min && max <= high => Verdict::AllRows,
+            _ => Verdict::SomeRows,
+        }
+    }
+
+    /// Whether [`Self::test_codes`] can use the vector kernel.
+    pub fn is_short(&self) -> bool {
+        self.0.len() <= 4
+    }
+
+    /// Clears the mask where `base` plus the code is not in the set.
+    #[inline]
+    pub fn test_codes<C: Code>(&self, codes: &[C], base: i128, mask: &mut [u8]) {
+        let top = base.saturating_add_unsigned(C::MAX);
+        let coded = |(low, high): (i128, i128)| {
+            let (low, high) = (low.max(base), high.min(top));
+            CodeRange { low: C::narrow(low.abs_diff(base)), span: C::narrow(high.abs_diff(low)) }
+        };
+        match *self.overlapping(base, top) {
+            [] => mask.fill(0),
+            [a] => keep_in_ranges(codes, [a].map(coded), mask),
+            [a, b] => keep_in_ranges(codes, [a, b].map(coded), mask),
+            [a, b, c] => keep_in_ranges(codes, [a, b, c, c].map(coded), mask),
+            [a, b, c, d] => keep_in_ranges(codes, [a, b, c, d].map(coded), mask),
+            _ => mask.iter_mut().zip(codes).filter(|(keep, _)| **keep != 0).for_each(
+                |(keep, code)| {
+                    *keep = self.contains(base.wrapping_add_unsigned(code.widen())).into();
+                },
+            ),
+        }
+    }
+
+    /// For a condition that reads one column: the ordinals that pass, and its truth for NULL.
+    /// `None` if it is more than comparisons with constants.
+    pub fn of(condition: &Expr, domain: Domain) -> Option<(Self, Truth)> {
+        let each =
+            |all: &[Expr]| all.iter().map(|one| Self::of(one, domain)).collect::<Option<Vec<_>>>();
+        match &condition.kind {
+            ExprKind::Column(_) => Some((Self(vec![(1, 1)]), Truth::Unknown)),
+            ExprKind::IsNull(input) => input.as_column().map(|_| (Self::default(), Truth::True)),
+            ExprKind::Not(input) => {
+                Self::of(input, domain).map(|(set, null)| (set.complement(), !null))
+            }
+            ExprKind::And(all) => {
+                each(all)?.into_iter().reduce(|a, b| (a.0.intersection(&b.0), a.1.min(b.1)))
+            }
+            ExprKind::Or(all) => {
+                let all = each(all)?;
+                let null = all.iter().map(|one| one.1).max()?;
+                Some((Self::union(all.into_iter().flat_map(|one| one.0.0)), null))
+            }
+            ExprKind::InList(input, list) => {
+                let equal = list.iter().map(|item| equal_ordinals(input, item, domain));
+                Some((Self::union(equal.collect::<Option<Vec<_>>>()?), Truth::Unknown))
+            }
+            ExprKind::Compare(comparison, pair) => {
+                let (comparison, input, constant) = match pair[1].as_constant() {
+                    Some(constant) => (*comparison, &pair[0], constant),
+                    None => (comparison.flipped(), &pair[1], pair[0].as_constant()?),
+                };
+                Some((
+                    Self::compared(comparison, equal_ordinals(input, constant, domain)?),
+                    Truth::Unknown,
+                ))
+            }
+            _ => None,
+        }
+    }
+
+    fn compared(comparison: Comparison, (first, last): (i128, i128)) -> Self {
+        match comparison {
+            Comparison::Equal => Self::union([(first, last)]),
+            Comparison::GreaterOrEqual => Self(vec![(first, i128::MAX)]),
+            Comparison::LessOrEqual => Self(vec![(i128::MIN, last)]),
+            Comparison::NotEqual => Self::union([(first, last)]).complement(),
+            Comparison::Less => Self(vec![(first, i128::MAX)]).complement(),
+            Comparison::Greater => Self(vec![(i128::MIN, last)]).complement(),
+        }
+    }
+}
+
+/// The first ordinal at which `input` reaches the constant, and the last at which it has not passed
+/// it. `input` is the column, or a cast that only multiplies it, as in `quantity < 2.5`.
+fn equal_ordinals(input: &Expr, constant: &Scalar, domain: Domain) -> Option<(i128, i128)> {
+    let ExprKind::Cast(column) = &input.kind else {
+        return input.as_column().and(domain.ordinals(constant)).map(|range| range.into_inner());
+    };
+    column.as_column()?;
+    let factor = match (column.ty, input.ty) {
+        (DataType::Date, DataType::Timestamp) => MICROS_PER_DAY.into(),
+        _ if input.can_fail() => return None,
+        (from, to) => power_of_ten(to.digits()?.1.checked_sub(from.digits()?.1)?),
+    };
+    let (floor, rest) = (constant.raw()?.div_euclid(factor), constant.raw()?.rem_euclid(factor));
+    Some((floor + i128::from(rest > 0), floor))
+}

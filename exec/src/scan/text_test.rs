@@ -1,0 +1,128 @@
+//! A condition on one string column, run once for each dictionary entry where that is less work.
+
+use super::Verdict;
+use super::ranges::Ranges;
+use crate::expr::Truth;
+use crate::kernels::kept_rows;
+use crate::limits::EAGER_DICTIONARY_ENTRIES;
+use crate::{Batch, ColumnId, Comparison, Expr, ExprKind};
+use ballparkdb_catalog::{Dictionary, Physical, Result, Scalar, Table, Values, Vector};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+#[derive(Debug)]
+pub struct TextTest {
+    /// It cannot fail, so it makes no difference which strings it is run on.
+    condition: Expr,
+    id: ColumnId,
+    translations: Vec<Translation>,
+    /// For each part with a dictionary, its place in `translations`.
+    by_part: Vec<Option<u32>>,
+}
+
+#[derive(Debug)]
+struct Translation {
+    dictionary: Arc<Dictionary>,
+    rows_tested: AtomicUsize,
+    codes: OnceLock<CodeSet>,
+}
+
+/// The dictionary codes that pass, in both forms.
+#[derive(Debug)]
+pub struct CodeSet {
+    pub mask: Vec<u8>,
+    pub ranges: Ranges,
+}
+
+impl TextTest {
+    pub fn new(condition: Expr, id: ColumnId, table: &Table, column: usize) -> Result<Self> {
+        let by_part = Vec::with_capacity(table.parts().len());
+        let mut test = Self { condition, id, translations: Vec::new(), by_part };
+        for part in table.parts() {
+            let Values::Dictionary { dictionary, .. } = &part.segment.column(column).values else {
+                test.by_part.push(None);
+                continue;
+            };
+            if !test
+                .translations
+                .last()
+                .is_some_and(|last| Arc::ptr_eq(&last.dictionary, dictionary))
+            {
+                let small = dictionary.entries().len() <= EAGER_DICTIONARY_ENTRIES;
+                let codes =
+                    if small { test.translate(dictionary)?.into() } else { OnceLock::new() };
+                let dictionary = Arc::clone(dictionary);
+                test.translations.push(Translation { dictionary, rows_tested: 0.into(), codes });
+            }
+            test.by_part.push(Some(test.translations.len() as u32 - 1));
+        }
+        Ok(test)
+    }
+
+    pub fn mask(&self, strings: Vector) -> Result<Vec<u8>> {
+        self.condition.mask(&Batch::of(strings.len()).with(self.id, strings))
+    }
+
+    pub fn truth_for_null(&self) -> Result<Truth> {
+        let null = Batch::of(1).with(self.id, Vector::of(&Scalar::Null, Physical::Bytes));
+        Ok(self.condition.truths(&null)?[0])
+    }
+
+    fn translate(&self, dictionary: &Dictionary) -> Result<CodeSet> {
+        let mask = self.mask(dictionary.entries().clone())?;
+        let ranges =
+            Ranges::union(kept_rows(&mask).into_iter().map(|code| (code.into(), code.into())));
+        Ok(CodeSet { mask, ranges })
+    }
+
+    /// The part's passing codes, for testing `rows` more rows. `None` if it has no dictionary, or
+    /// fewer rows have been tested than the dictionary has entries.
+    #[inline]
+    pub fn codes(&self, part: usize, rows: usize) -> Result<Option<&CodeSet>> {
+        let Some(index) = self.by_part[part] else { return Ok(None) };
+        let Translation { dictionary, rows_tested, codes } = &self.translations[index as usize];
+        if codes.get().is_none()
+            && rows_tested.fetch_add(rows, Relaxed) + rows >= dictionary.entries().len()
+        {
+            let translated = self.translate(dictionary)?;
+            codes.get_or_init(|| translated);
+        }
+        Ok(codes.get())
+    }
+
+    /// The verdict on a part whose strings lie from `min` to `max`.
+    pub fn verdict(&self, part: usize, min: &[u8], max: &[u8]) -> Verdict {
+        let translation = self.by_part[part].map(|index| &self.translations[index as usize]);
+        let by_codes = translation.and_then(|translation| translation.codes.get());
+        match by_codes.map(|codes| codes.ranges.verdict(0, codes.mask.len() as i128 - 1)) {
+            None | Some(Verdict::SomeRows) => verdict_between(&self.condition, min, max),
+            Some(certain) => certain,
+        }
+    }
+}
+
+fn verdict_between(condition: &Expr, min: &[u8], max: &[u8]) -> Verdict {
+    let against = |comparison: Comparison, input: &Expr, constant: Option<&Scalar>| {
+        let (Some(_), Some(Scalar::Bytes(constant))) = (input.as_column(), constant) else {
+            return Verdict::SomeRows;
+        };
+        use std::cmp::Ordering::*;
+        let possible = min.cmp(constant)..=max.cmp(constant);
+        let outcomes = || [Less, Equal, Greater].into_iter().filter(|one| possible.contains(one));
+        match outcomes().filter(|&one| comparison.holds(one)).count() {
+            0 => Verdict::NoRows,
+            holding if holding == outcomes().count() => Verdict::AllRows,
+            _ => Verdict::SomeRows,
+        }
+    };
+    match &condition.kind {
+        ExprKind::Compare(comparison, pair) => {
+            against(*comparison, &pair[0], pair[1].as_constant())
+        }
+        ExprKind::InList(input, list) => {
+            let each = list.iter().map(|item| against(Comparison::Equal, input, Some(item)));
+            each.max().unwrap_or(Verdict::NoRows)
+        }
+        _ => Verdict::SomeRows,
+    }
+}

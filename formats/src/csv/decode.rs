@@ -1,0 +1,125 @@
+//! Turning a block's cells into typed columns.
+
+use super::evidence::{Evidence, null_spelling, read_plainly};
+use super::tokenize::Cell;
+use super::{Block, Dialect, Schema};
+use ballparkdb_catalog::{Chunk, DataType, Error, Field, Result, Scalar, Vector, text};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+pub struct Decoder {
+    schema: Schema,
+    fields: Vec<Field>,
+    nulls: Vec<String>,
+    dialect: Dialect,
+    /// Set when a cell shows that the schema, if it is still a guess, should be reconsidered.
+    guess_failed: Arc<AtomicBool>,
+}
+
+impl Decoder {
+    pub fn new(schema: &Schema, dialect: Dialect, guess_failed: Arc<AtomicBool>) -> Self {
+        let detected = || schema.detected_nulls().into_iter().map(String::from).collect();
+        let nulls = schema.named_nulls.clone().unwrap_or_else(detected);
+        Self { schema: schema.clone(), fields: schema.fields(), nulls, dialect, guess_failed }
+    }
+
+    pub fn decode(&self, block: &Block) -> Result<Chunk> {
+        let width = self.fields.len();
+        let cells = block.cells(0, width, self.dialect)?;
+        let rows = cells.len() / width;
+        let column = |index: usize| {
+            let cells = cells.iter().copied().skip(index).step_by(width);
+            let mut values = Vector::with_capacity(self.fields[index].ty.physical(), rows);
+            self.read_column(index, cells, block, &mut values).map(|()| values)
+        };
+        Ok(Chunk { rows, columns: (0..width).map(column).collect::<Result<_>>()? })
+    }
+
+    /// A spelling that the user named is NULL even in quotes; a detected one is not.
+    #[inline]
+    fn is_null(&self, cell: Cell, value: &[u8]) -> bool {
+        let may_be_spelled = !cell.quoted || self.schema.named_nulls.is_some();
+        value.is_empty()
+            || (may_be_spelled && self.nulls.iter().any(|null| null.as_bytes() == value))
+    }
+
+    fn read_column(
+        &self,
+        index: usize,
+        cells: impl Iterator<Item = Cell> + Clone,
+        block: &Block,
+        values: &mut Vector,
+    ) -> Result<()> {
+        let column = &self.schema.columns[index];
+        match (self.fields[index].ty, column.declared) {
+            (DataType::Varchar, _) => {
+                let was_empty_so_far = !column.evidence.has_value && column.declared.is_none();
+                if was_empty_so_far
+                    && !self.schema.is_final
+                    && Evidence::of(cells.clone(), &block.text, self.schema.named_nulls.as_deref())
+                        .is_typed()
+                {
+                    self.guess_failed.store(true, Relaxed);
+                    return Err(block.error(0, ": a column that was empty has values"));
+                }
+                for cell in cells {
+                    let value = cell.value(&block.text, self.dialect);
+                    if self.is_null(cell, &value) {
+                        values.push_null()
+                    } else {
+                        values.push_bytes(&value)
+                    }
+                }
+                Ok(())
+            }
+            // Naming the commonest types gives each a loop of its own.
+            (DataType::BigInt, None) => self.read_typed(index, cells, block, values, |cell| {
+                read_plainly(cell, DataType::BigInt)
+            }),
+            (DataType::Double, None) => self.read_typed(index, cells, block, values, |cell| {
+                read_plainly(cell, DataType::Double)
+            }),
+            (ty, None) => {
+                self.read_typed(index, cells, block, values, |cell| read_plainly(cell, ty))
+            }
+            (ty, Some(_)) => {
+                self.read_typed(index, cells, block, values, |cell| text::parse(cell, ty))
+            }
+        }
+    }
+
+    fn read_typed(
+        &self,
+        index: usize,
+        cells: impl Iterator<Item = Cell>,
+        block: &Block,
+        values: &mut Vector,
+        read: impl Fn(&[u8]) -> Option<Scalar>,
+    ) -> Result<()> {
+        for cell in cells {
+            let value = cell.value(&block.text, self.dialect);
+            if self.is_null(cell, value.trim_ascii()) || self.is_null(cell, &value) {
+                values.push_null();
+            } else {
+                values.push(&read(&value).ok_or_else(|| self.misfit(index, cell, block))?);
+            }
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn misfit(&self, index: usize, cell: Cell, block: &Block) -> Error {
+        let may_be_null =
+            self.schema.named_nulls.is_none() && null_spelling(cell, &block.text).is_some();
+        if may_be_null || self.schema.columns[index].declared.is_none() {
+            self.guess_failed.store(true, Relaxed);
+        }
+        let (Field { name, ty }, value) =
+            (&self.fields[index], text::quoted(cell.raw(&block.text)));
+        let remedy = "empty the field, name it in nullstr, or use VARCHAR";
+        block.error(
+            cell.offset(),
+            format_args!(", column {name:?}: cannot read {value} as {ty}; {remedy}"),
+        )
+    }
+}

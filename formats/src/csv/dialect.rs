@@ -1,0 +1,141 @@
+//! Finding the separator, and where the table starts.
+
+use super::evidence::Evidence;
+use super::tokenize::{Cell, Tokenizer, is_blank};
+use crate::CsvOptions;
+use crate::limits::{DIALECT_SAMPLE_ROWS, MAX_TITLE_ROWS};
+use ballparkdb_catalog::Warning;
+
+/// Of two that fit equally well the later wins, as commas also turn up inside numbers and text.
+const SEPARATORS: [u8; 4] = *b",;|\t";
+
+#[derive(Clone, Copy, Debug)]
+pub struct Dialect {
+    pub separator: u8,
+    pub quote: u8,
+    /// Whether spaces after a separator are padding.
+    pub skips_spaces: bool,
+}
+
+impl Dialect {
+    #[inline]
+    pub fn ends_field(self, byte: u8) -> bool {
+        (byte == self.separator) | (byte == b'\n') | (byte == b'\r')
+    }
+}
+
+pub struct Layout {
+    pub dialect: Dialect,
+    /// The bytes above the header, or above the first row if there is none.
+    pub preamble: usize,
+    title_rows: usize,
+}
+
+impl Layout {
+    pub fn warning(&self, path: &str) -> Option<Warning> {
+        let lines = self.title_rows;
+        let message =
+            format!("{path}: skipped {lines} title line(s) above the header; skip = 0 keeps them");
+        (lines > 0).then_some(Warning { code: "skipped_lines", message })
+    }
+}
+
+/// A row of the sample that is not blank.
+struct Row {
+    start: usize,
+    cells: Vec<Cell>,
+}
+
+/// The first rows, and whether a misplaced quote cut them short.
+fn sample_rows(text: &[u8], start: usize, dialect: Dialect) -> (Vec<Row>, bool) {
+    let (mut tokenizer, mut rows) = (Tokenizer::new(text, dialect), Vec::new());
+    tokenizer.at = start;
+    while !tokenizer.is_done() && rows.len() < DIALECT_SAMPLE_ROWS {
+        let mut row = Row { start: tokenizer.at, cells: Vec::new() };
+        if tokenizer.row(&mut row.cells).is_err() {
+            return (rows, true);
+        }
+        if !is_blank(&row.cells, text) {
+            rows.push(row);
+        }
+    }
+    (rows, false)
+}
+
+fn after_line(text: &[u8], start: usize) -> usize {
+    match memchr::memchr2(b'\n', b'\r', &text[start..]).map(|at| start + at) {
+        Some(at) => at + 1 + usize::from(text[at..].starts_with(b"\r\n")),
+        None => text.len(),
+    }
+}
+
+/// How many rows stand above the header. Only a header that is clearly one ends a title: it has
+/// text over a column that does not.
+fn title_rows(rows: &[Row], text: &[u8]) -> usize {
+    let filled = |row: &Row| row.cells.iter().filter(|cell| !cell.raw(text).is_empty()).count();
+    let Some(width) = rows.get(rows.len() * 2 / 3).map(|row| row.cells.len()) else { return 0 };
+    let is_title =
+        |row: &&Row| filled(row) <= 1 || (row.cells.len() < width && 2 * filled(row) <= width);
+    let titles = rows.iter().take(MAX_TITLE_ROWS).take_while(is_title).count();
+    let [header, body @ ..] = &rows[titles..] else { return 0 };
+    let names_a_typed_column = |column: usize| {
+        let cells = body.iter().filter_map(|row| row.cells.get(column).copied());
+        let name = Evidence::of(header.cells.get(column).copied(), text, None);
+        Evidence::of(cells, text, None).is_typed() && name.is_text()
+    };
+    if header.cells.len() == width && (0..width).any(names_a_typed_column) { titles } else { 0 }
+}
+
+/// The layout with one separator, and the share of rows that are as wide as the first.
+fn try_separator(
+    text: &[u8],
+    start: usize,
+    mut dialect: Dialect,
+    find_title: bool,
+) -> (Layout, f64) {
+    let (rows, _) = sample_rows(text, start, Dialect { skips_spaces: false, ..dialect });
+    let later_cells =
+        || rows.iter().rev().take(rows.len().div_ceil(2)).flat_map(|row| &row.cells[1..]);
+    let is_padded = |cell: &Cell| !cell.quoted && cell.raw(text).starts_with(b" ");
+    let first_padded =
+        rows.iter().find(|row| row.cells.len() > 1).is_some_and(|row| is_padded(&row.cells[1]));
+    dialect.skips_spaces = first_padded
+        && 2 * later_cells().filter(|cell| is_padded(cell)).count() > later_cells().count();
+
+    let (rows, cut_short) = sample_rows(text, start, dialect);
+    let title_rows = if find_title { title_rows(&rows, text) } else { 0 };
+    let table = &rows[title_rows..];
+    let width = table.first().map_or(0, |row| row.cells.len());
+    let regular = table.iter().filter(|row| row.cells.len() == width && width > 1).count();
+    let fit = regular as f64 / (rows.len() + usize::from(cut_short)).max(1) as f64;
+    (Layout { dialect, preamble: table.first().map_or(start, |row| row.start), title_rows }, fit)
+}
+
+pub fn detect(text: &[u8], options: &CsvOptions) -> Result<Layout, &'static str> {
+    if text.trim_ascii().is_empty() {
+        return Err("it is empty");
+    }
+    if text.iter().take(64).any(|&byte| byte == 0) {
+        return Err(
+            "it is not text, or is UTF-16 with no mark (set encoding = 'utf-16le' in read_csv)",
+        );
+    }
+    let skipped = options.skip.unwrap_or(0).min(text.len());
+    let mut start = (0..skipped).fold(0, |at, _| after_line(text, at));
+    let mut named = options.separator;
+    // Excel reads and writes a first line that names the separator.
+    if let [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', separator, b'\r' | b'\n', ..] =
+        text[start..]
+    {
+        named.get_or_insert(separator);
+        start = after_line(text, start);
+    }
+    let attempt = |separator| {
+        let dialect =
+            Dialect { separator, quote: options.quote.unwrap_or(b'"'), skips_spaces: false };
+        try_separator(text, start, dialect, options.skip.is_none())
+    };
+    let attempts = SEPARATORS.into_iter().filter(|_| named.is_none()).map(attempt);
+    let best = attempts.filter(|(_, fit)| *fit > 0.0).max_by(|a, b| a.1.total_cmp(&b.1));
+    Ok(best.unwrap_or_else(|| attempt(named.unwrap_or(b','))).0)
+}

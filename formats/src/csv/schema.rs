@@ -1,0 +1,165 @@
+//! A file's columns: their names, their types, and how NULL is spelled.
+
+use super::evidence::{Evidence, NULL_SPELLINGS};
+use super::tokenize::{Cell, Tokenizer};
+use super::{Block, Dialect};
+use crate::CsvOptions;
+use crate::file::unique_names;
+use ballparkdb_catalog::{DataType, Field, Result, Warning, same_name, text};
+
+#[derive(Clone)]
+pub struct Column {
+    pub name: String,
+    /// Set by an option, or by the table that is copied into.
+    pub declared: Option<DataType>,
+    pub evidence: Evidence,
+}
+
+#[derive(Clone)]
+pub struct Schema {
+    pub columns: Vec<Column>,
+    pub named_nulls: Option<Vec<String>>,
+    /// Whether the evidence covers the whole file.
+    pub is_final: bool,
+}
+
+impl Schema {
+    /// The schema that the first block suggests, and the length of its header.
+    pub fn guess(
+        block: &Block,
+        dialect: Dialect,
+        options: &CsvOptions,
+        table: Option<&[Field]>,
+    ) -> Result<(Self, usize)> {
+        let (mut tokenizer, mut first) = (Tokenizer::new(&block.text, dialect), Vec::new());
+        tokenizer.row(&mut first).map_err(|bad| block.quote_error(bad))?;
+        if let Some(fields) = table.filter(|fields| fields.len() != first.len()) {
+            let detail = format!(
+                ": it has {} fields, but the table has {} columns",
+                first.len(),
+                fields.len()
+            );
+            return Err(block.error(0, detail));
+        }
+        let column = |index: usize| Column {
+            name: String::new(),
+            declared: table.map(|fields| fields[index].ty),
+            evidence: Evidence::default(),
+        };
+        let columns = (0..first.len()).map(column).collect();
+        let mut schema = Self { columns, named_nulls: options.nulls.clone(), is_final: false };
+        schema.learn(&schema.evidence_of(&block.cells(tokenizer.at, first.len(), dialect)?, block));
+
+        let name = |cell: &Cell| {
+            String::from_utf8_lossy(cell.value(&block.text, dialect).trim_ascii()).into()
+        };
+        let mut names: Vec<String> = first.iter().map(name).collect();
+        let first_evidence = schema.evidence_of(&first, block);
+        let has_header = options.header.unwrap_or_else(|| match table {
+            Some(fields) => is_header_of(fields, &names, &first_evidence),
+            None => schema.is_header(&first_evidence),
+        });
+        if !has_header {
+            schema.learn(&first_evidence);
+            names.fill(String::new());
+        }
+        if let Some(fields) = table {
+            names = fields.iter().map(|field| field.name.clone()).collect();
+        }
+        schema
+            .columns
+            .iter_mut()
+            .zip(unique_names(names))
+            .for_each(|(column, name)| column.name = name);
+        schema.declare(options, block)?;
+        Ok((schema, if has_header { tokenizer.at } else { 0 }))
+    }
+
+    /// A first row is data only if it has a number or date, and no name over a column of them.
+    fn is_header(&self, first: &[Evidence]) -> bool {
+        let pairs = || self.columns.iter().map(|column| column.evidence).zip(first.iter().copied());
+        pairs().any(|(below, first)| below.is_typed() && first.and(below).is_text())
+            || !pairs().any(|(below, first)| first.is_typed() && first.and(below).is_typed())
+    }
+
+    fn declare(&mut self, options: &CsvOptions, block: &Block) -> Result<()> {
+        if options.all_varchar {
+            self.columns.iter_mut().for_each(|column| column.declared = Some(DataType::Varchar));
+        }
+        for (name, ty) in &options.types {
+            let column = self.columns.iter_mut().find(|column| same_name(&column.name, name));
+            let missing =
+                || block.error(0, format!(": types names {name:?}, but there is no such column"));
+            column.ok_or_else(missing)?.declared = Some(*ty);
+        }
+        Ok(())
+    }
+
+    fn evidence_of(&self, cells: &[Cell], block: &Block) -> Vec<Evidence> {
+        let column = |index: usize| {
+            let cells = cells.iter().copied().skip(index).step_by(self.columns.len());
+            Evidence::of(cells, &block.text, self.named_nulls.as_deref())
+        };
+        (0..self.columns.len()).map(column).collect()
+    }
+
+    pub fn evidence_in(&self, block: &Block, dialect: Dialect) -> Result<Vec<Evidence>> {
+        Ok(self.evidence_of(&block.cells(0, self.columns.len(), dialect)?, block))
+    }
+
+    pub fn learn(&mut self, evidence: &[Evidence]) {
+        for (column, &more) in self.columns.iter_mut().zip(evidence) {
+            column.evidence = column.evidence.and(more);
+        }
+    }
+
+    /// The usual spellings that a column of numbers or dates uses, as bits.
+    fn spellings_in_use(&self) -> u8 {
+        let counts = |column: &&Column| {
+            let ty = column.declared.unwrap_or(column.evidence.data_type());
+            !matches!(ty, DataType::Varchar | DataType::Blob)
+                && (ty != DataType::Boolean || column.declared.is_some())
+        };
+        self.columns.iter().filter(counts).fold(0, |bits, column| bits | column.evidence.spellings)
+    }
+
+    pub fn detected_nulls(&self) -> Vec<&'static str> {
+        let in_use = self.spellings_in_use();
+        (0..NULL_SPELLINGS.len())
+            .filter(|bit| in_use >> bit & 1 == 1)
+            .map(|bit| NULL_SPELLINGS[bit])
+            .collect()
+    }
+
+    pub fn fields(&self) -> Vec<Field> {
+        let in_use = self.spellings_in_use();
+        let field = |column: &Column| {
+            let has_text = column.evidence.spellings & !in_use != 0;
+            let detected = if has_text { DataType::Varchar } else { column.evidence.data_type() };
+            Field::new(&column.name, column.declared.unwrap_or(detected))
+        };
+        self.columns.iter().map(field).collect()
+    }
+
+    pub fn warning(&self, path: &str) -> Option<Warning> {
+        let spellings = self.detected_nulls().join(" and ");
+        let message = format!(
+            "{path}: {spellings} read as NULL in every column; nullstr = '' keeps it as text"
+        );
+        (!spellings.is_empty()).then_some(Warning { code: "null_spelling", message })
+    }
+}
+
+/// With a table to go by, a first row is a header only if it names a column or does not fit one,
+/// so that no row of an all-text file is lost.
+fn is_header_of(fields: &[Field], cells: &[String], evidence: &[Evidence]) -> bool {
+    let misfits = |((field, cell), evidence): ((&Field, &String), &Evidence)| {
+        evidence.has_value && text::parse(cell.as_bytes(), field.ty).is_none()
+    };
+    let typed = fields.iter().filter(|field| field.ty != DataType::Varchar).count();
+    let named =
+        fields.iter().zip(cells).filter(|(field, cell)| same_name(&field.name, cell)).count();
+    // One bad value among good ones is a bad row, to be reported and not dropped.
+    let misfitting = fields.iter().zip(cells).zip(evidence).filter(|&all| misfits(all)).count();
+    2 * named > fields.len() || (misfitting > 0 && 2 * misfitting > typed)
+}

@@ -1,0 +1,148 @@
+//! Splitting text into rows of cells, as RFC 4180 has it, with any of the three line breaks.
+
+use super::{Block, Dialect};
+use ballparkdb_catalog::Result;
+use memchr::memchr;
+use std::borrow::Cow;
+
+/// Where a field's text is, without its quotes.
+#[derive(Clone, Copy)]
+pub struct Cell {
+    start: u32,
+    end: u32,
+    pub quoted: bool,
+    has_doubled_quotes: bool,
+}
+
+impl Cell {
+    pub fn offset(self) -> usize {
+        self.start as usize
+    }
+
+    /// The text as written, with any doubled quotes.
+    #[inline]
+    pub fn raw(self, text: &[u8]) -> &[u8] {
+        &text[self.start as usize..self.end as usize]
+    }
+
+    #[inline]
+    pub fn value(self, text: &[u8], dialect: Dialect) -> Cow<'_, [u8]> {
+        if !self.has_doubled_quotes {
+            return self.raw(text).into();
+        }
+        let mut is_first_of_pair = false;
+        let keep = |byte: &u8| {
+            is_first_of_pair = *byte == dialect.quote && !is_first_of_pair;
+            !is_first_of_pair
+        };
+        self.raw(text).iter().copied().filter(keep).collect()
+    }
+}
+
+/// A misplaced quote, and the byte that it is at.
+pub struct BadQuote(usize, &'static str);
+
+pub struct Tokenizer<'a> {
+    text: &'a [u8],
+    dialect: Dialect,
+    /// Where the next row starts.
+    pub at: usize,
+}
+
+impl<'a> Tokenizer<'a> {
+    pub fn new(text: &'a [u8], dialect: Dialect) -> Self {
+        Self { text, dialect, at: 0 }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.at >= self.text.len()
+    }
+
+    fn skip_spaces(&mut self) {
+        while self.text.get(self.at) == Some(&b' ') && self.dialect.separator != b' ' {
+            self.at += 1;
+        }
+    }
+
+    /// Appends the cells of the next row.
+    #[inline]
+    pub fn row(&mut self, cells: &mut Vec<Cell>) -> Result<(), BadQuote> {
+        let Self { text, dialect, .. } = *self;
+        loop {
+            if dialect.skips_spaces {
+                self.skip_spaces();
+            }
+            let start = self.at;
+            if text.get(start) == Some(&dialect.quote) {
+                cells.push(self.quoted_cell()?);
+            } else {
+                let len = text[start..].iter().position(|&byte| dialect.ends_field(byte));
+                self.at = len.map_or(text.len(), |len| start + len);
+                let (start, end) = (start as u32, self.at as u32);
+                cells.push(Cell { start, end, quoted: false, has_doubled_quotes: false });
+            }
+            match text[self.at..] {
+                [byte, ..] if byte == dialect.separator => {
+                    self.at += 1;
+                    continue;
+                }
+                [b'\r', b'\n', ..] => self.at += 2,
+                [b'\r' | b'\n', ..] => self.at += 1,
+                [] => {}
+                _ => {
+                    let problem = "text follows a closing quote; double a quote inside a field";
+                    return Err(BadQuote(self.at, problem));
+                }
+            }
+            return Ok(());
+        }
+    }
+
+    fn quoted_cell(&mut self) -> Result<Cell, BadQuote> {
+        let (opening, mut has_doubled_quotes) = (self.at, false);
+        loop {
+            let found = memchr(self.dialect.quote, &self.text[self.at + 1..]);
+            self.at += 2 + found.ok_or(BadQuote(opening, "a quote is never closed"))?;
+            if self.text.get(self.at) != Some(&self.dialect.quote) {
+                let (start, end) = (opening as u32 + 1, self.at as u32 - 1);
+                self.skip_spaces();
+                return Ok(Cell { start, end, quoted: true, has_doubled_quotes });
+            }
+            has_doubled_quotes = true;
+        }
+    }
+}
+
+/// Whether a row is only white space.
+pub fn is_blank(row: &[Cell], text: &[u8]) -> bool {
+    matches!(row, [only] if !only.quoted && only.raw(text).trim_ascii().is_empty())
+}
+
+impl Block {
+    pub fn quote_error(&self, BadQuote(offset, problem): BadQuote) -> ballparkdb_catalog::Error {
+        self.error(offset, format_args!(": {problem}"))
+    }
+
+    /// The cells of the rows from byte `start` on, row after row. A blank line is no row, unless
+    /// there is one column: then it is how NULL is written.
+    pub fn cells(&self, start: usize, columns: usize, dialect: Dialect) -> Result<Vec<Cell>> {
+        let mut tokenizer = Tokenizer { at: start, ..Tokenizer::new(&self.text, dialect) };
+        let mut cells = Vec::with_capacity(self.text.len() / 6);
+        while !tokenizer.is_done() {
+            let (row_start, before) = (tokenizer.at, cells.len());
+            tokenizer.row(&mut cells).map_err(|bad| self.quote_error(bad))?;
+            let found = cells.len() - before;
+            if found != columns && is_blank(&cells[before..], &self.text) {
+                cells.truncate(before);
+            } else if found != columns {
+                let separator = char::from(dialect.separator);
+                let detail = format!(
+                    ": expected {columns} fields separated by {separator:?}, but found {found}; \
+                     mend the row, or set delim or skip in read_csv"
+                );
+                return Err(self.error(row_start, detail));
+            }
+        }
+        Ok(cells)
+    }
+}

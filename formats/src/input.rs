@@ -1,0 +1,90 @@
+//! A file's bytes, readable from the start as often as needed.
+
+use ballparkdb_catalog::{Charge, Error, Result, Runner, error};
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, Cursor, Read};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// The whole of a pipe, which can be read only once.
+#[derive(Clone)]
+pub struct Held(Arc<(Vec<u8>, Charge)>);
+
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.0.0
+    }
+}
+
+#[derive(Clone)]
+pub struct Input {
+    pub path: Arc<str>,
+    pub held: Option<Held>,
+    len: u64,
+    /// How far the latest stream has come.
+    position: Arc<AtomicU64>,
+}
+
+struct Counted<R>(R, Arc<AtomicU64>);
+
+impl<R: Read> Read for Counted<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|&bytes| _ = self.1.fetch_add(bytes as u64, Relaxed))
+    }
+}
+
+impl Input {
+    pub async fn open(path: &str, runner: &impl Runner) -> Result<Self> {
+        let mut input = Self { path: path.into(), held: None, len: 0, position: Arc::default() };
+        let mut file = input.file()?;
+        let metadata = file.metadata().map_err(|cause| input.error(cause))?;
+        if metadata.is_dir() {
+            return Err(input.error("it is a directory"));
+        }
+        input.len = metadata.len();
+        if !metadata.is_file() {
+            let (mut bytes, mut charge) = (Vec::new(), runner.memory().open());
+            let mut read_more = |bytes: &mut _| file.by_ref().take(1 << 20).read_to_end(bytes);
+            while read_more(&mut bytes).map_err(|cause| input.error(cause))? > 0 {
+                charge.resize(bytes.capacity())?;
+                runner.pause().await?;
+            }
+            input.len = bytes.len() as u64;
+            input.held = Some(Held(Arc::new((bytes, charge))));
+        }
+        Ok(input)
+    }
+
+    pub fn error(&self, cause: impl Display) -> Error {
+        error!(File, "cannot read {}: {cause}", self.path)
+    }
+
+    pub fn file(&self) -> Result<File> {
+        File::open(&*self.path).map_err(|cause| match cause.kind() {
+            io::ErrorKind::NotFound => self.error("no such file"),
+            _ => self.error(cause),
+        })
+    }
+
+    pub fn stream(&self) -> Result<Box<dyn Read + Send>> {
+        self.position.store(0, Relaxed);
+        let position = Arc::clone(&self.position);
+        Ok(match &self.held {
+            Some(held) => Box::new(Counted(Cursor::new(held.clone()), position)),
+            None => Box::new(Counted(self.file()?, position)),
+        })
+    }
+
+    /// The first few bytes, which tell the format.
+    pub fn magic(&self) -> Result<Vec<u8>> {
+        let mut magic = Vec::new();
+        self.stream()?.take(8).read_to_end(&mut magic).map_err(|cause| self.error(cause))?;
+        Ok(magic)
+    }
+
+    /// The share of the file that the latest stream has read.
+    pub fn progress(&self) -> f64 {
+        (self.position.load(Relaxed) as f64 / self.len.max(1) as f64).min(1.0)
+    }
+}

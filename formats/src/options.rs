@@ -1,0 +1,32 @@
+//! What a statement says about a file.
+
+use ballparkdb_catalog::DataType;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct FileSpec {
+    pub path: String,
+    /// If not given, the file's first bytes decide.
+    pub format: Option<Format>,
+    pub csv: CsvOptions,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Csv,
+    Parquet,
+}
+
+/// Whatever is left out is detected.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct CsvOptions {
+    pub separator: Option<u8>,
+    pub quote: Option<u8>,
+    pub header: Option<bool>,
+    /// Lines to drop before the header.
+    pub skip: Option<usize>,
+    /// The spellings of NULL, besides an empty field.
+    pub nulls: Option<Vec<String>>,
+    pub types: Vec<(String, DataType)>,
+    pub all_varchar: bool,
+    pub encoding: Option<String>,
+}
