@@ -15,7 +15,7 @@ pub enum Query {
     Count(Arc<Pipeline>),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Source {
     Table {
         scan: Arc<TableScan>,

@@ -41,7 +41,7 @@ async fn count(input: &Arc<Pipeline>, context: &Context) -> Result<Rows> {
         && input.counts_scanned_rows()
     {
         let (whole, mixed): (Vec<_>, _) =
-            scan.candidates().partition(|span| scan.verdict(span.part) == Verdict::AllRows);
+            scan.candidates().partition(|span| scan.verdict(span.part) == Verdict::Always);
         unread = whole.iter().map(|span| scan.table.parts()[span.part].live_rows()).sum();
         let feed: Arc<dyn Feed> = Arc::new(SpanFeed::new(scan, mixed, input.cost_per_row));
         rest.push((scan.address, feed));

@@ -20,6 +20,6 @@ mod parquet;
 #[cfg(feature = "tpch")]
 pub mod tpch;
 
-pub use file::load_file;
+pub use file::{load_file, unique_names};
 pub use load::{Destination, Loaded};
 pub use options::{CsvOptions, FileSpec, Format};

@@ -1,1 +1,49 @@
+//! Ballpark is a real-time, main-memory SQL database that answers to the accuracy and by the time
+//! its caller names.
+//!
+//! ```
+//! use ballparkdb::{Database, Estimate};
+//!
+//! let db = Database::new();
+//! db.execute("CREATE TABLE flights AS SELECT range % 200 - 50 AS delay FROM range(1000000)")?;
+//!
+//! let late = db.prepare("ESTIMATE COUNT(*) FROM flights WHERE delay >= ? WITHIN 2% SEED 1")?;
+//! let answer = late.query([50])?;
+//! let count: Estimate = answer.get(0, 0)?;
+//!
+//! assert!(count.interval().contains(&500_000.0));
+//! assert!(answer.estimate().unwrap().rows_read() < 20_000);
+//! # Ok::<(), ballparkdb::Error>(())
+//! ```
+//!
+//! How that estimate runs:
+//! 1. `parser` makes a syntax tree, and `binder` finds `delay` in a snapshot of the catalog.
+//! 2. `planner` chooses to sample `flights`; the engine turns `>= 50` into each segment's codes.
+//! 3. The scheduler steps through the pilot, and the sampler sizes the rest from its running sums.
+//! 4. After the last round, the sampler turns the sums into the interval that the caller gets.
+//!
+//! # Features
+//! `csv` and `parquet`, both on by default, add the file readers. `tpch` adds `CALL dbgen(sf = 1)`,
+//! which generates the TPC-H tables.
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
+mod api;
+mod binder;
+mod limits;
+mod logical;
+mod parser;
+mod planner;
+mod run;
+mod suggest;
+
+pub use api::connection::{Connection, Statement};
+pub use api::convert::{FromValue, Params};
+pub use api::database::{Builder, Database, LoadProgress};
+pub use api::error::{Error, Result};
+pub use api::estimate::{Estimate, EstimateReport, Phase, Status, Stop};
+pub use api::result::{ColumnIndex, QueryResult, Row, Warning};
+pub use api::schema::{Column, IndexInfo, TableInfo, Type};
+pub use api::script::{Split, split_statement, table_name_for};
+pub use api::value::Value;
+pub use ballparkdb_catalog::ErrorKind;

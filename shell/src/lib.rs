@@ -1,1 +1,62 @@
+//! The `ballpark` program: arguments, line editing and printing.
+//!
+//! It is a library so that other packages can ship the same program. Only the command line is a
+//! public interface.
+#![forbid(unsafe_code)]
 
+mod arguments;
+mod commands;
+mod completion;
+mod demo;
+mod interactive;
+mod print;
+mod progress;
+mod script;
+mod session;
+
+use arguments::{Arguments, Script};
+use session::{Halt, Session};
+use std::ffi::OsString;
+use std::io::{self, IsTerminal};
+
+/// Runs the program. Returns its exit code: 0 if done, 1 if a statement or file failed, 2 for bad usage.
+pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    let (arguments, scripts) = match Arguments::read(arguments) {
+        Ok(read) => read,
+        Err(usage) => {
+            // With the output closed there is no one to tell.
+            let _ = usage.print();
+            return usage.exit_code() as u8;
+        }
+    };
+    let mut session = Session::new(&arguments);
+    match work(&mut session, &arguments, &scripts) {
+        // A reader such as `head` has all that it wants.
+        Err(Halt::Output(cause)) if cause.kind() != io::ErrorKind::BrokenPipe => {
+            print::note(format_args!("error: cannot write the result: {cause}"));
+            1
+        }
+        _ => session.has_failed.into(),
+    }
+}
+
+fn work(session: &mut Session, arguments: &Arguments, scripts: &[Script]) -> Result<(), Halt> {
+    if let Some(scale) = arguments.tpch.or(arguments.demo.then_some(demo::SCALE)) {
+        session.generate_tpch(scale)?;
+    }
+    arguments.files.iter().try_for_each(|path| session.load_file(path))?;
+    if arguments.demo {
+        return demo::run(session);
+    }
+    for script in scripts {
+        match script {
+            Script::Text(text) => script::run(session, None, text.as_bytes())?,
+            Script::File(path) => script::run_file(session, path)?,
+        }
+    }
+    match (scripts, io::stdin().is_terminal()) {
+        ([], true) => interactive::run(session),
+        ([], false) => script::run(session, None, io::stdin().lock()),
+        _ => Ok(()),
+    }
+}

@@ -1,1 +1,3 @@
-fn main() {}
+fn main() -> std::process::ExitCode {
+    ballparkdb_shell::run(std::env::args_os()).into()
+}

@@ -134,12 +134,10 @@ impl Table {
         })
     }
 
-    /// Forgets every index that is not declared. Returns whether there was one.
-    pub fn evict_indexes(&self) -> bool {
+    /// Forgets every index that is not declared.
+    pub fn evict_indexes(&self) {
         let mut cache = self.indexes.indexes.lock();
-        let before = cache.len();
         cache.retain(|(key, _)| self.declared_indexes.iter().any(|index| index.key == *key));
-        cache.len() < before
     }
 
     async fn build_run(

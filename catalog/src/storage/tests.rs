@@ -108,7 +108,7 @@ fn mixed_writes_agree_with_a_list_of_rows_and_leave_old_versions_whole() {
         let count = [1, 7, 300, 900, TAIL_ROWS + 1][choice as usize % 101 / 25];
         let rows: Vec<_> = (0..count).map(|i| random_row((model.len() + i) as u64)).collect();
         let parts = table.parts().len();
-        if choice % 5 == 0 {
+        if choice.is_multiple_of(5) {
             let doomed: Vec<_> = live_rows(&table).into_iter().step_by(11).collect();
             let addresses: Vec<_> = doomed.iter().map(|row| row.1).collect();
             table.delete(&addresses, runner.memory()).unwrap();

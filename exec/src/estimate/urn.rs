@@ -23,6 +23,8 @@ pub struct UrnPlan {
     /// Reads `scan`. Its outputs are what a row adds to each count and then, if a join can repeat a
     /// row, the scan's origin.
     pub pipeline: Arc<Pipeline>,
+    /// The estimated time to build the hash tables of joins that have no index, in nanoseconds.
+    pub startup_cost: f64,
 }
 
 impl UrnPlan {
@@ -62,7 +64,7 @@ impl<'a> Urn<'a> {
         } else {
             let summaries_count = plan.pipeline.counts_scanned_rows();
             for span in scan.candidates() {
-                if summaries_count && scan.verdict(span.part) == Verdict::AllRows {
+                if summaries_count && scan.verdict(span.part) == Verdict::Always {
                     counted += parts[span.part].live_rows() as u64;
                 } else if parts[span.part].segment.is_tail() {
                     tail = Some(span);
@@ -170,7 +172,8 @@ impl Sample for Urn<'_> {
             }
         };
         let columns = self.plan.scan.test_count().max(1) as f64;
-        ROUND_COST + rows * self.plan.pipeline.cost_per_row + scattered * columns
+        let startup = if self.prepared.is_none() { self.plan.startup_cost } else { 0.0 };
+        startup + ROUND_COST + rows * self.plan.pipeline.cost_per_row + scattered * columns
     }
 
     async fn grow_to(&mut self, sizes: &[u64], context: &Context) -> Result<()> {

@@ -168,12 +168,17 @@ impl Expr {
         columns
     }
 
-    /// Replaces each column for which `with` has an expression.
+    /// Replaces each column for which `with` has an expression of its physical type.
     pub fn substitute(&mut self, with: &impl Fn(ColumnId) -> Option<Self>) {
         match self.as_column().and_then(with) {
-            Some(replacement) => *self = replacement,
+            Some(replacement) => self.kind = replacement.kind,
             None => self.children_mut().iter_mut().for_each(|child| child.substitute(with)),
         }
+    }
+
+    /// Gives each column the id that `to` has for it, if any.
+    pub fn rename(&mut self, to: &impl Fn(ColumnId) -> Option<ColumnId>) {
+        self.substitute(&|id| Some(Self::column(to(id)?, DataType::Null)));
     }
 
     /// Whether some row could make this an error. If not, it may run on rows that were ruled out.

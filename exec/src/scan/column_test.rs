@@ -86,7 +86,7 @@ impl ColumnTest {
 
     pub fn verdict(&self, table: &Table, part: usize) -> Verdict {
         let summary = &self.stored(table, part).summary;
-        let uniform = |pass| if pass { Verdict::AllRows } else { Verdict::NoRows };
+        let uniform = |pass| if pass { Verdict::Always } else { Verdict::Never };
         let on_values = match (&self.values, &summary.extent) {
             (_, Extent::AllNull) => uniform(self.nulls_pass),
             (ValueTest::Always(pass), _) => uniform(*pass),
@@ -97,7 +97,7 @@ impl ColumnTest {
             _ => unreachable!("a test has its column's type"),
         };
         let nulls_agree = summary.null_count == 0 || on_values == uniform(self.nulls_pass);
-        if nulls_agree { on_values } else { Verdict::SomeRows }
+        if nulls_agree { on_values } else { Verdict::Sometimes }
     }
 
     /// Starts loading short, scattered spans, which the processor would not see coming.

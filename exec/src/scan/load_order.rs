@@ -32,7 +32,7 @@ impl Feed for LoadOrderFeed {
 
     fn open<'a>(&'a self, morsel: usize, _: &'a ColumnSet) -> Batches<'a> {
         let Span { part, len, .. } = self.parts[morsel];
-        let all_pass = self.scan.verdict(part) == Verdict::AllRows
+        let all_pass = self.scan.verdict(part) == Verdict::Always
             && self.scan.table.parts()[part].deleted.is_none();
         let passing = vec![if all_pass { u64::MAX } else { 0 }; len.div_ceil(64)];
         let tested = if all_pass { len } else { 0 };

@@ -26,12 +26,12 @@ pub(crate) struct Span {
     pub len: usize,
 }
 
-/// What a segment's summaries say about a condition.
+/// What a segment's summaries say about whether its rows pass a condition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Verdict {
-    NoRows,
-    SomeRows,
-    AllRows,
+    Never,
+    Sometimes,
+    Always,
 }
 
 /// One use of a table in a plan, with the conditions that run on its codes.
@@ -74,12 +74,10 @@ impl TableScan {
         // Strings last: they may have to be read, and then only for the rows that are left.
         tests.sort_by_key(ColumnTest::is_on_text);
         let verdict = |part: usize| match table.parts()[part].live_rows() {
-            0 => Verdict::NoRows,
-            _ => tests
-                .iter()
-                .map(|test| test.verdict(&table, part))
-                .min()
-                .unwrap_or(Verdict::AllRows),
+            0 => Verdict::Never,
+            _ => {
+                tests.iter().map(|test| test.verdict(&table, part)).min().unwrap_or(Verdict::Always)
+            }
         };
         let verdicts = (0..table.parts().len()).map(verdict).collect();
         Ok(Self { table, name, address, origin, conditions: taken, tests, verdicts })
@@ -95,7 +93,7 @@ impl TableScan {
 
     /// The parts that may hold a passing row.
     pub(crate) fn candidates(&self) -> impl Iterator<Item = Span> {
-        let parts = (0..self.verdicts.len()).filter(|&part| self.verdict(part) != Verdict::NoRows);
+        let parts = (0..self.verdicts.len()).filter(|&part| self.verdict(part) != Verdict::Never);
         parts.map(|part| self.whole(part))
     }
 
@@ -147,7 +145,7 @@ impl TableScan {
             if let Some(deleted) = &self.table.parts()[span.part].deleted {
                 clear_where_set(deleted, span.start, mask);
             }
-            if self.verdict(span.part) != Verdict::AllRows {
+            if self.verdict(span.part) != Verdict::Always {
                 self.tests.iter().try_for_each(|test| test.test_span(&self.table, span, mask))?;
             }
         }

@@ -53,9 +53,9 @@ impl Ranges {
     /// The verdict on values from `min` to `max`.
     pub fn verdict(&self, min: i128, max: i128) -> Verdict {
         match *self.overlapping(min, max) {
-            [] => Verdict::NoRows,
-            [(low, high)] if low <= min && max <= high => Verdict::AllRows,
-            _ => Verdict::SomeRows,
+            [] => Verdict::Never,
+            [(low, high)] if low <= min && max <= high => Verdict::Always,
+            _ => Verdict::Sometimes,
         }
     }
 

@@ -95,7 +95,7 @@ impl TextTest {
         let translation = self.by_part[part].map(|index| &self.translations[index as usize]);
         let by_codes = translation.and_then(|translation| translation.codes.get());
         match by_codes.map(|codes| codes.ranges.verdict(0, codes.mask.len() as i128 - 1)) {
-            None | Some(Verdict::SomeRows) => verdict_between(&self.condition, min, max),
+            None | Some(Verdict::Sometimes) => verdict_between(&self.condition, min, max),
             Some(certain) => certain,
         }
     }
@@ -104,15 +104,15 @@ impl TextTest {
 fn verdict_between(condition: &Expr, min: &[u8], max: &[u8]) -> Verdict {
     let against = |comparison: Comparison, input: &Expr, constant: Option<&Scalar>| {
         let (Some(_), Some(Scalar::Bytes(constant))) = (input.as_column(), constant) else {
-            return Verdict::SomeRows;
+            return Verdict::Sometimes;
         };
         use std::cmp::Ordering::*;
         let possible = min.cmp(constant)..=max.cmp(constant);
         let outcomes = || [Less, Equal, Greater].into_iter().filter(|one| possible.contains(one));
         match outcomes().filter(|&one| comparison.holds(one)).count() {
-            0 => Verdict::NoRows,
-            holding if holding == outcomes().count() => Verdict::AllRows,
-            _ => Verdict::SomeRows,
+            0 => Verdict::Never,
+            holding if holding == outcomes().count() => Verdict::Always,
+            _ => Verdict::Sometimes,
         }
     };
     match &condition.kind {
@@ -121,8 +121,8 @@ fn verdict_between(condition: &Expr, min: &[u8], max: &[u8]) -> Verdict {
         }
         ExprKind::InList(input, list) => {
             let each = list.iter().map(|item| against(Comparison::Equal, input, Some(item)));
-            each.max().unwrap_or(Verdict::NoRows)
+            each.max().unwrap_or(Verdict::Never)
         }
-        _ => Verdict::SomeRows,
+        _ => Verdict::Sometimes,
     }
 }

@@ -1,0 +1,149 @@
+//! Rust values as parameters, and cells as Rust values.
+
+use crate::{Estimate, Value};
+
+macro_rules! into_value {
+    ($($variant:ident: $($ty:ty),*;)*) => {$($(
+        impl From<$ty> for Value {
+            fn from(value: $ty) -> Self {
+                Self::$variant(value.into())
+            }
+        }
+    )*)*};
+}
+
+into_value! {
+    Boolean: bool;
+    Integer: i8, i16, i32, i64, u8, u16, u32;
+    HugeInt: i128;
+    Float: f32;
+    Double: f64;
+    Text: &str, String, &String;
+    Blob: &[u8], Vec<u8>;
+}
+
+impl From<u64> for Value {
+    fn from(value: u64) -> Self {
+        value.try_into().map_or(Self::HugeInt(value.into()), Self::Integer)
+    }
+}
+
+impl From<usize> for Value {
+    fn from(value: usize) -> Self {
+        (value as u64).into()
+    }
+}
+
+impl<T: Into<Self>> From<Option<T>> for Value {
+    fn from(value: Option<T>) -> Self {
+        value.map_or(Self::Null, Into::into)
+    }
+}
+
+/// The values for a statement's `?` or `$1` parameters: `()`, an array, slice or vector of one type,
+/// or a tuple of several. A parameter is always data, never SQL.
+pub trait Params {
+    /// The values, in order.
+    fn into_values(self) -> Vec<Value>;
+}
+
+impl<T: Into<Value>, const N: usize> Params for [T; N] {
+    fn into_values(self) -> Vec<Value> {
+        self.map(Into::into).into()
+    }
+}
+
+impl<T: Into<Value>> Params for Vec<T> {
+    fn into_values(self) -> Vec<Value> {
+        self.into_iter().map(Into::into).collect()
+    }
+}
+
+impl<T: Into<Value> + Clone> Params for &[T] {
+    fn into_values(self) -> Vec<Value> {
+        self.to_vec().into_values()
+    }
+}
+
+macro_rules! tuple_params {
+    ($(($($name:ident $index:tt),*))*) => {$(
+        impl<$($name: Into<Value>),*> Params for ($($name,)*) {
+            fn into_values(self) -> Vec<Value> {
+                vec![$(self.$index.into()),*]
+            }
+        }
+    )*};
+}
+
+tuple_params! {
+    ()
+    (A 0)
+    (A 0, B 1)
+    (A 0, B 1, C 2)
+    (A 0, B 1, C 2, D 3)
+    (A 0, B 1, C 2, D 3, E 4)
+    (A 0, B 1, C 2, D 3, E 4, F 5)
+    (A 0, B 1, C 2, D 3, E 4, F 5, G 6)
+    (A 0, B 1, C 2, D 3, E 4, F 5, G 6, H 7)
+}
+
+/// A Rust type that a cell can be read as. `Option<T>` accepts NULL. An estimated cell read as a
+/// number gives its value, and an exact cell read as an [`Estimate`] has an interval of no width.
+pub trait FromValue: Sized {
+    /// `None` if the value is of another type, or does not fit.
+    fn from_value(value: &Value) -> Option<Self>;
+}
+
+fn plain(value: &Value) -> &Value {
+    if let Value::Estimate(estimate) = value { estimate.value() } else { value }
+}
+
+macro_rules! from_value {
+    ($($($ty:ty),*: $read:expr;)*) => {$($(
+        impl FromValue for $ty {
+            fn from_value(value: &Value) -> Option<Self> {
+                let read: fn(&Value) -> Option<Self> = $read;
+                read(plain(value))
+            }
+        }
+    )*)*};
+}
+
+fn integer<T: TryFrom<i128>>(value: &Value) -> Option<T> {
+    match *value {
+        Value::Integer(raw) => i128::from(raw).try_into().ok(),
+        Value::HugeInt(raw) | Value::Decimal { unscaled: raw, scale: 0 } => raw.try_into().ok(),
+        _ => None,
+    }
+}
+
+from_value! {
+    i8, i16, i32, i64, i128, u8, u16, u32, u64, usize: integer;
+    f64: Value::as_f64;
+    f32: |value| value.as_f64().map(|value| value as f32);
+    bool: |value| if let Value::Boolean(truth) = value { Some(*truth) } else { None };
+    String: |value| if let Value::Text(text) = value { Some(text.clone()) } else { None };
+    Vec<u8>: |value| if let Value::Blob(bytes) = value { Some(bytes.clone()) } else { None };
+}
+
+impl FromValue for Value {
+    fn from_value(value: &Value) -> Option<Self> {
+        Some(value.clone())
+    }
+}
+
+impl FromValue for Estimate {
+    fn from_value(value: &Value) -> Option<Self> {
+        Some(if let Value::Estimate(estimate) = value {
+            (**estimate).clone()
+        } else {
+            Self::exact(value.clone())
+        })
+    }
+}
+
+impl<T: FromValue> FromValue for Option<T> {
+    fn from_value(value: &Value) -> Option<Self> {
+        if *plain(value) == Value::Null { Some(None) } else { T::from_value(value).map(Some) }
+    }
+}

@@ -1,0 +1,147 @@
+//! Opening a database.
+
+use crate::run::{Engine, ProgressCallback};
+use crate::{Connection, Params, QueryResult, Result, Statement, TableInfo};
+use ballparkdb_scheduler::{Scheduler, SystemClock};
+use std::fmt;
+use std::sync::Arc;
+
+/// A database in memory. Clones are cheap, share its tables, and can be used from any thread.
+///
+/// Each statement sees one snapshot and commits by itself. Readers and the one writer never wait
+/// for each other.
+#[derive(Clone)]
+pub struct Database {
+    pub(crate) engine: Arc<Engine>,
+}
+
+impl Database {
+    /// An empty database with the default settings of [`Builder`].
+    pub fn new() -> Self {
+        Self::builder().build()
+    }
+
+    /// Settings for a new database.
+    ///
+    /// ```
+    /// let db = ballparkdb::Database::builder().threads(1).memory_limit(1 << 20).build();
+    /// let error = db.execute("CREATE TABLE t AS FROM range(10000000)").unwrap_err();
+    /// assert_eq!(error.kind(), ballparkdb::ErrorKind::Limit);
+    /// assert!(db.tables().is_empty());
+    /// ```
+    pub fn builder() -> Builder {
+        Builder { threads: None, memory_limit: None, on_load_progress: None }
+    }
+
+    /// A connection, for one thread's use.
+    pub fn connect(&self) -> Connection {
+        Connection { database: self.clone() }
+    }
+
+    /// Runs the statements in `sql` in turn, and returns the last one's result with the warnings of
+    /// all. It stops at the first error; if that is in the syntax, none has run.
+    pub fn execute(&self, sql: &str) -> Result<QueryResult> {
+        self.engine.execute(sql)
+    }
+
+    /// Runs one statement with parameters.
+    ///
+    /// ```
+    /// let result = ballparkdb::Database::new().query("SELECT ? LIKE 'b%', ? + 1", ("ball", 2))?;
+    /// assert!(result.get::<bool>(0, 0)?);
+    /// assert_eq!(result.get::<i32>(0, 1)?, 3);
+    /// # Ok::<(), ballparkdb::Error>(())
+    /// ```
+    pub fn query(&self, sql: &str, parameters: impl Params) -> Result<QueryResult> {
+        let called = self.engine.now();
+        self.prepare(sql)?.run(parameters.into_values(), called)
+    }
+
+    /// Parses one statement, to be run many times. Its names are looked up at each run.
+    pub fn prepare(&self, sql: &str) -> Result<Statement> {
+        Statement::new(self.clone(), sql)
+    }
+
+    /// The tables, oldest first.
+    pub fn tables(&self) -> Vec<TableInfo> {
+        self.engine.snapshot().tables().iter().map(|table| TableInfo::new(table)).collect()
+    }
+}
+
+impl Default for Database {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for Database {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Database").finish_non_exhaustive()
+    }
+}
+
+/// How far a load has come.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct LoadProgress<'a> {
+    /// The file, or the name of the table that is being generated.
+    pub source: &'a str,
+    /// The rows read so far. It starts again if a file's types have to be reconsidered.
+    pub rows: u64,
+    /// The share of the source read so far, from 0 to 1.
+    pub fraction: f64,
+}
+
+/// Settings for a new [`Database`].
+#[must_use]
+pub struct Builder {
+    threads: Option<usize>,
+    memory_limit: Option<usize>,
+    on_load_progress: Option<ProgressCallback>,
+}
+
+impl Builder {
+    /// How many threads may work at once, from 1 to 1,024. The default is one for each core.
+    pub fn threads(self, threads: usize) -> Self {
+        Self { threads: Some(threads), ..self }
+    }
+
+    /// The bytes that tables, indexes, queries and results may hold together. The default is 80% of
+    /// the machine's or container's memory on Linux, and no limit elsewhere.
+    pub fn memory_limit(self, bytes: usize) -> Self {
+        Self { memory_limit: Some(bytes), ..self }
+    }
+
+    /// Calls `report` as loads go on. It runs inside the load, so it must not run statements.
+    pub fn on_load_progress(self, report: impl Fn(&LoadProgress) + Send + Sync + 'static) -> Self {
+        Self { on_load_progress: Some(Box::new(report)), ..self }
+    }
+
+    /// An empty database with these settings.
+    pub fn build(self) -> Database {
+        let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+        let scheduler = Scheduler::new(self.threads.unwrap_or_else(cores), SystemClock::default());
+        let memory_limit =
+            self.memory_limit.or_else(|| Some(machine_memory()? / 5 * 4)).unwrap_or(usize::MAX);
+        Database { engine: Engine::new(scheduler, memory_limit, self.on_load_progress) }
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("threads", &self.threads)
+            .field("memory_limit", &self.memory_limit)
+            .finish_non_exhaustive()
+    }
+}
+
+/// The bytes of memory that Linux gives this process, if this is Linux.
+fn machine_memory() -> Option<usize> {
+    let number_in = |path: &str, word: usize| -> Option<usize> {
+        std::fs::read_to_string(path).ok()?.split_whitespace().nth(word)?.parse().ok()
+    };
+    let installed = number_in("/proc/meminfo", 1)?.saturating_mul(1024);
+    let limits = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"];
+    Some(limits.into_iter().filter_map(|path| number_in(path, 0)).fold(installed, usize::min))
+}

@@ -1,0 +1,175 @@
+//! An estimated cell, and the report on how an estimate ran.
+
+use crate::Value;
+use std::fmt;
+use std::ops::RangeInclusive;
+
+/// How good an estimated cell is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Status {
+    /// The value is the exact answer, and both ends equal it.
+    Exact,
+    /// The interval meets the bound that was asked for.
+    Met,
+    /// The interval is valid, but wider than asked, or no bound was asked for.
+    Wide,
+    /// There is no value. The ends are certain, not statistical.
+    Unknown,
+}
+
+impl Status {
+    pub(crate) const ALL: [Self; 4] = [Self::Exact, Self::Met, Self::Wide, Self::Unknown];
+
+    /// The name in JSON output.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Exact => "exact",
+            Self::Met => "met",
+            Self::Wide => "wide",
+            Self::Unknown => "unknown",
+        }
+    }
+}
+
+/// A value with its confidence interval. It displays as `value [low, high]`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Estimate {
+    pub(crate) value: Value,
+    pub(crate) low: Value,
+    pub(crate) high: Value,
+    pub(crate) status: Status,
+}
+
+impl Estimate {
+    pub(crate) fn exact(value: Value) -> Self {
+        Self { low: value.clone(), high: value.clone(), value, status: Status::Exact }
+    }
+
+    /// The best guess, in the column's type; NULL if the status is [`Status::Unknown`].
+    pub fn value(&self) -> &Value {
+        &self.value
+    }
+
+    /// The interval's low end; NULL if there is none.
+    pub fn low(&self) -> &Value {
+        &self.low
+    }
+
+    /// The interval's high end; NULL if there is none.
+    pub fn high(&self) -> &Value {
+        &self.high
+    }
+
+    /// Both ends as floats. An end that is NULL or not a number is infinite.
+    pub fn interval(&self) -> RangeInclusive<f64> {
+        self.low.as_f64().unwrap_or(f64::NEG_INFINITY)..=self.high.as_f64().unwrap_or(f64::INFINITY)
+    }
+
+    /// Whether the cell is exact, meets the bound, or neither.
+    pub fn status(&self) -> Status {
+        self.status
+    }
+}
+
+impl fmt::Display for Estimate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.status {
+            Status::Exact => self.value.fmt(f),
+            _ => f.pad(&format!("{} [{}, {}]", self.value, self.low, self.high)),
+        }
+    }
+}
+
+/// Why an estimate stopped reading.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Stop {
+    /// Every cell meets the bound.
+    BoundMet,
+    /// Every cell is exact.
+    Exact,
+    /// The time was up.
+    Deadline,
+    /// A method that fixes its size in advance ended without meeting the bound.
+    SampleLimit,
+}
+
+impl Stop {
+    /// The name in JSON output.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::BoundMet => "bound_met",
+            Self::Exact => "exact",
+            Self::Deadline => "deadline",
+            Self::SampleLimit => "sample_limit",
+        }
+    }
+}
+
+/// One complete round of reading.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Phase {
+    pub(crate) rows: u64,
+}
+
+impl Phase {
+    /// The rows that it added.
+    pub fn rows(&self) -> u64 {
+        self.rows
+    }
+}
+
+/// How an `ESTIMATE` ran.
+#[derive(Clone, Debug, PartialEq)]
+pub struct EstimateReport {
+    pub(crate) stop: Stop,
+    pub(crate) method: &'static str,
+    pub(crate) sampling: &'static str,
+    pub(crate) confidence: f64,
+    pub(crate) seed: u64,
+    pub(crate) rows_total: u64,
+    pub(crate) phases: Vec<Phase>,
+}
+
+impl EstimateReport {
+    /// Why it stopped.
+    pub fn stop(&self) -> Stop {
+        self.stop
+    }
+
+    /// The `METHOD`, such as `auto`.
+    pub fn method(&self) -> &str {
+        self.method
+    }
+
+    /// The `SAMPLING` that was planned, never `auto`; `none` if the query was only run exactly.
+    pub fn sampling(&self) -> &str {
+        self.sampling
+    }
+
+    /// The confidence level, from 0 to 1.
+    pub fn confidence(&self) -> f64 {
+        self.confidence
+    }
+
+    /// The seed. Without a deadline, `SEED` with this number repeats the result.
+    pub fn seed(&self) -> u64 {
+        self.seed
+    }
+
+    /// The rows read from the sampled tables.
+    pub fn rows_read(&self) -> u64 {
+        self.phases.iter().map(Phase::rows).sum()
+    }
+
+    /// The rows that the sampled tables store.
+    pub fn rows_total(&self) -> u64 {
+        self.rows_total
+    }
+
+    /// The rounds, from the pilot on.
+    pub fn phases(&self) -> &[Phase] {
+        &self.phases
+    }
+}

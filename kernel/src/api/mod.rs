@@ -1,0 +1,11 @@
+//! The public types. Programs are written against these, so they only ever grow.
+
+pub mod connection;
+pub mod convert;
+pub mod database;
+pub mod error;
+pub mod estimate;
+pub mod result;
+pub mod schema;
+pub mod script;
+pub mod value;

@@ -1,0 +1,228 @@
+//! What a statement returns.
+
+use crate::run::Output;
+use crate::suggest::did_you_mean;
+use crate::{Column, Error, Estimate, EstimateReport, FromValue, Result, Status, Value};
+use ballparkdb_catalog::{Chunk, error, same_name};
+use ballparkdb_exec::Rows;
+use std::fmt;
+use std::time::Duration;
+
+/// Something to know about a statement that succeeded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Warning(ballparkdb_catalog::Warning);
+
+impl Warning {
+    /// A stable name for the kind of warning, such as `null_spelling`.
+    pub fn code(&self) -> &str {
+        self.0.code
+    }
+
+    /// The explanation. Its wording may change between releases.
+    pub fn message(&self) -> &str {
+        &self.0.message
+    }
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.message())
+    }
+}
+
+/// A statement's rows and report. Its rows count against the memory limit until it is dropped.
+///
+/// ```
+/// let result = ballparkdb::Database::new().execute("SELECT range AS n, range > 0 AS big FROM range(2)")?;
+/// for row in result.rows() {
+///     let (n, big): (i64, bool) = (row.get("n")?, row.get(1)?);
+///     assert_eq!(big, n > 0);
+/// }
+/// # Ok::<(), ballparkdb::Error>(())
+/// ```
+pub struct QueryResult {
+    columns: Vec<Column>,
+    /// For each column, its first vector in a chunk.
+    vectors: Vec<usize>,
+    rows: Rows,
+    /// The rows up to the end of each chunk.
+    ends: Vec<usize>,
+    rows_affected: u64,
+    pub(crate) warnings: Vec<Warning>,
+    estimate: Option<EstimateReport>,
+    elapsed: Duration,
+    queued: Duration,
+}
+
+fn running_totals(sizes: impl Iterator<Item = usize>) -> impl Iterator<Item = usize> {
+    sizes.scan(0, |total, size| {
+        *total += size;
+        Some(*total)
+    })
+}
+
+impl QueryResult {
+    pub(crate) fn new(output: Output, elapsed: Duration, queued: Duration) -> Self {
+        let widths = output.columns.iter().map(Output::vectors_of);
+        Self {
+            vectors: [0].into_iter().chain(running_totals(widths)).collect(),
+            ends: running_totals(output.rows.chunks().iter().map(|chunk| chunk.rows)).collect(),
+            columns: output.columns,
+            rows: output.rows,
+            rows_affected: output.rows_affected,
+            warnings: output.warnings.into_iter().map(Warning).collect(),
+            estimate: output.estimate,
+            elapsed,
+            queued,
+        }
+    }
+
+    /// The columns; none for a statement that gives no rows.
+    pub fn columns(&self) -> &[Column] {
+        &self.columns
+    }
+
+    /// How many rows there are.
+    pub fn row_count(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// The rows, in order.
+    pub fn rows(&self) -> impl Iterator<Item = Row<'_>> {
+        let chunks = self.rows.chunks().iter();
+        chunks
+            .flat_map(move |chunk| (0..chunk.rows).map(move |row| Row { result: self, chunk, row }))
+    }
+
+    /// The row at this place, from 0.
+    pub fn row(&self, index: usize) -> Option<Row<'_>> {
+        let place = self.ends.partition_point(|&end| end <= index);
+        let chunk = self.rows.chunks().get(place)?;
+        Some(Row { result: self, chunk, row: index + chunk.rows - self.ends[place] })
+    }
+
+    /// One cell, as [`Row::get`] reads it.
+    pub fn get<T: FromValue>(&self, row: usize, column: impl ColumnIndex) -> Result<T> {
+        let missing = || {
+            Error::new(
+                error!(Value, "there is no row {row}: the result has {}", self.row_count()),
+                "",
+            )
+        };
+        self.row(row).ok_or_else(missing)?.get(column)
+    }
+
+    /// The rows that a write added or deleted.
+    pub fn rows_affected(&self) -> u64 {
+        self.rows_affected
+    }
+
+    /// What the caller should know.
+    pub fn warnings(&self) -> &[Warning] {
+        &self.warnings
+    }
+
+    /// How the estimate ran, if the statement had one.
+    pub fn estimate(&self) -> Option<&EstimateReport> {
+        self.estimate.as_ref()
+    }
+
+    /// The time from the call to the result, with parsing, planning and queueing.
+    pub fn elapsed(&self) -> Duration {
+        self.elapsed
+    }
+
+    /// The part of that time spent waiting to start.
+    pub fn queued(&self) -> Duration {
+        self.queued
+    }
+}
+
+impl fmt::Debug for QueryResult {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("QueryResult")
+            .field("columns", &self.columns)
+            .field("row_count", &self.row_count())
+            .field("estimate", &self.estimate)
+            .finish_non_exhaustive()
+    }
+}
+
+mod sealed {
+    pub trait Sealed {}
+    impl Sealed for usize {}
+    impl Sealed for &str {}
+}
+
+/// A column's place, from 0, or its name, in any letter case.
+pub trait ColumnIndex: sealed::Sealed {
+    #[doc(hidden)]
+    fn find(self, columns: &[Column]) -> Result<usize>;
+}
+
+impl ColumnIndex for usize {
+    fn find(self, columns: &[Column]) -> Result<usize> {
+        let missing = || {
+            Error::new(
+                error!(Name, "there is no column {self}: the result has {}", columns.len()),
+                "",
+            )
+        };
+        (self < columns.len()).then_some(self).ok_or_else(missing)
+    }
+}
+
+impl ColumnIndex for &str {
+    fn find(self, columns: &[Column]) -> Result<usize> {
+        columns.iter().position(|column| same_name(column.name(), self)).ok_or_else(|| {
+            let hint = did_you_mean(self, columns.iter().map(Column::name));
+            Error::new(error!(Name, "the result has no column {self:?}{hint}"), "")
+        })
+    }
+}
+
+/// One row of a result.
+#[derive(Clone, Copy)]
+pub struct Row<'a> {
+    result: &'a QueryResult,
+    chunk: &'a Chunk,
+    row: usize,
+}
+
+impl Row<'_> {
+    fn value(&self, index: usize) -> Value {
+        let (column, first) = (&self.result.columns[index], self.result.vectors[index]);
+        let part = |offset: usize| {
+            Value::from_scalar(
+                self.chunk.columns[first + offset].get(self.row),
+                column.data_type().data_type(),
+            )
+        };
+        if !column.is_estimated() {
+            return part(0);
+        }
+        let status = Status::ALL[self.chunk.columns[first + 3].ints()[self.row] as usize];
+        Value::Estimate(Estimate { value: part(0), low: part(1), high: part(2), status }.into())
+    }
+
+    /// A cell as a Rust type. It fails if there is no such column, or the value does not fit `T`.
+    pub fn get<T: FromValue>(&self, column: impl ColumnIndex) -> Result<T> {
+        let index = column.find(&self.result.columns)?;
+        let value = self.value(index);
+        T::from_value(&value).ok_or_else(|| {
+            let (name, wanted) = (self.result.columns[index].name(), std::any::type_name::<T>());
+            Error::new(error!(Type, "cannot read {value:?} in column {name:?} as {wanted}"), "")
+        })
+    }
+
+    /// Every cell, in order.
+    pub fn values(&self) -> impl Iterator<Item = Value> {
+        (0..self.result.columns.len()).map(|index| self.value(index))
+    }
+}
+
+impl fmt::Debug for Row<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.values()).finish()
+    }
+}

@@ -1,0 +1,174 @@
+//! Types, columns and tables, as programs see them.
+
+use ballparkdb_catalog::{DataType, Field, Table};
+use std::fmt;
+
+macro_rules! types {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        /// A SQL type. It displays as its SQL name.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub enum Type {
+            $($(#[$doc])* $name,)*
+            /// An exact number.
+            Decimal {
+                /// Its digits, from 1 to 38.
+                precision: u8,
+                /// How many of them follow the point.
+                scale: u8,
+            },
+        }
+
+        impl Type {
+            /// A column of bare NULLs is an `INTEGER`, as in DuckDB.
+            fn of(ty: DataType) -> Self {
+                match ty {
+                    $(DataType::$name => Self::$name,)*
+                    DataType::Decimal { precision, scale } => Self::Decimal { precision, scale },
+                    DataType::Null => Self::Integer,
+                }
+            }
+
+            pub(crate) fn data_type(self) -> DataType {
+                match self {
+                    $(Self::$name => DataType::$name,)*
+                    Self::Decimal { precision, scale } => DataType::Decimal { precision, scale },
+                }
+            }
+        }
+    };
+}
+
+types! {
+    /// True or false.
+    Boolean,
+    /// An 8-bit integer.
+    TinyInt,
+    /// A 16-bit integer.
+    SmallInt,
+    /// A 32-bit integer.
+    Integer,
+    /// A 64-bit integer.
+    BigInt,
+    /// A 128-bit integer.
+    HugeInt,
+    /// A 32-bit float.
+    Float,
+    /// A 64-bit float.
+    Double,
+    /// UTF-8 text.
+    Varchar,
+    /// Bytes.
+    Blob,
+    /// A calendar date.
+    Date,
+    /// A time of day.
+    Time,
+    /// A moment, in UTC.
+    Timestamp,
+    /// A span of months, days and time.
+    Interval,
+}
+
+impl fmt::Display for Type {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.data_type().to_string())
+    }
+}
+
+/// A column of a result or a table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Column {
+    name: String,
+    ty: Type,
+    is_estimated: bool,
+}
+
+impl Column {
+    pub(crate) fn new(field: Field, is_estimated: bool) -> Self {
+        Self { name: field.name, ty: Type::of(field.ty), is_estimated }
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Its type; for an estimated column, that of the value and both ends.
+    pub fn data_type(&self) -> Type {
+        self.ty
+    }
+
+    /// Whether its cells are [`crate::Estimate`]s.
+    pub fn is_estimated(&self) -> bool {
+        self.is_estimated
+    }
+}
+
+/// An index made by `CREATE INDEX`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct IndexInfo {
+    name: String,
+    columns: Vec<String>,
+}
+
+impl IndexInfo {
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The names of its key's columns.
+    pub fn columns(&self) -> &[String] {
+        &self.columns
+    }
+}
+
+/// A description of a table at one moment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TableInfo {
+    name: String,
+    columns: Vec<Column>,
+    indexes: Vec<IndexInfo>,
+    rows: u64,
+}
+
+impl TableInfo {
+    pub(crate) fn new(table: &Table) -> Self {
+        let indexes = table.declared_indexes.iter().map(|index| IndexInfo {
+            name: index.name.clone(),
+            columns: index
+                .key
+                .columns
+                .iter()
+                .map(|&column| table.fields()[column].name.clone())
+                .collect(),
+        });
+        Self {
+            name: table.name().into(),
+            columns: table.fields().iter().map(|field| Column::new(field.clone(), false)).collect(),
+            indexes: indexes.collect(),
+            rows: table.live_rows(),
+        }
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Its columns, in order.
+    pub fn columns(&self) -> &[Column] {
+        &self.columns
+    }
+
+    /// Its declared indexes.
+    pub fn indexes(&self) -> &[IndexInfo] {
+        &self.indexes
+    }
+
+    /// How many rows it has.
+    pub fn row_count(&self) -> u64 {
+        self.rows
+    }
+}

@@ -1,0 +1,50 @@
+//! Helpers for programs that take SQL and files from a user.
+
+use crate::parser::first_statement;
+use std::ops::Range;
+
+/// What some SQL text starts with.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Split {
+    /// Only white space, comments and semicolons.
+    Blank,
+    /// A statement from this byte on, whose `;` has not come.
+    Unfinished(usize),
+    /// A statement over these bytes, through its `;`.
+    Statement(Range<usize>),
+}
+
+/// Finds the first statement of a script, minding quotes and comments. It does not check the grammar.
+///
+/// ```
+/// use ballparkdb::{Split, split_statement};
+/// assert_eq!(split_statement(" SELECT ';'; SELECT 2"), Split::Statement(1..12));
+/// assert_eq!(split_statement("SELECT ';"), Split::Unfinished(0));
+/// assert_eq!(split_statement("; -- nothing"), Split::Blank);
+/// ```
+pub fn split_statement(text: &str) -> Split {
+    match first_statement(text) {
+        None => Split::Blank,
+        Some((start, None)) => Split::Unfinished(start),
+        Some((start, Some(end))) => Split::Statement(start..end),
+    }
+}
+
+/// The name that a file has as a table: its own, without its extensions.
+///
+/// ```
+/// assert_eq!(ballparkdb::table_name_for("data/flights.csv.gz"), "flights");
+/// ```
+pub fn table_name_for(path: &str) -> &str {
+    fn stem(name: &str) -> &str {
+        std::path::Path::new(name).file_stem().and_then(|stem| stem.to_str()).unwrap_or(name)
+    }
+    let has_extension = |name: &str, extensions: &[&str]| {
+        name.rsplit_once('.')
+            .is_some_and(|(_, last)| extensions.iter().any(|one| last.eq_ignore_ascii_case(one)))
+    };
+    // A codec is named after the format, as in `.csv.gz`, or before it, as in `.snappy.parquet`.
+    const CODECS: [&str; 6] = ["gz", "gzip", "zst", "zstd", "snappy", "lz4"];
+    let name = stem(path);
+    if has_extension(path, &CODECS) || has_extension(name, &CODECS) { stem(name) } else { name }
+}

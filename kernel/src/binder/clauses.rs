@@ -1,0 +1,210 @@
+//! The clauses that end a statement, checked once so that nothing later has to.
+
+use super::Binder;
+use crate::limits::{FRESH_SEEDS, LONGEST_DEADLINE};
+use crate::parser::ast::{Amount, Clauses, Expr, Name, Within};
+use ballparkdb_catalog::{DataType, Result, error, same_name};
+use ballparkdb_exec::estimate::Pilot;
+use ballparkdb_sampler::{Bound, Confidence, Method};
+use std::sync::LazyLock;
+use std::time::Duration;
+
+const DEFAULT_ERROR: f64 = 0.05;
+static DEFAULT_CONFIDENCE: LazyLock<Option<Confidence>> = LazyLock::new(|| Confidence::new(0.95));
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Timing {
+    /// Counted from the call.
+    pub deadline: Option<Duration>,
+    pub priority: i64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sampling {
+    Auto,
+    Random,
+    Urn,
+    Points,
+}
+
+impl Sampling {
+    const ALL: [Self; 4] = [Self::Auto, Self::Random, Self::Urn, Self::Points];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Random => "random",
+            Self::Urn => "urn",
+            Self::Points => "points",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Accuracy {
+    /// With neither part, the estimate runs until it is exact or out of time.
+    pub bound: Bound,
+    /// `None` for 100%.
+    pub confidence: Option<Confidence>,
+    pub method: Method,
+    pub sampling: Sampling,
+    pub pilot: Option<Pilot>,
+    pub seed: u64,
+}
+
+impl Accuracy {
+    /// Whether the query says how to sample, and must be obeyed or refused.
+    pub fn is_prescribed(&self) -> bool {
+        self.method != Method::Auto || self.sampling != Sampling::Auto
+    }
+}
+
+/// The choice with this name. `planned` are names that the language has and Ballpark does not run.
+fn choose<T: Copy>(
+    clause: &str,
+    given: &Name,
+    all: &[T],
+    name: fn(T) -> &'static str,
+    planned: &[&str],
+) -> Result<T> {
+    all.iter().copied().find(|&choice| same_name(name(choice), &given.text)).ok_or_else(|| {
+        let known = all.iter().map(|&choice| name(choice)).collect::<Vec<_>>().join(", ");
+        let error = match planned.iter().any(|word| same_name(word, &given.text)) {
+            true => {
+                error!(Unsupported, "{clause} {} is not supported; use one of {known}", given.text)
+            }
+            false => error!(Name, "there is no {clause} {:?}; use one of {known}", given.text),
+        };
+        error.at(given.at)
+    })
+}
+
+impl Binder<'_> {
+    pub fn timing(&mut self, clauses: &Clauses) -> Result<Timing> {
+        let mut timing = Timing::default();
+        if let Some((number, unit)) = &clauses.deadline {
+            let seconds = Some(self.number(number)? * unit).filter(|seconds| *seconds >= 0.0);
+            let seconds = seconds
+                .ok_or_else(|| error!(Value, "a DEADLINE cannot be negative").at(number.at))?;
+            timing.deadline =
+                Some(Duration::from_secs_f64(seconds.min(LONGEST_DEADLINE.as_secs_f64())));
+        }
+        if let Some(priority) = &clauses.priority {
+            timing.priority =
+                self.whole(priority, "PRIORITY", i64::MIN.into(), i64::MAX.into())? as i64;
+        }
+        Ok(timing)
+    }
+
+    pub fn accuracy(&mut self, clauses: &Clauses) -> Result<Accuracy> {
+        let method = |name| {
+            choose(
+                "METHOD",
+                name,
+                &Method::ALL,
+                Method::name,
+                &["lns", "ilns", "finite_sample", "stratified"],
+            )
+        };
+        let sampling = |name| {
+            choose(
+                "SAMPLING",
+                name,
+                &Sampling::ALL,
+                Sampling::name,
+                &["systematic", "walk", "partitioned"],
+            )
+        };
+        Ok(Accuracy {
+            bound: match &clauses.within {
+                Some(alternatives) => self.bound(alternatives)?,
+                None if clauses.deadline.is_some() => Bound::default(),
+                None => Bound { relative: Some(DEFAULT_ERROR), absolute: None },
+            },
+            confidence: clauses
+                .confidence
+                .as_ref()
+                .map_or(Ok(*DEFAULT_CONFIDENCE), |level| self.confidence(level))?,
+            method: clauses.method.as_ref().map_or(Ok(Method::Auto), method)?,
+            sampling: clauses.sampling.as_ref().map_or(Ok(Sampling::Auto), sampling)?,
+            pilot: clauses.pilot.as_ref().map(|size| self.pilot(size)).transpose()?,
+            seed: match &clauses.seed {
+                Some(seed) => self.whole(seed, "SEED", 0, u64::MAX.into())? as u64,
+                None => rand::random_range(0..FRESH_SEEDS),
+            },
+        })
+    }
+
+    fn whole(&mut self, expr: &Expr, clause: &str, least: i128, most: i128) -> Result<i128> {
+        let is_whole = self.number(expr)?.fract() == 0.0;
+        let value = self.constant(expr, DataType::HugeInt).ok().and_then(|value| value.raw());
+        let value = value.filter(|value| is_whole && (least..=most).contains(value));
+        value.ok_or_else(|| {
+            error!(Value, "{clause} takes a whole number from {least} to {most}").at(expr.at)
+        })
+    }
+
+    fn bound(&mut self, alternatives: &[Within]) -> Result<Bound> {
+        let mut bound = Bound::default();
+        for Within { amount: Amount { number, is_percent }, is_absolute } in alternatives {
+            let e = self.number(number)?;
+            let refuse = |problem: String| Err(error!(Value, "{problem}").at(number.at));
+            let (part, e) = match (is_percent, is_absolute) {
+                _ if !(0.0..f64::INFINITY).contains(&e) => {
+                    return refuse(format!(
+                        "WITHIN takes a positive error, such as 5%, or 0 for exact; found {e}"
+                    ));
+                }
+                (true, true) => {
+                    return refuse("an error is a percentage or ABSOLUTE, not both".into());
+                }
+                (true, _) if e >= 100.0 => {
+                    return refuse("a relative error must be below 100%".into());
+                }
+                (false, false) if e >= 1.0 => {
+                    return refuse(format!(
+                        "WITHIN {e} is ambiguous; write {e}% for a relative error, or {e} ABSOLUTE"
+                    ));
+                }
+                (true, _) => (&mut bound.relative, e / 100.0),
+                (_, true) => (&mut bound.absolute, e),
+                _ => (&mut bound.relative, e),
+            };
+            *part = Some(e.max(part.unwrap_or(0.0))).filter(|&e| e > 0.0);
+        }
+        Ok(bound)
+    }
+
+    fn confidence(&mut self, Amount { number, is_percent }: &Amount) -> Result<Option<Confidence>> {
+        let written = self.number(number)?;
+        if written == 1.0 && !is_percent {
+            return Err(error!(
+                Value,
+                "CONFIDENCE 1 is ambiguous; write 100% for an exact answer, or 1%"
+            )
+            .at(number.at));
+        }
+        // Dividing would turn 99.9 into 0.9990000000000001, which results report.
+        let level = if *is_percent || written > 1.0 {
+            format!("{written}e-2").parse().unwrap_or(f64::NAN)
+        } else {
+            written
+        };
+        match Confidence::new(level) {
+            None if level != 1.0 => {
+                Err(error!(Value, "CONFIDENCE must be above 0 and at most 100%").at(number.at))
+            }
+            confidence => Ok(confidence),
+        }
+    }
+
+    fn pilot(&mut self, Amount { number, is_percent }: &Amount) -> Result<Pilot> {
+        if !is_percent {
+            return Ok(Pilot::Rows(self.whole(number, "PILOT", 1, i64::MAX.into())? as u64));
+        }
+        let percent =
+            Some(self.number(number)?).filter(|&percent| percent > 0.0 && percent <= 100.0);
+        let bad = || error!(Value, "PILOT must be above 0 and at most 100%").at(number.at);
+        Ok(Pilot::Share(percent.ok_or_else(bad)? / 100.0))
+    }
+}

@@ -1,0 +1,108 @@
+//! Files as tables, and the options of `read_csv` and `COPY`.
+
+use super::Binder;
+use crate::parser::ast::{Argument, ArgumentValue, Name, Table, TableKind};
+use crate::parser::parse_type;
+use crate::suggest::did_you_mean;
+use ballparkdb_catalog::{DataType, Error, Result, error};
+use ballparkdb_formats::{CsvOptions, FileSpec, Format};
+
+const OPTIONS: [&str; 9] =
+    ["delim", "quote", "header", "skip", "nullstr", "types", "all_varchar", "encoding", "format"];
+
+impl Binder<'_> {
+    /// The file that a table in `FROM` names, if it names one.
+    pub fn file_of(&mut self, table: &Table) -> Result<Option<FileSpec>> {
+        let (name, arguments) = match &table.kind {
+            TableKind::File(path) => return self.file(path.text.clone(), None, &[]).map(Some),
+            TableKind::Function { name, arguments } => (name, arguments),
+            _ => return Ok(None),
+        };
+        let format = match name.text.to_ascii_lowercase().as_str() {
+            "read_csv" | "read_csv_auto" => Format::Csv,
+            "read_parquet" => Format::Parquet,
+            _ => return Ok(None),
+        };
+        let [path @ Argument { name: None, .. }, options @ ..] = &arguments[..] else {
+            return Err(error!(Syntax, "{} takes a file's name first", name.text).at(name.at));
+        };
+        let path = self.text_argument(path)?;
+        self.file(path, Some(format), options).map(Some)
+    }
+
+    pub fn file(
+        &mut self,
+        path: String,
+        format: Option<Format>,
+        options: &[Argument],
+    ) -> Result<FileSpec> {
+        let mut file = FileSpec { path, format, csv: CsvOptions::default() };
+        for option in options {
+            self.set_option(&mut file, option).map_err(|error| error.at(option.at))?;
+        }
+        Ok(file)
+    }
+
+    fn set_option(&mut self, file: &mut FileSpec, option: &Argument) -> Result<()> {
+        let name = option
+            .name
+            .as_ref()
+            .ok_or_else(|| error!(Syntax, "an option is written as name = value"))?;
+        let csv = &mut file.csv;
+        match name.text.to_ascii_lowercase().as_str() {
+            "delim" | "delimiter" | "sep" => csv.separator = Some(self.character(option)?),
+            "quote" => csv.quote = Some(self.character(option)?),
+            "header" => csv.header = Some(self.boolean_argument(option)?),
+            "skip" => {
+                let lines = self.integer_argument(option)?.try_into();
+                csv.skip = Some(lines.map_err(|_| error!(Value, "skip cannot be negative"))?);
+            }
+            "nullstr" | "null" => csv.nulls = Some(self.texts_argument(option)?),
+            "types" | "dtypes" | "column_types" => csv.types = column_types(option)?,
+            "all_varchar" => csv.all_varchar = self.boolean_argument(option)?,
+            "encoding" => csv.encoding = Some(self.text_argument(option)?),
+            "format" => {
+                file.format =
+                    Some(match self.text_argument(option)?.to_ascii_lowercase().as_str() {
+                        "csv" => Format::Csv,
+                        "parquet" => Format::Parquet,
+                        other => {
+                            return Err(error!(
+                                Unsupported,
+                                "the format {other:?} is not supported; use csv or parquet"
+                            ));
+                        }
+                    });
+            }
+            other => {
+                return Err(error!(
+                    Unsupported,
+                    "the option {other:?} is not supported{}",
+                    did_you_mean(other, OPTIONS)
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn character(&mut self, option: &Argument) -> Result<u8> {
+        match *self.text_argument(option)?.as_bytes() {
+            [b'\\', b't'] => Ok(b'\t'),
+            [only] if only != b'\n' && only != b'\r' => Ok(only),
+            _ => {
+                Err(error!(Value, "this option takes one ASCII character, other than a line break"))
+            }
+        }
+    }
+}
+
+fn column_types(option: &Argument) -> Result<Vec<(String, DataType)>> {
+    let ArgumentValue::Map(entries) = &option.value else {
+        return Err(error!(Type, "types takes a map, such as {{'zip': 'VARCHAR'}}"));
+    };
+    let entry = |(column, ty): &(Name, Name)| {
+        let parsed = parse_type(&ty.text).map_err(|error| Error { offset: Some(ty.at), ..error });
+        Ok((column.text.clone(), parsed?))
+    };
+    entries.iter().map(entry).collect()
+}

@@ -1,0 +1,153 @@
+//! The names that a `FROM` clause brings into view.
+
+use crate::logical::Relation;
+use crate::parser::ast::{Alias, Name};
+use crate::suggest::did_you_mean;
+use ballparkdb_catalog::{Field, Result, error, same_name};
+use ballparkdb_exec::Expr;
+use std::sync::Arc;
+
+enum Values {
+    Columns(Arc<Relation>),
+    /// The outputs of a derived table that was merged.
+    Exprs(Vec<Expr>),
+}
+
+/// One table in view.
+struct Binding {
+    name: Option<String>,
+    fields: Arc<[Field]>,
+    values: Values,
+}
+
+/// A binding, and one of its columns.
+type Place = (usize, usize);
+
+#[derive(Default)]
+pub struct Scope {
+    bindings: Vec<Binding>,
+    /// What `*` lists and a bare name can mean. `USING` takes the right side's copy out.
+    unqualified: Vec<Place>,
+}
+
+impl Scope {
+    fn of(binding: Binding) -> Self {
+        Self {
+            unqualified: (0..binding.fields.len()).map(|column| (0, column)).collect(),
+            bindings: vec![binding],
+        }
+    }
+
+    pub fn of_relation(name: Option<String>, relation: &Arc<Relation>) -> Self {
+        Self::of(Binding {
+            name,
+            fields: Arc::clone(&relation.fields),
+            values: Values::Columns(Arc::clone(relation)),
+        })
+    }
+
+    pub fn of_exprs(fields: Vec<Field>, exprs: Vec<Expr>) -> Self {
+        Self::of(Binding { name: None, fields: fields.into(), values: Values::Exprs(exprs) })
+    }
+
+    /// The same columns as one table with this alias.
+    pub fn aliased(mut self, Alias { name, columns }: &Alias) -> Result<Self> {
+        if self.bindings.len() > 1 {
+            let (fields, exprs) = self.star(None)?.into_iter().unzip();
+            self = Self::of_exprs(fields, exprs);
+        }
+        let binding = &mut self.bindings[0];
+        binding.name = Some(name.text.clone());
+        if let Some(extra) = columns.get(binding.fields.len()) {
+            return Err(error!(Name, "{:?} has only {} columns", name.text, binding.fields.len())
+                .at(extra.at));
+        }
+        if !columns.is_empty() {
+            let mut fields = binding.fields.to_vec();
+            fields
+                .iter_mut()
+                .zip(columns)
+                .for_each(|(field, new)| field.name.clone_from(&new.text));
+            binding.fields = fields.into();
+        }
+        Ok(self)
+    }
+
+    /// Brings the other scope's tables into this one.
+    pub fn join(&mut self, other: Self) {
+        let shift = self.bindings.len();
+        self.unqualified
+            .extend(other.unqualified.iter().map(|&(binding, column)| (binding + shift, column)));
+        self.bindings.extend(other.bindings);
+    }
+
+    /// Takes a column out of the unqualified names, and returns it.
+    pub fn take(&mut self, name: &Name) -> Result<Expr> {
+        let place = self.find(None, name)?;
+        self.unqualified.retain(|&other| other != place);
+        Ok(self.expr(place))
+    }
+
+    fn field(&self, (binding, column): Place) -> &Field {
+        &self.bindings[binding].fields[column]
+    }
+
+    fn expr(&self, (binding, column): Place) -> Expr {
+        match &self.bindings[binding].values {
+            Values::Columns(relation) => relation.column(column),
+            Values::Exprs(exprs) => exprs[column].clone(),
+        }
+    }
+
+    fn places_of(&self, table: &Name) -> Result<Vec<Place>> {
+        let is_named = |&index: &usize| {
+            self.bindings[index].name.as_ref().is_some_and(|own| same_name(own, &table.text))
+        };
+        let mut named = (0..self.bindings.len()).filter(is_named);
+        match (named.next(), named.next()) {
+            (Some(only), None) => {
+                Ok((0..self.bindings[only].fields.len()).map(|column| (only, column)).collect())
+            }
+            (Some(_), _) => {
+                Err(error!(Name, "two tables are called {:?}; give one an alias", table.text)
+                    .at(table.at))
+            }
+            (None, _) => {
+                let hint = did_you_mean(
+                    &table.text,
+                    self.bindings.iter().filter_map(|binding| binding.name.as_deref()),
+                );
+                Err(error!(Name, "no table in FROM is called {:?}{hint}", table.text).at(table.at))
+            }
+        }
+    }
+
+    fn find(&self, table: Option<&Name>, Name { text, at }: &Name) -> Result<Place> {
+        let qualified = table.map(|table| self.places_of(table)).transpose()?;
+        let places = qualified.as_ref().unwrap_or(&self.unqualified);
+        let mut found = places.iter().filter(|&&place| same_name(&self.field(place).name, text));
+        let Some(&first) = found.next() else {
+            let hint =
+                did_you_mean(text, places.iter().map(|&place| self.field(place).name.as_str()));
+            let owner = table.map_or("there is".into(), |table| format!("{:?} has", table.text));
+            return Err(error!(Name, "{owner} no column {text:?}{hint}").at(*at));
+        };
+        // Of a derived table's columns with one name, the first is meant.
+        let Some(&second) = found.find(|other| other.0 != first.0) else { return Ok(first) };
+        let [a, b] = [first, second]
+            .map(|place| self.bindings[place.0].name.as_deref().unwrap_or("a derived table"));
+        Err(error!(Name, "the column {text:?} is ambiguous: it is in both {a} and {b}").at(*at))
+    }
+
+    /// The column's name as its table spells it, and its value.
+    pub fn column(&self, table: Option<&Name>, name: &Name) -> Result<(&str, Expr)> {
+        self.find(table, name).map(|place| (self.field(place).name.as_str(), self.expr(place)))
+    }
+
+    /// The columns of `*` or `table.*`.
+    pub fn star(&self, table: Option<&Name>) -> Result<Vec<(Field, Expr)>> {
+        let places =
+            table.map_or_else(|| Ok(self.unqualified.clone()), |table| self.places_of(table))?;
+        Ok(places.into_iter().map(|place| (self.field(place).clone(), self.expr(place))).collect())
+    }
+}

@@ -1,0 +1,22 @@
+//! The bounds on a statement.
+
+use std::time::Duration;
+
+/// The parser and binder recurse once a level, on a caller's stack that may be small.
+pub const MAX_NESTING: usize = 256;
+/// The planner keeps a set of joined tables as the bits of one `u64`.
+pub const MAX_JOINED_TABLES: usize = 64;
+/// `BETWEEN` and `IN` repeat their operand, so nesting them doubles an expression at each level.
+pub const MAX_REPEATED_NODES: usize = 100_000;
+/// A derived table's column is copied to each use only while it is this small.
+pub const MAX_INLINED_NODES: usize = 64;
+pub const MAX_PARAMETERS: usize = 1 << 20;
+/// A later deadline is as good as none, and this keeps time arithmetic from overflowing.
+pub const LONGEST_DEADLINE: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+/// An estimate stops this long before its deadline, or a tenth of its time if that is less, to end
+/// its last step and produce the result.
+pub const DEADLINE_MARGIN: Duration = Duration::from_micros(100);
+/// A fresh seed is below this, so that JSON readers keep all its digits.
+pub const FRESH_SEEDS: u64 = 1 << 53;
+
+const _: () = assert!(MAX_JOINED_TABLES <= u64::BITS as usize);

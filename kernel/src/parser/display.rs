@@ -1,0 +1,50 @@
+//! The name of a result column that has no alias. It follows DuckDB for the common forms.
+
+use super::ast::{Expr, ExprKind};
+use ballparkdb_catalog::{DataType, Scalar, text};
+use std::fmt;
+
+fn list(exprs: &[Expr], separator: &str) -> String {
+    exprs.iter().map(Expr::to_string).collect::<Vec<_>>().join(separator)
+}
+
+impl fmt::Display for Expr {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let args = &self.args;
+        match &self.kind {
+            ExprKind::Column { table: Some(table), name } => {
+                write!(f, "{}.{}", table.text, name.text)
+            }
+            ExprKind::Column { name, .. } => f.write_str(&name.text),
+            ExprKind::Null => f.write_str("NULL"),
+            ExprKind::Boolean(value) => write!(f, "{value}"),
+            ExprKind::Number(digits) => f.write_str(digits),
+            ExprKind::Text(text) => write!(f, "'{}'", text.replace('\'', "''")),
+            ExprKind::Parameter(index) => write!(f, "${}", index + 1),
+            ExprKind::Cast(ty) => write!(f, "CAST({} AS {ty})", args[0]),
+            ExprKind::Interval(unit) => {
+                let unit = Scalar::Wide(unit.pack());
+                write!(f, "({} * INTERVAL '{}')", args[0], text::display(&unit, DataType::Interval))
+            }
+            ExprKind::Operator(symbol) if args.len() == 1 => write!(f, "({symbol}({}))", args[0]),
+            ExprKind::Operator(symbol) if args.len() == 2 => {
+                write!(f, "({} {symbol} {})", args[0], args[1])
+            }
+            ExprKind::Operator(name) => write!(f, "{name}({})", list(args, ", ")),
+            ExprKind::Compare(comparison) => {
+                write!(f, "({} {} {})", args[0], comparison.symbol(), args[1])
+            }
+            ExprKind::Same => write!(f, "({})", list(args, " IS NOT DISTINCT FROM ")),
+            ExprKind::And => write!(f, "({})", list(args, " AND ")),
+            ExprKind::Or => write!(f, "({})", list(args, " OR ")),
+            ExprKind::Not => write!(f, "(NOT {})", args[0]),
+            ExprKind::IsNull => write!(f, "({} IS NULL)", args[0]),
+            ExprKind::Between => write!(f, "({} BETWEEN {} AND {})", args[0], args[1], args[2]),
+            ExprKind::In => write!(f, "({} IN ({}))", args[0], list(&args[1..], ", ")),
+            ExprKind::Call(name) if name == "count" && args.is_empty() => {
+                f.write_str("count_star()")
+            }
+            ExprKind::Call(name) => write!(f, "{name}({})", list(args, ", ")),
+        }
+    }
+}

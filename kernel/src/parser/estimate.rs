@@ -1,0 +1,177 @@
+//! `ESTIMATE`, in its SQL form and the paper's, and the clauses that end a statement.
+
+use super::ast::*;
+use super::expr::plain_number;
+use super::input::*;
+use super::lexer::Kind;
+use super::query::{
+    alias_name, items, joined_with, query, rest_of_query, select_with, starts_query, table_with,
+};
+use super::words::{is_reserved, with_capitals};
+use ballparkdb_catalog::error;
+use nom::Parser;
+use nom::combinator::cut;
+use nom::multi::separated_list1;
+
+/// What follows the word `ESTIMATE`, up to the clauses.
+pub fn estimate(input: Input) -> Parsed<Query> {
+    let at = input.at();
+    let count = |alias| Item::Expr { expr: Expr::leaf(ExprKind::Call("count".into()), at), alias };
+    let (rest, items) = match input.after(&["COUNT"]) {
+        Some(rest) if rest.peek(0).is("FROM") || rest.peek(0).is("AS") => {
+            alias_name.map(|alias| vec![count(alias)]).parse(rest)?
+        }
+        Some(rest) if !is_count_of_column(rest) => {
+            return relation.map(|relation| Query::selecting(count(None), relation)).parse(rest);
+        }
+        _ if starts_query(input) || input.peek(0).is("(") && starts_query(input.skip(1)) => {
+            return query(input);
+        }
+        _ => items(input)?,
+    };
+    let (rest, body) = select_with(items, rest)?;
+    rest_of_query(Query::of(body, at), rest)
+}
+
+/// In `COUNT(x)`, `x` is a column if a `FROM` follows, else a relation.
+fn is_count_of_column(input: Input) -> bool {
+    let mut depth = 0;
+    let is_outer_from = |pair: &[super::lexer::Token]| {
+        depth += i64::from(pair[0].is("(")) - i64::from(pair[0].is(")"));
+        depth == 0 && pair[1].is("FROM") && !pair[0].is("DISTINCT")
+    };
+    input.peek(0).is("(") && (input.peek(1).is("*") || input.tokens.windows(2).any(is_outer_from))
+}
+
+/// The paper's algebra: selections and joins in any order, and intersections of those.
+fn relation(input: Input) -> Parsed<Joined> {
+    fn table(input: Input) -> Parsed<Table> {
+        table_with(relation, input)
+    }
+    let at = input.at();
+    let operand = |input| joined_with(table, true, input);
+    let (rest, mut operands) = separated_list1(word("INTERSECT"), cut(operand)).parse(input)?;
+    if operands.len() == 1 {
+        return Ok((rest, operands.remove(0)));
+    }
+    let whole = |joined| Query::selecting(Item::Star { table: None, at }, joined);
+    let query = Query::of(Body::Intersect(operands.into_iter().map(whole).collect()), at);
+    let first = Table { kind: TableKind::Query(query.into()), alias: None, at };
+    Ok((rest, Joined { first, steps: Vec::new() }))
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Clause {
+    Within,
+    Confidence,
+    Deadline,
+    Priority,
+    Seed,
+    Method,
+    Sampling,
+    Pilot,
+}
+
+fn clause_named(input: Input) -> Option<Clause> {
+    with_capitals(input.peek(0), |word| {
+        Some(match word {
+            "WITHIN" => Clause::Within,
+            "CONFIDENCE" => Clause::Confidence,
+            "DEADLINE" => Clause::Deadline,
+            "PRIORITY" => Clause::Priority,
+            "SEED" => Clause::Seed,
+            "METHOD" => Clause::Method,
+            "SAMPLING" => Clause::Sampling,
+            "PILOT" => Clause::Pilot,
+            _ => return None,
+        })
+    })
+}
+
+/// A clause word is a keyword only when its argument follows, so it can also be an alias.
+pub fn starts_clause(input: Input) -> bool {
+    let argument = input.skip(1);
+    match clause_named(input) {
+        None => false,
+        Some(Clause::Method | Clause::Sampling) => {
+            argument.peek(0).kind == Kind::Word
+                && !is_reserved(argument.peek(0))
+                && clause_named(argument).is_none()
+        }
+        Some(_) => plain_number(argument).is_ok(),
+    }
+}
+
+fn amount(input: Input) -> Parsed<Amount> {
+    let (rest, number) = plain_number(input)?;
+    let percent = rest.after(&["%"]).or(rest.after(&["PERCENT"]));
+    Ok((percent.unwrap_or(rest), Amount { number, is_percent: percent.is_some() }))
+}
+
+fn within(input: Input) -> Parsed<Within> {
+    // With no groups, an error relative to the total is a plain relative error.
+    let (rest, (amount, is_absolute, _)) =
+        (amount, flag(&["ABSOLUTE"]), flag(&["OF", "TOTAL"])).parse(input)?;
+    Ok((rest, Within { amount, is_absolute }))
+}
+
+fn time_unit(input: Input) -> Parsed<f64> {
+    let seconds = with_capitals(input.peek(0), |unit| match unit {
+        "US" | "µS" | "MICROSECOND" | "MICROSECONDS" => Some(1e-6),
+        "MS" | "MILLISECOND" | "MILLISECONDS" => Some(1e-3),
+        "S" | "SEC" | "SECOND" | "SECONDS" => Some(1.0),
+        _ => None,
+    });
+    seconds.map_or_else(
+        || input.expected("a unit: us, ms or s"),
+        |seconds| Ok((input.skip(1), seconds)),
+    )
+}
+
+fn pilot(input: Input) -> Parsed<Amount> {
+    let (rest, size) = amount(input)?;
+    match rest.after(&["ROWS"]).or(rest.after(&["ROW"])) {
+        _ if size.is_percent => Ok((rest, size)),
+        Some(rest) => Ok((rest, size)),
+        None => rest.expected("ROWS or %"),
+    }
+}
+
+/// The clauses, each at most once, in any order.
+pub fn clauses(is_estimate: bool, mut input: Input) -> Parsed<Clauses> {
+    fn set<'a, T>(
+        slot: &mut Option<T>,
+        mut body: impl Parse<'a, T>,
+        input: Input<'a>,
+    ) -> Parsed<'a, ()> {
+        if slot.is_some() {
+            return input.refuse(error!(
+                Syntax,
+                "{} is given twice",
+                input.peek(0).text.to_uppercase()
+            ));
+        }
+        body.parse(input.skip(1)).map(|(rest, value)| (rest, *slot = Some(value)))
+    }
+    let mut all = Clauses::default();
+    while let Some(clause) = clause_named(input) {
+        if !is_estimate && !matches!(clause, Clause::Deadline | Clause::Priority) {
+            let word = input.peek(0).text.to_uppercase();
+            return input.refuse(error!(
+                Syntax,
+                "{word} applies to an estimate; put ESTIMATE before the query"
+            ));
+        }
+        (input, ()) = match clause {
+            Clause::Within => set(&mut all.within, separated_list1(word("OR"), cut(within)), input),
+            Clause::Confidence => set(&mut all.confidence, amount, input),
+            Clause::Deadline => set(&mut all.deadline, (plain_number, time_unit), input),
+            Clause::Priority => set(&mut all.priority, plain_number, input),
+            Clause::Seed => set(&mut all.seed, plain_number, input),
+            Clause::Method => set(&mut all.method, name, input),
+            Clause::Sampling => set(&mut all.sampling, name, input),
+            Clause::Pilot => set(&mut all.pilot, pilot, input),
+        }?;
+    }
+    Ok((input, all))
+}

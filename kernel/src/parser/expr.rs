@@ -1,0 +1,283 @@
+//! Expressions, by precedence climbing.
+
+use super::ast::{Expr, ExprKind};
+use super::input::{Input, Parsed, any_name, bracketed, clause, comma_list, name, string, word};
+use super::lexer::Kind;
+use super::query::starts_query;
+use super::types::{data_type, type_named};
+use super::words::{is_reserved, with_capitals};
+use crate::limits::MAX_NESTING;
+use ballparkdb_catalog::{DataType, error, text};
+use ballparkdb_exec::Comparison;
+use nom::Parser;
+use nom::sequence::{preceded, separated_pair};
+
+/// How tightly an operator binds, loosest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Level {
+    Any,
+    Or,
+    And,
+    Not,
+    Is,
+    Comparison,
+    Membership,
+    Sum,
+    Product,
+    Sign,
+    Cast,
+}
+
+enum Infix {
+    Plain(ExprKind),
+    Is,
+    NullTest,
+    /// `BETWEEN`, `IN` or `LIKE`, perhaps after `NOT`.
+    Membership,
+    Cast,
+}
+
+fn infix(input: Input) -> Option<(Level, Infix)> {
+    let compare = |comparison| (Level::Comparison, Infix::Plain(ExprKind::Compare(comparison)));
+    let operator = |level, name| (level, Infix::Plain(ExprKind::Operator(name)));
+    with_capitals(input.peek(0), |word| {
+        Some(match word {
+            "OR" => (Level::Or, Infix::Plain(ExprKind::Or)),
+            "AND" => (Level::And, Infix::Plain(ExprKind::And)),
+            "IS" => (Level::Is, Infix::Is),
+            "ISNULL" | "NOTNULL" => (Level::Is, Infix::NullTest),
+            "NOT" if input.peek(1).is("NULL") => (Level::Is, Infix::NullTest),
+            "=" | "==" => compare(Comparison::Equal),
+            "<>" | "!=" => compare(Comparison::NotEqual),
+            "<" => compare(Comparison::Less),
+            "<=" => compare(Comparison::LessOrEqual),
+            ">" => compare(Comparison::Greater),
+            ">=" => compare(Comparison::GreaterOrEqual),
+            "NOT" | "BETWEEN" | "IN" | "LIKE" => (Level::Membership, Infix::Membership),
+            "+" => operator(Level::Sum, "+"),
+            "-" => operator(Level::Sum, "-"),
+            "*" => operator(Level::Product, "*"),
+            "/" => operator(Level::Product, "/"),
+            "//" => operator(Level::Product, "//"),
+            "%" => operator(Level::Product, "%"),
+            "::" => (Level::Cast, Infix::Cast),
+            _ => return None,
+        })
+    })
+}
+
+pub fn expr(input: Input) -> Parsed<Expr> {
+    above(Level::Any, input)
+}
+
+/// An expression whose operators all bind more tightly than `level`.
+fn above(level: Level, input: Input) -> Parsed<Expr> {
+    input.nested(|input| {
+        let (mut rest, mut left) = prefixed(input)?;
+        while let Some((next, infix)) = infix(rest).filter(|(next, _)| *next > level) {
+            let operator = rest;
+            (rest, left) = extend(left, next, infix, rest)?;
+            // A chain such as `a + b + c` deepens the tree without deepening the parser.
+            if input.depth + left.height > MAX_NESTING {
+                return operator.too_deep();
+            }
+        }
+        Ok((rest, left))
+    })
+}
+
+fn negated_if(negated: bool, expr: Expr) -> Expr {
+    let at = expr.at;
+    if negated { Expr::new(ExprKind::Not, vec![expr], at) } else { expr }
+}
+
+/// Applies the operator that starts the input to `left`.
+fn extend(mut left: Expr, level: Level, infix: Infix, input: Input) -> Parsed<Expr> {
+    let at = input.at();
+    match infix {
+        Infix::Plain(kind) => {
+            let (rest, right) = above(level, input.skip(1))?;
+            if let (ExprKind::And, ExprKind::And) | (ExprKind::Or, ExprKind::Or) =
+                (&kind, &left.kind)
+            {
+                left.height = left.height.max(right.height + 1);
+                left.args.push(right);
+                return Ok((rest, left));
+            }
+            Ok((rest, Expr::new(kind, vec![left, right], at)))
+        }
+        Infix::Cast => {
+            let (rest, ty) = data_type(input.skip(1))?;
+            Ok((rest, Expr::new(ExprKind::Cast(ty), vec![left], at)))
+        }
+        Infix::NullTest => {
+            let rest = input.after(&["NOT", "NULL"]).unwrap_or(input.skip(1));
+            let test = Expr::new(ExprKind::IsNull, vec![left], at);
+            Ok((rest, negated_if(!input.peek(0).is("ISNULL"), test)))
+        }
+        Infix::Is => is_test(left, input),
+        Infix::Membership => membership(left, input),
+    }
+}
+
+fn is_test(left: Expr, input: Input) -> Parsed<Expr> {
+    let (at, negated) = (input.at(), input.peek(1).is("NOT"));
+    let input = input.skip(1 + usize::from(negated));
+    if let Some(rest) = input.after(&["DISTINCT", "FROM"]) {
+        let (rest, right) = above(Level::Is, rest)?;
+        return Ok((rest, negated_if(!negated, Expr::new(ExprKind::Same, vec![left, right], at))));
+    }
+    let test = match input.peek(0) {
+        token if token.is("NULL") || token.is("UNKNOWN") => {
+            Expr::new(ExprKind::IsNull, vec![left], at)
+        }
+        token if token.is("TRUE") || token.is("FALSE") => {
+            let truth = Expr::new(ExprKind::Cast(DataType::Boolean), vec![left], at);
+            Expr::new(
+                ExprKind::Same,
+                vec![truth, Expr::leaf(ExprKind::Boolean(token.is("TRUE")), at)],
+                at,
+            )
+        }
+        _ => return input.expected("NULL, TRUE, FALSE or DISTINCT FROM"),
+    };
+    Ok((input.skip(1), negated_if(negated, test)))
+}
+
+fn membership(left: Expr, input: Input) -> Parsed<Expr> {
+    let negated = input.peek(0).is("NOT");
+    let input = input.skip(negated.into());
+    let operand = |input| above(Level::Membership, input);
+    let mut args = vec![left];
+    let (rest, kind) = if let Some(rest) = input.after(&["BETWEEN"]) {
+        let (rest, (low, high)) = separated_pair(operand, word("AND"), operand).parse(rest)?;
+        args.extend([low, high]);
+        (rest, ExprKind::Between)
+    } else if let Some(rest) = input.after(&["LIKE"]) {
+        let (rest, (pattern, escape)) = (operand, clause("ESCAPE", operand)).parse(rest)?;
+        let name = if escape.is_some() { "like_escape" } else { "LIKE" };
+        args.extend([pattern].into_iter().chain(escape));
+        (rest, ExprKind::Operator(name))
+    } else if let Some(rest) = input.after(&["IN"]) {
+        let (rest, list) = bracketed(comma_list(expr)).parse(rest)?;
+        args.extend(list);
+        (rest, ExprKind::In)
+    } else {
+        return input.expected("BETWEEN, IN, LIKE or NULL");
+    };
+    Ok((rest, negated_if(negated, Expr::new(kind, args, input.at()))))
+}
+
+fn prefixed(input: Input) -> Parsed<Expr> {
+    let (kind, level) = match input.peek(0) {
+        token if token.is("NOT") => (ExprKind::Not, Level::Not),
+        token if token.is("-") => (ExprKind::Operator("-"), Level::Sign),
+        token if token.is("+") => (ExprKind::Operator("+"), Level::Sign),
+        _ => return primary(input),
+    };
+    let (rest, operand) = above(level, input.skip(1))?;
+    let expr = match (&kind, &operand.kind) {
+        (ExprKind::Operator("-"), ExprKind::Number(digits)) if !digits.starts_with('-') => {
+            Expr::leaf(ExprKind::Number(format!("-{digits}")), input.at())
+        }
+        _ => Expr::new(kind, vec![operand], input.at()),
+    };
+    Ok((rest, expr))
+}
+
+/// A number, perhaps signed, or a parameter. No operator follows it, so `5%` is never modulo.
+pub fn plain_number(input: Input) -> Parsed<Expr> {
+    let signed = input.peek(0).is("-") || input.peek(0).is("+");
+    let token = input.peek(signed.into());
+    let sign = if input.peek(0).is("-") { "-" } else { "" };
+    let kind = match token.kind {
+        Kind::Number => ExprKind::Number(sign.to_owned() + &token.text.replace('_', "")),
+        Kind::Parameter(index) if !signed => ExprKind::Parameter(index),
+        _ => return input.expected("a number"),
+    };
+    Ok((input.skip(1 + usize::from(signed)), Expr::leaf(kind, input.at())))
+}
+
+fn primary(input: Input) -> Parsed<Expr> {
+    let (token, next) = (input.peek(0), input.peek(1));
+    let leaf = |kind| Ok((input.skip(1), Expr::leaf(kind, token.at)));
+    match token.kind {
+        Kind::Number if next.kind == Kind::Word && next.at == token.at + token.text.len() => {
+            input.refuse(error!(Syntax, "{}{} is not a number", token.text, next.text))
+        }
+        Kind::Number | Kind::Parameter(_) => plain_number(input),
+        Kind::Text => leaf(ExprKind::Text(token.unquoted())),
+        _ if starts_query(input) || (token.is("EXISTS") && next.is("(")) => {
+            input.refuse(error!(Unsupported, "subqueries in expressions are not supported"))
+        }
+        Kind::Symbol if token.is("(") => bracketed(expr).parse(input),
+        _ if token.is("NULL") => leaf(ExprKind::Null),
+        _ if token.is("TRUE") || token.is("FALSE") => leaf(ExprKind::Boolean(token.is("TRUE"))),
+        _ if token.is("CAST") => {
+            let (rest, (value, ty)) =
+                bracketed(separated_pair(expr, word("AS"), data_type)).parse(input.skip(1))?;
+            Ok((rest, Expr::new(ExprKind::Cast(ty), vec![value], token.at)))
+        }
+        Kind::Word if is_reserved(token) => input.expected("an expression"),
+        Kind::Word | Kind::QuotedName => named(input),
+        _ => input.expected("an expression"),
+    }
+}
+
+/// What starts with a name: a typed literal, a call or a column.
+fn named(input: Input) -> Parsed<Expr> {
+    let (token, next) = (input.peek(0), input.peek(1));
+    if token.is("INTERVAL")
+        && let Some(parsed) = interval(input)
+    {
+        return parsed;
+    }
+    if matches!(next.kind, Kind::Text | Kind::Word)
+        && type_named(token).is_some()
+        && let Ok((rest, (ty, text))) = (data_type, string).parse(input)
+    {
+        let text = Expr::leaf(ExprKind::Text(text.text), text.at);
+        return Ok((rest, Expr::new(ExprKind::Cast(ty), vec![text], token.at)));
+    }
+    if next.is("(") {
+        return call(input);
+    }
+    let (rest, (first, second)) = (name, clause(".", any_name)).parse(input)?;
+    let column = match second {
+        Some(name) => ExprKind::Column { table: Some(first), name },
+        None => ExprKind::Column { table: None, name: first },
+    };
+    Ok((rest, Expr::leaf(column, token.at)))
+}
+
+/// `INTERVAL 5 DAY`, `INTERVAL '5' DAY` or `INTERVAL (n) DAY`; `None` for any other use of the word.
+fn interval(input: Input) -> Option<Parsed<Expr>> {
+    let (rest, count) = match input.peek(1).kind {
+        Kind::Text => primary(input.skip(1)).ok()?,
+        _ if input.peek(1).is("(") => match primary(input.skip(1)) {
+            Ok(parsed) => parsed,
+            failed => return Some(failed),
+        },
+        _ => plain_number(input.skip(1)).ok()?,
+    };
+    // Short forms such as `d` are for strings; here they would swallow an alias.
+    let unit = text::interval_unit(rest.peek(0).text).filter(|_| rest.peek(0).text.len() > 2)?;
+    Some(Ok((rest.skip(1), Expr::new(ExprKind::Interval(unit), vec![count], input.at()))))
+}
+
+fn call(input: Input) -> Parsed<Expr> {
+    let name = input.peek(0).unquoted().to_ascii_lowercase();
+    let rest = input.skip(1);
+    let no_arguments =
+        rest.after(&["(", ")"]).or(rest.after(&["(", "*", ")"]).filter(|_| name == "count"));
+    let (rest, args) = match no_arguments {
+        Some(rest) => (rest, Vec::new()),
+        None => {
+            bracketed(preceded(nom::combinator::opt(word("ALL")), comma_list(expr))).parse(rest)?
+        }
+    };
+    if rest.peek(0).is("OVER") || rest.after(&["FILTER", "("]).is_some() {
+        return rest.expected("an operator");
+    }
+    Ok((rest, Expr::new(ExprKind::Call(name), args, input.at())))
+}

@@ -1,0 +1,199 @@
+//! Tokens as `nom` input, and the small parsers that the grammar is built from.
+
+use super::ast::Name;
+use super::lexer::{Kind, Token};
+use super::words;
+use crate::limits::MAX_NESTING;
+use ballparkdb_catalog::{Error, Result, error, text};
+use nom::combinator::{cut, opt};
+use nom::multi::separated_list1;
+use nom::sequence::{delimited, preceded};
+use nom::{IResult, Needed, Parser};
+
+/// The rest of one statement. Its last token, `;` or the end, is never consumed.
+#[derive(Clone, Copy)]
+pub struct Input<'a> {
+    pub tokens: &'a [Token<'a>],
+    /// How many brackets and operators the parser is inside.
+    pub depth: usize,
+}
+
+pub enum Failure<'a> {
+    Expected { what: &'static str, found: &'a Token<'a> },
+    Other(Box<Error>),
+}
+
+pub type Parsed<'a, T> = IResult<Input<'a>, T, Failure<'a>>;
+
+pub trait Parse<'a, T>: Parser<Input<'a>, Output = T, Error = Failure<'a>> {}
+impl<'a, T, P: Parser<Input<'a>, Output = T, Error = Failure<'a>>> Parse<'a, T> for P {}
+
+impl<'a> Input<'a> {
+    pub fn new(tokens: &'a [Token<'a>]) -> Self {
+        Self { tokens, depth: 0 }
+    }
+
+    /// The token `ahead` places on, or the last.
+    #[inline]
+    pub fn peek(self, ahead: usize) -> &'a Token<'a> {
+        &self.tokens[ahead.min(self.tokens.len() - 1)]
+    }
+
+    pub fn at(self) -> usize {
+        self.peek(0).at
+    }
+
+    #[must_use]
+    pub fn skip(self, tokens: usize) -> Self {
+        Self { tokens: &self.tokens[tokens.min(self.tokens.len() - 1)..], ..self }
+    }
+
+    /// The input after these keywords or symbols, if it starts with them.
+    #[inline]
+    pub fn after(self, words: &[&str]) -> Option<Self> {
+        let matches = words.iter().enumerate().all(|(ahead, word)| self.peek(ahead).is(word));
+        matches.then(|| self.skip(words.len()))
+    }
+
+    pub fn expected<T>(self, what: &'static str) -> Parsed<'a, T> {
+        Err(nom::Err::Error(Failure::Expected { what, found: self.peek(0) }))
+    }
+
+    /// Ends the parse with this error, here.
+    pub fn refuse<T>(self, error: Error) -> Parsed<'a, T> {
+        Err(nom::Err::Failure(Failure::Other(error.at(self.at()).into())))
+    }
+
+    pub fn too_deep<T>(self) -> Parsed<'a, T> {
+        self.refuse(error!(
+            Limit,
+            "the statement is nested too deeply: the limit is {MAX_NESTING} levels"
+        ))
+    }
+
+    /// Runs a parser one level down. Every cycle in the grammar passes through here.
+    pub fn nested<T>(self, parse: impl FnOnce(Self) -> Parsed<'a, T>) -> Parsed<'a, T> {
+        if self.depth >= MAX_NESTING {
+            return self.too_deep();
+        }
+        let (rest, parsed) = parse(Self { depth: self.depth + 1, ..self })?;
+        Ok((Self { depth: self.depth, ..rest }, parsed))
+    }
+}
+
+/// A keyword or symbol.
+pub fn word<'a>(text: &'static str) -> impl Parse<'a, ()> {
+    move |input: Input<'a>| {
+        input.after(&[text]).map_or_else(|| input.expected(text), |rest| Ok((rest, ())))
+    }
+}
+
+/// Whether these keywords come next.
+pub fn flag<'a>(words: &'static [&'static str]) -> impl Parse<'a, bool> {
+    move |input: Input<'a>| Ok(input.after(words).map_or((input, false), |rest| (rest, true)))
+}
+
+/// An optional part, which its keyword commits to.
+pub fn clause<'a, T>(keyword: &'static str, body: impl Parse<'a, T>) -> impl Parse<'a, Option<T>> {
+    opt(preceded(word(keyword), cut(body)))
+}
+
+pub fn comma_list<'a, T>(item: impl Parse<'a, T>) -> impl Parse<'a, Vec<T>> {
+    separated_list1(word(","), cut(item))
+}
+
+pub fn bracketed<'a, T>(inner: impl Parse<'a, T>) -> impl Parse<'a, T> {
+    delimited(word("("), cut(inner), cut(word(")")))
+}
+
+/// A name where even a reserved word is one, as after `AS` or a dot.
+pub fn any_name(input: Input) -> Parsed<Name> {
+    match input.peek(0) {
+        token @ Token { kind: Kind::Word | Kind::QuotedName, at, text } if *text != "\"\"" => {
+            Ok((input.skip(1), Name { text: token.unquoted(), at: *at }))
+        }
+        _ => input.expected("a name"),
+    }
+}
+
+pub fn name(input: Input) -> Parsed<Name> {
+    if words::is_reserved(input.peek(0)) { input.expected("a name") } else { any_name(input) }
+}
+
+pub fn string(input: Input) -> Parsed<Name> {
+    match input.peek(0) {
+        token if token.kind == Kind::Text => {
+            Ok((input.skip(1), Name { text: token.unquoted(), at: token.at }))
+        }
+        _ => input.expected("a string in single quotes"),
+    }
+}
+
+/// The parsed value, or the error that the user sees.
+pub fn finish<T>(parsed: Parsed<T>) -> Result<T> {
+    let (what, found) = match parsed {
+        Ok((rest, value)) if rest.peek(0).ends_statement() => return Ok(value),
+        Ok((rest, _)) => ("the end of the statement", rest.peek(0)),
+        Err(nom::Err::Error(failure) | nom::Err::Failure(failure)) => match failure {
+            Failure::Expected { what, found } => (what, found),
+            Failure::Other(error) => return Err(*error),
+        },
+        Err(nom::Err::Incomplete(_)) => unreachable!("the tokens are complete"),
+    };
+    let error = match words::unsupported(found) {
+        Some(refusal) => refusal,
+        None if found.ends_statement() => error!(Syntax, "expected {what}, but the statement ends"),
+        None => {
+            error!(Syntax, "expected {what}, but found {}", text::quoted(found.text.as_bytes()))
+        }
+    };
+    Err(error.at(found.at))
+}
+
+impl<'a> nom::error::ParseError<Input<'a>> for Failure<'a> {
+    fn from_error_kind(input: Input<'a>, _: nom::error::ErrorKind) -> Self {
+        Self::Expected { what: "something else", found: input.peek(0) }
+    }
+
+    fn append(_: Input<'a>, _: nom::error::ErrorKind, other: Self) -> Self {
+        other
+    }
+}
+
+impl<'a> nom::Input for Input<'a> {
+    type Item = &'a Token<'a>;
+    type Iter = std::slice::Iter<'a, Token<'a>>;
+    type IterIndices = std::iter::Enumerate<Self::Iter>;
+
+    fn input_len(&self) -> usize {
+        self.tokens.len()
+    }
+
+    fn take(&self, index: usize) -> Self {
+        Self { tokens: &self.tokens[..index], ..*self }
+    }
+
+    fn take_from(&self, index: usize) -> Self {
+        self.skip(index)
+    }
+
+    fn take_split(&self, index: usize) -> (Self, Self) {
+        (self.take_from(index), self.take(index))
+    }
+
+    fn position<P: Fn(Self::Item) -> bool>(&self, predicate: P) -> Option<usize> {
+        self.tokens.iter().position(predicate)
+    }
+
+    fn iter_elements(&self) -> Self::Iter {
+        self.tokens.iter()
+    }
+
+    fn iter_indices(&self) -> Self::IterIndices {
+        self.tokens.iter().enumerate()
+    }
+
+    fn slice_index(&self, count: usize) -> Result<usize, Needed> {
+        if count <= self.tokens.len() { Ok(count) } else { Err(Needed::Unknown) }
+    }
+}

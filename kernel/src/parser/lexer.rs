@@ -1,0 +1,163 @@
+//! Characters to tokens.
+
+use crate::limits::MAX_PARAMETERS;
+use ballparkdb_catalog::{Result, error};
+use nom::branch::alt;
+use nom::bytes::complete::{is_not, tag, take_till, take_while, take_while1};
+use nom::character::complete::{char, digit1, one_of};
+use nom::combinator::{opt, recognize, value};
+use nom::multi::{many0_count, many1_count};
+use nom::{IResult, Parser};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Word,
+    QuotedName,
+    Text,
+    Number,
+    /// `?` or `$1`, with its number from zero.
+    Parameter(usize),
+    Symbol,
+    End,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Token<'a> {
+    pub kind: Kind,
+    /// As written, quotes included.
+    pub text: &'a str,
+    /// The byte offset in the statement's text.
+    pub at: usize,
+}
+
+impl Token<'_> {
+    /// Whether this is the keyword or symbol.
+    #[inline]
+    pub fn is(&self, text: &str) -> bool {
+        self.text.eq_ignore_ascii_case(text)
+    }
+
+    pub fn ends_statement(&self) -> bool {
+        self.kind == Kind::End || self.is(";")
+    }
+
+    /// The text without its quotes.
+    pub fn unquoted(&self) -> String {
+        let inner = || &self.text[1..self.text.len() - 1];
+        match self.kind {
+            Kind::Text => inner().replace("''", "'"),
+            Kind::QuotedName => inner().replace("\"\"", "\""),
+            _ => self.text.to_owned(),
+        }
+    }
+}
+
+type Lexed<'a, T = &'a str> = IResult<&'a str, T, ()>;
+
+/// Comments nest, as in PostgreSQL.
+fn block_comment(text: &str) -> Lexed<'_> {
+    let (mut rest, mut depth) = (tag("/*")(text)?.0, 1usize);
+    while depth > 0 {
+        let piece;
+        (rest, piece) =
+            alt((tag("*/"), tag("/*"), is_not("*/"), tag("*"), tag("/"))).parse(rest)?;
+        depth = depth + usize::from(piece == "/*") - usize::from(piece == "*/");
+    }
+    Ok((rest, ""))
+}
+
+fn skip_blanks(text: &str) -> &str {
+    let space = take_while1(|c: char| c.is_whitespace() || c == '\u{feff}');
+    let line_comment = recognize((tag("--"), take_till(|c| c == '\n' || c == '\r')));
+    many0_count(alt((space, line_comment, block_comment)))
+        .parse(text)
+        .map_or(text, |(rest, _)| rest)
+}
+
+/// A doubled quote reads as two quoted pieces with nothing between them.
+fn quoted(quote: char) -> impl Fn(&str) -> Lexed<'_, usize> {
+    move |text| many1_count((char(quote), take_till(|c| c == quote), char(quote))).parse(text)
+}
+
+fn number(text: &str) -> Lexed<'_> {
+    let digits = || recognize((digit1, many0_count((char('_'), digit1))));
+    let mantissa = alt((
+        recognize((digits(), opt((char('.'), opt(digits()))))),
+        recognize((char('.'), digits())),
+    ));
+    recognize((mantissa, opt((one_of("eE"), opt(one_of("+-")), digit1)))).parse(text)
+}
+
+fn is_word_part(c: char) -> bool {
+    c.is_alphanumeric() || c == '_'
+}
+
+/// The kind of the token that starts the text, and what follows it.
+fn token(text: &str) -> Lexed<'_, Kind> {
+    let pairs = alt((tag("<="), tag(">="), tag("<>"), tag("!="), tag("=="), tag("::"), tag("//")));
+    let more_pairs =
+        alt((tag("||"), tag(":="), tag("=>"), tag("**"), tag("<<"), tag(">>"), tag("->")));
+    match text.chars().next() {
+        None => Ok((text, Kind::End)),
+        Some('\'') => value(Kind::Text, quoted('\'')).parse(text),
+        Some('"') => value(Kind::QuotedName, quoted('"')).parse(text),
+        Some('?' | '$') => {
+            value(Kind::Parameter(0), (one_of("?$"), take_while(is_word_part))).parse(text)
+        }
+        Some(first) if first.is_alphabetic() || first == '_' => {
+            value(Kind::Word, take_while(is_word_part)).parse(text)
+        }
+        Some(_) if text.starts_with("/*") => Err(nom::Err::Error(())),
+        Some(first) => {
+            let symbol = alt((pairs, more_pairs, recognize(char(first))));
+            alt((value(Kind::Number, number), value(Kind::Symbol, symbol))).parse(text)
+        }
+    }
+}
+
+/// The tokens in order, through `End`. An error is a quote or comment that is never closed.
+fn tokens(text: &str) -> impl Iterator<Item = Result<Token<'_>>> {
+    let mut rest = Some(text);
+    std::iter::from_fn(move || {
+        let start = skip_blanks(rest.take()?);
+        let at = text.len() - start.len();
+        let Ok((after, kind)) = token(start) else {
+            let what = if start.starts_with("/*") { "comment" } else { "quote" };
+            return Some(Err(error!(Syntax, "this {what} is never closed").at(at)));
+        };
+        rest = (kind != Kind::End).then_some(after);
+        Some(Ok(Token { kind, text: &start[..start.len() - after.len()], at }))
+    })
+}
+
+/// The tokens, with each statement's parameters numbered.
+pub fn tokenize(text: &str) -> Result<Vec<Token<'_>>> {
+    let (mut all, mut parameters) = (Vec::with_capacity(64), 0);
+    for token in tokens(text) {
+        let mut token = token?;
+        if let Kind::Parameter(number) = &mut token.kind {
+            let written =
+                if token.text == "?" { Ok(parameters + 1) } else { token.text[1..].parse() };
+            let known = written.ok().filter(|number| (1..=MAX_PARAMETERS).contains(number));
+            let bad = || {
+                error!(Syntax, "a parameter is ? or one of $1 to ${MAX_PARAMETERS}").at(token.at)
+            };
+            *number = known.ok_or_else(bad)? - 1;
+            parameters = parameters.max(*number + 1);
+        } else if token.ends_statement() {
+            parameters = 0;
+        }
+        all.push(token);
+    }
+    Ok(all)
+}
+
+/// Where the first statement starts, and where it ends if its `;` has come. `None` if the text is
+/// only blanks, comments and semicolons.
+pub fn first_statement(text: &str) -> Option<(usize, Option<usize>)> {
+    let mut tokens =
+        tokens(text).skip_while(|token| token.as_ref().is_ok_and(Token::ends_statement));
+    let start = tokens.next()?.map_or_else(|error| error.offset, |token| Some(token.at))?;
+    let end = tokens.map_while(Result::ok).find(|token| token.is(";"));
+    Some((start, end.map(|token| token.at + 1)))
+}

@@ -1,0 +1,30 @@
+//! From text to a syntax tree, with `nom`: first over characters to make tokens, then over tokens.
+//!
+//! The grammar never backtracks past a keyword, so an error points at the first token that cannot
+//! continue the statement.
+
+pub mod ast;
+mod display;
+mod estimate;
+mod expr;
+mod input;
+mod lexer;
+mod query;
+mod statement;
+mod types;
+mod words;
+
+pub use lexer::first_statement;
+pub use types::parse_type;
+
+use ast::Statement;
+use ballparkdb_catalog::Result;
+use input::Input;
+
+/// Every statement in the text. Empty ones are dropped.
+pub fn parse(text: &str) -> Result<Vec<Statement>> {
+    let tokens = lexer::tokenize(text)?;
+    let statements = tokens.split_inclusive(|token| token.ends_statement());
+    let parse = |tokens| input::finish(statement::statement(Input::new(tokens)));
+    statements.filter(|tokens| tokens.len() > 1).map(parse).collect()
+}

@@ -1,0 +1,192 @@
+//! Whole statements.
+
+use super::ast::*;
+use super::estimate::{clauses, estimate};
+use super::expr::expr;
+use super::input::*;
+use super::lexer::Kind;
+use super::query::{alias_name, argument_value, arguments, query, starts_query};
+use super::types::data_type;
+use super::words::{is_reserved, unsupported_statement, with_capitals};
+use crate::suggest::did_you_mean;
+use ballparkdb_catalog::error;
+use nom::Parser;
+use nom::combinator::opt;
+use nom::sequence::preceded;
+
+const FIRST_WORDS: [&str; 9] =
+    ["SELECT", "ESTIMATE", "EXPLAIN", "CREATE", "INSERT", "COPY", "DROP", "DELETE", "CALL"];
+
+pub fn statement(input: Input) -> Parsed<Statement> {
+    let numbers = input
+        .tokens
+        .iter()
+        .map(|token| if let Kind::Parameter(index) = token.kind { index + 1 } else { 0 });
+    let parameters = numbers.max().unwrap_or(0);
+    let (rest, kind) = statement_kind(input)?;
+    let (rest, clauses) = clauses(kind.is_estimate(), rest)?;
+    Ok((rest, Statement { kind, clauses, parameters }))
+}
+
+fn starts_read(input: Input) -> bool {
+    starts_query(input) || ["ESTIMATE", "VALUES", "("].iter().any(|first| input.peek(0).is(first))
+}
+
+fn statement_kind(input: Input) -> Parsed<StatementKind> {
+    let first = input.peek(0);
+    if starts_read(input) {
+        return read.map(StatementKind::Read).parse(input);
+    }
+    if let Some(rest) = input.after(&["EXPLAIN"]) {
+        let (rest, analyze) = flag(&["ANALYZE"]).parse(rest)?;
+        if !starts_read(rest) {
+            return rest
+                .refuse(error!(Unsupported, "EXPLAIN is supported only on SELECT and ESTIMATE"));
+        }
+        return read.map(|read| StatementKind::Explain { read, analyze }).parse(rest);
+    }
+    let write = with_capitals(first, |word| -> Option<fn(Input) -> Parsed<Write>> {
+        match word {
+            "CREATE" => Some(create),
+            "DROP" => Some(drop_object),
+            "INSERT" => Some(insert),
+            "COPY" => Some(copy),
+            "DELETE" => Some(delete),
+            "CALL" => Some(call),
+            _ => None,
+        }
+    });
+    match write {
+        Some(write) => write.map(StatementKind::Write).parse(input.skip(1)),
+        None => input.refuse(unsupported_statement(first).unwrap_or_else(|| {
+            error!(
+                Syntax,
+                "a statement cannot start with {:?}{}",
+                first.text,
+                did_you_mean(first.text, FIRST_WORDS)
+            )
+        })),
+    }
+}
+
+fn read(input: Input) -> Parsed<Read> {
+    match input.after(&["ESTIMATE"]) {
+        Some(rest) => estimate.map(|query| Read { query, is_estimate: true }).parse(rest),
+        None => query.map(|query| Read { query, is_estimate: false }).parse(input),
+    }
+}
+
+fn object(input: Input) -> Parsed<Object> {
+    match input.peek(0) {
+        token if token.is("TABLE") => Ok((input.skip(1), Object::Table)),
+        token if token.is("INDEX") => Ok((input.skip(1), Object::Index)),
+        token
+            if ["SAMPLE", "SCHEMA", "SEQUENCE", "MACRO", "FUNCTION", "TYPE"]
+                .iter()
+                .any(|kind| token.is(kind)) =>
+        {
+            input.refuse(error!(
+                Unsupported,
+                "{} objects are not supported",
+                token.text.to_uppercase()
+            ))
+        }
+        _ => input.expected("TABLE or INDEX"),
+    }
+}
+
+fn create(input: Input) -> Parsed<Write> {
+    let (rest, (replace, object, skip)) =
+        (flag(&["OR", "REPLACE"]), object, flag(&["IF", "NOT", "EXISTS"])).parse(input)?;
+    let if_taken = match (replace, skip) {
+        (true, true) => {
+            return input.refuse(error!(Syntax, "OR REPLACE and IF NOT EXISTS exclude each other"));
+        }
+        (true, _) => IfTaken::Replace,
+        (_, true) => IfTaken::Skip,
+        _ => IfTaken::Fail,
+    };
+    match object {
+        Object::Table => (name, contents)
+            .map(|(name, contents)| Write::CreateTable { name, if_taken, contents })
+            .parse(rest),
+        Object::Index => (opt(name), preceded(word("ON"), name), bracketed(comma_list(name)))
+            .map(|(name, table, columns)| Write::CreateIndex { name, if_taken, table, columns })
+            .parse(rest),
+    }
+}
+
+fn contents(input: Input) -> Parsed<Contents> {
+    fn column(input: Input) -> Parsed<(Name, ballparkdb_catalog::DataType)> {
+        let (rest, column) = (name, data_type).parse(input)?;
+        if rest.peek(0).is("NOT") {
+            return rest.refuse(error!(Unsupported, "constraints are not supported"));
+        }
+        Ok((rest.after(&["NULL"]).unwrap_or(rest), column))
+    }
+    match input.after(&["AS"]) {
+        Some(rest) => read.map(|read| Contents::Rows(read.into())).parse(rest),
+        None if input.peek(0).is("(") => {
+            bracketed(comma_list(column)).map(Contents::Columns).parse(input)
+        }
+        None => input.expected("AS or a list of columns"),
+    }
+}
+
+fn drop_object(input: Input) -> Parsed<Write> {
+    (object, flag(&["IF", "EXISTS"]), name)
+        .map(|(object, if_exists, name)| Write::Drop { object, name, if_exists })
+        .parse(input)
+}
+
+fn insert(input: Input) -> Parsed<Write> {
+    if input.peek(0).is("OR") {
+        return input
+            .refuse(error!(Unsupported, "INSERT OR REPLACE and OR IGNORE are not supported"));
+    }
+    let (rest, table) = preceded(word("INTO"), name).parse(input)?;
+    let lists_columns =
+        rest.peek(0).is("(") && !rest.peek(1).is("(") && !starts_query(rest.skip(1));
+    let (rest, columns) = if lists_columns {
+        bracketed(comma_list(name)).map(Some).parse(rest)?
+    } else {
+        (rest, None)
+    };
+    let (rest, rows) = read(rest)?;
+    if rest.after(&["ON", "CONFLICT"]).is_some() {
+        return rest.refuse(error!(Unsupported, "ON CONFLICT is not supported"));
+    }
+    Ok((rest, Write::Insert { table, columns, rows }))
+}
+
+fn copy(input: Input) -> Parsed<Write> {
+    if input.peek(0).is("(") || input.peek(1).is("TO") {
+        return input.refuse(error!(Unsupported, "COPY … TO is not supported"));
+    }
+    let (rest, (table, path, _)) =
+        (name, preceded(word("FROM"), string), flag(&["WITH"])).parse(input)?;
+    let (rest, options) = opt(bracketed(comma_list(copy_option))).parse(rest)?;
+    Ok((rest, Write::Copy { table, path, options: options.unwrap_or_default() }))
+}
+
+/// `HEADER`, `FORMAT csv` or `DELIMITER ';'`, with an optional `=`.
+fn copy_option(input: Input) -> Parsed<Argument> {
+    let (rest, (name, _)) = (any_name, flag(&["="])).parse(input)?;
+    let (token, leaf) = (rest.peek(0), |kind| ArgumentValue::One(Expr::leaf(kind, rest.at())));
+    let (rest, value) = match token.kind {
+        Kind::Symbol if token.is(",") || token.is(")") => (rest, leaf(ExprKind::Boolean(true))),
+        Kind::Word if !is_reserved(token) => (rest.skip(1), leaf(ExprKind::Text(token.unquoted()))),
+        _ => argument_value(rest)?,
+    };
+    Ok((rest, Argument { name: Some(name), value, at: input.at() }))
+}
+
+fn delete(input: Input) -> Parsed<Write> {
+    (preceded(word("FROM"), name), alias_name, clause("WHERE", expr))
+        .map(|(table, alias, condition)| Write::Delete { table, alias, condition })
+        .parse(input)
+}
+
+fn call(input: Input) -> Parsed<Write> {
+    (name, arguments).map(|(name, arguments)| Write::Call { name, arguments }).parse(input)
+}

@@ -1,0 +1,92 @@
+//! Type names.
+
+use super::input::{Input, Parsed, bracketed, comma_list, finish};
+use super::lexer::{Kind, Token, tokenize};
+use super::words::with_capitals;
+use ballparkdb_catalog::limits::DECIMAL_DIGITS;
+use ballparkdb_catalog::{DataType, Result, error};
+use nom::Parser;
+use nom::combinator::opt;
+
+/// The type that a word names, before any size. Unsigned types widen.
+pub fn type_named(token: &Token) -> Option<DataType> {
+    use DataType::*;
+    with_capitals(token, |word| {
+        Some(match word {
+            "BOOLEAN" | "BOOL" | "LOGICAL" => Boolean,
+            "TINYINT" | "INT1" => TinyInt,
+            "SMALLINT" | "INT2" | "INT16" | "SHORT" | "UTINYINT" => SmallInt,
+            "INTEGER" | "INT" | "INT4" | "INT32" | "SIGNED" | "USMALLINT" => Integer,
+            "BIGINT" | "INT8" | "INT64" | "LONG" | "UINTEGER" => BigInt,
+            "HUGEINT" | "INT128" | "UBIGINT" => HugeInt,
+            "FLOAT" | "FLOAT4" | "REAL" => Float,
+            "DOUBLE" | "FLOAT8" => Double,
+            "DECIMAL" | "NUMERIC" | "DEC" => Decimal { precision: 18, scale: 3 },
+            "VARCHAR" | "TEXT" | "STRING" | "CHAR" | "CHARACTER" | "BPCHAR" | "NVARCHAR" => Varchar,
+            "BLOB" | "BYTEA" | "BINARY" | "VARBINARY" => Blob,
+            "DATE" => Date,
+            "TIME" => Time,
+            "TIMESTAMP" | "DATETIME" | "TIMESTAMPTZ" => Timestamp,
+            "INTERVAL" => Interval,
+            _ => return None,
+        })
+    })
+}
+
+fn size(input: Input) -> Parsed<u32> {
+    input
+        .peek(0)
+        .text
+        .parse()
+        .map_or_else(|_| input.expected("a size"), |size| Ok((input.skip(1), size)))
+}
+
+pub fn data_type(input: Input) -> Parsed<DataType> {
+    let token = input.peek(0);
+    let Some(ty) = type_named(token) else {
+        return match token.kind {
+            Kind::Word => {
+                input.refuse(error!(Unsupported, "the type {} is not supported", token.text))
+            }
+            _ => input.expected("a type"),
+        };
+    };
+    let rest = input.skip(1);
+    let suffixes: &[&[&str]] = match ty {
+        DataType::Double => &[&["PRECISION"]],
+        DataType::Varchar => &[&["VARYING"]],
+        DataType::Timestamp => &[&["WITH", "TIME", "ZONE"], &["WITHOUT", "TIME", "ZONE"]],
+        DataType::Time => &[&["WITHOUT", "TIME", "ZONE"]],
+        _ => &[],
+    };
+    let rest = suffixes.iter().find_map(|suffix| rest.after(suffix)).unwrap_or(rest);
+    let (rest, sizes) = opt(bracketed(comma_list(size))).parse(rest)?;
+    let decimal = |precision: u32, scale: u32| {
+        if (1..=DECIMAL_DIGITS.into()).contains(&precision) && scale <= precision {
+            return Ok((
+                rest,
+                DataType::Decimal { precision: precision as u8, scale: scale as u8 },
+            ));
+        }
+        input.refuse(error!(
+            Type,
+            "a DECIMAL has 1 to {DECIMAL_DIGITS} digits, and no more after the point"
+        ))
+    };
+    match (ty, sizes.as_deref()) {
+        (_, None) | (DataType::Varchar, Some([_])) | (DataType::Timestamp, Some([6])) => {
+            Ok((rest, ty))
+        }
+        (DataType::Float, Some([bits])) => {
+            Ok((rest, if *bits > 24 { DataType::Double } else { ty }))
+        }
+        (DataType::Decimal { .. }, Some(&[precision])) => decimal(precision, 0),
+        (DataType::Decimal { .. }, Some(&[precision, scale])) => decimal(precision, scale),
+        _ => input.refuse(error!(Unsupported, "this size is not supported on {ty}")),
+    }
+}
+
+/// A type that is given as a string, as in `read_csv`'s `types`.
+pub fn parse_type(text: &str) -> Result<DataType> {
+    finish(data_type(Input::new(&tokenize(text)?)))
+}

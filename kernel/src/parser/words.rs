@@ -1,0 +1,157 @@
+//! Words that cannot be names, and words that start SQL which is refused.
+
+use super::lexer::{Kind, Token};
+use ballparkdb_catalog::{Error, error};
+
+/// Calls `find` with the word in capitals, without allocating.
+pub fn with_capitals<T>(token: &Token, find: impl FnOnce(&str) -> Option<T>) -> Option<T> {
+    let mut buffer = [0; 16];
+    let capitals = buffer.get_mut(..token.text.len())?;
+    capitals.copy_from_slice(token.text.as_bytes());
+    capitals.make_ascii_uppercase();
+    find(str::from_utf8(capitals).ok()?)
+}
+
+/// The list is no longer than DuckDB's, so that a name that works there works here.
+pub fn is_reserved(token: &Token) -> bool {
+    let reserved = |word: &str| {
+        matches!(
+            word,
+            "ALL"
+                | "AND"
+                | "ANTI"
+                | "ANY"
+                | "ARRAY"
+                | "AS"
+                | "ASC"
+                | "ASOF"
+                | "CASE"
+                | "CAST"
+                | "CHECK"
+                | "COLLATE"
+                | "CONSTRAINT"
+                | "CREATE"
+                | "CROSS"
+                | "DEFAULT"
+                | "DESC"
+                | "DISTINCT"
+                | "ELSE"
+                | "END"
+                | "EXCEPT"
+                | "FALSE"
+                | "FETCH"
+                | "FOREIGN"
+                | "FROM"
+                | "FULL"
+                | "GLOB"
+                | "GROUP"
+                | "HAVING"
+                | "ILIKE"
+                | "IN"
+                | "INNER"
+                | "INTERSECT"
+                | "INTO"
+                | "IS"
+                | "ISNULL"
+                | "JOIN"
+                | "LATERAL"
+                | "LEFT"
+                | "LIKE"
+                | "LIMIT"
+                | "NATURAL"
+                | "NOT"
+                | "NOTNULL"
+                | "NULL"
+                | "OFFSET"
+                | "ON"
+                | "OR"
+                | "ORDER"
+                | "OUTER"
+                | "PIVOT"
+                | "POSITIONAL"
+                | "PRIMARY"
+                | "QUALIFY"
+                | "REFERENCES"
+                | "RETURNING"
+                | "RIGHT"
+                | "SELECT"
+                | "SEMI"
+                | "SIMILAR"
+                | "SOME"
+                | "TABLE"
+                | "TABLESAMPLE"
+                | "THEN"
+                | "TO"
+                | "TRUE"
+                | "UNION"
+                | "UNIQUE"
+                | "UNPIVOT"
+                | "USING"
+                | "WHEN"
+                | "WHERE"
+                | "WINDOW"
+                | "WITH"
+        )
+        .then_some(())
+    };
+    token.kind == Kind::Word && with_capitals(token, reserved).is_some()
+}
+
+/// The refusal for a token that the grammar stopped at, if it belongs to SQL that Ballpark lacks.
+pub fn unsupported(token: &Token) -> Option<Error> {
+    let construct = |word: &str| {
+        Some(match word {
+            "OVER" | "WINDOW" | "QUALIFY" => "window functions are",
+            "GROUP" => "GROUP BY is",
+            "HAVING" => "HAVING is",
+            "ORDER" => "ORDER BY is",
+            "DISTINCT" => "DISTINCT is",
+            "FILTER" => "FILTER is",
+            "CASE" => "CASE is",
+            "WITH" => "WITH is",
+            "VIEW" => "views are",
+            "UNION" => "UNION is",
+            "EXCEPT" => "EXCEPT is",
+            "ILIKE" => "ILIKE is",
+            "||" => "the || operator is",
+            "LEFT" | "RIGHT" | "FULL" | "OUTER" => "outer joins are",
+            "PRIMARY" | "UNIQUE" | "CONSTRAINT" => "constraints are",
+            "NATURAL" => "NATURAL joins are",
+            "SEMI" | "ANTI" | "ASOF" | "POSITIONAL" => "SEMI, ANTI, ASOF and POSITIONAL joins are",
+            "LATERAL" => "LATERAL is",
+            "ANY" | "SOME" | "ALL" => "ANY and ALL are",
+            "CHECK" => "CHECK constraints are",
+            "FOREIGN" | "REFERENCES" => "foreign keys are",
+            "DEFAULT" => "default values are",
+            "COLLATE" => "collations are",
+            "SIMILAR" | "GLOB" | "~" => "regular expressions and GLOB are",
+            "PIVOT" | "UNPIVOT" => "PIVOT and UNPIVOT are",
+            "TABLESAMPLE" => "TABLESAMPLE is",
+            "RETURNING" => "RETURNING is",
+            "FETCH" => "FETCH is",
+            "TEMP" | "TEMPORARY" => "temporary tables are",
+            "ARRAY" | "[" | "{" | "->" => "lists, structs and JSON are",
+            "&" | "|" | "<<" | ">>" => "bitwise operators are",
+            "^" | "**" => "the power operator is",
+            _ => return None,
+        })
+    };
+    with_capitals(token, construct)
+        .map(|construct| error!(Unsupported, "{construct} not supported"))
+}
+
+/// The refusal for a kind of statement that Ballpark lacks.
+pub fn unsupported_statement(token: &Token) -> Option<Error> {
+    with_capitals(token, |word| match word {
+        "BEGIN" | "COMMIT" | "ROLLBACK" | "START" => Some(error!(
+            Unsupported,
+            "transactions are not supported; each statement commits by itself"
+        )),
+        "UPDATE" | "ALTER" | "TRUNCATE" | "MERGE" | "ATTACH" | "DETACH" | "AUDIT" | "SET"
+        | "PRAGMA" | "PREPARE" | "EXECUTE" | "INSTALL" | "LOAD" | "USE" | "VACUUM"
+        | "CHECKPOINT" | "EXPORT" | "IMPORT" | "DESCRIBE" | "SHOW" | "SUMMARIZE" => {
+            Some(error!(Unsupported, "{word} is not supported"))
+        }
+        _ => None,
+    })
+}

@@ -1,0 +1,232 @@
+//! Building a pipeline operator by operator, fetching each table column as late as it can be.
+
+use super::Planner;
+use super::graph::{Graph, Leaf, Leaves};
+use super::order::{Order, Step};
+use crate::logical::Relation;
+use ballparkdb_catalog::{DataType, IndexKey, Result, Scalar};
+use ballparkdb_exec::{
+    ColumnId, ColumnSet, Expr, ExprKind, Inner, Join, JoinKind, Operator, Pipeline, Source,
+    TableScan, function,
+};
+use std::sync::Arc;
+
+/// A table whose row addresses are in the batch.
+struct Addressed {
+    relation: Arc<Relation>,
+    scan: Arc<TableScan>,
+    /// Whether the addresses came from an index, and so are all over the table.
+    scattered: bool,
+}
+
+pub struct Chain {
+    source: Source,
+    operators: Vec<Operator>,
+    addressed: Vec<Addressed>,
+    fetched: ColumnSet,
+    /// The columns of match counts: a row stands for their product.
+    times: Vec<ColumnId>,
+    /// The columns of multiplicities, by which a row's weight is divided.
+    pub over: Vec<ColumnId>,
+}
+
+/// What a join needs besides its inner side.
+pub struct Link {
+    pub kind: JoinKind,
+    pub keys: Vec<Expr>,
+    pub nulls_match: bool,
+    pub residual: Vec<Expr>,
+}
+
+impl Chain {
+    pub fn from(leaf: &Leaf, in_load_order: bool) -> Self {
+        let mut source = leaf.source.clone();
+        let mut addressed = Vec::new();
+        if let Source::Table { scan, in_load_order: order } = &mut source {
+            *order = in_load_order;
+            addressed.push(Addressed {
+                relation: Arc::clone(&leaf.relation),
+                scan: Arc::clone(scan),
+                scattered: false,
+            });
+        }
+        let (operators, fetched, times, over) = Default::default();
+        let mut chain = Self { source, operators, addressed, fetched, times, over };
+        leaf.filters.iter().for_each(|filter| chain.filter(filter.clone()));
+        chain
+    }
+
+    fn fetch_for<'a>(&mut self, exprs: impl IntoIterator<Item = &'a Expr>) {
+        let mut wanted = ColumnSet::default();
+        exprs.into_iter().for_each(|expr| expr.add_columns_to(&mut wanted));
+        for Addressed { relation, scan, scattered } in &self.addressed {
+            let missing = wanted.iter().filter(|&id| !self.fetched.contains(id));
+            let columns: Vec<_> =
+                missing.filter_map(|id| Some((id, relation.position(id)?))).collect();
+            if !columns.is_empty() {
+                self.fetched.extend(columns.iter().map(|column| column.0));
+                let (table, address) = (Arc::clone(&scan.table), scan.address);
+                self.operators.push(Operator::Fetch {
+                    table,
+                    address,
+                    columns,
+                    scattered: *scattered,
+                });
+            }
+        }
+    }
+
+    fn filter(&mut self, condition: Expr) {
+        self.fetch_for([&condition]);
+        self.operators.push(Operator::Filter(condition));
+    }
+
+    /// Joins a table through its index.
+    pub fn look_up(&mut self, leaf: &Leaf, key: IndexKey, mut link: Link) {
+        let scan = Arc::clone(leaf.scan().expect("only a table has an index"));
+        link.residual.splice(0..0, leaf.filters.iter().cloned());
+        let table = Addressed {
+            relation: Arc::clone(&leaf.relation),
+            scan: Arc::clone(&scan),
+            scattered: true,
+        };
+        self.join(Inner::Index { scan, key }, Some(table), link);
+    }
+
+    pub fn join_hashed(&mut self, input: Arc<Pipeline>, payload: Vec<ColumnId>, link: Link) {
+        self.join(Inner::Hash { input, payload }, None, link);
+    }
+
+    fn join(
+        &mut self,
+        inner: Inner,
+        table: Option<Addressed>,
+        Link { kind, keys, nulls_match, residual }: Link,
+    ) {
+        // An inner join's conditions simply follow it. The others must test pairs inside the join,
+        // where only the inner table's columns can still be fetched.
+        let tests_inside = kind != JoinKind::Inner;
+        self.fetch_for(keys.iter().chain(residual.iter().filter(|_| tests_inside)));
+        let (place, tables) = (self.operators.len(), self.addressed.len());
+        self.addressed.extend(table);
+        residual.into_iter().for_each(|condition| self.filter(condition));
+        let mut join = Join { kind, keys, nulls_match, inner, residual: Vec::new() };
+        if tests_inside {
+            join.residual = self.operators.split_off(place);
+            self.addressed.truncate(tables);
+        }
+        self.operators.insert(place, Operator::Join(join.into()));
+    }
+
+    /// Whether one row of the source can come out as several.
+    pub fn repeats_rows(&self) -> bool {
+        self.operators.iter().any(
+            |operator| matches!(operator, Operator::Join(join) if join.kind == JoinKind::Inner),
+        )
+    }
+
+    /// For each counted expression, what a row adds to its count.
+    pub fn count_values(&self, counted: &[Expr]) -> Result<Vec<Expr>> {
+        let column = |&id: &ColumnId| Expr::column(id, DataType::BigInt);
+        let value = |counted: &Expr| {
+            let present = Expr::boolean(ExprKind::IsNull(counted.clone().into()))
+                .negated()
+                .cast_to(DataType::BigInt)?;
+            let times = |a: Expr, b| match a.as_constant() {
+                Some(Scalar::Int(1)) => Ok(b),
+                _ => function::call("*", vec![a, b]),
+            };
+            let weight = self.times.iter().map(column).try_fold(present, times)?;
+            self.over.iter().map(column).try_fold(weight, |a, b| function::call("/", vec![a, b]))
+        };
+        counted.iter().map(value).collect()
+    }
+
+    pub fn finish(mut self, outputs: Vec<Expr>, cost_per_row: f64) -> Arc<Pipeline> {
+        self.fetch_for(&outputs);
+        Pipeline::new(self.source, self.operators, outputs, cost_per_row)
+    }
+}
+
+/// A pipeline over one leaf.
+pub fn read_leaf(leaf: &Leaf, outputs: Vec<Expr>) -> Arc<Pipeline> {
+    let cost = leaf.cost_per_row() + leaf.selectivity() * (1 + outputs.len()) as f64;
+    Chain::from(leaf, false).finish(outputs, cost)
+}
+
+impl Planner {
+    /// Adds the order's joins to a chain that reads its root. `later` is what will be computed from
+    /// the result. If it is only `counted`, a join whose columns nothing needs just counts its matches.
+    pub(super) fn add_joins(
+        &mut self,
+        chain: &mut Chain,
+        graph: &Graph,
+        order: &Order,
+        later: &[Expr],
+        counted: bool,
+    ) {
+        let mut joined: Leaves = 1 << order.root;
+        for (index, step) in order.steps.iter().enumerate() {
+            let leaf = &graph.leaves[step.leaf];
+            let edges_after = order.steps[index + 1..]
+                .iter()
+                .flat_map(|step| step.keys.iter().chain(&step.residual));
+            let mut used = own_columns(
+                leaf,
+                edges_after.map(|&edge| &graph.edges[edge].condition).chain(later),
+            );
+            let mut kind = JoinKind::Inner;
+            if counted && used.is_empty() {
+                let matches = self.ids.next();
+                chain.times.push(matches);
+                kind = JoinKind::Count(matches);
+            }
+            let (link, mut inner_keys) = link(graph, step, joined, kind);
+            joined |= 1 << step.leaf;
+            if let Some(key) = &step.index {
+                chain.look_up(leaf, key.clone(), link);
+                continue;
+            }
+            for column in own_columns(leaf, &link.residual) {
+                if !used.contains(&column) {
+                    used.push(column);
+                }
+            }
+            let payload = used.iter().filter_map(Expr::as_column).collect();
+            inner_keys.extend(used);
+            chain.join_hashed(read_leaf(leaf, inner_keys), payload, link);
+        }
+    }
+}
+
+/// The leaf's columns that the expressions read.
+fn own_columns<'a>(leaf: &Leaf, exprs: impl IntoIterator<Item = &'a Expr>) -> Vec<Expr> {
+    let mut all = ColumnSet::default();
+    exprs.into_iter().for_each(|expr| expr.add_columns_to(&mut all));
+    let column = |id| {
+        leaf.relation
+            .position(id)
+            .map_or(Expr::column(id, DataType::BigInt), |at| leaf.relation.column(at))
+    };
+    all.iter().filter(|&id| leaf.has(id)).map(column).collect()
+}
+
+/// A step's link, and the inner side's keys.
+fn link(graph: &Graph, step: &Step, joined: Leaves, kind: JoinKind) -> (Link, Vec<Expr>) {
+    let equalities = || step.keys.iter().filter_map(|&edge| graph.edges[edge].equality.as_ref());
+    let sides = equalities().filter_map(|equality| equality.oriented(joined, step.leaf));
+    let (keys, inner_keys) =
+        sides.map(|(outer, inner)| (outer.expr.clone(), inner.expr.clone())).unzip();
+    let mut residual: Vec<Expr> =
+        step.residual.iter().map(|&edge| graph.edges[edge].condition.clone()).collect();
+    residual.sort_by_key(Expr::can_fail);
+    (
+        Link {
+            kind,
+            keys,
+            nulls_match: equalities().any(|equality| equality.nulls_match),
+            residual,
+        },
+        inner_keys,
+    )
+}

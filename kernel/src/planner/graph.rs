@@ -1,0 +1,241 @@
+//! A block as a join graph: leaves with their own conditions, and edges between them.
+
+use super::Planner;
+use crate::logical::{self, Block, Relation};
+use ballparkdb_catalog::{Physical, Result};
+use ballparkdb_exec::{ColumnId, ColumnSet, Comparison, Expr, ExprKind, Source, TableScan};
+use std::sync::Arc;
+
+/// A set of leaves, as bits.
+pub type Leaves = u64;
+
+/// The share of rows assumed to pass a condition that cannot be tried on stored codes.
+pub const GUESSED_SELECTIVITY: f64 = 0.4;
+/// The time to evaluate one node of an expression for one row.
+const NODE_COST: f64 = 0.5;
+
+pub struct Graph {
+    pub leaves: Vec<Leaf>,
+    pub edges: Vec<Edge>,
+    pub outputs: Vec<Expr>,
+}
+
+pub struct Leaf {
+    pub relation: Arc<Relation>,
+    pub source: Source,
+    /// Its own conditions, beyond those that a scan runs.
+    pub filters: Vec<Expr>,
+    /// The rows that reading it goes through, and the shares that pass the scan and then the filters.
+    pub rows: f64,
+    pub scan_selectivity: f64,
+    pub filter_selectivity: f64,
+    /// The time before its first row, for a subquery.
+    pub startup_cost: f64,
+}
+
+pub struct Edge {
+    pub condition: Expr,
+    pub leaves: Leaves,
+    /// Set if the condition can be a join key.
+    pub equality: Option<Equality>,
+}
+
+pub struct Equality {
+    pub sides: [Side; 2],
+    pub nulls_match: bool,
+}
+
+/// One operand of an equality.
+pub struct Side {
+    pub expr: Expr,
+    pub leaves: Leaves,
+    /// Its place in its table, if it is a bare column of one.
+    pub column: Option<usize>,
+    /// The rows of its largest leaf, and a bound on its distinct values.
+    pub rows: f64,
+    pub distinct: f64,
+    /// The width of its range, if it is an integer column.
+    pub span: Option<f64>,
+}
+
+pub fn expr_cost<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> f64 {
+    exprs
+        .into_iter()
+        .map(|expr| (expr.size() - usize::from(expr.as_constant().is_some())) as f64)
+        .sum::<f64>()
+        * NODE_COST
+}
+
+impl Leaf {
+    pub fn scan(&self) -> Option<&Arc<TableScan>> {
+        if let Source::Table { scan, .. } = &self.source { Some(scan) } else { None }
+    }
+
+    pub fn selectivity(&self) -> f64 {
+        self.scan_selectivity * self.filter_selectivity
+    }
+
+    pub fn passing_rows(&self) -> f64 {
+        self.rows * self.selectivity()
+    }
+
+    /// The time to read and filter one of its rows.
+    pub fn cost_per_row(&self) -> f64 {
+        self.scan().map_or(1.0, |scan| scan.cost_per_row())
+            + self.scan_selectivity * expr_cost(&self.filters)
+    }
+
+    /// Whether a column comes from this leaf.
+    pub fn has(&self, column: ColumnId) -> bool {
+        self.relation.position(column).is_some()
+            || self.scan().is_some_and(|scan| column == scan.address || column == scan.origin)
+    }
+}
+
+fn leaves_of(expr: &Expr, relations: &[Arc<Relation>]) -> Leaves {
+    let own =
+        expr.as_column().and_then(|id| relations.iter().position(|one| one.position(id).is_some()));
+    expr.children()
+        .iter()
+        .fold(own.map_or(0, |leaf| 1 << leaf), |all, child| all | leaves_of(child, relations))
+}
+
+impl Planner {
+    pub(super) fn graph(&mut self, block: &Block) -> Result<Graph> {
+        let relations = &block.relations;
+        let mut own = vec![Vec::new(); relations.len()];
+        let mut shared = Vec::new();
+        for condition in &block.conditions {
+            match leaves_of(condition, relations) {
+                leaves if leaves.count_ones() > 1 => shared.push((condition, leaves)),
+                leaves => own[leaves.max(1).trailing_zeros() as usize].push(condition.clone()),
+            }
+        }
+        let mut leaves = Vec::with_capacity(relations.len());
+        for (relation, conditions) in relations.iter().zip(own) {
+            leaves.push(self.leaf(relation, conditions, block)?);
+        }
+        let edge = |(condition, touched): (&Expr, Leaves)| Edge {
+            condition: condition.clone(),
+            leaves: touched,
+            equality: equality(condition, &leaves, relations),
+        };
+        let edges = shared.into_iter().map(edge).collect();
+        Ok(Graph { leaves, edges, outputs: block.outputs.clone() })
+    }
+
+    fn leaf(
+        &mut self,
+        relation: &Arc<Relation>,
+        mut filters: Vec<Expr>,
+        block: &Block,
+    ) -> Result<Leaf> {
+        let columns = || relation.columns.clone();
+        let (mut scan_selectivity, mut startup_cost) = (1.0, 0.0);
+        let (source, rows) = match &relation.source {
+            logical::Source::Table { table, name, ids } => {
+                let scan = TableScan::new(
+                    Arc::clone(table),
+                    name.clone(),
+                    *ids,
+                    &relation.columns,
+                    &mut filters,
+                )?;
+                // Measuring takes microseconds, which only a choice of join order repays.
+                scan_selectivity = match block.relations.len() {
+                    1 => GUESSED_SELECTIVITY.powi(scan.test_count() as i32),
+                    _ => scan.selectivity()?,
+                };
+                let rows = scan.candidate_rows() as f64;
+                (Source::Table { scan: scan.into(), in_load_order: false }, rows)
+            }
+            logical::Source::Values(rows) => {
+                (Source::Rows { rows: Arc::clone(rows), columns: columns() }, rows.len() as f64)
+            }
+            &logical::Source::Range { start, step, rows } => {
+                (Source::Range { column: relation.columns[0], start, step, rows }, rows as f64)
+            }
+            _ => {
+                let mut used = ColumnSet::default();
+                block
+                    .conditions
+                    .iter()
+                    .chain(&block.outputs)
+                    .for_each(|expr| expr.add_columns_to(&mut used));
+                let (planned, columns) = self.subquery(relation, &used)?;
+                startup_cost = planned.cost;
+                (Source::Query { query: planned.query, columns }, planned.rows)
+            }
+        };
+        // Those that can fail run last, on the rows that the others have let through.
+        filters.sort_by_key(Expr::can_fail);
+        let filter_selectivity = GUESSED_SELECTIVITY.powi(filters.len() as i32);
+        let relation = Arc::clone(relation);
+        Ok(Leaf {
+            relation,
+            source,
+            filters,
+            rows,
+            scan_selectivity,
+            filter_selectivity,
+            startup_cost,
+        })
+    }
+}
+
+fn equality(condition: &Expr, leaves: &[Leaf], relations: &[Arc<Relation>]) -> Option<Equality> {
+    let (pair, nulls_match) = match &condition.kind {
+        ExprKind::Compare(Comparison::Equal, pair) => (pair, false),
+        ExprKind::Same(pair) => (pair, true),
+        _ => return None,
+    };
+    let sides = pair.each_ref().map(|expr| {
+        let touched = leaves_of(expr, relations);
+        let own = || {
+            leaves
+                .iter()
+                .enumerate()
+                .filter(|(leaf, _)| touched >> leaf & 1 == 1)
+                .map(|(_, leaf)| leaf)
+        };
+        let stored =
+            |leaf: &Leaf| leaf.scan().map_or(leaf.rows, |scan| scan.table.stored_rows() as f64);
+        let rows = own().map(stored).fold(1.0, f64::max);
+        let bare = expr.as_column().zip(own().next());
+        let bare = bare.and_then(|(id, leaf)| leaf.scan().zip(leaf.relation.position(id)));
+        let integer = bare.filter(|_| expr.ty.physical() == Physical::Int);
+        Side {
+            expr: expr.clone(),
+            leaves: touched,
+            column: bare.map(|(_, column)| column),
+            rows,
+            distinct: bare
+                .map_or(rows, |(scan, column)| scan.table.distinct_bound(column).max(1) as f64),
+            span: integer
+                .and_then(|(scan, column)| scan.table.span(column))
+                .map(|span| span as f64),
+        }
+    });
+    let [a, b] = [sides[0].leaves, sides[1].leaves];
+    (a != 0 && b != 0 && a & b == 0).then_some(Equality { sides, nulls_match })
+}
+
+impl Equality {
+    /// The outer and inner sides, if this is a key for joining `leaf` to the `joined` ones.
+    pub fn oriented(&self, joined: Leaves, leaf: usize) -> Option<(&Side, &Side)> {
+        let [a, b] = &self.sides;
+        [(a, b), (b, a)]
+            .into_iter()
+            .find(|(outer, inner)| inner.leaves == 1 << leaf && outer.leaves & !joined == 0)
+    }
+
+    /// How many values the two sides draw from: a pair of rows matches with one over this.
+    pub fn domain(&self) -> f64 {
+        let [a, b] = &self.sides;
+        match a.span.zip(b.span) {
+            // Keys over the same range are taken for a foreign key, however sparse they are.
+            Some((x, y)) => (a.distinct.min(b.distinct) * x.max(y) / x.min(y)).min(x.max(y)),
+            None => a.distinct.max(b.distinct),
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Sampling an intersection.
+//!
+//! Its rows are a set, so a sampled row counts one over the number of rows that are the same as it.
+//! That needs an operand that is columns of one table, where an index finds those rows.
+
+use super::Planner;
+use super::chain::{Chain, Link};
+use crate::logical::{Block, Relation, Source};
+use ballparkdb_catalog::{IndexKey, Result};
+use ballparkdb_exec::{Expr, ExprKind, JoinKind};
+use std::sync::Arc;
+
+/// A block in which tables stand in for the intersections, and what makes up the difference.
+pub struct Unfolded {
+    pub block: Block,
+    pub checks: Vec<Check>,
+}
+
+/// A lookup of the row `keys` in an operand of an intersection.
+pub struct Check {
+    pub keys: Vec<Expr>,
+    operand: Block,
+    /// Whether the row is from this operand, and is weighed by its repeats there. If not, the row
+    /// only has to be in it.
+    is_own: bool,
+}
+
+/// The table that the block filters, and the places of the columns that are its outputs.
+fn as_table_columns(block: &Block) -> Option<(&Arc<Relation>, Vec<usize>)> {
+    let [relation] = &block.relations[..] else { return None };
+    let columns = block.outputs.iter().map(|output| relation.position(output.as_column()?));
+    Some((relation, columns.collect::<Option<_>>()?))
+        .filter(|_| matches!(relation.source, Source::Table { .. }))
+}
+
+/// Replaces each intersection that can be sampled with its first operand that is a table's columns
+/// or, for `points`, with the join of all its operands. `None` if there is none.
+pub fn unfold(block: &Block, points: bool) -> Option<Unfolded> {
+    let is_intersection =
+        |relation: &Arc<Relation>| matches!(relation.source, Source::Intersect(_));
+    block.relations.iter().any(is_intersection).then_some(())?;
+    let mut unfolded =
+        Unfolded { block: Block { relations: Vec::new(), ..block.clone() }, checks: Vec::new() };
+    for relation in &block.relations {
+        if !matches!(&relation.source, Source::Intersect(operands) if unfolded.add(relation, operands, points))
+        {
+            unfolded.block.relations.push(Arc::clone(relation));
+        }
+    }
+    let fits = unfolded.block.relations.len() <= crate::limits::MAX_JOINED_TABLES;
+    (fits && !unfolded.checks.is_empty()).then_some(unfolded)
+}
+
+impl Unfolded {
+    /// Returns whether the intersection could be unfolded.
+    fn add(&mut self, relation: &Relation, operands: &[Block], points: bool) -> bool {
+        let is_plain = |operand: &Block| as_table_columns(operand).is_some();
+        let Some(first) =
+            operands.iter().position(is_plain).filter(|_| !points || operands.iter().all(is_plain))
+        else {
+            return false;
+        };
+        let row = &operands[first].outputs;
+        let column = |id| relation.position(id).map(|index| row[index].clone());
+        self.block.exprs_mut().for_each(|expr| expr.substitute(&column));
+        let mut own = Vec::new();
+        for (index, operand) in operands.iter().enumerate() {
+            if index != first && !points {
+                self.checks.push(Check {
+                    keys: row.clone(),
+                    operand: operand.clone(),
+                    is_own: false,
+                });
+                continue;
+            }
+            let outputs = self.block.merge(operand.clone());
+            for pair in row.iter().zip(&outputs).filter(|_| index != first) {
+                self.block.require(Expr::boolean(ExprKind::Same(
+                    [pair.0.clone(), pair.1.clone()].into(),
+                )));
+            }
+            own.push(Check { keys: outputs, operand: operand.clone(), is_own: true });
+        }
+        // Repeats are counted last, for the rows that are in every operand.
+        self.checks.extend(own);
+        true
+    }
+}
+
+impl Planner {
+    /// Adds the checks to a chain. Returns their time before the first row, and for each row.
+    pub(super) fn add_checks(&mut self, chain: &mut Chain, checks: &[Check]) -> Result<(f64, f64)> {
+        const LOOKUP_COST: f64 = 20.0;
+        const MATCH_COST: f64 = 4.0;
+        let (mut startup_cost, mut cost_per_row) = (0.0, 0.0);
+        for Check { keys, operand, is_own } in checks {
+            let mut link = Link {
+                kind: JoinKind::Semi,
+                keys: keys.clone(),
+                nulls_match: true,
+                residual: Vec::new(),
+            };
+            cost_per_row += LOOKUP_COST * keys.len() as f64;
+            if *is_own {
+                let repeats = self.ids.next();
+                chain.over.push(repeats);
+                link.kind = JoinKind::Count(repeats);
+            }
+            let Some((relation, columns)) = as_table_columns(operand) else {
+                let other = self.join(operand, false)?;
+                startup_cost += other.cost;
+                chain.join_hashed(
+                    other.chain.finish(other.outputs, other.cost_per_row),
+                    Vec::new(),
+                    link,
+                );
+                continue;
+            };
+            let Source::Table { table, name, .. } = &relation.source else {
+                unreachable!("a table")
+            };
+            // The chain may hold this table's columns already, so the lookup takes new ids.
+            let copy = Relation::table(table, name.clone(), &mut self.ids);
+            self.copies.extend(copy.columns.iter().copied().zip(relation.columns.iter().copied()));
+            let mut block =
+                Block { conditions: operand.conditions.clone(), ..Block::of(Arc::clone(&copy)) };
+            block.exprs_mut().for_each(|expr| {
+                expr.rename(&|id| relation.position(id).map(|at| copy.columns[at]))
+            });
+            if !block.conditions.is_empty() {
+                let distinct: f64 = columns
+                    .iter()
+                    .map(|&column| table.distinct_bound(column).max(1) as f64)
+                    .product();
+                cost_per_row += MATCH_COST * (table.stored_rows() as f64 / distinct).max(1.0);
+            }
+            chain.look_up(
+                &self.graph(&block)?.leaves[0],
+                IndexKey { columns, nulls_match: true },
+                link,
+            );
+        }
+        Ok((startup_cost, cost_per_row))
+    }
+}

@@ -1,0 +1,225 @@
+//! Choosing the order of joins, and how each finds its matches.
+
+use super::graph::{GUESSED_SELECTIVITY, Graph, Leaf, Leaves, Side, expr_cost};
+use ballparkdb_catalog::{IndexKey, Physical};
+use std::cmp::Ordering;
+
+/// The time to put a row in a hash table.
+const BUILD_COST: f64 = 12.0;
+/// The time to look a key up, and to list one match, when all is in the cache.
+const PROBE_COST: f64 = 4.0;
+const PAIR_COST: f64 = 2.0;
+/// What a key that is not one integer adds to a lookup, for each column.
+const LONG_KEY_COST: f64 = 10.0;
+/// A cache miss, among others that overlap it, and the rows from which lookups miss.
+const MISS_COST: f64 = 10.0;
+const CACHED_ROWS: f64 = 500_000.0;
+/// Only the largest tables are tried as the one that drives the pipeline.
+const ROOTS_TRIED: usize = 6;
+
+/// Which indexes a plan may use.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Indexes {
+    None,
+    /// Those from `CREATE INDEX`, where they beat hashing.
+    Declared,
+    /// Any, as if it existed: a sample cannot afford to read the other tables.
+    Any,
+}
+
+/// One leaf joining those before it.
+pub struct Step {
+    pub leaf: usize,
+    /// The edges that are its key, in the index's order if there is one, and the others that it completes.
+    pub keys: Vec<usize>,
+    pub residual: Vec<usize>,
+    pub index: Option<IndexKey>,
+    /// The rows that leave it for each that enters.
+    pub growth: f64,
+    /// The time for each row that enters, and the time before the first.
+    cost_per_row: f64,
+    startup_cost: f64,
+}
+
+pub struct Order {
+    pub root: usize,
+    pub steps: Vec<Step>,
+    /// The time to prepare the joins, and then for each row that the root reads.
+    pub startup_cost: f64,
+    pub cost_per_row: f64,
+    /// The rows that come out.
+    pub rows: f64,
+}
+
+fn miss_cost(rows: f64) -> f64 {
+    MISS_COST * (rows / CACHED_ROWS).min(1.0)
+}
+
+/// An edge that can be a key: its number, and its outer and inner sides.
+type Key<'a> = (usize, &'a Side, &'a Side);
+
+impl Graph {
+    /// The leaves that might drive the pipeline, largest first.
+    pub fn roots(&self, allowed: impl Fn(&Leaf) -> bool) -> Vec<usize> {
+        let mut roots: Vec<usize> =
+            (0..self.leaves.len()).filter(|&leaf| allowed(&self.leaves[leaf])).collect();
+        roots.sort_by(|&a, &b| self.leaves[b].rows.total_cmp(&self.leaves[a].rows));
+        roots.truncate(ROOTS_TRIED);
+        roots
+    }
+
+    pub fn total_cost(&self, order: &Order) -> f64 {
+        order.startup_cost + order.cost_per_row * self.leaves[order.root].rows
+    }
+
+    /// The cheapest order for reading every row.
+    pub fn cheapest_order(&self, indexes: Indexes) -> Order {
+        let orders = self.roots(|_| true).into_iter().map(|root| self.order_from(root, indexes));
+        orders
+            .min_by(|a, b| self.total_cost(a).total_cmp(&self.total_cost(b)))
+            .expect("a block has a relation")
+    }
+
+    /// Greedily takes next the join that leaves the fewest rows, and one with a key before any other.
+    pub fn order_from(&self, root: usize, indexes: Indexes) -> Order {
+        let first = &self.leaves[root];
+        let (startup_cost, cost_per_row) = (first.startup_cost, first.cost_per_row());
+        let mut order = Order { root, steps: Vec::new(), startup_cost, cost_per_row, rows: 0.0 };
+        let (mut joined, mut rows_per_row): (Leaves, _) = (1 << root, first.selectivity());
+        let better = |a: &Step, b: &Step| -> Ordering {
+            let unrelated = |step: &Step| step.keys.is_empty() && step.growth > 1.0;
+            unrelated(a).cmp(&unrelated(b)).then(a.growth.total_cmp(&b.growth))
+        };
+        loop {
+            let waiting = (0..self.leaves.len()).filter(|leaf| joined >> leaf & 1 == 0);
+            let steps =
+                waiting.map(|leaf| self.step(joined, leaf, rows_per_row * first.rows, indexes));
+            let Some(step) = steps.min_by(better) else { break };
+            joined |= 1 << step.leaf;
+            order.startup_cost += step.startup_cost;
+            order.cost_per_row += rows_per_row * step.cost_per_row;
+            rows_per_row *= step.growth;
+            order.steps.push(step);
+        }
+        order.cost_per_row += rows_per_row * expr_cost(&self.outputs);
+        Order { rows: rows_per_row * first.rows, ..order }
+    }
+
+    /// The share of a leaf's rows that have one row's key.
+    fn key_selectivity(&self, keys: &[Key]) -> f64 {
+        let domain = |key: &Key| {
+            self.edges[key.0].equality.as_ref().map_or(1.0, |equality| equality.domain())
+        };
+        let mut selectivity = 1.0;
+        for (index, (_, outer, inner)) in keys.iter().enumerate() {
+            if keys[..index].iter().all(|earlier| earlier.1.leaves != outer.leaves) {
+                // Columns of one composite key are not independent: it has no more values than rows.
+                let domains = || keys.iter().filter(|key| key.1.leaves == outer.leaves).map(domain);
+                let most = domains().fold(outer.rows.min(inner.rows), f64::max);
+                selectivity /= domains().product::<f64>().min(most);
+            }
+        }
+        selectivity
+    }
+
+    fn step(&self, joined: Leaves, leaf: usize, entering: f64, indexes: Indexes) -> Step {
+        let is_completed = |&edge: &usize| self.edges[edge].leaves & !joined == 1 << leaf;
+        let edges: Vec<usize> = (0..self.edges.len()).filter(is_completed).collect();
+        let keys_where = |nulls_match: bool| -> Vec<Key> {
+            let key = |&edge: &usize| {
+                let equality = self.edges[edge]
+                    .equality
+                    .as_ref()
+                    .filter(|equality| equality.nulls_match == nulls_match)?;
+                equality.oriented(joined, leaf).map(|(outer, inner)| (edge, outer, inner))
+            };
+            edges.iter().filter_map(key).collect()
+        };
+        // A key is all of one kind; if there are both, the more selective is used.
+        let (plain, null_safe) = (keys_where(false), keys_where(true));
+        let nulls_match = !null_safe.is_empty()
+            && (plain.is_empty()
+                || self.key_selectivity(&null_safe) < self.key_selectivity(&plain));
+        let keys = if nulls_match { null_safe } else { plain };
+        let hashed = self.priced(leaf, &edges, &keys, None);
+        match self.index_for(leaf, &keys, nulls_match, indexes) {
+            Some((index, keys)) => {
+                let indexed = self.priced(leaf, &edges, &keys, Some(index));
+                let total = |step: &Step| step.startup_cost + entering * step.cost_per_row;
+                if indexes == Indexes::Any || total(&indexed) < total(&hashed) {
+                    indexed
+                } else {
+                    hashed
+                }
+            }
+            None => hashed,
+        }
+    }
+
+    /// An index for some of the keys, and those keys in its order.
+    fn index_for<'a>(
+        &self,
+        leaf: usize,
+        keys: &[Key<'a>],
+        nulls_match: bool,
+        indexes: Indexes,
+    ) -> Option<(IndexKey, Vec<Key<'a>>)> {
+        let table = &self.leaves[leaf].scan().filter(|_| indexes != Indexes::None)?.table;
+        let covered = |index: IndexKey| {
+            let key_on =
+                |&column: &usize| keys.iter().find(|key| key.2.column == Some(column)).copied();
+            let keys: Vec<Key> = index.columns.iter().map(key_on).collect::<Option<_>>()?;
+            (!keys.is_empty() && index.nulls_match == nulls_match).then_some((index, keys))
+        };
+        let declared = table.declared_indexes.iter().filter_map(|index| covered(index.key.clone()));
+        let declared = declared.max_by_key(|(index, _)| index.columns.len());
+        let mut columns: Vec<usize> = keys.iter().filter_map(|key| key.2.column).collect();
+        columns.sort_unstable();
+        columns.dedup();
+        match declared {
+            Some(declared)
+                if indexes == Indexes::Declared || declared.0.columns.len() == columns.len() =>
+            {
+                Some(declared)
+            }
+            _ => covered(IndexKey { columns, nulls_match }).filter(|_| indexes == Indexes::Any),
+        }
+    }
+
+    fn priced(&self, leaf: usize, edges: &[usize], keys: &[Key], index: Option<IndexKey>) -> Step {
+        let inner = &self.leaves[leaf];
+        let residual: Vec<usize> =
+            edges.iter().copied().filter(|edge| keys.iter().all(|key| key.0 != *edge)).collect();
+        let pair_cost =
+            PAIR_COST + expr_cost(residual.iter().map(|&edge| &self.edges[edge].condition));
+        let is_one_integer = matches!(keys, [only] if only.2.expr.ty.physical() == Physical::Int);
+        let key_cost = if is_one_integer { 0.0 } else { LONG_KEY_COST * keys.len() as f64 };
+        let matches = inner.passing_rows() * self.key_selectivity(keys);
+        let (cost_per_row, startup_cost) = match inner.scan().filter(|_| index.is_some()) {
+            Some(scan) => {
+                let miss = miss_cost(inner.rows);
+                let tests = (scan.test_count() + inner.filters.len() + residual.len()) as f64;
+                let listed =
+                    if tests == 0.0 { 0.0 } else { inner.rows * self.key_selectivity(keys) };
+                let test_cost = tests * (PAIR_COST + miss) + scan.cost_per_row();
+                (PROBE_COST + key_cost + miss + listed * test_cost + matches * pair_cost, 0.0)
+            }
+            None => {
+                let miss = miss_cost(inner.passing_rows());
+                let build = inner.rows * inner.cost_per_row()
+                    + inner.passing_rows() * (BUILD_COST + key_cost + miss);
+                (PROBE_COST + key_cost + miss + matches * pair_cost, inner.startup_cost + build)
+            }
+        };
+        let growth = matches * GUESSED_SELECTIVITY.powi(residual.len() as i32);
+        Step {
+            leaf,
+            keys: keys.iter().map(|key| key.0).collect(),
+            residual,
+            index,
+            growth,
+            cost_per_row,
+            startup_cost,
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! Loading files into tables, and keeping those that queries name.
+
+use super::Run;
+use super::write::convert_column;
+use crate::{LoadProgress, table_name_for};
+use ballparkdb_catalog::{Chunk, Error, ErrorKind, Field, Result, Table, Warning, error, mix};
+use ballparkdb_formats::{Destination, FileSpec, Loaded, load_file};
+use parking_lot::Mutex;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+/// A file's length and time of change, by which it is taken to be unchanged.
+type Stamp = (u64, SystemTime);
+
+#[derive(Default)]
+pub struct FileCache(Mutex<Vec<(FileSpec, Stamp, Arc<Table>)>>);
+
+impl FileCache {
+    pub fn clear(&self) {
+        self.0.lock().clear();
+    }
+}
+
+/// Points an error about a file at its name in the statement. Running out of time or memory has no place.
+pub fn placed(error: Error, at: usize) -> Error {
+    if error.kind == ErrorKind::File { error.at(at) } else { error }
+}
+
+pub enum Target<'a> {
+    New { id: u64, name: &'a str },
+    Existing(&'a Table),
+}
+
+/// A load in progress.
+pub struct Load<'a> {
+    pub run: &'a Run,
+    pub source: &'a str,
+    pub target: Target<'a>,
+}
+
+impl Destination for Load<'_> {
+    fn fields(&self) -> Option<&[Field]> {
+        if let Target::Existing(table) = self.target { Some(table.fields()) } else { None }
+    }
+
+    fn table(&self, source: &[Field]) -> Result<Table> {
+        match self.target {
+            Target::New { id, name } => Ok(Table::new(id, name.into(), source.into())),
+            Target::Existing(table) if table.fields().len() == source.len() => Ok(table.clone()),
+            Target::Existing(table) => {
+                let (found, wanted) = (source.len(), table.fields().len());
+                Err(error!(
+                    File,
+                    "{} has {found} columns, but {:?} has {wanted}",
+                    self.source,
+                    table.name()
+                ))
+            }
+        }
+    }
+
+    fn convert(&self, source: &[Field], chunk: Chunk) -> Result<Chunk> {
+        let Some(fields) = self.fields() else { return Ok(chunk) };
+        let columns = chunk.columns.into_iter().zip(source).zip(fields);
+        let columns = columns.map(|((values, from), to)| convert_column(values, from.ty, to));
+        Ok(Chunk { rows: chunk.rows, columns: columns.collect::<Result<_>>()? })
+    }
+
+    fn progress(&self, rows: u64, fraction: f64) {
+        if let Some(report) = &self.run.engine.on_load_progress {
+            report(&LoadProgress { source: self.source, rows, fraction });
+        }
+    }
+}
+
+impl Run {
+    pub(super) async fn load(&self, file: &FileSpec, target: Target<'_>) -> Result<Loaded> {
+        load_file(file, &Load { run: self, source: &file.path, target }, &self.context).await
+    }
+
+    /// The table for a file that a query names. It is loaded once while the file is unchanged.
+    pub(super) async fn file_as_table(
+        &self,
+        file: &FileSpec,
+        warnings: &mut Vec<Warning>,
+    ) -> Result<Arc<Table>> {
+        let metadata = std::fs::metadata(&file.path).ok().filter(|metadata| metadata.is_file());
+        let stamp = metadata.and_then(|metadata| Some((metadata.len(), metadata.modified().ok()?)));
+        let cache = &self.engine.files.0;
+        cache.lock().retain(|entry| entry.0.path != file.path || Some(entry.1) == stamp);
+        if let Some((.., table)) = cache.lock().iter().find(|entry| entry.0 == *file) {
+            return Ok(Arc::clone(table));
+        }
+        // From the path alone, so that the shuffle does not depend on what was read before. The high
+        // bit keeps it apart from the ids of named tables.
+        let id = file.path.bytes().fold(0, |id, byte| mix(id, byte.into())) | 1 << 63;
+        let mut loaded =
+            self.load(file, Target::New { id, name: table_name_for(&file.path) }).await?;
+        warnings.append(&mut loaded.warnings);
+        let table = Arc::new(loaded.table);
+        let mut cache = cache.lock();
+        cache.retain(|entry| entry.0 != *file);
+        cache.extend(stamp.map(|stamp| (file.clone(), stamp, Arc::clone(&table))));
+        Ok(table)
+    }
+}

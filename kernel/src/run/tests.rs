@@ -1,0 +1,99 @@
+//! Deadlines, on a virtual clock on which every step takes the same time.
+
+use super::Engine;
+use crate::{Database, ErrorKind, Estimate, QueryResult, Status, Stop};
+use ballparkdb_scheduler::{Scheduler, VirtualClock};
+use std::time::Duration;
+
+const TICK: Duration = Duration::from_micros(10);
+/// The rows of `t` with `x % 7 = 0`.
+const SEVENTHS: f64 = 285_715.0;
+
+fn database() -> Database {
+    let db = Database {
+        engine: Engine::new(Scheduler::new(1, VirtualClock::ticking(TICK)), usize::MAX, None),
+    };
+    db.execute("CREATE TABLE t AS SELECT range AS x FROM range(2000000)").unwrap();
+    db
+}
+
+fn cell(result: &QueryResult) -> Estimate {
+    result.get(0, 0).unwrap()
+}
+
+#[test]
+fn a_deadline_gives_the_complete_rounds_on_time() {
+    let db = database();
+    let mut widths = Vec::new();
+    for milliseconds in [1, 5] {
+        let sql = "ESTIMATE COUNT(*) FROM t WHERE x % 7 = 0 SAMPLING random SEED 1 DEADLINE ? ms";
+        let result = db.query(sql, [milliseconds]).unwrap();
+        let interval = cell(&result).interval();
+        assert!(result.elapsed() <= Duration::from_millis(milliseconds), "{:?}", result.elapsed());
+        assert_eq!(
+            (result.estimate().unwrap().stop(), cell(&result).status()),
+            (Stop::Deadline, Status::Wide)
+        );
+        assert!(interval.contains(&SEVENTHS));
+        widths.push(interval.end() - interval.start());
+    }
+    assert!(widths[1] < widths[0] / 1.5, "more time should narrow the interval: {widths:?}");
+}
+
+#[test]
+fn intervals_at_a_deadline_cover() {
+    let db = database();
+    let query =
+        db.prepare("ESTIMATE COUNT(*) FROM t WHERE x % 7 = 0 SEED ? DEADLINE 400 us").unwrap();
+    let covers = |&seed: &i32| {
+        let cell = cell(&query.query([seed]).unwrap());
+        assert_eq!(cell.status(), Status::Wide);
+        cell.interval().contains(&SEVENTHS)
+    };
+    assert!((0..1000).filter(covers).count() >= 920);
+}
+
+#[test]
+fn the_bound_stops_an_estimate_before_its_deadline() {
+    let result = database()
+        .execute("ESTIMATE COUNT(*) FROM t WHERE x % 7 = 0 WITHIN 10% DEADLINE 1 s")
+        .unwrap();
+    assert_eq!(result.estimate().unwrap().stop(), Stop::BoundMet);
+    assert!(result.elapsed() < Duration::from_millis(1));
+}
+
+#[test]
+fn with_no_time_only_what_is_certain_is_given() {
+    let result =
+        database().execute("ESTIMATE COUNT(*) FROM t WHERE x % 7 = 0 DEADLINE 0 us").unwrap();
+    assert_eq!((cell(&result).status(), cell(&result).interval()), (Status::Unknown, 0.0..=2e6));
+    assert_eq!(result.estimate().unwrap().rows_read(), 0);
+}
+
+#[test]
+fn a_cold_join_samples_points_while_its_index_is_built() {
+    let db = database();
+    let sql =
+        "ESTIMATE COUNT(*) FROM t a JOIN t b USING (x) WHERE a.x % 2 = 0 WITHIN 5% DEADLINE 20 ms";
+    let sampling = || db.execute(sql).unwrap().estimate().unwrap().sampling().to_owned();
+    assert_eq!(sampling(), "points");
+    let pause = |_| std::thread::sleep(Duration::from_millis(5));
+    assert!((0..5000).map(pause).any(|()| sampling() == "urn"), "the index never came");
+}
+
+#[test]
+fn a_late_statement_times_out_and_changes_nothing() {
+    let db = database();
+    let error = db.execute("CREATE TABLE copy AS FROM t DEADLINE 1 ms").unwrap_err();
+    assert_eq!((error.kind(), db.tables().len()), (ErrorKind::Timeout, 1));
+}
+
+#[test]
+fn an_estimate_that_uses_all_its_time_can_still_be_stored() {
+    let db = database();
+    db.execute("CREATE TABLE e AS ESTIMATE COUNT(*) AS n FROM t WHERE x % 7 = 0 DEADLINE 500 us")
+        .unwrap();
+    assert!(
+        db.execute("SELECT n_low < n AND n < n_high FROM e").unwrap().get::<bool>(0, 0).unwrap()
+    );
+}

@@ -1,0 +1,170 @@
+//! Statements that add or delete rows. Each edits a copy of the snapshot, so a failure changes nothing.
+
+use super::files::{Target, placed};
+use super::read::Binding;
+use super::{Output, Run};
+use crate::binder::{find_columns, find_table};
+use crate::parser::ast::{Body, Expr, Name, Query, Read, Write};
+use ballparkdb_catalog::{
+    BulkLoad, Chunk, DataType, Error, Field, Result, Runner, Scalar, Snapshot, Table, Vector, error,
+};
+use ballparkdb_exec::{Context, can_cast, cast};
+use ballparkdb_formats::Loaded;
+
+/// Converts values for storing in a column.
+pub fn convert_column(
+    values: Vector,
+    from: DataType,
+    Field { name, ty }: &Field,
+) -> Result<Vector> {
+    let converted = match from {
+        _ if from == *ty => return Ok(values),
+        _ if can_cast(from, *ty) => cast(&values, from, *ty),
+        _ => Err(error!(Type, "cannot convert {from} to {ty}")),
+    };
+    converted
+        .map_err(|error| Error { message: format!("column {name:?}: {}", error.message), ..error })
+}
+
+/// Lays rows out as the table has its columns. `places` says where each goes; the rest are NULL.
+fn arrange(chunk: Chunk, source: &[Field], places: &[usize], table: &Table) -> Result<Chunk> {
+    let mut columns = vec![None; table.fields().len()];
+    for ((values, from), &place) in chunk.columns.into_iter().zip(source).zip(places) {
+        columns[place] = Some(convert_column(values, from.ty, &table.fields()[place])?);
+    }
+    let nulls =
+        |field: &Field| Vector::of(&Scalar::Null, field.ty.physical()).take(&vec![0; chunk.rows]);
+    let columns = columns
+        .into_iter()
+        .zip(table.fields().iter())
+        .map(|(values, field)| values.unwrap_or_else(|| nulls(field)));
+    Ok(Chunk { rows: chunk.rows, columns: columns.collect() })
+}
+
+impl Run {
+    pub(super) async fn write(&self, write: &Write, snapshot: &mut Snapshot) -> Result<Output> {
+        match write {
+            Write::CreateTable { name, if_taken, contents } => {
+                self.create_table(name, *if_taken, contents, snapshot).await
+            }
+            Write::CreateIndex { name, if_taken, table, columns } => {
+                self.create_index(name.as_ref(), *if_taken, table, columns, snapshot).await
+            }
+            Write::Drop { object, name, if_exists } => {
+                self.drop_object(*object, name, *if_exists, snapshot)
+            }
+            Write::Call { name, arguments } => self.call(name, arguments, snapshot).await,
+            Write::Insert { table, columns, rows } => {
+                self.insert(table, columns.as_deref(), rows, snapshot).await
+            }
+            Write::Delete { table, alias, condition } => {
+                self.delete(table, alias.as_ref(), condition.as_ref(), snapshot).await
+            }
+            Write::Copy { table, path, options } => {
+                let file = self.binder().file(path.text.clone(), None, options)?;
+                let loaded =
+                    self.load(&file, Target::Existing(find_table(&self.snapshot, table)?)).await;
+                Ok(self.publish(loaded.map_err(|error| placed(error, path.at))?, snapshot))
+            }
+        }
+    }
+
+    pub(super) fn publish(
+        &self,
+        Loaded { table, rows, warnings }: Loaded,
+        snapshot: &mut Snapshot,
+    ) -> Output {
+        snapshot.put(table);
+        Output { rows_affected: rows, warnings, ..Output::none(&self.context.memory) }
+    }
+
+    async fn insert(
+        &self,
+        table: &Name,
+        columns: Option<&[Name]>,
+        rows: &Read,
+        snapshot: &mut Snapshot,
+    ) -> Result<Output> {
+        let table = find_table(&self.snapshot, table)?;
+        let places = columns.map_or_else(
+            || Ok((0..table.fields().len()).collect()),
+            |names| find_columns(table, names),
+        )?;
+        if let Read {
+            query: Query { body: Body::Values(values), limit: None, offset: None, .. },
+            is_estimate: false,
+        } = rows
+        {
+            let types: Vec<DataType> =
+                places.iter().map(|&place| table.fields()[place].ty).collect();
+            let (fields, chunk) = self.binder().values(values, Some(&types))?;
+            let table = (**table)
+                .clone()
+                .insert(arrange(chunk, &fields, &places, table)?, &self.context)
+                .await?;
+            return Ok(self.publish(
+                Loaded { table, rows: values.len() as u64, warnings: Vec::new() },
+                snapshot,
+            ));
+        }
+        let mut output = self.read(rows).await?;
+        let (fields, chunks) = output.take_plain(&self.context.memory)?;
+        if fields.len() != places.len() {
+            return Err(error!(
+                Value,
+                "expected {} columns to insert, but found {}",
+                places.len(),
+                fields.len()
+            )
+            .at(rows.query.at));
+        }
+        let chunks = chunks.into_iter().map(|chunk| arrange(chunk, &fields, &places, table));
+        self.append((**table).clone(), chunks.collect::<Result<_>>()?, output, snapshot).await
+    }
+
+    /// Adds a query's rows in bulk. `output` is the query's, with the rows taken out.
+    pub(super) async fn append(
+        &self,
+        table: Table,
+        chunks: Vec<Chunk>,
+        mut output: Output,
+        snapshot: &mut Snapshot,
+    ) -> Result<Output> {
+        // An estimate may use all its time, and must still be stored.
+        let task = if output.estimate.is_some() {
+            self.context.task.without_deadline()
+        } else {
+            self.context.task.clone()
+        };
+        let context = &Context { task, memory: self.context.memory.clone() };
+        let mut waiting = chunks.iter().map(Chunk::memory).sum();
+        let mut charge = context.memory.charge(waiting)?;
+        let mut load = BulkLoad::new(table, context);
+        for chunk in chunks {
+            waiting -= chunk.memory();
+            charge.resize(waiting)?;
+            output.rows_affected += chunk.rows as u64;
+            load.push(chunk, context).await?;
+        }
+        snapshot.put(load.finish(context).await?);
+        Ok(output)
+    }
+
+    async fn delete(
+        &self,
+        name: &Name,
+        alias: Option<&Name>,
+        condition: Option<&Expr>,
+        snapshot: &mut Snapshot,
+    ) -> Result<Output> {
+        let Binding { bound, binder, warnings } =
+            self.bind(|binder| binder.addresses(name, alias, condition)).await?;
+        let rows = self.select(&bound, binder.ids).await?;
+        let mut table = (**find_table(&self.snapshot, name)?).clone();
+        for chunk in rows.chunks() {
+            self.context.pause().await?;
+            table.delete(chunk.columns[0].ints(), &self.context.memory)?;
+        }
+        Ok(self.publish(Loaded { table, rows: rows.len() as u64, warnings }, snapshot))
+    }
+}

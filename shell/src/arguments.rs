@@ -1,0 +1,115 @@
+//! The command line.
+
+use crate::print::Format;
+use clap::error::ErrorKind;
+use clap::{CommandFactory, FromArgMatches, Parser};
+use std::ffi::OsString;
+
+/// A SQL database that answers to the accuracy and by the time you name.
+///
+/// With -c, -f or piped input it runs the statements and exits; otherwise it opens the shell.
+#[derive(Parser)]
+#[command(name = "ballpark", version, after_help = EXAMPLE)]
+pub struct Arguments {
+    /// CSV, TSV or Parquet files, perhaps gzip or zstd compressed. Each becomes a table named after it
+    #[arg(value_name = "FILE")]
+    pub files: Vec<String>,
+
+    /// Run these statements
+    #[arg(short = 'c', long, value_name = "SQL", allow_hyphen_values = true)]
+    command: Vec<String>,
+
+    /// Run the statements in this file
+    #[arg(short = 'f', long = "file", value_name = "SCRIPT")]
+    script: Vec<String>,
+
+    /// How to print results
+    #[arg(long, value_enum, default_value = "table")]
+    pub format: Format,
+
+    /// Go on after an error; the exit code is still 1
+    #[arg(long)]
+    pub keep_going: bool,
+
+    /// How many threads may work at once [default: one for each core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub threads: Option<u16>,
+
+    /// The most memory for tables and queries, such as 500MB or 4GiB [default: 80% of the machine's]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    pub memory_limit: Option<usize>,
+
+    /// Start with the TPC-H tables; scale 1 has 8.7 million rows
+    #[arg(long, value_name = "SCALE")]
+    pub tpch: Option<f64>,
+
+    /// Generate the TPC-H tables, and show estimates beside the exact answers
+    #[arg(long, conflicts_with_all = ["command", "script", "format"])]
+    pub demo: bool,
+
+    #[arg(long, value_name = "PATH", hide = true)]
+    db: Option<String>,
+}
+
+const EXAMPLE: &str = "Example:
+  ballpark flights.csv.gz -c \"ESTIMATE COUNT(*) FROM flights WHERE arr_delay > 60 WITHIN 2%\"";
+
+pub enum Script {
+    Text(String),
+    File(String),
+}
+
+impl Arguments {
+    /// The arguments, and the scripts in the order that they were given.
+    pub fn read(
+        arguments: impl IntoIterator<Item = OsString>,
+    ) -> Result<(Self, Vec<Script>), clap::Error> {
+        let matches = Self::command().try_get_matches_from(arguments)?;
+        let arguments = Self::from_arg_matches(&matches)?;
+        if arguments.db.is_some() {
+            let message = "--db is not supported: data lives only in memory";
+            return Err(Self::command().error(ErrorKind::UnknownArgument, message));
+        }
+        let places = |id| matches.indices_of(id).into_iter().flatten();
+        let texts = places("command").zip(arguments.command.iter().cloned().map(Script::Text));
+        let mut scripts: Vec<_> = texts
+            .chain(places("script").zip(arguments.script.iter().cloned().map(Script::File)))
+            .collect();
+        scripts.sort_by_key(|(place, _)| *place);
+        Ok((arguments, scripts.into_iter().map(|(_, script)| script).collect()))
+    }
+}
+
+/// Bytes, with a unit that is decimal (`MB`, `M`) or binary (`MiB`).
+fn size(text: &str) -> Result<usize, &'static str> {
+    let (number, unit) =
+        text.split_at(text.find(|c: char| c.is_alphabetic()).unwrap_or(text.len()));
+    let unit = unit.to_ascii_lowercase();
+    let prefix = unit.strip_suffix('b').unwrap_or(&unit);
+    let (base, prefix) =
+        prefix.strip_suffix('i').map_or((1000f64, prefix), |prefix| (1024.0, prefix));
+    let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == prefix);
+    let bytes = number
+        .trim()
+        .parse()
+        .ok()
+        .zip(power)
+        .map(|(number, power): (f64, _)| number * base.powi(power as i32));
+    bytes
+        .filter(|&bytes| bytes >= 1.0)
+        .map(|bytes| bytes as usize)
+        .ok_or("expected a size such as 500MB or 4GiB")
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn sizes() {
+        let sizes = ["1024", "1.5 GB", "2m", "1KiB", "0", "-1MB", "MB", "1 parsec"]
+            .map(|text| super::size(text).ok());
+        assert_eq!(
+            sizes,
+            [Some(1024), Some(1_500_000_000), Some(2_000_000), Some(1024), None, None, None, None]
+        );
+    }
+}

@@ -1,0 +1,146 @@
+//! The commands that start with a dot.
+
+use crate::print::{Failure, Format};
+use crate::script;
+use crate::session::{Halt, Session, quoted};
+use ballparkdb::{ErrorKind, TableInfo, Value};
+use clap::ValueEnum;
+
+/// Each command's usage, and what it does.
+pub const COMMANDS: [(&str, &str); 7] = [
+    (".help", "show this"),
+    (".tables", "list the tables"),
+    (".schema [TABLE]", "show columns, types and indexes"),
+    (".read FILE", "run a script"),
+    (".format table|csv|json", "choose how results are printed"),
+    (".maxrows N", "show at most N rows of a result in a terminal"),
+    (".quit", "leave; so does Ctrl-D"),
+];
+
+const EXAMPLES: &str = "
+A statement ends with a semicolon:
+  CREATE TABLE flights AS FROM 'flights.csv.gz';
+  CALL dbgen(sf = 1);    -- or generate the TPC-H tables
+  ESTIMATE COUNT(*) FROM lineitem WHERE l_quantity < 24 WITHIN 2% CONFIDENCE 95% DEADLINE 5 ms;
+  EXPLAIN ANALYZE ESTIMATE COUNT(lineitem JOIN orders ON l_orderkey = o_orderkey);";
+
+/// Runs a command, given without its dot.
+pub fn run(session: &mut Session, command: &str) -> Result<(), Halt> {
+    let command = command.trim_end_matches(';').trim_end();
+    let (name, argument) = command.split_once(char::is_whitespace).unwrap_or((command, ""));
+    let unquoted = |quote| argument.trim().strip_prefix(quote)?.strip_suffix(quote);
+    let argument = unquoted('\'').or(unquoted('"')).unwrap_or(argument.trim());
+    match (name, argument) {
+        ("quit" | "exit" | "q", "") => Err(Halt::Quit),
+        ("help", _) => {
+            let usage = COMMANDS.iter().map(|(usage, purpose)| format!("{usage:24} {purpose}"));
+            show_lines(session, "help", usage.chain(EXAMPLES.lines().map(String::from)).collect())
+        }
+        ("tables", "") => {
+            let row = |table: &TableInfo| {
+                vec![table.name().into(), table.columns().len().into(), table.row_count().into()]
+            };
+            show_rows(
+                session,
+                &["table", "columns", "rows"],
+                session.database.tables().iter().map(row).collect(),
+            )
+        }
+        ("schema", wanted) => {
+            let mut tables = session.database.tables();
+            tables.retain(|table| wanted.is_empty() || table.name().eq_ignore_ascii_case(wanted));
+            if tables.is_empty() && !wanted.is_empty() {
+                return session.fail(&Failure::new(
+                    ErrorKind::Name,
+                    format!("there is no table {wanted:?}; see .tables"),
+                ));
+            }
+            show_lines(
+                session,
+                "sql",
+                tables.iter().flat_map(|table| definition(session, table)).collect(),
+            )
+        }
+        ("read", path) if !path.is_empty() => script::run_file(session, path),
+        ("format", format) if let Ok(format) = Format::from_str(format, true) => {
+            session.printer.format = format;
+            Ok(())
+        }
+        ("maxrows", rows) if let Ok(rows) = rows.parse() => {
+            session.printer.max_rows = rows;
+            Ok(())
+        }
+        _ => {
+            let known =
+                COMMANDS.iter().find(|(usage, _)| usage[1..].split(' ').next() == Some(name));
+            let message = known
+                .map_or(format!("there is no command .{name}; see .help"), |(usage, _)| {
+                    format!("usage: {usage}")
+                });
+            session.fail(&Failure::new(ErrorKind::Syntax, message))
+        }
+    }
+}
+
+/// A name as it must be written: in quotes only if the parser would not take it bare.
+pub fn as_written(database: &ballparkdb::Database, name: &str) -> String {
+    let is_word = name.chars().all(|c| c.is_alphanumeric() || c == '_');
+    if is_word && database.prepare(&format!("DROP TABLE {name}")).is_ok() {
+        name.into()
+    } else {
+        quoted(name)
+    }
+}
+
+/// The lines of SQL that would create the table.
+fn definition(session: &Session, table: &TableInfo) -> Vec<String> {
+    let written = |name: &str| as_written(&session.database, name);
+    let mut lines = vec![format!("CREATE TABLE {} (", written(table.name()))];
+    for (index, column) in table.columns().iter().enumerate() {
+        let comma = if index + 1 < table.columns().len() { "," } else { "" };
+        lines.push(format!("  {} {}{comma}", written(column.name()), column.data_type()));
+    }
+    lines.push(");".into());
+    for index in table.indexes() {
+        let columns: Vec<String> = index.columns().iter().map(|column| written(column)).collect();
+        lines.push(format!(
+            "CREATE INDEX {} ON {} ({});",
+            written(index.name()),
+            written(table.name()),
+            columns.join(", ")
+        ));
+    }
+    lines
+}
+
+fn show_lines(session: &mut Session, heading: &str, lines: Vec<String>) -> Result<(), Halt> {
+    match session.printer.format {
+        Format::Table => Ok(session.printer.lines(lines)?),
+        _ => show_rows(
+            session,
+            &[heading],
+            lines.into_iter().map(|line| vec![line.into()]).collect(),
+        ),
+    }
+}
+
+/// Prints rows as the result of a query, so that every format can show them.
+fn show_rows(
+    session: &mut Session,
+    headings: &[&str],
+    mut rows: Vec<Vec<Value>>,
+) -> Result<(), Halt> {
+    let count = rows.len();
+    rows.resize(count.max(1), vec![Value::Null; headings.len()]);
+    let row = format!("({})", vec!["?"; headings.len()].join(", "));
+    let names: Vec<String> = headings.iter().map(|heading| quoted(heading)).collect();
+    let sql = format!(
+        "FROM (VALUES {}) t({}) LIMIT {count}",
+        vec![row; rows.len()].join(", "),
+        names.join(", ")
+    );
+    match session.query(&sql, rows.concat()) {
+        Ok(result) => Ok(session.printer.result(&result, &sql)?),
+        Err(error) => session.fail(&Failure::new(error.kind(), error.message())),
+    }
+}

@@ -1,0 +1,126 @@
+//! What Tab offers: keywords, tables, columns, commands and, inside a string, files.
+
+use crate::commands::{COMMANDS, as_written};
+use crate::print::printable;
+use ballparkdb::Database;
+use rustyline::completion::{Completer, FilenameCompleter};
+use rustyline::{Context, Helper, highlight::Highlighter, hint::Hinter, validate::Validator};
+
+const KEYWORDS: &str = "ABSOLUTE ANALYZE AND AS BETWEEN BIGINT BLOB BOOLEAN CALL CAST CONFIDENCE COPY COUNT \
+    CREATE CROSS DATE DEADLINE DECIMAL DELETE DOUBLE DROP ESTIMATE EXISTS EXPLAIN FALSE FLOAT FROM HUGEINT IF IN \
+    INDEX INNER INSERT INTEGER INTERSECT INTERVAL INTO IS JOIN LIKE LIMIT METHOD NOT NULL OFFSET ON OR PILOT \
+    PRIORITY REPLACE ROWS SAMPLING SEED SELECT SMALLINT TABLE TIME TIMESTAMP TINYINT TRUE USING VALUES VARCHAR \
+    WHERE WITHIN";
+
+pub struct Names {
+    database: Database,
+    files: FilenameCompleter,
+}
+
+impl Names {
+    pub fn new(database: Database) -> Self {
+        Self { database, files: FilenameCompleter::new() }
+    }
+
+    /// Where the last word of `typed` starts, and what it could be.
+    fn candidates(&self, typed: &str) -> (usize, Vec<String>) {
+        if typed.starts_with('.') && !typed.contains(' ') {
+            let commands = COMMANDS.iter().filter_map(|(usage, _)| usage.split(' ').next());
+            return (
+                0,
+                commands.filter(|command| command.starts_with(typed)).map(String::from).collect(),
+            );
+        }
+        let before = typed.trim_end_matches(|c: char| c.is_alphanumeric() || c == '_');
+        let word = &typed[before.len()..];
+        let previous = before.split_whitespace().next_back().unwrap_or_default().to_uppercase();
+        let mut tables = self.database.tables();
+        let mut names: Vec<&str> = Vec::new();
+        let mut keywords = "";
+        if let Some(qualifier) = previous.strip_suffix('.').filter(|_| before.ends_with('.')) {
+            // An alias is not known here, so it offers the columns of every table.
+            if tables.iter().any(|table| table.name().eq_ignore_ascii_case(qualifier)) {
+                tables.retain(|table| table.name().eq_ignore_ascii_case(qualifier));
+            }
+            names.extend(
+                tables.iter().flat_map(|table| table.columns()).map(|column| column.name()),
+            );
+        } else {
+            names.extend(tables.iter().map(|table| table.name()));
+            if !["FROM", "JOIN", "INTO", "TABLE", "COPY", ".SCHEMA"].contains(&previous.as_str()) {
+                names.extend(
+                    tables.iter().flat_map(|table| table.columns()).map(|column| column.name()),
+                );
+                keywords = KEYWORDS;
+            }
+        }
+        let fits = |name: &&str| {
+            name.to_lowercase().starts_with(&word.to_lowercase()) && printable(name) == *name
+        };
+        let in_users_case = |keyword: &str| {
+            if word.chars().any(char::is_lowercase) {
+                keyword.to_lowercase()
+            } else {
+                keyword.into()
+            }
+        };
+        let mut found: Vec<String> =
+            names.into_iter().filter(fits).map(|name| as_written(&self.database, name)).collect();
+        found.extend(keywords.split_whitespace().filter(fits).map(in_users_case));
+        found.sort();
+        found.dedup();
+        (before.len(), found)
+    }
+}
+
+impl Completer for Names {
+    type Candidate = String;
+
+    fn complete(
+        &self,
+        line: &str,
+        cursor: usize,
+        _: &Context,
+    ) -> rustyline::Result<(usize, Vec<String>)> {
+        let typed = &line[..cursor];
+        if typed.starts_with(".read ") || typed.matches('\'').count() % 2 == 1 {
+            let (start, paths) = self.files.complete_path(line, cursor)?;
+            return Ok((start, paths.into_iter().map(|path| path.replacement).collect()));
+        }
+        Ok(self.candidates(typed))
+    }
+}
+
+impl Hinter for Names {
+    type Hint = String;
+}
+impl Highlighter for Names {}
+impl Validator for Names {}
+impl Helper for Names {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keywords_tables_columns_and_commands_complete() {
+        let database = Database::new();
+        database
+            .execute(
+                r#"CREATE TABLE flights (flight INT, "end" INT); CREATE TABLE planes (seats INT)"#,
+            )
+            .unwrap();
+        let names = Names::new(database);
+        for (typed, start, expected) in [
+            ("EST", 0, &["ESTIMATE"][..]),
+            ("select fl", 7, &["flight", "flights", "float"]),
+            ("SELECT * FROM fl", 14, &["flights"]),
+            ("SELECT flights.", 15, &["\"end\"", "flight"]),
+            ("SELECT p.se", 9, &["seats"]),
+            (".sc", 0, &[".schema"]),
+        ] {
+            let (found_start, found) = names.candidates(typed);
+            assert_eq!((found_start, found.join(" ")), (start, expected.join(" ")), "{typed}");
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! The shell: line editing and history.
+
+use crate::completion::Names;
+use crate::print;
+use crate::script::Lines;
+use crate::session::{Halt, Session};
+use rustyline::error::ReadlineError;
+use rustyline::history::FileHistory;
+use rustyline::{CompletionType, Config, Editor};
+use std::io;
+use std::path::PathBuf;
+
+const PROMPT: &str = "ballpark> ";
+const CONTINUATION: &str = "     ...> ";
+const HISTORY_ENTRIES: usize = 2000;
+
+fn history_path() -> Option<PathBuf> {
+    let default = || Some(std::env::home_dir()?.join(".ballpark_history"));
+    std::env::var_os("BALLPARK_HISTORY").map(PathBuf::from).or_else(default)
+}
+
+pub fn run(session: &mut Session) -> Result<(), Halt> {
+    let config =
+        Config::builder().completion_type(CompletionType::List).max_history_size(HISTORY_ENTRIES);
+    let editor =
+        config.and_then(|config| Editor::<Names, FileHistory>::with_config(config.build()));
+    let mut editor = editor.map_err(io::Error::other)?;
+    editor.set_helper(Some(Names::new(session.database.clone())));
+    // History is a convenience: the shell works without a file for it.
+    let history = history_path();
+    let _ = history.as_ref().map(|path| editor.load_history(path));
+    print::note(format_args!(
+        "Ballpark {}. End a statement with a semicolon; .help shows more.",
+        env!("CARGO_PKG_VERSION")
+    ));
+    session.printer.is_interactive = true;
+
+    let (mut lines, mut entry) = (Lines::default(), String::new());
+    loop {
+        let typed = match editor.readline(if entry.is_empty() { PROMPT } else { CONTINUATION }) {
+            Ok(typed) => typed + "\n",
+            Err(ReadlineError::Interrupted) => {
+                (lines, entry) = Default::default();
+                continue;
+            }
+            Err(ReadlineError::Eof) => return Ok(()),
+            Err(cause) => return Err(io::Error::other(cause).into()),
+        };
+        entry += &typed;
+        // A paste arrives as several lines at once. An error drops the rest of it, and no more.
+        let fed = typed.split_inclusive('\n').try_for_each(|line| lines.feed(session, line));
+        session.has_failed = false;
+        if fed.is_err() || lines.is_idle() {
+            let _ = editor.add_history_entry(entry.trim_end());
+            let _ = history.as_ref().map(|path| editor.append_history(path));
+            (lines, entry) = Default::default();
+        }
+        if let Err(halt @ (Halt::Quit | Halt::Output(_))) = fed {
+            return Err(halt);
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! Results as JSON, one object on one line. Programs are written against these fields.
+//!
+//! It is written piece by piece, so that rows stream and numbers keep all their digits.
+
+use super::{Failure, is_active};
+use ballparkdb::{EstimateReport, QueryResult, Value};
+use std::fmt::{self, Display};
+use std::io::{self, Write};
+use std::time::Duration;
+
+fn string(text: &str) -> String {
+    let json = serde_json::Value::from(text).to_string();
+    // JSON allows some characters that a terminal would act on.
+    let escaped =
+        |c: char| if is_active(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
+    if json.contains(is_active) { json.chars().map(escaped).collect() } else { json }
+}
+
+fn array<I: Iterator<Item: Display>>(items: impl Fn() -> I) -> impl Display {
+    fmt::from_fn(move |f| {
+        f.write_str("[")?;
+        for (index, item) in items().enumerate() {
+            write!(f, "{}{item}", if index > 0 { "," } else { "" })?;
+        }
+        f.write_str("]")
+    })
+}
+
+fn value(cell: &Value) -> String {
+    match cell {
+        Value::Null => "null".into(),
+        Value::Boolean(truth) => truth.to_string(),
+        Value::Text(text) => string(text),
+        Value::Timestamp(_) => string(&cell.to_string().replacen(' ', "T", 1)),
+        Value::Estimate(cell) => {
+            let [value, low, high] = [cell.value(), cell.low(), cell.high()].map(value);
+            format!(
+                r#"{{"value":{value},"low":{low},"high":{high},"status":"{}"}}"#,
+                cell.status().as_str()
+            )
+        }
+        _ if cell.as_f64().is_some_and(f64::is_finite) => cell.to_string(),
+        _ => string(&cell.to_string()),
+    }
+}
+
+fn milliseconds(time: Duration) -> Value {
+    Value::Double(time.as_nanos() as f64 / 1e6)
+}
+
+fn report(out: &mut impl Write, report: &EstimateReport) -> io::Result<()> {
+    let (stop, method, sampling) = (report.stop().as_str(), report.method(), report.sampling());
+    write!(out, r#"{{"stop":"{stop}","method":"{method}","sampling":"{sampling}","#)?;
+    write!(
+        out,
+        r#""confidence":{},"seed":{},"#,
+        Value::Double(report.confidence()),
+        report.seed()
+    )?;
+    write!(out, r#""rows_read":{},"rows_total":{},"#, report.rows_read(), report.rows_total())?;
+    let phases =
+        array(|| report.phases().iter().map(|phase| format!(r#"{{"rows":{}}}"#, phase.rows())));
+    write!(out, r#""phases":{phases}}}"#)
+}
+
+pub fn result(out: &mut impl Write, result: &QueryResult) -> io::Result<()> {
+    let columns = array(|| {
+        result.columns().iter().map(|column| {
+            let (name, ty, estimated) =
+                (string(column.name()), column.data_type(), column.is_estimated());
+            format!(r#"{{"name":{name},"type":"{ty}","estimated":{estimated}}}"#)
+        })
+    });
+    let rows = array(|| {
+        result.rows().map(|row| array(|| row.values().map(|cell| value(&cell))).to_string())
+    });
+    let warnings = array(|| {
+        let warnings = result.warnings().iter();
+        warnings.map(|warning| {
+            format!(r#"{{"code":"{}","message":{}}}"#, warning.code(), string(warning.message()))
+        })
+    });
+    write!(
+        out,
+        r#"{{"columns":{columns},"rows":{rows},"rows_affected":{},"#,
+        result.rows_affected()
+    )?;
+    let (elapsed, queued) = (milliseconds(result.elapsed()), milliseconds(result.queued()));
+    write!(out, r#""elapsed_ms":{elapsed},"queue_ms":{queued},"warnings":{warnings}"#)?;
+    if let Some(estimate) = result.estimate() {
+        write!(out, r#","estimate":"#)?;
+        report(out, estimate)?;
+    }
+    writeln!(out, "}}")
+}
+
+pub fn failure(out: &mut impl Write, Failure { kind, message, place }: &Failure) -> io::Result<()> {
+    write!(out, r#"{{"error":{{"kind":"{}","message":{}"#, kind.as_str(), string(message))?;
+    if let Some(place) = place {
+        write!(out, r#","line":{},"column":{}"#, place.line, place.column)?;
+    }
+    writeln!(out, "}}}}")
+}

@@ -1,0 +1,141 @@
+//! Printing results on stdout, and everything else on stderr.
+
+mod csv;
+mod json;
+pub mod number;
+mod table;
+
+use ballparkdb::{ErrorKind, QueryResult};
+use std::borrow::Cow;
+use std::fmt::Display;
+use std::io::{self, BufWriter, IsTerminal, Stdout, Write};
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    /// For people
+    Table,
+    /// With a header; an estimated column x becomes x, x_low and x_high
+    Csv,
+    /// One object on one line for each statement
+    Json,
+}
+
+/// Where in a script an error is. `text` is that line.
+pub struct Place {
+    pub source: Option<String>,
+    pub line: usize,
+    pub column: usize,
+    pub text: String,
+}
+
+pub struct Failure {
+    pub kind: ErrorKind,
+    pub message: String,
+    pub place: Option<Place>,
+}
+
+impl Failure {
+    pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into(), place: None }
+    }
+}
+
+/// Whether a terminal would act on the character, or reorder the text around it.
+fn is_active(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Text that a terminal will only show.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    let escaped = |c: char| if is_active(c) { c.escape_default().to_string() } else { c.into() };
+    if text.contains(is_active) { text.chars().map(escaped).collect() } else { text.into() }
+}
+
+/// A line on stderr. If that is closed, there is no one to tell.
+pub fn note(text: impl Display) {
+    let _ = writeln!(io::stderr(), "{}", printable(&text.to_string()));
+}
+
+pub fn warnings(result: &QueryResult) {
+    result.warnings().iter().for_each(|warning| note(format_args!("warning: {warning}")));
+}
+
+pub struct Printer {
+    pub format: Format,
+    /// The most rows of a table that a terminal is shown.
+    pub max_rows: usize,
+    /// Whether a person is waiting to hear that a write is done.
+    pub is_interactive: bool,
+    is_terminal: bool,
+    out: BufWriter<Stdout>,
+}
+
+impl Printer {
+    pub fn new(format: Format) -> Self {
+        let (is_terminal, out) = (io::stdout().is_terminal(), BufWriter::new(io::stdout()));
+        Self { format, max_rows: 40, is_interactive: false, is_terminal, out }
+    }
+
+    /// Why the format cannot show this result, if it cannot.
+    pub fn refusal(&self, result: &QueryResult) -> Option<Failure> {
+        csv::name_clash(result)
+            .filter(|_| self.format == Format::Csv)
+            .map(|clash| Failure::new(ErrorKind::Name, clash))
+    }
+
+    /// Prints the result of `sql`, and flushes it.
+    pub fn result(&mut self, result: &QueryResult, sql: &str) -> io::Result<()> {
+        let is_plan = sql.get(..7).is_some_and(|start| start.eq_ignore_ascii_case("EXPLAIN"));
+        match self.format {
+            Format::Json => json::result(&mut self.out, result)?,
+            _ if result.columns().is_empty() && self.is_interactive => {
+                note(table::write_summary(result))
+            }
+            _ if result.columns().is_empty() => {}
+            Format::Csv => csv::result(&mut self.out, result, self.is_terminal)?,
+            Format::Table if is_plan => {
+                self.lines(result.rows().flat_map(|row| row.get::<String>(0)))?
+            }
+            Format::Table => {
+                let columns = || console::Term::stdout().size().1.into();
+                let screen = self
+                    .is_terminal
+                    .then(|| table::Screen { rows: self.max_rows, columns: columns() });
+                table::result(&mut self.out, result, screen)?;
+            }
+        }
+        self.out.flush()?;
+        if self.format != Format::Json {
+            warnings(result);
+        }
+        Ok(())
+    }
+
+    pub fn lines(&mut self, lines: impl IntoIterator<Item = String>) -> io::Result<()> {
+        lines.into_iter().try_for_each(|line| writeln!(self.out, "{}", printable(&line)))?;
+        self.out.flush()
+    }
+
+    pub fn failure(&mut self, failure: &Failure) -> io::Result<()> {
+        /// How much of a long line is shown on each side of the place.
+        const CONTEXT: usize = 70;
+        if self.format == Format::Json {
+            json::failure(&mut self.out, failure)?;
+            return self.out.flush();
+        }
+        let Some(Place { source, line, column, text }) = &failure.place else {
+            note(format_args!("error: {}", failure.message));
+            return Ok(());
+        };
+        let source = source.as_ref().map_or(String::new(), |path| format!("{path}, "));
+        note(format_args!("error: {source}line {line}, column {column}: {}", failure.message));
+        let skipped = (column - 1).saturating_sub(CONTEXT);
+        let mut shown = text.chars().skip(skipped).map(|c| if c == '\t' { ' ' } else { c });
+        let before = if skipped > 0 { "…".to_owned() } else { String::new() }
+            + &shown.by_ref().take(column - 1 - skipped).collect::<String>();
+        let after: String = shown.by_ref().take(CONTEXT).collect();
+        note(format_args!("  {before}{after}{}", if shown.next().is_some() { "…" } else { "" }));
+        note(format_args!("  {}^", " ".repeat(console::measure_text_width(&printable(&before)))));
+        Ok(())
+    }
+}

@@ -1,0 +1,159 @@
+//! Results for people. A terminal gets what fits; anything else gets every row, as it is formatted.
+
+use super::number::{duration, estimate, grouped, share};
+use super::printable;
+use ballparkdb::{Column, QueryResult, Row, Stop, Type, Value};
+use console::{Alignment, measure_text_width, pad_str, truncate_str};
+use std::io::{self, Write};
+
+/// The rows that the columns' widths are taken from. A wider cell further down just sticks out.
+const MEASURED_ROWS: usize = 1000;
+/// Where a terminal cuts a cell, if the table does not fit.
+const NARROW_CELL: usize = 32;
+
+/// The room that a terminal has.
+#[derive(Clone, Copy)]
+pub struct Screen {
+    pub rows: usize,
+    pub columns: usize,
+}
+
+fn cells(row: Row) -> Vec<String> {
+    let show = |value: Value| match value {
+        Value::Estimate(cell) => estimate(&cell),
+        other => printable(&other.to_string()).into(),
+    };
+    row.values().map(show).collect()
+}
+
+fn alignment(column: &Column) -> Alignment {
+    use Type::*;
+    match column.data_type() {
+        TinyInt | SmallInt | Integer | BigInt | HugeInt | Float | Double | Decimal { .. } => {
+            Alignment::Right
+        }
+        _ => Alignment::Left,
+    }
+}
+
+/// The columns that are shown.
+struct Layout {
+    columns: Vec<(usize, Alignment)>,
+    cuts_cells: bool,
+}
+
+impl Layout {
+    fn new<'a>(
+        columns: &[Column],
+        rows: impl Iterator<Item = &'a Vec<String>>,
+        screen: Option<Screen>,
+    ) -> Self {
+        let mut columns: Vec<_> = columns.iter().map(|column| (1, alignment(column))).collect();
+        for row in rows {
+            columns
+                .iter_mut()
+                .zip(row)
+                .for_each(|((width, _), cell)| *width = measure_text_width(cell).max(*width));
+        }
+        let room = screen.map_or(usize::MAX, |screen| screen.columns);
+        let is_too_wide = |columns: &[(usize, _)]| {
+            columns.iter().map(|(width, _)| width + 3).sum::<usize>() + 1 > room
+        };
+        let cuts_cells = is_too_wide(&columns);
+        if cuts_cells {
+            let widest =
+                (room.saturating_sub(1) / columns.len()).saturating_sub(3).max(NARROW_CELL);
+            let text = columns.iter_mut().filter(|(_, alignment)| *alignment == Alignment::Left);
+            text.for_each(|(width, _)| *width = widest.min(*width));
+        }
+        while columns.len() > 1 && is_too_wide(&columns) {
+            columns.pop();
+        }
+        Self { columns, cuts_cells }
+    }
+
+    fn rule(&self, out: &mut impl Write, [left, middle, right]: [&str; 3]) -> io::Result<()> {
+        let lines: Vec<String> =
+            self.columns.iter().map(|(width, _)| "─".repeat(width + 2)).collect();
+        writeln!(out, "{left}{}{right}", lines.join(middle))
+    }
+
+    fn row(&self, out: &mut impl Write, cells: &[String]) -> io::Result<()> {
+        for (&(width, alignment), cell) in self.columns.iter().zip(cells) {
+            let is_cut = self.cuts_cells && measure_text_width(cell) > width;
+            let cell = if is_cut { truncate_str(cell, width, "…") } else { cell.into() };
+            write!(out, "│ {} ", pad_str(&cell, width, alignment, None))?;
+        }
+        writeln!(out, "│")
+    }
+}
+
+pub fn result(
+    out: &mut impl Write,
+    result: &QueryResult,
+    screen: Option<Screen>,
+) -> io::Result<()> {
+    let total = result.row_count();
+    let shown = screen.map_or(total, |screen| screen.rows.min(total));
+    let last_rows = if shown < total { shown / 2 } else { 0 };
+    let mut first = result.rows().take(shown - last_rows).map(cells);
+    let measured: Vec<_> = first.by_ref().take(MEASURED_ROWS).collect();
+    let last: Vec<_> =
+        (total - last_rows..total).filter_map(|index| result.row(index)).map(cells).collect();
+    let names: Vec<String> =
+        result.columns().iter().map(|column| printable(column.name()).into()).collect();
+    let layout =
+        Layout::new(result.columns(), [&names].into_iter().chain(&measured).chain(&last), screen);
+
+    layout.rule(out, ["┌", "┬", "┐"])?;
+    layout.row(out, &names)?;
+    layout.rule(out, ["├", "┼", "┤"])?;
+    let gap = (shown < total).then(|| vec!["…".to_owned(); names.len()]);
+    measured
+        .into_iter()
+        .chain(first)
+        .chain(gap)
+        .chain(last)
+        .try_for_each(|row| layout.row(out, &row))?;
+    layout.rule(out, ["└", "┴", "┘"])?;
+
+    let mut notes = estimate_notes(result).unwrap_or_else(|| vec![rows(total as u64)]);
+    if shown < total {
+        notes.push(format!("{shown} shown; .maxrows shows more"));
+    }
+    if layout.columns.len() < names.len() {
+        notes.push(format!("{} of {} columns fit", layout.columns.len(), names.len()));
+    }
+    writeln!(out, "{} · {}", notes.join(" · "), duration(result.elapsed()))
+}
+
+fn rows(count: u64) -> String {
+    format!("{} row{}", grouped(count), if count == 1 { "" } else { "s" })
+}
+
+fn estimate_notes(result: &QueryResult) -> Option<Vec<String>> {
+    let report = result.estimate()?;
+    let confidence = format!("{}% confidence", (report.confidence() * 1e8).round() / 1e6);
+    let mut notes = match report.stop() {
+        Stop::Exact => vec!["exact".into()],
+        Stop::BoundMet => vec![confidence, "bound met".into()],
+        Stop::Deadline if report.rows_read() == 0 => {
+            vec!["deadline reached before any estimate".into()]
+        }
+        Stop::Deadline => vec![confidence, "deadline reached".into()],
+        _ => vec![confidence, "bound not met".into()],
+    };
+    notes.push(format!(
+        "read {} of {}",
+        share(report.rows_read(), report.rows_total()),
+        rows(report.rows_total())
+    ));
+    Some(notes)
+}
+
+/// One line on a statement that gives no rows.
+pub fn write_summary(result: &QueryResult) -> String {
+    let done =
+        if result.rows_affected() == 0 { "done".into() } else { rows(result.rows_affected()) };
+    format!("{done} · {}", duration(result.elapsed()))
+}

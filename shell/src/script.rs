@@ -1,0 +1,147 @@
+//! Running text line by line. A statement runs as soon as its `;` arrives, so that a program can hold
+//! a conversation over a pipe.
+
+use crate::commands;
+use crate::print::{Failure, Place};
+use crate::session::{Halt, Session};
+use ballparkdb::{ErrorKind, Split, split_statement};
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::ops::Range;
+
+/// A script that reads itself would otherwise never end.
+const MAX_OPEN_SCRIPTS: usize = 16;
+
+#[derive(Default)]
+pub struct Lines<'a> {
+    /// The file that they come from.
+    source: Option<&'a str>,
+    /// Whole lines, of which the first `done` bytes have been run.
+    pending: String,
+    done: usize,
+    lines_before: usize,
+}
+
+impl Lines<'_> {
+    /// Whether no statement has been started.
+    pub fn is_idle(&self) -> bool {
+        split_statement(&self.pending[self.done..]) == Split::Blank
+    }
+
+    /// Takes a line, with its line break, and runs what it completes.
+    pub fn feed(&mut self, session: &mut Session, line: &str) -> Result<(), Halt> {
+        let command = line
+            .trim()
+            .strip_prefix('.')
+            .filter(|rest| !rest.starts_with(|c: char| c.is_ascii_digit()));
+        let command = command.filter(|_| self.is_idle());
+        self.pending += line;
+        if let Some(command) = command {
+            self.forget(self.pending.len());
+            return commands::run(session, command);
+        }
+        // Looking only when there is a `;` keeps a statement of many lines from being lexed at each.
+        while line.contains(';')
+            && let Split::Statement(found) = split_statement(&self.pending[self.done..])
+        {
+            let statement = self.done + found.start..self.done + found.end;
+            self.done = statement.end;
+            self.execute(session, statement)?;
+        }
+        if self.done > 0 {
+            self.forget(self.done);
+        }
+        Ok(())
+    }
+
+    /// Marks the text before `end` as run, and drops the lines that are wholly before it.
+    fn forget(&mut self, end: usize) {
+        let lines = self.pending[..end].rfind('\n').map_or(0, |at| at + 1);
+        self.lines_before += self.pending.drain(..lines).filter(|&c| c == '\n').count();
+        self.done = end - lines;
+    }
+
+    /// Runs a last statement that has no `;`.
+    fn finish(&self, session: &mut Session) -> Result<(), Halt> {
+        match split_statement(&self.pending[self.done..]) {
+            Split::Unfinished(start) => {
+                self.execute(session, self.done + start..self.pending.trim_end().len())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn execute(&self, session: &mut Session, statement: Range<usize>) -> Result<(), Halt> {
+        let sql = &self.pending[statement.clone()];
+        let failure = match session.query(sql, ()) {
+            Ok(result) => match session.printer.refusal(&result) {
+                Some(refusal) => refusal,
+                None => return Ok(session.printer.result(&result, sql)?),
+            },
+            Err(error) => {
+                let place = error
+                    .line()
+                    .zip(error.column())
+                    .map(|place| self.place(statement.start, place));
+                Failure { place, ..Failure::new(error.kind(), error.message()) }
+            }
+        };
+        session.fail(&failure)
+    }
+
+    /// Turns a line and column of the statement that starts at `start` into the script's.
+    fn place(&self, start: usize, (line, column): (usize, usize)) -> Place {
+        let before = &self.pending[..start];
+        let indent =
+            if line == 1 { before.chars().rev().take_while(|&c| c != '\n').count() } else { 0 };
+        let index = before.matches('\n').count() + line - 1;
+        Place {
+            source: self.source.map(String::from),
+            line: self.lines_before + index + 1,
+            column: indent + column,
+            text: self.pending.lines().nth(index).unwrap_or_default().into(),
+        }
+    }
+}
+
+pub fn run(
+    session: &mut Session,
+    source: Option<&str>,
+    mut input: impl BufRead,
+) -> Result<(), Halt> {
+    let (mut lines, mut line) = (Lines { source, ..Lines::default() }, String::new());
+    for number in 1.. {
+        line.clear();
+        match input.read_line(&mut line) {
+            Ok(0) => break,
+            Ok(_) => lines.feed(session, line.trim_start_matches('\u{feff}'))?,
+            Err(cause) => {
+                let message = format!(
+                    "cannot read line {number} of {}: {cause}",
+                    source.unwrap_or("the input")
+                );
+                return session.fail(&Failure::new(ErrorKind::File, message));
+            }
+        }
+    }
+    lines.finish(session)
+}
+
+pub fn run_file(session: &mut Session, path: &str) -> Result<(), Halt> {
+    if session.open_scripts == MAX_OPEN_SCRIPTS {
+        let message =
+            format!("cannot read {path}: scripts are nested more than {MAX_OPEN_SCRIPTS} deep");
+        return session.fail(&Failure::new(ErrorKind::Limit, message)).and(Err(Halt::Failed));
+    }
+    let file = match File::open(path) {
+        Ok(file) => file,
+        Err(cause) => {
+            return session
+                .fail(&Failure::new(ErrorKind::File, format!("cannot read {path}: {cause}")));
+        }
+    };
+    session.open_scripts += 1;
+    let done = run(session, Some(path), BufReader::new(file));
+    session.open_scripts -= 1;
+    done
+}

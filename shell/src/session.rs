@@ -1,0 +1,120 @@
+//! One database, and how its results and errors are shown.
+
+use crate::arguments::Arguments;
+use crate::print::number::{duration, grouped};
+use crate::print::{self, Failure, Printer};
+use crate::progress::Progress;
+use ballparkdb::{Database, Params, QueryResult, table_name_for};
+use std::io;
+
+/// Why no more statements are run.
+pub enum Halt {
+    Failed,
+    Quit,
+    Output(io::Error),
+}
+
+impl From<io::Error> for Halt {
+    fn from(cause: io::Error) -> Self {
+        Self::Output(cause)
+    }
+}
+
+pub struct Session {
+    pub database: Database,
+    pub printer: Printer,
+    pub keep_going: bool,
+    pub has_failed: bool,
+    /// How many scripts are open, one inside another.
+    pub open_scripts: usize,
+    progress: Progress,
+}
+
+/// A name as SQL, whatever it holds.
+pub fn quoted(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+impl Session {
+    pub fn new(arguments: &Arguments) -> Self {
+        let progress = Progress::default();
+        let bar = progress.clone();
+        let mut builder = Database::builder().on_load_progress(move |load| bar.show(load));
+        if let Some(threads) = arguments.threads {
+            builder = builder.threads(threads.into());
+        }
+        if let Some(bytes) = arguments.memory_limit {
+            builder = builder.memory_limit(bytes);
+        }
+        let (printer, keep_going) = (Printer::new(arguments.format), arguments.keep_going);
+        Self {
+            database: builder.build(),
+            printer,
+            keep_going,
+            has_failed: false,
+            open_scripts: 0,
+            progress,
+        }
+    }
+
+    /// Runs one statement, and takes any progress bar down afterwards.
+    pub fn query(&self, sql: &str, parameters: impl Params) -> ballparkdb::Result<QueryResult> {
+        let result = self.database.query(sql, parameters);
+        self.progress.clear();
+        result
+    }
+
+    /// Reports a statement's failure, and stops unless told to keep going.
+    pub fn fail(&mut self, failure: &Failure) -> Result<(), Halt> {
+        self.printer.failure(failure)?;
+        self.after_failure()
+    }
+
+    fn after_failure(&mut self) -> Result<(), Halt> {
+        self.has_failed = true;
+        if self.keep_going { Ok(()) } else { Err(Halt::Failed) }
+    }
+
+    /// Reports on a load that the command line asked for. That goes to stderr in every format.
+    fn report_load(&mut self, what: &str, loaded: Result<QueryResult, String>) -> Result<(), Halt> {
+        match loaded {
+            Ok(result) => {
+                print::warnings(&result);
+                let (rows, time) = (grouped(result.rows_affected()), duration(result.elapsed()));
+                print::note(format_args!("{what}: {rows} rows · {time}"));
+                Ok(())
+            }
+            Err(message) => {
+                print::note(format_args!("error: {message}"));
+                self.after_failure()
+            }
+        }
+    }
+
+    pub fn load_file(&mut self, path: &str) -> Result<(), Halt> {
+        let name = Some(table_name_for(path)).filter(|name| !name.is_empty()).unwrap_or("data");
+        let loaded = if self
+            .database
+            .tables()
+            .iter()
+            .any(|table| table.name().eq_ignore_ascii_case(name))
+        {
+            Err(format!(
+                "{path} would be a second table called {name:?}; load it with CREATE TABLE or COPY"
+            ))
+        } else {
+            let sql =
+                format!("CREATE TABLE {} AS FROM '{}'", quoted(name), path.replace('\'', "''"));
+            self.query(&sql, ()).map_err(|error| error.message().into())
+        };
+        self.report_load(name, loaded)
+    }
+
+    pub fn generate_tpch(&mut self, scale: f64) -> Result<(), Halt> {
+        let generated = self.query("CALL dbgen(sf = ?)", [scale]);
+        self.report_load(
+            &format!("TPC-H at scale {scale}"),
+            generated.map_err(|error| error.message().into()),
+        )
+    }
+}
