@@ -113,12 +113,13 @@ impl Pipeline {
         })
     }
 
-    /// The indexes that the pipeline's own joins use.
-    pub fn indexes(&self) -> impl Iterator<Item = (&Arc<Table>, &IndexKey)> {
-        self.joins().filter_map(|join| match &join.inner {
-            Inner::Index { scan, key } => Some((&scan.table, key)),
-            Inner::Hash { .. } => None,
-        })
+    /// The indexes that the pipeline's joins use, and those that fill their hash tables.
+    pub fn indexes(&self) -> Vec<(Arc<Table>, IndexKey)> {
+        let of_join = |join: &Join| match &join.inner {
+            Inner::Index { scan, key } => vec![(Arc::clone(&scan.table), key.clone())],
+            Inner::Hash { input, .. } => input.indexes(),
+        };
+        self.joins().flat_map(of_join).collect()
     }
 }
 

@@ -102,6 +102,14 @@ impl Block {
         Self { relations: vec![relation], conditions: Vec::new(), outputs }
     }
 
+    /// The relation that this block gives unchanged, if that is all it does.
+    pub fn as_whole_relation(&self) -> Option<&Relation> {
+        let ([only], []) = (&self.relations[..], &self.conditions[..]) else { return None };
+        let columns = (0..only.columns.len()).map(|index| only.column(index));
+        (self.outputs.len() == columns.len() && columns.zip(&self.outputs).all(|(a, b)| a == *b))
+            .then_some(only)
+    }
+
     /// Adds a condition, split at its ANDs.
     pub fn require(&mut self, condition: Expr) {
         match condition.kind {

@@ -1,7 +1,7 @@
 //! One database, and how its results and errors are shown.
 
 use crate::arguments::Arguments;
-use crate::print::number::{duration, grouped};
+use crate::print::number::{duration, rows};
 use crate::print::{self, Failure, Printer};
 use crate::progress::Progress;
 use ballparkdb::{Database, Params, QueryResult, table_name_for};
@@ -80,8 +80,8 @@ impl Session {
         match loaded {
             Ok(result) => {
                 print::warnings(&result);
-                let (rows, time) = (grouped(result.rows_affected()), duration(result.elapsed()));
-                print::note(format_args!("{what}: {rows} rows · {time}"));
+                let (rows, time) = (rows(result.rows_affected()), duration(result.elapsed()));
+                print::note(format_args!("{what}: {rows} · {time}"));
                 Ok(())
             }
             Err(message) => {

@@ -16,7 +16,7 @@ use ballparkdb_sampler::{Confidence, Goal, Interval, Method, Next};
 use std::sync::Arc;
 
 /// The time to draw, test and hash a sampled row, in nanoseconds.
-const ROW_COST: f64 = 40.0;
+const ROW_COST: f64 = 80.0;
 
 #[derive(Debug)]
 pub struct PointsPlan {
@@ -25,6 +25,8 @@ pub struct PointsPlan {
     pub pipeline: Arc<Pipeline>,
     /// Both directions of each equality between two scans.
     pub edges: Vec<KeyEdge>,
+    /// The estimated time for each sampled row, beyond drawing and hashing it.
+    pub row_cost: f64,
     /// The estimated time that the joins' pairs would take if every row were sampled.
     pub pair_cost: f64,
 }
@@ -111,7 +113,8 @@ impl Sample for Points<'_> {
             .iter()
             .zip(&self.draws)
             .map(|(&size, draw)| size as f64 / draw.rows.max(1) as f64);
-        sizes.iter().sum::<u64>() as f64 * ROW_COST + shares.product::<f64>() * self.plan.pair_cost
+        sizes.iter().sum::<u64>() as f64 * (ROW_COST + self.plan.row_cost)
+            + shares.product::<f64>() * self.plan.pair_cost
     }
 
     async fn grow_to(&mut self, sizes: &[u64], context: &Context) -> Result<()> {

@@ -45,18 +45,36 @@ pub fn null_spelling(cell: Cell, text: &[u8]) -> Option<usize> {
     NULL_SPELLINGS.iter().position(|spelling| !cell.quoted && spelling.as_bytes() == trimmed)
 }
 
-#[derive(Clone, Copy, Debug)]
+/// Whether a cell is digits with the marks of an amount or a date, such as `$1,234.50` or `31/01/2024`.
+fn resembles_number(cell: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(cell);
+    let text = text.trim_matches(|c| "()-−+$€£¥% ".contains(c));
+    let is_mark = |c: char| ",./' \u{a0}\u{202f}".contains(c);
+    text.starts_with(char::is_numeric) && text.chars().all(|c| c.is_numeric() || is_mark(c))
+}
+
+#[derive(Clone, Debug)]
 pub struct Evidence {
     /// A bit for each candidate that fits every value.
     fitting: u8,
     pub has_value: bool,
     /// A bit for each NULL spelling seen.
     pub spellings: u8,
+    /// The values that are or resemble numbers and dates, less those that do not.
+    numeric_lead: i64,
+    /// The first value of no candidate type, identifiers aside.
+    first_text: Option<String>,
 }
 
 impl Default for Evidence {
     fn default() -> Self {
-        Self { fitting: (1 << CANDIDATES.len()) - 1, has_value: false, spellings: 0 }
+        Self {
+            fitting: (1 << CANDIDATES.len()) - 1,
+            has_value: false,
+            spellings: 0,
+            numeric_lead: 0,
+            first_text: None,
+        }
     }
 }
 
@@ -86,28 +104,42 @@ impl Evidence {
                     evidence.fitting &= !(1 << bit);
                 }
             }
+            let is_plain = !evidence.is_text()
+                || is_identifier(raw) && text::parse_integer(raw).is_some()
+                || CANDIDATES.into_iter().any(|ty| read_plainly(raw, ty).is_some());
+            evidence.numeric_lead += if is_plain || resembles_number(raw) { 1 } else { -1 };
+            if !is_plain && evidence.first_text.is_none() {
+                evidence.first_text = Some(text::quoted(raw));
+            }
         }
         evidence
     }
 
     #[must_use]
-    pub fn and(self, other: Self) -> Self {
+    pub fn and(&self, other: &Self) -> Self {
         Self {
             fitting: self.fitting & other.fitting,
             has_value: self.has_value | other.has_value,
             spellings: self.spellings | other.spellings,
+            numeric_lead: self.numeric_lead + other.numeric_lead,
+            first_text: self.first_text.clone().or_else(|| other.first_text.clone()),
         }
     }
 
-    pub fn is_text(self) -> bool {
+    /// A value that makes text of a column which is mostly numbers or dates.
+    pub fn spoiler(&self) -> Option<&str> {
+        self.first_text.as_deref().filter(|_| self.numeric_lead > 0)
+    }
+
+    pub fn is_text(&self) -> bool {
         self.fitting == 0
     }
 
-    pub fn is_typed(self) -> bool {
+    pub fn is_typed(&self) -> bool {
         self.has_value && !self.is_text()
     }
 
-    pub fn data_type(self) -> DataType {
+    pub fn data_type(&self) -> DataType {
         if self.is_typed() {
             CANDIDATES[self.fitting.trailing_zeros() as usize]
         } else {

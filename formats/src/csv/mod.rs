@@ -92,7 +92,7 @@ pub async fn load(
             }
             loaded => {
                 let warnings =
-                    layout.warning(&input.path).into_iter().chain(schema.warning(&input.path));
+                    layout.warning(&input.path).into_iter().chain(schema.warnings(&input.path));
                 return Ok(Loaded { warnings: warnings.collect(), ..loaded? });
             }
         }

@@ -77,7 +77,7 @@ impl Schema {
 
     /// A first row is data only if it has a number or date, and no name over a column of them.
     fn is_header(&self, first: &[Evidence]) -> bool {
-        let pairs = || self.columns.iter().map(|column| column.evidence).zip(first.iter().copied());
+        let pairs = || self.columns.iter().map(|column| &column.evidence).zip(first);
         pairs().any(|(below, first)| below.is_typed() && first.and(below).is_text())
             || !pairs().any(|(below, first)| first.is_typed() && first.and(below).is_typed())
     }
@@ -108,7 +108,7 @@ impl Schema {
     }
 
     pub fn learn(&mut self, evidence: &[Evidence]) {
-        for (column, &more) in self.columns.iter_mut().zip(evidence) {
+        for (column, more) in self.columns.iter_mut().zip(evidence) {
             column.evidence = column.evidence.and(more);
         }
     }
@@ -141,12 +141,22 @@ impl Schema {
         self.columns.iter().map(field).collect()
     }
 
-    pub fn warning(&self, path: &str) -> Option<Warning> {
+    pub fn warnings(&self, path: &str) -> Vec<Warning> {
         let spellings = self.detected_nulls().join(" and ");
         let message = format!(
             "{path}: {spellings} read as NULL in every column; nullstr = '' keeps it as text"
         );
-        (!spellings.is_empty()).then_some(Warning { code: "null_spelling", message })
+        let nulls = (!spellings.is_empty()).then_some(Warning { code: "null_spelling", message });
+        let kept_as_text = |column: &Column| {
+            let value = column.evidence.spoiler().filter(|_| column.declared.is_none())?;
+            let message = format!(
+                "{path}: column {:?} looks like numbers or dates, but is VARCHAR because of values \
+                 such as {value}; if that means NULL, name it in nullstr",
+                column.name
+            );
+            Some(Warning { code: "kept_as_text", message })
+        };
+        nulls.into_iter().chain(self.columns.iter().filter_map(kept_as_text)).collect()
     }
 }
 

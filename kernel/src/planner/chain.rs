@@ -31,11 +31,19 @@ pub struct Chain {
 }
 
 /// What a join needs besides its inner side.
+#[derive(Clone)]
 pub struct Link {
     pub kind: JoinKind,
     pub keys: Vec<Expr>,
     pub nulls_match: bool,
     pub residual: Vec<Expr>,
+}
+
+impl Link {
+    /// Matches whole rows, as set operations do.
+    pub fn on_row(kind: JoinKind, row: &[Expr]) -> Self {
+        Self { kind, keys: row.to_vec(), nulls_match: true, residual: Vec::new() }
+    }
 }
 
 impl Chain {
@@ -53,6 +61,9 @@ impl Chain {
         let (operators, fetched, times, over) = Default::default();
         let mut chain = Self { source, operators, addressed, fetched, times, over };
         leaf.filters.iter().for_each(|filter| chain.filter(filter.clone()));
+        if let Some(repeats) = &leaf.repeats {
+            chain.look_up(&repeats.leaf, repeats.key.clone(), repeats.link.clone());
+        }
         chain
     }
 

@@ -31,19 +31,25 @@ pub enum Sampled {
 }
 
 impl Graph {
-    /// Cost times variance: the time for the rows that a sample of the order's root would need.
-    fn sampling_cost(&self, order: &Order, accuracy: &Accuracy) -> f64 {
+    /// The rows that a sample of the order's root is expected to need.
+    fn rows_needed(&self, order: &Order, accuracy: &Accuracy) -> f64 {
         let root = &self.leaves[order.root];
         let share_of_hits =
             order.steps.iter().fold(root.selectivity(), |share, step| share * step.growth.min(1.0));
         // A row with many matches is taken to vary about as much as its mean.
         let spread = if order.steps.iter().any(|step| step.growth > 1.5) { 2.0 } else { 1.0 };
         let e = accuracy.bound.relative.unwrap_or(TYPICAL_ERROR);
-        let rows = ((2.0 / e).powi(2) * (spread / share_of_hits - 1.0)).max(PILOT_ROWS as f64);
+        ((2.0 / e).powi(2) * (spread / share_of_hits - 1.0)).max(PILOT_ROWS as f64).min(root.rows)
+    }
+
+    /// Cost times variance: the time for the rows needed. Before it comes whether that is most of the
+    /// table, and so no sample at all: such a plan cannot stop early.
+    fn sampling_cost(&self, order: &Order, accuracy: &Accuracy) -> (bool, f64) {
+        let (root, rows) = (&self.leaves[order.root], self.rows_needed(order, accuracy));
         let indexed = order.steps.iter().filter(|step| step.index.is_some());
         let rent: f64 =
             indexed.map(|step| self.leaves[step.leaf].rows * INDEX_BUILD_COST * INDEX_RENT).sum();
-        order.startup_cost + rent + order.cost_per_row * rows.min(root.rows)
+        (rows > root.rows / 2.0, order.startup_cost + rent + order.cost_per_row * rows)
     }
 }
 
@@ -72,23 +78,30 @@ impl Planner {
             None => (Arc::clone(&exact), &[][..]),
         };
         let priced = |root| {
-            let order = graph.order_from(root, Indexes::Any);
+            let order = graph.order_from(root, Indexes::Any { share: 0.0 });
             (graph.sampling_cost(&order, accuracy), order)
         };
         let orders = graph.roots(|leaf| leaf.scan().is_some()).into_iter().map(priced);
-        let Some((_, order)) = orders.min_by(|a, b| a.0.total_cmp(&b.0)) else {
+        let Some((_, mut order)) =
+            orders.min_by(|(a, _), (b, _)| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)))
+        else {
             return Ok(Sampled::Impossible(
                 "its rows come from a LIMIT, an aggregate, a generated table or an INTERSECT of computed rows",
             ));
         };
-        let urn = self.urn(&graph, &order, checks)?;
-        let mut indexes: Vec<_> =
-            urn.pipeline.indexes().map(|(table, key)| (Arc::clone(table), key.clone())).collect();
-
-        let is_single = graph.leaves.len() == 1 && checks.is_empty();
         let is_large = |leaf: usize| graph.leaves[leaf].rows > LARGE_UNINDEXED_ROWS;
         let lacks_index =
             order.steps.iter().any(|step| step.index.is_none() && is_large(step.leaf));
+        // A hash table must be whole before the first row, which a deadline may not allow.
+        if time_left.is_none() && !order.steps.is_empty() {
+            let share =
+                graph.rows_needed(&order, accuracy) / graph.leaves[order.root].rows.max(1.0);
+            order = graph.order_from(order.root, Indexes::Any { share });
+        }
+        let urn = self.urn(&graph, &order, checks)?;
+        let mut indexes = urn.pipeline.indexes();
+
+        let is_single = graph.leaves.len() == 1 && checks.is_empty();
         let lacks_time = time_left.is_some_and(|left| {
             let values =
                 indexes.iter().map(|(table, key)| table.unindexed_rows(key) * key.columns.len());
@@ -96,19 +109,15 @@ impl Planner {
         });
         let (design, sampling) = match accuracy.sampling {
             Sampling::Auto if is_single => (Design::Urn(urn), Sampling::Random),
-            Sampling::Auto if lacks_index || lacks_time => match self.points(block, &exact)? {
+            Sampling::Auto if lacks_index || lacks_time => match self.points(block)? {
                 Ok(points) => (Design::Points(points), Sampling::Points),
                 Err(_) => (Design::Urn(urn), Sampling::Urn),
             },
             Sampling::Auto => (Design::Urn(urn), Sampling::Urn),
             // The points of one table are its rows.
-            Sampling::Points if !is_single => match self.points(block, &exact)? {
+            Sampling::Points if !is_single => match self.points(block)? {
                 Ok(points) => {
-                    indexes = points
-                        .pipeline
-                        .indexes()
-                        .map(|(table, key)| (Arc::clone(table), key.clone()))
-                        .collect();
+                    indexes = points.pipeline.indexes();
                     (Design::Points(points), Sampling::Points)
                 }
                 Err(reason) => return Ok(Sampled::Impossible(reason)),

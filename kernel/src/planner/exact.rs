@@ -29,7 +29,13 @@ pub(super) struct Joined {
 impl Planner {
     /// The rows of a block; in load order, if it reads one table.
     pub fn select(&mut self, block: &Block) -> Result<Query> {
-        Ok(self.slice(block, None, 0)?.query)
+        match block.as_whole_relation() {
+            // Its rows are the result, and need no copying.
+            Some(only) if !only.source.inputs().is_empty() => {
+                Ok(self.subquery(only, &only.columns.iter().copied().collect())?.0.query)
+            }
+            _ => Ok(self.slice(block, None, 0)?.query),
+        }
     }
 
     pub(super) fn join(&mut self, block: &Block, in_load_order: bool) -> Result<Joined> {
@@ -63,12 +69,7 @@ impl Planner {
         for block in &blocks[1..] {
             let other = self.join(block, false)?;
             (first.rows, first.cost) = (first.rows.min(other.rows), first.cost + 2.0 * other.cost);
-            let link = Link {
-                kind: JoinKind::Semi,
-                keys: first.outputs.clone(),
-                nulls_match: true,
-                residual: Vec::new(),
-            };
+            let link = Link::on_row(JoinKind::Semi, &first.outputs);
             first.chain.join_hashed(
                 other.chain.finish(other.outputs, other.cost_per_row),
                 Vec::new(),

@@ -1,6 +1,7 @@
 //! A block as a join graph: leaves with their own conditions, and edges between them.
 
 use super::Planner;
+use super::intersection::Lookup;
 use crate::logical::{self, Block, Relation};
 use ballparkdb_catalog::{Physical, Result};
 use ballparkdb_exec::{ColumnId, ColumnSet, Comparison, Expr, ExprKind, Source, TableScan};
@@ -31,6 +32,8 @@ pub struct Leaf {
     pub filter_selectivity: f64,
     /// The time before its first row, for a subquery.
     pub startup_cost: f64,
+    /// For an operand of an intersection that is sampled by points: counts the rows equal to each.
+    pub repeats: Option<Box<Lookup>>,
 }
 
 pub struct Edge {
@@ -89,6 +92,7 @@ impl Leaf {
     pub fn has(&self, column: ColumnId) -> bool {
         self.relation.position(column).is_some()
             || self.scan().is_some_and(|scan| column == scan.address || column == scan.origin)
+            || self.repeats.as_ref().is_some_and(|repeats| repeats.count_column() == Some(column))
     }
 }
 
@@ -179,6 +183,7 @@ impl Planner {
             scan_selectivity,
             filter_selectivity,
             startup_cost,
+            repeats: None,
         })
     }
 }

@@ -5,9 +5,10 @@
 
 use super::Planner;
 use super::chain::{Chain, Link};
+use super::graph::Leaf;
 use crate::logical::{Block, Relation, Source};
 use ballparkdb_catalog::{IndexKey, Result};
-use ballparkdb_exec::{Expr, ExprKind, JoinKind};
+use ballparkdb_exec::{ColumnId, Expr, ExprKind, JoinKind};
 use std::sync::Arc;
 
 /// A block in which tables stand in for the intersections, and what makes up the difference.
@@ -87,59 +88,70 @@ impl Unfolded {
     }
 }
 
+/// A lookup in an index on a table's columns.
+pub struct Lookup {
+    pub leaf: Leaf,
+    pub key: IndexKey,
+    pub link: Link,
+    /// The time for each row that is looked up.
+    pub cost: f64,
+}
+
 impl Planner {
+    /// The check as an index lookup; `None` if its operand is not a table's columns.
+    pub(super) fn lookup(
+        &mut self,
+        Check { keys, operand, is_own }: &Check,
+    ) -> Result<Option<Lookup>> {
+        const KEY_COST: f64 = 20.0;
+        const MATCH_COST: f64 = 4.0;
+        let Some((relation, columns)) = as_table_columns(operand) else { return Ok(None) };
+        let Source::Table { table, name, .. } = &relation.source else { unreachable!("a table") };
+        // The chain may hold this table's columns already, so the lookup takes new ids.
+        let copy = Relation::table(table, name.clone(), &mut self.ids);
+        self.copies.extend(copy.columns.iter().copied().zip(relation.columns.iter().copied()));
+        let mut block =
+            Block { conditions: operand.conditions.clone(), ..Block::of(Arc::clone(&copy)) };
+        for condition in &mut block.conditions {
+            condition.rename(&|id| relation.position(id).map(|at| copy.columns[at]));
+        }
+        let mut cost = KEY_COST * keys.len() as f64;
+        if !block.conditions.is_empty() {
+            let distinct: f64 =
+                columns.iter().map(|&column| table.distinct_bound(column).max(1) as f64).product();
+            cost += MATCH_COST * (table.stored_rows() as f64 / distinct).max(1.0);
+        }
+        let kind = if *is_own { JoinKind::Count(self.ids.next()) } else { JoinKind::Semi };
+        let leaf = self.graph(&block)?.leaves.remove(0);
+        Ok(Some(Lookup {
+            leaf,
+            key: IndexKey { columns, nulls_match: true },
+            link: Link::on_row(kind, keys),
+            cost,
+        }))
+    }
+
     /// Adds the checks to a chain. Returns their time before the first row, and for each row.
     pub(super) fn add_checks(&mut self, chain: &mut Chain, checks: &[Check]) -> Result<(f64, f64)> {
-        const LOOKUP_COST: f64 = 20.0;
-        const MATCH_COST: f64 = 4.0;
         let (mut startup_cost, mut cost_per_row) = (0.0, 0.0);
-        for Check { keys, operand, is_own } in checks {
-            let mut link = Link {
-                kind: JoinKind::Semi,
-                keys: keys.clone(),
-                nulls_match: true,
-                residual: Vec::new(),
-            };
-            cost_per_row += LOOKUP_COST * keys.len() as f64;
-            if *is_own {
-                let repeats = self.ids.next();
-                chain.over.push(repeats);
-                link.kind = JoinKind::Count(repeats);
-            }
-            let Some((relation, columns)) = as_table_columns(operand) else {
-                let other = self.join(operand, false)?;
+        for check in checks {
+            if let Some(lookup) = self.lookup(check)? {
+                cost_per_row += lookup.cost;
+                chain.over.extend(lookup.count_column());
+                chain.look_up(&lookup.leaf, lookup.key, lookup.link);
+            } else {
+                let other = self.join(&check.operand, false)?;
                 startup_cost += other.cost;
-                chain.join_hashed(
-                    other.chain.finish(other.outputs, other.cost_per_row),
-                    Vec::new(),
-                    link,
-                );
-                continue;
-            };
-            let Source::Table { table, name, .. } = &relation.source else {
-                unreachable!("a table")
-            };
-            // The chain may hold this table's columns already, so the lookup takes new ids.
-            let copy = Relation::table(table, name.clone(), &mut self.ids);
-            self.copies.extend(copy.columns.iter().copied().zip(relation.columns.iter().copied()));
-            let mut block =
-                Block { conditions: operand.conditions.clone(), ..Block::of(Arc::clone(&copy)) };
-            block.exprs_mut().for_each(|expr| {
-                expr.rename(&|id| relation.position(id).map(|at| copy.columns[at]))
-            });
-            if !block.conditions.is_empty() {
-                let distinct: f64 = columns
-                    .iter()
-                    .map(|&column| table.distinct_bound(column).max(1) as f64)
-                    .product();
-                cost_per_row += MATCH_COST * (table.stored_rows() as f64 / distinct).max(1.0);
+                let input = other.chain.finish(other.outputs, other.cost_per_row);
+                chain.join_hashed(input, Vec::new(), Link::on_row(JoinKind::Semi, &check.keys));
             }
-            chain.look_up(
-                &self.graph(&block)?.leaves[0],
-                IndexKey { columns, nulls_match: true },
-                link,
-            );
         }
         Ok((startup_cost, cost_per_row))
+    }
+}
+
+impl Lookup {
+    pub fn count_column(&self) -> Option<ColumnId> {
+        if let JoinKind::Count(column) = self.link.kind { Some(column) } else { None }
     }
 }

@@ -18,13 +18,16 @@ const CACHED_ROWS: f64 = 500_000.0;
 const ROOTS_TRIED: usize = 6;
 
 /// Which indexes a plan may use.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Indexes {
     None,
     /// Those from `CREATE INDEX`, where they beat hashing.
     Declared,
-    /// Any, as if it existed: a sample cannot afford to read the other tables.
-    Any,
+    /// Any, as if it existed, for a pipeline that reads this share of its root. Hashing reads the
+    /// whole inner table, so it must be clearly cheaper to be chosen.
+    Any {
+        share: f64,
+    },
 }
 
 /// One leaf joining those before it.
@@ -145,12 +148,10 @@ impl Graph {
         match self.index_for(leaf, &keys, nulls_match, indexes) {
             Some((index, keys)) => {
                 let indexed = self.priced(leaf, &edges, &keys, Some(index));
-                let total = |step: &Step| step.startup_cost + entering * step.cost_per_row;
-                if indexes == Indexes::Any || total(&indexed) < total(&hashed) {
-                    indexed
-                } else {
-                    hashed
-                }
+                let (share, margin) =
+                    if let Indexes::Any { share } = indexes { (share, 2.0) } else { (1.0, 1.0) };
+                let total = |step: &Step| step.startup_cost + share * entering * step.cost_per_row;
+                if total(&indexed) < margin * total(&hashed) { indexed } else { hashed }
             }
             None => hashed,
         }
@@ -182,7 +183,9 @@ impl Graph {
             {
                 Some(declared)
             }
-            _ => covered(IndexKey { columns, nulls_match }).filter(|_| indexes == Indexes::Any),
+            _ => {
+                covered(IndexKey { columns, nulls_match }).filter(|_| indexes != Indexes::Declared)
+            }
         }
     }
 

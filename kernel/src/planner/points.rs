@@ -2,7 +2,7 @@
 
 use super::Planner;
 use super::chain::{Chain, read_leaf};
-use super::graph::Graph;
+use super::graph::{Graph, Leaf};
 use super::intersection::unfold;
 use super::order::Indexes;
 use crate::logical::Block;
@@ -42,17 +42,10 @@ impl Graph {
 }
 
 impl Planner {
-    /// The plan, or the reason that there is none. `graph` is the block's.
-    pub(super) fn points(
-        &mut self,
-        block: &Block,
-        graph: &Graph,
-    ) -> Result<Result<PointsPlan, &'static str>> {
+    /// The plan, or the reason that there is none.
+    pub(super) fn points(&mut self, block: &Block) -> Result<Result<PointsPlan, &'static str>> {
         let unfolded = unfold(block, true);
-        let own_graph =
-            unfolded.as_ref().map(|unfolded| self.graph(&unfolded.block)).transpose()?;
-        let graph = own_graph.as_ref().unwrap_or(graph);
-        let checks = unfolded.as_ref().map_or(&[][..], |unfolded| &unfolded.checks);
+        let mut graph = self.graph(unfolded.as_ref().map_or(block, |unfolded| &unfolded.block))?;
         let Some(scans) =
             graph.leaves.iter().map(|leaf| leaf.scan().cloned()).collect::<Option<Vec<Arc<_>>>>()
         else {
@@ -64,19 +57,32 @@ impl Planner {
             const _: () = assert!(MAX_POINT_TABLES == 8, "the message names the limit");
             return Ok(Err("points are limited to 8 tables; use SAMPLING urn"));
         }
-        let origins = || scans.iter().map(|scan| Expr::column(scan.origin, DataType::BigInt));
-        let checked = checks.iter().flat_map(|check| &check.keys);
+        let edges = graph.key_edges();
+        // Repeats are counted before the join, which would multiply the lookups by their number.
+        let (mut repeats, mut row_cost) = (Vec::new(), 0.0);
+        for check in unfolded.iter().flat_map(|unfolded| &unfolded.checks) {
+            let lookup = self.lookup(check)?.expect("points unfold only plain operands");
+            let is_own =
+                |leaf: &&mut Leaf| check.keys[0].as_column().is_some_and(|key| leaf.has(key));
+            let leaf = graph.leaves.iter_mut().find(is_own).expect("the operand is a leaf");
+            row_cost += leaf.selectivity() * lookup.cost / scans.len() as f64;
+            repeats.extend(lookup.count_column());
+            leaf.repeats = Some(lookup.into());
+        }
+        let column = |id| Expr::column(id, DataType::BigInt);
+        let origins = || scans.iter().map(|scan| column(scan.origin));
+        let weights = repeats.iter().copied().map(column);
         let later: Vec<Expr> =
-            graph.outputs.iter().chain(checked).cloned().chain(origins()).collect();
+            graph.outputs.iter().cloned().chain(weights).chain(origins()).collect();
         let order = graph.cheapest_order(Indexes::None);
         let mut chain = Chain::from(&graph.leaves[order.root], false);
-        self.add_joins(&mut chain, graph, &order, &later, false);
-        let (_, check_cost) = self.add_checks(&mut chain, checks)?;
+        self.add_joins(&mut chain, &graph, &order, &later, false);
+        chain.over = repeats;
         let mut outputs = chain.count_values(&graph.outputs)?;
         outputs.extend(origins());
-        let pair_cost = order.cost_per_row * graph.leaves[order.root].rows
-            + order.rows * (JOINED_ROW_COST + check_cost);
+        let pair_cost =
+            order.cost_per_row * graph.leaves[order.root].rows + order.rows * JOINED_ROW_COST;
         let pipeline = chain.finish(outputs, order.cost_per_row);
-        Ok(Ok(PointsPlan { scans, pipeline, edges: graph.key_edges(), pair_cost }))
+        Ok(Ok(PointsPlan { scans, pipeline, edges, row_cost, pair_cost }))
     }
 }

@@ -34,15 +34,8 @@ pub enum Route {
 
 /// The block that computes a query's outputs from its aggregates, under any `LIMIT` that leaves a row.
 fn under_limit(block: &Block) -> &Block {
-    match &block.relations[..] {
-        [only] if block.conditions.is_empty() => match &only.source {
-            Source::Slice { input, limit: None | Some(1..), offset: 0 }
-                if block.outputs == Block::of(only.clone()).outputs =>
-            {
-                under_limit(input)
-            }
-            _ => block,
-        },
+    match block.as_whole_relation().map(|only| &only.source) {
+        Some(Source::Slice { input, limit: None | Some(1..), offset: 0 }) => under_limit(input),
         _ => block,
     }
 }
@@ -259,7 +252,7 @@ impl PlannedEstimate {
         {
             let name = &self.fields[column].name;
             let message = format!(
-                "{name} was computed exactly, which cost less than the sample that it needs"
+                "{name} was computed exactly: its bound needs so many rows that sampling would not be faster"
             );
             warnings.push(Warning { code: "finished_exactly", message });
         }

@@ -16,6 +16,10 @@ pub fn grouped(number: impl Display) -> String {
     text
 }
 
+pub fn rows(count: u64) -> String {
+    format!("{} row{}", grouped(count), if count == 1 { "" } else { "s" })
+}
+
 /// The decimal places that show two significant digits.
 fn places(number: f64) -> usize {
     if number > 0.0 { (1.0 - number.log10().floor()).clamp(0.0, 12.0) as usize } else { 0 }

@@ -1,6 +1,6 @@
 //! Results for people. A terminal gets what fits; anything else gets every row, as it is formatted.
 
-use super::number::{duration, estimate, grouped, share};
+use super::number::{duration, estimate, rows, share};
 use super::printable;
 use ballparkdb::{Column, QueryResult, Row, Stop, Type, Value};
 use console::{Alignment, measure_text_width, pad_str, truncate_str};
@@ -125,10 +125,6 @@ pub fn result(
         notes.push(format!("{} of {} columns fit", layout.columns.len(), names.len()));
     }
     writeln!(out, "{} · {}", notes.join(" · "), duration(result.elapsed()))
-}
-
-fn rows(count: u64) -> String {
-    format!("{} row{}", grouped(count), if count == 1 { "" } else { "s" })
 }
 
 fn estimate_notes(result: &QueryResult) -> Option<Vec<String>> {

@@ -1,0 +1,71 @@
+"""Ballpark and DuckDB behind one interface, each timing a statement from its text to its result."""
+
+import json
+import subprocess
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import duckdb
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+@dataclass(frozen=True)
+class Answer:
+    rows: list[list[Any]]
+    milliseconds: float
+    rows_read: int = 0
+
+
+def load_statement(file: Path) -> str:
+    literal = str(file).replace("'", "''")
+    return f"CREATE TABLE \"{file.stem}\" AS FROM '{literal}'"
+
+
+class Ballpark:
+    """The release build, in a conversation over a pipe."""
+
+    def __init__(self, threads: int) -> None:
+        subprocess.run(
+            ["cargo", "build", "--quiet", "--release", "--bin", "ballpark"],
+            cwd=ROOT,
+            check=True,
+        )
+        program = ROOT / "target" / "release" / "ballpark"
+        self.process = subprocess.Popen(
+            [str(program), "--format", "json", "--threads", str(threads)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+
+    def run(self, sql: str) -> Answer:
+        assert self.process.stdin and self.process.stdout
+        self.process.stdin.write(sql + ";\n")
+        self.process.stdin.flush()
+        reply = json.loads(self.process.stdout.readline())
+        if "error" in reply:
+            raise RuntimeError(f"{reply['error']['message']}\n{sql}")
+        rows_read = reply.get("estimate", {}).get("rows_read", 0)
+        return Answer(reply["rows"], reply["elapsed_ms"], rows_read)
+
+    def close(self) -> None:
+        self.process.communicate()
+
+
+class DuckDB:
+    """In memory, with default tables."""
+
+    def __init__(self, threads: int) -> None:
+        self.connection = duckdb.connect(config={"threads": threads})
+        self.connection.execute("SET enable_progress_bar = false")
+
+    def run(self, sql: str) -> Answer:
+        start = time.perf_counter()
+        rows = self.connection.execute(sql).fetchall()
+        return Answer([list(row) for row in rows], (time.perf_counter() - start) * 1e3)
+
+    def close(self) -> None:
+        self.connection.close()

@@ -1,0 +1,184 @@
+//! The program, as a script or another program uses it.
+
+use serde_json::{Value, json};
+use std::io::{BufRead, BufReader, Write};
+use std::process::{Child, Command, Stdio};
+use tempfile::TempDir;
+
+struct Finished {
+    code: i32,
+    out: String,
+    err: String,
+}
+
+fn start(folder: &TempDir, arguments: &[&str]) -> Child {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_ballpark"));
+    command.current_dir(folder).args(arguments);
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
+}
+
+fn ballpark_with(files: &[(&str, &str)], arguments: &[&str], input: &str) -> Finished {
+    let folder = TempDir::new().unwrap();
+    files.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
+    let mut child = start(&folder, arguments);
+    child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
+    let output = child.wait_with_output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    Finished {
+        code: output.status.code().unwrap(),
+        out: text(output.stdout),
+        err: text(output.stderr),
+    }
+}
+
+fn ballpark(arguments: &[&str]) -> Finished {
+    ballpark_with(&[], arguments, "")
+}
+
+const ESTIMATE: &str = "CREATE TABLE t AS FROM range(1000000); ESTIMATE COUNT(*) AS n FROM t WHERE range % 4 = 0 SEED 1";
+
+#[test]
+fn files_become_tables_whatever_they_are_called() {
+    let files = [("it's \"odd\".csv", "a\n1\n2\n"), ("order.tsv", "a\tb\n2\tx\n")];
+    let sql = r#"SELECT b FROM "it's ""odd""" JOIN "order" USING (a)"#;
+    let run = ballpark_with(&files, &[files[0].0, files[1].0, "--format", "csv", "-c", sql], "");
+    assert_eq!((run.code, run.out.as_str()), (0, "b\nx\n"));
+    assert!(run.err.contains("order: 1 row"), "{}", run.err);
+}
+
+#[test]
+fn an_estimate_in_each_format() {
+    let table = ballpark(&["-c", ESTIMATE]).out;
+    assert!(
+        table.contains(",000 ± ") && table.contains("95% confidence · bound met · read 0."),
+        "{table}"
+    );
+
+    let lines = ballpark(&["--format", "json", "-c", ESTIMATE]).out;
+    let [created, reply] =
+        &lines.lines().map(|line| line.parse().unwrap()).collect::<Vec<Value>>()[..]
+    else {
+        panic!("{lines}")
+    };
+    assert_eq!(
+        (&created["rows_affected"], &created["rows"], created.get("estimate")),
+        (&json!(1_000_000), &json!([]), None)
+    );
+    assert_eq!(reply["columns"], json!([{"name": "n", "type": "BIGINT", "estimated": true}]));
+    let (cell, report) = (&reply["rows"][0][0], &reply["estimate"]);
+    assert!(
+        cell["status"] == "met"
+            && cell["low"].as_u64() < Some(250_000)
+            && cell["high"].as_u64() > Some(250_000)
+    );
+    for (field, value) in [
+        ("stop", json!("bound_met")),
+        ("method", json!("auto")),
+        ("sampling", json!("random")),
+        ("confidence", json!(0.95)),
+        ("seed", json!(1)),
+        ("rows_total", json!(1_000_000)),
+    ] {
+        assert_eq!(report[field], value);
+    }
+    assert_eq!(
+        report["rows_read"],
+        report["phases"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|phase| phase["rows"].as_u64().unwrap())
+            .sum::<u64>()
+    );
+
+    let csv = ballpark(&["--format", "csv", "-c", ESTIMATE]).out;
+    assert_eq!(
+        csv,
+        format!("n,n_low,n_high\n{},{},{}\n", cell["value"], cell["low"], cell["high"])
+    );
+}
+
+#[test]
+fn an_interval_that_reaches_zero_is_shown_by_its_ends() {
+    let sql = "CREATE TABLE t AS FROM range(1000000); ESTIMATE COUNT(*) FROM t WHERE range * 2 = 1 WITHIN 5000 ABSOLUTE";
+    // No hits in a pilot of m rows leave room for N z² sqrt(1 - m/N) / m, with z = 2.00465.
+    assert!(ballpark(&["-c", sql]).out.contains("[0, 3,923]"));
+}
+
+#[test]
+fn json_keeps_every_digit_and_spells_dates_in_iso() {
+    let sql = "SELECT 170141183460469231731687303715884105727, 1.10, 1 / 0, TIMESTAMP '2020-01-02 03:04', NULL, '\u{9b}\"'";
+    let out = ballpark(&["--format", "json", "-c", sql]).out;
+    assert!(out.contains(r#"[[170141183460469231731687303715884105727,1.10,"inf","2020-01-02T03:04:00",null,"\u009b\""]]"#), "{out}");
+}
+
+#[test]
+fn control_characters_never_reach_a_table_or_a_message() {
+    let run = ballpark(&["-c", "SELECT '\x1b[2J' AS \"\x07\"; SELECT \"\x1b\""]);
+    assert!(run.out.contains(r"\u{1b}[2J") && !(run.out + &run.err).contains(['\x1b', '\x07']));
+}
+
+#[test]
+fn errors_stop_a_script_and_point_into_it() {
+    let files = [("s.sql", "SELECT 1 AS a; -- ;\n\nSELECT 2 AS a; SELECT nope;\nSELECT 3 AS a")];
+    let stopped = ballpark_with(&files, &["--format", "csv", "-f", "s.sql"], "");
+    assert_eq!((stopped.code, stopped.out.as_str()), (1, "a\n1\na\n2\n"));
+    let caret = " ".repeat(24);
+    assert_eq!(
+        stopped.err,
+        format!(
+            "error: s.sql, line 3, column 23: there is no column \"nope\"\n  SELECT 2 AS a; SELECT nope;\n{caret}^\n"
+        )
+    );
+
+    let kept_going = ballpark_with(&files, &["--format", "json", "--keep-going"], ".read s.sql\n");
+    let replies: Vec<Value> = kept_going.out.lines().map(|line| line.parse().unwrap()).collect();
+    assert_eq!((kept_going.code, replies.len(), kept_going.err.as_str()), (1, 4, ""));
+    assert_eq!(
+        replies[2],
+        json!({"error": {"kind": "name", "message": "there is no column \"nope\"", "line": 3, "column": 23}})
+    );
+}
+
+#[test]
+fn exit_codes() {
+    assert_eq!(ballpark(&["missing.csv", "-c", "SELECT 1"]).code, 1);
+    assert_eq!(ballpark(&["-f", "missing.sql"]).code, 1);
+    for usage in
+        [&["--format", "xml"][..], &["--threads", "0"], &["--memory-limit", "lots"], &["--nope"]]
+    {
+        assert_eq!(ballpark(usage).code, 2);
+    }
+    assert_eq!(ballpark(&["--memory-limit", "1MB", "-c", "FROM range(1000000)"]).code, 1);
+    assert_eq!(ballpark_with(&[("loop.sql", ".read loop.sql\n")], &["-f", "loop.sql"], "").code, 1);
+}
+
+#[test]
+fn a_program_can_hold_a_conversation_over_a_pipe() {
+    let folder = TempDir::new().unwrap();
+    let mut child = start(&folder, &["--format", "json"]);
+    let (mut input, mut output) =
+        (child.stdin.take().unwrap(), BufReader::new(child.stdout.take().unwrap()).lines());
+    for n in 0..3 {
+        writeln!(input, "SELECT\n{n};").unwrap();
+        assert_eq!(output.next().unwrap().unwrap().parse::<Value>().unwrap()["rows"], json!([[n]]));
+    }
+    drop(input);
+    assert!(child.wait().unwrap().success());
+}
+
+#[test]
+fn dot_commands_describe_the_tables() {
+    let schema = "CREATE TABLE t (\n  \"from\" DECIMAL(4,1),\n  b VARCHAR\n);\nCREATE INDEX t_b_idx ON t (b);\n";
+    let script = "CREATE TABLE t (\"from\" DECIMAL(4,1), b TEXT);\nCREATE INDEX ON t (b);\n.schema t\n.format csv\n.tables\n";
+    assert_eq!(ballpark_with(&[], &[], script).out, format!("{schema}table,columns,rows\nt,2,0\n"));
+}
+
+#[test]
+fn the_demo_shows_estimates_beside_exact_answers() {
+    let run = ballpark(&["--demo", "--tpch", "0.05"]);
+    assert_eq!(
+        (run.code, run.out.matches("  estimate ").count(), run.out.matches("  exact ").count()),
+        (0, 4, 4)
+    );
+}

@@ -1,0 +1,205 @@
+//! Reading CSV.
+
+use crate::support::*;
+use ballparkdb::{Database, Error, ErrorKind, QueryResult};
+use std::io::Write;
+use std::sync::{Arc, Mutex};
+use tempfile::NamedTempFile;
+
+pub fn file(bytes: impl AsRef<[u8]>) -> NamedTempFile {
+    let mut file = NamedTempFile::new().unwrap();
+    file.write_all(bytes.as_ref()).unwrap();
+    file
+}
+
+fn read_with(bytes: impl AsRef<[u8]>, options: &str) -> Result<QueryResult, Error> {
+    Database::new()
+        .query(&format!("FROM read_csv(?{options})"), [file(bytes).path().to_str().unwrap()])
+}
+
+fn read(bytes: impl AsRef<[u8]>) -> QueryResult {
+    read_with(bytes, "").unwrap()
+}
+
+const CLEAN: &str = "id,name,score\n1,Ann,2.5\n2,\"B \"\"x\"\"\",\n3,Zoë,-1\n";
+
+#[test]
+fn a_table_reads_the_same_however_it_was_saved() {
+    let gzip = |text: &str| {
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+        encoder.write_all(text.as_bytes()).unwrap();
+        encoder.finish().unwrap()
+    };
+    let mut variants: Vec<Vec<u8>> =
+        [";", "\t", "|", ", "].map(|separator| CLEAN.replace(',', separator).into()).into();
+    variants
+        .extend(["\r\n", "\r", "\n\n"].map(|line_break| CLEAN.replace('\n', line_break).into()));
+    variants.extend(
+        ["\u{feff}", "sep=,\n", "\n\n", "Scores\n\n", "Scores,,\n,,\n"]
+            .map(|above| format!("{above}{CLEAN}").into()),
+    );
+    variants.push(CLEAN.trim_end().into());
+    variants.push(format!("\u{feff}{CLEAN}").encode_utf16().flat_map(u16::to_le_bytes).collect());
+    variants.push([gzip(&CLEAN[..20]), gzip(&CLEAN[20..])].concat());
+    variants.push(zstd::encode_all(CLEAN.as_bytes(), 1).unwrap());
+    for bytes in variants {
+        let (result, text) = (read(&bytes), String::from_utf8_lossy(&bytes));
+        assert_eq!(schema(&result), "id BIGINT, name VARCHAR, score DOUBLE", "{text:?}");
+        assert_eq!(lines(&result), ["1|Ann|2.5", "2|B \"x\"|NULL", "3|Zoë|-1.0"], "{text:?}");
+    }
+}
+
+#[test]
+fn types_are_the_narrowest_that_lose_nothing() {
+    for (cells, ty) in [
+        ("true,FALSE", "BOOLEAN"),
+        ("0,-7", "BIGINT"),
+        ("1,9223372036854775808", "HUGEINT"),
+        ("1,1e3", "DOUBLE"),
+        ("2024-02-29,", "DATE"),
+        ("2024-02-29,2024-02-29T10:00:00Z", "TIMESTAMP"),
+        ("10:00,23:59:59.5", "TIME"),
+        ("007,8", "VARCHAR"),
+        ("+4930123456,1", "VARCHAR"),
+        ("2023-02-29,2024-01-01", "VARCHAR"),
+        (",", "VARCHAR"),
+    ] {
+        assert_eq!(
+            schema(&read(format!("c\n{}\n", cells.replace(',', "\n")))),
+            format!("c {ty}"),
+            "{cells}"
+        );
+    }
+}
+
+#[test]
+fn headers_are_told_from_data_and_made_unique() {
+    assert_eq!(schema(&read("1,x\n2,y\n")), "column0 BIGINT, column1 VARCHAR");
+    assert_eq!(schema(&read(",a,A\n1,x,y\n")), "column0 BIGINT, a VARCHAR, A_1 VARCHAR");
+    assert_eq!(read("a,b\n").row_count(), 0);
+}
+
+#[test]
+fn na_is_null_only_where_numbers_use_it() {
+    let with_numbers = read("country,people\nNA,NA\n\"NA\",3\n");
+    assert_eq!(
+        (lines(&with_numbers), with_numbers.warnings()[0].code()),
+        (vec!["NULL|NULL".into(), "NA|3".into()], "null_spelling")
+    );
+    let without = read("country,people\nNA,2\nZA,60\n");
+    assert_eq!((lines(&without)[0].as_str(), without.warnings().len()), ("NA|2", 0));
+}
+
+#[test]
+fn numbers_that_stay_text_are_pointed_out() {
+    let warnings =
+        |cells: &str| read(format!("c;d\n{}", cells.replace(' ', ";0\n"))).warnings().to_vec();
+    for (cells, culprit) in
+        [("1 #DIV/0! 3 ", "#DIV/0!"), ("2 1,234.50 ", "1,234.50"), ("31/01/2024 ", "31/01/2024")]
+    {
+        assert!(warnings(cells)[0].message().contains(culprit), "{cells}");
+    }
+    assert_eq!([warnings("007 8 "), warnings("a b 3 ")], [[], []]);
+}
+
+#[test]
+fn late_values_change_the_whole_file() {
+    let text = format!("a,b,c,d\n{}2.5,NA,x,7\n", "1,1,NA,\n".repeat(200_000));
+    let result = read(text);
+    assert_eq!(schema(&result), "a DOUBLE, b BIGINT, c VARCHAR, d BIGINT");
+    let lines = lines(&result);
+    assert_eq!((lines[0].as_str(), lines[200_000].as_str()), ("1.0|1|NULL|NULL", "2.5|NULL|x|7"));
+}
+
+#[test]
+fn blocks_are_never_cut_inside_quotes() {
+    let rows: String =
+        (0..60_000).map(|n| format!("{n},5\" disk,\"a\r\n\"\"{n}\"\",\n\"\r\n")).collect();
+    let result = read(format!("n,size,note\r\n{rows}"));
+    assert!(
+        lines(&result).into_iter().eq((0..60_000).map(|n| format!("{n}|5\" disk|a\r\n\"{n}\",\n")))
+    );
+}
+
+#[test]
+fn options_override_detection() {
+    let options = ", delim = ':', nullstr = '-', header = true, skip = 1, types = {'zip': 'VARCHAR'}, encoding = 'latin1'";
+    let result = read_with(b"junk\nzip:2024:city\n10115:-:K\xf6ln\n80331:4:NA\n", options).unwrap();
+    assert_eq!(schema(&result), "zip VARCHAR, 2024 BIGINT, city VARCHAR");
+    assert_eq!(lines(&result), ["10115|NULL|Köln", "80331|4|NA"]);
+}
+
+#[test]
+fn a_bad_file_names_its_line_and_cause() {
+    let many = "1,\"two\nlines\"\n".repeat(100_000);
+    for (text, options, expected) in [
+        (
+            b"a,b\n1,2\n3\n4,5\n".to_vec(),
+            "",
+            "line 3: expected 2 fields separated by ',', but found 1",
+        ),
+        (b"a,b\n1,2,3\n".to_vec(), "", "line 2: expected 2 fields"),
+        (format!("a,b\n{many}1,2,3\n{many}1\n").into(), "", "line 200002: expected 2 fields"),
+        (b"a,b\n1,\"open\n2,x\n".to_vec(), "", "line 2: a quote is never closed"),
+        (b"a,b\n1,\"x\"y\n".to_vec(), "", "line 2: text follows a closing quote"),
+        (
+            b"a,b\n1,x\n".to_vec(),
+            ", types = {'b': 'INT'}",
+            "line 2, column \"b\": cannot read \"x\" as INTEGER",
+        ),
+        (b"a,b\n1,x\n".to_vec(), ", types = {'c': 'INT'}", "no such column"),
+        (Vec::new(), "", "it is empty"),
+        (vec![0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 3, 0x4b], "", "cannot read"),
+    ] {
+        let error = read_with(text, options).unwrap_err();
+        assert!(error.kind() == ErrorKind::File && error.message().contains(expected), "{error}");
+    }
+    let missing = Database::new().execute("FROM 'no/such.csv'").unwrap_err();
+    assert_eq!(missing.to_string(), "line 1, column 6: cannot read no/such.csv: no such file");
+}
+
+#[test]
+fn copy_takes_the_tables_types_and_a_failure_changes_nothing() {
+    let db = database(
+        "CREATE TABLE t (id SMALLINT, price DECIMAL(5,2)); CREATE TABLE words (word VARCHAR)",
+    );
+    let copy = |table, text: String| {
+        let file = file(text);
+        db.execute(&format!("COPY {table} FROM '{}'", file.path().display()))
+    };
+    assert_eq!(copy("t", "id,price\n1,9.99\n".into()).unwrap().rows_affected(), 1);
+    assert_eq!(copy("t", "2,NA\n".into()).unwrap().rows_affected(), 1);
+    let error = copy("t", format!("{}70000,1\n", "3,1\n".repeat(1_200_000))).unwrap_err();
+    assert!(error.message().contains("line 1200001, column \"id\""), "{error}");
+    assert_eq!(lines(&run(&db, "FROM t")), ["1|9.99", "2|NULL"]);
+    assert_eq!(copy("words", "first\nsecond\n".into()).unwrap().rows_affected(), 2);
+}
+
+#[test]
+fn a_file_is_loaded_once_while_it_is_unchanged() {
+    let loads = Arc::new(Mutex::new(Vec::new()));
+    let seen = Arc::clone(&loads);
+    let db = Database::builder()
+        .on_load_progress(move |load| seen.lock().unwrap().push((load.rows, load.fraction)))
+        .build();
+    let mut file = file("a\n1\n");
+    let sql = format!("SELECT COUNT(*) FROM '{}'", file.path().display());
+    assert_eq!([count(&db, &sql), count(&db, &sql)], [1, 1]);
+    file.write_all(b"2\n").unwrap();
+    assert_eq!(count(&db, &sql), 2);
+    assert_eq!(*loads.lock().unwrap(), [(1, 1.0), (2, 1.0)]);
+}
+
+#[test]
+fn the_corpus_has_its_recorded_shapes() {
+    let Some(folder) = corpus("csv") else { return };
+    for row in read_tsv(&folder.join("expected.tsv")) {
+        let result = run(&Database::new(), &format!("FROM '{}'", folder.join(&row[0]).display()));
+        assert_eq!(
+            [result.row_count(), result.columns().len()].map(|n| n.to_string()),
+            row[1..],
+            "{}",
+            row[0]
+        );
+    }
+}

@@ -1,0 +1,105 @@
+//! Each bound, from both sides.
+
+use crate::support::*;
+use ballparkdb::{Database, ErrorKind};
+
+#[test]
+fn nesting_of_every_kind_is_bounded() {
+    let db = database("CREATE TABLE t AS SELECT 1 AS x");
+    let shapes: [(&str, &str, &str, &str); 10] = [
+        ("SELECT ", "(", "1", ")"),
+        ("SELECT ", "NOT ", "true", ""),
+        ("SELECT ", "- ", "x FROM t", ""),
+        ("SELECT x", " + x", " FROM t", ""),
+        ("SELECT x", "::INT", " FROM t", ""),
+        ("", "(", "SELECT 1", ")"),
+        ("FROM ", "(", "t", ")"),
+        ("FROM ", "(SELECT x // 1 + x % 1 AS x FROM ", "t", ")"),
+        ("FROM ", "(FROM ", "t", " LIMIT 1)"),
+        ("ESTIMATE COUNT", "(", "t", ")"),
+    ];
+    for (start, open, middle, close) in shapes {
+        let nested = |levels: usize| {
+            format!("{start}{}{middle}{}", open.repeat(levels), close.repeat(levels))
+        };
+        assert_eq!(run(&db, &nested(120)).row_count(), 1);
+        let error = db.execute(&nested(100_000)).unwrap_err();
+        assert!(
+            error.kind() == ErrorKind::Limit && error.message().contains("256 levels"),
+            "{open}: {error}"
+        );
+    }
+    assert_eq!(count(&db, &format!("SELECT {}1{}", "(".repeat(250), ")".repeat(250))), 1);
+}
+
+#[test]
+fn long_flat_lists_are_not_nesting() {
+    let db = database("CREATE TABLE t AS SELECT range AS x FROM range(30000)");
+    let items = |item: fn(i32) -> String, separator| {
+        (0..10_000).map(item).collect::<Vec<_>>().join(separator)
+    };
+    assert_eq!(
+        count(
+            &db,
+            &format!("SELECT COUNT(*) FROM t WHERE x IN ({})", items(|n| (2 * n).to_string(), ","))
+        ),
+        10_000
+    );
+    assert_eq!(
+        count(
+            &db,
+            &format!(
+                "SELECT COUNT(*) FROM t WHERE {}",
+                items(|n| format!("x = {}", 3 * n), " OR ")
+            )
+        ),
+        10_000
+    );
+}
+
+#[test]
+fn an_expression_cannot_double_without_end() {
+    let db = database("CREATE TABLE t AS SELECT true AS x");
+    let nested = |levels| {
+        format!(
+            "SELECT {}x{} FROM t",
+            "(".repeat(levels),
+            " BETWEEN false AND true)".repeat(levels)
+        )
+    };
+    assert_eq!(lines(&run(&db, &nested(10))), ["true"]);
+    assert_eq!(db.execute(&nested(100)).unwrap_err().kind(), ErrorKind::Limit);
+}
+
+#[test]
+fn a_join_has_at_most_64_tables() {
+    let db = database("CREATE TABLE t AS SELECT range AS x FROM range(10)");
+    let join = |tables| {
+        (1..tables).fold("SELECT COUNT(*) FROM t".to_owned(), |sql, n| {
+            format!("{sql} JOIN t t{n} USING (x)")
+        })
+    };
+    assert_eq!(count(&db, &join(64)), 10);
+    assert_eq!(db.execute(&join(65)).unwrap_err().kind(), ErrorKind::Limit);
+}
+
+#[test]
+fn memory_is_refused_and_then_free_again() {
+    let db = Database::builder().memory_limit(30_000_000).build();
+    run(&db, "CREATE TABLE t AS SELECT range AS x FROM range(100000)");
+    for _ in 0..3 {
+        let error = db.execute("CREATE TABLE pairs AS FROM t a, t b").unwrap_err();
+        assert!(error.kind() == ErrorKind::Limit && error.message().contains("30.0 MB"), "{error}");
+        assert_eq!(run(&db, "FROM t a, t b LIMIT 1000000").row_count(), 1_000_000);
+    }
+}
+
+#[test]
+fn indexes_built_on_first_use_make_room() {
+    let db = Database::builder().memory_limit(24_000_000).build();
+    run(&db, "CREATE TABLE t AS SELECT range * 7 AS x FROM range(500000)");
+    let estimate = run(&db, "ESTIMATE COUNT(*) FROM t a JOIN t b USING (x) SAMPLING urn");
+    assert!(cell(&estimate).interval().contains(&500_000.0));
+    // The index holds 14 MB, and this result needs 16.
+    assert_eq!(run(&db, "FROM range(2000000)").row_count(), 2_000_000);
+}

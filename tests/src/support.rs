@@ -1,0 +1,109 @@
+use ballparkdb::{Database, Estimate, QueryResult, Stop};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+/// A line that shows even when the test passes.
+pub fn announce(line: impl AsRef<str>) {
+    std::io::stderr().write_all(format!("{}\n", line.as_ref()).as_bytes()).unwrap();
+}
+
+/// A folder of the corpus of real files, which is kept outside the repository.
+pub fn corpus(folder: &str) -> Option<PathBuf> {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/corpus").join(folder);
+    if !path.is_dir() {
+        assert!(std::env::var_os("BALLPARK_REQUIRE_CORPUS").is_none(), "{path:?} is missing");
+        announce(format!(
+            "skipped {}: it needs ../shared/corpus/{folder}",
+            std::thread::current().name().unwrap()
+        ));
+    }
+    path.is_dir().then_some(path)
+}
+
+/// The rows of a tab-separated file, without its header.
+pub fn read_tsv(path: &Path) -> Vec<Vec<String>> {
+    let text = std::fs::read_to_string(path).unwrap();
+    text.lines().skip(1).map(|line| line.split('\t').map(String::from).collect()).collect()
+}
+
+pub fn database(setup: &str) -> Database {
+    let db = Database::new();
+    run(&db, setup);
+    db
+}
+
+pub fn run(db: &Database, sql: &str) -> QueryResult {
+    db.execute(sql).unwrap_or_else(|error| panic!("{sql}\n{error}"))
+}
+
+pub fn count(db: &Database, sql: &str) -> i64 {
+    run(db, sql).get(0, 0).unwrap()
+}
+
+pub fn cell(result: &QueryResult) -> Estimate {
+    result.get(0, 0).unwrap()
+}
+
+/// Each row as its values with `|` between them.
+pub fn lines(result: &QueryResult) -> Vec<String> {
+    let line = |row: ballparkdb::Row| {
+        row.values().map(|value| value.to_string()).collect::<Vec<_>>().join("|")
+    };
+    result.rows().map(line).collect()
+}
+
+pub fn schema(result: &QueryResult) -> String {
+    let columns =
+        result.columns().iter().map(|column| format!("{} {}", column.name(), column.data_type()));
+    columns.collect::<Vec<_>>().join(", ")
+}
+
+/// How one estimate fared over the seeds from zero.
+#[derive(Debug, Default)]
+pub struct Trial {
+    pub runs: u32,
+    pub missed_seeds: Vec<u32>,
+    pub exact: u32,
+    /// The means of the share of rows read, and of the relative error.
+    pub read: f64,
+    pub error: f64,
+    pub errors: Vec<f64>,
+}
+
+impl Trial {
+    pub fn run(db: &Database, estimate: &str, truth: i64, runs: u32) -> Self {
+        let statement = db
+            .prepare(&format!("{estimate} SEED ?"))
+            .unwrap_or_else(|error| panic!("{estimate}\n{error}"));
+        let mut trial = Self { runs, ..Self::default() };
+        for seed in 0..runs {
+            let result =
+                statement.query([seed]).unwrap_or_else(|error| panic!("{estimate}\n{error}"));
+            let (cell, report) = (cell(&result), result.estimate().unwrap());
+            let is_exact = report.stop() == Stop::Exact;
+            if !cell.interval().contains(&(truth as f64)) {
+                assert!(!is_exact, "{estimate} SEED {seed} claims that {cell} is exact");
+                trial.missed_seeds.push(seed);
+            }
+            let error = (cell.value().as_f64().unwrap() / truth as f64 - 1.0).abs();
+            trial.exact += u32::from(is_exact);
+            trial.read += report.rows_read() as f64 / report.rows_total() as f64 / f64::from(runs);
+            trial.error += error / f64::from(runs);
+            trial.errors.push(error);
+        }
+        trial
+    }
+
+    pub fn coverage(&self) -> f64 {
+        1.0 - self.missed_seeds.len() as f64 / f64::from(self.runs)
+    }
+
+    /// The share of runs whose value was within `e` of the truth.
+    pub fn within(&self, e: f64) -> f64 {
+        self.errors.iter().filter(|&&error| error <= e).count() as f64 / f64::from(self.runs)
+    }
+
+    pub fn is_mostly_exact(&self) -> bool {
+        2 * self.exact > self.runs
+    }
+}
