@@ -31,6 +31,8 @@ pub use storage::{
     Address, Bitmap, BulkLoad, Code, CodeSlice, Codes, Column, DeclaredIndex, Dictionary, Domain,
     Extent, Part, Segment, Summary, Table, Values, address, by_part, part_of, position_of,
 };
-pub use time::{Interval, MICROS_PER_DAY, civil_from_days, days_from_civil};
+pub use time::{
+    ENDLESS_DAYS, ENDLESS_MICROS, Interval, MICROS_PER_DAY, civil_from_days, days_from_civil,
+};
 pub use types::{DataType, Field, Physical, power_of_ten};
 pub use vector::{Chunk, Data, Strings, Vector};

@@ -4,6 +4,10 @@
 
 pub const MICROS_PER_DAY: i64 = 86_400_000_000;
 
+/// The date and the timestamp `infinity`, as DuckDB writes them to files. Negated, `-infinity`.
+pub const ENDLESS_DAYS: i64 = i32::MAX as i64;
+pub const ENDLESS_MICROS: i64 = i64::MAX;
+
 const DAYS_PER_400_YEARS: i64 = 146_097;
 /// Days from 0000-03-01 to 1970-01-01. Years start in March here, so that a leap day comes last.
 const EPOCH_FROM_MARCH: i64 = 719_468;

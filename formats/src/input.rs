@@ -62,6 +62,10 @@ impl Input {
 
     pub fn file(&self) -> Result<File> {
         File::open(&*self.path).map_err(|cause| match cause.kind() {
+            io::ErrorKind::NotFound if self.path.contains('*') => error!(
+                Unsupported,
+                "patterns such as {} are not supported; COPY each file", self.path
+            ),
             io::ErrorKind::NotFound => self.error("no such file"),
             _ => self.error(cause),
         })

@@ -124,6 +124,8 @@ impl Generator {
         runner: &impl Runner,
     ) -> Result<Loaded> {
         let pieces = if self.scales { (scale * PIECES_PER_SCALE).ceil() as i32 } else { 1 };
+        // The generator first spends seconds on its pool of text.
+        destination.progress(0, 0.0);
         let generate = self.piece;
         let piece = move |number| {
             Ok((generate(scale, number, pieces), f64::from(number) / f64::from(pieces)))

@@ -73,15 +73,19 @@ impl PointSample {
             - self.squared_totals.iter().enumerate().map(term).sum::<f64>() / scale
     }
 
-    /// The high side also allows for a few unsampled rows with the hottest key.
+    /// Each side also allows for a few unsampled rows: the high side for rows with the hottest key,
+    /// and the low side for rows with no match, which a sample of equal rows would never suspect.
     pub fn interval(&self, confidence: Confidence) -> Interval {
-        let (z, value, variance) =
-            (confidence.guarded_z(), self.estimate(), self.variance().max(0.0));
-        let unseen =
-            |t: &TableSample| z * z * t.reach.max(1.0) * (1.0 - t.f()).sqrt() / self.fraction();
-        let d = self.tables.iter().map(unseen).fold(0.0, f64::max);
-        let high = value + (z * z * variance + d * d).sqrt();
-        Interval { value, low: value - z * variance.sqrt(), high }.clipped(self.certain())
+        let (z, value) = (confidence.guarded_z(), self.estimate());
+        let half_width = |reach: &dyn Fn(&TableSample) -> f64| {
+            let unseen =
+                |t: &TableSample| z * z * reach(t) * (1.0 - t.f()).sqrt() / self.fraction();
+            let d = self.tables.iter().map(unseen).fold(0.0, f64::max);
+            (z * z * self.variance().max(0.0) + d * d).sqrt()
+        };
+        let low = value - half_width(&|table| self.sum / table.sampled as f64);
+        let high = value + half_width(&|table| table.reach.max(1.0));
+        Interval { value, low, high }.clipped(self.certain())
     }
 
     /// The counts that are possible at all.

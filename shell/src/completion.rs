@@ -3,7 +3,7 @@
 use crate::commands::{COMMANDS, as_written};
 use crate::print::printable;
 use ballparkdb::Database;
-use rustyline::completion::{Completer, FilenameCompleter};
+use rustyline::completion::{Completer, FilenameCompleter, Pair, unescape};
 use rustyline::{Context, Helper, highlight::Highlighter, hint::Hinter, validate::Validator};
 
 const KEYWORDS: &str = "ABSOLUTE ANALYZE AND AS BETWEEN BIGINT BLOB BOOLEAN CALL CAST CONFIDENCE COPY COUNT \
@@ -84,8 +84,11 @@ impl Completer for Names {
     ) -> rustyline::Result<(usize, Vec<String>)> {
         let typed = &line[..cursor];
         if typed.starts_with(".read ") || typed.matches('\'').count() % 2 == 1 {
+            // The completer escapes as for a shell, but names here are taken as they are.
+            let unescaped =
+                |path: &Pair| unescape(&path.replacement, cfg!(unix).then_some('\\')).into();
             let (start, paths) = self.files.complete_path(line, cursor)?;
-            return Ok((start, paths.into_iter().map(|path| path.replacement).collect()));
+            return Ok((start, paths.iter().map(unescaped).collect()));
         }
         Ok(self.candidates(typed))
     }

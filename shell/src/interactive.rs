@@ -46,6 +46,12 @@ pub fn run(session: &mut Session) -> Result<(), Halt> {
             Err(ReadlineError::Eof) => return Ok(()),
             Err(cause) => return Err(io::Error::other(cause).into()),
         };
+        let word = typed.trim().trim_end_matches(';');
+        let typed = if entry.is_empty() && ["help", "exit", "quit"].contains(&word) {
+            format!(".{word}\n")
+        } else {
+            typed
+        };
         entry += &typed;
         // A paste arrives as several lines at once. An error drops the rest of it, and no more.
         let fed = typed.split_inclusive('\n').try_for_each(|line| lines.feed(session, line));

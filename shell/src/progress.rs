@@ -19,7 +19,7 @@ impl Progress {
         };
         let mut bar = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let bar = bar.get_or_insert_with(|| ProgressBar::new(STEPS).with_style(style()));
-        bar.set_position((load.fraction * STEPS as f64) as u64);
+        bar.set_position((load.fraction.unwrap_or(0.0) * STEPS as f64) as u64);
         bar.set_message(format!("{}: {} rows", printable(load.source), grouped(load.rows)));
     }
 

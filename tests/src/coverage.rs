@@ -167,6 +167,19 @@ fn joins_by_points() {
 }
 
 #[test]
+fn points_where_nearly_every_row_matches() {
+    let db = database(
+        "CREATE TABLE f AS SELECT range % 100 AS k, range % 2000 AS r FROM range(200000);
+         CREATE TABLE d AS SELECT range AS k FROM range(100)",
+    );
+    assert_covers(
+        &db,
+        "COUNT(*) FROM f JOIN d USING (k) WHERE r <> 7",
+        "WITHIN 5% SAMPLING points",
+    );
+}
+
+#[test]
 fn a_hot_key() {
     let db = database(
         "CREATE TABLE a AS SELECT range AS k FROM range(20000);

@@ -77,6 +77,8 @@ fn headers_are_told_from_data_and_made_unique() {
     assert_eq!(schema(&read("1,x\n2,y\n")), "column0 BIGINT, column1 VARCHAR");
     assert_eq!(schema(&read(",a,A\n1,x,y\n")), "column0 BIGINT, a VARCHAR, A_1 VARCHAR");
     assert_eq!(read("a,b\n").row_count(), 0);
+    assert_eq!(schema(&read("name,2020,2021\nx,1,2\n")), "name VARCHAR, 2020 BIGINT, 2021 BIGINT");
+    assert_eq!(read("x,1990,2021\ny,1985,2001\n").row_count(), 2);
 }
 
 #[test]
@@ -119,6 +121,16 @@ fn blocks_are_never_cut_inside_quotes() {
     assert!(
         lines(&result).into_iter().eq((0..60_000).map(|n| format!("{n}|5\" disk|a\r\n\"{n}\",\n")))
     );
+}
+
+#[test]
+fn a_blank_line_is_null_in_a_file_of_one_column() {
+    assert_eq!(lines(&read("a\n1\n\n2\n\n")), ["1", "NULL", "2", "NULL"]);
+}
+
+#[test]
+fn a_byte_order_mark_overrules_a_named_encoding() {
+    assert_eq!(lines(&read_with("\u{feff}a\né\n", ", encoding = 'LATIN-1'").unwrap()), ["é"]);
 }
 
 #[test]
@@ -187,7 +199,7 @@ fn a_file_is_loaded_once_while_it_is_unchanged() {
     assert_eq!([count(&db, &sql), count(&db, &sql)], [1, 1]);
     file.write_all(b"2\n").unwrap();
     assert_eq!(count(&db, &sql), 2);
-    assert_eq!(*loads.lock().unwrap(), [(1, 1.0), (2, 1.0)]);
+    assert_eq!(*loads.lock().unwrap(), [(1, Some(1.0)), (2, Some(1.0))]);
 }
 
 #[test]

@@ -112,6 +112,45 @@ fn an_empty_table_counts_zero_by_every_method() {
 }
 
 #[test]
+fn huge_counts_are_exact_to_the_last_digit_or_an_error() {
+    let db = database("CREATE TABLE t AS SELECT 1 AS k FROM range(20001)");
+    let four = "COUNT(*) FROM t a JOIN t b USING (k) JOIN t c USING (k) JOIN t d USING (k)";
+    assert_eq!(count(&db, &format!("ESTIMATE {four} PILOT 100% SAMPLING urn")), 20_001i64.pow(4));
+    for clauses in ["", "PILOT 100% SAMPLING urn"] {
+        let error =
+            db.execute(&format!("ESTIMATE {four} JOIN t e USING (k) {clauses}")).unwrap_err();
+        assert!(error.message().contains("overflow"), "{error}");
+    }
+}
+
+#[test]
+fn a_cross_join_is_not_sampled_pair_by_pair() {
+    let result =
+        run(&database(SETUP), "ESTIMATE COUNT(*) FROM t a, t b WHERE a.x <> 7 WITHIN 0.01%");
+    assert_eq!(
+        (result.estimate().unwrap().sampling(), result.get::<i64>(0, 0).unwrap()),
+        ("urn", 1_188_000 * 1_200_000)
+    );
+}
+
+#[test]
+fn earlier_queries_do_not_change_a_seeded_result() {
+    let sql = "ESTIMATE COUNT(*) FROM t a JOIN t b USING (k) WHERE a.k % 2 = 0 SAMPLING urn SEED 1";
+    let result = |between: &str| {
+        let load =
+            |rows| format!("INSERT INTO t SELECT range % 997 FROM range({rows}); {between};");
+        cell(&run(
+            &database(&format!(
+                "CREATE TABLE t (k INT); {}",
+                [50_000, 9000, 5000].map(load).concat()
+            )),
+            sql,
+        ))
+    };
+    assert_eq!(result(""), result(sql));
+}
+
+#[test]
 fn cox_takes_a_pilot_and_one_more_phase() {
     let db = database(SETUP);
     let result = run(

@@ -5,7 +5,9 @@ use ballparkdb::{Connection, Database, Error, ErrorKind, QueryResult, Statement,
 
 const _: () = {
     const fn shareable<T: Send + Sync + 'static>() {}
-    shareable::<(Database, Connection, Statement, QueryResult, Error)>();
+    const fn movable<T: Send>() {}
+    movable::<Connection>();
+    shareable::<(Database, Statement, QueryResult, Error)>();
 };
 
 #[test]

@@ -58,6 +58,16 @@ fn types_carry_over_and_nested_columns_are_left_out() {
 }
 
 #[test]
+fn infinity_stays_infinity_in_every_unit() {
+    let columns: Vec<(&str, ArrayRef)> = vec![
+        ("d", Arc::new(Date32Array::from(vec![i32::MAX]))),
+        ("ms", Arc::new(TimestampMillisecondArray::from(vec![-i64::MAX]))),
+        ("ns", Arc::new(TimestampNanosecondArray::from(vec![i64::MAX]))),
+    ];
+    assert_eq!(lines(&select(&written(columns, 1)).unwrap()), ["infinity|-infinity|infinity"]);
+}
+
+#[test]
 fn large_row_groups_keep_their_order() {
     let result = select(&written(
         vec![("n", Arc::new(Int32Array::from_iter_values(0..1_300_000)))],

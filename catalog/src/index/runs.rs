@@ -1,7 +1,7 @@
 //! A table's indexes: short lists of immutable runs, each over adjacent segments.
 
 use super::{KeyMap, KeyMapBuilder, Keys};
-use crate::limits::{BATCH_ROWS, RUN_SEGMENTS};
+use crate::limits::{BATCH_ROWS, RUN_SEGMENTS, SEGMENT_ROWS};
 use crate::storage::ordinal_range;
 use crate::{Address, Part, Physical, Result, Runner, Table, Vector, address};
 use parking_lot::Mutex;
@@ -20,7 +20,6 @@ pub struct IndexKey {
 struct Run {
     /// The serial numbers of the segments that it covers.
     segments: Vec<u64>,
-    rows: usize,
     /// The least and greatest key, if keys are single integers.
     key_range: Option<(i64, i64)>,
     map: KeyMap,
@@ -50,10 +49,6 @@ impl Index {
         };
         if self.runs.windows(2).all(ascending) { fanouts.max().unwrap_or(0) } else { fanouts.sum() }
     }
-
-    fn parts(&self) -> usize {
-        self.runs.iter().map(|run| run.segments.len()).sum()
-    }
 }
 
 /// The latest runs of each index, for every version of a table to draw on.
@@ -77,46 +72,51 @@ fn rows_in(parts: &[Part]) -> usize {
 }
 
 impl Table {
-    /// The cached runs that cover this version's first parts.
-    fn cached_runs(&self, key: &IndexKey) -> Index {
-        let cache = self.indexes.indexes.lock();
-        let mut serials = self.parts().iter().map(|part| part.segment.serial());
-        let cached = cache.iter().filter(|entry| entry.0 == *key).flat_map(|entry| &entry.1.runs);
-        let fits = |run: &&Arc<Run>| run.segments.iter().all(|&one| serials.next() == Some(one));
-        Index { runs: cached.take_while(fits).cloned().collect() }
+    /// The parts that each run covers. It follows from the segments alone, and not from what was
+    /// built before, as fan-out bounds and so seeded results depend on it.
+    fn run_layout(&self) -> Vec<Range<usize>> {
+        let (parts, mut runs) = (self.parts(), Vec::<Range<usize>>::new());
+        // A bulk load is full segments and then a short one, and is best kept in one run.
+        let loads = parts.chunk_by(|a, b| a.segment.rows() == SEGMENT_ROWS && !b.segment.is_tail());
+        for load in loads.flat_map(|load| load.chunks(RUN_SEGMENTS)) {
+            let start = runs.last().map_or(0, |last| last.end);
+            let mut run = start..start + load.len();
+            // Taking in runs that are not much larger keeps the list logarithmic.
+            while let Some(last) = runs.pop_if(|last| {
+                !load[0].segment.is_tail()
+                    && rows_in(&parts[last.clone()]) <= 2 * rows_in(&parts[run.clone()])
+                    && last.len() + run.len() <= RUN_SEGMENTS
+            }) {
+                run.start = last.start;
+            }
+            runs.push(run);
+        }
+        runs
     }
 
-    /// The runs to keep, and the parts that each new run must cover.
-    fn plan_runs(&self, key: &IndexKey) -> (Index, Vec<Range<usize>>) {
-        let (mut index, parts) = (self.cached_runs(key), self.parts());
-        let sealed = parts.iter().filter(|part| !part.segment.is_tail()).count();
-        let mut missing = Vec::new();
-        if index.parts() < sealed {
-            // Taking in runs that are not much larger keeps the list logarithmic.
-            while let Some(last) = index.runs.last()
-                && last.rows <= 2 * rows_in(&parts[index.parts()..sealed])
-                && last.segments.len() < RUN_SEGMENTS
-            {
-                index.runs.pop();
-            }
-            let starts = (index.parts()..sealed).step_by(RUN_SEGMENTS);
-            missing.extend(starts.map(|start| start..sealed.min(start + RUN_SEGMENTS)));
-        }
-        if index.parts().max(sealed) < parts.len() {
-            missing.push(sealed..parts.len());
-        }
-        (index, missing)
+    fn cached_run(&self, key: &IndexKey, parts: &Range<usize>) -> Option<Arc<Run>> {
+        let cache = self.indexes.indexes.lock();
+        let serials = || self.parts()[parts.clone()].iter().map(|part| part.segment.serial());
+        let mut cached =
+            cache.iter().filter(|entry| entry.0 == *key).flat_map(|entry| &entry.1.runs);
+        cached.find(|run| run.segments.iter().copied().eq(serials())).cloned()
     }
 
     /// The rows that [`Self::index`] would have to read now.
     pub fn unindexed_rows(&self, key: &IndexKey) -> usize {
-        self.plan_runs(key).1.into_iter().map(|parts| rows_in(&self.parts()[parts])).sum()
+        let missing =
+            self.run_layout().into_iter().filter(|parts| self.cached_run(key, parts).is_none());
+        missing.map(|parts| rows_in(&self.parts()[parts])).sum()
     }
 
     /// The index on `key`. Runs that it lacks are built and kept.
     pub async fn index(&self, key: &IndexKey, runner: &impl Runner) -> Result<Index> {
-        let (mut index, missing) = self.plan_runs(key);
-        for parts in missing {
+        let mut index = Index::default();
+        for parts in self.run_layout() {
+            if let Some(run) = self.cached_run(key, &parts) {
+                index.runs.push(run);
+                continue;
+            }
             index.runs.push(Arc::new(self.build_run(key, parts, runner).await?));
             let mut cache = self.indexes.indexes.lock();
             cache.retain(|entry| entry.0 != *key);
@@ -171,6 +171,6 @@ impl Table {
             }
         }
         let segments = parts.iter().map(|part| part.segment.serial()).collect();
-        Ok(Run { segments, rows, key_range, map: builder.finish(runner).await? })
+        Ok(Run { segments, key_range, map: builder.finish(runner).await? })
     }
 }

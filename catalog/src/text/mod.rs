@@ -23,6 +23,9 @@ pub fn parse(text: &[u8], ty: DataType) -> Option<Scalar> {
         },
         DataType::Double => parse_double(trimmed).map(Scalar::Float),
         DataType::Float => number::parse_float(trimmed).map(|value| Scalar::Float(value.into())),
+        DataType::Date | DataType::Timestamp if matches!(trimmed, b"infinity" | b"-infinity") => {
+            Some(Scalar::Int(if trimmed[0] == b'-' { -endless(ty) } else { endless(ty) }))
+        }
         DataType::Date => temporal::parse_date_part(trimmed).map(|days| Scalar::Int(days.into())),
         DataType::Time => parse_time(trimmed).map(Scalar::Int),
         DataType::Timestamp => parse_timestamp(trimmed).map(Scalar::Int),
@@ -31,6 +34,10 @@ pub fn parse(text: &[u8], ty: DataType) -> Option<Scalar> {
         }
         _ => Scalar::from_raw(number::parse_scaled(trimmed, ty.scale())?, ty),
     }
+}
+
+fn endless(ty: DataType) -> i64 {
+    if ty == DataType::Date { crate::ENDLESS_DAYS } else { crate::ENDLESS_MICROS }
 }
 
 /// ASCII, with `\xAB` for any other byte.
@@ -61,6 +68,11 @@ pub fn display(value: &Scalar, ty: DataType) -> impl fmt::Display {
         (Scalar::Float(value), DataType::Float) => number::write_float(f, *value as f32),
         (Scalar::Float(value), _) => number::write_float(f, *value),
         (Scalar::Int(value), DataType::Boolean) => write!(f, "{}", *value != 0),
+        (Scalar::Int(at), DataType::Date | DataType::Timestamp)
+            if at.saturating_abs() == endless(ty) =>
+        {
+            f.write_str(if *at < 0 { "-infinity" } else { "infinity" })
+        }
         (Scalar::Int(days), DataType::Date) => temporal::write_date(f, *days),
         (Scalar::Int(micros), DataType::Time) => temporal::write_time(f, micros.unsigned_abs()),
         (Scalar::Int(micros), DataType::Timestamp) => temporal::write_timestamp(f, *micros),

@@ -12,6 +12,13 @@ const ROUND_TIME_SHARE: f64 = 0.7;
 /// A round that would add less than this share of the sample is not worth its risk.
 const LEAST_USEFUL_GROWTH: f64 = 0.02;
 
+/// How much longer than its estimated cost a first round is taken to be, with the caches cold.
+const COLD_PACE: f64 = 4.0;
+/// A pilot shrinks to fit a deadline, but no further than this.
+const SMALLEST_PILOT: u64 = 32;
+/// Running sums are floats, which hold every whole number only up to here.
+const EXACT_FLOATS: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
+
 pub struct Rounds<'a, S> {
     plan: &'a EstimatePlan,
     sample: S,
@@ -82,6 +89,9 @@ impl<'a, S: Sample> Rounds<'a, S> {
                 self.outcome.forced_exact = sampled.then_some(demand.count);
                 return Ok(self.finish(Stop::Exact));
             }
+            if self.sample.sizes() == everything {
+                return self.finish_exactly(demand.count).await;
+            }
             let sizes_once = self.request.method.sizes_once();
             if !(sizes_once && demand.is_sized) {
                 match self.demand() {
@@ -134,8 +144,20 @@ impl<'a, S: Sample> Rounds<'a, S> {
     /// Shrinks a round until it should end in time. `None` if no useful round would.
     fn fit_to_deadline(&self, wanted: &[u64]) -> Option<Vec<u64>> {
         let mut sizes = wanted.to_vec();
-        let Some(pace) = self.pace else { return Some(sizes) };
         let Some(left) = self.context.task.time_left() else { return Some(sizes) };
+        let Some(pace) = self.pace else {
+            let is_late =
+                |sizes: &[u64]| COLD_PACE * self.sample.cost_to(sizes) > left.as_nanos() as f64;
+            while self.request.pilot.is_none()
+                && is_late(&sizes)
+                && sizes.iter().any(|&size| size > SMALLEST_PILOT)
+            {
+                sizes
+                    .iter_mut()
+                    .for_each(|size| *size = (*size / 2).max(SMALLEST_PILOT).min(*size));
+            }
+            return Some(sizes);
+        };
         let current = self.sample.sizes();
         while pace * self.sample.cost_to(&sizes) > ROUND_TIME_SHARE * left.as_nanos() as f64 {
             for (size, &now) in sizes.iter_mut().zip(&current) {
@@ -153,12 +175,9 @@ impl<'a, S: Sample> Rounds<'a, S> {
         let started = self.context.task.now();
         self.sample.grow_to(sizes, self.context).await?;
         let elapsed = self.context.task.now() - started;
-        // The first round also pays for hash tables, indexes and cold caches.
-        if !self.outcome.phases.is_empty() || self.pace.is_none() {
-            let measured = elapsed.as_nanos() as f64 / cost.max(1.0);
-            self.pace =
-                Some(if self.outcome.phases.is_empty() { measured.min(4.0) } else { measured });
-        }
+        // The first round also pays for building indexes, which says nothing of the next.
+        let measured = elapsed.as_nanos() as f64 / cost.max(1.0);
+        self.pace = Some(if self.pace.is_none() { measured.min(COLD_PACE) } else { measured });
         let rows = self.sample.rows_read() - before;
         if rows > 0 {
             let confidence = self.request.goal.confidence;
@@ -199,7 +218,10 @@ impl<'a, S: Sample> Rounds<'a, S> {
 
     /// The count, if nothing unread can change it.
     fn settled(&self, count: usize) -> Option<f64> {
-        self.sample.certain(count).filter(|(low, high)| low == high).map(|(low, _)| low.round())
+        self.sample
+            .certain(count)
+            .filter(|&(low, high)| low == high && low < EXACT_FLOATS)
+            .map(|(low, _)| low.round())
     }
 
     async fn finish_exactly(mut self, count: usize) -> Result<Outcome> {

@@ -2,7 +2,8 @@
 
 use super::map::{FailedRow, Native, map1};
 use ballparkdb_catalog::{
-    DataType, MICROS_PER_DAY, Physical, Result, Scalar, Vector, error, power_of_ten, text,
+    DataType, ENDLESS_DAYS, ENDLESS_MICROS, MICROS_PER_DAY, Physical, Result, Scalar, Vector,
+    error, power_of_ten, text,
 };
 
 fn is_number_like(ty: DataType) -> bool {
@@ -51,14 +52,18 @@ fn convert(values: &Vector, from: DataType, to: DataType) -> Result<Vector, Fail
         (_, Varchar) => by_row(values, to, |row| {
             Some(Scalar::text(&text::display(&values.get(row), from).to_string()))
         }),
-        (Date, Timestamp) => map1(values, |days: i64| days.checked_mul(MICROS_PER_DAY)),
-        (Timestamp, Date) => map1(values, |micros: i64| Some(micros.div_euclid(MICROS_PER_DAY))),
+        (Date, Timestamp) => map1(values, |days: i64| match days.saturating_abs() {
+            ENDLESS_DAYS => Some(days.signum() * ENDLESS_MICROS),
+            _ => days.checked_mul(MICROS_PER_DAY),
+        }),
+        (Timestamp, Date) => map1(values, |micros: i64| match micros.saturating_abs() {
+            ENDLESS_MICROS => Some(micros.signum() * ENDLESS_DAYS),
+            _ => Some(micros.div_euclid(MICROS_PER_DAY)),
+        }),
         (Timestamp, Time) => map1(values, |micros: i64| Some(micros.rem_euclid(MICROS_PER_DAY))),
         (Float | Double, _) => from_float(values, to),
-        _ if from.physical() == Physical::Int => {
-            from_exact(values, from.scale(), to, |raw: i64| raw as f64)
-        }
-        _ => from_exact(values, from.scale(), to, |raw: i128| raw as f64),
+        _ if from.physical() == Physical::Int => from_exact::<i64>(values, from.scale(), to),
+        _ => from_exact::<i128>(values, from.scale(), to),
     }
 }
 
@@ -111,13 +116,20 @@ fn from_exact<A: Native + Into<i128>>(
     values: &Vector,
     scale: u8,
     to: DataType,
-    as_float: impl Fn(A) -> f64,
 ) -> Result<Vector, FailedRow> {
     let unit = power_of_ten(scale) as f64;
+    // Division rounds once only while a float holds both of its operands exactly.
+    let as_float = |raw: A| match raw.into() {
+        raw if raw.unsigned_abs() <= 1 << 53 && scale <= 22 => Some(raw as i64 as f64 / unit),
+        raw if scale == 0 => Some(raw as f64),
+        raw => format!("{raw}e-{scale}").parse().ok(),
+    };
     let factor = power_of_ten(scale.abs_diff(to.scale()));
     match to {
-        DataType::Double => map1(values, |raw: A| Some(as_float(raw) / unit)),
-        DataType::Float => map1(values, |raw: A| Some(f64::from((as_float(raw) / unit) as f32))),
+        DataType::Double => map1(values, as_float),
+        DataType::Float => {
+            map1(values, |raw: A| as_float(raw).map(|value| f64::from(value as f32)))
+        }
         DataType::Boolean => map1(values, |raw: A| Some(i64::from(raw.into() != 0))),
         _ if scale == to.scale() => to_exact(values, to, |raw: A| Some(raw.into())),
         _ if scale < to.scale() => to_exact(values, to, |raw: A| raw.into().checked_mul(factor)),

@@ -76,8 +76,8 @@ fn floating(ty: DataType) -> DataType {
     if ty == DataType::Float { ty } else { DataType::Double }
 }
 
-/// A result stays in 64 bits if its operands are, and is checked for overflow instead.
-fn result_precision(wanted: u8, operands: u8) -> u8 {
+/// A product stays in 64 bits if its operands are, and is checked for overflow instead.
+fn product_precision(wanted: u8, operands: u8) -> u8 {
     wanted.min(if operands <= NARROW_DECIMAL_DIGITS {
         NARROW_DECIMAL_DIGITS
     } else {
@@ -88,7 +88,7 @@ fn result_precision(wanted: u8, operands: u8) -> u8 {
 fn sum(args: &[Expr], run: fn(&Arguments) -> Result<Vector>) -> Option<Overload> {
     let ty = match operand_type(args, 2)? {
         DataType::Decimal { precision, scale } => {
-            DataType::Decimal { precision: result_precision(precision + 1, precision), scale }
+            DataType::Decimal { precision: (precision + 1).min(DECIMAL_DIGITS), scale }
         }
         other => other,
     };
@@ -105,7 +105,7 @@ fn product(args: &[Expr]) -> Option<Overload> {
     };
     // The scales add up, so the operands keep theirs.
     let scale = Some(s1 + s2).filter(|&scale| scale <= DECIMAL_DIGITS)?;
-    let precision = result_precision(p1 + p2, p1.max(p2).max(scale + 1));
+    let precision = product_precision(p1 + p2, p1.max(p2).max(scale + 1));
     let [a, b, product] = [s1, s2, scale].map(|scale| DataType::Decimal { precision, scale });
     Some(Overload::new(&[a, b], product, run))
 }

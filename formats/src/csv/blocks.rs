@@ -62,13 +62,18 @@ impl Blocks {
     /// Undoes gzip or zstd, and any encoding that is named or has a byte-order mark.
     pub fn open(input: &Input, encoding: Option<&str>) -> Result<Self> {
         let named = |label: &str| {
-            let known =
-                Encoding::for_label_no_replacement(label.replace("latin-1", "latin1").as_bytes());
+            let known = Encoding::for_label_no_replacement(
+                label.to_lowercase().replace("latin-1", "latin1").as_bytes(),
+            );
             known.ok_or_else(|| input.error(format_args!("the encoding {label:?} is not known")))
         };
-        // UTF-8 passes through, so that a bad byte is an error later and not a silent U+FFFD.
-        let encoding =
-            encoding.map(named).transpose()?.filter(|&named| named != encoding_rs::UTF_8);
+        let mut start = Vec::new();
+        decompressed(input)?.take(3).read_to_end(&mut start).map_err(|cause| input.error(cause))?;
+        // UTF-8 passes through, so that a bad byte is an error later and not a silent U+FFFD. Its mark
+        // overrules a named encoding, which the decoder sees to only for UTF-16.
+        let needs_decoding =
+            |&named: &&Encoding| named != encoding_rs::UTF_8 && start != "\u{feff}".as_bytes();
+        let encoding = encoding.map(named).transpose()?.filter(needs_decoding);
         let mut decoder = DecodeReaderBytesBuilder::new();
         decoder.encoding(encoding).utf8_passthru(true).strip_bom(true).bom_override(true);
         let stream = Box::new(decoder.build(decompressed(input)?));
@@ -109,9 +114,8 @@ impl Blocks {
         let end = loop {
             self.fill(wanted)?;
             if self.ended {
-                // Blank lines at the end are no rows, and DOS ends a file with Ctrl-Z.
-                let last = self.pending.iter().rposition(|byte| !b"\r\n\x1a".contains(byte));
-                self.pending.truncate(last.map_or(0, |last| last + 1));
+                // DOS ends a file with Ctrl-Z.
+                self.pending.pop_if(|last| *last == 0x1a);
                 break self.pending.len();
             }
             if let Some(end) = end_of_last_row(&self.pending, dialect) {

@@ -57,7 +57,7 @@ impl Schema {
         let first_evidence = schema.evidence_of(&first, block);
         let has_header = options.header.unwrap_or_else(|| match table {
             Some(fields) => is_header_of(fields, &names, &first_evidence),
-            None => schema.is_header(&first_evidence),
+            None => schema.is_header(&first_evidence) || names_years(block, dialect),
         });
         if !has_header {
             schema.learn(&first_evidence);
@@ -158,6 +158,23 @@ impl Schema {
         };
         nulls.into_iter().chain(self.columns.iter().filter_map(kept_as_text)).collect()
     }
+}
+
+/// Whether the first row's numbers are rising years and the next row's are not, as in `name,2023,2024`.
+fn names_years(block: &Block, dialect: Dialect) -> bool {
+    let mut tokenizer = Tokenizer::new(&block.text, dialect);
+    let mut is_years = || {
+        let mut cells = Vec::new();
+        let is_row = tokenizer.row(&mut cells).is_ok();
+        let numbers: Vec<f64> =
+            cells.iter().filter_map(|cell| text::parse_double(cell.raw(&block.text))).collect();
+        let is_year = |number: &f64| (1900.0..2100.0).contains(number) && number.fract() == 0.0;
+        is_row
+            && numbers.len() > 1
+            && numbers.iter().all(is_year)
+            && numbers.is_sorted_by(|a, b| a < b)
+    };
+    is_years() && !is_years()
 }
 
 /// With a table to go by, a first row is a header only if it names a column or does not fit one,

@@ -5,7 +5,7 @@ use arrow_array::types::*;
 use arrow_array::{Array, ArrayRef};
 use arrow_schema::{DataType as Arrow, TimeUnit};
 use ballparkdb_catalog::limits::DECIMAL_DIGITS;
-use ballparkdb_catalog::{Data, DataType, Physical, Strings, Vector};
+use ballparkdb_catalog::{Data, DataType, ENDLESS_MICROS, Physical, Strings, Vector};
 use parquet::basic::{ConvertedType, LogicalType};
 use parquet::schema::types::Type as ParquetType;
 use std::io::Write;
@@ -31,15 +31,24 @@ fn floats<T: ArrowPrimitiveType<Native: Into<f64>>>(array: &ArrayRef) -> Option<
     ))
 }
 
+/// Converts times to microseconds. The ends of the range mean infinity in every unit.
+fn rescaled<T: ArrowPrimitiveType<Native: Into<i64>>>(
+    array: &ArrayRef,
+    to_micros: fn(i64) -> Option<i64>,
+) -> Option<Data> {
+    let micros = |time: i64| {
+        if time.saturating_abs() == ENDLESS_MICROS { Some(time) } else { to_micros(time) }
+    };
+    let times = array.as_primitive::<T>().iter().map(|time| time.map_or(0, Into::into));
+    times.map(micros).collect::<Option<_>>().map(Data::Int)
+}
+
 fn from_millis<T: ArrowPrimitiveType<Native: Into<i64>>>(array: &ArrayRef) -> Option<Data> {
-    let micros = |millis: Option<T::Native>| millis.map_or(0, Into::into).checked_mul(1000);
-    array.as_primitive::<T>().iter().map(micros).collect::<Option<_>>().map(Data::Int)
+    rescaled::<T>(array, |millis| millis.checked_mul(1000))
 }
 
 fn from_nanos<T: ArrowPrimitiveType<Native = i64>>(array: &ArrayRef) -> Option<Data> {
-    Some(Data::Int(
-        array.as_primitive::<T>().values().iter().map(|nanos| nanos.div_euclid(1000)).collect(),
-    ))
+    rescaled::<T>(array, |nanos| Some(nanos.div_euclid(1000)))
 }
 
 fn narrow_decimals(array: &ArrayRef) -> Option<Data> {

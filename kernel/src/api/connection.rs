@@ -3,14 +3,17 @@
 use crate::parser::{ast, parse};
 use crate::{Database, Error, Params, QueryResult, Result, Value};
 use ballparkdb_catalog::error;
+use std::cell::Cell;
 use std::fmt;
+use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// One user's way in to a [`Database`]. Its statements commit one by one.
+/// One user's way in to a [`Database`]. It can move between threads, but not be shared by them.
 #[derive(Debug)]
 pub struct Connection {
     pub(crate) database: Database,
+    pub(crate) not_sync: PhantomData<Cell<()>>,
 }
 
 impl Connection {

@@ -1,6 +1,19 @@
 //! Rust values as parameters, and cells as Rust values.
 
-use crate::{Estimate, Value};
+use crate::{Estimate, Status, Value};
+
+/// Keeps the traits here to our own types, so that they can gain methods.
+mod sealed {
+    pub trait Sealed {}
+}
+use sealed::Sealed;
+
+impl<T, const N: usize> Sealed for [T; N] {}
+impl<T> Sealed for Vec<T> {}
+impl<T> Sealed for &[T] {}
+impl<T> Sealed for Option<T> {}
+impl Sealed for Value {}
+impl Sealed for Estimate {}
 
 macro_rules! into_value {
     ($($variant:ident: $($ty:ty),*;)*) => {$($(
@@ -42,8 +55,8 @@ impl<T: Into<Self>> From<Option<T>> for Value {
 
 /// The values for a statement's `?` or `$1` parameters: `()`, an array, slice or vector of one type,
 /// or a tuple of several. A parameter is always data, never SQL.
-pub trait Params {
-    /// The values, in order.
+pub trait Params: Sealed {
+    #[doc(hidden)]
     fn into_values(self) -> Vec<Value>;
 }
 
@@ -67,6 +80,7 @@ impl<T: Into<Value> + Clone> Params for &[T] {
 
 macro_rules! tuple_params {
     ($(($($name:ident $index:tt),*))*) => {$(
+        impl<$($name),*> Sealed for ($($name,)*) {}
         impl<$($name: Into<Value>),*> Params for ($($name,)*) {
             fn into_values(self) -> Vec<Value> {
                 vec![$(self.$index.into()),*]
@@ -89,8 +103,8 @@ tuple_params! {
 
 /// A Rust type that a cell can be read as. `Option<T>` accepts NULL. An estimated cell read as a
 /// number gives its value, and an exact cell read as an [`Estimate`] has an interval of no width.
-pub trait FromValue: Sized {
-    /// `None` if the value is of another type, or does not fit.
+pub trait FromValue: Sealed + Sized {
+    #[doc(hidden)]
     fn from_value(value: &Value) -> Option<Self>;
 }
 
@@ -100,6 +114,7 @@ fn plain(value: &Value) -> &Value {
 
 macro_rules! from_value {
     ($($($ty:ty),*: $read:expr;)*) => {$($(
+        impl Sealed for $ty {}
         impl FromValue for $ty {
             fn from_value(value: &Value) -> Option<Self> {
                 let read: fn(&Value) -> Option<Self> = $read;
@@ -123,7 +138,12 @@ from_value! {
     f32: |value| value.as_f64().map(|value| value as f32);
     bool: |value| if let Value::Boolean(truth) = value { Some(*truth) } else { None };
     String: |value| if let Value::Text(text) = value { Some(text.clone()) } else { None };
-    Vec<u8>: |value| if let Value::Blob(bytes) = value { Some(bytes.clone()) } else { None };
+}
+
+impl FromValue for Vec<u8> {
+    fn from_value(value: &Value) -> Option<Self> {
+        if let Value::Blob(bytes) = plain(value) { Some(bytes.clone()) } else { None }
+    }
 }
 
 impl FromValue for Value {
@@ -144,6 +164,13 @@ impl FromValue for Estimate {
 
 impl<T: FromValue> FromValue for Option<T> {
     fn from_value(value: &Value) -> Option<Self> {
-        if *plain(value) == Value::Null { Some(None) } else { T::from_value(value).map(Some) }
+        match (value, T::from_value(value)) {
+            // A cell with no value still has its certain bounds, for a type that can hold them.
+            (Value::Estimate(cell), Some(whole)) if cell.status() == Status::Unknown => {
+                Some(Some(whole))
+            }
+            _ if *plain(value) == Value::Null => Some(None),
+            (_, read) => read.map(Some),
+        }
     }
 }

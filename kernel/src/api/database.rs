@@ -35,7 +35,7 @@ impl Database {
 
     /// A connection, for one thread's use.
     pub fn connect(&self) -> Connection {
-        Connection { database: self.clone() }
+        Connection { database: self.clone(), not_sync: std::marker::PhantomData }
     }
 
     /// Runs the statements in `sql` in turn, and returns the last one's result with the warnings of
@@ -88,8 +88,8 @@ pub struct LoadProgress<'a> {
     pub source: &'a str,
     /// The rows read so far. It starts again if a file's types have to be reconsidered.
     pub rows: u64,
-    /// The share of the source read so far, from 0 to 1.
-    pub fraction: f64,
+    /// The share of the source read so far, from 0 to 1, if its size is known.
+    pub fraction: Option<f64>,
 }
 
 /// Settings for a new [`Database`].

@@ -108,7 +108,7 @@ impl Stop {
 }
 
 /// One complete round of reading.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Phase {
     pub(crate) rows: u64,
 }

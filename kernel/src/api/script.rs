@@ -5,6 +5,7 @@ use std::ops::Range;
 
 /// What some SQL text starts with.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Split {
     /// Only white space, comments and semicolons.
     Blank,

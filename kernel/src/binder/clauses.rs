@@ -184,6 +184,13 @@ impl Binder<'_> {
             )
             .at(number.at));
         }
+        if written > 0.0 && written < 1.0 && *is_percent {
+            return Err(error!(
+                Value,
+                "CONFIDENCE {written}% is under one percent; leave out the % if a fraction is meant"
+            )
+            .at(number.at));
+        }
         // Dividing would turn 99.9 into 0.9990000000000001, which results report.
         let level = if *is_percent || written > 1.0 {
             format!("{written}e-2").parse().unwrap_or(f64::NAN)

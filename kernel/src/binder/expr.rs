@@ -128,7 +128,8 @@ impl Binder<'_> {
             Kind::Cast(ty) => args.remove(0).cast_to(*ty),
             Kind::Interval(unit) => {
                 let count = args.remove(0);
-                if count.ty.is_numeric() && !count.ty.is_integer() {
+                let is_fraction = matches!(count.as_constant(), Some(Scalar::Bytes(text)) if text.contains(&b'.'));
+                if is_fraction || (count.ty.is_numeric() && !count.ty.is_integer()) {
                     return Err(error!(
                         Type,
                         "INTERVAL takes a whole number; write a fraction as INTERVAL '1.5 days'"

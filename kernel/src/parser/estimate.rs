@@ -8,6 +8,7 @@ use super::query::{
     alias_name, items, joined_with, query, rest_of_query, select_with, starts_query, table_with,
 };
 use super::words::{is_reserved, with_capitals};
+use crate::suggest::did_you_mean;
 use ballparkdb_catalog::error;
 use nom::Parser;
 use nom::combinator::cut;
@@ -172,6 +173,16 @@ pub fn clauses(is_estimate: bool, mut input: Input) -> Parsed<Clauses> {
             Clause::Sampling => set(&mut all.sampling, name, input),
             Clause::Pilot => set(&mut all.pilot, pilot, input),
         }?;
+    }
+    if input.peek(0).kind == Kind::Word
+        && !is_reserved(input.peek(0))
+        && plain_number(input.skip(1)).is_ok()
+    {
+        let hint = did_you_mean(
+            input.peek(0).text,
+            ["WITHIN", "CONFIDENCE", "DEADLINE", "PRIORITY", "SEED", "PILOT"],
+        );
+        return input.refuse(error!(Syntax, "there is no clause {:?}{hint}", input.peek(0).text));
     }
     Ok((input, all))
 }

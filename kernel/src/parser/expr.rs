@@ -210,7 +210,10 @@ fn primary(input: Input) -> Parsed<Expr> {
         _ if starts_query(input) || (token.is("EXISTS") && next.is("(")) => {
             input.refuse(error!(Unsupported, "subqueries in expressions are not supported"))
         }
-        Kind::Symbol if token.is("(") => bracketed(expr).parse(input),
+        Kind::Symbol if token.is("(") => match bracketed(comma_list(expr)).parse(input)? {
+            (rest, mut only) if only.len() == 1 => Ok((rest, only.remove(0))),
+            _ => input.refuse(error!(Unsupported, "rows of several values are not supported")),
+        },
         _ if token.is("NULL") => leaf(ExprKind::Null),
         _ if token.is("TRUE") || token.is("FALSE") => leaf(ExprKind::Boolean(token.is("TRUE"))),
         _ if token.is("CAST") => {

@@ -4,7 +4,7 @@ use super::Planner;
 use super::chain::Chain;
 use super::graph::Graph;
 use super::intersection::{Check, unfold};
-use super::order::{Indexes, Order};
+use super::order::{Indexes, Order, Step};
 use crate::binder::{Accuracy, Sampling};
 use crate::logical::{Block, Source};
 use ballparkdb_catalog::{DataType, Result};
@@ -71,7 +71,7 @@ impl Planner {
         accuracy: &Accuracy,
         time_left: Option<Duration>,
     ) -> Result<Sampled> {
-        let exact = Arc::new(self.graph(block)?);
+        let exact = Arc::new(self.counted_graph(block)?);
         let unfolded = unfold(block, false);
         let (graph, checks) = match &unfolded {
             Some(unfolded) => (Arc::new(self.graph(&unfolded.block)?), &unfolded.checks[..]),
@@ -86,12 +86,17 @@ impl Planner {
             orders.min_by(|(a, _), (b, _)| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)))
         else {
             return Ok(Sampled::Impossible(
-                "its rows come from a LIMIT, an aggregate, a generated table or an INTERSECT of computed rows",
+                "it counts no stored table directly, and no INTERSECT of columns that need no conversion",
             ));
         };
+        // A table that nothing relates to the others is one count, which points would only make costly.
+        let is_factor =
+            |step: &Step| step.only_counts && step.keys.is_empty() && step.residual.is_empty();
         let is_large = |leaf: usize| graph.leaves[leaf].rows > LARGE_UNINDEXED_ROWS;
-        let lacks_index =
-            order.steps.iter().any(|step| step.index.is_none() && is_large(step.leaf));
+        let lacks_index = order
+            .steps
+            .iter()
+            .any(|step| step.index.is_none() && is_large(step.leaf) && !is_factor(step));
         // A hash table must be whole before the first row, which a deadline may not allow.
         if time_left.is_none() && !order.steps.is_empty() {
             let share =

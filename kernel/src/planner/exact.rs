@@ -101,7 +101,7 @@ impl Planner {
                 ));
             }
             Source::Count(input) => {
-                let graph = self.graph(input)?;
+                let graph = self.counted_graph(input)?;
                 let order = graph.cheapest_order(Indexes::Declared);
                 Planned {
                     query: self.count(&graph, &order)?,

@@ -19,6 +19,8 @@ pub struct Graph {
     pub leaves: Vec<Leaf>,
     pub edges: Vec<Edge>,
     pub outputs: Vec<Expr>,
+    /// The leaves whose rows the sink needs one by one. Of the others it needs only the number.
+    pub listed: Leaves,
 }
 
 pub struct Leaf {
@@ -125,7 +127,14 @@ impl Planner {
             equality: equality(condition, &leaves, relations),
         };
         let edges = shared.into_iter().map(edge).collect();
-        Ok(Graph { leaves, edges, outputs: block.outputs.clone() })
+        Ok(Graph { leaves, edges, outputs: block.outputs.clone(), listed: Leaves::MAX })
+    }
+
+    /// The graph of a block whose outputs are only counted.
+    pub(super) fn counted_graph(&mut self, block: &Block) -> Result<Graph> {
+        let listed =
+            block.outputs.iter().fold(0, |all, output| all | leaves_of(output, &block.relations));
+        Ok(Graph { listed, ..self.graph(block)? })
     }
 
     fn leaf(

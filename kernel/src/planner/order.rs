@@ -39,6 +39,8 @@ pub struct Step {
     pub index: Option<IndexKey>,
     /// The rows that leave it for each that enters.
     pub growth: f64,
+    /// Whether nothing later needs the leaf, so that a row's matches pass on as one row and their number.
+    pub only_counts: bool,
     /// The time for each row that enters, and the time before the first.
     cost_per_row: f64,
     startup_cost: f64,
@@ -89,22 +91,23 @@ impl Graph {
         let (startup_cost, cost_per_row) = (first.startup_cost, first.cost_per_row());
         let mut order = Order { root, steps: Vec::new(), startup_cost, cost_per_row, rows: 0.0 };
         let (mut joined, mut rows_per_row): (Leaves, _) = (1 << root, first.selectivity());
+        let mut flowing = rows_per_row;
         let better = |a: &Step, b: &Step| -> Ordering {
             let unrelated = |step: &Step| step.keys.is_empty() && step.growth > 1.0;
             unrelated(a).cmp(&unrelated(b)).then(a.growth.total_cmp(&b.growth))
         };
         loop {
             let waiting = (0..self.leaves.len()).filter(|leaf| joined >> leaf & 1 == 0);
-            let steps =
-                waiting.map(|leaf| self.step(joined, leaf, rows_per_row * first.rows, indexes));
+            let steps = waiting.map(|leaf| self.step(joined, leaf, flowing * first.rows, indexes));
             let Some(step) = steps.min_by(better) else { break };
             joined |= 1 << step.leaf;
             order.startup_cost += step.startup_cost;
-            order.cost_per_row += rows_per_row * step.cost_per_row;
+            order.cost_per_row += flowing * step.cost_per_row;
+            flowing *= if step.only_counts { step.growth.min(1.0) } else { step.growth };
             rows_per_row *= step.growth;
             order.steps.push(step);
         }
-        order.cost_per_row += rows_per_row * expr_cost(&self.outputs);
+        order.cost_per_row += flowing * expr_cost(&self.outputs);
         Order { rows: rows_per_row * first.rows, ..order }
     }
 
@@ -193,8 +196,11 @@ impl Graph {
         let inner = &self.leaves[leaf];
         let residual: Vec<usize> =
             edges.iter().copied().filter(|edge| keys.iter().all(|key| key.0 != *edge)).collect();
+        let touching = self.edges.iter().filter(|edge| edge.leaves >> leaf & 1 == 1);
+        let only_counts = self.listed >> leaf & 1 == 0 && touching.count() == edges.len();
+        let listing_cost = if only_counts && residual.is_empty() { 0.0 } else { PAIR_COST };
         let pair_cost =
-            PAIR_COST + expr_cost(residual.iter().map(|&edge| &self.edges[edge].condition));
+            listing_cost + expr_cost(residual.iter().map(|&edge| &self.edges[edge].condition));
         let is_one_integer = matches!(keys, [only] if only.2.expr.ty.physical() == Physical::Int);
         let key_cost = if is_one_integer { 0.0 } else { LONG_KEY_COST * keys.len() as f64 };
         let matches = inner.passing_rows() * self.key_selectivity(keys);
@@ -221,6 +227,7 @@ impl Graph {
             residual,
             index,
             growth,
+            only_counts,
             cost_per_row,
             startup_cost,
         }

@@ -50,7 +50,7 @@ impl Planner {
             graph.leaves.iter().map(|leaf| leaf.scan().cloned()).collect::<Option<Vec<Arc<_>>>>()
         else {
             return Ok(Err(
-                "points need a join of stored tables, or an INTERSECT of their plain columns",
+                "points need a join of stored tables, or an INTERSECT of columns that need no conversion",
             ));
         };
         if scans.len() > MAX_POINT_TABLES {

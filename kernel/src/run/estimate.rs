@@ -29,7 +29,7 @@ pub enum Route {
         counts: Vec<Option<usize>>,
     },
     /// `reason` is why it cannot be sampled, unless exact is what was asked for.
-    Exact { query: Query, reason: Option<&'static str>, rows: u64 },
+    Exact { query: Query, reason: Option<&'static str>, rows: u64, is_one_row: bool },
 }
 
 /// The block that computes a query's outputs from its aggregates, under any `LIMIT` that leaves a row.
@@ -121,10 +121,13 @@ impl Run {
                 error!(Unsupported, "this query cannot be sampled as asked: {reason}").at(at)
             );
         }
+        let is_one_row = block.conditions.is_empty()
+            && block.relations.iter().all(|one| matches!(one.source, Source::Count(_)));
         Ok(planned(Route::Exact {
             query: planner.select(&bound.block)?,
             reason,
             rows: block.stored_rows(),
+            is_one_row,
         }))
     }
 
@@ -151,6 +154,10 @@ impl Run {
         match &planned.route {
             Route::Sampled { plan, request, sampling, counts } => {
                 let outcome = plan.run(*request, &self.context).await?;
+                let overflows = |cell: &Cell| matches!(cell, Cell::Sampled { interval, .. } if interval.value >= i64::MAX as f64);
+                if outcome.cells.iter().any(overflows) {
+                    return Err(error!(Value, "the estimated count overflows BIGINT"));
+                }
                 let cell = |column: usize| {
                     cell_parts(&outcome.cells[counts[column].expect("an estimated column")])
                 };
@@ -166,13 +173,13 @@ impl Run {
                 ));
                 Ok((output, outcome.phases))
             }
-            Route::Exact { query, reason, rows } => {
-                let message = |reason| format!("the answer is computed exactly, as {reason}");
+            Route::Exact { query, reason, rows, is_one_row } => {
+                let message = |reason| format!("this is not sampled but run exactly, as {reason}");
                 output.warnings.extend(
                     reason.map(|reason| Warning { code: "not_sampled", message: message(reason) }),
                 );
                 output.estimate = Some(match query.run(&self.context).await {
-                    Err(error) if error.kind == ErrorKind::Timeout => {
+                    Err(error) if error.kind == ErrorKind::Timeout && *is_one_row => {
                         output.rows.push(
                             planned.one_row(|_| ([const { Scalar::Null }; 3], Status::Unknown)),
                         )?;
@@ -204,11 +211,10 @@ fn cell_parts(cell: &Cell) -> ([Scalar; 3], Status) {
         |count: f64| if count < i64::MAX as f64 { Scalar::Int(count as i64) } else { Scalar::Null };
     match *cell {
         Cell::Exact(ref value) => ([value.clone(), value.clone(), value.clone()], Status::Exact),
-        Cell::Sampled { interval, met } if count(interval.value) != Scalar::Null => (
+        Cell::Sampled { interval, met } => (
             [interval.value, interval.low, interval.high].map(count),
             if met { Status::Met } else { Status::Wide },
         ),
-        Cell::Sampled { .. } => ([Scalar::Null, Scalar::Int(0), Scalar::Null], Status::Unknown),
         Cell::Unknown { low, high } => ([Scalar::Null, count(low), count(high)], Status::Unknown),
     }
 }

@@ -68,7 +68,7 @@ impl Destination for Load<'_> {
 
     fn progress(&self, rows: u64, fraction: f64) {
         if let Some(report) = &self.run.engine.on_load_progress {
-            report(&LoadProgress { source: self.source, rows, fraction });
+            report(&LoadProgress { source: self.source, rows, fraction: Some(fraction) });
         }
     }
 }

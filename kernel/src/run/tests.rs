@@ -97,3 +97,25 @@ fn an_estimate_that_uses_all_its_time_can_still_be_stored() {
         db.execute("SELECT n_low < n AND n < n_high FROM e").unwrap().get::<bool>(0, 0).unwrap()
     );
 }
+
+#[test]
+fn a_late_exact_answer_is_unknown_only_if_it_has_one_row() {
+    let db = database();
+    let count = "COUNT(*) + 1 AS n FROM t WHERE x % 7 = 0";
+    let result = db.execute(&format!("ESTIMATE {count} DEADLINE 100 us")).unwrap();
+    assert_eq!(result.get::<Option<Estimate>>(0, 0).unwrap().unwrap().status(), Status::Unknown);
+    assert_eq!(result.get::<Option<i64>>(0, 0), Ok(None));
+    let many = db.execute(&format!("ESTIMATE n FROM range(5), (SELECT {count}) DEADLINE 100 us"));
+    assert_eq!(many.unwrap_err().kind(), ErrorKind::Timeout);
+}
+
+#[test]
+fn the_pilot_shrinks_to_fit_the_deadline() {
+    let result = database()
+        .execute("ESTIMATE COUNT(*) FROM t a, t b WHERE a.x < b.x SEED 1 DEADLINE 1 ms")
+        .unwrap();
+    assert!(result.estimate().unwrap().phases()[0].rows() < 2 * 1024);
+    assert!(
+        cell(&result).status() == Status::Wide && cell(&result).interval().contains(&1_999_999e6)
+    );
+}
