@@ -62,7 +62,5 @@ fn urn_intervals_cover() {
 #[test]
 #[ignore = "takes minutes; `coverage` tests points on generated tables in every run"]
 fn point_intervals_cover() {
-    assert_coverage("points", 500, |sql| {
-        sql.matches("flights").count() > 1 || sql.contains("flights f")
-    });
+    assert_coverage("points", 500, |sql| sql.contains("JOIN") || sql.contains("flights f,"));
 }
