@@ -5,11 +5,13 @@ import subprocess
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import duckdb
 
 ROOT = Path(__file__).resolve().parent.parent
+EXACT_RUNS = 5
 
 
 @dataclass(frozen=True)
@@ -69,3 +71,24 @@ class DuckDB:
 
     def close(self) -> None:
         self.connection.close()
+
+
+def generate(scale: float) -> list[Path]:
+    """The TPC-H tables as Parquet files, which are kept for the next run."""
+    folder = ROOT / "target" / f"tpch-{scale:g}"
+    if not (folder / "complete").exists():
+        command = ["tpchgen-cli", "parquet", "-s", str(scale), "--output-dir", str(folder)]
+        subprocess.run(command, check=True)
+        (folder / "complete").touch()
+    return sorted(folder.glob("*.parquet"))
+
+
+def time_of(answers: list[Answer]) -> float:
+    return median(answer.milliseconds for answer in answers)
+
+
+def exact_runs(engine: Ballpark | DuckDB, sql: str) -> list[Answer]:
+    """The runs after one that warms the caches."""
+    return [engine.run(sql) for _ in range(1 + EXACT_RUNS)][1:]
+
+

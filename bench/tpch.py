@@ -3,14 +3,12 @@
 import argparse
 import os
 import re
-import subprocess
 from pathlib import Path
 from statistics import median
 
 import duckdb
-from engines import ROOT, Answer, Ballpark, DuckDB, load_statement
+from engines import Answer, Ballpark, DuckDB, exact_runs, generate, load_statement, time_of
 
-EXACT_RUNS = 5
 SEEDS = 200
 
 
@@ -21,23 +19,6 @@ def read_queries(file: Path, names: list[str]) -> dict[str, str]:
     if missing:
         raise SystemExit(f"{file} has no query named {', '.join(missing)}")
     return {name: found[name] for name in names}
-
-
-def generate(scale: float, folder: Path) -> list[Path]:
-    if not (folder / "complete").exists():
-        command = ["tpchgen-cli", "parquet", "-s", str(scale), "--output-dir", str(folder)]
-        subprocess.run(command, check=True)
-        (folder / "complete").touch()
-    return sorted(folder.glob("*.parquet"))
-
-
-def time_of(answers: list[Answer]) -> float:
-    return median(answer.milliseconds for answer in answers)
-
-
-def exact_runs(engine: Ballpark | DuckDB, sql: str) -> list[Answer]:
-    """The runs after one that warms the caches."""
-    return [engine.run(sql) for _ in range(1 + EXACT_RUNS)][1:]
 
 
 def report(engine: Ballpark, name: str, sql: str, peer: list[Answer]) -> str:
@@ -68,7 +49,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=os.cpu_count())
     options = parser.parse_args()
     queries = read_queries(options.queries, options.only)
-    files = generate(options.scale, ROOT / "target" / f"tpch-{options.scale:g}")
+    files = generate(options.scale)
 
     # One after the other: at scale 10 the two would not fit in memory together.
     peer = DuckDB(options.threads)

@@ -26,10 +26,11 @@ pub use memory::{Charge, Memory};
 pub use permutation::{Permutation, mix};
 pub use runner::Runner;
 pub use scalar::Scalar;
-pub use snapshot::{Snapshot, same_name};
+pub use snapshot::{Snapshot, View, same_name};
 pub use storage::{
     Address, Bitmap, BulkLoad, Code, CodeSlice, Codes, Column, DeclaredIndex, Dictionary, Domain,
-    Extent, Part, Segment, Summary, Table, Values, address, by_part, part_of, position_of,
+    Extent, IndexRole, Part, Segment, Summary, Table, Values, address, by_part, part_of,
+    position_of,
 };
 pub use time::{
     ENDLESS_DAYS, ENDLESS_MICROS, Interval, MICROS_PER_DAY, civil_from_days, days_from_civil,

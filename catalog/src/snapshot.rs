@@ -8,11 +8,23 @@ pub fn same_name(a: &str, b: &str) -> bool {
     a.eq_ignore_ascii_case(b)
 }
 
-/// An immutable view of every table. A write clones it, edits the clone and publishes that.
+/// A named query. It is kept as text, and bound at each use.
+#[derive(Debug)]
+pub struct View {
+    pub name: String,
+    /// New names for its first columns.
+    pub columns: Vec<String>,
+    pub query: String,
+}
+
+/// Every table and view at one moment. A write clones it, edits the clone and publishes that.
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot {
     tables: Vec<Arc<Table>>,
     tables_created: u64,
+    pub views: Vec<Arc<View>>,
+    /// Whether queries go without indexes and conditions on stored codes, as a check on those.
+    pub is_unoptimised: bool,
 }
 
 impl Snapshot {
@@ -23,6 +35,18 @@ impl Snapshot {
 
     pub fn table(&self, name: &str) -> Option<&Arc<Table>> {
         self.tables.iter().find(|table| same_name(table.name(), name))
+    }
+
+    pub fn view(&self, name: &str) -> Option<&Arc<View>> {
+        self.views.iter().find(|view| same_name(&view.name, name))
+    }
+
+    /// The names of the tables and views.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.tables
+            .iter()
+            .map(|table| table.name())
+            .chain(self.views.iter().map(|view| view.name.as_str()))
     }
 
     /// An identity for a new table. It depends only on the statements committed so far, so that the
@@ -40,7 +64,9 @@ impl Snapshot {
         }
     }
 
+    /// Removes the table or view of this name.
     pub fn remove(&mut self, name: &str) {
+        self.views.retain(|view| !same_name(&view.name, name));
         self.tables.retain(|table| !same_name(table.name(), name));
     }
 }

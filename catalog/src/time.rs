@@ -88,6 +88,22 @@ impl Interval {
         Some(Self { months: scale(self.months)?, days: scale(self.days)?, micros })
     }
 
+    /// Any multiple of the interval. A fraction of a month becomes days, and of a day, time.
+    pub fn scaled(self, factor: f64) -> Option<Self> {
+        let months = f64::from(self.months) * factor;
+        let days = f64::from(self.days) * factor;
+        let spilled = (months.fract() * 30.0 * 1e6).round() / 1e6;
+        let micros =
+            self.micros as f64 * factor + (days.fract() + spilled.fract()) * MICROS_PER_DAY as f64;
+        let whole = |part: f64| (part.abs() < i64::MAX as f64).then_some(part as i64);
+        let days = whole(days)?.checked_add(spilled as i64)?;
+        Some(Self {
+            months: whole(months)?.try_into().ok()?,
+            days: days.try_into().ok()?,
+            micros: whole(micros.round())?,
+        })
+    }
+
     /// Moves a timestamp. A day that the new month lacks becomes its last.
     pub fn add_to(self, timestamp: i64) -> Option<i64> {
         let mut days = timestamp.div_euclid(MICROS_PER_DAY);

@@ -119,6 +119,10 @@ impl Vector {
         vector
     }
 
+    pub fn all_null(physical: Physical, rows: usize) -> Self {
+        Self::of(&Scalar::Null, physical).take(&vec![0; rows])
+    }
+
     pub fn physical(&self) -> Physical {
         match self.data {
             Data::Int(_) => Physical::Int,
@@ -280,6 +284,13 @@ impl Chunk {
     pub fn slice(&self, rows: Range<usize>) -> Self {
         let columns = self.columns.iter().map(|column| column.slice(rows.clone())).collect();
         Self { rows: rows.len(), columns }
+    }
+
+    pub fn take(&self, rows: &[u32]) -> Self {
+        Self {
+            rows: rows.len(),
+            columns: self.columns.iter().map(|column| column.take(rows)).collect(),
+        }
     }
 
     pub fn memory(&self) -> usize {

@@ -6,6 +6,11 @@ use ballparkdb_catalog::Vector;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ColumnId(pub u32);
 
+impl ColumnId {
+    /// In the body of an [`crate::ExprKind::Let`], its value. It is no column of any relation.
+    pub const LET: Self = Self(u32::MAX - 1);
+}
+
 /// A set of columns. Sets are small, so a sorted list beats a tree.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ColumnSet(Vec<ColumnId>);
@@ -73,7 +78,10 @@ impl Batch {
 
     /// The listed rows of the columns in `keep`.
     pub fn take(&self, rows: &[u32], keep: &ColumnSet) -> Self {
-        let kept = self.columns.iter().filter(|column| keep.contains(column.0));
+        let kept = self
+            .columns
+            .iter()
+            .filter(|column| keep.contains(column.0) || column.0 == ColumnId::LET);
         Self { rows: rows.len(), columns: kept.map(|(id, all)| (*id, all.take(rows))).collect() }
     }
 

@@ -1,15 +1,20 @@
 //! Plans as text, for `EXPLAIN`.
 
+use crate::aggregate::Aggregate;
 use crate::function::show_call;
 use crate::{
-    ColumnId, Expr, ExprKind, Inner, Join, JoinKind, Operator, Pipeline, Query, Source, TableScan,
+    ColumnId, Expr, ExprKind, Inner, Join, JoinKind, Operator, Pipeline, Query, Shared, SortKey,
+    Source, TableScan,
 };
 use ballparkdb_catalog::{DataType, Scalar, text};
+use std::sync::Arc;
 
 /// Collects the lines of a plan. A pipeline reads downward, from its source to its sink.
 pub struct Explain<'a> {
     name_of: &'a dyn Fn(ColumnId) -> String,
     depth: usize,
+    /// The shared queries that have been written out.
+    shared: Vec<Arc<Shared>>,
     pub lines: Vec<String>,
 }
 
@@ -21,7 +26,7 @@ fn constant(value: &Scalar, ty: DataType) -> String {
 
 impl<'a> Explain<'a> {
     pub fn new(name_of: &'a dyn Fn(ColumnId) -> String) -> Self {
-        Self { name_of, depth: 0, lines: Vec::new() }
+        Self { name_of, depth: 0, shared: Vec::new(), lines: Vec::new() }
     }
 
     pub fn line(&mut self, text: impl AsRef<str>) {
@@ -40,19 +45,74 @@ impl<'a> Explain<'a> {
         match query {
             Query::Select { input, limit, offset } => {
                 self.pipeline(input, "output");
-                match limit {
-                    Some(limit) => self.line(format!("limit {limit} offset {offset}")),
-                    None if *offset > 0 => self.line(format!("offset {offset}")),
-                    None => {}
+                self.limit(*limit, *offset);
+            }
+            Query::Sort { input, order } => {
+                self.pipeline(input, "output");
+                let key = |key: &SortKey| {
+                    format!(
+                        "{}{}",
+                        self.expr(&input.outputs[key.output]),
+                        if key.descending { " descending" } else { "" }
+                    )
+                };
+                self.line(format!(
+                    "sort by {}",
+                    order.keys.iter().map(key).collect::<Vec<_>>().join(", ")
+                ));
+                self.limit(order.limit, order.offset);
+            }
+            Query::Aggregate { input, aggregates } => {
+                self.rows_of(input);
+                let (arguments, keys) = input.outputs.split_at(aggregates.len());
+                let call = |(aggregate, argument): (&Aggregate, _)| {
+                    format!(
+                        "{}({}{})",
+                        aggregate.name,
+                        if aggregate.distinct { "distinct " } else { "" },
+                        self.expr(argument)
+                    )
+                };
+                let calls =
+                    aggregates.iter().zip(arguments).map(call).collect::<Vec<_>>().join(", ");
+                let parts = [("group by", self.list(keys, ", ")), ("aggregate", calls)];
+                parts
+                    .into_iter()
+                    .filter(|part| !part.1.is_empty())
+                    .for_each(|(verb, what)| self.line(format!("{verb} {what}")));
+            }
+            Query::Concatenate(queries) => {
+                queries.iter().for_each(|query| self.section("append", |this| this.query(query)))
+            }
+            Query::Shared(shared) => {
+                match self.shared.iter().position(|seen| Arc::ptr_eq(seen, shared)) {
+                    Some(index) => self.line(format!("shared result {}", index + 1)),
+                    None => {
+                        self.shared.push(Arc::clone(shared));
+                        self.section(format!("shared result {}", self.shared.len()), |this| {
+                            this.query(&shared.query)
+                        });
+                    }
                 }
             }
-            Query::Distinct(input) => self.pipeline(input, "distinct"),
             Query::Count(input) => self.pipeline(input, "add up"),
+        }
+    }
+
+    fn limit(&mut self, limit: Option<u64>, offset: u64) {
+        limit.into_iter().for_each(|limit| self.line(format!("limit {limit}")));
+        if offset > 0 {
+            self.line(format!("offset {offset}"));
         }
     }
 
     /// `sink` says what is done with the outputs.
     pub fn pipeline(&mut self, pipeline: &Pipeline, sink: &str) {
+        self.rows_of(pipeline);
+        self.line(format!("{sink} {}", self.list(&pipeline.outputs, ", ")).trim_end());
+    }
+
+    fn rows_of(&mut self, pipeline: &Pipeline) {
         match &pipeline.source {
             Source::Table { scan, .. } => {
                 let (kept, all) = (scan.candidates().count(), scan.table.parts().len());
@@ -63,7 +123,6 @@ impl<'a> Explain<'a> {
             Source::Range { rows, .. } => self.line(format!("range ({rows} rows)")),
         }
         self.operators(&pipeline.operators);
-        self.line(format!("{sink} {}", self.list(&pipeline.outputs, ", ")).trim_end());
     }
 
     fn scan(&self, scan: &TableScan) -> String {
@@ -76,7 +135,7 @@ impl<'a> Explain<'a> {
     fn operators(&mut self, operators: &[Operator]) {
         for operator in operators {
             match operator {
-                Operator::Fetch { .. } => {}
+                Operator::Fetch { .. } | Operator::Project(_) => {}
                 Operator::Filter(condition) => {
                     self.line(format!("filter {}", self.expr(condition)))
                 }
@@ -88,6 +147,9 @@ impl<'a> Explain<'a> {
     fn join(&mut self, join: &Join) {
         let kind = match join.kind {
             JoinKind::Inner => "join",
+            JoinKind::Left => "left join",
+            JoinKind::Single => "scalar join",
+            JoinKind::Mark(_) => "existence test",
             JoinKind::Semi => "semi-join",
             JoinKind::Count(_) => "counting join",
         };
@@ -123,6 +185,13 @@ impl<'a> Explain<'a> {
         let operands =
             || expr.children().iter().map(|child| self.operand(child)).collect::<Vec<_>>();
         match &expr.kind {
+            ExprKind::Column(ColumnId::LET) => "it".into(),
+            ExprKind::Let(pair) => {
+                format!("{} where it is {}", self.operand(&pair[1]), self.operand(&pair[0]))
+            }
+            ExprKind::TryCast(input) => format!("TRY_CAST({} AS {})", self.expr(input), expr.ty),
+            ExprKind::Case(_) => show_call("case", &operands()),
+            ExprKind::Coalesce(_) => show_call("coalesce", &operands()),
             ExprKind::Column(id) => (self.name_of)(*id),
             ExprKind::Constant(value) | ExprKind::Literal(value) => constant(value, expr.ty),
             ExprKind::Cast(input) => format!("{}::{}", self.operand(input), expr.ty),

@@ -7,6 +7,7 @@
 //! feeds a pipeline every row; [`estimate`] feeds the same operators rounds of sampled rows.
 #![forbid(unsafe_code)]
 
+pub mod aggregate;
 mod batch;
 mod context;
 pub mod estimate;
@@ -26,6 +27,6 @@ pub use batch::{Batch, ColumnId, ColumnSet};
 pub use context::{Context, interrupted};
 pub use explain::Explain;
 pub use expr::{Comparison, Expr, ExprKind, can_cast, cast, common_type};
-pub use plan::{Inner, Join, JoinKind, Operator, Pipeline, Query, Source};
+pub use plan::{Inner, Join, JoinKind, Operator, Order, Pipeline, Query, Shared, SortKey, Source};
 pub use scan::TableScan;
-pub use sink::Rows;
+pub use sink::{Outbox, Rows};

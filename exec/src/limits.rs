@@ -15,3 +15,7 @@ pub const EAGER_DICTIONARY_ENTRIES: usize = 256;
 pub const MAX_POINT_TABLES: usize = 8;
 /// A sample needs thousands of blocks to choose from for row-level formulas to hold.
 pub const FEWEST_BLOCKS: u64 = 4096;
+/// A streamed result is handed over each time it has this many rows.
+pub const PAGE_ROWS: usize = 32 * BATCH_ROWS;
+/// The longest string that `repeat`, `replace` or padding may build: a batch of them is not charged.
+pub const MAX_BUILT_STRING_BYTES: usize = 1 << 20;

@@ -53,7 +53,7 @@ impl Pipeline {
                 }
             }
             Source::Query { query, columns } => {
-                let rows = Arc::new(query.run(context).await?);
+                let rows = query.run_shared(context).await?;
                 Arc::new(RowsFeed { rows, columns: columns.clone() })
             }
             Source::Rows { rows, columns } => {
@@ -128,10 +128,12 @@ impl Prepared {
                     }
                     continue;
                 };
-                if let Some(batch) = self.push(from, batch, &mut probes)?
-                    && sink.consume(morsel, batch, &self.plan.outputs)? == Flow::Enough
-                {
-                    return Ok(());
+                if let Some(batch) = self.push(from, batch, &mut probes)? {
+                    match sink.consume(morsel, batch, &self.plan.outputs)? {
+                        Flow::More => {}
+                        Flow::HandOver => ballparkdb_scheduler::yield_now().await,
+                        Flow::Enough => return Ok(()),
+                    }
                 }
                 context.pause().await?;
             }
@@ -161,7 +163,7 @@ impl Prepared {
 }
 
 impl Operator {
-    /// Runs a fetch or a filter.
+    /// Runs any operator but a join.
     pub(crate) fn apply(&self, mut batch: Batch, keep: &ColumnSet) -> Result<Batch> {
         match self {
             Self::Fetch { table, address, columns, scattered } => {
@@ -178,6 +180,12 @@ impl Operator {
             Self::Filter(condition) => {
                 let rows = kept_rows(&condition.mask(&batch)?);
                 Ok(batch.select(&rows, keep))
+            }
+            Self::Project(columns) => {
+                let kept = columns.iter().filter(|(id, _)| keep.contains(*id));
+                let columns =
+                    kept.map(|(id, value)| Ok((*id, value.eval_rows(&batch)?.into_owned())));
+                Ok(Batch { rows: batch.rows, columns: columns.collect::<Result<_>>()? })
             }
             Self::Join(_) => unreachable!("a join gives its batches through a probe"),
         }

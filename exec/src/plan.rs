@@ -1,18 +1,58 @@
 //! Physical plans: what the planner hands to the engine.
 
+use crate::aggregate::Aggregate;
 use crate::{ColumnId, ColumnSet, Expr, Rows, TableScan};
 use ballparkdb_catalog::{IndexKey, Table};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 /// A pipeline and the sink that ends it. Running it gives rows.
 #[derive(Clone, Debug)]
 pub enum Query {
     /// The pipeline's outputs, in the order of its source.
-    Select { input: Arc<Pipeline>, limit: Option<u64>, offset: u64 },
-    /// Each different row of outputs once.
-    Distinct(Arc<Pipeline>),
+    Select {
+        input: Arc<Pipeline>,
+        limit: Option<u64>,
+        offset: u64,
+    },
+    Sort {
+        input: Arc<Pipeline>,
+        order: Arc<Order>,
+    },
+    /// A row for each group. The outputs are the aggregates' arguments and then the keys, and so are
+    /// the columns.
+    Aggregate {
+        input: Arc<Pipeline>,
+        aggregates: Arc<[Aggregate]>,
+    },
+    /// The rows of each query in turn.
+    Concatenate(Vec<Query>),
+    Shared(Arc<Shared>),
     /// One row, with the total of each `BIGINT` output.
     Count(Arc<Pipeline>),
+}
+
+/// A query that several pipelines read, and that runs once.
+#[derive(Debug)]
+pub struct Shared {
+    pub query: Query,
+    pub rows: OnceLock<Arc<Rows>>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct SortKey {
+    pub output: usize,
+    pub descending: bool,
+    pub nulls_first: bool,
+}
+
+/// `ORDER BY`, `LIMIT` and `OFFSET`.
+#[derive(Clone, Debug, Default)]
+pub struct Order {
+    pub keys: Vec<SortKey>,
+    /// The limit and offset apply anew to each value of this many first keys.
+    pub partition_keys: usize,
+    pub limit: Option<u64>,
+    pub offset: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -38,7 +78,7 @@ pub enum Source {
     },
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Operator {
     /// Adds table columns, each given by its id and its place in the table.
     Fetch {
@@ -48,11 +88,13 @@ pub enum Operator {
         scattered: bool,
     },
     Filter(Expr),
+    /// Replaces the batch's columns with these.
+    Project(Vec<(ColumnId, Expr)>),
     Join(Box<Join>),
 }
 
 /// Matches each row of the pipeline with the inner rows that have its key and meet `residual`.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Join {
     pub kind: JoinKind,
     /// With none, every row matches every inner row.
@@ -67,13 +109,26 @@ pub struct Join {
 pub enum JoinKind {
     /// A row for each match.
     Inner,
+    /// As `Inner`, and each row with no match once, with NULL for the inner columns.
+    Left,
+    /// As `Left`, but a second match is an error: the join of a scalar subquery.
+    Single,
+    /// Every row, with whether it has a match in this column.
+    Mark(ColumnId),
     /// Each row that has a match, once.
     Semi,
     /// As `Semi`, with the number of matches in this column. A count then need not list them.
     Count(ColumnId),
 }
 
-#[derive(Debug)]
+impl JoinKind {
+    /// Whether the inner side's columns come out.
+    pub fn gives_pairs(self) -> bool {
+        matches!(self, Self::Inner | Self::Left | Self::Single)
+    }
+}
+
+#[derive(Clone, Debug)]
 pub enum Inner {
     /// Looked up in a table's index. A match is an address that passes the scan's conditions.
     Index { scan: Arc<TableScan>, key: IndexKey },
@@ -144,13 +199,18 @@ impl Operator {
                 needed.insert(*address);
             }
             Self::Filter(condition) => condition.add_columns_to(needed),
+            Self::Project(columns) => {
+                let wanted = std::mem::take(needed);
+                let used = columns.iter().filter(|(id, _)| wanted.contains(*id));
+                used.for_each(|(_, value)| value.add_columns_to(needed));
+            }
             Self::Join(join) => {
                 join.residual.iter().rev().for_each(|operator| operator.step_back(needed));
                 match &join.inner {
                     Inner::Index { scan, .. } => needed.remove(scan.address),
                     Inner::Hash { payload, .. } => payload.iter().for_each(|&id| needed.remove(id)),
                 }
-                if let JoinKind::Count(column) = join.kind {
+                if let JoinKind::Count(column) | JoinKind::Mark(column) = join.kind {
                     needed.remove(column);
                 }
                 join.keys.iter().for_each(|key| key.add_columns_to(needed));

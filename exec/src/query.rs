@@ -2,27 +2,69 @@
 
 use crate::pipeline::Boxed;
 use crate::scan::{Feed, SpanFeed, Verdict};
-use crate::sink::{Collect, Count, Distinct};
-use crate::{Context, Pipeline, Query, Rows, Source};
+use crate::sink::{Collect, Count, Group, Sort};
+use crate::{Context, Outbox, Pipeline, Query, Rows, Source};
 use ballparkdb_catalog::{Result, Scalar};
 use std::sync::Arc;
 
 impl Query {
     pub fn run<'a>(&'a self, context: &'a Context) -> Boxed<'a, Rows> {
+        self.run_into(None, context)
+    }
+
+    /// With an outbox, a `Select` puts a page of rows there and yields each time it has one. The rows
+    /// that are returned are then only the last.
+    pub fn run_into<'a>(
+        &'a self,
+        outbox: Option<Arc<Outbox>>,
+        context: &'a Context,
+    ) -> Boxed<'a, Rows> {
         let memory = &context.memory;
         Box::pin(async move {
             match self {
                 Self::Select { limit: Some(0), .. } => Ok(Rows::new(memory)),
                 Self::Select { input, limit, offset } => {
-                    let sinks = input.run(context, &[], || Collect::new(*limit, *offset, memory));
-                    Ok(Collect::merge(sinks.await?, memory))
+                    let sink = || Collect::new(*limit, *offset, memory).handing_to(outbox.clone());
+                    Ok(Collect::merge(input.run(context, &[], sink).await?, memory))
                 }
-                Self::Distinct(input) => {
-                    Ok(input.run(context, &[], || Distinct::new(memory)).await?.remove(0).rows)
+                Self::Sort { order, .. } if order.limit == Some(0) => Ok(Rows::new(memory)),
+                Self::Sort { input, order } => {
+                    let sinks =
+                        input.run(context, &[], || Sort::new(order, &input.outputs, memory));
+                    Sort::merge(sinks.await?, context).await
+                }
+                Self::Aggregate { input, aggregates } => {
+                    let sinks =
+                        input.run(context, &[], || Group::new(aggregates, &input.outputs, memory));
+                    Group::merge(sinks.await?, context).await
                 }
                 Self::Count(input) => count(input, context).await,
+                Self::Concatenate(queries) => {
+                    let mut all = Rows::new(memory);
+                    for query in queries {
+                        all.append(query.run(context).await?);
+                    }
+                    Ok(all)
+                }
+                Self::Shared(_) => {
+                    let mut copy = Rows::new(memory);
+                    for chunk in self.run_shared(context).await?.chunks() {
+                        copy.push(chunk.clone())?;
+                    }
+                    Ok(copy)
+                }
             }
         })
+    }
+
+    /// A statement's pipelines start one after another, so a shared query cannot run twice at once.
+    pub(crate) async fn run_shared(&self, context: &Context) -> Result<Arc<Rows>> {
+        let Self::Shared(shared) = self else { return self.run(context).await.map(Arc::new) };
+        if let Some(rows) = shared.rows.get() {
+            return Ok(Arc::clone(rows));
+        }
+        let rows = shared.query.run(context).await?;
+        Ok(Arc::clone(shared.rows.get_or_init(|| rows.into())))
     }
 }
 

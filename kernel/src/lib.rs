@@ -37,7 +37,7 @@ mod planner;
 mod run;
 mod suggest;
 
-pub use api::connection::{Connection, Statement};
+pub use api::connection::{Connection, Pages, Statement};
 pub use api::convert::{FromValue, Params};
 pub use api::database::{Builder, Database, LoadProgress};
 pub use api::error::{Error, Result};

@@ -6,8 +6,8 @@ use std::time::Duration;
 pub const MAX_NESTING: usize = 256;
 /// The planner keeps a set of joined tables as the bits of one `u64`.
 pub const MAX_JOINED_TABLES: usize = 64;
-/// `BETWEEN` and `IN` repeat their operand, so nesting them doubles an expression at each level.
-pub const MAX_REPEATED_NODES: usize = 100_000;
+/// Views, `FULL` joins and some subqueries are planned more than once, so nesting them multiplies.
+pub const MAX_PLANNED_RELATIONS: usize = 50_000;
 /// A derived table's column is copied to each use only while it is this small.
 pub const MAX_INLINED_NODES: usize = 64;
 pub const MAX_PARAMETERS: usize = 1 << 20;

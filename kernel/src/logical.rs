@@ -1,7 +1,8 @@
 //! The bound plan: what a query means, with every name resolved and every type settled.
 
 use ballparkdb_catalog::{Field, Table};
-use ballparkdb_exec::{ColumnId, Expr, ExprKind, Rows};
+use ballparkdb_exec::aggregate::Aggregate;
+use ballparkdb_exec::{ColumnId, ColumnSet, Expr, Order, Rows};
 use std::sync::Arc;
 
 /// Select, project and join in normal form: the outputs, for each combination of the relations'
@@ -16,12 +17,18 @@ pub struct Block {
 
 #[derive(Debug)]
 pub struct Relation {
+    /// In ascending order. Where the source has an input, there is one for each of its outputs.
     pub columns: Vec<ColumnId>,
     pub fields: Arc<[Field]>,
     pub source: Source,
+    /// The columns that it uses and does not have: of other relations, or of an outer query.
+    pub free: ColumnSet,
+    /// The levels of relations in it, and how many there are when each use is counted.
+    pub depth: usize,
+    pub weight: usize,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Source {
     /// `ids` are for the scan's address and origin columns.
     Table {
@@ -35,16 +42,38 @@ pub enum Source {
         step: i64,
         rows: usize,
     },
-    /// A block that is not merged, and perhaps only some of its rows.
+    /// A block that is not merged, and perhaps sorted or cut.
     Slice {
         input: Block,
-        limit: Option<u64>,
-        offset: u64,
+        order: Order,
     },
-    /// One row: for each output of the block, how many times it is not NULL.
-    Count(Block),
+    /// A block that is computed once, however many copies of this relation there are.
+    Shared(Block),
+    /// The block's outputs are each aggregate's argument, and then the groups' keys.
+    Aggregate {
+        input: Block,
+        aggregates: Vec<Aggregate>,
+    },
+    /// The rows of all the blocks.
+    Union(Vec<Block>),
     /// Each different row that all the blocks have.
     Intersect(Vec<Block>),
+    /// An outer join or a subquery. It joins the other relations of its block by `on`, and keeps all
+    /// their rows, so it may come at any point after those that `on` names.
+    Attached {
+        kind: Attachment,
+        input: Block,
+        on: Vec<Expr>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attachment {
+    Left,
+    /// As `Left`, with at most one match.
+    Single,
+    /// Only says, in its first column, whether there is a match.
+    Exists,
 }
 
 impl Source {
@@ -52,9 +81,31 @@ impl Source {
     pub fn inputs(&self) -> &[Block] {
         match self {
             Self::Table { .. } | Self::Values(_) | Self::Range { .. } => &[],
-            Self::Slice { input, .. } | Self::Count(input) => std::slice::from_ref(input),
-            Self::Intersect(inputs) => inputs,
+            Self::Slice { input, .. }
+            | Self::Shared(input)
+            | Self::Aggregate { input, .. }
+            | Self::Attached { input, .. } => std::slice::from_ref(input),
+            Self::Union(inputs) | Self::Intersect(inputs) => inputs,
         }
+    }
+
+    pub fn inputs_mut(&mut self) -> &mut [Block] {
+        match self {
+            Self::Table { .. } | Self::Values(_) | Self::Range { .. } => &mut [],
+            Self::Slice { input, .. }
+            | Self::Shared(input)
+            | Self::Aggregate { input, .. }
+            | Self::Attached { input, .. } => std::slice::from_mut(input),
+            Self::Union(inputs) | Self::Intersect(inputs) => inputs,
+        }
+    }
+
+    /// The input of an aggregate that is only plain counts, with no groups.
+    pub fn as_counts(&self) -> Option<&Block> {
+        let Self::Aggregate { input, aggregates } = self else { return None };
+        let is_ungrouped = input.outputs.len() == aggregates.len();
+        (is_ungrouped && !aggregates.is_empty() && aggregates.iter().all(Aggregate::is_plain_count))
+            .then_some(input)
     }
 }
 
@@ -74,25 +125,42 @@ impl ColumnIds {
 }
 
 impl Relation {
+    pub fn new(columns: Vec<ColumnId>, fields: Arc<[Field]>, source: Source) -> Arc<Self> {
+        let mut free: ColumnSet =
+            source.inputs().iter().flat_map(|input| input.free().as_slice().to_vec()).collect();
+        if let Source::Attached { on, .. } = &source {
+            free.extend(columns_of(on).iter().filter(|id| columns.binary_search(id).is_err()));
+        }
+        let inner = || source.inputs().iter().flat_map(|input| &input.relations);
+        let depth = 1 + inner().map(|relation| relation.depth).max().unwrap_or(0);
+        let weight =
+            inner().fold(1usize, |weight, relation| weight.saturating_add(relation.weight));
+        Arc::new(Self { columns, fields, source, free, depth, weight })
+    }
+
     pub fn table(table: &Arc<Table>, name: String, ids: &mut ColumnIds) -> Arc<Self> {
         let source =
             Source::Table { table: Arc::clone(table), name, ids: [ids.next(), ids.next()] };
-        Arc::new(Self {
-            columns: ids.take(table.fields().len()),
-            fields: Arc::clone(table.fields()),
-            source,
-        })
+        Self::new(ids.take(table.fields().len()), Arc::clone(table.fields()), source)
     }
 
     pub fn column(&self, index: usize) -> Expr {
         Expr::column(self.columns[index], self.fields[index].ty)
     }
 
-    /// Where a column is among this relation's, which are numbered consecutively.
     pub fn position(&self, column: ColumnId) -> Option<usize> {
-        let index = column.0.checked_sub(self.columns.first()?.0)? as usize;
-        (index < self.columns.len()).then_some(index)
+        self.columns.binary_search(&column).ok()
     }
+
+    pub fn is_attached(&self) -> bool {
+        matches!(self.source, Source::Attached { .. })
+    }
+}
+
+pub fn columns_of<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> ColumnSet {
+    let mut columns = ColumnSet::default();
+    exprs.into_iter().for_each(|expr| expr.add_columns_to(&mut columns));
+    columns
 }
 
 impl Block {
@@ -112,11 +180,8 @@ impl Block {
 
     /// Adds a condition, split at its ANDs.
     pub fn require(&mut self, condition: Expr) {
-        match condition.kind {
-            ExprKind::And(all) => all.into_iter().for_each(|one| self.require(one)),
-            ExprKind::Constant(ballparkdb_catalog::Scalar::Int(1)) => {}
-            _ => self.conditions.push(condition),
-        }
+        self.conditions
+            .extend(condition.conjuncts().into_iter().filter(|one| *one != Expr::truth(true)));
     }
 
     /// Takes on another block's relations and conditions, and returns its outputs.
@@ -128,5 +193,47 @@ impl Block {
 
     pub fn exprs_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
         self.conditions.iter_mut().chain(&mut self.outputs)
+    }
+
+    /// The column, if it is of one of this block's own relations.
+    pub fn column(&self, id: ColumnId) -> Option<Expr> {
+        self.relations.iter().find_map(|relation| Some(relation.column(relation.position(id)?)))
+    }
+
+    pub fn defines(&self, id: ColumnId) -> bool {
+        self.column(id).is_some()
+    }
+
+    /// The columns that its own expressions and its relations read.
+    pub fn used(&self) -> ColumnSet {
+        let mut used = columns_of(self.conditions.iter().chain(&self.outputs));
+        used.extend(self.relations.iter().flat_map(|relation| relation.free.iter()));
+        used
+    }
+
+    /// The columns of outer queries that it depends on.
+    pub fn free(&self) -> ColumnSet {
+        self.used().iter().filter(|&id| !self.defines(id)).collect()
+    }
+
+    /// Applies `edit` to its expressions, and to those inside it that may use an `affected` outer column.
+    pub fn rewrite(&mut self, affected: &dyn Fn(ColumnId) -> bool, edit: &dyn Fn(&mut Expr)) {
+        self.exprs_mut().for_each(edit);
+        for relation in
+            self.relations.iter_mut().filter(|relation| relation.free.iter().any(affected))
+        {
+            let mut source = relation.source.clone();
+            source.inputs_mut().iter_mut().for_each(|input| input.rewrite(affected, edit));
+            if let Source::Attached { on, .. } = &mut source {
+                on.iter_mut().for_each(edit);
+            }
+            *relation =
+                Relation::new(relation.columns.clone(), Arc::clone(&relation.fields), source);
+        }
+    }
+
+    /// Replaces outer columns, at any depth.
+    pub fn substitute(&mut self, with: &dyn Fn(ColumnId) -> Option<Expr>) {
+        self.rewrite(&|id| with(id).is_some(), &|expr| expr.substitute(&with));
     }
 }

@@ -18,4 +18,4 @@ mod tests;
 
 pub use clock::{Clock, SystemClock, VirtualClock};
 pub use pool::Scheduler;
-pub use task::{Helper, Interrupt, Task, Urgency};
+pub use task::{Helper, Interrupt, Task, Urgency, yield_now};

@@ -111,7 +111,8 @@ impl Task {
     }
 }
 
-async fn yield_now() {
+/// Returns `Pending` once, to whoever is polling the task.
+pub async fn yield_now() {
     let mut yielded = false;
     let once = |_: &mut std::task::Context| match std::mem::replace(&mut yielded, true) {
         true => Poll::Ready(()),

@@ -1,9 +1,9 @@
 //! The commands that start with a dot.
 
-use crate::print::{Failure, Format};
+use crate::print::{Failure, Format, Rest};
 use crate::script;
 use crate::session::{Halt, Session, quoted};
-use ballparkdb::{ErrorKind, TableInfo, Value};
+use ballparkdb::{Column, ErrorKind, IndexInfo, TableInfo, Value};
 use clap::ValueEnum;
 
 /// Each command's usage, and what it does.
@@ -95,19 +95,37 @@ pub fn as_written(database: &ballparkdb::Database, name: &str) -> String {
 /// The lines of SQL that would create the table.
 fn definition(session: &Session, table: &TableInfo) -> Vec<String> {
     let written = |name: &str| as_written(&session.database, name);
+    let key = |index: &IndexInfo| {
+        index.columns().iter().map(|column| written(column)).collect::<Vec<_>>().join(", ")
+    };
+    let column = |column: &Column| {
+        format!(
+            "{} {}{}",
+            written(column.name()),
+            column.data_type(),
+            if column.is_nullable() { "" } else { " NOT NULL" }
+        )
+    };
+    let (primary, others): (Vec<_>, Vec<_>) =
+        table.indexes().iter().partition(|index| index.is_primary_key());
+    let elements: Vec<String> = table
+        .columns()
+        .iter()
+        .map(column)
+        .chain(primary.iter().map(|index| format!("PRIMARY KEY ({})", key(index))))
+        .collect();
     let mut lines = vec![format!("CREATE TABLE {} (", written(table.name()))];
-    for (index, column) in table.columns().iter().enumerate() {
-        let comma = if index + 1 < table.columns().len() { "," } else { "" };
-        lines.push(format!("  {} {}{comma}", written(column.name()), column.data_type()));
-    }
+    lines.extend(elements.iter().enumerate().map(|(index, element)| {
+        format!("  {element}{}", if index + 1 < elements.len() { "," } else { "" })
+    }));
     lines.push(");".into());
-    for index in table.indexes() {
-        let columns: Vec<String> = index.columns().iter().map(|column| written(column)).collect();
+    for index in others {
+        let kind = if index.is_unique() { "UNIQUE INDEX" } else { "INDEX" };
         lines.push(format!(
-            "CREATE INDEX {} ON {} ({});",
+            "CREATE {kind} {} ON {} ({});",
             written(index.name()),
             written(table.name()),
-            columns.join(", ")
+            key(index)
         ));
     }
     lines
@@ -140,7 +158,7 @@ fn show_rows(
         names.join(", ")
     );
     match session.query(&sql, rows.concat()) {
-        Ok(result) => Ok(session.printer.result(&result, &sql)?),
+        Ok(result) => Ok(session.printer.result(&result, &mut Rest::default(), &sql)?),
         Err(error) => session.fail(&Failure::new(error.kind(), error.message())),
     }
 }

@@ -2,7 +2,7 @@
 //! a conversation over a pipe.
 
 use crate::commands;
-use crate::print::{Failure, Place};
+use crate::print::{Failure, Format, Place};
 use crate::session::{Halt, Session};
 use ballparkdb::{ErrorKind, Split, split_statement};
 use std::fs::File;
@@ -73,20 +73,25 @@ impl Lines<'_> {
 
     fn execute(&self, session: &mut Session, statement: Range<usize>) -> Result<(), Halt> {
         let sql = &self.pending[statement.clone()];
-        let failure = match session.query(sql, ()) {
-            Ok(result) => match session.printer.refusal(&result) {
-                Some(refusal) => refusal,
-                None => return Ok(session.printer.result(&result, sql)?),
-            },
-            Err(error) => {
-                let place = error
-                    .line()
-                    .zip(error.column())
-                    .map(|place| self.place(statement.start, place));
-                Failure { place, ..Failure::new(error.kind(), error.message()) }
-            }
+        let failure = |error: ballparkdb::Error| {
+            let place =
+                error.line().zip(error.column()).map(|place| self.place(statement.start, place));
+            Failure { place, ..Failure::new(error.kind(), error.message()) }
         };
-        session.fail(&failure)
+        let (first, mut rest) = match session.start(sql) {
+            Ok(started) => started,
+            Err(error) => return session.fail(&failure(error)),
+        };
+        if let Some(refusal) = session.printer.refusal(&first) {
+            return session.fail(&refusal);
+        }
+        session.printer.result(&first, &mut rest, sql)?;
+        match rest.error {
+            None => Ok(()),
+            // The statement's one object has the error in it already.
+            Some(_) if session.printer.format == Format::Json => session.after_failure(),
+            Some(error) => session.fail(&failure(error)),
+        }
     }
 
     /// Turns a line and column of the statement that starts at `start` into the script's.

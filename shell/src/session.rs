@@ -2,7 +2,7 @@
 
 use crate::arguments::Arguments;
 use crate::print::number::{duration, rows};
-use crate::print::{self, Failure, Printer};
+use crate::print::{self, Failure, Printer, Rest};
 use crate::progress::Progress;
 use ballparkdb::{Database, Params, QueryResult, table_name_for};
 use std::io;
@@ -64,13 +64,25 @@ impl Session {
         result
     }
 
+    /// Runs one statement up to its first page. A terminal is shown a result's last rows and their
+    /// number, so for it the first page is the whole.
+    pub fn start(&self, sql: &str) -> ballparkdb::Result<(QueryResult, Rest)> {
+        if self.printer.elides() {
+            return Ok((self.query(sql, ())?, Rest::default()));
+        }
+        let mut pages = self.database.stream(sql, ())?;
+        let first = pages.next().expect("there is always a first page");
+        self.progress.clear();
+        Ok((first?, Rest::new(pages)))
+    }
+
     /// Reports a statement's failure, and stops unless told to keep going.
     pub fn fail(&mut self, failure: &Failure) -> Result<(), Halt> {
         self.printer.failure(failure)?;
         self.after_failure()
     }
 
-    fn after_failure(&mut self) -> Result<(), Halt> {
+    pub fn after_failure(&mut self) -> Result<(), Halt> {
         self.has_failed = true;
         if self.keep_going { Ok(()) } else { Err(Halt::Failed) }
     }

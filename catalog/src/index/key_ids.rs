@@ -27,6 +27,8 @@ pub struct KeyIds {
     /// The keys by id, unless they are integers.
     long_keys: Strings,
     len: usize,
+    /// The id of NULL among integer keys.
+    null_id: Option<u32>,
     hasher: RandomState,
     charge: Charge,
 }
@@ -38,9 +40,15 @@ impl KeyIds {
             partitions: vec![HashTable::new(); partitions],
             long_keys: Strings::default(),
             len: 0,
+            null_id: None,
             hasher: RandomState::default(),
             charge: memory.open(),
         }
+    }
+
+    /// For when the number of keys is not known.
+    pub fn growing(memory: &Memory) -> Self {
+        Self::new(64 * PARTITION_KEYS, memory)
     }
 
     /// The distinct keys so far.
@@ -90,12 +98,32 @@ impl KeyIds {
         self.charge.resize(most * BYTES_PER_KEY + self.long_keys.memory())?;
         let insert = |row| {
             if keys.is_missing(row) {
-                return NONE;
+                return if keys.null_is_a_key { self.null_id() } else { NONE };
             }
             let (word, long) = self.key(keys, row);
             self.find_one(word, long).unwrap_or_else(|| self.add(word, long))
         };
         Ok((0..keys.len()).map(insert).collect())
+    }
+
+    /// As [`Self::insert`], and also the rows that brought a new key.
+    pub fn insert_noting_new(&mut self, keys: &Keys) -> Result<(Vec<u32>, Vec<u32>)> {
+        let (mut next_id, mut firsts) = (self.len as u32, Vec::new());
+        let ids = self.insert(keys)?;
+        for (row, &id) in (0..).zip(&ids) {
+            if id == next_id {
+                firsts.push(row);
+                next_id += 1;
+            }
+        }
+        Ok((ids, firsts))
+    }
+
+    fn null_id(&mut self) -> u32 {
+        *self.null_id.get_or_insert_with(|| {
+            self.len += 1;
+            self.len as u32 - 1
+        })
     }
 
     fn add(&mut self, word: u64, long: Option<&[u8]>) -> u32 {

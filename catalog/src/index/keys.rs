@@ -8,6 +8,8 @@ pub struct Keys<'a> {
     pub(super) values: KeyValues<'a>,
     /// Rows that match nothing, because part of their key is NULL.
     missing: Option<Cow<'a, [bool]>>,
+    /// Whether those rows are one group instead.
+    pub(super) null_is_a_key: bool,
 }
 
 pub(super) enum KeyValues<'a> {
@@ -30,7 +32,17 @@ impl<'a> Keys<'a> {
         let nulls = columns.iter().filter_map(|column| column.nulls.as_deref().map(Cow::from));
         let either =
             |a: Cow<[bool]>, b: Cow<[bool]>| a.iter().zip(&*b).map(|(a, b)| a | b).collect();
-        Self { values, missing: if nulls_match { None } else { nulls.reduce(either) } }
+        Self {
+            values,
+            missing: if nulls_match { None } else { nulls.reduce(either) },
+            null_is_a_key: false,
+        }
+    }
+
+    /// Keys for grouping, where NULL is a value. A single integer column is used as it is.
+    pub fn encode_groups(columns: &[&'a Vector], rows: usize) -> Self {
+        let is_one_integer = matches!(columns, [Vector { data: Data::Int(_), .. }]);
+        Self { null_is_a_key: true, ..Self::encode(columns, rows, !is_one_integer) }
     }
 
     pub(super) fn len(&self) -> usize {

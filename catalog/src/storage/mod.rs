@@ -5,6 +5,7 @@ mod bitmap;
 mod buffer;
 mod codes;
 mod column;
+mod constraints;
 mod dictionary;
 mod domain;
 mod encode;
@@ -22,4 +23,6 @@ pub use dictionary::Dictionary;
 pub use domain::Domain;
 pub use segment::Segment;
 pub(crate) use table::ordinal_range;
-pub use table::{Address, DeclaredIndex, Part, Table, address, by_part, part_of, position_of};
+pub use table::{
+    Address, DeclaredIndex, IndexRole, Part, Table, address, by_part, part_of, position_of,
+};

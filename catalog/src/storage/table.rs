@@ -49,11 +49,20 @@ impl Part {
     }
 }
 
-/// An index made by `CREATE INDEX`. Unlike one built on first use, it is never evicted.
+/// An index made by `CREATE INDEX` or a constraint. Unlike one built on first use, it is never evicted.
 #[derive(Clone, Debug)]
 pub struct DeclaredIndex {
     pub name: String,
     pub key: IndexKey,
+    pub role: IndexRole,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum IndexRole {
+    Plain,
+    /// No two live rows share a key, unless part of it is NULL.
+    Unique,
+    PrimaryKey,
 }
 
 /// A version of a table. Cloning it copies no rows.
@@ -65,6 +74,8 @@ pub struct Table {
     /// In load order. Only the last may be a tail.
     pub(super) parts: Vec<Part>,
     pub declared_indexes: Vec<DeclaredIndex>,
+    /// The columns that may not hold NULL.
+    pub not_null: Vec<usize>,
     /// Shared by every version of the table.
     pub(crate) indexes: Arc<IndexCache>,
 }
@@ -72,8 +83,8 @@ pub struct Table {
 impl Table {
     /// An empty table. Its shuffles derive from `id`, which no other table may have.
     pub fn new(id: u64, name: String, fields: Vec<Field>) -> Self {
-        let (parts, declared_indexes, indexes) = Default::default();
-        Self { id, name, fields: fields.into(), parts, declared_indexes, indexes }
+        let (parts, declared_indexes, not_null, indexes) = Default::default();
+        Self { id, name, fields: fields.into(), parts, declared_indexes, not_null, indexes }
     }
 
     pub fn name(&self) -> &str {
@@ -111,6 +122,17 @@ impl Table {
         for &row in rows {
             self.parts[part_of(row)].segment.column(column).prefetch(position_of(row));
         }
+    }
+
+    pub fn has_nulls(&self, column: usize) -> bool {
+        self.parts.iter().any(|part| part.segment.column(column).summary.null_count > 0)
+    }
+
+    pub fn is_live(&self, row: Address) -> bool {
+        !self.parts[part_of(row)]
+            .deleted
+            .as_ref()
+            .is_some_and(|deleted| deleted.get(position_of(row)))
     }
 
     /// How many values lie from a numeric column's least to its greatest.

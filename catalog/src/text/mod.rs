@@ -27,7 +27,9 @@ pub fn parse(text: &[u8], ty: DataType) -> Option<Scalar> {
             Some(Scalar::Int(if trimmed[0] == b'-' { -endless(ty) } else { endless(ty) }))
         }
         DataType::Date => temporal::parse_date_part(trimmed).map(|days| Scalar::Int(days.into())),
-        DataType::Time => parse_time(trimmed).map(Scalar::Int),
+        DataType::Time => parse_time(trimmed)
+            .or_else(|| Some(parse_timestamp(trimmed)?.rem_euclid(crate::MICROS_PER_DAY)))
+            .map(Scalar::Int),
         DataType::Timestamp => parse_timestamp(trimmed).map(Scalar::Int),
         DataType::Interval => {
             temporal::parse_interval(trimmed).map(|interval| Scalar::Wide(interval.pack()))

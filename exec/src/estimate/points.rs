@@ -207,7 +207,7 @@ impl GroupTotals {
     fn new(tables: usize, partial: usize, outputs: &[Expr], memory: &Memory) -> Self {
         let counts = outputs.len() - tables;
         let grouping = |set: usize| {
-            let ids = (set.count_ones() > 1).then(|| KeyIds::new(1 << 16, memory));
+            let ids = (set.count_ones() > 1).then(|| KeyIds::growing(memory));
             Grouping { set, ids, totals: vec![Vec::new(); counts] }
         };
         let proper_subsets = (1..(1 << tables) - 1).filter(|set| set & !partial == 0);

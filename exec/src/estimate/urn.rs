@@ -122,7 +122,9 @@ impl<'a> Urn<'a> {
         let fanouts: Vec<(JoinKind, f64)> = fanouts(prepared).collect();
         let repeats = |&(kind, fanout): &(JoinKind, f64)| match kind {
             JoinKind::Inner => fanout,
-            _ => fanout.min(1.0),
+            JoinKind::Left => fanout.max(1.0),
+            JoinKind::Single | JoinKind::Mark(_) => 1.0,
+            JoinKind::Semi | JoinKind::Count(_) => fanout.min(1.0),
         };
         let most_rows: f64 = fanouts.iter().map(repeats).product();
         let matches = |id| {
@@ -251,7 +253,7 @@ impl Tally {
         self.sums.squares += rows * value * value;
     }
 
-    /// A pipeline keeps its rows in order, so a sampled row's matches arrive together.
+    /// A join keeps one row's matches together.
     #[inline]
     fn add_match(&mut self, origin: i64, value: f64) {
         let finished = if origin == self.origin { 0.0 } else { self.total };

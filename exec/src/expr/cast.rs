@@ -43,6 +43,20 @@ pub fn cast(values: &Vector, from: DataType, to: DataType) -> Result<Vector> {
     })
 }
 
+/// As [`cast`], with NULL for each value that has no counterpart.
+pub(super) fn try_cast(values: &Vector, from: DataType, to: DataType) -> Vector {
+    convert(values, from, to).unwrap_or_else(|_| {
+        let mut converted = Vector::with_capacity(to.physical(), values.len());
+        for row in 0..values.len() {
+            converted.push(
+                &convert(&values.slice(row..row + 1), from, to)
+                    .map_or(Scalar::Null, |one| one.get(0)),
+            );
+        }
+        converted
+    })
+}
+
 fn convert(values: &Vector, from: DataType, to: DataType) -> Result<Vector, FailedRow> {
     use DataType::*;
     match (from, to) {
@@ -50,7 +64,10 @@ fn convert(values: &Vector, from: DataType, to: DataType) -> Result<Vector, Fail
         (Null, _) => by_row(values, to, |_| Some(Scalar::Null)),
         (Varchar, _) => by_row(values, to, |row| text::parse(values.strings().get(row), to)),
         (_, Varchar) => by_row(values, to, |row| {
-            Some(Scalar::text(&text::display(&values.get(row), from).to_string()))
+            let shown = text::display(&values.get(row), from).to_string();
+            // A decimal with no digit before the point has no zero there either, as in DuckDB.
+            let is_fraction = from.digits().is_some_and(|(precision, scale)| precision == scale);
+            Some(Scalar::text(&if is_fraction { shown.replacen("0.", ".", 1) } else { shown }))
         }),
         (Date, Timestamp) => map1(values, |days: i64| match days.saturating_abs() {
             ENDLESS_DAYS => Some(days.signum() * ENDLESS_MICROS),

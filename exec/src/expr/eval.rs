@@ -1,7 +1,9 @@
 //! Computing an expression's values.
 
+use super::cast::try_cast;
+use super::conditional::{case, coalesce};
 use super::{Expr, ExprKind, Truth, cast};
-use crate::Batch;
+use crate::{Batch, ColumnId};
 use ballparkdb_catalog::{Chunk, Data, Result, Vector};
 use std::borrow::Cow;
 
@@ -14,6 +16,17 @@ impl Expr {
                 Vector::of(value, self.ty.physical())
             }
             ExprKind::Cast(input) => cast(&*input.eval(batch)?, input.ty, self.ty)?,
+            ExprKind::TryCast(input) => try_cast(&*input.eval(batch)?, input.ty, self.ty),
+            ExprKind::Case(parts) => case(parts, self.ty, batch)?,
+            ExprKind::Coalesce(choices) => coalesce(choices, self.ty, batch)?,
+            ExprKind::Let(pair) => {
+                let mut inner = Batch::of(batch.rows)
+                    .with(ColumnId::LET, pair[0].eval_rows(batch)?.into_owned());
+                inner
+                    .columns
+                    .extend(pair[1].columns().iter().map(|id| (id, batch.column(id).clone())));
+                pair[1].eval(&inner)?.into_owned()
+            }
             ExprKind::Call(call) => call.eval(batch, self.ty)?,
             _ => {
                 let truths = self.truths(batch)?;

@@ -4,14 +4,16 @@
 
 mod cast;
 mod coerce;
+mod conditional;
 mod eval;
 pub(crate) mod map;
 mod range;
 mod truth;
 
+pub(crate) use cast::divide_rounding;
 pub use cast::{can_cast, cast};
 pub use coerce::common_type;
-pub(crate) use truth::{Truth, order};
+pub(crate) use truth::{Truth, as_key, order, order_as};
 
 use crate::function::Call;
 use crate::{Batch, ColumnId, ColumnSet};
@@ -32,6 +34,13 @@ pub enum ExprKind {
     /// A string or integer as the user wrote it, which takes its type from what it meets.
     Literal(Scalar),
     Cast(Box<Expr>),
+    /// A cast that gives NULL where it would fail.
+    TryCast(Box<Expr>),
+    /// A condition and a value for each branch, and last the `ELSE`.
+    Case(Vec<Expr>),
+    Coalesce(Vec<Expr>),
+    /// A value that is computed once, and a body that uses it as [`ColumnId::LET`].
+    Let(Box<[Expr; 2]>),
     Compare(Comparison, Box<[Expr; 2]>),
     /// `IS NOT DISTINCT FROM`: equality in which NULL equals NULL.
     Same(Box<[Expr; 2]>),
@@ -63,6 +72,18 @@ impl Comparison {
             Self::Greater => Self::Less,
             Self::GreaterOrEqual => Self::LessOrEqual,
             symmetric => symmetric,
+        }
+    }
+
+    /// The test that holds where this one does not.
+    pub fn opposite(self) -> Self {
+        match self {
+            Self::Equal => Self::NotEqual,
+            Self::NotEqual => Self::Equal,
+            Self::Less => Self::GreaterOrEqual,
+            Self::LessOrEqual => Self::Greater,
+            Self::Greater => Self::LessOrEqual,
+            Self::GreaterOrEqual => Self::Less,
         }
     }
 
@@ -127,16 +148,21 @@ impl Expr {
     }
 
     pub fn as_column(&self) -> Option<ColumnId> {
-        if let ExprKind::Column(id) = self.kind { Some(id) } else { None }
+        match self.kind {
+            ExprKind::Column(id) if id != ColumnId::LET => Some(id),
+            _ => None,
+        }
     }
 
     pub fn children(&self) -> &[Self] {
         use ExprKind::*;
         match &self.kind {
             Column(_) | Constant(_) | Literal(_) => &[],
-            Cast(only) | Not(only) | IsNull(only) | InList(only, _) => std::slice::from_ref(only),
-            Compare(_, pair) | Same(pair) => &pair[..],
-            And(all) | Or(all) => all,
+            Cast(only) | TryCast(only) | Not(only) | IsNull(only) | InList(only, _) => {
+                std::slice::from_ref(only)
+            }
+            Compare(_, pair) | Same(pair) | Let(pair) => &pair[..],
+            And(all) | Or(all) | Case(all) | Coalesce(all) => all,
             Call(call) => &call.args,
         }
     }
@@ -145,9 +171,11 @@ impl Expr {
         use ExprKind::*;
         match &mut self.kind {
             Column(_) | Constant(_) | Literal(_) => &mut [],
-            Cast(only) | Not(only) | IsNull(only) | InList(only, _) => std::slice::from_mut(only),
-            Compare(_, pair) | Same(pair) => &mut pair[..],
-            And(all) | Or(all) => all,
+            Cast(only) | TryCast(only) | Not(only) | IsNull(only) | InList(only, _) => {
+                std::slice::from_mut(only)
+            }
+            Compare(_, pair) | Same(pair) | Let(pair) => &mut pair[..],
+            And(all) | Or(all) | Case(all) | Coalesce(all) => all,
             Call(call) => &mut call.args,
         }
     }
@@ -191,11 +219,48 @@ impl Expr {
         own || self.children().iter().any(Self::can_fail)
     }
 
+    /// Whether it can give another value for the same row, as `random()` does.
+    pub fn is_volatile(&self) -> bool {
+        matches!(&self.kind, ExprKind::Call(call) if call.kernel.is_volatile)
+            || self.children().iter().any(Self::is_volatile)
+    }
+
+    pub fn null(ty: DataType) -> Self {
+        Self::constant(Scalar::Null, ty)
+    }
+
+    pub fn truth(holds: bool) -> Self {
+        Self::constant(Scalar::Int(holds.into()), DataType::Boolean)
+    }
+
+    #[must_use]
+    pub fn is_null(self) -> Self {
+        Self::boolean(ExprKind::IsNull(self.into()))
+    }
+
+    /// `IS NOT DISTINCT FROM`, on two values of one type.
+    #[must_use]
+    pub fn same_as(self, other: Self) -> Self {
+        Self::boolean(ExprKind::Same([self, other].into()))
+    }
+
+    /// The operands of an AND, at any depth; or the expression itself.
+    pub fn conjuncts(self) -> Vec<Self> {
+        match self.kind {
+            ExprKind::And(all) => all.into_iter().flat_map(Self::conjuncts).collect(),
+            _ => vec![self],
+        }
+    }
+
     /// Computes an operation on constants now. One that fails is left to fail if a row reaches it.
     #[must_use]
     pub fn folded(self) -> Self {
         let children = self.children();
-        if children.is_empty() || children.iter().any(|child| child.as_constant().is_none()) {
+        let is_leaf = children.is_empty() && !matches!(self.kind, ExprKind::Call(_));
+        if is_leaf
+            || children.iter().any(|child| child.as_constant().is_none())
+            || self.is_volatile()
+        {
             return self;
         }
         let value = self.eval(&Batch::of(1)).map(|vector| vector.get(0));

@@ -4,8 +4,9 @@ use super::map::{nulls_of, place, zip};
 use super::{Comparison, Expr, ExprKind};
 use crate::Batch;
 use crate::kernels::kept_rows;
-use ballparkdb_catalog::{Data, Domain, Result, Scalar, Strings, Vector};
+use ballparkdb_catalog::{Data, DataType, Domain, Interval, Result, Scalar, Strings, Vector};
 use multiversion::multiversion;
+use std::borrow::Cow;
 use std::cmp::Ordering;
 
 /// In this order AND is the minimum and OR the maximum.
@@ -48,6 +49,26 @@ pub fn order(a: &Scalar, b: &Scalar) -> Ordering {
     }
 }
 
+/// As [`order`], for any type: intervals go by their length.
+#[inline]
+pub fn order_as(ty: DataType, a: &Scalar, b: &Scalar) -> Ordering {
+    match (a, b) {
+        (Scalar::Wide(a), Scalar::Wide(b)) if ty == DataType::Interval => {
+            Interval::unpack(*a).length().cmp(&Interval::unpack(*b).length())
+        }
+        _ => order(a, b),
+    }
+}
+
+/// The values in a form that is equal, and sorts, as they do.
+pub fn as_key(values: &Vector, ty: DataType) -> Cow<'_, Vector> {
+    if ty != DataType::Interval {
+        return Cow::Borrowed(values);
+    }
+    let lengths = values.wides().iter().map(|&packed| Interval::unpack(packed).length());
+    Cow::Owned(Vector { data: Data::Wide(lengths.collect()), nulls: values.nulls.clone() })
+}
+
 impl Expr {
     /// A mask of the rows for which this condition is true.
     pub fn mask(&self, batch: &Batch) -> Result<Vec<u8>> {
@@ -70,6 +91,7 @@ impl Expr {
             }
             ExprKind::Same(pair) => {
                 let (a, b) = (pair[0].eval(batch)?, pair[1].eval(batch)?);
+                let (a, b) = (as_key(&a, pair[0].ty), as_key(&b, pair[1].ty));
                 let same = |(row, equal): (usize, Truth)| match (
                     a.is_null(place(&a, row)),
                     b.is_null(place(&b, row)),

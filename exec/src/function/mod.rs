@@ -2,7 +2,13 @@
 //! it goes by, and how it picks parameter types, a result type and a kernel for its arguments.
 
 mod arithmetic;
+mod calendar;
+mod choice;
+mod date_part;
 mod like;
+mod math;
+mod rowwise;
+mod string;
 mod temporal;
 
 use crate::expr::map::{FailedRow, place};
@@ -10,7 +16,15 @@ use crate::{Batch, Expr, ExprKind};
 use ballparkdb_catalog::{DataType, Error, Result, Scalar, Vector, error, text};
 use std::fmt;
 
-const FAMILIES: [&[Function]; 3] = [arithmetic::FUNCTIONS, temporal::FUNCTIONS, like::FUNCTIONS];
+const FAMILIES: [&[Function]; 7] = [
+    arithmetic::FUNCTIONS,
+    temporal::FUNCTIONS,
+    like::FUNCTIONS,
+    math::FUNCTIONS,
+    string::FUNCTIONS,
+    calendar::FUNCTIONS,
+    choice::FUNCTIONS,
+];
 
 /// Several entries may share a name; the first that accepts the arguments is used.
 struct Function {
@@ -28,15 +42,26 @@ struct Overload {
 pub(crate) struct Kernel {
     run: fn(&Arguments) -> Result<Vector>,
     pub can_fail: bool,
+    /// Whether it gives a new value each time.
+    pub is_volatile: bool,
 }
 
 impl Overload {
     fn new(params: &[DataType], returns: DataType, run: fn(&Arguments) -> Result<Vector>) -> Self {
-        Self { params: params.into(), returns, kernel: Kernel { run, can_fail: true } }
+        Self {
+            params: params.into(),
+            returns,
+            kernel: Kernel { run, can_fail: true, is_volatile: false },
+        }
     }
 
     fn infallible(mut self) -> Self {
         self.kernel.can_fail = false;
+        self
+    }
+
+    fn volatile(mut self) -> Self {
+        self.kernel.is_volatile = true;
         self
     }
 
@@ -71,7 +96,7 @@ impl Call {
     pub(crate) fn eval(&self, batch: &Batch, returns: DataType) -> Result<Vector> {
         let values = self.args.iter().map(|arg| arg.eval(batch)).collect::<Result<Vec<_>>>()?;
         let values: Vec<&Vector> = values.iter().map(|value| &**value).collect();
-        (self.kernel.run)(&Arguments { call: self, values: &values, returns })
+        (self.kernel.run)(&Arguments { call: self, values: &values, rows: batch.rows, returns })
     }
 }
 
@@ -92,6 +117,8 @@ pub(crate) fn show_call(name: &str, args: &[impl fmt::Display]) -> String {
 pub(crate) struct Arguments<'a> {
     call: &'a Call,
     values: &'a [&'a Vector],
+    /// The rows in the batch; constant arguments have just one.
+    rows: usize,
     returns: DataType,
 }
 
@@ -114,6 +141,11 @@ impl Arguments<'_> {
 fn named(name: &str) -> impl Iterator<Item = &'static Function> {
     let functions = FAMILIES.into_iter().flatten();
     functions.filter(move |function| function.names.iter().any(|n| n.eq_ignore_ascii_case(name)))
+}
+
+/// Every name that a function goes by.
+pub fn names() -> impl Iterator<Item = &'static str> {
+    FAMILIES.into_iter().flatten().flat_map(|function| function.names).copied()
 }
 
 /// Applies the named operator or function, converting the arguments as it needs.

@@ -3,7 +3,7 @@
 use super::{Arguments, Function, Overload};
 use crate::Expr;
 use crate::expr::map::{Native, map1, map2};
-use ballparkdb_catalog::DataType::{self, BigInt, Date, HugeInt, Time, Timestamp};
+use ballparkdb_catalog::DataType::{self, BigInt, Date, Double, HugeInt, Time, Timestamp};
 use ballparkdb_catalog::{Interval, MICROS_PER_DAY, Result, Vector};
 
 const INTERVAL: DataType = DataType::Interval;
@@ -37,8 +37,14 @@ pub(super) const FUNCTIONS: &[Function] = &[
     operator!("+", [Date, Time] => Timestamp, |date: i64, time| {
         date.checked_mul(MICROS_PER_DAY)?.checked_add(time)
     }),
+    operator!("+", [Time, Date] => Timestamp, |time: i64, date: i64| {
+        date.checked_mul(MICROS_PER_DAY)?.checked_add(time)
+    }),
     operator!("*", [INTERVAL, BigInt] => INTERVAL, scale),
     operator!("*", [BigInt, INTERVAL] => INTERVAL, |factor, by| scale(by, factor)),
+    operator!("*", [INTERVAL, Double] => INTERVAL, scale_by),
+    operator!("*", [Double, INTERVAL] => INTERVAL, |factor, by| scale_by(by, factor)),
+    operator!("/", [INTERVAL, Double] => INTERVAL, |by, divisor: f64| scale_by(by, 1.0 / divisor)),
     Function {
         names: &["-"],
         resolve: |args| {
@@ -88,6 +94,10 @@ fn add_intervals(a: i128, b: i128) -> Option<i128> {
 
 fn scale(interval: i128, factor: i64) -> Option<i128> {
     Interval::unpack(interval).checked_mul(factor).map(Interval::pack)
+}
+
+fn scale_by(interval: i128, factor: f64) -> Option<i128> {
+    Interval::unpack(interval).scaled(factor).map(Interval::pack)
 }
 
 fn shift(timestamp: i64, by: i128) -> Option<i64> {

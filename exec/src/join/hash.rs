@@ -1,5 +1,6 @@
 //! The inner side of a hash join.
 
+use crate::expr::as_key;
 use crate::pipeline::{Boxed, Samples};
 use crate::sink::Collect;
 use crate::{Context, Pipeline};
@@ -54,7 +55,10 @@ impl HashTable {
             let mut done = 0;
             for chunk in rows.chunks() {
                 context.pause().await?;
-                let key_columns: Vec<&Vector> = chunk.columns[..keys].iter().collect();
+                let key_columns: Vec<_> = (0..keys)
+                    .map(|key| as_key(&chunk.columns[key], input.outputs[key].ty))
+                    .collect();
+                let key_columns: Vec<&Vector> = key_columns.iter().map(|key| &**key).collect();
                 builder.push(done, &Keys::encode(&key_columns, chunk.rows, nulls_match))?;
                 for (all, more) in payload.iter_mut().zip(&chunk.columns[keys..]) {
                     charge.grow(more.memory())?;

@@ -41,10 +41,10 @@ impl Built {
                     .await?,
             ),
         };
-        let needed = match join.kind {
-            JoinKind::Inner => keep.clone(),
-            _ => [OUTER_ROW].into_iter().collect(),
-        };
+        let mut needed = if join.kind.gives_pairs() { keep.clone() } else { ColumnSet::default() };
+        if join.kind != JoinKind::Inner {
+            needed.insert(OUTER_ROW);
+        }
         Ok(Self { lookup, live: live_columns(&join.residual, needed) })
     }
 

@@ -1,10 +1,11 @@
 //! Joining one batch, a bounded number of pairs at a time.
 
 use super::{Built, Lookup, OUTER_ROW};
+use crate::expr::as_key;
 use crate::kernels::kept_rows;
 use crate::limits::BATCH_ROWS;
 use crate::{Batch, ColumnSet, Inner, Join, JoinKind};
-use ballparkdb_catalog::{KeyMap, Keys, Matches, Result, Vector};
+use ballparkdb_catalog::{KeyMap, Keys, Matches, Result, Vector, error};
 
 /// One key map, and what each row of the batch found in it.
 struct Found<'a> {
@@ -42,6 +43,8 @@ impl<'a> Probe<'a> {
         keep: &'a ColumnSet,
     ) -> Result<Self> {
         let keys = join.keys.iter().map(|key| key.eval_rows(&input)).collect::<Result<Vec<_>>>()?;
+        let keys: Vec<_> =
+            keys.iter().zip(&join.keys).map(|(values, key)| as_key(values, key.ty)).collect();
         let columns: Vec<&Vector> = keys.iter().map(|key| &**key).collect();
         let encoded = Keys::encode(&columns, input.rows, join.nulls_match);
         let find =
@@ -60,7 +63,7 @@ impl<'a> Probe<'a> {
         let key_decides = join.residual.is_empty()
             && !matches!(&join.inner, Inner::Index { scan, .. } if !scan.passes_all());
         let mut candidates = Vec::new();
-        if join.kind == JoinKind::Inner || !key_decides {
+        if join.kind.gives_pairs() || !key_decides {
             candidates = rows_with_matches(&counts);
             counts.fill(0);
         }
@@ -80,33 +83,59 @@ impl<'a> Probe<'a> {
         })
     }
 
-    /// The next batch, which may be empty, or `None` at the end. Rows keep their order.
+    /// The next batch, which may be empty, or `None` at the end. The matches of one row stay together.
     pub fn next_batch(&mut self) -> Result<Option<Batch>> {
         if self.next_candidate < self.candidates.len() {
             let (outer, inner) = self.list_pairs();
-            let pairs = self.test_pairs(outer, inner)?;
-            if self.join.kind == JoinKind::Inner {
-                return Ok(Some(pairs));
+            let mut pairs = self.test_pairs(outer, inner)?;
+            if self.join.kind != JoinKind::Inner && pairs.rows > 0 {
+                let rows = pairs.column(OUTER_ROW).ints();
+                rows.iter().for_each(|&row| self.counts[row as usize] += 1);
+                if self.join.kind == JoinKind::Single
+                    && rows.iter().any(|&row| self.counts[row as usize] > 1)
+                {
+                    return Err(error!(
+                        Value,
+                        "a subquery that is used as a value gave more than one row; aggregate it, or add LIMIT 1"
+                    ));
+                }
+                pairs.columns.retain(|column| column.0 != OUTER_ROW);
             }
-            if pairs.rows > 0 {
-                pairs
-                    .column(OUTER_ROW)
-                    .ints()
-                    .iter()
-                    .for_each(|&row| self.counts[row as usize] += 1);
-            }
-            return Ok(Some(Batch::of(0)));
+            return Ok(Some(if self.join.kind.gives_pairs() { pairs } else { Batch::of(0) }));
         }
-        let Some(mut input) = self.input.take() else { return Ok(None) };
-        let matched = rows_with_matches(&self.counts);
-        match self.join.kind {
-            JoinKind::Inner => return Ok(None),
-            JoinKind::Semi => {}
+        let Some(input) = self.input.take() else { return Ok(None) };
+        let counts = std::mem::take(&mut self.counts);
+        Ok(match self.join.kind {
+            JoinKind::Inner => None,
+            JoinKind::Left | JoinKind::Single => Some(self.unmatched(input, &counts)),
+            JoinKind::Mark(column) => {
+                Some(input.with(
+                    column,
+                    counts.iter().map(|&count| count.min(1)).collect::<Vec<_>>().into(),
+                ))
+            }
+            JoinKind::Semi => Some(input.select(&rows_with_matches(&counts), self.keep)),
             JoinKind::Count(column) => {
-                input = input.with(column, std::mem::take(&mut self.counts).into())
+                let matched = rows_with_matches(&counts);
+                Some(input.with(column, counts.into()).select(&matched, self.keep))
             }
-        }
-        Ok(Some(input.select(&matched, self.keep)))
+        })
+    }
+
+    /// The rows with no match, and NULL for the inner columns.
+    fn unmatched(&self, input: Batch, counts: &[i64]) -> Batch {
+        let (Inner::Hash { payload, .. }, Lookup::Hash(table)) =
+            (&self.join.inner, &self.built.lookup)
+        else {
+            unreachable!("outer joins are planned by hash");
+        };
+        let rows = kept_rows(&counts.iter().map(|&count| u8::from(count == 0)).collect::<Vec<_>>());
+        let mut batch = input.select(&rows, self.keep);
+        let wanted = payload.iter().zip(&table.payload).filter(|(id, _)| self.keep.contains(**id));
+        batch.columns.extend(
+            wanted.map(|(id, values)| (*id, Vector::all_null(values.physical(), rows.len()))),
+        );
+        batch
     }
 
     /// Up to a batch of pairs with equal keys: the outer rows, and the inner addresses or rows.
@@ -114,7 +143,8 @@ impl<'a> Probe<'a> {
         let (mut outer, mut inner) =
             (Vec::with_capacity(BATCH_ROWS), Vec::with_capacity(BATCH_ROWS));
         while let Some(&row) = self.candidates.get(self.next_candidate) {
-            let settled = self.join.kind == JoinKind::Semi && self.counts[row as usize] > 0;
+            let settled = matches!(self.join.kind, JoinKind::Semi | JoinKind::Mark(_))
+                && self.counts[row as usize] > 0;
             while !settled && let Some(Found { base, map, matches }) = self.found.get(self.next_map)
             {
                 let rest = &map.rows(matches[row as usize])[self.next_match..];

@@ -39,7 +39,7 @@ impl ColumnTest {
                 Some((ranges, for_null)) => (ValueTest::Ordinals(ranges), for_null),
                 None => return Ok(None),
             },
-            _ if condition.can_fail() => return Ok(None),
+            _ if condition.can_fail() || condition.is_volatile() => return Ok(None),
             _ if is_null(condition) => (ValueTest::Always(false), Truth::True),
             (_, ExprKind::Not(test)) if is_null(test) => (ValueTest::Always(true), Truth::False),
             _ => {

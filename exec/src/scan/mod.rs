@@ -14,7 +14,7 @@ pub(crate) use load_order::LoadOrderFeed;
 
 use crate::kernels::{clear_where_set, count_kept, kept_rows};
 use crate::{Batch, ColumnId, ColumnSet, Expr};
-use ballparkdb_catalog::{Address, Result, Table, address, by_part, position_of};
+use ballparkdb_catalog::{Address, Result, Table, address};
 use column_test::ColumnTest;
 use std::sync::Arc;
 
@@ -178,11 +178,9 @@ impl TableScan {
     pub(crate) fn mask_rows(&self, rows: &[Address]) -> Result<Vec<u8>> {
         let mut mask = vec![1; rows.len()];
         if self.table.parts().iter().any(|part| part.deleted.is_some()) {
-            let live = by_part(rows).flat_map(|(part, rows)| {
-                let deleted = self.table.parts()[part].deleted.as_ref();
-                rows.iter().map(move |&row| !deleted.is_some_and(|bits| bits.get(position_of(row))))
-            });
-            mask.iter_mut().zip(live).for_each(|(keep, live)| *keep = live.into());
+            mask.iter_mut()
+                .zip(rows)
+                .for_each(|(keep, &row)| *keep = self.table.is_live(row).into());
         }
         self.tests.iter().try_for_each(|test| test.test_rows(&self.table, rows, &mut mask))?;
         Ok(mask)

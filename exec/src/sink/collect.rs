@@ -1,66 +1,42 @@
 //! Keeping a pipeline's rows.
 
-use super::{Flow, Sink};
+use super::{Flow, Rows, Sink};
+use crate::limits::PAGE_ROWS;
 use crate::{Batch, Expr};
-use ballparkdb_catalog::{Charge, Chunk, Memory, Result};
+use ballparkdb_catalog::{Memory, Result};
+use std::sync::Arc;
 
-/// Rows held in memory, and charged to the account for as long as they are.
-#[derive(Debug)]
-pub struct Rows {
-    chunks: Vec<Chunk>,
-    len: usize,
-    charge: Charge,
-}
-
-impl Rows {
-    pub fn new(memory: &Memory) -> Self {
-        Self { chunks: Vec::new(), len: 0, charge: memory.open() }
-    }
-
-    pub fn of(chunk: Chunk, memory: &Memory) -> Result<Self> {
-        let mut rows = Self::new(memory);
-        rows.push(chunk)?;
-        Ok(rows)
-    }
-
-    pub fn push(&mut self, chunk: Chunk) -> Result<()> {
-        self.charge.grow(chunk.memory())?;
-        self.len += chunk.rows;
-        self.chunks.push(chunk);
-        Ok(())
-    }
-
-    pub fn len(&self) -> usize {
-        self.len
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.len == 0
-    }
-
-    pub fn chunks(&self) -> &[Chunk] {
-        &self.chunks
-    }
-
-    /// Gives up the chunks, and the charge for them.
-    pub fn into_chunks(self) -> Vec<Chunk> {
-        self.chunks
-    }
-}
+/// Where a page of a streamed result waits to be taken.
+pub type Outbox = parking_lot::Mutex<Option<Rows>>;
 
 pub struct Collect {
     rows: Rows,
     /// The morsel that each chunk came from.
     morsels: Vec<usize>,
-    limit: Option<u64>,
+    room: u64,
     to_skip: u64,
     is_cut: bool,
+    outbox: Option<Arc<Outbox>>,
+    memory: Memory,
 }
 
 impl Collect {
     pub fn new(limit: Option<u64>, offset: u64, memory: &Memory) -> Self {
         let is_cut = limit.is_some() || offset > 0;
-        Self { rows: Rows::new(memory), morsels: Vec::new(), limit, to_skip: offset, is_cut }
+        let (rows, room) = (Rows::new(memory), limit.unwrap_or(u64::MAX));
+        Self {
+            rows,
+            morsels: Vec::new(),
+            room,
+            to_skip: offset,
+            is_cut,
+            outbox: None,
+            memory: memory.clone(),
+        }
+    }
+
+    pub fn handing_to(self, outbox: Option<Arc<Outbox>>) -> Self {
+        Self { outbox, ..self }
     }
 
     /// The rows in the order of the source.
@@ -80,8 +56,8 @@ impl Sink for Collect {
     fn consume(&mut self, morsel: usize, mut batch: Batch, outputs: &[Expr]) -> Result<Flow> {
         let skipped = self.to_skip.min(batch.rows as u64);
         self.to_skip -= skipped;
-        let room = self.limit.map_or(u64::MAX, |limit| limit - self.rows.len() as u64);
-        let kept = room.min(batch.rows as u64 - skipped);
+        let kept = self.room.min(batch.rows as u64 - skipped);
+        self.room -= kept;
         if kept < batch.rows as u64 {
             let rows = skipped as usize..(skipped + kept) as usize;
             batch.columns.iter_mut().for_each(|(_, values)| *values = values.slice(rows.clone()));
@@ -91,10 +67,18 @@ impl Sink for Collect {
             self.rows.push(batch.project(outputs)?)?;
             self.morsels.push(morsel);
         }
-        Ok(if kept == room { Flow::Enough } else { Flow::More })
+        match &self.outbox {
+            _ if self.room == 0 => Ok(Flow::Enough),
+            Some(outbox) if self.rows.len() >= PAGE_ROWS => {
+                self.morsels.clear();
+                *outbox.lock() = Some(std::mem::replace(&mut self.rows, Rows::new(&self.memory)));
+                Ok(Flow::HandOver)
+            }
+            _ => Ok(Flow::More),
+        }
     }
 
     fn is_parallel(&self) -> bool {
-        !self.is_cut
+        !self.is_cut && self.outbox.is_none()
     }
 }

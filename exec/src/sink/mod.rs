@@ -2,12 +2,16 @@
 
 mod collect;
 mod count;
-mod distinct;
+mod group;
+mod rows;
+mod sort;
 
 pub(crate) use collect::Collect;
-pub use collect::Rows;
+pub use collect::Outbox;
 pub(crate) use count::Count;
-pub(crate) use distinct::Distinct;
+pub(crate) use group::Group;
+pub use rows::Rows;
+pub(crate) use sort::Sort;
 
 use crate::{Batch, Expr};
 use ballparkdb_catalog::Result;
@@ -15,6 +19,8 @@ use ballparkdb_catalog::Result;
 #[derive(PartialEq, Eq)]
 pub(crate) enum Flow {
     More,
+    /// More, once whoever polls the task has had the chance to take the rows so far.
+    HandOver,
     Enough,
 }
 
@@ -25,5 +31,21 @@ pub(crate) trait Sink: Send + 'static {
     /// If not, one sink gets every morsel, in order.
     fn is_parallel(&self) -> bool {
         true
+    }
+}
+
+/// Numbers rows in the order of the source, whichever thread gets them.
+#[derive(Default)]
+struct Sequence {
+    morsel: usize,
+    rows: u64,
+}
+
+impl Sequence {
+    /// The number of the first of a morsel's next rows.
+    fn number(&mut self, morsel: usize, rows: usize) -> u128 {
+        let before = if morsel == self.morsel { self.rows } else { 0 };
+        *self = Self { morsel, rows: before + rows as u64 };
+        (morsel as u128) << u64::BITS | u128::from(before)
     }
 }

@@ -1,6 +1,7 @@
 //! Connections and prepared statements.
 
 use crate::parser::{ast, parse};
+use crate::run::Stream;
 use crate::{Database, Error, Params, QueryResult, Result, Value};
 use ballparkdb_catalog::error;
 use std::cell::Cell;
@@ -72,6 +73,31 @@ impl Statement {
         self.run(parameters.into_values(), called)
     }
 
+    /// Runs it, giving its rows a page at a time, so that a long result need not fit in memory.
+    ///
+    /// ```
+    /// let db = ballparkdb::Database::builder().memory_limit(10_000_000).build();
+    /// let mut rows = 0;
+    /// for page in db.prepare("FROM range(?)")?.stream([5_000_000]) {
+    ///     rows += page?.row_count();
+    /// }
+    /// assert_eq!(rows, 5_000_000);
+    /// # Ok::<(), ballparkdb::Error>(())
+    /// ```
+    pub fn stream(&self, parameters: impl Params) -> Pages {
+        self.stream_after(parameters.into_values(), Duration::ZERO)
+    }
+
+    pub(crate) fn stream_after(&self, parameters: Vec<Value>, elapsed: Duration) -> Pages {
+        let stream = Stream::new(
+            Arc::clone(&self.database.engine),
+            Arc::clone(&self.parsed),
+            parameters,
+            elapsed,
+        );
+        Pages { stream, text: Arc::clone(&self.text) }
+    }
+
     pub(crate) fn run(&self, parameters: Vec<Value>, called: Duration) -> Result<QueryResult> {
         self.database
             .engine
@@ -83,5 +109,29 @@ impl Statement {
 impl fmt::Debug for Statement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Statement").field(&self.text).finish()
+    }
+}
+
+/// A statement's result in pages, all from one snapshot. The statement runs as they are asked for.
+///
+/// There is always a first page or an error, and a page may be empty. A page's elapsed time is the
+/// statement's so far, without the caller's own. An error ends the pages.
+#[must_use = "the statement runs only when a page is asked for"]
+pub struct Pages {
+    stream: Stream,
+    text: Arc<str>,
+}
+
+impl Iterator for Pages {
+    type Item = Result<QueryResult>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        Some(self.stream.next_page()?.map_err(|error| Error::new(error, &self.text)))
+    }
+}
+
+impl fmt::Debug for Pages {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Pages").field(&self.text).finish()
     }
 }

@@ -1,7 +1,7 @@
 //! Opening a database.
 
 use crate::run::{Engine, ProgressCallback};
-use crate::{Connection, Params, QueryResult, Result, Statement, TableInfo};
+use crate::{Connection, Pages, Params, QueryResult, Result, Statement, TableInfo};
 use ballparkdb_scheduler::{Scheduler, SystemClock};
 use std::fmt;
 use std::sync::Arc;
@@ -55,6 +55,12 @@ impl Database {
     pub fn query(&self, sql: &str, parameters: impl Params) -> Result<QueryResult> {
         let called = self.engine.now();
         self.prepare(sql)?.run(parameters.into_values(), called)
+    }
+
+    /// Runs one statement as [`Statement::stream`] does. Only a syntax error is returned at once.
+    pub fn stream(&self, sql: &str, parameters: impl Params) -> Result<Pages> {
+        let called = self.engine.now();
+        Ok(self.prepare(sql)?.stream_after(parameters.into_values(), self.engine.now() - called))
     }
 
     /// Parses one statement, to be run many times. Its names are looked up at each run.

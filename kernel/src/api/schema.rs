@@ -1,6 +1,6 @@
 //! Types, columns and tables, as programs see them.
 
-use ballparkdb_catalog::{DataType, Field, Table};
+use ballparkdb_catalog::{DataType, Field, IndexRole, Table};
 use std::fmt;
 
 macro_rules! types {
@@ -82,11 +82,12 @@ pub struct Column {
     name: String,
     ty: Type,
     is_estimated: bool,
+    is_nullable: bool,
 }
 
 impl Column {
     pub(crate) fn new(field: Field, is_estimated: bool) -> Self {
-        Self { name: field.name, ty: Type::of(field.ty), is_estimated }
+        Self { name: field.name, ty: Type::of(field.ty), is_estimated, is_nullable: true }
     }
 
     /// Its name.
@@ -99,23 +100,39 @@ impl Column {
         self.ty
     }
 
+    /// False only for a table's column that is `NOT NULL` or in its primary key.
+    pub fn is_nullable(&self) -> bool {
+        self.is_nullable
+    }
+
     /// Whether its cells are [`crate::Estimate`]s.
     pub fn is_estimated(&self) -> bool {
         self.is_estimated
     }
 }
 
-/// An index made by `CREATE INDEX`.
+/// An index made by `CREATE INDEX` or a constraint.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct IndexInfo {
     name: String,
     columns: Vec<String>,
+    role: IndexRole,
 }
 
 impl IndexInfo {
     /// Its name.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// Whether no two rows may share a key.
+    pub fn is_unique(&self) -> bool {
+        self.role != IndexRole::Plain
+    }
+
+    /// Whether it is the table's primary key.
+    pub fn is_primary_key(&self) -> bool {
+        self.role == IndexRole::PrimaryKey
     }
 
     /// The names of its key's columns.
@@ -137,6 +154,7 @@ impl TableInfo {
     pub(crate) fn new(table: &Table) -> Self {
         let indexes = table.declared_indexes.iter().map(|index| IndexInfo {
             name: index.name.clone(),
+            role: index.role,
             columns: index
                 .key
                 .columns
@@ -144,9 +162,13 @@ impl TableInfo {
                 .map(|&column| table.fields()[column].name.clone())
                 .collect(),
         });
+        let column = |(index, field): (usize, &Field)| Column {
+            is_nullable: !table.not_null.contains(&index),
+            ..Column::new(field.clone(), false)
+        };
         Self {
             name: table.name().into(),
-            columns: table.fields().iter().map(|field| Column::new(field.clone(), false)).collect(),
+            columns: table.fields().iter().enumerate().map(column).collect(),
             indexes: indexes.collect(),
             rows: table.live_rows(),
         }

@@ -1,40 +1,47 @@
 //! Binding expressions.
 
+use super::aggregate::AggregateCall;
 use super::scope::Scope;
 use super::{Binder, literal};
-use crate::limits::MAX_REPEATED_NODES;
+use crate::limits::MAX_INLINED_NODES;
 use crate::parser::ast;
-use ballparkdb_catalog::{DataType, Error, Result, Scalar, error};
-use ballparkdb_exec::{Batch, ColumnId, Comparison, Expr, ExprKind, common_type, function};
-
-/// The `COUNT`s of a select list: the column that stands for each, and what it counts.
-pub type Counts = Vec<(ColumnId, Expr)>;
+use ballparkdb_catalog::{DataType, Error, Result, Scalar, error, same_name};
+use ballparkdb_exec::{
+    Batch, ColumnId, Comparison, Expr, ExprKind, can_cast, common_type, function,
+};
 
 /// Where an expression stands.
 pub struct Site<'a> {
     pub scope: &'a Scope,
+    /// The select list's aliases so far. A column of the same name hides one, unless `prefers_aliases`.
+    pub aliases: &'a [(String, Expr)],
+    pub prefers_aliases: bool,
     /// `None` where an aggregate is not allowed.
-    pub counts: Option<&'a mut Counts>,
-    /// The first column named outside any aggregate.
-    pub bare_column: Option<ast::Name>,
+    pub aggregates: Option<&'a mut Vec<AggregateCall>>,
 }
 
 impl<'a> Site<'a> {
     pub fn in_scope(scope: &'a Scope) -> Self {
-        Self { scope, counts: None, bare_column: None }
+        Self { scope, aliases: &[], prefers_aliases: false, aggregates: None }
     }
 }
 
-fn mismatch(operands: &[Expr]) -> Error {
+fn mismatch(verb: &str, operands: &[Expr]) -> Error {
     let mut types: Vec<String> = operands.iter().map(|operand| operand.ty.to_string()).collect();
     types.dedup();
     types.truncate(3);
-    error!(Type, "cannot compare {}; add a CAST", types.join(" with "))
+    error!(Type, "cannot {verb} {}; add a CAST", types.join(" with "))
+}
+
+/// Converts values that one expression chooses among to one type.
+fn unify(values: Vec<Expr>) -> Result<(Vec<Expr>, DataType)> {
+    let ty = common_type(&values).ok_or_else(|| mismatch("mix", &values))?;
+    Ok((values.into_iter().map(|value| value.cast_to(ty)).collect::<Result<_>>()?, ty))
 }
 
 /// Converts the operands to one type in which they compare as they should.
 fn comparable(operands: Vec<Expr>) -> Result<Vec<Expr>> {
-    let ty = common_type(&operands).ok_or_else(|| mismatch(&operands))?;
+    let ty = common_type(&operands).ok_or_else(|| mismatch("compare", &operands))?;
     let convert = |operand: Expr| match operand.cast_to(ty)? {
         interval if ty == DataType::Interval => function::call("interval_length", vec![interval]),
         other => Ok(other),
@@ -58,21 +65,44 @@ pub fn as_condition(expr: Expr) -> Result<Expr> {
     expr.cast_to(DataType::Boolean)
 }
 
-fn check_repeats(operand: &Expr, times: usize) -> Result<()> {
-    if operand.size().saturating_mul(times) > MAX_REPEATED_NODES {
-        return Err(error!(
-            Limit,
-            "the expression is too large: the limit is {MAX_REPEATED_NODES} terms"
-        ));
+/// `parts` are a condition and a value for each branch, and last the `ELSE`.
+pub fn case(parts: Vec<Expr>) -> Result<Expr> {
+    let last = parts.len() - 1;
+    let (conditions, values): (Vec<_>, Vec<_>) =
+        parts.into_iter().enumerate().partition(|(index, _)| index % 2 == 0 && *index < last);
+    let (values, ty) = unify(values.into_iter().map(|(_, value)| value).collect())?;
+    let mut conditions = conditions.into_iter();
+    let mut parts = Vec::new();
+    for value in values {
+        parts.extend(conditions.next().map(|(_, condition)| as_condition(condition)).transpose()?);
+        parts.push(value);
     }
-    Ok(())
+    Ok(Expr { kind: ExprKind::Case(parts), ty }.folded())
 }
 
-fn between(args: Vec<Expr>) -> Result<Expr> {
-    let [value, low, high]: [Expr; 3] = args.try_into().expect("three operands");
-    check_repeats(&value, 2)?;
-    let from = compare(Comparison::GreaterOrEqual, value.clone(), low)?;
-    Ok(Expr::boolean(ExprKind::And(vec![from, compare(Comparison::LessOrEqual, value, high)?])))
+pub fn coalesce(choices: Vec<Expr>) -> Result<Expr> {
+    let (choices, ty) = unify(choices)?;
+    Ok(Expr { kind: ExprKind::Coalesce(choices), ty }.folded())
+}
+
+/// An expression that uses `value` several times. A small one is copied, so that scans can see it; one
+/// that is large or random is computed once.
+pub fn reusing(value: Expr, body: impl FnOnce(Expr) -> Result<Expr>) -> Result<Expr> {
+    if value.size() <= MAX_INLINED_NODES / 8 && !value.is_volatile() {
+        return body(value);
+    }
+    let body = body(Expr::column(ColumnId::LET, value.ty))?;
+    Ok(Expr { ty: body.ty, kind: ExprKind::Let([value, body].into()) })
+}
+
+fn between(mut args: Vec<Expr>) -> Result<Expr> {
+    reusing(args.remove(0), |value| {
+        let from = compare(Comparison::GreaterOrEqual, value.clone(), args.remove(0))?;
+        Ok(Expr::boolean(ExprKind::And(vec![
+            from,
+            compare(Comparison::LessOrEqual, value, args.remove(0))?,
+        ])))
+    })
 }
 
 fn in_list(args: Vec<Expr>) -> Result<Expr> {
@@ -81,19 +111,52 @@ fn in_list(args: Vec<Expr>) -> Result<Expr> {
     if let Some(constants) = list.iter().map(|item| item.as_constant().cloned()).collect() {
         return Ok(value.in_list(constants));
     }
-    check_repeats(&value, list.len())?;
-    let equal = list.into_iter().map(|item| compare(Comparison::Equal, value.clone(), item));
-    Ok(Expr::boolean(ExprKind::Or(equal.collect::<Result<_>>()?)))
+    reusing(value, |value| {
+        let equal = list.into_iter().map(|item| compare(Comparison::Equal, value.clone(), item));
+        Ok(Expr::boolean(ExprKind::Or(equal.collect::<Result<_>>()?)))
+    })
+}
+
+fn case_of_value(mut args: Vec<Expr>) -> Result<Expr> {
+    reusing(args.remove(0), |value| {
+        for [when, _] in args.as_chunks_mut::<2>().0 {
+            *when = compare(Comparison::Equal, value.clone(), when.clone())?;
+        }
+        case(args)
+    })
+}
+
+fn interval(count: Expr, unit: ballparkdb_catalog::Interval) -> Result<Expr> {
+    let is_fraction =
+        matches!(count.as_constant(), Some(Scalar::Bytes(text)) if text.contains(&b'.'));
+    if is_fraction
+        || (count.as_constant().is_some() && count.ty.is_numeric() && !count.ty.is_integer())
+    {
+        return Err(error!(
+            Type,
+            "INTERVAL takes a whole number; write a fraction as INTERVAL '1.5 days'"
+        ));
+    }
+    // As in DuckDB, a computed count keeps its fraction only for seconds and milliseconds.
+    let count = match count.ty.is_numeric() && !count.ty.is_integer() {
+        true if matches!(unit.micros, 1000 | 1_000_000) => count.cast_to(DataType::Double)?,
+        true => function::call("trunc", vec![count])?.cast_to(DataType::BigInt)?,
+        false => count.cast_to(DataType::BigInt)?,
+    };
+    function::call("*", vec![Expr::constant(Scalar::Wide(unit.pack()), DataType::Interval), count])
 }
 
 impl Binder<'_> {
     pub(super) fn expr(&mut self, expr: &ast::Expr, site: &mut Site) -> Result<Expr> {
-        self.unplaced_expr(expr, site).map_err(|error| error.at(expr.at))
+        self.nested(|this| this.unplaced_expr(expr, site)).map_err(|error| error.at(expr.at))
     }
 
-    pub(super) fn condition(&mut self, expr: &ast::Expr, scope: &Scope) -> Result<Expr> {
-        as_condition(self.expr(expr, &mut Site::in_scope(scope))?)
-            .map_err(|error| error.at(expr.at))
+    pub(super) fn exprs(&mut self, exprs: &[ast::Expr], site: &mut Site) -> Result<Vec<Expr>> {
+        exprs.iter().map(|expr| self.expr(expr, site)).collect()
+    }
+
+    pub(super) fn condition(&mut self, expr: &ast::Expr, site: &mut Site) -> Result<Expr> {
+        as_condition(self.expr(expr, site)?).map_err(|error| error.at(expr.at))
     }
 
     /// The value of an expression that names no column.
@@ -104,68 +167,79 @@ impl Binder<'_> {
 
     fn unplaced_expr(&mut self, expr: &ast::Expr, site: &mut Site) -> Result<Expr> {
         use ast::ExprKind as Kind;
-        if let Kind::Call(name) = &expr.kind {
-            return self.call(name, &expr.args, site);
+        if let Kind::Call { name, distinct, has_filter } = &expr.kind {
+            let (args, filter) = expr.args.split_at(expr.args.len() - usize::from(*has_filter));
+            return self.call(name, args, *distinct, filter.first(), site);
         }
-        let mut args =
-            expr.args.iter().map(|arg| self.expr(arg, site)).collect::<Result<Vec<_>>>()?;
+        let mut args = self.exprs(&expr.args, site)?;
         let conditions =
             |args: Vec<Expr>| args.into_iter().map(as_condition).collect::<Result<_>>();
         match &expr.kind {
-            Kind::Column { table, name } => {
-                if site.counts.is_some() && site.bare_column.is_none() {
-                    site.bare_column = Some(name.clone());
-                }
-                Ok(site.scope.column(table.as_ref(), name)?.1)
-            }
-            Kind::Null => Ok(Expr::constant(Scalar::Null, DataType::Null)),
-            Kind::Boolean(truth) => {
-                Ok(Expr::constant(Scalar::Int((*truth).into()), DataType::Boolean))
-            }
+            Kind::Column { table, name } => self.column(table.as_ref(), name, site),
+            Kind::Null => Ok(Expr::null(DataType::Null)),
+            Kind::Boolean(truth) => Ok(Expr::truth(*truth)),
             Kind::Number(digits) => literal::number(digits),
             Kind::Text(text) => Ok(literal::string(text)),
             Kind::Parameter(index) => literal::parameter(&self.parameters[*index]),
             Kind::Cast(ty) => args.remove(0).cast_to(*ty),
-            Kind::Interval(unit) => {
-                let count = args.remove(0);
-                let is_fraction = matches!(count.as_constant(), Some(Scalar::Bytes(text)) if text.contains(&b'.'));
-                if is_fraction || (count.ty.is_numeric() && !count.ty.is_integer()) {
-                    return Err(error!(
-                        Type,
-                        "INTERVAL takes a whole number; write a fraction as INTERVAL '1.5 days'"
-                    ));
-                }
-                let unit = Expr::constant(Scalar::Wide(unit.pack()), DataType::Interval);
-                function::call("*", vec![unit, count.cast_to(DataType::BigInt)?])
+            Kind::TryCast(ty) if !can_cast(args[0].ty, *ty) => Ok(Expr::null(*ty)),
+            Kind::TryCast(ty) => {
+                Ok(Expr { kind: ExprKind::TryCast(args.remove(0).into()), ty: *ty }.folded())
             }
+            Kind::Interval(unit) => interval(args.remove(0), *unit),
             Kind::Operator(name) => function::call(name, args),
             Kind::Compare(comparison) => compare(*comparison, args.remove(0), args.remove(0)),
             Kind::Same => Ok(Expr::boolean(ExprKind::Same(pair(args)?))),
             Kind::And => Ok(Expr::boolean(ExprKind::And(conditions(args)?))),
             Kind::Or => Ok(Expr::boolean(ExprKind::Or(conditions(args)?))),
             Kind::Not => Ok(as_condition(args.remove(0))?.negated()),
-            Kind::IsNull => Ok(Expr::boolean(ExprKind::IsNull(args.remove(0).into()))),
+            Kind::IsNull => Ok(args.remove(0).is_null()),
             Kind::Between => between(args),
             Kind::In => in_list(args),
-            Kind::Call(_) => unreachable!("handled above"),
+            Kind::Case { has_operand: true } => case_of_value(args),
+            Kind::Case { .. } => case(args),
+            Kind::Subquery(query) => self.scalar_subquery(query, site.scope),
+            Kind::Exists(query) => self.exists(query, site.scope),
+            Kind::Any(comparison, query) => {
+                self.any(args.remove(0), *comparison, query, site.scope)
+            }
+            Kind::Call { .. } => unreachable!("handled above"),
         }
     }
 
-    fn call(&mut self, name: &str, args: &[ast::Expr], site: &mut Site) -> Result<Expr> {
-        if name != "count" {
-            return Err(error!(Unsupported, "the function {name} is not supported"));
+    /// A column in view, an alias, or a column of an outer query, in that order.
+    fn column(&mut self, table: Option<&ast::Name>, name: &ast::Name, site: &Site) -> Result<Expr> {
+        let alias =
+            site.aliases.iter().find(|(alias, _)| table.is_none() && same_name(alias, &name.text));
+        if let Some((_, value)) =
+            alias.filter(|_| site.prefers_aliases || !site.scope.has(None, name))
+        {
+            return match value {
+                _ if value.is_volatile() => Err(error!(
+                    Unsupported,
+                    "{:?} is random, and cannot be used again here; put it in a derived table",
+                    name.text
+                )),
+                _ if value.size() > 16 * MAX_INLINED_NODES => Err(error!(
+                    Limit,
+                    "{:?} is too large to use again here; put it in a derived table", name.text
+                )),
+                _ => Ok(value.clone()),
+            };
         }
-        let counted = match args {
-            [] => Expr::constant(Scalar::Int(1), DataType::BigInt),
-            [only] => self.expr(only, &mut Site::in_scope(site.scope))?,
-            _ => return Err(error!(Type, "COUNT takes one argument")),
-        };
-        let counts = site
-            .counts
-            .as_mut()
-            .ok_or_else(|| error!(Syntax, "an aggregate cannot be used here"))?;
-        counts.push((self.ids.next(), counted));
-        Ok(Expr::column(counts[counts.len() - 1].0, DataType::BigInt))
+        match [site.scope]
+            .into_iter()
+            .chain(self.outer_scopes.iter().rev())
+            .find(|scope| scope.has(table, name))
+        {
+            Some(scope) => Ok(scope.column(table, name)?.1),
+            None if table.is_none()
+                && let Some(now) = self.clock_value(&name.text.to_ascii_lowercase()) =>
+            {
+                now
+            }
+            None => site.scope.column(table, name).map(|(_, value)| value),
+        }
     }
 }
 
@@ -174,6 +248,10 @@ pub fn value_as(expr: Expr, ty: DataType) -> Result<Scalar> {
     let expr = expr.cast_to(ty)?;
     match expr.kind {
         ExprKind::Constant(value) => Ok(value),
-        _ => Ok(expr.eval(&Batch::of(1))?.get(0)),
+        _ if expr.columns().as_slice().is_empty() => Ok(expr.eval(&Batch::of(1))?.get(0)),
+        _ => Err(error!(
+            Unsupported,
+            "subqueries and outer columns are not supported here; it must be a constant"
+        )),
     }
 }

@@ -1,15 +1,28 @@
-//! Binding `FROM`. Each table adds its relations and conditions to the block, and gives a scope.
+//! Binding the tables of `FROM`. Each gives a block, and the scope of its names.
 
-use super::expr::compare;
+use super::attach::check_width;
+use super::join::Side;
 use super::scope::Scope;
-use super::{Binder, find_table};
-use crate::limits::{MAX_INLINED_NODES, MAX_JOINED_TABLES};
+use super::{Binder, Bound, find_table};
 use crate::logical::{Block, Relation, Source};
-use crate::parser::ast::{self, Argument, JoinCondition, Step, TableKind};
+use crate::parser::ast::{self, Alias, Argument, TableKind};
 use crate::suggest::did_you_mean;
 use ballparkdb_catalog::{Chunk, DataType, Field, Result, Table, error};
-use ballparkdb_exec::Comparison;
 use std::sync::Arc;
+
+fn whole(name: String, relation: Arc<Relation>) -> Side {
+    Side {
+        scope: Scope::of_relation(Some(name), &relation),
+        block: Block { relations: vec![relation], ..Block::default() },
+    }
+}
+
+fn derived(mut bound: Bound) -> Side {
+    Side {
+        scope: Scope::of_exprs(bound.fields(), std::mem::take(&mut bound.block.outputs)),
+        block: bound.block,
+    }
+}
 
 const TABLE_FUNCTIONS: [&str; 4] = ["read_csv", "read_parquet", "range", "generate_series"];
 
@@ -21,47 +34,18 @@ impl Binder<'_> {
         }
         let mut scope = Scope::default();
         for joined in tables {
-            scope.join(self.joined(joined, block)?);
+            let side = self.joined(joined)?;
+            block.merge(side.block);
+            check_width(block).map_err(|error| error.at(joined.first.at))?;
+            scope = scope.joined_with(side.scope);
         }
         Ok(scope)
     }
 
-    fn joined(&mut self, joined: &ast::Joined, block: &mut Block) -> Result<Scope> {
-        let mut scope = self.table(&joined.first, block)?;
-        for step in &joined.steps {
-            let condition = match step {
-                Step::Where(condition) => Some(condition),
-                Step::Join(table, condition) => {
-                    let mut right = self.table(table, block)?;
-                    if let JoinCondition::Using(names) = condition {
-                        for name in names {
-                            let equal = compare(
-                                Comparison::Equal,
-                                scope.column(None, name)?.1,
-                                right.take(name)?,
-                            );
-                            block.require(equal.map_err(|error| error.at(name.at))?);
-                        }
-                    }
-                    scope.join(right);
-                    if let JoinCondition::On(condition) = condition {
-                        Some(condition)
-                    } else {
-                        None
-                    }
-                }
-            };
-            if let Some(condition) = condition {
-                block.require(self.condition(condition, &scope)?);
-            }
-        }
-        Ok(scope)
-    }
-
-    fn table(&mut self, table: &ast::Table, block: &mut Block) -> Result<Scope> {
+    pub(super) fn table(&mut self, table: &ast::Table) -> Result<Side> {
         let called =
             |own: &str| table.alias.as_ref().map_or(own, |alias| &alias.name.text).to_owned();
-        let scope = match (self.file_of(table)?, &table.kind) {
+        let side = match (self.file_of(table)?, &table.kind) {
             (Some(file), _) => {
                 let Some((_, loaded)) = self.files.iter().find(|(loaded, _)| *loaded == file)
                 else {
@@ -69,45 +53,32 @@ impl Binder<'_> {
                     return Err(error!(Internal, "a file was not loaded before binding"));
                 };
                 let loaded = Arc::clone(loaded);
-                self.scan(&loaded, called(loaded.name()), block)
+                self.scan(&loaded, called(loaded.name()))?
             }
-            (_, TableKind::Named(name)) => {
-                self.scan(find_table(self.snapshot, name)?, called(&name.text), block)
-            }
+            (_, TableKind::Named(name)) => match self.named_query(name)?.map(derived) {
+                Some(Side { block, scope }) => Side {
+                    block,
+                    scope: scope.aliased(&Alias { name: name.clone(), columns: Vec::new() })?,
+                },
+                None => self.scan(find_table(self.snapshot, name)?, called(&name.text))?,
+            },
             (_, TableKind::Function { name, arguments }) => {
                 let relation = self.range(&name.text.to_ascii_lowercase(), arguments);
-                block.relations.push(relation.map_err(|error| error.at(name.at))?);
-                Scope::of_relation(
-                    Some(name.text.clone()),
-                    &block.relations[block.relations.len() - 1],
-                )
+                whole(name.text.clone(), relation.map_err(|error| error.at(name.at))?)
             }
-            (_, TableKind::Query(query)) => {
-                let mut bound = self.query(query)?;
-                if bound.block.outputs.iter().any(|output| output.size() > MAX_INLINED_NODES) {
-                    bound = self.slice(bound, None, 0);
-                }
-                Scope::of_exprs(bound.fields(), block.merge(bound.block))
-            }
-            (_, TableKind::Joined(joined)) => self.joined(joined, block)?,
+            (_, TableKind::Query(query)) => derived(self.subordinate(query)?),
+            (_, TableKind::Joined(joined)) => self.joined(joined)?,
             (None, TableKind::File(_)) => unreachable!("a file has a specification"),
         };
-        if block.relations.len() > MAX_JOINED_TABLES {
-            return Err(
-                error!(Limit, "a join may have at most {MAX_JOINED_TABLES} tables").at(table.at)
-            );
-        }
         match &table.alias {
-            Some(alias) => scope.aliased(alias),
-            None => Ok(scope),
+            Some(alias) => Ok(Side { scope: side.scope.aliased(alias)?, ..side }),
+            None => Ok(side),
         }
     }
 
-    pub(super) fn scan(&mut self, table: &Arc<Table>, name: String, block: &mut Block) -> Scope {
+    pub(super) fn scan(&mut self, table: &Arc<Table>, name: String) -> Result<Side> {
         let relation = Relation::table(table, name.clone(), &mut self.ids);
-        self.relations.push(Arc::clone(&relation));
-        block.relations.push(Arc::clone(&relation));
-        Scope::of_relation(Some(name), &relation)
+        Ok(whole(name, self.register(relation)?))
     }
 
     /// `range` leaves its end out, and `generate_series` includes it.
@@ -134,9 +105,9 @@ impl Binder<'_> {
         let rows = isize::try_from(rows)
             .map_err(|_| error!(Limit, "{name} would have too many rows"))?
             as usize;
-        Ok(self.relation(
+        self.relation(
             [Field::new(name, DataType::BigInt)].into(),
             Source::Range { start, step, rows },
-        ))
+        )
     }
 }

@@ -3,26 +3,40 @@
 //! A prepared statement is bound at every run, so parameters are constants here and can rule
 //! segments out like any other.
 
+mod aggregate;
 mod arguments;
+mod attach;
+mod call;
 mod clauses;
+mod describe;
 mod expr;
 mod file_options;
 mod from;
+mod join;
 mod literal;
+mod named;
 mod query;
 mod scope;
+mod select;
+mod set_operation;
+mod subquery;
 
 pub use clauses::{Accuracy, Sampling};
 pub use query::Bound;
 
 use crate::Value;
-use crate::logical::{ColumnIds, Relation, Source};
+use crate::limits::{MAX_NESTING, MAX_PLANNED_RELATIONS};
+use crate::logical::{Block, ColumnIds, Relation, Source};
 use crate::parser::ast::Name;
 use crate::suggest::did_you_mean;
 use ballparkdb_catalog::{Field, Memory, Result, Snapshot, Table, error, same_name};
 use ballparkdb_exec::ColumnId;
 use ballparkdb_formats::FileSpec;
+use named::NamedQuery;
+use scope::Scope;
 use std::sync::Arc;
+use std::sync::OnceLock;
+use subquery::Subquery;
 
 pub struct Binder<'a> {
     snapshot: &'a Snapshot,
@@ -35,18 +49,79 @@ pub struct Binder<'a> {
     pub ids: ColumnIds,
     /// Every relation made so far, for naming columns in `EXPLAIN`.
     relations: Vec<Arc<Relation>>,
+    /// What is in view besides the tables, innermost last.
+    outer_scopes: Vec<Scope>,
+    named_queries: Vec<NamedQuery>,
+    open_views: Vec<String>,
+    /// In the order of their stand-in columns.
+    subqueries: Vec<Subquery>,
+    random_calls: usize,
+    now: OnceLock<i64>,
+    depth: usize,
 }
 
 impl<'a> Binder<'a> {
     pub fn new(snapshot: &'a Snapshot, parameters: &'a [Value], memory: &'a Memory) -> Self {
-        let (files, missing_file, ids, relations) = Default::default();
-        Self { snapshot, parameters, memory, files, missing_file, ids, relations }
+        Self {
+            snapshot,
+            parameters,
+            memory,
+            files: Vec::new(),
+            missing_file: None,
+            ids: ColumnIds::default(),
+            relations: Vec::new(),
+            outer_scopes: Vec::new(),
+            named_queries: Vec::new(),
+            open_views: Vec::new(),
+            subqueries: Vec::new(),
+            random_calls: 0,
+            now: OnceLock::new(),
+            depth: 0,
+        }
     }
 
-    fn relation(&mut self, fields: Arc<[Field]>, source: Source) -> Arc<Relation> {
-        let relation = Arc::new(Relation { columns: self.ids.take(fields.len()), fields, source });
+    /// Binds one level down. The parser bounds a statement's own depth, but views add theirs.
+    fn nested<T>(&mut self, bind: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        if self.depth > MAX_NESTING {
+            return Err(too_deep());
+        }
+        self.depth += 1;
+        let bound = bind(self);
+        self.depth -= 1;
+        bound
+    }
+
+    fn register(&mut self, relation: Arc<Relation>) -> Result<Arc<Relation>> {
+        if relation.depth > MAX_NESTING {
+            return Err(too_deep());
+        }
+        if relation.weight.max(self.relations.len()) > MAX_PLANNED_RELATIONS {
+            return Err(error!(
+                Limit,
+                "the plan is too large: it would read over {MAX_PLANNED_RELATIONS} tables and subqueries"
+            ));
+        }
         self.relations.push(Arc::clone(&relation));
-        relation
+        Ok(relation)
+    }
+
+    fn relation(&mut self, fields: Arc<[Field]>, source: Source) -> Result<Arc<Relation>> {
+        let columns = self.ids.take(fields.len());
+        self.register(Relation::new(columns, fields, source))
+    }
+
+    /// Fields for a relation over the block. Their names are only for `EXPLAIN`.
+    fn fields_of(&self, block: &Block) -> Arc<[Field]> {
+        let name = |id| {
+            block
+                .relations
+                .iter()
+                .find_map(|relation| Some(&*relation.fields[relation.position(id)?].name))
+        };
+        let field = |output: &ballparkdb_exec::Expr| {
+            Field::new(output.as_column().and_then(name).unwrap_or("value"), output.ty)
+        };
+        block.outputs.iter().map(field).collect()
     }
 
     /// What `EXPLAIN` calls a column. Those that the planner adds count a row's matches.
@@ -63,6 +138,11 @@ impl<'a> Binder<'a> {
                     Some(format!("row({name})"))
                 }
                 Source::Table { name, .. } if tables > 1 => Some(format!("{name}.{}", column?)),
+                Source::Attached { kind: crate::logical::Attachment::Exists, .. }
+                    if relation.columns[0] == id =>
+                {
+                    Some("exists".into())
+                }
                 _ => column.cloned(),
             }
         };
@@ -70,9 +150,17 @@ impl<'a> Binder<'a> {
     }
 }
 
+fn too_deep() -> ballparkdb_catalog::Error {
+    error!(Limit, "the statement is nested too deeply: the limit is {MAX_NESTING} levels")
+}
+
 pub fn find_table<'s>(snapshot: &'s Snapshot, name: &Name) -> Result<&'s Arc<Table>> {
     snapshot.table(&name.text).ok_or_else(|| {
-        let hint = did_you_mean(&name.text, snapshot.tables().iter().map(|table| table.name()));
+        let hint = if snapshot.view(&name.text).is_some() {
+            ", only a view".into()
+        } else {
+            did_you_mean(&name.text, snapshot.names())
+        };
         error!(Name, "there is no table {:?}{hint}", name.text).at(name.at)
     })
 }

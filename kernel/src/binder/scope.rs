@@ -4,9 +4,10 @@ use crate::logical::Relation;
 use crate::parser::ast::{Alias, Name};
 use crate::suggest::did_you_mean;
 use ballparkdb_catalog::{Field, Result, error, same_name};
-use ballparkdb_exec::Expr;
+use ballparkdb_exec::{ColumnId, Expr};
 use std::sync::Arc;
 
+#[derive(Clone)]
 enum Values {
     Columns(Arc<Relation>),
     /// The outputs of a derived table that was merged.
@@ -14,6 +15,7 @@ enum Values {
 }
 
 /// One table in view.
+#[derive(Clone)]
 struct Binding {
     name: Option<String>,
     fields: Arc<[Field]>,
@@ -23,7 +25,7 @@ struct Binding {
 /// A binding, and one of its columns.
 type Place = (usize, usize);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Scope {
     bindings: Vec<Binding>,
     /// What `*` lists and a bare name can mean. `USING` takes the right side's copy out.
@@ -73,12 +75,62 @@ impl Scope {
         Ok(self)
     }
 
-    /// Brings the other scope's tables into this one.
-    pub fn join(&mut self, other: Self) {
+    /// This scope's tables, and then the other's.
+    pub fn joined_with(mut self, other: Self) -> Self {
         let shift = self.bindings.len();
         self.unqualified
             .extend(other.unqualified.iter().map(|&(binding, column)| (binding + shift, column)));
         self.bindings.extend(other.bindings);
+        self
+    }
+
+    /// The value of every column of every table.
+    pub fn values(&self) -> Vec<Expr> {
+        let places = self.bindings.iter().enumerate().flat_map(|(index, binding)| {
+            (0..binding.fields.len()).map(move |column| (index, column))
+        });
+        places.map(|place| self.expr(place)).collect()
+    }
+
+    /// The same names for other values, given in the order of [`Self::values`].
+    pub fn with_values(&self, values: Vec<Expr>) -> Self {
+        let (mut scope, mut values) = (self.clone(), values.into_iter());
+        for binding in &mut scope.bindings {
+            binding.values = Values::Exprs(values.by_ref().take(binding.fields.len()).collect());
+        }
+        scope
+    }
+
+    /// Whether any name in view uses this column.
+    pub fn reads(&self, id: ColumnId) -> bool {
+        self.bindings.iter().any(|binding| match &binding.values {
+            Values::Columns(relation) => relation.position(id).is_some(),
+            Values::Exprs(exprs) => exprs.iter().any(|expr| expr.columns().contains(id)),
+        })
+    }
+
+    /// Whether the name is in view, perhaps ambiguously.
+    pub fn has(&self, table: Option<&Name>, name: &Name) -> bool {
+        let is_named = |field: &Field| same_name(&field.name, &name.text);
+        match table {
+            None => self.unqualified.iter().any(|&place| is_named(self.field(place))),
+            Some(table) => self.bindings.iter().any(|binding| {
+                binding.name.as_ref().is_some_and(|own| same_name(own, &table.text))
+                    && binding.fields.iter().any(is_named)
+            }),
+        }
+    }
+
+    /// Gives an unqualified name another value. The qualified one keeps its own.
+    pub fn redefine(&mut self, name: &Name, value: Expr) -> Result<()> {
+        let old = self.find(None, name)?;
+        let fields = [Field::new(&self.field(old).name, value.ty)].into();
+        self.unqualified
+            .iter_mut()
+            .filter(|place| **place == old)
+            .for_each(|place| *place = (self.bindings.len(), 0));
+        self.bindings.push(Binding { name: None, fields, values: Values::Exprs(vec![value]) });
+        Ok(())
     }
 
     /// Takes a column out of the unqualified names, and returns it.

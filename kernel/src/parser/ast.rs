@@ -32,13 +32,52 @@ pub struct Read {
 
 #[derive(Debug)]
 pub enum Write {
-    CreateTable { name: Name, if_taken: IfTaken, contents: Contents },
-    CreateIndex { name: Option<Name>, if_taken: IfTaken, table: Name, columns: Vec<Name> },
-    Drop { object: Object, name: Name, if_exists: bool },
-    Insert { table: Name, columns: Option<Vec<Name>>, rows: Read },
-    Copy { table: Name, path: Name, options: Vec<Argument> },
-    Delete { table: Name, alias: Option<Name>, condition: Option<Expr> },
-    Call { name: Name, arguments: Vec<Argument> },
+    CreateTable {
+        name: Name,
+        if_taken: IfTaken,
+        contents: Contents,
+    },
+    /// `text` is the query's, as it is stored.
+    CreateView {
+        name: Name,
+        if_taken: IfTaken,
+        columns: Vec<Name>,
+        query: Query,
+        text: String,
+    },
+    CreateIndex {
+        name: Option<Name>,
+        if_taken: IfTaken,
+        table: Name,
+        columns: Vec<Name>,
+        is_unique: bool,
+    },
+    /// `PRAGMA enable_optimizer`, or `disable_optimizer`.
+    Optimise(bool),
+    Drop {
+        object: Object,
+        name: Name,
+        if_exists: bool,
+    },
+    Insert {
+        table: Name,
+        columns: Option<Vec<Name>>,
+        rows: Read,
+    },
+    Copy {
+        table: Name,
+        path: Name,
+        options: Vec<Argument>,
+    },
+    Delete {
+        table: Name,
+        alias: Option<Name>,
+        condition: Option<Expr>,
+    },
+    Call {
+        name: Name,
+        arguments: Vec<Argument>,
+    },
 }
 
 /// What a `CREATE` does when its name is in use.
@@ -52,21 +91,56 @@ pub enum IfTaken {
 #[derive(Clone, Copy, Debug)]
 pub enum Object {
     Table,
+    View,
     Index,
 }
 
 #[derive(Debug)]
 pub enum Contents {
-    Columns(Vec<(Name, DataType)>),
+    Columns(Definition),
     Rows(Box<Read>),
+}
+
+#[derive(Debug, Default)]
+pub struct Definition {
+    pub columns: Vec<(Name, DataType)>,
+    pub not_null: Vec<Name>,
+    pub keys: Vec<Key>,
+}
+
+/// A `PRIMARY KEY` or `UNIQUE` constraint.
+#[derive(Debug)]
+pub struct Key {
+    pub name: Option<Name>,
+    pub columns: Vec<Name>,
+    pub is_primary: bool,
 }
 
 #[derive(Debug)]
 pub struct Query {
+    pub with: Vec<Cte>,
     pub body: Body,
+    pub order: Vec<OrderItem>,
     pub limit: Option<Expr>,
     pub offset: Option<Expr>,
     pub at: usize,
+}
+
+/// One query of a `WITH`.
+#[derive(Debug)]
+pub struct Cte {
+    pub alias: Alias,
+    pub query: Query,
+    /// No fewer than the times that it is used.
+    pub mentions: usize,
+}
+
+#[derive(Debug)]
+pub struct OrderItem {
+    /// `None` for `ORDER BY ALL`.
+    pub expr: Option<Expr>,
+    pub descending: bool,
+    pub nulls_first: bool,
 }
 
 #[derive(Debug)]
@@ -74,15 +148,36 @@ pub enum Body {
     Select(Box<Select>),
     Values(Vec<Vec<Expr>>),
     Intersect(Vec<Query>),
+    /// A query, and what is added to it or taken from it in turn.
+    Combined(Box<Query>, Vec<(SetOperator, Query)>),
     Nested(Box<Query>),
+    Describe(Box<Query>),
+    Summarize(Box<Query>),
+    ShowTables,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SetOperator {
+    UnionAll,
+    Union,
+    Except,
+}
+
+#[derive(Debug, Default)]
 pub struct Select {
+    pub distinct: bool,
     pub items: Vec<Item>,
     /// The tables between commas.
     pub from: Vec<Joined>,
     pub condition: Option<Expr>,
+    pub group_by: Option<GroupBy>,
+    pub having: Option<Expr>,
+}
+
+#[derive(Debug)]
+pub enum GroupBy {
+    All,
+    Exprs(Vec<Expr>),
 }
 
 #[derive(Debug)]
@@ -100,9 +195,17 @@ pub struct Joined {
 
 #[derive(Debug)]
 pub enum Step {
-    Join(Table, JoinCondition),
+    Join(JoinType, Table, JoinCondition),
     /// A selection, which the paper's form allows anywhere.
     Where(Expr),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JoinType {
+    Inner,
+    Left,
+    Right,
+    Full,
 }
 
 #[derive(Debug)]
@@ -171,6 +274,15 @@ pub enum ExprKind {
     Text(String),
     Parameter(usize),
     Cast(DataType),
+    TryCast(DataType),
+    /// Any operand, a condition and a value for each branch, and the `ELSE`.
+    Case {
+        has_operand: bool,
+    },
+    Subquery(Box<Query>),
+    Exists(Box<Query>),
+    /// `x op ANY (query)`, of which `IN` is a case.
+    Any(Comparison, Box<Query>),
     /// `INTERVAL n unit`.
     Interval(Interval),
     /// One of `exec`'s operators, by its name there.
@@ -184,8 +296,12 @@ pub enum ExprKind {
     Between,
     /// The value, then the list.
     In,
-    /// `COUNT(*)` has no arguments.
-    Call(String),
+    /// `COUNT(*)` has no arguments. A filter is the last of them.
+    Call {
+        name: String,
+        distinct: bool,
+        has_filter: bool,
+    },
 }
 
 /// A number in a clause, or a parameter that stands for one.
@@ -221,6 +337,14 @@ impl Expr {
         Self { kind, args, at, height }
     }
 
+    pub fn call(name: &str, args: Vec<Self>, at: usize) -> Self {
+        Self::new(
+            ExprKind::Call { name: name.into(), distinct: false, has_filter: false },
+            args,
+            at,
+        )
+    }
+
     pub fn leaf(kind: ExprKind, at: usize) -> Self {
         Self::new(kind, Vec::new(), at)
     }
@@ -228,27 +352,39 @@ impl Expr {
 
 impl Query {
     pub fn of(body: Body, at: usize) -> Self {
-        Self { body, limit: None, offset: None, at }
+        Self { with: Vec::new(), body, order: Vec::new(), limit: None, offset: None, at }
     }
 
     /// `SELECT item FROM joined`.
     pub fn selecting(item: Item, joined: Joined) -> Self {
         let at = joined.first.at;
         Self::of(
-            Body::Select(Select { items: vec![item], from: vec![joined], condition: None }.into()),
+            Body::Select(
+                Select { items: vec![item], from: vec![joined], ..Select::default() }.into(),
+            ),
             at,
         )
     }
 
+    /// The body, if there is nothing more to the query.
+    pub fn as_body(&self) -> Option<&Body> {
+        (self.with.is_empty()
+            && self.order.is_empty()
+            && self.limit.is_none()
+            && self.offset.is_none())
+        .then_some(&self.body)
+    }
+
     /// The table that this query copies whole, if that is all it does.
     pub fn as_whole_table(&self) -> Option<&Table> {
-        let Self { body: Body::Select(select), limit: None, offset: None, .. } = self else {
+        let Body::Select(select) = self.as_body()? else { return None };
+        let Select { distinct: false, items, from, condition: None, group_by: None, having: None } =
+            &**select
+        else {
             return None;
         };
-        match (&select.items[..], &select.from[..], &select.condition) {
-            ([Item::Star { table: None, .. }], [Joined { first, steps }], None)
-                if steps.is_empty() =>
-            {
+        match (&items[..], &from[..]) {
+            ([Item::Star { table: None, .. }], [Joined { first, steps }]) if steps.is_empty() => {
                 Some(first).filter(|table| table.alias.is_none())
             }
             _ => None,

@@ -41,10 +41,32 @@ impl fmt::Display for Expr {
             ExprKind::IsNull => write!(f, "({} IS NULL)", args[0]),
             ExprKind::Between => write!(f, "({} BETWEEN {} AND {})", args[0], args[1], args[2]),
             ExprKind::In => write!(f, "({} IN ({}))", args[0], list(&args[1..], ", ")),
-            ExprKind::Call(name) if name == "count" && args.is_empty() => {
-                f.write_str("count_star()")
+            ExprKind::TryCast(ty) => write!(f, "TRY_CAST({} AS {ty})", args[0]),
+            ExprKind::Case { has_operand } => {
+                let (operand, parts) = args.split_at((*has_operand).into());
+                let (branches, otherwise) = parts.as_chunks::<2>();
+                write!(f, "CASE {}", list(operand, ""))?;
+                branches
+                    .iter()
+                    .try_for_each(|[when, then]| write!(f, " WHEN ({when}) THEN ({then})"))?;
+                write!(f, " ELSE {} END", otherwise[0])
             }
-            ExprKind::Call(name) => write!(f, "{name}({})", list(args, ", ")),
+            ExprKind::Subquery(_) => f.write_str("(subquery)"),
+            ExprKind::Exists(_) => f.write_str("EXISTS(subquery)"),
+            ExprKind::Any(comparison, _) => {
+                write!(f, "({} {} ANY(subquery))", args[0], comparison.symbol())
+            }
+            ExprKind::Call { name, distinct, has_filter } => {
+                let (args, filter) = args.split_at(args.len() - usize::from(*has_filter));
+                let name = if name == "count" && args.is_empty() { "count_star" } else { name };
+                write!(
+                    f,
+                    "{name}({}{})",
+                    if *distinct { "DISTINCT " } else { "" },
+                    list(args, ", ")
+                )?;
+                filter.iter().try_for_each(|filter| write!(f, " FILTER (WHERE {filter})"))
+            }
         }
     }
 }

@@ -2,10 +2,11 @@
 
 use super::ast::*;
 use super::expr::plain_number;
+use super::from::{joined_with, table_with};
 use super::input::*;
 use super::lexer::Kind;
 use super::query::{
-    alias_name, items, joined_with, query, rest_of_query, select_with, starts_query, table_with,
+    alias_name, query, rest_of_query, select_from, select_list, starts_query, with_prefix,
 };
 use super::words::{is_reserved, with_capitals};
 use crate::suggest::did_you_mean;
@@ -16,21 +17,25 @@ use nom::multi::separated_list1;
 
 /// What follows the word `ESTIMATE`, up to the clauses.
 pub fn estimate(input: Input) -> Parsed<Query> {
+    with_prefix(input, estimated_query)
+}
+
+fn estimated_query(input: Input) -> Parsed<Query> {
     let at = input.at();
-    let count = |alias| Item::Expr { expr: Expr::leaf(ExprKind::Call("count".into()), at), alias };
-    let (rest, items) = match input.after(&["COUNT"]) {
-        Some(rest) if rest.peek(0).is("FROM") || rest.peek(0).is("AS") => {
-            alias_name.map(|alias| vec![count(alias)]).parse(rest)?
-        }
+    let count = |alias| Item::Expr { expr: Expr::call("count", Vec::new(), at), alias };
+    let (rest, select) = match input.after(&["COUNT"]) {
+        Some(rest) if rest.peek(0).is("FROM") || rest.peek(0).is("AS") => alias_name
+            .map(|alias| Select { items: vec![count(alias)], ..Select::default() })
+            .parse(rest)?,
         Some(rest) if !is_count_of_column(rest) => {
             return relation.map(|relation| Query::selecting(count(None), relation)).parse(rest);
         }
         _ if starts_query(input) || input.peek(0).is("(") && starts_query(input.skip(1)) => {
             return query(input);
         }
-        _ => items(input)?,
+        _ => select_list(input)?,
     };
-    let (rest, body) = select_with(items, rest)?;
+    let (rest, body) = select_from(select, rest)?;
     rest_of_query(Query::of(body, at), rest)
 }
 

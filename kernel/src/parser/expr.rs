@@ -1,16 +1,17 @@
 //! Expressions, by precedence climbing.
 
-use super::ast::{Expr, ExprKind};
+use super::ast::{Expr, ExprKind, Query};
+use super::call::{call, case, cast};
 use super::input::{Input, Parsed, any_name, bracketed, clause, comma_list, name, string, word};
 use super::lexer::Kind;
-use super::query::starts_query;
+use super::query::{query, starts_query};
 use super::types::{data_type, type_named};
 use super::words::{is_reserved, with_capitals};
 use crate::limits::MAX_NESTING;
 use ballparkdb_catalog::{DataType, error, text};
 use ballparkdb_exec::Comparison;
 use nom::Parser;
-use nom::sequence::{preceded, separated_pair};
+use nom::sequence::separated_pair;
 
 /// How tightly an operator binds, loosest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,8 +23,10 @@ enum Level {
     Is,
     Comparison,
     Membership,
+    Concatenation,
     Sum,
     Product,
+    Power,
     Sign,
     Cast,
 }
@@ -53,7 +56,9 @@ fn infix(input: Input) -> Option<(Level, Infix)> {
             "<=" => compare(Comparison::LessOrEqual),
             ">" => compare(Comparison::Greater),
             ">=" => compare(Comparison::GreaterOrEqual),
-            "NOT" | "BETWEEN" | "IN" | "LIKE" => (Level::Membership, Infix::Membership),
+            "NOT" | "BETWEEN" | "IN" | "LIKE" | "ILIKE" => (Level::Membership, Infix::Membership),
+            "||" => operator(Level::Concatenation, "||"),
+            "^" | "**" => operator(Level::Power, "^"),
             "+" => operator(Level::Sum, "+"),
             "-" => operator(Level::Sum, "-"),
             "*" => operator(Level::Product, "*"),
@@ -70,6 +75,38 @@ pub fn expr(input: Input) -> Parsed<Expr> {
     above(Level::Any, input)
 }
 
+/// An operand of `POSITION(a IN b)`, which an `IN` ends.
+pub fn expr_before_in(input: Input) -> Parsed<Expr> {
+    above(Level::Membership, input)
+}
+
+/// A query in brackets, as the expression that `kind` makes of it and `args`.
+fn subquery<'a>(
+    kind: impl FnOnce(Box<Query>) -> ExprKind,
+    args: Vec<Expr>,
+    input: Input<'a>,
+) -> Parsed<'a, Expr> {
+    let (rest, query) = bracketed(query).parse(Input { deepest: input.depth, ..input })?;
+    let mut expr = Expr::new(kind(query.into()), args, input.at());
+    expr.height = expr.height.max(rest.deepest - input.depth);
+    Ok((Input { deepest: rest.deepest.max(input.deepest), ..rest }, expr))
+}
+
+/// Whether a query in brackets starts here. After a second bracket, what follows its match tells.
+fn starts_subquery(input: Input) -> bool {
+    let opened = input.tokens.iter().take(MAX_NESTING).take_while(|token| token.is("(")).count();
+    if opened < 2 || !starts_query(input.skip(opened)) {
+        return opened == 1 && starts_query(input.skip(1));
+    }
+    let mut depth = 0;
+    let closes_second = |token: &super::lexer::Token| {
+        depth += i64::from(token.is("(")) - i64::from(token.is(")"));
+        depth == 0
+    };
+    let after = input.tokens[1..].iter().position(closes_second).map_or(0, |at| at + 2);
+    ["UNION", "INTERSECT", "EXCEPT", "ORDER", "LIMIT"].iter().any(|word| input.peek(after).is(word))
+}
+
 /// An expression whose operators all bind more tightly than `level`.
 fn above(level: Level, input: Input) -> Parsed<Expr> {
     input.nested(|input| {
@@ -82,7 +119,7 @@ fn above(level: Level, input: Input) -> Parsed<Expr> {
                 return operator.too_deep();
             }
         }
-        Ok((rest, left))
+        Ok((Input { deepest: rest.deepest.max(input.depth + left.height), ..rest }, left))
     })
 }
 
@@ -95,6 +132,15 @@ fn negated_if(negated: bool, expr: Expr) -> Expr {
 fn extend(mut left: Expr, level: Level, infix: Infix, input: Input) -> Parsed<Expr> {
     let at = input.at();
     match infix {
+        // `x op ALL (q)` is `NOT (x opposite ANY (q))`.
+        Infix::Plain(ExprKind::Compare(comparison))
+            if ["ANY", "SOME", "ALL"].iter().any(|word| input.peek(1).is(word)) =>
+        {
+            let is_all = input.peek(1).is("ALL");
+            let comparison = if is_all { comparison.opposite() } else { comparison };
+            subquery(|query| ExprKind::Any(comparison, query), vec![left], input.skip(2))
+                .map(|(rest, any)| (rest, negated_if(is_all, any)))
+        }
         Infix::Plain(kind) => {
             let (rest, right) = above(level, input.skip(1))?;
             if let (ExprKind::And, ExprKind::And) | (ExprKind::Or, ExprKind::Or) =
@@ -153,11 +199,18 @@ fn membership(left: Expr, input: Input) -> Parsed<Expr> {
         let (rest, (low, high)) = separated_pair(operand, word("AND"), operand).parse(rest)?;
         args.extend([low, high]);
         (rest, ExprKind::Between)
-    } else if let Some(rest) = input.after(&["LIKE"]) {
+    } else if let Some(rest) = input.after(&["LIKE"]).or(input.after(&["ILIKE"])) {
         let (rest, (pattern, escape)) = (operand, clause("ESCAPE", operand)).parse(rest)?;
         let name = if escape.is_some() { "like_escape" } else { "LIKE" };
         args.extend([pattern].into_iter().chain(escape));
+        if input.peek(0).is("ILIKE") {
+            args =
+                args.into_iter().map(|text| Expr::call("lower", vec![text], input.at())).collect();
+        }
         (rest, ExprKind::Operator(name))
+    } else if let Some(rest) = input.after(&["IN"]).filter(|&rest| starts_subquery(rest)) {
+        let any = subquery(|query| ExprKind::Any(Comparison::Equal, query), args, rest);
+        return any.map(|(rest, any)| (rest, negated_if(negated, any)));
     } else if let Some(rest) = input.after(&["IN"]) {
         let (rest, list) = bracketed(comma_list(expr)).parse(rest)?;
         args.extend(list);
@@ -207,20 +260,19 @@ fn primary(input: Input) -> Parsed<Expr> {
         }
         Kind::Number | Kind::Parameter(_) => plain_number(input),
         Kind::Text => leaf(ExprKind::Text(token.unquoted())),
-        _ if starts_query(input) || (token.is("EXISTS") && next.is("(")) => {
-            input.refuse(error!(Unsupported, "subqueries in expressions are not supported"))
+        Kind::Symbol if starts_subquery(input) => subquery(ExprKind::Subquery, Vec::new(), input),
+        _ if token.is("EXISTS") && next.is("(") => {
+            subquery(ExprKind::Exists, Vec::new(), input.skip(1))
         }
+        _ if token.is("CASE") => case(input),
+        _ if (token.is("LEFT") || token.is("RIGHT")) && next.is("(") => call(input),
         Kind::Symbol if token.is("(") => match bracketed(comma_list(expr)).parse(input)? {
             (rest, mut only) if only.len() == 1 => Ok((rest, only.remove(0))),
             _ => input.refuse(error!(Unsupported, "rows of several values are not supported")),
         },
         _ if token.is("NULL") => leaf(ExprKind::Null),
         _ if token.is("TRUE") || token.is("FALSE") => leaf(ExprKind::Boolean(token.is("TRUE"))),
-        _ if token.is("CAST") => {
-            let (rest, (value, ty)) =
-                bracketed(separated_pair(expr, word("AS"), data_type)).parse(input.skip(1))?;
-            Ok((rest, Expr::new(ExprKind::Cast(ty), vec![value], token.at)))
-        }
+        _ if token.is("CAST") || (token.is("TRY_CAST") && next.is("(")) => cast(input),
         Kind::Word if is_reserved(token) => input.expected("an expression"),
         Kind::Word | Kind::QuotedName => named(input),
         _ => input.expected("an expression"),
@@ -266,21 +318,4 @@ fn interval(input: Input) -> Option<Parsed<Expr>> {
     // Short forms such as `d` are for strings; here they would swallow an alias.
     let unit = text::interval_unit(rest.peek(0).text).filter(|_| rest.peek(0).text.len() > 2)?;
     Some(Ok((rest.skip(1), Expr::new(ExprKind::Interval(unit), vec![count], input.at()))))
-}
-
-fn call(input: Input) -> Parsed<Expr> {
-    let name = input.peek(0).unquoted().to_ascii_lowercase();
-    let rest = input.skip(1);
-    let no_arguments =
-        rest.after(&["(", ")"]).or(rest.after(&["(", "*", ")"]).filter(|_| name == "count"));
-    let (rest, args) = match no_arguments {
-        Some(rest) => (rest, Vec::new()),
-        None => {
-            bracketed(preceded(nom::combinator::opt(word("ALL")), comma_list(expr))).parse(rest)?
-        }
-    };
-    if rest.peek(0).is("OVER") || rest.after(&["FILTER", "("]).is_some() {
-        return rest.expected("an operator");
-    }
-    Ok((rest, Expr::new(ExprKind::Call(name), args, input.at())))
 }

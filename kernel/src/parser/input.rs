@@ -16,6 +16,8 @@ pub struct Input<'a> {
     pub tokens: &'a [Token<'a>],
     /// How many brackets and operators the parser is inside.
     pub depth: usize,
+    /// The deepest level that the trees so far reach, which a chain of operators can raise.
+    pub deepest: usize,
 }
 
 pub enum Failure<'a> {
@@ -30,7 +32,7 @@ impl<'a, T, P: Parser<Input<'a>, Output = T, Error = Failure<'a>>> Parse<'a, T> 
 
 impl<'a> Input<'a> {
     pub fn new(tokens: &'a [Token<'a>]) -> Self {
-        Self { tokens, depth: 0 }
+        Self { tokens, depth: 0, deepest: 0 }
     }
 
     /// The token `ahead` places on, or the last.
@@ -99,7 +101,15 @@ pub fn clause<'a, T>(keyword: &'static str, body: impl Parse<'a, T>) -> impl Par
 }
 
 pub fn comma_list<'a, T>(item: impl Parse<'a, T>) -> impl Parse<'a, Vec<T>> {
-    separated_list1(word(","), cut(item))
+    // A comma may trail a list, as in DuckDB.
+    let is_end = |input: Input| {
+        input.peek(0).ends_statement()
+            || [")", "FROM", "ORDER", "HAVING"].iter().any(|end| input.peek(0).is(end))
+    };
+    let comma = move |input: Input<'a>| {
+        if is_end(input.skip(1)) { input.expected(",") } else { word(",").parse(input) }
+    };
+    nom::sequence::terminated(separated_list1(comma, cut(item)), opt(word(",")))
 }
 
 pub fn bracketed<'a, T>(inner: impl Parse<'a, T>) -> impl Parse<'a, T> {

@@ -4,9 +4,12 @@
 //! continue the statement.
 
 pub mod ast;
+mod call;
+mod create;
 mod display;
 mod estimate;
 mod expr;
+mod from;
 mod input;
 mod lexer;
 mod query;
@@ -27,4 +30,9 @@ pub fn parse(text: &str) -> Result<Vec<Statement>> {
     let statements = tokens.split_inclusive(|token| token.ends_statement());
     let parse = |tokens| input::finish(statement::statement(Input::new(tokens)));
     statements.filter(|tokens| tokens.len() > 1).map(parse).collect()
+}
+
+/// One query, such as a view's.
+pub fn parse_query(text: &str) -> Result<ast::Query> {
+    input::finish(query::query(Input::new(&lexer::tokenize(text)?)))
 }

@@ -1,92 +1,229 @@
-//! `SELECT`, `VALUES`, set operations, and the tables of `FROM`.
+//! Queries: `WITH`, `SELECT`, `VALUES`, set operations and `ORDER BY`.
 
 use super::ast::*;
 use super::estimate::starts_clause;
 use super::expr::expr;
+use super::from::{joined, table};
 use super::input::*;
-use super::lexer::Kind;
-use super::words::is_reserved;
-use ballparkdb_catalog::error;
+use ballparkdb_catalog::{error, same_name};
 use nom::Parser;
 use nom::branch::alt;
 use nom::combinator::{cut, opt};
-use nom::multi::separated_list1;
-use nom::sequence::{delimited, preceded, separated_pair};
+use nom::sequence::preceded;
 
 /// Whether a query starts here, not counting one in brackets.
 pub fn starts_query(input: Input) -> bool {
-    let token = input.peek(0);
-    token.is("SELECT")
-        || token.is("FROM")
-        || token.is("WITH")
+    ["SELECT", "FROM", "WITH", "DESCRIBE", "SUMMARIZE", "SHOW"]
+        .iter()
+        .any(|first| input.peek(0).is(first))
         || input.after(&["VALUES", "("]).is_some()
 }
 
 pub fn query(input: Input) -> Parsed<Query> {
     input.nested(|input| {
-        let (rest, first) = operand(input)?;
-        rest_of_query(first, rest)
+        with_prefix(input, |input| {
+            operand(input).and_then(|(rest, first)| rest_of_query(first, rest))
+        })
     })
 }
 
-/// The set operations and limits that follow a query's first operand.
-pub fn rest_of_query(first: Query, mut input: Input) -> Parsed<Query> {
+/// Any `WITH`, and then the query that `main` parses.
+pub fn with_prefix<'a>(
+    input: Input<'a>,
+    main: fn(Input<'a>) -> Parsed<'a, Query>,
+) -> Parsed<'a, Query> {
+    let Some(rest) = input.after(&["WITH"]) else { return main(input) };
+    if rest.peek(0).is("RECURSIVE") {
+        return rest.refuse(error!(Unsupported, "WITH RECURSIVE is not supported"));
+    }
+    let (rest, (with, query)) = (comma_list(cte), main).parse(rest)?;
+    let query = if query.with.is_empty() {
+        query
+    } else {
+        Query::of(Body::Nested(query.into()), input.at())
+    };
+    Ok((rest, Query { with, ..query }))
+}
+
+fn cte(input: Input) -> Parsed<Cte> {
+    let hint = (word("AS"), flag(&["NOT"]), flag(&["MATERIALIZED"]));
+    let (rest, (name, columns, _, query)) =
+        (name, opt(bracketed(comma_list(name))), hint, bracketed(query)).parse(input)?;
+    let is_mention = |pair: &&[super::lexer::Token]| {
+        let spelled =
+            if pair[0].text.starts_with('"') { &pair[0].unquoted() } else { pair[0].text };
+        same_name(spelled, &name.text) && !pair[1].is(".")
+    };
+    let mentions = rest.tokens.windows(2).filter(is_mention).take(2).count();
+    Ok((rest, Cte { alias: Alias { name, columns: columns.unwrap_or_default() }, query, mentions }))
+}
+
+/// `INTERSECT` binds more tightly than the other set operations.
+fn intersection(first: Query, mut input: Input) -> Parsed<Query> {
     let at = first.at;
     let mut operands = vec![first];
     while let Some(rest) = input.after(&["INTERSECT"]) {
-        if rest.peek(0).is("ALL") {
-            return input.refuse(error!(Unsupported, "INTERSECT ALL is not supported"));
-        }
         let next;
-        (input, next) = preceded(opt(word("DISTINCT")), operand).parse(rest)?;
+        (input, next) = preceded(no_all("INTERSECT"), operand).parse(rest)?;
         operands.push(next);
     }
-    let (rest, (early_offset, limit)) =
-        (clause("OFFSET", expr), clause("LIMIT", expr)).parse(input)?;
+    Ok((
+        input,
+        if operands.len() == 1 {
+            operands.remove(0)
+        } else {
+            Query::of(Body::Intersect(operands), at)
+        },
+    ))
+}
+
+fn no_all<'a>(operator: &'static str) -> impl Parse<'a, bool> {
+    move |input: Input<'a>| match input.peek(0) {
+        token if token.is("ALL") || token.is("BY") => input.refuse(error!(
+            Unsupported,
+            "{operator} {} is not supported",
+            if token.is("BY") { "BY NAME" } else { "ALL" }
+        )),
+        _ => flag(&["DISTINCT"]).parse(input),
+    }
+}
+
+/// The set operations, order and limits that follow a query's first operand.
+pub fn rest_of_query(first: Query, input: Input) -> Parsed<Query> {
+    let (at, (mut input, first), mut others) = (first.at, intersection(first, input)?, Vec::new());
+    loop {
+        let (rest, operator) = match (input.after(&["UNION", "ALL"]), input.peek(0)) {
+            (Some(rest), _) => no_all("UNION ALL").map(|_| SetOperator::UnionAll).parse(rest)?,
+            (_, token) if token.is("UNION") => {
+                no_all("UNION").map(|_| SetOperator::Union).parse(input.skip(1))?
+            }
+            (_, token) if token.is("EXCEPT") => {
+                no_all("EXCEPT").map(|_| SetOperator::Except).parse(input.skip(1))?
+            }
+            _ => break,
+        };
+        let next;
+        (input, next) = operand(rest).and_then(|(rest, next)| intersection(next, rest))?;
+        others.push((operator, next));
+    }
+    let query =
+        if others.is_empty() { first } else { Query::of(Body::Combined(first.into(), others), at) };
+    let order = clause("ORDER", preceded(word("BY"), comma_list(order_item)));
+    let (rest, (order, early_offset, limit)) =
+        (order, clause("OFFSET", expr), clause("LIMIT", limit)).parse(input)?;
     let (rest, offset) = if early_offset.is_some() {
         (rest, early_offset)
     } else {
         clause("OFFSET", expr).parse(rest)?
     };
-    let query = match operands.len() {
-        1 => operands.remove(0),
-        _ => Query::of(Body::Intersect(operands), at),
-    };
-    if limit.is_none() && offset.is_none() {
+    if order.is_none() && limit.is_none() && offset.is_none() {
         return Ok((rest, query));
     }
-    let is_cut = query.limit.is_some() || query.offset.is_some();
-    let body = if is_cut { Body::Nested(query.into()) } else { query.body };
-    Ok((rest, Query { body, limit, offset, at }))
+    let body = if query.as_body().is_some() { query.body } else { Body::Nested(query.into()) };
+    Ok((
+        rest,
+        Query { with: Vec::new(), body, order: order.unwrap_or_default(), limit, offset, at },
+    ))
+}
+
+fn limit(input: Input) -> Parsed<Expr> {
+    input
+        .after(&["ALL"])
+        .map_or_else(|| expr(input), |rest| Ok((rest, Expr::leaf(ExprKind::Null, input.at()))))
+}
+
+fn order_item(input: Input) -> Parsed<OrderItem> {
+    let (rest, expr) = input
+        .after(&["ALL"])
+        .map_or_else(|| expr.map(Some).parse(input), |rest| Ok((rest, None)))?;
+    let words =
+        (flag(&["ASC"]), flag(&["DESC"]), flag(&["NULLS", "FIRST"]), flag(&["NULLS", "LAST"]));
+    words.map(|(_, descending, nulls_first, _)| (descending, nulls_first)).parse(rest).map(
+        |(rest, (descending, nulls_first))| (rest, OrderItem { expr, descending, nulls_first }),
+    )
 }
 
 fn operand(input: Input) -> Parsed<Query> {
     let (rest, body) = if input.peek(0).is("(") {
         return bracketed(query).parse(input);
+    } else if let Some(rest) = input.after(&["SELECT"]) {
+        let (rest, select) = select_list(rest)?;
+        select_from(select, rest)?
+    } else if let Some(rest) = input.after(&["FROM"]) {
+        let (rest, (from, select)) =
+            (comma_list(joined), clause("SELECT", select_list)).parse(rest)?;
+        let everything = || Select {
+            items: vec![Item::Star { table: None, at: input.at() }],
+            ..Select::default()
+        };
+        select_tail(Select { from, ..select.unwrap_or_else(everything) }, rest)?
     } else if let Some(rest) = input.after(&["VALUES"]) {
         comma_list(bracketed(comma_list(expr))).map(Body::Values).parse(rest)?
-    } else if let Some(rest) = input.after(&["SELECT"]) {
-        let (rest, items) = preceded(opt(word("ALL")), items).parse(rest)?;
-        select_with(items, rest)?
-    } else if let Some(rest) = input.after(&["FROM"]) {
-        let tail = (clause("SELECT", items), clause("WHERE", expr));
-        let (rest, (from, (items, condition))) = (comma_list(joined), tail).parse(rest)?;
-        let items = items.unwrap_or_else(|| vec![Item::Star { table: None, at: input.at() }]);
-        (rest, Body::Select(Select { items, from, condition }.into()))
+    } else if let Some(rest) = input.after(&["SHOW", "TABLES"]) {
+        (rest, Body::ShowTables)
+    } else if let Some(rest) =
+        ["DESCRIBE", "DESC", "SHOW"].iter().find_map(|word| input.after(&[word]))
+    {
+        subject.map(Body::Describe).parse(rest)?
+    } else if let Some(rest) = input.after(&["SUMMARIZE"]) {
+        subject.map(Body::Summarize).parse(rest)?
     } else {
         return input.expected("SELECT");
     };
     Ok((rest, Query::of(body, input.at())))
 }
 
-/// What follows a select list.
-pub fn select_with(items: Vec<Item>, input: Input) -> Parsed<Body> {
-    let (rest, (from, condition)) =
-        (clause("FROM", comma_list(joined)), clause("WHERE", expr)).parse(input)?;
-    Ok((rest, Body::Select(Select { items, from: from.unwrap_or_default(), condition }.into())))
+/// The table or query that `DESCRIBE` or `SUMMARIZE` is about.
+fn subject(input: Input) -> Parsed<Box<Query>> {
+    if starts_query(input) {
+        return query.map(Box::new).parse(input);
+    }
+    let everything = |first| {
+        Query::selecting(
+            Item::Star { table: None, at: input.at() },
+            Joined { first, steps: Vec::new() },
+        )
+    };
+    preceded(flag(&["TABLE"]), table).map(|table| everything(table).into()).parse(input)
 }
 
-pub fn items(input: Input) -> Parsed<Vec<Item>> {
+pub fn select_list(input: Input) -> Parsed<Select> {
+    if input.after(&["DISTINCT", "ON"]).is_some() {
+        return input.refuse(error!(Unsupported, "DISTINCT ON is not supported"));
+    }
+    (flag(&["DISTINCT"]), flag(&["ALL"]), items)
+        .map(|(distinct, _, items)| Select { distinct, items, ..Select::default() })
+        .parse(input)
+}
+
+/// What follows a select list.
+pub fn select_from(select: Select, input: Input) -> Parsed<Body> {
+    let (rest, from) = clause("FROM", comma_list(joined)).parse(input)?;
+    select_tail(Select { from: from.unwrap_or_default(), ..select }, rest)
+}
+
+fn select_tail(select: Select, input: Input) -> Parsed<Body> {
+    let group_by = clause("GROUP", preceded(word("BY"), group_by));
+    let (rest, (condition, group_by, having)) =
+        (clause("WHERE", expr), group_by, clause("HAVING", expr)).parse(input)?;
+    Ok((rest, Body::Select(Select { condition, group_by, having, ..select }.into())))
+}
+
+fn group_by(input: Input) -> Parsed<GroupBy> {
+    if [&["ROLLUP", "("], &["CUBE", "("], &["GROUPING", "SETS"]]
+        .iter()
+        .any(|words| input.after(*words).is_some())
+    {
+        return input
+            .refuse(error!(Unsupported, "ROLLUP, CUBE and GROUPING SETS are not supported"));
+    }
+    input.after(&["ALL"]).map_or_else(
+        || comma_list(expr).map(GroupBy::Exprs).parse(input),
+        |rest| Ok((rest, GroupBy::All)),
+    )
+}
+
+fn items(input: Input) -> Parsed<Vec<Item>> {
     comma_list(item).parse(input)
 }
 
@@ -111,130 +248,4 @@ pub fn alias_name(input: Input) -> Parsed<Option<Name>> {
         None if starts_clause(input) => Ok((input, None)),
         None => opt(name).parse(input),
     }
-}
-
-/// Tables joined in turn. `table` parses each.
-pub fn joined_with<'a>(
-    table: fn(Input<'a>) -> Parsed<'a, Table>,
-    allows_where: bool,
-    input: Input<'a>,
-) -> Parsed<'a, Joined> {
-    let ((mut input, first), mut steps) = (table(input)?, Vec::new());
-    loop {
-        let step;
-        (input, step) = if let Some(rest) = input.after(&["CROSS", "JOIN"]) {
-            table.map(|table| Step::Join(table, JoinCondition::None)).parse(rest)?
-        } else if let Some(rest) = input.after(&["JOIN"]).or(input.after(&["INNER", "JOIN"])) {
-            (table, join_condition)
-                .map(|(table, condition)| Step::Join(table, condition))
-                .parse(rest)?
-        } else if let Some(rest) = input.after(&["WHERE"]).filter(|_| allows_where) {
-            expr.map(Step::Where).parse(rest)?
-        } else if input.after(&["USING", "SAMPLE"]).is_some() {
-            return input
-                .refuse(error!(Unsupported, "USING SAMPLE is not supported; use ESTIMATE"));
-        } else {
-            return Ok((input, Joined { first, steps }));
-        };
-        steps.push(step);
-    }
-}
-
-fn joined(input: Input) -> Parsed<Joined> {
-    joined_with(table, false, input)
-}
-
-fn join_condition(input: Input) -> Parsed<JoinCondition> {
-    if let Some(rest) = input.after(&["ON"]) {
-        expr.map(JoinCondition::On).parse(rest)
-    } else if let Some(rest) = input.after(&["USING"]) {
-        bracketed(comma_list(name)).map(JoinCondition::Using).parse(rest)
-    } else {
-        input.expected("ON or USING")
-    }
-}
-
-fn table(input: Input) -> Parsed<Table> {
-    table_with(joined, input)
-}
-
-/// A table with its alias. `inner` parses what brackets hold, unless that is a query.
-pub fn table_with<'a>(
-    inner: fn(Input<'a>) -> Parsed<'a, Joined>,
-    input: Input<'a>,
-) -> Parsed<'a, Table> {
-    let token = input.peek(0);
-    let (rest, kind) = match token.kind {
-        Kind::Text => string.map(TableKind::File).parse(input)?,
-        _ if token.is("(") => {
-            bracketed(|input: Input<'a>| input.nested(|input| in_brackets(inner, input)))
-                .parse(input)?
-        }
-        Kind::Word | Kind::QuotedName if !is_reserved(token) => {
-            let (rest, name) = name(input)?;
-            match rest.peek(0).text {
-                "(" => arguments(rest)
-                    .map(|(rest, arguments)| (rest, TableKind::Function { name, arguments }))?,
-                "." => {
-                    return input.refuse(error!(
-                        Unsupported,
-                        "schemas are not supported; a file's name goes in single quotes"
-                    ));
-                }
-                _ => (rest, TableKind::Named(name)),
-            }
-        }
-        _ => return input.expected("a table"),
-    };
-    let (rest, alias) = match alias_name(rest)? {
-        (rest, None) => (rest, None),
-        (rest, Some(alias)) => {
-            let (rest, columns) = opt(bracketed(comma_list(name))).parse(rest)?;
-            (rest, Some(Alias { name: alias, columns: columns.unwrap_or_default() }))
-        }
-    };
-    Ok((rest, Table { kind, alias, at: token.at }))
-}
-
-/// Another bracket may open a query or a join. Reading it as a table first settles which, with no
-/// backtracking.
-fn in_brackets<'a>(
-    inner: fn(Input<'a>) -> Parsed<'a, Joined>,
-    input: Input<'a>,
-) -> Parsed<'a, TableKind> {
-    if starts_query(input) {
-        return query.map(|query| TableKind::Query(query.into())).parse(input);
-    }
-    match inner(input)? {
-        (
-            rest,
-            Joined { first: Table { kind: TableKind::Query(first), alias: None, .. }, steps },
-        ) if steps.is_empty() => {
-            rest_of_query(*first, rest).map(|(rest, query)| (rest, TableKind::Query(query.into())))
-        }
-        (rest, joined) => Ok((rest, TableKind::Joined(joined.into()))),
-    }
-}
-
-/// `(value, name = value, …)`.
-pub fn arguments(input: Input) -> Parsed<Vec<Argument>> {
-    fn argument(input: Input) -> Parsed<Argument> {
-        let is_named =
-            input.peek(0).kind == Kind::Word && ["=", ":=", "=>"].contains(&input.peek(1).text);
-        let name = if is_named { Some(any_name(input)?.1) } else { None };
-        let (rest, value) = argument_value(input.skip(if is_named { 2 } else { 0 }))?;
-        Ok((rest, Argument { name, value, at: input.at() }))
-    }
-    match input.after(&["(", ")"]) {
-        Some(rest) => Ok((rest, Vec::new())),
-        None => bracketed(comma_list(argument)).parse(input),
-    }
-}
-
-pub fn argument_value(input: Input) -> Parsed<ArgumentValue> {
-    let entry = separated_pair(alt((any_name, string)), word(":"), alt((any_name, string)));
-    let map = delimited(word("{"), cut(separated_list1(word(","), entry)), cut(word("}")));
-    let list = delimited(word("["), comma_list(expr), cut(word("]")));
-    alt((map.map(ArgumentValue::Map), list.map(ArgumentValue::List), expr.map(ArgumentValue::One)))
-        .parse(input)
 }

@@ -1,12 +1,13 @@
 //! Whole statements.
 
 use super::ast::*;
+use super::create::{create, drop_object};
 use super::estimate::{clauses, estimate};
 use super::expr::expr;
+use super::from::{argument_value, arguments};
 use super::input::*;
 use super::lexer::Kind;
-use super::query::{alias_name, argument_value, arguments, query, starts_query};
-use super::types::data_type;
+use super::query::{alias_name, query, starts_query};
 use super::words::{is_reserved, unsupported_statement, with_capitals};
 use crate::suggest::did_you_mean;
 use ballparkdb_catalog::error;
@@ -14,8 +15,21 @@ use nom::Parser;
 use nom::combinator::opt;
 use nom::sequence::preceded;
 
-const FIRST_WORDS: [&str; 9] =
-    ["SELECT", "ESTIMATE", "EXPLAIN", "CREATE", "INSERT", "COPY", "DROP", "DELETE", "CALL"];
+const FIRST_WORDS: [&str; 13] = [
+    "SELECT",
+    "ESTIMATE",
+    "EXPLAIN",
+    "CREATE",
+    "INSERT",
+    "COPY",
+    "DROP",
+    "DELETE",
+    "CALL",
+    "WITH",
+    "DESCRIBE",
+    "SUMMARIZE",
+    "SHOW",
+];
 
 pub fn statement(input: Input) -> Parsed<Statement> {
     let numbers = input
@@ -29,7 +43,8 @@ pub fn statement(input: Input) -> Parsed<Statement> {
 }
 
 fn starts_read(input: Input) -> bool {
-    starts_query(input) || ["ESTIMATE", "VALUES", "("].iter().any(|first| input.peek(0).is(first))
+    starts_query(input)
+        || ["ESTIMATE", "VALUES", "DESC", "("].iter().any(|first| input.peek(0).is(first))
 }
 
 fn statement_kind(input: Input) -> Parsed<StatementKind> {
@@ -53,6 +68,7 @@ fn statement_kind(input: Input) -> Parsed<StatementKind> {
             "COPY" => Some(copy),
             "DELETE" => Some(delete),
             "CALL" => Some(call),
+            "PRAGMA" => Some(pragma),
             _ => None,
         }
     });
@@ -69,74 +85,11 @@ fn statement_kind(input: Input) -> Parsed<StatementKind> {
     }
 }
 
-fn read(input: Input) -> Parsed<Read> {
+pub fn read(input: Input) -> Parsed<Read> {
     match input.after(&["ESTIMATE"]) {
         Some(rest) => estimate.map(|query| Read { query, is_estimate: true }).parse(rest),
         None => query.map(|query| Read { query, is_estimate: false }).parse(input),
     }
-}
-
-fn object(input: Input) -> Parsed<Object> {
-    match input.peek(0) {
-        token if token.is("TABLE") => Ok((input.skip(1), Object::Table)),
-        token if token.is("INDEX") => Ok((input.skip(1), Object::Index)),
-        token
-            if ["SAMPLE", "SCHEMA", "SEQUENCE", "MACRO", "FUNCTION", "TYPE"]
-                .iter()
-                .any(|kind| token.is(kind)) =>
-        {
-            input.refuse(error!(
-                Unsupported,
-                "{} objects are not supported",
-                token.text.to_uppercase()
-            ))
-        }
-        _ => input.expected("TABLE or INDEX"),
-    }
-}
-
-fn create(input: Input) -> Parsed<Write> {
-    let (rest, (replace, object, skip)) =
-        (flag(&["OR", "REPLACE"]), object, flag(&["IF", "NOT", "EXISTS"])).parse(input)?;
-    let if_taken = match (replace, skip) {
-        (true, true) => {
-            return input.refuse(error!(Syntax, "OR REPLACE and IF NOT EXISTS exclude each other"));
-        }
-        (true, _) => IfTaken::Replace,
-        (_, true) => IfTaken::Skip,
-        _ => IfTaken::Fail,
-    };
-    match object {
-        Object::Table => (name, contents)
-            .map(|(name, contents)| Write::CreateTable { name, if_taken, contents })
-            .parse(rest),
-        Object::Index => (opt(name), preceded(word("ON"), name), bracketed(comma_list(name)))
-            .map(|(name, table, columns)| Write::CreateIndex { name, if_taken, table, columns })
-            .parse(rest),
-    }
-}
-
-fn contents(input: Input) -> Parsed<Contents> {
-    fn column(input: Input) -> Parsed<(Name, ballparkdb_catalog::DataType)> {
-        let (rest, column) = (name, data_type).parse(input)?;
-        if rest.peek(0).is("NOT") {
-            return rest.refuse(error!(Unsupported, "constraints are not supported"));
-        }
-        Ok((rest.after(&["NULL"]).unwrap_or(rest), column))
-    }
-    match input.after(&["AS"]) {
-        Some(rest) => read.map(|read| Contents::Rows(read.into())).parse(rest),
-        None if input.peek(0).is("(") => {
-            bracketed(comma_list(column)).map(Contents::Columns).parse(input)
-        }
-        None => input.expected("AS or a list of columns"),
-    }
-}
-
-fn drop_object(input: Input) -> Parsed<Write> {
-    (object, flag(&["IF", "EXISTS"]), name)
-        .map(|(object, if_exists, name)| Write::Drop { object, name, if_exists })
-        .parse(input)
 }
 
 fn insert(input: Input) -> Parsed<Write> {
@@ -189,4 +142,15 @@ fn delete(input: Input) -> Parsed<Write> {
 
 fn call(input: Input) -> Parsed<Write> {
     (name, arguments).map(|(name, arguments)| Write::Call { name, arguments }).parse(input)
+}
+
+fn pragma(input: Input) -> Parsed<Write> {
+    match input.peek(0) {
+        token if token.is("enable_optimizer") => Ok((input.skip(1), Write::Optimise(true))),
+        token if token.is("disable_optimizer") => Ok((input.skip(1), Write::Optimise(false))),
+        _ => input.refuse(error!(
+            Unsupported,
+            "the only pragmas are enable_optimizer and disable_optimizer"
+        )),
+    }
 }

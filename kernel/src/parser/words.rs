@@ -102,24 +102,9 @@ pub fn unsupported(token: &Token) -> Option<Error> {
     let construct = |word: &str| {
         Some(match word {
             "OVER" | "WINDOW" | "QUALIFY" => "window functions are",
-            "GROUP" => "GROUP BY is",
-            "HAVING" => "HAVING is",
-            "ORDER" => "ORDER BY is",
-            "DISTINCT" => "DISTINCT is",
-            "FILTER" => "FILTER is",
-            "CASE" => "CASE is",
-            "WITH" => "WITH is",
-            "VIEW" => "views are",
-            "UNION" => "UNION is",
-            "EXCEPT" => "EXCEPT is",
-            "ILIKE" => "ILIKE is",
-            "||" => "the || operator is",
-            "LEFT" | "RIGHT" | "FULL" | "OUTER" => "outer joins are",
-            "PRIMARY" | "UNIQUE" | "CONSTRAINT" => "constraints are",
             "NATURAL" => "NATURAL joins are",
             "SEMI" | "ANTI" | "ASOF" | "POSITIONAL" => "SEMI, ANTI, ASOF and POSITIONAL joins are",
             "LATERAL" => "LATERAL is",
-            "ANY" | "SOME" | "ALL" => "ANY and ALL are",
             "CHECK" => "CHECK constraints are",
             "FOREIGN" | "REFERENCES" => "foreign keys are",
             "DEFAULT" => "default values are",
@@ -132,7 +117,6 @@ pub fn unsupported(token: &Token) -> Option<Error> {
             "TEMP" | "TEMPORARY" => "temporary tables are",
             "ARRAY" | "[" | "{" | "->" => "lists, structs and JSON are",
             "&" | "|" | "<<" | ">>" => "bitwise operators are",
-            "^" | "**" => "the power operator is",
             _ => return None,
         })
     };
@@ -148,10 +132,8 @@ pub fn unsupported_statement(token: &Token) -> Option<Error> {
             "transactions are not supported; each statement commits by itself"
         )),
         "UPDATE" | "ALTER" | "TRUNCATE" | "MERGE" | "ATTACH" | "DETACH" | "AUDIT" | "SET"
-        | "PRAGMA" | "PREPARE" | "EXECUTE" | "INSTALL" | "LOAD" | "USE" | "VACUUM"
-        | "CHECKPOINT" | "EXPORT" | "IMPORT" | "DESCRIBE" | "SHOW" | "SUMMARIZE" => {
-            Some(error!(Unsupported, "{word} is not supported"))
-        }
+        | "PREPARE" | "EXECUTE" | "INSTALL" | "LOAD" | "USE" | "VACUUM" | "CHECKPOINT"
+        | "EXPORT" | "IMPORT" => Some(error!(Unsupported, "{word} is not supported")),
         _ => None,
     })
 }

@@ -3,11 +3,11 @@
 use super::Planner;
 use super::graph::{Graph, Leaf, Leaves};
 use super::order::{Order, Step};
-use crate::logical::Relation;
+use crate::logical::{Attachment, Relation, columns_of};
 use ballparkdb_catalog::{DataType, IndexKey, Result, Scalar};
 use ballparkdb_exec::{
-    ColumnId, ColumnSet, Expr, ExprKind, Inner, Join, JoinKind, Operator, Pipeline, Source,
-    TableScan, function,
+    ColumnId, ColumnSet, Expr, Inner, Join, JoinKind, Operator, Pipeline, Query, Source, TableScan,
+    function,
 };
 use std::sync::Arc;
 
@@ -28,6 +28,8 @@ pub struct Chain {
     times: Vec<ColumnId>,
     /// The columns of multiplicities, by which a row's weight is divided.
     pub over: Vec<ColumnId>,
+    /// The cost of the operators taken over from a subquery.
+    cost_per_row: f64,
 }
 
 /// What a join needs besides its inner side.
@@ -58,8 +60,24 @@ impl Chain {
                 scattered: false,
             });
         }
-        let (operators, fetched, times, over) = Default::default();
-        let mut chain = Self { source, operators, addressed, fetched, times, over };
+        let mut operators = Vec::new();
+        // A subquery that only selects need not be kept: its pipeline carries on as this one.
+        if let Source::Query { query: Query::Select { input, limit: None, offset: 0 }, columns } =
+            &leaf.source
+        {
+            (source, operators) = (input.source.clone(), input.operators.clone());
+            operators.push(Operator::Project(
+                columns.iter().copied().zip(input.outputs.iter().cloned()).collect(),
+            ));
+        }
+        let cost_per_row = match &leaf.source {
+            Source::Query { query: Query::Select { input, .. }, .. } if !operators.is_empty() => {
+                input.cost_per_row
+            }
+            _ => 0.0,
+        };
+        let (fetched, times, over) = Default::default();
+        let mut chain = Self { source, operators, addressed, fetched, times, over, cost_per_row };
         leaf.filters.iter().for_each(|filter| chain.filter(filter.clone()));
         if let Some(repeats) = &leaf.repeats {
             chain.look_up(&repeats.leaf, repeats.key.clone(), repeats.link.clone());
@@ -68,8 +86,7 @@ impl Chain {
     }
 
     fn fetch_for<'a>(&mut self, exprs: impl IntoIterator<Item = &'a Expr>) {
-        let mut wanted = ColumnSet::default();
-        exprs.into_iter().for_each(|expr| expr.add_columns_to(&mut wanted));
+        let wanted = columns_of(exprs);
         for Addressed { relation, scan, scattered } in &self.addressed {
             let missing = wanted.iter().filter(|&id| !self.fetched.contains(id));
             let columns: Vec<_> =
@@ -132,7 +149,7 @@ impl Chain {
     /// Whether one row of the source can come out as several.
     pub fn repeats_rows(&self) -> bool {
         self.operators.iter().any(
-            |operator| matches!(operator, Operator::Join(join) if join.kind == JoinKind::Inner),
+            |operator| matches!(operator, Operator::Join(join) if matches!(join.kind, JoinKind::Inner | JoinKind::Left)),
         )
     }
 
@@ -140,9 +157,7 @@ impl Chain {
     pub fn count_values(&self, counted: &[Expr]) -> Result<Vec<Expr>> {
         let column = |&id: &ColumnId| Expr::column(id, DataType::BigInt);
         let value = |counted: &Expr| {
-            let present = Expr::boolean(ExprKind::IsNull(counted.clone().into()))
-                .negated()
-                .cast_to(DataType::BigInt)?;
+            let present = counted.clone().is_null().negated().cast_to(DataType::BigInt)?;
             let times = |a: Expr, b| match a.as_constant() {
                 Some(Scalar::Int(1)) => Ok(b),
                 _ => function::call("*", vec![a, b]),
@@ -155,7 +170,7 @@ impl Chain {
 
     pub fn finish(mut self, outputs: Vec<Expr>, cost_per_row: f64) -> Arc<Pipeline> {
         self.fetch_for(&outputs);
-        Pipeline::new(self.source, self.operators, outputs, cost_per_row)
+        Pipeline::new(self.source, self.operators, outputs, self.cost_per_row + cost_per_row)
     }
 }
 
@@ -177,21 +192,31 @@ impl Planner {
         counted: bool,
     ) {
         let mut joined: Leaves = 1 << order.root;
+        let is_random =
+            graph.edges.iter().map(|edge| &edge.condition).chain(later).any(Expr::is_volatile);
         for (index, step) in order.steps.iter().enumerate() {
             let leaf = &graph.leaves[step.leaf];
-            let edges_after = order.steps[index + 1..]
-                .iter()
-                .flat_map(|step| step.keys.iter().chain(&step.residual));
-            let mut used = own_columns(
-                leaf,
-                edges_after.map(|&edge| &graph.edges[edge].condition).chain(later),
-            );
-            let mut kind = JoinKind::Inner;
-            if counted && used.is_empty() {
-                let matches = self.ids.next();
-                chain.times.push(matches);
-                kind = JoinKind::Count(matches);
-            }
+            let steps_after = order.steps[index + 1..].iter();
+            let edges_after = steps_after
+                .flat_map(|step| step.keys.iter().chain(&step.residual).chain(&step.after));
+            let conditions =
+                edges_after.chain(&step.after).map(|&edge| &graph.edges[edge].condition);
+            let mut used = own_columns(leaf, conditions.chain(later));
+            let kind = match leaf.attachment() {
+                Some(Attachment::Left) => JoinKind::Left,
+                Some(Attachment::Single) => JoinKind::Single,
+                Some(Attachment::Exists) => {
+                    used.clear();
+                    JoinKind::Mark(leaf.relation.columns[0])
+                }
+                // A random condition must see each row, not one that stands for many.
+                None if counted && used.is_empty() && !is_random => {
+                    let matches = self.ids.next();
+                    chain.times.push(matches);
+                    JoinKind::Count(matches)
+                }
+                None => JoinKind::Inner,
+            };
             let (link, mut inner_keys) = link(graph, step, joined, kind);
             joined |= 1 << step.leaf;
             if let Some(key) = &step.index {
@@ -206,14 +231,17 @@ impl Planner {
             let payload = used.iter().filter_map(Expr::as_column).collect();
             inner_keys.extend(used);
             chain.join_hashed(read_leaf(leaf, inner_keys), payload, link);
+            let mut after: Vec<&Expr> =
+                step.after.iter().map(|&edge| &graph.edges[edge].condition).collect();
+            after.sort_by_key(|condition| condition.can_fail());
+            after.into_iter().for_each(|condition| chain.filter(condition.clone()));
         }
     }
 }
 
 /// The leaf's columns that the expressions read.
 fn own_columns<'a>(leaf: &Leaf, exprs: impl IntoIterator<Item = &'a Expr>) -> Vec<Expr> {
-    let mut all = ColumnSet::default();
-    exprs.into_iter().for_each(|expr| expr.add_columns_to(&mut all));
+    let all = columns_of(exprs);
     let column = |id| {
         leaf.relation
             .position(id)

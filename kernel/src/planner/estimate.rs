@@ -6,7 +6,7 @@ use super::graph::Graph;
 use super::intersection::{Check, unfold};
 use super::order::{Indexes, Order, Step};
 use crate::binder::{Accuracy, Sampling};
-use crate::logical::{Block, Source};
+use crate::logical::{Attachment, Block, Source};
 use ballparkdb_catalog::{DataType, Result};
 use ballparkdb_exec::Expr;
 use ballparkdb_exec::estimate::{Design, EstimatePlan, UrnPlan};
@@ -58,6 +58,7 @@ fn ceiling(block: &Block) -> f64 {
     let rows = block.relations.iter().map(|relation| match &relation.source {
         Source::Table { table, .. } => table.live_rows() as f64,
         Source::Intersect(operands) => operands.iter().map(ceiling).fold(f64::INFINITY, f64::min),
+        Source::Attached { kind: Attachment::Single | Attachment::Exists, .. } => 1.0,
         _ => f64::INFINITY,
     });
     rows.fold(1.0, |product, rows| if product == 0.0 || rows == 0.0 { 0.0 } else { product * rows })
@@ -130,9 +131,9 @@ impl Planner {
             named => (Design::Urn(urn), named),
         };
 
-        let order = exact.cheapest_order(Indexes::Declared);
-        let (exact_cost, ids) = (exact.total_cost(&order), self.ids);
-        let exact = Box::new(move || Self::new(ids).count(&exact, &order));
+        let order = self.exact_order(&exact);
+        let (exact_cost, ids, optimises) = (exact.total_cost(&order), self.ids, self.optimises);
+        let exact = Box::new(move || Self::new(ids, optimises).count(&exact, &order));
         let plan = EstimatePlan {
             design,
             exact,

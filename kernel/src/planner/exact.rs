@@ -6,11 +6,13 @@ use super::graph::Graph;
 use super::order::{Indexes, Order};
 use crate::logical::{Block, Relation, Source};
 use ballparkdb_catalog::Result;
-use ballparkdb_exec::{ColumnId, ColumnSet, Expr, JoinKind, Query};
+use ballparkdb_exec::aggregate::Aggregate;
+use ballparkdb_exec::{self as exec, ColumnId, ColumnSet, Expr, JoinKind, Query};
 
 /// The time to keep one value of a result, or to hash it for a set operation.
 const KEEP_COST: f64 = 5.0;
 
+#[derive(Clone)]
 pub struct Planned {
     pub query: Query,
     pub rows: f64,
@@ -28,21 +30,29 @@ pub(super) struct Joined {
 
 impl Planner {
     /// The rows of a block; in load order, if it reads one table.
-    pub fn select(&mut self, block: &Block) -> Result<Query> {
+    pub fn select(&mut self, block: &Block) -> Result<Planned> {
         match block.as_whole_relation() {
             // Its rows are the result, and need no copying.
             Some(only) if !only.source.inputs().is_empty() => {
-                Ok(self.subquery(only, &only.columns.iter().copied().collect())?.0.query)
+                Ok(self.subquery(only, &only.columns.iter().copied().collect())?.0)
             }
-            _ => Ok(self.slice(block, None, 0)?.query),
+            _ => self.slice(block, &exec::Order::default(), true),
         }
+    }
+
+    pub(super) fn exact_order(&self, graph: &Graph) -> Order {
+        graph.cheapest_order(if self.optimises { Indexes::Declared } else { Indexes::None })
     }
 
     pub(super) fn join(&mut self, block: &Block, in_load_order: bool) -> Result<Joined> {
         let graph = self.graph(block)?;
-        let order = graph.cheapest_order(Indexes::Declared);
+        let order = self.exact_order(&graph);
         let root = &graph.leaves[order.root];
-        let mut chain = Chain::from(root, in_load_order && order.steps.is_empty());
+        let mut chain = Chain::from(
+            root,
+            in_load_order
+                && order.steps.iter().all(|step| graph.leaves[step.leaf].relation.is_attached()),
+        );
         self.add_joins(&mut chain, &graph, &order, &graph.outputs, false);
         let keeping = order.rows * KEEP_COST * graph.outputs.len() as f64;
         let (cost_per_row, cost) =
@@ -50,10 +60,43 @@ impl Planner {
         Ok(Joined { chain, outputs: graph.outputs, cost_per_row, rows: order.rows, cost })
     }
 
-    fn slice(&mut self, block: &Block, limit: Option<u64>, offset: u64) -> Result<Planned> {
-        let Joined { chain, outputs, cost_per_row, rows, cost } = self.join(block, true)?;
-        let query = Query::Select { input: chain.finish(outputs, cost_per_row), limit, offset };
+    fn slice(
+        &mut self,
+        block: &Block,
+        order: &exec::Order,
+        in_load_order: bool,
+    ) -> Result<Planned> {
+        let Joined { chain, outputs, cost_per_row, rows, cost } =
+            self.join(block, in_load_order && order.keys.is_empty())?;
+        let (input, limit, offset) = (chain.finish(outputs, cost_per_row), order.limit, order.offset);
+        let query = match order.keys[..] {
+            [] => Query::Select { input, limit, offset },
+            _ => Query::Sort { input, order: order.clone().into() },
+        };
+        let limit = limit.filter(|_| order.partition_keys == 0);
         Ok(Planned { query, rows: limit.map_or(rows, |limit| rows.min(limit as f64)), cost })
+    }
+
+    fn aggregate(&mut self, input: &Block, aggregates: &[Aggregate]) -> Result<Planned> {
+        let Joined { chain, outputs, cost_per_row, rows, cost } = self.join(input, false)?;
+        let values = |key: &Expr| {
+            let of_column = input.relations.iter().find_map(|relation| {
+                match (&relation.source, relation.position(key.as_column()?)) {
+                    (Source::Table { table, .. }, Some(column)) => {
+                        Some(table.distinct_bound(column) as f64)
+                    }
+                    _ => None,
+                }
+            });
+            of_column.unwrap_or(rows.sqrt())
+        };
+        let groups =
+            outputs[aggregates.len()..].iter().map(values).product::<f64>().min(rows).max(1.0);
+        let query = Query::Aggregate {
+            input: chain.finish(outputs, cost_per_row),
+            aggregates: aggregates.into(),
+        };
+        Ok(Planned { query, rows: groups, cost })
     }
 
     /// The counts of a graph's outputs.
@@ -76,7 +119,10 @@ impl Planner {
                 link,
             );
         }
-        let query = Query::Distinct(first.chain.finish(first.outputs, first.cost_per_row));
+        let query = Query::Aggregate {
+            input: first.chain.finish(first.outputs, first.cost_per_row),
+            aggregates: [].into(),
+        };
         Ok(Planned { query, rows: first.rows, cost: first.cost })
     }
 
@@ -87,33 +133,80 @@ impl Planner {
         relation: &Relation,
         used: &ColumnSet,
     ) -> Result<(Planned, Vec<ColumnId>)> {
+        let all = 0..relation.columns.len();
+        let mut kept: Vec<usize> =
+            all.clone().filter(|&column| used.contains(relation.columns[column])).collect();
+        let narrowed = |input: &Block, kept: &[usize]| Block {
+            outputs: kept.iter().map(|&column| input.outputs[column].clone()).collect(),
+            ..input.clone()
+        };
         let planned = match &relation.source {
-            Source::Slice { input, limit, offset } => {
-                let kept = relation
-                    .columns
-                    .iter()
-                    .zip(&input.outputs)
-                    .filter(|(id, _)| used.contains(**id));
-                let (columns, outputs) = kept.map(|(id, output)| (*id, output.clone())).unzip();
-                return Ok((
-                    self.slice(&Block { outputs, ..input.clone() }, *limit, *offset)?,
-                    columns,
-                ));
+            Source::Slice { input, order } => {
+                let mut order = order.clone();
+                kept = all
+                    .filter(|column| {
+                        kept.contains(column) || order.keys.iter().any(|key| key.output == *column)
+                    })
+                    .collect();
+                order.keys.iter_mut().for_each(|key| {
+                    key.output = kept.partition_point(|&column| column < key.output)
+                });
+                self.slice(&narrowed(input, &kept), &order, true)?
             }
-            Source::Count(input) => {
-                let graph = self.counted_graph(input)?;
-                let order = graph.cheapest_order(Indexes::Declared);
+            Source::Attached { input, .. } => {
+                self.slice(&narrowed(input, &kept), &exec::Order::default(), false)?
+            }
+            Source::Union(inputs) => {
+                let inputs = inputs
+                    .iter()
+                    .map(|input| self.select(&narrowed(input, &kept)))
+                    .collect::<Result<Vec<_>>>()?;
+                let (rows, cost) = inputs
+                    .iter()
+                    .fold((0.0, 0.0), |(rows, cost), input| (rows + input.rows, cost + input.cost));
                 Planned {
+                    query: Query::Concatenate(
+                        inputs.into_iter().map(|input| input.query).collect(),
+                    ),
+                    rows,
+                    cost,
+                }
+            }
+            _ => {
+                kept = all.collect();
+                self.whole_subquery(relation)?
+            }
+        };
+        Ok((planned, kept.into_iter().map(|column| relation.columns[column]).collect()))
+    }
+
+    fn whole_subquery(&mut self, relation: &Relation) -> Result<Planned> {
+        match &relation.source {
+            source if let Some(input) = source.as_counts() => {
+                let graph = self.counted_graph(input)?;
+                let order = self.exact_order(&graph);
+                Ok(Planned {
                     query: self.count(&graph, &order)?,
                     rows: 1.0,
                     cost: graph.total_cost(&order),
+                })
+            }
+            Source::Aggregate { input, aggregates } => self.aggregate(input, aggregates),
+            Source::Intersect(blocks) => self.intersect(blocks),
+            Source::Shared(input) => {
+                if let Some((_, planned)) =
+                    self.shared.iter().find(|(first, _)| *first == relation.columns[0])
+                {
+                    return Ok(planned.clone());
                 }
+                let planned = self.select(input)?;
+                let query = Query::Shared(
+                    exec::Shared { query: planned.query, rows: Default::default() }.into(),
+                );
+                self.shared.push((relation.columns[0], Planned { query, ..planned }));
+                Ok(self.shared[self.shared.len() - 1].1.clone())
             }
-            Source::Intersect(blocks) => self.intersect(blocks)?,
-            Source::Table { .. } | Source::Values(_) | Source::Range { .. } => {
-                unreachable!("these are read directly")
-            }
-        };
-        Ok((planned, relation.columns.clone()))
+            _ => unreachable!("other relations are read directly, or narrowed"),
+        }
     }
 }

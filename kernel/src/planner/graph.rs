@@ -1,8 +1,9 @@
 //! A block as a join graph: leaves with their own conditions, and edges between them.
 
 use super::Planner;
+use super::disjunction::implied_by;
 use super::intersection::Lookup;
-use crate::logical::{self, Block, Relation};
+use crate::logical::{self, Attachment, Block, Relation, columns_of};
 use ballparkdb_catalog::{Physical, Result};
 use ballparkdb_exec::{ColumnId, ColumnSet, Comparison, Expr, ExprKind, Source, TableScan};
 use std::sync::Arc;
@@ -41,6 +42,8 @@ pub struct Leaf {
 pub struct Edge {
     pub condition: Expr,
     pub leaves: Leaves,
+    /// The attached leaf whose `ON` it is part of. Other conditions on such a leaf follow its join.
+    pub owner: Option<usize>,
     /// Set if the condition can be a join key.
     pub equality: Option<Equality>,
 }
@@ -74,6 +77,14 @@ pub fn expr_cost<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> f64 {
 impl Leaf {
     pub fn scan(&self) -> Option<&Arc<TableScan>> {
         if let Source::Table { scan, .. } = &self.source { Some(scan) } else { None }
+    }
+
+    pub fn attachment(&self) -> Option<Attachment> {
+        if let logical::Source::Attached { kind, .. } = self.relation.source {
+            Some(kind)
+        } else {
+            None
+        }
     }
 
     pub fn selectivity(&self) -> f64 {
@@ -110,21 +121,47 @@ impl Planner {
     pub(super) fn graph(&mut self, block: &Block) -> Result<Graph> {
         let relations = &block.relations;
         let mut own = vec![Vec::new(); relations.len()];
-        let mut shared = Vec::new();
-        for condition in &block.conditions {
-            match leaves_of(condition, relations) {
-                leaves if leaves.count_ones() > 1 => shared.push((condition, leaves)),
-                leaves => own[leaves.max(1).trailing_zeros() as usize].push(condition.clone()),
+        let (mut shared, mut used) = (Vec::new(), block.used());
+        let first = relations
+            .iter()
+            .position(|relation| !relation.is_attached())
+            .expect("something to attach to");
+        let implied = block.conditions.iter().filter(|_| self.optimises && relations.len() > 1);
+        let implied: Vec<Expr> =
+            implied.flat_map(|one| implied_by(one, |part| leaves_of(part, relations))).collect();
+        for condition in implied.iter().chain(&block.conditions) {
+            let leaves = match leaves_of(condition, relations) {
+                // It must be drawn anew for each row that comes out.
+                _ if condition.is_volatile() => {
+                    Leaves::MAX >> (Leaves::BITS as usize - relations.len())
+                }
+                0 => 1 << first,
+                leaves => leaves,
+            };
+            match leaves.trailing_zeros() as usize {
+                only if leaves == 1 << only && !relations[only].is_attached() => {
+                    own[only].push(condition.clone())
+                }
+                _ => shared.push((condition, leaves, None)),
+            }
+        }
+        for (leaf, relation) in relations.iter().enumerate() {
+            if let logical::Source::Attached { on, .. } = &relation.source {
+                used.extend(columns_of(on).iter());
+                shared.extend(
+                    on.iter().map(|one| (one, leaves_of(one, relations) | 1 << leaf, Some(leaf))),
+                );
             }
         }
         let mut leaves = Vec::with_capacity(relations.len());
         for (relation, conditions) in relations.iter().zip(own) {
-            leaves.push(self.leaf(relation, conditions, block)?);
+            leaves.push(self.leaf(relation, conditions, &used, relations.len() > 1)?);
         }
-        let edge = |(condition, touched): (&Expr, Leaves)| Edge {
+        let edge = |(condition, touched, owner): (&Expr, Leaves, _)| Edge {
             condition: condition.clone(),
             leaves: touched,
-            equality: equality(condition, &leaves, relations),
+            owner,
+            equality: equality(condition, &leaves, relations).filter(|_| !condition.is_volatile()),
         };
         let edges = shared.into_iter().map(edge).collect();
         Ok(Graph { leaves, edges, outputs: block.outputs.clone(), listed: Leaves::MAX })
@@ -141,23 +178,25 @@ impl Planner {
         &mut self,
         relation: &Arc<Relation>,
         mut filters: Vec<Expr>,
-        block: &Block,
+        used: &ColumnSet,
+        is_joined: bool,
     ) -> Result<Leaf> {
         let columns = || relation.columns.clone();
         let (mut scan_selectivity, mut startup_cost) = (1.0, 0.0);
         let (source, rows) = match &relation.source {
             logical::Source::Table { table, name, ids } => {
+                let pushed = if self.optimises { &mut filters } else { &mut Vec::new() };
                 let scan = TableScan::new(
                     Arc::clone(table),
                     name.clone(),
                     *ids,
                     &relation.columns,
-                    &mut filters,
+                    pushed,
                 )?;
                 // Measuring takes microseconds, which only a choice of join order repays.
-                scan_selectivity = match block.relations.len() {
-                    1 => GUESSED_SELECTIVITY.powi(scan.test_count() as i32),
-                    _ => scan.selectivity()?,
+                scan_selectivity = match is_joined {
+                    false => GUESSED_SELECTIVITY.powi(scan.test_count() as i32),
+                    true => scan.selectivity()?,
                 };
                 let rows = scan.candidate_rows() as f64;
                 (Source::Table { scan: scan.into(), in_load_order: false }, rows)
@@ -169,13 +208,7 @@ impl Planner {
                 (Source::Range { column: relation.columns[0], start, step, rows }, rows as f64)
             }
             _ => {
-                let mut used = ColumnSet::default();
-                block
-                    .conditions
-                    .iter()
-                    .chain(&block.outputs)
-                    .for_each(|expr| expr.add_columns_to(&mut used));
-                let (planned, columns) = self.subquery(relation, &used)?;
+                let (planned, columns) = self.subquery(relation, used)?;
                 startup_cost = planned.cost;
                 (Source::Query { query: planned.query, columns }, planned.rows)
             }

@@ -7,8 +7,8 @@ use super::Planner;
 use super::chain::{Chain, Link};
 use super::graph::Leaf;
 use crate::logical::{Block, Relation, Source};
-use ballparkdb_catalog::{IndexKey, Result};
-use ballparkdb_exec::{ColumnId, Expr, ExprKind, JoinKind};
+use ballparkdb_catalog::{DataType, IndexKey, Result};
+use ballparkdb_exec::{ColumnId, Expr, JoinKind};
 use std::sync::Arc;
 
 /// A block in which tables stand in for the intersections, and what makes up the difference.
@@ -29,7 +29,9 @@ pub struct Check {
 /// The table that the block filters, and the places of the columns that are its outputs.
 fn as_table_columns(block: &Block) -> Option<(&Arc<Relation>, Vec<usize>)> {
     let [relation] = &block.relations[..] else { return None };
-    let columns = block.outputs.iter().map(|output| relation.position(output.as_column()?));
+    let columns = block.outputs.iter().map(|output| {
+        relation.position(output.as_column().filter(|_| output.ty != DataType::Interval)?)
+    });
     Some((relation, columns.collect::<Option<_>>()?))
         .filter(|_| matches!(relation.source, Source::Table { .. }))
 }
@@ -40,12 +42,11 @@ pub fn unfold(block: &Block, points: bool) -> Option<Unfolded> {
     let is_intersection =
         |relation: &Arc<Relation>| matches!(relation.source, Source::Intersect(_));
     block.relations.iter().any(is_intersection).then_some(())?;
-    let mut unfolded =
-        Unfolded { block: Block { relations: Vec::new(), ..block.clone() }, checks: Vec::new() };
+    let mut unfolded = Unfolded { block: block.clone(), checks: Vec::new() };
     for relation in &block.relations {
-        if !matches!(&relation.source, Source::Intersect(operands) if unfolded.add(relation, operands, points))
+        if matches!(&relation.source, Source::Intersect(operands) if unfolded.add(relation, operands, points))
         {
-            unfolded.block.relations.push(Arc::clone(relation));
+            unfolded.block.relations.retain(|other| !Arc::ptr_eq(other, relation));
         }
     }
     let fits = unfolded.block.relations.len() <= crate::limits::MAX_JOINED_TABLES;
@@ -63,7 +64,7 @@ impl Unfolded {
         };
         let row = &operands[first].outputs;
         let column = |id| relation.position(id).map(|index| row[index].clone());
-        self.block.exprs_mut().for_each(|expr| expr.substitute(&column));
+        self.block.substitute(&column);
         let mut own = Vec::new();
         for (index, operand) in operands.iter().enumerate() {
             if index != first && !points {
@@ -76,9 +77,7 @@ impl Unfolded {
             }
             let outputs = self.block.merge(operand.clone());
             for pair in row.iter().zip(&outputs).filter(|_| index != first) {
-                self.block.require(Expr::boolean(ExprKind::Same(
-                    [pair.0.clone(), pair.1.clone()].into(),
-                )));
+                self.block.require(pair.0.clone().same_as(pair.1.clone()));
             }
             own.push(Check { keys: outputs, operand: operand.clone(), is_own: true });
         }

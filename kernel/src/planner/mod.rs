@@ -8,6 +8,7 @@
 //! deadline. Costs are in nanoseconds on one thread.
 
 mod chain;
+mod disjunction;
 mod estimate;
 mod exact;
 mod graph;
@@ -24,12 +25,16 @@ pub struct Planner {
     ids: ColumnIds,
     /// Columns of a second use of a table, each with the bound column that it repeats.
     copies: Vec<(ColumnId, ColumnId)>,
+    /// The plans of shared relations, by their first column.
+    shared: Vec<(ColumnId, exact::Planned)>,
+    /// If not, plans use no index and no condition on stored codes.
+    optimises: bool,
 }
 
 impl Planner {
     /// `ids` continues from the binder's.
-    pub fn new(ids: ColumnIds) -> Self {
-        Self { ids, copies: Vec::new() }
+    pub fn new(ids: ColumnIds, optimises: bool) -> Self {
+        Self { ids, copies: Vec::new(), shared: Vec::new(), optimises }
     }
 
     /// The column of the bound plan that this one is, or repeats.

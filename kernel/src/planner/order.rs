@@ -1,6 +1,7 @@
 //! Choosing the order of joins, and how each finds its matches.
 
 use super::graph::{GUESSED_SELECTIVITY, Graph, Leaf, Leaves, Side, expr_cost};
+use crate::logical::Attachment;
 use ballparkdb_catalog::{IndexKey, Physical};
 use std::cmp::Ordering;
 
@@ -36,6 +37,8 @@ pub struct Step {
     /// The edges that are its key, in the index's order if there is one, and the others that it completes.
     pub keys: Vec<usize>,
     pub residual: Vec<usize>,
+    /// For an attached leaf, the conditions that follow its join.
+    pub after: Vec<usize>,
     pub index: Option<IndexKey>,
     /// The rows that leave it for each that enters.
     pub growth: f64,
@@ -66,8 +69,11 @@ type Key<'a> = (usize, &'a Side, &'a Side);
 impl Graph {
     /// The leaves that might drive the pipeline, largest first.
     pub fn roots(&self, allowed: impl Fn(&Leaf) -> bool) -> Vec<usize> {
-        let mut roots: Vec<usize> =
-            (0..self.leaves.len()).filter(|&leaf| allowed(&self.leaves[leaf])).collect();
+        let mut roots: Vec<usize> = (0..self.leaves.len())
+            .filter(|&leaf| {
+                !self.leaves[leaf].relation.is_attached() && allowed(&self.leaves[leaf])
+            })
+            .collect();
         roots.sort_by(|&a, &b| self.leaves[b].rows.total_cmp(&self.leaves[a].rows));
         roots.truncate(ROOTS_TRIED);
         roots
@@ -97,7 +103,8 @@ impl Graph {
             unrelated(a).cmp(&unrelated(b)).then(a.growth.total_cmp(&b.growth))
         };
         loop {
-            let waiting = (0..self.leaves.len()).filter(|leaf| joined >> leaf & 1 == 0);
+            let waiting = (0..self.leaves.len())
+                .filter(|&leaf| joined >> leaf & 1 == 0 && self.can_join(joined, leaf));
             let steps = waiting.map(|leaf| self.step(joined, leaf, flowing * first.rows, indexes));
             let Some(step) = steps.min_by(better) else { break };
             joined |= 1 << step.leaf;
@@ -109,6 +116,11 @@ impl Graph {
         }
         order.cost_per_row += flowing * expr_cost(&self.outputs);
         Order { rows: rows_per_row * first.rows, ..order }
+    }
+
+    /// An attached leaf waits for every leaf that its `ON` names.
+    fn can_join(&self, joined: Leaves, leaf: usize) -> bool {
+        self.edges.iter().all(|edge| edge.owner != Some(leaf) || edge.leaves & !joined == 1 << leaf)
     }
 
     /// The share of a leaf's rows that have one row's key.
@@ -130,7 +142,10 @@ impl Graph {
 
     fn step(&self, joined: Leaves, leaf: usize, entering: f64, indexes: Indexes) -> Step {
         let is_completed = |&edge: &usize| self.edges[edge].leaves & !joined == 1 << leaf;
-        let edges: Vec<usize> = (0..self.edges.len()).filter(is_completed).collect();
+        let attachment = self.leaves[leaf].attachment();
+        let decides_match = |&edge: &usize| self.edges[edge].owner == attachment.map(|_| leaf);
+        let (edges, after): (Vec<usize>, Vec<usize>) =
+            (0..self.edges.len()).filter(is_completed).partition(decides_match);
         let keys_where = |nulls_match: bool| -> Vec<Key> {
             let key = |&edge: &usize| {
                 let equality = self.edges[edge]
@@ -148,6 +163,15 @@ impl Graph {
                 || self.key_selectivity(&null_safe) < self.key_selectivity(&plain));
         let keys = if nulls_match { null_safe } else { plain };
         let hashed = self.priced(leaf, &edges, &keys, None);
+        if let Some(attachment) = attachment {
+            let growth = if attachment == Attachment::Left { hashed.growth.max(1.0) } else { 1.0 };
+            return Step {
+                growth: growth * GUESSED_SELECTIVITY.powi(after.len() as i32),
+                after,
+                only_counts: false,
+                ..hashed
+            };
+        }
         match self.index_for(leaf, &keys, nulls_match, indexes) {
             Some((index, keys)) => {
                 let indexed = self.priced(leaf, &edges, &keys, Some(index));
@@ -225,6 +249,7 @@ impl Graph {
             leaf,
             keys: keys.iter().map(|key| key.0).collect(),
             residual,
+            after: Vec::new(),
             index,
             growth,
             only_counts,

@@ -9,14 +9,15 @@ use ballparkdb_catalog::{
     Chunk, DataType, ErrorKind, Field, Result, Scalar, Vector, Warning, error,
 };
 use ballparkdb_exec::estimate::{self, Cell, EstimatePlan, Outcome, Request};
-use ballparkdb_exec::{Expr, Query, Rows};
+use ballparkdb_exec::{ColumnId, Expr, Order, Query, Rows};
 use ballparkdb_sampler::Goal;
 
 pub struct PlannedEstimate {
     pub accuracy: Accuracy,
     pub route: Route,
     fields: Vec<Field>,
-    /// For each column: `Some` if it is a constant, which is not estimated.
+    is_estimated: Vec<bool>,
+    /// For each column, its value if it is a constant.
     constants: Vec<Option<Scalar>>,
 }
 
@@ -35,18 +36,20 @@ pub enum Route {
 /// The block that computes a query's outputs from its aggregates, under any `LIMIT` that leaves a row.
 fn under_limit(block: &Block) -> &Block {
     match block.as_whole_relation().map(|only| &only.source) {
-        Some(Source::Slice { input, limit: None | Some(1..), offset: 0 }) => under_limit(input),
+        Some(Source::Slice { input, order: Order { limit: None | Some(1..), offset: 0, .. } }) => {
+            under_limit(input)
+        }
         _ => block,
     }
 }
 
 /// The block whose rows a query counts, and which count each output is.
 fn as_counts(block: &Block) -> Result<(&Block, Vec<Option<usize>>), &'static str> {
-    let reason = "only a select list of plain counts is sampled";
+    let reason = "only plain counts with no groups are sampled";
     let ([relation], []) = (&block.relations[..], &block.conditions[..]) else {
         return Err(reason);
     };
-    let Source::Count(input) = &relation.source else { return Err(reason) };
+    let input = relation.source.as_counts().ok_or(reason)?;
     let count = |output: &Expr| match output.as_constant() {
         Some(_) => Some(None),
         None => relation
@@ -57,11 +60,21 @@ fn as_counts(block: &Block) -> Result<(&Block, Vec<Option<usize>>), &'static str
 }
 
 impl Block {
-    fn aggregates(&self) -> bool {
-        self.relations.iter().any(|relation| match &relation.source {
-            Source::Count(_) => true,
-            source => source.inputs().iter().any(Self::aggregates),
+    /// Whether the column is an aggregate's value, or is computed from one.
+    fn is_aggregated(&self, id: ColumnId) -> bool {
+        self.relations.iter().any(|relation| match (&relation.source, relation.position(id)) {
+            (_, None) => false,
+            (Source::Aggregate { aggregates, .. }, Some(column)) if column < aggregates.len() => {
+                true
+            }
+            (source, Some(column)) => {
+                source.inputs().iter().any(|input| input.gives_aggregate(column))
+            }
         })
+    }
+
+    fn gives_aggregate(&self, output: usize) -> bool {
+        self.outputs[output].columns().iter().any(|id| self.is_aggregated(id))
     }
 
     fn stored_rows(&self) -> u64 {
@@ -82,7 +95,9 @@ impl Run {
         at: usize,
     ) -> Result<PlannedEstimate> {
         let accuracy = self.binder().accuracy(&self.statement.clauses)?;
-        if !bound.block.aggregates() {
+        let is_estimated: Vec<bool> =
+            (0..bound.names.len()).map(|output| bound.block.gives_aggregate(output)).collect();
+        if !is_estimated.contains(&true) {
             return Err(error!(
                 Syntax,
                 "ESTIMATE needs an aggregate, such as COUNT(*); use SELECT for rows"
@@ -91,8 +106,13 @@ impl Run {
         }
         let block = under_limit(&bound.block);
         let constants = block.outputs.iter().map(|output| output.as_constant().cloned()).collect();
-        let planned =
-            |route| PlannedEstimate { accuracy, route, fields: bound.fields(), constants };
+        let planned = |route| PlannedEstimate {
+            accuracy,
+            route,
+            fields: bound.fields(),
+            is_estimated,
+            constants,
+        };
         let time_left = self.context.task.time_left();
         let has_bound = accuracy.bound != Default::default();
         let reason = match (accuracy.confidence, as_counts(block)) {
@@ -122,9 +142,9 @@ impl Run {
             );
         }
         let is_one_row = block.conditions.is_empty()
-            && block.relations.iter().all(|one| matches!(one.source, Source::Count(_)));
+            && block.relations.iter().all(|one| matches!(&one.source, Source::Aggregate { input, aggregates } if input.outputs.len() == aggregates.len()));
         Ok(planned(Route::Exact {
-            query: planner.select(&bound.block)?,
+            query: planner.select(&bound.block)?.query,
             reason,
             rows: block.stored_rows(),
             is_one_row,
@@ -137,9 +157,9 @@ impl Run {
         planned: &PlannedEstimate,
     ) -> Result<(Output, Vec<estimate::Phase>)> {
         let mut output = Output::none(&self.context.memory);
-        let columns = planned.fields.iter().zip(&planned.constants);
+        let columns = planned.fields.iter().zip(&planned.is_estimated);
         output.columns = columns
-            .map(|(field, constant)| Column::new(field.clone(), constant.is_none()))
+            .map(|(field, is_estimated)| Column::new(field.clone(), *is_estimated))
             .collect();
         let Accuracy { method, confidence, seed, .. } = planned.accuracy;
         let report = |stop, sampling, rows_total, phases| EstimateReport {
@@ -226,6 +246,7 @@ impl PlannedEstimate {
             let vector = |value: &Scalar| Vector::of(value, field.ty.physical());
             match constant {
                 Some(value) => columns.push(vector(value)),
+                None if !self.is_estimated[index] => columns.push(vector(&Scalar::Null)),
                 None => {
                     let (parts, status) = cell(index);
                     columns.extend(parts.iter().map(vector).chain([vec![status as i64].into()]));
@@ -238,8 +259,8 @@ impl PlannedEstimate {
     fn add_exact_rows(&self, exact: Rows, rows: &mut Rows) -> Result<()> {
         for chunk in exact.into_chunks() {
             let mut columns = Vec::new();
-            for (values, constant) in chunk.columns.into_iter().zip(&self.constants) {
-                let ends = constant.is_none().then(|| {
+            for (values, is_estimated) in chunk.columns.into_iter().zip(&self.is_estimated) {
+                let ends = is_estimated.then(|| {
                     [values.clone(), values.clone(), vec![Status::Exact as i64; chunk.rows].into()]
                 });
                 columns.extend([values].into_iter().chain(ends.into_iter().flatten()));

@@ -82,7 +82,7 @@ impl Run {
     pub(super) async fn explain(&self, read: &Read, analyze: bool) -> Result<Output> {
         let Binding { bound, binder, mut warnings } =
             self.bind(|binder| binder.query(&read.query)).await?;
-        let mut planner = Planner::new(binder.ids);
+        let mut planner = self.planner(binder.ids);
         let describe = |planner: &Planner, body: &dyn Fn(&mut Explain) -> Result<()>| {
             let name_of = |id| binder.column_name(planner.original(id));
             let mut text = Explain::new(&name_of);
@@ -108,7 +108,7 @@ impl Run {
                 }));
             }
         } else {
-            let query = planner.select(&bound.block)?;
+            let query = planner.select(&bound.block)?.query;
             lines = describe(&planner, &|text| {
                 text.query(&query);
                 Ok(())

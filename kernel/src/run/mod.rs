@@ -4,6 +4,8 @@ mod estimate;
 mod explain;
 mod files;
 mod output;
+mod pages;
+mod procedure;
 mod read;
 mod schema_change;
 #[cfg(test)]
@@ -11,6 +13,7 @@ mod tests;
 mod write;
 
 pub use output::Output;
+pub use pages::Stream;
 
 use crate::binder::Binder;
 use crate::limits::DEADLINE_MARGIN;
@@ -46,6 +49,17 @@ struct Run {
     parameters: Vec<Value>,
     snapshot: Arc<Snapshot>,
     context: Context,
+}
+
+fn check_parameters(statement: &Statement, parameters: &[Value]) -> Result<()> {
+    let (wanted, given) = (statement.parameters, parameters.len());
+    if wanted != given {
+        return Err(error!(
+            Value,
+            "the statement takes {wanted} parameter(s), but was given {given}"
+        ));
+    }
+    Ok(())
 }
 
 impl Engine {
@@ -99,13 +113,7 @@ impl Engine {
         parameters: Vec<Value>,
         called: Duration,
     ) -> Result<QueryResult> {
-        if parameters.len() != statement.parameters {
-            let (wanted, given) = (statement.parameters, parameters.len());
-            return Err(error!(
-                Value,
-                "the statement takes {wanted} parameter(s), but was given {given}"
-            ));
-        }
+        check_parameters(statement, &parameters)?;
         let timing = Binder::new(&Snapshot::default(), &parameters, &self.memory)
             .timing(&statement.clauses)?;
         let is_estimate = statement.kind.is_estimate();
@@ -163,11 +171,16 @@ impl Run {
     async fn within_memory(self) -> Result<(Output, Option<Snapshot>)> {
         let before = self.context.memory.used();
         match self.once().await {
-            Err(error) if error.kind == ErrorKind::Limit && error.offset.is_none() => {
-                self.engine.evict();
-                if self.context.memory.used() < before { self.once().await } else { Err(error) }
-            }
+            Err(error) if self.has_made_room(&error, before) => self.once().await,
             done => done,
+        }
+    }
+
+    /// After running out of memory, drops the caches, and says whether less is now in use than `before`.
+    fn has_made_room(&self, error: &ballparkdb_catalog::Error, before: usize) -> bool {
+        error.kind == ErrorKind::Limit && error.offset.is_none() && {
+            self.engine.evict();
+            self.context.memory.used() < before
         }
     }
 

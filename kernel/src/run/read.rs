@@ -44,7 +44,7 @@ impl Run {
             true => {
                 self.estimate(&self.plan_estimate(
                     &bound,
-                    &mut Planner::new(binder.ids),
+                    &mut self.planner(binder.ids),
                     read.query.at,
                 )?)
                 .await?
@@ -57,6 +57,10 @@ impl Run {
     }
 
     pub(super) async fn select(&self, block: &Block, ids: ColumnIds) -> Result<Rows> {
-        Planner::new(ids).select(block)?.run(&self.context).await
+        self.planner(ids).select(block)?.query.run(&self.context).await
+    }
+
+    pub(super) fn planner(&self, ids: ColumnIds) -> Planner {
+        Planner::new(ids, !self.snapshot.is_unoptimised)
     }
 }

@@ -1,12 +1,13 @@
-//! Statements that create and drop tables and indexes.
+//! Statements that create and drop tables, views and indexes.
 
 use super::files::{Target, placed};
 use super::{Output, Run};
 use crate::binder::{find_columns, find_table};
-use crate::parser::ast::{Argument, Contents, IfTaken, Name, Object};
+use crate::parser::ast::{Contents, Definition, IfTaken, Name, Object};
 use crate::suggest::did_you_mean;
 use ballparkdb_catalog::{
-    DataType, DeclaredIndex, Field, IndexKey, Result, Snapshot, Table, error, same_name,
+    DataType, DeclaredIndex, Field, IndexKey, IndexRole, Result, Snapshot, Table, View, error,
+    same_name,
 };
 use ballparkdb_formats::unique_names;
 
@@ -28,21 +29,103 @@ fn index_names(snapshot: &Snapshot) -> impl Iterator<Item = &str> {
 }
 
 /// Removes the index of this name, and says whether there was one.
-fn remove_index(name: &str, snapshot: &mut Snapshot) -> bool {
-    let has_it =
-        |table: &Table| table.declared_indexes.iter().any(|index| same_name(&index.name, name));
-    let Some(mut table) =
-        snapshot.tables().iter().find(|table| has_it(table)).map(|table| (**table).clone())
-    else {
-        return false;
+fn remove_index(name: &Name, snapshot: &mut Snapshot) -> Result<bool> {
+    let place = |table: &Table| {
+        table.declared_indexes.iter().position(|index| same_name(&index.name, &name.text))
     };
-    table.declared_indexes.retain(|index| !same_name(&index.name, name));
+    let Some((mut table, place)) = snapshot
+        .tables()
+        .iter()
+        .find_map(|table| place(table).map(|place| ((**table).clone(), place)))
+    else {
+        return Ok(false);
+    };
+    if table.declared_indexes.remove(place).role == IndexRole::PrimaryKey {
+        return Err(error!(
+            Constraint,
+            "{:?} is the primary key of {:?}, and goes only with it",
+            name.text,
+            table.name()
+        )
+        .at(name.at));
+    }
     snapshot.put(table);
-    true
+    Ok(true)
+}
+
+/// A name for an index that was given none, such as `planes_tailnum_idx`.
+fn fresh_index_name<'a>(
+    table: &str,
+    columns: &[Name],
+    taken: impl Iterator<Item = &'a str>,
+) -> String {
+    let parts = [table].into_iter().chain(columns.iter().map(|column| column.text.as_str()));
+    let wanted = parts.chain(["idx"]).collect::<Vec<_>>().join("_");
+    unique_names(taken.map(String::from).chain([wanted])).pop().expect("one was added")
+}
+
+fn defined_table(
+    id: u64,
+    name: &Name,
+    definition: &Definition,
+    snapshot: &Snapshot,
+) -> Result<Table> {
+    let mut table = Table::new(id, name.text.clone(), declared_fields(&definition.columns)?);
+    for column in &definition.not_null {
+        table.not_null.extend(find_columns(&table, std::slice::from_ref(column))?);
+    }
+    for key in &definition.keys {
+        let (columns, role) = (
+            find_columns(&table, &key.columns)?,
+            if key.is_primary { IndexRole::PrimaryKey } else { IndexRole::Unique },
+        );
+        if key.is_primary && table.declared_indexes.iter().any(|index| index.role == role) {
+            return Err(
+                error!(Constraint, "a table may have only one primary key").at(key.columns[0].at)
+            );
+        }
+        table.not_null.extend(columns.iter().filter(|_| key.is_primary));
+        let taken = index_names(snapshot)
+            .chain(table.declared_indexes.iter().map(|index| index.name.as_str()));
+        let name = fresh_index_name(
+            &name.text,
+            key.name.as_ref().map_or(&key.columns, std::slice::from_ref),
+            taken,
+        );
+        table.declared_indexes.push(DeclaredIndex {
+            name,
+            key: IndexKey { columns, nulls_match: false },
+            role,
+        });
+    }
+    Ok(table)
+}
+
+/// Frees a name for a new table or view. Returns false if the statement is to do nothing.
+fn make_way(
+    name: &Name,
+    object: Object,
+    if_taken: IfTaken,
+    snapshot: &mut Snapshot,
+) -> Result<bool> {
+    let (is_view, Name { text, at }) = (snapshot.view(&name.text).is_some(), name);
+    let kind = if is_view { "view" } else { "table" };
+    match if_taken {
+        _ if !is_view && snapshot.table(text).is_none() => {}
+        IfTaken::Skip => return Ok(false),
+        IfTaken::Fail => {
+            return Err(
+                error!(Name, "the {kind} {text:?} exists already; use CREATE OR REPLACE").at(*at)
+            );
+        }
+        IfTaken::Replace if is_view == matches!(object, Object::View) => snapshot.remove(text),
+        IfTaken::Replace => return Err(error!(Name, "{text:?} is a {kind}; drop it first").at(*at)),
+    }
+    Ok(true)
 }
 
 impl Run {
-    fn nothing(&self) -> Result<Output> {
+    pub(super) fn nothing(&self) -> Result<Output> {
         Ok(Output::none(&self.context.memory))
     }
 
@@ -53,22 +136,14 @@ impl Run {
         contents: &Contents,
         snapshot: &mut Snapshot,
     ) -> Result<Output> {
-        match (snapshot.table(&name.text), if_taken) {
-            (Some(_), IfTaken::Skip) => return self.nothing(),
-            (Some(_), IfTaken::Fail) => {
-                return Err(error!(
-                    Name,
-                    "the table {:?} exists already; use CREATE OR REPLACE", name.text
-                )
-                .at(name.at));
-            }
-            _ => {}
+        if !make_way(name, Object::Table, if_taken, snapshot)? {
+            return self.nothing();
         }
         let id = snapshot.new_table_id();
         let read = match contents {
             Contents::Rows(read) => read,
-            Contents::Columns(columns) => {
-                snapshot.put(Table::new(id, name.text.clone(), declared_fields(columns)?));
+            Contents::Columns(definition) => {
+                snapshot.put(defined_table(id, name, definition, snapshot)?);
                 return self.nothing();
             }
         };
@@ -87,12 +162,32 @@ impl Run {
         self.append(Table::new(id, name.text.clone(), fields), chunks, output, snapshot).await
     }
 
+    pub(super) async fn create_view(
+        &self,
+        name: &Name,
+        if_taken: IfTaken,
+        columns: &[Name],
+        text: &str,
+        snapshot: &mut Snapshot,
+    ) -> Result<Output> {
+        if make_way(name, Object::View, if_taken, snapshot)? {
+            let columns = columns.iter().map(|column| column.text.clone()).collect();
+            let view = View { name: name.text.clone(), columns, query: text.into() };
+            self.bind(|binder| binder.view(&view))
+                .await
+                .map_err(|error| ballparkdb_catalog::Error { offset: Some(name.at), ..error })?;
+            snapshot.views.push(view.into());
+        }
+        self.nothing()
+    }
+
     pub(super) async fn create_index(
         &self,
         name: Option<&Name>,
         if_taken: IfTaken,
         table: &Name,
         columns: &[Name],
+        role: IndexRole,
         snapshot: &mut Snapshot,
     ) -> Result<Output> {
         let name = match name {
@@ -105,24 +200,19 @@ impl Run {
                         );
                     }
                     IfTaken::Replace => {
-                        remove_index(&name.text, snapshot);
+                        remove_index(name, snapshot)?;
                         name.text.clone()
                     }
                 }
             }
             Some(name) => name.text.clone(),
-            None => {
-                let parts = [table].into_iter().chain(columns).map(|part| part.text.as_str());
-                let wanted = parts.chain(["idx"]).collect::<Vec<_>>().join("_");
-                unique_names(index_names(snapshot).map(String::from).chain([wanted]))
-                    .pop()
-                    .expect("one was added")
-            }
+            None => fresh_index_name(&table.text, columns, index_names(snapshot)),
         };
         let mut table = (**find_table(snapshot, table)?).clone();
         let key = IndexKey { columns: find_columns(&table, columns)?, nulls_match: false };
         table.index(&key, &self.context).await?;
-        table.declared_indexes.push(DeclaredIndex { name, key });
+        table.declared_indexes.push(DeclaredIndex { name, key, role });
+        table.check_constraints(0, &self.context).await?;
         snapshot.put(table);
         self.nothing()
     }
@@ -134,88 +224,28 @@ impl Run {
         if_exists: bool,
         snapshot: &mut Snapshot,
     ) -> Result<Output> {
-        match object {
-            Object::Table if if_exists || find_table(snapshot, name).map(|_| true)? => {
-                snapshot.remove(&name.text)
-            }
-            Object::Index if remove_index(&name.text, snapshot) || if_exists => {}
-            _ => {
-                let hint = did_you_mean(&name.text, index_names(snapshot));
-                return Err(error!(Name, "there is no index {:?}{hint}", name.text).at(name.at));
-            }
-        }
-        self.nothing()
-    }
-
-    pub(super) async fn call(
-        &self,
-        name: &Name,
-        arguments: &[Argument],
-        snapshot: &mut Snapshot,
-    ) -> Result<Output> {
-        if !same_name(&name.text, "dbgen") {
-            return Err(error!(
-                Name,
-                "there is no procedure {:?}; the only one is dbgen", name.text
-            )
-            .at(name.at));
-        }
-        self.dbgen(arguments, name.at, snapshot).await
-    }
-
-    #[cfg(not(feature = "tpch"))]
-    async fn dbgen(&self, _: &[Argument], at: usize, _: &mut Snapshot) -> Result<Output> {
-        Err(error!(Unsupported, "dbgen needs the tpch feature, which this build leaves out").at(at))
-    }
-
-    /// `CALL dbgen(sf = 1)` creates the TPC-H tables.
-    #[cfg(feature = "tpch")]
-    async fn dbgen(
-        &self,
-        arguments: &[Argument],
-        at: usize,
-        snapshot: &mut Snapshot,
-    ) -> Result<Output> {
-        use crate::parser::ast::ArgumentValue;
-        use ballparkdb_formats::tpch::{SCALES, TABLES};
-        let scale = match arguments {
-            [Argument { name, value: ArgumentValue::One(scale), .. }]
-                if name.as_ref().is_none_or(|name| same_name(&name.text, "sf")) =>
+        let (kind, hint) = match object {
+            Object::Table
+                if snapshot.table(&name.text).is_none()
+                    && (!if_exists || snapshot.view(&name.text).is_some()) =>
             {
-                self.binder().number(scale)?
+                return find_table(snapshot, name).and_then(|_| self.nothing());
             }
-            _ => {
-                return Err(
-                    error!(Syntax, "dbgen takes the scale factor, as in dbgen(sf = 1)").at(at)
-                );
+            Object::View if snapshot.table(&name.text).is_some() => {
+                ("view", ", only a table".into())
+            }
+            Object::View if snapshot.view(&name.text).is_none() && !if_exists => {
+                ("view", did_you_mean(&name.text, snapshot.names()))
+            }
+            Object::Index if !remove_index(name, snapshot)? && !if_exists => {
+                ("index", did_you_mean(&name.text, index_names(snapshot)))
+            }
+            Object::Index => return self.nothing(),
+            Object::Table | Object::View => {
+                snapshot.remove(&name.text);
+                return self.nothing();
             }
         };
-        if !SCALES.contains(&scale) {
-            return Err(error!(
-                Value,
-                "the scale factor must be from {} to {}",
-                SCALES.start(),
-                SCALES.end()
-            )
-            .at(at));
-        }
-        if let Some(taken) = TABLES.iter().find(|table| snapshot.table(table.name).is_some()) {
-            return Err(
-                error!(Name, "the table {:?} exists already; drop it first", taken.name).at(at)
-            );
-        }
-        let mut output = self.nothing()?;
-        for table in &TABLES {
-            let target = Target::New { id: snapshot.new_table_id(), name: table.name };
-            let loaded = table
-                .load(
-                    scale,
-                    &super::files::Load { run: self, source: table.name, target },
-                    &self.context,
-                )
-                .await?;
-            output.rows_affected += self.publish(loaded, snapshot).rows_affected;
-        }
-        Ok(output)
+        Err(error!(Name, "there is no {kind} {:?}{hint}", name.text).at(name.at))
     }
 }

@@ -4,9 +4,10 @@ use super::files::{Target, placed};
 use super::read::Binding;
 use super::{Output, Run};
 use crate::binder::{find_columns, find_table};
-use crate::parser::ast::{Body, Expr, Name, Query, Read, Write};
+use crate::parser::ast::{Body, Expr, Name, Read, Write};
 use ballparkdb_catalog::{
-    BulkLoad, Chunk, DataType, Error, Field, Result, Runner, Scalar, Snapshot, Table, Vector, error,
+    BulkLoad, Chunk, DataType, Error, Field, IndexRole, Result, Runner, Snapshot, Table, Vector,
+    error,
 };
 use ballparkdb_exec::{Context, can_cast, cast};
 use ballparkdb_formats::Loaded;
@@ -32,8 +33,7 @@ fn arrange(chunk: Chunk, source: &[Field], places: &[usize], table: &Table) -> R
     for ((values, from), &place) in chunk.columns.into_iter().zip(source).zip(places) {
         columns[place] = Some(convert_column(values, from.ty, &table.fields()[place])?);
     }
-    let nulls =
-        |field: &Field| Vector::of(&Scalar::Null, field.ty.physical()).take(&vec![0; chunk.rows]);
+    let nulls = |field: &Field| Vector::all_null(field.ty.physical(), chunk.rows);
     let columns = columns
         .into_iter()
         .zip(table.fields().iter())
@@ -43,12 +43,43 @@ fn arrange(chunk: Chunk, source: &[Field], places: &[usize], table: &Table) -> R
 
 impl Run {
     pub(super) async fn write(&self, write: &Write, snapshot: &mut Snapshot) -> Result<Output> {
+        let output = self.edit(write, snapshot).await?;
+        if let Write::Insert { table, .. } | Write::Copy { table, .. } = write {
+            let checked_rows = find_table(&self.snapshot, table)?.stored_rows();
+            find_table(snapshot, table)?
+                .check_constraints(checked_rows, &self.storing(&output))
+                .await?;
+        }
+        Ok(output)
+    }
+
+    /// The context for storing a query's rows. An estimate may use all its time, and must still be stored.
+    fn storing(&self, output: &Output) -> Context {
+        let task = if output.estimate.is_some() {
+            self.context.task.without_deadline()
+        } else {
+            self.context.task.clone()
+        };
+        Context { task, memory: self.context.memory.clone() }
+    }
+
+    async fn edit(&self, write: &Write, snapshot: &mut Snapshot) -> Result<Output> {
         match write {
             Write::CreateTable { name, if_taken, contents } => {
                 self.create_table(name, *if_taken, contents, snapshot).await
             }
-            Write::CreateIndex { name, if_taken, table, columns } => {
-                self.create_index(name.as_ref(), *if_taken, table, columns, snapshot).await
+            Write::CreateView { name, if_taken, columns, query, text } => {
+                // Binding the tree first gives any error its place in the statement.
+                self.bind(|binder| binder.query(query)).await?;
+                self.create_view(name, *if_taken, columns, text, snapshot).await
+            }
+            Write::CreateIndex { name, if_taken, table, columns, is_unique } => {
+                let role = if *is_unique { IndexRole::Unique } else { IndexRole::Plain };
+                self.create_index(name.as_ref(), *if_taken, table, columns, role, snapshot).await
+            }
+            Write::Optimise(optimises) => {
+                snapshot.is_unoptimised = !optimises;
+                self.nothing()
             }
             Write::Drop { object, name, if_exists } => {
                 self.drop_object(*object, name, *if_exists, snapshot)
@@ -90,11 +121,7 @@ impl Run {
             || Ok((0..table.fields().len()).collect()),
             |names| find_columns(table, names),
         )?;
-        if let Read {
-            query: Query { body: Body::Values(values), limit: None, offset: None, .. },
-            is_estimate: false,
-        } = rows
-        {
+        if let Some(Body::Values(values)) = rows.query.as_body().filter(|_| !rows.is_estimate) {
             let types: Vec<DataType> =
                 places.iter().map(|&place| table.fields()[place].ty).collect();
             let (fields, chunk) = self.binder().values(values, Some(&types))?;
@@ -130,13 +157,7 @@ impl Run {
         mut output: Output,
         snapshot: &mut Snapshot,
     ) -> Result<Output> {
-        // An estimate may use all its time, and must still be stored.
-        let task = if output.estimate.is_some() {
-            self.context.task.without_deadline()
-        } else {
-            self.context.task.clone()
-        };
-        let context = &Context { task, memory: self.context.memory.clone() };
+        let context = &self.storing(&output);
         let mut waiting = chunks.iter().map(Chunk::memory).sum();
         let mut charge = context.memory.charge(waiting)?;
         let mut load = BulkLoad::new(table, context);

@@ -1,6 +1,6 @@
 //! Results as CSV. NULL is an empty field, and an empty string is `""`.
 
-use super::printable;
+use super::{Rest, printable};
 use ballparkdb::{Column, QueryResult, Value};
 use std::io::{self, Write};
 
@@ -49,7 +49,12 @@ fn line(
     writeln!(out)
 }
 
-pub fn result(out: &mut impl Write, result: &QueryResult, is_terminal: bool) -> io::Result<()> {
+pub fn result(
+    out: &mut impl Write,
+    result: &QueryResult,
+    rest: &mut Rest,
+    is_terminal: bool,
+) -> io::Result<()> {
     let names = result
         .columns()
         .iter()
@@ -61,7 +66,6 @@ pub fn result(out: &mut impl Write, result: &QueryResult, is_terminal: bool) -> 
         }
         plain => [Some(plain), None, None],
     };
-    result
-        .rows()
-        .try_for_each(|row| line(out, row.values().flat_map(expand).flatten(), is_terminal))
+    rest.each_row(result, |row| line(out, row.values().flat_map(expand).flatten(), is_terminal))
+        .map(drop)
 }

@@ -2,7 +2,7 @@
 //!
 //! It is written piece by piece, so that rows stream and numbers keep all their digits.
 
-use super::{Failure, is_active};
+use super::{Failure, Rest, is_active};
 use ballparkdb::{EstimateReport, QueryResult, Value};
 use std::fmt::{self, Display};
 use std::io::{self, Write};
@@ -63,7 +63,7 @@ fn report(out: &mut impl Write, report: &EstimateReport) -> io::Result<()> {
     write!(out, r#""phases":{phases}}}"#)
 }
 
-pub fn result(out: &mut impl Write, result: &QueryResult) -> io::Result<()> {
+pub fn result(out: &mut impl Write, result: &QueryResult, rest: &mut Rest) -> io::Result<()> {
     let columns = array(|| {
         result.columns().iter().map(|column| {
             let (name, ty, estimated) =
@@ -71,33 +71,46 @@ pub fn result(out: &mut impl Write, result: &QueryResult) -> io::Result<()> {
             format!(r#"{{"name":{name},"type":"{ty}","estimated":{estimated}}}"#)
         })
     });
-    let rows = array(|| {
-        result.rows().map(|row| array(|| row.values().map(|cell| value(&cell))).to_string())
-    });
     let warnings = array(|| {
         let warnings = result.warnings().iter();
         warnings.map(|warning| {
             format!(r#"{{"code":"{}","message":{}}}"#, warning.code(), string(warning.message()))
         })
     });
-    write!(
-        out,
-        r#"{{"columns":{columns},"rows":{rows},"rows_affected":{},"#,
-        result.rows_affected()
-    )?;
-    let (elapsed, queued) = (milliseconds(result.elapsed()), milliseconds(result.queued()));
+    write!(out, r#"{{"columns":{columns},"rows":["#)?;
+    let mut comma = "";
+    let elapsed = rest.each_row(result, |row| {
+        write!(
+            out,
+            "{}{}",
+            std::mem::replace(&mut comma, ","),
+            array(|| row.values().map(|cell| value(&cell)))
+        )
+    })?;
+    write!(out, r#"],"rows_affected":{},"#, result.rows_affected())?;
+    let (elapsed, queued) = (milliseconds(elapsed), milliseconds(result.queued()));
     write!(out, r#""elapsed_ms":{elapsed},"queue_ms":{queued},"warnings":{warnings}"#)?;
     if let Some(estimate) = result.estimate() {
         write!(out, r#","estimate":"#)?;
         report(out, estimate)?;
     }
+    if let Some(error) = &rest.error {
+        write!(out, ",")?;
+        error_field(out, &Failure::new(error.kind(), error.message()))?;
+    }
     writeln!(out, "}}")
 }
 
-pub fn failure(out: &mut impl Write, Failure { kind, message, place }: &Failure) -> io::Result<()> {
-    write!(out, r#"{{"error":{{"kind":"{}","message":{}"#, kind.as_str(), string(message))?;
+fn error_field(out: &mut impl Write, Failure { kind, message, place }: &Failure) -> io::Result<()> {
+    write!(out, r#""error":{{"kind":"{}","message":{}"#, kind.as_str(), string(message))?;
     if let Some(place) = place {
         write!(out, r#","line":{},"column":{}"#, place.line, place.column)?;
     }
-    writeln!(out, "}}}}")
+    write!(out, "}}")
+}
+
+pub fn failure(out: &mut impl Write, failure: &Failure) -> io::Result<()> {
+    write!(out, "{{")?;
+    error_field(out, failure)?;
+    writeln!(out, "}}")
 }

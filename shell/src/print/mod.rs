@@ -5,10 +5,11 @@ mod json;
 pub mod number;
 mod table;
 
-use ballparkdb::{ErrorKind, QueryResult};
+use ballparkdb::{ErrorKind, Pages, QueryResult, Row};
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{self, BufWriter, IsTerminal, Stdout, Write};
+use std::time::Duration;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -60,6 +61,38 @@ pub fn warnings(result: &QueryResult) {
     result.warnings().iter().for_each(|warning| note(format_args!("warning: {warning}")));
 }
 
+/// The pages of a result that follow its first, and the error that ended them, if one did.
+#[derive(Default)]
+pub struct Rest {
+    pages: Option<Pages>,
+    pub error: Option<ballparkdb::Error>,
+}
+
+impl Rest {
+    pub fn new(pages: Pages) -> Self {
+        Self { pages: Some(pages), error: None }
+    }
+
+    /// Prints each row of the first page and of the rest. Returns the time that the statement took.
+    fn each_row(
+        &mut self,
+        first: &QueryResult,
+        mut print: impl FnMut(Row) -> io::Result<()>,
+    ) -> io::Result<Duration> {
+        first.rows().try_for_each(&mut print)?;
+        let mut elapsed = first.elapsed();
+        for page in self.pages.iter_mut().flatten() {
+            match page {
+                Ok(page) => {
+                    elapsed = page.rows().try_for_each(&mut print).map(|()| page.elapsed())?
+                }
+                Err(error) => self.error = Some(error),
+            }
+        }
+        Ok(elapsed)
+    }
+}
+
 pub struct Printer {
     pub format: Format,
     /// The most rows of a table that a terminal is shown.
@@ -76,6 +109,11 @@ impl Printer {
         Self { format, max_rows: 40, is_interactive: false, is_terminal, out }
     }
 
+    /// Whether a long result is cut short.
+    pub fn elides(&self) -> bool {
+        self.is_terminal && self.format == Format::Table
+    }
+
     /// Why the format cannot show this result, if it cannot.
     pub fn refusal(&self, result: &QueryResult) -> Option<Failure> {
         csv::name_clash(result)
@@ -84,15 +122,15 @@ impl Printer {
     }
 
     /// Prints the result of `sql`, and flushes it.
-    pub fn result(&mut self, result: &QueryResult, sql: &str) -> io::Result<()> {
+    pub fn result(&mut self, result: &QueryResult, rest: &mut Rest, sql: &str) -> io::Result<()> {
         let is_plan = sql.get(..7).is_some_and(|start| start.eq_ignore_ascii_case("EXPLAIN"));
         match self.format {
-            Format::Json => json::result(&mut self.out, result)?,
+            Format::Json => json::result(&mut self.out, result, rest)?,
             _ if result.columns().is_empty() && self.is_interactive => {
                 note(table::write_summary(result))
             }
             _ if result.columns().is_empty() => {}
-            Format::Csv => csv::result(&mut self.out, result, self.is_terminal)?,
+            Format::Csv => csv::result(&mut self.out, result, rest, self.is_terminal)?,
             Format::Table if is_plan => {
                 self.lines(result.rows().flat_map(|row| row.get::<String>(0)))?
             }
@@ -101,7 +139,7 @@ impl Printer {
                 let screen = self
                     .is_terminal
                     .then(|| table::Screen { rows: self.max_rows, columns: columns() });
-                table::result(&mut self.out, result, screen)?;
+                table::result(&mut self.out, result, rest, screen)?;
             }
         }
         self.out.flush()?;

@@ -1,7 +1,7 @@
 //! Results for people. A terminal gets what fits; anything else gets every row, as it is formatted.
 
 use super::number::{duration, estimate, rows, share};
-use super::printable;
+use super::{Rest, printable};
 use ballparkdb::{Column, QueryResult, Row, Stop, Type, Value};
 use console::{Alignment, measure_text_width, pad_str, truncate_str};
 use std::io::{self, Write};
@@ -91,13 +91,14 @@ impl Layout {
 pub fn result(
     out: &mut impl Write,
     result: &QueryResult,
+    rest: &mut Rest,
     screen: Option<Screen>,
 ) -> io::Result<()> {
-    let total = result.row_count();
+    let mut total = result.row_count();
     let shown = screen.map_or(total, |screen| screen.rows.min(total));
     let last_rows = if shown < total { shown / 2 } else { 0 };
-    let mut first = result.rows().take(shown - last_rows).map(cells);
-    let measured: Vec<_> = first.by_ref().take(MEASURED_ROWS).collect();
+    let first = || result.rows().take(shown - last_rows).map(cells);
+    let measured: Vec<_> = first().take(MEASURED_ROWS).collect();
     let last: Vec<_> =
         (total - last_rows..total).filter_map(|index| result.row(index)).map(cells).collect();
     let names: Vec<String> =
@@ -108,23 +109,27 @@ pub fn result(
     layout.rule(out, ["┌", "┬", "┐"])?;
     layout.row(out, &names)?;
     layout.rule(out, ["├", "┼", "┤"])?;
-    let gap = (shown < total).then(|| vec!["…".to_owned(); names.len()]);
-    measured
-        .into_iter()
-        .chain(first)
-        .chain(gap)
-        .chain(last)
-        .try_for_each(|row| layout.row(out, &row))?;
+    let (is_elided, mut elapsed) = (shown < total, result.elapsed());
+    if is_elided {
+        first()
+            .chain([vec!["…".to_owned(); names.len()]])
+            .chain(last)
+            .try_for_each(|row| layout.row(out, &row))?;
+    } else {
+        total = 0;
+        elapsed =
+            rest.each_row(result, |row| layout.row(out, &cells(row)).inspect(|()| total += 1))?;
+    }
     layout.rule(out, ["└", "┴", "┘"])?;
 
     let mut notes = estimate_notes(result).unwrap_or_else(|| vec![rows(total as u64)]);
-    if shown < total {
+    if is_elided {
         notes.push(format!("{shown} shown; .maxrows shows more"));
     }
     if layout.columns.len() < names.len() {
         notes.push(format!("{} of {} columns fit", layout.columns.len(), names.len()));
     }
-    writeln!(out, "{} · {}", notes.join(" · "), duration(result.elapsed()))
+    writeln!(out, "{} · {}", notes.join(" · "), duration(elapsed))
 }
 
 fn estimate_notes(result: &QueryResult) -> Option<Vec<String>> {

@@ -1,0 +1,160 @@
+//! Aggregates that must keep their values: quantiles, and anything with `DISTINCT`.
+
+use super::{Accumulator, Aggregate, Groups, Kind};
+use crate::expr::{as_key, order_as};
+use crate::limits::BATCH_ROWS;
+use ballparkdb_catalog::{Data, DataType, KeyIds, Keys, Memory, Result, Scalar, Vector};
+use std::any::Any;
+use std::cmp::Ordering;
+
+/// Values that are not NULL, each with its group.
+struct Kept {
+    groups: Vec<u32>,
+    values: Vector,
+}
+
+impl Kept {
+    fn new(aggregate: &Aggregate) -> Self {
+        Self { groups: Vec::new(), values: Vector::with_capacity(aggregate.input.physical(), 0) }
+    }
+
+    fn push(&mut self, groups: &[u32], values: &Vector, mut rows: Vec<u32>) {
+        rows.retain(|&row| !values.is_null(row as usize));
+        self.groups.extend(rows.iter().map(|&row| groups[row as usize]));
+        self.values.extend(&Vector { nulls: None, ..values.take(&rows) }, 0..rows.len());
+    }
+
+    /// Gives the values to an accumulator, a batch at a time, with each group renumbered.
+    fn replay(
+        self,
+        to: &mut dyn Accumulator,
+        aggregate: &Aggregate,
+        count: usize,
+        renumber: impl Fn(u32) -> u32,
+    ) -> Result<()> {
+        for (batch, groups) in self.groups.chunks(BATCH_ROWS).enumerate() {
+            let of_row: Vec<u32> = groups.iter().copied().map(&renumber).collect();
+            let values = self.values.slice(batch * BATCH_ROWS..batch * BATCH_ROWS + groups.len());
+            to.update(aggregate, Groups { of_row: &of_row, count }, &values)?;
+        }
+        Ok(())
+    }
+
+    fn memory(&self) -> usize {
+        self.groups.capacity() * size_of::<u32>() + self.values.memory()
+    }
+}
+
+/// Keeps each group's different values, and aggregates them at the end.
+pub struct Distinct {
+    seen: KeyIds,
+    kept: Kept,
+    memory: Memory,
+}
+
+impl Distinct {
+    pub fn new(aggregate: &Aggregate, memory: &Memory) -> Self {
+        Self { seen: KeyIds::growing(memory), kept: Kept::new(aggregate), memory: memory.clone() }
+    }
+}
+
+impl Accumulator for Distinct {
+    fn update(&mut self, aggregate: &Aggregate, groups: Groups, values: &Vector) -> Result<()> {
+        let numbers: Vector =
+            groups.of_row.iter().map(|&group| i64::from(group)).collect::<Vec<_>>().into();
+        let key = as_key(values, aggregate.input);
+        let (_, firsts) =
+            self.seen.insert_noting_new(&Keys::encode(&[&numbers, &key], values.len(), true))?;
+        self.kept.push(groups.of_row, values, firsts);
+        Ok(())
+    }
+
+    fn merge(&mut self, aggregate: &Aggregate, groups: Groups, other: Box<dyn Any>) -> Result<()> {
+        let other = other.downcast::<Self>().expect("the same aggregate");
+        other.kept.replay(self, aggregate, groups.count, |group| groups.of_row[group as usize])
+    }
+
+    fn finish(self: Box<Self>, aggregate: &Aggregate, groups: usize) -> Result<Vector> {
+        let plain = Aggregate { distinct: false, ..aggregate.clone() };
+        let mut accumulator = plain.accumulator(&self.memory);
+        self.kept.replay(&mut *accumulator, &plain, groups, |group| group)?;
+        accumulator.finish(&plain, groups)
+    }
+
+    fn memory(&self) -> usize {
+        self.kept.memory()
+    }
+}
+
+pub struct Quantile(Kept);
+
+impl Quantile {
+    pub fn new(aggregate: &Aggregate) -> Self {
+        Self(Kept::new(aggregate))
+    }
+
+    /// The quantile of these rows, which it reorders.
+    fn of(&self, rows: &mut [u32], aggregate: &Aggregate) -> Scalar {
+        let (values, q, count) = (&self.0.values, aggregate.quantile, rows.len() as f64);
+        let compare = |&a: &u32, &b: &u32| -> Ordering {
+            match &values.data {
+                Data::Int(ints) => ints[a as usize].cmp(&ints[b as usize]),
+                Data::Bytes(strings) => strings.get(a as usize).cmp(strings.get(b as usize)),
+                _ => order_as(aggregate.input, &values.get(a as usize), &values.get(b as usize)),
+            }
+        };
+        let mut nth =
+            |rank: f64| values.get(*rows.select_nth_unstable_by(rank as usize, compare).1 as usize);
+        match aggregate.kind {
+            _ if count == 0.0 => Scalar::Null,
+            Kind::Quantile { interpolates: true } => {
+                let rank = (count - 1.0) * q;
+                interpolate(nth(rank.floor()), nth(rank.ceil()), rank.fract(), aggregate.returns)
+            }
+            // The first value with this share at or below it. The slack is for shares such as 0.07,
+            // which as a float is a little more.
+            _ => nth((count * q * (1.0 - 1e-15)).ceil().max(1.0) - 1.0),
+        }
+    }
+}
+
+/// A decimal is cut towards zero, as DuckDB's is.
+fn interpolate(low: Scalar, high: Scalar, share: f64, ty: DataType) -> Scalar {
+    match (&low, &high, low.raw().zip(high.raw())) {
+        _ if share == 0.0 || low == high => low,
+        (Scalar::Float(a), Scalar::Float(b), _) => {
+            let between = a * (1.0 - share) + b * share;
+            Scalar::Float(if ty == DataType::Float { (between as f32).into() } else { between })
+        }
+        (_, _, Some((a, b))) => {
+            let between = a as f64 * (1.0 - share) + b as f64 * share;
+            let between = if ty.is_numeric() { between } else { between.round() };
+            Scalar::from_raw((between as i128).clamp(a, b), ty).unwrap_or(low)
+        }
+        _ => unreachable!("only numbers and times are interpolated"),
+    }
+}
+
+impl Accumulator for Quantile {
+    fn update(&mut self, _: &Aggregate, groups: Groups, values: &Vector) -> Result<()> {
+        self.0.push(groups.of_row, values, (0..values.len() as u32).collect());
+        Ok(())
+    }
+
+    fn merge(&mut self, aggregate: &Aggregate, groups: Groups, other: Box<dyn Any>) -> Result<()> {
+        let other = other.downcast::<Self>().expect("the same aggregate");
+        other.0.replay(self, aggregate, groups.count, |group| groups.of_row[group as usize])
+    }
+
+    fn finish(self: Box<Self>, aggregate: &Aggregate, groups: usize) -> Result<Vector> {
+        let mut by_group = vec![Vec::new(); groups];
+        (0..).zip(&self.0.groups).for_each(|(row, &group)| by_group[group as usize].push(row));
+        let mut results = Vector::with_capacity(aggregate.returns.physical(), groups);
+        by_group.into_iter().for_each(|mut rows| results.push(&self.of(&mut rows, aggregate)));
+        Ok(results)
+    }
+
+    fn memory(&self) -> usize {
+        self.0.memory()
+    }
+}

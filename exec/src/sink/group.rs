@@ -1,0 +1,134 @@
+//! Grouping and aggregating. The outputs are each aggregate's argument, and then the groups' keys.
+
+use super::{Flow, Rows, Sequence, Sink};
+use crate::aggregate::{Accumulator, Aggregate, Groups};
+use crate::expr::as_key;
+use crate::limits::BATCH_ROWS;
+use crate::{Batch, Context, Expr};
+use ballparkdb_catalog::{Charge, Chunk, DataType, KeyIds, Keys, Memory, Result, Runner, Vector};
+use std::sync::Arc;
+
+pub struct Group {
+    aggregates: Arc<[Aggregate]>,
+    accumulators: Vec<Box<dyn Accumulator>>,
+    key_types: Vec<DataType>,
+    ids: KeyIds,
+    /// For each group, its key and the number of its first row. Groups come out in that order, so
+    /// the result does not depend on how threads shared the rows.
+    keys: Vec<Vector>,
+    first_rows: Vec<u128>,
+    sequence: Sequence,
+    charge: Charge,
+}
+
+impl Group {
+    pub fn new(aggregates: &Arc<[Aggregate]>, outputs: &[Expr], memory: &Memory) -> Self {
+        let key_types: Vec<DataType> =
+            outputs[aggregates.len()..].iter().map(|key| key.ty).collect();
+        Self {
+            aggregates: Arc::clone(aggregates),
+            accumulators: aggregates
+                .iter()
+                .map(|aggregate| aggregate.accumulator(memory))
+                .collect(),
+            ids: KeyIds::growing(memory),
+            keys: key_types.iter().map(|ty| Vector::with_capacity(ty.physical(), 0)).collect(),
+            // With no keys there is one group, even of no rows.
+            first_rows: if key_types.is_empty() { vec![0] } else { Vec::new() },
+            key_types,
+            sequence: Sequence::default(),
+            charge: memory.open(),
+        }
+    }
+
+    /// The group of each row, which is added if it is new.
+    fn find(
+        &mut self,
+        keys: &[&Vector],
+        rows: usize,
+        number_of: impl Fn(usize) -> u128,
+    ) -> Result<Vec<u32>> {
+        if keys.is_empty() {
+            return Ok(vec![0; rows]);
+        }
+        let comparable: Vec<_> =
+            keys.iter().zip(&self.key_types).map(|(key, ty)| as_key(key, *ty)).collect();
+        let comparable: Vec<&Vector> = comparable.iter().map(|key| &**key).collect();
+        let (groups, firsts) =
+            self.ids.insert_noting_new(&Keys::encode_groups(&comparable, rows))?;
+        if !firsts.is_empty() {
+            self.keys
+                .iter_mut()
+                .zip(keys)
+                .for_each(|(all, key)| all.extend(&key.take(&firsts), 0..firsts.len()));
+            self.first_rows.extend(firsts.iter().map(|&row| number_of(row as usize)));
+        }
+        Ok(groups)
+    }
+
+    fn update_charge(&mut self) -> Result<()> {
+        let states = self.accumulators.iter().map(|accumulator| accumulator.memory());
+        let bytes: usize = states.chain(self.keys.iter().map(Vector::memory)).sum();
+        self.charge.resize(bytes + self.first_rows.capacity() * size_of::<u128>())
+    }
+
+    async fn absorb(&mut self, other: Self, context: &Context) -> Result<()> {
+        let mut groups = Vec::with_capacity(other.first_rows.len());
+        for first_rows in other.first_rows.chunks(BATCH_ROWS) {
+            context.pause().await?;
+            let keys: Vec<Vector> = other
+                .keys
+                .iter()
+                .map(|key| key.slice(groups.len()..groups.len() + first_rows.len()))
+                .collect();
+            let found = self
+                .find(&keys.iter().collect::<Vec<_>>(), first_rows.len(), |row| first_rows[row])?;
+            for (&group, &first) in found.iter().zip(first_rows) {
+                self.first_rows[group as usize] = first.min(self.first_rows[group as usize]);
+            }
+            groups.extend(found);
+        }
+        let groups = Groups { of_row: &groups, count: self.first_rows.len() };
+        for (index, state) in other.accumulators.into_iter().enumerate() {
+            context.pause().await?;
+            self.accumulators[index].merge(&self.aggregates[index], groups, state)?;
+        }
+        self.update_charge()
+    }
+
+    /// A row for each group: its aggregates, and then its key.
+    pub async fn merge(mut sinks: Vec<Self>, context: &Context) -> Result<Rows> {
+        sinks.sort_by_key(|sink| sink.first_rows.len());
+        let mut all = sinks.pop().expect("one thread ran");
+        for other in sinks {
+            all.absorb(other, context).await?;
+        }
+        let mut columns = Vec::new();
+        for (index, accumulator) in all.accumulators.into_iter().enumerate() {
+            context.pause().await?;
+            columns.push(accumulator.finish(&all.aggregates[index], all.first_rows.len())?);
+        }
+        columns.append(&mut all.keys);
+        let mut order: Vec<u32> = (0..all.first_rows.len() as u32).collect();
+        order.sort_by_key(|&group| all.first_rows[group as usize]);
+        Rows::taken_from(&Chunk { rows: order.len(), columns }, &order, context).await
+    }
+}
+
+impl Sink for Group {
+    fn consume(&mut self, morsel: usize, batch: Batch, outputs: &[Expr]) -> Result<Flow> {
+        let values =
+            outputs.iter().map(|output| output.eval_rows(&batch)).collect::<Result<Vec<_>>>()?;
+        let (arguments, keys) = values.split_at(self.aggregates.len());
+        let first = self.sequence.number(morsel, batch.rows);
+        let keys: Vec<&Vector> = keys.iter().map(|key| &**key).collect();
+        let of_row = self.find(&keys, batch.rows, |row| first + row as u128)?;
+        let groups = Groups { of_row: &of_row, count: self.first_rows.len() };
+        for ((accumulator, aggregate), values) in
+            self.accumulators.iter_mut().zip(&*self.aggregates).zip(arguments)
+        {
+            accumulator.update(aggregate, groups, values)?;
+        }
+        self.update_charge().map(|()| Flow::More)
+    }
+}

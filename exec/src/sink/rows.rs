@@ -1,0 +1,65 @@
+//! A query's rows.
+
+use crate::Context;
+use crate::limits::BATCH_ROWS;
+use ballparkdb_catalog::{Charge, Chunk, Memory, Result, Runner};
+
+/// Rows held in memory, and charged to the account for as long as they are.
+#[derive(Debug)]
+pub struct Rows {
+    pub(super) chunks: Vec<Chunk>,
+    pub(super) len: usize,
+    pub(super) charge: Charge,
+}
+
+impl Rows {
+    pub fn new(memory: &Memory) -> Self {
+        Self { chunks: Vec::new(), len: 0, charge: memory.open() }
+    }
+
+    pub fn of(chunk: Chunk, memory: &Memory) -> Result<Self> {
+        let mut rows = Self::new(memory);
+        rows.push(chunk)?;
+        Ok(rows)
+    }
+
+    pub fn push(&mut self, chunk: Chunk) -> Result<()> {
+        self.charge.grow(chunk.memory())?;
+        self.len += chunk.rows;
+        self.chunks.push(chunk);
+        Ok(())
+    }
+
+    /// The listed rows of a large chunk, in batches.
+    pub(super) async fn taken_from(all: &Chunk, order: &[u32], context: &Context) -> Result<Self> {
+        let mut rows = Self::new(&context.memory);
+        for batch in order.chunks(BATCH_ROWS) {
+            context.pause().await?;
+            rows.push(all.take(batch))?;
+        }
+        Ok(rows)
+    }
+
+    pub(crate) fn append(&mut self, other: Self) {
+        self.chunks.extend(other.chunks);
+        self.len += other.len;
+        self.charge.absorb(other.charge);
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub fn chunks(&self) -> &[Chunk] {
+        &self.chunks
+    }
+
+    /// Gives up the chunks, and the charge for them.
+    pub fn into_chunks(self) -> Vec<Chunk> {
+        self.chunks
+    }
+}

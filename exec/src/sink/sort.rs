@@ -1,0 +1,183 @@
+//! Sorting. Each row's keys become bytes that compare as the row should, and ties keep the order of
+//! the source. With a limit, only the best rows so far are held.
+
+use super::{Flow, Rows, Sequence, Sink};
+use crate::expr::as_key;
+use crate::limits::BATCH_ROWS;
+use crate::{Batch, Context, Expr, Order, SortKey};
+use ballparkdb_catalog::{
+    Charge, Chunk, Data, Domain, Memory, Result, Runner, Strings, Vector, error,
+};
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::sync::Arc;
+
+/// Rows are sorted in runs of this many, a step each, and the runs are merged.
+const RUN_ROWS: usize = 8 * BATCH_ROWS;
+
+fn encode(values: &Vector, row: usize, key: &SortKey, bytes: &mut Vec<u8>) {
+    bytes.push(u8::from(values.is_null(row) != key.nulls_first));
+    let start = bytes.len();
+    match &values.data {
+        _ if values.is_null(row) => {}
+        Data::Int(ints) => bytes.extend((ints[row] ^ i64::MIN).to_be_bytes()),
+        Data::Wide(wides) => bytes.extend((wides[row] ^ i128::MIN).to_be_bytes()),
+        Data::Float(floats) => {
+            bytes.extend((Domain::Double.float_ordinal(floats[row] + 0.0) ^ i64::MIN).to_be_bytes())
+        }
+        // A zero byte becomes 0 255, so that 0 0 can end the string and sort below any more of it.
+        Data::Bytes(strings) => {
+            for piece in strings.get(row).split_inclusive(|&byte| byte == 0) {
+                bytes.extend_from_slice(piece);
+                bytes.extend(piece.ends_with(&[0]).then_some(255));
+            }
+            bytes.extend([0, 0]);
+        }
+    }
+    if key.descending {
+        bytes[start..].iter_mut().for_each(|byte| *byte = !*byte);
+    }
+}
+
+/// A key's first bytes, which settle most comparisons without a cache miss.
+fn prefix(key: &[u8]) -> u128 {
+    key.first_chunk().map_or(0, |first| u128::from_be_bytes(*first))
+}
+
+pub struct Sort {
+    order: Arc<Order>,
+    rows: Chunk,
+    /// Each ends with its row's 16-byte number, so no two are equal.
+    keys: Strings,
+    /// The length of the part of each key that names its partition.
+    partition_lengths: Vec<u32>,
+    /// With a limit, no row with a key above this can be in the result.
+    cutoff: Option<Vec<u8>>,
+    sequence: Sequence,
+    charge: Charge,
+}
+
+impl Sort {
+    pub fn new(order: &Arc<Order>, outputs: &[Expr], memory: &Memory) -> Self {
+        let columns =
+            outputs.iter().map(|output| Vector::with_capacity(output.ty.physical(), 0)).collect();
+        let (keys, partition_lengths, sequence) = Default::default();
+        let rows = Chunk { rows: 0, columns };
+        Self {
+            order: Arc::clone(order),
+            rows,
+            keys,
+            partition_lengths,
+            cutoff: None,
+            sequence,
+            charge: memory.open(),
+        }
+    }
+
+    fn append(&mut self, chunk: &Chunk) -> Result<()> {
+        self.rows
+            .columns
+            .iter_mut()
+            .zip(&chunk.columns)
+            .for_each(|(all, more)| all.extend(more, 0..chunk.rows));
+        self.rows.rows += chunk.rows;
+        if self.rows.rows > u32::MAX as usize {
+            return Err(error!(Limit, "at most {} rows can be sorted", u32::MAX));
+        }
+        self.charge.resize(self.rows.memory() + self.keys.memory())
+    }
+
+    /// Drops all but the first `wanted` rows, once that is worth the work.
+    fn prune(&mut self, wanted: usize) {
+        if self.rows.rows < wanted.saturating_mul(2).max(2 * BATCH_ROWS) {
+            return;
+        }
+        let mut best: Vec<u32> = (0..self.rows.rows as u32).collect();
+        let (_, &mut last, _) =
+            best.select_nth_unstable_by_key(wanted - 1, |&row| self.keys.get(row as usize));
+        self.cutoff = Some(self.keys.get(last as usize).to_vec());
+        best.truncate(wanted);
+        self.keys = best.iter().map(|&row| self.keys.get(row as usize)).collect();
+        self.rows = self.rows.take(&best);
+    }
+
+    async fn sorted(&self, context: &Context) -> Result<Vec<u32>> {
+        let _charge = context.memory.charge(self.rows.rows * size_of::<(u128, &[u8], u32)>())?;
+        let mut runs = Vec::new();
+        for start in (0..self.rows.rows).step_by(RUN_ROWS) {
+            context.pause().await?;
+            let entry = |row: usize| (prefix(self.keys.get(row)), self.keys.get(row), row as u32);
+            let mut run: Vec<_> = (start..self.rows.rows).take(RUN_ROWS).map(entry).collect();
+            run.sort_unstable();
+            runs.push(run.into_iter());
+        }
+        let mut heads = BinaryHeap::new();
+        for (index, run) in runs.iter_mut().enumerate() {
+            heads.extend(run.next().map(|entry| Reverse((entry, index))));
+        }
+        let mut sorted = Vec::with_capacity(self.rows.rows);
+        while let Some(Reverse(((.., row), run))) = heads.pop() {
+            sorted.push(row);
+            if let Some(next) = runs[run].next() {
+                heads.push(Reverse((next, run)));
+            }
+            if sorted.len() % BATCH_ROWS == 0 {
+                context.pause().await?;
+            }
+        }
+        Ok(sorted)
+    }
+
+    pub async fn merge(mut sinks: Vec<Self>, context: &Context) -> Result<Rows> {
+        let mut all = sinks.pop().expect("one thread ran");
+        for other in sinks {
+            context.pause().await?;
+            other.keys.iter().for_each(|key| all.keys.push(key));
+            all.partition_lengths.extend(&other.partition_lengths);
+            all.append(&other.rows)?;
+        }
+        let sorted = all.sorted(context).await?;
+        let Order { limit, offset, partition_keys, .. } = *all.order;
+        let partition =
+            |row: u32| &all.keys.get(row as usize)[..all.partition_lengths[row as usize] as usize];
+        let partitions =
+            sorted.chunk_by(|&a, &b| partition_keys == 0 || partition(a) == partition(b));
+        let kept = partitions.flat_map(|rows| {
+            rows.iter().skip(offset as usize).take(limit.map_or(usize::MAX, |limit| limit as usize))
+        });
+        let kept: Vec<u32> = kept.copied().collect();
+        Rows::taken_from(&all.rows, &kept, context).await
+    }
+}
+
+impl Sink for Sort {
+    fn consume(&mut self, morsel: usize, batch: Batch, outputs: &[Expr]) -> Result<Flow> {
+        let chunk = batch.project(outputs)?;
+        let Order { keys, limit, offset, partition_keys } = &*self.order;
+        let columns: Vec<_> = keys
+            .iter()
+            .map(|key| as_key(&chunk.columns[key.output], outputs[key.output].ty))
+            .collect();
+        let first = self.sequence.number(morsel, chunk.rows);
+        let (mut kept, mut bytes) = (Vec::new(), Vec::new());
+        for row in 0..chunk.rows {
+            bytes.clear();
+            for (index, (values, key)) in columns.iter().zip(keys).enumerate() {
+                encode(values, row, key, &mut bytes);
+                self.partition_lengths
+                    .extend((index + 1 == *partition_keys).then_some(bytes.len() as u32));
+            }
+            bytes.extend((first + row as u128).to_be_bytes());
+            if self.cutoff.as_ref().is_none_or(|cutoff| bytes < *cutoff) {
+                self.keys.push(&bytes);
+                kept.push(row as u32);
+            }
+        }
+        let wanted = limit
+            .filter(|_| *partition_keys == 0)
+            .map(|limit| limit.saturating_add(*offset) as usize);
+        self.append(&chunk.take(&kept))?;
+        wanted.into_iter().for_each(|wanted| self.prune(wanted));
+        Ok(Flow::More)
+    }
+}

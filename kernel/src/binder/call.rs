@@ -1,0 +1,87 @@
+//! Binding calls. Most go to `exec`'s table of functions; those here need more than their arguments' values.
+
+use super::Binder;
+use super::expr::{Site, case, coalesce, compare, reusing};
+use crate::parser::ast;
+use crate::suggest::did_you_mean;
+use ballparkdb_catalog::{DataType, Result, Scalar, error};
+use ballparkdb_exec::aggregate::{self, AggregateFunction};
+use ballparkdb_exec::{Comparison, Expr, function};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+const FORMS: [&str; 7] = ["coalesce", "ifnull", "nullif", "if", "typeof", "now", "today"];
+
+/// The name of every function.
+fn function_names() -> impl Iterator<Item = &'static str> {
+    let aggregates = aggregate::FUNCTIONS.iter().flat_map(|function| function.names).copied();
+    function::names()
+        .chain(aggregates)
+        .chain(FORMS)
+        .filter(|name| name.starts_with(|c: char| c.is_ascii_lowercase()))
+}
+
+impl Binder<'_> {
+    pub(super) fn call(
+        &mut self,
+        name: &str,
+        args: &[ast::Expr],
+        distinct: bool,
+        filter: Option<&ast::Expr>,
+        site: &mut Site,
+    ) -> Result<Expr> {
+        if let Some(function) = AggregateFunction::named(name) {
+            return self.aggregate_call(function, args, distinct, filter, site);
+        }
+        if !function_names().any(|known| known == name) {
+            return Err(error!(
+                Unsupported,
+                "the function {name} is not supported{}",
+                did_you_mean(name, function_names())
+            ));
+        }
+        if distinct || filter.is_some() {
+            return Err(error!(
+                Syntax,
+                "DISTINCT and FILTER apply to an aggregate, which {name} is not"
+            ));
+        }
+        let mut args = self.exprs(args, site)?;
+        let call = match (name, args.len()) {
+            ("coalesce", 1..) | ("ifnull", 2) => coalesce(args),
+            ("if", 3) => case(args),
+            ("nullif", 2) => reusing(args.remove(0), |value| {
+                let is_equal = compare(Comparison::Equal, value.clone(), args.remove(0))?;
+                case(vec![is_equal, Expr::null(value.ty), value])
+            }),
+            ("typeof", 1) => {
+                Ok(Expr::constant(Scalar::text(&args[0].ty.to_string()), DataType::Varchar))
+            }
+            (_, 0)
+                if let Some(now) = self.clock_value(
+                    &name.replace("now", "current_timestamp").replace("today", "current_date"),
+                ) =>
+            {
+                now
+            }
+            _ => function::call(name, args),
+        }?;
+        self.random_calls += usize::from(name == "random");
+        Ok(call)
+    }
+
+    /// `current_timestamp` or `current_date`, in UTC, and fixed for the statement.
+    pub(super) fn clock_value(&self, name: &str) -> Option<Result<Expr>> {
+        let ty = match name {
+            "current_timestamp" => DataType::Timestamp,
+            "current_date" => DataType::Date,
+            _ => return None,
+        };
+        let micros = || {
+            SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_micros() as i64)
+        };
+        Some(
+            Expr::constant(Scalar::Int(*self.now.get_or_init(micros)), DataType::Timestamp)
+                .cast_to(ty),
+        )
+    }
+}

@@ -1,0 +1,102 @@
+//! `DESCRIBE`, `SHOW TABLES` and `SUMMARIZE`. Their columns are DuckDB's.
+
+use super::named::NamedQuery;
+use super::{Binder, Bound};
+use crate::logical::Source;
+use crate::parser::ast::Query;
+use crate::parser::parse_query;
+use ballparkdb_catalog::{
+    Chunk, DataType, Error, Field, IndexRole, Physical, Result, Scalar, Vector,
+};
+
+impl Binder<'_> {
+    fn text_rows<const N: usize>(
+        &mut self,
+        names: [&str; N],
+        rows: Vec<[Option<String>; N]>,
+    ) -> Result<Bound> {
+        let mut columns = vec![Vector::with_capacity(Physical::Bytes, rows.len()); N];
+        for row in &rows {
+            columns.iter_mut().zip(row).for_each(|(column, cell)| {
+                column.push(&cell.as_deref().map_or(Scalar::Null, Scalar::text))
+            });
+        }
+        let fields = names.map(|name| Field::new(name, DataType::Varchar)).into();
+        self.rows(fields, Chunk { rows: rows.len(), columns }).map(Bound::of)
+    }
+
+    pub(super) fn show_tables(&mut self) -> Result<Bound> {
+        let mut names: Vec<_> = self.snapshot.names().map(|name| [Some(name.to_owned())]).collect();
+        names.sort();
+        self.text_rows(["name"], names)
+    }
+
+    pub(super) fn describe(&mut self, query: &Query) -> Result<Bound> {
+        let bound = self.query(query)?;
+        let table = bound.block.as_whole_relation().and_then(|only| match &only.source {
+            Source::Table { table, .. } => Some(table),
+            _ => None,
+        });
+        let row = |(column, Field { name, ty }): (usize, Field)| {
+            let is_required = table.is_some_and(|table| table.not_null.contains(&column));
+            let indexes = table.iter().flat_map(|table| &table.declared_indexes);
+            let key = match indexes
+                .filter(|index| index.key.columns.contains(&column))
+                .map(|index| index.role)
+                .max()
+            {
+                Some(IndexRole::PrimaryKey) => Some("PRI".into()),
+                Some(IndexRole::Unique) => Some("UNI".into()),
+                _ => None,
+            };
+            [
+                Some(name),
+                Some(ty.to_string()),
+                Some(if is_required { "NO" } else { "YES" }.into()),
+                key,
+                None,
+                None,
+            ]
+        };
+        let rows = bound.fields().into_iter().enumerate().map(row).collect();
+        self.text_rows(["column_name", "column_type", "null", "key", "default", "extra"], rows)
+    }
+
+    /// One aggregate query for each column. Unlike DuckDB's, the distinct counts and quartiles are exact.
+    pub(super) fn summarize(&mut self, query: &Query) -> Result<Bound> {
+        let bound = self.subordinate(query)?;
+        let fields = bound.fields();
+        let is_stored =
+            bound.block.as_whole_relation().is_some_and(|only| only.source.inputs().is_empty());
+        let block = if is_stored { bound.block } else { self.shared(bound.block)? };
+        let names = (0..fields.len()).map(|column| format!("c{column}")).collect();
+        let selects: Vec<String> =
+            fields.iter().enumerate().map(|(column, field)| summary_of(column, field)).collect();
+        self.named_queries.push(NamedQuery {
+            name: "summarized".into(),
+            bound: Bound { block, names },
+            is_merged: true,
+        });
+        let summary =
+            parse_query(&selects.join(" UNION ALL ")).and_then(|query| self.query(&query));
+        self.named_queries.pop();
+        summary.map_err(|error| Error { offset: None, ..error })
+    }
+}
+
+fn summary_of(column: usize, Field { name, ty }: &Field) -> String {
+    let has_middle = ty.is_numeric() || matches!(ty, DataType::Date | DataType::Timestamp);
+    let only_if =
+        |applies: bool, call: String| format!("{}::VARCHAR", if applies { &call } else { "NULL" });
+    let (c, name) = (format!("c{column}"), name.replace('\'', "''"));
+    let [q25, q50, q75] =
+        [0.25, 0.5, 0.75].map(|share| only_if(has_middle, format!("quantile_disc({c}, {share})")));
+    let avg = only_if(has_middle, format!("avg({c})"));
+    let std =
+        only_if(ty.is_numeric(), format!("(stddev({c}) FILTER (WHERE abs({c}::DOUBLE) < 1e150))"));
+    format!(
+        "SELECT '{name}' AS column_name, '{ty}' AS column_type, min({c})::VARCHAR AS min, max({c})::VARCHAR AS max, \
+         count(DISTINCT {c}) AS approx_unique, {avg} AS avg, {std} AS std, {q25} AS q25, {q50} AS q50, {q75} AS q75, \
+         count(*) AS count, (100 - 100 * count({c}) / nullif(count(*), 0))::DECIMAL(9,2) AS null_percentage FROM summarized"
+    )
+}

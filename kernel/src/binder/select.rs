@@ -1,0 +1,248 @@
+//! Binding one `SELECT`, and `ORDER BY`.
+
+use super::aggregate::AggregateCall;
+use super::expr::Site;
+use super::scope::Scope;
+use super::{Binder, Bound};
+use crate::logical::Block;
+use crate::parser::ast::{self, GroupBy, Item, OrderItem};
+use ballparkdb_catalog::{Result, error, same_name};
+use ballparkdb_exec::{Expr, SortKey};
+
+/// The select list: outputs, each with a name and a place, and after them any that only sort.
+#[derive(Default)]
+pub struct SelectList {
+    pub outputs: Vec<Expr>,
+    pub names: Vec<String>,
+    places: Vec<usize>,
+    aliases: Vec<(String, Expr)>,
+    calls: Vec<AggregateCall>,
+}
+
+impl SelectList {
+    pub fn of(bound: &Bound, at: usize) -> Self {
+        let (outputs, names) = (bound.block.outputs.clone(), bound.names.clone());
+        Self { places: vec![at; outputs.len()], outputs, names, ..Self::default() }
+    }
+
+    fn site<'a>(&'a mut self, scope: &'a Scope) -> Site<'a> {
+        Site {
+            scope,
+            aliases: &self.aliases,
+            prefers_aliases: false,
+            aggregates: Some(&mut self.calls),
+        }
+    }
+
+    /// The output that a number, or a bare name, stands for.
+    fn output_for(&self, expr: &ast::Expr) -> Result<Option<usize>> {
+        match &expr.kind {
+            ast::ExprKind::Number(digits) if let Ok(position) = digits.parse::<i64>() => {
+                match position {
+                    1.. if position as usize <= self.names.len() => Ok(Some(position as usize - 1)),
+                    _ => Err(error!(
+                        Name,
+                        "there is no column {position}: the select list has {}",
+                        self.names.len()
+                    )
+                    .at(expr.at)),
+                }
+            }
+            ast::ExprKind::Column { table: None, name } => {
+                Ok(self.names.iter().position(|own| same_name(own, &name.text)))
+            }
+            _ => Ok(None),
+        }
+    }
+}
+
+impl Binder<'_> {
+    /// The result's block has an output for each name, and then for each sort key that is not among them.
+    pub(super) fn select(
+        &mut self,
+        select: &ast::Select,
+        order: &[OrderItem],
+    ) -> Result<(Bound, Vec<SortKey>)> {
+        let mut block = Block::default();
+        let scope = self.from(&select.from, &mut block)?;
+        let mut list = self.select_list(select, &scope)?;
+        if let Some(condition) = &select.condition {
+            let bound =
+                self.condition(condition, &mut Site { aggregates: None, ..list.site(&scope) })?;
+            self.forbid_aggregates(&bound, &list, condition.at)?;
+            self.require(&mut block, bound)?;
+        }
+        let keys = select
+            .group_by
+            .as_ref()
+            .map(|group_by| self.group_keys(group_by, &mut list, &scope))
+            .transpose()?;
+        let mut having = None;
+        if let Some(condition) = &select.having {
+            // A column that is not grouped cannot be meant, so an alias with its name is.
+            let is_grouped = |name: &str| {
+                let column = scope.column(None, &ast::Name { text: name.into(), at: 0 });
+                column.is_ok_and(|(_, column)| keys.iter().flatten().any(|key| *key == column))
+            };
+            let aliases: Vec<_> =
+                list.aliases.iter().filter(|(name, _)| !is_grouped(name)).cloned().collect();
+            let mut site = Site { aliases: &aliases, prefers_aliases: true, ..list.site(&scope) };
+            having = Some((self.condition(condition, &mut site)?, condition.at));
+        }
+        let sort_keys = self.sort_keys(order, &mut list, &scope)?;
+        let SelectList { mut outputs, names, places, calls, .. } = list;
+        if let Some(&at) = places.get(names.len()).filter(|_| select.distinct) {
+            return Err(error!(
+                Unsupported,
+                "with DISTINCT, ORDER BY is supported only on the select list"
+            )
+            .at(at));
+        }
+        if keys.is_some() || having.is_some() || !calls.is_empty() {
+            let later = outputs
+                .iter_mut()
+                .zip(places)
+                .chain(having.as_mut().map(|(condition, at)| (condition, *at)));
+            block =
+                self.group(block, calls, keys.unwrap_or_default(), &mut later.collect::<Vec<_>>())?;
+        }
+        if let Some((condition, _)) = having {
+            self.require(&mut block, condition)?;
+        }
+        self.attach_subqueries(&mut block, &mut outputs)?;
+        let block = Block { outputs, ..block };
+        Ok((
+            Bound { block: if select.distinct { self.distinct(block)? } else { block }, names },
+            sort_keys,
+        ))
+    }
+
+    fn select_list(&mut self, select: &ast::Select, scope: &Scope) -> Result<SelectList> {
+        let mut list = SelectList::default();
+        for item in &select.items {
+            match item {
+                Item::Star { at, .. } if select.from.is_empty() => {
+                    return Err(error!(Syntax, "* needs a FROM clause").at(*at));
+                }
+                Item::Star { table, at } => {
+                    for (field, value) in scope.star(table.as_ref())? {
+                        list.names.push(field.name);
+                        list.outputs.push(value);
+                        list.places.push(*at);
+                    }
+                }
+                Item::Expr { expr, alias } => {
+                    let value = self.expr(expr, &mut list.site(scope))?.typed();
+                    list.names.push(match (alias, &expr.kind) {
+                        (Some(alias), _) => alias.text.clone(),
+                        (_, ast::ExprKind::Column { table, name }) => scope
+                            .column(table.as_ref(), name)
+                            .map_or(&*name.text, |(spelled, _)| spelled)
+                            .into(),
+                        _ => expr.to_string(),
+                    });
+                    list.aliases
+                        .extend(alias.as_ref().map(|alias| (alias.text.clone(), value.clone())));
+                    list.outputs.push(value);
+                    list.places.push(expr.at);
+                }
+            }
+        }
+        Ok(list)
+    }
+
+    fn has_aggregate(&mut self, expr: &Expr, list: &SelectList) -> bool {
+        let used = self.rewrite_subqueries(expr, &|_| false, &|_| {});
+        list.calls.iter().any(|call| used.contains(call.stand_in))
+    }
+
+    /// An alias or a position can bring an aggregate to where none may be written.
+    fn forbid_aggregates(&mut self, expr: &Expr, list: &SelectList, at: usize) -> Result<()> {
+        if !list.calls.is_empty() && self.has_aggregate(expr, list) {
+            return Err(error!(Syntax, "an aggregate cannot be used here").at(at));
+        }
+        Ok(())
+    }
+
+    fn group_keys(
+        &mut self,
+        group_by: &GroupBy,
+        list: &mut SelectList,
+        scope: &Scope,
+    ) -> Result<Vec<Expr>> {
+        let GroupBy::Exprs(exprs) = group_by else {
+            let plain = list.outputs.iter().filter(|output| {
+                output.as_constant().is_none() && !self.has_aggregate(output, list)
+            });
+            return Ok(plain.cloned().collect());
+        };
+        let mut keys = Vec::new();
+        for expr in exprs {
+            let is_column = matches!(&expr.kind, ast::ExprKind::Column { table, name } if scope.has(table.as_ref(), name));
+            let key = match list.output_for(expr)?.filter(|_| !is_column) {
+                Some(output) => list.outputs[output].clone(),
+                None => {
+                    self.expr(expr, &mut Site { aggregates: None, ..list.site(scope) })?.typed()
+                }
+            };
+            self.forbid_aggregates(&key, list, expr.at)?;
+            keys.push(key);
+        }
+        Ok(keys)
+    }
+
+    /// Adds to the list any key that it lacks.
+    pub(super) fn sort_keys(
+        &mut self,
+        order: &[OrderItem],
+        list: &mut SelectList,
+        scope: &Scope,
+    ) -> Result<Vec<SortKey>> {
+        let mut keys = Vec::new();
+        for &OrderItem { ref expr, descending, nulls_first } in order {
+            let key = |output| SortKey { output, descending, nulls_first };
+            let Some(expr) = expr else {
+                keys.extend((0..list.names.len()).map(key));
+                continue;
+            };
+            if let Some(output) = list.output_for(expr)? {
+                keys.push(key(output));
+                continue;
+            }
+            let value = self.expr(expr, &mut list.site(scope))?.typed();
+            let known =
+                list.outputs.iter().position(|output| *output == value && !value.is_volatile());
+            keys.push(key(known.unwrap_or_else(|| {
+                list.outputs.push(value);
+                list.places.push(expr.at);
+                list.outputs.len() - 1
+            })));
+        }
+        Ok(keys)
+    }
+
+    /// `ORDER BY` on something other than a `SELECT`: only its result's columns are in view.
+    pub(super) fn sort_result(
+        &mut self,
+        bound: Bound,
+        order: &[OrderItem],
+        at: usize,
+    ) -> Result<(Bound, Vec<SortKey>)> {
+        let mut list = SelectList::of(&bound, at);
+        let keys = self.sort_keys(
+            order,
+            &mut list,
+            &Scope::of_exprs(bound.fields(), bound.block.outputs.clone()),
+        )?;
+        if !list.calls.is_empty() {
+            return Err(error!(
+                Syntax,
+                "an aggregate cannot be used in this ORDER BY; use its column's name"
+            )
+            .at(at));
+        }
+        let mut block = bound.block;
+        self.attach_subqueries(&mut block, &mut list.outputs)?;
+        Ok((Bound { block: Block { outputs: list.outputs, ..block }, names: list.names }, keys))
+    }
+}

@@ -1,0 +1,92 @@
+//! `UNION`, `EXCEPT` and `INTERSECT`.
+
+use super::{Binder, Bound};
+use crate::logical::{Attachment, Block, Source};
+use crate::parser::ast::{Query, SetOperator};
+use ballparkdb_catalog::{DataType, Result, error};
+use ballparkdb_exec::{Expr, common_type};
+
+/// Converts the blocks' outputs to the same types.
+fn align(blocks: &mut [Block]) -> Result<()> {
+    for column in 0..blocks[0].outputs.len() {
+        // As in DuckDB, columns with nothing else in common meet as text.
+        let ty = common_type(blocks.iter().map(|block| &block.outputs[column]))
+            .unwrap_or(DataType::Varchar);
+        for output in blocks.iter_mut().map(|block| &mut block.outputs[column]) {
+            *output = std::mem::replace(output, Expr::null(ty)).cast_to(ty)?;
+        }
+    }
+    Ok(())
+}
+
+impl Binder<'_> {
+    fn operand(&mut self, query: &Query, operator: &str, width: usize) -> Result<Block> {
+        let Bound { block, names } = self.subordinate(query)?;
+        if names.len() != width {
+            return Err(error!(
+                Type,
+                "{operator} has {width} columns on one side, and {} here",
+                names.len()
+            )
+            .at(query.at));
+        }
+        Ok(block)
+    }
+
+    pub(super) fn intersect(&mut self, queries: &[Query]) -> Result<Bound> {
+        let Bound { block, names } = self.subordinate(&queries[0])?;
+        let mut blocks = vec![block];
+        for query in &queries[1..] {
+            blocks.push(self.operand(query, "INTERSECT", names.len())?);
+        }
+        align(&mut blocks)?;
+        Ok(Bound {
+            block: Block::of(self.relation(self.fields_of(&blocks[0]), Source::Intersect(blocks))?),
+            names,
+        })
+    }
+
+    /// A run of unions becomes one relation, so that a long chain is not a deep plan.
+    pub(super) fn combine(
+        &mut self,
+        first: &Query,
+        others: &[(SetOperator, Query)],
+    ) -> Result<Bound> {
+        let Bound { mut block, names } = self.subordinate(first)?;
+        for run in others.chunk_by(|a, b| a.0 == b.0 && a.0 != SetOperator::Except) {
+            let (operator, mut blocks) = (run[0].0, vec![block]);
+            for (_, query) in run {
+                blocks.push(self.operand(
+                    query,
+                    if operator == SetOperator::Except { "EXCEPT" } else { "UNION" },
+                    names.len(),
+                )?);
+            }
+            align(&mut blocks)?;
+            block = match operator {
+                SetOperator::Except => self.except(blocks.remove(0), blocks.remove(0))?,
+                _ => self.union(blocks)?,
+            };
+            if operator != SetOperator::UnionAll {
+                block = self.distinct(block)?;
+            }
+        }
+        Ok(Bound { block, names })
+    }
+
+    pub(super) fn union(&mut self, blocks: Vec<Block>) -> Result<Block> {
+        Ok(Block::of(self.relation(self.fields_of(&blocks[0]), Source::Union(blocks))?))
+    }
+
+    fn except(&mut self, mut kept: Block, removed: Block) -> Result<Block> {
+        let on = kept
+            .outputs
+            .iter()
+            .zip(&removed.outputs)
+            .map(|(a, b)| a.clone().same_as(b.clone()))
+            .collect();
+        let is_removed = self.attach(&mut kept, Attachment::Exists, removed, on)?.remove(0);
+        kept.require(is_removed.negated());
+        Ok(kept)
+    }
+}

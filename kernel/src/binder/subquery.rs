@@ -1,0 +1,265 @@
+//! Subqueries in expressions. Each becomes a relation that is attached to the block that uses it.
+//!
+//! Which block that is, before grouping or after, is known only once the select list has been bound.
+//! Until then a stand-in column takes the subquery's place.
+
+use super::Binder;
+use super::expr::{coalesce, compare};
+use super::scope::Scope;
+use crate::logical::{Attachment, Block, Source, columns_of};
+use crate::parser::ast::Query;
+use ballparkdb_catalog::{DataType, Result, Scalar, error};
+use ballparkdb_exec::aggregate::Kind;
+use ballparkdb_exec::{ColumnId, ColumnSet, Comparison, Expr, ExprKind};
+
+#[derive(Clone)]
+pub struct Subquery {
+    stand_in: ColumnId,
+    kind: Use,
+    block: Block,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Use {
+    Scalar,
+    Exists,
+    /// The block's outputs are the comparison, the outer value and the subquery's own.
+    Any,
+}
+
+/// Whether the value is a constant or a stored column with no NULL.
+fn is_never_null(value: &Expr, blocks: [&Block; 2]) -> bool {
+    let is_full = |id| {
+        blocks.iter().flat_map(|block| &block.relations).any(|relation| {
+            matches!((&relation.source, relation.position(id)), (Source::Table { table, .. }, Some(column)) if !table.has_nulls(column))
+        })
+    };
+    value.as_constant().is_some_and(|value| *value != Scalar::Null)
+        || value.as_column().is_some_and(is_full)
+}
+
+impl Binder<'_> {
+    fn inner_query(&mut self, query: &Query, scope: &Scope) -> Result<Block> {
+        self.outer_scopes.push(scope.clone());
+        let bound = self.subordinate(query);
+        self.outer_scopes.pop();
+        Ok(bound?.block)
+    }
+
+    fn one_column(&mut self, query: &Query, scope: &Scope) -> Result<Block> {
+        let block = self.inner_query(query, scope)?;
+        match block.outputs.len() {
+            1 => Ok(block),
+            width => Err(error!(Type, "this subquery must have one column, but has {width}")),
+        }
+    }
+
+    fn stand_in(&mut self, kind: Use, block: Block, ty: DataType) -> Expr {
+        let stand_in = self.ids.next();
+        self.subqueries.push(Subquery { stand_in, kind, block });
+        Expr::column(stand_in, ty)
+    }
+
+    pub(super) fn scalar_subquery(&mut self, query: &Query, scope: &Scope) -> Result<Expr> {
+        let block = self.one_column(query, scope)?;
+        let ty = block.outputs[0].ty;
+        Ok(self.stand_in(Use::Scalar, block, ty))
+    }
+
+    pub(super) fn exists(&mut self, query: &Query, scope: &Scope) -> Result<Expr> {
+        let block = Block { outputs: Vec::new(), ..self.inner_query(query, scope)? };
+        Ok(self.stand_in(Use::Exists, block, DataType::Boolean))
+    }
+
+    pub(super) fn any(
+        &mut self,
+        value: Expr,
+        comparison: Comparison,
+        query: &Query,
+        scope: &Scope,
+    ) -> Result<Expr> {
+        if value.is_volatile() {
+            return Err(error!(
+                Unsupported,
+                "a random value cannot be compared with a subquery; put it in a derived table"
+            ));
+        }
+        let mut block = self.one_column(query, scope)?;
+        let own = block.outputs.remove(0);
+        block.outputs = vec![compare(comparison, value.clone(), own.clone())?, value, own];
+        Ok(self.stand_in(Use::Any, block, DataType::Boolean))
+    }
+
+    fn subquery_index(&self, id: ColumnId) -> Option<usize> {
+        self.subqueries.binary_search_by_key(&id, |subquery| subquery.stand_in).ok()
+    }
+
+    /// Edits the subqueries that an expression uses, as [`Block::rewrite`] does. Returns the columns
+    /// that it then reads, itself or through them.
+    pub(super) fn rewrite_subqueries(
+        &mut self,
+        expr: &Expr,
+        affected: &dyn Fn(ColumnId) -> bool,
+        edit: &dyn Fn(&mut Expr),
+    ) -> ColumnSet {
+        let mut used = expr.columns();
+        let mut waiting: Vec<usize> =
+            used.iter().filter_map(|id| self.subquery_index(id)).collect();
+        while let Some(index) = waiting.pop() {
+            self.subqueries[index].block.rewrite(affected, edit);
+            for id in self.subqueries[index].block.free().iter() {
+                waiting.extend(self.subquery_index(id).filter(|_| !used.contains(id)));
+                used.insert(id);
+            }
+        }
+        used
+    }
+
+    /// Adds a condition to a block, with its subqueries.
+    pub(super) fn require(&mut self, block: &mut Block, condition: Expr) -> Result<()> {
+        if self.subqueries.is_empty() {
+            block.require(condition);
+            return Ok(());
+        }
+        // The plain ones first, as they narrow the values that a correlated subquery is computed for.
+        let is_plain =
+            |one: &Expr| one.columns().iter().all(|id| self.subquery_index(id).is_none());
+        let (plain, others): (Vec<_>, Vec<_>) =
+            condition.conjuncts().into_iter().partition(is_plain);
+        plain.into_iter().for_each(|one| block.require(one));
+        for mut one in others {
+            match one.as_column().and_then(|id| self.subquery_index(id)) {
+                Some(index) => one = self.attach_subquery(block, index, false)?,
+                None => self.attach_subqueries(block, std::slice::from_mut(&mut one))?,
+            }
+            block.require(one);
+        }
+        Ok(())
+    }
+
+    /// Attaches the subqueries that the expressions use, and puts their values in place of the stand-ins.
+    pub(super) fn attach_subqueries(
+        &mut self,
+        block: &mut Block,
+        exprs: &mut [Expr],
+    ) -> Result<()> {
+        if self.subqueries.is_empty() {
+            return Ok(());
+        }
+        for id in columns_of(&*exprs).iter() {
+            if let Some(index) = self.subquery_index(id) {
+                let value = self.attach_subquery(block, index, true)?;
+                exprs
+                    .iter_mut()
+                    .for_each(|expr| expr.substitute(&|used| (used == id).then(|| value.clone())));
+            }
+        }
+        Ok(())
+    }
+
+    /// The subquery's value. Unless `needs_null`, false may stand for NULL.
+    fn attach_subquery(
+        &mut self,
+        block: &mut Block,
+        index: usize,
+        needs_null: bool,
+    ) -> Result<Expr> {
+        let Subquery { kind, block: mut input, .. } = self.subqueries[index].clone();
+        match kind {
+            Use::Scalar => self.attach_scalar(block, input),
+            Use::Exists => Ok(self.attach(block, Attachment::Exists, input, Vec::new())?.remove(0)),
+            Use::Any => {
+                let mut parts = std::mem::take(&mut input.outputs);
+                self.nested(|this| this.attach_subqueries(block, &mut parts))?;
+                let [test, outer, own]: [Expr; 3] = parts.try_into().expect("three outputs");
+                let may_be_null = [&outer, &own]
+                    .map(|value| needs_null && !is_never_null(value, [block, &input]));
+                let mut exists =
+                    |on| Ok(self.attach(block, Attachment::Exists, input.clone(), on)?.remove(0));
+                let found: Result<Expr> = exists(vec![test]);
+                // With no match the answer is NULL if the subquery has a NULL, or has a row and the value is NULL.
+                let mut doubts = Vec::new();
+                if may_be_null[0] {
+                    doubts.push(Expr::boolean(ExprKind::And(vec![
+                        outer.is_null(),
+                        exists(Vec::new())?,
+                    ])));
+                }
+                if may_be_null[1] {
+                    doubts.push(exists(vec![own.is_null()])?);
+                }
+                if doubts.is_empty() {
+                    return found;
+                }
+                let unknown = ExprKind::And(vec![
+                    Expr::null(DataType::Boolean),
+                    Expr::boolean(ExprKind::Or(doubts)),
+                ]);
+                Ok(Expr::boolean(ExprKind::Or(vec![found?, Expr::boolean(unknown)])))
+            }
+        }
+    }
+
+    /// An aggregate that depends on the outer row only through equalities is computed once, grouped by
+    /// their inner sides.
+    fn attach_scalar(&mut self, block: &mut Block, mut input: Block) -> Result<Expr> {
+        let grouped = match (&input.relations[..], &input.conditions[..]) {
+            ([only], []) => group_by_correlation(&only.source, block),
+            _ => None,
+        };
+        let Some((source, outer_sides)) = grouped else {
+            return Ok(self.attach(block, Attachment::Single, input, Vec::new())?.remove(0));
+        };
+        let relation = input.relations.remove(0);
+        let mut fields = relation.fields.to_vec();
+        fields.extend_from_slice(&self.fields_of(&source.inputs()[0])[fields.len()..]);
+        let groups = Block::of(self.relation(fields.into(), source)?);
+        let keys = outer_sides.into_iter().zip(&groups.outputs[relation.columns.len()..]);
+        let on = keys
+            .map(|(outer, key)| compare(Comparison::Equal, outer, key.clone()))
+            .collect::<Result<_>>()?;
+        let values =
+            over_no_rows(&relation.source, self.attach(block, Attachment::Left, groups, on)?)?;
+        input.outputs[0].substitute(&|id| relation.position(id).map(|index| values[index].clone()));
+        Ok(input.outputs.remove(0))
+    }
+}
+
+/// Gives an aggregate's values, which an outer join left NULL where there was no group, what they are
+/// over no rows: zero for a count.
+pub fn over_no_rows(source: &Source, mut values: Vec<Expr>) -> Result<Vec<Expr>> {
+    let Source::Aggregate { aggregates, .. } = source else { unreachable!("an aggregate") };
+    for (value, _) in
+        values.iter_mut().zip(aggregates).filter(|(_, aggregate)| aggregate.kind == Kind::Count)
+    {
+        *value = coalesce(vec![value.clone(), Expr::constant(Scalar::Int(0), DataType::BigInt)])?;
+    }
+    Ok(values)
+}
+
+/// The aggregate grouped by the inner sides of its equalities with `outer`, and their outer sides.
+fn group_by_correlation(source: &Source, outer: &Block) -> Option<(Source, Vec<Expr>)> {
+    let Source::Aggregate { input, aggregates } = source else { return None };
+    (input.outputs.len() == aggregates.len()).then_some(())?;
+    let (mut grouped, mut outer_sides) =
+        (Block { conditions: Vec::new(), ..input.clone() }, Vec::new());
+    let is_outer = |side: &Expr| {
+        side.columns().iter().all(|id| outer.defines(id)) && side.as_constant().is_none()
+    };
+    for condition in &input.conditions {
+        match &condition.kind {
+            ExprKind::Compare(Comparison::Equal, pair)
+                if is_outer(&pair[0]) != is_outer(&pair[1]) && !condition.is_volatile() =>
+            {
+                let side = usize::from(is_outer(&pair[1]));
+                outer_sides.push(pair[side].clone());
+                grouped.outputs.push(pair[1 - side].clone());
+            }
+            _ => grouped.conditions.push(condition.clone()),
+        }
+    }
+    let is_free = !outer_sides.is_empty() && !grouped.free().iter().any(|id| outer.defines(id));
+    is_free.then(|| {
+        (Source::Aggregate { input: grouped, aggregates: aggregates.clone() }, outer_sides)
+    })
+}

@@ -1,0 +1,110 @@
+//! Function calls, and the forms that look like them: `CAST`, `CASE`, `EXTRACT` and so on.
+
+use super::ast::{Expr, ExprKind};
+use super::expr::{expr, expr_before_in};
+use super::input::*;
+use super::types::data_type;
+use ballparkdb_catalog::error;
+use nom::Parser;
+use nom::branch::alt;
+use nom::combinator::{cut, opt};
+use nom::multi::many1;
+use nom::sequence::{preceded, separated_pair};
+
+pub fn cast(input: Input) -> Parsed<Expr> {
+    let (rest, (value, ty)) =
+        bracketed(separated_pair(expr, word("AS"), data_type)).parse(input.skip(1))?;
+    let kind = if input.peek(0).is("CAST") { ExprKind::Cast(ty) } else { ExprKind::TryCast(ty) };
+    Ok((rest, Expr::new(kind, vec![value], input.at())))
+}
+
+pub fn case(input: Input) -> Parsed<Expr> {
+    let has_operand = !input.peek(1).is("WHEN");
+    let (rest, operand) =
+        if has_operand { expr.map(Some).parse(input.skip(1))? } else { (input.skip(1), None) };
+    let branch = preceded(word("WHEN"), cut(separated_pair(expr, word("THEN"), expr)));
+    let (rest, (branches, otherwise, ())) =
+        (many1(branch), clause("ELSE", expr), word("END")).parse(rest)?;
+    let otherwise = otherwise.unwrap_or(Expr::leaf(ExprKind::Null, input.at()));
+    let args = operand
+        .into_iter()
+        .chain(branches.into_iter().flat_map(<[Expr; 2]>::from))
+        .chain([otherwise]);
+    Ok((rest, Expr::new(ExprKind::Case { has_operand }, args.collect(), input.at())))
+}
+
+/// `[LEADING | TRAILING | BOTH] [characters] FROM text`, or plain arguments.
+fn trim(input: Input) -> Parsed<(&'static str, Vec<Expr>)> {
+    let sides = [("LEADING", "ltrim"), ("TRAILING", "rtrim"), ("BOTH", "trim")];
+    let (rest, name) = sides
+        .iter()
+        .find_map(|(side, name)| Some((input.after(&[side])?, *name)))
+        .unwrap_or((input, "trim"));
+    let (rest, mut args) =
+        if rest.peek(0).is("FROM") { (rest, Vec::new()) } else { comma_list(expr).parse(rest)? };
+    let (rest, text) = clause("FROM", expr).parse(rest)?;
+    args.splice(0..0, text);
+    Ok((rest, (name, args)))
+}
+
+/// The functions whose arguments the standard separates with keywords.
+fn keyword_call<'a>(name: &str, input: Input<'a>) -> Option<Parsed<'a, (&'static str, Vec<Expr>)>> {
+    Some(match name {
+        "trim" => bracketed(trim).parse(input),
+        "extract" => bracketed(separated_pair(alt((string, any_name)), word("FROM"), expr))
+            .map(|(part, of)| {
+                ("date_part", vec![Expr::leaf(ExprKind::Text(part.text), part.at), of])
+            })
+            .parse(input),
+        "position" => bracketed(separated_pair(expr_before_in, word("IN"), expr))
+            .map(|(part, text)| ("strpos", vec![text, part]))
+            .parse(input),
+        "substring" => bracketed((comma_list(expr), clause("FROM", expr), clause("FOR", expr)))
+            .map(|(mut args, start, count)| {
+                let first =
+                    count.as_ref().map(|count| Expr::leaf(ExprKind::Number("1".into()), count.at));
+                args.extend(start.or(first).into_iter().chain(count));
+                ("substring", args)
+            })
+            .parse(input),
+        _ => return None,
+    })
+}
+
+pub fn call(input: Input) -> Parsed<Expr> {
+    let (name, rest) = (input.peek(0).unquoted().to_ascii_lowercase(), input.skip(1));
+    if let Some(parsed) = keyword_call(&name, rest) {
+        return parsed.map(|(rest, (name, args))| (rest, Expr::call(name, args, input.at())));
+    }
+    let no_arguments =
+        rest.after(&["(", ")"]).or(rest.after(&["(", "*", ")"]).filter(|_| name == "count"));
+    let (rest, (distinct, _, mut args)) = match no_arguments {
+        Some(rest) => (rest, (false, false, Vec::new())),
+        None => bracketed((flag(&["DISTINCT"]), flag(&["ALL"]), arguments)).parse(rest)?,
+    };
+    if rest.after(&["WITHIN", "GROUP"]).is_some() {
+        return rest.refuse(error!(
+            Unsupported,
+            "WITHIN GROUP is not supported; use quantile_cont(x, q) or quantile_disc(x, q)"
+        ));
+    }
+    let filter = preceded(flag(&["WHERE"]), expr);
+    let (rest, filter) = rest
+        .after(&["FILTER", "("])
+        .map_or(Ok((rest, None)), |_| opt(bracketed(filter)).parse(rest.skip(1)))?;
+    if rest.peek(0).is("OVER") {
+        return rest.expected("an operator");
+    }
+    let has_filter = filter.is_some();
+    args.extend(filter);
+    Ok((rest, Expr::new(ExprKind::Call { name, distinct, has_filter }, args, input.at())))
+}
+
+fn arguments(input: Input) -> Parsed<Vec<Expr>> {
+    match comma_list(expr).parse(input)? {
+        (rest, _) if rest.peek(0).is("ORDER") => {
+            rest.refuse(error!(Unsupported, "ORDER BY inside an aggregate is not supported"))
+        }
+        parsed => Ok(parsed),
+    }
+}

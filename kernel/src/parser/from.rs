@@ -1,0 +1,158 @@
+//! The tables of `FROM`, and the arguments of table functions.
+
+use super::ast::*;
+use super::expr::expr;
+use super::input::*;
+use super::lexer::Kind;
+use super::query::{alias_name, query, rest_of_query, starts_query};
+use super::words::is_reserved;
+use ballparkdb_catalog::error;
+use nom::Parser;
+use nom::branch::alt;
+use nom::combinator::{cut, opt};
+use nom::multi::separated_list1;
+use nom::sequence::{delimited, separated_pair};
+
+/// The kind of join that starts here, and what follows the word `JOIN`.
+fn join_type(input: Input) -> Option<(Input, JoinType)> {
+    let sides = [
+        ("INNER", JoinType::Inner),
+        ("LEFT", JoinType::Left),
+        ("RIGHT", JoinType::Right),
+        ("FULL", JoinType::Full),
+    ];
+    match sides.into_iter().find(|(side, _)| input.peek(0).is(side)) {
+        Some((side, kind)) => {
+            Some((input.after(&[side, "JOIN"]).or(input.after(&[side, "OUTER", "JOIN"]))?, kind))
+        }
+        None => Some((input.after(&["JOIN"])?, JoinType::Inner)),
+    }
+}
+
+/// Tables joined in turn. `table` parses each.
+pub fn joined_with<'a>(
+    table: fn(Input<'a>) -> Parsed<'a, Table>,
+    allows_where: bool,
+    input: Input<'a>,
+) -> Parsed<'a, Joined> {
+    let ((mut input, first), mut steps) = (table(input)?, Vec::new());
+    loop {
+        let step;
+        (input, step) = if let Some(rest) = input.after(&["CROSS", "JOIN"]) {
+            table
+                .map(|table| Step::Join(JoinType::Inner, table, JoinCondition::None))
+                .parse(rest)?
+        } else if let Some((rest, kind)) = join_type(input) {
+            (table, join_condition)
+                .map(|(table, condition)| Step::Join(kind, table, condition))
+                .parse(rest)?
+        } else if let Some(rest) = input.after(&["WHERE"]).filter(|_| allows_where) {
+            expr.map(Step::Where).parse(rest)?
+        } else if input.after(&["USING", "SAMPLE"]).is_some() {
+            return input
+                .refuse(error!(Unsupported, "USING SAMPLE is not supported; use ESTIMATE"));
+        } else {
+            return Ok((input, Joined { first, steps }));
+        };
+        steps.push(step);
+    }
+}
+
+pub fn joined(input: Input) -> Parsed<Joined> {
+    joined_with(table, false, input)
+}
+
+fn join_condition(input: Input) -> Parsed<JoinCondition> {
+    if let Some(rest) = input.after(&["ON"]) {
+        expr.map(JoinCondition::On).parse(rest)
+    } else if let Some(rest) = input.after(&["USING"]) {
+        bracketed(comma_list(name)).map(JoinCondition::Using).parse(rest)
+    } else {
+        input.expected("ON or USING")
+    }
+}
+
+pub fn table(input: Input) -> Parsed<Table> {
+    table_with(joined, input)
+}
+
+/// A table with its alias. `inner` parses what brackets hold, unless that is a query.
+pub fn table_with<'a>(
+    inner: fn(Input<'a>) -> Parsed<'a, Joined>,
+    input: Input<'a>,
+) -> Parsed<'a, Table> {
+    let token = input.peek(0);
+    let (rest, kind) = match token.kind {
+        Kind::Text => string.map(TableKind::File).parse(input)?,
+        _ if token.is("(") => {
+            bracketed(|input: Input<'a>| input.nested(|input| in_brackets(inner, input)))
+                .parse(input)?
+        }
+        Kind::Word | Kind::QuotedName if !is_reserved(token) => {
+            let (rest, name) = name(input)?;
+            match rest.peek(0).text {
+                "(" => arguments(rest)
+                    .map(|(rest, arguments)| (rest, TableKind::Function { name, arguments }))?,
+                "." => {
+                    return input.refuse(error!(
+                        Unsupported,
+                        "schemas are not supported; a file's name goes in single quotes"
+                    ));
+                }
+                _ => (rest, TableKind::Named(name)),
+            }
+        }
+        _ => return input.expected("a table"),
+    };
+    let (rest, alias) = match alias_name(rest)? {
+        (rest, None) => (rest, None),
+        (rest, Some(alias)) => {
+            let (rest, columns) = opt(bracketed(comma_list(name))).parse(rest)?;
+            (rest, Some(Alias { name: alias, columns: columns.unwrap_or_default() }))
+        }
+    };
+    Ok((rest, Table { kind, alias, at: token.at }))
+}
+
+/// Another bracket may open a query or a join. Reading it as a table first settles which, with no
+/// backtracking.
+fn in_brackets<'a>(
+    inner: fn(Input<'a>) -> Parsed<'a, Joined>,
+    input: Input<'a>,
+) -> Parsed<'a, TableKind> {
+    if starts_query(input) {
+        return query.map(|query| TableKind::Query(query.into())).parse(input);
+    }
+    match inner(input)? {
+        (
+            rest,
+            Joined { first: Table { kind: TableKind::Query(first), alias: None, .. }, steps },
+        ) if steps.is_empty() => {
+            rest_of_query(*first, rest).map(|(rest, query)| (rest, TableKind::Query(query.into())))
+        }
+        (rest, joined) => Ok((rest, TableKind::Joined(joined.into()))),
+    }
+}
+
+/// `(value, name = value, …)`.
+pub fn arguments(input: Input) -> Parsed<Vec<Argument>> {
+    fn argument(input: Input) -> Parsed<Argument> {
+        let is_named =
+            input.peek(0).kind == Kind::Word && ["=", ":=", "=>"].contains(&input.peek(1).text);
+        let name = if is_named { Some(any_name(input)?.1) } else { None };
+        let (rest, value) = argument_value(input.skip(if is_named { 2 } else { 0 }))?;
+        Ok((rest, Argument { name, value, at: input.at() }))
+    }
+    match input.after(&["(", ")"]) {
+        Some(rest) => Ok((rest, Vec::new())),
+        None => bracketed(comma_list(argument)).parse(input),
+    }
+}
+
+pub fn argument_value(input: Input) -> Parsed<ArgumentValue> {
+    let entry = separated_pair(alt((any_name, string)), word(":"), alt((any_name, string)));
+    let map = delimited(word("{"), cut(separated_list1(word(","), entry)), cut(word("}")));
+    let list = delimited(word("["), comma_list(expr), cut(word("]")));
+    alt((map.map(ArgumentValue::Map), list.map(ArgumentValue::List), expr.map(ArgumentValue::One)))
+        .parse(input)
+}
