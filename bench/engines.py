@@ -90,5 +90,3 @@ def time_of(answers: list[Answer]) -> float:
 def exact_runs(engine: Ballpark | DuckDB, sql: str) -> list[Answer]:
     """The runs after one that warms the caches."""
     return [engine.run(sql) for _ in range(1 + EXACT_RUNS)][1:]
-
-

@@ -14,6 +14,8 @@ pub const DICTIONARY_ENTRIES: usize = 1 << 16;
 pub const RUN_SEGMENTS: usize = 2048;
 /// A key map uses direct addressing while that needs at most this many slots a row.
 pub const DIRECT_SLOTS_PER_ROW: u64 = 8;
+/// Sparser integer keys are ranked in a bitmap while that needs at most this many bits a row.
+pub const RANKED_BITS_PER_ROW: u64 = 256;
 /// The rows that a long job handles between pauses, and that a batch holds.
 pub const BATCH_ROWS: usize = 2048;
 /// The digits that fit an `i128`.

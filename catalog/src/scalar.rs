@@ -4,13 +4,27 @@ use crate::{DataType, Physical};
 use std::sync::Arc;
 
 /// One value. Its meaning depends on a [`DataType`] that is kept beside it.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub enum Scalar {
     Null,
     Int(i64),
     Wide(i128),
     Float(f64),
     Bytes(Arc<[u8]>),
+}
+
+impl PartialEq for Scalar {
+    /// Whether they are the same value, so that equal expressions can be found: NaN equals NaN.
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Null, Self::Null) => true,
+            (Self::Int(a), Self::Int(b)) => a == b,
+            (Self::Wide(a), Self::Wide(b)) => a == b,
+            (Self::Float(a), Self::Float(b)) => a.to_bits() == b.to_bits(),
+            (Self::Bytes(a), Self::Bytes(b)) => a == b,
+            _ => false,
+        }
+    }
 }
 
 impl Scalar {

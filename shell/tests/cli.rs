@@ -149,7 +149,10 @@ fn exit_codes() {
     {
         assert_eq!(ballpark(usage).code, 2);
     }
-    assert_eq!(ballpark(&["--memory-limit", "1MB", "-c", "FROM range(1000000)"]).code, 1);
+    assert_eq!(
+        ballpark(&["--memory-limit", "1MB", "-c", "CREATE TABLE t AS FROM range(1000000)"]).code,
+        1
+    );
     assert_eq!(ballpark_with(&[("loop.sql", ".read loop.sql\n")], &["-f", "loop.sql"], "").code, 1);
 }
 
@@ -180,5 +183,26 @@ fn the_demo_shows_estimates_beside_exact_answers() {
     assert_eq!(
         (run.code, run.out.matches("  estimate ").count(), run.out.matches("  exact ").count()),
         (0, 4, 4)
+    );
+}
+
+#[test]
+fn a_result_larger_than_memory_streams_in_every_format() {
+    for (format, ending) in
+        [("csv", "999999\n"), ("json", "[999999]]"), ("table", "1,000,000 rows")]
+    {
+        let run =
+            ballpark(&["--memory-limit", "3MB", "--format", format, "-c", "FROM range(1000000)"]);
+        assert!(run.code == 0 && run.out.contains(ending), "{}", run.err);
+    }
+}
+
+#[test]
+fn an_error_after_the_first_rows_still_leaves_one_json_object() {
+    let run =
+        ballpark(&["--format", "json", "-c", "SELECT 1 // (100000 - range) FROM range(900000)"]);
+    assert_eq!(
+        (run.code, &run.out.parse::<Value>().unwrap()["error"]["kind"]),
+        (1, &json!("value"))
     );
 }

@@ -17,7 +17,10 @@ VALUES = {
     "DOUBLE": (["0", "1", "2.5", "-0.125", "3", "1024.5"], ["1e308", "5e-324", "nan", "inf"]),
     "VARCHAR": (["", "a", "A", "ab", "abc", "b a", " a ", "a_c", "é€", "1"], ["it''s", "%", "😀"]),
     "BLOB": (["", "a", "ab"], [r"\x00", r"a\x00", r"\xFF"]),
-    "DATE": (["1970-01-01", "2020-02-29", "2020-12-31", "2021-01-03"], ["0001-01-01", "9999-12-31"]),
+    "DATE": (
+        ["1970-01-01", "2020-02-29", "2020-12-31", "2021-01-03"],
+        ["0001-01-01", "9999-12-31"],
+    ),
     "TIME": (["00:00:00", "12:30:00"], ["23:59:59.999999"]),
     "TIMESTAMP": (
         ["2020-02-29 00:00:00", "2020-12-31 23:59:59.5", "1969-12-31 10:20:30"],
@@ -228,7 +231,9 @@ class Generator:
         operator = self.pick(["=", "=", "=", "IS NOT DISTINCT FROM", *COMPARISONS])
         condition = f"({a} {operator} {b})"
         if self.chance(0.35):
-            other = self.relating(left, right) if self.chance(0.5) else self.predicate(left + right, 1)
+            other = (
+                self.relating(left, right) if self.chance(0.5) else self.predicate(left + right, 1)
+            )
             return f"({condition} {self.pick(['AND', 'AND', 'OR'])} {other})"
         return condition
 
@@ -262,7 +267,11 @@ class Generator:
         query = self.query([kind], depth - 1, outer)
         if style == "any":
             return f"({value} {self.pick(COMPARISONS)} {self.pick(['ANY', 'ALL'])} ({query}))"
-        return f"({negation}EXISTS ({query}))" if style == "exists" else f"({value} {negation}IN ({query}))"
+        return (
+            f"({negation}EXISTS ({query}))"
+            if style == "exists"
+            else f"({value} {negation}IN ({query}))"
+        )
 
     def scalar(self, kind, outer, depth):
         if self.chance(0.25):
@@ -280,18 +289,28 @@ class Generator:
         conditions += [self.relating(scope, outer)] if outer else []
         if depth > 0 and self.chance(0.35):
             test = self.subquery_test(scope + outer, depth)
-            conditions.append(f"({test} OR {self.predicate(scope, 1)})" if self.chance(0.3) else test)
+            conditions.append(
+                f"({test} OR {self.predicate(scope, 1)})" if self.chance(0.3) else test
+            )
         tail = f" WHERE {' AND '.join(conditions)}" if conditions else ""
         style = style or self.pick(["plain", "plain", "distinct", "grouped", "grouped", "total"])
         items, keys = [], []
         for kind in kinds:
             if style == "total" or (style == "grouped" and self.chance(0.5)):
-                forms = AGGREGATES[kind] if kind else self.pick([ROUNDED_AGGREGATES, *AGGREGATES.values()])
+                forms = (
+                    AGGREGATES[kind]
+                    if kind
+                    else self.pick([ROUNDED_AGGREGATES, *AGGREGATES.values()])
+                )
                 items.append(self.aggregate(forms, scope))
                 continue
             if depth > 0 and style == "plain" and self.chance(0.2):
                 is_test = kind in ("bool", None) and self.chance(0.6)
-                items.append(self.subquery_test(scope, depth) if is_test else self.scalar(kind or "int", scope, depth))
+                items.append(
+                    self.subquery_test(scope, depth)
+                    if is_test
+                    else self.scalar(kind or "int", scope, depth)
+                )
             elif kind is None and self.chance(0.4):
                 items.append(self.pick(scope)[0])
             else:
@@ -302,9 +321,14 @@ class Generator:
             keys += [self.pick(scope)[0]] if not keys or self.chance(0.3) else []
             tail += f" GROUP BY {', '.join(keys)}"
             if self.chance(0.3):
-                tail += f" HAVING {self.aggregate(AGGREGATES['int'], scope)} {self.pick(COMPARISONS)} 2"
+                tail += (
+                    f" HAVING {self.aggregate(AGGREGATES['int'], scope)} {self.pick(COMPARISONS)} 2"
+                )
         # Inner results are kept small, so that arithmetic on them cannot overflow.
-        items = [f"({item} % 1000)::BIGINT" if kind == "int" else item for item, kind in zip(items, kinds, strict=True)]
+        items = [
+            f"({item} % 1000)::BIGINT" if kind == "int" else item
+            for item, kind in zip(items, kinds, strict=True)
+        ]
         listed = ", ".join(f"{item} AS o{n}" for n, item in enumerate(items))
         return f"SELECT {'DISTINCT ' * (style == 'distinct')}{listed} FROM {source}{tail}"
 

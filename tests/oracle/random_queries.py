@@ -40,7 +40,9 @@ def run_duckdb(connection, sql):
         types = [str(column[1]) for column in result.description]
         if {"INTERVAL", "BLOB"} & set(types):
             # Python's types for these lose their spelling.
-            casts = [f"#{n + 1}{'::VARCHAR' * (t in ('INTERVAL', 'BLOB'))}" for n, t in enumerate(types)]
+            casts = [
+                f"#{n + 1}{'::VARCHAR' * (t in ('INTERVAL', 'BLOB'))}" for n, t in enumerate(types)
+            ]
             result = connection.execute(f"SELECT {', '.join(casts)} FROM ({sql})")
         return [list(map(comparable, row, types)) for row in result.fetchall()]
     except duckdb.Error as error:
@@ -71,7 +73,11 @@ def same_rows(a, b, is_ordered):
     def key(row):
         # Floats sort last, and by their first digits, as their last may differ.
         floats = [f"{value + 0.0:.6f}" for value in row if isinstance(value, float)]
-        exact = [str(Decimal(v).normalize()) if isinstance(v, int | Decimal) else str(v) for v in row if not isinstance(v, float)]
+        exact = [
+            str(Decimal(v).normalize()) if isinstance(v, int | Decimal) else str(v)
+            for v in row
+            if not isinstance(v, float)
+        ]
         return exact, floats, [value is None for value in row]
 
     if not is_ordered:
@@ -106,8 +112,15 @@ def run_seed(job):
         found = verdict(*answers, is_ordered)
         verdicts[found] += 1
         if found not in ("agrees", "both fail", "beyond DuckDB"):
-            shown = [str(answer if isinstance(answer, str) else (len(answer), answer))[:300] for answer in answers]
-            reports.append("seed {} {}\n{}\n  ours:   {}\n  plain:  {}\n  DuckDB: {}".format(seed, found, sql, *shown))
+            shown = [
+                str(answer if isinstance(answer, str) else (len(answer), answer))[:300]
+                for answer in answers
+            ]
+            reports.append(
+                "seed {} {}\n{}\n  ours:   {}\n  plain:  {}\n  DuckDB: {}".format(
+                    seed, found, sql, *shown
+                )
+            )
     ours.process.communicate()
     plain.process.communicate()
     return verdicts, reports
@@ -119,7 +132,9 @@ def main():
     parser.add_argument("--queries", type=int, default=100_000)
     parser.add_argument("--first-seed", type=int, default=0)
     options = parser.parse_args()
-    seeds = range(options.first_seed, options.first_seed + math.ceil(options.queries / QUERIES_PER_SEED))
+    seeds = range(
+        options.first_seed, options.first_seed + math.ceil(options.queries / QUERIES_PER_SEED)
+    )
     verdicts, failed = collections.Counter(), 0
     with multiprocessing.Pool() as pool:
         for counted, reports in pool.imap(run_seed, [(options.program, seed) for seed in seeds]):

@@ -136,6 +136,27 @@ fn joins_by_urn() {
 }
 
 #[test]
+fn outer_joins_and_subqueries_by_urn() {
+    let db = shop();
+    let clauses = "WITHIN 10% SAMPLING urn";
+    assert_covers(
+        &db,
+        "COUNT(*) FROM orders o LEFT JOIN items i USING (item) WHERE i.item IS NULL",
+        clauses,
+    );
+    assert_covers(
+        &db,
+        "COUNT(*) FROM customers c LEFT JOIN items i ON c.region = i.price AND item < '2'",
+        clauses,
+    );
+    assert_covers(
+        &db,
+        "COUNT(*) FILTER (WHERE amount > 50) FROM orders WHERE item IN (SELECT item FROM items WHERE price < 20)",
+        clauses,
+    );
+}
+
+#[test]
 fn a_self_join_by_points() {
     let db = shop();
     assert_covers(

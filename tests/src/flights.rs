@@ -1,22 +1,24 @@
-//! The count queries over the New York flights of 2013.
+//! Queries over the New York flights of 2013.
 
 use crate::support::*;
 use ballparkdb::Database;
 
-fn flights() -> Option<(Database, Vec<(i64, String)>)> {
+/// The tables, and the queries of one level, each with its recorded answer.
+fn flights(level: &str) -> Option<(Database, Vec<(String, String)>)> {
     let (folder, db) = (corpus("flights")?, Database::new());
     for table in ["flights", "planes", "airports", "airlines", "weather"] {
         run(&db, &format!("CREATE TABLE {table} AS FROM '{}/{table}.csv.gz'", folder.display()));
     }
-    let counts = read_tsv(&folder.join("queries.tsv")).into_iter().filter(|row| row[0] == "count");
-    Some((db, counts.map(|row| (row[1].parse().unwrap(), row[2].clone())).collect()))
+    let queries = read_tsv(&folder.join("queries.tsv")).into_iter().filter(|row| row[0] == level);
+    Some((db, queries.map(|row| (row[1].clone(), row[2].clone())).collect()))
 }
 
 #[test]
 fn exact_counts_are_the_recorded_ones() {
-    let Some((db, queries)) = flights() else { return };
+    let Some((db, queries)) = flights("count") else { return };
     assert_eq!(queries.len(), 29);
     for (truth, sql) in queries {
+        let truth: i64 = truth.parse().unwrap();
         assert_eq!(count(&db, &sql), truth, "{sql}");
         for sampling in ["urn", "points"] {
             assert_eq!(
@@ -28,16 +30,33 @@ fn exact_counts_are_the_recorded_ones() {
     }
 }
 
+#[test]
+fn exact_aggregates_are_the_recorded_ones() {
+    let Some((db, queries)) = flights("aggregate") else { return };
+    assert_eq!(queries.len(), 31);
+    for ((truth, sql), verb) in queries.iter().flat_map(|query| [(query, ""), (query, "ESTIMATE ")])
+    {
+        let exact = if verb.is_empty() { "" } else { " WITHIN 0" };
+        let found = lines(&run(&db, &format!("{verb}{sql}{exact}"))).remove(0);
+        let is_close =
+            || (found.parse::<f64>().unwrap() / truth.parse::<f64>().unwrap() - 1.0).abs() < 1e-9;
+        assert!(
+            found == *truth || (truth.contains('.') && is_close()),
+            "{sql} gave {found}, not {truth}"
+        );
+    }
+}
+
 /// A true 95% interval falls under 91% of 500 runs once in 6,000 cases. Queries that mostly end exact
 /// are left out of the overall figure, as holding by reading everything is no win.
 fn assert_coverage(sampling: &str, runs: u32, wanted: impl Fn(&str) -> bool) {
-    let Some((db, queries)) = flights() else { return };
+    let Some((db, queries)) = flights("count") else { return };
     let mut sampled = Vec::new();
     for (truth, sql) in queries.iter().filter(|(_, sql)| wanted(sql)) {
         let trial = Trial::run(
             &db,
             &format!("ESTIMATE {sql} WITHIN 10% SAMPLING {sampling}"),
-            *truth,
+            truth.parse().unwrap(),
             runs,
         );
         let (coverage, read, exact) = (100.0 * trial.coverage(), 100.0 * trial.read, trial.exact);

@@ -120,6 +120,56 @@ fn readers_see_whole_statements_while_writers_run() {
 }
 
 #[test]
+fn groups_and_ties_come_in_one_order_on_any_number_of_threads() {
+    let results = [1, 2, 4].map(|threads| {
+        let db = Database::builder().threads(threads).build();
+        run(&db, "CREATE TABLE t AS SELECT range * 7919 % 50021 AS k, range % 7 AS v FROM range(600000)");
+        let queries = [
+            "SELECT k, SUM(v), MAX(v::VARCHAR), COUNT(DISTINCT v), MEDIAN(v), SUM(v / 3) FROM t GROUP BY k",
+            "FROM t ORDER BY v DESC LIMIT 5000 OFFSET 3",
+            "FROM t WHERE v < 2 ORDER BY k % 100",
+        ];
+        queries.map(|sql| lines(&run(&db, sql)))
+    });
+    assert_eq!(results[0].each_ref().map(Vec::len), [50_021, 5000, 171_430]);
+    assert!(results[0] == results[1] && results[0] == results[2]);
+}
+
+#[test]
+fn a_large_sort_agrees_with_the_standard_library() {
+    let db = database(
+        "CREATE TABLE t AS SELECT (range * 7919 % 1009)::VARCHAR AS word, range AS n FROM range(300000)",
+    );
+    let mut expected: Vec<(String, i64)> =
+        (0..300_000).map(|n| ((n * 7919 % 1009).to_string(), n)).collect();
+    expected.sort_by(|a, b| b.0.cmp(&a.0).then(a.1.cmp(&b.1)));
+    for (cut, rows) in [("", 0..300_000), ("LIMIT 700 OFFSET 9000", 9000..9700)] {
+        let result = run(&db, &format!("FROM t ORDER BY word DESC, n {cut}"));
+        assert!(
+            result
+                .rows()
+                .map(|row| (row.get(0).unwrap(), row.get(1).unwrap()))
+                .eq(expected[rows].iter().cloned())
+        );
+    }
+}
+
+#[test]
+fn pages_come_from_one_snapshot_and_an_error_ends_them() {
+    let db = Database::builder().threads(1).build();
+    run(&db, "CREATE TABLE t AS FROM range(300000)");
+    let mut rows = Vec::new();
+    for page in db.stream("FROM t", ()).unwrap() {
+        rows.extend(page.unwrap().rows().map(|row| row.get::<i64>(0).unwrap()));
+        run(&db, "DELETE FROM t");
+    }
+    assert!(rows.into_iter().eq(0..300_000));
+    let pages: Vec<_> =
+        db.stream("SELECT 1 // (200000 - range) FROM range(900000)", ()).unwrap().collect();
+    assert!(matches!(&pages[..], [Ok(_), Ok(_), Ok(_), Err(_)]), "{pages:?}");
+}
+
+#[test]
 fn tpch_tables_have_their_published_sizes() {
     let db = database("CALL dbgen(sf = 0.01)");
     let sizes: Vec<u64> = db.tables().iter().map(|table| table.row_count()).collect();

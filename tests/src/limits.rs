@@ -6,7 +6,10 @@ use ballparkdb::{Database, ErrorKind};
 #[test]
 fn nesting_of_every_kind_is_bounded() {
     let db = database("CREATE TABLE t AS SELECT 1 AS x");
-    let shapes: [(&str, &str, &str, &str); 10] = [
+    let shapes: [(&str, &str, &str, &str); 13] = [
+        ("SELECT ", "(SELECT ", "1", ")"),
+        ("SELECT ", "abs(", "1", ")"),
+        ("SELECT ", "CASE WHEN true THEN ", "1", " END"),
         ("SELECT ", "(", "1", ")"),
         ("SELECT ", "NOT ", "true", ""),
         ("SELECT ", "- ", "x FROM t", ""),
@@ -55,20 +58,30 @@ fn long_flat_lists_are_not_nesting() {
         ),
         10_000
     );
+    assert_eq!(run(&db, &items(|n| format!("SELECT {n}"), " UNION ALL ")).row_count(), 10_000);
 }
 
 #[test]
-fn an_expression_cannot_double_without_end() {
-    let db = database("CREATE TABLE t AS SELECT true AS x");
-    let nested = |levels| {
-        format!(
-            "SELECT {}x{} FROM t",
-            "(".repeat(levels),
-            " BETWEEN false AND true)".repeat(levels)
-        )
+fn nothing_doubles_without_end() {
+    let db = database("CREATE TABLE t AS SELECT true AS x; CREATE VIEW v0 AS FROM t");
+    let between =
+        format!("SELECT {}x{} FROM t", "(".repeat(60), " BETWEEN false AND true)".repeat(60));
+    assert_eq!(lines(&run(&db, &between)), ["true"]);
+    let full_joins = |joins| {
+        (0..joins).fold("FROM t".to_owned(), |sql, n| format!("{sql} FULL JOIN t t{n} USING (x)"))
     };
-    assert_eq!(lines(&run(&db, &nested(10))), ["true"]);
-    assert_eq!(db.execute(&nested(100)).unwrap_err().kind(), ErrorKind::Limit);
+    assert_eq!(lines(&run(&db, &full_joins(5))), ["true"]);
+    assert_eq!(db.execute(&full_joins(40)).unwrap_err().kind(), ErrorKind::Limit);
+    let doubled =
+        |n: usize| db.execute(&format!("CREATE VIEW v{} AS FROM v{n} UNION FROM v{n}", n + 1));
+    assert_eq!((0..40).find_map(|n| doubled(n).err()).unwrap().kind(), ErrorKind::Limit);
+    let chain = |links| {
+        let queries: Vec<String> =
+            (0..links).map(|n| format!("w{} AS (SELECT DISTINCT x FROM w{n})", n + 1)).collect();
+        format!("WITH w0 AS (FROM t), {} FROM w{links}", queries.join(", "))
+    };
+    assert_eq!(lines(&run(&db, &chain(200))), ["true"]);
+    assert_eq!(db.execute(&chain(2000)).unwrap_err().kind(), ErrorKind::Limit);
 }
 
 #[test]

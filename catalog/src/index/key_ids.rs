@@ -1,29 +1,67 @@
 //! Numbering distinct keys in order of first appearance.
+//!
+//! The table is our own because a batch's slots must be loaded before they are needed, which
+//! `hashbrown` does not offer; without that, each lookup in a large table waits for two cache misses.
 
 use super::NONE;
 use super::keys::{KeyValues, Keys};
 use crate::{Charge, Memory, Result, Strings, error};
-use foldhash::fast::RandomState;
-use hashbrown::HashTable;
+use foldhash::quality::RandomState;
 use std::hash::BuildHasher;
 
 /// A partition is meant to hold about this many keys, so that growing one fits in a step.
 const PARTITION_KEYS: usize = 8192;
 const MOST_PARTITIONS: usize = 4096;
-/// An entry with its control byte, in a table that may be little under half full.
-const BYTES_PER_KEY: usize = 36;
+/// From this many keys the table is taken not to fit the cache.
+const CACHED_KEYS: usize = 16_384;
+/// The keys whose slots are loaded together; more would leave the first-level cache again.
+const LOADED_TOGETHER: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
-struct Entry {
+#[repr(C, packed(4))]
+struct Slot {
     /// An integer key itself, or the hash of a longer one.
     word: u64,
     id: u32,
 }
 
+const EMPTY: Slot = Slot { word: 0, id: NONE };
+
+/// Open addressing with linear probing. It is at most half full, and its size a power of two.
+#[derive(Clone, Debug)]
+struct Partition {
+    slots: Vec<Slot>,
+    len: usize,
+}
+
+impl Partition {
+    /// The slot that `is_key` accepts, or else the empty one where the key belongs.
+    #[inline]
+    fn place(&self, hash: u64, is_key: impl Fn(Slot) -> bool) -> usize {
+        let mask = self.slots.len() - 1;
+        let mut at = hash as usize & mask;
+        while self.slots[at].id != NONE && !is_key(self.slots[at]) {
+            at = (at + 1) & mask;
+        }
+        at
+    }
+
+    #[cold]
+    fn grow(&mut self, hasher: &RandomState) {
+        let larger = vec![EMPTY; 2 * self.slots.len()];
+        for slot in
+            std::mem::replace(&mut self.slots, larger).into_iter().filter(|slot| slot.id != NONE)
+        {
+            let at = self.place(hasher.hash_one(slot.word), |_| false);
+            self.slots[at] = slot;
+        }
+    }
+}
+
 /// A partitioned hash table from keys to `0..len`.
 #[derive(Debug)]
 pub struct KeyIds {
-    partitions: Vec<HashTable<Entry>>,
+    partitions: Vec<Partition>,
     /// The keys by id, unless they are integers.
     long_keys: Strings,
     len: usize,
@@ -33,11 +71,14 @@ pub struct KeyIds {
     charge: Charge,
 }
 
+/// A row's key: its word, the word's hash, and its bytes if it is long.
+type Hashed<'k> = (u64, u64, Option<&'k [u8]>);
+
 impl KeyIds {
     pub fn new(expected_keys: usize, memory: &Memory) -> Self {
         let partitions = (expected_keys / PARTITION_KEYS).min(MOST_PARTITIONS).next_power_of_two();
         Self {
-            partitions: vec![HashTable::new(); partitions],
+            partitions: vec![Partition { slots: vec![EMPTY; 8], len: 0 }; partitions],
             long_keys: Strings::default(),
             len: 0,
             null_id: None,
@@ -56,37 +97,59 @@ impl KeyIds {
         self.len
     }
 
-    /// The table uses a hash's lowest and highest bits, which leaves the middle for this.
+    /// A partition uses a hash's low bits, which leaves the high ones for choosing it.
     #[inline]
     fn partition(&self, hash: u64) -> usize {
-        (hash >> 32) as usize & (self.partitions.len() - 1)
+        (hash >> 40) as usize & (self.partitions.len() - 1)
     }
 
-    #[inline]
-    fn key<'k>(&self, keys: &'k Keys, row: usize) -> (u64, Option<&'k [u8]>) {
+    /// Hashes the keys of the next rows, and brings their slots into the cache.
+    fn load<'k>(&self, keys: &'k Keys, start: usize, hashed: &mut Vec<Hashed<'k>>) {
+        let rows = start..keys.len().min(start + LOADED_TOGETHER);
+        let with_hash = |word: u64, long| (word, self.hasher.hash_one(word), long);
+        hashed.clear();
         match &keys.values {
-            KeyValues::Ints(keys) => (keys[row] as u64, None),
-            KeyValues::Bytes(keys) => (self.hasher.hash_one(keys.get(row)), Some(keys.get(row))),
+            KeyValues::Ints(keys) => {
+                hashed.extend(keys[rows].iter().map(|&key| with_hash(key as u64, None)))
+            }
+            KeyValues::Bytes(keys) => hashed.extend(
+                rows.map(|row| with_hash(self.hasher.hash_one(keys.get(row)), Some(keys.get(row)))),
+            ),
+        }
+        if self.len > CACHED_KEYS {
+            // No branch depends on these loads, so the processor overlaps them.
+            let first_id = |&(_, hash, _): &Hashed| {
+                let slots = &self.partitions[self.partition(hash)].slots;
+                slots[hash as usize & (slots.len() - 1)].id
+            };
+            std::hint::black_box(hashed.iter().map(first_id).fold(0, u32::wrapping_add));
         }
     }
 
+    /// The partition and the slot where the key is, or belongs.
     #[inline]
-    fn find_one(&self, word: u64, long: Option<&[u8]>) -> Option<u32> {
-        let hash = self.hasher.hash_one(word);
-        let same = |entry: &Entry| {
-            entry.word == word
-                && long.is_none_or(|key| self.long_keys.get(entry.id as usize) == key)
+    fn place(&self, (word, hash, long): Hashed) -> (usize, usize) {
+        let is_key = |slot: Slot| {
+            slot.word == word && long.is_none_or(|key| self.long_keys.get(slot.id as usize) == key)
         };
-        self.partitions[self.partition(hash)].find(hash, same).map(|entry| entry.id)
+        (self.partition(hash), self.partitions[self.partition(hash)].place(hash, is_key))
     }
 
     /// Each row's id, or `u32::MAX` where its key is unknown or matches nothing.
     pub(super) fn find(&self, keys: &Keys) -> Vec<u32> {
-        let find = |row| {
-            let (word, long) = self.key(keys, row);
-            self.find_one(word, long).filter(|_| !keys.is_missing(row)).unwrap_or(NONE)
-        };
-        (0..keys.len()).map(find).collect()
+        let (mut ids, mut hashed) = (Vec::with_capacity(keys.len()), Vec::new());
+        while ids.len() < keys.len() {
+            self.load(keys, ids.len(), &mut hashed);
+            for &key in &hashed {
+                let (partition, at) = self.place(key);
+                ids.push(if keys.is_missing(ids.len()) {
+                    NONE
+                } else {
+                    self.partitions[partition].slots[at].id
+                });
+            }
+        }
+        ids
     }
 
     /// Each row's id, or `u32::MAX` where its key matches nothing. New keys take the next ids.
@@ -95,15 +158,20 @@ impl KeyIds {
         if most >= NONE as usize {
             return Err(error!(Limit, "a hash table holds at most {} keys", NONE - 1));
         }
-        self.charge.resize(most * BYTES_PER_KEY + self.long_keys.memory())?;
-        let insert = |row| {
-            if keys.is_missing(row) {
-                return if keys.null_is_a_key { self.null_id() } else { NONE };
+        // A partition that has just grown is a quarter full.
+        self.charge.resize(4 * most * size_of::<Slot>() + self.long_keys.memory())?;
+        let (mut ids, mut hashed) = (Vec::with_capacity(keys.len()), Vec::new());
+        while ids.len() < keys.len() {
+            self.load(keys, ids.len(), &mut hashed);
+            for &key in &hashed {
+                ids.push(match (keys.is_missing(ids.len()), keys.null_is_a_key) {
+                    (false, _) => self.id_of(key),
+                    (true, true) => self.null_id(),
+                    (true, false) => NONE,
+                });
             }
-            let (word, long) = self.key(keys, row);
-            self.find_one(word, long).unwrap_or_else(|| self.add(word, long))
-        };
-        Ok((0..keys.len()).map(insert).collect())
+        }
+        Ok(ids)
     }
 
     /// As [`Self::insert`], and also the rows that brought a new key.
@@ -126,15 +194,20 @@ impl KeyIds {
         })
     }
 
-    fn add(&mut self, word: u64, long: Option<&[u8]>) -> u32 {
-        let (id, hash) = (self.len as u32, self.hasher.hash_one(word));
-        let partition = self.partition(hash);
-        let rehash = |entry: &Entry| self.hasher.hash_one(entry.word);
-        self.partitions[partition].insert_unique(hash, Entry { word, id }, rehash);
-        if let Some(key) = long {
-            self.long_keys.push(key);
+    #[inline]
+    fn id_of(&mut self, key: Hashed) -> u32 {
+        let (partition, at) = self.place(key);
+        let partition = &mut self.partitions[partition];
+        if partition.slots[at].id != NONE {
+            return partition.slots[at].id;
         }
+        partition.slots[at] = Slot { word: key.0, id: self.len as u32 };
+        key.2.into_iter().for_each(|long| self.long_keys.push(long));
+        partition.len += 1;
         self.len += 1;
-        id
+        if 2 * partition.len > partition.slots.len() {
+            partition.grow(&self.hasher);
+        }
+        self.len as u32 - 1
     }
 }

@@ -2,9 +2,11 @@
 
 use super::keys::KeyValues;
 use super::{KeyIds, Keys, NONE};
-use crate::limits::{BATCH_ROWS, DIRECT_SLOTS_PER_ROW};
+use crate::limits::{BATCH_ROWS, DIRECT_SLOTS_PER_ROW, RANKED_BITS_PER_ROW};
 use crate::storage::Buffer;
 use crate::{Charge, Memory, Result, Runner, error};
+
+const SLOTS_PER_STEP: usize = 16 * BATCH_ROWS;
 
 /// How a key finds its slot.
 #[derive(Debug)]
@@ -14,27 +16,53 @@ enum Slots {
         min: i64,
         count: u32,
     },
+    /// Integer keys that are too sparse for a slot each: a bit for each of `Direct`'s slots, in words
+    /// that also count the keys before them. A key's slot is its rank.
+    Ranked {
+        min: i64,
+        count: u32,
+        words: Buffer,
+        keys: usize,
+    },
     Hashed(KeyIds),
+}
+
+/// The slot of the key at this offset from the least, among words of 32 bits and their count.
+#[inline]
+fn rank(words: &[[u32; 2]], offset: u32) -> u32 {
+    let [bits, before] = words.get(offset as usize / 32).copied().unwrap_or_default();
+    let bit = 1 << (offset % 32);
+    if bits & bit == 0 { NONE } else { before + (bits & (bit - 1)).count_ones() }
 }
 
 impl Slots {
     fn find(&self, keys: &Keys) -> Vec<u32> {
         match (self, &keys.values) {
             (Self::Hashed(ids), _) => ids.find(keys),
-            (&Self::Direct { min, count }, KeyValues::Ints(ints)) => {
+            (
+                &Self::Direct { min, count } | &Self::Ranked { min, count, .. },
+                KeyValues::Ints(ints),
+            ) => {
                 let slot = |(row, key): (usize, &i64)| {
                     let slot = key.wrapping_sub(min) as u64;
                     if slot < count.into() && !keys.is_missing(row) { slot as u32 } else { NONE }
                 };
-                ints.iter().enumerate().map(slot).collect()
+                let slots = ints.iter().enumerate().map(slot);
+                match self {
+                    Self::Ranked { words, .. } => {
+                        slots.map(|offset| rank(words.as_slice(), offset)).collect()
+                    }
+                    _ => slots.collect(),
+                }
             }
-            (Self::Direct { .. }, KeyValues::Bytes(_)) => unreachable!("only integers are direct"),
+            (_, KeyValues::Bytes(_)) => unreachable!("only integers are direct"),
         }
     }
 
     fn count(&self) -> usize {
         match self {
             Self::Direct { count, .. } => *count as usize,
+            Self::Ranked { keys, .. } => *keys,
             Self::Hashed(ids) => ids.count(),
         }
     }
@@ -102,7 +130,7 @@ impl KeyMapBuilder {
         if rows >= NONE as usize {
             return Err(error!(Limit, "a join's smaller side may have at most {} rows", NONE - 1));
         }
-        let most = (rows as u64 * DIRECT_SLOTS_PER_ROW).clamp(BATCH_ROWS as u64, (NONE - 1).into());
+        let most = (rows as u64 * RANKED_BITS_PER_ROW).clamp(BATCH_ROWS as u64, (NONE - 64).into());
         let slots = match range {
             Some((min, max)) if max.abs_diff(min) < most => {
                 Slots::Direct { min, count: max.abs_diff(min) as u32 + 1 }
@@ -130,9 +158,39 @@ impl KeyMapBuilder {
         keyed.map(move |(row, &slot)| (first_row + row as u32, slot as usize))
     }
 
+    /// Renumbers direct slots by rank, if most of them would be empty.
+    async fn rank_if_sparse(&mut self, runner: &impl Runner) -> Result<()> {
+        let rows: u64 = self.batches.iter().map(|(_, slots)| slots.len() as u64).sum();
+        let Slots::Direct { min, count } = self.slots else { return Ok(()) };
+        if u64::from(count) <= (rows * DIRECT_SLOTS_PER_ROW).max(BATCH_ROWS as u64) {
+            return Ok(());
+        }
+        let mut buffer =
+            Buffer::new(count.div_ceil(32) as usize * size_of::<[u32; 2]>(), runner.memory())?;
+        let words = buffer.as_mut_slice::<[u32; 2]>();
+        for batch in 0..self.batches.len() {
+            runner.pause().await?;
+            self.entries(batch).for_each(|(_, offset)| words[offset / 32][0] |= 1 << (offset % 32));
+        }
+        let mut keys = 0;
+        for some in words.chunks_mut(SLOTS_PER_STEP) {
+            runner.pause().await?;
+            for [bits, before] in some {
+                *before = keys;
+                keys += bits.count_ones();
+            }
+        }
+        for (_, slots) in &mut self.batches {
+            runner.pause().await?;
+            slots.iter_mut().for_each(|slot| *slot = rank(words, *slot));
+        }
+        self.slots = Slots::Ranked { min, count, words: buffer, keys: keys as usize };
+        Ok(())
+    }
+
     /// A counting sort of the rows by slot. Each key's rows stay in the order they were added.
-    pub async fn finish(self, runner: &impl Runner) -> Result<KeyMap> {
-        const SLOTS_PER_STEP: usize = 16 * BATCH_ROWS;
+    pub async fn finish(mut self, runner: &impl Runner) -> Result<KeyMap> {
+        self.rank_if_sparse(runner).await?;
         let slots = self.slots.count() + 1;
         let mut by_slot = Buffer::new(slots * size_of::<u32>(), runner.memory())?;
         let counts = by_slot.as_mut_slice::<u32>();

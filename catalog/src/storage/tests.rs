@@ -175,3 +175,23 @@ fn the_shuffle_follows_from_the_table_identity() {
     assert_eq!(positions(1), positions(1));
     assert_ne!(positions(1), positions(2));
 }
+
+#[test]
+fn dense_sparse_and_scattered_integer_keys_are_all_found() {
+    let runner = Inline::new();
+    for gap in [1, 100, 1 << 40] {
+        let keys: Vec<i64> = (0..40_000).map(|row| (row / 2 - 7) * gap).collect();
+        let chunk = Chunk { rows: keys.len(), columns: vec![keys.into()] };
+        let table = load(table(1, &[DataType::BigInt]), chunk, &runner);
+        let index =
+            finish(table.index(&IndexKey { columns: vec![0], nulls_match: false }, &runner));
+        let wanted: Vec<i64> = (-9..20_000).flat_map(|n| [n * gap, n * gap + gap / 2]).collect();
+        let (_, map) = index.runs().next().unwrap();
+        let found = map.probe(&Keys::encode(&[&wanted.clone().into()], wanted.len(), false));
+        for (key, matches) in wanted.into_iter().zip(found) {
+            let rows: Vec<Address> = map.rows(matches).iter().map(|&row| row.into()).collect();
+            let is_stored = key % gap == 0 && (-7..19_993).contains(&(key / gap));
+            assert_eq!(table.gather(0, &rows).ints(), vec![key; 2 * usize::from(is_stored)]);
+        }
+    }
+}

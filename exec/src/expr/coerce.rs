@@ -45,6 +45,19 @@ pub fn common_type<'a>(operands: impl IntoIterator<Item = &'a Expr> + Clone) -> 
     Some(if has_text && ty == DataType::Null { DataType::Varchar } else { ty })
 }
 
+/// The type for a result that may be any of these. Where two decimals need more than 38 digits, it
+/// gives up digits after the point, as DuckDB does.
+pub fn result_type<'a>(choices: impl IntoIterator<Item = &'a Expr> + Clone) -> Option<DataType> {
+    let ty = common_type(choices.clone())?;
+    let DataType::Decimal { precision, scale } = ty else { return Some(ty) };
+    let decimals = choices
+        .into_iter()
+        .filter(|choice| !choice.ty.is_integer())
+        .filter_map(|choice| choice.ty.digits());
+    let whole_digits = decimals.map(|(precision, scale)| precision - scale).max().unwrap_or(0);
+    Some(DataType::Decimal { precision, scale: scale.min(precision - whole_digits) })
+}
+
 impl Expr {
     /// Fixes a literal's type, as a result column or a `CAST` does.
     #[must_use]

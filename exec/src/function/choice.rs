@@ -3,7 +3,7 @@
 use super::{Arguments, Function, Overload};
 use crate::expr::map::{place, rows_of};
 use crate::expr::order_as;
-use crate::{Expr, common_type};
+use crate::{Expr, result_type};
 use ballparkdb_catalog::{Result, Scalar, Vector};
 use std::cmp::Ordering;
 
@@ -19,7 +19,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
 ];
 
 fn of_one_type(args: &[Expr], run: fn(&Arguments) -> Result<Vector>) -> Option<Overload> {
-    let ty = common_type(args).filter(|_| !args.is_empty())?;
+    let ty = result_type(args).filter(|_| !args.is_empty())?;
     Some(Overload::new(&vec![ty; args.len()], ty, run).infallible())
 }
 

@@ -60,9 +60,8 @@ fn supplier_of(columns: &[ColumnId], block: &Block) -> Block {
         }
     }
     let applies = |condition: &&Expr| {
-        !condition.is_volatile()
-            && !(is_alone && condition.can_fail())
-            && condition.columns().iter().all(|id| supplier.defines(id))
+        let is_safe = !(condition.is_volatile() || is_alone && condition.can_fail());
+        is_safe && condition.columns().iter().all(|id| supplier.defines(id))
     };
     supplier.conditions = block.conditions.iter().filter(applies).cloned().collect();
     supplier.outputs = columns.iter().filter_map(|&id| block.column(id)).collect();

@@ -7,7 +7,7 @@ use crate::limits::MAX_INLINED_NODES;
 use crate::parser::ast;
 use ballparkdb_catalog::{DataType, Error, Result, Scalar, error, same_name};
 use ballparkdb_exec::{
-    Batch, ColumnId, Comparison, Expr, ExprKind, can_cast, common_type, function,
+    Batch, ColumnId, Comparison, Expr, ExprKind, can_cast, common_type, function, result_type,
 };
 
 /// Where an expression stands.
@@ -35,7 +35,7 @@ fn mismatch(verb: &str, operands: &[Expr]) -> Error {
 
 /// Converts values that one expression chooses among to one type.
 fn unify(values: Vec<Expr>) -> Result<(Vec<Expr>, DataType)> {
-    let ty = common_type(&values).ok_or_else(|| mismatch("mix", &values))?;
+    let ty = result_type(&values).ok_or_else(|| mismatch("mix", &values))?;
     Ok((values.into_iter().map(|value| value.cast_to(ty)).collect::<Result<_>>()?, ty))
 }
 

@@ -7,7 +7,7 @@ use crate::limits::MAX_INLINED_NODES;
 use crate::logical::{Block, Relation, Source};
 use crate::parser::ast::{self, Body};
 use ballparkdb_catalog::{Chunk, DataType, Field, Result, Vector, error};
-use ballparkdb_exec::{Expr, Order, Rows, common_type};
+use ballparkdb_exec::{Expr, Order, Rows, result_type};
 use std::sync::Arc;
 
 /// A bound query. Its block has one output for each name.
@@ -141,7 +141,7 @@ impl Binder<'_> {
             };
             let ty = types
                 .map(|types| types[column])
-                .or_else(|| common_type(&cells))
+                .or_else(|| result_type(&cells))
                 .ok_or_else(mixed)?;
             let mut values = Vector::with_capacity(ty.physical(), rows.len());
             for (cell, row) in cells.into_iter().zip(rows) {

@@ -4,13 +4,13 @@ use super::{Binder, Bound};
 use crate::logical::{Attachment, Block, Source};
 use crate::parser::ast::{Query, SetOperator};
 use ballparkdb_catalog::{DataType, Result, error};
-use ballparkdb_exec::{Expr, common_type};
+use ballparkdb_exec::{Expr, result_type};
 
 /// Converts the blocks' outputs to the same types.
 fn align(blocks: &mut [Block]) -> Result<()> {
     for column in 0..blocks[0].outputs.len() {
         // As in DuckDB, columns with nothing else in common meet as text.
-        let ty = common_type(blocks.iter().map(|block| &block.outputs[column]))
+        let ty = result_type(blocks.iter().map(|block| &block.outputs[column]))
             .unwrap_or(DataType::Varchar);
         for output in blocks.iter_mut().map(|block| &mut block.outputs[column]) {
             *output = std::mem::replace(output, Expr::null(ty)).cast_to(ty)?;

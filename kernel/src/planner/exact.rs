@@ -68,7 +68,8 @@ impl Planner {
     ) -> Result<Planned> {
         let Joined { chain, outputs, cost_per_row, rows, cost } =
             self.join(block, in_load_order && order.keys.is_empty())?;
-        let (input, limit, offset) = (chain.finish(outputs, cost_per_row), order.limit, order.offset);
+        let (input, limit, offset) =
+            (chain.finish(outputs, cost_per_row), order.limit, order.offset);
         let query = match order.keys[..] {
             [] => Query::Select { input, limit, offset },
             _ => Query::Sort { input, order: order.clone().into() },
