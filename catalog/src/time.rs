@@ -74,6 +74,17 @@ impl Interval {
         days * i128::from(MICROS_PER_DAY) + i128::from(self.micros)
     }
 
+    /// The interval of this [`Self::length`], which must be no longer than some interval's.
+    pub fn of_length(micros: i128) -> Self {
+        let days = micros / i128::from(MICROS_PER_DAY);
+        let months = (days / 30).clamp(i32::MIN.into(), i32::MAX.into());
+        Self {
+            months: months as i32,
+            days: (days - 30 * months) as i32,
+            micros: (micros % i128::from(MICROS_PER_DAY)) as i64,
+        }
+    }
+
     pub fn checked_add(self, other: Self) -> Option<Self> {
         Some(Self {
             months: self.months.checked_add(other.months)?,

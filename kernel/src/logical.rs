@@ -216,6 +216,17 @@ impl Block {
         self.used().iter().filter(|&id| !self.defines(id)).collect()
     }
 
+    /// Whether some row could make it an error.
+    pub fn can_fail(&self) -> bool {
+        let of_relation = |relation: &Arc<Relation>| match &relation.source {
+            Source::Attached { kind: Attachment::Single, .. } => true,
+            Source::Attached { on, .. } if on.iter().any(Expr::can_fail) => true,
+            source => source.inputs().iter().any(Self::can_fail),
+        };
+        self.conditions.iter().chain(&self.outputs).any(Expr::can_fail)
+            || self.relations.iter().any(of_relation)
+    }
+
     /// Applies `edit` to its expressions, and to those inside it that may use an `affected` outer column.
     pub fn rewrite(&mut self, affected: &dyn Fn(ColumnId) -> bool, edit: &dyn Fn(&mut Expr)) {
         self.exprs_mut().for_each(edit);

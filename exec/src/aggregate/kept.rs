@@ -3,7 +3,7 @@
 use super::{Accumulator, Aggregate, Groups, Kind};
 use crate::expr::{as_key, order_as};
 use crate::limits::BATCH_ROWS;
-use ballparkdb_catalog::{Data, DataType, KeyIds, Keys, Memory, Result, Scalar, Vector};
+use ballparkdb_catalog::{Data, DataType, Interval, KeyIds, Keys, Memory, Result, Scalar, Vector};
 use std::any::Any;
 use std::cmp::Ordering;
 
@@ -125,6 +125,10 @@ fn interpolate(low: Scalar, high: Scalar, share: f64, ty: DataType) -> Scalar {
         (Scalar::Float(a), Scalar::Float(b), _) => {
             let between = a * (1.0 - share) + b * share;
             Scalar::Float(if ty == DataType::Float { (between as f32).into() } else { between })
+        }
+        (_, _, Some((a, b))) if ty == DataType::Interval => {
+            let [a, b] = [a, b].map(|packed| Interval::unpack(packed).length());
+            Scalar::Wide(Interval::of_length(a + ((b - a) as f64 * share).round() as i128).pack())
         }
         (_, _, Some((a, b))) => {
             let between = a as f64 * (1.0 - share) + b as f64 * share;

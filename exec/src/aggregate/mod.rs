@@ -92,6 +92,7 @@ fn sum(ty: DataType) -> Option<(Kind, DataType, DataType)> {
 
 fn average(ty: DataType) -> Option<(Kind, DataType, DataType)> {
     match ty {
+        DataType::Interval => Some((Kind::Average, ty, ty)),
         DataType::Date | DataType::Timestamp => {
             Some((Kind::Average, DataType::Timestamp, DataType::Timestamp))
         }
@@ -122,7 +123,7 @@ fn variance(ty: DataType, of_sample: bool, root: bool) -> Option<(Kind, DataType
 fn continuous(ty: DataType) -> Option<(Kind, DataType, DataType)> {
     use DataType::*;
     let ty = match ty {
-        Decimal { .. } | Float | Time => ty,
+        Decimal { .. } | Float | Time | Interval => ty,
         Date | Timestamp => Timestamp,
         _ if ty.is_numeric() || ty == Null => Double,
         _ => return None,

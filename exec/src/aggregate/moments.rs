@@ -2,7 +2,7 @@
 
 use super::fold::{State, add_each};
 use super::{Aggregate, Kind};
-use ballparkdb_catalog::{Data, DataType, Result, Scalar, Vector, error, power_of_ten};
+use ballparkdb_catalog::{Data, DataType, Interval, Result, Scalar, Vector, error, power_of_ten};
 
 #[derive(Clone, Default)]
 pub struct Count(i64);
@@ -40,7 +40,8 @@ impl ExactSum {
 }
 
 impl State for ExactSum {
-    fn update(states: &mut [Self], _: &Aggregate, groups: &[u32], values: &Vector) {
+    fn update(states: &mut [Self], aggregate: &Aggregate, groups: &[u32], values: &Vector) {
+        let values = crate::expr::as_key(values, aggregate.input);
         match &values.data {
             Data::Int(ints) => {
                 add_each(states, groups, ints.iter(), &values.nulls, |sum, &value| {
@@ -63,6 +64,9 @@ impl State for ExactSum {
         let (total, rows) = (self.total, i128::from(self.rows));
         match (aggregate.kind, aggregate.returns) {
             _ if rows == 0 => Ok(Scalar::Null),
+            (Kind::Average, DataType::Interval) => {
+                Ok(Scalar::Wide(Interval::of_length(total / rows).pack()))
+            }
             (Kind::Average, DataType::Timestamp) => {
                 Ok(Scalar::Int(((2 * total + total.signum() * rows) / (2 * rows)) as i64))
             }

@@ -4,6 +4,7 @@ use super::date_part::{Moment, Part};
 use super::rowwise::{Date, Problem, Timestamp, function};
 use super::{Arguments, Function, Overload};
 use crate::Expr;
+use crate::expr::divide_rounding;
 use ballparkdb_catalog::{DataType, Interval, MICROS_PER_DAY, Result, Vector, days_from_civil};
 
 const OUT_OF_RANGE: Problem = "the result is out of range";
@@ -78,6 +79,8 @@ pub(super) const FUNCTIONS: &[Function] = &[
     }),
     function!(["time_bucket"], (width: Interval, at: Timestamp, origin: Timestamp) -> Timestamp, try bucket(width, at.0, Some(origin.0))),
     function!(["date_add"], (at: Timestamp, by: Interval) -> Timestamp, try by.add_to(at.0).ok_or(OUT_OF_RANGE)),
+    function!(["date_add"], (date: Date, days: i64) -> Date,
+        try date.0.checked_add(days).filter(|&days| i32::try_from(days).is_ok()).ok_or(OUT_OF_RANGE)),
     function!(["make_date"], (year: i64, month: i64, day: i64) -> Date, try make_date(year, month, day)),
     function!(["make_timestamp"], (year: i64, month: i64, day: i64, hour: i64, minute: i64, seconds: f64) -> Timestamp, try {
         let is_time = (0..24).contains(&hour) && (0..60).contains(&minute) && (0.0..60.0).contains(&seconds);
@@ -87,7 +90,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
     function!(["last_day"], (at: Timestamp) -> Date,
         try Moment::at(at.0).first_of_month(1).map(|next| next / MICROS_PER_DAY - 1).ok_or(OUT_OF_RANGE)),
     function!(["epoch_ms"], (millis: i64) -> Timestamp, try millis.checked_mul(1000).ok_or(OUT_OF_RANGE)),
-    function!(["epoch_ms"], (at: Timestamp) -> BigInt, at.0 / 1000),
+    function!(["epoch_ms"], (at: Timestamp) -> BigInt, divide_rounding(at.0.into(), 1000) as i64),
     function!(["to_timestamp"], (seconds: f64) -> Timestamp,
         try Some((seconds * 1e6).round_ties_even()).filter(|at| at.abs() < i64::MAX as f64).map(|at| at as i64).ok_or(OUT_OF_RANGE)),
     function!(["dayname"], (at: Timestamp) -> Varchar, WEEKDAYS[Moment::at(at.0).get(Part::DayOfWeek) as usize]),

@@ -153,7 +153,7 @@ pub fn call(name: &str, args: Vec<Expr>) -> Result<Expr> {
     let resolved = named(name).find_map(|entry| Some((entry.names[0], (entry.resolve)(&args)?)));
     let Some((name, Overload { params, returns, kernel })) = resolved else {
         let types: Vec<DataType> = args.iter().map(|arg| arg.ty).collect();
-        return Err(error!(Type, "{} is not defined; add a CAST", show_call(name, &types)));
+        return Err(error!(Type, "{} is not defined for these types", show_call(name, &types)));
     };
     let args = args.into_iter().zip(params).map(|(arg, ty)| arg.cast_to(ty));
     let call = Call { name, args: args.collect::<Result<_>>()?, kernel };

@@ -66,9 +66,13 @@ pub(super) const FUNCTIONS: &[Function] = &[
     },
 ];
 
-/// A bare string could be any of these types, so it picks no overload.
+/// A bare string could be any of these types, so it picks no overload, unless it moves a timestamp.
 fn signature(args: &[Expr], overload: Overload) -> Option<Overload> {
-    overload.taking(args).filter(|_| args.iter().all(|arg| arg.ty != DataType::Varchar))
+    let is_offset = args.first().is_some_and(|from| from.ty == Timestamp)
+        && overload.params == [Timestamp, INTERVAL];
+    overload
+        .taking(args)
+        .filter(|_| is_offset || args.iter().all(|arg| arg.ty != DataType::Varchar))
 }
 
 fn apply<A: Native, B: Native, R: Native>(

@@ -39,33 +39,53 @@ fn last_columns(relation: &Relation, count: usize) -> Vec<Expr> {
         .collect()
 }
 
-/// As little of a block as gives every value of these columns.
-fn supplier_of(columns: &[ColumnId], block: &Block) -> Block {
-    let supplies =
-        |relation: &&Arc<Relation>| columns.iter().any(|&id| relation.position(id).is_some());
+/// A block that gives every value of these columns. It may give more, if the subquery is `harmless` on
+/// those: then one relation that has them all need not be joined to the others.
+fn supplier_of(columns: &[ColumnId], block: &Block, harmless: bool) -> Block {
+    let has_all = |relation: &&Arc<Relation>| {
+        harmless
+            && !relation.is_attached()
+            && columns.iter().all(|&id| relation.position(id).is_some())
+    };
     let mut supplier = Block {
-        relations: block.relations.iter().filter(supplies).cloned().collect(),
+        conditions: block.conditions.iter().filter(|one| !one.is_volatile()).cloned().collect(),
         ..Block::default()
     };
-    let is_alone = matches!(&supplier.relations[..], [only] if !only.is_attached());
-    if !is_alone {
+    if let Some(only) = block.relations.iter().find(has_all) {
+        supplier.relations.push(Arc::clone(only));
+        supplier.conditions.retain(|one| {
+            !one.can_fail() && one.columns().iter().all(|id| only.position(id).is_some())
+        });
+    } else {
         // An attachment comes after all that it uses, so one pass backwards finds those that are needed.
-        let mut needed = columns.to_vec();
-        supplier.relations.clear();
+        let mut needed = columns_of(&supplier.conditions);
+        needed.extend(columns.iter().copied());
         for relation in block.relations.iter().rev() {
-            if !relation.is_attached() || needed.iter().any(|&id| relation.position(id).is_some()) {
+            if !relation.is_attached() || needed.iter().any(|id| relation.position(id).is_some()) {
                 needed.extend(relation.free.iter());
                 supplier.relations.insert(0, Arc::clone(relation));
             }
         }
     }
-    let applies = |condition: &&Expr| {
-        let is_safe = !(condition.is_volatile() || is_alone && condition.can_fail());
-        is_safe && condition.columns().iter().all(|id| supplier.defines(id))
-    };
-    supplier.conditions = block.conditions.iter().filter(applies).cloned().collect();
     supplier.outputs = columns.iter().filter_map(|&id| block.column(id)).collect();
     supplier
+}
+
+/// Makes a block that is about to be copied compute its aggregates once for both copies. Computed twice,
+/// a float could differ in its last bit, and the copies' rows would then not match.
+pub fn share_aggregates(block: &mut Block) {
+    for relation in &mut block.relations {
+        let mut source = relation.source.clone();
+        match source {
+            Source::Aggregate { .. } if relation.free.as_slice().is_empty() => {
+                source = Source::Shared(Block::of(Arc::clone(relation)))
+            }
+            Source::Shared(_) => continue,
+            _ if source.inputs().is_empty() => continue,
+            _ => source.inputs_mut().iter_mut().for_each(share_aggregates),
+        }
+        *relation = Relation::new(relation.columns.clone(), Arc::clone(&relation.fields), source);
+    }
 }
 
 impl Binder<'_> {
@@ -83,15 +103,17 @@ impl Binder<'_> {
         }
         let width = input.outputs.len();
         let mut on: Vec<Expr> = on.into_iter().flat_map(Expr::conjuncts).collect();
-        let is_correlated =
-            |condition: &Expr| condition.columns().iter().any(|id| block.defines(id));
+        let is_correlated = |condition: &Expr, block: &Block| {
+            condition.columns().iter().any(|id| block.defines(id))
+        };
         let (lifted, conditions): (Vec<_>, _) =
-            input.conditions.iter().cloned().partition(is_correlated);
+            input.conditions.iter().cloned().partition(|one| is_correlated(one, block));
         let rest = Block { conditions, ..input.clone() };
         if rest.free().iter().any(|id| block.defines(id)) {
             let columns: Vec<ColumnId> =
                 input.free().iter().filter(|&id| block.defines(id)).collect();
-            let supplier = supplier_of(&columns, block);
+            share_aggregates(block);
+            let supplier = supplier_of(&columns, block, !input.can_fail());
             let (outer, values) = (supplier.outputs.clone(), self.distinct(supplier)?);
             let domain = Domain { columns, values: self.shared(values)? };
             input = self.join_domain(input, &domain)?;
@@ -102,7 +124,7 @@ impl Binder<'_> {
         }
         // What is about the input alone filters it before it is hashed.
         let (own, mut on): (Vec<_>, Vec<_>) =
-            on.into_iter().partition(|one| !is_correlated(one) && !one.is_volatile());
+            on.into_iter().partition(|one| !is_correlated(one, block) && !one.is_volatile());
         own.into_iter().for_each(|condition| input.require(condition));
         let exported: Vec<Expr> =
             columns_of(&on).iter().filter_map(|id| input.column(id)).collect();

@@ -9,7 +9,7 @@ use ballparkdb_exec::aggregate::{self, AggregateFunction};
 use ballparkdb_exec::{Comparison, Expr, function};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-const FORMS: [&str; 7] = ["coalesce", "ifnull", "nullif", "if", "typeof", "now", "today"];
+const FORMS: [&str; 8] = ["date", "coalesce", "ifnull", "nullif", "if", "typeof", "now", "today"];
 
 /// The name of every function.
 fn function_names() -> impl Iterator<Item = &'static str> {
@@ -45,9 +45,10 @@ impl Binder<'_> {
                 "DISTINCT and FILTER apply to an aggregate, which {name} is not"
             ));
         }
-        let mut args = self.exprs(args, site)?;
+        let mut args = self.arguments(args, matches!(name, "coalesce" | "ifnull" | "if"), site)?;
         let call = match (name, args.len()) {
             ("coalesce", 1..) | ("ifnull", 2) => coalesce(args),
+            ("date", 1) => args.remove(0).cast_to(DataType::Date),
             ("if", 3) => case(args),
             ("nullif", 2) => reusing(args.remove(0), |value| {
                 let is_equal = compare(Comparison::Equal, value.clone(), args.remove(0))?;

@@ -151,8 +151,17 @@ impl Binder<'_> {
         self.nested(|this| this.unplaced_expr(expr, site)).map_err(|error| error.at(expr.at))
     }
 
-    pub(super) fn exprs(&mut self, exprs: &[ast::Expr], site: &mut Site) -> Result<Vec<Expr>> {
-        exprs.iter().map(|expr| self.expr(expr, site)).collect()
+    /// In `branches`, a cast of a literal fails only if a row reaches it.
+    pub(super) fn arguments(
+        &mut self,
+        exprs: &[ast::Expr],
+        branches: bool,
+        site: &mut Site,
+    ) -> Result<Vec<Expr>> {
+        self.branches += usize::from(branches);
+        let bound = exprs.iter().map(|expr| self.expr(expr, site)).collect();
+        self.branches -= usize::from(branches);
+        bound
     }
 
     pub(super) fn condition(&mut self, expr: &ast::Expr, site: &mut Site) -> Result<Expr> {
@@ -171,7 +180,7 @@ impl Binder<'_> {
             let (args, filter) = expr.args.split_at(expr.args.len() - usize::from(*has_filter));
             return self.call(name, args, *distinct, filter.first(), site);
         }
-        let mut args = self.exprs(&expr.args, site)?;
+        let mut args = self.arguments(&expr.args, matches!(expr.kind, Kind::Case { .. }), site)?;
         let conditions =
             |args: Vec<Expr>| args.into_iter().map(as_condition).collect::<Result<_>>();
         match &expr.kind {
@@ -181,6 +190,7 @@ impl Binder<'_> {
             Kind::Number(digits) => literal::number(digits),
             Kind::Text(text) => Ok(literal::string(text)),
             Kind::Parameter(index) => literal::parameter(&self.parameters[*index]),
+            Kind::Cast(ty) if self.branches > 0 => args.remove(0).typed().cast_to(*ty),
             Kind::Cast(ty) => args.remove(0).cast_to(*ty),
             Kind::TryCast(ty) if !can_cast(args[0].ty, *ty) => Ok(Expr::null(*ty)),
             Kind::TryCast(ty) => {
@@ -198,10 +208,10 @@ impl Binder<'_> {
             Kind::In => in_list(args),
             Kind::Case { has_operand: true } => case_of_value(args),
             Kind::Case { .. } => case(args),
-            Kind::Subquery(query) => self.scalar_subquery(query, site.scope),
-            Kind::Exists(query) => self.exists(query, site.scope),
-            Kind::Any(comparison, query) => {
-                self.any(args.remove(0), *comparison, query, site.scope)
+            Kind::Subquery(inner) => self.scalar_subquery(&inner.query, site.scope),
+            Kind::Exists(inner) => self.exists(&inner.query, site.scope),
+            Kind::Any(comparison, inner) => {
+                self.any(args.remove(0), *comparison, &inner.query, site.scope)
             }
             Kind::Call { .. } => unreachable!("handled above"),
         }
@@ -210,7 +220,7 @@ impl Binder<'_> {
     /// A column in view, an alias, or a column of an outer query, in that order.
     fn column(&mut self, table: Option<&ast::Name>, name: &ast::Name, site: &Site) -> Result<Expr> {
         let alias =
-            site.aliases.iter().find(|(alias, _)| table.is_none() && same_name(alias, &name.text));
+            site.aliases.iter().rfind(|(alias, _)| table.is_none() && same_name(alias, &name.text));
         if let Some((_, value)) =
             alias.filter(|_| site.prefers_aliases || !site.scope.has(None, name))
         {

@@ -7,7 +7,7 @@ use super::{Binder, Bound, find_table};
 use crate::logical::{Block, Relation, Source};
 use crate::parser::ast::{self, Alias, Argument, TableKind};
 use crate::suggest::did_you_mean;
-use ballparkdb_catalog::{Chunk, DataType, Field, Result, Table, error};
+use ballparkdb_catalog::{Chunk, DataType, Error, ErrorKind, Field, Result, Table, error};
 use std::sync::Arc;
 
 fn whole(name: String, relation: Arc<Relation>) -> Side {
@@ -18,6 +18,7 @@ fn whole(name: String, relation: Arc<Relation>) -> Side {
 }
 
 fn derived(mut bound: Bound) -> Side {
+    bound.names = ballparkdb_formats::unique_names(bound.names);
     Side {
         scope: Scope::of_exprs(bound.fields(), std::mem::take(&mut bound.block.outputs)),
         block: bound.block,
@@ -34,12 +35,28 @@ impl Binder<'_> {
         }
         let mut scope = Scope::default();
         for joined in tables {
-            let side = self.joined(joined)?;
+            let side =
+                self.joined(joined).map_err(|error| self.as_lateral(error, joined, &scope))?;
             block.merge(side.block);
             check_width(block).map_err(|error| error.at(joined.first.at))?;
             scope = scope.joined_with(side.scope);
         }
         Ok(scope)
+    }
+
+    /// Names the cause, if a table failed to bind only because it uses those before its comma.
+    fn as_lateral(&mut self, error: Error, joined: &ast::Joined, before: &Scope) -> Error {
+        if error.kind != ErrorKind::Name || std::mem::replace(&mut self.has_tried_lateral, true) {
+            return error;
+        }
+        self.outer_scopes.push(before.clone());
+        let is_lateral = self.joined(joined).is_ok();
+        self.outer_scopes.pop();
+        let refusal = error!(
+            Unsupported,
+            "LATERAL is not supported: this uses a table from before the comma; join it with JOIN"
+        );
+        if is_lateral { Error { offset: error.offset, ..refusal } } else { error }
     }
 
     pub(super) fn table(&mut self, table: &ast::Table) -> Result<Side> {
@@ -88,7 +105,14 @@ impl Binder<'_> {
             return Err(error!(Name, "there is no table function {name:?}{hint}"));
         }
         let numbers = arguments.iter().map(|argument| self.integer_argument(argument));
-        let (start, end, step) = match numbers.collect::<Result<Vec<_>>>()?[..] {
+        let numbers = numbers.collect::<Result<Vec<_>>>().map_err(|error| match error.kind {
+            ErrorKind::Type => error!(
+                Unsupported,
+                "{name} is supported only on integers; for dates, add its value to a date"
+            ),
+            _ => error,
+        });
+        let (start, end, step) = match numbers?[..] {
             [end] => (0, end, 1),
             [start, end] => (start, end, 1),
             [start, end, step] if step != 0 => (start, end, step),

@@ -1,6 +1,7 @@
 //! Binding a chain of joins.
 
 use super::Binder;
+use super::attach::{check_width, share_aggregates};
 use super::expr::{Site, coalesce, compare};
 use super::scope::Scope;
 use crate::logical::{Attachment, Block};
@@ -67,7 +68,7 @@ impl Binder<'_> {
         let block = match kind {
             JoinType::Inner => {
                 left.block.merge(right.block);
-                super::attach::check_width(&left.block)?;
+                check_width(&left.block)?;
                 on.into_iter()
                     .try_for_each(|condition| self.require(&mut left.block, condition))?;
                 left.block
@@ -99,12 +100,13 @@ impl Binder<'_> {
     /// Attaches the side that may have no match, and returns its scope.
     fn outer_join(&mut self, kept: &mut Block, other: Side, mut on: Vec<Expr>) -> Result<Scope> {
         let (mut input, scope) = other.into_block();
-        self.attach_subqueries(&mut input, &mut on)?;
+        self.attach_to_either(kept, &mut input, &mut on)?;
         Ok(scope.with_values(self.attach(kept, Attachment::Left, input, on)?))
     }
 
     /// A left join, and then the right side's rows that have no match.
     fn full_join(&mut self, left: &mut Side, right: &mut Side, on: Vec<Expr>) -> Result<Block> {
+        [&mut left.block, &mut right.block].into_iter().for_each(share_aggregates);
         let (left_values, right_values) = (left.scope.values(), right.scope.values());
         let mut matched = left.block.clone();
         let scope = self.outer_join(
@@ -115,7 +117,7 @@ impl Binder<'_> {
         matched.outputs = [left_values.clone(), scope.values()].concat();
 
         let (mut unmatched, mut others, mut on) = (right.block.clone(), left.block.clone(), on);
-        self.attach_subqueries(&mut others, &mut on)?;
+        self.attach_to_either(&mut unmatched, &mut others, &mut on)?;
         let has_match = self.attach(&mut unmatched, Attachment::Exists, others, on)?.remove(0);
         unmatched.require(has_match.negated());
         unmatched.outputs =

@@ -58,6 +58,9 @@ pub struct Binder<'a> {
     random_calls: usize,
     now: OnceLock<i64>,
     depth: usize,
+    has_tried_lateral: bool,
+    /// How many conditional expressions the one being bound is inside.
+    branches: usize,
 }
 
 impl<'a> Binder<'a> {
@@ -77,6 +80,8 @@ impl<'a> Binder<'a> {
             random_calls: 0,
             now: OnceLock::new(),
             depth: 0,
+            has_tried_lateral: false,
+            branches: 0,
         }
     }
 

@@ -184,7 +184,7 @@ impl Scope {
             let owner = table.map_or("there is".into(), |table| format!("{:?} has", table.text));
             return Err(error!(Name, "{owner} no column {text:?}{hint}").at(*at));
         };
-        // Of a derived table's columns with one name, the first is meant.
+        // Of one table's columns that an alias has given one name, the first is meant.
         let Some(&second) = found.find(|other| other.0 != first.0) else { return Ok(first) };
         let [a, b] = [first, second]
             .map(|place| self.bindings[place.0].name.as_deref().unwrap_or("a derived table"));

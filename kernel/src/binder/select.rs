@@ -16,6 +16,10 @@ pub struct SelectList {
     pub names: Vec<String>,
     places: Vec<usize>,
     aliases: Vec<(String, Expr)>,
+    /// The outputs that have an alias.
+    aliased: Vec<usize>,
+    /// How the outputs with a subquery are written, by which `GROUP BY` can repeat them.
+    spellings: Vec<(String, usize)>,
     calls: Vec<AggregateCall>,
 }
 
@@ -49,11 +53,32 @@ impl SelectList {
                 }
             }
             ast::ExprKind::Column { table: None, name } => {
-                Ok(self.names.iter().position(|own| same_name(own, &name.text)))
+                let named = || {
+                    (0..self.names.len())
+                        .filter(|&output| same_name(&self.names[output], &name.text))
+                };
+                // An alias goes before a column's own name. Two different columns are left to be called ambiguous.
+                let is_only = |&first: &usize| {
+                    named().all(|other| self.outputs[other] == self.outputs[first])
+                };
+                Ok(named()
+                    .rfind(|output| self.aliased.contains(output))
+                    .or(named().next().filter(is_only)))
             }
             _ => Ok(None),
         }
     }
+}
+
+/// Whether rows that agree on the `given` values agree on this one.
+fn follows_from(expr: &Expr, given: &[Expr]) -> bool {
+    let is_given = given
+        .iter()
+        .any(|one| one == expr || one.as_column().is_some_and(|id| expr.as_column() == Some(id)));
+    is_given
+        || (expr.as_column().is_none()
+            && !expr.is_volatile()
+            && expr.children().iter().all(|child| follows_from(child, given)))
 }
 
 impl Binder<'_> {
@@ -91,14 +116,21 @@ impl Binder<'_> {
         }
         let sort_keys = self.sort_keys(order, &mut list, &scope)?;
         let SelectList { mut outputs, names, places, calls, .. } = list;
-        if let Some(&at) = places.get(names.len()).filter(|_| select.distinct) {
+        let (selected, hidden) = outputs.split_at(names.len());
+        if let Some(stray) =
+            hidden.iter().position(|key| select.distinct && !follows_from(key, selected))
+        {
+            let at = places[names.len() + stray];
             return Err(error!(
                 Unsupported,
-                "with DISTINCT, ORDER BY is supported only on the select list"
+                "with DISTINCT, ORDER BY is supported only on what follows from the select list"
             )
             .at(at));
         }
-        if keys.is_some() || having.is_some() || !calls.is_empty() {
+        if keys.as_ref().is_some_and(|keys| !keys.is_empty())
+            || having.is_some()
+            || !calls.is_empty()
+        {
             let later = outputs
                 .iter_mut()
                 .zip(places)
@@ -132,6 +164,7 @@ impl Binder<'_> {
                     }
                 }
                 Item::Expr { expr, alias } => {
+                    let subqueries = self.subqueries.len();
                     let value = self.expr(expr, &mut list.site(scope))?.typed();
                     list.names.push(match (alias, &expr.kind) {
                         (Some(alias), _) => alias.text.clone(),
@@ -143,6 +176,11 @@ impl Binder<'_> {
                     });
                     list.aliases
                         .extend(alias.as_ref().map(|alias| (alias.text.clone(), value.clone())));
+                    list.aliased.extend(alias.as_ref().map(|_| list.outputs.len()));
+                    list.spellings.extend(
+                        (self.subqueries.len() > subqueries)
+                            .then(|| (expr.to_string(), list.outputs.len())),
+                    );
                     list.outputs.push(value);
                     list.places.push(expr.at);
                 }
@@ -179,7 +217,12 @@ impl Binder<'_> {
         let mut keys = Vec::new();
         for expr in exprs {
             let is_column = matches!(&expr.kind, ast::ExprKind::Column { table, name } if scope.has(table.as_ref(), name));
-            let key = match list.output_for(expr)?.filter(|_| !is_column) {
+            let repeated = list
+                .spellings
+                .iter()
+                .find(|(spelling, _)| *spelling == expr.to_string())
+                .map(|(_, output)| *output);
+            let key = match list.output_for(expr)?.filter(|_| !is_column).or(repeated) {
                 Some(output) => list.outputs[output].clone(),
                 None => {
                     self.expr(expr, &mut Site { aggregates: None, ..list.site(scope) })?.typed()

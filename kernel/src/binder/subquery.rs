@@ -10,7 +10,7 @@ use crate::logical::{Attachment, Block, Source, columns_of};
 use crate::parser::ast::Query;
 use ballparkdb_catalog::{DataType, Result, Scalar, error};
 use ballparkdb_exec::aggregate::Kind;
-use ballparkdb_exec::{ColumnId, ColumnSet, Comparison, Expr, ExprKind};
+use ballparkdb_exec::{ColumnId, ColumnSet, Comparison, Expr, ExprKind, result_type};
 
 #[derive(Clone)]
 pub struct Subquery {
@@ -86,7 +86,12 @@ impl Binder<'_> {
         }
         let mut block = self.one_column(query, scope)?;
         let own = block.outputs.remove(0);
-        block.outputs = vec![compare(comparison, value.clone(), own.clone())?, value, own];
+        // Wide decimals meet here as in a UNION, not as in a plain comparison: so DuckDB has it.
+        let [a, b] = match result_type([&value, &own]) {
+            Some(ty) => [value.clone().cast_to(ty)?, own.clone().cast_to(ty)?],
+            None => [value.clone(), own.clone()],
+        };
+        block.outputs = vec![compare(comparison, a, b)?, value, own];
         Ok(self.stand_in(Use::Any, block, DataType::Boolean))
     }
 
@@ -151,6 +156,28 @@ impl Binder<'_> {
                 let value = self.attach_subquery(block, index, true)?;
                 exprs
                     .iter_mut()
+                    .for_each(|expr| expr.substitute(&|used| (used == id).then(|| value.clone())));
+            }
+        }
+        Ok(())
+    }
+
+    /// Attaches the subqueries of an outer join's `ON`: each to the side that keeps its rows, unless it
+    /// uses the other.
+    pub(super) fn attach_to_either(
+        &mut self,
+        kept: &mut Block,
+        other: &mut Block,
+        on: &mut [Expr],
+    ) -> Result<()> {
+        for id in columns_of(&*on).iter() {
+            if let Some(index) = self.subquery_index(id) {
+                let used =
+                    self.rewrite_subqueries(&Expr::column(id, DataType::Null), &|_| false, &|_| {});
+                let side =
+                    if used.iter().any(|id| other.defines(id)) { &mut *other } else { &mut *kept };
+                let value = self.attach_subquery(side, index, true)?;
+                on.iter_mut()
                     .for_each(|expr| expr.substitute(&|used| (used == id).then(|| value.clone())));
             }
         }

@@ -279,10 +279,10 @@ pub enum ExprKind {
     Case {
         has_operand: bool,
     },
-    Subquery(Box<Query>),
-    Exists(Box<Query>),
+    Subquery(Box<Subquery>),
+    Exists(Box<Subquery>),
     /// `x op ANY (query)`, of which `IN` is a case.
-    Any(Comparison, Box<Query>),
+    Any(Comparison, Box<Subquery>),
     /// `INTERVAL n unit`.
     Interval(Interval),
     /// One of `exec`'s operators, by its name there.
@@ -302,6 +302,13 @@ pub enum ExprKind {
         distinct: bool,
         has_filter: bool,
     },
+}
+
+#[derive(Debug)]
+pub struct Subquery {
+    pub query: Query,
+    /// As written, in its brackets.
+    pub text: String,
 }
 
 /// A number in a clause, or a parameter that stands for one.

@@ -2,7 +2,7 @@
 
 use super::ast::*;
 use super::input::*;
-use super::lexer::{Kind, Token};
+use super::lexer::{Kind, spelled};
 use super::query::query;
 use super::statement::read;
 use super::types::data_type;
@@ -87,14 +87,6 @@ pub fn create(input: Input) -> Parsed<Write> {
             ))
         }
     }
-}
-
-/// The tokens as text, with a space for any blanks and comments between them.
-fn spelled(tokens: &[Token]) -> String {
-    let gaps = tokens
-        .windows(2)
-        .map(|pair| if pair[0].at + pair[0].text.len() < pair[1].at { " " } else { "" });
-    tokens.iter().zip(gaps.chain([""])).flat_map(|(token, gap)| [token.text, gap]).collect()
 }
 
 fn contents(input: Input) -> Parsed<Contents> {

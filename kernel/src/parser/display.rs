@@ -51,10 +51,10 @@ impl fmt::Display for Expr {
                     .try_for_each(|[when, then]| write!(f, " WHEN ({when}) THEN ({then})"))?;
                 write!(f, " ELSE {} END", otherwise[0])
             }
-            ExprKind::Subquery(_) => f.write_str("(subquery)"),
-            ExprKind::Exists(_) => f.write_str("EXISTS(subquery)"),
-            ExprKind::Any(comparison, _) => {
-                write!(f, "({} {} ANY(subquery))", args[0], comparison.symbol())
+            ExprKind::Subquery(inner) => f.write_str(&inner.text),
+            ExprKind::Exists(inner) => write!(f, "EXISTS{}", inner.text),
+            ExprKind::Any(comparison, inner) => {
+                write!(f, "({} {} ANY{})", args[0], comparison.symbol(), inner.text)
             }
             ExprKind::Call { name, distinct, has_filter } => {
                 let (args, filter) = args.split_at(args.len() - usize::from(*has_filter));

@@ -1,9 +1,9 @@
 //! Expressions, by precedence climbing.
 
-use super::ast::{Expr, ExprKind, Query};
+use super::ast::{Expr, ExprKind, Subquery};
 use super::call::{call, case, cast};
 use super::input::{Input, Parsed, any_name, bracketed, clause, comma_list, name, string, word};
-use super::lexer::Kind;
+use super::lexer::{Kind, spelled};
 use super::query::{query, starts_query};
 use super::types::{data_type, type_named};
 use super::words::{is_reserved, with_capitals};
@@ -82,12 +82,13 @@ pub fn expr_before_in(input: Input) -> Parsed<Expr> {
 
 /// A query in brackets, as the expression that `kind` makes of it and `args`.
 fn subquery<'a>(
-    kind: impl FnOnce(Box<Query>) -> ExprKind,
+    kind: impl FnOnce(Box<Subquery>) -> ExprKind,
     args: Vec<Expr>,
     input: Input<'a>,
 ) -> Parsed<'a, Expr> {
     let (rest, query) = bracketed(query).parse(Input { deepest: input.depth, ..input })?;
-    let mut expr = Expr::new(kind(query.into()), args, input.at());
+    let text = spelled(&input.tokens[..input.tokens.len() - rest.tokens.len()]);
+    let mut expr = Expr::new(kind(Subquery { query, text }.into()), args, input.at());
     expr.height = expr.height.max(rest.deepest - input.depth);
     Ok((Input { deepest: rest.deepest.max(input.deepest), ..rest }, expr))
 }
@@ -105,6 +106,7 @@ fn starts_subquery(input: Input) -> bool {
     };
     let after = input.tokens[1..].iter().position(closes_second).map_or(0, |at| at + 2);
     ["UNION", "INTERSECT", "EXCEPT", "ORDER", "LIMIT"].iter().any(|word| input.peek(after).is(word))
+        || (input.peek(after).is(")") && starts_subquery(input.skip(1)))
 }
 
 /// An expression whose operators all bind more tightly than `level`.

@@ -161,3 +161,11 @@ pub fn first_statement(text: &str) -> Option<(usize, Option<usize>)> {
     let end = tokens.map_while(Result::ok).find(|token| token.is(";"));
     Some((start, end.map(|token| token.at + 1)))
 }
+
+/// The tokens as text, with a space for any blanks and comments between them.
+pub fn spelled(tokens: &[Token]) -> String {
+    let gaps = tokens
+        .windows(2)
+        .map(|pair| if pair[0].at + pair[0].text.len() < pair[1].at { " " } else { "" });
+    tokens.iter().zip(gaps.chain([""])).flat_map(|(token, gap)| [token.text, gap]).collect()
+}

@@ -195,8 +195,8 @@ impl Planner {
             Source::Aggregate { input, aggregates } => self.aggregate(input, aggregates),
             Source::Intersect(blocks) => self.intersect(blocks),
             Source::Shared(input) => {
-                if let Some((_, planned)) =
-                    self.shared.iter().find(|(first, _)| *first == relation.columns[0])
+                let address = std::ptr::from_ref(relation).addr();
+                if let Some((_, planned)) = self.shared.iter().find(|(known, _)| *known == address)
                 {
                     return Ok(planned.clone());
                 }
@@ -204,7 +204,7 @@ impl Planner {
                 let query = Query::Shared(
                     exec::Shared { query: planned.query, rows: Default::default() }.into(),
                 );
-                self.shared.push((relation.columns[0], Planned { query, ..planned }));
+                self.shared.push((address, Planned { query, ..planned }));
                 Ok(self.shared[self.shared.len() - 1].1.clone())
             }
             _ => unreachable!("other relations are read directly, or narrowed"),

@@ -25,8 +25,8 @@ pub struct Planner {
     ids: ColumnIds,
     /// Columns of a second use of a table, each with the bound column that it repeats.
     copies: Vec<(ColumnId, ColumnId)>,
-    /// The plans of shared relations, by their first column.
-    shared: Vec<(ColumnId, exact::Planned)>,
+    /// The plans of shared relations, by their addresses.
+    shared: Vec<(usize, exact::Planned)>,
     /// If not, plans use no index and no condition on stored codes.
     optimises: bool,
 }
