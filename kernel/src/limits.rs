@@ -1,5 +1,6 @@
 //! The bounds on a statement.
 
+use ballparkdb_catalog::{Result, error};
 use std::time::Duration;
 
 /// The parser and binder recurse once a level, on a caller's stack that may be small.
@@ -7,7 +8,7 @@ pub const MAX_NESTING: usize = 256;
 /// The planner keeps a set of joined tables as the bits of one `u64`.
 pub const MAX_JOINED_TABLES: usize = 64;
 /// Views, `FULL` joins and some subqueries are planned more than once, so nesting them multiplies.
-pub const MAX_PLANNED_RELATIONS: usize = 50_000;
+const MAX_PLANNED_RELATIONS: usize = 50_000;
 /// A derived table's column is copied to each use only while it is this small.
 pub const MAX_INLINED_NODES: usize = 64;
 pub const MAX_PARAMETERS: usize = 1 << 20;
@@ -20,3 +21,13 @@ pub const DEADLINE_MARGIN: Duration = Duration::from_micros(100);
 pub const FRESH_SEEDS: u64 = 1 << 53;
 
 const _: () = assert!(MAX_JOINED_TABLES <= u64::BITS as usize);
+
+pub fn check_plan_size(relations: usize) -> Result<()> {
+    if relations > MAX_PLANNED_RELATIONS {
+        return Err(error!(
+            Limit,
+            "the plan is too large: it would read over {MAX_PLANNED_RELATIONS} tables and subqueries"
+        ));
+    }
+    Ok(())
+}

@@ -23,7 +23,8 @@ pub struct Relation {
     pub source: Source,
     /// The columns that it uses and does not have: of other relations, or of an outer query.
     pub free: ColumnSet,
-    /// The levels of relations in it, and how many there are when each use is counted.
+    /// The levels of relations in it, and how many there are when each use is counted. A shared
+    /// relation is planned once, so a use of it weighs 1.
     pub depth: usize,
     pub weight: usize,
 }
@@ -131,10 +132,12 @@ impl Relation {
         if let Source::Attached { on, .. } = &source {
             free.extend(columns_of(on).iter().filter(|id| columns.binary_search(id).is_err()));
         }
-        let inner = || source.inputs().iter().flat_map(|input| &input.relations);
-        let depth = 1 + inner().map(|relation| relation.depth).max().unwrap_or(0);
-        let weight =
-            inner().fold(1usize, |weight, relation| weight.saturating_add(relation.weight));
+        let inner = source.inputs().iter().flat_map(|input| &input.relations);
+        let depth = 1 + inner.map(|relation| relation.depth).max().unwrap_or(0);
+        let weight = match &source {
+            Source::Shared(_) => 1,
+            source => 1 + source.inputs().iter().map(Block::weight).sum::<usize>(),
+        };
         Arc::new(Self { columns, fields, source, free, depth, weight })
     }
 
@@ -216,9 +219,14 @@ impl Block {
         self.used().iter().filter(|&id| !self.defines(id)).collect()
     }
 
-    /// Whether some row could make it an error.
+    pub fn weight(&self) -> usize {
+        self.relations.iter().map(|relation| relation.weight).sum()
+    }
+
+    /// Whether some outer row could make it an error.
     pub fn can_fail(&self) -> bool {
         let of_relation = |relation: &Arc<Relation>| match &relation.source {
+            Source::Shared(_) => false,
             Source::Attached { kind: Attachment::Single, .. } => true,
             Source::Attached { on, .. } if on.iter().any(Expr::can_fail) => true,
             source => source.inputs().iter().any(Self::can_fail),

@@ -10,12 +10,15 @@ import json
 import math
 import multiprocessing
 import subprocess
+import threading
 from decimal import Decimal
 
 import duckdb
 from generator import Generator
 
 QUERIES_PER_SEED = 250
+# DuckDB's plan for a rare query runs for minutes and fills memory. Such a query is counted as skipped.
+DUCKDB_SECONDS = 10
 
 
 class Ballpark:
@@ -35,6 +38,8 @@ class Ballpark:
 
 
 def run_duckdb(connection, sql):
+    timer = threading.Timer(DUCKDB_SECONDS, connection.interrupt)
+    timer.start()
     try:
         result = connection.execute(sql)
         types = [str(column[1]) for column in result.description]
@@ -47,6 +52,8 @@ def run_duckdb(connection, sql):
         return [list(map(comparable, row, types)) for row in result.fetchall()]
     except duckdb.Error as error:
         return str(error).split("\n")[0]
+    finally:
+        timer.cancel()
 
 
 def comparable(value, type_):
@@ -90,7 +97,7 @@ def verdict(ours, plain, theirs, is_ordered):
         return "differs with the optimiser off"
     if isinstance(ours, str) and not ours.startswith(("value", "type")):
         return "refused"
-    if isinstance(theirs, str) and theirs.startswith(("Not implemented", "INTERNAL")):
+    if isinstance(theirs, str) and theirs.startswith(("Not implemented", "INTERNAL", "INTERRUPT")):
         return "beyond DuckDB"
     if not same_rows(ours, theirs, is_ordered):
         return "differs from DuckDB"

@@ -85,6 +85,24 @@ fn nothing_doubles_without_end() {
 }
 
 #[test]
+fn a_shared_result_counts_once() {
+    let db = database("CREATE TABLE t AS SELECT true AS x; CREATE VIEW v0 AS FROM t");
+    let doubled: Vec<String> =
+        (0..40).map(|n| format!("w{} AS (FROM w{n} UNION FROM w{n})", n + 1)).collect();
+    let chain = format!("WITH w0 AS (FROM t), {} FROM w40", doubled.join(", "));
+    assert_eq!(lines(&run(&db, &chain)), ["true"]);
+    assert_eq!(run(&db, &format!("ESTIMATE x, COUNT(*) FROM ({chain}) GROUP BY x")).row_count(), 1);
+
+    for n in 0..11 {
+        run(&db, &format!("CREATE VIEW v{} AS FROM v{n} UNION FROM v{n}", n + 1));
+    }
+    let large = |n| format!("(WITH w AS (FROM v11), u AS (FROM w UNION FROM w) SELECT {n} FROM u)");
+    let union = |parts| (0..parts).map(large).collect::<Vec<_>>().join(" UNION ALL ");
+    assert_eq!(run(&db, &union(2)).row_count(), 2);
+    assert_eq!(db.execute(&union(40)).unwrap_err().kind(), ErrorKind::Limit);
+}
+
+#[test]
 fn a_join_has_at_most_64_tables() {
     let db = database("CREATE TABLE t AS SELECT range AS x FROM range(10)");
     let join = |tables| {

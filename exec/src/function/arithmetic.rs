@@ -40,7 +40,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function {
         names: &["%", "mod"],
         resolve: |args| {
-            let ty = operand_type(args, 2)?;
+            let ty = remainder_type(args)?;
             Some(Overload::new(&[ty, ty], ty, |args| {
                 let narrow = |a: i64, b| (b != 0).then(|| a.wrapping_rem(b));
                 let wide = |a: i128, b| (b != 0).then(|| a.wrapping_rem(b));
@@ -74,6 +74,19 @@ pub(super) fn operand_type(args: &[Expr], count: usize) -> Option<DataType> {
 
 fn floating(ty: DataType) -> DataType {
     if ty == DataType::Float { ty } else { DataType::Double }
+}
+
+/// Decimals that no one decimal type holds meet as floats.
+fn remainder_type(args: &[Expr]) -> Option<DataType> {
+    let ty = operand_type(args, 2)?;
+    Some(match (ty, args[0].ty.digits(), args[1].ty.digits()) {
+        (DataType::Decimal { .. }, Some((p1, s1)), Some((p2, s2)))
+            if (p1 - s1).max(p2 - s2) + s1.max(s2) > DECIMAL_DIGITS =>
+        {
+            DataType::Double
+        }
+        _ => ty,
+    })
 }
 
 /// A product stays in 64 bits if its operands are, and is checked for overflow instead.

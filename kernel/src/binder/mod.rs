@@ -25,7 +25,7 @@ pub use clauses::{Accuracy, Sampling};
 pub use query::Bound;
 
 use crate::Value;
-use crate::limits::{MAX_NESTING, MAX_PLANNED_RELATIONS};
+use crate::limits::{MAX_NESTING, check_plan_size};
 use crate::logical::{Block, ColumnIds, Relation, Source};
 use crate::parser::ast::Name;
 use crate::suggest::did_you_mean;
@@ -100,12 +100,7 @@ impl<'a> Binder<'a> {
         if relation.depth > MAX_NESTING {
             return Err(too_deep());
         }
-        if relation.weight.max(self.relations.len()) > MAX_PLANNED_RELATIONS {
-            return Err(error!(
-                Limit,
-                "the plan is too large: it would read over {MAX_PLANNED_RELATIONS} tables and subqueries"
-            ));
-        }
+        check_plan_size(relation.weight.max(self.relations.len()))?;
         self.relations.push(Arc::clone(&relation));
         Ok(relation)
     }

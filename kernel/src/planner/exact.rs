@@ -4,6 +4,7 @@ use super::Planner;
 use super::chain::{Chain, Link};
 use super::graph::Graph;
 use super::order::{Indexes, Order};
+use crate::limits::check_plan_size;
 use crate::logical::{Block, Relation, Source};
 use ballparkdb_catalog::Result;
 use ballparkdb_exec::aggregate::Aggregate;
@@ -200,6 +201,8 @@ impl Planner {
                 {
                     return Ok(planned.clone());
                 }
+                self.shared_weight += input.weight();
+                check_plan_size(self.shared_weight)?;
                 let planned = self.select(input)?;
                 let query = Query::Shared(
                     exec::Shared { query: planned.query, rows: Default::default() }.into(),

@@ -27,6 +27,8 @@ pub struct Planner {
     copies: Vec<(ColumnId, ColumnId)>,
     /// The plans of shared relations, by their addresses.
     shared: Vec<(usize, exact::Planned)>,
+    /// The relations in those plans.
+    shared_weight: usize,
     /// If not, plans use no index and no condition on stored codes.
     optimises: bool,
 }
@@ -34,7 +36,7 @@ pub struct Planner {
 impl Planner {
     /// `ids` continues from the binder's.
     pub fn new(ids: ColumnIds, optimises: bool) -> Self {
-        Self { ids, copies: Vec::new(), shared: Vec::new(), optimises }
+        Self { ids, copies: Vec::new(), shared: Vec::new(), shared_weight: 0, optimises }
     }
 
     /// The column of the bound plan that this one is, or repeats.

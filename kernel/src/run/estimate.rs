@@ -2,7 +2,7 @@
 
 use super::{Output, Run};
 use crate::binder::{Accuracy, Bound, Sampling};
-use crate::logical::{Block, Source};
+use crate::logical::{Block, Relation, Source};
 use crate::planner::{Planner, Sampled};
 use crate::{Column, EstimateReport, Phase, Status, Stop};
 use ballparkdb_catalog::{
@@ -11,6 +11,7 @@ use ballparkdb_catalog::{
 use ballparkdb_exec::estimate::{self, Cell, EstimatePlan, Outcome, Request};
 use ballparkdb_exec::{ColumnId, Expr, Order, Query, Rows};
 use ballparkdb_sampler::Goal;
+use std::collections::HashSet;
 
 pub struct PlannedEstimate {
     pub accuracy: Accuracy,
@@ -59,28 +60,31 @@ fn as_counts(block: &Block) -> Result<(&Block, Vec<Option<usize>>), &'static str
     Ok((input, block.outputs.iter().map(count).collect::<Option<_>>().ok_or(reason)?))
 }
 
+// Both walks skip what they have `seen`, as a shared relation can be reached by very many paths.
 impl Block {
     /// Whether the column is an aggregate's value, or is computed from one.
-    fn is_aggregated(&self, id: ColumnId) -> bool {
+    fn is_aggregated(&self, id: ColumnId, seen: &mut HashSet<ColumnId>) -> bool {
         self.relations.iter().any(|relation| match (&relation.source, relation.position(id)) {
             (_, None) => false,
             (Source::Aggregate { aggregates, .. }, Some(column)) if column < aggregates.len() => {
                 true
             }
+            (Source::Shared(_), _) if !seen.insert(id) => false,
             (source, Some(column)) => {
-                source.inputs().iter().any(|input| input.gives_aggregate(column))
+                source.inputs().iter().any(|input| input.gives_aggregate(column, seen))
             }
         })
     }
 
-    fn gives_aggregate(&self, output: usize) -> bool {
-        self.outputs[output].columns().iter().any(|id| self.is_aggregated(id))
+    fn gives_aggregate(&self, output: usize, seen: &mut HashSet<ColumnId>) -> bool {
+        self.outputs[output].columns().iter().any(|id| self.is_aggregated(id, seen))
     }
 
-    fn stored_rows(&self) -> u64 {
+    fn stored_rows(&self, seen: &mut HashSet<*const Relation>) -> u64 {
         let rows = self.relations.iter().map(|relation| match &relation.source {
             Source::Table { table, .. } => table.stored_rows(),
-            source => source.inputs().iter().map(Self::stored_rows).sum(),
+            Source::Shared(_) if !seen.insert(&raw const **relation) => 0,
+            source => source.inputs().iter().map(|input| input.stored_rows(seen)).sum(),
         });
         rows.sum()
     }
@@ -95,8 +99,9 @@ impl Run {
         at: usize,
     ) -> Result<PlannedEstimate> {
         let accuracy = self.binder().accuracy(&self.statement.clauses)?;
-        let is_estimated: Vec<bool> =
-            (0..bound.names.len()).map(|output| bound.block.gives_aggregate(output)).collect();
+        let is_estimated: Vec<bool> = (0..bound.names.len())
+            .map(|output| bound.block.gives_aggregate(output, &mut HashSet::new()))
+            .collect();
         if !is_estimated.contains(&true) {
             return Err(error!(
                 Syntax,
@@ -146,7 +151,7 @@ impl Run {
         Ok(planned(Route::Exact {
             query: planner.select(&bound.block)?.query,
             reason,
-            rows: block.stored_rows(),
+            rows: block.stored_rows(&mut HashSet::new()),
             is_one_row,
         }))
     }
