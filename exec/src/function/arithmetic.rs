@@ -37,17 +37,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
             ))
         },
     },
-    Function {
-        names: &["%", "mod"],
-        resolve: |args| {
-            let ty = remainder_type(args)?;
-            Some(Overload::new(&[ty, ty], ty, |args| {
-                let narrow = |a: i64, b| (b != 0).then(|| a.wrapping_rem(b));
-                let wide = |a: i128, b| (b != 0).then(|| a.wrapping_rem(b));
-                binary(args, narrow, wide, |a, b| Some(a % b))
-            }))
-        },
-    },
+    Function { names: &["%", "mod"], resolve: remainder },
     Function {
         names: &["-"],
         resolve: |args| {
@@ -76,17 +66,21 @@ fn floating(ty: DataType) -> DataType {
     if ty == DataType::Float { ty } else { DataType::Double }
 }
 
-/// Decimals that no one decimal type holds meet as floats.
-fn remainder_type(args: &[Expr]) -> Option<DataType> {
+fn remainder(args: &[Expr]) -> Option<Overload> {
     let ty = operand_type(args, 2)?;
-    Some(match (ty, args[0].ty.digits(), args[1].ty.digits()) {
-        (DataType::Decimal { .. }, Some((p1, s1)), Some((p2, s2)))
-            if (p1 - s1).max(p2 - s2) + s1.max(s2) > DECIMAL_DIGITS =>
-        {
-            DataType::Double
-        }
-        _ => ty,
-    })
+    // Decimals that no one decimal type holds meet as floats, but a zero divisor is still an error.
+    if let (DataType::Decimal { .. }, Some((p1, s1)), Some((p2, s2))) =
+        (ty, args[0].ty.digits(), args[1].ty.digits())
+        && (p1 - s1).max(p2 - s2) + s1.max(s2) > DECIMAL_DIGITS
+    {
+        let run = |args: &Arguments| floats(args, |a, b| (b != 0.0).then(|| a % b));
+        return Some(Overload::new(&[DataType::Double; 2], DataType::Double, run));
+    }
+    Some(Overload::new(&[ty, ty], ty, |args| {
+        let narrow = |a: i64, b| (b != 0).then(|| a.wrapping_rem(b));
+        let wide = |a: i128, b| (b != 0).then(|| a.wrapping_rem(b));
+        binary(args, narrow, wide, |a, b| Some(a % b))
+    }))
 }
 
 /// A product stays in 64 bits if its operands are, and is checked for overflow instead.
