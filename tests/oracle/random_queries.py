@@ -10,14 +10,14 @@ import json
 import math
 import multiprocessing
 import subprocess
-import threading
+from concurrent.futures import ProcessPoolExecutor
 from decimal import Decimal
 
 import duckdb
 from generator import Generator
 
 QUERIES_PER_SEED = 250
-# DuckDB's plan for a rare query runs for minutes and fills memory. Such a query is counted as skipped.
+# A rare query keeps DuckDB busy for minutes and fills memory. It is counted as skipped.
 DUCKDB_SECONDS = 10
 
 
@@ -37,9 +37,43 @@ class Ballpark:
         return [list(map(comparable, row, types)) for row in reply["rows"]]
 
 
+class DuckDB:
+    """In a process of its own, since it does not always answer an interrupt."""
+
+    def __init__(self, setup):
+        self.setup = setup
+        self.start()
+
+    def start(self):
+        self.pipe, far_end = multiprocessing.Pipe()
+        self.process = multiprocessing.Process(
+            target=serve_duckdb, args=(self.setup, far_end), daemon=True
+        )
+        self.process.start()
+        far_end.close()
+
+    def stop(self):
+        self.process.kill()
+        self.process.join()
+
+    def run(self, sql):
+        self.pipe.send(sql)
+        if self.pipe.poll(DUCKDB_SECONDS):
+            return self.pipe.recv()
+        self.stop()
+        self.start()
+        return "Timed out"
+
+
+def serve_duckdb(setup, pipe):
+    connection = duckdb.connect(config={"threads": 1})
+    for sql in setup:
+        connection.execute(sql)
+    while True:
+        pipe.send(run_duckdb(connection, pipe.recv()))
+
+
 def run_duckdb(connection, sql):
-    timer = threading.Timer(DUCKDB_SECONDS, connection.interrupt)
-    timer.start()
     try:
         result = connection.execute(sql)
         types = [str(column[1]) for column in result.description]
@@ -52,8 +86,6 @@ def run_duckdb(connection, sql):
         return [list(map(comparable, row, types)) for row in result.fetchall()]
     except duckdb.Error as error:
         return str(error).split("\n")[0]
-    finally:
-        timer.cancel()
 
 
 def comparable(value, type_):
@@ -97,7 +129,7 @@ def verdict(ours, plain, theirs, is_ordered):
         return "differs with the optimiser off"
     if isinstance(ours, str) and not ours.startswith(("value", "type")):
         return "refused"
-    if isinstance(theirs, str) and theirs.startswith(("Not implemented", "INTERNAL", "INTERRUPT")):
+    if isinstance(theirs, str) and theirs.startswith(("Not implemented", "INTERNAL", "Timed out")):
         return "beyond DuckDB"
     if not same_rows(ours, theirs, is_ordered):
         return "differs from DuckDB"
@@ -107,15 +139,15 @@ def verdict(ours, plain, theirs, is_ordered):
 def run_seed(job):
     program, seed = job
     generator = Generator(seed)
-    ours, plain, peer = Ballpark(program), Ballpark(program), duckdb.connect(config={"threads": 1})
+    setup = list(generator.setup())
+    ours, plain, peer = Ballpark(program), Ballpark(program), DuckDB(setup)
     plain.run("PRAGMA disable_optimizer")
-    for sql in generator.setup():
-        peer.execute(sql)
+    for sql in setup:
         assert ours.run(sql) == plain.run(sql) == [], sql
     verdicts, reports = collections.Counter(), []
     for _ in range(QUERIES_PER_SEED):
         sql, is_ordered = generator.statement()
-        answers = ours.run(sql), plain.run(sql), run_duckdb(peer, sql)
+        answers = ours.run(sql), plain.run(sql), peer.run(sql)
         found = verdict(*answers, is_ordered)
         verdicts[found] += 1
         if found not in ("agrees", "both fail", "beyond DuckDB"):
@@ -128,6 +160,7 @@ def run_seed(job):
                     seed, found, sql, *shown
                 )
             )
+    peer.stop()
     ours.process.communicate()
     plain.process.communicate()
     return verdicts, reports
@@ -143,8 +176,8 @@ def main():
         options.first_seed, options.first_seed + math.ceil(options.queries / QUERIES_PER_SEED)
     )
     verdicts, failed = collections.Counter(), 0
-    with multiprocessing.Pool() as pool:
-        for counted, reports in pool.imap(run_seed, [(options.program, seed) for seed in seeds]):
+    with ProcessPoolExecutor() as pool:
+        for counted, reports in pool.map(run_seed, [(options.program, seed) for seed in seeds]):
             verdicts += counted
             failed += len(reports)
             for report in reports:
