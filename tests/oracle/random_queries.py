@@ -10,15 +10,15 @@ import json
 import math
 import multiprocessing
 import subprocess
-from concurrent.futures import ProcessPoolExecutor
 from decimal import Decimal
 
 import duckdb
 from generator import Generator
 
 QUERIES_PER_SEED = 250
-# A rare query keeps DuckDB busy for minutes and fills memory. It is counted as skipped.
-DUCKDB_SECONDS = 10
+# A rare join gives millions of rows, which Python cannot hold three times. It is counted as skipped.
+LONGEST_REPLY = 5_000_000
+TOO_LONG = "too long to compare"
 
 
 class Ballpark:
@@ -30,47 +30,14 @@ class Ballpark:
     def run(self, sql):
         """The rows, or the error as text."""
         print(sql + ";", file=self.process.stdin, flush=True)
-        reply = json.loads(self.process.stdout.readline(), parse_float=Decimal)
+        line = self.process.stdout.readline()
+        if len(line) > LONGEST_REPLY:
+            return TOO_LONG
+        reply = json.loads(line, parse_float=Decimal)
         if "error" in reply:
             return "{kind}: {message}".format(**reply["error"])
         types = [column["type"] for column in reply["columns"]]
         return [list(map(comparable, row, types)) for row in reply["rows"]]
-
-
-class DuckDB:
-    """In a process of its own, since it does not always answer an interrupt."""
-
-    def __init__(self, setup):
-        self.setup = setup
-        self.start()
-
-    def start(self):
-        self.pipe, far_end = multiprocessing.Pipe()
-        self.process = multiprocessing.Process(
-            target=serve_duckdb, args=(self.setup, far_end), daemon=True
-        )
-        self.process.start()
-        far_end.close()
-
-    def stop(self):
-        self.process.kill()
-        self.process.join()
-
-    def run(self, sql):
-        self.pipe.send(sql)
-        if self.pipe.poll(DUCKDB_SECONDS):
-            return self.pipe.recv()
-        self.stop()
-        self.start()
-        return "Timed out"
-
-
-def serve_duckdb(setup, pipe):
-    connection = duckdb.connect(config={"threads": 1})
-    for sql in setup:
-        connection.execute(sql)
-    while True:
-        pipe.send(run_duckdb(connection, pipe.recv()))
 
 
 def run_duckdb(connection, sql):
@@ -129,7 +96,7 @@ def verdict(ours, plain, theirs, is_ordered):
         return "differs with the optimiser off"
     if isinstance(ours, str) and not ours.startswith(("value", "type")):
         return "refused"
-    if isinstance(theirs, str) and theirs.startswith(("Not implemented", "INTERNAL", "Timed out")):
+    if isinstance(theirs, str) and theirs.startswith(("Not implemented", "INTERNAL")):
         return "beyond DuckDB"
     if not same_rows(ours, theirs, is_ordered):
         return "differs from DuckDB"
@@ -139,15 +106,18 @@ def verdict(ours, plain, theirs, is_ordered):
 def run_seed(job):
     program, seed = job
     generator = Generator(seed)
-    setup = list(generator.setup())
-    ours, plain, peer = Ballpark(program), Ballpark(program), DuckDB(setup)
+    ours, plain, peer = Ballpark(program), Ballpark(program), duckdb.connect(config={"threads": 1})
     plain.run("PRAGMA disable_optimizer")
-    for sql in setup:
+    for sql in generator.setup():
+        peer.execute(sql)
         assert ours.run(sql) == plain.run(sql) == [], sql
     verdicts, reports = collections.Counter(), []
     for _ in range(QUERIES_PER_SEED):
         sql, is_ordered = generator.statement()
-        answers = ours.run(sql), plain.run(sql), peer.run(sql)
+        if (answer := ours.run(sql)) == TOO_LONG:
+            verdicts[TOO_LONG] += 1
+            continue
+        answers = answer, plain.run(sql), run_duckdb(peer, sql)
         found = verdict(*answers, is_ordered)
         verdicts[found] += 1
         if found not in ("agrees", "both fail", "beyond DuckDB"):
@@ -160,7 +130,6 @@ def run_seed(job):
                     seed, found, sql, *shown
                 )
             )
-    peer.stop()
     ours.process.communicate()
     plain.process.communicate()
     return verdicts, reports
@@ -176,14 +145,14 @@ def main():
         options.first_seed, options.first_seed + math.ceil(options.queries / QUERIES_PER_SEED)
     )
     verdicts, failed = collections.Counter(), 0
-    with ProcessPoolExecutor() as pool:
-        for counted, reports in pool.map(run_seed, [(options.program, seed) for seed in seeds]):
+    with multiprocessing.Pool() as pool:
+        for counted, reports in pool.imap(run_seed, [(options.program, seed) for seed in seeds]):
             verdicts += counted
             failed += len(reports)
             for report in reports:
                 print(report, flush=True)
     print(", ".join(f"{count} {name}" for name, count in verdicts.most_common()))
-    skipped = verdicts["beyond DuckDB"]
+    skipped = verdicts["beyond DuckDB"] + verdicts[TOO_LONG]
     print(f"{verdicts.total() - failed - skipped} passed, {failed} failed, {skipped} skipped")
     raise SystemExit(failed > 0)
 
