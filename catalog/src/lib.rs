@@ -21,7 +21,7 @@ mod types;
 mod vector;
 
 pub use error::{Error, ErrorKind, Result, Warning};
-pub use index::{Index, IndexKey, KeyIds, KeyMap, KeyMapBuilder, Keys, Matches};
+pub use index::{Index, IndexKey, KeyIds, KeyMap, KeyMapBuilder, Keys, Matches, RowList};
 pub use memory::{Charge, Memory};
 pub use permutation::{Permutation, mix};
 pub use runner::Runner;

@@ -16,6 +16,12 @@ pub const RUN_SEGMENTS: usize = 2048;
 pub const DIRECT_SLOTS_PER_ROW: u64 = 8;
 /// Sparser integer keys are ranked in a bitmap while that needs at most this many bits a row.
 pub const RANKED_BITS_PER_ROW: u64 = 256;
+/// A segment lists this share of a column's rows at each end as outliers, and an index of its keys as
+/// heavy; or this many, if that is more.
+pub const ROWS_PER_OUTLIER: usize = 1024;
+pub const FEWEST_OUTLIERS: usize = 16;
+/// An index run remembers this many of its most frequent keys.
+pub const LISTED_KEYS: usize = 4096;
 /// The rows that a long job handles between pauses, and that a batch holds.
 pub const BATCH_ROWS: usize = 2048;
 /// The digits that fit an `i128`.

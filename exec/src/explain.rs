@@ -1,6 +1,7 @@
 //! Plans as text, for `EXPLAIN`.
 
 use crate::aggregate::Aggregate;
+use crate::estimate::Cells;
 use crate::function::show_call;
 use crate::{
     ColumnId, Expr, ExprKind, Inner, Join, JoinKind, Operator, Pipeline, Query, Shared, SortKey,
@@ -107,9 +108,27 @@ impl<'a> Explain<'a> {
     }
 
     /// `sink` says what is done with the outputs.
-    pub fn pipeline(&mut self, pipeline: &Pipeline, sink: &str) {
+    fn pipeline(&mut self, pipeline: &Pipeline, sink: &str) {
         self.rows_of(pipeline);
         self.line(format!("{sink} {}", self.list(&pipeline.outputs, ", ")).trim_end());
+    }
+
+    /// A pipeline that feeds an estimate's running sums.
+    pub fn sampling_pipeline(&mut self, pipeline: &Pipeline, cells: &Cells) {
+        self.rows_of(pipeline);
+        let (arguments, rest) = pipeline.outputs.split_at(cells.measures.arguments.len());
+        let (keys, rest) = rest.split_at(cells.question.keys().len());
+        let weights = rest[..2].iter().filter(|weight| weight.as_constant().is_none());
+        let weights: Vec<String> = weights.map(|weight| self.expr(weight)).collect();
+        let parts = [
+            ("group by", self.list(keys, ", ")),
+            ("weigh by", weights.join(" or ")),
+            ("running sums of", self.list(arguments, ", ")),
+        ];
+        parts
+            .iter()
+            .filter(|part| !part.1.is_empty())
+            .for_each(|(verb, what)| self.line(format!("{verb} {what}")));
     }
 
     fn rows_of(&mut self, pipeline: &Pipeline) {
@@ -159,7 +178,9 @@ impl<'a> Explain<'a> {
             Inner::Hash { .. } if keys.is_empty() => format!("nested-loop {kind}"),
             Inner::Hash { .. } => format!("hash {kind} on {keys}"),
         };
-        self.section(heading, |this| {
+        let cap =
+            join.cap.map(|cap| format!(", drawing at most {} of a row's matches", cap.matches));
+        self.section(heading + &cap.unwrap_or_default(), |this| {
             match &join.inner {
                 Inner::Index { scan, .. } => this.line(format!("look up {}", this.scan(scan))),
                 Inner::Hash { input, .. } => this.pipeline(input, "keep"),

@@ -27,6 +27,8 @@ pub use batch::{Batch, ColumnId, ColumnSet};
 pub use context::{Context, interrupted};
 pub use explain::Explain;
 pub use expr::{Comparison, Expr, ExprKind, can_cast, cast, common_type, result_type};
-pub use plan::{Inner, Join, JoinKind, Operator, Order, Pipeline, Query, Shared, SortKey, Source};
+pub use plan::{
+    Cap, Inner, Join, JoinKind, Operator, Order, Pipeline, Query, Shared, SortKey, Source,
+};
 pub use scan::TableScan;
 pub use sink::{Outbox, Rows};

@@ -5,8 +5,8 @@ use crate::kernels::kept_rows;
 use crate::limits::PARALLEL_COST;
 use crate::scan::{Feed, LoadOrderFeed, RangeFeed, RowsFeed, SpanFeed};
 use crate::sink::{Flow, Sink};
-use crate::{Batch, ColumnId, ColumnSet, Context, Operator, Pipeline, Source};
-use ballparkdb_catalog::{Result, Runner};
+use crate::{Batch, ColumnId, ColumnSet, Context, Join, Operator, Pipeline, Source};
+use ballparkdb_catalog::{Result, Runner, mix};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -18,10 +18,13 @@ pub(crate) type Boxed<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + Send + '
 pub(crate) type Samples = [(ColumnId, Arc<dyn Feed>)];
 
 /// A pipeline whose joins have their hash tables and indexes.
+#[derive(Clone)]
 pub(crate) struct Prepared {
     pub plan: Arc<Pipeline>,
     /// For each operator that is a join.
-    pub built: Vec<Option<Built>>,
+    pub built: Arc<[Option<Built>]>,
+    /// Chooses the matches of joins that have a cap. With none, every match is followed.
+    pub cap_seed: Option<u64>,
 }
 
 impl Pipeline {
@@ -39,10 +42,10 @@ impl Pipeline {
                 _ => None,
             });
         }
-        Ok(Arc::new(Prepared { plan: Arc::clone(self), built }))
+        Ok(Arc::new(Prepared { plan: Arc::clone(self), built: built.into(), cap_seed: None }))
     }
 
-    async fn feed(&self, context: &Context, samples: &Samples) -> Result<Arc<dyn Feed>> {
+    pub(crate) async fn feed(&self, context: &Context, samples: &Samples) -> Result<Arc<dyn Feed>> {
         let cost = self.cost_per_row;
         Ok(match &self.source {
             Source::Table { scan, in_load_order } => {
@@ -78,6 +81,10 @@ impl Pipeline {
 }
 
 impl Prepared {
+    pub fn joins(&self) -> impl Iterator<Item = (&Join, &Built)> {
+        self.plan.joins().zip(self.built.iter().flatten())
+    }
+
     /// Pushes a feed through the operators. Returns one sink for each thread that took part.
     pub async fn run<S: Sink>(
         self: &Arc<Self>,
@@ -117,7 +124,10 @@ impl Prepared {
                 return Ok(());
             }
             let mut batches = feed.open(morsel, &self.plan.live[0]);
+            // It follows from the morsel alone, so that it is the same on any thread.
+            let mut seed = self.cap_seed.map(|seed| mix(seed, morsel as u64));
             loop {
+                seed = seed.map(|seed| mix(seed, 0));
                 let (from, batch) = match probes.last_mut() {
                     Some((operator, probe)) => (*operator + 1, probe.next_batch()?),
                     None => (0, batches.next().transpose()?),
@@ -128,7 +138,7 @@ impl Prepared {
                     }
                     continue;
                 };
-                if let Some(batch) = self.push(from, batch, &mut probes)? {
+                if let Some(batch) = self.push(from, batch, seed, &mut probes)? {
                     match sink.consume(morsel, batch, &self.plan.outputs)? {
                         Flow::More => {}
                         Flow::HandOver => ballparkdb_scheduler::yield_now().await,
@@ -145,6 +155,7 @@ impl Prepared {
         &'a self,
         from: usize,
         mut batch: Batch,
+        cap_seed: Option<u64>,
         probes: &mut Vec<(usize, Probe<'a>)>,
     ) -> Result<Option<Batch>> {
         for index in from..self.built.len() {
@@ -152,7 +163,7 @@ impl Prepared {
             match (&self.plan.operators[index], &self.built[index]) {
                 _ if batch.rows == 0 => break,
                 (Operator::Join(join), Some(built)) => {
-                    probes.push((index, Probe::new(join, built, batch, keep)?));
+                    probes.push((index, Probe::new(join, built, batch, keep, cap_seed)?));
                     return Ok(None);
                 }
                 (operator, _) => batch = operator.apply(batch, keep)?,

@@ -55,6 +55,13 @@ pub struct Order {
     pub offset: u64,
 }
 
+impl Order {
+    /// Whether it may leave rows out.
+    pub fn is_cut(&self) -> bool {
+        self.limit.is_some() || self.offset > 0
+    }
+}
+
 #[derive(Clone, Debug)]
 pub enum Source {
     Table {
@@ -103,6 +110,15 @@ pub struct Join {
     pub inner: Inner,
     /// Fetches and filters on the pairs.
     pub residual: Vec<Operator>,
+    pub cap: Option<Cap>,
+}
+
+/// Lets a sample follow only some of a row's matches.
+#[derive(Clone, Copy, Debug)]
+pub struct Cap {
+    pub matches: u32,
+    /// The column that says how many matches each of those stands for.
+    pub weight: ColumnId,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -161,7 +177,7 @@ impl Pipeline {
         Arc::new(Self { source, operators, outputs, cost_per_row, live })
     }
 
-    pub(crate) fn joins(&self) -> impl Iterator<Item = &Join> {
+    pub fn joins(&self) -> impl Iterator<Item = &Join> {
         self.operators.iter().filter_map(|operator| match operator {
             Operator::Join(join) => Some(&**join),
             _ => None,
@@ -213,6 +229,7 @@ impl Operator {
                 if let JoinKind::Count(column) | JoinKind::Mark(column) = join.kind {
                     needed.remove(column);
                 }
+                join.cap.iter().for_each(|cap| needed.remove(cap.weight));
                 join.keys.iter().for_each(|key| key.add_columns_to(needed));
             }
         }

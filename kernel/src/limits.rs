@@ -1,6 +1,6 @@
 //! The bounds on a statement.
 
-use ballparkdb_catalog::{Result, error};
+use ballparkdb_catalog::{Error, Result, error};
 use std::time::Duration;
 
 /// The parser and binder recurse once a level, on a caller's stack that may be small.
@@ -11,6 +11,11 @@ pub const MAX_JOINED_TABLES: usize = 64;
 const MAX_PLANNED_RELATIONS: usize = 50_000;
 /// A derived table's column is copied to each use only while it is this small.
 pub const MAX_INLINED_NODES: usize = 64;
+/// A derived table is unfolded for sampling only while the expressions that use it stay this small.
+pub const MAX_UNFOLDED_NODES: usize = 2048;
+/// A union is sampled as at most this many pipelines.
+pub const MAX_SAMPLED_ARMS: usize = 64;
+pub const MAX_AUDIT_RUNS: u64 = 1_000_000;
 pub const MAX_PARAMETERS: usize = 1 << 20;
 /// A later deadline is as good as none, and this keeps time arithmetic from overflowing.
 pub const LONGEST_DEADLINE: Duration = Duration::from_secs(365 * 24 * 60 * 60);
@@ -30,4 +35,8 @@ pub fn check_plan_size(relations: usize) -> Result<()> {
         ));
     }
     Ok(())
+}
+
+pub fn too_deep() -> Error {
+    error!(Limit, "the statement is nested too deeply: the limit is {MAX_NESTING} levels")
 }

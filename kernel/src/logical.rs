@@ -1,8 +1,10 @@
 //! The bound plan: what a query means, with every name resolved and every type settled.
 
+use crate::limits::{MAX_JOINED_TABLES, MAX_UNFOLDED_NODES};
 use ballparkdb_catalog::{Field, Table};
 use ballparkdb_exec::aggregate::Aggregate;
 use ballparkdb_exec::{ColumnId, ColumnSet, Expr, Order, Rows};
+use std::collections::HashSet;
 use std::sync::Arc;
 
 /// Select, project and join in normal form: the outputs, for each combination of the relations'
@@ -192,6 +194,28 @@ impl Block {
         self.relations.extend(other.relations);
         self.conditions.extend(other.conditions);
         other.outputs
+    }
+
+    /// The block with `input` in place of one of its relations; `None` if that would be too large.
+    pub fn with_inlined(mut self, relation: usize, input: Self) -> Option<Self> {
+        let relation = self.relations.remove(relation);
+        self.substitute(&|id| relation.position(id).map(|at| input.outputs[at].clone()));
+        self.merge(input);
+        let is_small = self.exprs_mut().all(|expr| expr.size() <= MAX_UNFOLDED_NODES);
+        (is_small && self.relations.len() < MAX_JOINED_TABLES).then_some(self)
+    }
+
+    /// The rows of the stored tables under it. A shared relation counts once, however it is reached.
+    pub fn stored_rows(&self) -> u64 {
+        fn add(block: &Block, seen: &mut HashSet<*const Relation>) -> u64 {
+            let rows = block.relations.iter().map(|relation| match &relation.source {
+                Source::Table { table, .. } => table.stored_rows(),
+                Source::Shared(_) if !seen.insert(&raw const **relation) => 0,
+                source => source.inputs().iter().map(|input| add(input, seen)).sum(),
+            });
+            rows.sum()
+        }
+        add(self, &mut HashSet::new())
     }
 
     pub fn exprs_mut(&mut self) -> impl Iterator<Item = &mut Expr> {

@@ -26,6 +26,13 @@ impl Confidence {
         self.level
     }
 
+    /// The level at which this many intervals must each hold, for all to hold together at this one.
+    #[must_use]
+    pub fn shared_by(self, intervals: usize) -> Self {
+        let each = || Self::new(1.0 - (1.0 - self.level) / intervals as f64).unwrap_or(self);
+        if intervals > 1 { each() } else { self }
+    }
+
     /// The normal quantile that leaves `1 - level` in the two tails.
     pub fn z(self) -> f64 {
         self.z
@@ -45,13 +52,43 @@ pub struct Bound {
     pub relative: Option<f64>,
     /// A distance, above 0.
     pub absolute: Option<f64>,
+    /// A share of the value that the cell would have with no groups. [`Self::given_total`] applies it.
+    pub of_total: Option<f64>,
 }
 
 impl Bound {
+    pub fn relative(e: f64) -> Self {
+        Self { relative: Some(e), ..Self::default() }
+    }
+
+    pub fn absolute(e: f64) -> Self {
+        Self { absolute: Some(e), ..Self::default() }
+    }
+
+    /// The bound on a group, given the interval of the ungrouped value. It takes the end nearer zero.
+    #[must_use]
+    pub fn given_total(self, low: f64, high: f64) -> Self {
+        let nearer = if low * high > 0.0 { low.abs().min(high.abs()) } else { 0.0 };
+        let distance = self.of_total.map(|e| e * nearer).filter(|&distance| distance > 0.0);
+        let absolute = self.absolute.into_iter().chain(distance).reduce(f64::max);
+        Self { relative: self.relative, absolute, of_total: None }
+    }
+
+    /// How many times too wide the interval is, on its worse side.
+    pub fn excess(self, Interval { value, low, high }: Interval) -> f64 {
+        let (below, above) = self.allowed(value);
+        let excess = ((value - low) / below).max((high - value) / above);
+        if excess.is_nan() { f64::INFINITY } else { excess }
+    }
+
     /// Whether the value is within the bound of every truth that the interval allows.
     pub fn is_met(self, Interval { value, low, high }: Interval) -> bool {
         let relative = |e: f64| {
-            low * high > 0.0 && value - low <= e * low.abs() && high - value <= e * high.abs()
+            let is_finite = (high - low).is_finite();
+            is_finite
+                && low * high > 0.0
+                && value - low <= e * low.abs()
+                && high - value <= e * high.abs()
         };
         self.relative.is_some_and(relative)
             || self.absolute.is_some_and(|e| value - low <= e && high - value <= e)
@@ -91,8 +128,15 @@ mod tests {
     }
 
     #[test]
+    fn a_share_of_the_total_is_taken_at_its_end_nearer_zero() {
+        let bound = Bound { of_total: Some(0.1), ..Bound::default() };
+        assert_eq!(bound.given_total(-300.0, -200.0), Bound::absolute(20.0));
+        assert_eq!(bound.given_total(-1.0, 200.0), Bound::default());
+    }
+
+    #[test]
     fn a_relative_bound_is_relative_to_the_truth() {
-        let bound = Bound { relative: Some(0.1), absolute: None };
+        let bound = Bound::relative(0.1);
         assert!(bound.is_met(Interval { value: 100.0, low: 91.0, high: 111.0 }));
         assert!(!bound.is_met(Interval { value: 100.0, low: 90.0, high: 100.0 }));
         assert!(!bound.is_met(Interval { value: 0.0, low: 0.0, high: 0.0 }));

@@ -10,12 +10,6 @@ pub struct Interval {
 }
 
 impl Interval {
-    /// For counts: the nearest whole value, with the ends rounded outward.
-    #[must_use]
-    pub fn whole(self) -> Self {
-        Self { value: self.value.round(), low: self.low.floor(), high: self.high.ceil() }
-    }
-
     /// Moves all three numbers into a range that is certain to hold the truth.
     #[must_use]
     pub fn clipped(self, (least, most): (f64, f64)) -> Self {
@@ -33,10 +27,13 @@ pub struct Population {
     pub least: f64,
     /// `B`, the greatest.
     pub most: f64,
-    /// The exact total of the rows outside `N`: the tail, and segments counted whole.
+    /// The exact total of the rows outside `N`: the tail, outliers, and segments counted whole.
     pub known: f64,
     /// Whether every value is 0 or 1.
     pub binary: bool,
+    /// Whether a row's value is itself drawn, from some of its matches. Reading every row then does
+    /// not make the total exact.
+    pub subsampled: bool,
 }
 
 /// The half-width on the mean, for the side whose end of the range is `reach` away.
@@ -50,34 +47,51 @@ fn half_width(z: f64, m: f64, g: f64, variance: f64, reach: f64) -> f64 {
 impl Population {
     /// The totals that are possible at all, whatever the unread rows hold.
     pub fn certain(&self, sample: Moments) -> (f64, f64) {
+        let sample = if self.subsampled { Moments::default() } else { sample };
         let (seen, unread) = (self.known + sample.sum, (self.rows - sample.rows) as f64);
         let with = |value: f64| if unread == 0.0 { seen } else { seen + unread * value };
         (with(self.least), with(self.most))
     }
 
-    /// `None` when nothing has been sampled.
-    pub fn interval(&self, sample: Moments, confidence: Confidence) -> Option<Interval> {
+    /// `1/N`, the weight of the finite-population correction; zero where there is none.
+    pub(crate) fn depletion(&self) -> f64 {
+        if self.subsampled { 0.0 } else { 1.0 / self.rows as f64 }
+    }
+
+    pub fn estimate(&self, sample: Moments) -> f64 {
+        self.known + self.rows as f64 * sample.mean()
+    }
+
+    /// For a sample of at least one row. It is not yet clipped to what is certain.
+    pub fn interval(&self, sample: Moments, confidence: Confidence) -> Interval {
         let (n, m, mean) = (self.rows as f64, sample.rows as f64, sample.mean());
-        let side =
-            |reach| half_width(confidence.guarded_z(), m, 1.0 - m / n, sample.variance(), reach);
-        let interval = Interval {
-            value: self.known + n * mean,
-            low: self.known + n * (mean - side(mean - self.least)),
-            high: self.known + n * (mean + side(self.most - mean)),
-        };
-        (sample.rows > 0).then(|| interval.clipped(self.certain(sample)))
+        let g = if self.subsampled { 1.0 } else { 1.0 - m / n };
+        let side = |reach| n * half_width(confidence.guarded_z(), m, g, sample.variance(), reach);
+        let value = self.estimate(sample);
+        Interval {
+            value,
+            low: value - side(mean - self.least),
+            high: value + side(self.most - mean),
+        }
     }
 }
+
+#[cfg(test)]
+pub(crate) const MILLION: Population = Population {
+    rows: 1_000_000,
+    least: 0.0,
+    most: 1.0,
+    known: 0.0,
+    binary: true,
+    subsampled: false,
+};
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    const MILLION: Population =
-        Population { rows: 1_000_000, least: 0.0, most: 1.0, known: 0.0, binary: true };
-
     fn interval(rows: u64, hits: u64) -> Interval {
-        MILLION.interval(Moments::of_hits(rows, hits), Confidence::new(0.95).unwrap()).unwrap()
+        MILLION.interval(Moments::of_hits(rows, hits), Confidence::new(0.95).unwrap())
     }
 
     #[test]
@@ -90,6 +104,14 @@ mod tests {
     fn no_hits_and_all_hits_leave_room_for_the_unseen() {
         assert!(interval(1000, 0).high > 3000.0);
         assert!(interval(1000, 1000).low < 997_000.0);
+    }
+
+    #[test]
+    fn a_walk_over_every_row_is_not_exact() {
+        let (walked, all) =
+            (Population { subsampled: true, ..MILLION }, Moments::of_hits(1_000_000, 7000));
+        assert!(walked.interval(all, Confidence::new(0.95).unwrap()).high > 7100.0);
+        assert_eq!(walked.certain(all), (0.0, 1e6));
     }
 
     #[test]

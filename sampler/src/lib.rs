@@ -7,12 +7,15 @@
 #![forbid(unsafe_code)]
 
 mod goal;
+mod groups;
 mod interval;
 pub mod method;
 mod moments;
 pub mod points;
+pub mod quantile;
 
 pub use goal::{Bound, Confidence, Goal};
+pub use groups::max_missed_rows;
 pub use interval::{Interval, Population};
 pub use method::{Method, Next};
 pub use moments::Moments;

@@ -14,15 +14,8 @@ impl Moments {
         Self { rows, sum: hits as f64, squares: hits as f64 }
     }
 
-    /// Floating-point addition is not associative, so callers merge in a fixed order.
-    pub fn merge(&mut self, other: Self) {
-        self.rows += other.rows;
-        self.sum += other.sum;
-        self.squares += other.squares;
-    }
-
     pub fn mean(self) -> f64 {
-        self.sum / self.rows as f64
+        self.sum / self.rows.max(1) as f64
     }
 
     /// The mean squared deviation: the 1991 paper's `v²`.

@@ -9,7 +9,7 @@ use crate::{Confidence, Interval};
 pub struct TableSample {
     pub rows: u64,
     pub sampled: u64,
-    /// The most that one row of this table could add to the joined sample, as far as the other
+    /// The most rows of the joined sample that one row of this table could be in, as far as the other
     /// samples show.
     pub reach: f64,
 }
@@ -29,12 +29,14 @@ impl TableSample {
     }
 }
 
-/// A count over the join of simple random samples, each of two rows or more, or of a whole table.
+/// A sum over the join of simple random samples, each of two rows or more, or of a whole table.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PointSample {
     pub tables: Vec<TableSample>,
-    /// The count in the joined sample.
+    /// The sum over the joined sample.
     pub sum: f64,
+    /// The least and most that a joined row can add. They include zero.
+    pub range: (f64, f64),
     /// `G_S`, indexed by the set `S` of tables as bits: group the joined sample by its rows from
     /// `S`, and sum the squared group totals. Sets with a table that was read whole are not used.
     pub squared_totals: Vec<f64>,
@@ -73,24 +75,29 @@ impl PointSample {
             - self.squared_totals.iter().enumerate().map(term).sum::<f64>() / scale
     }
 
-    /// Each side also allows for a few unsampled rows: the high side for rows with the hottest key,
-    /// and the low side for rows with no match, which a sample of equal rows would never suspect.
+    /// Each side also allows for a few unsampled rows: for rows with the hottest key and the most
+    /// extreme value, and for rows with no match, which a sample of equal rows would never suspect.
+    /// It is not yet clipped to what is certain.
     pub fn interval(&self, confidence: Confidence) -> Interval {
-        let (z, value) = (confidence.guarded_z(), self.estimate());
-        let half_width = |reach: &dyn Fn(&TableSample) -> f64| {
-            let unseen =
-                |t: &TableSample| z * z * reach(t) * (1.0 - t.f()).sqrt() / self.fraction();
+        let (z, value, variance) = (confidence.guarded_z(), self.estimate(), self.variance());
+        let half_width = |direction: f64, extreme: f64| {
+            let unseen = |t: &TableSample| {
+                let unmatched = -direction * self.sum / t.sampled as f64;
+                let reach = t.reach.max(1.0) * direction * extreme + unmatched.max(0.0);
+                z * z * reach * (1.0 - t.f()).sqrt() / self.fraction()
+            };
             let d = self.tables.iter().map(unseen).fold(0.0, f64::max);
-            (z * z * self.variance().max(0.0) + d * d).sqrt()
+            (z * z * variance.max(0.0) + d * d).sqrt()
         };
-        let low = value - half_width(&|table| self.sum / table.sampled as f64);
-        let high = value + half_width(&|table| table.reach.max(1.0));
-        Interval { value, low, high }.clipped(self.certain())
+        let (below, above) = (half_width(-1.0, self.range.0), half_width(1.0, self.range.1));
+        Interval { value, low: value - below, high: value + above }
     }
 
-    /// The counts that are possible at all.
+    /// The sums that are possible at all.
     pub fn certain(&self) -> (f64, f64) {
-        (self.sum, self.sum + (self.points() - self.sampled_points()))
+        let unread = self.points() - self.sampled_points();
+        let with = |value: f64| if unread == 0.0 { self.sum } else { self.sum + unread * value };
+        (with(self.range.0), with(self.range.1))
     }
 }
 
@@ -115,7 +122,12 @@ mod tests {
                 vec![sum * sum, by_left().map(|n| n * n).sum(), by_right.map(|n| n * n).sum(), sum];
             let tables =
                 [(4, 2), (5, 3)].map(|(rows, sampled)| TableSample { rows, sampled, reach: 1.0 });
-            runs.push(PointSample { tables: tables.into(), sum, squared_totals });
+            runs.push(PointSample {
+                tables: tables.into(),
+                sum,
+                range: (0.0, 1.0),
+                squared_totals,
+            });
         }
         let mean = |of: &dyn Fn(&PointSample) -> f64| runs.iter().map(of).sum::<f64>() / 60.0;
         assert!((mean(&PointSample::estimate) - truth).abs() < 1e-9);

@@ -61,10 +61,10 @@ impl Task {
         self.0.urgency.deadline.map(|deadline| deadline.saturating_sub(self.now()))
     }
 
-    /// A view of this task in which no pause is late, for work that follows a timed part.
+    /// A view of this task with another deadline, or with none, for a part that is timed apart.
     #[must_use]
-    pub fn without_deadline(&self) -> Self {
-        Self::new(&self.0.pool, Urgency { deadline: None, ..self.0.urgency })
+    pub fn with_deadline(&self, deadline: Option<Duration>) -> Self {
+        Self::new(&self.0.pool, Urgency { deadline, ..self.0.urgency })
     }
 
     /// How many tasks may run at once.

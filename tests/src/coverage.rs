@@ -3,28 +3,6 @@
 use crate::support::*;
 use ballparkdb::Database;
 
-/// A true 95% interval falls under 92% of 1,000 runs once in 30,000 cases.
-fn assert_covers(db: &Database, query: &str, clauses: &str) -> Trial {
-    let truth = count(db, &format!("SELECT {query}"));
-    let trial = Trial::run(db, &format!("ESTIMATE {query} {clauses}"), truth, 1000);
-    println!(
-        "held {:.1}%, read {:.2}%: {query} {clauses}",
-        100.0 * trial.coverage(),
-        100.0 * trial.read
-    );
-    assert!(
-        trial.coverage() >= 0.92,
-        "{query} {clauses} missed with SEED {:?}",
-        trial.missed_seeds
-    );
-    assert!(
-        trial.exact <= 100,
-        "{query} {clauses} ended exact {} times, which shows nothing",
-        trial.exact
-    );
-    trial
-}
-
 /// `u` is spread evenly over 0 to 9,999, in no order.
 fn numbers(name: &str, rows: &str) -> String {
     format!("{name} SELECT range AS id, range * 7919 % 10000 AS u FROM range({rows});")
@@ -50,7 +28,7 @@ fn other_confidence_levels_are_what_they_say() {
         let sql = format!(
             "ESTIMATE COUNT(*) FROM t WHERE u < 3000 WITHIN 3% CONFIDENCE {level} SAMPLING random"
         );
-        Trial::run(&db, &sql, 60_000, 2000).coverage()
+        Trial::run(&db, &sql, 60_000.0, 2000).coverage()
     };
     assert!((0.77..0.87).contains(&coverage(80)), "{}", coverage(80));
     assert!(coverage(99) >= 0.98);
@@ -208,7 +186,7 @@ fn a_hot_key() {
     );
     // One key makes a tenth of the count, so a sample may need most of the rows. What matters is
     // that it does not stop too soon.
-    let truth = count(&db, "SELECT COUNT(*) FROM a JOIN b USING (k)");
+    let truth = number(&db, "SELECT COUNT(*) FROM a JOIN b USING (k)");
     for sampling in ["urn", "points"] {
         let sql =
             format!("ESTIMATE COUNT(*) FROM a JOIN b USING (k) WITHIN 40% SAMPLING {sampling}");
@@ -231,7 +209,7 @@ fn cox_misses_its_bound_where_auto_meets_it() {
     let db =
         database("CREATE TABLE t AS SELECT range * (range >= 300)::INT AS k FROM range(100000)");
     let query = "COUNT(*) FROM t a JOIN t b USING (k)";
-    let truth = count(&db, &format!("SELECT {query}"));
+    let truth = number(&db, &format!("SELECT {query}"));
     let within = |clauses| {
         Trial::run(
             &db,

@@ -4,7 +4,7 @@ use crate::support::*;
 use ballparkdb::Database;
 
 /// The tables, and the queries of one level, each with its recorded answer.
-fn flights(level: &str) -> Option<(Database, Vec<(String, String)>)> {
+pub fn flights(level: &str) -> Option<(Database, Vec<(String, String)>)> {
     let (folder, db) = (corpus("flights")?, Database::new());
     for table in ["flights", "planes", "airports", "airlines", "weather"] {
         run(&db, &format!("CREATE TABLE {table} AS FROM '{}/{table}.csv.gz'", folder.display()));

@@ -1,10 +1,14 @@
 //! Tests of the whole library, through its public API. They are one binary, to keep linking short.
 #![cfg(test)]
 
+mod accuracy;
+mod aggregates;
+mod audit;
 mod coverage;
 mod csv;
 mod estimates;
 mod flights;
+mod groups;
 mod library;
 mod limits;
 mod paper;

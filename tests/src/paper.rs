@@ -13,7 +13,7 @@ fn table_6_1() {
         let sql = format!(
             "ESTIMATE COUNT(r WHERE a < 2000) WITHIN {e}% METHOD cox SAMPLING random PILOT 2%"
         );
-        let trial = Trial::run(&db, &sql, 2000, 1000);
+        let trial = Trial::run(&db, &sql, 2000.0, 1000);
         let (fraction, error, level) =
             (100.0 * trial.read, 100.0 * trial.error, 100.0 * trial.within(f64::from(e) / 100.0));
         println!(
@@ -36,7 +36,7 @@ fn table_6_3() {
         let sql = format!(
             "ESTIMATE COUNT(r JOIN s USING (a)) WITHIN {e}% METHOD cox SAMPLING points PILOT 5%"
         );
-        let trial = Trial::run(&db, &sql, truth, 200);
+        let trial = Trial::run(&db, &sql, truth as f64, 200);
         assert!((100.0 * trial.read - printed_fraction).abs() <= 1.0, "{sql} read {}", trial.read);
         assert!(trial.within(f64::from(e) / 100.0) >= 0.9 && trial.coverage() >= 0.9, "{sql}");
     }

@@ -1,4 +1,6 @@
 use ballparkdb::{Database, Estimate, QueryResult, Stop};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -40,6 +42,21 @@ pub fn count(db: &Database, sql: &str) -> i64 {
     run(db, sql).get(0, 0).unwrap()
 }
 
+/// The first cell of an exact query, with zero for NULL.
+pub fn number(db: &Database, sql: &str) -> f64 {
+    run(db, sql).get::<ballparkdb::Value>(0, 0).unwrap().as_f64().unwrap_or(0.0)
+}
+
+pub fn warning_codes(result: &QueryResult) -> Vec<&str> {
+    result.warnings().iter().map(|warning| warning.code()).collect()
+}
+
+/// Floats that were added up in another order differ in their last digits.
+pub fn holds(cell: &Estimate, truth: f64) -> bool {
+    let (slack, (low, high)) = (1e-11 * truth.abs(), cell.interval().into_inner());
+    low <= truth + slack && truth - slack <= high
+}
+
 pub fn cell(result: &QueryResult) -> Estimate {
     result.get(0, 0).unwrap()
 }
@@ -68,10 +85,11 @@ pub struct Trial {
     pub read: f64,
     pub error: f64,
     pub errors: Vec<f64>,
+    pub rows_read: Vec<u64>,
 }
 
 impl Trial {
-    pub fn run(db: &Database, estimate: &str, truth: i64, runs: u32) -> Self {
+    pub fn run(db: &Database, estimate: &str, truth: f64, runs: u32) -> Self {
         let statement = db
             .prepare(&format!("{estimate} SEED ?"))
             .unwrap_or_else(|error| panic!("{estimate}\n{error}"));
@@ -81,15 +99,16 @@ impl Trial {
                 statement.query([seed]).unwrap_or_else(|error| panic!("{estimate}\n{error}"));
             let (cell, report) = (cell(&result), result.estimate().unwrap());
             let is_exact = report.stop() == Stop::Exact;
-            if !cell.interval().contains(&(truth as f64)) {
+            if !holds(&cell, truth) {
                 assert!(!is_exact, "{estimate} SEED {seed} claims that {cell} is exact");
                 trial.missed_seeds.push(seed);
             }
-            let error = (cell.value().as_f64().unwrap() / truth as f64 - 1.0).abs();
+            let error = (cell.value().as_f64().unwrap_or(0.0) / truth - 1.0).abs();
             trial.exact += u32::from(is_exact);
             trial.read += report.rows_read() as f64 / report.rows_total() as f64 / f64::from(runs);
             trial.error += error / f64::from(runs);
             trial.errors.push(error);
+            trial.rows_read.push(report.rows_read());
         }
         trial
     }
@@ -103,7 +122,53 @@ impl Trial {
         self.errors.iter().filter(|&&error| error <= e).count() as f64 / f64::from(self.runs)
     }
 
+    pub fn median_rows(&self) -> u64 {
+        *self.rows_read.clone().select_nth_unstable(self.rows_read.len() / 2).1
+    }
+
     pub fn is_mostly_exact(&self) -> bool {
         2 * self.exact > self.runs
     }
+}
+
+/// A true 95% interval falls under 92% of 1,000 runs once in 30,000 cases.
+pub fn assert_covers(db: &Database, query: &str, clauses: &str) -> Trial {
+    let truth = number(db, &format!("SELECT {query}"));
+    let trial = Trial::run(db, &format!("ESTIMATE {query} {clauses}"), truth, 1000);
+    println!(
+        "held {:.1}%, read {:.2}%: {query} {clauses}",
+        100.0 * trial.coverage(),
+        100.0 * trial.read
+    );
+    assert!(
+        trial.coverage() >= 0.92,
+        "{query} {clauses} missed with SEED {:?}",
+        trial.missed_seeds
+    );
+    assert!(
+        trial.exact <= 100,
+        "{query} {clauses} ended exact {} times, which shows nothing",
+        trial.exact
+    );
+    trial
+}
+
+/// Adds a table with a row for each line of CSV that `row` makes from its number and seeded chance.
+pub fn generate(
+    db: &Database,
+    table: &str,
+    header: &str,
+    rows: usize,
+    mut row: impl FnMut(usize, &mut StdRng) -> String,
+) {
+    let (mut file, mut rng) =
+        (tempfile::Builder::new().suffix(".csv").tempfile().unwrap(), StdRng::seed_from_u64(1991));
+    let lines: Vec<String> = (0..rows).map(|number| row(number, &mut rng)).collect();
+    writeln!(file, "{header}\n{}", lines.join("\n")).unwrap();
+    run(db, &format!("CREATE TABLE {table} AS FROM '{}'", file.path().display()));
+}
+
+pub fn normal(rng: &mut StdRng) -> f64 {
+    let (u, v): (f64, f64) = (rng.random(), rng.random());
+    (-2.0 * (1.0 - u).ln()).sqrt() * (std::f64::consts::TAU * v).cos()
 }

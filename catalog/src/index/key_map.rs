@@ -96,6 +96,45 @@ impl KeyMap {
         &self.rows.as_slice()[matches.start as usize..][..matches.len as usize]
     }
 
+    pub(super) fn slot_count(&self) -> usize {
+        self.slots.count()
+    }
+
+    #[inline]
+    pub(super) fn in_slot(&self, slot: usize) -> Matches {
+        match &self.starts {
+            Some(_) => self.in_slots(slot, slot + 1),
+            None => {
+                let len = (self.rows.as_slice::<u32>()[slot] != NONE).into();
+                Matches { start: slot as u32, len }
+            }
+        }
+    }
+
+    #[inline]
+    fn in_slots(&self, first: usize, end: usize) -> Matches {
+        let start_of = |slot: usize| {
+            self.starts.as_ref().map_or(slot as u32, |starts| starts.as_slice()[slot])
+        };
+        Matches { start: start_of(first), len: start_of(end) - start_of(first) }
+    }
+
+    /// The rows with keys from `low` to `high`; `None` if keys are hashed. With unique keys, the places
+    /// of keys that no row has are among them.
+    pub(super) fn between(&self, low: i128, high: i128) -> Option<Matches> {
+        let (Slots::Direct { min, count } | Slots::Ranked { min, count, .. }) = self.slots else {
+            return None;
+        };
+        let slots_below = |key: i128| {
+            let offset = key.saturating_sub(min.into()).clamp(0, count.into()) as usize;
+            let Slots::Ranked { words, keys, .. } = &self.slots else { return offset };
+            words.as_slice::<[u32; 2]>().get(offset / 32).map_or(*keys, |&[bits, before]| {
+                (before + (bits & ((1 << (offset % 32)) - 1)).count_ones()) as usize
+            })
+        };
+        Some(self.in_slots(slots_below(low), slots_below(high.saturating_add(1))))
+    }
+
     /// The matches of each key. All the loads start before any is needed, so their misses overlap.
     pub fn probe(&self, keys: &Keys) -> Vec<Matches> {
         let slots = self.slots.find(keys);

@@ -1,13 +1,16 @@
 //! Finding rows by key. Indexes and hash joins are built from the same [`KeyMap`].
 
+mod census;
 mod key_ids;
 mod key_map;
 mod keys;
+mod lists;
 mod runs;
 
 pub use key_ids::KeyIds;
 pub use key_map::{KeyMap, KeyMapBuilder, Matches};
 pub use keys::Keys;
+pub use lists::RowList;
 pub(crate) use runs::IndexCache;
 pub use runs::{Index, IndexKey};
 

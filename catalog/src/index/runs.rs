@@ -1,5 +1,6 @@
 //! A table's indexes: short lists of immutable runs, each over adjacent segments.
 
+use super::census::Census;
 use super::{KeyMap, KeyMapBuilder, Keys};
 use crate::limits::{BATCH_ROWS, RUN_SEGMENTS, SEGMENT_ROWS};
 use crate::storage::ordinal_range;
@@ -17,18 +18,20 @@ pub struct IndexKey {
 }
 
 #[derive(Debug)]
-struct Run {
+pub(super) struct Run {
     /// The serial numbers of the segments that it covers.
     segments: Vec<u64>,
     /// The least and greatest key, if keys are single integers.
     key_range: Option<(i64, i64)>,
-    map: KeyMap,
+    pub map: KeyMap,
+    pub census: Census,
+    pub is_tail: bool,
 }
 
 /// An index on one version of a table. It lists deleted rows too.
 #[derive(Clone, Debug, Default)]
 pub struct Index {
-    runs: Vec<Arc<Run>>,
+    pub(super) runs: Vec<Arc<Run>>,
 }
 
 impl Index {
@@ -171,6 +174,8 @@ impl Table {
             }
         }
         let segments = parts.iter().map(|part| part.segment.serial()).collect();
-        Ok(Run { segments, key_range, map: builder.finish(runner).await? })
+        let map = builder.finish(runner).await?;
+        let census = Census::of(&map, runner).await?;
+        Ok(Run { segments, key_range, map, census, is_tail: parts[0].segment.is_tail() })
     }
 }

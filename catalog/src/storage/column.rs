@@ -1,6 +1,6 @@
 //! One column of one segment, and reading rows out of it.
 
-use super::{Address, Bitmap, Buffer, Code, Codes, Dictionary, Domain, position_of};
+use super::{Address, Bitmap, Buffer, Code, Codes, Dictionary, Domain, Outliers, position_of};
 use crate::{Data, Vector, with_codes};
 use std::sync::Arc;
 
@@ -9,6 +9,7 @@ pub struct Column {
     pub values: Values,
     pub nulls: Option<Bitmap>,
     pub summary: Summary,
+    pub outliers: Option<Box<Outliers>>,
 }
 
 #[derive(Debug)]

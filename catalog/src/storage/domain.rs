@@ -39,7 +39,7 @@ impl Domain {
     }
 
     #[inline]
-    pub(super) fn float_value(self, ordinal: i64) -> f64 {
+    pub fn float_value(self, ordinal: i64) -> f64 {
         if self == Self::Single {
             let ordinal = ordinal as i32;
             f32::from_bits((ordinal ^ ((ordinal >> 31) & i32::MAX)) as u32).into()

@@ -167,7 +167,7 @@ impl Layout {
                 Values::Text { offsets: codes, bytes: text }
             }
         };
-        Ok(Column { values, nulls, summary })
+        Ok(Column { values, nulls, summary, outliers: None })
     }
 }
 

@@ -9,6 +9,7 @@ mod constraints;
 mod dictionary;
 mod domain;
 mod encode;
+mod outliers;
 mod segment;
 mod table;
 #[cfg(test)]
@@ -21,6 +22,7 @@ pub use codes::{Code, CodeSlice, Codes};
 pub use column::{Column, Extent, Summary, Values};
 pub use dictionary::Dictionary;
 pub use domain::Domain;
+pub use outliers::Outliers;
 pub use segment::Segment;
 pub(crate) use table::ordinal_range;
 pub use table::{

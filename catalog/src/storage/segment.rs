@@ -1,7 +1,7 @@
 //! An immutable run of rows, and sealing one.
 
 use super::encode::{Input, Layout, Precedent};
-use super::{Buffer, Column, Values};
+use super::{Buffer, Column, Outliers, Values};
 use crate::limits::{BATCH_ROWS, SEGMENT_ROWS};
 use crate::{Chunk, Field, Permutation, Result, Runner};
 use std::sync::Arc;
@@ -72,7 +72,14 @@ impl Segment {
             layouts.into_iter().map(|layout| (layout, three())).collect();
         let positions = Arc::new(positions);
         let write = move |runner, (layout, buffers): (Layout, _)| {
-            layout.write(buffers, Arc::clone(&positions), runner)
+            let written = layout.write(buffers, Arc::clone(&positions), Clone::clone(&runner));
+            async move {
+                let mut column = written.await?;
+                if shuffle_key.is_some() {
+                    column.outliers = Outliers::of(&column, rows, &runner).await?;
+                }
+                Ok(column)
+            }
         };
         segment.columns = runner.map(writes, write).await?;
         Ok(segment)

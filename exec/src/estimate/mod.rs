@@ -1,16 +1,32 @@
-//! Estimating counts: rounds of sampling until the bound is met, the time is up, or the exact answer
-//! is the cheaper way.
+//! Estimates: rounds of sampling until the bound is met, the time is up, or the exact answer is the
+//! cheaper way.
+//!
+//! A [`Question`] is compiled into [`Cells`], which say what running sums they need. A design (`urn` or
+//! `points`) draws rows and keeps those sums. After each of the `rounds`, `judge` turns the sums into
+//! intervals, and `answer` into a result and a demand for more rows.
 
+mod answer;
+mod bounds;
+mod cell;
+mod evidence;
+mod formula;
+mod judge;
+mod measures;
 mod points;
+mod question;
+mod ranking;
 mod rounds;
 mod urn;
 
+pub use answer::Answer;
 pub use points::{KeyEdge, PointsPlan};
-pub use urn::UrnPlan;
+pub use question::{Cells, Question};
+pub use urn::{Arm, Revisit, UrnPlan};
 
-use crate::{Context, Query};
-use ballparkdb_catalog::{ErrorKind, IndexKey, Result, Scalar, Table};
-use ballparkdb_sampler::{Confidence, Goal, Interval, Method, Next};
+use crate::{Context, Query, TableScan};
+use ballparkdb_catalog::{DataType, ErrorKind, IndexKey, Result, Scalar, Table, Vector};
+use ballparkdb_sampler::{Confidence, Goal, Interval, Method};
+use evidence::{Demand, Evidence};
 use rounds::Rounds;
 use std::sync::Arc;
 use std::time::Duration;
@@ -41,31 +57,25 @@ pub enum Design {
 /// Plans the exact answer. Most estimates never need it, so it is put off.
 pub type ExactPlanner = Box<dyn Fn() -> Result<Query> + Send + Sync>;
 
-/// Two plans for the same counts.
+/// Two plans for the same result.
 pub struct EstimatePlan {
+    pub cells: Cells,
     pub design: Design,
     pub exact: ExactPlanner,
     /// The exact plan's estimated time, in nanoseconds.
     pub exact_cost: f64,
-    pub counts: usize,
     /// No count can be larger. It may be infinite.
     pub ceiling: f64,
     /// The indexes that an urn would use. A deadline can leave no time to build them.
     pub indexes: Vec<(Arc<Table>, IndexKey)>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub enum Cell {
-    Exact(Scalar),
-    Sampled {
-        interval: Interval,
-        met: bool,
-    },
-    /// Too little was read for a value; the truth is certainly in this range.
-    Unknown {
-        low: f64,
-        high: f64,
-    },
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    Exact,
+    Met,
+    Wide,
+    Unknown,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,63 +91,130 @@ pub enum Stop {
 pub struct Phase {
     pub rows: u64,
     pub elapsed: Duration,
-    /// Each count's interval after the round; none for the exact plan.
-    pub intervals: Vec<Interval>,
+    /// The groups seen so far, and the first row's intervals; `None` for the exact plan.
+    pub found: Option<(usize, Vec<Interval>)>,
     /// The total rows that the method then asked for.
     pub wanted: Option<u64>,
 }
 
+/// A cell that was far from its bound.
 #[derive(Clone, Debug)]
+pub struct Culprit {
+    /// `None` for `HAVING`.
+    pub output: Option<usize>,
+    pub key: Vec<(Scalar, DataType)>,
+    pub interval: Option<Interval>,
+    /// The sampled rows that gave it a value.
+    pub rows_seen: f64,
+}
+
+/// Why every row was read.
+#[derive(Clone, Debug)]
+pub enum FullRead {
+    /// The exact answer cost no more than a first round.
+    Small,
+    /// This output, or `HAVING`, sums values with no finite bound.
+    Unbounded(Option<usize>),
+    Cell(Culprit),
+    /// The sample found no group, or could not be taken.
+    NothingFound,
+}
+
+impl FullRead {
+    pub const UNBOUNDED: &str = "no finite range is known for the values that it sums";
+}
+
 pub struct Outcome {
-    pub cells: Vec<Cell>,
+    pub answer: Answer,
     pub stop: Stop,
     pub rows_total: u64,
     pub phases: Vec<Phase>,
-    /// The count whose sample would have cost more than the exact answer.
-    pub forced_exact: Option<usize>,
+    pub full_read: Option<FullRead>,
     /// A round was cut while rows differed in cost, so costly rows may be under-represented.
     pub cut_may_be_biased: bool,
 }
 
-/// A growing sample. Sizes have one entry for each sampled table.
-trait Sample: Send {
-    /// The rows that can be drawn.
+/// A growing sample. It has *parts*, each with a size: the tables of a sample of points, or an urn's
+/// common rows and each of its rare groups.
+trait Sample: Send + Sync {
+    /// The rows that can be drawn from each part.
     fn populations(&self) -> Vec<u64>;
-    /// The size of the last complete round.
+    /// The sizes of the last complete round.
     fn sizes(&self) -> Vec<u64>;
+    /// The first round's sizes, given its size for a table of so many rows.
+    fn pilot(&self, size: impl Fn(u64) -> u64) -> Vec<u64> {
+        self.populations().into_iter().map(size).collect()
+    }
     /// The rows read so far, in complete rounds.
     fn rows_read(&self) -> u64;
     /// The estimated time to grow to `sizes`, in nanoseconds.
     fn cost_to(&self, sizes: &[u64]) -> f64;
-    /// Runs a round. If it fails, the sample keeps its last complete state and must not grow again.
+    /// Builds what the rounds need, and bounds a row's values.
+    fn prepare(&mut self, context: &Context) -> impl Future<Output = Result<()>> + Send;
+    /// Runs a round. If it fails, the sample must not be used again.
     fn grow_to(
         &mut self,
         sizes: &[u64],
         context: &Context,
     ) -> impl Future<Output = Result<()>> + Send;
-    /// `None` until a round has given enough rows.
-    fn interval(&self, count: usize, confidence: Confidence) -> Option<Interval>;
-    /// What is certain of a count; `None` if nothing is.
-    fn certain(&self, count: usize) -> Option<(f64, f64)>;
-    /// The share of hits, if every value is 0 or 1.
-    fn share(&self, count: usize) -> Option<f64>;
-    fn next(&self, count: usize, method: Method, goal: Goal) -> Next<Vec<u64>>;
-    /// Sizes that the count will almost surely need.
-    fn least_needed(&self, count: usize, goal: Goal) -> Vec<u64>;
+    /// Plans the next round, spending at most `budget` nanoseconds on rows that are read for certain.
+    /// It may lower the demand, having found a better way to meet it.
+    fn adapt(
+        &mut self,
+        _finished: &[u32],
+        _demand: &mut Demand,
+        _budget: f64,
+        _: &Context,
+    ) -> impl Future<Output = Result<()>> + Send {
+        async { Ok(()) }
+    }
+
+    /// The groups that have been seen. With no keys there is one.
+    fn groups(&self) -> Vec<u32>;
+    fn keys_of(&self, groups: &[u32]) -> Vec<Vector>;
+    /// For a group, or for all of them together.
+    fn evidence(&self, group: Option<u32>) -> impl Evidence;
+    fn bounds(&self) -> &bounds::Bounds;
+    fn max_missed_group_rows(&self, _: Confidence) -> u64 {
+        0
+    }
+    fn ask_for_unseen_groups(&self, _: &mut Demand) {}
+
+    /// Whether some groups met their bound early, and were kept as they were.
+    fn has_finished_groups(&self) -> bool {
+        false
+    }
+
+    /// Whether some rows count for a fraction.
+    fn is_fractional(&self) -> bool;
+    /// Whether the sums over every row would be the true totals.
+    fn can_be_complete(&self) -> bool {
+        true
+    }
     /// Whether rows that count for more also take longer.
     fn has_uneven_rows(&self) -> bool;
+}
+
+impl Design {
+    fn rows_total(&self) -> u64 {
+        let stored = |scan: &Arc<TableScan>| scan.table.stored_rows();
+        match self {
+            Self::Urn(plan) => plan.arms.iter().flat_map(|arm| &arm.scan).map(stored).sum(),
+            Self::Points(plan) => plan.scans.iter().map(stored).sum(),
+        }
+    }
 }
 
 impl EstimatePlan {
     pub async fn run(&self, request: Request, context: &Context) -> Result<Outcome> {
         let outcome = match &self.design {
             Design::Urn(plan) => {
-                let sample = urn::Urn::new(plan, self.counts, request);
-                Rounds::new(self, sample, plan.rows_total(), request, context).run().await
+                let sample = urn::Urn::new(plan, &self.cells, request, &context.memory);
+                Rounds::new(self, sample, request, context).run().await
             }
             Design::Points(plan) => {
-                let sample = points::Points::new(plan, request);
-                Rounds::new(self, sample, plan.rows_total(), request, context).run().await
+                let sample = points::Points::new(plan, &self.cells, request);
+                Box::pin(Rounds::new(self, sample, request, context).run()).await
             }
         }?;
         if context.task.time_left().is_some() && outcome.stop != Stop::Exact {

@@ -3,16 +3,20 @@
 //! Each table draws row numbers, so a table may meet itself: two block samples of one shuffle would
 //! overlap in clumps. A round joins the whole samples afresh.
 
-use super::urn::as_floats;
-use super::{Request, Sample};
+use super::bounds::{Bounds, RowBounds, raw_ranges};
+use super::evidence::{Demand, Evidence};
+use super::measures::{Measures, Reader, sum_of, sum_of_products};
+use super::{Cells, Request, Sample};
+use crate::expr::Range;
 use crate::join::HashTable;
 use crate::pipeline::Samples;
-use crate::scan::RowDraw;
+use crate::scan::{Piece, RowDraw, Span};
 use crate::sink::{Flow, Sink};
 use crate::{Batch, Context, Expr, Pipeline, TableScan};
 use ballparkdb_catalog::{Charge, KeyIds, Keys, Memory, Result, Vector, mix};
+use ballparkdb_sampler::method::{auto, cox};
 use ballparkdb_sampler::points::{PointSample, TableSample};
-use ballparkdb_sampler::{Confidence, Goal, Interval, Method, Next};
+use ballparkdb_sampler::{Goal, Interval, Method, Next};
 use std::sync::Arc;
 
 /// The time to draw, test and hash a sampled row, in nanoseconds.
@@ -21,7 +25,7 @@ const ROW_COST: f64 = 80.0;
 #[derive(Debug)]
 pub struct PointsPlan {
     pub scans: Vec<Arc<TableScan>>,
-    /// Joins the scans. Its outputs are what a joined row adds to each count, then each scan's origin.
+    /// Joins the scans. Its outputs are the arguments, two weights, and then each scan's origin.
     pub pipeline: Arc<Pipeline>,
     /// Both directions of each equality between two scans.
     pub edges: Vec<KeyEdge>,
@@ -29,6 +33,8 @@ pub struct PointsPlan {
     pub row_cost: f64,
     /// The estimated time that the joins' pairs would take if every row were sampled.
     pub pair_cost: f64,
+    /// Whether rows count for a fraction, as the repeated rows of an intersection do.
+    pub is_fractional: bool,
 }
 
 /// A row of one table finds the rows of another by key.
@@ -42,10 +48,6 @@ pub struct KeyEdge {
 }
 
 impl PointsPlan {
-    pub(super) fn rows_total(&self) -> u64 {
-        self.scans.iter().map(|scan| scan.table.stored_rows()).sum()
-    }
-
     /// The most joined rows that a row of `table` could be in, given each edge's most frequent key.
     fn reach(&self, table: usize, top_frequencies: &[f64]) -> f64 {
         let (mut reached, mut reach) = (1u32 << table, 1.0);
@@ -61,23 +63,74 @@ impl PointsPlan {
 
 pub(super) struct Points<'a> {
     plan: &'a PointsPlan,
+    reader: Arc<Reader>,
+    method: Method,
+    bounds: Bounds,
     draws: Vec<Arc<RowDraw>>,
-    sizes: Vec<u64>,
-    /// For each count; empty until the first round is complete.
-    samples: Vec<PointSample>,
+    tables: Vec<TableSample>,
+    /// Each term's sum over the joined sample.
+    sums: Vec<f64>,
+    /// By set of tables, then by pair of terms: what `G_S` is for a term and itself.
+    products: Vec<Vec<f64>>,
 }
 
 impl<'a> Points<'a> {
-    pub fn new(plan: &'a PointsPlan, request: Request) -> Self {
+    pub fn new(plan: &'a PointsPlan, cells: &Cells, request: Request) -> Self {
         let draw = |(index, scan): (u64, &Arc<TableScan>)| {
-            let parts = match request.method.draws_row_numbers() {
+            let parts: Vec<Span> = match request.method.draws_row_numbers() {
                 true => (0..scan.table.parts().len()).map(|part| scan.whole(part)).collect(),
                 false => scan.candidates().collect(),
             };
-            RowDraw::new(parts, mix(request.seed, index))
+            RowDraw::new(parts.into_iter().map(Piece::Span), mix(request.seed, index))
         };
         let draws: Vec<_> = (0..).zip(&plan.scans).map(draw).collect();
-        Self { plan, sizes: vec![0; draws.len()], draws, samples: Vec::new() }
+        let (measures, arguments) = (Arc::clone(&cells.measures), cells.measures.arguments.len());
+        let of_column =
+            |id| plan.scans.iter().find_map(|scan| Some(scan.range(scan.place_of(id)?, true)));
+        let ranges = raw_ranges(&plan.pipeline.outputs[..arguments], &|id| {
+            of_column(id).unwrap_or(Range::ANY)
+        });
+        let once = vec![false; arguments];
+        let joined_row = RowBounds { ranges: ranges.clone(), heaviest: 1.0, once: once.clone() };
+        let bounds = Bounds::new(&measures, vec![joined_row], ranges);
+        Self {
+            plan,
+            method: request.method,
+            tables: draws
+                .iter()
+                .map(|draw| TableSample { rows: draw.rows, sampled: 0, reach: 1.0 })
+                .collect(),
+            draws,
+            sums: vec![0.0; measures.terms],
+            products: Vec::new(),
+            reader: Reader { measures, keys: 0, centres: bounds.centres.clone(), once }.into(),
+            bounds,
+        }
+    }
+
+    fn of_form(&self, form: &[f64]) -> PointSample {
+        let measures = &self.reader.measures;
+        let Range { low, high, .. } = self.bounds.of_form(measures, form);
+        PointSample {
+            tables: self.tables.clone(),
+            sum: measures.sum(form, &self.sums),
+            range: (low, high),
+            squared_totals: self
+                .products
+                .iter()
+                .map(|of_pair| measures.squares(form, of_pair))
+                .collect(),
+        }
+    }
+
+    fn raise(&self, next: Next<Vec<u64>>, demand: &mut Demand) {
+        for table in 0..self.tables.len() {
+            let own = match &next {
+                Next::Pilot(sizes) => Next::Pilot(sizes[table]),
+                Next::Grow { now, wanted } => Next::Grow { now: now[table], wanted: wanted[table] },
+            };
+            demand.raise(table, own, 0);
+        }
     }
 
     fn is_empty(&self) -> bool {
@@ -101,11 +154,11 @@ impl Sample for Points<'_> {
     }
 
     fn sizes(&self) -> Vec<u64> {
-        self.sizes.clone()
+        self.tables.iter().map(|table| table.sampled).collect()
     }
 
     fn rows_read(&self) -> u64 {
-        self.sizes.iter().sum()
+        self.sizes().iter().sum()
     }
 
     fn cost_to(&self, sizes: &[u64]) -> f64 {
@@ -117,6 +170,10 @@ impl Sample for Points<'_> {
             + shares.product::<f64>() * self.plan.pair_cost
     }
 
+    async fn prepare(&mut self, _: &Context) -> Result<()> {
+        Ok(())
+    }
+
     async fn grow_to(&mut self, sizes: &[u64], context: &Context) -> Result<()> {
         if self.is_empty() {
             return Ok(());
@@ -125,62 +182,95 @@ impl Sample for Points<'_> {
         let mut feeds = Vec::new();
         for ((scan, draw), &size) in plan.scans.iter().zip(&self.draws).zip(sizes) {
             let cost = self.cost_to(sizes) / size as f64;
-            feeds.push((scan.address, draw.feed(scan, 0..size, cost)));
+            feeds
+                .push((scan.address, RowDraw::feed(vec![(Arc::clone(draw), 0..size)], scan, cost)));
         }
         let partial = (0..sizes.len()).filter(|&table| sizes[table] < self.draws[table].rows);
         let partial = partial.fold(0, |set, table| set | 1 << table);
-        let outputs = &plan.pipeline.outputs;
-        let sink = || GroupTotals::new(sizes.len(), partial, outputs, &context.memory);
+        let is_whole = !plan.is_fractional && self.reader.measures.terms == self.reader.once.len();
+        let sink =
+            || GroupTotals::new(&self.reader, sizes.len(), partial, is_whole, &context.memory);
         let mut sinks = plan.pipeline.run(context, &feeds, sink).await?;
         let mut totals = sinks.remove(0);
         sinks.into_iter().for_each(|other| totals.merge(other));
         let frequencies = self.top_frequencies(&feeds, context).await?;
 
-        let sample = |count: usize| {
-            let table = |(index, draw): (usize, &Arc<RowDraw>)| {
-                let seen = totals.of(1 << index, count).iter().copied().fold(0.0, f64::max);
-                let reach = plan.reach(index, &frequencies).max(seen);
-                TableSample { rows: draw.rows, sampled: sizes[index], reach }
-            };
-            PointSample {
-                tables: self.draws.iter().enumerate().map(table).collect(),
-                sum: totals.sums[count].0,
-                squared_totals: (0..1 << sizes.len())
-                    .map(|set| totals.squared(set, count))
-                    .collect(),
-            }
-        };
-        self.samples = (0..totals.sums.len()).map(sample).collect();
-        self.sizes = sizes.to_vec();
+        for (index, table) in self.tables.iter_mut().enumerate() {
+            (table.sampled, table.reach) =
+                (sizes[index], plan.reach(index, &frequencies).max(totals.most_rows(index)));
+        }
+        self.products = (0..1 << sizes.len()).map(|set| totals.products(set)).collect();
+        self.sums = totals.sums;
         Ok(())
     }
 
-    fn interval(&self, count: usize, confidence: Confidence) -> Option<Interval> {
-        Some(self.samples.get(count)?.interval(confidence))
+    fn groups(&self) -> Vec<u32> {
+        vec![0]
     }
 
-    fn certain(&self, count: usize) -> Option<(f64, f64)> {
-        if self.is_empty() {
-            Some((0.0, 0.0))
-        } else {
-            self.samples.get(count).map(PointSample::certain)
-        }
+    fn keys_of(&self, _: &[u32]) -> Vec<Vector> {
+        Vec::new()
     }
 
-    fn share(&self, count: usize) -> Option<f64> {
-        Some(self.samples[count].share())
+    fn evidence(&self, _: Option<u32>) -> impl Evidence {
+        self
     }
 
-    fn next(&self, count: usize, method: Method, goal: Goal) -> Next<Vec<u64>> {
-        method.next_points(&self.samples[count], goal)
+    fn bounds(&self) -> &Bounds {
+        &self.bounds
     }
 
-    fn least_needed(&self, _: usize, _: Goal) -> Vec<u64> {
-        self.sizes()
+    fn is_fractional(&self) -> bool {
+        self.plan.is_fractional
     }
 
     fn has_uneven_rows(&self) -> bool {
-        self.samples.iter().flat_map(|sample| &sample.tables).any(|table| table.reach > 1.0)
+        self.tables.iter().any(|table| table.reach > 1.0)
+    }
+}
+
+impl Evidence for &Points<'_> {
+    fn measures(&self) -> &Measures {
+        &self.reader.measures
+    }
+
+    fn bounds(&self) -> &Bounds {
+        &self.bounds
+    }
+
+    fn total(&self, term: usize) -> f64 {
+        if self.is_empty() { 0.0 } else { self.of_form(&self.measures().only(term)).estimate() }
+    }
+
+    fn certain(&self, term: usize) -> Range {
+        let (low, high) = self.of_form(&self.measures().only(term)).certain();
+        Range::new(low, high)
+    }
+
+    fn seen(&self, term: usize) -> f64 {
+        self.sums[term]
+    }
+
+    fn share(&self, term: usize) -> Option<f64> {
+        Some(self.of_form(&self.measures().only(term)).share())
+    }
+
+    fn margins(&self, form: &[f64], goal: Goal) -> (f64, f64) {
+        let Interval { value, low, high } = self.of_form(form).interval(goal.confidence);
+        if self.is_empty() { (0.0, 0.0) } else { (value - low, high - value) }
+    }
+
+    fn ask(&self, form: &[f64], value: f64, goal: Goal, demand: &mut Demand) {
+        if self.method == Method::Cox {
+            return self.raise(cox::next_points(&self.of_form(form), goal), demand);
+        }
+        let (below, above) = self.margins(form, goal);
+        let excess = goal.bound.excess(Interval { value, low: value - below, high: value + above });
+        self.raise(auto::next_points(&self.tables, excess), demand);
+    }
+
+    fn ask_for_more(&self, factor: f64, demand: &mut Demand) {
+        self.raise(auto::next_points(&self.tables, factor), demand);
     }
 }
 
@@ -189,89 +279,111 @@ struct Grouping {
     set: usize,
     /// Numbers the groups of several tables. A single table's origins number theirs already.
     ids: Option<KeyIds>,
-    /// By count, then by group.
+    /// By term, and last for the joined rows themselves; then by group.
     totals: Vec<Vec<f64>>,
 }
 
 struct GroupTotals {
+    reader: Arc<Reader>,
     tables: usize,
-    /// For each count, the sum and the sum of squares over the joined rows.
-    sums: Vec<(f64, f64)>,
+    /// Over the joined rows, the sum of each term and of each pair's product.
+    sums: Vec<f64>,
+    products: Vec<f64>,
     groupings: Vec<Grouping>,
     is_whole_valued: bool,
     charge: Charge,
 }
 
+fn add_all(own: &mut Vec<f64>, more: Vec<f64>) {
+    own.resize(own.len().max(more.len()), 0.0);
+    own.iter_mut().zip(more).for_each(|(own, more)| *own += more);
+}
+
 impl GroupTotals {
     /// `partial` is the set of tables that are not read whole; only they have a part in the variance.
-    fn new(tables: usize, partial: usize, outputs: &[Expr], memory: &Memory) -> Self {
-        let counts = outputs.len() - tables;
+    fn new(
+        reader: &Arc<Reader>,
+        tables: usize,
+        partial: usize,
+        is_whole_valued: bool,
+        memory: &Memory,
+    ) -> Self {
+        let Measures { terms, pairs, .. } = &*reader.measures;
         let grouping = |set: usize| {
             let ids = (set.count_ones() > 1).then(|| KeyIds::growing(memory));
-            Grouping { set, ids, totals: vec![Vec::new(); counts] }
+            Grouping { set, ids, totals: vec![Vec::new(); terms + 1] }
         };
         let proper_subsets = (1..(1 << tables) - 1).filter(|set| set & !partial == 0);
         Self {
+            reader: Arc::clone(reader),
             tables,
-            sums: vec![(0.0, 0.0); counts],
+            sums: vec![0.0; *terms],
+            products: vec![0.0; pairs.len()],
             groupings: proper_subsets.map(grouping).collect(),
-            is_whole_valued: outputs.iter().all(|output| !output.ty.is_float()),
+            is_whole_valued,
             charge: memory.open(),
         }
     }
 
-    fn of(&self, set: usize, count: usize) -> &[f64] {
+    fn of(&self, set: usize, term: usize) -> &[f64] {
         let grouping = self.groupings.iter().find(|grouping| grouping.set == set);
-        grouping.map_or(&[], |grouping| &grouping.totals[count])
+        grouping.map_or(&[], |grouping| &grouping.totals[term])
     }
 
-    fn squared(&self, set: usize, count: usize) -> f64 {
-        match set {
-            0 => self.sums[count].0.powi(2),
-            _ if set == (1 << self.tables) - 1 => self.sums[count].1,
-            _ => self.of(set, count).iter().map(|total| total * total).sum(),
-        }
+    /// The most joined rows that any sampled row of this table is in.
+    fn most_rows(&self, table: usize) -> f64 {
+        self.of(1 << table, self.sums.len()).iter().copied().fold(0.0, f64::max)
+    }
+
+    fn products(&self, set: usize) -> Vec<f64> {
+        let product = |(pair, &(a, b)): (usize, &(usize, usize))| match set {
+            0 => self.sums[a] * self.sums[b],
+            _ if set == (1 << self.tables) - 1 => self.products[pair],
+            _ => self.of(set, a).iter().zip(self.of(set, b)).map(|(a, b)| a * b).sum(),
+        };
+        self.reader.measures.pairs.iter().enumerate().map(product).collect()
     }
 
     fn merge(&mut self, other: Self) {
-        for (own, more) in self.sums.iter_mut().zip(other.sums) {
-            *own = (own.0 + more.0, own.1 + more.1);
-        }
+        add_all(&mut self.sums, other.sums);
+        add_all(&mut self.products, other.products);
         let own = self.groupings.iter_mut().flat_map(|grouping| &mut grouping.totals);
-        for (own, more) in own.zip(other.groupings.into_iter().flat_map(|grouping| grouping.totals))
-        {
-            own.resize(own.len().max(more.len()), 0.0);
-            own.iter_mut().zip(more).for_each(|(own, more)| *own += more);
-        }
+        let more = other.groupings.into_iter().flat_map(|grouping| grouping.totals);
+        own.zip(more).for_each(|(own, more)| add_all(own, more));
     }
 }
 
 impl Sink for GroupTotals {
     fn consume(&mut self, _: usize, batch: Batch, outputs: &[Expr]) -> Result<Flow> {
-        let chunk = batch.project(outputs)?;
-        let (values, origins) = chunk.columns.split_at(self.sums.len());
-        let values: Vec<Vec<f64>> = values.iter().map(as_floats).collect();
-        for ((sum, squares), values) in self.sums.iter_mut().zip(&values) {
-            *sum += values.iter().sum::<f64>();
-            *squares += values.iter().map(|value| value * value).sum::<f64>();
-        }
+        let (mut terms, rows) = (self.reader.read(&batch, outputs)?.terms, batch.rows);
+        add_all(&mut self.sums, terms.iter().map(|term| sum_of(term, rows)).collect());
+        let pairs = self.reader.measures.pairs.iter();
+        add_all(
+            &mut self.products,
+            pairs.map(|&(a, b)| sum_of_products(&terms[a], &terms[b], rows)).collect(),
+        );
+        let weight = &outputs[self.reader.once.len()];
+        terms.push(if weight.ty.is_float() {
+            weight.eval(&batch)?.floats().to_vec()
+        } else {
+            vec![1.0]
+        });
+        let origins = batch.project(self.reader.origins(outputs))?.columns;
         for Grouping { set, ids, totals } in &mut self.groupings {
             let members = origins.iter().enumerate().filter(|(table, _)| *set >> table & 1 == 1);
             let members: Vec<&Vector> = members.map(|(_, origins)| origins).collect();
             let groups = match ids {
-                Some(ids) => ids.insert(&Keys::encode(&members, chunk.rows, false))?,
+                Some(ids) => ids.insert(&Keys::encode(&members, rows, false))?,
                 None => members[0].ints().iter().map(|&origin| origin as u32).collect(),
             };
             let needed = groups.iter().max().map_or(0, |&last| last as usize + 1);
-            for (totals, values) in totals.iter_mut().zip(&values) {
+            for (totals, values) in totals.iter_mut().zip(&terms) {
                 if needed > totals.len() {
                     self.charge.grow((needed - totals.len()) * size_of::<f64>())?;
                     totals.resize(needed, 0.0);
                 }
-                groups
-                    .iter()
-                    .zip(values)
-                    .for_each(|(&group, value)| totals[group as usize] += value);
+                let each = groups.iter().zip(values.iter().cycle());
+                each.for_each(|(&group, value)| totals[group as usize] += value);
             }
         }
         Ok(Flow::More)

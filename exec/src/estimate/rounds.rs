@@ -1,12 +1,19 @@
-//! The loop that every estimate runs: read a round, ask the method, and decide what comes next.
+//! The loop that every estimate runs: read a round, judge it, and decide what comes next.
 
-use super::{Cell, EstimatePlan, Outcome, Phase, Pilot, Request, Sample, Stop, unless_cut};
-use crate::Context;
-use ballparkdb_catalog::{ErrorKind, Result, Scalar};
-use ballparkdb_sampler::{Interval, Next, PILOT_ROWS};
+use super::answer::{Answer, Assessment};
+use super::cell::Leaf;
+use super::evidence::Demand;
+use super::judge::Judge;
+use super::{EstimatePlan, FullRead, Outcome, Phase, Pilot, Request, Sample, Stop, unless_cut};
+use crate::{ColumnId, Context};
+use ballparkdb_catalog::{ErrorKind, Result, Scalar, Vector, error};
+use ballparkdb_sampler::PILOT_ROWS;
 
 /// Under a deadline the exact plan is all or nothing, so it must seem to fit this many times over.
 const EXACT_TIME_MARGIN: f64 = 3.0;
+/// A small sample sizes a large one badly, so this share of the exact plan's cost is spent before its
+/// word is taken that sampling would cost more.
+const EXPLORING_SHARE: f64 = 0.1;
 /// A round is sized to this share of the time left, as one that is cut is wasted.
 const ROUND_TIME_SHARE: f64 = 0.7;
 /// A round that would add less than this share of the sample is not worth its risk.
@@ -16,26 +23,27 @@ const LEAST_USEFUL_GROWTH: f64 = 0.02;
 const COLD_PACE: f64 = 4.0;
 /// A pilot shrinks to fit a deadline, but no further than this.
 const SMALLEST_PILOT: u64 = 32;
-/// Running sums are floats, which hold every whole number only up to here.
-const EXACT_FLOATS: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
 
 pub struct Rounds<'a, S> {
     plan: &'a EstimatePlan,
     sample: S,
     request: Request,
     context: &'a Context,
-    outcome: Outcome,
-    /// The last round's measured time over its estimated cost.
+    scalars: Vec<(ColumnId, Vector)>,
+    /// From the last complete round.
+    answer: Option<Answer>,
+    phases: Vec<Phase>,
+    /// Why every row would be read, if that happened now.
+    blame: FullRead,
+    /// The estimated cost of the rounds so far, and the last one's measured time over its cost.
+    spent: f64,
     pace: Option<f64>,
 }
 
-/// What the counts want together.
-struct Demand {
-    sizes: Vec<u64>,
-    /// Whether the method's formula chose the size, rather than extending the pilot.
-    is_sized: bool,
-    /// The count that wants the most.
-    count: usize,
+/// How the rounds ended.
+enum End {
+    Stopped(Stop),
+    NeedsExact,
 }
 
 fn total(sizes: &[u64]) -> u64 {
@@ -43,102 +51,193 @@ fn total(sizes: &[u64]) -> u64 {
 }
 
 impl<'a, S: Sample> Rounds<'a, S> {
-    pub fn new(
-        plan: &'a EstimatePlan,
-        sample: S,
-        rows_total: u64,
-        request: Request,
-        context: &'a Context,
-    ) -> Self {
-        let outcome = Outcome {
-            cells: Vec::new(),
-            stop: Stop::Exact,
-            rows_total,
-            phases: Vec::new(),
-            forced_exact: None,
-            cut_may_be_biased: false,
-        };
-        Self { plan, sample, request, context, outcome, pace: None }
+    pub fn new(plan: &'a EstimatePlan, sample: S, request: Request, context: &'a Context) -> Self {
+        let (scalars, answer, phases, pace) = Default::default();
+        Self {
+            plan,
+            sample,
+            request,
+            context,
+            scalars,
+            answer,
+            phases,
+            blame: FullRead::Small,
+            spent: 0.0,
+            pace,
+        }
     }
 
     pub async fn run(mut self) -> Result<Outcome> {
+        let (mut stop, mut cut_may_be_biased) = (Stop::Deadline, false);
+        let end = match unless_cut(self.sample_rounds().await) {
+            // The exact plan needs no index, so it may fit where the sampling plan did not.
+            Err(error) if error.kind == ErrorKind::Limit && !self.request.obey => {
+                Some(End::NeedsExact)
+            }
+            end => end?,
+        };
+        match end {
+            Some(End::Stopped(reason)) => stop = reason,
+            Some(End::NeedsExact) => {
+                stop = unless_cut(Box::pin(self.finish_exactly()).await)?
+                    .map_or(stop, |()| Stop::Exact)
+            }
+            None => cut_may_be_biased = self.answer.is_some() && self.sample.has_uneven_rows(),
+        }
+        let (plan, rows_total) = (self.plan, self.plan.design.rows_total());
+        let answer = match self.answer {
+            Some(answer) => answer,
+            None => Answer::unread(&plan.cells, plan.ceiling, rows_total, &self.context.memory)?,
+        };
+        let read: u64 = self.phases.iter().map(|phase| phase.rows).sum();
+        let is_forced = match self.phases.last() {
+            Some(Phase { found: None, .. }) => true,
+            _ => {
+                self.phases.len() > 1
+                    && read > rows_total / 2
+                    && self.sample.sizes() == self.sample.populations()
+            }
+        };
+        let full_read = (is_forced && !self.request.obey).then_some(self.blame);
+        Ok(Outcome { answer, stop, rows_total, phases: self.phases, full_read, cut_may_be_biased })
+    }
+
+    async fn sample_rounds(&mut self) -> Result<End> {
+        if self.pilot_costs_too_much() {
+            return Ok(End::NeedsExact);
+        }
+        self.sample.prepare(self.context).await?;
+        if self.lacks_bounds()? || self.pilot_costs_too_much() || !self.read_scalars().await? {
+            return Ok(End::NeedsExact);
+        }
         let everything = self.sample.populations();
-        let mut demand = Demand { sizes: self.pilot(&everything), is_sized: false, count: 0 };
+        let mut demand = Demand { is_sized: false, ..Demand::at(self.pilot()) };
         loop {
-            if self.prefers_exact(&demand, &everything) {
-                return self.finish_exactly(demand.count).await;
-            }
-            let Some(sizes) = self.fit_to_deadline(&demand.sizes) else {
-                return Ok(self.finish(Stop::Deadline));
+            let Some(sizes) = self.fit_to_deadline(&demand.now) else {
+                return Ok(End::Stopped(Stop::Deadline));
             };
-            match unless_cut(self.read_round(&sizes).await) {
-                Ok(Some(())) => {}
-                Ok(None) => {
-                    self.outcome.cut_may_be_biased =
-                        !self.outcome.phases.is_empty() && self.sample.has_uneven_rows();
-                    return Ok(self.finish(Stop::Deadline));
+            let is_last =
+                self.request.method.sizes_once() && demand.is_sized && sizes == demand.now;
+            let Some(Assessment { answer, is_exact, demand: mut next, culprit, finished, .. }) =
+                self.round(&sizes, is_last).await?
+            else {
+                return Ok(End::NeedsExact);
+            };
+            self.answer = Some(answer);
+            let is_all_read = self.sample.sizes() == everything;
+            match () {
+                _ if is_exact => return Ok(End::Stopped(Stop::Exact)),
+                _ if is_all_read && (next.is_open || !self.sample.has_finished_groups()) => {
+                    return Ok(End::NeedsExact);
                 }
-                // The exact plan needs no index, so it may fit where the sampling plan did not.
-                Err(error) if error.kind == ErrorKind::Limit && !self.request.obey => {
-                    return self.finish_exactly(demand.count).await;
-                }
-                Err(error) => return Err(error),
+                _ if !next.is_open => return Ok(End::Stopped(Stop::BoundMet)),
+                _ if is_last => return Ok(End::Stopped(Stop::SampleLimit)),
+                _ => self.blame = culprit.map_or(FullRead::NothingFound, FullRead::Cell),
             }
-            if (0..self.plan.counts).all(|count| self.settled(count).is_some()) {
-                let sampled = self.outcome.phases.len() > 1 && !self.request.obey;
-                self.outcome.forced_exact = sampled.then_some(demand.count);
-                return Ok(self.finish(Stop::Exact));
+            if !(self.request.method.sizes_once() && demand.is_sized) {
+                self.sample.adapt(&finished, &mut next, self.budget(), self.context).await?;
+                demand = next;
             }
-            if self.sample.sizes() == everything {
-                return self.finish_exactly(demand.count).await;
-            }
-            let sizes_once = self.request.method.sizes_once();
-            if !(sizes_once && demand.is_sized) {
-                match self.demand() {
-                    Some(more) => demand = more,
-                    None => return Ok(self.finish(Stop::BoundMet)),
-                }
-            }
-            if sizes_once && demand.is_sized && demand.sizes == self.sample.sizes() {
-                return Ok(self.finish(Stop::SampleLimit));
+            if self.prefers_exact(&demand, &everything) {
+                return Ok(End::NeedsExact);
             }
         }
     }
 
-    fn pilot(&self, populations: &[u64]) -> Vec<u64> {
-        let size = |&rows: &u64| {
+    /// Whether the query must be run exactly, as a sum has no finite bound. Under a deadline the other
+    /// cells are still worth sampling.
+    fn lacks_bounds(&mut self) -> Result<bool> {
+        let (cells, bounds) = (&self.plan.cells, self.sample.bounds());
+        let is_unbounded = |leaf: &Leaf| {
+            let Leaf::Smooth(formula) = leaf else { return false };
+            formula.terms(&cells.measures).iter().any(|&term| !bounds.of_term[term].is_bounded())
+        };
+        let Some((output, _)) = cells.all().find(|(_, cell)| cell.leaves.iter().any(is_unbounded))
+        else {
+            return Ok(false);
+        };
+        if self.request.obey {
+            return Err(error!(
+                Unsupported,
+                "this query cannot be sampled as asked: {}",
+                FullRead::UNBOUNDED
+            ));
+        }
+        self.blame = FullRead::Unbounded(output);
+        Ok(self.context.task.time_left().is_none() || self.exact_fits())
+    }
+
+    /// False if one of them has several rows, which the exact plan will report.
+    async fn read_scalars(&mut self) -> Result<bool> {
+        for (query, columns) in &self.plan.cells.question.scalars {
+            let rows = query.run(self.context).await?;
+            if rows.len() > 1 {
+                return Ok(false);
+            }
+            let row = rows.chunks().iter().find(|chunk| chunk.rows > 0);
+            for (at, column) in columns.iter().enumerate() {
+                let value = row.map_or(Scalar::Null, |row| row.columns[at].get(0));
+                self.scalars.extend(
+                    column.as_column().map(|id| (id, Vector::of(&value, column.ty.physical()))),
+                );
+            }
+        }
+        Ok(true)
+    }
+
+    fn pilot(&self) -> Vec<u64> {
+        self.sample.pilot(|rows| {
             let asked = match self.request.pilot.unwrap_or(Pilot::Rows(PILOT_ROWS)) {
                 Pilot::Rows(asked) => asked,
                 Pilot::Share(share) => (share * rows as f64).round() as u64,
             };
             // A variance needs two rows.
             asked.max(2).min(rows)
-        };
-        populations.iter().map(size).collect()
+        })
+    }
+
+    fn pilot_costs_too_much(&self) -> bool {
+        let (pilot, is_free_to_choose) =
+            (self.pilot(), !self.request.obey && self.request.pilot.is_none());
+        is_free_to_choose
+            && total(&pilot) > 0
+            && self.sample.cost_to(&pilot) >= self.plan.exact_cost
+    }
+
+    fn can_end_exact(&self) -> bool {
+        self.plan.cells.sums_suffice() && self.sample.can_be_complete()
+    }
+
+    fn exact_fits(&self) -> bool {
+        let cost = EXACT_TIME_MARGIN * self.plan.exact_cost;
+        self.context.task.time_left().is_none_or(|left| cost < left.as_nanos() as f64)
+    }
+
+    /// The cost that can be spared for rows that are read for certain.
+    fn budget(&self) -> f64 {
+        let affordable =
+            |left: std::time::Duration| left.as_nanos() as f64 / self.pace.unwrap_or(COLD_PACE);
+        let exact = if self.request.obey { f64::INFINITY } else { self.plan.exact_cost };
+        self.context.task.time_left().map_or(f64::INFINITY, affordable).min(exact) / 2.0
     }
 
     fn prefers_exact(&self, demand: &Demand, everything: &[u64]) -> bool {
-        let exact_cost = self.plan.exact_cost;
-        let is_pilot = self.outcome.phases.is_empty();
-        if total(everything) == 0 {
-            return false;
-        }
-        if is_pilot {
-            let free_to_choose = !self.request.obey && self.request.pilot.is_none();
-            return free_to_choose && self.sample.cost_to(&demand.sizes) >= exact_cost;
-        }
-        let fits =
-            |left: std::time::Duration| EXACT_TIME_MARGIN * exact_cost < left.as_nanos() as f64;
-        if !self.context.task.time_left().is_none_or(fits) {
-            return false;
-        }
-        let mut needed = self.sample.cost_to(&demand.sizes);
-        if self.request.obey {
-            return demand.sizes == everything && needed > exact_cost;
-        }
-        needed = needed
-            .max(self.sample.cost_to(&self.sample.least_needed(demand.count, self.request.goal)));
-        needed > exact_cost
+        let exact = self.plan.exact_cost;
+        let cost = |sizes: &[u64]| match sizes == everything && !self.can_end_exact() {
+            true => f64::INFINITY,
+            false => self.sample.cost_to(sizes),
+        };
+        let next = cost(&demand.now);
+        let has_explored = self.spent + next > EXPLORING_SHARE * exact;
+        let is_cheaper = match self.request.obey {
+            true => demand.now == everything && next > exact,
+            false => {
+                next > exact
+                    || cost(&demand.least) > exact
+                    || (has_explored && cost(&demand.wanted) > exact)
+            }
+        };
+        is_cheaper && self.exact_fits()
     }
 
     /// Shrinks a round until it should end in time. `None` if no useful round would.
@@ -170,100 +269,49 @@ impl<'a, S: Sample> Rounds<'a, S> {
         Some(sizes)
     }
 
-    async fn read_round(&mut self, sizes: &[u64]) -> Result<()> {
+    /// Reads and judges a round. `None` if the outputs fail on its estimates, as they may not on the truth.
+    async fn round(&mut self, sizes: &[u64], corrects_bias: bool) -> Result<Option<Assessment>> {
         let (cost, before) = (self.sample.cost_to(sizes), self.sample.rows_read());
         let started = self.context.task.now();
         self.sample.grow_to(sizes, self.context).await?;
+        let Self { plan, sample, request, scalars, .. } = &*self;
+        let judge = Judge { cells: &plan.cells, sample, request, scalars, corrects_bias };
+        let mut assessment = match judge.assess(self.context).await {
+            Err(error) if error.kind == ErrorKind::Value => return Ok(None),
+            assessment => assessment?,
+        };
         let elapsed = self.context.task.now() - started;
-        // The first round also pays for building indexes, which says nothing of the next.
+        // The first round also pays for cold caches, which says nothing of the next.
         let measured = elapsed.as_nanos() as f64 / cost.max(1.0);
         self.pace = Some(if self.pace.is_none() { measured.min(COLD_PACE) } else { measured });
-        let rows = self.sample.rows_read() - before;
+        self.spent += cost;
+        let rows = self.sample.rows_read().saturating_sub(before);
         if rows > 0 {
-            let confidence = self.request.goal.confidence;
-            let counts = 0..self.plan.counts;
-            let intervals =
-                counts.filter_map(|count| self.sample.interval(count, confidence)).collect();
-            self.outcome.phases.push(Phase { rows, elapsed, intervals, wanted: None });
+            let found = Some((assessment.groups, std::mem::take(&mut assessment.first_cells)));
+            let wanted = assessment.demand.is_open.then(|| total(&assessment.demand.wanted));
+            self.phases.push(Phase {
+                rows,
+                elapsed,
+                found,
+                wanted: wanted.filter(|_| !corrects_bias),
+            });
         }
-        Ok(())
+        Ok(Some(assessment))
     }
 
-    /// The largest size that any open count wants; `None` if all have met the bound.
-    fn demand(&mut self) -> Option<Demand> {
-        let Request { method, goal, .. } = self.request;
-        let mut demand: Option<Demand> = None;
-        let (mut all_sized, mut most_wanted) = (true, None);
-        for count in (0..self.plan.counts).filter(|&count| self.settled(count).is_none()) {
-            let sizes = match self.sample.next(count, method, goal) {
-                Next::Stop => continue,
-                Next::Pilot(sizes) => {
-                    all_sized = false;
-                    sizes
-                }
-                Next::Grow { now, wanted } => {
-                    most_wanted = most_wanted.max(Some(total(&wanted)));
-                    now
-                }
-            };
-            if demand.as_ref().is_none_or(|most| total(&sizes) > total(&most.sizes)) {
-                demand = Some(Demand { sizes, is_sized: false, count });
-            }
-        }
-        if let Some(last) = self.outcome.phases.last_mut() {
-            last.wanted = most_wanted;
-        }
-        demand.map(|demand| Demand { is_sized: all_sized, ..demand })
-    }
-
-    /// The count, if nothing unread can change it.
-    fn settled(&self, count: usize) -> Option<f64> {
-        self.sample
-            .certain(count)
-            .filter(|&(low, high)| low == high && low < EXACT_FLOATS)
-            .map(|(low, _)| low.round())
-    }
-
-    async fn finish_exactly(mut self, count: usize) -> Result<Outcome> {
+    async fn finish_exactly(&mut self) -> Result<()> {
         let started = self.context.task.now();
-        let query = (self.plan.exact)()?;
-        let Some(rows) = unless_cut(query.run(self.context).await)? else {
-            return Ok(self.finish(Stop::Deadline));
-        };
-        self.outcome.phases.push(Phase {
-            rows: self.outcome.rows_total - self.sample.rows_read(),
+        let rows = (self.plan.exact)()?.run(self.context).await?;
+        self.answer =
+            Some(Answer::exact(rows, &self.plan.cells.question.is_estimated, self.context).await?);
+        let read: u64 = self.phases.iter().map(|phase| phase.rows).sum();
+        let rows = self.plan.design.rows_total().saturating_sub(read);
+        self.phases.push(Phase {
+            rows,
             elapsed: self.context.task.now() - started,
-            intervals: Vec::new(),
+            found: None,
             wanted: None,
         });
-        let cells =
-            rows.chunks()[0].columns.iter().map(|total| Cell::Exact(total.get(0))).collect();
-        Ok(Outcome { cells, forced_exact: (!self.request.obey).then_some(count), ..self.outcome })
-    }
-
-    fn cell(&self, count: usize, stop: Stop) -> Cell {
-        if let Some(exact) = self.settled(count) {
-            return Cell::Exact(Scalar::Int(exact as i64));
-        }
-        let Request { method, goal, .. } = self.request;
-        let (low, high) = self.sample.certain(count).unwrap_or((0.0, f64::INFINITY));
-        let certain = (low, high.min(self.plan.ceiling));
-        let Some(mut interval) = self.sample.interval(count, goal.confidence) else {
-            return Cell::Unknown { low: certain.0.floor(), high: certain.1.ceil() };
-        };
-        if stop == Stop::SampleLimit {
-            let factor = method.bias_factor(interval.value, self.sample.share(count), goal);
-            interval.value = (interval.value * factor).max(interval.low);
-        }
-        let interval = Interval::whole(interval.clipped(certain));
-        Cell::Sampled { interval, met: goal.bound.is_met(interval) }
-    }
-
-    fn finish(self, stop: Stop) -> Outcome {
-        let cells: Vec<Cell> = (0..self.plan.counts).map(|count| self.cell(count, stop)).collect();
-        let met = |cell: &Cell| matches!(cell, Cell::Exact(_) | Cell::Sampled { met: true, .. });
-        let stop =
-            if stop == Stop::SampleLimit && cells.iter().all(met) { Stop::BoundMet } else { stop };
-        Outcome { cells, stop, ..self.outcome }
+        Ok(())
     }
 }

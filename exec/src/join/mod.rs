@@ -9,7 +9,7 @@ pub(crate) use probe::Probe;
 use crate::pipeline::Samples;
 use crate::plan::live_columns;
 use crate::{ColumnId, ColumnSet, Context, Inner, Join, JoinKind};
-use ballparkdb_catalog::{Index, Result};
+use ballparkdb_catalog::{Index, Result, Vector};
 
 /// In a batch of pairs, the row of the probing batch that each came from.
 const OUTER_ROW: ColumnId = ColumnId(u32::MAX);
@@ -24,6 +24,15 @@ pub(crate) struct Built {
 enum Lookup {
     Index(Index),
     Hash(HashTable),
+}
+
+impl Join {
+    /// Whether it visits a row's matches one by one. If not, their number settles it.
+    pub fn lists_pairs(&self) -> bool {
+        self.kind.gives_pairs()
+            || !self.residual.is_empty()
+            || matches!(&self.inner, Inner::Index { scan, .. } if !scan.passes_all())
+    }
 }
 
 impl Built {
@@ -46,6 +55,15 @@ impl Built {
             needed.insert(OUTER_ROW);
         }
         Ok(Self { lookup, live: live_columns(&join.residual, needed) })
+    }
+
+    pub fn index(&self) -> Option<&Index> {
+        if let Lookup::Index(index) = &self.lookup { Some(index) } else { None }
+    }
+
+    /// The hashed columns, in the order of the join's payload.
+    pub fn payload(&self) -> &[Vector] {
+        if let Lookup::Hash(table) = &self.lookup { &table.payload } else { &[] }
     }
 
     /// An upper bound on one row's matches.

@@ -4,8 +4,8 @@ use super::{Built, Lookup, OUTER_ROW};
 use crate::expr::as_key;
 use crate::kernels::kept_rows;
 use crate::limits::BATCH_ROWS;
-use crate::{Batch, ColumnSet, Inner, Join, JoinKind};
-use ballparkdb_catalog::{KeyMap, Keys, Matches, Result, Vector, error};
+use crate::{Batch, Cap, ColumnSet, Inner, Join, JoinKind, Operator};
+use ballparkdb_catalog::{Data, KeyMap, Keys, Matches, Result, Vector, error, mix};
 
 /// One key map, and what each row of the batch found in it.
 struct Found<'a> {
@@ -29,6 +29,8 @@ pub struct Probe<'a> {
     next_candidate: usize,
     next_map: usize,
     next_match: usize,
+    /// The most matches to follow for a row, and the seed that chooses them.
+    cap: Option<(u64, u64)>,
 }
 
 fn rows_with_matches(counts: &[i64]) -> Vec<u32> {
@@ -39,8 +41,9 @@ impl<'a> Probe<'a> {
     pub fn new(
         join: &'a Join,
         built: &'a Built,
-        input: Batch,
+        mut input: Batch,
         keep: &'a ColumnSet,
+        cap_seed: Option<u64>,
     ) -> Result<Self> {
         let keys = join.keys.iter().map(|key| key.eval_rows(&input)).collect::<Result<Vec<_>>>()?;
         let keys: Vec<_> =
@@ -60,10 +63,14 @@ impl<'a> Probe<'a> {
                 .zip(matches)
                 .for_each(|(count, found)| *count += i64::from(found.len));
         }
-        let key_decides = join.residual.is_empty()
-            && !matches!(&join.inner, Inner::Index { scan, .. } if !scan.passes_all());
+        let cap = join.cap.zip(cap_seed).map(|(cap, seed)| (u64::from(cap.matches), seed));
+        if let Some(Cap { weight, .. }) = join.cap {
+            let most = cap.map_or(f64::INFINITY, |(most, _)| most as f64);
+            let weights = counts.iter().map(|&count| (count as f64 / most).max(1.0));
+            input = input.with(weight, Data::Float(weights.collect()).into());
+        }
         let mut candidates = Vec::new();
-        if join.kind.gives_pairs() || !key_decides {
+        if join.lists_pairs() {
             candidates = rows_with_matches(&counts);
             counts.fill(0);
         }
@@ -80,6 +87,7 @@ impl<'a> Probe<'a> {
             next_candidate,
             next_map,
             next_match,
+            cap,
         })
     }
 
@@ -124,27 +132,61 @@ impl<'a> Probe<'a> {
 
     /// The rows with no match, and NULL for the inner columns.
     fn unmatched(&self, input: Batch, counts: &[i64]) -> Batch {
-        let (Inner::Hash { payload, .. }, Lookup::Hash(table)) =
-            (&self.join.inner, &self.built.lookup)
-        else {
-            unreachable!("outer joins are planned by hash");
-        };
         let rows = kept_rows(&counts.iter().map(|&count| u8::from(count == 0)).collect::<Vec<_>>());
         let mut batch = input.select(&rows, self.keep);
-        let wanted = payload.iter().zip(&table.payload).filter(|(id, _)| self.keep.contains(**id));
-        batch.columns.extend(
-            wanted.map(|(id, values)| (*id, Vector::all_null(values.physical(), rows.len()))),
-        );
+        let mut add = |id, physical| {
+            if self.keep.contains(id) {
+                batch.columns.push((id, Vector::all_null(physical, rows.len())));
+            }
+        };
+        if let (Inner::Hash { payload, .. }, Lookup::Hash(table)) =
+            (&self.join.inner, &self.built.lookup)
+        {
+            payload.iter().zip(&table.payload).for_each(|(&id, values)| add(id, values.physical()));
+        }
+        for operator in &self.join.residual {
+            if let Operator::Fetch { table, columns, .. } = operator {
+                columns.iter().for_each(|&(id, at)| add(id, table.fields()[at].ty.physical()));
+            }
+        }
         batch
     }
 
-    /// Up to a batch of pairs with equal keys: the outer rows, and the inner addresses or rows.
+    /// If the row has more matches than the cap, lists that many, evenly spaced from a random start, so
+    /// that each has the same chance.
+    #[inline]
+    fn draw_matches(&self, row: u32, outer: &mut Vec<u32>, inner: &mut Vec<i64>) -> bool {
+        let Some((most, seed)) = self.cap else { return false };
+        let lens = || self.found.iter().map(|found| u64::from(found.matches[row as usize].len));
+        let count: u64 = lens().sum();
+        if count <= most {
+            return false;
+        }
+        let start = mix(seed, row.into()) % count;
+        for mut place in (0..most).map(|drawn| (start + drawn * count) / most) {
+            for (Found { base, map, matches }, len) in self.found.iter().zip(lens()) {
+                if place < len {
+                    inner.push(base + i64::from(map.rows(matches[row as usize])[place as usize]));
+                    break;
+                }
+                place -= len;
+            }
+        }
+        outer.resize(inner.len(), row);
+        true
+    }
+
+    /// About a batch of pairs with equal keys: the outer rows, and the inner addresses or rows.
     fn list_pairs(&mut self) -> (Vec<u32>, Vec<i64>) {
         let (mut outer, mut inner) =
             (Vec::with_capacity(BATCH_ROWS), Vec::with_capacity(BATCH_ROWS));
         while let Some(&row) = self.candidates.get(self.next_candidate) {
             let settled = matches!(self.join.kind, JoinKind::Semi | JoinKind::Mark(_))
                 && self.counts[row as usize] > 0;
+            if inner.len() >= BATCH_ROWS {
+                break;
+            }
+            let settled = settled || self.draw_matches(row, &mut outer, &mut inner);
             while !settled && let Some(Found { base, map, matches }) = self.found.get(self.next_map)
             {
                 let rest = &map.rows(matches[row as usize])[self.next_match..];

@@ -51,6 +51,18 @@ impl ColumnTest {
         Ok(Some(Self { column, values, nulls_pass: for_null == Truth::True }))
     }
 
+    /// Passes the values outside these ordinals.
+    pub fn outside(column: usize, inner: (i128, i128)) -> Self {
+        let values = ValueTest::Ordinals(Ranges::union([inner]).complement());
+        Self { column, values, nulls_pass: false }
+    }
+
+    /// If it tests this numeric column: the ordinals that pass, and whether NULL does.
+    pub fn ordinals_of(&self, column: usize) -> Option<(&Ranges, bool)> {
+        let ValueTest::Ordinals(ranges) = &self.values else { return None };
+        (self.column == column).then_some((ranges, self.nulls_pass))
+    }
+
     /// Takes on another test of the same numeric column, so that one pass does both.
     pub fn absorb(&mut self, other: &Self) -> bool {
         match (&mut self.values, &other.values) {

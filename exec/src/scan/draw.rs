@@ -1,10 +1,8 @@
 //! Which rows a sample takes. Both ways grow a sample without repeating a row.
 
-use super::feed::{Batches, Cuts};
-use super::{Feed, Span, TableScan};
-use crate::ColumnSet;
+use super::{AddressFeed, Feed, Span, TableScan};
 use crate::limits::{BATCH_ROWS, FEWEST_BLOCKS};
-use ballparkdb_catalog::{Address, Permutation, address, mix};
+use ballparkdb_catalog::{Address, Permutation, RowList, address, mix};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -78,72 +76,66 @@ impl SegmentDraw {
     }
 }
 
+/// Rows to draw from.
+#[derive(Clone)]
+pub enum Piece {
+    Span(Span),
+    List(RowList),
+}
+
 /// A true simple random sample of row numbers. It needs no shuffle, so it covers the tail too, and
 /// two draws from one table are independent.
 pub struct RowDraw {
-    parts: Vec<Span>,
-    /// The rows before each part.
+    pieces: Vec<Piece>,
+    /// The rows before each piece.
     starts: Vec<u64>,
     order: Permutation,
     pub rows: u64,
 }
 
 impl RowDraw {
-    pub fn new(parts: Vec<Span>, seed: u64) -> Arc<Self> {
-        let mut rows = 0;
-        let start = |span: &Span| {
-            rows += span.len as u64;
-            rows - span.len as u64
+    pub fn new(pieces: impl IntoIterator<Item = Piece>, seed: u64) -> Arc<Self> {
+        let (pieces, mut rows): (Vec<Piece>, u64) = (pieces.into_iter().collect(), 0);
+        let start = |piece: &Piece| {
+            let len = match piece {
+                Piece::Span(span) => span.len,
+                Piece::List(list) => list.places(),
+            };
+            rows += len as u64;
+            rows - len as u64
         };
-        let starts = parts.iter().map(start).collect();
-        Arc::new(Self { parts, starts, order: Permutation::new(rows, seed), rows })
+        let starts = pieces.iter().map(start).collect();
+        Arc::new(Self { pieces, starts, order: Permutation::new(rows, seed), rows })
     }
 
-    fn nth(&self, draw: u64) -> Address {
+    /// `None` where the draw is an empty place, which counts as a row with no value.
+    fn nth(&self, draw: u64) -> Option<Address> {
         let row = self.order.forward(draw);
         let index = self.starts.partition_point(|&start| start <= row) - 1;
-        address(self.parts[index].part, (row - self.starts[index]) as usize)
+        let place = (row - self.starts[index]) as usize;
+        match &self.pieces[index] {
+            Piece::Span(span) => Some(address(span.part, span.start + place)),
+            Piece::List(list) => list.get(place),
+        }
     }
 
-    /// A feed of these draws.
+    /// A feed of some draws from each of these, end to end.
     pub fn feed(
-        self: &Arc<Self>,
+        draws: Vec<(Arc<Self>, Range<u64>)>,
         scan: &Arc<TableScan>,
-        draws: Range<u64>,
         cost_per_row: f64,
     ) -> Arc<dyn Feed> {
-        let cuts = Cuts::new((draws.end - draws.start) as usize, cost_per_row);
-        Arc::new(DrawnRows {
-            scan: Arc::clone(scan),
-            draw: Arc::clone(self),
-            first: draws.start,
-            cuts,
+        let mut rows = 0;
+        let add = |(_, some): &(_, Range<u64>)| {
+            rows += (some.end - some.start) as usize;
+            rows
+        };
+        let ends: Vec<usize> = draws.iter().map(add).collect();
+        AddressFeed::of(scan, rows, cost_per_row, move |row| {
+            let index = ends.partition_point(|&end| end <= row);
+            let (draw, some) = &draws[index];
+            draw.nth(some.end - (ends[index] - row) as u64)
         })
-    }
-}
-
-struct DrawnRows {
-    scan: Arc<TableScan>,
-    draw: Arc<RowDraw>,
-    first: u64,
-    cuts: Cuts,
-}
-
-impl Feed for DrawnRows {
-    fn rows(&self) -> usize {
-        self.cuts.rows
-    }
-
-    fn morsels(&self) -> usize {
-        self.cuts.morsels()
-    }
-
-    fn open<'a>(&'a self, morsel: usize, wanted: &'a ColumnSet) -> Batches<'a> {
-        Box::new(self.cuts.batches(morsel).map(|draws| {
-            let rows: Vec<_> =
-                draws.clone().map(|n| self.draw.nth(self.first + n as u64)).collect();
-            self.scan.read_rows(&rows, draws.start, wanted)
-        }))
     }
 }
 

@@ -5,7 +5,7 @@
 use super::{Span, TableScan};
 use crate::limits::{BATCH_ROWS, FEWEST_MORSEL_ROWS, MORSEL_COST, MOST_MORSEL_ROWS};
 use crate::{Batch, ColumnId, ColumnSet, Rows};
-use ballparkdb_catalog::Result;
+use ballparkdb_catalog::{Address, Result};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -92,6 +92,41 @@ impl Feed for SpanFeed {
             self.scan.read_spans(&self.spans_of(rows.clone()), rows.start, wanted)
         };
         Box::new(self.cuts.batches(morsel).map(read))
+    }
+}
+
+/// Scattered rows of a table.
+pub struct AddressFeed<F> {
+    scan: Arc<TableScan>,
+    address_of: F,
+    cuts: Cuts,
+}
+
+impl<F: Fn(usize) -> Option<Address> + Send + Sync + 'static> AddressFeed<F> {
+    pub fn of(
+        scan: &Arc<TableScan>,
+        rows: usize,
+        cost_per_row: f64,
+        address_of: F,
+    ) -> Arc<dyn Feed> {
+        Arc::new(Self { scan: Arc::clone(scan), address_of, cuts: Cuts::new(rows, cost_per_row) })
+    }
+}
+
+impl<F: Fn(usize) -> Option<Address> + Send + Sync> Feed for AddressFeed<F> {
+    fn rows(&self) -> usize {
+        self.cuts.rows
+    }
+
+    fn morsels(&self) -> usize {
+        self.cuts.morsels()
+    }
+
+    fn open<'a>(&'a self, morsel: usize, wanted: &'a ColumnSet) -> Batches<'a> {
+        Box::new(self.cuts.batches(morsel).map(|some| {
+            let rows: Vec<Address> = some.clone().filter_map(&self.address_of).collect();
+            self.scan.read_rows(&rows, some.start, wanted)
+        }))
     }
 }
 

@@ -1,15 +1,17 @@
 //! Reading a table: conditions on one column run on its stored codes, and what passes comes out as
 //! row addresses.
 
+mod bounds;
 mod column_test;
 mod draw;
 mod feed;
 mod load_order;
+mod lookup;
 mod ranges;
 mod text_test;
 
-pub(crate) use draw::{BlockDraw, RowDraw};
-pub(crate) use feed::{Feed, RangeFeed, RowsFeed, SpanFeed};
+pub(crate) use draw::{BlockDraw, Piece, RowDraw};
+pub(crate) use feed::{AddressFeed, Feed, RangeFeed, RowsFeed, SpanFeed};
 pub(crate) use load_order::LoadOrderFeed;
 
 use crate::kernels::{clear_where_set, count_kept, kept_rows};
@@ -35,7 +37,7 @@ pub(crate) enum Verdict {
 }
 
 /// One use of a table in a plan, with the conditions that run on its codes.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct TableScan {
     pub table: Arc<Table>,
     /// What the query calls the table.
@@ -44,9 +46,13 @@ pub struct TableScan {
     pub address: ColumnId,
     /// The column that numbers the rows of a sample, so that a joined row knows which it came from.
     pub origin: ColumnId,
+    /// Names the table's columns.
+    columns: Vec<ColumnId>,
     /// The conditions behind `tests`.
     pub(crate) conditions: Vec<Expr>,
-    tests: Vec<ColumnTest>,
+    tests: Arc<[ColumnTest]>,
+    /// A row that passes every test of one of these is left out.
+    excluded: Vec<Arc<[ColumnTest]>>,
     /// For each part.
     verdicts: Vec<Verdict>,
 }
@@ -80,7 +86,45 @@ impl TableScan {
             }
         };
         let verdicts = (0..table.parts().len()).map(verdict).collect();
-        Ok(Self { table, name, address, origin, conditions: taken, tests, verdicts })
+        let (columns, tests, excluded) = (columns.into(), tests.into(), Vec::new());
+        Ok(Self {
+            table,
+            name,
+            address,
+            origin,
+            columns,
+            conditions: taken,
+            tests,
+            excluded,
+            verdicts,
+        })
+    }
+
+    /// The place in the table of one of its columns.
+    pub fn place_of(&self, column: ColumnId) -> Option<usize> {
+        self.columns.iter().position(|&own| own == column)
+    }
+
+    /// Leaves out the rows that meet all these conditions, if they can run on codes; if not, says so.
+    pub(crate) fn exclude(&mut self, conditions: &[Expr]) -> Result<bool> {
+        let compile = |condition| ColumnTest::compile(condition, &self.table, &self.columns);
+        let tests: Option<Arc<[_]>> = conditions.iter().map(compile).collect::<Result<_>>()?;
+        self.excluded.extend(tests.clone());
+        Ok(tests.is_some())
+    }
+
+    /// Clears the mask for the excluded rows. `run` applies one test to a copy of it.
+    fn apply_exclusions(
+        &self,
+        mask: &mut [u8],
+        run: impl Fn(&ColumnTest, &mut [u8]) -> Result<()>,
+    ) -> Result<()> {
+        for tests in &self.excluded {
+            let mut left_out = mask.to_vec();
+            tests.iter().try_for_each(|test| run(test, &mut left_out))?;
+            mask.iter_mut().zip(left_out).for_each(|(keep, left_out)| *keep ^= left_out);
+        }
+        Ok(())
     }
 
     pub(crate) fn verdict(&self, part: usize) -> Verdict {
@@ -104,7 +148,9 @@ impl TableScan {
 
     /// Whether every stored row passes.
     pub(crate) fn passes_all(&self) -> bool {
-        self.tests.is_empty() && self.table.parts().iter().all(|part| part.deleted.is_none())
+        self.tests.is_empty()
+            && self.excluded.is_empty()
+            && self.table.parts().iter().all(|part| part.deleted.is_none())
     }
 
     pub fn test_count(&self) -> usize {
@@ -113,7 +159,8 @@ impl TableScan {
 
     /// The estimated time to test a row in a long sequential read, in nanoseconds.
     pub fn cost_per_row(&self) -> f64 {
-        0.02 + self.tests.iter().map(|test| test.cost_per_row(&self.table)).sum::<f64>()
+        let tests = self.tests.iter().chain(self.excluded.iter().flat_map(|tests| &tests[..]));
+        0.02 + tests.map(|test| test.cost_per_row(&self.table)).sum::<f64>()
     }
 
     /// The share of the candidate rows that pass, from the first rows of a few segments. They are a
@@ -149,6 +196,12 @@ impl TableScan {
                 self.tests.iter().try_for_each(|test| test.test_span(&self.table, span, mask))?;
             }
         }
+        self.apply_exclusions(&mut mask, |test, mut rest| {
+            spans.iter().try_for_each(|&span| {
+                let mask = rest.split_off_mut(..span.len).expect("the mask covers every span");
+                test.test_span(&self.table, span, mask)
+            })
+        })?;
         Ok(mask)
     }
 
@@ -183,6 +236,7 @@ impl TableScan {
                 .for_each(|(keep, &row)| *keep = self.table.is_live(row).into());
         }
         self.tests.iter().try_for_each(|test| test.test_rows(&self.table, rows, &mut mask))?;
+        self.apply_exclusions(&mut mask, |test, mask| test.test_rows(&self.table, rows, mask))?;
         Ok(mask)
     }
 

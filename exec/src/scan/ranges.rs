@@ -23,7 +23,11 @@ impl Ranges {
         Self(ranges)
     }
 
-    fn complement(&self) -> Self {
+    pub fn as_slice(&self) -> &[(i128, i128)] {
+        &self.0
+    }
+
+    pub fn complement(&self) -> Self {
         let starts = [Some(i128::MIN)].into_iter().chain(self.0.iter().map(|r| r.1.checked_add(1)));
         let ends = self.0.iter().map(|r| r.0.checked_sub(1)).chain([Some(i128::MAX)]);
         Self(starts.zip(ends).filter_map(|(start, end)| start.zip(end)).collect())

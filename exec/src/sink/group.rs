@@ -1,21 +1,18 @@
 //! Grouping and aggregating. The outputs are each aggregate's argument, and then the groups' keys.
 
-use super::{Flow, Rows, Sequence, Sink};
+use super::{Flow, GroupKeys, Rows, Sequence, Sink};
 use crate::aggregate::{Accumulator, Aggregate, Groups};
-use crate::expr::as_key;
 use crate::limits::BATCH_ROWS;
 use crate::{Batch, Context, Expr};
-use ballparkdb_catalog::{Charge, Chunk, DataType, KeyIds, Keys, Memory, Result, Runner, Vector};
+use ballparkdb_catalog::{Charge, Chunk, DataType, Memory, Result, Runner, Vector};
 use std::sync::Arc;
 
 pub struct Group {
     aggregates: Arc<[Aggregate]>,
     accumulators: Vec<Box<dyn Accumulator>>,
-    key_types: Vec<DataType>,
-    ids: KeyIds,
-    /// For each group, its key and the number of its first row. Groups come out in that order, so
-    /// the result does not depend on how threads shared the rows.
-    keys: Vec<Vector>,
+    keys: GroupKeys,
+    /// For each group, the number of its first row. Groups come out in that order, so the result does
+    /// not depend on how threads shared the rows.
     first_rows: Vec<u128>,
     sequence: Sequence,
     charge: Charge,
@@ -31,11 +28,8 @@ impl Group {
                 .iter()
                 .map(|aggregate| aggregate.accumulator(memory))
                 .collect(),
-            ids: KeyIds::growing(memory),
-            keys: key_types.iter().map(|ty| Vector::with_capacity(ty.physical(), 0)).collect(),
-            // With no keys there is one group, even of no rows.
             first_rows: if key_types.is_empty() { vec![0] } else { Vec::new() },
-            key_types,
+            keys: GroupKeys::new(key_types, memory),
             sequence: Sequence::default(),
             charge: memory.open(),
         }
@@ -48,27 +42,14 @@ impl Group {
         rows: usize,
         number_of: impl Fn(usize) -> u128,
     ) -> Result<Vec<u32>> {
-        if keys.is_empty() {
-            return Ok(vec![0; rows]);
-        }
-        let comparable: Vec<_> =
-            keys.iter().zip(&self.key_types).map(|(key, ty)| as_key(key, *ty)).collect();
-        let comparable: Vec<&Vector> = comparable.iter().map(|key| &**key).collect();
-        let (groups, firsts) =
-            self.ids.insert_noting_new(&Keys::encode_groups(&comparable, rows))?;
-        if !firsts.is_empty() {
-            self.keys
-                .iter_mut()
-                .zip(keys)
-                .for_each(|(all, key)| all.extend(&key.take(&firsts), 0..firsts.len()));
-            self.first_rows.extend(firsts.iter().map(|&row| number_of(row as usize)));
-        }
+        let (groups, firsts) = self.keys.find(keys, rows)?;
+        self.first_rows.extend(firsts.iter().map(|&row| number_of(row as usize)));
         Ok(groups)
     }
 
     fn update_charge(&mut self) -> Result<()> {
         let states = self.accumulators.iter().map(|accumulator| accumulator.memory());
-        let bytes: usize = states.chain(self.keys.iter().map(Vector::memory)).sum();
+        let bytes: usize = states.sum::<usize>() + self.keys.memory();
         self.charge.resize(bytes + self.first_rows.capacity() * size_of::<u128>())
     }
 
@@ -78,6 +59,7 @@ impl Group {
             context.pause().await?;
             let keys: Vec<Vector> = other
                 .keys
+                .columns
                 .iter()
                 .map(|key| key.slice(groups.len()..groups.len() + first_rows.len()))
                 .collect();
@@ -108,7 +90,7 @@ impl Group {
             context.pause().await?;
             columns.push(accumulator.finish(&all.aggregates[index], all.first_rows.len())?);
         }
-        columns.append(&mut all.keys);
+        columns.append(&mut all.keys.columns);
         let mut order: Vec<u32> = (0..all.first_rows.len() as u32).collect();
         order.sort_by_key(|&group| all.first_rows[group as usize]);
         Rows::taken_from(&Chunk { rows: order.len(), columns }, &order, context).await

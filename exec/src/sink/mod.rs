@@ -3,6 +3,7 @@
 mod collect;
 mod count;
 mod group;
+mod keys;
 mod rows;
 mod sort;
 
@@ -10,6 +11,7 @@ pub(crate) use collect::Collect;
 pub use collect::Outbox;
 pub(crate) use count::Count;
 pub(crate) use group::Group;
+pub(crate) use keys::GroupKeys;
 pub use rows::Rows;
 pub(crate) use sort::Sort;
 

@@ -31,7 +31,7 @@ impl Rows {
     }
 
     /// The listed rows of a large chunk, in batches.
-    pub(super) async fn taken_from(all: &Chunk, order: &[u32], context: &Context) -> Result<Self> {
+    pub(crate) async fn taken_from(all: &Chunk, order: &[u32], context: &Context) -> Result<Self> {
         let mut rows = Self::new(&context.memory);
         for batch in order.chunks(BATCH_ROWS) {
             context.pause().await?;

@@ -19,6 +19,7 @@ pub enum Status {
 }
 
 impl Status {
+    /// In the order of the engine's own statuses, whose numbers a result holds.
     pub(crate) const ALL: [Self; 4] = [Self::Exact, Self::Met, Self::Wide, Self::Unknown];
 
     /// The name in JSON output.
@@ -130,6 +131,8 @@ pub struct EstimateReport {
     pub(crate) seed: u64,
     pub(crate) rows_total: u64,
     pub(crate) phases: Vec<Phase>,
+    pub(crate) max_missed_group_rows: u64,
+    pub(crate) undecided_rows: Vec<usize>,
 }
 
 impl EstimateReport {
@@ -171,5 +174,17 @@ impl EstimateReport {
     /// The rounds, from the pilot on.
     pub fn phases(&self) -> &[Phase] {
         &self.phases
+    }
+
+    /// With `GROUP BY`: at the stated confidence, no group that the sample did not meet has more rows
+    /// of the sampled table than this. It is 0 if no group can have been missed.
+    pub fn max_missed_group_rows(&self) -> u64 {
+        self.max_missed_group_rows
+    }
+
+    /// The rows, from 0, whose presence under `HAVING` or `LIMIT`, or whose rank under `ORDER BY`, could
+    /// change within their intervals.
+    pub fn undecided_rows(&self) -> &[usize] {
+        &self.undecided_rows
     }
 }

@@ -194,7 +194,7 @@ impl Binder<'_> {
                     .collect();
                 on.extend(same_values(keys, &own));
             }
-            Source::Slice { order, .. } if order.limit.is_some() || order.offset > 0 => {
+            Source::Slice { order, .. } if order.is_cut() => {
                 let by_key = (width..columns.len()).map(|output| SortKey {
                     output,
                     descending: false,

@@ -1,7 +1,7 @@
 //! The clauses that end a statement, checked once so that nothing later has to.
 
 use super::Binder;
-use crate::limits::{FRESH_SEEDS, LONGEST_DEADLINE};
+use crate::limits::{FRESH_SEEDS, LONGEST_DEADLINE, MAX_AUDIT_RUNS};
 use crate::parser::ast::{Amount, Clauses, Expr, Name, Within};
 use ballparkdb_catalog::{DataType, Result, error, same_name};
 use ballparkdb_exec::estimate::Pilot;
@@ -24,17 +24,19 @@ pub enum Sampling {
     Auto,
     Random,
     Urn,
+    Walk,
     Points,
 }
 
 impl Sampling {
-    const ALL: [Self; 4] = [Self::Auto, Self::Random, Self::Urn, Self::Points];
+    const ALL: [Self; 5] = [Self::Auto, Self::Random, Self::Urn, Self::Walk, Self::Points];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Auto => "auto",
             Self::Random => "random",
             Self::Urn => "urn",
+            Self::Walk => "walk",
             Self::Points => "points",
         }
     }
@@ -98,28 +100,16 @@ impl Binder<'_> {
 
     pub fn accuracy(&mut self, clauses: &Clauses) -> Result<Accuracy> {
         let method = |name| {
-            choose(
-                "METHOD",
-                name,
-                &Method::ALL,
-                Method::name,
-                &["lns", "ilns", "finite_sample", "stratified"],
-            )
+            choose("METHOD", name, &Method::ALL, Method::name, &["lns", "ilns", "stratified"])
         };
         let sampling = |name| {
-            choose(
-                "SAMPLING",
-                name,
-                &Sampling::ALL,
-                Sampling::name,
-                &["systematic", "walk", "partitioned"],
-            )
+            choose("SAMPLING", name, &Sampling::ALL, Sampling::name, &["systematic", "partitioned"])
         };
         Ok(Accuracy {
             bound: match &clauses.within {
                 Some(alternatives) => self.bound(alternatives)?,
                 None if clauses.deadline.is_some() => Bound::default(),
-                None => Bound { relative: Some(DEFAULT_ERROR), absolute: None },
+                None => Bound::relative(DEFAULT_ERROR),
             },
             confidence: clauses
                 .confidence
@@ -135,6 +125,10 @@ impl Binder<'_> {
         })
     }
 
+    pub fn audit_runs(&mut self, runs: &Expr) -> Result<u64> {
+        Ok(self.whole(runs, "AUDIT", 1, MAX_AUDIT_RUNS.into())? as u64)
+    }
+
     fn whole(&mut self, expr: &Expr, clause: &str, least: i128, most: i128) -> Result<i128> {
         let is_whole = self.number(expr)?.fract() == 0.0;
         let value = self.constant(expr, DataType::HugeInt).ok().and_then(|value| value.raw());
@@ -146,7 +140,9 @@ impl Binder<'_> {
 
     fn bound(&mut self, alternatives: &[Within]) -> Result<Bound> {
         let mut bound = Bound::default();
-        for Within { amount: Amount { number, is_percent }, is_absolute } in alternatives {
+        for Within { amount: Amount { number, is_percent }, is_absolute, is_of_total } in
+            alternatives
+        {
             let e = self.number(number)?;
             let refuse = |problem: String| Err(error!(Value, "{problem}").at(number.at));
             let (part, e) = match (is_percent, is_absolute) {
@@ -158,6 +154,9 @@ impl Binder<'_> {
                 (true, true) => {
                     return refuse("an error is a percentage or ABSOLUTE, not both".into());
                 }
+                (_, true) if *is_of_total => {
+                    return refuse("an error is ABSOLUTE or OF TOTAL, not both".into());
+                }
                 (true, _) if e >= 100.0 => {
                     return refuse("a relative error must be below 100%".into());
                 }
@@ -166,9 +165,11 @@ impl Binder<'_> {
                         "WITHIN {e} is ambiguous; write {e}% for a relative error, or {e} ABSOLUTE"
                     ));
                 }
-                (true, _) => (&mut bound.relative, e / 100.0),
                 (_, true) => (&mut bound.absolute, e),
-                _ => (&mut bound.relative, e),
+                _ => {
+                    let part = if *is_of_total { &mut bound.of_total } else { &mut bound.relative };
+                    (part, if *is_percent { e / 100.0 } else { e })
+                }
             };
             *part = Some(e.max(part.unwrap_or(0.0))).filter(|&e| e > 0.0);
         }

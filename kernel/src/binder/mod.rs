@@ -25,7 +25,7 @@ pub use clauses::{Accuracy, Sampling};
 pub use query::Bound;
 
 use crate::Value;
-use crate::limits::{MAX_NESTING, check_plan_size};
+use crate::limits::{MAX_NESTING, check_plan_size, too_deep};
 use crate::logical::{Block, ColumnIds, Relation, Source};
 use crate::parser::ast::Name;
 use crate::suggest::did_you_mean;
@@ -148,10 +148,6 @@ impl<'a> Binder<'a> {
         };
         self.relations.iter().find_map(name).unwrap_or_else(|| "matches".into())
     }
-}
-
-fn too_deep() -> ballparkdb_catalog::Error {
-    error!(Limit, "the statement is nested too deeply: the limit is {MAX_NESTING} levels")
 }
 
 pub fn find_table<'s>(snapshot: &'s Snapshot, name: &Name) -> Result<&'s Arc<Table>> {

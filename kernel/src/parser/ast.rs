@@ -20,6 +20,7 @@ pub struct Statement {
 pub enum StatementKind {
     Read(Read),
     Explain { read: Read, analyze: bool },
+    Audit { read: Read, runs: Expr },
     Write(Write),
 }
 
@@ -322,6 +323,7 @@ pub struct Amount {
 pub struct Within {
     pub amount: Amount,
     pub is_absolute: bool,
+    pub is_of_total: bool,
 }
 
 #[derive(Debug, Default)]
@@ -404,6 +406,7 @@ impl StatementKind {
         match self {
             Self::Read(read)
             | Self::Explain { read, .. }
+            | Self::Audit { read, .. }
             | Self::Write(Write::Insert { rows: read, .. }) => read.is_estimate,
             Self::Write(Write::CreateTable { contents: Contents::Rows(read), .. }) => {
                 read.is_estimate

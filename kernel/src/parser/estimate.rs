@@ -115,10 +115,9 @@ fn amount(input: Input) -> Parsed<Amount> {
 }
 
 fn within(input: Input) -> Parsed<Within> {
-    // With no groups, an error relative to the total is a plain relative error.
-    let (rest, (amount, is_absolute, _)) =
+    let (rest, (amount, is_absolute, is_of_total)) =
         (amount, flag(&["ABSOLUTE"]), flag(&["OF", "TOTAL"])).parse(input)?;
-    Ok((rest, Within { amount, is_absolute }))
+    Ok((rest, Within { amount, is_absolute, is_of_total }))
 }
 
 fn time_unit(input: Input) -> Parsed<f64> {

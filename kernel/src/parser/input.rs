@@ -67,10 +67,7 @@ impl<'a> Input<'a> {
     }
 
     pub fn too_deep<T>(self) -> Parsed<'a, T> {
-        self.refuse(error!(
-            Limit,
-            "the statement is nested too deeply: the limit is {MAX_NESTING} levels"
-        ))
+        self.refuse(crate::limits::too_deep())
     }
 
     /// Runs a parser one level down. Every cycle in the grammar passes through here.

@@ -3,7 +3,7 @@
 use super::ast::*;
 use super::create::{create, drop_object};
 use super::estimate::{clauses, estimate};
-use super::expr::expr;
+use super::expr::{expr, plain_number};
 use super::from::{argument_value, arguments};
 use super::input::*;
 use super::lexer::Kind;
@@ -15,7 +15,8 @@ use nom::Parser;
 use nom::combinator::opt;
 use nom::sequence::preceded;
 
-const FIRST_WORDS: [&str; 13] = [
+const FIRST_WORDS: [&str; 14] = [
+    "AUDIT",
     "SELECT",
     "ESTIMATE",
     "EXPLAIN",
@@ -60,6 +61,9 @@ fn statement_kind(input: Input) -> Parsed<StatementKind> {
         }
         return read.map(|read| StatementKind::Explain { read, analyze }).parse(rest);
     }
+    if let Some(rest) = input.after(&["AUDIT"]) {
+        return audit(rest);
+    }
     let write = with_capitals(first, |word| -> Option<fn(Input) -> Parsed<Write>> {
         match word {
             "CREATE" => Some(create),
@@ -90,6 +94,19 @@ pub fn read(input: Input) -> Parsed<Read> {
         Some(rest) => estimate.map(|query| Read { query, is_estimate: true }).parse(rest),
         None => query.map(|query| Read { query, is_estimate: false }).parse(input),
     }
+}
+
+fn audit(input: Input) -> Parsed<StatementKind> {
+    let Ok((rest, runs)) = plain_number(input) else {
+        return input.expected("a number of runs, as in AUDIT 500 RUNS ESTIMATE …");
+    };
+    let Some(rest) = rest.after(&["RUNS"]).or(rest.after(&["RUN"])) else {
+        return rest.expected("RUNS");
+    };
+    if !rest.peek(0).is("ESTIMATE") {
+        return rest.expected("ESTIMATE");
+    }
+    read(rest).map(|(rest, read)| (rest, StatementKind::Audit { read, runs }))
 }
 
 fn insert(input: Input) -> Parsed<Write> {

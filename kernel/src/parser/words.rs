@@ -131,9 +131,9 @@ pub fn unsupported_statement(token: &Token) -> Option<Error> {
             Unsupported,
             "transactions are not supported; each statement commits by itself"
         )),
-        "UPDATE" | "ALTER" | "TRUNCATE" | "MERGE" | "ATTACH" | "DETACH" | "AUDIT" | "SET"
-        | "PREPARE" | "EXECUTE" | "INSTALL" | "LOAD" | "USE" | "VACUUM" | "CHECKPOINT"
-        | "EXPORT" | "IMPORT" => Some(error!(Unsupported, "{word} is not supported")),
+        "UPDATE" | "ALTER" | "TRUNCATE" | "MERGE" | "ATTACH" | "DETACH" | "SET" | "PREPARE"
+        | "EXECUTE" | "INSTALL" | "LOAD" | "USE" | "VACUUM" | "CHECKPOINT" | "EXPORT"
+        | "IMPORT" => Some(error!(Unsupported, "{word} is not supported")),
         _ => None,
     })
 }

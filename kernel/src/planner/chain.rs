@@ -6,8 +6,8 @@ use super::order::{Order, Step};
 use crate::logical::{Attachment, Relation, columns_of};
 use ballparkdb_catalog::{DataType, IndexKey, Result, Scalar};
 use ballparkdb_exec::{
-    ColumnId, ColumnSet, Expr, Inner, Join, JoinKind, Operator, Pipeline, Query, Source, TableScan,
-    function,
+    Cap, ColumnId, ColumnSet, Expr, Inner, Join, JoinKind, Operator, Pipeline, Query, Source,
+    TableScan, function,
 };
 use std::sync::Arc;
 
@@ -26,6 +26,8 @@ pub struct Chain {
     fetched: ColumnSet,
     /// The columns of match counts: a row stands for their product.
     times: Vec<ColumnId>,
+    /// The columns that weigh up the matches that caps have drawn.
+    drawn_for: Vec<ColumnId>,
     /// The columns of multiplicities, by which a row's weight is divided.
     pub over: Vec<ColumnId>,
     /// The cost of the operators taken over from a subquery.
@@ -39,12 +41,22 @@ pub struct Link {
     pub keys: Vec<Expr>,
     pub nulls_match: bool,
     pub residual: Vec<Expr>,
+    pub cap: Option<Cap>,
+    /// For an outer join through an index: the columns that come out, each with its place in the table.
+    pub gives: Vec<(ColumnId, usize)>,
 }
 
 impl Link {
     /// Matches whole rows, as set operations do.
     pub fn on_row(kind: JoinKind, row: &[Expr]) -> Self {
-        Self { kind, keys: row.to_vec(), nulls_match: true, residual: Vec::new() }
+        Self {
+            kind,
+            keys: row.to_vec(),
+            nulls_match: true,
+            residual: Vec::new(),
+            cap: None,
+            gives: Vec::new(),
+        }
     }
 }
 
@@ -76,8 +88,9 @@ impl Chain {
             }
             _ => 0.0,
         };
-        let (fetched, times, over) = Default::default();
-        let mut chain = Self { source, operators, addressed, fetched, times, over, cost_per_row };
+        let (fetched, times, drawn_for, over) = Default::default();
+        let mut chain =
+            Self { source, operators, addressed, fetched, times, drawn_for, over, cost_per_row };
         leaf.filters.iter().for_each(|filter| chain.filter(filter.clone()));
         if let Some(repeats) = &leaf.repeats {
             chain.look_up(&repeats.leaf, repeats.key.clone(), repeats.link.clone());
@@ -129,20 +142,30 @@ impl Chain {
         &mut self,
         inner: Inner,
         table: Option<Addressed>,
-        Link { kind, keys, nulls_match, residual }: Link,
+        Link { kind, keys, nulls_match, residual, cap, gives }: Link,
     ) {
         // An inner join's conditions simply follow it. The others must test pairs inside the join,
         // where only the inner table's columns can still be fetched.
         let tests_inside = kind != JoinKind::Inner;
         self.fetch_for(keys.iter().chain(residual.iter().filter(|_| tests_inside)));
         let (place, tables) = (self.operators.len(), self.addressed.len());
+        let fetched = self.fetched.clone();
         self.addressed.extend(table);
         residual.into_iter().for_each(|condition| self.filter(condition));
-        let mut join = Join { kind, keys, nulls_match, inner, residual: Vec::new() };
+        let mut join = Join { kind, keys, nulls_match, inner, residual: Vec::new(), cap: None };
         if tests_inside {
             join.residual = self.operators.split_off(place);
             self.addressed.truncate(tables);
+            self.fetched = fetched;
         }
+        if let Inner::Index { scan, .. } = &join.inner
+            && !gives.is_empty()
+        {
+            let (table, address) = (Arc::clone(&scan.table), scan.address);
+            join.residual.push(Operator::Fetch { table, address, columns: gives, scattered: true });
+        }
+        join.cap = cap.filter(|_| join.lists_pairs());
+        self.drawn_for.extend(join.cap.map(|cap| cap.weight));
         self.operators.insert(place, Operator::Join(join.into()));
     }
 
@@ -153,25 +176,38 @@ impl Chain {
         )
     }
 
+    /// `value` times the joined rows that a row stands for.
+    pub fn weighted(&self, value: Expr) -> Result<Expr> {
+        let counts = self.times.iter().map(|&id| Expr::column(id, DataType::BigInt));
+        let draws = self.drawn_for.iter().map(|&id| Expr::column(id, DataType::Double));
+        let times = |a: Expr, b| match a.as_constant() {
+            Some(Scalar::Int(1)) => Ok(b),
+            _ => function::call("*", vec![a, b]),
+        };
+        let weight = draws.chain(counts).try_fold(value, times)?;
+        self.over.iter().try_fold(weight, |weight, &id| divided(weight, id))
+    }
+
     /// For each counted expression, what a row adds to its count.
     pub fn count_values(&self, counted: &[Expr]) -> Result<Vec<Expr>> {
-        let column = |&id: &ColumnId| Expr::column(id, DataType::BigInt);
-        let value = |counted: &Expr| {
-            let present = counted.clone().is_null().negated().cast_to(DataType::BigInt)?;
-            let times = |a: Expr, b| match a.as_constant() {
-                Some(Scalar::Int(1)) => Ok(b),
-                _ => function::call("*", vec![a, b]),
-            };
-            let weight = self.times.iter().map(column).try_fold(present, times)?;
-            self.over.iter().map(column).try_fold(weight, |a, b| function::call("/", vec![a, b]))
-        };
-        counted.iter().map(value).collect()
+        let present =
+            |counted: &Expr| counted.clone().is_null().negated().cast_to(DataType::BigInt);
+        counted.iter().map(|counted| self.weighted(present(counted)?)).collect()
     }
 
     pub fn finish(mut self, outputs: Vec<Expr>, cost_per_row: f64) -> Arc<Pipeline> {
         self.fetch_for(&outputs);
         Pipeline::new(self.source, self.operators, outputs, self.cost_per_row + cost_per_row)
     }
+}
+
+pub fn one() -> Expr {
+    Expr::constant(Scalar::Int(1), DataType::BigInt)
+}
+
+/// A weight over a column of multiplicities.
+pub fn divided(weight: Expr, multiplicity: ColumnId) -> Result<Expr> {
+    function::call("/", vec![weight, Expr::column(multiplicity, DataType::BigInt)])
 }
 
 /// A pipeline over one leaf.
@@ -217,20 +253,32 @@ impl Planner {
                 }
                 None => JoinKind::Inner,
             };
-            let (link, mut inner_keys) = link(graph, step, joined, kind);
+            let (mut link, mut inner_keys) = link(graph, step, joined, kind);
+            let cap = graph.cap.filter(|_| leaf.attachment().is_none());
+            link.cap = cap.map(|matches| Cap { matches, weight: self.ids.next() });
             joined |= 1 << step.leaf;
             if let Some(key) = &step.index {
-                chain.look_up(leaf, key.clone(), link);
-                continue;
-            }
-            for column in own_columns(leaf, &link.residual) {
-                if !used.contains(&column) {
-                    used.push(column);
+                if leaf.attachment().is_some() {
+                    let stored = |id| leaf.stored_column(id);
+                    link.gives = used
+                        .iter()
+                        .filter_map(Expr::as_column)
+                        .filter_map(|id| Some((id, stored(id)?)))
+                        .collect();
+                    let own = |id| Some(leaf.stored().relation.columns[stored(id)?]);
+                    link.residual.iter_mut().for_each(|condition| condition.rename(&own));
                 }
+                chain.look_up(leaf.stored(), key.clone(), link);
+            } else {
+                for column in own_columns(leaf, &link.residual) {
+                    if !used.contains(&column) {
+                        used.push(column);
+                    }
+                }
+                let payload = used.iter().filter_map(Expr::as_column).collect();
+                inner_keys.extend(used);
+                chain.join_hashed(read_leaf(leaf, inner_keys), payload, link);
             }
-            let payload = used.iter().filter_map(Expr::as_column).collect();
-            inner_keys.extend(used);
-            chain.join_hashed(read_leaf(leaf, inner_keys), payload, link);
             let mut after: Vec<&Expr> =
                 step.after.iter().map(|&edge| &graph.edges[edge].condition).collect();
             after.sort_by_key(|condition| condition.can_fail());
@@ -265,6 +313,8 @@ fn link(graph: &Graph, step: &Step, joined: Leaves, kind: JoinKind) -> (Link, Ve
             keys,
             nulls_match: equalities().any(|equality| equality.nulls_match),
             residual,
+            cap: None,
+            gives: Vec::new(),
         },
         inner_keys,
     )

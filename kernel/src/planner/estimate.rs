@@ -1,55 +1,39 @@
-//! Plans that sample: which design to use and, for an urn, which table.
+//! Plans that sample: what can be sampled, and by which design.
 
-use super::Planner;
-use super::chain::Chain;
-use super::graph::Graph;
-use super::intersection::{Check, unfold};
-use super::order::{Indexes, Order, Step};
+use super::graph::{Graph, Leaves};
+use super::urn::{INDEX_BUILD_COST, PlannedArm, Wanted};
+use super::{Planner, Shape, union};
 use crate::binder::{Accuracy, Sampling};
 use crate::logical::{Attachment, Block, Source};
-use ballparkdb_catalog::{DataType, Result};
-use ballparkdb_exec::Expr;
-use ballparkdb_exec::estimate::{Design, EstimatePlan, UrnPlan};
-use ballparkdb_sampler::PILOT_ROWS;
+use ballparkdb_catalog::{DataType, IndexKey, Physical, Result, Table};
+use ballparkdb_exec::aggregate::{Aggregate, Kind};
+use ballparkdb_exec::estimate::{Cells, Design, EstimatePlan, Question, UrnPlan};
+use ballparkdb_exec::limits::URN_MATCHES;
+use ballparkdb_exec::{Expr, ExprKind};
+use ballparkdb_sampler::{Bound, Method};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// The time to index a row, for each column of the key.
-const INDEX_BUILD_COST: f64 = 25.0;
-/// The share of that time charged to each query, so that of two near plans the one with the smaller
-/// index wins. It is charged whether or not the index exists, to keep plans repeatable.
-const INDEX_RENT: f64 = 0.0002;
-/// An urn reads in full any table that it has no index on. From this size, points are better.
-const LARGE_UNINDEXED_ROWS: f64 = 4096.0;
 /// The error that tables are compared at when none is asked for.
 const TYPICAL_ERROR: f64 = 0.02;
 
-/// A sampling plan, or why there is none.
-pub enum Sampled {
-    Plan { plan: Box<EstimatePlan>, sampling: Sampling },
-    Impossible(&'static str),
+type Indexes = Vec<(Arc<Table>, IndexKey)>;
+
+pub struct Sampled {
+    pub plan: Box<EstimatePlan>,
+    pub sampling: Sampling,
 }
 
-impl Graph {
-    /// The rows that a sample of the order's root is expected to need.
-    fn rows_needed(&self, order: &Order, accuracy: &Accuracy) -> f64 {
-        let root = &self.leaves[order.root];
-        let share_of_hits =
-            order.steps.iter().fold(root.selectivity(), |share, step| share * step.growth.min(1.0));
-        // A row with many matches is taken to vary about as much as its mean.
-        let spread = if order.steps.iter().any(|step| step.growth > 1.5) { 2.0 } else { 1.0 };
-        let e = accuracy.bound.relative.unwrap_or(TYPICAL_ERROR);
-        ((2.0 / e).powi(2) * (spread / share_of_hits - 1.0)).max(PILOT_ROWS as f64).min(root.rows)
-    }
+/// Why a query has no sampling plan, and the output that is to blame, if one is.
+#[derive(Clone, Copy)]
+pub struct NotSampled {
+    pub output: Option<usize>,
+    pub reason: &'static str,
+}
 
-    /// Cost times variance: the time for the rows needed. Before it comes whether that is most of the
-    /// table, and so no sample at all: such a plan cannot stop early.
-    fn sampling_cost(&self, order: &Order, accuracy: &Accuracy) -> (bool, f64) {
-        let (root, rows) = (&self.leaves[order.root], self.rows_needed(order, accuracy));
-        let indexed = order.steps.iter().filter(|step| step.index.is_some());
-        let rent: f64 =
-            indexed.map(|step| self.leaves[step.leaf].rows * INDEX_BUILD_COST * INDEX_RENT).sum();
-        (rows > root.rows / 2.0, order.startup_cost + rent + order.cost_per_row * rows)
+impl From<&'static str> for NotSampled {
+    fn from(reason: &'static str) -> Self {
+        Self { output: None, reason }
     }
 }
 
@@ -64,106 +48,284 @@ fn ceiling(block: &Block) -> f64 {
     rows.fold(1.0, |product, rows| if product == 0.0 || rows == 0.0 { 0.0 } else { product * rows })
 }
 
+/// The time to find a row's group.
+fn grouping_cost(keys: &[Expr]) -> f64 {
+    let each = |key: &Expr| if key.ty.physical() == Physical::Bytes { 12.0 } else { 4.0 };
+    keys.iter().map(each).sum::<f64>() * if keys.len() > 1 { 1.5 } else { 1.0 }
+}
+
+/// The time for the exact plan to add a row to an aggregate.
+fn aggregate_cost(aggregate: &Aggregate) -> f64 {
+    match aggregate.kind {
+        _ if aggregate.distinct => 30.0,
+        Kind::Quantile { .. } => 15.0,
+        Kind::Variance { .. } => 6.0,
+        _ => 1.5,
+    }
+}
+
+/// Why a method or sampling that the query names cannot answer it.
+fn refusal(accuracy: &Accuracy, cells: &Cells, arms: usize) -> Option<&'static str> {
+    match (accuracy.method, accuracy.sampling) {
+        (Method::Cox | Method::FiniteSample, _) if cells.has_quantile() => {
+            Some("only METHOD auto estimates quantiles")
+        }
+        (Method::FiniteSample, Sampling::Points | Sampling::Walk) => Some(
+            "METHOD finite_sample needs all the matches of a simple random sample; use SAMPLING urn",
+        ),
+        (Method::FiniteSample, _) if arms > 1 => {
+            Some("METHOD finite_sample samples one table, and not a union")
+        }
+        _ => None,
+    }
+}
+
+/// Why points cannot answer it.
+fn point_refusal(accuracy: &Accuracy, cells: &Cells, arms: usize) -> Option<&'static str> {
+    let Question { aggregates, .. } = &cells.question;
+    let is_summed = |one: &Aggregate| {
+        !one.distinct && !matches!(one.kind, Kind::Quantile { .. } | Kind::Min | Kind::Max)
+    };
+    let is_bare = |output: &Expr| output.children().is_empty();
+    let only_counts = aggregates.iter().all(Aggregate::is_plain_count)
+        && cells.question.outputs.iter().all(is_bare);
+    match accuracy.method {
+        _ if arms > 1 || !cells.question.keys().is_empty() || !aggregates.iter().all(is_summed) => {
+            Some(
+                "points give counts, sums, averages and variances of one join, with no GROUP BY or DISTINCT",
+            )
+        }
+        Method::Cox if !only_counts => Some("METHOD cox sizes points only for plain counts"),
+        Method::FiniteSample => Some("METHOD finite_sample does not sample points"),
+        _ => None,
+    }
+}
+
+/// A declared index on just the groups' keys, if rare groups must each meet a bound of their own.
+fn group_index(urn: &UrnPlan, cells: &Cells, accuracy: &Accuracy) -> Option<IndexKey> {
+    let [arm] = &urn.arms[..] else { return None };
+    let Bound { relative: Some(_), absolute: None, of_total: None } = accuracy.bound else {
+        return None;
+    };
+    let scan = arm
+        .scan
+        .as_ref()
+        .filter(|_| accuracy.method == Method::Auto && !cells.question.drops_groups())?;
+    let keys = &arm.pipeline.outputs[arm.once.len()..][..cells.question.keys().len()];
+    let places: Vec<usize> =
+        keys.iter().map(|key| scan.place_of(key.as_column()?)).collect::<Option<_>>()?;
+    let is_on_keys = |key: &&IndexKey| {
+        key.columns.iter().all(|column| places.contains(column))
+            && places.iter().all(|place| key.columns.contains(place))
+    };
+    let has_interval = keys.iter().any(|key| key.ty == DataType::Interval);
+    scan.table
+        .declared_indexes
+        .iter()
+        .map(|index| &index.key)
+        .find(is_on_keys)
+        .filter(|_| !has_interval)
+        .cloned()
+}
+
 impl Planner {
-    /// Plans the counts of a block's outputs. `time_left` is until the deadline, if there is one.
+    fn cells(&mut self, shape: &Shape, is_estimated: &[bool]) -> Result<Cells> {
+        let ((input, aggregates), Block { relations, conditions, outputs }) =
+            (shape.grouping(), &shape.block);
+        let columns_of = |relation| Block::of(Arc::clone(relation)).outputs;
+        let mut scalars = Vec::new();
+        for relation in &relations[1..] {
+            scalars.push((self.select(&relation.source.inputs()[0])?.query, columns_of(relation)));
+        }
+        let question = Question {
+            aggregates: aggregates.to_vec(),
+            columns: columns_of(&relations[0]),
+            scalars,
+            having: (!conditions.is_empty())
+                .then(|| Expr::boolean(ExprKind::And(conditions.clone()))),
+            outputs: outputs.clone(),
+            order: shape.order.clone(),
+            is_estimated: is_estimated.to_vec(),
+        };
+        question.compile(&input.outputs)
+    }
+
+    /// The exact plan's estimated time. The graph is left as it was.
+    fn exact_cost(&self, graph: &mut Graph, shape: &Shape) -> f64 {
+        let (input, aggregates) = shape.grouping();
+        if shape.block.relations[0].source.as_counts().is_some() {
+            return graph.total_cost(&self.exact_order(graph));
+        }
+        let listed = std::mem::replace(&mut graph.listed, Leaves::MAX);
+        let order = self.exact_order(graph);
+        graph.listed = listed;
+        let per_row = aggregates.iter().map(aggregate_cost).sum::<f64>()
+            + grouping_cost(&input.outputs[aggregates.len()..]);
+        graph.total_cost(&order) + order.rows * per_row
+    }
+
+    /// Plans a query whose `is_estimated` outputs get intervals. `time_left` is until any deadline.
     pub fn estimate(
         &mut self,
-        block: &Block,
+        query: &Block,
+        is_estimated: &[bool],
         accuracy: &Accuracy,
         time_left: Option<Duration>,
-    ) -> Result<Sampled> {
-        let exact = Arc::new(self.counted_graph(block)?);
-        let unfolded = unfold(block, false);
-        let (graph, checks) = match &unfolded {
-            Some(unfolded) => (Arc::new(self.graph(&unfolded.block)?), &unfolded.checks[..]),
-            None => (Arc::clone(&exact), &[][..]),
+    ) -> Result<Result<Sampled, NotSampled>> {
+        let shape = match Shape::of(query) {
+            Ok(shape) => shape,
+            Err(reason) => return Ok(Err(reason.into())),
         };
-        let priced = |root| {
-            let order = graph.order_from(root, Indexes::Any { share: 0.0 });
-            (graph.sampling_cost(&order, accuracy), order)
-        };
-        let orders = graph.roots(|leaf| leaf.scan().is_some()).into_iter().map(priced);
-        let Some((_, mut order)) =
-            orders.min_by(|(a, _), (b, _)| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)))
-        else {
-            return Ok(Sampled::Impossible(
-                "it counts no stored table directly, and no INTERSECT of columns that need no conversion",
-            ));
-        };
-        // A table that nothing relates to the others is one count, which points would only make costly.
-        let is_factor =
-            |step: &Step| step.only_counts && step.keys.is_empty() && step.residual.is_empty();
-        let is_large = |leaf: usize| graph.leaves[leaf].rows > LARGE_UNINDEXED_ROWS;
-        let lacks_index = order
-            .steps
-            .iter()
-            .any(|step| step.index.is_none() && is_large(step.leaf) && !is_factor(step));
-        // A hash table must be whole before the first row, which a deadline may not allow.
-        if time_left.is_none() && !order.steps.is_empty() {
-            let share =
-                graph.rows_needed(&order, accuracy) / graph.leaves[order.root].rows.max(1.0);
-            order = graph.order_from(order.root, Indexes::Any { share });
+        let cells = self.cells(&shape, is_estimated)?;
+        let (input, aggregates) = shape.grouping();
+        // Under a deadline, the cells that can be sampled are worth having alone.
+        if let Some((output, reason)) = cells.unsampled()
+            && (time_left.is_none()
+                || accuracy.is_prescribed()
+                || cells.measures.arguments.is_empty())
+        {
+            return Ok(Err(NotSampled { output, reason }));
         }
-        let urn = self.urn(&graph, &order, checks)?;
-        let mut indexes = urn.pipeline.indexes();
+        if cells.measures.arguments.is_empty() {
+            return Ok(Err("its aggregates are all in subqueries".into()));
+        }
+        let (arguments, keys) =
+            (cells.measures.arguments.iter(), &input.outputs[aggregates.len()..]);
+        let outputs = arguments
+            .clone()
+            .map(|one| &input.outputs[one.aggregate])
+            .chain(keys)
+            .cloned()
+            .collect();
+        let block = Block { outputs, ..input.clone() };
+        let wanted = Wanted {
+            distinct: arguments.map(|one| aggregates[one.aggregate].distinct).collect(),
+            has_quantile: cells.has_quantile(),
+            error: accuracy.bound.relative.or(accuracy.bound.of_total).unwrap_or(TYPICAL_ERROR),
+            cap: match accuracy.sampling {
+                Sampling::Walk => Some(1),
+                _ => (accuracy.method == Method::Auto).then_some(URN_MATCHES),
+            },
+            sink_cost: cells.measures.cost_per_row(!keys.is_empty()) + grouping_cost(keys),
+            has_deadline: time_left.is_some(),
+        };
+        let mut graph = self.counted_graph(&block)?;
+        let exact_cost = self.exact_cost(&mut graph, &shape);
+        Ok(self.design(&block, graph, &cells, &wanted, accuracy, time_left)?.map(
+            |(design, sampling, indexes)| {
+                let (query, ids, optimises) = (query.clone(), self.ids, self.optimises);
+                let exact = Box::new(move || Ok(Self::new(ids, optimises).select(&query)?.query));
+                let plan = EstimatePlan {
+                    cells,
+                    design,
+                    exact,
+                    exact_cost,
+                    ceiling: ceiling(&block),
+                    indexes,
+                };
+                Sampled { plan: plan.into(), sampling }
+            },
+        ))
+    }
 
-        let is_single = graph.leaves.len() == 1 && checks.is_empty();
+    /// The urn, and whether it reads a large table in full.
+    fn urn(
+        &mut self,
+        block: &Block,
+        graph: Graph,
+        wanted: &Wanted,
+    ) -> Result<Result<(UrnPlan, bool), &'static str>> {
+        // A value in two arms would be counted twice.
+        let blocks = match wanted.distinct.contains(&true) {
+            true => vec![union::flattened(block.clone())],
+            false => self.arms(block.clone()),
+        };
+        let is_unchanged = |only: &Block| {
+            only.relations.iter().map(Arc::as_ptr).eq(block.relations.iter().map(Arc::as_ptr))
+        };
+        let mut graph = matches!(&blocks[..], [only] if is_unchanged(only)).then_some(graph);
+        let (mut plan, mut lacks_any) = (UrnPlan::default(), false);
+        for block in &blocks {
+            let Some(PlannedArm { arm, startup_cost, is_fractional, lacks_index }) =
+                self.arm(block, graph.take(), wanted)?
+            else {
+                return Ok(Err(
+                    "DISTINCT aggregates are sampled only on one plain column of a stored table",
+                ));
+            };
+            plan.arms.push(arm);
+            plan.startup_cost += startup_cost;
+            plan.is_fractional |= is_fractional;
+            lacks_any |= lacks_index;
+        }
+        if plan.arms.iter().all(|arm| arm.scan.is_none()) {
+            return Ok(Err(
+                "its rows come from no stored table directly, but through a LIMIT, a grouping, \
+                           or a set operation on more than plain columns",
+            ));
+        }
+        Ok(Ok((plan, lacks_any)))
+    }
+
+    fn design(
+        &mut self,
+        block: &Block,
+        graph: Graph,
+        cells: &Cells,
+        wanted: &Wanted,
+        accuracy: &Accuracy,
+        time_left: Option<Duration>,
+    ) -> Result<Result<(Design, Sampling, Indexes), NotSampled>> {
+        let (mut urn, lacks_index) = match self.urn(block, graph, wanted)? {
+            Ok(planned) => planned,
+            Err(reason) => return Ok(Err(reason.into())),
+        };
+        let counts_once = urn.arms.iter().any(|arm| arm.once.contains(&true));
+        if wanted.distinct.contains(&true)
+            && !cells.question.keys().is_empty()
+            && accuracy.bound.of_total.is_some()
+        {
+            return Ok(Err(
+                "groups of DISTINCT values do not add up to their total, which OF TOTAL needs"
+                    .into(),
+            ));
+        }
+        if let Some(reason) = refusal(accuracy, cells, urn.arms.len()) {
+            return Ok(Err(reason.into()));
+        }
+        urn.group_index =
+            group_index(&urn, cells, accuracy).filter(|_| !cells.question.keys().is_empty());
+        let mut indexes: Indexes = urn.arms.iter().flat_map(|arm| arm.pipeline.indexes()).collect();
+        let is_single = urn.arms.iter().all(|arm| arm.pipeline.joins().next().is_none());
         let lacks_time = time_left.is_some_and(|left| {
             let values =
                 indexes.iter().map(|(table, key)| table.unindexed_rows(key) * key.columns.len());
             2.0 * values.sum::<usize>() as f64 * INDEX_BUILD_COST > left.as_nanos() as f64
         });
+        let arms = urn.arms.len() + usize::from(counts_once);
+        let mut points = || match point_refusal(accuracy, cells, arms) {
+            Some(reason) => Ok(Err(reason)),
+            None => self.points(&union::flattened(block.clone())),
+        };
         let (design, sampling) = match accuracy.sampling {
             Sampling::Auto if is_single => (Design::Urn(urn), Sampling::Random),
-            Sampling::Auto if lacks_index || lacks_time => match self.points(block)? {
-                Ok(points) => (Design::Points(points), Sampling::Points),
-                Err(_) => (Design::Urn(urn), Sampling::Urn),
-            },
+            Sampling::Auto
+                if (lacks_index || lacks_time)
+                    && let Ok(points) = points()? =>
+            {
+                (Design::Points(points), Sampling::Points)
+            }
             Sampling::Auto => (Design::Urn(urn), Sampling::Urn),
             // The points of one table are its rows.
-            Sampling::Points if !is_single => match self.points(block)? {
+            Sampling::Points if !is_single => match points()? {
                 Ok(points) => {
                     indexes = points.pipeline.indexes();
                     (Design::Points(points), Sampling::Points)
                 }
-                Err(reason) => return Ok(Sampled::Impossible(reason)),
+                Err(reason) => return Ok(Err(reason.into())),
             },
             named => (Design::Urn(urn), named),
         };
-
-        let order = self.exact_order(&exact);
-        let (exact_cost, ids, optimises) = (exact.total_cost(&order), self.ids, self.optimises);
-        let exact = Box::new(move || Self::new(ids, optimises).count(&exact, &order));
-        let plan = EstimatePlan {
-            design,
-            exact,
-            exact_cost,
-            counts: block.outputs.len(),
-            ceiling: ceiling(block),
-            indexes,
-        };
-        Ok(Sampled::Plan { plan: plan.into(), sampling })
-    }
-
-    fn urn(&mut self, graph: &Graph, order: &Order, checks: &[Check]) -> Result<UrnPlan> {
-        let root = &graph.leaves[order.root];
-        let scan = Arc::clone(root.scan().expect("only a table is sampled"));
-        let later: Vec<Expr> = graph
-            .outputs
-            .iter()
-            .chain(checks.iter().flat_map(|check| &check.keys))
-            .cloned()
-            .collect();
-        let mut chain = Chain::from(root, false);
-        self.add_joins(&mut chain, graph, order, &later, true);
-        let (checks_startup, check_cost) = self.add_checks(&mut chain, checks)?;
-        let mut outputs = chain.count_values(&graph.outputs)?;
-        outputs.extend(chain.repeats_rows().then(|| Expr::column(scan.origin, DataType::BigInt)));
-        let cost_per_row = order.cost_per_row + check_cost * order.rows / root.rows.max(1.0);
-        Ok(UrnPlan {
-            scan,
-            pipeline: chain.finish(outputs, cost_per_row),
-            startup_cost: order.startup_cost + checks_startup,
-        })
+        Ok(Ok((design, sampling, indexes)))
     }
 }

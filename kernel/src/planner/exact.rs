@@ -102,7 +102,7 @@ impl Planner {
     }
 
     /// The counts of a graph's outputs.
-    pub(super) fn count(&mut self, graph: &Graph, order: &Order) -> Result<Query> {
+    fn count(&mut self, graph: &Graph, order: &Order) -> Result<Query> {
         let mut chain = Chain::from(&graph.leaves[order.root], false);
         self.add_joins(&mut chain, graph, order, &graph.outputs, true);
         let values = chain.count_values(&graph.outputs)?;

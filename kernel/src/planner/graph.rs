@@ -4,7 +4,7 @@ use super::Planner;
 use super::disjunction::implied_by;
 use super::intersection::Lookup;
 use crate::logical::{self, Attachment, Block, Relation, columns_of};
-use ballparkdb_catalog::{Physical, Result};
+use ballparkdb_catalog::{DataType, Physical, Result};
 use ballparkdb_exec::{ColumnId, ColumnSet, Comparison, Expr, ExprKind, Source, TableScan};
 use std::sync::Arc;
 
@@ -22,6 +22,8 @@ pub struct Graph {
     pub outputs: Vec<Expr>,
     /// The leaves whose rows the sink needs one by one. Of the others it needs only the number.
     pub listed: Leaves,
+    /// The most matches that a join follows for a row, if the graph is sampled so.
+    pub cap: Option<u32>,
 }
 
 pub struct Leaf {
@@ -37,6 +39,8 @@ pub struct Leaf {
     pub startup_cost: f64,
     /// For an operand of an intersection that is sampled by points: counts the rows equal to each.
     pub repeats: Option<Box<Lookup>>,
+    /// For an outer join or a subquery that is columns of one table, which an index can then serve.
+    table: Option<Box<Leaf>>,
 }
 
 pub struct Edge {
@@ -77,6 +81,20 @@ pub fn expr_cost<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> f64 {
 impl Leaf {
     pub fn scan(&self) -> Option<&Arc<TableScan>> {
         if let Source::Table { scan, .. } = &self.source { Some(scan) } else { None }
+    }
+
+    /// The leaf that reads its table.
+    pub fn stored(&self) -> &Self {
+        self.table.as_deref().unwrap_or(self)
+    }
+
+    /// The place of one of its columns in that table.
+    pub fn stored_column(&self, id: ColumnId) -> Option<usize> {
+        let at = self.relation.position(id)?;
+        match (&self.table, self.relation.source.inputs()) {
+            (Some(table), [input]) => table.relation.position(input.outputs[at].as_column()?),
+            _ => self.scan().map(|_| at),
+        }
     }
 
     pub fn attachment(&self) -> Option<Attachment> {
@@ -164,14 +182,37 @@ impl Planner {
             equality: equality(condition, &leaves, relations).filter(|_| !condition.is_volatile()),
         };
         let edges = shared.into_iter().map(edge).collect();
-        Ok(Graph { leaves, edges, outputs: block.outputs.clone(), listed: Leaves::MAX })
+        Ok(Graph { leaves, edges, outputs: block.outputs.clone(), listed: Leaves::MAX, cap: None })
     }
 
-    /// The graph of a block whose outputs are only counted.
+    /// The graph of a block whose rows are only counted, or summed with a weight.
     pub(super) fn counted_graph(&mut self, block: &Block) -> Result<Graph> {
         let listed =
             block.outputs.iter().fold(0, |all, output| all | leaves_of(output, &block.relations));
         Ok(Graph { listed, ..self.graph(block)? })
+    }
+
+    /// Lets indexes serve the outer joins and subqueries that are columns of one table.
+    pub(super) fn open_attachments(&mut self, graph: &mut Graph) -> Result<()> {
+        for leaf in &mut graph.leaves {
+            let logical::Source::Attached { kind, input, .. } = &leaf.relation.source else {
+                continue;
+            };
+            let given = &input.outputs[usize::from(*kind == Attachment::Exists)..];
+            let is_one_table = matches!(&input.relations[..], [only] if matches!(only.source, logical::Source::Table { .. }));
+            let is_fixed = !input.conditions.iter().any(Expr::is_volatile);
+            if is_one_table && is_fixed && given.iter().all(|output| output.as_column().is_some()) {
+                leaf.table = Some(self.graph(input)?.leaves.remove(0).into());
+            }
+        }
+        if graph.leaves.iter().any(|leaf| leaf.table.is_some()) {
+            let relations: Vec<_> =
+                graph.leaves.iter().map(|leaf| Arc::clone(&leaf.relation)).collect();
+            for edge in graph.edges.iter_mut().filter(|edge| edge.equality.is_some()) {
+                edge.equality = equality(&edge.condition, &graph.leaves, &relations);
+            }
+        }
+        Ok(())
     }
 
     fn leaf(
@@ -226,6 +267,7 @@ impl Planner {
             filter_selectivity,
             startup_cost,
             repeats: None,
+            table: None,
         })
     }
 }
@@ -245,11 +287,13 @@ fn equality(condition: &Expr, leaves: &[Leaf], relations: &[Arc<Relation>]) -> O
                 .filter(|(leaf, _)| touched >> leaf & 1 == 1)
                 .map(|(_, leaf)| leaf)
         };
-        let stored =
-            |leaf: &Leaf| leaf.scan().map_or(leaf.rows, |scan| scan.table.stored_rows() as f64);
+        let stored = |leaf: &Leaf| {
+            leaf.stored().scan().map_or(leaf.rows, |scan| scan.table.stored_rows() as f64)
+        };
         let rows = own().map(stored).fold(1.0, f64::max);
-        let bare = expr.as_column().zip(own().next());
-        let bare = bare.and_then(|(id, leaf)| leaf.scan().zip(leaf.relation.position(id)));
+        // An index keeps intervals as they are stored, and not by their length.
+        let bare = expr.as_column().filter(|_| expr.ty != DataType::Interval).zip(own().next());
+        let bare = bare.and_then(|(id, leaf)| leaf.stored().scan().zip(leaf.stored_column(id)));
         let integer = bare.filter(|_| expr.ty.physical() == Physical::Int);
         Side {
             expr: expr.clone(),

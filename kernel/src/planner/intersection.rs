@@ -20,10 +20,10 @@ pub struct Unfolded {
 /// A lookup of the row `keys` in an operand of an intersection.
 pub struct Check {
     pub keys: Vec<Expr>,
-    operand: Block,
+    pub operand: Block,
     /// Whether the row is from this operand, and is weighed by its repeats there. If not, the row
     /// only has to be in it.
-    is_own: bool,
+    pub is_own: bool,
 }
 
 /// The table that the block filters, and the places of the columns that are its outputs.
@@ -107,8 +107,7 @@ impl Planner {
         let Some((relation, columns)) = as_table_columns(operand) else { return Ok(None) };
         let Source::Table { table, name, .. } = &relation.source else { unreachable!("a table") };
         // The chain may hold this table's columns already, so the lookup takes new ids.
-        let copy = Relation::table(table, name.clone(), &mut self.ids);
-        self.copies.extend(copy.columns.iter().copied().zip(relation.columns.iter().copied()));
+        let copy = self.copy_of(relation, table, name);
         let mut block =
             Block { conditions: operand.conditions.clone(), ..Block::of(Arc::clone(&copy)) };
         for condition in &mut block.conditions {
@@ -122,10 +121,12 @@ impl Planner {
         }
         let kind = if *is_own { JoinKind::Count(self.ids.next()) } else { JoinKind::Semi };
         let leaf = self.graph(&block)?.leaves.remove(0);
+        // With no NULL to find, the plain index serves: it is faster, and joins share it.
+        let nulls_match = columns.iter().any(|&column| table.has_nulls(column));
         Ok(Some(Lookup {
             leaf,
-            key: IndexKey { columns, nulls_match: true },
-            link: Link::on_row(kind, keys),
+            key: IndexKey { columns, nulls_match },
+            link: Link { nulls_match, ..Link::on_row(kind, keys) },
             cost,
         }))
     }

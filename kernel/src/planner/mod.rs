@@ -9,17 +9,24 @@
 
 mod chain;
 mod disjunction;
+mod distinct;
 mod estimate;
 mod exact;
 mod graph;
 mod intersection;
 mod order;
 mod points;
+mod shape;
+mod union;
+mod urn;
 
-pub use estimate::Sampled;
+pub use estimate::{NotSampled, Sampled};
+pub use shape::Shape;
 
-use crate::logical::ColumnIds;
+use crate::logical::{ColumnIds, Relation};
+use ballparkdb_catalog::Table;
 use ballparkdb_exec::ColumnId;
+use std::sync::Arc;
 
 pub struct Planner {
     ids: ColumnIds,
@@ -39,8 +46,18 @@ impl Planner {
         Self { ids, copies: Vec::new(), shared: Vec::new(), shared_weight: 0, optimises }
     }
 
+    /// A second use of a relation's table, with columns of its own.
+    fn copy_of(&mut self, relation: &Relation, table: &Arc<Table>, name: &str) -> Arc<Relation> {
+        let copy = Relation::table(table, name.into(), &mut self.ids);
+        self.copies.extend(copy.columns.iter().copied().zip(relation.columns.iter().copied()));
+        copy
+    }
+
     /// The column of the bound plan that this one is, or repeats.
     pub fn original(&self, column: ColumnId) -> ColumnId {
-        self.copies.iter().find(|copy| copy.0 == column).map_or(column, |copy| copy.1)
+        self.copies
+            .iter()
+            .find(|copy| copy.0 == column)
+            .map_or(column, |copy| self.original(copy.1))
     }
 }

@@ -42,6 +42,8 @@ pub struct Step {
     pub index: Option<IndexKey>,
     /// The rows that leave it for each that enters.
     pub growth: f64,
+    /// The share of those that a cap lets through.
+    followed: f64,
     /// Whether nothing later needs the leaf, so that a row's matches pass on as one row and their number.
     pub only_counts: bool,
     /// The time for each row that enters, and the time before the first.
@@ -57,6 +59,8 @@ pub struct Order {
     pub cost_per_row: f64,
     /// The rows that come out.
     pub rows: f64,
+    /// For each row that the root reads, those that reach the sink.
+    pub reaching_sink: f64,
 }
 
 fn miss_cost(rows: f64) -> f64 {
@@ -95,7 +99,14 @@ impl Graph {
     pub fn order_from(&self, root: usize, indexes: Indexes) -> Order {
         let first = &self.leaves[root];
         let (startup_cost, cost_per_row) = (first.startup_cost, first.cost_per_row());
-        let mut order = Order { root, steps: Vec::new(), startup_cost, cost_per_row, rows: 0.0 };
+        let mut order = Order {
+            root,
+            steps: Vec::new(),
+            startup_cost,
+            cost_per_row,
+            rows: 0.0,
+            reaching_sink: 0.0,
+        };
         let (mut joined, mut rows_per_row): (Leaves, _) = (1 << root, first.selectivity());
         let mut flowing = rows_per_row;
         let better = |a: &Step, b: &Step| -> Ordering {
@@ -110,12 +121,13 @@ impl Graph {
             joined |= 1 << step.leaf;
             order.startup_cost += step.startup_cost;
             order.cost_per_row += flowing * step.cost_per_row;
-            flowing *= if step.only_counts { step.growth.min(1.0) } else { step.growth };
+            flowing *=
+                if step.only_counts { step.growth.min(1.0) } else { step.growth * step.followed };
             rows_per_row *= step.growth;
             order.steps.push(step);
         }
         order.cost_per_row += flowing * expr_cost(&self.outputs);
-        Order { rows: rows_per_row * first.rows, ..order }
+        Order { rows: rows_per_row * first.rows, reaching_sink: flowing, ..order }
     }
 
     /// An attached leaf waits for every leaf that its `ON` names.
@@ -163,16 +175,7 @@ impl Graph {
                 || self.key_selectivity(&null_safe) < self.key_selectivity(&plain));
         let keys = if nulls_match { null_safe } else { plain };
         let hashed = self.priced(leaf, &edges, &keys, None);
-        if let Some(attachment) = attachment {
-            let growth = if attachment == Attachment::Left { hashed.growth.max(1.0) } else { 1.0 };
-            return Step {
-                growth: growth * GUESSED_SELECTIVITY.powi(after.len() as i32),
-                after,
-                only_counts: false,
-                ..hashed
-            };
-        }
-        match self.index_for(leaf, &keys, nulls_match, indexes) {
+        let step = match self.index_for(leaf, &keys, nulls_match, indexes) {
             Some((index, keys)) => {
                 let indexed = self.priced(leaf, &edges, &keys, Some(index));
                 let (share, margin) =
@@ -181,6 +184,14 @@ impl Graph {
                 if total(&indexed) < margin * total(&hashed) { indexed } else { hashed }
             }
             None => hashed,
+        };
+        let Some(attachment) = attachment else { return step };
+        let growth = if attachment == Attachment::Left { step.growth.max(1.0) } else { 1.0 };
+        Step {
+            growth: growth * GUESSED_SELECTIVITY.powi(after.len() as i32),
+            after,
+            only_counts: false,
+            ..step
         }
     }
 
@@ -192,7 +203,7 @@ impl Graph {
         nulls_match: bool,
         indexes: Indexes,
     ) -> Option<(IndexKey, Vec<Key<'a>>)> {
-        let table = &self.leaves[leaf].scan().filter(|_| indexes != Indexes::None)?.table;
+        let table = &self.leaves[leaf].stored().scan().filter(|_| indexes != Indexes::None)?.table;
         let covered = |index: IndexKey| {
             let key_on =
                 |&column: &usize| keys.iter().find(|key| key.2.column == Some(column)).copied();
@@ -217,7 +228,7 @@ impl Graph {
     }
 
     fn priced(&self, leaf: usize, edges: &[usize], keys: &[Key], index: Option<IndexKey>) -> Step {
-        let inner = &self.leaves[leaf];
+        let inner = if index.is_some() { self.leaves[leaf].stored() } else { &self.leaves[leaf] };
         let residual: Vec<usize> =
             edges.iter().copied().filter(|edge| keys.iter().all(|key| key.0 != *edge)).collect();
         let touching = self.edges.iter().filter(|edge| edge.leaves >> leaf & 1 == 1);
@@ -228,12 +239,15 @@ impl Graph {
         let is_one_integer = matches!(keys, [only] if only.2.expr.ty.physical() == Physical::Int);
         let key_cost = if is_one_integer { 0.0 } else { LONG_KEY_COST * keys.len() as f64 };
         let matches = inner.passing_rows() * self.key_selectivity(keys);
+        let keyed = if index.is_some() { inner.rows * self.key_selectivity(keys) } else { matches };
+        let cap = self.cap.filter(|_| self.leaves[leaf].attachment().is_none());
+        let followed = cap.map_or(1.0, |cap| (f64::from(cap) / keyed).min(1.0));
+        let pair_cost = pair_cost * followed;
         let (cost_per_row, startup_cost) = match inner.scan().filter(|_| index.is_some()) {
             Some(scan) => {
                 let miss = miss_cost(inner.rows);
                 let tests = (scan.test_count() + inner.filters.len() + residual.len()) as f64;
-                let listed =
-                    if tests == 0.0 { 0.0 } else { inner.rows * self.key_selectivity(keys) };
+                let listed = if tests == 0.0 { 0.0 } else { keyed * followed };
                 let test_cost = tests * (PAIR_COST + miss) + scan.cost_per_row();
                 (PROBE_COST + key_cost + miss + listed * test_cost + matches * pair_cost, 0.0)
             }
@@ -252,6 +266,7 @@ impl Graph {
             after: Vec::new(),
             index,
             growth,
+            followed,
             only_counts,
             cost_per_row,
             startup_cost,

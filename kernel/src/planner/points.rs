@@ -1,7 +1,7 @@
 //! The plan that samples every table of a join.
 
 use super::Planner;
-use super::chain::{Chain, read_leaf};
+use super::chain::{Chain, one, read_leaf};
 use super::graph::{Graph, Leaf};
 use super::intersection::unfold;
 use super::order::Indexes;
@@ -78,11 +78,13 @@ impl Planner {
         let mut chain = Chain::from(&graph.leaves[order.root], false);
         self.add_joins(&mut chain, &graph, &order, &later, false);
         chain.over = repeats;
-        let mut outputs = chain.count_values(&graph.outputs)?;
+        let is_fractional = !chain.over.is_empty();
+        let mut outputs = graph.outputs.clone();
+        outputs.extend([chain.weighted(one())?, one()]);
         outputs.extend(origins());
         let pair_cost =
             order.cost_per_row * graph.leaves[order.root].rows + order.rows * JOINED_ROW_COST;
         let pipeline = chain.finish(outputs, order.cost_per_row);
-        Ok(Ok(PointsPlan { scans, pipeline, edges, row_cost, pair_cost }))
+        Ok(Ok(PointsPlan { scans, pipeline, edges, row_cost, pair_cost, is_fractional }))
     }
 }

@@ -7,8 +7,9 @@ use crate::parser::ast::Read;
 use crate::planner::Planner;
 use ballparkdb_catalog::{Chunk, Data, DataType, Field, Result};
 use ballparkdb_exec::estimate::{Design, Phase};
-use ballparkdb_exec::{Explain, Rows};
-use ballparkdb_sampler::Bound;
+use ballparkdb_exec::{Explain, Pipeline, Rows, TableScan};
+use ballparkdb_sampler::{Bound, Interval};
+use std::sync::Arc;
 use std::time::Duration;
 
 fn milliseconds(time: Duration) -> String {
@@ -21,18 +22,20 @@ fn percent(share: f64) -> String {
 
 fn describe_estimate(planned: &PlannedEstimate, text: &mut Explain) -> Result<()> {
     let (plan, request, sampling) = match &planned.route {
-        Route::Sampled { plan, request, sampling, .. } => (plan, request, sampling),
+        Route::Sampled { plan, request, sampling } => (plan, request, sampling),
         Route::Exact { query, reason, .. } => {
-            text.section(format!("exact plan, as {}", reason.unwrap_or("asked")), |text| {
-                text.query(query)
-            });
+            text.section(
+                format!("exact plan, as {}", reason.map_or("asked", |cause| cause.reason)),
+                |text| text.query(query),
+            );
             return Ok(());
         }
     };
-    let Bound { relative, absolute } = request.goal.bound;
+    let Bound { relative, absolute, of_total } = request.goal.bound;
     let parts: Vec<String> = relative
         .map(percent)
         .into_iter()
+        .chain(of_total.map(|e| percent(e) + " of the total"))
         .chain(absolute.map(|e| format!("{e} absolute")))
         .collect();
     let bound = if parts.is_empty() {
@@ -45,17 +48,24 @@ fn describe_estimate(planned: &PlannedEstimate, text: &mut Explain) -> Result<()
         "estimate {bound} at {level} confidence, by method {method} and {} sampling",
         sampling.name()
     ));
-    let (scans, pipeline) = match &plan.design {
-        Design::Urn(urn) => (std::slice::from_ref(&urn.scan), &urn.pipeline),
-        Design::Points(points) => (&points.scans[..], &points.pipeline),
+    let table =
+        |scan: &Arc<TableScan>| format!("{} ({} rows)", scan.name, scan.table.stored_rows());
+    let mut section = |heading: String, pipeline: &Pipeline| {
+        text.section(heading, |text| text.sampling_pipeline(pipeline, &plan.cells))
     };
-    let tables: Vec<String> = scans
-        .iter()
-        .map(|scan| format!("{} ({} rows)", scan.name, scan.table.stored_rows()))
-        .collect();
-    text.section(format!("sample {}", tables.join(" and ")), |text| {
-        text.pipeline(pipeline, "running sums of")
-    });
+    match &plan.design {
+        Design::Urn(urn) => urn.arms.iter().for_each(|arm| {
+            let heading = arm
+                .scan
+                .as_ref()
+                .map_or("read in full".into(), |scan| format!("sample {}", table(scan)));
+            section(heading, &arm.pipeline)
+        }),
+        Design::Points(points) => {
+            let tables: Vec<String> = points.scans.iter().map(table).collect();
+            section(format!("sample {}", tables.join(" and ")), &points.pipeline)
+        }
+    }
     let exact = (plan.exact)()?;
     let when =
         if request.obey { "if every row is needed" } else { "if the sample would cost more" };
@@ -65,13 +75,20 @@ fn describe_estimate(planned: &PlannedEstimate, text: &mut Explain) -> Result<()
 
 fn describe_phase(number: usize, phase: &Phase) -> String {
     let name = match number {
-        _ if phase.intervals.is_empty() => "exact".into(),
+        _ if phase.found.is_none() => "exact".into(),
         0 => "pilot".into(),
         _ => format!("phase {}", number + 1),
     };
     let mut line = format!("{name}: {} rows in {}", phase.rows, milliseconds(phase.elapsed));
-    for interval in phase.intervals.iter().map(|interval| interval.whole()) {
-        line += &format!("; found {} [{}, {}]", interval.value, interval.low, interval.high);
+    if let Some((groups, intervals)) = &phase.found {
+        line += &if *groups == 1 { String::new() } else { format!("; {groups} groups") };
+        let short = |number: f64| format!("{number:.5e}").parse().unwrap_or(number);
+        for &Interval { value, low, high } in intervals {
+            let [value, low, high] =
+                [value, low, high].map(|x| if x.fract() == 0.0 { x } else { short(x) });
+            let value = if value.is_nan() { "no value".into() } else { value.to_string() };
+            line += &format!("; found {value} [{low}, {high}]");
+        }
     }
     line + &phase
         .wanted
@@ -93,7 +110,7 @@ impl Run {
             let planned = self.plan_estimate(&bound, &mut planner, read.query.at)?;
             lines = describe(&planner, &|text| describe_estimate(&planned, text))?;
             if analyze {
-                let (mut output, phases) = self.estimate(&planned).await?;
+                let (mut output, phases) = planned.run(&self.context).await?;
                 warnings.append(&mut output.warnings);
                 lines.extend(
                     phases.iter().enumerate().map(|(number, phase)| describe_phase(number, phase)),

@@ -1,5 +1,6 @@
 //! Running statements: scheduling each as a task, and publishing what it wrote.
 
+mod audit;
 mod estimate;
 mod explain;
 mod files;
@@ -10,6 +11,7 @@ mod read;
 mod schema_change;
 #[cfg(test)]
 mod tests;
+mod warnings;
 mod write;
 
 pub use output::Output;
@@ -60,6 +62,11 @@ fn check_parameters(statement: &Statement, parameters: &[Value]) -> Result<()> {
         ));
     }
     Ok(())
+}
+
+/// When an estimate must stop reading, to have its result ready in the time allowed.
+fn estimate_deadline(called: Duration, allowed: Duration) -> Duration {
+    called + allowed - DEADLINE_MARGIN.min(allowed / 10)
 }
 
 impl Engine {
@@ -117,10 +124,12 @@ impl Engine {
         let timing = Binder::new(&Snapshot::default(), &parameters, &self.memory)
             .timing(&statement.clauses)?;
         let is_estimate = statement.kind.is_estimate();
-        let margin = |allowed: Duration| {
-            if is_estimate { DEADLINE_MARGIN.min(allowed / 10) } else { Duration::ZERO }
-        };
-        let deadline = timing.deadline.map(|allowed| called + allowed - margin(allowed));
+        let deadline = timing.deadline.and_then(|allowed| match statement.kind {
+            // Each of its runs has the deadline.
+            StatementKind::Audit { .. } => None,
+            _ if is_estimate => Some(estimate_deadline(called, allowed)),
+            _ => Some(called + allowed),
+        });
 
         let submitted = self.now();
         let _writing = match (&statement.kind, deadline) {
@@ -190,6 +199,9 @@ impl Run {
             StatementKind::Read(read) => Ok((self.read(read).await?, None)),
             StatementKind::Explain { read, analyze } => {
                 Ok((Box::pin(self.explain(read, *analyze)).await?, None))
+            }
+            StatementKind::Audit { read, runs } => {
+                Ok((Box::pin(self.audit(read, runs)).await?, None))
             }
             StatementKind::Write(write) => {
                 let mut snapshot = (*self.snapshot).clone();

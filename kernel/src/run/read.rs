@@ -42,13 +42,9 @@ impl Run {
             self.bind(|binder| binder.query(&read.query)).await?;
         let mut output = match read.is_estimate {
             true => {
-                self.estimate(&self.plan_estimate(
-                    &bound,
-                    &mut self.planner(binder.ids),
-                    read.query.at,
-                )?)
-                .await?
-                .0
+                let planned =
+                    self.plan_estimate(&bound, &mut self.planner(binder.ids), read.query.at)?;
+                planned.run(&self.context).await?.0
             }
             false => Output::of(bound.fields(), self.select(&bound.block, binder.ids).await?),
         };

@@ -101,7 +101,7 @@ fn an_estimate_that_uses_all_its_time_can_still_be_stored() {
 #[test]
 fn a_late_exact_answer_is_unknown_only_if_it_has_one_row() {
     let db = database();
-    let count = "COUNT(*) + 1 AS n FROM t WHERE x % 7 = 0";
+    let count = "COUNT(DISTINCT x + 1) AS n FROM t WHERE x % 7 = 0";
     let result = db.execute(&format!("ESTIMATE {count} DEADLINE 100 us")).unwrap();
     assert_eq!(result.get::<Option<Estimate>>(0, 0).unwrap().unwrap().status(), Status::Unknown);
     assert_eq!(result.get::<Option<i64>>(0, 0), Ok(None));
@@ -117,5 +117,27 @@ fn the_pilot_shrinks_to_fit_the_deadline() {
     assert!(result.estimate().unwrap().phases()[0].rows() < 2 * 1024);
     assert!(
         cell(&result).status() == Status::Wide && cell(&result).interval().contains(&1_999_999e6)
+    );
+}
+
+#[test]
+fn at_a_deadline_an_extreme_has_one_side_and_other_cells_keep_their_estimates() {
+    let sql =
+        "ESTIMATE AVG(x), MAX(x), MIN(x::VARCHAR) FROM t WHERE x % 7 = 0 SEED 1 DEADLINE 1 ms";
+    let result = database().execute(sql).unwrap();
+    let [mean, most, text] = [0, 1, 2].map(|column| result.get::<Estimate>(0, column).unwrap());
+    assert!(mean.status() == Status::Wide && mean.interval().contains(&999_999.0), "{mean}");
+    assert_eq!([most.status(), text.status()], [Status::Unknown; 2]);
+    assert!(most.interval().contains(&1_999_998.0) && *most.interval().start() > 1_900_000.0);
+    assert_eq!(result.warnings()[0].code(), "not_sampled");
+}
+
+#[test]
+fn with_no_time_any_group_may_be_missing() {
+    let result =
+        database().execute("ESTIMATE x % 2, SUM(x) FROM t GROUP BY 1 DEADLINE 0 us").unwrap();
+    assert_eq!(
+        (result.row_count(), result.estimate().unwrap().max_missed_group_rows()),
+        (0, 2_000_000)
     );
 }

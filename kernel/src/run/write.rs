@@ -56,7 +56,7 @@ impl Run {
     /// The context for storing a query's rows. An estimate may use all its time, and must still be stored.
     fn storing(&self, output: &Output) -> Context {
         let task = if output.estimate.is_some() {
-            self.context.task.without_deadline()
+            self.context.task.with_deadline(None)
         } else {
             self.context.task.clone()
         };

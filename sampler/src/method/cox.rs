@@ -50,13 +50,14 @@ pub fn bias_factor(z: f64, e: f64, p: Option<f64>) -> f64 {
 }
 
 pub(super) fn next(population: &Population, pilot: Moments, goal: Goal) -> Next<u64> {
-    let (n, m1, mean) = (population.rows as f64, pilot.rows as f64, pilot.mean());
-    if pilot.sum == 0.0 || (population.binary && mean == 1.0) {
+    let (n, m1) = (population.rows as f64, pilot.rows as f64);
+    let mean = population.known / n + pilot.mean();
+    if pilot.squares == 0.0 || (population.binary && mean == 1.0) {
         return Next::Pilot((2 * pilot.rows).clamp(1, population.rows));
     }
     let (z, e) = (goal.confidence.z(), goal.bound.relative_to(n * mean));
     let size = match population.binary {
-        _ if e == 0.0 => n,
+        _ if e == 0.0 || mean == 0.0 => n,
         true => finite_binary_size(z, e, mean, m1, n),
         false => finite_size(z, e, pilot.variance() / mean.powi(2), m1, n),
     };
@@ -64,7 +65,8 @@ pub(super) fn next(population: &Population, pilot: Moments, goal: Goal) -> Next<
     Next::Grow { now: size, wanted: size }
 }
 
-pub(super) fn next_points(pilot: &PointSample, goal: Goal) -> Next<Vec<u64>> {
+/// The paper sizes points only for counts.
+pub fn next_points(pilot: &PointSample, goal: Goal) -> Next<Vec<u64>> {
     let tables = || pilot.tables.iter();
     let (n, m1, p) = (pilot.points(), pilot.sampled_points(), pilot.share());
     if p == 0.0 || p >= 1.0 {

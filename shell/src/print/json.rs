@@ -60,7 +60,12 @@ fn report(out: &mut impl Write, report: &EstimateReport) -> io::Result<()> {
     write!(out, r#""rows_read":{},"rows_total":{},"#, report.rows_read(), report.rows_total())?;
     let phases =
         array(|| report.phases().iter().map(|phase| format!(r#"{{"rows":{}}}"#, phase.rows())));
-    write!(out, r#""phases":{phases}}}"#)
+    let (missed, undecided) =
+        (report.max_missed_group_rows(), array(|| report.undecided_rows().iter()));
+    write!(
+        out,
+        r#""phases":{phases},"max_missed_group_rows":{missed},"undecided_rows":{undecided}}}"#
+    )
 }
 
 pub fn result(out: &mut impl Write, result: &QueryResult, rest: &mut Rest) -> io::Result<()> {

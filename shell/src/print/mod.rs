@@ -1,5 +1,6 @@
 //! Printing results on stdout, and everything else on stderr.
 
+mod bars;
 mod csv;
 mod json;
 pub mod number;

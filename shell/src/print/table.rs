@@ -1,6 +1,7 @@
 //! Results for people. A terminal gets what fits; anything else gets every row, as it is formatted.
 
-use super::number::{duration, estimate, rows, share};
+use super::bars::Bars;
+use super::number::{duration, estimate, grouped, rows, share};
 use super::{Rest, printable};
 use ballparkdb::{Column, QueryResult, Row, Stop, Type, Value};
 use console::{Alignment, measure_text_width, pad_str, truncate_str};
@@ -78,13 +79,13 @@ impl Layout {
         writeln!(out, "{left}{}{right}", lines.join(middle))
     }
 
-    fn row(&self, out: &mut impl Write, cells: &[String]) -> io::Result<()> {
+    fn row(&self, out: &mut impl Write, cells: &[String], bar: &str) -> io::Result<()> {
         for (&(width, alignment), cell) in self.columns.iter().zip(cells) {
             let is_cut = self.cuts_cells && measure_text_width(cell) > width;
             let cell = if is_cut { truncate_str(cell, width, "…") } else { cell.into() };
             write!(out, "│ {} ", pad_str(&cell, width, alignment, None))?;
         }
-        writeln!(out, "│")
+        writeln!(out, "│{}{bar}", if bar.is_empty() { "" } else { " " })
     }
 }
 
@@ -97,28 +98,31 @@ pub fn result(
     let mut total = result.row_count();
     let shown = screen.map_or(total, |screen| screen.rows.min(total));
     let last_rows = if shown < total { shown / 2 } else { 0 };
-    let first = || result.rows().take(shown - last_rows).map(cells);
-    let measured: Vec<_> = first().take(MEASURED_ROWS).collect();
-    let last: Vec<_> =
-        (total - last_rows..total).filter_map(|index| result.row(index)).map(cells).collect();
+    let first = || result.rows().take(shown - last_rows);
+    let last: Vec<_> = (total - last_rows..total).filter_map(|index| result.row(index)).collect();
+    let measured: Vec<_> =
+        first().take(MEASURED_ROWS).chain(last.iter().copied()).map(cells).collect();
     let names: Vec<String> =
         result.columns().iter().map(|column| printable(column.name()).into()).collect();
-    let layout =
-        Layout::new(result.columns(), [&names].into_iter().chain(&measured).chain(&last), screen);
+    let layout = Layout::new(result.columns(), [&names].into_iter().chain(&measured), screen);
+    let used = layout.columns.iter().map(|(width, _)| width + 3).sum::<usize>() + 2;
+    let bars =
+        Bars::new(result, screen.map_or(usize::MAX, |screen| screen.columns.saturating_sub(used)));
+    let print = |out: &mut _, row: Row| {
+        layout.row(out, &cells(row), &bars.as_ref().map_or(String::new(), |bars| bars.draw(row)))
+    };
 
     layout.rule(out, ["┌", "┬", "┐"])?;
-    layout.row(out, &names)?;
+    layout.row(out, &names, "")?;
     layout.rule(out, ["├", "┼", "┤"])?;
     let (is_elided, mut elapsed) = (shown < total, result.elapsed());
     if is_elided {
-        first()
-            .chain([vec!["…".to_owned(); names.len()]])
-            .chain(last)
-            .try_for_each(|row| layout.row(out, &row))?;
+        first().try_for_each(|row| print(out, row))?;
+        layout.row(out, &vec!["…".to_owned(); names.len()], "")?;
+        last.into_iter().try_for_each(|row| print(out, row))?;
     } else {
         total = 0;
-        elapsed =
-            rest.each_row(result, |row| layout.row(out, &cells(row)).inspect(|()| total += 1))?;
+        elapsed = rest.each_row(result, |row| print(out, row).inspect(|()| total += 1))?;
     }
     layout.rule(out, ["└", "┴", "┘"])?;
 
@@ -149,6 +153,15 @@ fn estimate_notes(result: &QueryResult) -> Option<Vec<String>> {
         share(report.rows_read(), report.rows_total()),
         rows(report.rows_total())
     ));
+    if report.max_missed_group_rows() > 0 {
+        notes.push(format!(
+            "groups of up to {} may be missing",
+            rows(report.max_missed_group_rows())
+        ));
+    }
+    if !report.undecided_rows().is_empty() {
+        notes.push(format!("{} undecided", grouped(report.undecided_rows().len())));
+    }
     Some(notes)
 }
 

@@ -1,0 +1,86 @@
+//! The few rows of a segment that lie far beyond the rest of a column.
+//!
+//! An estimate can read them exactly, and then sample the rest within a much narrower range. They are
+//! only a shortcut: a list that is short, or missing, makes no interval wrong.
+
+use super::{Code, Column, Domain, Extent, Values};
+use crate::limits::{BATCH_ROWS, FEWEST_OUTLIERS, ROWS_PER_OUTLIER};
+use crate::{Result, Runner, with_codes};
+
+/// The first rows of a shuffled segment, which give its median and where to look for its ends.
+const SURVEYED_ROWS: usize = 4096;
+const ROWS_PER_STEP: usize = 16 * BATCH_ROWS;
+
+#[derive(Debug)]
+pub struct Outliers {
+    /// The least and greatest ordinals of the rows that are not listed.
+    pub inner: (i128, i128),
+    pub positions: Vec<u32>,
+}
+
+impl Outliers {
+    /// Lists the rows at each end where leaving them out more than halves the distance from the median.
+    pub(super) async fn of(
+        column: &Column,
+        rows: usize,
+        runner: &impl Runner,
+    ) -> Result<Option<Box<Self>>> {
+        let (Values::Numbers { domain, base, codes }, &Extent::Ordinals { min, max }) =
+            (&column.values, &column.summary.extent)
+        else {
+            return Ok(None);
+        };
+        let ordinal = |position: usize| base.wrapping_add_unsigned(codes.get(position));
+        let surveyed = rows.min(SURVEYED_ROWS);
+        let mut first: Vec<i128> =
+            (0..surveyed).filter(|&at| !column.is_null(at)).map(ordinal).collect();
+        let most = FEWEST_OUTLIERS.max(rows / ROWS_PER_OUTLIER);
+        if first.len() < 4 * FEWEST_OUTLIERS {
+            return Ok(None);
+        }
+        // Four times as deep as the list is long, so that the list is seldom cut short.
+        let (depth, count) = ((4 * most * surveyed / rows).min(first.len() / 4), first.len());
+        let mut nth = |rank: usize| *first.select_nth_unstable(rank).1;
+        let (median, thresholds) = (nth(count / 2), [nth(depth), nth(count - 1 - depth)]);
+        let halves = |inner: i128, end: i128| {
+            let distance = |ordinal| (number(*domain, ordinal) - number(*domain, median)).abs();
+            2.0 * distance(inner) < distance(end)
+        };
+        let mut found = Self { inner: (min, max), positions: Vec::new() };
+        for (threshold, end) in thresholds.into_iter().zip([min, max]) {
+            if !halves(threshold, end) {
+                continue;
+            }
+            let (is_high, code) = (end > threshold, threshold.abs_diff(*base));
+            let mut beyond = Vec::new();
+            for start in (0..rows).step_by(ROWS_PER_STEP) {
+                runner.pause().await?;
+                let some = start..rows.min(start + ROWS_PER_STEP);
+                with_codes!(codes, codes => find_beyond(&codes[some], start, code, is_high, &mut beyond));
+            }
+            beyond.retain(|&at| !column.is_null(at));
+            let excess = |at: usize| ordinal(at).abs_diff(threshold);
+            beyond.sort_by_key(|&at| std::cmp::Reverse(excess(at)));
+            let inner = beyond.get(most).map_or(threshold, |&at| ordinal(at));
+            if halves(inner, end) {
+                *(if is_high { &mut found.inner.1 } else { &mut found.inner.0 }) = inner;
+                let listed = beyond.iter().take(most).filter(|&&at| ordinal(at) != inner);
+                found.positions.extend(listed.map(|&at| at as u32));
+            }
+        }
+        Ok((!found.positions.is_empty()).then(|| found.into()))
+    }
+}
+
+fn number(domain: Domain, ordinal: i128) -> f64 {
+    match domain {
+        Domain::Single | Domain::Double => domain.float_value(ordinal as i64),
+        _ => ordinal as f64,
+    }
+}
+
+fn find_beyond<C: Code>(codes: &[C], start: usize, code: u128, above: bool, out: &mut Vec<usize>) {
+    let code = C::narrow(code);
+    let is_beyond = |other: &C| if above { *other > code } else { *other < code };
+    out.extend((start..).zip(codes).filter(|(_, other)| is_beyond(other)).map(|(at, _)| at));
+}

@@ -1,0 +1,261 @@
+//! The result after a round, and what it asks of the next.
+
+use super::cell::Cell;
+use super::evidence::{Demand, Evidence};
+use super::formula::Subject;
+use super::judge::{Judge, Judged, Verdict};
+use super::question::Cells;
+use super::ranking::Ranking;
+use super::{Culprit, Sample, Status};
+use crate::expr::{Range, scalar_at};
+use crate::limits::{BATCH_ROWS, GROUPS_PER_STEP};
+use crate::{Context, Expr, Rows};
+use ballparkdb_catalog::{Chunk, DataType, Memory, Result, Runner, Scalar, Vector};
+use ballparkdb_sampler::Interval;
+
+/// An estimated column is four vectors: value, low end, high end and [`Status`].
+pub struct Answer {
+    pub rows: Rows,
+    /// The places of the rows whose presence or rank could change within their intervals.
+    pub undecided: Vec<usize>,
+    /// At the confidence asked for, no group that was not seen has more of the sampled rows.
+    pub max_missed_group_rows: u64,
+}
+
+pub(super) struct Assessment {
+    pub answer: Answer,
+    pub is_exact: bool,
+    pub demand: Demand,
+    /// The cell that is furthest from its bound.
+    pub culprit: Option<Culprit>,
+    /// The groups that need no more rows.
+    pub finished: Vec<u32>,
+    /// The first row's cells, and how many groups there are.
+    pub first_cells: Vec<Interval>,
+    pub groups: usize,
+}
+
+fn exact_cells(values: Vector, rows: usize) -> [Vector; 4] {
+    [values.clone(), values.clone(), values, vec![Status::Exact as i64; rows].into()]
+}
+
+fn cells(
+    values: &Vector,
+    ty: DataType,
+    verdicts: impl Iterator<Item = (usize, Verdict)>,
+) -> [Vector; 4] {
+    let mut parts = [(); 3].map(|()| Vector::with_capacity(ty.physical(), 0));
+    let mut statuses = Vec::new();
+    for (row, Verdict { interval, status }) in verdicts {
+        let end = |end, round| scalar_at(end, ty, round).unwrap_or(Scalar::Null);
+        let value = if status == Status::Unknown { Scalar::Null } else { values.get(row) };
+        let [low, high] = match status {
+            Status::Exact => [value.clone(), value.clone()],
+            _ => [end(interval.low, f64::floor), end(interval.high, f64::ceil)],
+        };
+        parts.iter_mut().zip([value, low, high]).for_each(|(all, part)| all.push(&part));
+        statuses.push(status as i64);
+    }
+    let [value, low, high] = parts;
+    [value, low, high, statuses.into()]
+}
+
+impl Answer {
+    fn of(rows: Rows) -> Self {
+        Self { rows, undecided: Vec::new(), max_missed_group_rows: 0 }
+    }
+
+    pub async fn exact(exact: Rows, is_estimated: &[bool], context: &Context) -> Result<Self> {
+        let mut rows = Rows::new(&context.memory);
+        for chunk in exact.into_chunks() {
+            if !rows.is_empty() {
+                context.pause().await?;
+            }
+            let mut columns = Vec::new();
+            for (values, &is_estimated) in chunk.columns.into_iter().zip(is_estimated) {
+                match is_estimated {
+                    true => columns.extend(exact_cells(values, chunk.rows)),
+                    false => columns.push(values),
+                }
+            }
+            rows.push(Chunk { rows: chunk.rows, columns })?;
+        }
+        Ok(Self::of(rows))
+    }
+
+    /// One row with no values but the constants. `certain` gives the range of an output.
+    fn unknown_row(
+        outputs: &[Expr],
+        is_estimated: &[bool],
+        certain: impl Fn(usize) -> Range,
+        memory: &Memory,
+    ) -> Result<Self> {
+        let mut columns = Vec::new();
+        for (index, (output, &is_estimated)) in outputs.iter().zip(is_estimated).enumerate() {
+            let value =
+                Vector::of(output.as_constant().unwrap_or(&Scalar::Null), output.ty.physical());
+            match is_estimated {
+                true => columns.extend(cells(
+                    &value,
+                    output.ty,
+                    [(0, Verdict::unknown(certain(index)))].into_iter(),
+                )),
+                false => columns.push(value),
+            }
+        }
+        Rows::of(Chunk { rows: 1, columns }, memory).map(Self::of)
+    }
+
+    /// For a query of one row that was not sampled, and ran out of time.
+    pub fn unknown(outputs: &[Expr], is_estimated: &[bool], memory: &Memory) -> Result<Self> {
+        Self::unknown_row(outputs, is_estimated, |_| Range::ANY, memory)
+    }
+
+    /// What is certain before any round. No count is above `ceiling`.
+    pub(super) fn unread(
+        cells: &Cells,
+        ceiling: f64,
+        rows_total: u64,
+        memory: &Memory,
+    ) -> Result<Self> {
+        let question = &cells.question;
+        if !question.keys().is_empty()
+            || question.order.limit == Some(0)
+            || question.order.offset > 0
+        {
+            return Ok(Self { max_missed_group_rows: rows_total, ..Self::of(Rows::new(memory)) });
+        }
+        let certain = |output: usize| {
+            cells.outputs[output].as_ref().map_or(Range::ANY, |cell| cell.certain_unread(ceiling))
+        };
+        let row = Self::unknown_row(&question.outputs, &question.is_estimated, certain, memory)?;
+        Ok(Self { undecided: question.having.iter().map(|_| 0).collect(), ..row })
+    }
+}
+
+impl<S: Sample> Judge<'_, S> {
+    pub async fn assess(&self, context: &Context) -> Result<Assessment> {
+        let judged = self.judge(context).await?;
+        let ranking = Ranking::new(&judged, &self.cells.question, context).await?;
+        let mut rows = Rows::new(&context.memory);
+        for some in ranking.kept().chunks(BATCH_ROWS / 4) {
+            if !rows.is_empty() {
+                context.pause().await?;
+            }
+            rows.push(self.chunk(&judged, some))?;
+        }
+        let max_missed_group_rows = self.sample.max_missed_group_rows(self.request.goal.confidence);
+        let answer = Answer { rows, undecided: ranking.undecided(&judged), max_missed_group_rows };
+        let verdicts_of =
+            |row: u32| judged.verdicts.iter().filter_map(move |all| all.get(row as usize));
+        let mut assessment = Assessment {
+            is_exact: max_missed_group_rows == 0
+                && judged.is_sure.iter().all(|&is_sure| is_sure)
+                && judged.verdicts.iter().flatten().all(|verdict| verdict.status == Status::Exact)
+                && (self.cells.having.is_none()
+                    || self.sample.sizes() == self.sample.populations()),
+            answer,
+            demand: Demand::at(self.sample.sizes()),
+            culprit: None,
+            finished: Vec::new(),
+            first_cells: ranking
+                .kept()
+                .iter()
+                .take(1)
+                .flat_map(|&row| verdicts_of(row))
+                .map(|one| one.interval)
+                .collect(),
+            groups: judged.groups.len(),
+        };
+        self.ask(&judged, &ranking, &mut assessment, context).await?;
+        Ok(assessment)
+    }
+
+    fn chunk(&self, judged: &Judged, rows: &[u32]) -> Chunk {
+        let (question, mut columns) = (&self.cells.question, Vec::new());
+        for (output, &is_estimated) in question.is_estimated.iter().enumerate() {
+            let (values, verdicts) = (&judged.values.columns[output], &judged.verdicts[output]);
+            let own = rows.iter().map(|&row| (row as usize, verdicts[row as usize]));
+            match is_estimated {
+                false => columns.push(values.take(rows)),
+                true if verdicts.is_empty() => {
+                    columns.extend(exact_cells(values.take(rows), rows.len()))
+                }
+                true => columns.extend(cells(values, question.outputs[output].ty, own)),
+            }
+        }
+        Chunk { rows: rows.len(), columns }
+    }
+
+    /// A row of the result must meet the bound in every cell. A row that is left out must be surely
+    /// out, or else meet the bound in what left it out.
+    async fn ask(
+        &self,
+        judged: &Judged,
+        ranking: &Ranking,
+        assessment: &mut Assessment,
+        context: &Context,
+    ) -> Result<()> {
+        let mut is_kept = vec![false; judged.groups.len()];
+        let mut is_contender = is_kept.clone();
+        ranking.kept().iter().for_each(|&row| is_kept[row as usize] = true);
+        ranking.contenders().for_each(|row| is_contender[row as usize] = true);
+        let (demand, mut worst) = (&mut assessment.demand, (0.0, None));
+        for (row, &group) in judged.groups.iter().enumerate() {
+            if row % GROUPS_PER_STEP == GROUPS_PER_STEP - 1 {
+                context.pause().await?;
+            }
+            let evidence = self.sample.evidence(Some(group));
+            let subject = Subject { evidence: &evidence, inputs: judged.inputs(row) };
+            let (was_open, mut is_finished) = (std::mem::take(&mut demand.is_open), true);
+            for (output, cell) in self.cells.all() {
+                let Some(output) = output else {
+                    if !judged.is_sure[row] {
+                        cell.ask(subject, self.request, self.request.goal.bound, None, demand);
+                    }
+                    worst.1 = worst.1.or(demand.is_open.then_some((row, None, cell)));
+                    continue;
+                };
+                let (verdict, bound) = (judged.verdicts[output][row], judged.bounds[output]);
+                is_finished &= verdict.is_good();
+                if !verdict.is_good()
+                    && (is_kept[row] || (is_contender[row] && ranking.key == Some(output)))
+                {
+                    let excess = bound.excess(verdict.interval);
+                    cell.ask(subject, self.request, bound, Some(excess), demand);
+                    if !demand.is_open {
+                        evidence.ask_for_more(f64::INFINITY, demand);
+                    }
+                    worst = if excess > worst.0 {
+                        (excess, Some((row, Some(output), cell)))
+                    } else {
+                        worst
+                    };
+                }
+            }
+            assessment.finished.extend((is_finished && !demand.is_open).then_some(group));
+            demand.is_open |= was_open;
+        }
+        self.sample.ask_for_unseen_groups(demand);
+        assessment.culprit =
+            worst.1.map(|(row, output, cell)| self.culprit(judged, row, output, cell));
+        Ok(())
+    }
+
+    fn culprit(&self, judged: &Judged, row: usize, output: Option<usize>, cell: &Cell) -> Culprit {
+        let (group, measures) = (judged.groups[row], &self.cells.measures);
+        let arguments = cell
+            .aggregates
+            .iter()
+            .filter_map(|&one| self.cells.aggregates[one].as_ref()?.argument());
+        let evidence = self.sample.evidence(Some(group));
+        let seen = arguments.map(|argument| evidence.seen(measures.arguments[argument].first_term));
+        let keys = self.sample.keys_of(&[group]).into_iter().map(|key| key.get(0));
+        Culprit {
+            output,
+            key: keys.zip(self.cells.question.key_types()).collect(),
+            interval: output.map(|output| judged.verdicts[output][row].interval),
+            rows_seen: seen.fold(f64::INFINITY, f64::min),
+        }
+    }
+}

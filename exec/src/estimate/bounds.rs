@@ -1,0 +1,150 @@
+//! How much one sampled row could add to each sum. The intervals allow for a few such rows unseen.
+
+use super::measures::{Argument, Measures};
+use crate::expr::{Range, units};
+use crate::pipeline::Prepared;
+use crate::{ColumnId, Expr, Inner, JoinKind, Operator, TableScan};
+use ballparkdb_catalog::{Data, DataType, Vector};
+
+/// A range this many times its width away from zero is given a centre.
+const FAR_FROM_ZERO: f64 = 16.0;
+
+/// The bounds on one pipeline's rows.
+#[derive(Clone, Debug)]
+pub(super) struct RowBounds {
+    /// Each argument's raw values.
+    pub ranges: Vec<Range>,
+    /// The most joined rows that a sampled row can stand for, and which arguments count it only once.
+    pub heaviest: f64,
+    pub once: Vec<bool>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Bounds {
+    /// Of the rows that are sampled.
+    sampled: Vec<RowBounds>,
+    /// Each argument's raw values in all rows, and its centre.
+    pub outer: Vec<Range>,
+    pub centres: Vec<f64>,
+    /// What a sampled row can add to each term.
+    pub of_term: Vec<Range>,
+}
+
+/// The range of `c[0] + c[1] x + c[2] x²`.
+fn polynomial(c: &[f64], x: Range) -> Range {
+    let [c0, c1, c2] = std::array::from_fn(|power| c.get(power).copied().unwrap_or(0.0));
+    let at = |x: f64| Range::at(c0 + x * (c1 + x * c2));
+    let values = match -c1 / (2.0 * c2) {
+        _ if x.is_empty() => Range::at(0.0),
+        _ if c1 == 0.0 && c2 == 0.0 => Range::at(c0),
+        turn if x.holds(turn) => at(x.low).union(at(x.high)).union(at(turn)),
+        _ => at(x.low).union(at(x.high)),
+    };
+    if x.nullable { values.union(Range::at(0.0)) } else { values }
+}
+
+impl Bounds {
+    pub fn new(measures: &Measures, sampled: Vec<RowBounds>, outer: Vec<Range>) -> Self {
+        let centre = |(range, argument): (&Range, &Argument)| {
+            let nearest = 0f64.max(range.low).min(range.high);
+            let is_far = !range.is_empty() && nearest.abs() > FAR_FROM_ZERO * range.width();
+            if argument.is_centred && is_far { nearest } else { 0.0 }
+        };
+        let centres = outer.iter().zip(&measures.arguments).map(centre).collect();
+        let mut bounds = Self { sampled, outer, centres, of_term: Vec::new() };
+        bounds.of_term = (0..measures.terms)
+            .map(|term| bounds.of_form(measures, &measures.only(term)))
+            .collect();
+        bounds
+    }
+
+    /// `[A, B]` for a form. It includes zero, as a row may add nothing.
+    pub fn of_form(&self, measures: &Measures, form: &[f64]) -> Range {
+        let zero = Range::at(0.0);
+        let of_pipeline = |rows: &RowBounds| {
+            let mut sums = [zero; 2];
+            for (index, argument) in measures.arguments.iter().enumerate() {
+                let x = rows.ranges[index].combine('-', Range::at(self.centres[index]));
+                let sum = &mut sums[usize::from(rows.once[index])];
+                *sum = sum
+                    .combine('+', polynomial(&form[argument.first_term..][..argument.powers], x));
+            }
+            let [repeated, once] = sums.map(|sum| sum.union(zero));
+            repeated.combine('*', Range::at(rows.heaviest)).combine('+', once)
+        };
+        let possible = self.sampled.iter().filter(|rows| rows.heaviest > 0.0);
+        possible.map(of_pipeline).fold(zero, Range::union)
+    }
+
+    pub fn heaviest(&self) -> f64 {
+        self.sampled.iter().map(|rows| rows.heaviest).fold(0.0, f64::max)
+    }
+}
+
+/// The ranges of these arguments as raw values, given those of their columns.
+pub(super) fn raw_ranges(arguments: &[Expr], of_column: &dyn Fn(ColumnId) -> Range) -> Vec<Range> {
+    let raw = |argument: &Expr| match argument.range(of_column) {
+        range if argument.ty.is_float() => range,
+        range => {
+            let raw = |end: f64| (end * units(argument.ty)).round();
+            Range { low: raw(range.low), high: raw(range.high), ..range }
+        }
+    };
+    arguments.iter().map(raw).collect()
+}
+
+fn range_of_values(values: &Vector, ty: DataType) -> Range {
+    if matches!(values.data, Data::Bytes(_)) {
+        return Range::ANY;
+    }
+    let each = (0..values.len()).map(|row| Range::of(&values.get(row), ty));
+    each.fold(Range { nullable: false, ..Range::NULL }, Range::union)
+}
+
+impl Prepared {
+    /// Each join's most matches for a row.
+    pub(super) fn fanouts(&self) -> Vec<f64> {
+        self.joins().map(|(_, built)| built.largest_fanout() as f64).collect()
+    }
+
+    /// The most that one row of the source can weigh in all, given each join's fan-out.
+    pub(super) fn heaviest(&self, weight: &Expr, fanouts: &[f64]) -> f64 {
+        let joins = || self.plan.joins().zip(fanouts);
+        let repeats = joins().map(|(join, &fanout)| match join.kind {
+            JoinKind::Inner => fanout,
+            JoinKind::Left => fanout.max(1.0),
+            JoinKind::Single | JoinKind::Mark(_) => 1.0,
+            JoinKind::Semi | JoinKind::Count(_) => fanout.min(1.0),
+        });
+        // A cap's weight only makes up for the matches that it leaves out.
+        let of_column = |id| match joins().find(|(join, _)| join.kind == JoinKind::Count(id)) {
+            Some((_, fanout)) => Range::new(1.0, fanout.max(1.0)),
+            None => Range::at(1.0),
+        };
+        repeats.product::<f64>() * weight.range(&of_column).high
+    }
+
+    /// The range of a column that a join brings.
+    pub(super) fn joined_range(&self, id: ColumnId) -> Range {
+        let fetched = |operator: &Operator, scan: &TableScan| {
+            let Operator::Fetch { address, columns, .. } = operator else { return None };
+            let found = columns.iter().find(|column| column.0 == id && *address == scan.address);
+            found.map(|column| scan.range(column.1, true))
+        };
+        let found = self.joins().find_map(|(join, built)| {
+            let range = match &join.inner {
+                Inner::Index { scan, .. } => join
+                    .residual
+                    .iter()
+                    .chain(&self.plan.operators)
+                    .find_map(|one| fetched(one, scan))?,
+                Inner::Hash { input, payload } => {
+                    let at = payload.iter().position(|&own| own == id)?;
+                    range_of_values(&built.payload()[at], input.outputs[join.keys.len() + at].ty)
+                }
+            };
+            Some(range.or_null(join.kind != JoinKind::Inner))
+        });
+        found.unwrap_or(Range::ANY)
+    }
+}

@@ -1,0 +1,275 @@
+//! One estimated cell: an expression over *leaves*, each of which has an interval of its own.
+//!
+//! The leaves share the confidence, and interval arithmetic carries their ends through the expression.
+//! Most cells are a single leaf, as smooth arithmetic stays inside one.
+
+use super::Request;
+use super::evidence::{Demand, Evidence};
+use super::formula::{Formula, Subject};
+use crate::expr::{Range, units};
+use crate::limits::EXACT_FLOATS;
+use crate::{ColumnId, Expr};
+use ballparkdb_sampler::quantile::quantile_growth;
+use ballparkdb_sampler::{Bound, Goal, Interval, Method};
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Leaf {
+    Smooth(Formula),
+    Quantile {
+        argument: usize,
+        q: f64,
+        interpolates: bool,
+    },
+    Extreme {
+        argument: usize,
+        is_max: bool,
+    },
+    /// Only the exact plan computes it, for this reason.
+    Unknown(&'static str),
+}
+
+#[derive(Debug)]
+pub(super) struct Cell {
+    /// Its columns are the leaves' places.
+    pub outer: Expr,
+    pub leaves: Vec<Leaf>,
+    /// The aggregates that it uses.
+    pub aggregates: Vec<usize>,
+}
+
+impl Leaf {
+    pub const EXTREME_REASON: &'static str = "a sample cannot bound a MIN or MAX";
+
+    pub fn is_sampled(&self) -> bool {
+        match self {
+            Self::Smooth(formula) => !formula.is_exact(),
+            other => matches!(other, Self::Quantile { .. }),
+        }
+    }
+
+    pub fn why_unsampled(&self) -> Option<&'static str> {
+        match *self {
+            Self::Extreme { .. } => Some(Self::EXTREME_REASON),
+            Self::Unknown(reason) => Some(reason),
+            _ => None,
+        }
+    }
+
+    /// For the leaf of one aggregate.
+    pub fn argument(&self) -> Option<usize> {
+        use Formula::*;
+        match *self {
+            Self::Smooth(
+                Count(argument) | Sum(argument) | Average(argument) | Variance { argument, .. },
+            )
+            | Self::Quantile { argument, .. }
+            | Self::Extreme { argument, .. } => Some(argument),
+            _ => None,
+        }
+    }
+
+    /// Whether the sums over all of a group's rows give this aggregate as the exact plan would.
+    pub fn can_be_exact(&self) -> bool {
+        use Formula::*;
+        matches!(self, Self::Smooth(Count(_) | Sum(_) | Average(_)) | Self::Extreme { .. })
+    }
+
+    /// Whether every row that gives this aggregate a value has been read.
+    pub fn is_settled(&self, evidence: &dyn Evidence) -> bool {
+        let count = |argument: usize| evidence.measures().arguments[argument].first_term;
+        self.argument().is_some_and(|argument| evidence.certain(count(argument)).width() == 0.0)
+    }
+
+    /// Whether it is settled, and its sums have lost no digit.
+    pub fn is_exact(&self, evidence: &dyn Evidence, is_fractional: bool) -> bool {
+        let Some(index) = self.argument().filter(|_| self.is_settled(evidence)) else {
+            return false;
+        };
+        let (argument, range) =
+            (&evidence.measures().arguments[index], evidence.bounds().outer[index]);
+        let count = evidence.total(argument.first_term);
+        let largest = match self {
+            Self::Smooth(Formula::Count(_)) => 1.0,
+            _ if argument.ty.is_float() && range.is_bounded() => 1.0,
+            _ => range.high.max(-range.low),
+        };
+        // Fractions round at each addition, so they need digits to spare.
+        let limit = if is_fractional { EXACT_FLOATS.sqrt() * 1024.0 } else { EXACT_FLOATS };
+        count == 0.0 || (self.can_be_exact() && count * largest < limit)
+    }
+
+    /// Its estimate; `None` for NULL, or where the sample gives none.
+    pub fn value(&self, subject: Subject, goal: Goal) -> Option<f64> {
+        let evidence = subject.evidence;
+        let has_no_rows = |argument: usize| {
+            evidence.total(evidence.measures().arguments[argument].first_term) == 0.0
+        };
+        match *self {
+            Self::Smooth(Formula::Sum(argument))
+                if has_no_rows(argument) && self.is_settled(evidence) =>
+            {
+                None
+            }
+            Self::Smooth(ref formula) => {
+                Some(formula.value(subject)).filter(|value| value.is_finite())
+            }
+            Self::Quantile { .. } => self.quantile(evidence, goal).map(|interval| interval.value),
+            Self::Extreme { .. } if self.is_settled(evidence) => {
+                Some(self.certain(subject).low).filter(|value| value.is_finite())
+            }
+            _ => None,
+        }
+    }
+
+    fn quantile(&self, evidence: &dyn Evidence, goal: Goal) -> Option<Interval> {
+        let &Self::Quantile { argument, q, interpolates } = self else { return None };
+        let own = &evidence.measures().arguments[argument];
+        let Interval { value, low, high } =
+            evidence.quantile(own.kept?, q, interpolates, goal.confidence)?;
+        let [value, low, high] = [value, low, high].map(|raw| raw / units(own.ty));
+        value.is_finite().then_some(Interval { value, low, high })
+    }
+
+    fn certain(&self, subject: Subject) -> Range {
+        let evidence = subject.evidence;
+        let (argument, raw) = match *self {
+            Self::Smooth(ref formula) => return formula.certain(subject),
+            Self::Unknown(_) => return Range::ANY,
+            Self::Quantile { argument, .. } => (argument, evidence.bounds().outer[argument]),
+            Self::Extreme { argument, is_max } => {
+                let (own, all) =
+                    (&evidence.measures().arguments[argument], evidence.bounds().outer[argument]);
+                let seen = own.extremes.map_or(Range::NULL, |which| evidence.extremes(which));
+                let all = if self.is_settled(evidence) { seen } else { all };
+                let range = match is_max {
+                    _ if seen.is_empty() || seen.high.max(-seen.low) >= EXACT_FLOATS => all,
+                    true => Range::new(seen.high, all.high),
+                    false => Range::new(all.low, seen.low),
+                };
+                (argument, range)
+            }
+        };
+        raw.combine('/', Range::at(units(evidence.measures().arguments[argument].ty)))
+    }
+
+    /// `None` where the sample gives no value, or no finite bound on it.
+    fn interval(&self, subject: Subject, method: Method, goal: Goal) -> Option<Range> {
+        let evidence = subject.evidence;
+        let range = match self {
+            Self::Smooth(Formula::Input(input)) => return Some(subject.inputs[*input]),
+            Self::Smooth(formula) => {
+                let value = Some(formula.value(subject)).filter(|value| value.is_finite())?;
+                let range = match method {
+                    Method::FiniteSample => by_terms(formula, subject, goal),
+                    _ if !formula.is_steady(subject, goal) => return None,
+                    _ => {
+                        let (below, above) = evidence.margins(&formula.form(subject), goal);
+                        Range::new(value - below, value + above)
+                    }
+                };
+                Some(range).filter(|range| range.is_bounded())?
+            }
+            Self::Quantile { .. } => {
+                self.quantile(evidence, goal).map(|one| Range::new(one.low, one.high))?
+            }
+            _ => Range::at(self.value(subject, goal)?),
+        };
+        let Range { low, high, .. } = range.within(self.certain(subject));
+        // Sums of squares round otherwise than the exact plan's deviations do.
+        let is_rounded = low == high && matches!(self, Self::Smooth(Formula::Variance { .. }));
+        let slack = if is_rounded { 1e-9 * high } else { 0.0 };
+        Some(Range::new(low - slack, high + slack))
+    }
+}
+
+/// An interval that needs no gradient: each term gets its own, and they share the confidence.
+fn by_terms(formula: &Formula, subject: Subject, goal: Goal) -> Range {
+    let (evidence, measures) = (subject.evidence, subject.evidence.measures());
+    let terms = formula.terms(measures).len();
+    let absolute = match *formula {
+        Formula::Count(_) => goal.bound.absolute,
+        Formula::Sum(argument) => {
+            goal.bound.absolute.map(|e| e * units(measures.arguments[argument].ty))
+        }
+        _ => None,
+    };
+    let bound =
+        Bound { relative: goal.bound.relative.map(|e| e / terms as f64), absolute, of_total: None };
+    let goal = Goal { bound, confidence: goal.confidence.shared_by(terms) };
+    formula.range(subject, &|term| {
+        let ((below, above), total) =
+            (evidence.margins(&measures.only(term), goal), evidence.total(term));
+        Range::new(total - below, total + above).within(evidence.certain(term))
+    })
+}
+
+impl Cell {
+    fn leaf_goal(&self, goal: Goal) -> Goal {
+        let sampled = self.leaves.iter().filter(|leaf| leaf.is_sampled()).count();
+        Goal { confidence: goal.confidence.shared_by(sampled), ..goal }
+    }
+
+    fn through(&self, leaves: &[Range]) -> Range {
+        self.outer.range(&|ColumnId(leaf)| leaves.get(leaf as usize).copied().unwrap_or(Range::ANY))
+    }
+
+    /// `None` if some leaf has none.
+    pub fn interval(&self, subject: Subject, request: &Request) -> Option<Range> {
+        let goal = self.leaf_goal(request.goal);
+        let leaves = self.leaves.iter().map(|leaf| leaf.interval(subject, request.method, goal));
+        Some(self.through(&leaves.collect::<Option<Vec<_>>>()?))
+    }
+
+    pub fn certain(&self, subject: Subject) -> Range {
+        self.through(&self.leaves.iter().map(|leaf| leaf.certain(subject)).collect::<Vec<_>>())
+    }
+
+    /// What is certain before any row is read, if no count is above `ceiling`.
+    pub fn certain_unread(&self, ceiling: f64) -> Range {
+        let range = |leaf: &Leaf| match leaf {
+            Leaf::Smooth(Formula::Count(_)) => Range::new(0.0, ceiling),
+            _ => Range::ANY,
+        };
+        self.through(&self.leaves.iter().map(range).collect::<Vec<_>>())
+    }
+
+    /// Asks for the rows that the leaves need. With an `excess`, they must narrow so many times;
+    /// without, each must meet the bound itself.
+    pub fn ask(
+        &self,
+        subject: Subject,
+        request: &Request,
+        bound: Bound,
+        excess: Option<f64>,
+        demand: &mut Demand,
+    ) {
+        let (evidence, goal) = (subject.evidence, self.leaf_goal(request.goal));
+        let is_bare = self.outer.as_column().is_some();
+        for leaf in
+            self.leaves.iter().filter(|leaf| !matches!(leaf, Leaf::Smooth(one) if one.is_exact()))
+        {
+            let Some((value, Range { low, high, .. })) =
+                leaf.value(subject, goal).zip(leaf.interval(subject, request.method, goal))
+            else {
+                evidence.ask_for_more(f64::INFINITY, demand);
+                continue;
+            };
+            let own = Interval { value, low, high };
+            match (leaf, excess) {
+                (_, None) if low == high || bound.is_met(own) => {}
+                (Leaf::Smooth(formula), _) if is_bare || excess.is_none() => {
+                    evidence.ask(&formula.form(subject), value, Goal { bound, ..goal }, demand)
+                }
+                (Leaf::Smooth(formula), Some(excess)) if excess.is_finite() && low < high => {
+                    let bound = Bound::absolute((value - low).max(high - value) / excess);
+                    let least = demand.least.clone();
+                    evidence.ask(&formula.form(subject), value, Goal { bound, ..goal }, demand);
+                    // The excess is itself only an estimate, so it sets no least size.
+                    demand.least = least;
+                }
+                _ => evidence
+                    .ask_for_more(quantile_growth(excess.unwrap_or(bound.excess(own))), demand),
+            }
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! What a sample can say about one group, whatever its design, and how the group asks for more.
+
+use super::bounds::Bounds;
+use super::measures::Measures;
+use crate::expr::Range;
+use ballparkdb_sampler::{Confidence, Goal, Interval, Next};
+
+pub(super) trait Evidence {
+    fn measures(&self) -> &Measures;
+    fn bounds(&self) -> &Bounds;
+    /// A term's estimated total, and the totals that are possible at all.
+    fn total(&self, term: usize) -> f64;
+    fn certain(&self, term: usize) -> Range;
+    /// A term's sum over the sampled rows.
+    fn seen(&self, term: usize) -> f64;
+    /// The share of hits, if the term is 0 or 1 for every sampled row.
+    fn share(&self, term: usize) -> Option<f64>;
+    /// How far the interval reaches below and above a form's estimated total.
+    fn margins(&self, form: &[f64], goal: Goal) -> (f64, f64);
+    /// Asks for the rows that bring a value within the goal, when the form is its linear part.
+    fn ask(&self, form: &[f64], value: f64, goal: Goal, demand: &mut Demand);
+    /// Asks for this many times the rows so far.
+    fn ask_for_more(&self, factor: f64, demand: &mut Demand);
+
+    /// A quantile of one of the kept arguments.
+    fn quantile(
+        &self,
+        _kept: usize,
+        _q: f64,
+        _interpolates: bool,
+        _: Confidence,
+    ) -> Option<Interval> {
+        None
+    }
+
+    /// The least and greatest values seen of one of the arguments whose extremes are kept.
+    fn extremes(&self, _which: usize) -> Range {
+        Range::NULL
+    }
+}
+
+/// What the cells want together: a size for each part of the sample.
+#[derive(Clone, Debug)]
+pub(super) struct Demand {
+    /// For the next round, for the end if the sample so far is typical, and for the end at the least.
+    pub now: Vec<u64>,
+    pub wanted: Vec<u64>,
+    pub least: Vec<u64>,
+    /// Whether the method's formula chose the sizes, rather than extending the pilot.
+    pub is_sized: bool,
+    /// Whether anything has asked.
+    pub is_open: bool,
+}
+
+impl Demand {
+    pub fn at(sizes: Vec<u64>) -> Self {
+        Self {
+            now: sizes.clone(),
+            wanted: sizes.clone(),
+            least: sizes,
+            is_sized: true,
+            is_open: false,
+        }
+    }
+
+    pub fn raise(&mut self, part: usize, next: Next<u64>, least: u64) {
+        let (now, wanted) = match next {
+            Next::Pilot(size) => (size, size),
+            Next::Grow { now, wanted } => (now, wanted),
+        };
+        self.is_open = true;
+        self.is_sized &= !matches!(next, Next::Pilot(_));
+        self.now[part] = self.now[part].max(now);
+        self.wanted[part] = self.wanted[part].max(wanted);
+        self.least[part] = self.least[part].max(least);
+    }
+}

@@ -1,0 +1,224 @@
+//! Giving each group its values and intervals.
+
+use super::cell::{Cell, Leaf};
+use super::evidence::Evidence;
+use super::formula::{Formula, Subject};
+use super::question::Cells;
+use super::{Request, Sample, Status};
+use crate::aggregate::Kind;
+use crate::expr::{Range, scalar_at};
+use crate::limits::GROUPS_PER_STEP;
+use crate::{Batch, ColumnId, Context, Expr};
+use ballparkdb_catalog::{Charge, Chunk, DataType, Result, Runner, Scalar, Vector, error};
+use ballparkdb_sampler::{Bound, Interval};
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Verdict {
+    /// The value is NaN where there is none. An exact NULL has no ends either.
+    pub interval: Interval,
+    pub status: Status,
+}
+
+impl Verdict {
+    pub fn unknown(Range { low, high, .. }: Range) -> Self {
+        Self { interval: Interval { value: f64::NAN, low, high }, status: Status::Unknown }
+    }
+
+    pub fn is_good(self) -> bool {
+        matches!(self.status, Status::Exact | Status::Met)
+    }
+}
+
+/// Every group that has been seen, before `HAVING`, `ORDER BY` and `LIMIT`.
+pub(super) struct Judged {
+    /// Each row's group in the sample.
+    pub groups: Vec<u32>,
+    /// A column for each output.
+    pub values: Chunk,
+    /// By output, then by row; none for an output that uses no aggregate.
+    pub verdicts: Vec<Vec<Verdict>>,
+    /// For each output, the bound that its cells must meet.
+    pub bounds: Vec<Bound>,
+    /// For each row, whether its values pass `HAVING`, and whether its intervals are sure of that.
+    pub passes: Vec<bool>,
+    pub is_sure: Vec<bool>,
+    inputs: Vec<Range>,
+    charge: Charge,
+}
+
+pub(super) struct Judge<'a, S> {
+    pub cells: &'a Cells,
+    pub sample: &'a S,
+    pub request: &'a Request,
+    /// The values of the question's scalar subqueries, a row each.
+    pub scalars: &'a [(ColumnId, Vector)],
+    /// Whether the sample is final, and the method's bias correction applies.
+    pub corrects_bias: bool,
+}
+
+/// The range with its ends rounded outward to values of the type.
+fn outward(range: Range, ty: DataType) -> Range {
+    let at = |end, round| scalar_at(end, ty, round).map_or(Range::ANY, |end| Range::of(&end, ty));
+    Range::new(at(range.low, f64::floor).low, at(range.high, f64::ceil).high)
+}
+
+impl Judged {
+    pub fn inputs(&self, row: usize) -> &[Range] {
+        let width = self.inputs.len() / self.groups.len();
+        &self.inputs[row * width..][..width]
+    }
+}
+
+impl<S: Sample> Judge<'_, S> {
+    pub async fn judge(&self, context: &Context) -> Result<Judged> {
+        let outputs = &self.cells.question.outputs;
+        let columns = outputs.iter().map(|output| Vector::with_capacity(output.ty.physical(), 0));
+        let mut judged = Judged {
+            groups: self.sample.groups(),
+            values: Chunk { rows: 0, columns: columns.collect() },
+            verdicts: vec![Vec::new(); outputs.len()],
+            bounds: self.cells.outputs.iter().map(|cell| self.bound_on(cell.as_ref())).collect(),
+            passes: Vec::new(),
+            is_sure: Vec::new(),
+            inputs: Vec::new(),
+            charge: context.memory.open(),
+        };
+        while judged.values.rows < judged.groups.len() {
+            if judged.values.rows > 0 {
+                context.pause().await?;
+            }
+            self.judge_more(&mut judged)?;
+            let verdicts = judged.values.rows * outputs.len() * size_of::<Verdict>();
+            judged.charge.resize(judged.values.memory() + verdicts)?;
+        }
+        Ok(judged)
+    }
+
+    /// An input that depends on the group has no value without groups.
+    fn bound_on(&self, cell: Option<&Cell>) -> Bound {
+        let bound = self.request.goal.bound;
+        let Some(cell) = cell.filter(|_| bound.of_total.is_some()) else { return bound };
+        let batch = Batch { rows: 1, columns: self.scalars.to_vec() };
+        let input = |input: &Expr| {
+            let is_fixed =
+                input.columns().iter().all(|id| self.scalars.iter().any(|one| one.0 == id));
+            let value = is_fixed.then(|| input.eval(&batch).ok()).flatten();
+            value.map_or(Range::NULL, |value| Range::of(&value.get(0), input.ty))
+        };
+        let inputs: Vec<Range> = self.cells.inputs.iter().map(input).collect();
+        let subject = Subject { evidence: &self.sample.evidence(None), inputs: &inputs };
+        let total = cell.interval(subject, self.request).unwrap_or(Range::ANY);
+        bound.given_total(total.low, total.high)
+    }
+
+    fn aggregate_value(
+        &self,
+        index: usize,
+        leaf: &Leaf,
+        evidence: &dyn Evidence,
+    ) -> Result<Scalar> {
+        let (aggregate, goal) = (&self.cells.question.aggregates[index], self.request.goal);
+        let Some(mut value) = leaf.value(Subject { evidence, inputs: &[] }, goal) else {
+            return Ok(Scalar::Null);
+        };
+        if let Leaf::Smooth(total @ (Formula::Count(_) | Formula::Sum(_))) = leaf
+            && self.corrects_bias
+            && !leaf.is_settled(evidence)
+        {
+            let share = evidence.share(total.terms(&self.cells.measures)[0]);
+            value *= self.request.method.bias_factor(value, share, goal);
+        }
+        let value = if matches!(aggregate.kind, Kind::Variance { root: true, .. }) {
+            value.sqrt()
+        } else {
+            value
+        };
+        scalar_at(value, aggregate.returns, f64::round).ok_or_else(|| {
+            error!(Value, "the estimated {} overflows {}", aggregate.name, aggregate.returns)
+        })
+    }
+
+    /// The aggregates' estimates, the keys and the scalars, as the outputs expect them.
+    fn batch(&self, groups: &[u32], evidence: &[impl Evidence]) -> Result<Batch> {
+        let (question, mut batch) = (&self.cells.question, Batch::of(groups.len()));
+        let id = |column: &Expr| column.as_column().expect("a column of the grouping");
+        for (index, leaf) in self.cells.aggregates.iter().enumerate() {
+            let Some(leaf) = leaf else { continue };
+            let mut values =
+                Vector::with_capacity(question.columns[index].ty.physical(), groups.len());
+            for evidence in evidence {
+                values.push(&self.aggregate_value(index, leaf, evidence)?);
+            }
+            batch.columns.push((id(&question.columns[index]), values));
+        }
+        batch.columns.extend(question.keys().iter().map(id).zip(self.sample.keys_of(groups)));
+        batch
+            .columns
+            .extend(self.scalars.iter().map(|(id, one)| (*id, one.take(&vec![0; groups.len()]))));
+        Ok(batch)
+    }
+
+    fn is_exact(&self, cell: &Cell, evidence: &dyn Evidence) -> bool {
+        let is_exact = |leaf: &Leaf| leaf.is_exact(evidence, self.sample.is_fractional());
+        !cell.leaves.iter().any(|leaf| matches!(leaf, Leaf::Unknown(_)))
+            && cell
+                .aggregates
+                .iter()
+                .all(|&one| self.cells.aggregates[one].as_ref().is_some_and(is_exact))
+    }
+
+    fn verdict(&self, cell: &Cell, subject: Subject, value: Range, bound: Bound) -> Verdict {
+        let Range { low, high, .. } = value;
+        if self.is_exact(cell, subject.evidence) {
+            return Verdict { interval: Interval { value: low, low, high }, status: Status::Exact };
+        }
+        let has_value = !value.is_empty() && value.is_bounded();
+        let Some(range) = cell.interval(subject, self.request).filter(|_| has_value) else {
+            return Verdict::unknown(outward(cell.certain(subject), cell.outer.ty));
+        };
+        let range = outward(range.union(value), cell.outer.ty);
+        let interval = Interval { value: low, low: range.low, high: range.high };
+        let is_met = bound.is_met(interval) || (range.width() == 0.0 && bound != Bound::default());
+        Verdict { interval, status: if is_met { Status::Met } else { Status::Wide } }
+    }
+
+    fn judge_more(&self, judged: &mut Judged) -> Result<()> {
+        let (question, first) = (&self.cells.question, judged.values.rows);
+        let groups = &judged.groups[first..judged.groups.len().min(first + GROUPS_PER_STEP)];
+        let evidence: Vec<_> =
+            groups.iter().map(|&group| self.sample.evidence(Some(group))).collect();
+        let batch = self.batch(groups, &evidence)?;
+        let (values, inputs) =
+            (batch.project(&question.outputs)?, batch.project(&self.cells.inputs)?);
+        let passes = question.having.as_ref().map(|having| having.mask(&batch)).transpose()?;
+        for (row, evidence) in evidence.iter().enumerate() {
+            let range = |(values, expr): (&Vector, &Expr)| Range::of(&values.get(row), expr.ty);
+            let start = judged.inputs.len();
+            judged.inputs.extend(inputs.columns.iter().zip(&self.cells.inputs).map(range));
+            let subject = Subject { evidence, inputs: &judged.inputs[start..] };
+            for (output, cell) in self.cells.outputs.iter().enumerate() {
+                let Some(cell) = cell else { continue };
+                let value = range((&values.columns[output], &question.outputs[output]));
+                judged.verdicts[output].push(self.verdict(
+                    cell,
+                    subject,
+                    value,
+                    judged.bounds[output],
+                ));
+            }
+            let passes = passes.as_ref().is_none_or(|mask| mask[row] != 0);
+            let is_sure = |having: &Cell| {
+                let truths = having
+                    .interval(subject, self.request)
+                    .unwrap_or_else(|| having.certain(subject));
+                truths.truth() == Some(passes) || self.is_exact(having, evidence)
+            };
+            judged.passes.push(passes);
+            judged.is_sure.push(self.cells.having.as_ref().is_none_or(is_sure));
+        }
+        judged.values.rows += groups.len();
+        let columns = judged.values.columns.iter_mut().zip(&values.columns);
+        columns.for_each(|(all, more)| all.extend(more, 0..values.rows));
+        Ok(())
+    }
+}

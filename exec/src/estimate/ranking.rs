@@ -1,0 +1,120 @@
+//! `HAVING`, `ORDER BY` and `LIMIT` on estimates. They go by the values, and the intervals say which of
+//! their choices could be wrong.
+
+use super::judge::Judged;
+use super::question::Question;
+use crate::{ColumnId, Context, Expr, Order, Pipeline, Query, Rows, SortKey, Source};
+use ballparkdb_catalog::{Chunk, DataType, Result};
+use std::ops::Range;
+
+/// The estimated time to sort a row, in nanoseconds.
+const SORT_COST: f64 = 50.0;
+
+pub(super) struct Ranking {
+    /// The rows that pass `HAVING`, in order, and the part of them that `LIMIT` keeps.
+    sorted: Vec<u32>,
+    window: Range<usize>,
+    /// The first sort key that is an estimate.
+    pub key: Option<usize>,
+    /// For each of `sorted`: whether it could change places with a kept row.
+    is_close: Vec<bool>,
+}
+
+async fn sort(
+    rows: Vec<u32>,
+    values: &Chunk,
+    question: &Question,
+    context: &Context,
+) -> Result<Vec<u32>> {
+    let (keys, mut input) = (&question.order.keys, Rows::new(&context.memory));
+    if keys.is_empty() || rows.len() < 2 {
+        return Ok(rows);
+    }
+    for some in rows.chunks(crate::limits::BATCH_ROWS) {
+        let numbers = some.iter().map(|&row| i64::from(row)).collect::<Vec<_>>().into();
+        let columns = keys.iter().map(|key| values.columns[key.output].take(some)).chain([numbers]);
+        input.push(Chunk { rows: some.len(), columns: columns.collect() })?;
+    }
+    let types = keys.iter().map(|key| question.outputs[key.output].ty).chain([DataType::BigInt]);
+    let outputs: Vec<Expr> =
+        (0..).zip(types).map(|(id, ty)| Expr::column(ColumnId(id), ty)).collect();
+    let source = Source::Rows {
+        rows: input.into(),
+        columns: outputs.iter().flat_map(Expr::as_column).collect(),
+    };
+    let keys = keys.iter().enumerate().map(|(output, key)| SortKey { output, ..*key }).collect();
+    let query = Query::Sort {
+        input: Pipeline::new(source, Vec::new(), outputs, SORT_COST),
+        order: Order { keys, ..Order::default() }.into(),
+    };
+    let sorted = query.run(context).await?;
+    let numbers =
+        sorted.chunks().iter().flat_map(|chunk| chunk.columns[chunk.columns.len() - 1].ints());
+    Ok(numbers.map(|&row| row as u32).collect())
+}
+
+impl Ranking {
+    pub async fn new(judged: &Judged, question: &Question, context: &Context) -> Result<Self> {
+        let Order { keys, limit, offset, .. } = &question.order;
+        let passing = (0..).zip(&judged.passes).filter(|(_, passes)| **passes).map(|(row, _)| row);
+        let sorted = sort(passing.collect(), &judged.values, question, context).await?;
+        let start = sorted.len().min(*offset as usize);
+        let end = sorted
+            .len()
+            .min(start.saturating_add(limit.map_or(usize::MAX, |limit| limit as usize)));
+        let mut ranking =
+            Self { is_close: vec![false; sorted.len()], sorted, window: start..end, key: None };
+        let Some(at) = keys.iter().position(|key| !judged.verdicts[key.output].is_empty()) else {
+            return Ok(ranking);
+        };
+        ranking.key = Some(keys[at].output);
+        // Rows that differ in an earlier key are in their true order.
+        let ties = |&a: &u32, &b: &u32| {
+            let mut columns = keys[..at].iter().map(|key| &judged.values.columns[key.output]);
+            columns.all(|column| column.get(a as usize) == column.get(b as usize))
+        };
+        let lengths: Vec<usize> = ranking.sorted.chunk_by(ties).map(<[_]>::len).collect();
+        let mut first = 0;
+        for len in lengths {
+            ranking.mark_overlaps(first..first + len, judged, keys[at]);
+            first += len;
+        }
+        Ok(ranking)
+    }
+
+    /// One pass in each direction, keeping how far the intervals so far reach.
+    fn mark_overlaps(&mut self, run: Range<usize>, judged: &Judged, key: SortKey) {
+        for is_rising in [true, false] {
+            let (mut of_any, mut of_kept) = (f64::NEG_INFINITY, f64::NEG_INFINITY);
+            for step in 0..run.len() {
+                let place =
+                    if is_rising != key.descending { run.start + step } else { run.end - 1 - step };
+                let own = judged.verdicts[key.output][self.sorted[place] as usize].interval;
+                let (near, far) =
+                    if is_rising { (own.low, own.high) } else { (-own.high, -own.low) };
+                let is_kept = self.window.contains(&place);
+                self.is_close[place] |= near < if is_kept { of_any } else { of_kept };
+                of_any = of_any.max(far);
+                of_kept = if is_kept { of_kept.max(far) } else { of_kept };
+            }
+        }
+    }
+
+    /// The result's rows.
+    pub fn kept(&self) -> &[u32] {
+        &self.sorted[self.window.clone()]
+    }
+
+    /// The rows left out by `LIMIT` that could belong in the result.
+    pub fn contenders(&self) -> impl Iterator<Item = u32> {
+        let outside = (0..self.window.start).chain(self.window.end..self.sorted.len());
+        outside.filter(|&place| self.is_close[place]).map(|place| self.sorted[place])
+    }
+
+    /// The places in the result whose presence or rank could change within the intervals.
+    pub fn undecided(&self, judged: &Judged) -> Vec<usize> {
+        let is_undecided =
+            |&place: &usize| self.is_close[place] || !judged.is_sure[self.sorted[place] as usize];
+        self.window.clone().filter(is_undecided).map(|place| place - self.window.start).collect()
+    }
+}

@@ -1,0 +1,167 @@
+//! What an urn's sums say about one group.
+
+use super::super::bounds::Bounds;
+use super::super::evidence::{Demand, Evidence};
+use super::super::measures::Measures;
+use super::Urn;
+use super::totals::Totals;
+use crate::expr::Range;
+use ballparkdb_sampler::method::{auto, finite_sample};
+use ballparkdb_sampler::quantile::QuantileSample;
+use ballparkdb_sampler::{Confidence, Goal, Interval, Method, Moments, Next, Population};
+
+pub struct Group<'a> {
+    pub urn: &'a Urn<'a>,
+    pub totals: &'a Totals,
+    /// The sampled slots of `totals` after each round, for a method that needs them.
+    pub history: &'a [(u64, Vec<f64>)],
+    pub index: usize,
+    /// The part of the sample that it is drawn in, that part's rows, and how many of them it has seen.
+    pub part: usize,
+    pub rows: u64,
+    pub sampled: u64,
+}
+
+impl Group<'_> {
+    fn slots<'s>(&self, all: &'s [f64]) -> &'s [f64] {
+        let width = self.measures().slots();
+        all.get(self.index * width..(self.index + 1) * width).unwrap_or_default()
+    }
+
+    fn moments(&self, form: &[f64], rows: u64, all: &[f64]) -> Moments {
+        let (measures, slots) = (self.measures(), self.slots(all));
+        let of_pair = slots.get(measures.terms..).unwrap_or_default();
+        Moments { rows, sum: measures.sum(form, slots), squares: measures.squares(form, of_pair) }
+    }
+
+    fn population(&self, range: Range, known: f64) -> Population {
+        let (least, most, subsampled) = (range.low, range.high, self.urn.is_subsampled);
+        Population { rows: self.rows, least, most, known, binary: false, subsampled }
+    }
+
+    /// The population and the sample of a form.
+    fn of_form(&self, form: &[f64]) -> (Population, Moments) {
+        let measures = self.measures();
+        let known = measures.sum(form, self.slots(&self.totals.known));
+        let mut used = form.iter().enumerate().filter(|(_, c)| **c != 0.0);
+        let binary = matches!((used.next(), used.next()), (Some((term, 1.0)), None) if self.share(term).is_some());
+        let population =
+            Population { binary, ..self.population(self.bounds().of_form(measures, form), known) };
+        (population, self.moments(form, self.sampled, &self.totals.sampled))
+    }
+
+    fn is_complete(&self) -> bool {
+        self.sampled == self.rows && (self.rows == 0 || !self.urn.is_subsampled)
+    }
+
+    fn raise(&self, next: Next<u64>, least: u64, demand: &mut Demand) {
+        // Each segment rounds its own share, so a step smaller than that could add nothing.
+        let step =
+            self.rows.min(self.sampled + if self.part == 0 { self.urn.least_step } else { 0 });
+        let next = match next {
+            Next::Pilot(size) => Next::Pilot(size.max(step)),
+            Next::Grow { now, wanted } => Next::Grow { now: now.max(step), wanted },
+        };
+        demand.raise(self.part, next, least);
+    }
+}
+
+impl Evidence for Group<'_> {
+    fn measures(&self) -> &Measures {
+        &self.urn.cells.measures
+    }
+
+    fn bounds(&self) -> &Bounds {
+        &self.urn.bounds
+    }
+
+    fn total(&self, term: usize) -> f64 {
+        let scale = if self.sampled == self.rows {
+            1.0
+        } else {
+            self.rows as f64 / self.sampled.max(1) as f64
+        };
+        self.slots(&self.totals.known)[term] + scale * self.seen(term)
+    }
+
+    fn certain(&self, term: usize) -> Range {
+        let population =
+            self.population(self.bounds().of_term[term], self.slots(&self.totals.known)[term]);
+        let (low, high) =
+            population.certain(Moments { rows: self.sampled, sum: self.seen(term), squares: 0.0 });
+        Range::new(low, high)
+    }
+
+    fn seen(&self, term: usize) -> f64 {
+        self.slots(&self.totals.sampled)[term]
+    }
+
+    fn share(&self, term: usize) -> Option<f64> {
+        let is_count = self.measures().arguments.iter().any(|argument| argument.first_term == term);
+        let is_binary =
+            is_count && self.bounds().of_term[term].high <= 1.0 && !self.urn.plan.is_fractional;
+        is_binary.then(|| self.seen(term) / self.sampled.max(1) as f64)
+    }
+
+    fn margins(&self, form: &[f64], goal: Goal) -> (f64, f64) {
+        match self.of_form(form) {
+            _ if self.is_complete() => (0.0, 0.0),
+            _ if self.sampled == 0 => (f64::INFINITY, f64::INFINITY),
+            (population, sample) if self.urn.request.method == Method::FiniteSample => {
+                let own = self.history.iter().filter(|(rows, _)| *rows <= self.sampled);
+                let rounds: Vec<_> =
+                    own.map(|(rows, all)| self.moments(form, *rows, all)).collect();
+                let (low, high) = finite_sample::interval(&population, &rounds, goal);
+                (population.estimate(sample) - low, high - population.estimate(sample))
+            }
+            // Leaving the known part out keeps a large one from rounding the margins away.
+            (population, sample) => {
+                let Interval { value, low, high } =
+                    Population { known: 0.0, ..population }.interval(sample, goal.confidence);
+                (value - low, high - value)
+            }
+        }
+    }
+
+    fn ask(&self, form: &[f64], value: f64, goal: Goal, demand: &mut Demand) {
+        let (mut population, sample) = self.of_form(form);
+        population.known += value - population.estimate(sample);
+        let least = auto::optimistic_size(&population, sample, goal) as u64;
+        self.raise(self.urn.request.method.next(&population, sample, goal), least, demand);
+    }
+
+    fn ask_for_more(&self, factor: f64, demand: &mut Demand) {
+        let wanted = (factor * self.sampled.max(1) as f64).min(self.rows as f64);
+        let next = match self.urn.request.method {
+            Method::Auto => {
+                auto::towards(factor * self.sampled.max(1) as f64, self.sampled, self.rows)
+            }
+            Method::Cox => Next::Pilot(self.rows.min(2 * self.sampled)),
+            Method::FiniteSample => finite_sample::grow(wanted as u64, self.sampled, self.rows),
+        };
+        self.raise(next, 0, demand);
+    }
+
+    fn quantile(
+        &self,
+        kept: usize,
+        q: f64,
+        interpolates: bool,
+        confidence: Confidence,
+    ) -> Option<Interval> {
+        let fraction = if self.rows == 0 { 1.0 } else { self.sampled as f64 / self.rows as f64 };
+        let sample = QuantileSample {
+            observations: &self.totals.kept[self.index * self.measures().kept + kept],
+            fraction,
+            unread: if self.urn.is_subsampled { 1.0 } else { 1.0 - fraction },
+            heaviest: self.bounds().heaviest(),
+        };
+        sample.interval(q, interpolates, confidence)
+    }
+
+    fn extremes(&self, which: usize) -> Range {
+        let at = self.measures().sums() + 2 * which;
+        let seen = |all| Range::new(-self.slots(all)[at + 1], self.slots(all)[at]);
+        seen(&self.totals.sampled).union(seen(&self.totals.known))
+    }
+}

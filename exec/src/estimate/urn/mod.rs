@@ -1,0 +1,467 @@
+//! The urn: sample one table, and give each sampled row the total of its matches in the others.
+//!
+//! A query on a single table is an urn with no joins. A union is an urn with several *arms*, whose
+//! tables are sampled at one rate, as if they were one.
+
+mod group;
+mod groups;
+mod source;
+mod take_all;
+mod tally;
+mod totals;
+
+use super::bounds::Bounds;
+use super::evidence::{Demand, Evidence};
+use super::measures::Reader;
+use super::{Cells, Request, Sample};
+use crate::expr::Range;
+use crate::pipeline::Prepared;
+use crate::scan::{AddressFeed, Feed, RowDraw, SpanFeed};
+use crate::{Context, JoinKind, Pipeline, TableScan};
+use ballparkdb_catalog::{IndexKey, Memory, Result, Scalar, Vector, mix};
+use ballparkdb_sampler::{Confidence, Method, max_missed_rows};
+use group::Group;
+use groups::RareGroups;
+use source::Source;
+use std::sync::Arc;
+use take_all::Allowance;
+use tally::RunningSums;
+use totals::Totals;
+
+/// What a round costs besides its rows, and what judging one cell does, in nanoseconds.
+const ROUND_COST: f64 = 1000.0;
+const CELL_COST: f64 = 400.0;
+/// The first rows drawn of each rare group.
+const RARE_PILOT: u64 = 128;
+
+#[derive(Debug, Default)]
+pub struct UrnPlan {
+    pub arms: Vec<Arm>,
+    /// The estimated time to build the hash tables of joins that have no index, in nanoseconds.
+    pub startup_cost: f64,
+    /// Whether some rows count for a fraction, as repeated ones do in a set.
+    pub is_fractional: bool,
+    /// An index of the one sampled table on just the groups' keys.
+    pub group_index: Option<IndexKey>,
+}
+
+#[derive(Debug)]
+pub struct Arm {
+    /// The table that the pipeline reads. With none, the arm is read in full.
+    pub scan: Option<Arc<TableScan>>,
+    /// Its outputs are the arguments, the groups' keys, two weights and, if a join can repeat a row, the
+    /// scan's origin. The second weight is for the arguments that count `once` for a sampled row.
+    pub pipeline: Arc<Pipeline>,
+    pub once: Vec<bool>,
+    pub revisit: Option<Revisit>,
+}
+
+/// The join by which a sampled row finds all the rows that have its value. The first join counts them.
+#[derive(Clone, Copy, Debug)]
+pub struct Revisit {
+    pub join: usize,
+    /// How many the plan's cost takes there to be.
+    pub assumed_rows: f64,
+}
+
+pub(super) struct Urn<'a> {
+    plan: &'a UrnPlan,
+    cells: &'a Cells,
+    request: Request,
+    keys: usize,
+    sources: Vec<Source<'a>>,
+    rare: RareGroups,
+    bounds: Bounds,
+    /// The rows drawn from each part: the common rows, and then each rare group's.
+    sampled: Vec<u64>,
+    least_step: u64,
+    is_subsampled: bool,
+    /// The rare groups come first.
+    totals: Totals,
+    overall: Option<Totals>,
+    /// For `finite_sample`, the sampled slots of each of those after each round.
+    history: [Vec<(u64, Vec<f64>)>; 2],
+    /// For each finished group, the rows that had been drawn by then.
+    closed_at: Vec<Option<u64>>,
+    /// The rows read for certain, and the cost of those that the next round must read, starting afresh.
+    known_rows: u64,
+    fresh_start: Option<f64>,
+}
+
+impl<'a> Urn<'a> {
+    pub fn new(plan: &'a UrnPlan, cells: &'a Cells, request: Request, memory: &Memory) -> Self {
+        let (keys, measures) = (cells.question.keys().len(), &cells.measures);
+        let source = |(number, arm): (u64, &'a Arm)| {
+            let is_constant = |output: &crate::Expr| {
+                output.as_constant().is_some_and(|value| *value != Scalar::Null)
+            };
+            let is_one_count =
+                keys == 0 && measures.terms == 1 && measures.kept + measures.extremes == 0;
+            let only_counts = is_one_count && arm.pipeline.outputs.iter().all(is_constant);
+            Some(Source::new(
+                arm,
+                arm.scan.as_ref()?,
+                only_counts,
+                &request,
+                mix(request.seed, number),
+            ))
+        };
+        let (rare, bounds, history, closed_at) = Default::default();
+        Self {
+            plan,
+            cells,
+            request,
+            keys,
+            sources: (0..).zip(&plan.arms).filter_map(source).collect(),
+            rare,
+            bounds,
+            sampled: vec![0],
+            least_step: 0,
+            is_subsampled: false,
+            totals: Totals::new(measures, Vec::new(), memory),
+            overall: None,
+            history,
+            closed_at,
+            known_rows: 0,
+            fresh_start: Some(plan.startup_cost),
+        }
+    }
+
+    fn common_rows(&self) -> u64 {
+        self.sources.iter().map(|source| source.rows).sum()
+    }
+
+    fn is_relative_to_total(&self) -> bool {
+        self.keys > 0 && self.request.goal.bound.of_total.is_some()
+    }
+
+    fn bound_rows(&mut self) {
+        let is_whole = self.sources.len() < self.plan.arms.len();
+        let mut outer = vec![
+            if is_whole { Range::ANY } else { Range::NULL };
+            self.cells.measures.arguments.len()
+        ];
+        for (source, scan) in
+            self.sources.iter().filter_map(|source| Some((source, source.arm.scan.as_ref()?)))
+        {
+            outer
+                .iter_mut()
+                .zip(source.ranges(scan, true))
+                .for_each(|(all, own)| *all = all.union(own));
+        }
+        let sampled = self.sources.iter().map(|source| source.bounds(self.keys)).collect();
+        self.bounds = Bounds::new(&self.cells.measures, sampled, outer);
+    }
+
+    /// Sets outliers and hot keys apart. If there are any, the sample must be read afresh without them.
+    async fn take_all(&mut self, rows: u64, cost: f64, context: &Context) -> Result<bool> {
+        let builds_indexes = context.task.time_left().is_none();
+        let mut is_narrowed = false;
+        for source in &mut self.sources {
+            if let Some(cost) = source
+                .take_all(self.keys, Allowance { rows, cost, builds_indexes }, context)
+                .await?
+            {
+                *self.fresh_start.get_or_insert(0.0) += cost;
+                is_narrowed = true;
+            }
+        }
+        Ok(is_narrowed)
+    }
+
+    /// Adds a feed's rows to the sums. `first_unit` numbers them, unless they are read for certain.
+    async fn read(
+        &mut self,
+        (arm, prepared): (&Arm, &Arc<Prepared>),
+        feed: Arc<dyn Feed>,
+        first_unit: Option<u64>,
+        ignored: Option<Arc<Vec<Vector>>>,
+        context: &Context,
+    ) -> Result<()> {
+        if feed.rows() == 0 {
+            return Ok(());
+        }
+        let (measures, centres) = (Arc::clone(&self.cells.measures), self.bounds.centres.clone());
+        let reader =
+            Arc::new(Reader { measures, keys: self.keys, centres, once: arm.once.clone() });
+        let repeats = prepared.joins().any(|(join, built)| {
+            matches!(join.kind, JoinKind::Inner | JoinKind::Left) && built.largest_fanout() > 1
+        });
+        // Rows that are read for certain have no variance to carry what a cap leaves out.
+        let cap_seed =
+            first_unit.filter(|_| self.is_subsampled).map(|unit| mix(self.request.seed, unit));
+        let prepared = Arc::new(Prepared { cap_seed, ..(**prepared).clone() });
+        let (question, flags) = (&self.cells.question, [repeats, self.overall.is_some()]);
+        let sink = || {
+            RunningSums::new(&reader, question.key_types(), ignored.clone(), flags, &context.memory)
+        };
+        let (mut keys, mut by_group, mut overall) = (Vec::new(), Vec::new(), Vec::new());
+        for sink in prepared.run(context, feed, sink).await? {
+            keys.push(sink.keys);
+            by_group.push(sink.by_group.finish());
+            overall.extend(sink.overall.map(|tally| (None, tally.finish())));
+        }
+        if let Some(totals) = &mut self.overall {
+            totals.absorb(overall, first_unit, context).await?;
+        }
+        self.totals.absorb(keys.iter().map(Some).zip(by_group).collect(), first_unit, context).await
+    }
+
+    /// Empties the sums, and reads the rows that are not sampled.
+    async fn start(&mut self, sizes: &[u64], context: &Context) -> Result<()> {
+        let (measures, memory) = (&self.cells.measures, &context.memory);
+        if self.sampled[0] > 0 {
+            self.bound_rows();
+        }
+        let is_capped = self.sources.iter().any(|source| source.chance_under_caps() < 1.0);
+        self.is_subsampled = is_capped && sizes[0] < self.common_rows();
+        self.totals = Totals::new(measures, self.cells.question.key_types(), memory);
+        self.overall =
+            self.is_relative_to_total().then(|| Totals::new(measures, Vec::new(), memory));
+        if !self.rare.draws.is_empty() {
+            self.totals.add_groups(&self.rare.keys, self.rare.draws.len())?;
+        }
+        (self.history, self.closed_at, self.known_rows) = Default::default();
+        self.sampled.fill(0);
+        let plan = self.plan;
+        for arm in plan.arms.iter().filter(|arm| arm.scan.is_none()) {
+            let (prepared, feed) =
+                (arm.pipeline.prepare(context, &[]).await?, arm.pipeline.feed(context, &[]).await?);
+            self.read((arm, &prepared), feed, None, None, context).await?;
+        }
+        for index in 0..self.sources.len() {
+            let source = &mut self.sources[index];
+            source.rewind();
+            let (arm, prepared, listed) =
+                (source.arm, Arc::clone(source.prepared()), Arc::clone(&source.listed));
+            let Some(scan) = &arm.scan else { continue };
+            if source.counted > 0 {
+                self.totals.known[0] += source.counted as f64;
+            }
+            let tail = source.tail.map(|span| -> Arc<dyn Feed> {
+                Arc::new(SpanFeed::new(scan, vec![span], source.cost_per_row()))
+            });
+            let outliers = (!listed.is_empty()).then(|| {
+                AddressFeed::of(scan, listed.len(), source.cost_per_drawn_row(), move |at| {
+                    Some(listed[at])
+                })
+            });
+            for feed in tail.into_iter().chain(outliers) {
+                self.known_rows += feed.rows() as u64;
+                self.read((arm, &prepared), feed, None, None, context).await?;
+            }
+        }
+        Ok(())
+    }
+
+    fn group(&self, group: Option<u32>) -> Group<'_> {
+        let (index, is_overall) =
+            (group.unwrap_or(0) as usize, group.is_none() && self.overall.is_some());
+        let rare = self.rare.draws.get(index);
+        let part = rare.map_or(0, |_| index + 1);
+        Group {
+            urn: self,
+            totals: self.overall.as_ref().filter(|_| is_overall).unwrap_or(&self.totals),
+            history: &self.history[usize::from(is_overall)],
+            index,
+            part,
+            rows: rare.map_or_else(|| self.common_rows(), |draw| draw.rows),
+            sampled: self.closed_at.get(index).copied().flatten().unwrap_or(self.sampled[part]),
+        }
+    }
+
+    /// The rare groups that may still have a row that passes.
+    fn unseen_rare_groups(&self) -> impl Iterator<Item = Group<'_>> {
+        let unseen =
+            (0..self.rare.draws.len() as u32).filter(|&group| !self.totals.is_seen[group as usize]);
+        unseen
+            .map(|group| self.group(Some(group)))
+            .filter(|group| group.sampled < group.rows || self.is_subsampled)
+    }
+}
+
+impl Sample for Urn<'_> {
+    fn populations(&self) -> Vec<u64> {
+        [self.common_rows()]
+            .into_iter()
+            .chain(self.rare.draws.iter().map(|draw| draw.rows))
+            .collect()
+    }
+
+    fn sizes(&self) -> Vec<u64> {
+        self.sampled.clone()
+    }
+
+    fn pilot(&self, size: impl Fn(u64) -> u64) -> Vec<u64> {
+        let rare = self.rare.draws.iter().map(|draw| draw.rows.min(RARE_PILOT));
+        [size(self.common_rows())].into_iter().chain(rare).collect()
+    }
+
+    /// A row can be both drawn and listed, but no table is read more than whole.
+    fn rows_read(&self) -> u64 {
+        let stored = self.sources.iter().map(|source| source.scan.table.stored_rows()).sum();
+        (self.sampled.iter().sum::<u64>() + self.known_rows).min(stored)
+    }
+
+    fn cost_to(&self, sizes: &[u64]) -> f64 {
+        let more = |part: usize| {
+            sizes[part].saturating_sub(if self.fresh_start.is_some() {
+                0
+            } else {
+                self.sampled[part]
+            }) as f64
+        };
+        let share = more(0) / self.common_rows().max(1) as f64;
+        let common: f64 =
+            self.sources.iter().map(|source| source.cost_of(share * source.rows as f64)).sum();
+        let rare = (1..sizes.len()).map(more).sum::<f64>() * self.sources[0].cost_per_drawn_row();
+        let cells = (self.totals.keys.count() * self.cells.outputs.len()) as f64;
+        self.fresh_start.unwrap_or(0.0) + ROUND_COST + cells * CELL_COST + common + rare
+    }
+
+    async fn prepare(&mut self, context: &Context) -> Result<()> {
+        for source in &mut self.sources {
+            source.prepare(context).await?;
+        }
+        self.fresh_start = Some(0.0);
+        self.least_step = self.sources.iter().map(Source::least_step).sum();
+        if let Some(key) = self.plan.group_index.as_ref().filter(|_| self.sources[0].draws_blocks())
+        {
+            Box::pin(self.find_rare_groups(key, context)).await?;
+            self.sampled.resize(1 + self.rare.draws.len(), 0);
+        }
+        // Its bets assume one range from the first round on.
+        if self.request.method == Method::FiniteSample {
+            Box::pin(self.take_all(self.common_rows() / 8, f64::INFINITY, context)).await?;
+        }
+        self.bound_rows();
+        Ok(())
+    }
+
+    async fn grow_to(&mut self, sizes: &[u64], context: &Context) -> Result<()> {
+        if self.fresh_start.take().is_some() {
+            self.start(sizes, context).await?;
+        }
+        let (rows, ignored, grows) =
+            (self.common_rows(), self.ignored_keys(), sizes[0] > self.sampled[0]);
+        for index in (0..self.sources.len()).filter(|_| grows) {
+            let source = &mut self.sources[index];
+            let (arm, prepared, feed) =
+                (source.arm, Arc::clone(source.prepared()), source.grow_to(sizes[0], rows));
+            let first_unit = self.sampled.iter().sum();
+            self.sampled[0] += feed.rows() as u64;
+            self.read((arm, &prepared), feed, Some(first_unit), ignored.clone(), context).await?;
+        }
+        if sizes.len() > 1 {
+            let more = (1..sizes.len())
+                .map(|part| self.sampled[part]..sizes[part].max(self.sampled[part]));
+            let (source, draws) =
+                (&self.sources[0], self.rare.draws.iter().cloned().zip(more).collect());
+            let feed = RowDraw::feed(draws, &source.scan, source.cost_per_drawn_row());
+            let (arm, prepared, first_unit) =
+                (source.arm, Arc::clone(source.prepared()), self.sampled.iter().sum());
+            (1..sizes.len())
+                .for_each(|part| self.sampled[part] = self.sampled[part].max(sizes[part]));
+            self.read((arm, &prepared), feed, Some(first_unit), None, context).await?;
+        }
+        if self.request.method == Method::FiniteSample {
+            for (history, totals) in
+                self.history.iter_mut().zip([Some(&self.totals), self.overall.as_ref()])
+            {
+                history.extend(totals.map(|totals| (self.sampled[0], totals.sampled.clone())));
+            }
+        }
+        Ok(())
+    }
+
+    async fn adapt(
+        &mut self,
+        finished: &[u32],
+        demand: &mut Demand,
+        budget: f64,
+        context: &Context,
+    ) -> Result<()> {
+        let rereading: f64 =
+            self.sources.iter().map(|source| source.cost_of(self.sampled[0] as f64)).sum();
+        let wanted: u64 = demand.wanted.iter().sum();
+        let can_narrow = self.sources.iter().any(|source| source.can_narrow(&self.cells.measures));
+        if self.request.method == Method::Auto
+            && can_narrow
+            && Box::pin(self.take_all(wanted / 2, budget - rereading, context)).await?
+        {
+            *demand = Demand::at(self.sizes());
+        } else if self.keys > 0 && !self.is_relative_to_total() && !self.request.method.sizes_once()
+        {
+            self.close(finished, demand.now[0] - self.sampled[0])?;
+        }
+        Ok(())
+    }
+
+    fn groups(&self) -> Vec<u32> {
+        (0..)
+            .zip(&self.totals.is_seen)
+            .filter(|(_, is_seen)| **is_seen)
+            .map(|(group, _)| group)
+            .collect()
+    }
+
+    fn keys_of(&self, groups: &[u32]) -> Vec<Vector> {
+        self.totals.keys.take(groups)
+    }
+
+    fn evidence(&self, group: Option<u32>) -> impl Evidence {
+        self.group(group)
+    }
+
+    fn bounds(&self) -> &Bounds {
+        &self.bounds
+    }
+
+    fn max_missed_group_rows(&self, confidence: Confidence) -> u64 {
+        let rare = self.unseen_rare_groups().map(|group| group.rows).max().unwrap_or(0);
+        if self.keys == 0
+            || self.rare.all_groups == Some(self.totals.keys.count())
+            || self.bounds.heaviest() == 0.0
+        {
+            return rare;
+        }
+        let caps =
+            self.sources.iter().filter(|_| self.is_subsampled).map(Source::chance_under_caps);
+        let chance = caps.fold(1.0, f64::min) * self.sampled[0] as f64 / self.common_rows() as f64;
+        rare.max(max_missed_rows(self.common_rows(), chance, confidence))
+    }
+
+    /// An empty result would say little, so sampling goes on until there is a group.
+    fn ask_for_unseen_groups(&self, demand: &mut Demand) {
+        self.unseen_rare_groups().for_each(|group| group.ask_for_more(f64::INFINITY, demand));
+        if !self.totals.is_seen.contains(&true) {
+            let (rows, sampled) = (self.common_rows(), self.sampled[0]);
+            Group { part: 0, rows, sampled, ..self.group(None) }
+                .ask_for_more(f64::INFINITY, demand);
+        }
+    }
+
+    fn has_finished_groups(&self) -> bool {
+        self.closed_at.iter().any(Option::is_some)
+    }
+
+    fn is_fractional(&self) -> bool {
+        self.plan.is_fractional
+    }
+
+    fn can_be_complete(&self) -> bool {
+        !self.is_subsampled
+    }
+
+    fn has_uneven_rows(&self) -> bool {
+        let is_uneven = |source: &Source| {
+            let mut joins = source.arm.pipeline.joins().zip(source.prepared().fanouts());
+            joins.any(|(join, fanout)| {
+                join.lists_pairs()
+                    && join.cap.is_none()
+                    && fanout > f64::from(crate::limits::URN_MATCHES)
+            })
+        };
+        self.sources.iter().any(is_uneven)
+    }
+}

@@ -1,0 +1,239 @@
+//! One of an urn's pipelines, and how its rows are drawn.
+
+use super::super::Request;
+use super::super::bounds::{RowBounds, raw_ranges};
+use super::Arm;
+use crate::expr::Range;
+use crate::limits::RARE_SHARE;
+use crate::pipeline::Prepared;
+use crate::scan::{BlockDraw, Feed, Piece, RowDraw, Span, SpanFeed, Verdict};
+use crate::{Context, TableScan};
+use ballparkdb_catalog::{Address, Result, RowList, mix};
+use ballparkdb_sampler::Method;
+use std::sync::Arc;
+
+/// What each block that a round reads, and each row that it draws, adds to the cost of a plain scan, in
+/// nanoseconds. Both are for each column read.
+const BLOCK_COST: f64 = 40.0;
+const DRAWN_ROW_COST: f64 = 12.0;
+
+enum Draw {
+    Blocks(BlockDraw),
+    Rows(Arc<RowDraw>),
+}
+
+pub struct Source<'a> {
+    pub arm: &'a Arm,
+    pub prepared: Option<Arc<Prepared>>,
+    /// The plan's scan, less the rows that are read for certain; and less the finished groups too.
+    pub scan: Arc<TableScan>,
+    pub open_scan: Arc<TableScan>,
+    /// The share of the rows that the second leaves.
+    pub open_share: f64,
+    draw: Draw,
+    seed: u64,
+    segments: Vec<Span>,
+    /// The rows that can be drawn, and how many have been.
+    pub rows: u64,
+    given: u64,
+    /// Rows that are read for certain: the tail, which is not shuffled, and outliers.
+    pub tail: Option<Span>,
+    pub listed: Arc<[Address]>,
+    /// The rows in segments that their summaries count.
+    pub counted: u64,
+    /// Each join's most matches for a sampled row.
+    pub fanouts: Vec<f64>,
+    /// How many times its planned cost a row takes.
+    slowdown: f64,
+    draws_tail: bool,
+}
+
+impl<'a> Source<'a> {
+    /// `only_counts` says that the one sum is the number of rows.
+    pub fn new(
+        arm: &'a Arm,
+        scan: &Arc<TableScan>,
+        only_counts: bool,
+        request: &Request,
+        seed: u64,
+    ) -> Self {
+        let (parts, draws_tail) = (scan.table.parts(), request.method == Method::Cox);
+        let (mut segments, mut tail, mut counted) = (Vec::with_capacity(parts.len()), None, 0);
+        let summaries_count = only_counts && arm.pipeline.operators.is_empty();
+        for span in (0..parts.len()).map(|part| scan.whole(part)) {
+            match scan.verdict(span.part) {
+                // The paper's procedure samples the whole table.
+                _ if draws_tail => segments.push(span),
+                Verdict::Never => {}
+                Verdict::Always if summaries_count => {
+                    counted += parts[span.part].live_rows() as u64
+                }
+                _ if parts[span.part].segment.is_tail() => tail = Some(span),
+                _ => segments.push(span),
+            }
+        }
+        let draw = match request.method.draws_row_numbers() {
+            true => Draw::Rows(RowDraw::new(segments.iter().copied().map(Piece::Span), seed)),
+            false => Draw::Blocks(BlockDraw::new(&segments, seed)),
+        };
+        Self {
+            arm,
+            prepared: None,
+            scan: Arc::clone(scan),
+            open_scan: Arc::clone(scan),
+            open_share: 1.0,
+            draw,
+            seed,
+            rows: segments.iter().map(|span| span.len as u64).sum(),
+            segments,
+            given: 0,
+            tail,
+            listed: [].into(),
+            counted,
+            fanouts: Vec::new(),
+            slowdown: 1.0,
+            draws_tail,
+        }
+    }
+
+    pub fn prepared(&self) -> &Arc<Prepared> {
+        self.prepared.as_ref().expect("prepared before the first round")
+    }
+
+    pub async fn prepare(&mut self, context: &Context) -> Result<()> {
+        let prepared = self.arm.pipeline.prepare(context, &[]).await?;
+        self.fanouts = prepared.fanouts();
+        if let Some(revisit) = self.arm.revisit {
+            // Each of a value's rows weighs one over their number, so together they are one.
+            self.fanouts[revisit.join] = self.fanouts[revisit.join].min(1.0);
+            let index = prepared.joins().next().and_then(|(_, built)| built.index());
+            self.slowdown = index
+                .map_or(1.0, |index| index.mean_multiplicity() / revisit.assumed_rows)
+                .max(1.0);
+        }
+        self.prepared = Some(prepared);
+        if !self.draws_tail && self.counted == 0 {
+            self.narrow_to_index(context).await?;
+        }
+        Ok(())
+    }
+
+    /// Draws from the matches of a declared index, if a condition leaves few enough.
+    async fn narrow_to_index(&mut self, context: &Context) -> Result<()> {
+        let (scan, mut most) = (Arc::clone(&self.scan), (RARE_SHARE * self.rows as f64) as u64);
+        let keys: Vec<_> = scan.restricted_indexes().collect();
+        for key in keys {
+            let Some(lists) = scan.look_up(key, &scan.table.index(key, context).await?) else {
+                continue;
+            };
+            let draw = self.draw_from(lists, 0);
+            if draw.rows < most {
+                (most, self.rows, self.draw) = (draw.rows, draw.rows, Draw::Rows(draw));
+            }
+        }
+        Ok(())
+    }
+
+    /// A draw of these rows, independent of those with another `number`.
+    pub fn draw_from(&self, lists: Vec<RowList>, number: u64) -> Arc<RowDraw> {
+        RowDraw::new(lists.into_iter().map(Piece::List), mix(self.seed, number))
+    }
+
+    pub fn draws_blocks(&self) -> bool {
+        matches!(self.draw, Draw::Blocks(_))
+    }
+
+    /// The fewest rows that a round can be sure to add.
+    pub fn least_step(&self) -> u64 {
+        1 + if self.draws_blocks() { self.segments.len() as u64 } else { 0 }
+    }
+
+    /// Makes the next rounds draw the same rows again.
+    pub fn rewind(&mut self) {
+        (self.given, self.open_scan, self.open_share) = (0, Arc::clone(&self.scan), 1.0);
+        if self.draws_blocks() {
+            self.draw = Draw::Blocks(BlockDraw::new(&self.segments, self.seed));
+        }
+    }
+
+    pub fn cost_per_row(&self) -> f64 {
+        self.arm.pipeline.cost_per_row * self.slowdown
+    }
+
+    fn columns_read(&self) -> f64 {
+        self.scan.test_count().max(1) as f64
+    }
+
+    pub fn cost_per_drawn_row(&self) -> f64 {
+        let fetched = self
+            .arm
+            .pipeline
+            .outputs
+            .iter()
+            .filter(|output| output.as_constant().is_none())
+            .count();
+        self.cost_per_row() + DRAWN_ROW_COST * (self.columns_read() + fetched as f64 / 2.0)
+    }
+
+    /// The estimated time to draw and read so many more rows.
+    pub fn cost_of(&self, rows: f64) -> f64 {
+        if !self.draws_blocks() {
+            return rows * self.cost_per_drawn_row();
+        }
+        let blocks = self.segments.len() as f64 + rows / BlockDraw::block_rows(self.rows) as f64;
+        let scanning = self.open_scan.cost_per_row();
+        let following = (self.cost_per_row() - self.scan.cost_per_row()).max(0.0);
+        rows * (scanning + following * self.open_share) + blocks * BLOCK_COST * self.columns_read()
+    }
+
+    /// The rows that grow its sample to this share of them; `size` rows, if it is the only source.
+    pub fn grow_to(&mut self, size: u64, of_rows: u64) -> Arc<dyn Feed> {
+        // Rounding at random keeps every row's chance the same.
+        let rounding = u128::from(mix(self.seed, 1) % of_rows.max(1));
+        let size = ((u128::from(size) * u128::from(self.rows) + rounding)
+            / u128::from(of_rows.max(1))) as u64;
+        let (cost, drawn_cost) = (self.cost_of(1e6) / 1e6, self.cost_per_drawn_row());
+        let feed = match &mut self.draw {
+            Draw::Blocks(draw) => {
+                Arc::new(SpanFeed::new(&self.open_scan, draw.grow_to(size), cost))
+            }
+            Draw::Rows(draw) => RowDraw::feed(
+                vec![(Arc::clone(draw), self.given..size.max(self.given))],
+                &self.open_scan,
+                drawn_cost,
+            ),
+        };
+        self.given += feed.rows() as u64;
+        feed
+    }
+
+    /// The arguments' ranges over the rows of a scan of the sampled table.
+    pub fn ranges(&self, scan: &TableScan, with_tail: bool) -> Vec<Range> {
+        raw_ranges(&self.arm.pipeline.outputs[..self.arm.once.len()], &|id| match scan.place_of(id)
+        {
+            Some(column) => scan.range(column, with_tail),
+            None => self.prepared().joined_range(id),
+        })
+    }
+
+    pub fn heaviest(&self, keys: usize, fanouts: &[f64]) -> f64 {
+        self.prepared().heaviest(&self.arm.pipeline.outputs[self.arm.once.len() + keys], fanouts)
+    }
+
+    pub fn bounds(&self, keys: usize) -> RowBounds {
+        let heaviest = if self.rows == 0 { 0.0 } else { self.heaviest(keys, &self.fanouts) };
+        RowBounds {
+            ranges: self.ranges(&self.scan, self.draws_tail),
+            heaviest,
+            once: self.arm.once.clone(),
+        }
+    }
+
+    /// The least chance that a given joined row of a sampled row is followed.
+    pub fn chance_under_caps(&self) -> f64 {
+        let joins = self.arm.pipeline.joins().zip(&self.fanouts);
+        joins
+            .filter_map(|(join, fanout)| Some((f64::from(join.cap?.matches) / fanout).min(1.0)))
+            .product()
+    }
+}

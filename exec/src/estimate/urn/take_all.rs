@@ -1,0 +1,142 @@
+//! The take-all stratum: reading the few rows with extreme values or hot keys for certain, so that the
+//! rest can be sampled within a far narrower range. Intervals hold without it, but need more rows.
+
+use super::super::measures::Measures;
+use super::source::Source;
+use crate::{ColumnSet, Context, Inner, Join, TableScan};
+use ballparkdb_catalog::{Address, Index, IndexKey, Keys, Result, RowList, Vector};
+use std::sync::Arc;
+
+/// Outliers are worth reading if some argument's range shrinks to this share without them.
+const USEFUL_NARROWING: f64 = 0.75;
+/// The time to follow one match of a hot key, in nanoseconds.
+const MATCH_COST: f64 = 10.0;
+
+/// Rows to read for certain, and what is left without them.
+struct Stratum {
+    scan: TableScan,
+    listed: Vec<Address>,
+    fanouts: Vec<f64>,
+    cost: f64,
+}
+
+/// What a stratum may take.
+#[derive(Clone, Copy)]
+pub struct Allowance {
+    pub rows: u64,
+    /// In nanoseconds.
+    pub cost: f64,
+    pub builds_indexes: bool,
+}
+
+impl Source<'_> {
+    /// Whether a narrower range could help at all. It cannot for plain counts.
+    pub fn can_narrow(&self, measures: &Measures) -> bool {
+        measures.terms > measures.arguments.len() || self.fanouts.iter().any(|&fanout| fanout > 2.0)
+    }
+
+    /// Sets more rows apart, if there are any within the allowance. Returns the cost of reading them.
+    pub async fn take_all(
+        &mut self,
+        keys: usize,
+        allowance: Allowance,
+        context: &Context,
+    ) -> Result<Option<f64>> {
+        let (scan, listed) = ((*self.scan).clone(), self.listed.to_vec());
+        let mut stratum = Stratum { scan, listed, fanouts: self.fanouts.clone(), cost: 0.0 };
+        self.add_outliers(&mut stratum, allowance);
+        let prepared = Arc::clone(self.prepared());
+        let joins: Vec<_> = prepared.joins().enumerate().collect();
+        for (place, (join, built)) in joins {
+            if let Some(index) = built.index().filter(|_| self.fanouts[place] > 2.0) {
+                self.add_hot_keys(&mut stratum, (place, join, index), keys, allowance, context)
+                    .await?;
+            }
+        }
+        if stratum.listed.len() == self.listed.len() && stratum.fanouts == self.fanouts {
+            return Ok(None);
+        }
+        stratum.listed.sort_unstable();
+        stratum.listed.dedup();
+        let cost = stratum.cost + stratum.listed.len() as f64 * self.cost_per_drawn_row();
+        (self.scan, self.listed, self.fanouts) =
+            (stratum.scan.into(), stratum.listed.into(), stratum.fanouts);
+        Ok(Some(cost))
+    }
+
+    fn fits(&self, rows: usize, cost: f64, allowance: Allowance) -> bool {
+        rows as u64 <= allowance.rows
+            && cost + rows as f64 * self.cost_per_drawn_row() <= allowance.cost
+    }
+
+    fn add_outliers(&self, stratum: &mut Stratum, allowance: Allowance) {
+        let mut used = ColumnSet::default();
+        self.arm.pipeline.outputs[..self.arm.once.len()]
+            .iter()
+            .for_each(|argument| argument.add_columns_to(&mut used));
+        let columns: Vec<usize> = used.iter().filter_map(|id| self.scan.place_of(id)).collect();
+        let count: usize = columns.iter().map(|&column| self.scan.outlier_count(column)).sum();
+        if count == 0 || !self.fits(count, 0.0, allowance) {
+            return;
+        }
+        let mut scan = stratum.scan.clone();
+        let listed: Vec<Address> =
+            columns.iter().flat_map(|&column| scan.exclude_outliers(column)).collect();
+        let widths = self.ranges(&scan, false).into_iter().zip(self.ranges(&self.scan, false));
+        if widths.into_iter().any(|(inner, outer)| inner.width() < USEFUL_NARROWING * outer.width())
+        {
+            stratum.scan = scan;
+            stratum.listed.extend(listed);
+        }
+    }
+
+    /// The sampled table's rows with a join's heaviest keys. An index on its own key finds them.
+    async fn add_hot_keys(
+        &self,
+        stratum: &mut Stratum,
+        (place, join, index): (usize, &Join, &Index),
+        keys: usize,
+        allowance: Allowance,
+        context: &Context,
+    ) -> Result<()> {
+        let ([key], Inner::Index { scan: inner, key: inner_key }) = (&join.keys[..], &join.inner)
+        else {
+            return Ok(());
+        };
+        let column =
+            key.as_column().and_then(|id| self.scan.place_of(id)).filter(|_| !join.nulls_match);
+        let (Some(column), Some((heavy, others))) = (column, index.heavy_keys()) else {
+            return Ok(());
+        };
+        let mut fanouts = stratum.fanouts.clone();
+        fanouts[place] = fanouts[place].min(others as f64);
+        let (table, own_key) =
+            (&self.scan.table, IndexKey { columns: vec![column], nulls_match: false });
+        if self.heaviest(keys, &fanouts) >= self.heaviest(keys, &stratum.fanouts)
+            || (!allowance.builds_indexes && table.unindexed_rows(&own_key) > 0)
+        {
+            return Ok(());
+        }
+        let own_index = table.index(&own_key, context).await?;
+        let examples: Vec<Address> = heavy.iter().filter_map(|list| list.get(0)).collect();
+        let values = inner.table.gather(inner_key.columns[0], &examples);
+        let (mut lists, mut matches) = (Vec::<RowList>::new(), 0.0);
+        for (row, heavy) in heavy.iter().enumerate() {
+            let value: Vector = values.slice(row..row + 1);
+            let found = own_index.rows_with(&Keys::encode(&[&value], 1, false));
+            matches +=
+                found.iter().map(|list| (list.places() * heavy.places()) as f64).sum::<f64>();
+            lists.extend(found.into_iter().filter(|list| !list.is_in_tail()));
+        }
+        let cost = stratum.cost + if join.lists_pairs() { matches * MATCH_COST } else { 0.0 };
+        let rows = stratum.listed.len() + lists.iter().map(RowList::places).sum::<usize>();
+        let is_hot = key.clone().in_list((0..values.len()).map(|row| values.get(row)).collect());
+        if self.fits(rows, cost, allowance) && stratum.scan.exclude(&[is_hot])? {
+            stratum.listed.extend(
+                lists.iter().flat_map(|list| (0..list.places()).filter_map(|at| list.get(at))),
+            );
+            (stratum.fanouts, stratum.cost) = (fanouts, cost);
+        }
+        Ok(())
+    }
+}

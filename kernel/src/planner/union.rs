@@ -1,0 +1,89 @@
+//! Splitting the rows under an estimate into *arms*, each with a table of its own to sample.
+
+use super::Planner;
+use crate::limits::MAX_SAMPLED_ARMS;
+use crate::logical::{Attachment, Block, Relation, Source};
+use ballparkdb_catalog::{DataType, Field};
+use ballparkdb_exec::Expr;
+use std::sync::Arc;
+
+/// The block with its derived tables merged in, where they keep every row.
+pub fn flattened(mut block: Block) -> Block {
+    let mut at = 0;
+    while let Some(relation) = block.relations.get(at) {
+        match &relation.source {
+            Source::Slice { input, order }
+                if !order.is_cut()
+                    && let Some(merged) = block.clone().with_inlined(at, input.clone()) =>
+            {
+                block = merged
+            }
+            _ => at += 1,
+        }
+    }
+    block
+}
+
+impl Planner {
+    /// Blocks whose rows together are this one's. A union is split if it is the largest relation.
+    pub(super) fn arms(&mut self, block: Block) -> Vec<Block> {
+        let (mut arms, mut waiting) = (Vec::new(), vec![block]);
+        while let Some(block) = waiting.pop() {
+            let block = flattened(block);
+            let room = MAX_SAMPLED_ARMS - arms.len() - waiting.len();
+            match self.split(&block, room) {
+                Some(parts) => waiting.extend(parts.into_iter().rev()),
+                None => arms.push(block),
+            }
+        }
+        arms
+    }
+
+    fn split(&mut self, block: &Block, room: usize) -> Option<Vec<Block>> {
+        let own =
+            block.relations.iter().enumerate().filter(|(_, relation)| !relation.is_attached());
+        let own: Vec<_> = own.collect();
+        own.iter()
+            .any(|(_, one)| matches!(one.source, Source::Union(_) | Source::Aggregate { .. }))
+            .then_some(())?;
+        let (at, largest) =
+            own.into_iter().max_by_key(|(_, one)| Block::of(Arc::clone(one)).stored_rows())?;
+        let parts = match &largest.source {
+            Source::Union(parts) if parts.len() <= room => parts.clone(),
+            Source::Aggregate { input, aggregates } if aggregates.is_empty() => {
+                let Source::Union(parts) = &input.as_whole_relation()?.source else { return None };
+                // Each part looks its rows up in every earlier one.
+                (parts.len().pow(2) <= room).then_some(())?;
+                (0..parts.len())
+                    .map(|part| self.new_rows_of(&parts[part], &parts[..part], &largest.fields))
+                    .collect()
+            }
+            _ => return None,
+        };
+        parts.into_iter().map(|part| block.clone().with_inlined(at, part)).collect()
+    }
+
+    /// The different rows of one part of a `UNION` that no earlier part has.
+    fn new_rows_of(&mut self, part: &Block, earlier: &[Block], fields: &Arc<[Field]>) -> Block {
+        let source = Source::Aggregate { input: part.clone(), aggregates: Vec::new() };
+        let mut rows =
+            Block::of(Relation::new(self.ids.take(fields.len()), Arc::clone(fields), source));
+        for other in earlier {
+            let mut input = other.clone();
+            input.outputs.insert(0, Expr::truth(true));
+            let columns = self.ids.take(input.outputs.len());
+            let same = |(own, &id): (&Expr, _)| own.clone().same_as(Expr::column(id, own.ty));
+            let on = rows.outputs.iter().zip(&columns[1..]).map(same).collect();
+            let fields =
+                [Field::new("exists", DataType::Boolean)].into_iter().chain(fields.iter().cloned());
+            let test = Relation::new(
+                columns,
+                fields.collect(),
+                Source::Attached { kind: Attachment::Exists, input, on },
+            );
+            rows.require(test.column(0).negated());
+            rows.relations.push(test);
+        }
+        rows
+    }
+}

@@ -1,0 +1,240 @@
+//! `AUDIT n RUNS ESTIMATE …`: the exact answer once, and then the estimate with `n` seeds against it.
+
+use super::read::Binding;
+use super::{Output, Run, estimate};
+use crate::binder::{Accuracy, Bound};
+use crate::parser::ast::{Expr, Read};
+use crate::planner::Shape;
+use crate::{EstimateReport, Status, Stop};
+use ballparkdb_catalog::{
+    Chunk, DataType, Field, Result, Runner, Scalar, Vector, Warning, power_of_ten,
+};
+use ballparkdb_exec::{Context, Order, Rows};
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+/// Floats that were added up in another order may differ by this share.
+const ROUNDING: f64 = 1e-9;
+
+/// How one estimated column fared, over every row of every run.
+#[derive(Default)]
+struct Score {
+    cells: u64,
+    held: u64,
+    /// The relative errors of the cells that have one.
+    errors: Vec<f64>,
+}
+
+/// The runs so far.
+#[derive(Default)]
+struct Record {
+    scores: Vec<Score>,
+    exact_runs: u64,
+    /// The runs that lacked a row of the exact result.
+    incomplete_runs: u64,
+    rows_read: Vec<f64>,
+    rows_total: u64,
+    milliseconds: Vec<f64>,
+}
+
+/// The exact cells of each group, by its key.
+type Truth = HashMap<String, Vec<Scalar>>;
+
+fn number(value: &Scalar, ty: DataType) -> Option<f64> {
+    match *value {
+        Scalar::Float(value) => Some(value),
+        _ => Some(value.raw()? as f64 / power_of_ten(ty.scale()) as f64),
+    }
+}
+
+fn median(values: &mut [f64]) -> f64 {
+    *values.select_nth_unstable_by(values.len() / 2, f64::total_cmp).1
+}
+
+fn milliseconds(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e3
+}
+
+/// Each row's key, which is in the vectors `keys` or else its place; and the row.
+fn keyed<'a>(rows: &'a Rows, keys: &[usize]) -> impl Iterator<Item = (String, &'a Chunk, usize)> {
+    let all = rows.chunks().iter().flat_map(|chunk| (0..chunk.rows).map(move |row| (chunk, row)));
+    all.enumerate().map(move |(place, (chunk, row))| {
+        let value = |&key: &usize| match chunk.columns[key].get(row) {
+            // The two zeros are one group.
+            Scalar::Float(value) => Scalar::Float(value + 0.0),
+            value => value,
+        };
+        let key: Vec<Scalar> = keys.iter().map(value).collect();
+        (if keys.is_empty() { place.to_string() } else { format!("{key:?}") }, chunk, row)
+    })
+}
+
+impl Score {
+    fn add(
+        &mut self,
+        [value, low, high]: [Scalar; 3],
+        status: Status,
+        truth: &Scalar,
+        ty: DataType,
+    ) {
+        self.cells += 1;
+        // A sum that finds no rows is estimated as zero.
+        let exact = number(truth, ty)
+            .or((*truth == Scalar::Null && status != Status::Exact).then_some(0.0));
+        let Some(exact) = exact.filter(|exact| exact.is_finite()) else {
+            return self.held += u64::from(value == *truth || status == Status::Unknown);
+        };
+        let slack = if ty.is_float() { ROUNDING * exact.abs() } else { 0.0 };
+        let is_inside = number(&low, ty).is_none_or(|low| low <= exact + slack)
+            && number(&high, ty).is_none_or(|high| exact - slack <= high);
+        self.held += u64::from(is_inside && (status != Status::Exact || value != Scalar::Null));
+        self.errors.extend(
+            number(&value, ty).filter(|_| exact != 0.0).map(|value| (value / exact - 1.0).abs()),
+        );
+    }
+}
+
+impl Record {
+    /// `keys` is how many of the last columns name the group, and `wanted` the groups of the exact result.
+    fn add(&mut self, output: &Output, keys: usize, truth: &Truth, wanted: &[String]) {
+        let (shown, mut found) = (&output.columns[..output.columns.len() - keys], HashSet::new());
+        self.scores.resize_with(shown.len(), Score::default);
+        let ends = output.columns.iter().scan(0, |first, column| {
+            Some(std::mem::replace(first, *first + Output::vectors_of(column)))
+        });
+        let firsts: Vec<usize> = ends.collect();
+        for (key, chunk, row) in keyed(&output.rows, &firsts[shown.len()..]) {
+            for (index, (column, first)) in shown.iter().zip(&firsts).enumerate() {
+                if let Some(exact) = truth.get(&key).filter(|_| column.is_estimated()) {
+                    let parts = [0, 1, 2].map(|part| chunk.columns[first + part].get(row));
+                    let status = Status::ALL[chunk.columns[first + 3].ints()[row] as usize];
+                    self.scores[index].add(
+                        parts,
+                        status,
+                        &exact[index],
+                        column.data_type().data_type(),
+                    );
+                }
+            }
+            found.insert(key);
+        }
+        self.incomplete_runs += u64::from(!wanted.iter().all(|key| found.contains(key)));
+    }
+
+    fn note(&mut self, report: &EstimateReport, time: Duration) {
+        self.exact_runs += u64::from(report.stop() == Stop::Exact);
+        self.rows_read.push(report.rows_read() as f64);
+        self.rows_total = report.rows_total();
+        self.milliseconds.push(milliseconds(time));
+    }
+
+    /// A row for each estimated column.
+    fn table(
+        mut self,
+        names: impl Iterator<Item = (usize, String)>,
+        exact_time: Duration,
+    ) -> (Vec<Field>, Chunk) {
+        let runs = self.rows_read.len() as u64;
+        let (rows_read, time) = (median(&mut self.rows_read), median(&mut self.milliseconds));
+        let (mut fields, mut chunk) = (Vec::new(), Chunk::default());
+        for (index, name) in names {
+            let Score { cells, held, errors } = &self.scores[index];
+            let count = |count: u64| (Scalar::Int(count as i64), DataType::BigInt);
+            let rounded = |value: f64, places: i32| {
+                let value = (value * 10f64.powi(places)).round() / 10f64.powi(places);
+                (
+                    if value.is_finite() { Scalar::Float(value) } else { Scalar::Null },
+                    DataType::Double,
+                )
+            };
+            let row = [
+                ("name", (Scalar::text(&name), DataType::Varchar)),
+                ("runs", count(runs)),
+                ("coverage", rounded(*held as f64 / *cells as f64, 4)),
+                ("mean_error", rounded(errors.iter().sum::<f64>() / errors.len() as f64, 5)),
+                ("max_error", rounded(errors.iter().copied().fold(f64::NAN, f64::max), 5)),
+                ("share_read", rounded(rows_read / self.rows_total as f64, 6)),
+                ("speedup", rounded(milliseconds(exact_time) / time, 1)),
+                ("exact_runs", count(self.exact_runs)),
+                ("incomplete_runs", count(self.incomplete_runs)),
+                ("rows_read", count(rows_read as u64)),
+                ("estimate_ms", rounded(time, 3)),
+                ("exact_ms", rounded(milliseconds(exact_time), 3)),
+            ];
+            if chunk.rows == 0 {
+                fields = row.iter().map(|(name, (_, ty))| Field::new(*name, *ty)).collect();
+                chunk.columns = fields
+                    .iter()
+                    .map(|field| Vector::with_capacity(field.ty.physical(), 0))
+                    .collect();
+            }
+            chunk
+                .columns
+                .iter_mut()
+                .zip(&row)
+                .for_each(|(column, (_, (value, _)))| column.push(value));
+            chunk.rows += 1;
+        }
+        (fields, chunk)
+    }
+}
+
+impl Run {
+    pub(super) async fn audit(&self, read: &Read, runs: &Expr) -> Result<Output> {
+        let Binding { bound, mut binder, mut warnings } =
+            self.bind(|binder| binder.query(&read.query)).await?;
+        let (runs, clauses) = (binder.audit_runs(runs)?, &self.statement.clauses);
+        let (accuracy, deadline) = (binder.accuracy(clauses)?, binder.timing(clauses)?.deadline);
+        let (mut ids, context, at) = (binder.ids, &self.context, read.query.at);
+        // Planning it as written refuses what ESTIMATE would, before any work.
+        let is_estimated =
+            estimate::plan(&bound, accuracy, &mut self.planner(ids), context, at)?.is_estimated;
+
+        // Rows are matched by their keys, and have a truth even where HAVING or LIMIT would drop them.
+        let (mut query, mut every_group) = (bound.clone(), None);
+        if let Ok(shape) = Shape::of(&bound.block).map(Shape::with_keys) {
+            query = Bound { names: bound.names.clone(), block: shape.clone().into_block(&mut ids) };
+            query.names.resize(shape.width, "key".into());
+            let mut whole = Shape { order: Order::default(), ..shape.clone() };
+            whole.block.conditions.clear();
+            every_group = (shape.order.is_cut() || !shape.block.conditions.is_empty())
+                .then(|| whole.into_block(&mut ids));
+        }
+        let keys: Vec<usize> = (bound.names.len()..query.names.len()).collect();
+        let started = context.task.now();
+        let exact = self.select(&query.block, ids).await?;
+        let exact_time = context.task.now() - started;
+        let wanted: Vec<String> = keyed(&exact, &keys).map(|(key, ..)| key).collect();
+        let exact = match every_group {
+            Some(block) => self.select(&block, ids).await?,
+            None => exact,
+        };
+        let cells = |(key, chunk, row): (_, &Chunk, _)| {
+            (key, chunk.columns.iter().map(|column| column.get(row)).collect())
+        };
+        let truth: Truth = keyed(&exact, &keys).map(cells).collect();
+
+        let mut record = Record::default();
+        for run in 0..runs {
+            context.pause().await?;
+            let started = context.task.now();
+            let task = context
+                .task
+                .with_deadline(deadline.map(|allowed| super::estimate_deadline(started, allowed)));
+            let own = Context { task, ..context.clone() };
+            let accuracy = Accuracy { seed: accuracy.seed.wrapping_add(run), ..accuracy };
+            let (output, _) = estimate::plan(&query, accuracy, &mut self.planner(ids), &own, at)?
+                .run(&own)
+                .await?;
+            record
+                .note(output.estimate.as_ref().expect("an estimate"), context.task.now() - started);
+            record.add(&output, keys.len(), &truth, &wanted);
+            let is_new = |new: &Warning| warnings.iter().all(|known| known.code != new.code);
+            let new: Vec<_> = output.warnings.into_iter().filter(is_new).collect();
+            warnings.extend(new);
+        }
+        let names = bound.names.into_iter().enumerate().filter(|(index, _)| is_estimated[*index]);
+        let (fields, chunk) = record.table(names, exact_time);
+        Ok(Output { warnings, ..Output::of(fields, Rows::of(chunk, &context.memory)?) })
+    }
+}

@@ -1,0 +1,146 @@
+//! Telling the user why an estimate read every row, and what would avoid it.
+
+use super::estimate::PlannedEstimate;
+use crate::planner::NotSampled;
+use ballparkdb_catalog::{Scalar, Warning, text};
+use ballparkdb_exec::aggregate::Kind;
+use ballparkdb_exec::estimate::{Culprit, EstimatePlan, FullRead, Outcome, Stop};
+use ballparkdb_sampler::{Bound, Interval};
+
+/// With fewer sampled rows than this, a cell is short of rows rather than hard to pin down.
+const FEW_ROWS: f64 = 50.0;
+
+fn name_of(planned: &PlannedEstimate, output: Option<usize>) -> &str {
+    match output.map(|output| planned.fields.get(output)) {
+        Some(Some(field)) => &field.name,
+        Some(None) => "ORDER BY",
+        None => "HAVING",
+    }
+}
+
+pub fn not_sampled(
+    planned: &PlannedEstimate,
+    NotSampled { output, reason }: NotSampled,
+) -> Warning {
+    let cause =
+        output.map_or(String::new(), |_| format!(" because of {}", name_of(planned, output)));
+    Warning {
+        code: "not_sampled",
+        message: format!("this is not sampled but run exactly{cause}, as {reason}"),
+    }
+}
+
+/// The number rounded up to one digit.
+fn round_number(number: f64) -> String {
+    let exponent = number.log10().floor();
+    let unit = 10f64.powf(exponent);
+    format!("{:.*}", (-exponent).max(0.0) as usize, (number / unit).ceil() * unit)
+}
+
+fn blame(
+    planned: &PlannedEstimate,
+    plan: &EstimatePlan,
+    culprit: &Culprit,
+    outcome: &Outcome,
+) -> String {
+    let show = |(value, ty): &(Scalar, _)| match value {
+        Scalar::Bytes(string) => text::quoted(string),
+        value => text::display(value, *ty).to_string(),
+    };
+    let mut cell = name_of(planned, culprit.output).to_owned();
+    let is_grouped = !culprit.key.is_empty();
+    if is_grouped {
+        cell += &format!(
+            " of the group {}",
+            culprit.key.iter().map(show).collect::<Vec<_>>().join(", ")
+        );
+    }
+    let Bound { relative, absolute, of_total } = planned.accuracy.bound;
+    let percent = |e: f64| format!("{}%", (e * 1e8).round() / 1e6);
+    let asked = relative.map(percent).or(of_total.map(|e| percent(e) + " OF TOTAL"));
+    let within = asked.as_ref().map_or("WITHIN".into(), |asked| format!("WITHIN {asked} OR"));
+    let reach = |Interval { value, low, high }: Interval| (value - low).max(high - value);
+    let reached =
+        culprit.interval.map(reach).filter(|reach| reach.is_normal() && Some(*reach) > absolute);
+    let absolute = format!("{within} {} ABSOLUTE", reached.map_or("…".into(), round_number));
+    let only_totals = plan
+        .cells
+        .question
+        .aggregates
+        .iter()
+        .all(|one| matches!(one.kind, Kind::Count | Kind::Sum));
+    let is_near_zero =
+        culprit.interval.is_some_and(|interval| reach(interval) > interval.value.abs() / 4.0);
+    let (cause, remedy) = match (culprit.rows_seen < FEW_ROWS, relative) {
+        (true, Some(e)) if is_grouped && of_total.is_none() => {
+            let sampled: u64 = outcome
+                .phases
+                .iter()
+                .filter(|phase| phase.found.is_some())
+                .map(|phase| phase.rows)
+                .sum();
+            let least = round_number(FEW_ROWS * outcome.rows_total as f64 / sampled.max(1) as f64);
+            let having = format!("HAVING COUNT(*) > {least}");
+            let of_total = format!("WITHIN {} OF TOTAL", percent(e));
+            let [first, second] = if only_totals { [of_total, having] } else { [having, of_total] };
+            ("the group is rare", format!("{first}, {second} or an index on the grouped columns"))
+        }
+        (true, _) if !is_grouped => {
+            ("few rows give it a value", format!("{absolute} or an index on the filtered column"))
+        }
+        (true, _) => ("the group is rare", absolute),
+        _ if is_near_zero => ("it is near zero for how much its values vary", absolute),
+        _ => (
+            "its bound needs so many rows that sampling would not be faster",
+            format!("a wider bound, such as {absolute},"),
+        ),
+    };
+    format!("every row was read because of {cell}: {cause}; {remedy} could avoid that")
+}
+
+pub fn of_outcome(
+    planned: &PlannedEstimate,
+    plan: &EstimatePlan,
+    outcome: &Outcome,
+) -> Vec<Warning> {
+    let mut warnings = Vec::new();
+    let mut warn = |code, message| warnings.push(Warning { code, message });
+    let asked_for_less = planned.accuracy.bound != Bound::default();
+    match (plan.cells.unsampled(), &outcome.full_read) {
+        (Some((output, reason)), _) if outcome.stop != Stop::Exact => warn(
+            "not_sampled",
+            format!("{} has no estimate, as {reason}", name_of(planned, output)),
+        ),
+        (Some((output, reason)), _) => {
+            warn("not_sampled", not_sampled(planned, NotSampled { output, reason }).message)
+        }
+        (_, Some(FullRead::Unbounded(output))) => warn(
+            "not_sampled",
+            not_sampled(planned, NotSampled { output: *output, reason: FullRead::UNBOUNDED })
+                .message,
+        ),
+        (_, Some(full_read)) if asked_for_less => {
+            let first = name_of(
+                planned,
+                planned.is_estimated.iter().position(|&is_estimated| is_estimated),
+            );
+            let message = match full_read {
+                FullRead::Cell(culprit) => blame(planned, plan, culprit, outcome),
+                FullRead::Small => format!(
+                    "{first} was computed exactly, as that costs no more than a first sample"
+                ),
+                _ => format!(
+                    "every row was read because of {first}: the sample found no group; an index on the filtered column could avoid that"
+                ),
+            };
+            warn("finished_exactly", message)
+        }
+        _ => {}
+    }
+    if outcome.cut_may_be_biased {
+        let message = "the deadline cut a round of a join whose rows differ in their number of matches; \
+                       rows with many are the likelier to be cut, so the estimate may be low";
+        warn("cut_may_be_biased", message.into());
+    }
+    warnings
+}

@@ -1,0 +1,32 @@
+//! How large a group can be, and still be missing from a sample.
+
+use crate::Confidence;
+
+/// At this confidence, no group with more of the `rows` than this is missed, when each row is seen
+/// with this `chance`.
+///
+/// There are at most `N/s` groups of `s` rows or more, and each is missed with probability `g^s`.
+pub fn max_missed_rows(rows: u64, chance: f64, confidence: Confidence) -> u64 {
+    let (n, log_g) = (rows as f64, (-chance).ln_1p());
+    let log_risk = (1.0 - confidence.level()).ln();
+    let is_safe = |s: u64| (n / s as f64).ln() + s as f64 * log_g <= log_risk;
+    let (mut unsafe_size, mut safe_size) = (0, rows + 1);
+    while safe_size - unsafe_size > 1 {
+        let size = unsafe_size.midpoint(safe_size);
+        *(if is_safe(size) { &mut safe_size } else { &mut unsafe_size }) = size;
+    }
+    unsafe_size
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_worked_example_and_both_extremes() {
+        let missed = |sampled: f64| {
+            max_missed_rows(336_776, sampled / 336_776.0, Confidence::new(0.95).unwrap())
+        };
+        assert_eq!([7808.0, 0.0, 336_776.0].map(missed), [413, 336_776, 0]);
+    }
+}

@@ -1,0 +1,223 @@
+//! Estimates with `GROUP BY`.
+
+use crate::support::*;
+use ballparkdb::{Database, Estimate, QueryResult, Status, Stop};
+
+/// The groups of `g` have 90%, 9%, 0.9% and 0.09% of the rows, and the last has the rest.
+const SETUP: &str = "CREATE TABLE t AS
+    SELECT CASE WHEN range % 10 > 0 THEN 'a' WHEN range % 100 > 0 THEN 'b' WHEN range % 1000 > 0 THEN 'c'
+                WHEN range % 10000 > 0 THEN 'd' ELSE 'e' END AS g,
+           NULLIF(range % 3, 0) AS h, range * 7919 % 997 AS x, range % 1009 AS k FROM range(2000000);
+    CREATE TABLE d AS SELECT range % 1009 AS k, range % 4 AS kind FROM range(3000)";
+
+fn estimate(db: &Database, sql: &str) -> QueryResult {
+    run(db, &format!("ESTIMATE {sql}"))
+}
+
+fn cells(result: &QueryResult, column: usize) -> Vec<Estimate> {
+    result.rows().map(|row| row.get(column).unwrap()).collect()
+}
+
+/// Every cell must be good, and each group's must hold 92% of 500 runs. The first column is the key.
+fn assert_groups_cover(db: &Database, query: &str, clauses: &str) -> u64 {
+    let exact = run(db, &format!("SELECT {query}"));
+    let key = |row: ballparkdb::Row| row.values().next().unwrap().to_string();
+    let (mut missed, mut rows_read) = (std::collections::BTreeMap::new(), 0);
+    for seed in 0..500 {
+        let result = estimate(db, &format!("{query} {clauses} SEED {seed}"));
+        assert_eq!(result.estimate().unwrap().stop(), Stop::BoundMet, "{query} SEED {seed}");
+        rows_read += result.estimate().unwrap().rows_read();
+        for (row, column) in result
+            .rows()
+            .flat_map(|row| (1..result.columns().len()).map(move |column| (row, column)))
+        {
+            let truth = exact.rows().find(|&other| key(other) == key(row)).unwrap();
+            let (cell, truth): (Estimate, _) =
+                (row.get(column).unwrap(), truth.values().nth(column).unwrap());
+            assert!(matches!(cell.status(), Status::Met | Status::Exact));
+            *missed.entry((key(row), column)).or_insert(0) +=
+                u32::from(!holds(&cell, truth.as_f64().unwrap()));
+        }
+    }
+    assert!(!missed.is_empty() && missed.values().all(|&runs| runs <= 40), "{query}: {missed:?}");
+    rows_read / 500
+}
+
+#[test]
+fn every_group_meets_the_bound_and_holds() {
+    let db = database(SETUP);
+    assert_groups_cover(
+        &db,
+        "h, COUNT(*), SUM(x), AVG(x), STDDEV(x), MEDIAN(x) FROM t GROUP BY h",
+        "WITHIN 5%",
+    );
+    // Common groups finish early, and are left out of the scan.
+    assert_groups_cover(&db, "g, SUM(x) FROM t WHERE g < 'd' GROUP BY g", "WITHIN 10%");
+    assert_groups_cover(
+        &db,
+        "g || COALESCE(h, 0), AVG(x) FROM t WHERE g < 'd' GROUP BY g, h",
+        "WITHIN 15%",
+    );
+    // One sampled row is in several groups.
+    assert_groups_cover(&db, "kind, SUM(x) FROM t JOIN d USING (k) GROUP BY kind", "WITHIN 5%");
+    assert_groups_cover(&db, "h, SUM(x) FROM t GROUP BY h", "WITHIN 10% METHOD finite_sample");
+}
+
+#[test]
+fn a_finished_group_is_not_read_again() {
+    let db = database(SETUP);
+    let first = |filter| {
+        cells(
+            &estimate(
+                &db,
+                &format!("COUNT(*) FROM t WHERE x > 9 AND {filter} GROUP BY g ORDER BY g SEED 1"),
+            ),
+            0,
+        )
+        .remove(0)
+    };
+    assert_eq!(first("g < 'd'"), first("g < 'b'"));
+}
+
+#[test]
+fn a_rare_group_is_named_with_the_clauses_that_avoid_its_full_read() {
+    let db = database(SETUP);
+    let query = "g, SUM(x) AS total FROM t GROUP BY g";
+    let result = estimate(&db, &format!("{query} PILOT 50000 ROWS SEED 1"));
+    let message = result.warnings()[0].message();
+    assert!(
+        ["total", "\"e\"", "WITHIN 5% OF TOTAL", "HAVING"]
+            .iter()
+            .all(|part| message.contains(part)),
+        "{message}"
+    );
+    assert!(assert_groups_cover(&db, query, "WITHIN 5% OF TOTAL") < 2000);
+    assert!(
+        assert_groups_cover(&db, &format!("{query} HAVING COUNT(*) > 100000"), "WITHIN 10%")
+            < 20_000
+    );
+}
+
+#[test]
+fn a_bound_of_the_total_is_that_share_of_the_ungrouped_value() {
+    let db = database(SETUP);
+    let allowed = 0.005 * number(&db, "SELECT SUM(x) FROM t");
+    let all = cells(&estimate(&db, "SUM(x) FROM t GROUP BY g WITHIN 0.5% OF TOTAL SEED 1"), 0);
+    let widest = all
+        .iter()
+        .map(|cell| cell.interval().end() - cell.value().as_f64().unwrap())
+        .fold(0.0, f64::max);
+    assert!((0.8 * allowed..=allowed).contains(&widest), "{widest} for {allowed}");
+}
+
+#[test]
+fn an_index_reaches_rare_groups_directly() {
+    let db = database(SETUP);
+    run(
+        &db,
+        "CREATE INDEX ON t (g); INSERT INTO t VALUES ('f', 1, 5, 1), ('g', 1, -1, 1), ('e', 1, 5, 1)",
+    );
+    let query = "g, SUM(x), AVG(x) FROM t WHERE x >= 0 GROUP BY g";
+    assert!(assert_groups_cover(&db, query, "WITHIN 5%") < 40_000);
+    let result = estimate(&db, &format!("{query} ORDER BY g"));
+    assert_eq!((result.row_count(), result.estimate().unwrap().max_missed_group_rows()), (6, 0));
+    assert_eq!(cells(&result, 1)[4].status(), Status::Exact);
+}
+
+#[test]
+fn three_rows_in_fifty_thousand_are_reported_or_covered() {
+    let db = database(
+        "CREATE TABLE t AS SELECT IF(range % 16667 = 5, 9, range % 2) AS g FROM range(50000)",
+    );
+    let mut reported = 0;
+    for seed in 0..1000 {
+        let result =
+            estimate(&db, &format!("g, COUNT(*) FROM t GROUP BY g ORDER BY g SEED {seed}"));
+        match lines(&result).get(2) {
+            Some(rare) => reported += u32::from(rare == "9|3"),
+            None => assert!(result.estimate().unwrap().max_missed_group_rows() >= 3),
+        }
+        assert!(result.row_count() == 2 || lines(&result)[2] == "9|3");
+    }
+    assert!(
+        (1..500).contains(&reported),
+        "both ways should be seen, but {reported} runs reported it"
+    );
+}
+
+/// The worst case: every group is just too large to be missed.
+#[test]
+fn groups_above_the_stated_size_are_seldom_missed() {
+    let sql = |seed| {
+        format!("g, COUNT(*) FROM t GROUP BY g WITHIN 1000000 ABSOLUTE SAMPLING random SEED {seed}")
+    };
+    let table = |size: u64| {
+        database(&format!("CREATE TABLE t AS SELECT range // {size} AS g FROM range(100000)"))
+    };
+    let size = 1 + estimate(&table(100), &sql(0)).estimate().unwrap().max_missed_group_rows();
+    let db = table(size);
+    let lacks_one = |&seed: &u32| {
+        let found = estimate(&db, &sql(seed))
+            .rows()
+            .filter(|row| row.get::<i64>(0).unwrap() < (100_000 / size) as i64)
+            .count();
+        (found as u64) < 100_000 / size
+    };
+    assert!((15..=80).contains(&(0..1000).filter(lacks_one).count()));
+}
+
+#[test]
+fn rows_whose_rank_or_presence_could_change_are_listed() {
+    let db = database(SETUP);
+    let undecided = |sql: &str| {
+        let result = estimate(&db, &format!("{sql} SEED 1"));
+        (result.row_count(), result.estimate().unwrap().undecided_rows().to_vec())
+    };
+    assert_eq!(undecided("g, COUNT(*) FROM t GROUP BY g ORDER BY 2 DESC LIMIT 2"), (2, vec![]));
+    assert_eq!(undecided("h, COUNT(*) FROM t GROUP BY h ORDER BY h"), (3, vec![]));
+    // The three groups of `h` are of one size.
+    assert_eq!(undecided("h, COUNT(*) FROM t GROUP BY h ORDER BY 2"), (3, vec![0, 1, 2]));
+    assert_eq!(undecided("h, AVG(x) FROM t GROUP BY h ORDER BY COUNT(*) LIMIT 1"), (1, vec![0]));
+    assert_eq!(undecided("h, COUNT(*) FROM t GROUP BY h HAVING COUNT(*) > 100000"), (3, vec![]));
+    let (rows, listed) = undecided("h, COUNT(*) FROM t GROUP BY h HAVING COUNT(*) > 660000");
+    assert!(rows > 0 && !listed.is_empty());
+}
+
+#[test]
+fn a_top_list_does_not_wait_for_the_groups_that_it_leaves_out() {
+    let result = estimate(
+        &database(SETUP),
+        "g, COUNT(*) AS n FROM t GROUP BY g ORDER BY n DESC LIMIT 2 SEED 1",
+    );
+    assert_eq!(
+        result.rows().map(|row| row.get::<String>(0).unwrap()).collect::<Vec<_>>(),
+        ["a", "b"]
+    );
+    assert!(result.estimate().unwrap().rows_read() < 30_000);
+}
+
+#[test]
+fn a_sample_that_finds_no_group_goes_on() {
+    let db = database(SETUP);
+    let result = estimate(&db, "g, COUNT(*) FROM t WHERE x + k = 0 GROUP BY g ORDER BY g");
+    assert_eq!(
+        lines(&result),
+        lines(&run(&db, "SELECT g, COUNT(*) FROM t WHERE x + k = 0 GROUP BY g ORDER BY g"))
+    );
+    assert!(result.row_count() > 0);
+}
+
+#[test]
+fn a_seed_gives_the_same_groups_on_any_number_of_threads() {
+    let results = [1, 2, 5].map(|threads| {
+        let db = Database::builder().threads(threads).build();
+        run(&db, SETUP);
+        [
+            "k, SUM(x / 7), MEDIAN(x) FROM t GROUP BY k WITHIN 30% SAMPLING random",
+            "kind, h, AVG(x / 3) FROM t JOIN d USING (k) GROUP BY ALL WITHIN 1% SAMPLING walk",
+        ]
+        .map(|sql| lines(&estimate(&db, &format!("{sql} SEED 2"))))
+    });
+    assert!(results[0].iter().all(|lines| lines[0].contains('[')));
+    assert!(results.iter().all(|lines| *lines == results[0]));
+}
