@@ -48,6 +48,7 @@ fn assert_holds(
 }
 
 #[test]
+#[ignore = "takes two minutes; .ci/run runs it"]
 fn flights() {
     let Some((db, mut queries)) = crate::flights::flights("count") else { return };
     queries.extend(crate::flights::flights("aggregate").unwrap().1);

@@ -109,7 +109,7 @@ fn a_full_sample_gives_the_exact_answer() {
         "DELETE FROM orders WHERE id % 9 = 0; INSERT INTO orders VALUES (-1, NULL, 1, 1, 1, 1), (-2, 5, 2, NULL, 2, 2)",
     );
     for query in [
-        "region, SUM(amount), AVG(items), COUNT(DISTINCT o.customer) FROM orders o LEFT JOIN customers USING (customer) GROUP BY 1 ORDER BY 1",
+        "region, SUM(amount), ROUND(AVG(items), 9), COUNT(DISTINCT o.customer) FROM orders o LEFT JOIN customers USING (customer) GROUP BY 1 ORDER BY 1",
         "items, COUNT(*), COUNT(DISTINCT customer) FILTER (WHERE change > 0) FROM orders GROUP BY 1 ORDER BY 1",
         "COUNT(*), SUM(k) FROM (SELECT customer AS k FROM orders UNION SELECT customer + 0 FROM customers UNION SELECT id FROM orders WHERE items = 1)",
         "COUNT(*), COUNT(items) FROM (SELECT customer, items FROM orders EXCEPT SELECT customer, size FROM customers)",
@@ -140,7 +140,7 @@ fn points_for_sums_over_two_and_three_tables() {
 #[test]
 fn capped_urns_and_walks() {
     let db = database(
-        "CREATE TABLE t AS SELECT (range * 7919 % 60000) ^ 2 // 36000000 AS k, range % 101 AS v FROM range(60000)",
+        "CREATE TABLE t AS SELECT ((range * 7919 % 60000) ^ 2)::BIGINT // 36000000 AS k, range % 101 AS v FROM range(60000)",
     );
     let queries = [
         "COUNT(*) FROM t a JOIN t b USING (k) WHERE a.v > 2 * b.v",

@@ -11,15 +11,19 @@ use crate::{Result, Runner, with_codes};
 const SURVEYED_ROWS: usize = 4096;
 const ROWS_PER_STEP: usize = 16 * BATCH_ROWS;
 
+/// An end is listed if the other rows reach at most this share of its distance from the median.
+const NARROWING: f64 = 0.75;
+
+/// For the low end and then the high end.
 #[derive(Debug)]
 pub struct Outliers {
-    /// The least and greatest ordinals of the rows that are not listed.
-    pub inner: (i128, i128),
-    pub positions: Vec<u32>,
+    /// The furthest ordinals of the rows that are not listed.
+    pub inner: [i128; 2],
+    /// The furthest first.
+    pub positions: [Vec<u32>; 2],
 }
 
 impl Outliers {
-    /// Lists the rows at each end where leaving them out more than halves the distance from the median.
     pub(super) async fn of(
         column: &Column,
         rows: usize,
@@ -42,13 +46,13 @@ impl Outliers {
         let (depth, count) = ((4 * most * surveyed / rows).min(first.len() / 4), first.len());
         let mut nth = |rank: usize| *first.select_nth_unstable(rank).1;
         let (median, thresholds) = (nth(count / 2), [nth(depth), nth(count - 1 - depth)]);
-        let halves = |inner: i128, end: i128| {
+        let narrows = |inner: i128, end: i128| {
             let distance = |ordinal| (number(*domain, ordinal) - number(*domain, median)).abs();
-            2.0 * distance(inner) < distance(end)
+            distance(inner) < NARROWING * distance(end)
         };
-        let mut found = Self { inner: (min, max), positions: Vec::new() };
+        let mut found = Self { inner: [min, max], positions: Default::default() };
         for (threshold, end) in thresholds.into_iter().zip([min, max]) {
-            if !halves(threshold, end) {
+            if !narrows(threshold, end) {
                 continue;
             }
             let (is_high, code) = (end > threshold, threshold.abs_diff(*base));
@@ -62,13 +66,13 @@ impl Outliers {
             let excess = |at: usize| ordinal(at).abs_diff(threshold);
             beyond.sort_by_key(|&at| std::cmp::Reverse(excess(at)));
             let inner = beyond.get(most).map_or(threshold, |&at| ordinal(at));
-            if halves(inner, end) {
-                *(if is_high { &mut found.inner.1 } else { &mut found.inner.0 }) = inner;
+            if narrows(inner, end) {
+                found.inner[usize::from(is_high)] = inner;
                 let listed = beyond.iter().take(most).filter(|&&at| ordinal(at) != inner);
-                found.positions.extend(listed.map(|&at| at as u32));
+                found.positions[usize::from(is_high)].extend(listed.map(|&at| at as u32));
             }
         }
-        Ok((!found.positions.is_empty()).then(|| found.into()))
+        Ok(found.positions.iter().any(|listed| !listed.is_empty()).then(|| found.into()))
     }
 }
 

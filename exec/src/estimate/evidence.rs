@@ -46,6 +46,8 @@ pub(super) struct Demand {
     pub now: Vec<u64>,
     pub wanted: Vec<u64>,
     pub least: Vec<u64>,
+    /// The most rows that a cell wants only because its values could be extreme.
+    pub for_range: u64,
     /// Whether the method's formula chose the sizes, rather than extending the pilot.
     pub is_sized: bool,
     /// Whether anything has asked.
@@ -58,6 +60,7 @@ impl Demand {
             now: sizes.clone(),
             wanted: sizes.clone(),
             least: sizes,
+            for_range: 0,
             is_sized: true,
             is_open: false,
         }

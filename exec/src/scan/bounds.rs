@@ -11,6 +11,13 @@ fn extent(column: &Column) -> Option<(i128, i128)> {
     Some((min, max))
 }
 
+fn ordinal(column: &Column, position: u32) -> i128 {
+    let Values::Numbers { base, codes, .. } = &column.values else {
+        unreachable!("only numbers have outliers")
+    };
+    base.wrapping_add_unsigned(codes.get(position as usize))
+}
+
 fn hull(all: impl Iterator<Item = (i128, i128)>) -> Option<(i128, i128)> {
     all.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
 }
@@ -41,35 +48,44 @@ impl TableScan {
         at(min).union(at(max)).or_null(nullable)
     }
 
-    /// How many rows [`Self::exclude_outliers`] could list.
-    pub(crate) fn outlier_count(&self, column: usize) -> usize {
-        let stored =
-            self.candidates().map(|span| self.table.parts()[span.part].segment.column(column));
-        stored.filter_map(|one| Some(one.outliers.as_ref()?.positions.len())).sum()
+    /// The column in each shuffled segment that may hold a passing row.
+    fn shuffled(&self, column: usize) -> impl Iterator<Item = (usize, &Column)> {
+        let segments =
+            self.candidates().map(|span| (span.part, &self.table.parts()[span.part].segment));
+        segments
+            .filter(|(_, one)| !one.is_tail())
+            .map(move |(part, one)| (part, one.column(column)))
     }
 
-    /// Leaves out the column's outliers, and returns their addresses. Any in the tail are not listed.
-    pub(crate) fn exclude_outliers(&mut self, column: usize) -> Vec<Address> {
-        let parts = self.table.parts();
-        let shuffled = || self.candidates().filter(|span| !parts[span.part].segment.is_tail());
-        let stored = |part: usize| parts[part].segment.column(column);
-        let inner_of =
-            |part| stored(part).outliers.as_ref().map(|some| some.inner).or(extent(stored(part)));
-        let Some(inner) = hull(shuffled().filter_map(|span| inner_of(span.part))) else {
+    /// How many outliers the column's segments list.
+    pub(crate) fn outlier_count(&self, column: usize) -> usize {
+        let lists = self.shuffled(column).flat_map(|(_, stored)| &stored.outliers);
+        lists.flat_map(|outliers| &outliers.positions).map(Vec::len).sum()
+    }
+
+    /// Leaves out the furthest `share` of the column's outliers, and returns their addresses.
+    pub(crate) fn exclude_outliers(&mut self, column: usize, share: f64) -> Vec<Address> {
+        let inner_of = |(_, stored): (usize, &Column)| {
+            let Some(outliers) = &stored.outliers else { return extent(stored) };
+            let [low, high] = [0, 1].map(|end| {
+                let listed = &outliers.positions[end];
+                let next = listed.get((share * listed.len() as f64).ceil() as usize);
+                next.map_or(outliers.inner[end], |&at| ordinal(stored, at))
+            });
+            Some((low, high))
+        };
+        let Some(inner) = hull(self.shuffled(column).filter_map(inner_of)) else {
             return Vec::new();
         };
         let mut listed = Vec::new();
-        for span in shuffled() {
-            let Column { outliers: Some(outliers), values, .. } = stored(span.part) else {
-                continue;
-            };
-            let Values::Numbers { base, codes, .. } = values else { continue };
-            let positions = outliers.positions.iter().map(|&at| at as usize);
+        for (part, stored) in self.shuffled(column) {
             // Another segment's ordinary values may reach further than this one's outliers.
-            let is_beyond = |&at: &usize| {
-                !(inner.0..=inner.1).contains(&base.wrapping_add_unsigned(codes.get(at)))
-            };
-            listed.extend(positions.filter(is_beyond).map(|at| address(span.part, at)));
+            let is_beyond = |&&at: &&u32| !(inner.0..=inner.1).contains(&ordinal(stored, at));
+            for positions in stored.outliers.iter().flat_map(|outliers| &outliers.positions) {
+                listed.extend(
+                    positions.iter().take_while(is_beyond).map(|&at| address(part, at as usize)),
+                );
+            }
         }
         if !listed.is_empty() {
             self.excluded.push([ColumnTest::outside(column, inner)].into());

@@ -7,8 +7,9 @@ use ballparkdb_exec::aggregate::Kind;
 use ballparkdb_exec::estimate::{Culprit, EstimatePlan, FullRead, Outcome, Stop};
 use ballparkdb_sampler::{Bound, Interval};
 
-/// With fewer sampled rows than this, a cell is short of rows rather than hard to pin down.
+/// With fewer of the sampled rows than this, a cell is short of rows rather than hard to pin down.
 const FEW_ROWS: f64 = 50.0;
+const RARE_SHARE: f64 = 0.01;
 
 fn name_of(planned: &PlannedEstimate, output: Option<usize>) -> &str {
     match output.map(|output| planned.fields.get(output)) {
@@ -71,15 +72,14 @@ fn blame(
         .all(|one| matches!(one.kind, Kind::Count | Kind::Sum));
     let is_near_zero =
         culprit.interval.is_some_and(|interval| reach(interval) > interval.value.abs() / 4.0);
-    let (cause, remedy) = match (culprit.rows_seen < FEW_ROWS, relative) {
+    let rounds = outcome.phases.iter().filter(|phase| phase.found.is_some());
+    let sampled = rounds.map(|phase| phase.rows).sum::<u64>().max(1) as f64;
+    let is_rare = culprit.rows_seen < FEW_ROWS.max(RARE_SHARE * sampled);
+    let (cause, remedy) = match (is_rare, relative) {
         (true, Some(e)) if is_grouped && of_total.is_none() => {
-            let sampled: u64 = outcome
-                .phases
-                .iter()
-                .filter(|phase| phase.found.is_some())
-                .map(|phase| phase.rows)
-                .sum();
-            let least = round_number(FEW_ROWS * outcome.rows_total as f64 / sampled.max(1) as f64);
+            let least = round_number(
+                FEW_ROWS.max(4.0 * culprit.rows_seen) * outcome.rows_total as f64 / sampled,
+            );
             let having = format!("HAVING COUNT(*) > {least}");
             let of_total = format!("WITHIN {} OF TOTAL", percent(e));
             let [first, second] = if only_totals { [of_total, having] } else { [having, of_total] };

@@ -126,6 +126,17 @@ impl Evidence for Group<'_> {
     fn ask(&self, form: &[f64], value: f64, goal: Goal, demand: &mut Demand) {
         let (mut population, sample) = self.of_form(form);
         population.known += value - population.estimate(sample);
+        let mean = sample.mean();
+        let [wanted, if_narrow] =
+            [population, Population { least: mean, most: mean, ..population }]
+                .map(|population| auto::top_up_size(&population, sample, goal) as u64);
+        // An outlier that was drawn inflates the variance, which then hides what the range costs.
+        let for_range = if sample.squares > 0.0 && wanted > self.rows / 2 {
+            wanted
+        } else {
+            wanted.saturating_sub(if_narrow)
+        };
+        demand.for_range = demand.for_range.max(for_range);
         let least = auto::optimistic_size(&population, sample, goal) as u64;
         self.raise(self.urn.request.method.next(&population, sample, goal), least, demand);
     }

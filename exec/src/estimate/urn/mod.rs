@@ -383,11 +383,13 @@ impl Sample for Urn<'_> {
     ) -> Result<()> {
         let rereading: f64 =
             self.sources.iter().map(|source| source.cost_of(self.sampled[0] as f64)).sum();
-        let wanted: u64 = demand.wanted.iter().sum();
+        // Rows that are read for certain must save a few times their number.
+        let rows = (demand.for_range / 3).min(demand.now.iter().sum());
         let can_narrow = self.sources.iter().any(|source| source.can_narrow(&self.cells.measures));
         if self.request.method == Method::Auto
+            && rows > 0
             && can_narrow
-            && Box::pin(self.take_all(wanted / 2, budget - rereading, context)).await?
+            && Box::pin(self.take_all(rows, budget - rereading, context)).await?
         {
             *demand = Demand::at(self.sizes());
         } else if self.keys > 0 && !self.is_relative_to_total() && !self.request.method.sizes_once()

@@ -76,12 +76,14 @@ impl Source<'_> {
             .for_each(|argument| argument.add_columns_to(&mut used));
         let columns: Vec<usize> = used.iter().filter_map(|id| self.scan.place_of(id)).collect();
         let count: usize = columns.iter().map(|&column| self.scan.outlier_count(column)).sum();
-        if count == 0 || !self.fits(count, 0.0, allowance) {
+        let affordable = (allowance.rows as f64).min(allowance.cost / self.cost_per_drawn_row());
+        if count == 0 || affordable < 1.0 {
             return;
         }
+        let share = affordable / count as f64;
         let mut scan = stratum.scan.clone();
         let listed: Vec<Address> =
-            columns.iter().flat_map(|&column| scan.exclude_outliers(column)).collect();
+            columns.iter().flat_map(|&column| scan.exclude_outliers(column, share)).collect();
         let widths = self.ranges(&scan, false).into_iter().zip(self.ranges(&self.scan, false));
         if widths.into_iter().any(|(inner, outer)| inner.width() < USEFUL_NARROWING * outer.width())
         {
