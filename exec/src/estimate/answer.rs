@@ -149,11 +149,7 @@ impl<S: Sample> Judge<'_, S> {
         let verdicts_of =
             |row: u32| judged.verdicts.iter().filter_map(move |all| all.get(row as usize));
         let mut assessment = Assessment {
-            is_exact: max_missed_group_rows == 0
-                && judged.is_sure.iter().all(|&is_sure| is_sure)
-                && judged.verdicts.iter().flatten().all(|verdict| verdict.status == Status::Exact)
-                && (self.cells.having.is_none()
-                    || self.sample.sizes() == self.sample.populations()),
+            is_exact: max_missed_group_rows == 0 && self.is_exact_result(&judged, &ranking),
             answer,
             demand: Demand::at(self.sample.sizes()),
             culprit: None,
@@ -169,6 +165,16 @@ impl<S: Sample> Judge<'_, S> {
         };
         self.ask(&judged, &ranking, &mut assessment, context).await?;
         Ok(assessment)
+    }
+
+    /// Whether the rows are exact, and so is whatever chose them from the groups that were seen.
+    fn is_exact_result(&self, judged: &Judged, ranking: &Ranking) -> bool {
+        let is_exact = |verdict: &Verdict| verdict.status == Status::Exact;
+        let mut kept = ranking.kept().iter();
+        kept.all(|&row| {
+            judged.verdicts.iter().filter_map(|all| all.get(row as usize)).all(is_exact)
+        }) && ranking.key.is_none_or(|key| judged.verdicts[key].iter().all(is_exact))
+            && judged.is_chosen_exactly
     }
 
     fn chunk(&self, judged: &Judged, rows: &[u32]) -> Chunk {
@@ -255,6 +261,7 @@ impl<S: Sample> Judge<'_, S> {
             output,
             key: keys.zip(self.cells.question.key_types()).collect(),
             interval: output.map(|output| judged.verdicts[output][row].interval),
+            sampled: self.sample.rows_read(),
             rows_seen: seen.fold(f64::INFINITY, f64::min),
         }
     }

@@ -42,6 +42,8 @@ pub(super) struct Judged {
     /// For each row, whether its values pass `HAVING`, and whether its intervals are sure of that.
     pub passes: Vec<bool>,
     pub is_sure: Vec<bool>,
+    /// Whether `HAVING` had only exact values to go by.
+    pub is_chosen_exactly: bool,
     inputs: Vec<Range>,
     charge: Charge,
 }
@@ -80,6 +82,7 @@ impl<S: Sample> Judge<'_, S> {
             bounds: self.cells.outputs.iter().map(|cell| self.bound_on(cell.as_ref())).collect(),
             passes: Vec::new(),
             is_sure: Vec::new(),
+            is_chosen_exactly: true,
             inputs: Vec::new(),
             charge: context.memory.open(),
         };
@@ -213,6 +216,8 @@ impl<S: Sample> Judge<'_, S> {
                     .unwrap_or_else(|| having.certain(subject));
                 truths.truth() == Some(passes) || self.is_exact(having, evidence)
             };
+            judged.is_chosen_exactly &=
+                self.cells.having.as_ref().is_none_or(|having| self.is_exact(having, evidence));
             judged.passes.push(passes);
             judged.is_sure.push(self.cells.having.as_ref().is_none_or(is_sure));
         }

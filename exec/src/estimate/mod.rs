@@ -104,7 +104,8 @@ pub struct Culprit {
     pub output: Option<usize>,
     pub key: Vec<(Scalar, DataType)>,
     pub interval: Option<Interval>,
-    /// The sampled rows that gave it a value.
+    /// The rows that had been read, and those of them that gave it a value.
+    pub sampled: u64,
     pub rows_seen: f64,
 }
 

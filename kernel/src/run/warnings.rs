@@ -10,6 +10,8 @@ use ballparkdb_sampler::{Bound, Interval};
 /// With fewer of the sampled rows than this, a cell is short of rows rather than hard to pin down.
 const FEW_ROWS: f64 = 50.0;
 const RARE_SHARE: f64 = 0.01;
+/// The clauses that a warning offers aim at reading this share of the rows.
+const WORTHWHILE_SHARE: f64 = 0.1;
 
 fn name_of(planned: &PlannedEstimate, output: Option<usize>) -> &str {
     match output.map(|output| planned.fields.get(output)) {
@@ -61,8 +63,13 @@ fn blame(
     let asked = relative.map(percent).or(of_total.map(|e| percent(e) + " OF TOTAL"));
     let within = asked.as_ref().map_or("WITHIN".into(), |asked| format!("WITHIN {asked} OR"));
     let reach = |Interval { value, low, high }: Interval| (value - low).max(high - value);
-    let reached =
-        culprit.interval.map(reach).filter(|reach| reach.is_normal() && Some(*reach) > absolute);
+    let (sampled, rows) = (culprit.sampled.max(1) as f64, outcome.rows_total as f64);
+    // What the interval would narrow to in a sample that is still worth taking.
+    let narrowing = (sampled / (WORTHWHILE_SHARE * rows)).sqrt();
+    let reached = culprit
+        .interval
+        .map(|interval| reach(interval) * narrowing)
+        .filter(|reach| reach.is_normal() && Some(*reach) > absolute);
     let absolute = format!("{within} {} ABSOLUTE", reached.map_or("…".into(), round_number));
     let only_totals = plan
         .cells
@@ -70,16 +77,15 @@ fn blame(
         .aggregates
         .iter()
         .all(|one| matches!(one.kind, Kind::Count | Kind::Sum));
-    let is_near_zero =
-        culprit.interval.is_some_and(|interval| reach(interval) > interval.value.abs() / 4.0);
-    let rounds = outcome.phases.iter().filter(|phase| phase.found.is_some());
-    let sampled = rounds.map(|phase| phase.rows).sum::<u64>().max(1) as f64;
+    let is_near_zero = relative.is_some()
+        && culprit
+            .interval
+            .is_some_and(|interval| reach(interval) * narrowing > interval.value.abs() / 10.0);
     let is_rare = culprit.rows_seen < FEW_ROWS.max(RARE_SHARE * sampled);
     let (cause, remedy) = match (is_rare, relative) {
         (true, Some(e)) if is_grouped && of_total.is_none() => {
-            let least = round_number(
-                FEW_ROWS.max(4.0 * culprit.rows_seen) * outcome.rows_total as f64 / sampled,
-            );
+            let needed = ((2.0 / e).powi(2) / WORTHWHILE_SHARE).min(rows / 20.0);
+            let least = round_number(needed.max(2.0 * culprit.rows_seen * rows / sampled));
             let having = format!("HAVING COUNT(*) > {least}");
             let of_total = format!("WITHIN {} OF TOTAL", percent(e));
             let [first, second] = if only_totals { [of_total, having] } else { [having, of_total] };
