@@ -16,6 +16,10 @@ pub fn interrupted(interrupt: Interrupt) -> Error {
     match interrupt {
         Interrupt::Deadline => error!(Timeout, "the statement did not finish by its deadline"),
         Interrupt::Cancelled => error!(Cancelled, "the statement was cancelled"),
+        Interrupt::Overloaded(limit) => error!(
+            Overloaded,
+            "the statement was refused, as the queue is at its limit of {limit}; try again, or send fewer at once"
+        ),
         Interrupt::Panicked(cause) => error!(Internal, "a bug in Ballpark stopped this: {cause}"),
     }
 }

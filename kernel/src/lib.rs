@@ -37,13 +37,17 @@ mod planner;
 mod run;
 mod suggest;
 
-pub use api::connection::{Connection, Pages, Statement};
+pub use api::connection::Connection;
 pub use api::convert::{FromValue, Params};
 pub use api::database::{Builder, Database, LoadProgress};
 pub use api::error::{Error, Result};
 pub use api::estimate::{Estimate, EstimateReport, Phase, Status, Stop};
+pub use api::handle::Handle;
+pub use api::periodic::Periodic;
 pub use api::result::{ColumnIndex, QueryResult, Row, Warning};
 pub use api::schema::{Column, IndexInfo, TableInfo, Type};
 pub use api::script::{Split, split_statement, table_name_for};
+pub use api::statement::{Pages, Statement};
+pub use api::stats::SchedulerStats;
 pub use api::value::Value;
 pub use ballparkdb_catalog::ErrorKind;

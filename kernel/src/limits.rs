@@ -19,9 +19,14 @@ pub const MAX_AUDIT_RUNS: u64 = 1_000_000;
 pub const MAX_PARAMETERS: usize = 1 << 20;
 /// A later deadline is as good as none, and this keeps time arithmetic from overflowing.
 pub const LONGEST_DEADLINE: Duration = Duration::from_secs(365 * 24 * 60 * 60);
-/// An estimate stops this long before its deadline, or a tenth of its time if that is less, to end
-/// its last step and produce the result.
-pub const DEADLINE_MARGIN: Duration = Duration::from_micros(100);
+/// A statement stops this long before its deadline, and this share of its time sooner still: the longer
+/// it has run, the larger its tables, and the longer the steps that grow them.
+pub const LEAST_MARGIN: Duration = Duration::from_micros(100);
+pub const MARGIN_SHARE: f64 = 0.03;
+/// An estimate whose caller has gone to sleep also leaves this share of its time, or at most this long,
+/// for the operating system to wake it.
+pub const WAKE_UP_SHARE: f64 = 0.2;
+pub const MOST_WAKE_UP: Duration = Duration::from_millis(4);
 /// A fresh seed is below this, so that JSON readers keep all its digits.
 pub const FRESH_SEEDS: u64 = 1 << 53;
 

@@ -10,6 +10,8 @@ pub struct Confidence {
     level: f64,
     z: f64,
     guarded_z: f64,
+    /// Whether someone who sees the intervals chooses when to stop.
+    is_watched: bool,
 }
 
 impl Confidence {
@@ -18,7 +20,7 @@ impl Confidence {
         // Asking for the good range, not the bad one, refuses NaN too.
         (level > 0.0 && level < 1.0).then(|| {
             let miss = 1.0 - level;
-            Self { level, z: two_sided(miss), guarded_z: two_sided(0.9 * miss) }
+            Self { level, z: two_sided(miss), guarded_z: two_sided(0.9 * miss), is_watched: false }
         })
     }
 
@@ -28,9 +30,25 @@ impl Confidence {
 
     /// The level at which this many intervals must each hold, for all to hold together at this one.
     #[must_use]
-    pub fn shared_by(self, intervals: usize) -> Self {
-        let each = || Self::new(1.0 - (1.0 - self.level) / intervals as f64).unwrap_or(self);
-        if intervals > 1 { each() } else { self }
+    pub fn shared_by(self, intervals: f64) -> Self {
+        let each = || Self::new(1.0 - (1.0 - self.level) / intervals).unwrap_or(self);
+        if intervals > 1.0 { Self { is_watched: self.is_watched, ..each() } } else { self }
+    }
+
+    /// The same level, for intervals that must all hold, so that a user may stop at whichever they like.
+    #[must_use]
+    pub fn watched(self) -> Self {
+        Self { is_watched: true, ..self }
+    }
+
+    /// The quantile for an interval on `m` rows, with `g` of them unread. A watched one is the boundary of
+    /// a normal mixture, which a random walk ever crosses with the chance of a miss.
+    pub fn z_at(self, m: f64, g: f64) -> f64 {
+        let t = m / (crate::PILOT_ROWS as f64 * g);
+        match self.is_watched && t.is_normal() {
+            true => ((1.0 + 1.0 / t) * (t.ln_1p() - 2.0 * (1.0 - self.level).ln())).sqrt(),
+            false => self.guarded_z,
+        }
     }
 
     /// The normal quantile that leaves `1 - level` in the two tails.
@@ -125,6 +143,13 @@ mod tests {
         assert!((confidence.z() - 1.960).abs() < 5e-4);
         assert!((confidence.guarded_z() - 2.005).abs() < 5e-4);
         assert_eq!([0.0, 1.0, f64::NAN].map(Confidence::new), [None; 3]);
+    }
+
+    #[test]
+    fn watched_intervals_are_wider() {
+        let confidence = Confidence::new(0.95).unwrap();
+        let widening = |m| (10.0 * confidence.watched().z_at(m, 1.0) / confidence.z()).round();
+        assert_eq!([1e4, 1e6, 1e8].map(widening), [16.0, 18.0, 21.0]);
     }
 
     #[test]

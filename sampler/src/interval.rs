@@ -66,7 +66,7 @@ impl Population {
     pub fn interval(&self, sample: Moments, confidence: Confidence) -> Interval {
         let (n, m, mean) = (self.rows as f64, sample.rows as f64, sample.mean());
         let g = if self.subsampled { 1.0 } else { 1.0 - m / n };
-        let side = |reach| n * half_width(confidence.guarded_z(), m, g, sample.variance(), reach);
+        let side = |reach| n * half_width(confidence.z_at(m, g), m, g, sample.variance(), reach);
         let value = self.estimate(sample);
         Interval {
             value,

@@ -22,3 +22,5 @@ pub use moments::Moments;
 
 /// The rows in the first phase, unless the query says otherwise.
 pub const PILOT_ROWS: u64 = 1024;
+/// The relative error allowed, unless the query names a bound or a deadline.
+pub const DEFAULT_ERROR: f64 = 0.05;

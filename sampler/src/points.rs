@@ -79,7 +79,9 @@ impl PointSample {
     /// extreme value, and for rows with no match, which a sample of equal rows would never suspect.
     /// It is not yet clipped to what is certain.
     pub fn interval(&self, confidence: Confidence) -> Interval {
-        let (z, value, variance) = (confidence.guarded_z(), self.estimate(), self.variance());
+        let least = self.tables.iter().min_by(|a, b| a.f().total_cmp(&b.f())).expect("a table");
+        let z = confidence.z_at(least.sampled as f64, 1.0 - least.f());
+        let (value, variance) = (self.estimate(), self.variance());
         let half_width = |direction: f64, extreme: f64| {
             let unseen = |t: &TableSample| {
                 let unmatched = -direction * self.sum / t.sampled as f64;

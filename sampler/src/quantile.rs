@@ -15,7 +15,8 @@ pub struct Observation {
 pub struct QuantileSample<'a> {
     /// In order of value.
     pub observations: &'a [Observation],
-    /// `m/N`, and `g`.
+    /// `m`, `m/N`, and `g`.
+    pub sampled: u64,
     pub fraction: f64,
     pub unread: f64,
     /// The most weight that one sampled row can have.
@@ -63,7 +64,7 @@ impl QuantileSample<'_> {
     /// `None` with no values. An end is infinite where the sample is too small to have it.
     pub fn interval(&self, q: f64, interpolates: bool, confidence: Confidence) -> Option<Interval> {
         let (first, last) = (self.observations.first()?.value, self.observations.last()?.value);
-        let z = confidence.guarded_z();
+        let z = confidence.z_at(self.sampled as f64, self.unread);
         let total: f64 = self.observations.iter().map(|one| self.weight(one)).sum();
         // As in the skewness rule, a few heavy rows may be unseen.
         let unseen = z * (self.heaviest - 1.0).max(0.0);
@@ -99,6 +100,7 @@ mod tests {
         let observations: Vec<_> = (1..=count).map(one).collect();
         let sample = QuantileSample {
             observations: &observations,
+            sampled: count,
             fraction: 0.0,
             unread: 1.0,
             heaviest: 1.0,

@@ -1,11 +1,15 @@
 //! Time as a trait, so that deadline logic can be tested without waiting.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 pub trait Clock: Send + Sync {
     /// The time since some fixed moment. It never goes back.
     fn now(&self) -> Duration;
+
+    /// Whether it goes on while a thread sleeps.
+    fn is_real(&self) -> bool;
 }
 
 pub struct SystemClock(Instant);
@@ -20,22 +24,37 @@ impl Clock for SystemClock {
     fn now(&self) -> Duration {
         self.0.elapsed()
     }
+
+    fn is_real(&self) -> bool {
+        true
+    }
 }
 
-/// A clock that moves by a fixed tick each time it is read, so that every step takes the same time.
+/// A clock that moves by a fixed tick each time it is read, so that every step takes the same time, and
+/// when it is told to. Clones show the same time.
+#[derive(Clone)]
 pub struct VirtualClock {
-    readings: AtomicU64,
+    nanoseconds: Arc<AtomicU64>,
     tick: Duration,
 }
 
 impl VirtualClock {
     pub fn ticking(tick: Duration) -> Self {
-        Self { readings: AtomicU64::new(0), tick }
+        Self { nanoseconds: Arc::default(), tick }
+    }
+
+    /// Returns the time before.
+    pub fn advance(&self, by: Duration) -> Duration {
+        Duration::from_nanos(self.nanoseconds.fetch_add(by.as_nanos() as u64, Relaxed))
     }
 }
 
 impl Clock for VirtualClock {
     fn now(&self) -> Duration {
-        Duration::from_nanos(self.readings.fetch_add(1, Relaxed) * self.tick.as_nanos() as u64)
+        self.advance(self.tick)
+    }
+
+    fn is_real(&self) -> bool {
+        false
     }
 }

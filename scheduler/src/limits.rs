@@ -8,3 +8,9 @@ pub const SLICE: Duration = Duration::from_micros(100);
 pub const WORKER_STACK_BYTES: usize = 8 << 20;
 /// More threads than any machine has cores is a typing mistake.
 pub const MAX_THREADS: usize = 1024;
+/// Work with no deadline is owed a slice after this many, which is over 5% of the time.
+pub const SLICES_PER_OWED_SLICE: u32 = 16;
+/// The statements that may wait, unless the program says otherwise.
+pub const QUEUE_LIMIT: usize = 1024;
+/// With less time than this left, moving to a worker costs more than a long step is likely to.
+pub const LEAST_TIME_TO_MOVE: Duration = Duration::from_millis(2);

@@ -1,60 +1,77 @@
-//! The slots, the queue and the worker threads.
+//! The worker threads, and running jobs in slots.
 
-use crate::job::{Job, Runnable};
-use crate::limits::{MAX_THREADS, WORKER_STACK_BYTES};
-use crate::{Clock, Interrupt, Task, Urgency};
+use crate::job::{Job, Resumed, Runnable};
+use crate::limits::{MAX_THREADS, QUEUE_LIMIT, WORKER_STACK_BYTES};
+use crate::policy::{Class, Slots};
+use crate::{Clock, Interrupt, Task, Ticket, Urgency};
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-/// In the order that they get a free slot.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Class {
-    Statement,
-    Helper,
-    Background,
+/// How busy the scheduler is, and has been.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Load {
+    /// Statements, now.
+    pub running: usize,
+    pub waiting: usize,
+    pub most_waiting: usize,
+    pub refused: u64,
+    /// The times that a statement gave up its slot between two steps.
+    pub preemptions: u64,
 }
 
-struct Queued {
-    class: Class,
-    urgency: Urgency,
-    job: Arc<dyn Runnable>,
-}
-
-#[derive(Default)]
-struct State {
-    /// In order of arrival.
-    queue: Vec<Queued>,
-    /// The slots in use, by workers and callers.
-    running: usize,
+pub struct State {
+    pub slots: Slots,
     workers: usize,
+    load: Load,
 }
 
 pub struct Pool {
     pub clock: Box<dyn Clock>,
     pub threads: usize,
-    state: Mutex<State>,
+    most_workers: usize,
+    queue_limit: usize,
+    pub state: Mutex<State>,
     work: Condvar,
     /// Read at every pause, so it is kept outside the lock.
-    waiting_statements: AtomicUsize,
+    is_contended: AtomicBool,
     closed: AtomicBool,
+    /// The things that have been handed over to be freed, and not yet freed.
+    undisposed: AtomicUsize,
 }
 
 /// Runs tasks on a fixed number of slots. Workers start when first needed; dropping the scheduler
 /// cancels background work and ends them.
-pub struct Scheduler(Arc<Pool>);
+pub struct Scheduler(pub(crate) Arc<Pool>);
 
 impl Scheduler {
-    pub fn new(threads: usize, clock: impl Clock + 'static) -> Self {
+    /// At most `queue_limit` statements may wait.
+    pub fn new(threads: usize, queue_limit: Option<usize>, clock: impl Clock + 'static) -> Self {
+        let threads = threads.clamp(1, MAX_THREADS);
+        Self::with_workers(threads, 2 * threads, queue_limit, clock)
+    }
+
+    pub(crate) fn with_workers(
+        threads: usize,
+        most_workers: usize,
+        queue_limit: Option<usize>,
+        clock: impl Clock + 'static,
+    ) -> Self {
         Self(Arc::new(Pool {
             clock: Box::new(clock),
-            threads: threads.clamp(1, MAX_THREADS),
-            state: Mutex::default(),
+            threads,
+            most_workers,
+            queue_limit: queue_limit.unwrap_or(QUEUE_LIMIT),
+            state: Mutex::new(State {
+                slots: Slots::new(threads),
+                workers: 0,
+                load: Load::default(),
+            }),
             work: Condvar::new(),
-            waiting_statements: AtomicUsize::new(0),
+            is_contended: AtomicBool::new(false),
             closed: AtomicBool::new(false),
+            undisposed: AtomicUsize::new(0),
         }))
     }
 
@@ -62,32 +79,64 @@ impl Scheduler {
         self.0.clock.now()
     }
 
-    /// Runs a statement's task to its end. A panic fails this task alone.
-    pub fn run<F>(
+    pub fn queue_limit(&self) -> usize {
+        self.0.queue_limit
+    }
+
+    pub fn load(&self) -> Load {
+        let State { slots, load, .. } = &*self.0.state.lock();
+        let running = slots.running.iter().filter(|task| task.class() == Class::Statement).count();
+        Load { running, waiting: slots.waiting_statements(), ..*load }
+    }
+
+    /// Starts a statement's task. With `here`, this thread runs it for as long as it holds a slot.
+    /// A panic fails this task alone.
+    pub fn start<F>(
         &self,
         urgency: Urgency,
+        here: bool,
         work: impl FnOnce(Task) -> F,
-    ) -> Result<F::Output, Interrupt>
+    ) -> Result<Ticket<F::Output>, Interrupt>
     where
         F: Future<Output: Send> + Send + 'static,
     {
-        let pool = &self.0;
-        let job = Job::new(work(Task::new(pool, urgency)));
-        let queued = Queued { class: Class::Statement, urgency, job: job.clone() };
-        let mut state = pool.state.lock();
-        if state.running < pool.threads && !pool.has_waiting_statement() {
-            pool.occupy_slot(&mut state, queued);
-        } else {
-            pool.enqueue(&mut state, queued);
-        }
-        pool.wake_worker(&mut state);
-        drop(state);
-        job.wait()
+        self.start_as(Task::new(&self.0, Class::Statement, urgency), here, work)
     }
 
+    /// As [`Self::start`], for more work of a task whose earlier work has ended.
+    pub fn start_as<F>(
+        &self,
+        task: Task,
+        here: bool,
+        work: impl FnOnce(Task) -> F,
+    ) -> Result<Ticket<F::Output>, Interrupt>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        let (pool, now, job) = (&self.0, self.now(), Job::new(task, work));
+        let mut state = pool.state.lock();
+        let is_admitted = state.slots.admits(&job.task, now);
+        if !is_admitted && state.slots.waiting_statements() >= pool.queue_limit {
+            state.load.refused += 1;
+            return Err(Interrupt::Overloaded(pool.queue_limit));
+        }
+        match here && is_admitted {
+            true => pool.occupy_slot(&mut state, job.clone(), now),
+            false => pool.enqueue(&mut state, job.clone(), now),
+        }
+        pool.wake_worker(&mut state);
+        Ok(Ticket { job, has_ended: false })
+    }
+
+    /// Drops something large on a worker.
+    pub fn dispose(&self, garbage: impl Send + 'static) {
+        self.0.dispose(Box::new(garbage));
+    }
+
+    /// Runs one job on this thread until it ends or yields. Returns whether there was one.
     #[cfg(test)]
-    pub(crate) fn waiting_statements(&self) -> usize {
-        self.0.waiting_statements.load(Relaxed)
+    pub(crate) fn run_next(&self) -> bool {
+        self.0.run_next(&mut self.0.state.lock())
     }
 }
 
@@ -97,86 +146,141 @@ impl Drop for Scheduler {
         self.0.closed.store(true, Relaxed);
         self.0.work.notify_all();
         // Dropping a job can withdraw its helpers, which takes the lock.
-        let abandoned = std::mem::take(&mut state.queue);
+        let abandoned = std::mem::take(&mut state.slots.queue);
         drop(state);
         drop(abandoned);
     }
 }
 
 impl Pool {
-    pub fn has_waiting_statement(&self) -> bool {
-        self.waiting_statements.load(Relaxed) > 0
+    pub fn is_contended(&self) -> bool {
+        self.is_contended.load(Relaxed)
     }
 
     pub fn is_closed(&self) -> bool {
         self.closed.load(Relaxed)
     }
 
-    pub fn submit(self: &Arc<Self>, class: Class, urgency: Urgency, job: Arc<dyn Runnable>) {
+    pub fn has_garbage(&self) -> bool {
+        self.undisposed.load(Relaxed) > 0
+    }
+
+    pub fn submit(self: &Arc<Self>, job: Arc<dyn Runnable>) {
         let mut state = self.state.lock();
-        self.enqueue(&mut state, Queued { class, urgency, job });
+        self.enqueue(&mut state, job, self.clock.now());
         self.wake_worker(&mut state);
     }
 
-    /// Takes the helper at this address out of the queue, if it is there.
-    pub fn withdraw(&self, job: *const ()) {
-        self.state.lock().queue.retain(|queued| !std::ptr::addr_eq(Arc::as_ptr(&queued.job), job));
+    fn disposal(self: &Arc<Self>, garbage: Box<dyn Send>) -> Arc<dyn Runnable> {
+        self.undisposed.fetch_add(1, Relaxed);
+        Job::new(Task::new(self, Class::Disposal, Urgency::default()), |task| async move {
+            drop(garbage);
+            task.pool().undisposed.fetch_sub(1, Relaxed);
+        })
     }
 
-    fn enqueue(&self, state: &mut State, queued: Queued) {
-        self.waiting_statements.fetch_add((queued.class == Class::Statement).into(), Relaxed);
-        state.queue.push(queued);
+    pub fn dispose(self: &Arc<Self>, garbage: Box<dyn Send>) {
+        // No worker would come for it.
+        if !self.is_closed() {
+            self.submit(self.disposal(garbage));
+        }
     }
 
-    fn most_urgent(&self, state: &mut State) -> Option<Queued> {
-        let rank = |&at: &usize| {
-            let Queued { class, urgency, .. } = state.queue[at];
-            (class, urgency.deadline.unwrap_or(Duration::MAX), Reverse(urgency.priority))
-        };
-        let first = (0..state.queue.len()).min_by_key(rank)?;
-        let queued = state.queue.remove(first);
-        self.waiting_statements.fetch_sub((queued.class == Class::Statement).into(), Relaxed);
-        Some(queued)
+    /// Takes this task's job out of the queue, if it is there.
+    pub fn withdraw(&self, task: &Task) -> Option<Arc<dyn Runnable>> {
+        let slots = &mut self.state.lock().slots;
+        let at = slots.queue.iter().position(|queued| queued.job.task().is_same(task))?;
+        let job = slots.queue.remove(at).job;
+        self.is_contended.store(slots.is_contended(), Relaxed);
+        Some(job)
+    }
+
+    /// Runs a job on this thread, slot or none.
+    pub fn run_now(self: &Arc<Self>, job: Arc<dyn Runnable>) {
+        let mut state = self.state.lock();
+        self.occupy_slot(&mut state, job, self.clock.now());
+        self.wake_worker(&mut state);
+    }
+
+    fn enqueue(&self, state: &mut State, job: Arc<dyn Runnable>, now: Duration) {
+        job.task().allow_for_hand_over();
+        state.slots.push(job, now);
+        state.load.most_waiting = state.load.most_waiting.max(state.slots.waiting_statements());
+        self.is_contended.store(state.slots.is_contended(), Relaxed);
     }
 
     /// Runs a job on this thread until it ends, or yields and is queued again.
-    fn occupy_slot(&self, state: &mut MutexGuard<State>, queued: Queued) {
-        state.running += 1;
-        let unfinished = MutexGuard::unlocked(state, || queued.job.resume().then_some(queued));
-        state.running -= 1;
-        if let Some(queued) = unfinished {
-            self.enqueue(state, queued);
+    fn occupy_slot(
+        self: &Arc<Self>,
+        state: &mut MutexGuard<State>,
+        job: Arc<dyn Runnable>,
+        now: Duration,
+    ) {
+        let task = job.task().clone();
+        task.begin_slice(now);
+        state.slots.running.push(task.clone());
+        self.is_contended.store(state.slots.is_contended(), Relaxed);
+        // What a job holds is dropped outside the lock, as that can take it.
+        let next = MutexGuard::unlocked(state, || match job.resume(now) {
+            Resumed::Cut(garbage) if !self.is_closed() => Some((self.disposal(garbage), false)),
+            Resumed::Paused => Some((job, task.class() == Class::Statement)),
+            _ => {
+                drop(job);
+                None
+            }
+        });
+        state.slots.running.retain(|other| !other.is_same(&task));
+        self.is_contended.store(state.slots.is_contended(), Relaxed);
+        if let Some((job, is_preempted)) = next {
+            let now = self.clock.now();
+            task.end_slice(now);
+            state.load.preemptions += u64::from(is_preempted);
+            self.enqueue(state, job, now);
         }
     }
 
     fn wake_worker(self: &Arc<Self>, state: &mut State) {
-        if state.queue.is_empty() || state.running >= self.threads || self.work.notify_one() {
+        if state.slots.queue.is_empty()
+            || state.slots.next(self.clock.now()).is_none()
+            || self.work.notify_one()
+        {
             return;
         }
-        if state.workers < self.threads {
+        if state.workers < self.most_workers {
             let pool = Arc::clone(self);
             let thread = std::thread::Builder::new().name("ballpark".into());
             match thread.stack_size(WORKER_STACK_BYTES).spawn(move || pool.work()) {
                 Ok(_) => state.workers += 1,
                 // Helpers can do without a worker, as their parents finish them.
                 Err(cause) => assert!(
-                    state.workers > 0 || !self.has_waiting_statement(),
+                    state.workers > 0 || state.slots.waiting_statements() == 0,
                     "cannot start a worker thread: {cause}"
                 ),
             }
         }
     }
 
+    fn run_next(self: &Arc<Self>, state: &mut MutexGuard<State>) -> bool {
+        if state.slots.queue.is_empty() {
+            return false;
+        }
+        let now = self.clock.now();
+        let Some(job) = state.slots.take_next(now) else { return false };
+        // Another slot may be free, as when a wake-up was meant for the job that this thread took.
+        if state.slots.running.len() + 1 < self.threads {
+            self.wake_worker(state);
+        }
+        self.occupy_slot(state, job, now);
+        true
+    }
+
     fn work(self: Arc<Self>) {
         let mut state = self.state.lock();
         loop {
-            if state.running < self.threads
-                && let Some(queued) = self.most_urgent(&mut state)
-            {
-                self.occupy_slot(&mut state, queued);
-            } else if self.is_closed() {
-                return;
-            } else {
+            if !self.run_next(&mut state) {
+                if self.is_closed() {
+                    return;
+                }
                 self.work.wait(&mut state);
             }
         }

@@ -1,21 +1,30 @@
 //! What a running task can do: pause, read the time, and fork helpers.
 
-use crate::job::{Job, State};
-use crate::limits::SLICE;
-use crate::pool::{Class, Pool};
+use crate::Helper;
+use crate::job::Job;
+use crate::limits::{LEAST_TIME_TO_MOVE, SLICE};
+use crate::policy::{Class, Rank};
+use crate::pool::Pool;
 use std::any::Any;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::cmp::Reverse;
+use std::sync::atomic::{
+    AtomicBool, AtomicU64,
+    Ordering::{Acquire, Relaxed, Release},
+};
+use std::sync::{Arc, OnceLock};
 use std::task::Poll;
 use std::time::Duration;
 
-/// Waiting tasks run earliest deadline first, then by priority, then in turn.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Urgency {
-    /// On the scheduler's clock.
+    /// When it must stop, on the scheduler's clock.
     pub deadline: Option<Duration>,
+    /// How much sooner it must stop once its caller's thread is asleep, and will have to be woken.
+    pub wake_up: Duration,
     /// Higher goes first.
     pub priority: i64,
+    /// Each cancels it when set.
+    pub signals: Vec<Arc<AtomicBool>>,
 }
 
 /// Why a task did not run to its end.
@@ -23,6 +32,8 @@ pub struct Urgency {
 pub enum Interrupt {
     Deadline,
     Cancelled,
+    /// This many statements were waiting already.
+    Overloaded(usize),
     Panicked(String),
 }
 
@@ -34,60 +45,174 @@ impl Interrupt {
     }
 }
 
-/// A running task's view of the scheduler. Clones are the same task.
-#[derive(Clone)]
-pub struct Task(Arc<Shared>);
+/// A time that threads share, in nanoseconds.
+#[derive(Default)]
+struct SharedTime(AtomicU64);
 
-struct Shared {
-    pool: Arc<Pool>,
+impl SharedTime {
+    fn get(&self) -> Duration {
+        Duration::from_nanos(self.0.load(Relaxed))
+    }
+
+    fn set(&self, time: Duration) {
+        self.0.store(time.as_nanos() as u64, Relaxed);
+    }
+}
+
+/// What a statement's task and its helpers share.
+#[derive(Default)]
+struct Statement {
     urgency: Urgency,
-    /// When the current slice began, in nanoseconds.
-    resumed: AtomicU64,
+    /// How long before its deadline it stops.
+    earlier: SharedTime,
+    is_optional: AtomicBool,
+    can_be_cut: AtomicBool,
     cancelled: AtomicBool,
 }
 
+/// One job's part.
+struct Lane {
+    pool: Arc<Pool>,
+    class: Class,
+    statement: Arc<Statement>,
+    /// The time that it has held a slot before its current turn, when that turn began, and when it
+    /// next asks whether it may go on.
+    service: SharedTime,
+    resumed: SharedTime,
+    slice_end: SharedTime,
+    is_running: AtomicBool,
+    /// For a helper that is no longer wanted.
+    dropped: AtomicBool,
+    /// For a helper that its parent is finishing, in the parent's slot.
+    adopted_by: OnceLock<Task>,
+}
+
+/// A running task's view of the scheduler. Clones are the same task.
+#[derive(Clone)]
+pub struct Task {
+    lane: Arc<Lane>,
+    /// Stands in for the statement's deadline, in a part that is timed apart.
+    own_deadline: Option<Option<Duration>>,
+}
+
 impl Task {
-    pub(crate) fn new(pool: &Arc<Pool>, urgency: Urgency) -> Self {
-        let resumed = AtomicU64::new(pool.clock.now().as_nanos() as u64);
-        Self(Arc::new(Shared { pool: Arc::clone(pool), urgency, resumed, cancelled: false.into() }))
+    pub(crate) fn new(pool: &Arc<Pool>, class: Class, urgency: Urgency) -> Self {
+        Self::in_lane(pool, class, Statement { urgency, ..Statement::default() }.into())
+    }
+
+    fn in_lane(pool: &Arc<Pool>, class: Class, statement: Arc<Statement>) -> Self {
+        let (service, resumed, slice_end, is_running, dropped, adopted_by) = Default::default();
+        let lane = Lane {
+            pool: Arc::clone(pool),
+            class,
+            statement,
+            service,
+            resumed,
+            slice_end,
+            is_running,
+            dropped,
+            adopted_by,
+        };
+        Self { lane: lane.into(), own_deadline: None }
     }
 
     pub fn now(&self) -> Duration {
-        self.0.pool.clock.now()
+        self.lane.pool.clock.now()
+    }
+
+    /// How many tasks may run at once.
+    pub fn threads(&self) -> usize {
+        self.lane.pool.threads
+    }
+
+    fn deadline(&self) -> Option<Duration> {
+        self.own_deadline.unwrap_or_else(|| self.stop_time())
     }
 
     /// The time until the deadline, if there is one.
     pub fn time_left(&self) -> Option<Duration> {
-        self.0.urgency.deadline.map(|deadline| deadline.saturating_sub(self.now()))
+        self.deadline().map(|deadline| deadline.saturating_sub(self.now()))
+    }
+
+    /// The part of that time in which it can expect to hold a slot.
+    pub fn service_left(&self) -> Option<Duration> {
+        let (left, pool) = (self.time_left()?, &self.lane.pool);
+        Some(if pool.is_contended() {
+            left.mul_f64(pool.state.lock().slots.share_of(self))
+        } else {
+            left
+        })
+    }
+
+    /// The time that it has held a slot.
+    pub fn service(&self) -> Duration {
+        self.service_at(self.now())
     }
 
     /// A view of this task with another deadline, or with none, for a part that is timed apart.
     #[must_use]
     pub fn with_deadline(&self, deadline: Option<Duration>) -> Self {
-        Self::new(&self.0.pool, Urgency { deadline, ..self.0.urgency })
+        Self { own_deadline: Some(deadline), ..self.clone() }
     }
 
-    /// How many tasks may run at once.
-    pub fn threads(&self) -> usize {
-        self.0.pool.threads
+    /// Says that it has an answer, which the rest of its work only improves.
+    pub fn become_optional(&self) {
+        self.lane.statement.is_optional.store(true, Relaxed);
     }
 
-    /// Ends a step: gives way if a statement is waiting, and fails if the task should stop.
-    pub async fn pause(&self) -> Result<(), Interrupt> {
-        let Shared { pool, urgency, resumed, cancelled } = &*self.0;
-        if pool.has_waiting_statement()
-            && self.now() >= Duration::from_nanos(resumed.load(Relaxed)) + SLICE
+    /// Says that nothing more is needed of it once it is late or cancelled. Until then, a pause fails
+    /// instead, and it must end by itself.
+    pub fn allow_cut(&self) {
+        self.lane.statement.can_be_cut.store(true, Release);
+    }
+
+    /// If it can be cut, ends it as if it were late, so that its caller does not wait while it is freed.
+    pub async fn cut_now(&self) {
+        if let Some(deadline) = self.lane.statement.urgency.deadline
+            && self.lane.statement.can_be_cut.load(Acquire)
+        {
+            self.lane.statement.earlier.set(deadline.saturating_sub(self.now()));
+            yield_now().await;
+        }
+    }
+
+    pub fn cancel(&self) {
+        self.lane.statement.cancelled.store(true, Relaxed);
+    }
+
+    /// Before work whose steps may be long: moves to a worker, so that the caller is free to return at
+    /// the deadline.
+    pub async fn leave_caller(&self) {
+        if self.lane.pool.clock.is_real()
+            && self.time_left().is_some_and(|left| left > LEAST_TIME_TO_MOVE)
         {
             yield_now().await;
-            resumed.store(self.now().as_nanos() as u64, Relaxed);
         }
-        if cancelled.load(Relaxed) || pool.is_closed() {
-            return Err(Interrupt::Cancelled);
+    }
+
+    /// Ends a step: gives way to a task that outranks this one, and fails if the task should stop.
+    pub async fn pause(&self) -> Result<(), Interrupt> {
+        let Lane { pool, statement, slice_end, dropped, .. } = &*self.lane;
+        let needs_time = pool.is_contended()
+            || statement.urgency.deadline.or(self.own_deadline.flatten()).is_some();
+        let mut now = if needs_time { self.now() } else { Duration::ZERO };
+        if self.cut_by(now).is_some()
+            || (pool.is_contended() && now >= slice_end.get() && self.is_outranked(now))
+        {
+            yield_now().await;
+            now = self.now();
         }
-        match urgency.deadline {
-            Some(deadline) if self.now() >= deadline => Err(Interrupt::Deadline),
+        match self.deadline() {
+            _ if dropped.load(Relaxed) || self.is_cancelled() => Err(Interrupt::Cancelled),
+            Some(deadline) if now >= deadline => Err(Interrupt::Deadline),
             _ => Ok(()),
         }
+    }
+
+    fn is_outranked(&self, now: Duration) -> bool {
+        self.lane.slice_end.set(now + SLICE);
+        let holder = self.lane.adopted_by.get().unwrap_or(self);
+        self.lane.pool.state.lock().slots.is_outranked(holder, now)
     }
 
     /// Offers work to a free thread, under this task's deadline.
@@ -95,19 +220,136 @@ impl Task {
     where
         F: Future<Output: Send> + Send + 'static,
     {
-        let task = Self::new(&self.0.pool, self.0.urgency);
-        let job = Job::new(work(task.clone()));
-        self.0.pool.submit(Class::Helper, self.0.urgency, job.clone());
-        Helper { task, job }
+        let lane = Self::in_lane(&self.lane.pool, Class::Helper, Arc::clone(&self.lane.statement));
+        let job = Job::new(Self { own_deadline: self.own_deadline, ..lane }, work);
+        self.lane.pool.submit(job.clone());
+        Helper { parent: self.clone(), job }
     }
 
-    /// Starts work that outlives this task, and runs only when nothing else waits.
+    /// Starts work that outlives this task, and gives way to every statement.
     pub fn spawn_background<F>(&self, work: impl FnOnce(Self) -> F)
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        let job = Job::new(work(Self::new(&self.0.pool, Urgency::default())));
-        self.0.pool.submit(Class::Background, Urgency::default(), job);
+        self.lane.pool.submit(Job::new(
+            Self::new(&self.lane.pool, Class::Background, Urgency::default()),
+            work,
+        ));
+    }
+
+    /// Drops something large: on a worker, if there is a deadline to keep.
+    pub fn dispose(&self, garbage: impl Send + 'static) {
+        if self.deadline().is_some() {
+            self.lane.pool.dispose(Box::new(garbage));
+        }
+    }
+
+    /// Waits until what was handed to workers to drop has been dropped.
+    pub async fn await_disposals(&self) -> Result<(), Interrupt> {
+        while self.lane.pool.has_garbage() {
+            yield_now().await;
+            self.pause().await?;
+        }
+        Ok(())
+    }
+}
+
+/// What the pool asks of a task.
+impl Task {
+    pub(crate) fn pool(&self) -> &Arc<Pool> {
+        &self.lane.pool
+    }
+
+    pub(crate) fn class(&self) -> Class {
+        self.lane.class
+    }
+
+    pub(crate) fn priority(&self) -> i64 {
+        self.lane.statement.urgency.priority
+    }
+
+    pub(crate) fn is_timed(&self) -> bool {
+        self.lane.statement.urgency.deadline.is_some()
+    }
+
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.lane, &other.lane)
+    }
+
+    /// When the statement must stop.
+    pub fn stop_time(&self) -> Option<Duration> {
+        let Statement { urgency, earlier, .. } = &*self.lane.statement;
+        urgency.deadline.map(|deadline| deadline.saturating_sub(earlier.get()))
+    }
+
+    fn is_cancelled(&self) -> bool {
+        let Statement { urgency, cancelled, .. } = &*self.lane.statement;
+        cancelled.load(Relaxed)
+            || urgency.signals.iter().any(|signal| signal.load(Relaxed))
+            || self.lane.pool.is_closed()
+    }
+
+    pub(crate) fn stopped_by(&self, now: Duration) -> Option<Interrupt> {
+        let is_late = self.stop_time().is_some_and(|time| now >= time);
+        is_late
+            .then_some(Interrupt::Deadline)
+            .or_else(|| self.is_cancelled().then_some(Interrupt::Cancelled))
+    }
+
+    pub(crate) fn cut_by(&self, now: Duration) -> Option<Interrupt> {
+        self.stopped_by(now).filter(|_| self.lane.statement.can_be_cut.load(Acquire))
+    }
+
+    pub(crate) fn allow_for_hand_over(&self) {
+        let Statement { urgency, earlier, .. } = &*self.lane.statement;
+        if self.class() == Class::Statement {
+            earlier.set(earlier.get().max(urgency.wake_up));
+        }
+    }
+
+    pub(crate) fn adopt(&self, parent: &Self) {
+        self.lane.adopted_by.get_or_init(|| parent.clone());
+    }
+
+    pub(crate) fn dismiss(&self) {
+        self.lane.dropped.store(true, Relaxed);
+    }
+
+    pub(crate) fn begin_slice(&self, now: Duration) {
+        self.lane.resumed.set(now);
+        self.lane.slice_end.set(now + SLICE);
+        self.lane.is_running.store(true, Relaxed);
+    }
+
+    pub(crate) fn end_slice(&self, now: Duration) {
+        self.lane.service.set(self.service_at(now));
+        self.lane.is_running.store(false, Relaxed);
+    }
+
+    fn service_at(&self, now: Duration) -> Duration {
+        let Lane { service, resumed, is_running, .. } = &*self.lane;
+        service.get()
+            + if is_running.load(Relaxed) {
+                now.saturating_sub(resumed.get())
+            } else {
+                Duration::ZERO
+            }
+    }
+
+    pub(crate) fn rank(&self, now: Duration) -> Rank {
+        let priority = Reverse(self.priority());
+        match (self.class(), self.lane.statement.urgency.deadline) {
+            (Class::Disposal, _) => Rank::Disposal,
+            (Class::Helper, _) => Rank::Helper,
+            (Class::Background, _) => Rank::Background,
+            // One that is cut has only its memory left to free.
+            _ if self.cut_by(now).is_some() => Rank::Disposal,
+            _ if self.stopped_by(now).is_some() => Rank::Stopped,
+            (_, Some(deadline)) if !self.lane.statement.is_optional.load(Relaxed) => {
+                Rank::Mandatory { deadline, priority }
+            }
+            _ => Rank::Optional { priority, service: self.service_at(now) },
+        }
     }
 }
 
@@ -119,42 +361,4 @@ pub async fn yield_now() {
         false => Poll::Pending,
     };
     std::future::poll_fn(once).await;
-}
-
-/// Forked work. Dropping this cancels it.
-pub struct Helper<T> {
-    task: Task,
-    job: Arc<Job<T>>,
-}
-
-impl<T> Helper<T> {
-    /// The helper's result. If no thread is running it, the caller finishes it, so that a join never
-    /// waits for a slot.
-    pub async fn join(self) -> Result<T, Interrupt> {
-        const SPINS: usize = 2000;
-        let state = loop {
-            // A helper is usually within a step of its end, which is less than it costs to sleep.
-            let spin = |_| self.job.state.try_lock().ok_or_else(std::hint::spin_loop).ok();
-            let lock = (0..SPINS).find_map(spin).or_else(|| self.job.state.try_lock_for(SLICE));
-            if let Some(state) = lock.map(|mut state| std::mem::replace(&mut *state, State::Taken))
-            {
-                break state;
-            }
-            if self.task.0.pool.has_waiting_statement() {
-                yield_now().await;
-            }
-        };
-        match state {
-            State::Unfinished(future) => Ok(future.await),
-            State::Finished(outcome) => outcome,
-            State::Taken => unreachable!("joining consumes the helper"),
-        }
-    }
-}
-
-impl<T> Drop for Helper<T> {
-    fn drop(&mut self) {
-        self.task.0.cancelled.store(true, Relaxed);
-        self.task.0.pool.withdraw(Arc::as_ptr(&self.job).cast());
-    }
 }

@@ -2,14 +2,16 @@
 
 use crate::print::Format;
 use clap::error::ErrorKind;
-use clap::{CommandFactory, FromArgMatches, Parser};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use std::ffi::OsString;
+use std::time::Duration;
 
 /// A SQL database that answers to the accuracy and by the time you name.
 ///
 /// With -c, -f or piped input it runs the statements and exits; otherwise it opens the shell.
 #[derive(Parser)]
 #[command(name = "ballpark", version, after_help = EXAMPLE)]
+#[command(subcommand_precedence_over_arg = true, disable_help_subcommand = true)]
 pub struct Arguments {
     /// CSV, TSV or Parquet files, perhaps gzip or zstd compressed. Each becomes a table named after it
     #[arg(value_name = "FILE")]
@@ -24,7 +26,7 @@ pub struct Arguments {
     script: Vec<String>,
 
     /// How to print results
-    #[arg(long, value_enum, default_value = "table")]
+    #[arg(long, value_enum, default_value = "table", global = true)]
     pub format: Format,
 
     /// Go on after an error; the exit code is still 1
@@ -32,15 +34,15 @@ pub struct Arguments {
     pub keep_going: bool,
 
     /// How many threads may work at once [default: one for each core]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: Option<u16>,
 
     /// The most memory for tables and queries, such as 500MB or 4GiB [default: 80% of the machine's]
-    #[arg(long, value_name = "SIZE", value_parser = size)]
+    #[arg(long, global = true, value_name = "SIZE", value_parser = size)]
     pub memory_limit: Option<usize>,
 
     /// Start with the TPC-H tables; scale 1 has 8.7 million rows
-    #[arg(long, value_name = "SCALE")]
+    #[arg(long, global = true, value_name = "SCALE")]
     pub tpch: Option<f64>,
 
     /// Generate the TPC-H tables, and show estimates beside the exact answers
@@ -49,6 +51,30 @@ pub struct Arguments {
 
     #[arg(long, value_name = "PATH", hide = true)]
     db: Option<String>,
+
+    #[command(subcommand)]
+    pub job: Option<Job>,
+}
+
+#[derive(Subcommand)]
+pub enum Job {
+    /// Replay statements at their rates, and report how their deadlines were kept
+    Workload(Workload),
+}
+
+#[derive(Args)]
+pub struct Workload {
+    /// A SQL script. A statement after a line such as "-- workload: rate=100/s" is replayed; the others run once, first
+    #[arg(value_name = "FILE")]
+    pub script: String,
+
+    /// How long to replay for
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = crate::workload::time)]
+    pub duration: Duration,
+
+    /// Fixes the times of arrival
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub seed: u64,
 }
 
 const EXAMPLE: &str = "Example:

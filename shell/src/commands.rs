@@ -7,13 +7,14 @@ use ballparkdb::{Column, ErrorKind, IndexInfo, TableInfo, Value};
 use clap::ValueEnum;
 
 /// Each command's usage, and what it does.
-pub const COMMANDS: [(&str, &str); 7] = [
+pub const COMMANDS: [(&str, &str); 8] = [
     (".help", "show this"),
     (".tables", "list the tables"),
     (".schema [TABLE]", "show columns, types and indexes"),
     (".read FILE", "run a script"),
     (".format table|csv|json", "choose how results are printed"),
     (".maxrows N", "show at most N rows of a result in a terminal"),
+    (".stats", "show how the scheduler has kept deadlines"),
     (".quit", "leave; so does Ctrl-D"),
 ];
 
@@ -59,6 +60,27 @@ pub fn run(session: &mut Session, command: &str) -> Result<(), Halt> {
                 session,
                 "sql",
                 tables.iter().flat_map(|table| definition(session, table)).collect(),
+            )
+        }
+        ("stats", "") => {
+            let stats = session.database.scheduler_stats();
+            let row = [
+                ("finished", stats.finished.into()),
+                ("with_deadline", stats.with_deadline.into()),
+                ("stopped_by_deadline", stats.stopped_by_deadline.into()),
+                ("late", stats.late.into()),
+                ("worst_overshoot_us", (stats.worst_overshoot.as_micros() as u64).into()),
+                ("cancelled", stats.cancelled.into()),
+                ("refused", stats.refused.into()),
+                ("preemptions", stats.preemptions.into()),
+                ("running", stats.running.into()),
+                ("waiting", stats.waiting.into()),
+                ("most_waiting", stats.most_waiting.into()),
+            ];
+            show_rows(
+                session,
+                &["statistic", "value"],
+                row.map(|(name, value): (&str, Value)| vec![name.into(), value]).into(),
             )
         }
         ("read", path) if !path.is_empty() => script::run_file(session, path),
@@ -143,7 +165,7 @@ fn show_lines(session: &mut Session, heading: &str, lines: Vec<String>) -> Resul
 }
 
 /// Prints rows as the result of a query, so that every format can show them.
-fn show_rows(
+pub fn show_rows(
     session: &mut Session,
     headings: &[&str],
     mut rows: Vec<Vec<Value>>,

@@ -34,6 +34,7 @@ pub fn run(session: &mut Session) -> Result<(), Halt> {
         env!("CARGO_PKG_VERSION")
     ));
     session.printer.is_interactive = true;
+    session.catch_interrupts()?;
 
     let (mut lines, mut entry) = (Lines::default(), String::new());
     loop {
@@ -53,6 +54,7 @@ pub fn run(session: &mut Session) -> Result<(), Halt> {
             typed
         };
         entry += &typed;
+        session.take_interrupt();
         // A paste arrives as several lines at once. An error drops the rest of it, and no more.
         let fed = typed.split_inclusive('\n').try_for_each(|line| lines.feed(session, line));
         session.has_failed = false;

@@ -13,8 +13,9 @@ mod print;
 mod progress;
 mod script;
 mod session;
+mod workload;
 
-use arguments::{Arguments, Script};
+use arguments::{Arguments, Job, Script};
 use session::{Halt, Session};
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
@@ -53,6 +54,9 @@ fn work(session: &mut Session, arguments: &Arguments, scripts: &[Script]) -> Res
             Script::Text(text) => script::run(session, None, text.as_bytes())?,
             Script::File(path) => script::run_file(session, path)?,
         }
+    }
+    if let Some(Job::Workload(options)) = &arguments.job {
+        return workload::run(session, options);
     }
     match (scripts, io::stdin().is_terminal()) {
         ([], true) => interactive::run(session),

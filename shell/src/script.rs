@@ -46,7 +46,12 @@ impl Lines<'_> {
         {
             let statement = self.done + found.start..self.done + found.end;
             self.done = statement.end;
-            self.execute(session, statement)?;
+            let done = self.execute(session, statement);
+            // Ctrl-C also drops the rest of a paste or a script.
+            if session.take_interrupt() {
+                return done.and(Err(Halt::Failed));
+            }
+            done?;
         }
         if self.done > 0 {
             self.forget(self.done);

@@ -6,6 +6,12 @@ use crate::print::{self, Failure, Printer, Rest};
 use crate::progress::Progress;
 use ballparkdb::{Database, Params, QueryResult, table_name_for};
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+/// An estimate that takes longer than this shows its progress.
+const QUIET_TIME: Duration = Duration::from_millis(30);
 
 /// Why no more statements are run.
 pub enum Halt {
@@ -28,6 +34,8 @@ pub struct Session {
     /// How many scripts are open, one inside another.
     pub open_scripts: usize,
     progress: Progress,
+    /// In the shell: set by Ctrl-C.
+    interrupt: Option<Arc<AtomicBool>>,
 }
 
 /// A name as SQL, whatever it holds.
@@ -39,7 +47,7 @@ impl Session {
     pub fn new(arguments: &Arguments) -> Self {
         let progress = Progress::default();
         let bar = progress.clone();
-        let mut builder = Database::builder().on_load_progress(move |load| bar.show(load));
+        let mut builder = Database::builder().on_load_progress(move |load| bar.show_load(load));
         if let Some(threads) = arguments.threads {
             builder = builder.threads(threads.into());
         }
@@ -54,7 +62,19 @@ impl Session {
             has_failed: false,
             open_scripts: 0,
             progress,
+            interrupt: None,
         }
+    }
+
+    /// From now on, estimates show their progress, and Ctrl-C stops a statement and not the program.
+    pub fn catch_interrupts(&mut self) -> io::Result<()> {
+        let interrupt = self.interrupt.insert(Arc::default());
+        signal_hook::flag::register(signal_hook::consts::SIGINT, Arc::clone(interrupt)).map(drop)
+    }
+
+    /// Whether Ctrl-C has been pressed since this was last asked.
+    pub fn take_interrupt(&self) -> bool {
+        self.interrupt.as_ref().is_some_and(|interrupt| interrupt.swap(false, Relaxed))
     }
 
     /// Runs one statement, and takes any progress bar down afterwards.
@@ -67,10 +87,20 @@ impl Session {
     /// Runs one statement up to its first page. A terminal is shown a result's last rows and their
     /// number, so for it the first page is the whole.
     pub fn start(&self, sql: &str) -> ballparkdb::Result<(QueryResult, Rest)> {
-        if self.printer.elides() {
-            return Ok((self.query(sql, ())?, Rest::default()));
+        let called = Instant::now();
+        let mut statement = self.database.prepare(sql)?.counted_from(called);
+        if let Some(interrupt) = &self.interrupt {
+            let bar = self.progress.clone();
+            statement = statement
+                .cancelled_by(Arc::clone(interrupt))
+                .on_progress(QUIET_TIME, move |so_far| bar.show_estimate(so_far));
         }
-        let mut pages = self.database.stream(sql, ())?;
+        if self.printer.elides() {
+            let result = statement.query(());
+            self.progress.clear();
+            return Ok((result?, Rest::default()));
+        }
+        let mut pages = statement.stream(());
         let first = pages.next().expect("there is always a first page");
         self.progress.clear();
         Ok((first?, Rest::new(pages)))

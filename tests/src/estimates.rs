@@ -233,3 +233,46 @@ fn explain_analyze_shows_the_plan_and_each_phase() {
         "{analysis:#?}"
     );
 }
+
+/// A table's shuffle is keyed by its number, and seeds are small numbers too.
+#[test]
+fn no_seed_undoes_a_shuffle() {
+    let db = database(SETUP);
+    for clauses in ["METHOD cox", "METHOD finite_sample", "SAMPLING points", "SAMPLING urn"] {
+        for seed in 0..8 {
+            let sql = format!(
+                "ESTIMATE COUNT(*) FROM t JOIN d USING (k) WHERE id < 500000 WITHIN 10% {clauses} SEED {seed}"
+            );
+            assert!((400_000..600_000).contains(&count(&db, &sql)), "{sql}");
+        }
+    }
+}
+
+#[test]
+fn any_aggregate_query_may_follow_estimate() {
+    let db = database(SETUP);
+    for query in [
+        "y FROM d GROUP BY y HAVING COUNT(*) > 5 ORDER BY y",
+        "(SELECT MAX(k) FROM d), COUNT(*) FROM t",
+        "(SELECT MAX(k) FROM d) + COUNT(*) FROM t",
+    ] {
+        assert_eq!(
+            lines(&run(&db, &format!("ESTIMATE {query}"))),
+            lines(&run(&db, &format!("SELECT {query}")))
+        );
+    }
+}
+
+#[test]
+fn a_sum_that_has_met_no_row_may_be_null() {
+    let db = database(SETUP);
+    for (value, truth) in
+        [("CASE WHEN SUM(x) IS NULL THEN 1 ELSE 2 END", 1.0), ("COALESCE(SUM(x), -1)", -1.0)]
+    {
+        let result =
+            run(&db, &format!("ESTIMATE {value} FROM t WHERE x * 2 = 1 WITHIN 1000000 ABSOLUTE"));
+        assert!(holds(&cell(&result), truth), "{value} gave {}", cell(&result));
+    }
+    let sql = "ESTIMATE COUNT(*) FROM t HAVING SUM(x) FILTER (WHERE x * 2 = 1) IS NULL";
+    assert_eq!(run(&db, sql).row_count(), 1);
+}

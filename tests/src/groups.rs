@@ -221,3 +221,64 @@ fn a_seed_gives_the_same_groups_on_any_number_of_threads() {
     assert!(results[0].iter().all(|lines| lines[0].contains('[')));
     assert!(results.iter().all(|lines| *lines == results[0]));
 }
+
+#[test]
+fn a_rare_group_that_is_read_whole_is_right_whatever_it_joins_or_holds() {
+    let db = database(
+        "CREATE TABLE a AS SELECT range % 50 AS k, (range % 20000 = 0)::INT AS g,
+           IF(range % 20000 = 0, 1700000000 + range % 3, range % 100) AS x FROM range(300000);
+         CREATE TABLE b AS SELECT range % 50 AS k, range % 7 AS w FROM range(5000); CREATE INDEX ON a (g)",
+    );
+    for (query, clauses) in [
+        ("SUM(x * w) FROM a JOIN b USING (k)", ""),
+        ("SUM(w) FROM a JOIN b USING (k)", "SAMPLING walk"),
+        ("STDDEV(x) FROM a", ""),
+    ] {
+        let query = format!("{query} GROUP BY g ORDER BY g DESC");
+        let rare = cell(&estimate(&db, &format!("{query} {clauses} SEED 1")));
+        assert!(holds(&rare, number(&db, &format!("SELECT {query}"))), "{query} gave {rare}");
+    }
+}
+
+#[test]
+fn the_winners_of_a_close_contest_still_hold() {
+    let db = database(
+        "CREATE TABLE t AS SELECT range % 50 AS g, range // 50 % 100 AS x FROM range(1000000)",
+    );
+    for choice in ["ORDER BY 1 DESC LIMIT 2", "HAVING AVG(x) > 54"] {
+        let run = |seed| {
+            estimate(&db, &format!("AVG(x) FROM t GROUP BY g {choice} WITHIN 15% SEED {seed}"))
+        };
+        let all: Vec<Estimate> = (0..500).flat_map(|seed| cells(&run(seed), 0)).collect();
+        let held = all.iter().filter(|cell| holds(cell, 49.5)).count();
+        assert!(
+            all.len() > 300 && held as f64 >= 0.92 * all.len() as f64,
+            "{choice}: {held} of {}",
+            all.len()
+        );
+    }
+}
+
+#[test]
+fn having_is_held_to_a_bound_in_its_own_units() {
+    let db = database(SETUP);
+    let rows_read =
+        |sql: &str| estimate(&db, &format!("{sql} SEED 1")).estimate().unwrap().rows_read();
+    assert!(
+        rows_read("SUM(x) FROM t GROUP BY k % 20 HAVING COUNT(*) > 100000 WITHIN 1% OF TOTAL")
+            < 20_000
+    );
+    assert!(
+        rows_read("SUM(x) FROM t GROUP BY k % 20 HAVING AVG(x) > 498 WITHIN 1000000000 ABSOLUTE")
+            > 10_000
+    );
+}
+
+#[test]
+fn a_group_that_was_missed_could_take_a_place_under_a_limit() {
+    let result = estimate(
+        &database(SETUP),
+        "g, COUNT(*) FROM t GROUP BY g ORDER BY g DESC LIMIT 2 WITHIN 5% OF TOTAL SEED 1",
+    );
+    assert_eq!(result.estimate().unwrap().undecided_rows(), [0, 1]);
+}

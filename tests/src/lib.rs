@@ -13,5 +13,6 @@ mod library;
 mod limits;
 mod paper;
 mod parquet;
+mod real_time;
 mod scripts;
 mod support;

@@ -27,7 +27,7 @@ struct Slot {
 
 const EMPTY: Slot = Slot { word: 0, id: NONE };
 
-/// Open addressing with linear probing. It is at most half full, and its size a power of two.
+/// Open addressing with linear probing. Its size is a power of two.
 #[derive(Clone, Debug)]
 struct Partition {
     slots: Vec<Slot>,
@@ -158,7 +158,7 @@ impl KeyIds {
         if most >= NONE as usize {
             return Err(error!(Limit, "a hash table holds at most {} keys", NONE - 1));
         }
-        // A partition that has just grown is a quarter full.
+        // Partitions that have just grown are a quarter full, on average.
         self.charge.resize(4 * most * size_of::<Slot>() + self.long_keys.memory())?;
         let (mut ids, mut hashed) = (Vec::with_capacity(keys.len()), Vec::new());
         while ids.len() < keys.len() {
@@ -197,6 +197,8 @@ impl KeyIds {
     #[inline]
     fn id_of(&mut self, key: Hashed) -> u32 {
         let (partition, at) = self.place(key);
+        // Partitions fill alike, so each grows at its own load, from 34% to 66%: all at once would be a long step.
+        let load = 44 + partition * 27 % 41;
         let partition = &mut self.partitions[partition];
         if partition.slots[at].id != NONE {
             return partition.slots[at].id;
@@ -205,7 +207,7 @@ impl KeyIds {
         key.2.into_iter().for_each(|long| self.long_keys.push(long));
         partition.len += 1;
         self.len += 1;
-        if 2 * partition.len > partition.slots.len() {
+        if 128 * partition.len > load * partition.slots.len() {
             partition.grow(&self.hasher);
         }
         self.len as u32 - 1

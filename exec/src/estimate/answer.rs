@@ -1,17 +1,17 @@
 //! The result after a round, and what it asks of the next.
 
 use super::cell::Cell;
-use super::evidence::{Demand, Evidence};
+use super::evidence::{Demand, Evidence, Unseen};
 use super::formula::Subject;
 use super::judge::{Judge, Judged, Verdict};
 use super::question::Cells;
 use super::ranking::Ranking;
-use super::{Culprit, Sample, Status};
+use super::{Culprit, Request, Sample, Status};
 use crate::expr::{Range, scalar_at};
-use crate::limits::{BATCH_ROWS, GROUPS_PER_STEP};
+use crate::limits::{BATCH_ROWS, GROUPS_PER_STEP, MANY_GROUPS};
 use crate::{Context, Expr, Rows};
 use ballparkdb_catalog::{Chunk, DataType, Memory, Result, Runner, Scalar, Vector};
-use ballparkdb_sampler::Interval;
+use ballparkdb_sampler::{Goal, Interval};
 
 /// An estimated column is four vectors: value, low end, high end and [`Status`].
 pub struct Answer {
@@ -23,7 +23,6 @@ pub struct Answer {
 }
 
 pub(super) struct Assessment {
-    pub answer: Answer,
     pub is_exact: bool,
     pub demand: Demand,
     /// The cell that is furthest from its bound.
@@ -134,9 +133,53 @@ impl Answer {
 }
 
 impl<S: Sample> Judge<'_, S> {
-    pub async fn assess(&self, context: &Context) -> Result<Assessment> {
+    pub async fn assess(&self, context: &Context) -> Result<(Answer, Assessment)> {
+        let (judged, ranking) = self.rank(context).await?;
+        let crowding = ranking.crowding(&judged);
+        if crowding <= 1.0 {
+            return self.assess_ranked(judged, ranking, context).await;
+        }
+        // The rows that win a close contest are the likeliest to be overestimates. Sharing the confidence
+        // with the losers keeps the share of misses among the winners as stated.
+        let goal = Goal {
+            confidence: self.request.goal.confidence.shared_by(crowding),
+            ..self.request.goal
+        };
+        let stricter = Judge { request: &Request { goal, ..*self.request }, ..*self };
+        let (judged, ranking) = Box::pin(stricter.rank(context)).await?;
+        Box::pin(stricter.assess_ranked(judged, ranking, context)).await
+    }
+
+    async fn rank(&self, context: &Context) -> Result<(Judged, Ranking)> {
         let judged = self.judge(context).await?;
         let ranking = Ranking::new(&judged, &self.cells.question, context).await?;
+        Ok((judged, ranking))
+    }
+
+    /// Where a group that was not seen could stand in the first sort key, if it could take a row's place.
+    fn unseen_rank(&self, rows: u64) -> Option<Range> {
+        let order = &self.cells.question.order;
+        let key = order.keys.first().filter(|_| rows > 0 && order.is_cut())?;
+        let evidence =
+            Unseen { measures: &self.cells.measures, bounds: self.sample.bounds(), rows };
+        let subject =
+            Subject { evidence: &evidence, inputs: &vec![Range::ANY; self.cells.inputs.len()] };
+        let is_dropped = self
+            .cells
+            .having
+            .as_ref()
+            .is_some_and(|having| having.certain(subject).truth() == Some(false));
+        (!is_dropped).then(|| {
+            self.cells.outputs[key.output].as_ref().map_or(Range::ANY, |cell| cell.certain(subject))
+        })
+    }
+
+    async fn assess_ranked(
+        &self,
+        judged: Judged,
+        ranking: Ranking,
+        context: &Context,
+    ) -> Result<(Answer, Assessment)> {
         let mut rows = Rows::new(&context.memory);
         for some in ranking.kept().chunks(BATCH_ROWS / 4) {
             if !rows.is_empty() {
@@ -145,12 +188,16 @@ impl<S: Sample> Judge<'_, S> {
             rows.push(self.chunk(&judged, some))?;
         }
         let max_missed_group_rows = self.sample.max_missed_group_rows(self.request.goal.confidence);
-        let answer = Answer { rows, undecided: ranking.undecided(&judged), max_missed_group_rows };
+        let undecided = ranking.undecided(
+            &judged,
+            &self.cells.question,
+            self.unseen_rank(max_missed_group_rows),
+        );
+        let answer = Answer { rows, undecided, max_missed_group_rows };
         let verdicts_of =
             |row: u32| judged.verdicts.iter().filter_map(move |all| all.get(row as usize));
         let mut assessment = Assessment {
             is_exact: max_missed_group_rows == 0 && self.is_exact_result(&judged, &ranking),
-            answer,
             demand: Demand::at(self.sample.sizes()),
             culprit: None,
             finished: Vec::new(),
@@ -164,7 +211,10 @@ impl<S: Sample> Judge<'_, S> {
             groups: judged.groups.len(),
         };
         self.ask(&judged, &ranking, &mut assessment, context).await?;
-        Ok(assessment)
+        if assessment.groups > MANY_GROUPS {
+            context.task.dispose(judged);
+        }
+        Ok((answer, assessment))
     }
 
     /// Whether the rows are exact, and so is whatever chose them from the groups that were seen.
@@ -215,29 +265,22 @@ impl<S: Sample> Judge<'_, S> {
             let subject = Subject { evidence: &evidence, inputs: judged.inputs(row) };
             let (was_open, mut is_finished) = (std::mem::take(&mut demand.is_open), true);
             for (output, cell) in self.cells.all() {
-                let Some(output) = output else {
-                    if !judged.is_sure[row] {
-                        cell.ask(subject, self.request, self.request.goal.bound, None, demand);
+                let verdict =
+                    output.map(|output| (judged.verdicts[output][row], judged.bounds[output]));
+                is_finished &= verdict.is_none_or(|(verdict, _)| verdict.is_good());
+                let is_wanted = is_kept[row] || (is_contender[row] && ranking.key == output);
+                let excess = match verdict {
+                    Some((verdict, bound)) if is_wanted && !verdict.is_good() => {
+                        let excess = bound.excess(verdict.interval);
+                        cell.narrow(subject, self.request, bound, excess, demand);
+                        excess
                     }
-                    worst.1 = worst.1.or(demand.is_open.then_some((row, None, cell)));
-                    continue;
+                    None if !judged.is_sure[row] => {
+                        cell.settle(subject, self.request, &judged.having_bounds, demand)
+                    }
+                    _ => 0.0,
                 };
-                let (verdict, bound) = (judged.verdicts[output][row], judged.bounds[output]);
-                is_finished &= verdict.is_good();
-                if !verdict.is_good()
-                    && (is_kept[row] || (is_contender[row] && ranking.key == Some(output)))
-                {
-                    let excess = bound.excess(verdict.interval);
-                    cell.ask(subject, self.request, bound, Some(excess), demand);
-                    if !demand.is_open {
-                        evidence.ask_for_more(f64::INFINITY, demand);
-                    }
-                    worst = if excess > worst.0 {
-                        (excess, Some((row, Some(output), cell)))
-                    } else {
-                        worst
-                    };
-                }
+                worst = if excess > worst.0 { (excess, Some((row, output, cell))) } else { worst };
             }
             assessment.finished.extend((is_finished && !demand.is_open).then_some(group));
             demand.is_open |= was_open;

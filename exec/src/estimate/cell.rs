@@ -12,6 +12,9 @@ use crate::{ColumnId, Expr};
 use ballparkdb_sampler::quantile::quantile_growth;
 use ballparkdb_sampler::{Bound, Goal, Interval, Method};
 
+/// The share of a long floating-point sum that may be rounding.
+const ROUNDING: f64 = 1e-12;
+
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Leaf {
     Smooth(Formula),
@@ -130,6 +133,16 @@ impl Leaf {
         value.is_finite().then_some(Interval { value, low, high })
     }
 
+    /// Whether no row has yet given it a value.
+    fn may_be_null(&self, evidence: &dyn Evidence) -> bool {
+        let count =
+            |argument: usize| evidence.total(evidence.measures().arguments[argument].first_term);
+        match self {
+            Self::Smooth(formula) => formula.may_be_null(&count),
+            other => other.argument().is_none_or(|argument| count(argument) == 0.0),
+        }
+    }
+
     fn certain(&self, subject: Subject) -> Range {
         let evidence = subject.evidence;
         let (argument, raw) = match *self {
@@ -153,7 +166,7 @@ impl Leaf {
     }
 
     /// `None` where the sample gives no value, or no finite bound on it.
-    fn interval(&self, subject: Subject, method: Method, goal: Goal) -> Option<Range> {
+    pub fn interval(&self, subject: Subject, method: Method, goal: Goal) -> Option<Range> {
         let evidence = subject.evidence;
         let range = match self {
             Self::Smooth(Formula::Input(input)) => return Some(subject.inputs[*input]),
@@ -175,10 +188,16 @@ impl Leaf {
             _ => Range::at(self.value(subject, goal)?),
         };
         let Range { low, high, .. } = range.within(self.certain(subject));
-        // Sums of squares round otherwise than the exact plan's deviations do.
-        let is_rounded = low == high && matches!(self, Self::Smooth(Formula::Variance { .. }));
-        let slack = if is_rounded { 1e-9 * high } else { 0.0 };
-        Some(Range::new(low - slack, high + slack))
+        let slack = match *self {
+            // Sums of squares lose digits where the mean is far from the centre, even with every row read.
+            Self::Smooth(Formula::Variance { argument, .. }) => {
+                let first = evidence.measures().arguments[argument].first_term;
+                ROUNDING * evidence.total(first + 2) / evidence.total(first)
+            }
+            _ => 0.0,
+        };
+        let least = if slack > 0.0 { (low - slack).max(0.0) } else { low };
+        Some(Range::new(least, high + slack).or_null(self.may_be_null(evidence)))
     }
 }
 
@@ -195,7 +214,7 @@ fn by_terms(formula: &Formula, subject: Subject, goal: Goal) -> Range {
     };
     let bound =
         Bound { relative: goal.bound.relative.map(|e| e / terms as f64), absolute, of_total: None };
-    let goal = Goal { bound, confidence: goal.confidence.shared_by(terms) };
+    let goal = Goal { bound, confidence: goal.confidence.shared_by(terms as f64) };
     formula.range(subject, &|term| {
         let ((below, above), total) =
             (evidence.margins(&measures.only(term), goal), evidence.total(term));
@@ -206,7 +225,7 @@ fn by_terms(formula: &Formula, subject: Subject, goal: Goal) -> Range {
 impl Cell {
     fn leaf_goal(&self, goal: Goal) -> Goal {
         let sampled = self.leaves.iter().filter(|leaf| leaf.is_sampled()).count();
-        Goal { confidence: goal.confidence.shared_by(sampled), ..goal }
+        Goal { confidence: goal.confidence.shared_by(sampled as f64), ..goal }
     }
 
     fn through(&self, leaves: &[Range]) -> Range {
@@ -221,7 +240,13 @@ impl Cell {
     }
 
     pub fn certain(&self, subject: Subject) -> Range {
-        self.through(&self.leaves.iter().map(|leaf| leaf.certain(subject)).collect::<Vec<_>>())
+        self.through(
+            &self
+                .leaves
+                .iter()
+                .map(|leaf| leaf.certain(subject).or_null(leaf.may_be_null(subject.evidence)))
+                .collect::<Vec<_>>(),
+        )
     }
 
     /// What is certain before any row is read, if no count is above `ceiling`.
@@ -233,43 +258,80 @@ impl Cell {
         self.through(&self.leaves.iter().map(range).collect::<Vec<_>>())
     }
 
-    /// Asks for the rows that the leaves need. With an `excess`, they must narrow so many times;
-    /// without, each must meet the bound itself.
-    pub fn ask(
+    /// Each leaf that is not exact, with its place and, if it has one, its interval.
+    fn readings(
+        &self,
+        subject: Subject,
+        request: &Request,
+    ) -> impl Iterator<Item = (usize, &Leaf, Option<Interval>)> {
+        let (method, goal) = (request.method, self.leaf_goal(request.goal));
+        let inexact = self
+            .leaves
+            .iter()
+            .enumerate()
+            .filter(|(_, leaf)| !matches!(leaf, Leaf::Smooth(one) if one.is_exact()));
+        inexact.map(move |(place, leaf)| {
+            let both = leaf.value(subject, goal).zip(leaf.interval(subject, method, goal));
+            (
+                place,
+                leaf,
+                both.map(|(value, Range { low, high, .. })| Interval { value, low, high }),
+            )
+        })
+    }
+
+    /// Asks for the rows that bring the cell within its bound, for which it is `excess` times too wide.
+    pub fn narrow(
         &self,
         subject: Subject,
         request: &Request,
         bound: Bound,
-        excess: Option<f64>,
+        excess: f64,
         demand: &mut Demand,
     ) {
         let (evidence, goal) = (subject.evidence, self.leaf_goal(request.goal));
-        let is_bare = self.outer.as_column().is_some();
-        for leaf in
-            self.leaves.iter().filter(|leaf| !matches!(leaf, Leaf::Smooth(one) if one.is_exact()))
-        {
-            let Some((value, Range { low, high, .. })) =
-                leaf.value(subject, goal).zip(leaf.interval(subject, request.method, goal))
-            else {
-                evidence.ask_for_more(f64::INFINITY, demand);
-                continue;
-            };
-            let own = Interval { value, low, high };
-            match (leaf, excess) {
-                (_, None) if low == high || bound.is_met(own) => {}
-                (Leaf::Smooth(formula), _) if is_bare || excess.is_none() => {
-                    evidence.ask(&formula.form(subject), value, Goal { bound, ..goal }, demand)
+        for (_, leaf, interval) in self.readings(subject, request) {
+            match (leaf, interval) {
+                (Leaf::Smooth(formula), Some(own)) if self.outer.as_column().is_some() => {
+                    evidence.ask(&formula.form(subject), own.value, Goal { bound, ..goal }, demand)
                 }
-                (Leaf::Smooth(formula), Some(excess)) if excess.is_finite() && low < high => {
+                (Leaf::Smooth(formula), Some(Interval { value, low, high }))
+                    if excess.is_finite() && low < high =>
+                {
                     let bound = Bound::absolute((value - low).max(high - value) / excess);
                     let least = demand.least.clone();
                     evidence.ask(&formula.form(subject), value, Goal { bound, ..goal }, demand);
                     // The excess is itself only an estimate, so it sets no least size.
                     demand.least = least;
                 }
-                _ => evidence
-                    .ask_for_more(quantile_growth(excess.unwrap_or(bound.excess(own))), demand),
+                (_, Some(_)) => evidence.ask_for_more(quantile_growth(excess), demand),
+                (_, None) => evidence.ask_for_more(f64::INFINITY, demand),
             }
         }
+    }
+
+    /// For a condition that is in doubt: asks for the rows that bring each leaf within its own bound.
+    /// Returns how many times too wide the worst is.
+    pub fn settle(
+        &self,
+        subject: Subject,
+        request: &Request,
+        bounds: &[Bound],
+        demand: &mut Demand,
+    ) -> f64 {
+        let (evidence, goal, mut worst) = (subject.evidence, self.leaf_goal(request.goal), 0.0);
+        for (place, leaf, interval) in self.readings(subject, request) {
+            let bound = bounds[place];
+            let excess = interval.map_or(f64::INFINITY, |own| bound.excess(own));
+            match (leaf, interval) {
+                (_, Some(own)) if own.low == own.high || bound.is_met(own) => continue,
+                (Leaf::Smooth(formula), Some(own)) => {
+                    evidence.ask(&formula.form(subject), own.value, Goal { bound, ..goal }, demand)
+                }
+                _ => evidence.ask_for_more(quantile_growth(excess), demand),
+            }
+            worst = excess.max(worst);
+        }
+        worst
     }
 }

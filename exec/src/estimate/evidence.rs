@@ -39,6 +39,47 @@ pub(super) trait Evidence {
     }
 }
 
+/// A group that the sample has not met, of at most so many rows. Only its certain ranges are known.
+pub(super) struct Unseen<'a> {
+    pub measures: &'a Measures,
+    pub bounds: &'a Bounds,
+    pub rows: u64,
+}
+
+impl Evidence for Unseen<'_> {
+    fn measures(&self) -> &Measures {
+        self.measures
+    }
+
+    fn bounds(&self) -> &Bounds {
+        self.bounds
+    }
+
+    fn total(&self, _: usize) -> f64 {
+        0.0
+    }
+
+    fn certain(&self, term: usize) -> Range {
+        self.bounds.of_term[term].combine('*', Range::at(self.rows as f64))
+    }
+
+    fn seen(&self, _: usize) -> f64 {
+        0.0
+    }
+
+    fn share(&self, _: usize) -> Option<f64> {
+        None
+    }
+
+    fn margins(&self, _: &[f64], _: Goal) -> (f64, f64) {
+        (f64::INFINITY, f64::INFINITY)
+    }
+
+    fn ask(&self, _: &[f64], _: f64, _: Goal, _: &mut Demand) {}
+
+    fn ask_for_more(&self, _: f64, _: &mut Demand) {}
+}
+
 /// What the cells want together: a size for each part of the sample.
 #[derive(Clone, Debug)]
 pub(super) struct Demand {

@@ -50,6 +50,16 @@ impl Formula {
         }
     }
 
+    /// Whether it is NULL if each argument has as many values as `count` says.
+    pub fn may_be_null(&self, count: &dyn Fn(usize) -> f64) -> bool {
+        match *self {
+            Self::Count(_) | Self::Input(_) => false,
+            Self::Sum(argument) | Self::Average(argument) => count(argument) == 0.0,
+            Self::Variance { argument, .. } => count(argument) < 2.0,
+            Self::Arithmetic(_, ref pair) => pair.iter().any(|one| one.may_be_null(count)),
+        }
+    }
+
     /// The terms that it depends on, in order.
     pub fn terms(&self, measures: &Measures) -> Vec<usize> {
         let (argument, powers) = match *self {

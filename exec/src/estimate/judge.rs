@@ -10,7 +10,7 @@ use crate::expr::{Range, scalar_at};
 use crate::limits::GROUPS_PER_STEP;
 use crate::{Batch, ColumnId, Context, Expr};
 use ballparkdb_catalog::{Charge, Chunk, DataType, Result, Runner, Scalar, Vector, error};
-use ballparkdb_sampler::{Bound, Interval};
+use ballparkdb_sampler::{Bound, DEFAULT_ERROR, Interval};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Verdict {
@@ -39,6 +39,8 @@ pub(super) struct Judged {
     pub verdicts: Vec<Vec<Verdict>>,
     /// For each output, the bound that its cells must meet.
     pub bounds: Vec<Bound>,
+    /// For each leaf of `HAVING`, the bound at which a doubt is left to stand.
+    pub having_bounds: Vec<Bound>,
     /// For each row, whether its values pass `HAVING`, and whether its intervals are sure of that.
     pub passes: Vec<bool>,
     pub is_sure: Vec<bool>,
@@ -75,11 +77,23 @@ impl<S: Sample> Judge<'_, S> {
     pub async fn judge(&self, context: &Context) -> Result<Judged> {
         let outputs = &self.cells.question.outputs;
         let columns = outputs.iter().map(|output| Vector::with_capacity(output.ty.physical(), 0));
+        let bound_on = |cell: &Option<Cell>| {
+            self.given_total(self.request.goal.bound, |all| {
+                cell.as_ref()?.interval(all, self.request)
+            })
+        };
         let mut judged = Judged {
             groups: self.sample.groups(),
             values: Chunk { rows: 0, columns: columns.collect() },
             verdicts: vec![Vec::new(); outputs.len()],
-            bounds: self.cells.outputs.iter().map(|cell| self.bound_on(cell.as_ref())).collect(),
+            bounds: self.cells.outputs.iter().map(bound_on).collect(),
+            having_bounds: self
+                .cells
+                .having
+                .iter()
+                .flat_map(|having| &having.leaves)
+                .map(|leaf| self.bound_on_leaf(leaf))
+                .collect(),
             passes: Vec::new(),
             is_sure: Vec::new(),
             is_chosen_exactly: true,
@@ -97,10 +111,30 @@ impl<S: Sample> Judge<'_, S> {
         Ok(judged)
     }
 
-    /// An input that depends on the group has no value without groups.
-    fn bound_on(&self, cell: Option<&Cell>) -> Bound {
-        let bound = self.request.goal.bound;
-        let Some(cell) = cell.filter(|_| bound.of_total.is_some()) else { return bound };
+    /// An absolute bound is in the units of the outputs, so it applies only to a leaf that is one of them.
+    fn bound_on_leaf(&self, leaf: &Leaf) -> Bound {
+        let Request { goal, method, .. } = *self.request;
+        let is_shown = self
+            .cells
+            .outputs
+            .iter()
+            .flatten()
+            .any(|cell| cell.outer.as_column().is_some() && cell.leaves[0] == *leaf);
+        let bound = match goal.bound {
+            Bound { relative: None, absolute: Some(_), of_total: None } if !is_shown => {
+                Bound::relative(DEFAULT_ERROR)
+            }
+            bound => Bound { absolute: bound.absolute.filter(|_| is_shown), ..bound },
+        };
+        self.given_total(bound, |all| leaf.interval(all, method, goal))
+    }
+
+    /// Applies any bound relative to the total, whose interval `total` gives. An input that depends on
+    /// the group has no value there.
+    fn given_total(&self, bound: Bound, total: impl Fn(Subject) -> Option<Range>) -> Bound {
+        if bound.of_total.is_none() {
+            return bound;
+        }
         let batch = Batch { rows: 1, columns: self.scalars.to_vec() };
         let input = |input: &Expr| {
             let is_fixed =
@@ -110,7 +144,7 @@ impl<S: Sample> Judge<'_, S> {
         };
         let inputs: Vec<Range> = self.cells.inputs.iter().map(input).collect();
         let subject = Subject { evidence: &self.sample.evidence(None), inputs: &inputs };
-        let total = cell.interval(subject, self.request).unwrap_or(Range::ANY);
+        let total = total(subject).unwrap_or(Range::ANY);
         bound.given_total(total.low, total.high)
     }
 

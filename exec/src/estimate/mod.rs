@@ -6,12 +6,14 @@
 //! intervals, and `answer` into a result and a demand for more rows.
 
 mod answer;
+mod board;
 mod bounds;
 mod cell;
 mod evidence;
 mod formula;
 mod judge;
 mod measures;
+mod pace;
 mod points;
 mod question;
 mod ranking;
@@ -19,12 +21,13 @@ mod rounds;
 mod urn;
 
 pub use answer::Answer;
+pub use board::Board;
 pub use points::{KeyEdge, PointsPlan};
 pub use question::{Cells, Question};
 pub use urn::{Arm, Revisit, UrnPlan};
 
 use crate::{Context, Query, TableScan};
-use ballparkdb_catalog::{DataType, ErrorKind, IndexKey, Result, Scalar, Table, Vector};
+use ballparkdb_catalog::{DataType, ErrorKind, IndexKey, Result, Scalar, Table, Vector, mix};
 use ballparkdb_sampler::{Confidence, Goal, Interval, Method};
 use evidence::{Demand, Evidence};
 use rounds::Rounds;
@@ -84,6 +87,9 @@ pub enum Stop {
     Exact,
     Deadline,
     SampleLimit,
+    Cancelled,
+    /// It has not stopped.
+    Running,
 }
 
 /// One complete round, or the exact plan that ended the estimate.
@@ -133,6 +139,15 @@ pub struct Outcome {
     pub full_read: Option<FullRead>,
     /// A round was cut while rows differed in cost, so costly rows may be under-represented.
     pub cut_may_be_biased: bool,
+    /// About how long meeting the bound would take in all, by the last round's pace.
+    pub time_needed: Option<Duration>,
+}
+
+/// Someone who sees an estimate's intervals on the way, and may stop it because of them.
+pub trait Watcher: Sync {
+    /// Whether to show the round that has just ended.
+    fn is_watching(&self) -> bool;
+    fn show(&self, progress: Outcome);
 }
 
 /// A growing sample. It has *parts*, each with a size: the tables of a sample of points, or an urn's
@@ -186,6 +201,11 @@ trait Sample: Send + Sync {
         false
     }
 
+    /// About how many joined rows the exact plan would visit, where the sample has found that out.
+    fn joined_rows(&self) -> f64 {
+        0.0
+    }
+
     /// Whether some rows count for a fraction.
     fn is_fractional(&self) -> bool;
     /// Whether the sums over every row would be the true totals.
@@ -207,24 +227,30 @@ impl Design {
 }
 
 impl EstimatePlan {
-    pub async fn run(&self, request: Request, context: &Context) -> Result<Outcome> {
-        let outcome = match &self.design {
+    /// Leaves the result on the board.
+    pub async fn run(
+        &self,
+        request: Request,
+        board: &Board,
+        watcher: Option<&dyn Watcher>,
+        context: &Context,
+    ) -> Result<()> {
+        // Shuffles come from small numbers too, and a draw with a shuffle's key would undo it.
+        let request = Request { seed: mix(u64::MAX, request.seed), ..request };
+        match &self.design {
             Design::Urn(plan) => {
                 let sample = urn::Urn::new(plan, &self.cells, request, &context.memory);
-                Rounds::new(self, sample, request, context).run().await
+                Rounds::new(self, sample, request, board, watcher, context).run().await
             }
             Design::Points(plan) => {
                 let sample = points::Points::new(plan, &self.cells, request);
-                Box::pin(Rounds::new(self, sample, request, context).run()).await
+                Box::pin(Rounds::new(self, sample, request, board, watcher, context).run()).await
             }
-        }?;
-        if context.task.time_left().is_some() && outcome.stop != Stop::Exact {
-            self.build_indexes_later(context);
         }
-        Ok(outcome)
     }
 
-    fn build_indexes_later(&self, context: &Context) {
+    /// Builds in the background the indexes that a deadline left no time for.
+    pub fn build_indexes_later(&self, context: &Context) {
         for (table, key) in &self.indexes {
             if table.unindexed_rows(key) > 0
                 && let Some(claim) = table.claim_index_build(key)
@@ -240,7 +266,7 @@ impl EstimatePlan {
 }
 
 /// `None` if the work was cut by the deadline, which for an estimate is no failure.
-fn unless_cut<T>(result: Result<T>) -> Result<Option<T>> {
+pub fn unless_cut<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(error) if error.kind == ErrorKind::Timeout => Ok(None),
         other => other.map(Some),

@@ -111,10 +111,40 @@ impl Ranking {
         outside.filter(|&place| self.is_close[place]).map(|place| self.sorted[place])
     }
 
-    /// The places in the result whose presence or rank could change within the intervals.
-    pub fn undecided(&self, judged: &Judged) -> Vec<usize> {
-        let is_undecided =
-            |&place: &usize| self.is_close[place] || !judged.is_sure[self.sorted[place] as usize];
+    /// How many rows could be in the result, for each that is.
+    pub fn crowding(&self, judged: &Judged) -> f64 {
+        let doubtful = judged
+            .passes
+            .iter()
+            .zip(&judged.is_sure)
+            .filter(|(passes, is_sure)| !**passes && !**is_sure);
+        let kept = self.window.len();
+        if kept == 0 {
+            1.0
+        } else {
+            (kept + doubtful.count() + self.contenders().count()) as f64 / kept as f64
+        }
+    }
+
+    /// The places in the result whose presence or rank could change within the intervals. `unseen` is
+    /// where a group that the sample missed could stand in the first sort key.
+    pub fn undecided(
+        &self,
+        judged: &Judged,
+        question: &Question,
+        unseen: Option<crate::expr::Range>,
+    ) -> Vec<usize> {
+        let could_be_passed = |row: usize| {
+            let Some((unseen, key)) = unseen.zip(question.order.keys.first()) else { return false };
+            judged.verdicts[key.output].get(row).is_none_or(|own| match key.descending {
+                true => unseen.high > own.interval.low,
+                false => unseen.low < own.interval.high,
+            })
+        };
+        let is_undecided = |&place: &usize| {
+            let row = self.sorted[place] as usize;
+            self.is_close[place] || !judged.is_sure[row] || could_be_passed(row)
+        };
         self.window.clone().filter(is_undecided).map(|place| place - self.window.start).collect()
     }
 }

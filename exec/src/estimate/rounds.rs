@@ -4,40 +4,40 @@ use super::answer::{Answer, Assessment};
 use super::cell::Leaf;
 use super::evidence::Demand;
 use super::judge::Judge;
-use super::{EstimatePlan, FullRead, Outcome, Phase, Pilot, Request, Sample, Stop, unless_cut};
+use super::pace::Pace;
+use super::{
+    Board, EstimatePlan, FullRead, Outcome, Phase, Pilot, Request, Sample, Stop, Watcher,
+    unless_cut,
+};
+use crate::limits::MANY_GROUPS;
 use crate::{ColumnId, Context};
 use ballparkdb_catalog::{ErrorKind, Result, Scalar, Vector, error};
-use ballparkdb_sampler::PILOT_ROWS;
+use ballparkdb_sampler::{Bound, Goal, PILOT_ROWS};
+use std::time::Duration;
 
-/// Under a deadline the exact plan is all or nothing, so it must seem to fit this many times over.
-const EXACT_TIME_MARGIN: f64 = 3.0;
 /// A small sample sizes a large one badly, so this share of the exact plan's cost is spent before its
 /// word is taken that sampling would cost more.
 const EXPLORING_SHARE: f64 = 0.1;
-/// A round is sized to this share of the time left, as one that is cut is wasted.
-const ROUND_TIME_SHARE: f64 = 0.7;
-/// A round that would add less than this share of the sample is not worth its risk.
-const LEAST_USEFUL_GROWTH: f64 = 0.02;
-
-/// How much longer than its estimated cost a first round is taken to be, with the caches cold.
-const COLD_PACE: f64 = 4.0;
-/// A pilot shrinks to fit a deadline, but no further than this.
-const SMALLEST_PILOT: u64 = 32;
+/// The least time for the exact plan to visit a joined row, in nanoseconds.
+const JOINED_ROW_COST: f64 = 2.0;
+/// A watched estimate with no bound shows a new interval at least about this often.
+const LONGEST_WATCHED_ROUND: Duration = Duration::from_millis(250);
+/// Rounds that have taken this long may hold too much to free before the deadline.
+const LONG_RUN: Duration = Duration::from_millis(2);
 
 pub struct Rounds<'a, S> {
     plan: &'a EstimatePlan,
     sample: S,
     request: Request,
     context: &'a Context,
+    board: &'a Board,
+    watcher: Option<&'a dyn Watcher>,
     scalars: Vec<(ColumnId, Vector)>,
-    /// From the last complete round.
-    answer: Option<Answer>,
-    phases: Vec<Phase>,
     /// Why every row would be read, if that happened now.
     blame: FullRead,
-    /// The estimated cost of the rounds so far, and the last one's measured time over its cost.
+    /// The estimated cost of the rounds so far.
     spent: f64,
-    pace: Option<f64>,
+    pace: Pace,
 }
 
 /// How the rounds ended.
@@ -51,24 +51,31 @@ fn total(sizes: &[u64]) -> u64 {
 }
 
 impl<'a, S: Sample> Rounds<'a, S> {
-    pub fn new(plan: &'a EstimatePlan, sample: S, request: Request, context: &'a Context) -> Self {
-        let (scalars, answer, phases, pace) = Default::default();
+    pub fn new(
+        plan: &'a EstimatePlan,
+        sample: S,
+        request: Request,
+        board: &'a Board,
+        watcher: Option<&'a dyn Watcher>,
+        context: &'a Context,
+    ) -> Self {
+        let (scalars, pace) = Default::default();
         Self {
             plan,
             sample,
             request,
             context,
+            board,
+            watcher,
             scalars,
-            answer,
-            phases,
             blame: FullRead::Small,
             spent: 0.0,
             pace,
         }
     }
 
-    pub async fn run(mut self) -> Result<Outcome> {
-        let (mut stop, mut cut_may_be_biased) = (Stop::Deadline, false);
+    /// Leaves the result on the board.
+    pub async fn run(mut self) -> Result<()> {
         let end = match unless_cut(self.sample_rounds().await) {
             // The exact plan needs no index, so it may fit where the sampling plan did not.
             Err(error) if error.kind == ErrorKind::Limit && !self.request.obey => {
@@ -77,29 +84,25 @@ impl<'a, S: Sample> Rounds<'a, S> {
             end => end?,
         };
         match end {
-            Some(End::Stopped(reason)) => stop = reason,
-            Some(End::NeedsExact) => {
-                stop = unless_cut(Box::pin(self.finish_exactly()).await)?
-                    .map_or(stop, |()| Stop::Exact)
-            }
-            None => cut_may_be_biased = self.answer.is_some() && self.sample.has_uneven_rows(),
+            Some(End::Stopped(stop)) => self.stop(stop),
+            Some(End::NeedsExact) => _ = unless_cut(Box::pin(self.finish_exactly()).await)?,
+            None => {}
         }
-        let (plan, rows_total) = (self.plan, self.plan.design.rows_total());
-        let answer = match self.answer {
-            Some(answer) => answer,
-            None => Answer::unread(&plan.cells, plan.ceiling, rows_total, &self.context.memory)?,
-        };
-        let read: u64 = self.phases.iter().map(|phase| phase.rows).sum();
-        let is_forced = match self.phases.last() {
-            Some(Phase { found: None, .. }) => true,
-            _ => {
-                self.phases.len() > 1
-                    && read > rows_total / 2
-                    && self.sample.sizes() == self.sample.populations()
-            }
-        };
-        let full_read = (is_forced && !self.request.obey).then_some(self.blame);
-        Ok(Outcome { answer, stop, rows_total, phases: self.phases, full_read, cut_may_be_biased })
+        if self.context.task.time_left().is_some() && self.context.task.service() > LONG_RUN {
+            self.context.task.cut_now().await;
+        }
+        Ok(())
+    }
+
+    fn stop(&self, stop: Stop) {
+        let mut standing = self.board.lock();
+        let is_forced = standing.phases.len() > 1
+            && self.sample.rows_read() > self.plan.design.rows_total() / 2
+            && self.sample.sizes() == self.sample.populations();
+        if is_forced && !self.request.obey {
+            standing.full_read.get_or_insert_with(|| self.blame.clone());
+        }
+        standing.stop = Some(stop);
     }
 
     async fn sample_rounds(&mut self) -> Result<End> {
@@ -113,35 +116,80 @@ impl<'a, S: Sample> Rounds<'a, S> {
         let everything = self.sample.populations();
         let mut demand = Demand { is_sized: false, ..Demand::at(self.pilot()) };
         loop {
-            let Some(sizes) = self.fit_to_deadline(&demand.now) else {
+            let Some(sizes) = self.fit_to_time(demand.now.clone()) else {
                 return Ok(End::Stopped(Stop::Deadline));
             };
             let is_last =
                 self.request.method.sizes_once() && demand.is_sized && sizes == demand.now;
-            let Some(Assessment { answer, is_exact, demand: mut next, culprit, finished, .. }) =
-                self.round(&sizes, is_last).await?
-            else {
+            let Some(mut assessment) = self.round(&sizes, is_last).await? else {
                 return Ok(End::NeedsExact);
             };
-            self.answer = Some(answer);
-            let is_all_read = self.sample.sizes() == everything;
-            match () {
-                _ if is_exact => return Ok(End::Stopped(Stop::Exact)),
-                _ if is_all_read && (next.is_open || !self.sample.has_finished_groups()) => {
-                    return Ok(End::NeedsExact);
+            let is_open = assessment.demand.is_open;
+            let end = match () {
+                _ if assessment.is_exact => Some(End::Stopped(Stop::Exact)),
+                _ if self.sample.sizes() == everything
+                    && (is_open || !self.sample.has_finished_groups()) =>
+                {
+                    Some(End::NeedsExact)
                 }
-                _ if !next.is_open => return Ok(End::Stopped(Stop::BoundMet)),
-                _ if is_last => return Ok(End::Stopped(Stop::SampleLimit)),
-                _ => self.blame = culprit.map_or(FullRead::NothingFound, FullRead::Cell),
+                _ if !is_open => Some(End::Stopped(Stop::BoundMet)),
+                _ => is_last.then_some(End::Stopped(Stop::SampleLimit)),
+            };
+            if let Some(end) = end {
+                return Ok(end);
             }
+            self.context.task.become_optional();
+            self.show_progress().await?;
+            self.blame = assessment.culprit.map_or(FullRead::NothingFound, FullRead::Cell);
             if !(self.request.method.sizes_once() && demand.is_sized) {
-                self.sample.adapt(&finished, &mut next, self.budget(), self.context).await?;
-                demand = next;
+                self.sample
+                    .adapt(
+                        &assessment.finished,
+                        &mut assessment.demand,
+                        self.budget(),
+                        self.context,
+                    )
+                    .await?;
+                demand = assessment.demand;
             }
-            if self.prefers_exact(&demand, &everything) {
+            let is_stuck = demand.is_open && demand.now == self.sample.sizes();
+            if is_stuck || self.prefers_exact(&demand, &everything) {
                 return Ok(End::NeedsExact);
             }
         }
+    }
+
+    fn judge<'s>(&'s self, request: &'s Request, corrects_bias: bool) -> Judge<'s, S> {
+        Judge {
+            cells: &self.plan.cells,
+            sample: &self.sample,
+            request,
+            scalars: &self.scalars,
+            corrects_bias,
+        }
+    }
+
+    /// Judges the sample again, with intervals that hold whenever the watcher stops.
+    async fn show_progress(&self) -> Result<()> {
+        let Some(watcher) = self.watcher.filter(|watcher| watcher.is_watching()) else {
+            return Ok(());
+        };
+        let goal = Goal { confidence: self.request.goal.confidence.watched(), ..self.request.goal };
+        let request = Request { goal, ..self.request };
+        let (answer, _) = Box::pin(self.judge(&request, false).assess(self.context)).await?;
+        let (rows_total, phases) =
+            (self.plan.design.rows_total(), self.board.lock().phases.clone());
+        let (full_read, cut_may_be_biased, time_needed) = Default::default();
+        watcher.show(Outcome {
+            answer,
+            stop: Stop::Running,
+            rows_total,
+            phases,
+            full_read,
+            cut_may_be_biased,
+            time_needed,
+        });
+        Ok(())
     }
 
     /// Whether the query must be run exactly, as a sum has no finite bound. Under a deadline the other
@@ -164,7 +212,8 @@ impl<'a, S: Sample> Rounds<'a, S> {
             ));
         }
         self.blame = FullRead::Unbounded(output);
-        Ok(self.context.task.time_left().is_none() || self.exact_fits())
+        self.board.lock().full_read = Some(self.blame.clone());
+        Ok(self.exact_fits())
     }
 
     /// False if one of them has several rows, which the exact plan will report.
@@ -202,36 +251,50 @@ impl<'a, S: Sample> Rounds<'a, S> {
         is_free_to_choose
             && total(&pilot) > 0
             && self.sample.cost_to(&pilot) >= self.plan.exact_cost
+            && self.exact_fits()
     }
 
-    fn can_end_exact(&self) -> bool {
-        self.plan.cells.sums_suffice() && self.sample.can_be_complete()
+    /// The planner takes keys to be evenly spread. The sample knows better.
+    fn exact_cost(&self) -> f64 {
+        self.plan.exact_cost.max(JOINED_ROW_COST * self.sample.joined_rows())
     }
 
     fn exact_fits(&self) -> bool {
-        let cost = EXACT_TIME_MARGIN * self.plan.exact_cost;
-        self.context.task.time_left().is_none_or(|left| cost < left.as_nanos() as f64)
+        self.pace.exact_fits(self.exact_cost(), &self.context.task)
     }
 
     /// The cost that can be spared for rows that are read for certain.
     fn budget(&self) -> f64 {
-        let affordable =
-            |left: std::time::Duration| left.as_nanos() as f64 / self.pace.unwrap_or(COLD_PACE);
-        let exact = if self.request.obey { f64::INFINITY } else { self.plan.exact_cost };
-        self.context.task.time_left().map_or(f64::INFINITY, affordable).min(exact) / 2.0
+        let exact = if self.request.obey { f64::INFINITY } else { self.exact_cost() };
+        self.context
+            .task
+            .service_left()
+            .map_or(f64::INFINITY, |left| self.pace.cost_in(left))
+            .min(exact)
+            / 2.0
+    }
+
+    /// Whether someone is watching the interval narrow all the way to the exact answer.
+    fn is_online(&self) -> bool {
+        self.watcher.is_some() && self.request.goal.bound == Bound::default()
     }
 
     fn prefers_exact(&self, demand: &Demand, everything: &[u64]) -> bool {
-        let exact = self.plan.exact_cost;
-        let cost = |sizes: &[u64]| match sizes == everything && !self.can_end_exact() {
+        let exact = self.exact_cost();
+        let can_end_exact = self.plan.cells.sums_suffice() && self.sample.can_be_complete();
+        let cost = |sizes: &[u64]| match sizes == everything && !can_end_exact {
             true => f64::INFINITY,
             false => self.sample.cost_to(sizes),
         };
         let next = cost(&demand.now);
         let has_explored = self.spent + next > EXPLORING_SHARE * exact;
-        let is_cheaper = match self.request.obey {
-            true => demand.now == everything && next > exact,
-            false => {
+        let is_cheaper = match () {
+            _ if self.request.obey => demand.now == everything && next > exact,
+            // The rounds go on while they cost no more than the exact answer will.
+            _ if self.is_online() => {
+                next.is_infinite() || (self.spent > exact && cost(everything) > exact)
+            }
+            _ => {
                 next > exact
                     || cost(&demand.least) > exact
                     || (has_explored && cost(&demand.wanted) > exact)
@@ -240,78 +303,81 @@ impl<'a, S: Sample> Rounds<'a, S> {
         is_cheaper && self.exact_fits()
     }
 
-    /// Shrinks a round until it should end in time. `None` if no useful round would.
-    fn fit_to_deadline(&self, wanted: &[u64]) -> Option<Vec<u64>> {
-        let mut sizes = wanted.to_vec();
-        let Some(left) = self.context.task.time_left() else { return Some(sizes) };
-        let Some(pace) = self.pace else {
-            let is_late =
-                |sizes: &[u64]| COLD_PACE * self.sample.cost_to(sizes) > left.as_nanos() as f64;
-            while self.request.pilot.is_none()
-                && is_late(&sizes)
-                && sizes.iter().any(|&size| size > SMALLEST_PILOT)
-            {
-                sizes
-                    .iter_mut()
-                    .for_each(|size| *size = (*size / 2).max(SMALLEST_PILOT).min(*size));
-            }
-            return Some(sizes);
-        };
-        let current = self.sample.sizes();
-        while pace * self.sample.cost_to(&sizes) > ROUND_TIME_SHARE * left.as_nanos() as f64 {
-            for (size, &now) in sizes.iter_mut().zip(&current) {
-                *size = now + size.saturating_sub(now) * 3 / 4;
-            }
-            if total(&sizes) as f64 <= total(&current) as f64 * (1.0 + LEAST_USEFUL_GROWTH) {
-                return None;
-            }
+    /// The next round's sizes. `None` if no useful round would end in time.
+    fn fit_to_time(&self, wanted: Vec<u64>) -> Option<Vec<u64>> {
+        let (left, cost_to) =
+            (self.context.task.service_left(), |sizes: &[u64]| self.sample.cost_to(sizes));
+        if self.spent == 0.0 {
+            let left = left.filter(|_| self.request.pilot.is_none());
+            return Some(
+                left.map_or(wanted.clone(), |left| self.pace.fit_pilot(wanted, left, cost_to)),
+            );
         }
-        Some(sizes)
+        let fit = |time| self.pace.fit_round(&self.sample.sizes(), wanted.clone(), time, cost_to);
+        let is_short = self.is_online() && left.is_none_or(|left| left > LONGEST_WATCHED_ROUND);
+        is_short
+            .then(|| fit(LONGEST_WATCHED_ROUND))
+            .flatten()
+            .or_else(|| left.map_or(Some(wanted.clone()), fit))
     }
 
-    /// Reads and judges a round. `None` if the outputs fail on its estimates, as they may not on the truth.
+    /// Reads and judges a round, and posts its answer. `None` if the outputs fail on its estimates, as they
+    /// may not on the truth.
     async fn round(&mut self, sizes: &[u64], corrects_bias: bool) -> Result<Option<Assessment>> {
-        let (cost, before) = (self.sample.cost_to(sizes), self.sample.rows_read());
-        let started = self.context.task.now();
+        let (cost, before, task) =
+            (self.sample.cost_to(sizes), self.sample.rows_read(), &self.context.task);
+        let started = task.service();
+        self.board.lock().is_in_uneven_round =
+            task.time_left().is_some() && self.sample.has_uneven_rows();
         self.sample.grow_to(sizes, self.context).await?;
-        let Self { plan, sample, request, scalars, .. } = &*self;
-        let judge = Judge { cells: &plan.cells, sample, request, scalars, corrects_bias };
-        let mut assessment = match judge.assess(self.context).await {
-            Err(error) if error.kind == ErrorKind::Value => return Ok(None),
-            assessment => assessment?,
+        let (answer, mut assessment) =
+            match self.judge(&self.request, corrects_bias).assess(self.context).await {
+                Err(error) if error.kind == ErrorKind::Value => return Ok(None),
+                assessed => assessed?,
+            };
+        let elapsed = task.service().saturating_sub(started);
+        self.pace.measure(elapsed, cost);
+        self.spent += cost.max(1.0);
+
+        let (rows, wanted) =
+            (self.sample.rows_read().saturating_sub(before), &assessment.demand.wanted);
+        let phase = Phase {
+            rows,
+            elapsed,
+            found: Some((assessment.groups, std::mem::take(&mut assessment.first_cells))),
+            wanted: (assessment.demand.is_open && !corrects_bias).then(|| total(wanted)),
         };
-        let elapsed = self.context.task.now() - started;
-        // The first round also pays for cold caches, which says nothing of the next.
-        let measured = elapsed.as_nanos() as f64 / cost.max(1.0);
-        self.pace = Some(if self.pace.is_none() { measured.min(COLD_PACE) } else { measured });
-        self.spent += cost;
-        let rows = self.sample.rows_read().saturating_sub(before);
-        if rows > 0 {
-            let found = Some((assessment.groups, std::mem::take(&mut assessment.first_cells)));
-            let wanted = assessment.demand.is_open.then(|| total(&assessment.demand.wanted));
-            self.phases.push(Phase {
-                rows,
-                elapsed,
-                found,
-                wanted: wanted.filter(|_| !corrects_bias),
-            });
+        let time_needed =
+            self.pace.time_for(self.spent + self.sample.cost_to(wanted).min(self.exact_cost()));
+        let mut standing = self.board.lock();
+        standing.phases.extend((rows > 0).then_some(phase));
+        (standing.is_in_uneven_round, standing.time_needed) = (false, time_needed);
+        let earlier = standing.answer.replace(answer);
+        drop(standing);
+        if assessment.groups > MANY_GROUPS {
+            task.dispose(earlier);
         }
         Ok(Some(assessment))
     }
 
-    async fn finish_exactly(&mut self) -> Result<()> {
-        let started = self.context.task.now();
+    async fn finish_exactly(&self) -> Result<()> {
+        let (task, is_estimated) = (&self.context.task, &self.plan.cells.question.is_estimated);
+        task.leave_caller().await;
+        let started = task.service();
         let rows = (self.plan.exact)()?.run(self.context).await?;
-        self.answer =
-            Some(Answer::exact(rows, &self.plan.cells.question.is_estimated, self.context).await?);
-        let read: u64 = self.phases.iter().map(|phase| phase.rows).sum();
-        let rows = self.plan.design.rows_total().saturating_sub(read);
-        self.phases.push(Phase {
-            rows,
-            elapsed: self.context.task.now() - started,
-            found: None,
-            wanted: None,
-        });
+        let answer = Answer::exact(rows, is_estimated, self.context).await?;
+        let mut standing = self.board.lock();
+        let read: u64 = standing.phases.iter().map(|phase| phase.rows).sum();
+        let (rows, elapsed) = (
+            self.plan.design.rows_total().saturating_sub(read),
+            task.service().saturating_sub(started),
+        );
+        standing.phases.push(Phase { rows, elapsed, found: None, wanted: None });
+        if !self.request.obey {
+            standing.full_read.get_or_insert_with(|| self.blame.clone());
+        }
+        (standing.answer, standing.stop, standing.is_in_uneven_round) =
+            (Some(answer), Some(Stop::Exact), false);
         Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! Opening a database.
 
 use crate::run::{Engine, ProgressCallback};
-use crate::{Connection, Pages, Params, QueryResult, Result, Statement, TableInfo};
+use crate::{Connection, Pages, Params, QueryResult, Result, SchedulerStats, Statement, TableInfo};
 use ballparkdb_scheduler::{Scheduler, SystemClock};
 use std::fmt;
 use std::sync::Arc;
@@ -30,7 +30,7 @@ impl Database {
     /// assert!(db.tables().is_empty());
     /// ```
     pub fn builder() -> Builder {
-        Builder { threads: None, memory_limit: None, on_load_progress: None }
+        Builder { threads: None, memory_limit: None, queue_limit: None, on_load_progress: None }
     }
 
     /// A connection, for one thread's use.
@@ -68,6 +68,11 @@ impl Database {
         Statement::new(self.clone(), sql)
     }
 
+    /// How busy the database is, and how its deadlines have been kept.
+    pub fn scheduler_stats(&self) -> SchedulerStats {
+        self.engine.stats()
+    }
+
     /// The tables, oldest first.
     pub fn tables(&self) -> Vec<TableInfo> {
         self.engine.snapshot().tables().iter().map(|table| TableInfo::new(table)).collect()
@@ -103,6 +108,7 @@ pub struct LoadProgress<'a> {
 pub struct Builder {
     threads: Option<usize>,
     memory_limit: Option<usize>,
+    queue_limit: Option<usize>,
     on_load_progress: Option<ProgressCallback>,
 }
 
@@ -118,6 +124,12 @@ impl Builder {
         Self { memory_limit: Some(bytes), ..self }
     }
 
+    /// How many statements may wait for a thread. One more is refused with
+    /// [`crate::ErrorKind::Overloaded`]. The default is 1,024.
+    pub fn queue_limit(self, statements: usize) -> Self {
+        Self { queue_limit: Some(statements), ..self }
+    }
+
     /// Calls `report` as loads go on. It runs inside the load, so it must not run statements.
     pub fn on_load_progress(self, report: impl Fn(&LoadProgress) + Send + Sync + 'static) -> Self {
         Self { on_load_progress: Some(Box::new(report)), ..self }
@@ -126,7 +138,11 @@ impl Builder {
     /// An empty database with these settings.
     pub fn build(self) -> Database {
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
-        let scheduler = Scheduler::new(self.threads.unwrap_or_else(cores), SystemClock::default());
+        let scheduler = Scheduler::new(
+            self.threads.unwrap_or_else(cores),
+            self.queue_limit,
+            SystemClock::default(),
+        );
         let memory_limit =
             self.memory_limit.or_else(|| Some(machine_memory()? / 5 * 4)).unwrap_or(usize::MAX);
         Database { engine: Engine::new(scheduler, memory_limit, self.on_load_progress) }
@@ -138,6 +154,7 @@ impl fmt::Debug for Builder {
         f.debug_struct("Builder")
             .field("threads", &self.threads)
             .field("memory_limit", &self.memory_limit)
+            .field("queue_limit", &self.queue_limit)
             .finish_non_exhaustive()
     }
 }

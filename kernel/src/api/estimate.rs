@@ -94,6 +94,10 @@ pub enum Stop {
     Deadline,
     /// A method that fixes its size in advance ended without meeting the bound.
     SampleLimit,
+    /// It was cancelled.
+    Cancelled,
+    /// It has not stopped: this is progress on the way.
+    Running,
 }
 
 impl Stop {
@@ -104,6 +108,8 @@ impl Stop {
             Self::Exact => "exact",
             Self::Deadline => "deadline",
             Self::SampleLimit => "sample_limit",
+            Self::Cancelled => "cancelled",
+            Self::Running => "running",
         }
     }
 }

@@ -2,15 +2,16 @@
 
 use crate::run::Output;
 use crate::suggest::did_you_mean;
-use crate::{Column, Error, Estimate, EstimateReport, FromValue, Result, Status, Value};
+use crate::{Column, Error, Estimate, EstimateReport, FromValue, Result, Status, Stop, Value};
 use ballparkdb_catalog::{Chunk, error, same_name};
 use ballparkdb_exec::Rows;
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// Something to know about a statement that succeeded.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Warning(ballparkdb_catalog::Warning);
+pub struct Warning(pub(crate) ballparkdb_catalog::Warning);
 
 impl Warning {
     /// A stable name for the kind of warning, such as `null_spelling`.
@@ -44,7 +45,7 @@ pub struct QueryResult {
     columns: Vec<Column>,
     /// For each column, its first vector in a chunk.
     vectors: Vec<usize>,
-    rows: Rows,
+    rows: Arc<Rows>,
     /// The rows up to the end of each chunk.
     ends: Vec<usize>,
     rows_affected: u64,
@@ -68,12 +69,29 @@ impl QueryResult {
             vectors: [0].into_iter().chain(running_totals(widths)).collect(),
             ends: running_totals(output.rows.chunks().iter().map(|chunk| chunk.rows)).collect(),
             columns: output.columns,
-            rows: output.rows,
+            rows: output.rows.into(),
             rows_affected: output.rows_affected,
             warnings: output.warnings.into_iter().map(Warning).collect(),
             estimate: output.estimate,
             elapsed,
             queued,
+        }
+    }
+
+    /// This progress of an estimate, as its result.
+    pub(crate) fn as_cancelled(&self, elapsed: Duration) -> Self {
+        Self {
+            columns: self.columns.clone(),
+            vectors: self.vectors.clone(),
+            rows: Arc::clone(&self.rows),
+            ends: self.ends.clone(),
+            warnings: self.warnings.clone(),
+            estimate: self
+                .estimate
+                .clone()
+                .map(|report| EstimateReport { stop: Stop::Cancelled, ..report }),
+            elapsed,
+            ..*self
         }
     }
 

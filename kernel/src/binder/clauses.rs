@@ -5,11 +5,10 @@ use crate::limits::{FRESH_SEEDS, LONGEST_DEADLINE, MAX_AUDIT_RUNS};
 use crate::parser::ast::{Amount, Clauses, Expr, Name, Within};
 use ballparkdb_catalog::{DataType, Result, error, same_name};
 use ballparkdb_exec::estimate::Pilot;
-use ballparkdb_sampler::{Bound, Confidence, Method};
+use ballparkdb_sampler::{Bound, Confidence, DEFAULT_ERROR, Method};
 use std::sync::LazyLock;
 use std::time::Duration;
 
-const DEFAULT_ERROR: f64 = 0.05;
 static DEFAULT_CONFIDENCE: LazyLock<Option<Confidence>> = LazyLock::new(|| Confidence::new(0.95));
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -52,6 +51,8 @@ pub struct Accuracy {
     pub sampling: Sampling,
     pub pilot: Option<Pilot>,
     pub seed: u64,
+    /// Whether its progress is shown, so that even an exact answer is reached by rounds.
+    pub is_watched: bool,
 }
 
 impl Accuracy {
@@ -98,7 +99,7 @@ impl Binder<'_> {
         Ok(timing)
     }
 
-    pub fn accuracy(&mut self, clauses: &Clauses) -> Result<Accuracy> {
+    pub fn accuracy(&mut self, clauses: &Clauses, has_deadline: bool) -> Result<Accuracy> {
         let method = |name| {
             choose("METHOD", name, &Method::ALL, Method::name, &["lns", "ilns", "stratified"])
         };
@@ -108,7 +109,7 @@ impl Binder<'_> {
         Ok(Accuracy {
             bound: match &clauses.within {
                 Some(alternatives) => self.bound(alternatives)?,
-                None if clauses.deadline.is_some() => Bound::default(),
+                None if has_deadline => Bound::default(),
                 None => Bound::relative(DEFAULT_ERROR),
             },
             confidence: clauses
@@ -118,6 +119,7 @@ impl Binder<'_> {
             method: clauses.method.as_ref().map_or(Ok(Method::Auto), method)?,
             sampling: clauses.sampling.as_ref().map_or(Ok(Sampling::Auto), sampling)?,
             pilot: clauses.pilot.as_ref().map(|size| self.pilot(size)).transpose()?,
+            is_watched: false,
             seed: match &clauses.seed {
                 Some(seed) => self.whole(seed, "SEED", 0, u64::MAX.into())? as u64,
                 None => rand::random_range(0..FRESH_SEEDS),

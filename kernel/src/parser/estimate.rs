@@ -30,13 +30,30 @@ fn estimated_query(input: Input) -> Parsed<Query> {
         Some(rest) if !is_count_of_column(rest) => {
             return relation.map(|relation| Query::selecting(count(None), relation)).parse(rest);
         }
-        _ if starts_query(input) || input.peek(0).is("(") && starts_query(input.skip(1)) => {
+        _ if starts_query(input) || is_bracketed_query(input) => {
             return query(input);
         }
         _ => select_list(input)?,
     };
     let (rest, body) = select_from(select, rest)?;
     rest_of_query(Query::of(body, at), rest)
+}
+
+/// Whether a query in brackets starts here, and is not the first value of a select list.
+fn is_bracketed_query(input: Input) -> bool {
+    let mut depth = 0;
+    let closes = |token: &super::lexer::Token| {
+        depth += i64::from(token.is("(")) - i64::from(token.is(")"));
+        depth == 0
+    };
+    let continues_list = |end: usize| {
+        [",", "AS", "FROM", "+", "-", "*", "/", "::"]
+            .iter()
+            .any(|next| input.skip(end + 1).peek(0).is(next))
+    };
+    input.peek(0).is("(")
+        && starts_query(input.skip(1))
+        && !input.tokens.iter().position(closes).is_some_and(continues_list)
 }
 
 /// In `COUNT(x)`, `x` is a column if a `FROM` follows, else a relation.

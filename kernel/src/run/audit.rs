@@ -1,5 +1,6 @@
 //! `AUDIT n RUNS ESTIMATE …`: the exact answer once, and then the estimate with `n` seeds against it.
 
+use super::call::margin;
 use super::read::Binding;
 use super::{Output, Run, estimate};
 use crate::binder::{Accuracy, Bound};
@@ -7,7 +8,7 @@ use crate::parser::ast::{Expr, Read};
 use crate::planner::Shape;
 use crate::{EstimateReport, Status, Stop};
 use ballparkdb_catalog::{
-    Chunk, DataType, Field, Result, Runner, Scalar, Vector, Warning, power_of_ten,
+    Chunk, DataType, Field, Result, Runner, Scalar, Vector, Warning, error, power_of_ten,
 };
 use ballparkdb_exec::{Context, Order, Rows};
 use std::collections::{HashMap, HashSet};
@@ -77,12 +78,15 @@ impl Score {
         truth: &Scalar,
         ty: DataType,
     ) {
+        if status == Status::Unknown {
+            return;
+        }
         self.cells += 1;
         // A sum that finds no rows is estimated as zero.
         let exact = number(truth, ty)
             .or((*truth == Scalar::Null && status != Status::Exact).then_some(0.0));
         let Some(exact) = exact.filter(|exact| exact.is_finite()) else {
-            return self.held += u64::from(value == *truth || status == Status::Unknown);
+            return self.held += u64::from(value == *truth);
         };
         let slack = if ty.is_float() { ROUNDING * exact.abs() } else { 0.0 };
         let is_inside = number(&low, ty).is_none_or(|low| low <= exact + slack)
@@ -183,12 +187,18 @@ impl Run {
     pub(super) async fn audit(&self, read: &Read, runs: &Expr) -> Result<Output> {
         let Binding { bound, mut binder, mut warnings } =
             self.bind(|binder| binder.query(&read.query)).await?;
-        let (runs, clauses) = (binder.audit_runs(runs)?, &self.statement.clauses);
-        let (accuracy, deadline) = (binder.accuracy(clauses)?, binder.timing(clauses)?.deadline);
+        let (runs, accuracy, deadline) =
+            (binder.audit_runs(runs)?, self.accuracy()?, self.call.each_run);
         let (mut ids, context, at) = (binder.ids, &self.context, read.query.at);
         // Planning it as written refuses what ESTIMATE would, before any work.
         let is_estimated =
             estimate::plan(&bound, accuracy, &mut self.planner(ids), context, at)?.is_estimated;
+
+        if !is_estimated.contains(&true) {
+            return Err(
+                error!(Unsupported, "AUDIT needs an aggregate among the query's columns").at(at)
+            );
+        }
 
         // Rows are matched by their keys, and have a truth even where HAVING or LIMIT would drop them.
         let (mut query, mut every_group) = (bound.clone(), None);
@@ -220,11 +230,11 @@ impl Run {
             let started = context.task.now();
             let task = context
                 .task
-                .with_deadline(deadline.map(|allowed| super::estimate_deadline(started, allowed)));
+                .with_deadline(deadline.map(|allowed| started + allowed - margin(allowed)));
             let own = Context { task, ..context.clone() };
             let accuracy = Accuracy { seed: accuracy.seed.wrapping_add(run), ..accuracy };
             let (output, _) = estimate::plan(&query, accuracy, &mut self.planner(ids), &own, at)?
-                .run(&own)
+                .output(&own)
                 .await?;
             record
                 .note(output.estimate.as_ref().expect("an estimate"), context.task.now() - started);

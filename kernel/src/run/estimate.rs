@@ -1,21 +1,27 @@
 //! Running an `ESTIMATE`: sampling what can be sampled, and running the rest exactly.
 
-use super::{Output, Run, warnings};
+use super::{Output, warnings};
 use crate::binder::{Accuracy, Bound, Sampling};
 use crate::logical::{Block, Source};
 use crate::planner::{NotSampled, Planner, Sampled, Shape};
 use crate::{Column, EstimateReport, Phase, Stop};
-use ballparkdb_catalog::{ErrorKind, Field, Result, error};
-use ballparkdb_exec::estimate::{self, Answer, EstimatePlan, Request};
-use ballparkdb_exec::{ColumnId, Context, Expr, Query};
+use ballparkdb_catalog::{Field, Result, error};
+use ballparkdb_exec::estimate::{self, Answer, Board, EstimatePlan, Outcome, Request, Watcher};
+use ballparkdb_exec::{ColumnId, Context, Expr, Query, interrupted};
 use ballparkdb_sampler::Goal;
+use ballparkdb_scheduler::Interrupt;
+use parking_lot::Mutex;
 use std::collections::HashSet;
+use std::time::Duration;
 
 pub struct PlannedEstimate {
     pub accuracy: Accuracy,
     pub route: Route,
     pub fields: Vec<Field>,
     pub is_estimated: Vec<bool>,
+    /// Where each route leaves its result.
+    board: Board,
+    exact: Mutex<Option<Answer>>,
 }
 
 pub enum Route {
@@ -76,7 +82,7 @@ pub fn plan(
     let is_estimated: Vec<bool> = (0..bound.names.len())
         .map(|output| bound.block.gives_aggregate(output, &mut HashSet::new()))
         .collect();
-    if !is_estimated.contains(&true) {
+    if !is_estimated.contains(&true) && Shape::of(&bound.block).is_err() {
         return Err(error!(
             Syntax,
             "ESTIMATE needs an aggregate, such as COUNT(*); use SELECT for rows"
@@ -84,7 +90,9 @@ pub fn plan(
         .at(at));
     }
     let (fields, time_left) = (bound.fields(), context.task.time_left());
-    let has_goal = accuracy.bound != Default::default() || time_left.is_some();
+    let (board, exact) = Default::default();
+    let has_goal =
+        accuracy.bound != Default::default() || time_left.is_some() || accuracy.is_watched;
     let mut reason = None;
     if let Some(confidence) = accuracy.confidence.filter(|_| has_goal) {
         match planner.estimate(&bound.block, &is_estimated, &accuracy, time_left)? {
@@ -106,6 +114,8 @@ pub fn plan(
                     route: Route::Sampled { plan, request, sampling },
                     fields,
                     is_estimated,
+                    board,
+                    exact,
                 });
             }
             Err(NotSampled { reason, .. }) if accuracy.is_prescribed() => {
@@ -118,68 +128,104 @@ pub fn plan(
     }
     let (query, rows) = (planner.select(&bound.block)?.query, bound.block.stored_rows());
     let route = Route::Exact { query, reason, rows, one_row: one_row(&bound.block) };
-    Ok(PlannedEstimate { accuracy, route, fields, is_estimated })
-}
-
-impl Run {
-    /// `at` is where the query starts.
-    pub(super) fn plan_estimate(
-        &self,
-        bound: &Bound,
-        planner: &mut Planner,
-        at: usize,
-    ) -> Result<PlannedEstimate> {
-        plan(bound, self.binder().accuracy(&self.statement.clauses)?, planner, &self.context, at)
-    }
+    Ok(PlannedEstimate { accuracy, route, fields, is_estimated, board, exact })
 }
 
 impl PlannedEstimate {
-    /// The output, and the rounds behind it.
-    pub async fn run(&self, context: &Context) -> Result<(Output, Vec<estimate::Phase>)> {
-        let (answer, stop, sampling, rows_total, phases, warnings) = match &self.route {
-            Route::Sampled { plan, request, sampling } => {
-                let outcome = plan.run(*request, context).await?;
-                let warnings = warnings::of_outcome(self, plan, &outcome);
-                (
-                    outcome.answer,
-                    stop_of(outcome.stop),
-                    sampling.name(),
-                    outcome.rows_total,
-                    outcome.phases,
-                    warnings,
-                )
+    /// Runs it until it ends or is late. [`Self::take_output`] then gives the result.
+    pub async fn run(&self, watcher: Option<&dyn Watcher>, context: &Context) -> Result<()> {
+        match &self.route {
+            Route::Sampled { plan, request, .. } => {
+                plan.run(*request, &self.board, watcher, context).await
             }
-            Route::Exact { query, reason, rows, one_row } => {
-                let warnings =
-                    reason.iter().map(|&reason| warnings::not_sampled(self, reason)).collect();
-                let started = context.task.now();
-                match (query.run(context).await, one_row) {
-                    (Err(error), Some(outputs)) if error.kind == ErrorKind::Timeout => {
-                        let answer = Answer::unknown(outputs, &self.is_estimated, &context.memory)?;
-                        (answer, Stop::Deadline, "none", *rows, Vec::new(), warnings)
-                    }
-                    (exact, _) => {
-                        let answer = Answer::exact(exact?, &self.is_estimated, context).await?;
+            Route::Exact { query, .. } => {
+                context.task.leave_caller().await;
+                let answer = async {
+                    Answer::exact(query.run(context).await?, &self.is_estimated, context).await
+                };
+                *self.exact.lock() = estimate::unless_cut(answer.await)?;
+                Ok(())
+            }
+        }
+    }
+
+    /// Whether it has more to give than what is certain beforehand.
+    pub fn has_answer(&self) -> bool {
+        self.board.has_answer() || self.exact.lock().is_some()
+    }
+
+    /// The result as it stands, and the rounds behind it. `cut` is why it stopped, unless it had ended.
+    pub fn take_output(
+        &self,
+        cut: estimate::Stop,
+        context: &Context,
+    ) -> Result<(Output, Vec<estimate::Phase>)> {
+        let outcome = match &self.route {
+            Route::Sampled { plan, .. } => {
+                let outcome = self.board.take(plan, cut, &context.memory)?;
+                if context.task.time_left().is_some() && outcome.stop != estimate::Stop::Exact {
+                    plan.build_indexes_later(context);
+                }
+                outcome
+            }
+            Route::Exact { rows, one_row, .. } => {
+                let (answer, stop, phases) = match (self.exact.lock().take(), one_row) {
+                    (Some(answer), _) => {
                         let phase = estimate::Phase {
                             rows: *rows,
-                            elapsed: context.task.now() - started,
+                            elapsed: Duration::ZERO,
                             found: None,
                             wanted: None,
                         };
-                        (answer, Stop::Exact, "none", *rows, vec![phase], warnings)
+                        (answer, estimate::Stop::Exact, vec![phase])
                     }
+                    (None, Some(outputs)) => (
+                        Answer::unknown(outputs, &self.is_estimated, &context.memory)?,
+                        cut,
+                        Vec::new(),
+                    ),
+                    (None, None) => return Err(interrupted(Interrupt::Deadline)),
+                };
+                let (full_read, cut_may_be_biased, time_needed) = Default::default();
+                Outcome {
+                    answer,
+                    stop,
+                    rows_total: *rows,
+                    phases,
+                    full_read,
+                    cut_may_be_biased,
+                    time_needed,
                 }
             }
         };
-        let Accuracy { method, confidence, seed, .. } = self.accuracy;
+        let phases = outcome.phases.clone();
+        Ok((self.output_of(outcome), phases))
+    }
+
+    /// Runs it as a part of a statement that goes on afterwards.
+    pub async fn output(&self, context: &Context) -> Result<(Output, Vec<estimate::Phase>)> {
+        self.run(None, context).await?;
+        self.take_output(estimate::Stop::Deadline, context)
+    }
+
+    pub fn output_of(&self, outcome: Outcome) -> Output {
+        let (sampling, warnings) = match &self.route {
+            Route::Sampled { plan, sampling, .. } => {
+                (sampling.name(), warnings::of_outcome(self, plan, &outcome))
+            }
+            Route::Exact { reason, .. } => {
+                ("none", reason.iter().map(|&reason| warnings::not_sampled(self, reason)).collect())
+            }
+        };
+        let (Accuracy { method, confidence, seed, .. }, answer) = (self.accuracy, outcome.answer);
         let report = EstimateReport {
-            stop,
+            stop: stop_of(outcome.stop),
             method: method.name(),
             sampling,
             confidence: confidence.map_or(1.0, |confidence| confidence.level()),
             seed,
-            rows_total,
-            phases: phases.iter().map(|phase| Phase { rows: phase.rows }).collect(),
+            rows_total: outcome.rows_total,
+            phases: outcome.phases.iter().map(|phase| Phase { rows: phase.rows }).collect(),
             max_missed_group_rows: answer.max_missed_group_rows,
             undecided_rows: answer.undecided,
         };
@@ -187,16 +233,7 @@ impl PlannedEstimate {
         let columns = columns
             .map(|(field, is_estimated)| Column::new(field.clone(), *is_estimated))
             .collect();
-        Ok((
-            Output {
-                columns,
-                rows: answer.rows,
-                rows_affected: 0,
-                warnings,
-                estimate: Some(report),
-            },
-            phases,
-        ))
+        Output { columns, rows: answer.rows, rows_affected: 0, warnings, estimate: Some(report) }
     }
 }
 
@@ -206,5 +243,7 @@ fn stop_of(stop: estimate::Stop) -> Stop {
         estimate::Stop::Exact => Stop::Exact,
         estimate::Stop::Deadline => Stop::Deadline,
         estimate::Stop::SampleLimit => Stop::SampleLimit,
+        estimate::Stop::Cancelled => Stop::Cancelled,
+        estimate::Stop::Running => Stop::Running,
     }
 }

@@ -110,11 +110,13 @@ impl Run {
             let planned = self.plan_estimate(&bound, &mut planner, read.query.at)?;
             lines = describe(&planner, &|text| describe_estimate(&planned, text))?;
             if analyze {
-                let (mut output, phases) = planned.run(&self.context).await?;
+                let (mut output, phases) = planned.output(&self.context).await?;
                 warnings.append(&mut output.warnings);
-                lines.extend(
-                    phases.iter().enumerate().map(|(number, phase)| describe_phase(number, phase)),
-                );
+                let rounds = phases
+                    .iter()
+                    .enumerate()
+                    .filter(|_| matches!(planned.route, Route::Sampled { .. }));
+                lines.extend(rounds.map(|(number, phase)| describe_phase(number, phase)));
                 lines.extend(output.estimate.map(|report| {
                     let (read, total) = (report.rows_read(), report.rows_total());
                     format!(

@@ -3,13 +3,13 @@
 //! The query's future is kept between pages. While the caller is busy with one, it holds no slot.
 
 use super::read::Binding;
-use super::{Engine, Output, Run, check_parameters};
+use super::{Engine, Options, Output, Run, check_parameters};
 use crate::parser::ast::{Read, Statement, StatementKind};
 use crate::{QueryResult, Value};
 use ballparkdb_catalog::{Field, Result, Warning};
 use ballparkdb_exec::limits::PAGE_ROWS;
 use ballparkdb_exec::{Context, Outbox, Rows, interrupted};
-use ballparkdb_scheduler::Urgency;
+use ballparkdb_scheduler::{Interrupt, Task, Ticket, Urgency};
 use parking_lot::Mutex;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -27,13 +27,14 @@ struct Heading {
 
 enum State {
     Unstarted(Vec<Value>),
-    Paused(Running),
+    Paused(Task, Running),
     Done,
 }
 
 pub struct Stream {
     engine: Arc<Engine>,
     statement: Arc<Statement>,
+    options: Options,
     state: State,
     outbox: Arc<Outbox>,
     heading: Arc<Mutex<Heading>>,
@@ -62,7 +63,7 @@ impl Run {
         match attempt().await {
             // Rows that have been handed over must not come again.
             Ok((true, rows)) | Ok((_, rows @ Ok(_))) => rows,
-            Ok((_, Err(error))) | Err(error) if self.has_made_room(&error, before) => {
+            Ok((_, Err(error))) | Err(error) if self.has_made_room(&error, before).await => {
                 attempt().await?.1
             }
             Ok((_, Err(error))) | Err(error) => Err(error),
@@ -76,10 +77,19 @@ impl Stream {
         engine: Arc<Engine>,
         statement: Arc<Statement>,
         parameters: Vec<Value>,
+        options: Options,
         elapsed: Duration,
     ) -> Self {
         let (outbox, heading) = Default::default();
-        Self { engine, statement, state: State::Unstarted(parameters), outbox, heading, elapsed }
+        Self {
+            engine,
+            statement,
+            options,
+            state: State::Unstarted(parameters),
+            outbox,
+            heading,
+            elapsed,
+        }
     }
 
     /// Anything but a plain query comes as one page, as does one with a deadline or priority: time that
@@ -89,6 +99,10 @@ impl Stream {
         matches!(kind, StatementKind::Read(Read { is_estimate: false, .. }))
             && clauses.deadline.is_none()
             && clauses.priority.is_none()
+            && matches!(
+                self.options,
+                Options { deadline: None, deadline_at: None, priority: None, .. }
+            )
     }
 
     pub fn next_page(&mut self) -> Option<Result<QueryResult>> {
@@ -96,7 +110,9 @@ impl Stream {
         match std::mem::replace(&mut self.state, State::Done) {
             State::Done => None,
             State::Unstarted(parameters) if !self.is_streamed() => {
-                Some(self.engine.run(&self.statement, parameters, called))
+                let request =
+                    self.engine.request(&self.statement, parameters, &self.options, called);
+                Some(request.and_then(|request| self.engine.run(request)))
             }
             state => Some(self.resume(state, called)),
         }
@@ -109,18 +125,28 @@ impl Stream {
         let (engine, statement) = (Arc::clone(&self.engine), Arc::clone(&self.statement));
         let (outbox, heading, submitted) =
             (Arc::clone(&self.outbox), Arc::clone(&self.heading), engine.now());
-        let step = self.engine.scheduler.run(Urgency::default(), |task| async move {
+        let earlier = if let State::Paused(task, _) = &state { Some(task.clone()) } else { None };
+        let work = |task: Task| async move {
             let started = task.now();
             let mut running: Running = match state {
                 State::Unstarted(parameters) => {
-                    let (snapshot, context) =
-                        (engine.snapshot(), Context { task, memory: engine.memory.clone() });
+                    let (snapshot, context) = (
+                        engine.snapshot(),
+                        Context { task: task.clone(), memory: engine.memory.clone() },
+                    );
                     Box::pin(
-                        Run { engine, statement, parameters, snapshot, context }
-                            .read_into(Arc::clone(&outbox), heading),
+                        Run {
+                            engine,
+                            statement,
+                            parameters,
+                            snapshot,
+                            context,
+                            call: Arc::default(),
+                        }
+                        .read_into(Arc::clone(&outbox), heading),
                     )
                 }
-                State::Paused(running) => running,
+                State::Paused(_, running) => running,
                 State::Done => unreachable!("a finished stream is not resumed"),
             };
             let (rows, is_last) =
@@ -132,8 +158,20 @@ impl Stream {
                         .map_or(Poll::Pending, |rows| Poll::Ready((Ok(rows), false))),
                 })
                 .await;
-            (started, rows, if is_last { State::Done } else { State::Paused(running) })
-        });
+            (started, rows, if is_last { State::Done } else { State::Paused(task, running) })
+        };
+        let urgency = Urgency {
+            signals: self.options.signal.iter().cloned().collect(),
+            ..Urgency::default()
+        };
+        let step = match earlier {
+            Some(task) => self.engine.scheduler.start_as(task, true, work),
+            None => self.engine.scheduler.start(urgency, true, work),
+        };
+        let step = step.and_then(Ticket::wait);
+        if !matches!(step, Ok((_, _, State::Paused(..))) | Err(Interrupt::Overloaded(_))) {
+            self.engine.count_finished();
+        }
         let (started, rows);
         (started, rows, self.state) = step.map_err(interrupted)?;
         let mut heading = self.heading.lock();

@@ -1,9 +1,11 @@
 //! Running queries.
 
+use super::call::Watch;
+use super::estimate::{self, PlannedEstimate};
 use super::{Output, Run};
-use crate::binder::Binder;
+use crate::binder::{Accuracy, Binder, Bound};
 use crate::logical::{Block, ColumnIds};
-use crate::parser::ast::Read;
+use crate::parser::ast::{Read, StatementKind};
 use crate::planner::Planner;
 use ballparkdb_catalog::{Result, Warning};
 use ballparkdb_exec::Rows;
@@ -29,12 +31,50 @@ impl Run {
                 (Err(_), Some(missing)) => missing,
                 (bound, _) => return Ok(Binding { bound: bound?, binder, warnings }),
             };
+            // A query has no answer without its file, and decoding one takes long steps.
+            if matches!(self.statement.kind, StatementKind::Read(_)) {
+                self.context.task.allow_cut();
+                self.context.task.leave_caller().await;
+            }
             let table = Box::pin(self.file_as_table(&file, &mut warnings))
                 .await
                 .map_err(|error| super::files::placed(error, at))?;
             files = binder.files;
             files.push((file, table));
         }
+    }
+
+    pub(super) fn accuracy(&self) -> Result<Accuracy> {
+        self.binder()
+            .accuracy(&self.statement.clauses, self.call.allowed.or(self.call.each_run).is_some())
+    }
+
+    /// `at` is where the query starts.
+    pub(super) fn plan_estimate(
+        &self,
+        bound: &Bound,
+        planner: &mut Planner,
+        at: usize,
+    ) -> Result<PlannedEstimate> {
+        estimate::plan(bound, self.accuracy()?, planner, &self.context, at)
+    }
+
+    /// Runs a statement that is an estimate. Its result stays with the call, which can take it at any time.
+    pub(super) async fn estimate(&self, read: &Read) -> Result<()> {
+        let Binding { bound, binder, warnings } =
+            self.bind(|binder| binder.query(&read.query)).await?;
+        let accuracy = Accuracy { is_watched: self.call.is_watched(), ..self.accuracy()? };
+        let planned = estimate::plan(
+            &bound,
+            accuracy,
+            &mut self.planner(binder.ids),
+            &self.context,
+            read.query.at,
+        )?;
+        let planned = self.call.stand_by(planned, warnings);
+        self.context.task.allow_cut();
+        let watch = Watch { call: &self.call, planned: &planned, task: &self.context.task };
+        planned.run(accuracy.is_watched.then_some(&watch), &self.context).await
     }
 
     pub(super) async fn read(&self, read: &Read) -> Result<Output> {
@@ -44,7 +84,7 @@ impl Run {
             true => {
                 let planned =
                     self.plan_estimate(&bound, &mut self.planner(binder.ids), read.query.at)?;
-                planned.run(&self.context).await?.0
+                planned.output(&self.context).await?.0
             }
             false => Output::of(bound.fields(), self.select(&bound.block, binder.ids).await?),
         };

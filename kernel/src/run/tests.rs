@@ -11,7 +11,7 @@ const SEVENTHS: f64 = 285_715.0;
 
 fn database() -> Database {
     let db = Database {
-        engine: Engine::new(Scheduler::new(1, VirtualClock::ticking(TICK)), usize::MAX, None),
+        engine: Engine::new(Scheduler::new(1, None, VirtualClock::ticking(TICK)), usize::MAX, None),
     };
     db.execute("CREATE TABLE t AS SELECT range AS x FROM range(2000000)").unwrap();
     db
@@ -140,4 +140,80 @@ fn with_no_time_any_group_may_be_missing() {
         (result.row_count(), result.estimate().unwrap().max_missed_group_rows()),
         (0, 2_000_000)
     );
+}
+
+#[test]
+fn a_bound_that_the_deadline_prevents_is_warned_of() {
+    let result = database()
+        .execute("ESTIMATE COUNT(*) FROM t WHERE x % 7 = 0 WITHIN 0.1% DEADLINE 1 ms")
+        .unwrap();
+    assert_eq!(result.warnings()[0].code(), "bound_not_met");
+    assert!(result.warnings()[0].message().contains("ms of work"));
+}
+
+#[test]
+fn the_last_round_is_sized_to_use_most_of_the_time() {
+    let result = database()
+        .execute("ESTIMATE SUM(x) FROM t WHERE x % 7 = 0 SAMPLING random SEED 1 DEADLINE 5 ms")
+        .unwrap();
+    let phases = result.estimate().unwrap().phases();
+    assert!((4000..=5000).contains(&result.elapsed().as_micros()), "{:?}", result.elapsed());
+    assert!(phases[phases.len() - 1].rows() < phases[phases.len() - 2].rows(), "{phases:?}");
+}
+
+#[test]
+fn the_earlier_of_the_programs_deadline_and_the_texts_holds() {
+    let (db, ms) = (database(), Duration::from_millis);
+    for (clause, allowed) in [("", ms(2)), ("DEADLINE 1 s", ms(2)), ("DEADLINE 1 ms", ms(1))] {
+        let statement = db
+            .prepare(&format!("ESTIMATE SUM(x) FROM t WHERE x % 7 = 0 {clause}"))
+            .unwrap()
+            .with_deadline(ms(2));
+        let result = statement.query(()).unwrap();
+        assert_eq!(
+            (statement.deadline(()), result.estimate().unwrap().stop()),
+            (Ok(Some(allowed)), Stop::Deadline)
+        );
+        assert!(allowed / 2 < result.elapsed() && result.elapsed() <= allowed);
+    }
+    let overdue =
+        db.prepare("SELECT SUM(x) FROM t").unwrap().with_deadline_at(std::time::Instant::now());
+    assert_eq!(overdue.query(()).unwrap_err().kind(), ErrorKind::Timeout);
+}
+
+/// A row with a hot key takes more steps and adds more, so a cut could favour samples with few of them.
+#[test]
+fn intervals_at_a_deadline_cover_when_costly_rows_have_larger_values() {
+    let db = database();
+    db.execute(
+        "CREATE TABLE a AS SELECT IF(range % 50 = 0, range % 1000, -1) AS k FROM range(400000);
+         CREATE TABLE b AS SELECT range % 20 * 50 AS k, range % 9 AS v FROM range(10000); CREATE INDEX ON b (k)",
+    )
+    .unwrap();
+    for join in ["JOIN", "LEFT JOIN"] {
+        let query = format!("SUM(v) FROM a {join} b USING (k)");
+        let truth =
+            db.execute(&format!("SELECT {query}")).unwrap().get::<i64>(0, 0).unwrap() as f64;
+        let statement =
+            db.prepare(&format!("ESTIMATE {query} SAMPLING urn SEED ? DEADLINE ? us")).unwrap();
+        let covers = |&seed: &i32| {
+            let result = statement.query([seed, 1500 + seed]).unwrap();
+            assert_eq!(
+                (cell(&result).status(), result.estimate().unwrap().stop()),
+                (Status::Wide, Stop::Deadline)
+            );
+            cell(&result).interval().contains(&truth)
+        };
+        let held = (0..2000).filter(covers).count();
+        println!("held {:.1}%: {query}", held as f64 / 20.0);
+        assert!(held >= 1880, "{query} held {held} times");
+    }
+}
+
+#[test]
+fn very_many_groups_are_given_on_time() {
+    let result =
+        database().execute("ESTIMATE x // 2, SUM(x) FROM t GROUP BY 1 DEADLINE 20 ms").unwrap();
+    assert!(result.elapsed() <= Duration::from_millis(20) && result.row_count() > 1000);
+    assert!(result.estimate().unwrap().max_missed_group_rows() > 2);
 }

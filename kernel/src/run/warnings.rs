@@ -13,6 +13,8 @@ const RARE_SHARE: f64 = 0.01;
 /// The clauses that a warning offers aim at reading this share of the rows.
 const WORTHWHILE_SHARE: f64 = 0.1;
 
+const TOO_MANY_ROWS: &str = "its bound needs so many rows that sampling would not be faster";
+
 fn name_of(planned: &PlannedEstimate, output: Option<usize>) -> &str {
     match output.map(|output| planned.fields.get(output)) {
         Some(Some(field)) => &field.name,
@@ -82,24 +84,30 @@ fn blame(
             .interval
             .is_some_and(|interval| reach(interval) * narrowing > interval.value.abs() / 10.0);
     let is_rare = culprit.rows_seen < FEW_ROWS.max(RARE_SHARE * sampled);
+    let is_distinct = plan.cells.question.aggregates.iter().any(|one| one.distinct);
+    let rare_group = "the group is rare, or has few values";
     let (cause, remedy) = match (is_rare, relative) {
+        _ if is_distinct => (TOO_MANY_ROWS, format!("a wider bound, such as {absolute},")),
         (true, Some(e)) if is_grouped && of_total.is_none() => {
             let needed = ((2.0 / e).powi(2) / WORTHWHILE_SHARE).min(rows / 20.0);
             let least = round_number(needed.max(2.0 * culprit.rows_seen * rows / sampled));
-            let having = format!("HAVING COUNT(*) > {least}");
-            let of_total = format!("WITHIN {} OF TOTAL", percent(e));
-            let [first, second] = if only_totals { [of_total, having] } else { [having, of_total] };
-            ("the group is rare", format!("{first}, {second} or an index on the grouped columns"))
+            // A rare group's mean is as large as any other's, so the total is no help to it.
+            let of_total = if only_totals {
+                format!("WITHIN {} OF TOTAL, ", percent(e))
+            } else {
+                String::new()
+            };
+            (
+                rare_group,
+                format!("{of_total}HAVING COUNT(*) > {least} or an index on the grouped columns"),
+            )
         }
         (true, _) if !is_grouped => {
-            ("few rows give it a value", format!("{absolute} or an index on the filtered column"))
+            ("few rows give it a value", format!("{absolute}, or an index on a filtered column,"))
         }
-        (true, _) => ("the group is rare", absolute),
+        (true, _) => (rare_group, absolute),
         _ if is_near_zero => ("it is near zero for how much its values vary", absolute),
-        _ => (
-            "its bound needs so many rows that sampling would not be faster",
-            format!("a wider bound, such as {absolute},"),
-        ),
+        _ => (TOO_MANY_ROWS, format!("a wider bound, such as {absolute},")),
     };
     format!("every row was read because of {cell}: {cause}; {remedy} could avoid that")
 }
@@ -112,7 +120,11 @@ pub fn of_outcome(
     let mut warnings = Vec::new();
     let mut warn = |code, message| warnings.push(Warning { code, message });
     let asked_for_less = planned.accuracy.bound != Bound::default();
-    match (plan.cells.unsampled(), &outcome.full_read) {
+    let unbounded = match outcome.full_read {
+        Some(FullRead::Unbounded(output)) => Some((output, FullRead::UNBOUNDED)),
+        _ => None,
+    };
+    match (plan.cells.unsampled().or(unbounded), &outcome.full_read) {
         (Some((output, reason)), _) if outcome.stop != Stop::Exact => warn(
             "not_sampled",
             format!("{} has no estimate, as {reason}", name_of(planned, output)),
@@ -120,11 +132,6 @@ pub fn of_outcome(
         (Some((output, reason)), _) => {
             warn("not_sampled", not_sampled(planned, NotSampled { output, reason }).message)
         }
-        (_, Some(FullRead::Unbounded(output))) => warn(
-            "not_sampled",
-            not_sampled(planned, NotSampled { output: *output, reason: FullRead::UNBOUNDED })
-                .message,
-        ),
         (_, Some(full_read)) if asked_for_less => {
             let first = name_of(
                 planned,
@@ -142,6 +149,16 @@ pub fn of_outcome(
             warn("finished_exactly", message)
         }
         _ => {}
+    }
+    if asked_for_less && outcome.stop == Stop::Deadline {
+        let needed = outcome
+            .time_needed
+            .map(|time| time.as_secs_f64() * 1e3)
+            .filter(|time| time.is_normal());
+        let advice = needed.map_or("there was no time for a first round".into(), |time| {
+            format!("it needs about {} ms of work", round_number(time))
+        });
+        warn("bound_not_met", format!("the bound could not be met by the deadline: {advice}"));
     }
     if outcome.cut_may_be_biased {
         let message = "the deadline cut a round of a join whose rows differ in their number of matches; \

@@ -146,6 +146,7 @@ fn estimate_notes(result: &QueryResult) -> Option<Vec<String>> {
             vec!["deadline reached before any estimate".into()]
         }
         Stop::Deadline => vec![confidence, "deadline reached".into()],
+        Stop::Cancelled => vec![confidence, "cancelled".into()],
         _ => vec![confidence, "bound not met".into()],
     };
     notes.push(format!(

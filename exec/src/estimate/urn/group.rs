@@ -35,7 +35,7 @@ impl Group<'_> {
     }
 
     fn population(&self, range: Range, known: f64) -> Population {
-        let (least, most, subsampled) = (range.low, range.high, self.urn.is_subsampled);
+        let (least, most, subsampled) = (range.low, range.high, self.is_subsampled());
         Population { rows: self.rows, least, most, known, binary: false, subsampled }
     }
 
@@ -50,8 +50,13 @@ impl Group<'_> {
         (population, self.moments(form, self.sampled, &self.totals.sampled))
     }
 
+    /// A rare group's rows are few, so they follow all their matches.
+    fn is_subsampled(&self) -> bool {
+        self.urn.is_subsampled && self.part == 0
+    }
+
     fn is_complete(&self) -> bool {
-        self.sampled == self.rows && (self.rows == 0 || !self.urn.is_subsampled)
+        self.sampled == self.rows && (self.rows == 0 || !self.is_subsampled())
     }
 
     fn raise(&self, next: Next<u64>, least: u64, demand: &mut Demand) {
@@ -163,8 +168,9 @@ impl Evidence for Group<'_> {
         let fraction = if self.rows == 0 { 1.0 } else { self.sampled as f64 / self.rows as f64 };
         let sample = QuantileSample {
             observations: &self.totals.kept[self.index * self.measures().kept + kept],
+            sampled: self.sampled,
             fraction,
-            unread: if self.urn.is_subsampled { 1.0 } else { 1.0 - fraction },
+            unread: if self.is_subsampled() { 1.0 } else { 1.0 - fraction },
             heaviest: self.bounds().heaviest(),
         };
         sample.interval(q, interpolates, confidence)

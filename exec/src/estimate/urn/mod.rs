@@ -187,10 +187,6 @@ impl<'a> Urn<'a> {
         let repeats = prepared.joins().any(|(join, built)| {
             matches!(join.kind, JoinKind::Inner | JoinKind::Left) && built.largest_fanout() > 1
         });
-        // Rows that are read for certain have no variance to carry what a cap leaves out.
-        let cap_seed =
-            first_unit.filter(|_| self.is_subsampled).map(|unit| mix(self.request.seed, unit));
-        let prepared = Arc::new(Prepared { cap_seed, ..(**prepared).clone() });
         let (question, flags) = (&self.cells.question, [repeats, self.overall.is_some()]);
         let sink = || {
             RunningSums::new(&reader, question.key_types(), ignored.clone(), flags, &context.memory)
@@ -274,9 +270,7 @@ impl<'a> Urn<'a> {
     fn unseen_rare_groups(&self) -> impl Iterator<Item = Group<'_>> {
         let unseen =
             (0..self.rare.draws.len() as u32).filter(|&group| !self.totals.is_seen[group as usize]);
-        unseen
-            .map(|group| self.group(Some(group)))
-            .filter(|group| group.sampled < group.rows || self.is_subsampled)
+        unseen.map(|group| self.group(Some(group))).filter(|group| group.sampled < group.rows)
     }
 }
 
@@ -349,6 +343,9 @@ impl Sample for Urn<'_> {
             let (arm, prepared, feed) =
                 (source.arm, Arc::clone(source.prepared()), source.grow_to(sizes[0], rows));
             let first_unit = self.sampled.iter().sum();
+            // Only these rows are capped: those read for certain have no variance to carry what a cap leaves out.
+            let cap_seed = self.is_subsampled.then(|| mix(self.request.seed, first_unit));
+            let prepared = Arc::new(Prepared { cap_seed, ..(*prepared).clone() });
             self.sampled[0] += feed.rows() as u64;
             self.read((arm, &prepared), feed, Some(first_unit), ignored.clone(), context).await?;
         }
@@ -441,6 +438,17 @@ impl Sample for Urn<'_> {
             Group { part: 0, rows, sampled, ..self.group(None) }
                 .ask_for_more(f64::INFINITY, demand);
         }
+    }
+
+    fn joined_rows(&self) -> f64 {
+        let counts = self
+            .totals
+            .sampled
+            .iter()
+            .step_by(self.cells.measures.slots())
+            .filter(|_| self.is_subsampled);
+        counts.take(crate::limits::BATCH_ROWS).sum::<f64>() * self.common_rows() as f64
+            / self.sampled[0].max(1) as f64
     }
 
     fn has_finished_groups(&self) -> bool {

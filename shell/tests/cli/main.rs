@@ -1,5 +1,8 @@
 //! The program, as a script or another program uses it.
 
+#[cfg(unix)]
+mod terminal;
+
 use serde_json::{Value, json};
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, Command, Stdio};
@@ -205,4 +208,78 @@ fn an_error_after_the_first_rows_still_leaves_one_json_object() {
         (run.code, &run.out.parse::<Value>().unwrap()["error"]["kind"]),
         (1, &json!("value"))
     );
+}
+
+#[test]
+fn groups_get_bars_and_say_what_could_be_missing() {
+    let sql = "CREATE TABLE t AS FROM range(1000000);
+               ESTIMATE range % 4 = 0 AS g, COUNT(*) FROM t GROUP BY g ORDER BY g WITHIN 10% SEED 1";
+    let table = ballpark(&["-c", sql]).out;
+    let bars: Vec<&str> = table
+        .lines()
+        .filter(|line| line.contains('█'))
+        .map(|line| line.rsplit("│ ").next().unwrap())
+        .collect();
+    let solid = |bar: &str| bar.matches('█').count() as f64;
+    assert!(bars.len() == 2 && (2.5..4.0).contains(&(solid(bars[0]) / solid(bars[1]))), "{table}");
+    assert!(
+        bars.iter().all(|bar| bar.ends_with(['░', '▒'])) && table.contains("may be missing"),
+        "{table}"
+    );
+    let reply: Value =
+        ballpark(&["--format", "json", "-c", sql]).out.lines().last().unwrap().parse().unwrap();
+    assert!(reply["estimate"]["max_missed_group_rows"].as_u64().unwrap() > 0);
+    assert_eq!(reply["estimate"]["undecided_rows"], json!([]));
+}
+
+#[test]
+fn stats_count_what_has_run() {
+    let script = "SELECT 1;\nSELECT SUM(range) FROM range(1000000000000) DEADLINE 1 ms;\n.stats\n";
+    let run = ballpark_with(&[], &["--format", "csv", "--keep-going"], script);
+    assert!(
+        run.out.contains("finished,2\nwith_deadline,1\nstopped_by_deadline,1\n"),
+        "{}",
+        run.out
+    );
+}
+
+#[test]
+fn a_workload_reports_each_statement() {
+    let script = "-- workload: name=tick every=10ms\nESTIMATE AVG(a) FROM t DEADLINE 60 s;\n\
+                  -- workload: rate=200/s deadline=1us\nSELECT SUM(range) FROM range(1000000000000);";
+    let files = [("t.csv", "a\n1\n2\n"), ("w.sql", script)];
+    let run = ballpark_with(
+        &files,
+        &["t.csv", "workload", "w.sql", "--duration", "200ms", "--format", "json"],
+        "",
+    );
+    let reply: Value = run.out.parse().unwrap();
+    let rows = reply["rows"].as_array().unwrap();
+    assert_eq!((run.code, &reply["columns"][2]["name"]), (0, &json!("on_time")));
+    assert_eq!(
+        rows[0].as_array().unwrap()[..5],
+        [json!("tick"), json!(20), json!(1.0), json!(1.0), json!(1.0)]
+    );
+    assert_eq!((&rows[1][0], &rows[1][2]), (&json!("line 3"), &json!(0.0)));
+}
+
+#[test]
+fn a_workload_that_cannot_run_fails_with_its_line() {
+    for (script, cause) in [
+        ("SELECT 1;", "nothing to replay"),
+        ("-- workload: rate=9\nSELECT 1;\nSELECT nope;", "w.sql, line 3"),
+        ("-- workload: name=a every=1ms\nFROM nope;", "a: there is no table"),
+        ("-- workload: rate=1e12\nSELECT 1;", "lower the rates"),
+    ] {
+        let run =
+            ballpark_with(&[("w.sql", script)], &["workload", "w.sql", "--duration", "10ms"], "");
+        assert!(run.code == 1 && run.err.contains(cause), "{}", run.err);
+    }
+}
+
+#[test]
+fn the_example_workload_runs() {
+    let example = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/workload.sql");
+    let run = ballpark(&["workload", example, "--duration", "100ms"]);
+    assert!(run.code == 0 && run.out.contains("│ dashboard"), "{}", run.err);
 }

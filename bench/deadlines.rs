@@ -1,0 +1,232 @@
+//! How deadlines are kept, by the caller's own clock. docs/real-time.md has the method and the figures.
+//!
+//! Run it with `cargo bench --bench deadlines`, and add `-- idle`, `-- overload` or `-- control` for one part.
+
+use ballparkdb::{Database, ErrorKind, Estimate, QueryResult, Result, Statement, Status, Stop};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+const SETUP: &str = "
+    CREATE TABLE events AS SELECT range AS id, range * 7919 % 1000000 AS account,
+      (1000000 ^ (range * 104729 % 1000003 / 1000003))::BIGINT AS page, range % 1009 AS x FROM range(20000000);
+    CREATE TABLE visits AS SELECT id, page, x FROM events WHERE id % 5 = 0;
+    CREATE INDEX ON visits (page)";
+
+/// Each would take a second or more to answer exactly.
+const QUERIES: [(&str, &str); 6] = [
+    ("scan", "ESTIMATE AVG(SIN(x * id) + 2) FROM events WHERE (id * 31)::VARCHAR LIKE '%7%'"),
+    ("skewed join", "ESTIMATE SUM(a.x * b.x) FROM visits a JOIN visits b USING (page)"),
+    (
+        "cold join",
+        "ESTIMATE COUNT(*) FROM events a JOIN events b ON a.account + 1 = b.account + 1 WHERE a.x < b.x",
+    ),
+    ("1,000,000 groups", "ESTIMATE account, SUM(x), AVG(page) FROM events GROUP BY account"),
+    (
+        "exact join, times out",
+        "SELECT COUNT(*) FROM events a JOIN events b ON a.id = b.id * 3 WHERE a.x + b.x < a.page",
+    ),
+    ("exact groups, times out", "SELECT account, MEDIAN(x) FROM events GROUP BY account"),
+];
+
+fn micros(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e6
+}
+
+fn percent(count: usize, of: usize) -> String {
+    format!("{:.2}", 100.0 * count as f64 / of as f64)
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values.get(values.len() / 2).copied().unwrap_or(f64::NAN)
+}
+
+/// The shares on time and within the tolerance, and the worst overshoot.
+fn lateness(latencies: &[Duration], deadline: Duration) -> String {
+    let within =
+        |limit| percent(latencies.iter().filter(|&&time| time <= limit).count(), latencies.len());
+    let tolerated = deadline + (deadline / 10).max(Duration::from_micros(200));
+    let worst = latencies.iter().max().map_or(Duration::ZERO, |time| time.saturating_sub(deadline));
+    format!(
+        "{} | {} | {} | {:.0}",
+        latencies.len(),
+        within(deadline),
+        within(tolerated),
+        micros(worst)
+    )
+}
+
+/// Whether the first cell has a value, and so an interval around it.
+fn has_interval(result: &QueryResult) -> bool {
+    let column = result.columns().len() - 1;
+    result.get::<Estimate>(0, column).is_ok_and(|cell| cell.status() != Status::Unknown)
+}
+
+/// What the operating system does to a thread that only sleeps, and to one that only reads the clock.
+fn jitter() {
+    let millisecond = Duration::from_millis(1);
+    let late = |wait: &dyn Fn(Instant)| {
+        let once = |_| {
+            let start = Instant::now();
+            wait(start);
+            micros(start.elapsed() - millisecond)
+        };
+        let mut all: Vec<f64> = (0..3000).map(once).collect();
+        all.sort_by(f64::total_cmp);
+        [1500, 2970, 2997, 2999].map(|rank| format!("{:.0}", all[rank])).join(" | ")
+    };
+    println!(
+        "| Lateness of a 1 ms wait, µs | Median | 99% | 99.9% | Worst |\n|---|--:|--:|--:|--:|"
+    );
+    println!("| sleeping | {} |", late(&|_| thread::sleep(millisecond)));
+    println!("| spinning | {} |\n", late(&|start| while start.elapsed() < millisecond {}));
+}
+
+fn idle(db: &Database) -> Result<()> {
+    println!(
+        "| Query | Deadline, ms | Runs | On time, % | Within 10% or 200 µs, % | Worst overshoot, µs | With an interval, % | Time used, % |"
+    );
+    println!("|---|--:|--:|--:|--:|--:|--:|--:|");
+    for (name, sql) in QUERIES {
+        for (milliseconds, runs) in [(1, 3000), (10, 1000), (100, 100)] {
+            let (deadline, mut latencies, mut answers) =
+                (Duration::from_millis(milliseconds), Vec::new(), 0);
+            let sql = format!("{sql} DEADLINE {milliseconds} ms");
+            for _ in 0..runs {
+                let start = Instant::now();
+                let result = db.execute(&sql);
+                latencies.push(start.elapsed());
+                match result {
+                    Err(error) if error.kind() == ErrorKind::Timeout => {}
+                    result => answers += usize::from(has_interval(&result?)),
+                }
+            }
+            let used = median(
+                latencies.iter().map(|time| 100.0 * time.div_duration_f64(deadline)).collect(),
+            );
+            println!(
+                "| {name} | {milliseconds} | {} | {} | {used:.0} |",
+                lateness(&latencies, deadline),
+                percent(answers, runs)
+            );
+        }
+    }
+    Ok(())
+}
+
+/// One client's runs, a `period` apart: each one's latency, and its interval's reach as a share of its value.
+fn client(
+    statement: &Statement,
+    first: Instant,
+    period: Duration,
+    end: Instant,
+) -> Result<Vec<(Duration, Option<f64>, bool)>> {
+    let mut runs = Vec::new();
+    for due in (0..).map(|tick| first + period * tick).take_while(|due| *due < end) {
+        thread::sleep(due.saturating_duration_since(Instant::now()));
+        let start = Instant::now();
+        let result = statement.query(())?;
+        let (latency, cell) = (start.elapsed(), result.get::<Estimate>(0, 0)?);
+        let reach = cell.value().as_f64().map(|value| (cell.interval().end() - value) / value);
+        runs.push((
+            latency,
+            reach,
+            result.estimate().is_some_and(|report| report.stop() == Stop::BoundMet),
+        ));
+    }
+    Ok(runs)
+}
+
+fn overload(db: &Database) -> Result<()> {
+    const CLIENTS: u32 = 32;
+    let (sql, deadline) = (
+        "ESTIMATE SUM(x) FROM events WHERE account % 7 < 3 WITHIN 0.35%",
+        Duration::from_millis(10),
+    );
+    // The load that could just meet every bound is what the machine gets through with no deadline.
+    let (untimed, threads, start) =
+        (db.prepare(sql)?, thread::available_parallelism().map_or(1, usize::from), Instant::now());
+    thread::scope(|scope| {
+        (0..threads).for_each(|_| {
+            _ = scope.spawn(|| (0..200).try_for_each(|_| untimed.query(()).map(drop)))
+        })
+    });
+    let capacity = 200.0 * threads as f64 / start.elapsed().as_secs_f64();
+    println!("\nWith no deadline the machine meets {capacity:.0} bounds a second.\n");
+    println!(
+        "| Load | Achieved, a second | Runs | On time, % | Within 10%, % | Worst overshoot, µs | With an interval, % | Bound met, % | Median error, % |"
+    );
+    println!("|--:|--:|--:|--:|--:|--:|--:|--:|--:|");
+    let statement = &untimed.with_deadline(deadline);
+    for load in [0.5, 5.0] {
+        let (period, start) =
+            (Duration::from_secs_f64(f64::from(CLIENTS) / (load * capacity)), Instant::now());
+        let end = start + Duration::from_secs(10);
+        let runs = thread::scope(|scope| {
+            let spawn = |number| {
+                scope.spawn(move || {
+                    client(statement, start + period * number / CLIENTS, period, end)
+                })
+            };
+            let clients: Vec<_> = (0..CLIENTS).map(spawn).collect();
+            clients
+                .into_iter()
+                .map(|client| client.join().expect("a client"))
+                .collect::<Result<Vec<_>>>()
+        })?
+        .concat();
+        let rate = runs.len() as f64 / start.elapsed().as_secs_f64();
+        let (latencies, errors): (Vec<_>, Vec<_>) =
+            (runs.iter().map(|run| run.0).collect(), runs.iter().filter_map(|run| run.1).collect());
+        let [answered, met] = [errors.len(), runs.iter().filter(|run| run.2).count()]
+            .map(|count| percent(count, runs.len()));
+        println!(
+            "| {load}× | {rate:.0} | {} | {answered} | {met} | {:.2} |",
+            lateness(&latencies, deadline),
+            100.0 * median(errors)
+        );
+    }
+    Ok(())
+}
+
+fn control(db: &Database) -> Result<()> {
+    let stop = Arc::new(AtomicBool::new(false));
+    let heavy = db.prepare(QUERIES[5].1)?.cancelled_by(Arc::clone(&stop));
+    let tick = db.prepare("ESTIMATE AVG(x) FROM events WITHIN 1% DEADLINE 2 ms")?;
+    let mut ticks = tick.every(Duration::from_millis(10), ())?;
+    let answers = thread::scope(|scope| {
+        (0..2).for_each(|_| _ = scope.spawn(|| while heavy.query(()).is_ok() {}));
+        let answers = ticks
+            .by_ref()
+            .take(1000)
+            .filter(|result| result.as_ref().is_ok_and(has_interval))
+            .count();
+        stop.store(true, Relaxed);
+        answers
+    });
+    println!(
+        "\nBeside two heavy queries, {} of {} ticks missed a 2 ms deadline, and {answers} had an interval.",
+        ticks.missed(),
+        ticks.ticks()
+    );
+    Ok(())
+}
+
+fn main() -> Result<()> {
+    let only: Vec<String> =
+        std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    let db = Database::new();
+    db.execute(SETUP)?;
+    jitter();
+    let parts = [
+        ("idle", idle as fn(&Database) -> Result<()>),
+        ("overload", overload),
+        ("control", control),
+    ];
+    parts
+        .iter()
+        .filter(|(name, _)| only.is_empty() || only.iter().any(|word| word == name))
+        .try_for_each(|(_, part)| part(&db))
+}

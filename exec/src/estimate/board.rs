@@ -1,0 +1,53 @@
+//! Where an estimate stands. It is kept outside the estimate's task, so that at a deadline the caller
+//! can take the result without that task running again.
+
+use super::{Answer, EstimatePlan, FullRead, Outcome, Phase, Stop};
+use ballparkdb_catalog::{Memory, Result};
+use parking_lot::{Mutex, MutexGuard};
+use std::time::Duration;
+
+#[derive(Default)]
+pub struct Board(Mutex<Standing>);
+
+#[derive(Default)]
+pub(super) struct Standing {
+    /// From the last complete round.
+    pub answer: Option<Answer>,
+    /// `None` while it goes on.
+    pub stop: Option<Stop>,
+    pub phases: Vec<Phase>,
+    pub full_read: Option<FullRead>,
+    /// Whether a round is under way in which costly rows count for more.
+    pub is_in_uneven_round: bool,
+    pub time_needed: Option<Duration>,
+}
+
+impl Board {
+    pub(super) fn lock(&self) -> MutexGuard<'_, Standing> {
+        self.0.lock()
+    }
+
+    /// Whether a round is complete.
+    pub fn has_answer(&self) -> bool {
+        self.lock().answer.is_some()
+    }
+
+    /// Takes the result as it stands. `cut` is why it stopped, unless it had ended by itself.
+    pub fn take(&self, plan: &EstimatePlan, cut: Stop, memory: &Memory) -> Result<Outcome> {
+        let Standing { answer, stop, phases, full_read, is_in_uneven_round, time_needed } =
+            std::mem::take(&mut *self.lock());
+        let (rows_total, cut_may_be_biased) =
+            (plan.design.rows_total(), is_in_uneven_round && answer.is_some());
+        let answer = answer
+            .map_or_else(|| Answer::unread(&plan.cells, plan.ceiling, rows_total, memory), Ok)?;
+        Ok(Outcome {
+            answer,
+            stop: stop.unwrap_or(cut),
+            rows_total,
+            phases,
+            full_read,
+            cut_may_be_biased,
+            time_needed,
+        })
+    }
+}

@@ -1,0 +1,340 @@
+//! What the clones of a database share, and the life of a statement in it: started, waited for, published.
+
+use super::call::{Call, Options, margin, wake_up};
+use super::files::FileCache;
+use super::{Output, Run, check_parameters};
+use crate::binder::Binder;
+use crate::limits::LONGEST_DEADLINE;
+use crate::parser::ast::{Statement, StatementKind};
+use crate::parser::parse;
+use crate::{Error, LoadProgress, QueryResult, SchedulerStats, Stop, Value, Warning};
+use arc_swap::ArcSwap;
+use ballparkdb_catalog::{ErrorKind, Memory, Result, Snapshot};
+use ballparkdb_exec::{Context, estimate, interrupted};
+use ballparkdb_scheduler::{Interrupt, Load, Scheduler, Ticket, Urgency};
+use parking_lot::{Mutex, MutexGuard};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+pub type ProgressCallback = Box<dyn Fn(&LoadProgress) + Send + Sync>;
+
+/// How often a write that waits for another looks at its signal.
+const SIGNAL_POLL: Duration = Duration::from_millis(5);
+
+pub struct Engine {
+    snapshot: ArcSwap<Snapshot>,
+    /// Held by the one statement that is writing.
+    writer: Mutex<()>,
+    submitted_writes: Arc<()>,
+    pub(super) scheduler: Scheduler,
+    pub(super) memory: Memory,
+    pub(super) files: FileCache,
+    pub(super) on_load_progress: Option<ProgressCallback>,
+    /// The counts of statements that have ended.
+    ended: Mutex<SchedulerStats>,
+}
+
+/// A statement's output, unless it is an estimate, and for a write the snapshot to publish.
+pub(super) type Done = (Option<Output>, Option<Snapshot>);
+
+/// A statement that is ready to start.
+pub struct Request {
+    statement: Arc<Statement>,
+    parameters: Vec<Value>,
+    call: Arc<Call>,
+    urgency: Urgency,
+}
+
+/// A statement that has started. Dropping this cancels it.
+pub struct Running {
+    pub ticket: Ticket<Result<Done>>,
+    call: Arc<Call>,
+    /// Held to the end, so that if it is the last reference, freeing it can be handed over.
+    snapshot: Arc<Snapshot>,
+    must_be_on_time: bool,
+    /// Whether its caller went on with other work.
+    is_detached: bool,
+}
+
+impl Request {
+    pub fn is_write(&self) -> bool {
+        matches!(self.statement.kind, StatementKind::Write(_))
+    }
+
+    /// Adds a second way to cancel it.
+    pub fn cancel_on(&mut self, signal: Arc<AtomicBool>) {
+        self.urgency.signals.push(signal);
+    }
+}
+
+impl Engine {
+    pub fn new(
+        scheduler: Scheduler,
+        memory_limit: usize,
+        on_load_progress: Option<ProgressCallback>,
+    ) -> Arc<Self> {
+        let (snapshot, writer, submitted_writes, files, ended) = Default::default();
+        Arc::new(Self {
+            snapshot,
+            writer,
+            submitted_writes,
+            scheduler,
+            memory: Memory::new(memory_limit),
+            files,
+            on_load_progress,
+            ended,
+        })
+    }
+
+    pub fn now(&self) -> Duration {
+        self.scheduler.now()
+    }
+
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.snapshot.load_full()
+    }
+
+    pub fn stats(&self) -> SchedulerStats {
+        let Load { running, waiting, most_waiting, refused, preemptions } = self.scheduler.load();
+        SchedulerStats {
+            running,
+            waiting,
+            most_waiting,
+            refused,
+            preemptions,
+            ..*self.ended.lock()
+        }
+    }
+
+    /// Runs every statement in the text.
+    pub fn execute(self: &Arc<Self>, text: &str) -> crate::Result<QueryResult> {
+        let run_all = || {
+            let (mut called, mut last) = (self.now(), None::<QueryResult>);
+            for statement in parse(text)? {
+                let earlier = last.take().map(|result| result.warnings);
+                if earlier.is_some() {
+                    called = self.now();
+                }
+                let request =
+                    self.request(&statement.into(), Vec::new(), &Options::default(), called)?;
+                last.insert(self.run(request)?).warnings.splice(0..0, earlier.unwrap_or_default());
+            }
+            Ok(last.unwrap_or_else(|| {
+                QueryResult::new(Output::none(&self.memory), self.now() - called, Duration::ZERO)
+            }))
+        };
+        run_all().map_err(|error| Error::new(error, text))
+    }
+
+    /// The time allowed by a statement's text and options, and its priority. The earlier deadline holds.
+    pub fn timing(
+        &self,
+        statement: &Statement,
+        parameters: &[Value],
+        options: &Options,
+    ) -> Result<(Option<Duration>, i64)> {
+        check_parameters(statement, parameters)?;
+        let timing = Binder::new(&Snapshot::default(), parameters, &self.memory)
+            .timing(&statement.clauses)?;
+        let allowed = timing.deadline.into_iter().chain(options.deadline).min();
+        Ok((
+            allowed.map(|allowed| allowed.min(LONGEST_DEADLINE)),
+            options.priority.unwrap_or(timing.priority),
+        ))
+    }
+
+    /// `called` is when the caller asked, from which a deadline counts unless the options say otherwise.
+    pub fn request(
+        &self,
+        statement: &Arc<Statement>,
+        parameters: Vec<Value>,
+        options: &Options,
+        called: Duration,
+    ) -> Result<Request> {
+        let (allowed, priority) = self.timing(statement, &parameters, options)?;
+        let on_clock = |instant: Instant| {
+            let (now, on_clock) = (Instant::now(), self.now());
+            (on_clock + instant.saturating_duration_since(now).min(LONGEST_DEADLINE))
+                .saturating_sub(now.saturating_duration_since(instant))
+        };
+        let called = options.counted_from.map_or(called, |start| on_clock(start).min(called));
+        let until = options.deadline_at.map(|end| on_clock(end).saturating_sub(called));
+        let allowed = allowed.into_iter().chain(until).min();
+        let (own, each_run) = match statement.kind {
+            StatementKind::Audit { .. } => (None, allowed),
+            _ => (allowed, None),
+        };
+        let urgency = Urgency {
+            deadline: own.map(|allowed| called + allowed - margin(allowed)),
+            wake_up: own.filter(|_| statement.kind.is_estimate()).map_or(Duration::ZERO, wake_up),
+            priority,
+            signals: options.signal.iter().cloned().collect(),
+        };
+        let call = Call {
+            called,
+            allowed: own,
+            each_run,
+            progress: options.progress.clone(),
+            ..Call::default()
+        };
+        Ok(Request { statement: Arc::clone(statement), parameters, call: call.into(), urgency })
+    }
+
+    /// Runs a statement on this thread, as far as the scheduler lets it, and waits for its end.
+    pub fn run(self: &Arc<Self>, request: Request) -> Result<QueryResult> {
+        let _writing =
+            match request.is_write().then(|| self.wait_to_write(&request.urgency)).transpose() {
+                Ok(lock) => lock,
+                Err(interrupt) => {
+                    return self.record(Err(interrupted(interrupt)), &request.call, self.now());
+                }
+            };
+        self.finish(self.start(request, true)?)
+    }
+
+    /// A place for a submitted write, which it holds until it ends.
+    pub fn queue_write(&self) -> Result<Arc<()>> {
+        let (place, limit) = (Arc::clone(&self.submitted_writes), self.scheduler.queue_limit());
+        // The engine holds one reference, and the write that is running another.
+        if Arc::strong_count(&place) - 2 > limit {
+            return Err(interrupted(Interrupt::Overloaded(limit)));
+        }
+        Ok(place)
+    }
+
+    fn wait_to_write(&self, urgency: &Urgency) -> Result<MutexGuard<'_, ()>, Interrupt> {
+        loop {
+            let left = urgency.deadline.map(|deadline| deadline.saturating_sub(self.now()));
+            match self.writer.try_lock_for(left.map_or(SIGNAL_POLL, |left| left.min(SIGNAL_POLL))) {
+                Some(lock) => return Ok(lock),
+                None if left.is_some_and(|left| left <= SIGNAL_POLL) => {
+                    return Err(Interrupt::Deadline);
+                }
+                None if urgency.signals.iter().any(|signal| signal.load(Relaxed)) => {
+                    return Err(Interrupt::Cancelled);
+                }
+                None => {}
+            }
+        }
+    }
+
+    /// A write must hold the writer's lock from here until it is finished.
+    pub fn start(self: &Arc<Self>, request: Request, here: bool) -> Result<Running> {
+        let Request { statement, parameters, call, urgency } = request;
+        let (is_estimate, is_timed) = (statement.kind.is_estimate(), urgency.deadline.is_some());
+        let (engine, snapshot, submitted) = (Arc::clone(self), self.snapshot(), self.now());
+        let (own_call, own_snapshot) = (Arc::clone(&call), Arc::clone(&snapshot));
+        let ticket = self.scheduler.start(urgency, here, |task| {
+            // An estimate owes an answer even when it is late, so it says itself when it has one.
+            if !is_estimate || !is_timed {
+                task.allow_cut();
+            }
+            async move {
+                call.state.lock().queued = Some(task.now().saturating_sub(submitted));
+                if !is_estimate {
+                    task.leave_caller().await;
+                }
+                let context = Context { task, memory: engine.memory.clone() };
+                let run = Run { engine, statement, parameters, snapshot, context, call };
+                let done = run.within_memory().await;
+                run.call.state.lock().ended = Some(run.context.task.now());
+                done
+            }
+        });
+        Ok(Running {
+            ticket: ticket.map_err(interrupted)?,
+            call: own_call,
+            snapshot: own_snapshot,
+            must_be_on_time: !is_estimate,
+            is_detached: !here,
+        })
+    }
+
+    /// Waits for the statement to end or be cut, and publishes what it wrote.
+    pub fn finish(
+        &self,
+        Running { ticket, call, snapshot, must_be_on_time, is_detached }: Running,
+    ) -> Result<QueryResult> {
+        let context = Context { task: ticket.task().clone(), memory: self.memory.clone() };
+        // A result that was ready before it was asked for is not late for that.
+        let was_ready = is_detached && ticket.is_ready();
+        let done = ticket.wait().map_err(interrupted).flatten();
+        let state = std::mem::take(&mut *call.state.lock());
+        let ready_at = state.ended.or(context.task.stop_time());
+        let end = || ready_at.filter(|_| was_ready).map_or(self.now(), |at| at.min(self.now()));
+        let elapsed = || end().saturating_sub(call.called);
+        let result =
+            |output| QueryResult::new(output, elapsed(), state.queued.unwrap_or_else(elapsed));
+        let cut = done.as_ref().err().map(|error| error.kind);
+        let outcome = match (done, state.estimate, state.shown) {
+            (Ok(_), ..)
+                if must_be_on_time && call.allowed.is_some_and(|allowed| elapsed() > allowed) =>
+            {
+                Err(interrupted(Interrupt::Deadline))
+            }
+            (Ok((Some(output), written)), ..) => {
+                written.into_iter().for_each(|snapshot| self.snapshot.store(snapshot.into()));
+                Ok(result(output))
+            }
+            // Whoever cancels has seen these intervals, and they allow for that.
+            (_, _, Some(shown)) if cut == Some(ErrorKind::Cancelled) => {
+                Ok(shown.as_cancelled(elapsed()))
+            }
+            (_, Some((planned, warnings)), _)
+                if matches!(cut, None | Some(ErrorKind::Timeout))
+                    || (cut == Some(ErrorKind::Cancelled) && planned.has_answer()) =>
+            {
+                let stop = if cut == Some(ErrorKind::Cancelled) {
+                    estimate::Stop::Cancelled
+                } else {
+                    estimate::Stop::Deadline
+                };
+                planned.take_output(stop, &context).map(|(output, _)| {
+                    let mut result = result(output);
+                    result.warnings.splice(0..0, warnings.into_iter().map(Warning));
+                    result
+                })
+            }
+            (done, ..) => Err(done.err().expect("an estimate stands by before it ends")),
+        };
+        if call.allowed.is_some() && !Arc::ptr_eq(&snapshot, &self.snapshot.load()) {
+            self.scheduler.dispose(snapshot);
+        }
+        self.record(outcome, &call, end())
+    }
+
+    /// Counts a statement that was run a page at a time.
+    pub(super) fn count_finished(&self) {
+        self.ended.lock().finished += 1;
+    }
+
+    fn record(
+        &self,
+        outcome: Result<QueryResult>,
+        call: &Call,
+        end: Duration,
+    ) -> Result<QueryResult> {
+        let stop = outcome.as_ref().ok().and_then(|result| Some(result.estimate()?.stop()));
+        let failure = outcome.as_ref().err().map(|error| error.kind);
+        let overshoot = call
+            .allowed
+            .map_or(Duration::ZERO, |allowed| end.saturating_sub(call.called + allowed));
+        let stats = &mut *self.ended.lock();
+        stats.finished += 1;
+        stats.with_deadline += u64::from(call.allowed.is_some());
+        stats.stopped_by_deadline +=
+            u64::from(stop == Some(Stop::Deadline) || failure == Some(ErrorKind::Timeout));
+        stats.cancelled +=
+            u64::from(stop == Some(Stop::Cancelled) || failure == Some(ErrorKind::Cancelled));
+        stats.late += u64::from(overshoot > Duration::ZERO);
+        stats.worst_overshoot = stats.worst_overshoot.max(overshoot);
+        outcome
+    }
+
+    /// Drops what can be made again: cached files, and indexes that nobody declared.
+    pub(super) fn evict(&self) {
+        self.files.clear();
+        self.snapshot().tables().iter().for_each(|table| table.evict_indexes());
+    }
+}

@@ -1,0 +1,144 @@
+//! Which tasks hold the slots.
+//!
+//! A statement with a deadline has a *mandatory* part, without which it has no answer, and may then have
+//! an *optional* part that improves it. Mandatory parts go first, earliest deadline first. All other
+//! statements share what is left, by priority and then to the one that has had least. So under overload
+//! every estimate loses accuracy before any loses its answer.
+
+use crate::Task;
+use crate::job::Runnable;
+use crate::limits::{SLICE, SLICES_PER_OWED_SLICE};
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    Statement,
+    /// Frees what a statement held.
+    Disposal,
+    Helper,
+    Background,
+}
+
+/// The least goes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rank {
+    /// Late or cancelled, with only its ending left to do.
+    Stopped,
+    /// Work with no deadline that has waited for its share.
+    Owed,
+    Mandatory {
+        deadline: Duration,
+        priority: Reverse<i64>,
+    },
+    Disposal,
+    Optional {
+        priority: Reverse<i64>,
+        service: Duration,
+    },
+    Helper,
+    Background,
+}
+
+pub struct Queued {
+    pub job: Arc<dyn Runnable>,
+    since: Duration,
+}
+
+pub struct Slots {
+    threads: usize,
+    /// In order of arrival.
+    pub queue: Vec<Queued>,
+    pub running: Vec<Task>,
+    /// When work with no deadline last got a slice that it was owed.
+    last_owed: Duration,
+}
+
+impl Slots {
+    pub fn new(threads: usize) -> Self {
+        Self { threads, queue: Vec::new(), running: Vec::new(), last_owed: Duration::ZERO }
+    }
+
+    pub fn push(&mut self, job: Arc<dyn Runnable>, now: Duration) {
+        self.queue.push(Queued { job, since: now });
+    }
+
+    pub fn waiting_statements(&self) -> usize {
+        self.queue.iter().filter(|queued| queued.job.task().class() == Class::Statement).count()
+    }
+
+    /// Whether a running task may have to give way.
+    pub fn is_contended(&self) -> bool {
+        self.running.len() > self.threads
+            || self.queue.iter().any(|queued| queued.job.task().class() != Class::Helper)
+    }
+
+    /// The rank of each waiting job. The one with no deadline that has waited longest may be owed a slice.
+    fn ranks(&self, now: Duration) -> impl Iterator<Item = Rank> {
+        let is_untimed = |queued: &Queued| {
+            queued.job.task().class() != Class::Helper && !queued.job.task().is_timed()
+        };
+        let period = SLICE * SLICES_PER_OWED_SLICE / self.threads as u32;
+        let is_due = |&at: &usize| now >= self.queue[at].since.max(self.last_owed) + period;
+        let owed = self.queue.iter().position(is_untimed).filter(is_due);
+        self.queue.iter().enumerate().map(move |(at, queued)| match queued.job.task().rank(now) {
+            rank if owed == Some(at) => rank.min(Rank::Owed),
+            rank => rank,
+        })
+    }
+
+    fn running_before(&self, rank: Rank, now: Duration) -> usize {
+        self.running.iter().filter(|task| task.rank(now) <= rank).count()
+    }
+
+    /// A mandatory part does not wait for a lesser task to end its step: the two overlap until then.
+    fn has_slot_for(&self, rank: Rank, now: Duration) -> bool {
+        self.running.len() < self.threads
+            || (matches!(rank, Rank::Stopped | Rank::Mandatory { .. })
+                && self.running.len() < 2 * self.threads
+                && self.running_before(rank, now) < self.threads)
+    }
+
+    /// Whether a new task may start at once.
+    pub fn admits(&self, task: &Task, now: Duration) -> bool {
+        let rank = task.rank(now);
+        self.has_slot_for(rank, now)
+            && self.ranks(now).all(|other| rank < other || other == Rank::Owed && task.is_timed())
+    }
+
+    /// The place in the queue of the job that should start now, if one should, and its rank.
+    pub fn next(&self, now: Duration) -> Option<(usize, Rank)> {
+        self.ranks(now)
+            .enumerate()
+            .min_by_key(|(_, rank)| *rank)
+            .filter(|(_, rank)| self.has_slot_for(*rank, now))
+    }
+
+    pub fn take_next(&mut self, now: Duration) -> Option<Arc<dyn Runnable>> {
+        let (at, rank) = self.next(now)?;
+        if rank == Rank::Owed {
+            self.last_owed = now;
+        }
+        Some(self.queue.remove(at).job)
+    }
+
+    /// Whether a running task has lost its slot to better ones.
+    pub fn is_outranked(&self, task: &Task, now: Duration) -> bool {
+        let rank = task.rank(now);
+        let others =
+            self.running.iter().filter(|other| !other.is_same(task) && other.rank(now) <= rank);
+        others.count() + self.ranks(now).filter(|&other| other < rank).count() >= self.threads
+    }
+
+    /// The share of one thread that a task can expect, among the statements that it does not outrank.
+    pub fn share_of(&self, task: &Task) -> f64 {
+        let all = self.running.iter().chain(self.queue.iter().map(|queued| queued.job.task()));
+        let rivals = all.filter(|other| {
+            other.class() == Class::Statement
+                && other.is_timed()
+                && other.priority() >= task.priority()
+        });
+        (self.threads as f64 / rivals.count().max(1) as f64).min(1.0)
+    }
+}
