@@ -14,14 +14,14 @@ const SETUP: &str = "
     CREATE TABLE visits AS SELECT id, page, x FROM events WHERE id % 5 = 0;
     CREATE INDEX ON visits (page)";
 
+/// A join builds its index in the background, so the table is made anew whenever that has happened.
+const COLD: &str = "CREATE OR REPLACE TABLE cold AS SELECT account, x FROM events";
+
 /// Each would take a second or more to answer exactly.
 const QUERIES: [(&str, &str); 6] = [
     ("scan", "ESTIMATE AVG(SIN(x * id) + 2) FROM events WHERE (id * 31)::VARCHAR LIKE '%7%'"),
     ("skewed join", "ESTIMATE SUM(a.x * b.x) FROM visits a JOIN visits b USING (page)"),
-    (
-        "cold join",
-        "ESTIMATE COUNT(*) FROM events a JOIN events b ON a.account + 1 = b.account + 1 WHERE a.x < b.x",
-    ),
+    ("cold join", "ESTIMATE COUNT(*) FROM cold a JOIN cold b USING (account) WHERE a.x < b.x"),
     ("1,000,000 groups", "ESTIMATE account, SUM(x), AVG(page) FROM events GROUP BY account"),
     (
         "exact join, times out",
@@ -64,24 +64,47 @@ fn has_interval(result: &QueryResult) -> bool {
     result.get::<Estimate>(0, column).is_ok_and(|cell| cell.status() != Status::Unknown)
 }
 
-/// What the operating system does to a thread that only sleeps, and to one that only reads the clock.
+/// What the machine does to a thread that only sleeps, or only reads the clock: alone, and beside threads
+/// that keep every core busy, as queries do.
 fn jitter() {
-    let millisecond = Duration::from_millis(1);
-    let late = |wait: &dyn Fn(Instant)| {
+    const WAITS: usize = 5000;
+    let (millisecond, cores) =
+        (Duration::from_millis(1), thread::available_parallelism().map_or(1, usize::from));
+    let (sleep, spin) =
+        (|_| thread::sleep(millisecond), |start: Instant| while start.elapsed() < millisecond {});
+    println!(
+        "| Lateness of a 1 ms wait, µs | Busy threads beside it | Median | 99% | 99.9% | Worst |\n|---|--:|--:|--:|--:|--:|"
+    );
+    for (name, wait, busy) in [
+        ("sleeping", &sleep as &dyn Fn(Instant), 0),
+        ("spinning", &spin, 0),
+        ("spinning", &spin, cores - 1),
+        ("sleeping", &sleep, cores),
+    ] {
         let once = |_| {
             let start = Instant::now();
             wait(start);
-            micros(start.elapsed() - millisecond)
+            start.elapsed() - millisecond
         };
-        let mut all: Vec<f64> = (0..3000).map(once).collect();
-        all.sort_by(f64::total_cmp);
-        [1500, 2970, 2997, 2999].map(|rank| format!("{:.0}", all[rank])).join(" | ")
-    };
-    println!(
-        "| Lateness of a 1 ms wait, µs | Median | 99% | 99.9% | Worst |\n|---|--:|--:|--:|--:|"
-    );
-    println!("| sleeping | {} |", late(&|_| thread::sleep(millisecond)));
-    println!("| spinning | {} |\n", late(&|start| while start.elapsed() < millisecond {}));
+        let is_done = AtomicBool::new(false);
+        let mut all: Vec<Duration> = thread::scope(|scope| {
+            (0..busy).for_each(|_| {
+                _ = scope.spawn(|| {
+                    while !is_done.load(Relaxed) {
+                        std::hint::spin_loop()
+                    }
+                })
+            });
+            let all = (0..WAITS).map(once).collect();
+            is_done.store(true, Relaxed);
+            all
+        });
+        all.sort();
+        let late = [WAITS / 2, WAITS / 100, WAITS / 1000, 0]
+            .map(|worse| format!("{:.0}", micros(all[WAITS - 1 - worse])));
+        println!("| {name} | {busy} | {} |", late.join(" | "));
+    }
+    println!();
 }
 
 fn idle(db: &Database) -> Result<()> {
@@ -94,10 +117,17 @@ fn idle(db: &Database) -> Result<()> {
             let (deadline, mut latencies, mut answers) =
                 (Duration::from_millis(milliseconds), Vec::new(), 0);
             let sql = format!("{sql} DEADLINE {milliseconds} ms");
-            for _ in 0..runs {
+            while latencies.len() < runs {
                 let start = Instant::now();
                 let result = db.execute(&sql);
-                latencies.push(start.elapsed());
+                let latency = start.elapsed();
+                let report = result.as_ref().ok().and_then(QueryResult::estimate);
+                if name == "cold join" && report.is_some_and(|report| report.sampling() != "points")
+                {
+                    db.execute(COLD)?;
+                    continue;
+                }
+                latencies.push(latency);
                 match result {
                     Err(error) if error.kind() == ErrorKind::Timeout => {}
                     result => answers += usize::from(has_interval(&result?)),
@@ -219,6 +249,7 @@ fn main() -> Result<()> {
         std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     let db = Database::new();
     db.execute(SETUP)?;
+    db.execute(COLD)?;
     jitter();
     let parts = [
         ("idle", idle as fn(&Database) -> Result<()>),

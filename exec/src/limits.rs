@@ -28,6 +28,6 @@ pub const URN_MATCHES: u32 = 64;
 /// Floats hold every whole number only up to here.
 pub const EXACT_FLOATS: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
 /// The groups that are given their intervals between two pauses.
-pub const GROUPS_PER_STEP: usize = 64;
+pub const GROUPS_PER_STEP: usize = 32;
 /// What is kept for this many groups takes too long to free under a deadline.
 pub const MANY_GROUPS: usize = 4096;

@@ -21,10 +21,10 @@ pub const MAX_PARAMETERS: usize = 1 << 20;
 pub const LONGEST_DEADLINE: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 /// A statement stops this long before its deadline, and this share of its time sooner still: the longer
 /// it has run, the larger its tables, and the longer the steps that grow them.
-pub const LEAST_MARGIN: Duration = Duration::from_micros(100);
+pub const LEAST_MARGIN: Duration = Duration::from_micros(170);
 pub const MARGIN_SHARE: f64 = 0.03;
-/// An estimate whose caller has gone to sleep also leaves this share of its time, or at most this long,
-/// for the operating system to wake it.
+/// A statement whose caller has gone to sleep also leaves this share of its time, or at most this long,
+/// for the operating system to wake it. One that is not an estimate has more to lose, and leaves half.
 pub const WAKE_UP_SHARE: f64 = 0.2;
 pub const MOST_WAKE_UP: Duration = Duration::from_millis(4);
 /// A fresh seed is below this, so that JSON readers keep all its digits.

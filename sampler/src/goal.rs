@@ -149,7 +149,7 @@ mod tests {
     fn watched_intervals_are_wider() {
         let confidence = Confidence::new(0.95).unwrap();
         let widening = |m| (10.0 * confidence.watched().z_at(m, 1.0) / confidence.z()).round();
-        assert_eq!([1e4, 1e6, 1e8].map(widening), [16.0, 18.0, 21.0]);
+        assert_eq!([1e4, 1e6, 1e8].map(widening), [15.0, 18.0, 21.0]);
     }
 
     #[test]

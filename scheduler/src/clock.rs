@@ -58,3 +58,17 @@ impl Clock for VirtualClock {
         false
     }
 }
+
+/// A time that threads share, in nanoseconds.
+#[derive(Default)]
+pub(crate) struct SharedTime(AtomicU64);
+
+impl SharedTime {
+    pub fn get(&self) -> Duration {
+        Duration::from_nanos(self.0.load(Relaxed))
+    }
+
+    pub fn set(&self, time: Duration) {
+        self.0.store(time.as_nanos() as u64, Relaxed);
+    }
+}

@@ -13,4 +13,6 @@ pub const SLICES_PER_OWED_SLICE: u32 = 16;
 /// The statements that may wait, unless the program says otherwise.
 pub const QUEUE_LIMIT: usize = 1024;
 /// With less time than this left, moving to a worker costs more than a long step is likely to.
-pub const LEAST_TIME_TO_MOVE: Duration = Duration::from_millis(2);
+pub const LEAST_TIME_TO_MOVE: Duration = Duration::from_micros(1500);
+/// For this long after a deadline, other work keeps offering its core to the next caller that has one.
+pub const TIMED_CALLERS_LINGER: Duration = Duration::from_secs(2);

@@ -77,7 +77,8 @@ impl Slots {
     /// The rank of each waiting job. The one with no deadline that has waited longest may be owed a slice.
     fn ranks(&self, now: Duration) -> impl Iterator<Item = Rank> {
         let is_untimed = |queued: &Queued| {
-            queued.job.task().class() != Class::Helper && !queued.job.task().is_timed()
+            let task = queued.job.task();
+            task.rank(now) == Rank::Disposal || (task.class() != Class::Helper && !task.is_timed())
         };
         let period = SLICE * SLICES_PER_OWED_SLICE / self.threads as u32;
         let is_due = |&at: &usize| now >= self.queue[at].since.max(self.last_owed) + period;
@@ -117,7 +118,8 @@ impl Slots {
 
     pub fn take_next(&mut self, now: Duration) -> Option<Arc<dyn Runnable>> {
         let (at, rank) = self.next(now)?;
-        if rank == Rank::Owed {
+        // Freeing memory must not use up the share of the statements behind it.
+        if rank == Rank::Owed && self.queue[at].job.task().rank(now) != Rank::Disposal {
             self.last_owed = now;
         }
         Some(self.queue.remove(at).job)

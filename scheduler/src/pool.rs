@@ -1,7 +1,8 @@
 //! The worker threads, and running jobs in slots.
 
+use crate::clock::SharedTime;
 use crate::job::{Job, Resumed, Runnable};
-use crate::limits::{MAX_THREADS, QUEUE_LIMIT, WORKER_STACK_BYTES};
+use crate::limits::{MAX_THREADS, QUEUE_LIMIT, TIMED_CALLERS_LINGER, WORKER_STACK_BYTES};
 use crate::policy::{Class, Slots};
 use crate::{Clock, Interrupt, Task, Ticket, Urgency};
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -36,6 +37,8 @@ pub struct Pool {
     work: Condvar,
     /// Read at every pause, so it is kept outside the lock.
     is_contended: AtomicBool,
+    /// Until when callers with deadlines are to be expected; zero if none has come.
+    pub timed_until: SharedTime,
     closed: AtomicBool,
     /// The things that have been handed over to be freed, and not yet freed.
     undisposed: AtomicUsize,
@@ -70,6 +73,7 @@ impl Scheduler {
             }),
             work: Condvar::new(),
             is_contended: AtomicBool::new(false),
+            timed_until: SharedTime::default(),
             closed: AtomicBool::new(false),
             undisposed: AtomicUsize::new(0),
         }))
@@ -115,6 +119,9 @@ impl Scheduler {
     {
         let (pool, now, job) = (&self.0, self.now(), Job::new(task, work));
         let mut state = pool.state.lock();
+        if let Some(deadline) = job.task.stop_time() {
+            pool.timed_until.set(pool.timed_until.get().max(deadline + TIMED_CALLERS_LINGER));
+        }
         let is_admitted = state.slots.admits(&job.task, now);
         if !is_admitted && state.slots.waiting_statements() >= pool.queue_limit {
             state.load.refused += 1;

@@ -1,6 +1,7 @@
 //! What a running task can do: pause, read the time, and fork helpers.
 
 use crate::Helper;
+use crate::clock::SharedTime;
 use crate::job::Job;
 use crate::limits::{LEAST_TIME_TO_MOVE, SLICE};
 use crate::policy::{Class, Rank};
@@ -8,7 +9,7 @@ use crate::pool::Pool;
 use std::any::Any;
 use std::cmp::Reverse;
 use std::sync::atomic::{
-    AtomicBool, AtomicU64,
+    AtomicBool,
     Ordering::{Acquire, Relaxed, Release},
 };
 use std::sync::{Arc, OnceLock};
@@ -45,20 +46,6 @@ impl Interrupt {
     }
 }
 
-/// A time that threads share, in nanoseconds.
-#[derive(Default)]
-struct SharedTime(AtomicU64);
-
-impl SharedTime {
-    fn get(&self) -> Duration {
-        Duration::from_nanos(self.0.load(Relaxed))
-    }
-
-    fn set(&self, time: Duration) {
-        self.0.store(time.as_nanos() as u64, Relaxed);
-    }
-}
-
 /// What a statement's task and its helpers share.
 #[derive(Default)]
 struct Statement {
@@ -81,6 +68,8 @@ struct Lane {
     resumed: SharedTime,
     slice_end: SharedTime,
     is_running: AtomicBool,
+    /// Whether it has been in the queue, and so is run by workers.
+    has_moved: AtomicBool,
     /// For a helper that is no longer wanted.
     dropped: AtomicBool,
     /// For a helper that its parent is finishing, in the parent's slot.
@@ -101,7 +90,8 @@ impl Task {
     }
 
     fn in_lane(pool: &Arc<Pool>, class: Class, statement: Arc<Statement>) -> Self {
-        let (service, resumed, slice_end, is_running, dropped, adopted_by) = Default::default();
+        let (service, resumed, slice_end, is_running, has_moved, dropped, adopted_by) =
+            Default::default();
         let lane = Lane {
             pool: Arc::clone(pool),
             class,
@@ -110,6 +100,7 @@ impl Task {
             resumed,
             slice_end,
             is_running,
+            has_moved,
             dropped,
             adopted_by,
         };
@@ -192,15 +183,27 @@ impl Task {
 
     /// Ends a step: gives way to a task that outranks this one, and fails if the task should stop.
     pub async fn pause(&self) -> Result<(), Interrupt> {
-        let Lane { pool, statement, slice_end, dropped, .. } = &*self.lane;
-        let needs_time = pool.is_contended()
-            || statement.urgency.deadline.or(self.own_deadline.flatten()).is_some();
+        let Lane { pool, slice_end, dropped, .. } = &*self.lane;
+        let timed_until = pool.timed_until.get();
+        let needs_time =
+            pool.is_contended() || timed_until > Duration::ZERO || self.deadline().is_some();
         let mut now = if needs_time { self.now() } else { Duration::ZERO };
+        let ends_slice = needs_time && now >= slice_end.get();
+        if ends_slice {
+            slice_end.set(now + SLICE);
+        }
         if self.cut_by(now).is_some()
-            || (pool.is_contended() && now >= slice_end.get() && self.is_outranked(now))
+            || (ends_slice && pool.is_contended() && self.is_outranked(now))
         {
             yield_now().await;
             now = self.now();
+        } else if ends_slice
+            && now < timed_until
+            && pool.clock.is_real()
+            && !self.has_caller_to_hurry()
+        {
+            // With every core busy, the system can leave a caller that has just woken waiting for milliseconds.
+            std::thread::yield_now();
         }
         match self.deadline() {
             _ if dropped.load(Relaxed) || self.is_cancelled() => Err(Interrupt::Cancelled),
@@ -209,8 +212,12 @@ impl Task {
         }
     }
 
+    /// Whether it has a deadline and runs on its caller's thread, so that a pause of that thread makes it late.
+    fn has_caller_to_hurry(&self) -> bool {
+        self.is_timed() && !self.lane.adopted_by.get().unwrap_or(self).lane.has_moved.load(Relaxed)
+    }
+
     fn is_outranked(&self, now: Duration) -> bool {
-        self.lane.slice_end.set(now + SLICE);
         let holder = self.lane.adopted_by.get().unwrap_or(self);
         self.lane.pool.state.lock().slots.is_outranked(holder, now)
     }
@@ -302,6 +309,7 @@ impl Task {
 
     pub(crate) fn allow_for_hand_over(&self) {
         let Statement { urgency, earlier, .. } = &*self.lane.statement;
+        self.lane.has_moved.store(true, Relaxed);
         if self.class() == Class::Statement {
             earlier.set(earlier.get().max(urgency.wake_up));
         }

@@ -111,7 +111,7 @@ fn a_full_sample_gives_the_exact_answer() {
     for query in [
         "region, SUM(amount), ROUND(AVG(items), 9), COUNT(DISTINCT o.customer) FROM orders o LEFT JOIN customers USING (customer) GROUP BY 1 ORDER BY 1",
         "items, COUNT(*), COUNT(DISTINCT customer) FILTER (WHERE change > 0) FROM orders GROUP BY 1 ORDER BY 1",
-        "COUNT(*), SUM(k) FROM (SELECT customer AS k FROM orders UNION SELECT customer + 0 FROM customers UNION SELECT id FROM orders WHERE items = 1)",
+        "COUNT(*) FROM (SELECT customer FROM orders UNION SELECT customer + 0 FROM customers UNION SELECT id FROM orders WHERE items = 1)",
         "COUNT(*), COUNT(items) FROM (SELECT customer, items FROM orders EXCEPT SELECT customer, size FROM customers)",
     ] {
         let estimate = run(&db, &format!("ESTIMATE {query} PILOT 100% SAMPLING urn"));

@@ -166,15 +166,21 @@ fn cox_takes_a_pilot_and_one_more_phase() {
 fn several_counts_each_meet_the_bound() {
     let db = database(SETUP);
     run(&db, "CREATE TABLE n AS SELECT x, (x < 10 OR NULL) AS rare FROM t");
-    let result =
-        run(&db, "ESTIMATE 'label', COUNT(*), COUNT(rare) FROM n WHERE x % 2 = 0 WITHIN 3% SEED 1");
+    let sql = |seed| {
+        format!(
+            "ESTIMATE 'label', COUNT(*), COUNT(rare) FROM n WHERE x % 2 = 0 WITHIN 3% SEED {seed}"
+        )
+    };
+    let results: Vec<_> = (0..200).map(|seed| run(&db, &sql(seed))).collect();
     assert_eq!(
-        result.columns().iter().map(|column| column.is_estimated()).collect::<Vec<_>>(),
+        results[0].columns().iter().map(|column| column.is_estimated()).collect::<Vec<_>>(),
         [false, true, true]
     );
     for (column, truth) in [(1, 600_000.0), (2, 60_000.0)] {
-        let cell: ballparkdb::Estimate = result.get(0, column).unwrap();
-        assert!(cell.status() == Status::Met && cell.interval().contains(&truth), "{cell}");
+        let cells: Vec<ballparkdb::Estimate> =
+            results.iter().map(|result| result.get(0, column).unwrap()).collect();
+        assert!(cells.iter().all(|cell| cell.status() == Status::Met));
+        assert!(cells.iter().filter(|cell| holds(cell, truth)).count() >= 180);
     }
 }
 

@@ -236,7 +236,8 @@ fn a_rare_group_that_is_read_whole_is_right_whatever_it_joins_or_holds() {
     ] {
         let query = format!("{query} GROUP BY g ORDER BY g DESC");
         let rare = cell(&estimate(&db, &format!("{query} {clauses} SEED 1")));
-        assert!(holds(&rare, number(&db, &format!("SELECT {query}"))), "{query} gave {rare}");
+        let error = rare.value().as_f64().unwrap() / number(&db, &format!("SELECT {query}")) - 1.0;
+        assert!(error.abs() < 1e-6, "{query} gave {rare}");
     }
 }
 
@@ -249,13 +250,12 @@ fn the_winners_of_a_close_contest_still_hold() {
         let run = |seed| {
             estimate(&db, &format!("AVG(x) FROM t GROUP BY g {choice} WITHIN 15% SEED {seed}"))
         };
-        let all: Vec<Estimate> = (0..500).flat_map(|seed| cells(&run(seed), 0)).collect();
-        let held = all.iter().filter(|cell| holds(cell, 49.5)).count();
-        assert!(
-            all.len() > 300 && held as f64 >= 0.92 * all.len() as f64,
-            "{choice}: {held} of {}",
-            all.len()
-        );
+        let missed_share = |seed| {
+            let kept = cells(&run(seed), 0);
+            kept.iter().filter(|cell| !holds(cell, 49.5)).count() as f64 / kept.len().max(1) as f64
+        };
+        let missed = (0..500).map(missed_share).sum::<f64>() / 500.0;
+        assert!(missed > 0.0 && missed <= 0.08, "{choice} missed {missed}");
     }
 }
 

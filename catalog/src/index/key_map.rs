@@ -263,6 +263,8 @@ impl KeyMapBuilder {
                     rows.as_mut_slice()[counts[slot] as usize] = row;
                 }
             }
+            // Freeing them all at once would be a long step.
+            self.batches.pop();
         }
         let (starts, rows) = if unique { (None, by_slot) } else { (Some(by_slot), rows) };
         Ok(KeyMap { slots: self.slots, starts, rows, largest_fanout })

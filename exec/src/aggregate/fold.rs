@@ -1,6 +1,7 @@
 //! What an aggregate does with batches, and the form of it for a small state in each group.
 
 use super::Aggregate;
+use crate::limits::BATCH_ROWS;
 use ballparkdb_catalog::{Result, Scalar, Vector};
 use std::any::Any;
 
@@ -14,9 +15,21 @@ pub struct Groups<'a> {
 /// One aggregate's state, for every group.
 pub trait Accumulator: Any + Send + Sync {
     fn update(&mut self, aggregate: &Aggregate, groups: Groups, values: &Vector) -> Result<()>;
-    /// Takes in another thread's state. `groups` says which group here each of its groups is.
-    fn merge(&mut self, aggregate: &Aggregate, groups: Groups, other: Box<dyn Any>) -> Result<()>;
-    fn finish(self: Box<Self>, aggregate: &Aggregate, groups: usize) -> Result<Vector>;
+    /// Takes in a step's worth of another thread's state, and says whether that was the last. `groups` says
+    /// which group here each of its groups is.
+    fn merge_some(
+        &mut self,
+        aggregate: &Aggregate,
+        groups: Groups,
+        other: &mut dyn Any,
+    ) -> Result<bool>;
+    /// Does a step towards the groups' results, adding any that are next. It is called until all are there.
+    fn finish_some(
+        &mut self,
+        aggregate: &Aggregate,
+        groups: usize,
+        results: &mut Vector,
+    ) -> Result<()>;
     fn memory(&self) -> usize;
 }
 
@@ -67,24 +80,32 @@ impl<S: State> Accumulator for Fold<S> {
         Ok(())
     }
 
-    fn merge(&mut self, aggregate: &Aggregate, groups: Groups, other: Box<dyn Any>) -> Result<()> {
+    fn merge_some(
+        &mut self,
+        aggregate: &Aggregate,
+        groups: Groups,
+        other: &mut dyn Any,
+    ) -> Result<bool> {
         self.0.resize(groups.count, S::default());
-        let other = other.downcast::<Self>().expect("the same aggregate");
-        groups
-            .of_row
-            .iter()
-            .zip(other.0)
-            .for_each(|(&group, state)| self.0[group as usize].merge(aggregate, state));
-        Ok(())
+        let other = &mut other.downcast_mut::<Self>().expect("the same aggregate").0;
+        let first = other.len().saturating_sub(BATCH_ROWS);
+        for (&group, state) in groups.of_row[first..].iter().zip(other.drain(first..)) {
+            self.0[group as usize].merge(aggregate, state);
+        }
+        Ok(first == 0)
     }
 
-    fn finish(mut self: Box<Self>, aggregate: &Aggregate, groups: usize) -> Result<Vector> {
+    fn finish_some(
+        &mut self,
+        aggregate: &Aggregate,
+        groups: usize,
+        results: &mut Vector,
+    ) -> Result<()> {
         self.0.resize(groups, S::default());
-        let mut results = Vector::with_capacity(aggregate.returns.physical(), groups);
-        for state in self.0 {
-            results.push(&state.finish(aggregate)?);
+        for state in self.0[results.len()..].iter_mut().take(BATCH_ROWS) {
+            results.push(&std::mem::take(state).finish(aggregate)?);
         }
-        Ok(results)
+        Ok(())
     }
 
     fn memory(&self) -> usize {

@@ -6,16 +6,23 @@ use crate::limits::BATCH_ROWS;
 use ballparkdb_catalog::{Data, DataType, Interval, KeyIds, Keys, Memory, Result, Scalar, Vector};
 use std::any::Any;
 use std::cmp::Ordering;
+use std::ops::Range;
 
 /// Values that are not NULL, each with its group.
 struct Kept {
     groups: Vec<u32>,
     values: Vector,
+    /// How many have been handed on.
+    given: usize,
 }
 
 impl Kept {
     fn new(aggregate: &Aggregate) -> Self {
-        Self { groups: Vec::new(), values: Vector::with_capacity(aggregate.input.physical(), 0) }
+        Self {
+            groups: Vec::new(),
+            values: Vector::with_capacity(aggregate.input.physical(), 0),
+            given: 0,
+        }
     }
 
     fn push(&mut self, groups: &[u32], values: &Vector, mut rows: Vec<u32>) {
@@ -24,20 +31,28 @@ impl Kept {
         self.values.extend(&Vector { nulls: None, ..values.take(&rows) }, 0..rows.len());
     }
 
-    /// Gives the values to an accumulator, a batch at a time, with each group renumbered.
-    fn replay(
-        self,
+    /// The places of the next batch to hand on.
+    fn next_batch(&mut self) -> Range<usize> {
+        let batch = self.given..self.groups.len().min(self.given + BATCH_ROWS);
+        self.given = batch.end;
+        batch
+    }
+
+    /// Gives the next batch to an accumulator, with each group renumbered. Says whether it was the last.
+    fn replay_some(
+        &mut self,
         to: &mut dyn Accumulator,
         aggregate: &Aggregate,
         count: usize,
         renumber: impl Fn(u32) -> u32,
-    ) -> Result<()> {
-        for (batch, groups) in self.groups.chunks(BATCH_ROWS).enumerate() {
-            let of_row: Vec<u32> = groups.iter().copied().map(&renumber).collect();
-            let values = self.values.slice(batch * BATCH_ROWS..batch * BATCH_ROWS + groups.len());
-            to.update(aggregate, Groups { of_row: &of_row, count }, &values)?;
+    ) -> Result<bool> {
+        let batch = self.next_batch();
+        if !batch.is_empty() {
+            let of_row: Vec<u32> =
+                self.groups[batch.clone()].iter().copied().map(renumber).collect();
+            to.update(aggregate, Groups { of_row: &of_row, count }, &self.values.slice(batch))?;
         }
-        Ok(())
+        Ok(self.given == self.groups.len())
     }
 
     fn memory(&self) -> usize {
@@ -49,12 +64,19 @@ impl Kept {
 pub struct Distinct {
     seen: KeyIds,
     kept: Kept,
-    memory: Memory,
+    /// What aggregates them then.
+    plain: (Aggregate, Box<dyn Accumulator>),
 }
 
 impl Distinct {
     pub fn new(aggregate: &Aggregate, memory: &Memory) -> Self {
-        Self { seen: KeyIds::growing(memory), kept: Kept::new(aggregate), memory: memory.clone() }
+        let plain = Aggregate { distinct: false, ..aggregate.clone() };
+        let accumulator = plain.accumulator(memory);
+        Self {
+            seen: KeyIds::growing(memory),
+            kept: Kept::new(aggregate),
+            plain: (plain, accumulator),
+        }
     }
 }
 
@@ -69,16 +91,22 @@ impl Accumulator for Distinct {
         Ok(())
     }
 
-    fn merge(&mut self, aggregate: &Aggregate, groups: Groups, other: Box<dyn Any>) -> Result<()> {
-        let other = other.downcast::<Self>().expect("the same aggregate");
-        other.kept.replay(self, aggregate, groups.count, |group| groups.of_row[group as usize])
+    fn merge_some(
+        &mut self,
+        aggregate: &Aggregate,
+        groups: Groups,
+        other: &mut dyn Any,
+    ) -> Result<bool> {
+        let other = other.downcast_mut::<Self>().expect("the same aggregate");
+        other.kept.replay_some(self, aggregate, groups.count, |group| groups.of_row[group as usize])
     }
 
-    fn finish(self: Box<Self>, aggregate: &Aggregate, groups: usize) -> Result<Vector> {
-        let plain = Aggregate { distinct: false, ..aggregate.clone() };
-        let mut accumulator = plain.accumulator(&self.memory);
-        self.kept.replay(&mut *accumulator, &plain, groups, |group| group)?;
-        accumulator.finish(&plain, groups)
+    fn finish_some(&mut self, _: &Aggregate, groups: usize, results: &mut Vector) -> Result<()> {
+        let (plain, accumulator) = &mut self.plain;
+        if self.kept.replay_some(&mut **accumulator, plain, groups, |group| group)? {
+            accumulator.finish_some(plain, groups, results)?;
+        }
+        Ok(())
     }
 
     fn memory(&self) -> usize {
@@ -86,16 +114,20 @@ impl Accumulator for Distinct {
     }
 }
 
-pub struct Quantile(Kept);
+pub struct Quantile {
+    kept: Kept,
+    /// At the end, the places of each group's values.
+    by_group: Vec<Vec<u32>>,
+}
 
 impl Quantile {
     pub fn new(aggregate: &Aggregate) -> Self {
-        Self(Kept::new(aggregate))
+        Self { kept: Kept::new(aggregate), by_group: Vec::new() }
     }
 
     /// The quantile of these rows, which it reorders.
     fn of(&self, rows: &mut [u32], aggregate: &Aggregate) -> Scalar {
-        let (values, q, count) = (&self.0.values, aggregate.quantile, rows.len() as f64);
+        let (values, q, count) = (&self.kept.values, aggregate.quantile, rows.len() as f64);
         let compare = |&a: &u32, &b: &u32| -> Ordering {
             match &values.data {
                 Data::Int(ints) => ints[a as usize].cmp(&ints[b as usize]),
@@ -141,24 +173,44 @@ fn interpolate(low: Scalar, high: Scalar, share: f64, ty: DataType) -> Scalar {
 
 impl Accumulator for Quantile {
     fn update(&mut self, _: &Aggregate, groups: Groups, values: &Vector) -> Result<()> {
-        self.0.push(groups.of_row, values, (0..values.len() as u32).collect());
+        self.kept.push(groups.of_row, values, (0..values.len() as u32).collect());
         Ok(())
     }
 
-    fn merge(&mut self, aggregate: &Aggregate, groups: Groups, other: Box<dyn Any>) -> Result<()> {
-        let other = other.downcast::<Self>().expect("the same aggregate");
-        other.0.replay(self, aggregate, groups.count, |group| groups.of_row[group as usize])
+    fn merge_some(
+        &mut self,
+        aggregate: &Aggregate,
+        groups: Groups,
+        other: &mut dyn Any,
+    ) -> Result<bool> {
+        let other = other.downcast_mut::<Self>().expect("the same aggregate");
+        other.kept.replay_some(self, aggregate, groups.count, |group| groups.of_row[group as usize])
     }
 
-    fn finish(self: Box<Self>, aggregate: &Aggregate, groups: usize) -> Result<Vector> {
-        let mut by_group = vec![Vec::new(); groups];
-        (0..).zip(&self.0.groups).for_each(|(row, &group)| by_group[group as usize].push(row));
-        let mut results = Vector::with_capacity(aggregate.returns.physical(), groups);
-        by_group.into_iter().for_each(|mut rows| results.push(&self.of(&mut rows, aggregate)));
-        Ok(results)
+    fn finish_some(
+        &mut self,
+        aggregate: &Aggregate,
+        groups: usize,
+        results: &mut Vector,
+    ) -> Result<()> {
+        self.by_group.resize(groups, Vec::new());
+        let mut work = 0;
+        for row in self.kept.next_batch() {
+            self.by_group[self.kept.groups[row] as usize].push(row as u32);
+            work += 1;
+        }
+        while work < BATCH_ROWS
+            && self.kept.given == self.kept.groups.len()
+            && results.len() < groups
+        {
+            let mut rows = std::mem::take(&mut self.by_group[results.len()]);
+            work += 1 + rows.len();
+            results.push(&self.of(&mut rows, aggregate));
+        }
+        Ok(())
     }
 
     fn memory(&self) -> usize {
-        self.0.memory()
+        self.kept.memory()
     }
 }

@@ -8,7 +8,7 @@ use super::question::Cells;
 use super::ranking::Ranking;
 use super::{Culprit, Request, Sample, Status};
 use crate::expr::{Range, scalar_at};
-use crate::limits::{BATCH_ROWS, GROUPS_PER_STEP, MANY_GROUPS};
+use crate::limits::{GROUPS_PER_STEP, MANY_GROUPS};
 use crate::{Context, Expr, Rows};
 use ballparkdb_catalog::{Chunk, DataType, Memory, Result, Runner, Scalar, Vector};
 use ballparkdb_sampler::{Goal, Interval};
@@ -181,7 +181,7 @@ impl<S: Sample> Judge<'_, S> {
         context: &Context,
     ) -> Result<(Answer, Assessment)> {
         let mut rows = Rows::new(&context.memory);
-        for some in ranking.kept().chunks(BATCH_ROWS / 4) {
+        for some in ranking.kept().chunks(8 * GROUPS_PER_STEP) {
             if !rows.is_empty() {
                 context.pause().await?;
             }
@@ -256,6 +256,7 @@ impl<S: Sample> Judge<'_, S> {
         let mut is_contender = is_kept.clone();
         ranking.kept().iter().for_each(|&row| is_kept[row as usize] = true);
         ranking.contenders().for_each(|row| is_contender[row as usize] = true);
+        let everything = self.sample.populations();
         let (demand, mut worst) = (&mut assessment.demand, (0.0, None));
         for (row, &group) in judged.groups.iter().enumerate() {
             if row % GROUPS_PER_STEP == GROUPS_PER_STEP - 1 {
@@ -272,7 +273,13 @@ impl<S: Sample> Judge<'_, S> {
                 let excess = match verdict {
                     Some((verdict, bound)) if is_wanted && !verdict.is_good() => {
                         let excess = bound.excess(verdict.interval);
-                        cell.narrow(subject, self.request, bound, excess, demand);
+                        // Once every row is wanted, working out what more groups want changes nothing.
+                        if row < GROUPS_PER_STEP
+                            || demand.least != everything
+                            || demand.now.len() > 1
+                        {
+                            cell.narrow(subject, self.request, bound, excess, demand);
+                        }
                         excess
                     }
                     None if !judged.is_sure[row] => {

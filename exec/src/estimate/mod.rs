@@ -165,12 +165,18 @@ trait Sample: Send + Sync {
     fn rows_read(&self) -> u64;
     /// The estimated time to grow to `sizes`, in nanoseconds.
     fn cost_to(&self, sizes: &[u64]) -> f64;
+    /// How many times its estimated cost skewed keys could make a first round take.
+    fn pilot_risk(&self) -> f64 {
+        1.0
+    }
     /// Builds what the rounds need, and bounds a row's values.
     fn prepare(&mut self, context: &Context) -> impl Future<Output = Result<()>> + Send;
-    /// Runs a round. If it fails, the sample must not be used again.
+    /// Runs a round. If it fails, the sample must not be used again. Its steps are cut as if rows took
+    /// `caution` times their estimated cost.
     fn grow_to(
         &mut self,
         sizes: &[u64],
+        caution: f64,
         context: &Context,
     ) -> impl Future<Output = Result<()>> + Send;
     /// Plans the next round, spending at most `budget` nanoseconds on rows that are read for certain.

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 /// A round is sized to this share of the time left, as one that is cut is wasted.
 const ROUND_TIME_SHARE: f64 = 0.7;
+/// A first round has no pace to go by, and without it there is no answer.
+const PILOT_TIME_SHARE: f64 = 0.3;
 /// A round that would add less than this share of the sample is not worth its risk.
 const LEAST_USEFUL_GROWTH: f64 = 0.02;
 /// How much longer than its estimated cost a first round is taken to be, with the caches cold.
@@ -24,9 +26,12 @@ fn total(sizes: &[u64]) -> f64 {
 
 impl Pace {
     pub fn measure(&mut self, time: Duration, cost: f64) {
-        // The first round also pays for cold caches, which says nothing of the next.
-        let measured = time.as_nanos() as f64 / cost.max(1.0);
-        self.0 = Some(if self.0.is_none() { measured.min(COLD_PACE) } else { measured });
+        self.0 = Some(time.as_nanos() as f64 / cost.max(1.0));
+    }
+
+    /// How many times longer than estimated a row should be taken to be, in cutting a round into steps.
+    pub fn caution(self) -> f64 {
+        self.0.unwrap_or(COLD_PACE).max(1.0)
     }
 
     /// The time that this estimated cost is likely to take.
@@ -45,14 +50,14 @@ impl Pace {
             .is_none_or(|left| EXACT_TIME_MARGIN * slowness * cost < left.as_nanos() as f64)
     }
 
-    /// Halves a first round until it should take no more than this time.
+    /// Halves a first round until it is all but sure to end within this time.
     pub fn fit_pilot(
         self,
         mut sizes: Vec<u64>,
         time: Duration,
         cost_to: impl Fn(&[u64]) -> f64,
     ) -> Vec<u64> {
-        while cost_to(&sizes) > self.cost_in(time)
+        while cost_to(&sizes) > PILOT_TIME_SHARE * self.cost_in(time)
             && sizes.iter().any(|&size| size > SMALLEST_PILOT)
         {
             sizes.iter_mut().for_each(|size| *size = (*size / 2).max(SMALLEST_PILOT).min(*size));

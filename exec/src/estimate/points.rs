@@ -174,14 +174,14 @@ impl Sample for Points<'_> {
         Ok(())
     }
 
-    async fn grow_to(&mut self, sizes: &[u64], context: &Context) -> Result<()> {
+    async fn grow_to(&mut self, sizes: &[u64], caution: f64, context: &Context) -> Result<()> {
         if self.is_empty() {
             return Ok(());
         }
         let plan = self.plan;
         let mut feeds = Vec::new();
         for ((scan, draw), &size) in plan.scans.iter().zip(&self.draws).zip(sizes) {
-            let cost = self.cost_to(sizes) / size as f64;
+            let cost = caution * self.cost_to(sizes) / size as f64;
             feeds
                 .push((scan.address, RowDraw::feed(vec![(Arc::clone(draw), 0..size)], scan, cost)));
         }

@@ -309,9 +309,9 @@ impl<'a, S: Sample> Rounds<'a, S> {
             (self.context.task.service_left(), |sizes: &[u64]| self.sample.cost_to(sizes));
         if self.spent == 0.0 {
             let left = left.filter(|_| self.request.pilot.is_none());
-            return Some(
-                left.map_or(wanted.clone(), |left| self.pace.fit_pilot(wanted, left, cost_to)),
-            );
+            return Some(left.map_or(wanted.clone(), |left| {
+                self.pace.fit_pilot(wanted, left.div_f64(self.sample.pilot_risk()), cost_to)
+            }));
         }
         let fit = |time| self.pace.fit_round(&self.sample.sizes(), wanted.clone(), time, cost_to);
         let is_short = self.is_online() && left.is_none_or(|left| left > LONGEST_WATCHED_ROUND);
@@ -327,9 +327,11 @@ impl<'a, S: Sample> Rounds<'a, S> {
         let (cost, before, task) =
             (self.sample.cost_to(sizes), self.sample.rows_read(), &self.context.task);
         let started = task.service();
-        self.board.lock().is_in_uneven_round =
-            task.time_left().is_some() && self.sample.has_uneven_rows();
-        self.sample.grow_to(sizes, self.context).await?;
+        let is_timed = task.time_left().is_some();
+        // With no deadline, nothing that is measured may change how rows are added up.
+        let caution = if is_timed { self.pace.caution() } else { 1.0 };
+        self.board.lock().is_in_uneven_round = is_timed && self.sample.has_uneven_rows();
+        self.sample.grow_to(sizes, caution, self.context).await?;
         let (answer, mut assessment) =
             match self.judge(&self.request, corrects_bias).assess(self.context).await {
                 Err(error) if error.kind == ErrorKind::Value => return Ok(None),

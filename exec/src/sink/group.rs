@@ -71,9 +71,14 @@ impl Group {
             groups.extend(found);
         }
         let groups = Groups { of_row: &groups, count: self.first_rows.len() };
-        for (index, state) in other.accumulators.into_iter().enumerate() {
-            context.pause().await?;
-            self.accumulators[index].merge(&self.aggregates[index], groups, state)?;
+        for (index, mut state) in other.accumulators.into_iter().enumerate() {
+            while !self.accumulators[index].merge_some(
+                &self.aggregates[index],
+                groups,
+                &mut *state,
+            )? {
+                context.pause().await?;
+            }
         }
         self.update_charge()
     }
@@ -86,9 +91,14 @@ impl Group {
             all.absorb(other, context).await?;
         }
         let mut columns = Vec::new();
-        for (index, accumulator) in all.accumulators.into_iter().enumerate() {
-            context.pause().await?;
-            columns.push(accumulator.finish(&all.aggregates[index], all.first_rows.len())?);
+        for (mut accumulator, aggregate) in all.accumulators.into_iter().zip(&*all.aggregates) {
+            let groups = all.first_rows.len();
+            let mut results = Vector::with_capacity(aggregate.returns.physical(), groups);
+            while results.len() < groups {
+                context.pause().await?;
+                accumulator.finish_some(aggregate, groups, &mut results)?;
+            }
+            columns.push(results);
         }
         columns.append(&mut all.keys.columns);
         let mut order: Vec<u32> = (0..all.first_rows.len() as u32).collect();

@@ -12,6 +12,7 @@ use ballparkdb_exec::{self as exec, ColumnId, ColumnSet, Expr, JoinKind, Query};
 
 /// The time to keep one value of a result, or to hash it for a set operation.
 const KEEP_COST: f64 = 5.0;
+const CACHED_GROUPS: f64 = 50_000.0;
 
 #[derive(Clone)]
 pub struct Planned {
@@ -80,7 +81,7 @@ impl Planner {
     }
 
     fn aggregate(&mut self, input: &Block, aggregates: &[Aggregate]) -> Result<Planned> {
-        let Joined { chain, outputs, cost_per_row, rows, cost } = self.join(input, false)?;
+        let Joined { chain, outputs, mut cost_per_row, rows, cost } = self.join(input, false)?;
         let values = |key: &Expr| {
             let of_column = input.relations.iter().find_map(|relation| {
                 match (&relation.source, relation.position(key.as_column()?)) {
@@ -94,6 +95,8 @@ impl Planner {
         };
         let groups =
             outputs[aggregates.len()..].iter().map(values).product::<f64>().min(rows).max(1.0);
+        // Many groups miss the cache and take new memory, so a step must handle fewer rows.
+        cost_per_row *= if groups > CACHED_GROUPS { 4.0 } else { 1.0 };
         let query = Query::Aggregate {
             input: chain.finish(outputs, cost_per_row),
             aggregates: aggregates.into(),

@@ -13,8 +13,11 @@ pub type Leaves = u64;
 
 /// The share of rows assumed to pass a condition that cannot be tried on stored codes.
 pub const GUESSED_SELECTIVITY: f64 = 0.4;
-/// The time to evaluate one node of an expression for one row.
+/// The time to evaluate one node of an expression for one row: an operator, a named function, and a
+/// function of text.
 const NODE_COST: f64 = 0.5;
+const FUNCTION_COST: f64 = 8.0;
+const TEXT_COST: f64 = 25.0;
 
 pub struct Graph {
     pub leaves: Vec<Leaf>,
@@ -70,12 +73,28 @@ pub struct Side {
     pub span: Option<f64>,
 }
 
+/// The time for one node of an expression, without its operands.
+fn node_cost(expr: &Expr) -> f64 {
+    let is_text = |expr: &Expr| expr.ty.physical() == Physical::Bytes;
+    match &expr.kind {
+        ExprKind::Constant(_) | ExprKind::Literal(_) => 0.0,
+        ExprKind::Column(_) => NODE_COST,
+        ExprKind::Cast(input) | ExprKind::TryCast(input) if is_text(expr) || is_text(input) => {
+            2.0 * TEXT_COST
+        }
+        ExprKind::Call(_) if is_text(expr) || expr.children().iter().any(is_text) => TEXT_COST,
+        ExprKind::Call(call) if call.name.starts_with(|c: char| c.is_ascii_lowercase()) => {
+            FUNCTION_COST
+        }
+        _ => NODE_COST,
+    }
+}
+
 pub fn expr_cost<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> f64 {
-    exprs
-        .into_iter()
-        .map(|expr| (expr.size() - usize::from(expr.as_constant().is_some())) as f64)
-        .sum::<f64>()
-        * NODE_COST
+    fn of_tree(expr: &Expr) -> f64 {
+        node_cost(expr) + expr.children().iter().map(of_tree).sum::<f64>()
+    }
+    exprs.into_iter().map(of_tree).sum()
 }
 
 impl Leaf {

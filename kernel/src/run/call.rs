@@ -30,7 +30,7 @@ pub fn margin(allowed: Duration) -> Duration {
     (LEAST_MARGIN + allowed.mul_f64(MARGIN_SHARE)).min(allowed / 5)
 }
 
-/// The margin that an estimate adds once another thread must wake its caller.
+/// The margin that a statement adds once another thread must wake its caller.
 pub fn wake_up(allowed: Duration) -> Duration {
     allowed.mul_f64(WAKE_UP_SHARE).min(MOST_WAKE_UP)
 }

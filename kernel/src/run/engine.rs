@@ -167,7 +167,8 @@ impl Engine {
         };
         let urgency = Urgency {
             deadline: own.map(|allowed| called + allowed - margin(allowed)),
-            wake_up: own.filter(|_| statement.kind.is_estimate()).map_or(Duration::ZERO, wake_up),
+            wake_up: own.map_or(Duration::ZERO, wake_up)
+                / if statement.kind.is_estimate() { 1 } else { 2 },
             priority,
             signals: options.signal.iter().cloned().collect(),
         };

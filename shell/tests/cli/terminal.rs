@@ -103,7 +103,7 @@ fn an_estimate_narrows_live_and_ctrl_c_returns_it() {
         .unwrap();
     terminal.press("\x03");
     let result = terminal.until("95% confidence · cancelled");
-    assert!(margin(&result) <= later && result.contains("│ 2"), "{result}");
+    assert!(margin(&result) <= later && result.contains("00 ± "), "{result}");
     terminal.until(PROMPT);
     assert!(terminal.run("SELECT COUNT(*) FROM t", "1 row").contains("2000000"));
 }

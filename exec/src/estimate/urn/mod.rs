@@ -31,6 +31,7 @@ use totals::Totals;
 /// What a round costs besides its rows, and what judging one cell does, in nanoseconds.
 const ROUND_COST: f64 = 1000.0;
 const CELL_COST: f64 = 400.0;
+const MOST_PILOT_RISK: f64 = 8.0;
 /// The first rows drawn of each rare group.
 const RARE_PILOT: u64 = 128;
 
@@ -76,6 +77,7 @@ pub(super) struct Urn<'a> {
     sampled: Vec<u64>,
     least_step: u64,
     is_subsampled: bool,
+    is_timed: bool,
     /// The rare groups come first.
     totals: Totals,
     overall: Option<Totals>,
@@ -118,6 +120,7 @@ impl<'a> Urn<'a> {
             sampled: vec![0],
             least_step: 0,
             is_subsampled: false,
+            is_timed: false,
             totals: Totals::new(measures, Vec::new(), memory),
             overall: None,
             history,
@@ -309,15 +312,32 @@ impl Sample for Urn<'_> {
         let common: f64 =
             self.sources.iter().map(|source| source.cost_of(share * source.rows as f64)).sum();
         let rare = (1..sizes.len()).map(more).sum::<f64>() * self.sources[0].cost_per_drawn_row();
-        let cells = (self.totals.keys.count() * self.cells.outputs.len()) as f64;
+        // While most rows bring a new group, so may the next ones. A deadline cannot risk less.
+        let (groups, sampled) = (self.totals.keys.count() as f64, self.sampled[0] as f64);
+        let is_growing = self.is_timed && self.keys > 0 && groups > sampled / 4.0;
+        let new_groups = if is_growing { more(0) * (groups / sampled).min(1.0) } else { 0.0 };
+        let cells = (groups + new_groups) * self.cells.outputs.len() as f64;
         self.fresh_start.unwrap_or(0.0) + ROUND_COST + cells * CELL_COST + common + rare
+    }
+
+    fn pilot_risk(&self) -> f64 {
+        let of_source = |source: &Source| {
+            let joins = source
+                .arm
+                .pipeline
+                .joins()
+                .zip(&source.fanouts)
+                .filter(|(join, _)| join.lists_pairs());
+            joins.map(|(_, fanout)| fanout.max(1.0)).product::<f64>().sqrt()
+        };
+        self.sources.iter().map(of_source).fold(1.0, f64::max).min(MOST_PILOT_RISK)
     }
 
     async fn prepare(&mut self, context: &Context) -> Result<()> {
         for source in &mut self.sources {
             source.prepare(context).await?;
         }
-        self.fresh_start = Some(0.0);
+        (self.fresh_start, self.is_timed) = (Some(0.0), context.task.time_left().is_some());
         self.least_step = self.sources.iter().map(Source::least_step).sum();
         if let Some(key) = self.plan.group_index.as_ref().filter(|_| self.sources[0].draws_blocks())
         {
@@ -332,7 +352,7 @@ impl Sample for Urn<'_> {
         Ok(())
     }
 
-    async fn grow_to(&mut self, sizes: &[u64], context: &Context) -> Result<()> {
+    async fn grow_to(&mut self, sizes: &[u64], caution: f64, context: &Context) -> Result<()> {
         if self.fresh_start.take().is_some() {
             self.start(sizes, context).await?;
         }
@@ -340,8 +360,11 @@ impl Sample for Urn<'_> {
             (self.common_rows(), self.ignored_keys(), sizes[0] > self.sampled[0]);
         for index in (0..self.sources.len()).filter(|_| grows) {
             let source = &mut self.sources[index];
-            let (arm, prepared, feed) =
-                (source.arm, Arc::clone(source.prepared()), source.grow_to(sizes[0], rows));
+            let (arm, prepared, feed) = (
+                source.arm,
+                Arc::clone(source.prepared()),
+                source.grow_to(sizes[0], rows, caution),
+            );
             let first_unit = self.sampled.iter().sum();
             // Only these rows are capped: those read for certain have no variance to carry what a cap leaves out.
             let cap_seed = self.is_subsampled.then(|| mix(self.request.seed, first_unit));

@@ -187,12 +187,13 @@ impl<'a> Source<'a> {
     }
 
     /// The rows that grow its sample to this share of them; `size` rows, if it is the only source.
-    pub fn grow_to(&mut self, size: u64, of_rows: u64) -> Arc<dyn Feed> {
+    pub fn grow_to(&mut self, size: u64, of_rows: u64, caution: f64) -> Arc<dyn Feed> {
         // Rounding at random keeps every row's chance the same.
         let rounding = u128::from(mix(self.seed, 1) % of_rows.max(1));
         let size = ((u128::from(size) * u128::from(self.rows) + rounding)
             / u128::from(of_rows.max(1))) as u64;
-        let (cost, drawn_cost) = (self.cost_of(1e6) / 1e6, self.cost_per_drawn_row());
+        let (cost, drawn_cost) =
+            (caution * self.cost_of(1e6) / 1e6, caution * self.cost_per_drawn_row());
         let feed = match &mut self.draw {
             Draw::Blocks(draw) => {
                 Arc::new(SpanFeed::new(&self.open_scan, draw.grow_to(size), cost))
