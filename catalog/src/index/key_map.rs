@@ -4,7 +4,8 @@ use super::keys::KeyValues;
 use super::{KeyIds, Keys, NONE};
 use crate::limits::{BATCH_ROWS, DIRECT_SLOTS_PER_ROW, RANKED_BITS_PER_ROW};
 use crate::storage::Buffer;
-use crate::{Charge, Memory, Result, Runner, error};
+use crate::{Memory, Result, Runner, error};
+use std::ops::Range;
 
 const SLOTS_PER_STEP: usize = 16 * BATCH_ROWS;
 
@@ -158,9 +159,10 @@ impl KeyMap {
 
 pub struct KeyMapBuilder {
     slots: Slots,
-    /// For each batch, its first row and the slot of every row.
-    batches: Vec<(u32, Vec<u32>)>,
-    charge: Charge,
+    /// The slot of every row. One buffer is freed far faster than one for each batch.
+    row_slots: Buffer,
+    /// For each batch, its first row and its places in that buffer.
+    batches: Vec<(u32, Range<usize>)>,
 }
 
 impl KeyMapBuilder {
@@ -176,30 +178,40 @@ impl KeyMapBuilder {
             }
             _ => Slots::Hashed(KeyIds::new(rows, memory)),
         };
-        Ok(Self { slots, batches: Vec::new(), charge: memory.open() })
+        Ok(Self {
+            slots,
+            row_slots: Buffer::new(rows * size_of::<u32>(), memory)?,
+            batches: Vec::new(),
+        })
     }
 
     /// Adds the keys of consecutive rows.
     pub fn push(&mut self, first_row: u32, keys: &Keys) -> Result<()> {
-        self.charge.grow(keys.len() * size_of::<u32>())?;
         let slots = match &mut self.slots {
             Slots::Hashed(ids) => ids.insert(keys)?,
             direct => direct.find(keys),
         };
-        self.batches.push((first_row, slots));
+        let places = self.rows()..self.rows() + slots.len();
+        self.row_slots.as_mut_slice()[places.clone()].copy_from_slice(&slots);
+        self.batches.push((first_row, places));
         Ok(())
+    }
+
+    fn rows(&self) -> usize {
+        self.batches.last().map_or(0, |(_, places)| places.end)
     }
 
     /// The row and slot of each keyed row of a batch.
     fn entries(&self, batch: usize) -> impl DoubleEndedIterator<Item = (u32, usize)> {
-        let (first_row, slots) = &self.batches[batch];
+        let (first_row, places) = &self.batches[batch];
+        let slots = &self.row_slots.as_slice::<u32>()[places.clone()];
         let keyed = slots.iter().enumerate().filter(|(_, slot)| **slot != NONE);
         keyed.map(move |(row, &slot)| (first_row + row as u32, slot as usize))
     }
 
     /// Renumbers direct slots by rank, if most of them would be empty.
     async fn rank_if_sparse(&mut self, runner: &impl Runner) -> Result<()> {
-        let rows: u64 = self.batches.iter().map(|(_, slots)| slots.len() as u64).sum();
+        let rows = self.rows() as u64;
         let Slots::Direct { min, count } = self.slots else { return Ok(()) };
         if u64::from(count) <= (rows * DIRECT_SLOTS_PER_ROW).max(BATCH_ROWS as u64) {
             return Ok(());
@@ -219,7 +231,7 @@ impl KeyMapBuilder {
                 keys += bits.count_ones();
             }
         }
-        for (_, slots) in &mut self.batches {
+        for slots in self.row_slots.as_mut_slice::<u32>().chunks_mut(BATCH_ROWS) {
             runner.pause().await?;
             slots.iter_mut().for_each(|slot| *slot = rank(words, *slot));
         }
@@ -263,8 +275,6 @@ impl KeyMapBuilder {
                     rows.as_mut_slice()[counts[slot] as usize] = row;
                 }
             }
-            // Freeing them all at once would be a long step.
-            self.batches.pop();
         }
         let (starts, rows) = if unique { (None, by_slot) } else { (Some(by_slot), rows) };
         Ok(KeyMap { slots: self.slots, starts, rows, largest_fanout })
