@@ -19,11 +19,15 @@ impl<T> Helper<T> {
         let unfinished = loop {
             // A helper is usually within a step of its end, which is less than it costs to sleep.
             let spin = |_| self.job.future.try_lock().ok_or_else(std::hint::spin_loop).ok();
-            let lock =
-                (0..SPINS).find_map(spin).or_else(|| self.job.future.try_lock_for(SLICE / 2));
-            if let Some(unfinished) = lock.map(|mut future| future.take()) {
-                break unfinished;
+            if let Some(mut future) = (0..SPINS).find_map(spin) {
+                break future.take();
             }
+            // A timed lock would first yield the core several times, with no regard to its limit.
+            self.job.settled.wait_while_for(
+                &mut self.job.outcome.lock(),
+                |outcome| outcome.is_none(),
+                SLICE / 2,
+            );
             self.parent.pause().await?;
         };
         if let Some(future) = unfinished {

@@ -33,8 +33,10 @@ pub enum Rank {
         priority: Reverse<i64>,
     },
     Disposal,
-    Optional {
+    /// Among equal priorities, exact work with a deadline goes first, as it has no answer yet.
+    Shared {
         priority: Reverse<i64>,
+        deadline: Duration,
         service: Duration,
     },
     Helper,
@@ -89,16 +91,14 @@ impl Slots {
         })
     }
 
-    fn running_before(&self, rank: Rank, now: Duration) -> usize {
-        self.running.iter().filter(|task| task.rank(now) <= rank).count()
-    }
-
     /// A mandatory part does not wait for a lesser task to end its step: the two overlap until then.
     fn has_slot_for(&self, rank: Rank, now: Duration) -> bool {
+        let is_urgent = matches!(rank, Rank::Stopped | Rank::Mandatory { .. });
+        // A task that is cut holds no slot, though it may be long in its last step.
+        let holders = || self.running.iter().filter(|task| task.cut_by(now).is_none());
+        let rivals = || holders().filter(|task| !is_urgent || task.rank(now) <= rank).count();
         self.running.len() < self.threads
-            || (matches!(rank, Rank::Stopped | Rank::Mandatory { .. })
-                && self.running.len() < 2 * self.threads
-                && self.running_before(rank, now) < self.threads)
+            || (self.running.len() < 3 * self.threads && rivals() < self.threads)
     }
 
     /// Whether a new task may start at once.
@@ -128,8 +128,9 @@ impl Slots {
     /// Whether a running task has lost its slot to better ones.
     pub fn is_outranked(&self, task: &Task, now: Duration) -> bool {
         let rank = task.rank(now);
-        let others =
-            self.running.iter().filter(|other| !other.is_same(task) && other.rank(now) <= rank);
+        let others = self.running.iter().filter(|other| {
+            !other.is_same(task) && other.cut_by(now).is_none() && other.rank(now) <= rank
+        });
         others.count() + self.ranks(now).filter(|&other| other < rank).count() >= self.threads
     }
 

@@ -2,7 +2,9 @@
 
 use crate::clock::SharedTime;
 use crate::job::{Job, Resumed, Runnable};
-use crate::limits::{MAX_THREADS, QUEUE_LIMIT, TIMED_CALLERS_LINGER, WORKER_STACK_BYTES};
+use crate::limits::{
+    LONG_OFFER, MAX_THREADS, OFFER_BACKOFF, QUEUE_LIMIT, TIMED_CALLERS_LINGER, WORKER_STACK_BYTES,
+};
 use crate::policy::{Class, Slots};
 use crate::{Clock, Interrupt, Task, Ticket, Urgency};
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -39,6 +41,8 @@ pub struct Pool {
     is_contended: AtomicBool,
     /// Until when callers with deadlines are to be expected; zero if none has come.
     pub timed_until: SharedTime,
+    /// Before this, no task offers its core to other threads.
+    pub next_offer: SharedTime,
     closed: AtomicBool,
     /// The things that have been handed over to be freed, and not yet freed.
     undisposed: AtomicUsize,
@@ -52,7 +56,7 @@ impl Scheduler {
     /// At most `queue_limit` statements may wait.
     pub fn new(threads: usize, queue_limit: Option<usize>, clock: impl Clock + 'static) -> Self {
         let threads = threads.clamp(1, MAX_THREADS);
-        Self::with_workers(threads, 2 * threads, queue_limit, clock)
+        Self::with_workers(threads, 3 * threads, queue_limit, clock)
     }
 
     pub(crate) fn with_workers(
@@ -74,6 +78,7 @@ impl Scheduler {
             work: Condvar::new(),
             is_contended: AtomicBool::new(false),
             timed_until: SharedTime::default(),
+            next_offer: SharedTime::default(),
             closed: AtomicBool::new(false),
             undisposed: AtomicUsize::new(0),
         }))
@@ -119,11 +124,15 @@ impl Scheduler {
     {
         let (pool, now, job) = (&self.0, self.now(), Job::new(task, work));
         let mut state = pool.state.lock();
-        if let Some(deadline) = job.task.stop_time() {
-            pool.timed_until.set(pool.timed_until.get().max(deadline + TIMED_CALLERS_LINGER));
+        if job.task.is_timed() {
+            pool.timed_until.set(now + TIMED_CALLERS_LINGER);
         }
         let is_admitted = state.slots.admits(&job.task, now);
-        if !is_admitted && state.slots.waiting_statements() >= pool.queue_limit {
+        // A statement that has begun is not refused halfway.
+        if !is_admitted
+            && !job.task.has_run()
+            && state.slots.waiting_statements() >= pool.queue_limit
+        {
             state.load.refused += 1;
             return Err(Interrupt::Overloaded(pool.queue_limit));
         }
@@ -166,6 +175,24 @@ impl Pool {
 
     pub fn is_closed(&self) -> bool {
         self.closed.load(Relaxed)
+    }
+
+    /// With every core busy, the system can leave a caller that has just woken waiting for milliseconds.
+    pub fn offer_core(&self, now: Duration) {
+        if now >= self.next_offer.get() && self.clock.is_real() {
+            std::thread::yield_now();
+            let lost = self.clock.now() - now;
+            if lost > LONG_OFFER {
+                self.next_offer.set(now + lost * OFFER_BACKOFF);
+            }
+        }
+    }
+
+    /// Starts any job that a slot has come free for.
+    pub fn fill_slots(self: &Arc<Self>) {
+        if self.is_contended() {
+            self.wake_worker(&mut self.state.lock());
+        }
     }
 
     pub fn has_garbage(&self) -> bool {

@@ -3,7 +3,7 @@
 use crate::Helper;
 use crate::clock::SharedTime;
 use crate::job::Job;
-use crate::limits::{LEAST_TIME_TO_MOVE, SLICE};
+use crate::limits::{LEAST_TIME_TO_MOVE, MANDATORY_EXACT_WORK, SLICE};
 use crate::policy::{Class, Rank};
 use crate::pool::Pool;
 use std::any::Any;
@@ -53,6 +53,7 @@ struct Statement {
     /// How long before its deadline it stops.
     earlier: SharedTime,
     is_optional: AtomicBool,
+    is_all_or_nothing: AtomicBool,
     can_be_cut: AtomicBool,
     cancelled: AtomicBool,
 }
@@ -171,10 +172,12 @@ impl Task {
         self.lane.statement.cancelled.store(true, Relaxed);
     }
 
-    /// Before work whose steps may be long: moves to a worker, so that the caller is free to return at
-    /// the deadline.
-    pub async fn leave_caller(&self) {
+    /// Before work that gives nothing until it ends, and whose steps may be long. It moves to a worker, so
+    /// that the caller is free to return at the deadline.
+    pub async fn begin_exact_work(&self) {
+        self.lane.statement.is_all_or_nothing.store(true, Relaxed);
         if self.lane.pool.clock.is_real()
+            && self.has_caller_to_hurry()
             && self.time_left().is_some_and(|left| left > LEAST_TIME_TO_MOVE)
         {
             yield_now().await;
@@ -197,13 +200,8 @@ impl Task {
         {
             yield_now().await;
             now = self.now();
-        } else if ends_slice
-            && now < timed_until
-            && pool.clock.is_real()
-            && !self.has_caller_to_hurry()
-        {
-            // With every core busy, the system can leave a caller that has just woken waiting for milliseconds.
-            std::thread::yield_now();
+        } else if ends_slice && now < timed_until && !self.has_caller_to_hurry() {
+            pool.offer_core(now);
         }
         match self.deadline() {
             _ if dropped.load(Relaxed) || self.is_cancelled() => Err(Interrupt::Cancelled),
@@ -315,6 +313,14 @@ impl Task {
         }
     }
 
+    pub(crate) fn has_run(&self) -> bool {
+        self.lane.slice_end.get() > Duration::ZERO
+    }
+
+    pub(crate) fn has_signals(&self) -> bool {
+        !self.lane.statement.urgency.signals.is_empty()
+    }
+
     pub(crate) fn adopt(&self, parent: &Self) {
         self.lane.adopted_by.get_or_init(|| parent.clone());
     }
@@ -345,7 +351,8 @@ impl Task {
     }
 
     pub(crate) fn rank(&self, now: Duration) -> Rank {
-        let priority = Reverse(self.priority());
+        let (priority, service) = (Reverse(self.priority()), self.service_at(now));
+        let Statement { is_optional, is_all_or_nothing, .. } = &*self.lane.statement;
         match (self.class(), self.lane.statement.urgency.deadline) {
             (Class::Disposal, _) => Rank::Disposal,
             (Class::Helper, _) => Rank::Helper,
@@ -353,10 +360,15 @@ impl Task {
             // One that is cut has only its memory left to free.
             _ if self.cut_by(now).is_some() => Rank::Disposal,
             _ if self.stopped_by(now).is_some() => Rank::Stopped,
-            (_, Some(deadline)) if !self.lane.statement.is_optional.load(Relaxed) => {
-                Rank::Mandatory { deadline, priority }
+            (_, Some(deadline)) if !is_optional.load(Relaxed) => {
+                match is_all_or_nothing.load(Relaxed) {
+                    true if service > MANDATORY_EXACT_WORK => {
+                        Rank::Shared { priority, deadline, service }
+                    }
+                    _ => Rank::Mandatory { deadline, priority },
+                }
             }
-            _ => Rank::Optional { priority, service: self.service_at(now) },
+            _ => Rank::Shared { priority, deadline: Duration::MAX, service },
         }
     }
 }

@@ -19,6 +19,7 @@ struct Spec {
     mandatory: u32,
     optional: u32,
     cancelled_at: Option<u32>,
+    is_exact: bool,
 }
 
 type Started = Result<Ticket<()>, Interrupt>;
@@ -73,6 +74,9 @@ impl Simulation {
 
     async fn work(self: Arc<Self>, spec: Spec, task: Task) {
         task.allow_cut();
+        if spec.is_exact {
+            task.begin_exact_work().await;
+        }
         for step in 1..=spec.mandatory + spec.optional {
             task.pause().await.expect("a task that is cut is not polled again");
             self.steps.lock().push((spec.name, self.clock.advance(STEP) + STEP));
@@ -162,6 +166,33 @@ fn a_task_is_cut_at_its_deadline_or_its_cancellation_and_not_before() {
         [Some(STEP * 20), Some(STEP * 30), None]
     );
     assert_eq!(run.outcomes()[..2], [Err(Interrupt::Deadline), Err(Interrupt::Cancelled)]);
+}
+
+#[test]
+fn exact_work_that_is_bound_to_time_out_takes_no_estimate_s_answer() {
+    let doomed = |n: u32| Spec { arrives: 10 * n, is_exact: true, ..timed(100, 999, 0) };
+    let mut specs = vec![
+        Spec { arrives: 500, ..timed(120, 8, 8) },
+        Spec { arrives: 500, priority: 1, ..timed(120, 8, 8) },
+    ];
+    specs.extend((0..100).map(doomed));
+    let run = Simulation::run(999, specs);
+    assert_eq!([0, 1].map(|name| run.steps_of(name).len()), [8, 16]);
+}
+
+#[test]
+fn a_task_that_is_cut_in_a_long_step_holds_no_slot() {
+    let (scheduler, (started, has_started), (release, released)) =
+        (with_threads(1), mpsc::channel(), mpsc::channel());
+    let work = |task: Task| async move { (task.allow_cut(), started.send(()), released.recv()) };
+    let stuck = scheduler.start(Urgency::default(), false, work).unwrap();
+    has_started.recv().unwrap();
+    stuck.task().cancel();
+    assert_eq!(
+        (stuck.wait(), run(&scheduler, |_| async { 1 })),
+        (Err(Interrupt::Cancelled), Ok(1))
+    );
+    release.send(()).unwrap();
 }
 
 #[test]

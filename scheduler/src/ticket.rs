@@ -1,7 +1,7 @@
 //! Waiting for a statement's task.
 
 use crate::job::Job;
-use crate::limits::SLICE;
+use crate::limits::{SIGNAL_POLL, SLICE};
 use crate::{Interrupt, Task};
 use std::sync::Arc;
 
@@ -37,6 +37,8 @@ impl<T: Send + 'static> Ticket<T> {
             }
             let (now, pool) = (task.now(), task.pool());
             if let Some(interrupt) = task.cut_by(now) {
+                drop(outcome);
+                pool.fill_slots();
                 return Err(interrupt);
             }
             if task.stopped_by(now).is_some() {
@@ -45,10 +47,13 @@ impl<T: Send + 'static> Ticket<T> {
                 if !parking_lot::MutexGuard::unlocked(&mut outcome, run_here) && outcome.is_none() {
                     job.settled.wait_for(&mut outcome, SLICE);
                 }
-            } else if let Some(left) = task.stop_time().filter(|_| pool.clock.is_real()) {
-                job.settled.wait_for(&mut outcome, left.saturating_sub(now));
-            } else {
-                job.settled.wait(&mut outcome);
+                continue;
+            }
+            let left = task.stop_time().map(|time| time.saturating_sub(now));
+            let patience = left.into_iter().chain(task.has_signals().then_some(SIGNAL_POLL)).min();
+            match patience.filter(|_| pool.clock.is_real()) {
+                Some(time) => _ = job.settled.wait_for(&mut outcome, time),
+                None => job.settled.wait(&mut outcome),
             }
         }
     }

@@ -39,6 +39,14 @@ fn submitted_writes_all_commit_and_a_cancelled_one_does_not() {
 }
 
 #[test]
+fn submitted_writes_run_in_their_order() {
+    let db = Database::new();
+    let both = |n| [format!("CREATE TABLE t{n} (x INT)"), format!("INSERT INTO t{n} VALUES (1)")];
+    let handles: Vec<_> = (0..50).flat_map(both).map(|sql| submit(&db, &sql).unwrap()).collect();
+    assert!(handles.into_iter().all(|handle| handle.wait().is_ok()));
+}
+
+#[test]
 fn a_full_queue_refuses_until_there_is_room() {
     let db = Database::builder().threads(1).queue_limit(3).build();
     let mut handles = Vec::new();

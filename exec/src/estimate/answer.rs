@@ -110,6 +110,11 @@ impl Answer {
         Self::unknown_row(outputs, is_estimated, |_| Range::ANY, memory)
     }
 
+    /// For a grouping of so many rows that ran out of time before it had any group.
+    pub fn no_groups(rows: u64, memory: &Memory) -> Self {
+        Self { max_missed_group_rows: rows, ..Self::of(Rows::new(memory)) }
+    }
+
     /// What is certain before any round. No count is above `ceiling`.
     pub(super) fn unread(
         cells: &Cells,
@@ -122,7 +127,7 @@ impl Answer {
             || question.order.limit == Some(0)
             || question.order.offset > 0
         {
-            return Ok(Self { max_missed_group_rows: rows_total, ..Self::of(Rows::new(memory)) });
+            return Ok(Self::no_groups(rows_total, memory));
         }
         let certain = |output: usize| {
             cells.outputs[output].as_ref().map_or(Range::ANY, |cell| cell.certain_unread(ceiling))

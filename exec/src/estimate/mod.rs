@@ -207,8 +207,8 @@ trait Sample: Send + Sync {
         false
     }
 
-    /// About how many joined rows the exact plan would visit, where the sample has found that out.
-    fn joined_rows(&self) -> f64 {
+    /// What the sample has shown the exact plan to cost at the least, in nanoseconds.
+    fn least_exact_cost(&self) -> f64 {
         0.0
     }
 

@@ -18,8 +18,6 @@ use std::time::Duration;
 /// A small sample sizes a large one badly, so this share of the exact plan's cost is spent before its
 /// word is taken that sampling would cost more.
 const EXPLORING_SHARE: f64 = 0.1;
-/// The least time for the exact plan to visit a joined row, in nanoseconds.
-const JOINED_ROW_COST: f64 = 2.0;
 /// A watched estimate with no bound shows a new interval at least about this often.
 const LONGEST_WATCHED_ROUND: Duration = Duration::from_millis(250);
 /// Rounds that have taken this long may hold too much to free before the deadline.
@@ -254,9 +252,9 @@ impl<'a, S: Sample> Rounds<'a, S> {
             && self.exact_fits()
     }
 
-    /// The planner takes keys to be evenly spread. The sample knows better.
+    /// The planner takes keys to be evenly spread, and groups to be few. The sample knows better.
     fn exact_cost(&self) -> f64 {
-        self.plan.exact_cost.max(JOINED_ROW_COST * self.sample.joined_rows())
+        self.plan.exact_cost.max(self.sample.least_exact_cost())
     }
 
     fn exact_fits(&self) -> bool {
@@ -300,7 +298,8 @@ impl<'a, S: Sample> Rounds<'a, S> {
                     || (has_explored && cost(&demand.wanted) > exact)
             }
         };
-        is_cheaper && self.exact_fits()
+        // The exact plan may be cut after all, and the sample is then the answer.
+        is_cheaper && (has_explored || self.context.task.time_left().is_none()) && self.exact_fits()
     }
 
     /// The next round's sizes. `None` if no useful round would end in time.
@@ -364,7 +363,7 @@ impl<'a, S: Sample> Rounds<'a, S> {
 
     async fn finish_exactly(&self) -> Result<()> {
         let (task, is_estimated) = (&self.context.task, &self.plan.cells.question.is_estimated);
-        task.leave_caller().await;
+        task.begin_exact_work().await;
         let started = task.service();
         let rows = (self.plan.exact)()?.run(self.context).await?;
         let answer = Answer::exact(rows, is_estimated, self.context).await?;

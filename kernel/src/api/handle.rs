@@ -43,11 +43,8 @@ impl Handle {
         let signal = CancelOnDrop(Arc::default());
         request.cancel_on(Arc::clone(&signal.0));
         let work = if request.is_write() {
-            let (engine, place) = (Arc::clone(engine), engine.queue_write()?);
-            let write = move || {
-                let _place = place;
-                engine.run(request)
-            };
+            let engine = Arc::clone(engine);
+            let write = move || engine.run(request);
             let thread = thread::Builder::new()
                 .name("ballpark".into())
                 .stack_size(WORKER_STACK_BYTES)

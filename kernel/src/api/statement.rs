@@ -112,7 +112,8 @@ impl Statement {
         timing.map(|(allowed, _)| allowed).map_err(|error| Error::new(error, &self.text))
     }
 
-    /// Starts it on the database's threads, and returns at once. It sees the tables as they are now.
+    /// Starts it on the database's threads, and returns at once. A query sees the tables as they are now.
+    /// Writes run one at a time, by priority and then in the order that they were asked for.
     ///
     /// ```
     /// let db = ballparkdb::Database::new();

@@ -178,11 +178,10 @@ impl Planner {
         };
         let cells = self.cells(&shape, is_estimated)?;
         let (input, aggregates) = shape.grouping();
-        // Under a deadline, the cells that can be sampled are worth having alone.
+        // Under a deadline or on the way to exact, the cells that can be sampled are worth having alone.
+        let shows_partial = time_left.is_some() || accuracy.bound == Bound::default();
         if let Some((output, reason)) = cells.unsampled()
-            && (time_left.is_none()
-                || accuracy.is_prescribed()
-                || cells.measures.arguments.is_empty())
+            && (!shows_partial || accuracy.is_prescribed() || cells.measures.arguments.is_empty())
         {
             return Ok(Err(NotSampled { output, reason }));
         }

@@ -44,6 +44,8 @@ pub struct Call {
     pub each_run: Option<Duration>,
     pub progress: Option<(Duration, ProgressReport)>,
     pub state: Mutex<CallState>,
+    /// Locked while progress is reported, so that none is after the call has returned.
+    pub has_ended: Mutex<bool>,
 }
 
 #[derive(Default)]
@@ -89,7 +91,8 @@ impl Watcher for Watch<'_> {
     }
 
     fn show(&self, progress: Outcome) {
-        let Some((_, report)) = &self.call.progress else { return };
+        let has_ended = self.call.has_ended.lock();
+        let Some((_, report)) = self.call.progress.as_ref().filter(|_| !*has_ended) else { return };
         let (elapsed, queued) =
             (self.task.now().saturating_sub(self.call.called), self.call.state.lock().queued);
         let result = Arc::new(QueryResult::new(

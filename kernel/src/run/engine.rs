@@ -2,6 +2,7 @@
 
 use super::call::{Call, Options, margin, wake_up};
 use super::files::FileCache;
+use super::writers::{Turn, Writers};
 use super::{Output, Run, check_parameters};
 use crate::binder::Binder;
 use crate::limits::LONGEST_DEADLINE;
@@ -12,21 +13,16 @@ use arc_swap::ArcSwap;
 use ballparkdb_catalog::{ErrorKind, Memory, Result, Snapshot};
 use ballparkdb_exec::{Context, estimate, interrupted};
 use ballparkdb_scheduler::{Interrupt, Load, Scheduler, Ticket, Urgency};
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 pub type ProgressCallback = Box<dyn Fn(&LoadProgress) + Send + Sync>;
 
-/// How often a write that waits for another looks at its signal.
-const SIGNAL_POLL: Duration = Duration::from_millis(5);
-
 pub struct Engine {
     snapshot: ArcSwap<Snapshot>,
-    /// Held by the one statement that is writing.
-    writer: Mutex<()>,
-    submitted_writes: Arc<()>,
+    writers: Arc<Writers>,
     pub(super) scheduler: Scheduler,
     pub(super) memory: Memory,
     pub(super) files: FileCache,
@@ -44,6 +40,8 @@ pub struct Request {
     parameters: Vec<Value>,
     call: Arc<Call>,
     urgency: Urgency,
+    /// A write has its place among the others from the moment that it is asked for.
+    turn: Option<Turn>,
 }
 
 /// A statement that has started. Dropping this cancels it.
@@ -59,7 +57,7 @@ pub struct Running {
 
 impl Request {
     pub fn is_write(&self) -> bool {
-        matches!(self.statement.kind, StatementKind::Write(_))
+        self.turn.is_some()
     }
 
     /// Adds a second way to cancel it.
@@ -74,11 +72,10 @@ impl Engine {
         memory_limit: usize,
         on_load_progress: Option<ProgressCallback>,
     ) -> Arc<Self> {
-        let (snapshot, writer, submitted_writes, files, ended) = Default::default();
+        let (snapshot, writers, files, ended) = Default::default();
         Arc::new(Self {
             snapshot,
-            writer,
-            submitted_writes,
+            writers,
             scheduler,
             memory: Memory::new(memory_limit),
             files,
@@ -97,11 +94,12 @@ impl Engine {
 
     pub fn stats(&self) -> SchedulerStats {
         let Load { running, waiting, most_waiting, refused, preemptions } = self.scheduler.load();
+        let (waiting_writes, refused_writes) = self.writers.load();
         SchedulerStats {
             running,
-            waiting,
+            waiting: waiting + waiting_writes,
             most_waiting,
-            refused,
+            refused: refused + refused_writes,
             preemptions,
             ..*self.ended.lock()
         }
@@ -179,50 +177,32 @@ impl Engine {
             progress: options.progress.clone(),
             ..Call::default()
         };
-        Ok(Request { statement: Arc::clone(statement), parameters, call: call.into(), urgency })
+        let join =
+            || self.writers.join(priority, self.scheduler.queue_limit()).map_err(interrupted);
+        let turn = matches!(statement.kind, StatementKind::Write(_)).then(join).transpose()?;
+        Ok(Request {
+            statement: Arc::clone(statement),
+            parameters,
+            call: call.into(),
+            urgency,
+            turn,
+        })
     }
 
     /// Runs a statement on this thread, as far as the scheduler lets it, and waits for its end.
-    pub fn run(self: &Arc<Self>, request: Request) -> Result<QueryResult> {
-        let _writing =
-            match request.is_write().then(|| self.wait_to_write(&request.urgency)).transpose() {
-                Ok(lock) => lock,
-                Err(interrupt) => {
-                    return self.record(Err(interrupted(interrupt)), &request.call, self.now());
-                }
-            };
+    pub fn run(self: &Arc<Self>, mut request: Request) -> Result<QueryResult> {
+        let turn = request.turn.take();
+        if let Some(Err(interrupt)) =
+            turn.as_ref().map(|turn| turn.wait(&request.urgency, || self.now()))
+        {
+            return self.record(Err(interrupted(interrupt)), &request.call, self.now());
+        }
         self.finish(self.start(request, true)?)
     }
 
-    /// A place for a submitted write, which it holds until it ends.
-    pub fn queue_write(&self) -> Result<Arc<()>> {
-        let (place, limit) = (Arc::clone(&self.submitted_writes), self.scheduler.queue_limit());
-        // The engine holds one reference, and the write that is running another.
-        if Arc::strong_count(&place) - 2 > limit {
-            return Err(interrupted(Interrupt::Overloaded(limit)));
-        }
-        Ok(place)
-    }
-
-    fn wait_to_write(&self, urgency: &Urgency) -> Result<MutexGuard<'_, ()>, Interrupt> {
-        loop {
-            let left = urgency.deadline.map(|deadline| deadline.saturating_sub(self.now()));
-            match self.writer.try_lock_for(left.map_or(SIGNAL_POLL, |left| left.min(SIGNAL_POLL))) {
-                Some(lock) => return Ok(lock),
-                None if left.is_some_and(|left| left <= SIGNAL_POLL) => {
-                    return Err(Interrupt::Deadline);
-                }
-                None if urgency.signals.iter().any(|signal| signal.load(Relaxed)) => {
-                    return Err(Interrupt::Cancelled);
-                }
-                None => {}
-            }
-        }
-    }
-
-    /// A write must hold the writer's lock from here until it is finished.
+    /// A write must hold its turn from here until it is finished.
     pub fn start(self: &Arc<Self>, request: Request, here: bool) -> Result<Running> {
-        let Request { statement, parameters, call, urgency } = request;
+        let Request { statement, parameters, call, urgency, .. } = request;
         let (is_estimate, is_timed) = (statement.kind.is_estimate(), urgency.deadline.is_some());
         let (engine, snapshot, submitted) = (Arc::clone(self), self.snapshot(), self.now());
         let (own_call, own_snapshot) = (Arc::clone(&call), Arc::clone(&snapshot));
@@ -234,7 +214,7 @@ impl Engine {
             async move {
                 call.state.lock().queued = Some(task.now().saturating_sub(submitted));
                 if !is_estimate {
-                    task.leave_caller().await;
+                    task.begin_exact_work().await;
                 }
                 let context = Context { task, memory: engine.memory.clone() };
                 let run = Run { engine, statement, parameters, snapshot, context, call };
@@ -261,6 +241,7 @@ impl Engine {
         // A result that was ready before it was asked for is not late for that.
         let was_ready = is_detached && ticket.is_ready();
         let done = ticket.wait().map_err(interrupted).flatten();
+        *call.has_ended.lock() = true;
         let state = std::mem::take(&mut *call.state.lock());
         let ready_at = state.ended.or(context.task.stop_time());
         let end = || ready_at.filter(|_| was_ready).map_or(self.now(), |at| at.min(self.now()));

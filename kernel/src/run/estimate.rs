@@ -35,9 +35,17 @@ pub enum Route {
         /// Why it cannot be sampled, unless exact is what was asked for.
         reason: Option<NotSampled>,
         rows: u64,
-        /// Its outputs, if it is sure to give one row.
-        one_row: Option<Vec<Expr>>,
+        if_late: IfLate,
     },
+}
+
+/// What can be said of an exact result that was not ready in time.
+pub enum IfLate {
+    /// It has one row, of these outputs.
+    OneRow(Vec<Expr>),
+    /// Any of its groups is missing.
+    NoGroups,
+    Nothing,
 }
 
 // The walk skips what it has `seen`, as a shared relation can be reached by very many paths.
@@ -61,14 +69,17 @@ impl Block {
     }
 }
 
-/// The outputs of a query that is sure to give one row.
-fn one_row(query: &Block) -> Option<Vec<Expr>> {
-    let shape = Shape::of(query).ok()?;
+fn if_late(query: &Block) -> IfLate {
+    let Ok(shape) = Shape::of(query) else { return IfLate::Nothing };
     let (input, aggregates) = shape.grouping();
     let is_kept = shape.block.conditions.is_empty()
         && shape.order.offset == 0
         && shape.order.limit != Some(0);
-    (is_kept && input.outputs.len() == aggregates.len()).then_some(shape.block.outputs)
+    match input.outputs.len() > aggregates.len() {
+        true => IfLate::NoGroups,
+        false if is_kept => IfLate::OneRow(shape.block.outputs),
+        false => IfLate::Nothing,
+    }
 }
 
 /// Plans an estimate to run in this context. `at` is where the query starts.
@@ -127,7 +138,7 @@ pub fn plan(
         }
     }
     let (query, rows) = (planner.select(&bound.block)?.query, bound.block.stored_rows());
-    let route = Route::Exact { query, reason, rows, one_row: one_row(&bound.block) };
+    let route = Route::Exact { query, reason, rows, if_late: if_late(&bound.block) };
     Ok(PlannedEstimate { accuracy, route, fields, is_estimated, board, exact })
 }
 
@@ -139,7 +150,7 @@ impl PlannedEstimate {
                 plan.run(*request, &self.board, watcher, context).await
             }
             Route::Exact { query, .. } => {
-                context.task.leave_caller().await;
+                context.task.begin_exact_work().await;
                 let answer = async {
                     Answer::exact(query.run(context).await?, &self.is_estimated, context).await
                 };
@@ -168,8 +179,8 @@ impl PlannedEstimate {
                 }
                 outcome
             }
-            Route::Exact { rows, one_row, .. } => {
-                let (answer, stop, phases) = match (self.exact.lock().take(), one_row) {
+            Route::Exact { rows, if_late, .. } => {
+                let (answer, stop, phases) = match (self.exact.lock().take(), if_late) {
                     (Some(answer), _) => {
                         let phase = estimate::Phase {
                             rows: *rows,
@@ -179,12 +190,15 @@ impl PlannedEstimate {
                         };
                         (answer, estimate::Stop::Exact, vec![phase])
                     }
-                    (None, Some(outputs)) => (
+                    (None, IfLate::OneRow(outputs)) => (
                         Answer::unknown(outputs, &self.is_estimated, &context.memory)?,
                         cut,
                         Vec::new(),
                     ),
-                    (None, None) => return Err(interrupted(Interrupt::Deadline)),
+                    (None, IfLate::NoGroups) => {
+                        (Answer::no_groups(*rows, &context.memory), cut, Vec::new())
+                    }
+                    (None, IfLate::Nothing) => return Err(interrupted(Interrupt::Deadline)),
                 };
                 let (full_read, cut_may_be_biased, time_needed) = Default::default();
                 Outcome {

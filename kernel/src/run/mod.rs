@@ -15,6 +15,7 @@ mod schema_change;
 mod tests;
 mod warnings;
 mod write;
+mod writers;
 
 pub use call::Options;
 pub use engine::{Engine, ProgressCallback, Request, Running};

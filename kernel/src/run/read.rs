@@ -34,7 +34,7 @@ impl Run {
             // A query has no answer without its file, and decoding one takes long steps.
             if matches!(self.statement.kind, StatementKind::Read(_)) {
                 self.context.task.allow_cut();
-                self.context.task.leave_caller().await;
+                self.context.task.begin_exact_work().await;
             }
             let table = Box::pin(self.file_as_table(&file, &mut warnings))
                 .await

@@ -134,12 +134,16 @@ fn at_a_deadline_an_extreme_has_one_side_and_other_cells_keep_their_estimates() 
 
 #[test]
 fn with_no_time_any_group_may_be_missing() {
-    let result =
-        database().execute("ESTIMATE x % 2, SUM(x) FROM t GROUP BY 1 DEADLINE 0 us").unwrap();
-    assert_eq!(
-        (result.row_count(), result.estimate().unwrap().max_missed_group_rows()),
-        (0, 2_000_000)
-    );
+    let db = database();
+    for clause in ["", "CONFIDENCE 100%"] {
+        let result = db
+            .execute(&format!("ESTIMATE x % 2, SUM(x) FROM t GROUP BY 1 {clause} DEADLINE 0 us"))
+            .unwrap();
+        assert_eq!(
+            (result.row_count(), result.estimate().unwrap().max_missed_group_rows()),
+            (0, 2_000_000)
+        );
+    }
 }
 
 #[test]

@@ -94,6 +94,15 @@ fn stream(settings: &str, line: usize) -> Result<Stream, String> {
     }
 }
 
+/// The settings on each workload line of a text, with its line number.
+fn marks(text: &str, first_line: usize) -> impl Iterator<Item = (usize, &str)> {
+    (first_line..).zip(text.lines()).filter_map(|(number, line)| {
+        let (word, settings) =
+            line.trim().strip_prefix("--")?.trim_start().split_at_checked(MARK.len())?;
+        word.eq_ignore_ascii_case(MARK).then_some((number, settings))
+    })
+}
+
 /// The file's statements; or the line and cause of its first mistake.
 pub fn read(text: &str) -> Result<Vec<Entry<'_>>, (usize, String)> {
     let (mut rest, mut line, mut entries) = (text.trim_start_matches('\u{feff}'), 1, Vec::new());
@@ -104,28 +113,26 @@ pub fn read(text: &str) -> Result<Vec<Entry<'_>>, (usize, String)> {
             _ => (rest.len(), rest.len()),
         };
         let mut marked = None;
-        for (number, comment) in (line..).zip(rest[..start].lines()) {
-            let comment =
-                comment.trim().strip_prefix("--").map(str::trim_start).unwrap_or_default();
-            if comment.get(..MARK.len()).is_some_and(|word| word.eq_ignore_ascii_case(MARK)) {
-                if marked.is_some() || start == end {
-                    return Err((
-                        number,
-                        "each workload line needs a statement of its own after it".into(),
-                    ));
-                }
-                marked =
-                    Some(stream(&comment[MARK.len()..], number).map_err(|cause| (number, cause))?);
+        for (number, settings) in marks(&rest[..start], line) {
+            if marked.is_some() || start == end {
+                return Err((
+                    number,
+                    "each workload line needs a statement of its own after it".into(),
+                ));
             }
+            marked = Some(stream(settings, number).map_err(|cause| (number, cause))?);
+        }
+        let first_line = line + rest[..start].matches('\n').count();
+        if let Some((number, _)) = marks(&rest[start..end], first_line).next() {
+            return Err((
+                number,
+                "a workload line is inside a statement; is a semicolon missing before it?".into(),
+            ));
         }
         if start == end {
             return Ok(entries);
         }
-        entries.push(Entry {
-            sql: &rest[start..end],
-            line: line + rest[..start].matches('\n').count(),
-            stream: marked,
-        });
+        entries.push(Entry { sql: &rest[start..end], line: first_line, stream: marked });
         line += rest[..end].matches('\n').count();
         rest = &rest[end..];
     }
@@ -148,6 +155,7 @@ mod tests {
 
     #[test]
     fn mistakes_name_their_line() {
+        assert!(read("SELECT 1\n-- workload: rate=1\n, 2").is_err());
         for bad in [
             "rate=0\nSELECT 1",
             "rate=1 deadline=5\nSELECT 1",

@@ -14,6 +14,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use report::Record;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -67,12 +68,14 @@ impl Replay {
     }
 
     /// One client's share. A statement's time counts from its arrival, so waiting for a client is in it.
-    fn serve(&self, start: Instant) -> Vec<Record> {
-        let next = || self.coming.lock().ok()?.next();
+    fn serve(&self, start: Instant, has_failed: &AtomicBool) -> Vec<Record> {
+        let next = || self.coming.lock().ok()?.next().filter(|_| !has_failed.load(Relaxed));
         let serve = |at: Duration| {
             thread::sleep((start + at).saturating_duration_since(Instant::now()));
             let result = self.statement.clone().counted_from(start + at).query(());
-            Record::new((start + at).elapsed(), result)
+            let record = Record::new((start + at).elapsed(), result);
+            has_failed.fetch_or(record.mistake().is_some(), Relaxed);
+            record
         };
         std::iter::from_fn(next).map(serve).collect()
     }
@@ -123,10 +126,11 @@ pub fn run(session: &mut Session, options: &Workload) -> Result<(), Halt> {
         Ok(replays) => replays,
         Err(failure) => return session.fail(&failure),
     };
-    let start = Instant::now() + LEAD_TIME;
+    let (start, has_failed) = (Instant::now() + LEAD_TIME, &AtomicBool::new(false));
     let records = thread::scope(|scope| {
         let client = |replay| {
-            thread::Builder::new().spawn_scoped(scope, move || Replay::serve(replay, start))
+            thread::Builder::new()
+                .spawn_scoped(scope, move || Replay::serve(replay, start, has_failed))
         };
         let clients: Vec<Vec<_>> = replays
             .iter()

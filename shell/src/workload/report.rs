@@ -63,6 +63,14 @@ impl Record {
         Self { latency, outcome: result.map(|result| Achieved::of(&result)) }
     }
 
+    /// A failure that load does not explain.
+    pub fn mistake(&self) -> Option<&Error> {
+        self.outcome
+            .as_ref()
+            .err()
+            .filter(|error| !matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Overloaded))
+    }
+
     fn failure(&self) -> Option<ErrorKind> {
         self.outcome.as_ref().err().map(Error::kind)
     }
@@ -116,7 +124,7 @@ fn row(name: &str, deadline: Option<Duration>, records: &[Record]) -> Vec<Value>
     row
 }
 
-/// Prints a row for each statement. A failure that load does not explain fails the program.
+/// Prints a row for each statement. A mistake in one fails the program.
 pub fn show<'a>(
     session: &mut Session,
     streams: impl Iterator<Item = (&'a str, Option<Duration>, &'a [Record])> + Clone,
@@ -127,10 +135,7 @@ pub fn show<'a>(
         streams.clone().map(|(name, deadline, records)| row(name, deadline, records)).collect(),
     )?;
     for (name, _, records) in streams {
-        let mut errors = records.iter().filter_map(|record| record.outcome.as_ref().err());
-        if let Some(error) =
-            errors.find(|error| !matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Overloaded))
-        {
+        if let Some(error) = records.iter().find_map(Record::mistake) {
             session.fail(&Failure::new(error.kind(), format!("{name}: {}", error.message())))?;
         }
     }

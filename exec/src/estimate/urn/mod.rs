@@ -15,6 +15,7 @@ use super::evidence::{Demand, Evidence};
 use super::measures::Reader;
 use super::{Cells, Request, Sample};
 use crate::expr::Range;
+use crate::limits::{BATCH_ROWS, URN_MATCHES};
 use crate::pipeline::Prepared;
 use crate::scan::{AddressFeed, Feed, RowDraw, SpanFeed};
 use crate::{Context, JoinKind, Pipeline, TableScan};
@@ -31,6 +32,10 @@ use totals::Totals;
 /// What a round costs besides its rows, and what judging one cell does, in nanoseconds.
 const ROUND_COST: f64 = 1000.0;
 const CELL_COST: f64 = 400.0;
+/// The least time for the exact plan to visit a joined row, and to find a row's group among very many.
+const JOINED_ROW_COST: f64 = 2.0;
+const MANY_GROUPS_ROW_COST: f64 = 60.0;
+/// Skewed keys are taken to make a pilot at most this many times as slow.
 const MOST_PILOT_RISK: f64 = 8.0;
 /// The first rows drawn of each rare group.
 const RARE_PILOT: u64 = 128;
@@ -132,6 +137,11 @@ impl<'a> Urn<'a> {
 
     fn common_rows(&self) -> u64 {
         self.sources.iter().map(|source| source.rows).sum()
+    }
+
+    /// While many rows bring a new group, so may the next ones. Only a deadline makes that worth assuming.
+    fn has_many_groups(&self) -> bool {
+        self.is_timed && self.keys > 0 && self.totals.keys.count() as u64 > self.sampled[0] / 4
     }
 
     fn is_relative_to_total(&self) -> bool {
@@ -312,10 +322,9 @@ impl Sample for Urn<'_> {
         let common: f64 =
             self.sources.iter().map(|source| source.cost_of(share * source.rows as f64)).sum();
         let rare = (1..sizes.len()).map(more).sum::<f64>() * self.sources[0].cost_per_drawn_row();
-        // While most rows bring a new group, so may the next ones. A deadline cannot risk less.
         let (groups, sampled) = (self.totals.keys.count() as f64, self.sampled[0] as f64);
-        let is_growing = self.is_timed && self.keys > 0 && groups > sampled / 4.0;
-        let new_groups = if is_growing { more(0) * (groups / sampled).min(1.0) } else { 0.0 };
+        let new_groups =
+            if self.has_many_groups() { more(0) * (groups / sampled).min(1.0) } else { 0.0 };
         let cells = (groups + new_groups) * self.cells.outputs.len() as f64;
         self.fresh_start.unwrap_or(0.0) + ROUND_COST + cells * CELL_COST + common + rare
     }
@@ -463,15 +472,16 @@ impl Sample for Urn<'_> {
         }
     }
 
-    fn joined_rows(&self) -> f64 {
+    fn least_exact_cost(&self) -> f64 {
         let counts = self
             .totals
             .sampled
             .iter()
             .step_by(self.cells.measures.slots())
             .filter(|_| self.is_subsampled);
-        counts.take(crate::limits::BATCH_ROWS).sum::<f64>() * self.common_rows() as f64
-            / self.sampled[0].max(1) as f64
+        let joined_per_row = counts.take(BATCH_ROWS).sum::<f64>() / self.sampled[0].max(1) as f64;
+        let grouping = if self.has_many_groups() { MANY_GROUPS_ROW_COST } else { 0.0 };
+        (JOINED_ROW_COST * joined_per_row + grouping) * self.common_rows() as f64
     }
 
     fn has_finished_groups(&self) -> bool {
@@ -490,9 +500,7 @@ impl Sample for Urn<'_> {
         let is_uneven = |source: &Source| {
             let mut joins = source.arm.pipeline.joins().zip(source.prepared().fanouts());
             joins.any(|(join, fanout)| {
-                join.lists_pairs()
-                    && join.cap.is_none()
-                    && fanout > f64::from(crate::limits::URN_MATCHES)
+                join.lists_pairs() && join.cap.is_none() && fanout > f64::from(URN_MATCHES)
             })
         };
         self.sources.iter().any(is_uneven)

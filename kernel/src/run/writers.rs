@@ -1,0 +1,105 @@
+//! One statement writes at a time. The others wait by priority, and then in the order that they came.
+
+use ballparkdb_scheduler::limits::SIGNAL_POLL;
+use ballparkdb_scheduler::{Interrupt, Urgency};
+use parking_lot::{Condvar, Mutex};
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+type Place = (Reverse<i64>, u64);
+
+#[derive(Default)]
+pub struct Writers {
+    line: Mutex<Line>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct Line {
+    writing: Option<Place>,
+    waiting: BTreeSet<Place>,
+    arrivals: u64,
+    refused: u64,
+}
+
+/// A place in the line, and then the right to write. Dropping it gives either up.
+pub struct Turn {
+    writers: Arc<Writers>,
+    place: Place,
+}
+
+impl Writers {
+    pub fn join(self: &Arc<Self>, priority: i64, limit: usize) -> Result<Turn, Interrupt> {
+        let mut line = self.line.lock();
+        if line.waiting.len() + usize::from(line.writing.is_some()) > limit {
+            line.refused += 1;
+            return Err(Interrupt::Overloaded(limit));
+        }
+        line.arrivals += 1;
+        let place = (Reverse(priority), line.arrivals);
+        line.waiting.insert(place);
+        Ok(Turn { writers: Arc::clone(self), place })
+    }
+
+    /// How many wait now, and how many have been refused.
+    pub fn load(&self) -> (usize, u64) {
+        let line = self.line.lock();
+        (line.waiting.len(), line.refused)
+    }
+}
+
+impl Turn {
+    pub fn wait(&self, urgency: &Urgency, now: impl Fn() -> Duration) -> Result<(), Interrupt> {
+        let mut line = self.writers.line.lock();
+        while line.writing.is_some() || line.waiting.first() != Some(&self.place) {
+            let left =
+                urgency.deadline.map_or(Duration::MAX, |deadline| deadline.saturating_sub(now()));
+            if left.is_zero() {
+                return Err(Interrupt::Deadline);
+            }
+            if urgency.signals.iter().any(|signal| signal.load(Relaxed)) {
+                return Err(Interrupt::Cancelled);
+            }
+            self.writers.changed.wait_for(&mut line, left.min(SIGNAL_POLL));
+        }
+        line.writing = line.waiting.pop_first();
+        Ok(())
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        let mut line = self.writers.line.lock();
+        line.waiting.remove(&self.place);
+        line.writing.take_if(|place| *place == self.place);
+        self.writers.changed.notify_all();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn writes_go_by_priority_and_then_arrival_and_the_line_is_bounded() {
+        let (writers, overdue) = (
+            Arc::new(Writers::default()),
+            Urgency { deadline: Some(Duration::ZERO), ..Urgency::default() },
+        );
+        let mut turns: Vec<_> = (0..)
+            .zip([0, 1, 0])
+            .map(|(name, priority)| (name, writers.join(priority, 2).unwrap()))
+            .collect();
+        assert!(writers.join(9, 2).is_err() && writers.load() == (3, 1));
+        let next = || {
+            let first = turns
+                .iter()
+                .position(|(_, turn)| turn.wait(&overdue, || Duration::ZERO).is_ok())?;
+            Some(turns.remove(first).0)
+        };
+        assert_eq!(std::iter::from_fn(next).collect::<Vec<_>>(), [1, 0, 2]);
+    }
+}
