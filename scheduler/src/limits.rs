@@ -17,8 +17,8 @@ pub const LEAST_TIME_TO_MOVE: Duration = Duration::from_micros(400);
 /// For this long after a call with a deadline, other work keeps offering its core to the next caller that has one.
 pub const TIMED_CALLERS_LINGER: Duration = Duration::from_secs(2);
 /// An offer of a core that lasts this long went to another program, and none is made for so many times as long.
-pub const LONG_OFFER: Duration = Duration::from_millis(1);
-pub const OFFER_BACKOFF: u32 = 8;
+pub const LONG_OFFER: Duration = Duration::from_millis(2);
+pub const OFFER_BACKOFF: u32 = 4;
 /// Exact work with a deadline counts as a mandatory part for this long. Much more, and statements that
 /// are bound to time out would take the time of estimates' first rounds.
 pub const MANDATORY_EXACT_WORK: Duration = Duration::from_micros(200);

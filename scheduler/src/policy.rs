@@ -66,6 +66,10 @@ impl Slots {
         self.queue.push(Queued { job, since: now });
     }
 
+    pub fn running_statements(&self) -> usize {
+        self.running.iter().filter(|task| task.class() == Class::Statement).count()
+    }
+
     pub fn waiting_statements(&self) -> usize {
         self.queue.iter().filter(|queued| queued.job.task().class() == Class::Statement).count()
     }
@@ -134,14 +138,15 @@ impl Slots {
         others.count() + self.ranks(now).filter(|&other| other < rank).count() >= self.threads
     }
 
+    /// The statements with a deadline, running or waiting.
+    pub fn timed_statements(&self) -> impl Iterator<Item = &Task> {
+        let all = self.running.iter().chain(self.queue.iter().map(|queued| queued.job.task()));
+        all.filter(|task| task.class() == Class::Statement && task.is_timed())
+    }
+
     /// The share of one thread that a task can expect, among the statements that it does not outrank.
     pub fn share_of(&self, task: &Task) -> f64 {
-        let all = self.running.iter().chain(self.queue.iter().map(|queued| queued.job.task()));
-        let rivals = all.filter(|other| {
-            other.class() == Class::Statement
-                && other.is_timed()
-                && other.priority() >= task.priority()
-        });
+        let rivals = self.timed_statements().filter(|other| other.priority() >= task.priority());
         (self.threads as f64 / rivals.count().max(1) as f64).min(1.0)
     }
 }

@@ -94,8 +94,7 @@ impl Scheduler {
 
     pub fn load(&self) -> Load {
         let State { slots, load, .. } = &*self.0.state.lock();
-        let running = slots.running.iter().filter(|task| task.class() == Class::Statement).count();
-        Load { running, waiting: slots.waiting_statements(), ..*load }
+        Load { running: slots.running_statements(), waiting: slots.waiting_statements(), ..*load }
     }
 
     /// Starts a statement's task. With `here`, this thread runs it for as long as it holds a slot.

@@ -148,8 +148,19 @@ impl Task {
     }
 
     /// Says that it has an answer, which the rest of its work only improves.
-    pub fn become_optional(&self) {
-        self.lane.statement.is_optional.store(true, Relaxed);
+    /// Beside other deadlines that work moves to a worker: the system may set a busy thread aside for
+    /// milliseconds, and the caller's must be free to return.
+    pub async fn become_optional(&self) {
+        let Lane { pool, statement, .. } = &*self.lane;
+        statement.is_optional.store(true, Relaxed);
+        let has_time = || self.time_left().is_some_and(|left| left > LEAST_TIME_TO_MOVE);
+        if pool.clock.is_real()
+            && self.has_caller_to_hurry()
+            && has_time()
+            && pool.state.lock().slots.timed_statements().count() > 1
+        {
+            yield_now().await;
+        }
     }
 
     /// Says that nothing more is needed of it once it is late or cancelled. Until then, a pause fails

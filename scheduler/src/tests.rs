@@ -81,7 +81,7 @@ impl Simulation {
             task.pause().await.expect("a task that is cut is not polled again");
             self.steps.lock().push((spec.name, self.clock.advance(STEP) + STEP));
             if step == spec.mandatory {
-                task.become_optional();
+                task.become_optional().await;
             }
             self.take_events();
         }

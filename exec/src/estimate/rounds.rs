@@ -136,7 +136,7 @@ impl<'a, S: Sample> Rounds<'a, S> {
             if let Some(end) = end {
                 return Ok(end);
             }
-            self.context.task.become_optional();
+            self.context.task.become_optional().await;
             self.show_progress().await?;
             self.blame = assessment.culprit.map_or(FullRead::NothingFound, FullRead::Cell);
             if !(self.request.method.sizes_once() && demand.is_sized) {
