@@ -71,7 +71,7 @@ impl Query {
 impl Pipeline {
     /// Whether every output is the number of rows that pass the scan, so that a segment that passes
     /// whole need not be read.
-    pub(crate) fn counts_scanned_rows(&self) -> bool {
+    fn counts_scanned_rows(&self) -> bool {
         self.operators.is_empty()
             && self.outputs.iter().all(|output| output.as_constant() == Some(&Scalar::Int(1)))
     }

@@ -143,6 +143,21 @@ pub struct Outcome {
     pub time_needed: Option<Duration>,
 }
 
+impl Outcome {
+    /// An outcome with nothing to warn of.
+    pub fn new(answer: Answer, stop: Stop, rows_total: u64, phases: Vec<Phase>) -> Self {
+        Self {
+            answer,
+            stop,
+            rows_total,
+            phases,
+            full_read: None,
+            cut_may_be_biased: false,
+            time_needed: None,
+        }
+    }
+}
+
 /// Someone who sees an estimate's intervals on the way, and may stop it because of them.
 pub trait Watcher: Sync {
     /// Whether to show the round that has just ended.

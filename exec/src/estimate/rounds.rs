@@ -177,16 +177,7 @@ impl<'a, S: Sample> Rounds<'a, S> {
         let (answer, _) = Box::pin(self.judge(&request, false).assess(self.context)).await?;
         let (rows_total, phases) =
             (self.plan.design.rows_total(), self.board.lock().phases.clone());
-        let (full_read, cut_may_be_biased, time_needed) = Default::default();
-        watcher.show(Outcome {
-            answer,
-            stop: Stop::Running,
-            rows_total,
-            phases,
-            full_read,
-            cut_may_be_biased,
-            time_needed,
-        });
+        watcher.show(Outcome::new(answer, Stop::Running, rows_total, phases));
         Ok(())
     }
 

@@ -200,16 +200,7 @@ impl PlannedEstimate {
                     }
                     (None, IfLate::Nothing) => return Err(interrupted(Interrupt::Deadline)),
                 };
-                let (full_read, cut_may_be_biased, time_needed) = Default::default();
-                Outcome {
-                    answer,
-                    stop,
-                    rows_total: *rows,
-                    phases,
-                    full_read,
-                    cut_may_be_biased,
-                    time_needed,
-                }
+                Outcome::new(answer, stop, *rows, phases)
             }
         };
         let phases = outcome.phases.clone();

@@ -2,6 +2,7 @@
 
 use super::estimate::{PlannedEstimate, Route};
 use super::read::Binding;
+use super::warnings::percent;
 use super::{Output, Run};
 use crate::parser::ast::Read;
 use crate::planner::Planner;
@@ -14,10 +15,6 @@ use std::time::Duration;
 
 fn milliseconds(time: Duration) -> String {
     format!("{:.3} ms", time.as_secs_f64() * 1e3)
-}
-
-fn percent(share: f64) -> String {
-    format!("{}%", (share * 1e8).round() / 1e6)
 }
 
 fn describe_estimate(planned: &PlannedEstimate, text: &mut Explain) -> Result<()> {

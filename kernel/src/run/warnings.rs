@@ -15,6 +15,11 @@ const WORTHWHILE_SHARE: f64 = 0.1;
 
 const TOO_MANY_ROWS: &str = "its bound needs so many rows that sampling would not be faster";
 
+/// A share as a query would write it, without the noise of binary fractions.
+pub(super) fn percent(share: f64) -> String {
+    format!("{}%", (share * 1e8).round() / 1e6)
+}
+
 fn name_of(planned: &PlannedEstimate, output: Option<usize>) -> &str {
     match output.map(|output| planned.fields.get(output)) {
         Some(Some(field)) => &field.name,
@@ -61,7 +66,6 @@ fn blame(
         );
     }
     let Bound { relative, absolute, of_total } = planned.accuracy.bound;
-    let percent = |e: f64| format!("{}%", (e * 1e8).round() / 1e6);
     let asked = relative.map(percent).or(of_total.map(|e| percent(e) + " OF TOTAL"));
     let within = asked.as_ref().map_or("WITHIN".into(), |asked| format!("WITHIN {asked} OR"));
     let reach = |Interval { value, low, high }: Interval| (value - low).max(high - value);
