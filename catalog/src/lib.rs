@@ -15,13 +15,14 @@ mod runner;
 mod scalar;
 mod snapshot;
 mod storage;
+mod strings;
 pub mod text;
 mod time;
 mod types;
 mod vector;
 
 pub use error::{Error, ErrorKind, Result, Warning};
-pub use index::{Index, IndexKey, KeyIds, KeyMap, KeyMapBuilder, Keys, Matches, RowList};
+pub use index::{Index, IndexKey, KeyIds, KeyMap, KeyMapBuilder, KeySet, Keys, Matches, RowList};
 pub use memory::{Charge, Memory};
 pub use permutation::{Permutation, mix};
 pub use runner::Runner;
@@ -29,11 +30,11 @@ pub use scalar::Scalar;
 pub use snapshot::{Snapshot, View, same_name};
 pub use storage::{
     Address, Bitmap, BulkLoad, Code, CodeSlice, Codes, Column, DeclaredIndex, Dictionary, Domain,
-    Extent, IndexRole, Part, Segment, Summary, Table, Values, address, by_part, part_of,
-    position_of,
+    Extent, IndexRole, Part, Segment, Summary, Table, Values, address, part_of, position_of,
 };
+pub use strings::{Packed, Strings};
 pub use time::{
     ENDLESS_DAYS, ENDLESS_MICROS, Interval, MICROS_PER_DAY, civil_from_days, days_from_civil,
 };
 pub use types::{DataType, Field, Physical, power_of_ten};
-pub use vector::{Chunk, Data, Strings, Vector};
+pub use vector::{Chunk, Data, Vector};

@@ -24,6 +24,8 @@ pub const FEWEST_OUTLIERS: usize = 16;
 pub const LISTED_KEYS: usize = 4096;
 /// The rows that a long job handles between pauses, and that a batch holds.
 pub const BATCH_ROWS: usize = 2048;
+/// A loop over scattered places starts loading the one this far ahead.
+pub const PREFETCH_DISTANCE: usize = 32;
 /// The digits that fit an `i128`.
 pub const DECIMAL_DIGITS: u8 = 38;
 /// The digits that fit an `i64`.

@@ -1,76 +1,7 @@
 //! Columns in flight: what loaders produce and operators compute on.
 
-use crate::{Physical, Scalar};
+use crate::{Physical, Scalar, Strings};
 use std::ops::Range;
-
-/// Byte strings, end to end.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Strings {
-    /// One more than there are strings, starting at zero.
-    offsets: Vec<usize>,
-    bytes: Vec<u8>,
-}
-
-impl Default for Strings {
-    fn default() -> Self {
-        Self::with_capacity(0)
-    }
-}
-
-impl Strings {
-    pub fn with_capacity(strings: usize) -> Self {
-        let mut offsets = Vec::with_capacity(strings + 1);
-        offsets.push(0);
-        Self { offsets, bytes: Vec::new() }
-    }
-
-    pub fn len(&self) -> usize {
-        self.offsets.len() - 1
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    /// The total length of the strings.
-    pub fn byte_len(&self) -> usize {
-        self.bytes.len()
-    }
-
-    #[inline]
-    pub fn get(&self, index: usize) -> &[u8] {
-        &self.bytes[self.offsets[index]..self.offsets[index + 1]]
-    }
-
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = &[u8]> {
-        self.offsets.windows(2).map(|ends| &self.bytes[ends[0]..ends[1]])
-    }
-
-    #[inline]
-    pub fn push(&mut self, string: &[u8]) {
-        self.push_with(|bytes| bytes.extend_from_slice(string));
-    }
-
-    /// Adds the string that `write` appends.
-    #[inline]
-    pub fn push_with(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
-        write(&mut self.bytes);
-        self.offsets.push(self.bytes.len());
-    }
-
-    pub fn memory(&self) -> usize {
-        self.bytes.capacity() + size_of::<usize>() * self.offsets.capacity()
-    }
-}
-
-impl<'a> FromIterator<&'a [u8]> for Strings {
-    fn from_iter<I: IntoIterator<Item = &'a [u8]>>(strings: I) -> Self {
-        let strings = strings.into_iter();
-        let mut all = Self::with_capacity(strings.size_hint().0);
-        strings.for_each(|string| all.push(string));
-        all
-    }
-}
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Data {
@@ -233,7 +164,7 @@ impl Vector {
             Data::Int(values) => values.extend(&other.ints()[rows]),
             Data::Wide(values) => values.extend(&other.wides()[rows]),
             Data::Float(values) => values.extend(&other.floats()[rows]),
-            Data::Bytes(values) => rows.for_each(|row| values.push(other.strings().get(row))),
+            Data::Bytes(values) => values.extend(other.strings(), rows),
         }
     }
 
@@ -252,11 +183,27 @@ impl Vector {
             Data::Int(values) => Data::Int(pick(values, rows)),
             Data::Wide(values) => Data::Wide(pick(values, rows)),
             Data::Float(values) => Data::Float(pick(values, rows)),
-            Data::Bytes(values) => {
-                Data::Bytes(rows.iter().map(|&row| values.get(row as usize)).collect())
-            }
+            Data::Bytes(values) => Data::Bytes(values.take(rows)),
         };
         Self { data, nulls: self.nulls.as_ref().map(|nulls| pick(nulls, rows)) }
+    }
+
+    /// For strings that are codes of a dictionary much shorter than they are: its entries, with a NULL
+    /// if they have one, and each row's place among those.
+    pub fn by_entry(&self) -> Option<(Self, Vec<u32>)> {
+        let Data::Bytes(Strings::Coded { entries, codes }) = &self.data else { return None };
+        if 2 * entries.count() >= codes.len() {
+            return None;
+        }
+        let mut values = Self::from(Data::Bytes(Strings::Packed((**entries).clone())));
+        let mut places: Vec<u32> = codes.iter().map(|&code| code.into()).collect();
+        if let Some(nulls) = self.nulls.as_ref().filter(|nulls| nulls.contains(&true)) {
+            values.push_null();
+            for (place, &null) in places.iter_mut().zip(nulls) {
+                *place = if null { entries.count() as u32 } else { *place };
+            }
+        }
+        Some((values, places))
     }
 
     /// The bytes that the vector has allocated.

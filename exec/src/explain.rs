@@ -136,6 +136,10 @@ impl<'a> Explain<'a> {
             Source::Table { scan, .. } => {
                 let (kept, all) = (scan.candidates().count(), scan.table.parts().len());
                 self.line(format!("scan {} ({kept} of {all} segments)", self.scan(scan)));
+                for (sieve, column) in scan.sieves() {
+                    let heading = format!("sieve {} by", (self.name_of)(column));
+                    self.section(heading, |this| this.pipeline(&sieve.input, "keys"));
+                }
             }
             Source::Query { query, .. } => self.section("rows of", |this| this.query(query)),
             Source::Rows { rows, .. } => self.line(format!("values ({} rows)", rows.len())),

@@ -2,7 +2,7 @@
 //!
 //! Each is compiled for AVX2 and for any processor, and chosen at run time.
 
-use ballparkdb_catalog::{Bitmap, Code};
+use ballparkdb_catalog::{Bitmap, Code, KeySet};
 use multiversion::multiversion;
 
 /// The codes from `low` to `low + span`.
@@ -32,24 +32,55 @@ pub fn keep_in_ranges<C: Code, const N: usize>(
     }
 }
 
-/// Clears the mask where the bit, counted from `start`, is set.
-pub fn clear_where_set(bits: &Bitmap, start: usize, mask: &mut [u8]) {
-    let (head, rest) = mask.split_at_mut((start.wrapping_neg() % 8).min(mask.len()));
-    let first_byte = start.div_ceil(8);
-    let (eights, tail) = rest.as_chunks_mut::<8>();
-    for (index, eight) in eights.iter_mut().enumerate() {
-        // Copy the byte eight times, keep bit i in copy i, and carry it to that copy's lowest bit.
-        let spread = (u64::from(!bits.byte(first_byte + index)) * LOW_BITS) & 0x8040_2010_0804_0201;
-        let clear = ((spread + 0x7f * LOW_BITS) >> 7) & LOW_BITS;
-        *eight = (u64::from_le_bytes(*eight) & clear).to_le_bytes();
-    }
-    let tail_start = start + head.len() + 8 * eights.len();
-    for (bit, keep) in (start..).zip(head).chain((tail_start..).zip(tail)) {
-        *keep &= u8::from(!bits.get(bit));
+/// Clears the mask where `base` plus the code is surely not one of the keys.
+#[multiversion(targets("x86_64+avx2+bmi1+bmi2+popcnt"))]
+pub fn keep_in_set<C: Code>(codes: &[C], base: i64, keys: &KeySet, mask: &mut [u8]) {
+    let holds = |code: C| u8::from(keys.may_hold(base.wrapping_add(code.widen() as i64)));
+    if 4 * count_kept(mask) > 3 * mask.len() {
+        mask.iter_mut().zip(codes).for_each(|(keep, &code)| *keep &= holds(code));
+    } else {
+        kept_rows(mask).into_iter().for_each(|row| mask[row as usize] = holds(codes[row as usize]));
     }
 }
 
-const LOW_BITS: u64 = 0x0101_0101_0101_0101;
+/// Clears the mask where the bit, counted from `start`, is set.
+#[multiversion(targets("x86_64+avx2+bmi1+bmi2+popcnt"))]
+pub fn clear_where_set(bits: &Bitmap, start: usize, mask: &mut [u8]) {
+    let (blocks, rest) = mask.as_chunks_mut::<64>();
+    for (index, block) in blocks.iter_mut().enumerate() {
+        let clear = (!bits.word_from(start + 64 * index)).to_le_bytes();
+        for (eight, byte) in block.as_chunks_mut::<8>().0.iter_mut().zip(clear) {
+            *eight = (u64::from_le_bytes(*eight) & SPREAD[usize::from(byte)]).to_le_bytes();
+        }
+    }
+    let mut set = bits.word_from(start + 64 * blocks.len()) & !(u64::MAX << rest.len());
+    while set != 0 {
+        rest[set.trailing_zeros() as usize] = 0;
+        set &= set - 1;
+    }
+}
+
+/// For each byte: its bits as eight bytes of a mask, and the places of those that are set.
+static SPREAD: [u64; 256] = BYTE_TABLES.0;
+static SET_PLACES: [[u8; 8]; 256] = BYTE_TABLES.1;
+const BYTE_TABLES: ([u64; 256], [[u8; 8]; 256]) = {
+    let (mut spread, mut places, mut at) = ([0; 256], [[0; 8]; 256], 0);
+    while at < 256 * 8 {
+        let (byte, bit) = (at / 8, at % 8);
+        if byte >> bit & 1 == 1 {
+            places[byte][(spread[byte] as u64).count_ones() as usize] = bit as u8;
+            spread[byte] |= 1 << (8 * bit);
+        }
+        at += 1;
+    }
+    (spread, places)
+};
+
+/// Eight bytes of a mask as the bits of one: the product gathers their lowest bits in its top byte.
+#[inline(always)]
+fn pack(eight: &[u8; 8]) -> u64 {
+    u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56
+}
 
 /// The rows that the mask keeps.
 #[multiversion(targets("x86_64+avx2"))]
@@ -59,24 +90,44 @@ pub fn count_kept(mask: &[u8]) -> usize {
 }
 
 /// The numbers of the rows that the mask keeps, in order.
-#[multiversion(targets("x86_64+avx2+bmi1+popcnt"))]
+#[multiversion(targets("x86_64+avx2+bmi1+bmi2+popcnt"))]
 pub fn kept_rows(mask: &[u8]) -> Vec<u32> {
-    let mut rows = Vec::with_capacity(count_kept(mask));
-    let (blocks, rest) = mask.as_chunks::<64>();
-    for (index, block) in blocks.iter().enumerate() {
-        // The product gathers the lowest bit of each of eight bytes into its top byte.
-        let pack =
-            |eight: &[u8; 8]| u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+    /// Below one row in this many, it is faster to visit the kept rows than every eight rows.
+    const SPARSE: usize = 12;
+    // Each write is of several rows, of which only the kept ones are then passed.
+    let count = count_kept(mask);
+    let (mut rows, mut found) = (vec![0; count + 8], 0);
+    let (blocks, _) = mask.as_chunks::<64>();
+    for (first, block) in (0u32..).step_by(64).zip(blocks) {
         let eights = block.as_chunks::<8>().0.iter().enumerate();
-        let mut bits = eights.fold(0, |bits, (at, eight)| bits | pack(eight) << (8 * at));
-        rows.extend((0..bits.count_ones()).map(|_| {
-            let row = 64 * index as u32 + bits.trailing_zeros();
-            bits &= bits - 1;
-            row
-        }));
+        if count * SPARSE > mask.len() {
+            for (at, eight) in eights {
+                let (byte, first) = (pack(eight) as usize, first + 8 * at as u32);
+                let places = SET_PLACES[byte].map(|place| first + u32::from(place));
+                rows[found..found + 8].copy_from_slice(&places);
+                found += byte.count_ones() as usize;
+            }
+        } else {
+            let mut bits = eights.fold(0, |bits, (at, eight)| bits | pack(eight) << (8 * at));
+            let end = found + bits.count_ones() as usize;
+            loop {
+                for row in &mut rows[found..found + 4] {
+                    *row = first + bits.trailing_zeros();
+                    bits &= bits.wrapping_sub(1);
+                }
+                found += 4;
+                if bits == 0 {
+                    break;
+                }
+            }
+            found = end;
+        }
     }
-    let first = 64 * blocks.len() as u32;
-    rows.extend((first..).zip(rest).filter(|(_, keep)| **keep != 0).map(|(row, _)| row));
+    for (row, &keep) in mask.iter().enumerate().skip(64 * blocks.len()) {
+        rows[found] = row as u32;
+        found += usize::from(keep);
+    }
+    rows.truncate(count);
     rows
 }
 
@@ -98,10 +149,21 @@ mod tests {
         }
 
         #[test]
-        fn kept_rows_match_a_scalar_loop(mask in vec(0u8..2, 0..600)) {
+        fn kept_rows_match_a_scalar_loop(draws in vec(0u8..100, 0..600), percent in 0u8..=100) {
+            let mask: Vec<u8> = draws.iter().map(|&draw| u8::from(draw < percent)).collect();
             let scalar: Vec<u32> = (0..mask.len() as u32).filter(|&row| mask[row as usize] == 1).collect();
             assert_eq!(count_kept(&mask), scalar.len());
             assert_eq!(kept_rows(&mask), scalar);
+        }
+
+        #[test]
+        fn key_sets_match_a_scalar_loop(rows in vec((0u16..60, 0u8..100), 0..300), percent in 0u8..=100, keys in vec(0i64..40, 0..20)) {
+            let mut set = KeySet::new(keys.len(), (0, 39), &Memory::new(1000)).unwrap();
+            keys.iter().for_each(|&key| set.insert(key));
+            let (codes, mut mask): (Vec<u16>, Vec<u8>) = rows.iter().map(|&(code, draw)| (code, u8::from(draw < percent))).unzip();
+            let scalar: Vec<u8> = codes.iter().zip(&mask).map(|(&code, keep)| keep & u8::from(keys.contains(&(i64::from(code) - 10)))).collect();
+            keep_in_set(&codes, -10, &set, &mut mask);
+            assert_eq!(mask, scalar);
         }
 
         #[test]

@@ -30,5 +30,5 @@ pub use expr::{Comparison, Expr, ExprKind, can_cast, cast, common_type, result_t
 pub use plan::{
     Cap, Inner, Join, JoinKind, Operator, Order, Pipeline, Query, Shared, SortKey, Source,
 };
-pub use scan::TableScan;
+pub use scan::{Sieve, TableScan};
 pub use sink::{Outbox, Rows};

@@ -33,6 +33,12 @@ impl Pipeline {
         context: &Context,
         samples: &Samples,
     ) -> Result<Arc<Prepared>> {
+        if let Source::Table { scan, .. } = &self.source {
+            let sieves: Vec<_> = scan.sieves().collect();
+            for (sieve, _) in sieves {
+                sieve.fill(context).await?;
+            }
+        }
         let mut built = Vec::with_capacity(self.operators.len());
         for (index, operator) in self.operators.iter().enumerate() {
             built.push(match operator {
@@ -123,7 +129,7 @@ impl Prepared {
             if morsel >= feed.morsels() {
                 return Ok(());
             }
-            let mut batches = feed.open(morsel, &self.plan.live[0]);
+            let mut batches = feed.open(morsel, &self.plan);
             // It follows from the morsel alone, so that it is the same on any thread.
             let mut seed = self.cap_seed.map(|seed| mix(seed, morsel as u64));
             loop {
@@ -177,13 +183,9 @@ impl Operator {
     /// Runs any operator but a join.
     pub(crate) fn apply(&self, mut batch: Batch, keep: &ColumnSet) -> Result<Batch> {
         match self {
-            Self::Fetch { table, address, columns, scattered } => {
+            Self::Fetch { table, address, columns } => {
                 for &(id, column) in columns {
-                    let rows = batch.column(*address).ints();
-                    if *scattered {
-                        table.prefetch(column, rows);
-                    }
-                    let values = table.gather(column, rows);
+                    let values = table.gather(column, batch.column(*address).ints());
                     batch.columns.push((id, values));
                 }
                 Ok(batch)

@@ -2,7 +2,7 @@
 
 use crate::aggregate::Aggregate;
 use crate::{ColumnId, ColumnSet, Expr, Rows, TableScan};
-use ballparkdb_catalog::{IndexKey, Table};
+use ballparkdb_catalog::{IndexKey, Scalar, Table};
 use std::sync::{Arc, OnceLock};
 
 /// A pipeline and the sink that ends it. Running it gives rows.
@@ -92,7 +92,6 @@ pub enum Operator {
         table: Arc<Table>,
         address: ColumnId,
         columns: Vec<(ColumnId, usize)>,
-        scattered: bool,
     },
     Filter(Expr),
     /// Replaces the batch's columns with these.
@@ -175,6 +174,12 @@ impl Pipeline {
         outputs.iter().for_each(|output| output.add_columns_to(&mut needed));
         let live = live_columns(&operators, needed);
         Arc::new(Self { source, operators, outputs, cost_per_row, live })
+    }
+
+    /// Whether the rows of its source matter only by their number.
+    pub fn only_counts_rows(&self) -> bool {
+        let is_one = |output: &Expr| output.as_constant() == Some(&Scalar::Int(1));
+        self.operators.is_empty() && self.outputs.iter().all(is_one)
     }
 
     pub fn joins(&self) -> impl Iterator<Item = &Join> {

@@ -4,7 +4,7 @@ use crate::pipeline::Boxed;
 use crate::scan::{Feed, SpanFeed, Verdict};
 use crate::sink::{Collect, Count, Group, Sort};
 use crate::{Context, Outbox, Pipeline, Query, Rows, Source};
-use ballparkdb_catalog::{Result, Scalar};
+use ballparkdb_catalog::Result;
 use std::sync::Arc;
 
 impl Query {
@@ -68,19 +68,11 @@ impl Query {
     }
 }
 
-impl Pipeline {
-    /// Whether every output is the number of rows that pass the scan, so that a segment that passes
-    /// whole need not be read.
-    fn counts_scanned_rows(&self) -> bool {
-        self.operators.is_empty()
-            && self.outputs.iter().all(|output| output.as_constant() == Some(&Scalar::Int(1)))
-    }
-}
-
+/// A segment that passes whole need not be read, if its rows are only counted.
 async fn count(input: &Arc<Pipeline>, context: &Context) -> Result<Rows> {
     let (mut unread, mut rest) = (0, Vec::new());
     if let Source::Table { scan, .. } = &input.source
-        && input.counts_scanned_rows()
+        && input.only_counts_rows()
     {
         let (whole, mixed): (Vec<_>, _) =
             scan.candidates().partition(|span| scan.verdict(span.part) == Verdict::Always);

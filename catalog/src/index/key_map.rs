@@ -2,9 +2,10 @@
 
 use super::keys::KeyValues;
 use super::{KeyIds, Keys, NONE};
-use crate::limits::{BATCH_ROWS, DIRECT_SLOTS_PER_ROW, RANKED_BITS_PER_ROW};
+use crate::limits::{BATCH_ROWS, DIRECT_SLOTS_PER_ROW, PREFETCH_DISTANCE, RANKED_BITS_PER_ROW};
 use crate::storage::Buffer;
 use crate::{Memory, Result, Runner, error};
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
 const SLOTS_PER_STEP: usize = 16 * BATCH_ROWS;
@@ -33,7 +34,7 @@ enum Slots {
 fn rank(words: &[[u32; 2]], offset: u32) -> u32 {
     let [bits, before] = words.get(offset as usize / 32).copied().unwrap_or_default();
     let bit = 1 << (offset % 32);
-    if bits & bit == 0 { NONE } else { before + (bits & (bit - 1)).count_ones() }
+    select_unpredictable(bits & bit == 0, NONE, before + (bits & (bit - 1)).count_ones())
 }
 
 impl Slots {
@@ -44,17 +45,19 @@ impl Slots {
                 &Self::Direct { min, count } | &Self::Ranked { min, count, .. },
                 KeyValues::Ints(ints),
             ) => {
-                let slot = |(row, key): (usize, &i64)| {
-                    let slot = key.wrapping_sub(min) as u64;
-                    if slot < count.into() && !keys.is_missing(row) { slot as u32 } else { NONE }
+                let offset = |key: &i64| {
+                    let offset = key.wrapping_sub(min) as u64;
+                    if offset < count.into() { offset as u32 } else { NONE }
                 };
-                let slots = ints.iter().enumerate().map(slot);
-                match self {
-                    Self::Ranked { words, .. } => {
-                        slots.map(|offset| rank(words.as_slice(), offset)).collect()
-                    }
-                    _ => slots.collect(),
+                let mut slots: Vec<u32> = ints.iter().map(offset).collect();
+                if let Self::Ranked { words, .. } = self {
+                    slots.iter_mut().for_each(|slot| *slot = rank(words.as_slice(), *slot));
                 }
+                for (slot, &missing) in slots.iter_mut().zip(keys.missing.as_deref().unwrap_or(&[]))
+                {
+                    *slot = if missing { NONE } else { *slot };
+                }
+                slots
             }
             (_, KeyValues::Bytes(_)) => unreachable!("only integers are direct"),
         }
@@ -134,6 +137,31 @@ impl KeyMap {
             })
         };
         Some(self.in_slots(slots_below(low), slots_below(high.saturating_add(1))))
+    }
+
+    /// If no key has two rows: the places of the keys that have one, and their rows.
+    pub fn probe_unique(&self, keys: &Keys) -> Option<(Vec<u32>, Vec<u32>)> {
+        if self.starts.is_some() {
+            return None;
+        }
+        let (mut rows, by_slot) = (self.slots.find(keys), self.rows.as_slice::<u32>());
+        // The slot after the last has no row.
+        let at = |slot: u32| (slot as usize).min(by_slot.len() - 1);
+        let (mut places, mut found) = (vec![0; rows.len()], 0);
+        for place in 0..rows.len() {
+            if let Some(&later) = rows.get(place + PREFETCH_DISTANCE) {
+                self.rows.prefetch(at(later) * size_of::<u32>());
+            }
+            rows[place] = by_slot[at(rows[place])];
+        }
+        for place in 0..rows.len() {
+            let row = rows[place];
+            (places[found], rows[found]) = (place as u32, row);
+            found += usize::from(row != NONE);
+        }
+        places.truncate(found);
+        rows.truncate(found);
+        Some((places, rows))
     }
 
     /// The matches of each key. All the loads start before any is needed, so their misses overlap.

@@ -1,13 +1,13 @@
 //! Key columns in a form that is equal exactly when the keys are.
 
-use crate::{Data, Domain, Strings, Vector};
+use crate::{Data, Domain, Packed, Strings, Vector};
 use std::borrow::Cow;
 
 /// One key for each row of a batch. Both sides of a join must have the same physical types.
 pub struct Keys<'a> {
     pub(super) values: KeyValues<'a>,
     /// Rows that match nothing, because part of their key is NULL.
-    missing: Option<Cow<'a, [bool]>>,
+    pub(super) missing: Option<Cow<'a, [bool]>>,
     /// Whether those rows are one group instead.
     pub(super) null_is_a_key: bool,
 }
@@ -59,6 +59,19 @@ impl<'a> Keys<'a> {
 }
 
 fn concatenate(columns: &[&Vector], rows: usize) -> Strings {
+    /// The byte that says whether it is NULL, and the value.
+    const INT_BYTES: usize = 1 + size_of::<i64>();
+    let is_plain = |column: &&Vector| column.nulls.is_none() && matches!(column.data, Data::Int(_));
+    if columns.iter().all(is_plain) {
+        let width = INT_BYTES * columns.len();
+        let mut bytes = vec![0; width * rows];
+        for (at, column) in (1..).step_by(INT_BYTES).zip(columns) {
+            for (key, value) in bytes.chunks_exact_mut(width).zip(column.ints()) {
+                key[at..at + size_of::<i64>()].copy_from_slice(&value.to_le_bytes());
+            }
+        }
+        return Strings::Packed(Packed::of_width(bytes, width));
+    }
     let mut keys = Strings::with_capacity(rows);
     for row in 0..rows {
         keys.push_with(|key| {

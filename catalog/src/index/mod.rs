@@ -3,12 +3,14 @@
 mod census;
 mod key_ids;
 mod key_map;
+mod key_set;
 mod keys;
 mod lists;
 mod runs;
 
 pub use key_ids::KeyIds;
 pub use key_map::{KeyMap, KeyMapBuilder, Matches};
+pub use key_set::KeySet;
 pub use keys::Keys;
 pub use lists::RowList;
 pub(crate) use runs::IndexCache;

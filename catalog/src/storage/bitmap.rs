@@ -44,10 +44,12 @@ impl Bitmap {
         self.ones
     }
 
-    /// The bits, eight to a byte, lowest first.
+    /// The 64 bits from `start` on, lowest first. Those past the end are clear.
     #[inline]
-    pub fn byte(&self, index: usize) -> u8 {
-        (self.words.as_slice::<u64>()[index / 8] >> (index % 8 * 8)) as u8
+    pub fn word_from(&self, start: usize) -> u64 {
+        let words = self.words.as_slice::<u64>();
+        let word = |index: usize| u128::from(words.get(index).copied().unwrap_or(0));
+        ((word(start / 64) | word(start / 64 + 1) << 64) >> (start % 64)) as u64
     }
 
     /// The set bits from `start` on, in order.

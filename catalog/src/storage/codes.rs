@@ -2,6 +2,7 @@
 
 use super::Buffer;
 use bytemuck::Pod;
+use std::ops::Range;
 
 /// An unsigned integer of 1, 2, 4, 8 or 16 bytes.
 pub trait Code: Pod + Ord + Send + Sync {
@@ -96,6 +97,15 @@ impl Codes {
     #[inline]
     pub fn prefetch(&self, position: usize) {
         self.buffer.prefetch(position * self.width);
+    }
+
+    /// Starts loading every cache line that holds one of these positions.
+    #[inline]
+    pub fn prefetch_all(&self, positions: Range<usize>) {
+        const LINE: usize = 64;
+        let lines =
+            positions.start * self.width / LINE..(positions.end * self.width).div_ceil(LINE);
+        lines.for_each(|line| self.buffer.prefetch(line * LINE));
     }
 
     /// Writes each value at its position.

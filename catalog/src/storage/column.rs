@@ -1,7 +1,6 @@
-//! One column of one segment, and reading rows out of it.
+//! One column of one segment.
 
-use super::{Address, Bitmap, Buffer, Code, Codes, Dictionary, Domain, Outliers, position_of};
-use crate::{Data, Vector, with_codes};
+use super::{Bitmap, Buffer, Codes, Dictionary, Domain, Outliers};
 use std::sync::Arc;
 
 #[derive(Debug)]
@@ -43,50 +42,12 @@ impl Column {
         self.nulls.as_ref().is_some_and(|nulls| nulls.get(position))
     }
 
-    /// Starts loading a row that is about to be read.
+    /// For strings with no dictionary, their offsets.
     #[inline]
-    pub fn prefetch(&self, position: usize) {
+    pub fn codes(&self) -> &Codes {
         let (Values::Numbers { codes, .. }
         | Values::Dictionary { codes, .. }
         | Values::Text { offsets: codes, .. }) = &self.values;
-        codes.prefetch(position);
-    }
-
-    /// Appends the rows at these addresses, which are all in this column's segment.
-    #[inline]
-    pub fn gather(&self, rows: &[Address], out: &mut Vector) {
-        let positions = || rows.iter().map(|&row| position_of(row));
-        let before = out.len();
-        match (&self.nulls, &mut out.nulls) {
-            (Some(stored), nulls) => nulls
-                .get_or_insert_with(|| vec![false; before])
-                .extend(positions().map(|position| stored.get(position))),
-            (None, Some(nulls)) => nulls.resize(before + rows.len(), false),
-            (None, None) => {}
-        }
-        match (&self.values, &mut out.data) {
-            (Values::Numbers { domain, base, codes }, out) => with_codes!(codes, codes => {
-                let ordinals = positions().map(|at| base.wrapping_add_unsigned(codes[at].widen()));
-                match out {
-                    Data::Int(out) => out.extend(ordinals.map(|ordinal| ordinal as i64)),
-                    Data::Wide(out) => out.extend(ordinals),
-                    Data::Float(out) => out.extend(ordinals.map(|o| domain.float_value(o as i64))),
-                    Data::Bytes(_) => unreachable!("numbers gathered as strings"),
-                }
-            }),
-            (Values::Dictionary { dictionary, codes }, Data::Bytes(out)) => {
-                let entries = dictionary.entries().strings();
-                with_codes!(codes, codes => {
-                    positions().for_each(|at| out.push(entries.get(codes[at].widen() as usize)));
-                });
-            }
-            (Values::Text { offsets, bytes }, Data::Bytes(out)) => {
-                with_codes!(offsets, offsets => {
-                    let offset = |at: usize| offsets[at].widen() as usize;
-                    positions().for_each(|at| out.push(&bytes.as_slice()[offset(at)..offset(at + 1)]));
-                })
-            }
-            _ => unreachable!("strings gathered as numbers"),
-        }
+        codes
     }
 }

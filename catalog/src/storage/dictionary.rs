@@ -1,7 +1,7 @@
 //! Append-only string dictionaries, shared by consecutive segments.
 
 use crate::limits::DICTIONARY_ENTRIES;
-use crate::{Charge, Data, Memory, Result, Strings, Vector};
+use crate::{Charge, Memory, Packed, Result};
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use std::hash::BuildHasher;
@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 #[derive(Debug)]
 pub struct Dictionary {
-    entries: Vector,
+    entries: Arc<Packed>,
     /// Shared by a dictionary and those that extend it.
     lineage: Arc<()>,
     _charge: Charge,
@@ -17,7 +17,7 @@ pub struct Dictionary {
 
 impl Dictionary {
     /// The strings, in the order of their codes.
-    pub fn entries(&self) -> &Vector {
+    pub fn entries(&self) -> &Arc<Packed> {
         &self.entries
     }
 
@@ -29,7 +29,7 @@ impl Dictionary {
 
 pub(super) struct DictionaryBuilder {
     base: Option<Arc<Dictionary>>,
-    entries: Strings,
+    entries: Packed,
     codes: HashTable<u16>,
     /// Which entries the rows being encoded have used.
     used: Vec<bool>,
@@ -40,12 +40,12 @@ impl DictionaryBuilder {
     pub fn extending(base: Option<Arc<Dictionary>>) -> Self {
         let mut builder = Self {
             base: None,
-            entries: Strings::default(),
+            entries: Packed::default(),
             codes: HashTable::new(),
             used: Vec::new(),
             hasher: RandomState::default(),
         };
-        for entry in base.iter().flat_map(|base| base.entries.strings().iter()) {
+        for entry in base.iter().flat_map(|base| base.entries.iter()) {
             builder.code(entry);
         }
         builder.used.fill(false);
@@ -61,10 +61,10 @@ impl DictionaryBuilder {
             used[usize::from(code)] = true;
             return Some(code);
         }
-        if entries.len() == DICTIONARY_ENTRIES {
+        if entries.count() == DICTIONARY_ENTRIES {
             return None;
         }
-        let code = entries.len() as u16;
+        let code = entries.count() as u16;
         entries.push(string);
         used.push(true);
         codes.insert_unique(hash, code, |&code| hasher.hash_one(entries.get(code.into())));
@@ -72,7 +72,7 @@ impl DictionaryBuilder {
     }
 
     pub fn added(&self) -> usize {
-        self.entries.len() - self.base.as_ref().map_or(0, |base| base.entries.len())
+        self.entries.count() - self.base.as_ref().map_or(0, |base| base.entries.count())
     }
 
     pub fn used_entries(&self) -> impl Iterator<Item = &[u8]> {
@@ -87,6 +87,6 @@ impl DictionaryBuilder {
             None => Arc::default(),
         };
         let _charge = memory.charge(self.entries.memory())?;
-        Ok(Arc::new(Dictionary { entries: Data::Bytes(self.entries).into(), lineage, _charge }))
+        Ok(Arc::new(Dictionary { entries: self.entries.into(), lineage, _charge }))
     }
 }

@@ -249,7 +249,7 @@ async fn try_dictionary(
         return Ok(None);
     }
     let dictionary = builder.finish(runner.memory())?;
-    let width = Codes::width_for(dictionary.entries().len() as u128 - 1);
+    let width = Codes::width_for(dictionary.entries().count() as u128 - 1);
     Ok(Some((Form::Dictionary { dictionary, codes }, width, extent)))
 }
 

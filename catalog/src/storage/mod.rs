@@ -9,6 +9,7 @@ mod constraints;
 mod dictionary;
 mod domain;
 mod encode;
+mod gather;
 mod outliers;
 mod segment;
 mod table;
@@ -25,6 +26,4 @@ pub use domain::Domain;
 pub use outliers::Outliers;
 pub use segment::Segment;
 pub(crate) use table::ordinal_range;
-pub use table::{
-    Address, DeclaredIndex, IndexRole, Part, Table, address, by_part, part_of, position_of,
-};
+pub use table::{Address, DeclaredIndex, IndexRole, Part, Table, address, part_of, position_of};

@@ -3,7 +3,7 @@
 use super::{Bitmap, Extent, Segment, Values};
 use crate::index::IndexCache;
 use crate::limits::{POSITION_BITS, SEGMENT_ROWS};
-use crate::{Field, IndexKey, Memory, Result, Vector};
+use crate::{Field, IndexKey, Memory, Result};
 use std::sync::Arc;
 
 /// Where a row is in one version of a table: its part's index, then its position there.
@@ -27,7 +27,7 @@ pub fn position_of(address: Address) -> usize {
 
 /// Splits addresses into runs that lie in one part.
 #[inline]
-pub fn by_part(rows: &[Address]) -> impl Iterator<Item = (usize, &[Address])> {
+pub(super) fn by_part(rows: &[Address]) -> impl Iterator<Item = (usize, &[Address])> {
     // Scans give whole batches from one part, which this vectorised pass finds at once.
     let first = rows.first().copied().unwrap_or(0);
     let one_part = part_of(rows.iter().fold(0, |differing, row| differing | (row ^ first))) == 0;
@@ -108,22 +108,6 @@ impl Table {
         self.parts.iter().map(|part| part.live_rows() as u64).sum()
     }
 
-    /// The column's values at these addresses.
-    pub fn gather(&self, column: usize, rows: &[Address]) -> Vector {
-        let mut out = Vector::with_capacity(self.fields[column].ty.physical(), rows.len());
-        for (part, rows) in by_part(rows) {
-            self.parts[part].segment.column(column).gather(rows, &mut out);
-        }
-        out
-    }
-
-    /// Starts loading scattered rows, so that their cache misses overlap.
-    pub fn prefetch(&self, column: usize, rows: &[Address]) {
-        for &row in rows {
-            self.parts[part_of(row)].segment.column(column).prefetch(position_of(row));
-        }
-    }
-
     pub fn has_nulls(&self, column: usize) -> bool {
         self.parts.iter().any(|part| part.segment.column(column).summary.null_count > 0)
     }
@@ -147,7 +131,7 @@ impl Table {
             match &part.segment.column(column).values {
                 Values::Dictionary { dictionary: next, .. } => {
                     if dictionary.replace(next).is_none_or(|last| !Arc::ptr_eq(last, next)) {
-                        strings += next.entries().len() as u128;
+                        strings += next.entries().count() as u128;
                     }
                 }
                 Values::Text { .. } => strings += part.segment.rows() as u128,

@@ -87,7 +87,8 @@ impl Expr {
             },
             ExprKind::Compare(comparison, pair) => {
                 let (a, b) = (pair[0].eval(batch)?, pair[1].eval(batch)?);
-                unknown_where_null(compare(*comparison, &a, &b), &[&a, &b])
+                let test = |a: &Vector| unknown_where_null(compare(*comparison, a, &b), &[a, &b]);
+                if b.len() == 1 { once_for_each_entry(&a, test) } else { test(&a) }
             }
             ExprKind::Same(pair) => {
                 let (a, b) = (pair[0].eval(batch)?, pair[1].eval(batch)?);
@@ -102,8 +103,8 @@ impl Expr {
                 compare(Comparison::Equal, &a, &b).into_iter().enumerate().map(same).collect()
             }
             ExprKind::InList(input, list) => {
-                let values = input.eval(batch)?;
-                unknown_where_null(find(&values, list), &[&values])
+                let test = |values: &Vector| unknown_where_null(find(values, list), &[values]);
+                once_for_each_entry(&*input.eval(batch)?, test)
             }
             _ => {
                 let values = self.eval(batch)?;
@@ -141,6 +142,13 @@ fn connect(
         }
     }
     Ok(truths)
+}
+
+/// Tests a dictionary in place of the strings that are its codes, where that is less work.
+fn once_for_each_entry(values: &Vector, test: impl Fn(&Vector) -> Vec<Truth>) -> Vec<Truth> {
+    let Some((entries, places)) = values.by_entry() else { return test(values) };
+    let truths = test(&entries);
+    places.iter().map(|&place| truths[place as usize]).collect()
 }
 
 fn unknown_where_null(mut truths: Vec<Truth>, inputs: &[&Vector]) -> Vec<Truth> {

@@ -2,8 +2,9 @@
 
 use super::{Arguments, Function, Overload};
 use crate::expr::map::{FailedRow, nulls_of, place, rows_of};
+use crate::{Expr, ExprKind};
 use ballparkdb_catalog::DataType::{Boolean, Varchar};
-use ballparkdb_catalog::{Data, Result, Vector};
+use ballparkdb_catalog::{Data, Result, Scalar, Vector};
 use memchr::memmem::Finder;
 
 pub(super) const FUNCTIONS: &[Function] = &[
@@ -37,13 +38,15 @@ fn like(args: &Arguments) -> Result<Vector> {
 }
 
 /// The stretch between two `%`: bytes, with `None` for `_`.
+#[derive(Debug)]
 struct Piece {
     units: Vec<Option<u8>>,
     /// For a piece with no `_`.
     finder: Option<Finder<'static>>,
 }
 
-struct Pattern(Vec<Piece>);
+#[derive(Debug)]
+pub(crate) struct Pattern(Vec<Piece>);
 
 fn char_len(first_byte: u8) -> usize {
     first_byte.leading_ones().max(1) as usize
@@ -82,6 +85,25 @@ impl Piece {
 }
 
 impl Pattern {
+    /// For `column [NOT] LIKE constant`: the pattern, and whether a match passes.
+    pub fn of(condition: &Expr) -> Option<(Self, bool)> {
+        match &condition.kind {
+            ExprKind::Not(input) => Self::of(input).map(|(pattern, passes)| (pattern, !passes)),
+            ExprKind::Call(call) if call.name == "LIKE" && call.args[0].as_column().is_some() => {
+                let Scalar::Bytes(text) = call.args[1].as_constant()? else { return None };
+                Some((Self::compile(text, b"").ok()?, true))
+            }
+            _ => None,
+        }
+    }
+
+    /// Finds the longest text that every match has somewhere inside it.
+    pub fn required_text(&self) -> Option<&Finder<'static>> {
+        let middle = self.0.get(1..self.0.len() - 1)?.iter();
+        let finders = middle.filter_map(|piece| piece.finder.as_ref());
+        finders.filter(|one| !one.needle().is_empty()).max_by_key(|one| one.needle().len())
+    }
+
     fn compile(mut pattern: &[u8], escape: &[u8]) -> Result<Self, &'static str> {
         if escape.first().is_some_and(|&first| char_len(first) != escape.len()) {
             return Err("the escape must be one character");
@@ -107,7 +129,7 @@ impl Pattern {
     }
 
     /// Taking each piece's earliest match is never wrong, so there is no backtracking.
-    fn matches(&self, text: &[u8]) -> bool {
+    pub fn matches(&self, text: &[u8]) -> bool {
         let [first, middle @ .., last] = &self.0[..] else {
             return self.0[0].match_at(text, 0) == Some(text.len());
         };

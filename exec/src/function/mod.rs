@@ -11,6 +11,8 @@ mod rowwise;
 mod string;
 mod temporal;
 
+pub(crate) use like::Pattern;
+
 use crate::expr::map::{FailedRow, place};
 use crate::{Batch, Expr, ExprKind};
 use ballparkdb_catalog::{DataType, Error, Result, Scalar, Vector, error, text};
@@ -96,7 +98,22 @@ impl Call {
     pub(crate) fn eval(&self, batch: &Batch, returns: DataType) -> Result<Vector> {
         let values = self.args.iter().map(|arg| arg.eval(batch)).collect::<Result<Vec<_>>>()?;
         let values: Vec<&Vector> = values.iter().map(|value| &**value).collect();
-        (self.kernel.run)(&Arguments { call: self, values: &values, rows: batch.rows, returns })
+        let run = |values: &[&Vector], rows| {
+            (self.kernel.run)(&Arguments { call: self, values, rows, returns })
+        };
+        let mut varying = (0..values.len()).filter(|&arg| values[arg].len() != 1);
+        if let (Some(only), None, false) = (varying.next(), varying.next(), self.kernel.is_volatile)
+            && let Some((entries, places)) = values[only].by_entry()
+        {
+            let mut values = values.clone();
+            values[only] = &entries;
+            // An entry that fails may be in none of these rows.
+            match run(&values, entries.len()) {
+                Ok(results) if results.len() == entries.len() => return Ok(results.take(&places)),
+                _ => {}
+            }
+        }
+        run(&values, batch.rows)
     }
 }
 

@@ -3,8 +3,8 @@
 use crate::expr::as_key;
 use crate::pipeline::{Boxed, Samples};
 use crate::sink::Collect;
-use crate::{Context, Pipeline};
-use ballparkdb_catalog::{Charge, Chunk, Data, KeyMap, KeyMapBuilder, Keys, Runner, Vector};
+use crate::{Context, Pipeline, Rows};
+use ballparkdb_catalog::{Charge, Data, KeyMap, KeyMapBuilder, Keys, Result, Runner, Vector};
 use std::sync::Arc;
 
 pub struct HashTable {
@@ -14,16 +14,17 @@ pub struct HashTable {
     _charge: Charge,
 }
 
-/// The least and greatest of a single integer key.
-fn key_range(chunk: &Chunk) -> Option<(i64, i64)> {
-    let keys = &chunk.columns[0];
-    let Data::Int(values) = &keys.data else { return None };
-    let present = (0..values.len()).filter(|&row| !keys.is_null(row));
-    present.map(|row| (values[row], values[row])).reduce(span)
-}
-
-fn span(a: (i64, i64), b: (i64, i64)) -> (i64, i64) {
-    (a.0.min(b.0), a.1.max(b.1))
+/// The least and greatest value of the first column, if it has integers.
+pub async fn key_range(rows: &Rows, context: &Context) -> Result<Option<(i64, i64)>> {
+    let (mut min, mut max) = (i64::MAX, i64::MIN);
+    for keys in rows.chunks().iter().map(|chunk| &chunk.columns[0]) {
+        context.pause().await?;
+        let Data::Int(values) = &keys.data else { return Ok(None) };
+        for (_, &key) in values.iter().enumerate().filter(|(row, _)| !keys.is_null(*row)) {
+            (min, max) = (min.min(key), max.max(key));
+        }
+    }
+    Ok((min <= max).then_some((min, max)))
 }
 
 impl HashTable {
@@ -39,13 +40,11 @@ impl HashTable {
             let memory = &context.memory;
             let sinks = input.run(context, samples, || Collect::new(None, 0, memory)).await?;
             let rows = Collect::merge(sinks, memory);
-            let mut range = (keys == 0).then_some((0, 0));
-            if keys == 1 && !nulls_match {
-                for chunk in rows.chunks() {
-                    context.pause().await?;
-                    range = range.into_iter().chain(key_range(chunk)).reduce(span);
-                }
-            }
+            let range = match keys {
+                0 => Some((0, 0)),
+                1 if !nulls_match => key_range(&rows, context).await?,
+                _ => None,
+            };
             let mut builder = KeyMapBuilder::new(rows.len(), range, memory)?;
             let mut charge = memory.open();
             let mut payload = Vec::new();

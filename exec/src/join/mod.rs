@@ -3,7 +3,7 @@
 mod hash;
 mod probe;
 
-pub(crate) use hash::HashTable;
+pub(crate) use hash::{HashTable, key_range};
 pub(crate) use probe::Probe;
 
 use crate::pipeline::Samples;

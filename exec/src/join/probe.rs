@@ -22,6 +22,8 @@ pub struct Probe<'a> {
     /// Taken when the last batch has been given.
     input: Option<Batch>,
     found: Vec<Found<'a>>,
+    /// With unique keys, the pairs are known at once: the outer rows, and the inner addresses or rows.
+    pairs: Option<(Vec<u32>, Vec<i64>)>,
     /// For each row, the inner rows with its key or, while they are tested, those that passed.
     counts: Vec<i64>,
     /// The rows whose pairs must be listed, and how far that has come.
@@ -50,18 +52,29 @@ impl<'a> Probe<'a> {
             keys.iter().zip(&join.keys).map(|(values, key)| as_key(values, key.ty)).collect();
         let columns: Vec<&Vector> = keys.iter().map(|key| &**key).collect();
         let encoded = Keys::encode(&columns, input.rows, join.nulls_match);
-        let find =
-            |(base, map): (i64, &'a KeyMap)| Found { base, map, matches: map.probe(&encoded) };
-        let found: Vec<Found> = match &built.lookup {
-            Lookup::Index(index) => index.runs().map(find).collect(),
-            Lookup::Hash(table) => vec![find((0, &table.map))],
+        let maps: Vec<(i64, &KeyMap)> = match &built.lookup {
+            Lookup::Index(index) => index.runs().collect(),
+            Lookup::Hash(table) => vec![(0, &table.map)],
         };
-        let mut counts = vec![0; input.rows];
-        for Found { matches, .. } in &found {
-            counts
-                .iter_mut()
-                .zip(matches)
-                .for_each(|(count, found)| *count += i64::from(found.len));
+        let (mut counts, mut found, mut pairs) = (vec![0; input.rows], Vec::new(), None);
+        if let [(base, map)] = maps[..]
+            && let Some((outer, inner)) = map.probe_unique(&encoded)
+        {
+            match join.lists_pairs() {
+                true => {
+                    pairs = Some((outer, inner.iter().map(|&row| base + i64::from(row)).collect()))
+                }
+                false => outer.iter().for_each(|&row| counts[row as usize] = 1),
+            }
+        } else {
+            for (base, map) in maps {
+                let matches = map.probe(&encoded);
+                counts
+                    .iter_mut()
+                    .zip(&matches)
+                    .for_each(|(count, key)| *count += i64::from(key.len));
+                found.push(Found { base, map, matches });
+            }
         }
         let cap = join.cap.zip(cap_seed).map(|(cap, seed)| (u64::from(cap.matches), seed));
         if let Some(Cap { weight, .. }) = join.cap {
@@ -70,7 +83,7 @@ impl<'a> Probe<'a> {
             input = input.with(weight, Data::Float(weights.collect()).into());
         }
         let mut candidates = Vec::new();
-        if join.lists_pairs() {
+        if join.lists_pairs() && pairs.is_none() {
             candidates = rows_with_matches(&counts);
             counts.fill(0);
         }
@@ -82,6 +95,7 @@ impl<'a> Probe<'a> {
             keep,
             input,
             found,
+            pairs,
             counts,
             candidates,
             next_candidate,
@@ -93,8 +107,10 @@ impl<'a> Probe<'a> {
 
     /// The next batch, which may be empty, or `None` at the end. The matches of one row stay together.
     pub fn next_batch(&mut self) -> Result<Option<Batch>> {
-        if self.next_candidate < self.candidates.len() {
-            let (outer, inner) = self.list_pairs();
+        let is_listing = self.next_candidate < self.candidates.len();
+        if let Some((outer, inner)) =
+            self.pairs.take().or_else(|| is_listing.then(|| self.list_pairs()))
+        {
             let mut pairs = self.test_pairs(outer, inner)?;
             if self.join.kind != JoinKind::Inner && pairs.rows > 0 {
                 let rows = pairs.column(OUTER_ROW).ints();

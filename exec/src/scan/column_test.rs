@@ -1,15 +1,20 @@
 //! A condition on one column, run on that column as it is stored.
 
 use super::ranges::Ranges;
+use super::search::keep_matching;
 use super::text_test::TextTest;
-use super::{Span, Verdict};
+use super::{Sieve, Span, Verdict, masks_of};
 use crate::expr::Truth;
-use crate::kernels::{clear_where_set, kept_rows};
+use crate::kernels::{clear_where_set, keep_in_set, kept_rows};
 use crate::{ColumnId, Expr, ExprKind};
 use ballparkdb_catalog::{
-    Address, Code, Column, Domain, Extent, Result, Table, Values, address, part_of, position_of,
+    Address, Code, Column, Data, Domain, Extent, Result, Strings, Table, Values, address,
     with_codes,
 };
+use std::sync::Arc;
+
+/// The codes of spans that are shorter than this are copied together, to be tested in one pass.
+const SHORT_SPAN: usize = 256;
 
 #[derive(Debug)]
 pub struct ColumnTest {
@@ -25,6 +30,18 @@ enum ValueTest {
     Always(bool),
     Ordinals(Ranges),
     Text(TextTest),
+    Sieve(Arc<Sieve>),
+}
+
+/// Runs a kernel on the codes of some spans of one part.
+#[inline]
+fn on_spans<C: Code>(codes: &[C], spans: &[Span], mask: &mut [u8], run: impl Fn(&[C], &mut [u8])) {
+    if spans.len() <= 2 || mask.len() >= SHORT_SPAN * spans.len() {
+        return masks_of(spans, mask).for_each(|(span, mask)| run(&codes[span.rows()], mask));
+    }
+    let mut together = Vec::with_capacity(mask.len());
+    spans.iter().for_each(|span| together.extend_from_slice(&codes[span.rows()]));
+    run(&together, mask);
 }
 
 impl ColumnTest {
@@ -57,6 +74,16 @@ impl ColumnTest {
         Self { column, values, nulls_pass: false }
     }
 
+    pub fn of_sieve(column: usize, sieve: Arc<Sieve>) -> Self {
+        Self { column, values: ValueTest::Sieve(sieve), nulls_pass: false }
+    }
+
+    /// If it is a sieve: that, and the column.
+    pub fn sieve(&self) -> Option<(&Arc<Sieve>, usize)> {
+        let ValueTest::Sieve(sieve) = &self.values else { return None };
+        Some((sieve, self.column))
+    }
+
     /// If it tests this numeric column: the ordinals that pass, and whether NULL does.
     pub fn ordinals_of(&self, column: usize) -> Option<(&Ranges, bool)> {
         let ValueTest::Ordinals(ranges) = &self.values else { return None };
@@ -77,10 +104,6 @@ impl ColumnTest {
         }
     }
 
-    pub fn is_on_text(&self) -> bool {
-        matches!(self.values, ValueTest::Text(_))
-    }
-
     #[inline]
     fn stored<'t>(&self, table: &'t Table, part: usize) -> &'t Column {
         table.parts()[part].segment.column(self.column)
@@ -88,10 +111,13 @@ impl ColumnTest {
 
     /// In nanoseconds, judged by the first part.
     pub fn cost_per_row(&self, table: &Table) -> f64 {
-        match table.parts().first().map(|_| &self.stored(table, 0).values) {
-            Some(Values::Numbers { codes, .. }) => 0.05 * codes.width() as f64,
-            Some(Values::Dictionary { codes, .. }) => [0.05, 0.4][usize::from(codes.width() > 1)],
-            Some(Values::Text { .. }) if self.is_on_text() => 20.0,
+        match (&self.values, table.parts().first().map(|_| &self.stored(table, 0).values)) {
+            (ValueTest::Sieve(_), _) => 1.0,
+            (_, Some(Values::Numbers { codes, .. })) => 0.05 * codes.width() as f64,
+            (_, Some(Values::Dictionary { codes, .. })) => {
+                [0.05, 0.4][usize::from(codes.width() > 1)]
+            }
+            (ValueTest::Text(test), Some(_)) => [30.0, 10.0][usize::from(test.pattern.is_some())],
             _ => 0.05,
         }
     }
@@ -102,6 +128,7 @@ impl ColumnTest {
         let on_values = match (&self.values, &summary.extent) {
             (_, Extent::AllNull) => uniform(self.nulls_pass),
             (ValueTest::Always(pass), _) => uniform(*pass),
+            (ValueTest::Sieve(_), _) => Verdict::Sometimes,
             (ValueTest::Ordinals(ranges), Extent::Ordinals { min, max }) => {
                 ranges.verdict(*min, *max)
             }
@@ -112,110 +139,110 @@ impl ColumnTest {
         if nulls_agree { on_values } else { Verdict::Sometimes }
     }
 
-    /// Starts loading short, scattered spans, which the processor would not see coming.
+    /// Starts loading scattered spans, which the processor would not see coming.
     pub fn prefetch(&self, table: &Table, spans: &[Span]) {
         for span in spans {
-            let column = self.stored(table, span.part);
-            (0..span.len.min(256)).step_by(64).for_each(|row| column.prefetch(span.start + row));
-            column.prefetch(span.start + span.len - 1);
+            self.stored(table, span.part).codes().prefetch_all(span.rows());
         }
     }
 
-    /// Clears the mask for the span's rows that fail.
-    pub fn test_span(&self, table: &Table, span: Span, mask: &mut [u8]) -> Result<()> {
-        let Some(nulls) = &self.stored(table, span.part).nulls else {
-            return self.test_span_values(table, span, mask);
+    /// Clears the mask for the rows that fail, of some spans of one part.
+    pub fn test_spans(&self, table: &Table, spans: &[Span], mask: &mut [u8]) -> Result<()> {
+        let Some(nulls) = &self.stored(table, spans[0].part).nulls else {
+            return self.test_values(table, spans, mask);
+        };
+        let clear_nulls = |mask: &mut [u8]| {
+            masks_of(spans, mask).for_each(|(span, mask)| clear_where_set(nulls, span.start, mask));
         };
         if !self.nulls_pass {
-            clear_where_set(nulls, span.start, mask);
-            return self.test_span_values(table, span, mask);
+            clear_nulls(mask);
+            return self.test_values(table, spans, mask);
         }
         let mut present = mask.to_vec();
-        clear_where_set(nulls, span.start, &mut present);
+        clear_nulls(&mut present);
         mask.iter_mut().zip(&present).for_each(|(keep, present)| *keep ^= present);
-        self.test_span_values(table, span, &mut present)?;
+        self.test_values(table, spans, &mut present)?;
         mask.iter_mut().zip(&present).for_each(|(keep, passed)| *keep |= passed);
         Ok(())
     }
 
-    fn test_span_values(&self, table: &Table, span: Span, mask: &mut [u8]) -> Result<()> {
-        let rows = span.start..span.start + span.len;
-        match (&self.values, &self.stored(table, span.part).values) {
-            (ValueTest::Always(pass), _) => {
-                mask.iter_mut().for_each(|keep| *keep &= u8::from(*pass))
+    fn test_values(&self, table: &Table, spans: &[Span], mask: &mut [u8]) -> Result<()> {
+        match (&self.values, &self.stored(table, spans[0].part).values) {
+            (ValueTest::Always(true), _) => {}
+            (ValueTest::Always(false), _) => mask.fill(0),
+            (ValueTest::Ordinals(ranges), &Values::Numbers { base, ref codes, .. }) => {
+                with_codes!(codes, codes => {
+                    on_spans(codes, spans, mask, |codes, mask| ranges.test_codes(codes, base, mask));
+                });
             }
-            (ValueTest::Ordinals(ranges), Values::Numbers { base, codes, .. }) => {
-                with_codes!(codes, codes => ranges.test_codes(&codes[rows], *base, mask));
+            (ValueTest::Sieve(sieve), &Values::Numbers { base, ref codes, .. }) => {
+                with_codes!(codes, codes => on_spans(codes, spans, mask, |codes, mask| {
+                    keep_in_set(codes, base as i64, sieve.keys(), mask);
+                }));
             }
-            (ValueTest::Text(test), stored) => match (test.codes(span.part, span.len)?, stored) {
-                (Some(set), Values::Dictionary { codes, .. }) => with_codes!(codes, codes => {
-                    if set.ranges.is_short() {
-                        set.ranges.test_codes(&codes[rows], 0, mask);
-                    } else {
-                        let passes = codes[rows].iter().map(|code| set.mask[code.widen() as usize]);
-                        mask.iter_mut().zip(passes).for_each(|(keep, passes)| *keep &= passes);
-                    }
-                }),
-                _ => {
-                    let address_of = |row| address(span.part, span.start + row);
-                    self.test_strings(test, table, &kept_rows(mask), address_of, mask)?;
-                }
-            },
+            (ValueTest::Text(test), _) => self.test_text(test, table, spans, mask)?,
             _ => unreachable!("a test has its column's type"),
         }
         Ok(())
     }
 
-    /// Reads the strings of the listed rows of the mask, and tests each.
-    fn test_strings(
+    fn test_text(
         &self,
         test: &TextTest,
         table: &Table,
-        rows: &[u32],
-        address_of: impl Fn(usize) -> Address,
+        spans: &[Span],
         mask: &mut [u8],
     ) -> Result<()> {
-        if !rows.is_empty() {
-            let addresses: Vec<Address> =
-                rows.iter().map(|&row| address_of(row as usize)).collect();
-            let passes = test.mask(table.gather(self.column, &addresses))?;
-            rows.iter().zip(passes).for_each(|(&row, passes)| mask[row as usize] = passes);
+        let part = spans[0].part;
+        match (test.codes(part, mask.len())?, &test.pattern, &self.stored(table, part).values) {
+            (Some(set), _, Values::Dictionary { codes, .. }) => with_codes!(codes, codes => {
+                on_spans(codes, spans, mask, |codes, mask| set.test_codes(codes, mask));
+            }),
+            (_, Some(pattern), Values::Text { offsets, bytes }) => {
+                for (span, mask) in masks_of(spans, mask) {
+                    with_codes!(offsets, offsets => {
+                        keep_matching(pattern, &offsets[span.start..], bytes.as_slice(), mask);
+                    });
+                }
+            }
+            _ => {
+                let positions = spans.iter().flat_map(|span| span.rows());
+                let rows: Vec<Address> = positions.map(|at| address(part, at)).collect();
+                self.test_rows(table, &rows, mask)?;
+            }
         }
         Ok(())
     }
 
     /// Clears the mask for the scattered rows that fail.
     pub fn test_rows(&self, table: &Table, rows: &[Address], mask: &mut [u8]) -> Result<()> {
-        let open = kept_rows(mask);
-        for row in open.iter().map(|&index| rows[index as usize]) {
-            self.stored(table, part_of(row)).prefetch(position_of(row));
+        let places = kept_rows(mask);
+        if places.is_empty() {
+            return Ok(());
         }
-        let mut unread = Vec::new();
-        for index in open {
-            let row = rows[index as usize];
-            let (column, position) = (self.stored(table, part_of(row)), position_of(row));
-            let passes = match (&self.values, &column.values) {
-                _ if column.is_null(position) => self.nulls_pass,
-                (ValueTest::Always(pass), _) => *pass,
-                (ValueTest::Ordinals(ranges), Values::Numbers { base, codes, .. }) => {
-                    ranges.contains(base.wrapping_add_unsigned(codes.get(position)))
+        let open: Vec<Address> = places.iter().map(|&place| rows[place as usize]).collect();
+        let mut passing = match &self.values {
+            ValueTest::Always(pass) => vec![u8::from(*pass); open.len()],
+            ValueTest::Ordinals(ranges) => {
+                table.map_ordinals(self.column, &open, |ordinal| ranges.contains(ordinal).into())
+            }
+            ValueTest::Sieve(_) => return Ok(()),
+            ValueTest::Text(test) => {
+                let strings = table.gather(self.column, &open);
+                match (test.shared_codes(open.len())?, &strings.data) {
+                    (Some(set), Data::Bytes(Strings::Coded { codes, .. })) => {
+                        codes.iter().map(|&code| set.mask[usize::from(code)]).collect()
+                    }
+                    _ => test.mask(strings)?,
                 }
-                (ValueTest::Text(test), stored) => match (test.codes(part_of(row), 1)?, stored) {
-                    (Some(set), Values::Dictionary { codes, .. }) => {
-                        set.mask[codes.get(position) as usize] != 0
-                    }
-                    _ => {
-                        unread.push(index);
-                        true
-                    }
-                },
-                _ => unreachable!("a test has its column's type"),
-            };
-            mask[index as usize] = passes.into();
+            }
+        };
+        for (passes, null) in
+            passing.iter_mut().zip(table.nulls_at(self.column, &open).unwrap_or_default())
+        {
+            *passes = if null { self.nulls_pass.into() } else { *passes };
         }
-        match &self.values {
-            ValueTest::Text(test) => self.test_strings(test, table, &unread, |at| rows[at], mask),
-            _ => Ok(()),
-        }
+        places.iter().zip(passing).for_each(|(&place, passes)| mask[place as usize] = passes);
+        Ok(())
     }
 }

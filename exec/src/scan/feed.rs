@@ -2,9 +2,9 @@
 //!
 //! The cuts never depend on the thread count, so neither does a result merged in morsel order.
 
-use super::{Span, TableScan};
+use super::{Passed, Span, TableScan};
 use crate::limits::{BATCH_ROWS, FEWEST_MORSEL_ROWS, MORSEL_COST, MOST_MORSEL_ROWS};
-use crate::{Batch, ColumnId, ColumnSet, Rows};
+use crate::{Batch, ColumnId, Pipeline, Rows};
 use ballparkdb_catalog::{Address, Result};
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,8 +15,8 @@ pub trait Feed: Send + Sync {
     /// The rows read, before any condition.
     fn rows(&self) -> usize;
     fn morsels(&self) -> usize;
-    /// The morsel's batches, with at least the wanted columns. A batch may be empty.
-    fn open<'a>(&'a self, morsel: usize, wanted: &'a ColumnSet) -> Batches<'a>;
+    /// The morsel's batches, with at least the columns that the pipeline needs. A batch may be empty.
+    fn open<'a>(&'a self, morsel: usize, reader: &'a Pipeline) -> Batches<'a>;
 }
 
 /// `0..rows` in morsels of one size.
@@ -44,8 +44,8 @@ impl Cuts {
     }
 }
 
-/// Spans of a table, read end to end: whole segments, or the blocks of a sample. Short spans are
-/// gathered into one batch.
+/// Spans of a table, read end to end: whole segments, or the blocks of a sample. A batch takes the
+/// passing rows of as many as it needs to fill up.
 pub struct SpanFeed {
     scan: Arc<TableScan>,
     spans: Vec<Span>,
@@ -87,11 +87,31 @@ impl Feed for SpanFeed {
         self.cuts.morsels()
     }
 
-    fn open<'a>(&'a self, morsel: usize, wanted: &'a ColumnSet) -> Batches<'a> {
-        let read = |rows: Range<usize>| {
-            self.scan.read_spans(&self.spans_of(rows.clone()), rows.start, wanted)
+    fn open<'a>(&'a self, morsel: usize, reader: &'a Pipeline) -> Batches<'a> {
+        let enough = if reader.only_counts_rows() { usize::MAX } else { BATCH_ROWS / 2 };
+        let is_scattered = self.cuts.rows <= self.spans.len() * BATCH_ROWS;
+        let locate = move |rows: Range<usize>| {
+            let spans = self.spans_of(rows.clone());
+            if is_scattered {
+                self.scan.prefetch(&spans);
+            }
+            (rows.start, spans)
         };
-        Box::new(self.cuts.batches(morsel).map(read))
+        let mut pieces = self.cuts.batches(morsel).map(locate).peekable();
+        Box::new(std::iter::from_fn(move || {
+            pieces.peek()?;
+            let mut passed = Passed::new(&self.scan, &reader.live[0]);
+            while passed.rows < enough
+                && let Some((first_origin, spans)) = pieces.next()
+            {
+                // The next piece loads while this one is tested.
+                pieces.peek();
+                if let Err(error) = self.scan.read_spans(&spans, first_origin, &mut passed) {
+                    return Some(Err(error));
+                }
+            }
+            Some(Ok(passed.into_batch(&self.scan)))
+        }))
     }
 }
 
@@ -122,10 +142,10 @@ impl<F: Fn(usize) -> Option<Address> + Send + Sync> Feed for AddressFeed<F> {
         self.cuts.morsels()
     }
 
-    fn open<'a>(&'a self, morsel: usize, wanted: &'a ColumnSet) -> Batches<'a> {
+    fn open<'a>(&'a self, morsel: usize, reader: &'a Pipeline) -> Batches<'a> {
         Box::new(self.cuts.batches(morsel).map(|some| {
             let rows: Vec<Address> = some.clone().filter_map(&self.address_of).collect();
-            self.scan.read_rows(&rows, some.start, wanted)
+            self.scan.read_rows(&rows, some.start, &reader.live[0])
         }))
     }
 }
@@ -145,12 +165,15 @@ impl Feed for RowsFeed {
         self.rows.chunks().len()
     }
 
-    fn open<'a>(&'a self, morsel: usize, wanted: &'a ColumnSet) -> Batches<'a> {
+    fn open<'a>(&'a self, morsel: usize, reader: &'a Pipeline) -> Batches<'a> {
         let chunk = &self.rows.chunks()[morsel];
         Box::new((0..chunk.rows).step_by(BATCH_ROWS).map(move |start| {
             let rows = start..chunk.rows.min(start + BATCH_ROWS);
-            let kept =
-                self.columns.iter().zip(&chunk.columns).filter(|(id, _)| wanted.contains(**id));
+            let kept = self
+                .columns
+                .iter()
+                .zip(&chunk.columns)
+                .filter(|(id, _)| reader.live[0].contains(**id));
             let columns = kept.map(|(id, values)| (*id, values.slice(rows.clone()))).collect();
             Ok(Batch { rows: rows.len(), columns })
         }))
@@ -180,7 +203,7 @@ impl Feed for RangeFeed {
         self.cuts.morsels()
     }
 
-    fn open<'a>(&'a self, morsel: usize, _: &'a ColumnSet) -> Batches<'a> {
+    fn open<'a>(&'a self, morsel: usize, _: &'a Pipeline) -> Batches<'a> {
         Box::new(self.cuts.batches(morsel).map(|rows| {
             let value = |row: usize| self.start.wrapping_add(self.step.wrapping_mul(row as i64));
             Ok(Batch::of(rows.len()).with(self.column, rows.map(value).collect::<Vec<_>>().into()))

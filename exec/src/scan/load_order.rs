@@ -4,7 +4,7 @@ use super::feed::Batches;
 use super::{Feed, Span, TableScan, Verdict};
 use crate::kernels::kept_rows;
 use crate::limits::BATCH_ROWS;
-use crate::{Batch, ColumnSet};
+use crate::{Batch, Pipeline};
 use ballparkdb_catalog::{Address, Result, address};
 use std::sync::Arc;
 
@@ -30,7 +30,7 @@ impl Feed for LoadOrderFeed {
         self.parts.len()
     }
 
-    fn open<'a>(&'a self, morsel: usize, _: &'a ColumnSet) -> Batches<'a> {
+    fn open<'a>(&'a self, morsel: usize, _: &'a Pipeline) -> Batches<'a> {
         let Span { part, len, .. } = self.parts[morsel];
         let all_pass = self.scan.verdict(part) == Verdict::Always
             && self.scan.table.parts()[part].deleted.is_none();

@@ -8,16 +8,20 @@ mod feed;
 mod load_order;
 mod lookup;
 mod ranges;
+mod search;
+mod sieve;
 mod text_test;
 
 pub(crate) use draw::{BlockDraw, Piece, RowDraw};
 pub(crate) use feed::{AddressFeed, Feed, RangeFeed, RowsFeed, SpanFeed};
 pub(crate) use load_order::LoadOrderFeed;
+pub use sieve::Sieve;
 
 use crate::kernels::{clear_where_set, count_kept, kept_rows};
 use crate::{Batch, ColumnId, ColumnSet, Expr};
 use ballparkdb_catalog::{Address, Result, Table, address};
 use column_test::ColumnTest;
+use std::ops::Range;
 use std::sync::Arc;
 
 /// Adjacent positions in one part.
@@ -26,6 +30,20 @@ pub(crate) struct Span {
     pub part: usize,
     pub start: usize,
     pub len: usize,
+}
+
+impl Span {
+    pub fn rows(&self) -> Range<usize> {
+        self.start..self.start + self.len
+    }
+}
+
+/// Each span with its piece of a mask that covers them end to end.
+fn masks_of<'a>(
+    spans: &'a [Span],
+    mut mask: &'a mut [u8],
+) -> impl Iterator<Item = (&'a Span, &'a mut [u8])> {
+    spans.iter().map(move |span| (span, mask.split_off_mut(..span.len).expect("it is covered")))
 }
 
 /// What a segment's summaries say about whether its rows pass a condition.
@@ -50,7 +68,8 @@ pub struct TableScan {
     columns: Vec<ColumnId>,
     /// The conditions behind `tests`.
     pub(crate) conditions: Vec<Expr>,
-    tests: Arc<[ColumnTest]>,
+    /// The cheapest first, as costly ones skip the rows that have failed.
+    tests: Vec<Arc<ColumnTest>>,
     /// A row that passes every test of one of these is left out.
     excluded: Vec<Arc<[ColumnTest]>>,
     /// For each part.
@@ -77,8 +96,7 @@ impl TableScan {
             }
             taken.push(condition);
         }
-        // Strings last: they may have to be read, and then only for the rows that are left.
-        tests.sort_by_key(ColumnTest::is_on_text);
+        tests.sort_by(|a, b| a.cost_per_row(&table).total_cmp(&b.cost_per_row(&table)));
         let verdict = |part: usize| match table.parts()[part].live_rows() {
             0 => Verdict::Never,
             _ => {
@@ -86,7 +104,8 @@ impl TableScan {
             }
         };
         let verdicts = (0..table.parts().len()).map(verdict).collect();
-        let (columns, tests, excluded) = (columns.into(), tests.into(), Vec::new());
+        let tests = tests.into_iter().map(Arc::new).collect();
+        let (columns, excluded) = (columns.into(), Vec::new());
         Ok(Self {
             table,
             name,
@@ -98,6 +117,23 @@ impl TableScan {
             excluded,
             verdicts,
         })
+    }
+
+    /// The same scan, less rows whose value in an integer column is surely not among the sieve's keys.
+    #[must_use]
+    pub fn through(&self, sieve: Arc<Sieve>, column: usize) -> Self {
+        let (mut scan, test) = (self.clone(), ColumnTest::of_sieve(column, sieve));
+        let cost = |test: &ColumnTest| test.cost_per_row(&self.table);
+        let place = scan.tests.partition_point(|other| cost(other) <= cost(&test));
+        scan.tests.insert(place, test.into());
+        scan.verdicts.iter_mut().for_each(|verdict| *verdict = Verdict::Sometimes.min(*verdict));
+        scan
+    }
+
+    /// Each with the column that it tests.
+    pub(crate) fn sieves(&self) -> impl Iterator<Item = (&Arc<Sieve>, ColumnId)> {
+        let sieves = self.tests.iter().filter_map(|test| test.sieve());
+        sieves.map(|(sieve, column)| (sieve, self.columns[column]))
     }
 
     /// The place in the table of one of its columns.
@@ -159,8 +195,13 @@ impl TableScan {
 
     /// The estimated time to test a row in a long sequential read, in nanoseconds.
     pub fn cost_per_row(&self) -> f64 {
-        let tests = self.tests.iter().chain(self.excluded.iter().flat_map(|tests| &tests[..]));
+        let tests = self.all_tests();
         0.02 + tests.map(|test| test.cost_per_row(&self.table)).sum::<f64>()
+    }
+
+    fn all_tests(&self) -> impl Iterator<Item = &ColumnTest> {
+        let excluding = self.excluded.iter().flat_map(|tests| &tests[..]);
+        self.tests.iter().map(|test| &**test).chain(excluding)
     }
 
     /// The share of the candidate rows that pass, from the first rows of a few segments. They are a
@@ -180,51 +221,43 @@ impl TableScan {
         Ok((count_kept(&mask) as f64).max(0.5) / mask.len().max(1) as f64)
     }
 
+    fn prefetch(&self, spans: &[Span]) {
+        self.all_tests().for_each(|test| test.prefetch(&self.table, spans));
+    }
+
     /// The mask of the spans' rows, end to end.
     fn mask_spans(&self, spans: &[Span]) -> Result<Vec<u8>> {
-        if spans.len() > 1 {
-            self.tests.iter().for_each(|test| test.prefetch(&self.table, spans));
-        }
         let mut mask = vec![1; spans.iter().map(|span| span.len).sum()];
         let mut rest = &mut mask[..];
-        for &span in spans {
-            let mask = rest.split_off_mut(..span.len).expect("the mask covers every span");
-            if let Some(deleted) = &self.table.parts()[span.part].deleted {
-                clear_where_set(deleted, span.start, mask);
+        for spans in spans.chunk_by(|a, b| a.part == b.part) {
+            let (part, rows) = (spans[0].part, spans.iter().map(|span| span.len).sum());
+            let mask = rest.split_off_mut(..rows).expect("the mask covers every span");
+            if let Some(deleted) = &self.table.parts()[part].deleted {
+                masks_of(spans, mask)
+                    .for_each(|(span, mask)| clear_where_set(deleted, span.start, mask));
             }
-            if self.verdict(span.part) != Verdict::Always {
-                self.tests.iter().try_for_each(|test| test.test_span(&self.table, span, mask))?;
+            if self.verdict(part) != Verdict::Always {
+                self.tests.iter().try_for_each(|test| test.test_spans(&self.table, spans, mask))?;
             }
+            self.apply_exclusions(mask, |test, mask| test.test_spans(&self.table, spans, mask))?;
         }
-        self.apply_exclusions(&mut mask, |test, mut rest| {
-            spans.iter().try_for_each(|&span| {
-                let mask = rest.split_off_mut(..span.len).expect("the mask covers every span");
-                test.test_span(&self.table, span, mask)
-            })
-        })?;
         Ok(mask)
     }
 
-    /// The passing rows of some spans, which are numbered as a sample from `first_origin`.
-    pub(crate) fn read_spans(
-        &self,
-        spans: &[Span],
-        first_origin: usize,
-        wanted: &ColumnSet,
-    ) -> Result<Batch> {
-        let mask = self.mask_spans(spans)?;
-        Ok(self.emit(&mask, first_origin, wanted, |kept| {
-            let (mut addresses, mut rest, mut end) = (Vec::with_capacity(kept.len()), kept, 0);
+    /// Adds the passing rows of some spans, which are numbered as a sample from `first_origin`.
+    fn read_spans(&self, spans: &[Span], first_origin: usize, passed: &mut Passed) -> Result<()> {
+        passed.add(&self.mask_spans(spans)?, first_origin, |mut kept, addresses| {
+            let mut end = 0;
             for span in spans {
                 let shift = address(span.part, span.start) - end as i64;
                 end += span.len;
                 let (inside, later) =
-                    rest.split_at(rest.partition_point(|&row| (row as usize) < end));
+                    kept.split_at(kept.partition_point(|&row| (row as usize) < end));
                 addresses.extend(inside.iter().map(|&row| shift + i64::from(row)));
-                rest = later;
+                kept = later;
             }
-            addresses
-        }))
+        });
+        Ok(())
     }
 
     /// The mask of scattered rows.
@@ -240,36 +273,60 @@ impl TableScan {
         Ok(mask)
     }
 
-    /// As [`Self::read_spans`], for scattered rows.
-    pub(crate) fn read_rows(
+    /// The passing ones of some scattered rows, which are numbered as a sample from `first_origin`.
+    fn read_rows(
         &self,
         rows: &[Address],
         first_origin: usize,
         wanted: &ColumnSet,
     ) -> Result<Batch> {
-        let pick = |kept: &[u32]| kept.iter().map(|&row| rows[row as usize]).collect();
-        Ok(self.emit(&self.mask_rows(rows)?, first_origin, wanted, pick))
+        let mut passed = Passed::new(self, wanted);
+        passed.add(&self.mask_rows(rows)?, first_origin, |kept, addresses| {
+            addresses.extend(kept.iter().map(|&row| rows[row as usize]));
+        });
+        Ok(passed.into_batch(self))
+    }
+}
+
+/// The rows that have passed a scan, with those of its two columns that are wanted.
+struct Passed {
+    rows: usize,
+    addresses: Option<Vec<Address>>,
+    origins: Option<Vec<i64>>,
+}
+
+impl Passed {
+    fn new(scan: &TableScan, wanted: &ColumnSet) -> Self {
+        let [addresses, origins] =
+            [scan.address, scan.origin].map(|id| wanted.contains(id).then(Vec::new));
+        Self { rows: 0, addresses, origins }
     }
 
-    fn emit(
-        &self,
+    /// `locate` appends the addresses of the mask's kept rows.
+    #[inline]
+    fn add(
+        &mut self,
         mask: &[u8],
         first_origin: usize,
-        wanted: &ColumnSet,
-        addresses: impl FnOnce(&[u32]) -> Vec<Address>,
-    ) -> Batch {
-        if wanted.as_slice().is_empty() {
-            return Batch::of(count_kept(mask));
+        locate: impl FnOnce(&[u32], &mut Vec<Address>),
+    ) {
+        if self.addresses.is_none() && self.origins.is_none() {
+            self.rows += count_kept(mask);
+            return;
         }
         let kept = kept_rows(mask);
-        let mut batch = Batch::of(kept.len());
-        if wanted.contains(self.address) {
-            batch = batch.with(self.address, addresses(&kept).into());
+        self.rows += kept.len();
+        if let Some(addresses) = &mut self.addresses {
+            locate(&kept, addresses);
         }
-        if wanted.contains(self.origin) {
-            let origins = kept.iter().map(|&row| first_origin as i64 + i64::from(row));
-            batch = batch.with(self.origin, origins.collect::<Vec<_>>().into());
+        if let Some(origins) = &mut self.origins {
+            origins.extend(kept.iter().map(|&row| first_origin as i64 + i64::from(row)));
         }
-        batch
+    }
+
+    fn into_batch(self, scan: &TableScan) -> Batch {
+        let columns = [(scan.address, self.addresses), (scan.origin, self.origins)].into_iter();
+        let columns = columns.filter_map(|(id, values)| Some((id, values?.into())));
+        Batch { rows: self.rows, columns: columns.collect() }
     }
 }

@@ -3,10 +3,13 @@
 use super::Verdict;
 use super::ranges::Ranges;
 use crate::expr::Truth;
+use crate::function::Pattern;
 use crate::kernels::kept_rows;
 use crate::limits::EAGER_DICTIONARY_ENTRIES;
 use crate::{Batch, ColumnId, Comparison, Expr, ExprKind};
-use ballparkdb_catalog::{Dictionary, Physical, Result, Scalar, Table, Values, Vector};
+use ballparkdb_catalog::{
+    Code, Data, Dictionary, Physical, Result, Scalar, Strings, Table, Values, Vector,
+};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
@@ -15,6 +18,8 @@ pub struct TextTest {
     /// It cannot fail, so it makes no difference which strings it is run on.
     condition: Expr,
     id: ColumnId,
+    /// If the condition is a `LIKE`: its pattern, and whether a match passes.
+    pub pattern: Option<(Pattern, bool)>,
     translations: Vec<Translation>,
     /// For each part with a dictionary, its place in `translations`.
     by_part: Vec<Option<u32>>,
@@ -31,13 +36,26 @@ struct Translation {
 #[derive(Debug)]
 pub struct CodeSet {
     pub mask: Vec<u8>,
-    pub ranges: Ranges,
+    ranges: Ranges,
+}
+
+impl CodeSet {
+    /// Clears the mask where the code is not in the set.
+    #[inline]
+    pub fn test_codes<C: Code>(&self, codes: &[C], mask: &mut [u8]) {
+        if self.ranges.is_short() {
+            return self.ranges.test_codes(codes, 0, mask);
+        }
+        let passing = codes.iter().map(|code| self.mask[code.widen() as usize]);
+        mask.iter_mut().zip(passing).for_each(|(keep, passes)| *keep &= passes);
+    }
 }
 
 impl TextTest {
     pub fn new(condition: Expr, id: ColumnId, table: &Table, column: usize) -> Result<Self> {
         let by_part = Vec::with_capacity(table.parts().len());
-        let mut test = Self { condition, id, translations: Vec::new(), by_part };
+        let pattern = Pattern::of(&condition);
+        let mut test = Self { condition, id, pattern, translations: Vec::new(), by_part };
         for part in table.parts() {
             let Values::Dictionary { dictionary, .. } = &part.segment.column(column).values else {
                 test.by_part.push(None);
@@ -48,7 +66,7 @@ impl TextTest {
                 .last()
                 .is_some_and(|last| Arc::ptr_eq(&last.dictionary, dictionary))
             {
-                let small = dictionary.entries().len() <= EAGER_DICTIONARY_ENTRIES;
+                let small = dictionary.entries().count() <= EAGER_DICTIONARY_ENTRIES;
                 let codes =
                     if small { test.translate(dictionary)?.into() } else { OnceLock::new() };
                 let dictionary = Arc::clone(dictionary);
@@ -69,7 +87,8 @@ impl TextTest {
     }
 
     fn translate(&self, dictionary: &Dictionary) -> Result<CodeSet> {
-        let mask = self.mask(dictionary.entries().clone())?;
+        let entries = Strings::Packed((**dictionary.entries()).clone());
+        let mask = self.mask(Data::Bytes(entries).into())?;
         let ranges =
             Ranges::union(kept_rows(&mask).into_iter().map(|code| (code.into(), code.into())));
         Ok(CodeSet { mask, ranges })
@@ -82,12 +101,18 @@ impl TextTest {
         let Some(index) = self.by_part[part] else { return Ok(None) };
         let Translation { dictionary, rows_tested, codes } = &self.translations[index as usize];
         if codes.get().is_none()
-            && rows_tested.fetch_add(rows, Relaxed) + rows >= dictionary.entries().len()
+            && rows_tested.fetch_add(rows, Relaxed) + rows >= dictionary.entries().count()
         {
             let translated = self.translate(dictionary)?;
             codes.get_or_init(|| translated);
         }
         Ok(codes.get())
+    }
+
+    /// As [`Self::codes`], if every part has the same dictionary.
+    pub fn shared_codes(&self, rows: usize) -> Result<Option<&CodeSet>> {
+        let is_shared = self.translations.len() == 1 && !self.by_part.contains(&None);
+        if is_shared { self.codes(0, rows) } else { Ok(None) }
     }
 
     /// The verdict on a part whose strings lie from `min` to `max`.

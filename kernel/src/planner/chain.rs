@@ -15,8 +15,6 @@ use std::sync::Arc;
 struct Addressed {
     relation: Arc<Relation>,
     scan: Arc<TableScan>,
-    /// Whether the addresses came from an index, and so are all over the table.
-    scattered: bool,
 }
 
 pub struct Chain {
@@ -66,11 +64,8 @@ impl Chain {
         let mut addressed = Vec::new();
         if let Source::Table { scan, in_load_order: order } = &mut source {
             *order = in_load_order;
-            addressed.push(Addressed {
-                relation: Arc::clone(&leaf.relation),
-                scan: Arc::clone(scan),
-                scattered: false,
-            });
+            addressed
+                .push(Addressed { relation: Arc::clone(&leaf.relation), scan: Arc::clone(scan) });
         }
         let mut operators = Vec::new();
         // A subquery that only selects need not be kept: its pipeline carries on as this one.
@@ -100,19 +95,14 @@ impl Chain {
 
     fn fetch_for<'a>(&mut self, exprs: impl IntoIterator<Item = &'a Expr>) {
         let wanted = columns_of(exprs);
-        for Addressed { relation, scan, scattered } in &self.addressed {
+        for Addressed { relation, scan } in &self.addressed {
             let missing = wanted.iter().filter(|&id| !self.fetched.contains(id));
             let columns: Vec<_> =
                 missing.filter_map(|id| Some((id, relation.position(id)?))).collect();
             if !columns.is_empty() {
                 self.fetched.extend(columns.iter().map(|column| column.0));
                 let (table, address) = (Arc::clone(&scan.table), scan.address);
-                self.operators.push(Operator::Fetch {
-                    table,
-                    address,
-                    columns,
-                    scattered: *scattered,
-                });
+                self.operators.push(Operator::Fetch { table, address, columns });
             }
         }
     }
@@ -126,11 +116,7 @@ impl Chain {
     pub fn look_up(&mut self, leaf: &Leaf, key: IndexKey, mut link: Link) {
         let scan = Arc::clone(leaf.scan().expect("only a table has an index"));
         link.residual.splice(0..0, leaf.filters.iter().cloned());
-        let table = Addressed {
-            relation: Arc::clone(&leaf.relation),
-            scan: Arc::clone(&scan),
-            scattered: true,
-        };
+        let table = Addressed { relation: Arc::clone(&leaf.relation), scan: Arc::clone(&scan) };
         self.join(Inner::Index { scan, key }, Some(table), link);
     }
 
@@ -162,7 +148,7 @@ impl Chain {
             && !gives.is_empty()
         {
             let (table, address) = (Arc::clone(&scan.table), scan.address);
-            join.residual.push(Operator::Fetch { table, address, columns: gives, scattered: true });
+            join.residual.push(Operator::Fetch { table, address, columns: gives });
         }
         join.cap = cap.filter(|_| join.lists_pairs());
         self.drawn_for.extend(join.cap.map(|cap| cap.weight));

@@ -154,10 +154,10 @@ impl Planner {
     fn exact_cost(&self, graph: &mut Graph, shape: &Shape) -> f64 {
         let (input, aggregates) = shape.grouping();
         if shape.block.relations[0].source.as_counts().is_some() {
-            return graph.total_cost(&self.exact_order(graph));
+            return graph.total_cost(&self.exact_order(graph).0);
         }
         let listed = std::mem::replace(&mut graph.listed, Leaves::MAX);
-        let order = self.exact_order(graph);
+        let (order, _) = self.exact_order(graph);
         graph.listed = listed;
         let per_row = aggregates.iter().map(aggregate_cost).sum::<f64>()
             + grouping_cost(&input.outputs[aggregates.len()..]);

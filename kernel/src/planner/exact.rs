@@ -4,6 +4,7 @@ use super::Planner;
 use super::chain::{Chain, Link};
 use super::graph::Graph;
 use super::order::{Indexes, Order};
+use super::sieve::Transfer;
 use crate::limits::check_plan_size;
 use crate::logical::{Block, Relation, Source};
 use ballparkdb_catalog::Result;
@@ -42,13 +43,25 @@ impl Planner {
         }
     }
 
-    pub(super) fn exact_order(&self, graph: &Graph) -> Order {
-        graph.cheapest_order(if self.optimises { Indexes::Declared } else { Indexes::None })
+    /// The best order for reading every row, and the sieves that its costs count on.
+    pub(super) fn exact_order(&self, graph: &Graph) -> (Order, Vec<Transfer>) {
+        if !self.optimises {
+            return (graph.cheapest_order(Indexes::None), Vec::new());
+        }
+        let mut order = graph.cheapest_order(Indexes::Declared);
+        let transfers = graph.choose_transfers(&mut order);
+        (order, transfers)
+    }
+
+    fn sieved_order(&self, graph: &mut Graph) -> Order {
+        let (order, transfers) = self.exact_order(graph);
+        graph.add_sieves(transfers);
+        order
     }
 
     pub(super) fn join(&mut self, block: &Block, in_load_order: bool) -> Result<Joined> {
-        let graph = self.graph(block)?;
-        let order = self.exact_order(&graph);
+        let mut graph = self.closed_graph(block)?;
+        let order = self.sieved_order(&mut graph);
         let root = &graph.leaves[order.root];
         let mut chain = Chain::from(
             root,
@@ -188,8 +201,8 @@ impl Planner {
     fn whole_subquery(&mut self, relation: &Relation) -> Result<Planned> {
         match &relation.source {
             source if let Some(input) = source.as_counts() => {
-                let graph = self.counted_graph(input)?;
-                let order = self.exact_order(&graph);
+                let mut graph = self.counted_graph(input)?;
+                let order = self.sieved_order(&mut graph);
                 Ok(Planned {
                     query: self.count(&graph, &order)?,
                     rows: 1.0,

@@ -53,6 +53,9 @@ pub struct Edge {
     pub owner: Option<usize>,
     /// Set if the condition can be a join key.
     pub equality: Option<Equality>,
+    /// The same for the equalities among a set of equal columns, some of which the query only implies.
+    pub class: Option<usize>,
+    pub is_implied: bool,
 }
 
 pub struct Equality {
@@ -61,6 +64,7 @@ pub struct Equality {
 }
 
 /// One operand of an equality.
+#[derive(Clone)]
 pub struct Side {
     pub expr: Expr,
     pub leaves: Leaves,
@@ -97,7 +101,20 @@ pub fn expr_cost<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> f64 {
     exprs.into_iter().map(of_tree).sum()
 }
 
+impl Side {
+    /// Its leaf, or the first of them.
+    pub fn leaf(&self) -> usize {
+        self.leaves.trailing_zeros() as usize
+    }
+}
+
 impl Leaf {
+    /// The same relation, read another way.
+    pub fn with(&self, source: Source, filters: Vec<Expr>) -> Self {
+        let relation = Arc::clone(&self.relation);
+        Self { relation, source, filters, repeats: None, table: None, ..*self }
+    }
+
     pub fn scan(&self) -> Option<&Arc<TableScan>> {
         if let Source::Table { scan, .. } = &self.source { Some(scan) } else { None }
     }
@@ -199,6 +216,8 @@ impl Planner {
             leaves: touched,
             owner,
             equality: equality(condition, &leaves, relations).filter(|_| !condition.is_volatile()),
+            class: None,
+            is_implied: false,
         };
         let edges = shared.into_iter().map(edge).collect();
         Ok(Graph { leaves, edges, outputs: block.outputs.clone(), listed: Leaves::MAX, cap: None })
@@ -208,7 +227,16 @@ impl Planner {
     pub(super) fn counted_graph(&mut self, block: &Block) -> Result<Graph> {
         let listed =
             block.outputs.iter().fold(0, |all, output| all | leaves_of(output, &block.relations));
-        Ok(Graph { listed, ..self.graph(block)? })
+        Ok(Graph { listed, ..self.closed_graph(block)? })
+    }
+
+    /// The graph, with the equalities that it implies.
+    pub(super) fn closed_graph(&mut self, block: &Block) -> Result<Graph> {
+        let mut graph = self.graph(block)?;
+        if self.optimises && graph.leaves.len() > 2 {
+            graph.add_implied_edges();
+        }
+        Ok(graph)
     }
 
     /// Lets indexes serve the outer joins and subqueries that are columns of one table.

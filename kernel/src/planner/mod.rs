@@ -13,10 +13,12 @@ mod distinct;
 mod estimate;
 mod exact;
 mod graph;
+mod implied;
 mod intersection;
 mod order;
 mod points;
 mod shape;
+mod sieve;
 mod union;
 mod urn;
 

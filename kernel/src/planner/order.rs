@@ -1,6 +1,6 @@
 //! Choosing the order of joins, and how each finds its matches.
 
-use super::graph::{GUESSED_SELECTIVITY, Graph, Leaf, Leaves, Side, expr_cost};
+use super::graph::{Edge, GUESSED_SELECTIVITY, Graph, Leaf, Leaves, Side, expr_cost};
 use crate::logical::Attachment;
 use ballparkdb_catalog::{IndexKey, Physical};
 use std::cmp::Ordering;
@@ -47,8 +47,10 @@ pub struct Step {
     /// Whether nothing later needs the leaf, so that a row's matches pass on as one row and their number.
     pub only_counts: bool,
     /// The time for each row that enters, and the time before the first.
-    cost_per_row: f64,
-    startup_cost: f64,
+    pub cost_per_row: f64,
+    pub startup_cost: f64,
+    /// The rows that enter for each that the root reads.
+    pub entering: f64,
 }
 
 pub struct Order {
@@ -118,6 +120,7 @@ impl Graph {
                 .filter(|&leaf| joined >> leaf & 1 == 0 && self.can_join(joined, leaf));
             let steps = waiting.map(|leaf| self.step(joined, leaf, flowing * first.rows, indexes));
             let Some(step) = steps.min_by(better) else { break };
+            let step = Step { entering: flowing, ..step };
             joined |= 1 << step.leaf;
             order.startup_cost += step.startup_cost;
             order.cost_per_row += flowing * step.cost_per_row;
@@ -156,8 +159,21 @@ impl Graph {
         let is_completed = |&edge: &usize| self.edges[edge].leaves & !joined == 1 << leaf;
         let attachment = self.leaves[leaf].attachment();
         let decides_match = |&edge: &usize| self.edges[edge].owner == attachment.map(|_| leaf);
-        let (edges, after): (Vec<usize>, Vec<usize>) =
-            (0..self.edges.len()).filter(is_completed).partition(decides_match);
+        let mut classes = Vec::new();
+        let is_first_of_class = |&edge: &usize| {
+            let class = self.edges[edge].class;
+            let is_first = class.is_none_or(|class| !classes.contains(&class));
+            classes.extend(class);
+            is_first
+        };
+        let completed = (0..self.edges.len()).filter(is_completed).filter(is_first_of_class);
+        let (edges, after): (Vec<usize>, Vec<usize>) = completed.partition(decides_match);
+        let is_needed_later = |edge: &Edge| {
+            !edge.is_implied && edge.leaves >> leaf & 1 == 1 && edge.leaves & !joined != 1 << leaf
+        };
+        let only_counts = self.listed >> leaf & 1 == 0
+            && after.is_empty()
+            && !self.edges.iter().any(is_needed_later);
         let keys_where = |nulls_match: bool| -> Vec<Key> {
             let key = |&edge: &usize| {
                 let equality = self.edges[edge]
@@ -174,10 +190,10 @@ impl Graph {
             && (plain.is_empty()
                 || self.key_selectivity(&null_safe) < self.key_selectivity(&plain));
         let keys = if nulls_match { null_safe } else { plain };
-        let hashed = self.priced(leaf, &edges, &keys, None);
+        let hashed = self.priced(leaf, &edges, &keys, None, only_counts);
         let step = match self.index_for(leaf, &keys, nulls_match, indexes) {
             Some((index, keys)) => {
-                let indexed = self.priced(leaf, &edges, &keys, Some(index));
+                let indexed = self.priced(leaf, &edges, &keys, Some(index), only_counts);
                 let (share, margin) =
                     if let Indexes::Any { share } = indexes { (share, 2.0) } else { (1.0, 1.0) };
                 let total = |step: &Step| step.startup_cost + share * entering * step.cost_per_row;
@@ -227,12 +243,17 @@ impl Graph {
         }
     }
 
-    fn priced(&self, leaf: usize, edges: &[usize], keys: &[Key], index: Option<IndexKey>) -> Step {
+    fn priced(
+        &self,
+        leaf: usize,
+        edges: &[usize],
+        keys: &[Key],
+        index: Option<IndexKey>,
+        only_counts: bool,
+    ) -> Step {
         let inner = if index.is_some() { self.leaves[leaf].stored() } else { &self.leaves[leaf] };
         let residual: Vec<usize> =
             edges.iter().copied().filter(|edge| keys.iter().all(|key| key.0 != *edge)).collect();
-        let touching = self.edges.iter().filter(|edge| edge.leaves >> leaf & 1 == 1);
-        let only_counts = self.listed >> leaf & 1 == 0 && touching.count() == edges.len();
         let listing_cost = if only_counts && residual.is_empty() { 0.0 } else { PAIR_COST };
         let pair_cost =
             listing_cost + expr_cost(residual.iter().map(|&edge| &self.edges[edge].condition));
@@ -270,6 +291,7 @@ impl Graph {
             only_counts,
             cost_per_row,
             startup_cost,
+            entering: 0.0,
         }
     }
 }

@@ -48,8 +48,12 @@ impl Graph {
     /// The rows that a sample of the order's root is expected to need.
     fn rows_needed(&self, order: &Order, error: f64) -> f64 {
         let root = &self.leaves[order.root];
-        let share_of_hits =
-            order.steps.iter().fold(root.selectivity(), |share, step| share * step.growth.min(1.0));
+        // A row is a hit only if something is left of it after every join.
+        let (mut rows, mut share_of_hits) = (root.selectivity(), root.selectivity());
+        for step in &order.steps {
+            rows *= step.growth;
+            share_of_hits = share_of_hits.min(rows);
+        }
         // A row with many matches is taken to vary about as much as its mean.
         let spread = if order.steps.iter().any(|step| step.growth > 1.5) { 2.0 } else { 1.0 };
         ((2.0 / error).powi(2) * (spread / share_of_hits - 1.0))

@@ -197,6 +197,38 @@ impl Tally {
     }
 }
 
+/// Adds whole sampled rows of one group to its slots.
+fn add_to_group(measures: &Measures, slots: &mut [f64], rows: usize, terms: &[&[f64]]) {
+    let products = measures.pairs.iter().map(|&(a, b)| sum_of_products(terms[a], terms[b], rows));
+    let sums = terms.iter().map(|term| sum_of(term, rows)).chain(products);
+    slots.iter_mut().zip(sums).for_each(|(slot, sum)| *slot += sum);
+}
+
+/// Brings each group's rows together, so that its sums are vector sums and not a chain of additions.
+fn add_by_runs(measures: &Measures, slots: &mut [f64], places: &[u32], terms: &[Vec<f64>]) {
+    let mut rows_of = vec![Vec::new(); slots.len() / measures.slots()];
+    (0u32..).zip(places).for_each(|(row, &place)| rows_of[place as usize].push(row));
+    let mut own = vec![Vec::new(); terms.len()];
+    for (slots, rows) in slots.chunks_mut(measures.slots()).zip(rows_of) {
+        if rows.is_empty() {
+            continue;
+        }
+        for (own, term) in own.iter_mut().zip(terms) {
+            own.clear();
+            match term[..] {
+                [each] => own.push(each),
+                _ => own.extend(rows.iter().map(|&row| term[row as usize])),
+            }
+        }
+        add_to_group(
+            measures,
+            slots,
+            rows.len(),
+            &own.iter().map(Vec::as_slice).collect::<Vec<_>>(),
+        );
+    }
+}
+
 /// Adds whole sampled rows, each to the slots of its place.
 fn add_sums(
     measures: &Measures,
@@ -205,12 +237,17 @@ fn add_sums(
     places: Option<&[u32]>,
     terms: &[Vec<f64>],
 ) {
-    let Some(places) = places else {
-        let products =
-            measures.pairs.iter().map(|&(a, b)| sum_of_products(&terms[a], &terms[b], rows));
-        let sums = terms.iter().map(|term| sum_of(term, rows)).chain(products);
-        return slots.iter_mut().zip(sums).for_each(|(slot, sum)| *slot += sum);
+    /// Sorting by group pays from so many rows a group, and so many sums a row.
+    const LONG_RUN: usize = 64;
+    const MANY_SUMS: usize = 4;
+    let groups = slots.len() / measures.slots();
+    let Some(places) = places.filter(|_| groups > 1) else {
+        let terms: Vec<&[f64]> = terms.iter().map(Vec::as_slice).collect();
+        return add_to_group(measures, slots, rows, &terms);
     };
+    if rows >= LONG_RUN * groups && measures.sums() >= MANY_SUMS {
+        return add_by_runs(measures, slots, places, terms);
+    }
     let width = measures.slots();
     let mut add = |slot: usize, values: &[f64]| match *values {
         [each] => places.iter().for_each(|&place| slots[place as usize * width + slot] += each),

@@ -1,0 +1,213 @@
+//! A column of byte strings in flight: end to end, or still as the codes of a dictionary.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+/// Byte strings, end to end.
+#[derive(Clone, Debug)]
+pub struct Packed {
+    /// One more than there are strings, starting at zero.
+    offsets: Vec<usize>,
+    bytes: Vec<u8>,
+}
+
+impl Default for Packed {
+    fn default() -> Self {
+        Self::with_capacity(0)
+    }
+}
+
+impl Packed {
+    pub fn with_capacity(strings: usize) -> Self {
+        let mut offsets = Vec::with_capacity(strings + 1);
+        offsets.push(0);
+        Self { offsets, bytes: Vec::new() }
+    }
+
+    /// Cuts the bytes into strings of one length.
+    pub fn of_width(bytes: Vec<u8>, width: usize) -> Self {
+        Self { offsets: (0..=bytes.len() / width).map(|index| index * width).collect(), bytes }
+    }
+
+    pub fn count(&self) -> usize {
+        self.offsets.len() - 1
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> &[u8] {
+        &self.bytes[self.offsets[index]..self.offsets[index + 1]]
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        self.offsets.windows(2).map(|ends| &self.bytes[ends[0]..ends[1]])
+    }
+
+    #[inline]
+    pub fn push(&mut self, string: &[u8]) {
+        self.bytes.extend_from_slice(string);
+        self.offsets.push(self.bytes.len());
+    }
+
+    pub fn memory(&self) -> usize {
+        self.bytes.capacity() + size_of::<usize>() * self.offsets.capacity()
+    }
+}
+
+/// Strings that come from one dictionary stay its codes, so that moving them copies no text, and work on
+/// them can be done once for each entry.
+#[derive(Clone, Debug)]
+pub enum Strings {
+    Packed(Packed),
+    Coded { entries: Arc<Packed>, codes: Vec<u16> },
+}
+
+impl Default for Strings {
+    fn default() -> Self {
+        Self::with_capacity(0)
+    }
+}
+
+impl PartialEq for Strings {
+    fn eq(&self, other: &Self) -> bool {
+        self.iter().eq(other.iter())
+    }
+}
+
+impl Strings {
+    pub fn with_capacity(strings: usize) -> Self {
+        Self::Packed(Packed::with_capacity(strings))
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Packed(packed) => packed.count(),
+            Self::Coded { codes, .. } => codes.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The total length of the strings.
+    pub fn byte_len(&self) -> usize {
+        match self {
+            Self::Packed(packed) => packed.bytes.len(),
+            Self::Coded { .. } => self.iter().map(<[u8]>::len).sum(),
+        }
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> &[u8] {
+        match self {
+            Self::Packed(packed) => packed.get(index),
+            Self::Coded { entries, codes } => entries.get(codes[index].into()),
+        }
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        (0..self.len()).map(|index| self.get(index))
+    }
+
+    #[inline]
+    fn packed_mut(&mut self) -> &mut Packed {
+        if let Self::Coded { .. } = self {
+            self.unpack();
+        }
+        let Self::Packed(packed) = self else { unreachable!("just unpacked") };
+        packed
+    }
+
+    #[cold]
+    fn unpack(&mut self) {
+        let mut packed = Packed::with_capacity(self.len());
+        self.iter().for_each(|string| packed.push(string));
+        *self = Self::Packed(packed);
+    }
+
+    #[inline]
+    pub fn push(&mut self, string: &[u8]) {
+        self.packed_mut().push(string);
+    }
+
+    /// Adds the string that `write` appends.
+    #[inline]
+    pub fn push_with(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        let Packed { offsets, bytes } = self.packed_mut();
+        write(bytes);
+        offsets.push(bytes.len());
+    }
+
+    /// Appends entries of a dictionary. They stay codes while all the strings are from it.
+    #[inline]
+    pub fn extend_coded(&mut self, from: &Arc<Packed>, more: impl Iterator<Item = u16>) {
+        match self {
+            Self::Coded { entries, codes } if Arc::ptr_eq(entries, from) => codes.extend(more),
+            _ if self.is_empty() => {
+                *self = Self::Coded { entries: Arc::clone(from), codes: more.collect() }
+            }
+            _ => more.for_each(|code| self.push(from.get(code.into()))),
+        }
+    }
+
+    pub fn extend(&mut self, other: &Self, rows: Range<usize>) {
+        match other {
+            Self::Packed(packed) => rows.for_each(|row| self.push(packed.get(row))),
+            Self::Coded { entries, codes } => {
+                self.extend_coded(entries, codes[rows].iter().copied())
+            }
+        }
+    }
+
+    #[must_use]
+    pub fn take(&self, rows: &[u32]) -> Self {
+        match self {
+            Self::Packed(packed) => rows.iter().map(|&row| packed.get(row as usize)).collect(),
+            Self::Coded { entries, codes } => Self::Coded {
+                entries: Arc::clone(entries),
+                codes: rows.iter().map(|&row| codes[row as usize]).collect(),
+            },
+        }
+    }
+
+    /// A dictionary is charged for by its table.
+    pub fn memory(&self) -> usize {
+        match self {
+            Self::Packed(packed) => packed.memory(),
+            Self::Coded { codes, .. } => size_of::<u16>() * codes.capacity(),
+        }
+    }
+}
+
+impl<'a> FromIterator<&'a [u8]> for Strings {
+    fn from_iter<I: IntoIterator<Item = &'a [u8]>>(strings: I) -> Self {
+        let strings = strings.into_iter();
+        let mut all = Packed::with_capacity(strings.size_hint().0);
+        strings.for_each(|string| all.push(string));
+        Self::Packed(all)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn dictionary(words: &[&str]) -> Arc<Packed> {
+        let mut entries = Packed::default();
+        words.iter().for_each(|word| entries.push(word.as_bytes()));
+        entries.into()
+    }
+
+    #[test]
+    fn codes_are_kept_only_while_all_strings_share_a_dictionary() {
+        let (first, second) = (dictionary(&["a", "bc"]), dictionary(&["d", "a"]));
+        let mut strings = Strings::default();
+        strings.extend_coded(&first, [1, 0].into_iter());
+        strings.extend(&strings.take(&[1]), 0..1);
+        assert!(matches!(strings, Strings::Coded { .. }));
+        strings.extend_coded(&second, [0].into_iter());
+        strings.push(b"e");
+        assert_eq!(strings, ["bc", "a", "a", "d", "e"].map(str::as_bytes).into_iter().collect());
+    }
+}

@@ -1,0 +1,65 @@
+//! `LIKE` on strings where they are stored, with one search through all of a span's bytes.
+
+use crate::function::Pattern;
+use crate::kernels::{count_kept, kept_rows};
+use ballparkdb_catalog::Code;
+
+/// With under one row in this many left to test, searching the others' bytes is a loss.
+const SPARSE: usize = 4;
+
+/// Keeps in the mask the rows for which matching is `wanted`. Row `i` is `offsets[i]..offsets[i + 1]`.
+pub fn keep_matching<C: Code>(
+    (pattern, wanted): &(Pattern, bool),
+    offsets: &[C],
+    bytes: &[u8],
+    mask: &mut [u8],
+) {
+    let offset = |row: usize| offsets[row].widen() as usize;
+    let passes = |row: usize| pattern.matches(&bytes[offset(row)..offset(row + 1)]) == *wanted;
+    let rows = mask.len();
+    let Some(required) = pattern.required_text().filter(|_| count_kept(mask) * SPARSE > rows)
+    else {
+        for row in kept_rows(mask) {
+            mask[row as usize] = passes(row as usize).into();
+        }
+        return;
+    };
+    let (mut passing, mut row) = (vec![u8::from(!wanted); rows], 0);
+    while let Some(found) = required.find(&bytes[offset(row)..offset(rows)]) {
+        let at = offset(row) + found;
+        while offset(row + 1) <= at {
+            row += 1;
+        }
+        passing[row] = passes(row).into();
+        row += 1;
+    }
+    mask.iter_mut().zip(passing).for_each(|(keep, passes)| *keep &= passes);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{ColumnId, Expr, function};
+    use ballparkdb_catalog::{DataType, Scalar};
+    use proptest::collection::vec;
+
+    proptest::proptest! {
+        #![proptest_config(proptest::test_runner::Config::with_cases(3000))]
+        #[test]
+        fn a_search_matches_testing_each_row(rows in vec(("[abé]{0,4}", 0u8..4), 0..30), text in "[abé%%_]{0,5}", negated: bool) {
+            let arguments = vec![Expr::column(ColumnId(0), DataType::Varchar), Expr::constant(Scalar::text(&text), DataType::Varchar)];
+            let like = function::call("LIKE", arguments).unwrap();
+            let pattern = Pattern::of(&if negated { like.negated() } else { like }).unwrap();
+            let (mut bytes, mut offsets) = (b"ab".to_vec(), vec![2u16]);
+            for (string, _) in &rows {
+                bytes.extend(string.as_bytes());
+                offsets.push(bytes.len() as u16);
+            }
+            bytes.extend(b"ba");
+            let mut mask: Vec<u8> = rows.iter().map(|(_, draw)| u8::from(*draw > 0)).collect();
+            let scalar: Vec<u8> = rows.iter().map(|(string, draw)| u8::from(*draw > 0 && pattern.0.matches(string.as_bytes()) != negated)).collect();
+            keep_matching(&pattern, &offsets, &bytes, &mut mask);
+            assert_eq!(mask, scalar);
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! The keys that one side of a join has, so that a scan of the other can drop the rows that will find no
+//! match before anything else is spent on them. A sieve may let such rows through: the join still follows.
+
+use crate::join::key_range;
+use crate::pipeline::Boxed;
+use crate::sink::Collect;
+use crate::{ColumnId, Context, Operator, Pipeline, Query, Source};
+use ballparkdb_catalog::{KeySet, Runner};
+use std::sync::{Arc, OnceLock};
+
+#[derive(Debug)]
+pub struct Sieve {
+    /// Its one output is an integer key.
+    pub(crate) input: Arc<Pipeline>,
+    keys: OnceLock<KeySet>,
+}
+
+impl Sieve {
+    pub fn new(input: Arc<Pipeline>) -> Arc<Self> {
+        Arc::new(Self { input, keys: OnceLock::new() })
+    }
+
+    pub(super) fn keys(&self) -> &KeySet {
+        self.keys.get().expect("filled before its scan starts")
+    }
+
+    /// Runs its input, unless that has been done for another scan.
+    pub(crate) fn fill<'a>(&'a self, context: &'a Context) -> Boxed<'a, ()> {
+        Box::pin(async move {
+            if self.keys.get().is_some() {
+                return Ok(());
+            }
+            let memory = &context.memory;
+            let sinks = self.input.run(context, &[], || Collect::new(None, 0, memory)).await?;
+            let rows = Collect::merge(sinks, memory);
+            let range = key_range(&rows, context).await?.unwrap_or_default();
+            let mut keys = KeySet::new(rows.len(), range, memory)?;
+            for values in rows.chunks().iter().map(|chunk| &chunk.columns[0]) {
+                context.pause().await?;
+                let present =
+                    values.ints().iter().enumerate().filter(|(at, _)| !values.is_null(*at));
+                present.for_each(|(_, &key)| keys.insert(key));
+            }
+            self.keys.get_or_init(|| keys);
+            Ok(())
+        })
+    }
+}
+
+impl Query {
+    /// Its pipeline, if leaving out the rows with some values of this output leaves out just the result's
+    /// rows with those values.
+    fn input_behind(&mut self, output: usize) -> Option<&mut Arc<Pipeline>> {
+        match self {
+            Self::Select { input, limit: None, offset: 0 } => Some(input),
+            Self::Sort { input, order } if !order.is_cut() => Some(input),
+            Self::Aggregate { input, aggregates } if output >= aggregates.len() => Some(input),
+            _ => None,
+        }
+    }
+}
+
+impl Source {
+    /// The same source, with a sieve on the scan that an integer column comes from unchanged. `None` if
+    /// there is no such scan.
+    pub fn through(&self, sieve: &Arc<Sieve>, column: ColumnId) -> Option<Self> {
+        let mut source = self.clone();
+        match &mut source {
+            Self::Table { scan, .. } => {
+                *scan = scan.through(Arc::clone(sieve), scan.place_of(column)?).into();
+            }
+            Self::Query { query, columns } => {
+                let output = columns.iter().position(|&own| own == column)?;
+                let input = query.input_behind(output)?;
+                let mut column = input.outputs[output].as_column()?;
+                for operator in input.operators.iter().rev() {
+                    if let Operator::Project(columns) = operator {
+                        column = columns.iter().find(|own| own.0 == column)?.1.as_column()?;
+                    }
+                }
+                *input = Pipeline::new(
+                    input.source.through(sieve, column)?,
+                    input.operators.clone(),
+                    input.outputs.clone(),
+                    input.cost_per_row,
+                );
+            }
+            Self::Rows { .. } | Self::Range { .. } => return None,
+        }
+        Some(source)
+    }
+}
