@@ -35,12 +35,38 @@ pub fn keep_in_ranges<C: Code, const N: usize>(
 /// Clears the mask where `base` plus the code is surely not one of the keys.
 #[multiversion(targets("x86_64+avx2+bmi1+bmi2+popcnt"))]
 pub fn keep_in_set<C: Code>(codes: &[C], base: i64, keys: &KeySet, mask: &mut [u8]) {
-    let holds = |code: C| u8::from(keys.may_hold(base.wrapping_add(code.widen() as i64)));
+    let key = |code: C| base.wrapping_add(code.widen() as i64);
     if 4 * count_kept(mask) > 3 * mask.len() {
-        mask.iter_mut().zip(codes).for_each(|(keep, &code)| *keep &= holds(code));
+        let held = keys.may_hold(codes.iter().map(|&code| key(code)));
+        mask.iter_mut().zip(held).for_each(|(keep, held)| *keep &= held);
     } else {
-        kept_rows(mask).into_iter().for_each(|row| mask[row as usize] = holds(codes[row as usize]));
+        let rows = kept_rows(mask);
+        let held = keys.may_hold(rows.iter().map(|&row| key(codes[row as usize])));
+        rows.iter().zip(held).for_each(|(&row, held)| mask[row as usize] = held);
     }
+}
+
+/// A bound on the values' magnitudes: the least number of the form `2^n` that none exceeds.
+#[multiversion(targets("x86_64+avx2"))]
+pub fn magnitude(values: &[i64]) -> i128 {
+    let bits = values.iter().fold(0, |bits, value| bits | (value ^ (value >> 63)));
+    1 << (i64::BITS - bits.leading_zeros())
+}
+
+/// Applies an operation that cannot fail. Either side may be one value, which holds for every row.
+#[multiversion(targets("x86_64+avx2"))]
+pub fn zip_unchecked<A: Copy, R: Copy + Default, F: Fn(A, A) -> R>(
+    a: &[A],
+    b: &[A],
+    f: F,
+) -> Vec<R> {
+    let mut out = vec![R::default(); if a.len() == 1 { b.len() } else { a.len() }];
+    match (a, b) {
+        (_, &[b]) => out.iter_mut().zip(a).for_each(|(out, &a)| *out = f(a, b)),
+        (&[a], _) => out.iter_mut().zip(b).for_each(|(out, &b)| *out = f(a, b)),
+        _ => out.iter_mut().zip(a.iter().zip(b)).for_each(|(out, (&a, &b))| *out = f(a, b)),
+    }
+    out
 }
 
 /// Clears the mask where the bit, counted from `start`, is set.
@@ -159,11 +185,27 @@ mod tests {
         #[test]
         fn key_sets_match_a_scalar_loop(rows in vec((0u16..60, 0u8..100), 0..300), percent in 0u8..=100, keys in vec(0i64..40, 0..20)) {
             let mut set = KeySet::new(keys.len(), (0, 39), &Memory::new(1000)).unwrap();
-            keys.iter().for_each(|&key| set.insert(key));
+            set.insert(&keys);
             let (codes, mut mask): (Vec<u16>, Vec<u8>) = rows.iter().map(|&(code, draw)| (code, u8::from(draw < percent))).unzip();
             let scalar: Vec<u8> = codes.iter().zip(&mask).map(|(&code, keep)| keep & u8::from(keys.contains(&(i64::from(code) - 10)))).collect();
             keep_in_set(&codes, -10, &set, &mut mask);
             assert_eq!(mask, scalar);
+        }
+
+        #[test]
+        fn magnitudes_match_a_scalar_loop(values in vec(proptest::num::i64::ANY, 0..40), shift in 0u32..64) {
+            let values: Vec<i64> = values.iter().map(|value| value >> shift).collect();
+            let largest = values.iter().map(|&value| i128::from(value).abs()).max().unwrap_or(0);
+            assert!((largest..=(2 * largest).max(1)).contains(&magnitude(&values)));
+        }
+
+        #[test]
+        fn zipping_matches_a_scalar_loop(pairs in vec((-99i64..99, -99i64..99), 1..70)) {
+            let (a, b): (Vec<i64>, Vec<i64>) = pairs.iter().copied().unzip();
+            for (a, b) in [(&a[..], &b[..]), (&a[..1], &b[..]), (&a[..], &b[..1])] {
+                let scalar: Vec<i64> = (0..pairs.len()).map(|row| a[row % a.len()] - b[row % b.len()]).collect();
+                assert_eq!(zip_unchecked(a, b, |a, b| a - b), scalar);
+            }
         }
 
         #[test]

@@ -31,3 +31,5 @@ pub const EXACT_FLOATS: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
 pub const GROUPS_PER_STEP: usize = 32;
 /// What is kept for this many groups takes too long to free under a deadline.
 pub const MANY_GROUPS: usize = 4096;
+/// So much state is taken to stay in the cache, and is not loaded ahead.
+pub const CACHED_BYTES: usize = 1 << 19;

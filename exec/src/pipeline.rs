@@ -184,10 +184,10 @@ impl Operator {
     pub(crate) fn apply(&self, mut batch: Batch, keep: &ColumnSet) -> Result<Batch> {
         match self {
             Self::Fetch { table, address, columns } => {
-                for &(id, column) in columns {
-                    let values = table.gather(column, batch.column(*address).ints());
-                    batch.columns.push((id, values));
-                }
+                let rows = table.pick(batch.column(*address).ints());
+                let fetched: Vec<_> =
+                    columns.iter().map(|&(id, at)| (id, rows.column(at))).collect();
+                batch.columns.extend(fetched);
                 Ok(batch)
             }
             Self::Filter(condition) => {

@@ -5,7 +5,7 @@
 
 use super::NONE;
 use super::keys::{KeyValues, Keys};
-use crate::{Charge, Memory, Result, Strings, error};
+use crate::{Charge, Memory, Result, Strings, error, prefetch};
 use foldhash::quality::RandomState;
 use std::hash::BuildHasher;
 
@@ -117,12 +117,10 @@ impl KeyIds {
             ),
         }
         if self.len > CACHED_KEYS {
-            // No branch depends on these loads, so the processor overlaps them.
-            let first_id = |&(_, hash, _): &Hashed| {
+            for &(_, hash, _) in hashed.iter() {
                 let slots = &self.partitions[self.partition(hash)].slots;
-                slots[hash as usize & (slots.len() - 1)].id
-            };
-            std::hint::black_box(hashed.iter().map(first_id).fold(0, u32::wrapping_add));
+                prefetch(slots, hash as usize & (slots.len() - 1));
+            }
         }
     }
 

@@ -4,7 +4,8 @@ use super::keys::KeyValues;
 use super::{KeyIds, Keys, NONE};
 use crate::limits::{BATCH_ROWS, DIRECT_SLOTS_PER_ROW, PREFETCH_DISTANCE, RANKED_BITS_PER_ROW};
 use crate::storage::Buffer;
-use crate::{Memory, Result, Runner, error};
+use crate::{Memory, Result, Runner, error, prefetch};
+use multiversion::multiversion;
 use std::hint::select_unpredictable;
 use std::ops::Range;
 
@@ -29,12 +30,16 @@ enum Slots {
     Hashed(KeyIds),
 }
 
-/// The slot of the key at this offset from the least, among words of 32 bits and their count.
-#[inline]
-fn rank(words: &[[u32; 2]], offset: u32) -> u32 {
-    let [bits, before] = words.get(offset as usize / 32).copied().unwrap_or_default();
-    let bit = 1 << (offset % 32);
-    select_unpredictable(bits & bit == 0, NONE, before + (bits & (bit - 1)).count_ones())
+/// Turns keys' offsets from the least into their slots, among words of 32 bits and their count.
+#[multiversion(targets("x86_64+avx2+bmi1+bmi2+popcnt"))]
+fn rank_all(words: &[[u32; 2]], offsets: &mut [u32]) {
+    offsets.iter().for_each(|&offset| prefetch(words, (offset as usize / 32).min(words.len())));
+    for offset in offsets {
+        let [bits, before] = words.get(*offset as usize / 32).copied().unwrap_or_default();
+        let bit = 1 << (*offset % 32);
+        *offset =
+            select_unpredictable(bits & bit == 0, NONE, before + (bits & (bit - 1)).count_ones());
+    }
 }
 
 impl Slots {
@@ -51,7 +56,7 @@ impl Slots {
                 };
                 let mut slots: Vec<u32> = ints.iter().map(offset).collect();
                 if let Self::Ranked { words, .. } = self {
-                    slots.iter_mut().for_each(|slot| *slot = rank(words.as_slice(), *slot));
+                    rank_all(words.as_slice(), &mut slots);
                 }
                 for (slot, &missing) in slots.iter_mut().zip(keys.missing.as_deref().unwrap_or(&[]))
                 {
@@ -98,6 +103,11 @@ impl KeyMap {
     #[inline]
     pub fn rows(&self, matches: Matches) -> &[u32] {
         &self.rows.as_slice()[matches.start as usize..][..matches.len as usize]
+    }
+
+    /// Unless keys are unique, the rows of all keys, key after key. They may be renumbered.
+    pub fn rows_by_key(&mut self) -> Option<&mut [u32]> {
+        self.starts.is_some().then(|| self.rows.as_mut_slice())
     }
 
     pub(super) fn slot_count(&self) -> usize {
@@ -237,6 +247,11 @@ impl KeyMapBuilder {
         keyed.map(move |(row, &slot)| (first_row + row as u32, slot as usize))
     }
 
+    /// Starts loading the items of a batch's slots, of which each item has `per_item`.
+    fn prefetch<T>(&self, batch: usize, items: &[T], per_item: usize) {
+        self.entries(batch).for_each(|(_, slot)| prefetch(items, slot / per_item));
+    }
+
     /// Renumbers direct slots by rank, if most of them would be empty.
     async fn rank_if_sparse(&mut self, runner: &impl Runner) -> Result<()> {
         let rows = self.rows() as u64;
@@ -249,6 +264,7 @@ impl KeyMapBuilder {
         let words = buffer.as_mut_slice::<[u32; 2]>();
         for batch in 0..self.batches.len() {
             runner.pause().await?;
+            self.prefetch(batch, words, 32);
             self.entries(batch).for_each(|(_, offset)| words[offset / 32][0] |= 1 << (offset % 32));
         }
         let mut keys = 0;
@@ -261,7 +277,7 @@ impl KeyMapBuilder {
         }
         for slots in self.row_slots.as_mut_slice::<u32>().chunks_mut(BATCH_ROWS) {
             runner.pause().await?;
-            slots.iter_mut().for_each(|slot| *slot = rank(words, *slot));
+            rank_all(words, slots);
         }
         self.slots = Slots::Ranked { min, count, words: buffer, keys: keys as usize };
         Ok(())
@@ -276,6 +292,7 @@ impl KeyMapBuilder {
         let mut largest_fanout = 0;
         for batch in 0..self.batches.len() {
             runner.pause().await?;
+            self.prefetch(batch, counts, 1);
             for (_, slot) in self.entries(batch) {
                 counts[slot] += 1;
                 largest_fanout = largest_fanout.max(counts[slot]);
@@ -295,6 +312,11 @@ impl KeyMapBuilder {
         // Filling backwards from each slot's end leaves its start behind.
         for batch in (0..self.batches.len()).rev() {
             runner.pause().await?;
+            self.prefetch(batch, counts, 1);
+            if !unique {
+                let last = |slot: usize| (counts[slot] as usize - 1) * size_of::<u32>();
+                self.entries(batch).for_each(|(_, slot)| rows.prefetch(last(slot)));
+            }
             for (row, slot) in self.entries(batch).rev() {
                 if unique {
                     counts[slot] = row;

@@ -89,7 +89,14 @@ impl Codes {
         }
     }
 
+    /// The codes, for a caller that knows their width.
     #[inline]
+    pub fn typed<C: Code>(&self) -> &[C] {
+        debug_assert_eq!(size_of::<C>(), self.width);
+        self.buffer.as_slice()
+    }
+
+    #[inline(always)]
     pub fn get(&self, position: usize) -> u128 {
         with_codes!(self, codes => codes[position].widen())
     }

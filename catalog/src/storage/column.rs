@@ -42,6 +42,20 @@ impl Column {
         self.nulls.as_ref().is_some_and(|nulls| nulls.get(position))
     }
 
+    /// Whether a code means the same here and there.
+    #[inline]
+    pub fn shares_encoding(&self, other: &Self) -> bool {
+        self.codes().width() == other.codes().width()
+            && match (&self.values, &other.values) {
+                (Values::Numbers { base: a, .. }, Values::Numbers { base: b, .. }) => a == b,
+                (
+                    Values::Dictionary { dictionary: a, .. },
+                    Values::Dictionary { dictionary: b, .. },
+                ) => Arc::ptr_eq(a, b),
+                _ => false,
+            }
+    }
+
     /// For strings with no dictionary, their offsets.
     #[inline]
     pub fn codes(&self) -> &Codes {

@@ -1,51 +1,127 @@
 //! Reading a column's values at given addresses.
 
-use super::table::by_part;
 use super::{Address, Code, Codes, Column, Table, Values, part_of, position_of};
 use crate::limits::PREFETCH_DISTANCE;
 use crate::{Data, Physical, Strings, Vector, with_codes};
+use multiversion::multiversion;
 use std::sync::Arc;
 
 /// Runs in one part that are shorter than this do not repay being read one at a time.
-const SHORT_RUN: usize = 16;
+const SHORT_RUN: usize = 32;
+
+/// Addresses in one part.
+struct Run<'a> {
+    rows: &'a [Address],
+    is_adjacent: bool,
+}
+
+/// Some rows of a table, looked over once for all the columns that are read from them.
+pub struct Picked<'a> {
+    table: &'a Table,
+    rows: &'a [Address],
+    /// `None` if they jump from part to part.
+    runs: Option<Vec<Run<'a>>>,
+}
+
+/// The first run of some addresses.
+#[multiversion(targets("x86_64+avx2"))]
+fn first_run<'a>(rows: &'a [Address]) -> Run<'a> {
+    let first = rows[0];
+    let in_part =
+        |rows: &[Address]| part_of(rows.iter().fold(0, |all, row| all | (row ^ first))) == 0;
+    let whole = 16 * rows.as_chunks::<16>().0.iter().take_while(|rows| in_part(&rows[..])).count();
+    let rows = &rows[..whole + rows[whole..].iter().take_while(|&&row| in_part(&[row])).count()];
+    let is_adjacent = rows[rows.len() - 1] - first == rows.len() as i64 - 1
+        && rows.iter().zip(&rows[1..]).fold(0, |gaps, (a, b)| gaps | (b - a - 1)) == 0;
+    Run { rows, is_adjacent }
+}
+
+fn runs_of(mut rows: &[Address]) -> impl Iterator<Item = Run<'_>> {
+    std::iter::from_fn(move || {
+        let run = (!rows.is_empty()).then(|| first_run(rows))?;
+        rows = &rows[run.rows.len()..];
+        Some(run)
+    })
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn decode_ints<C: Code>(codes: &[C], base: i64, run: &Run, out: &mut Vec<i64>) {
+    let (start, decode) = (out.len(), |code: C| base.wrapping_add(code.widen() as i64));
+    out.resize(start + run.rows.len(), 0);
+    let out = out[start..].iter_mut();
+    if run.is_adjacent {
+        out.zip(&codes[position_of(run.rows[0])..]).for_each(|(out, &code)| *out = decode(code));
+    } else {
+        out.zip(run.rows).for_each(|(out, &row)| *out = decode(codes[position_of(row)]));
+    }
+}
 
 impl Column {
-    /// Appends the rows at these addresses, which are all in this column's segment.
-    #[inline]
-    fn gather(&self, rows: &[Address], out: &mut Vector) {
-        let positions = || rows.iter().map(|&row| position_of(row));
+    /// Appends the rows of a run in this column's segment.
+    fn gather(&self, run: &Run, out: &mut Vector) {
+        let positions = || run.rows.iter().map(|&row| position_of(row));
         let before = out.len();
         match (&self.nulls, &mut out.nulls) {
             (Some(stored), nulls) => nulls
                 .get_or_insert_with(|| vec![false; before])
                 .extend(positions().map(|position| stored.get(position))),
-            (None, Some(nulls)) => nulls.resize(before + rows.len(), false),
+            (None, Some(nulls)) => nulls.resize(before + run.rows.len(), false),
             (None, None) => {}
         }
         match (&self.values, &mut out.data) {
             (&Values::Numbers { domain, base, ref codes }, out) => with_codes!(codes, codes => {
-                let ordinals = positions().map(|at| base.wrapping_add_unsigned(codes[at].widen()));
+                let ordinals = positions().map(move |at| base.wrapping_add_unsigned(codes[at].widen()));
                 match out {
-                    Data::Int(out) => out.extend(ordinals.map(|ordinal| ordinal as i64)),
+                    Data::Int(out) => decode_ints(codes, base as i64, run, out),
                     Data::Wide(out) => out.extend(ordinals),
-                    Data::Float(out) => out.extend(ordinals.map(|o| domain.float_value(o as i64))),
+                    Data::Float(out) => out.extend(ordinals.map(move |o| domain.float_value(o as i64))),
                     Data::Bytes(_) => unreachable!("numbers gathered as strings"),
                 }
             }),
             (Values::Dictionary { dictionary, codes }, Data::Bytes(out)) => {
                 with_codes!(codes, codes => {
-                    out.extend_coded(dictionary.entries(), positions().map(|at| codes[at].widen() as u16));
-                });
+                    let entries = dictionary.entries();
+                    if run.is_adjacent {
+                        let codes = &codes[position_of(run.rows[0])..][..run.rows.len()];
+                        out.extend_coded(entries, codes.iter().map(|code| code.widen() as u16));
+                    } else {
+                        out.extend_coded(entries, positions().map(move |at| codes[at].widen() as u16));
+                    }
+                })
             }
             (Values::Text { offsets, bytes }, Data::Bytes(out)) => {
                 with_codes!(offsets, offsets => {
                     let offset = |at: usize| offsets[at].widen() as usize;
-                    positions().for_each(|at| bytes.prefetch(offset(at)));
+                    if !run.is_adjacent {
+                        positions().for_each(|at| bytes.prefetch(offset(at)));
+                    }
                     positions().for_each(|at| out.push(&bytes.as_slice()[offset(at)..offset(at + 1)]));
                 })
             }
             _ => unreachable!("strings gathered as numbers"),
         }
+    }
+}
+
+impl Picked<'_> {
+    pub fn column(&self, column: usize) -> Vector {
+        let Self { table, rows, runs } = self;
+        let stored = |row: Address| table.parts[part_of(row)].segment.column(column);
+        if runs.is_none() {
+            if let Some(data) = table.gather_scattered(column, rows) {
+                return Vector { data, nulls: table.nulls_at(column, rows) };
+            }
+            rows.iter().for_each(|&row| stored(row).codes().prefetch(position_of(row)));
+        }
+        let physical = table.fields[column].ty.physical();
+        let room = if physical == Physical::Bytes { 0 } else { rows.len() };
+        let mut out = Vector::with_capacity(physical, room);
+        let mut add = |run: &Run| stored(run.rows[0]).gather(run, &mut out);
+        match runs {
+            Some(runs) => runs.iter().for_each(add),
+            None => runs_of(rows).for_each(|run| add(&run)),
+        }
+        out
     }
 }
 
@@ -57,16 +133,18 @@ fn map_scattered<P, T>(
     rows: &[Address],
     map: impl Fn(&P, u128) -> T,
 ) -> Vec<T> {
+    let (mut found, mut mapped) = ([0; PREFETCH_DISTANCE], Vec::with_capacity(rows.len()));
     let prefetch = |&row: &Address| parts[part_of(row)].0.prefetch(position_of(row));
     rows.iter().take(PREFETCH_DISTANCE).for_each(prefetch);
-    let read = |(index, &row): (usize, &Address)| {
-        if let Some(later) = rows.get(index + PREFETCH_DISTANCE) {
-            prefetch(later);
+    for (index, some) in rows.chunks(PREFETCH_DISTANCE).enumerate() {
+        let later = rows.iter().skip((index + 1) * PREFETCH_DISTANCE);
+        later.take(PREFETCH_DISTANCE).for_each(prefetch);
+        for (code, &row) in found.iter_mut().zip(some) {
+            *code = parts[part_of(row)].0.get(position_of(row));
         }
-        let (codes, kept) = &parts[part_of(row)];
-        map(kept, codes.get(position_of(row)))
-    };
-    rows.iter().enumerate().map(read).collect()
+        mapped.extend(some.iter().zip(found).map(|(&row, code)| map(&parts[part_of(row)].1, code)));
+    }
+    mapped
 }
 
 impl Table {
@@ -74,24 +152,17 @@ impl Table {
         self.parts.iter().map(move |part| part.segment.column(column))
     }
 
+    pub fn pick<'a>(&'a self, rows: &'a [Address]) -> Picked<'a> {
+        // Reading scattered rows begins with a look at every part.
+        let most =
+            if 4 * rows.len() < self.parts.len() { rows.len() } else { 1 + rows.len() / SHORT_RUN };
+        let runs: Vec<Run> = runs_of(rows).take(most + 1).collect();
+        Picked { table: self, rows, runs: (runs.len() <= most).then_some(runs) }
+    }
+
     /// The column's values at these addresses.
     pub fn gather(&self, column: usize, rows: &[Address]) -> Vector {
-        let changes = || rows.windows(2).filter(|pair| part_of(pair[0] ^ pair[1]) != 0).count();
-        if (2..=rows.len()).contains(&self.parts.len()) && changes() * SHORT_RUN > rows.len() {
-            if let Some(data) = self.gather_scattered(column, rows) {
-                return Vector { data, nulls: self.nulls_at(column, rows) };
-            }
-            for &row in rows {
-                self.parts[part_of(row)].segment.column(column).codes().prefetch(position_of(row));
-            }
-        }
-        let physical = self.fields[column].ty.physical();
-        let room = if physical == Physical::Bytes { 0 } else { rows.len() };
-        let mut out = Vector::with_capacity(physical, room);
-        for (part, rows) in by_part(rows) {
-            self.parts[part].segment.column(column).gather(rows, &mut out);
-        }
-        out
+        self.pick(rows).column(column)
     }
 
     /// `None` for strings, unless they all have one dictionary.

@@ -19,6 +19,7 @@ mod tests;
 pub use append::BulkLoad;
 pub use bitmap::Bitmap;
 pub(crate) use buffer::Buffer;
+pub use buffer::prefetch;
 pub use codes::{Code, CodeSlice, Codes};
 pub use column::{Column, Extent, Summary, Values};
 pub use dictionary::Dictionary;

@@ -25,17 +25,6 @@ pub fn position_of(address: Address) -> usize {
     address as usize % SEGMENT_ROWS
 }
 
-/// Splits addresses into runs that lie in one part.
-#[inline]
-pub(super) fn by_part(rows: &[Address]) -> impl Iterator<Item = (usize, &[Address])> {
-    // Scans give whole batches from one part, which this vectorised pass finds at once.
-    let first = rows.first().copied().unwrap_or(0);
-    let one_part = part_of(rows.iter().fold(0, |differing, row| differing | (row ^ first))) == 0;
-    let (whole, mixed) = rows.split_at(if one_part { rows.len() } else { 0 });
-    let runs = mixed.chunk_by(|a, b| part_of(*a) == part_of(*b));
-    (!whole.is_empty()).then_some(whole).into_iter().chain(runs).map(|run| (part_of(run[0]), run))
-}
-
 /// A segment, and which of its rows this version of the table has deleted.
 #[derive(Clone, Debug)]
 pub struct Part {
@@ -143,8 +132,8 @@ impl Table {
 
     /// Marks rows as deleted. Other versions keep their own bitmaps.
     pub fn delete(&mut self, rows: &[Address], memory: &Memory) -> Result<()> {
-        for (part, rows) in by_part(rows) {
-            let Part { segment, deleted } = &mut self.parts[part];
+        for rows in rows.chunk_by(|a, b| part_of(*a) == part_of(*b)) {
+            let Part { segment, deleted } = &mut self.parts[part_of(rows[0])];
             if deleted.as_mut().and_then(Arc::get_mut).is_none() {
                 *deleted = Some(Arc::new(match deleted {
                     Some(shared) => shared.try_clone(memory)?,

@@ -1,8 +1,8 @@
 //! What an aggregate does with batches, and the form of it for a small state in each group.
 
 use super::Aggregate;
-use crate::limits::BATCH_ROWS;
-use ballparkdb_catalog::{Result, Scalar, Vector};
+use crate::limits::{BATCH_ROWS, CACHED_BYTES};
+use ballparkdb_catalog::{Result, Scalar, Vector, prefetch};
 use std::any::Any;
 
 /// The group of each row of a batch, and how many groups there are so far.
@@ -76,6 +76,9 @@ pub fn folding<S: State>() -> Box<dyn Accumulator> {
 impl<S: State> Accumulator for Fold<S> {
     fn update(&mut self, aggregate: &Aggregate, groups: Groups, values: &Vector) -> Result<()> {
         self.0.resize(groups.count, S::default());
+        if size_of_val(&self.0[..]) > CACHED_BYTES {
+            groups.of_row.iter().for_each(|&group| prefetch(&self.0, group as usize));
+        }
         S::update(&mut self.0, aggregate, groups.of_row, values);
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use super::fold::{State, add_each};
 use super::{Aggregate, Kind};
+use crate::kernels::magnitude;
 use ballparkdb_catalog::{Data, DataType, Interval, Result, Scalar, Vector, error, power_of_ten};
 
 #[derive(Clone, Default)]
@@ -42,7 +43,11 @@ impl ExactSum {
 impl State for ExactSum {
     fn update(states: &mut [Self], aggregate: &Aggregate, groups: &[u32], values: &Vector) {
         let values = crate::expr::as_key(values, aggregate.input);
+        let fits = |ints: &[i64]| magnitude(ints) * ints.len() as i128 <= i64::MAX.into();
         match &values.data {
+            Data::Int(ints) if states.len() == 1 && values.nulls.is_none() && fits(ints) => {
+                states[0].add_wide(ints.iter().sum::<i64>().into(), ints.len() as u64);
+            }
             Data::Int(ints) => {
                 add_each(states, groups, ints.iter(), &values.nulls, |sum, &value| {
                     sum.total += i128::from(value);

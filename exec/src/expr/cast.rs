@@ -1,8 +1,9 @@
 //! Conversions between types.
 
 use super::map::{FailedRow, Native, map1};
+use crate::kernels::{magnitude, zip_unchecked};
 use ballparkdb_catalog::{
-    DataType, ENDLESS_DAYS, ENDLESS_MICROS, MICROS_PER_DAY, Physical, Result, Scalar, Vector,
+    Data, DataType, ENDLESS_DAYS, ENDLESS_MICROS, MICROS_PER_DAY, Physical, Result, Scalar, Vector,
     error, power_of_ten, text,
 };
 
@@ -79,7 +80,10 @@ fn convert(values: &Vector, from: DataType, to: DataType) -> Result<Vector, Fail
         }),
         (Timestamp, Time) => map1(values, |micros: i64| Some(micros.rem_euclid(MICROS_PER_DAY))),
         (Float | Double, _) => from_float(values, to),
-        _ if from.physical() == Physical::Int => from_exact::<i64>(values, from.scale(), to),
+        _ if from.physical() == Physical::Int => match from_small(values, from.scale(), to) {
+            Some(data) => Ok(Vector { data, nulls: values.nulls.clone() }),
+            None => from_exact::<i64>(values, from.scale(), to),
+        },
         _ => from_exact::<i128>(values, from.scale(), to),
     }
 }
@@ -127,6 +131,31 @@ fn from_float(values: &Vector, to: DataType) -> Result<Vector, FailedRow> {
         }
         _ => to_exact(values, to, |value: f64| whole(value.round_ties_even())),
     }
+}
+
+/// Converts integers that are all too small to fail or to round, with no check on each.
+fn from_small(values: &Vector, scale: u8, to: DataType) -> Option<Data> {
+    let (raw, most) = (values.ints(), magnitude(values.ints()));
+    if to == DataType::Double {
+        let (unit, fits) = (power_of_ten(scale) as f64, most <= 1 << f64::MANTISSA_DIGITS);
+        return fits.then(|| Data::Float(zip_unchecked(raw, raw, |raw, _| raw as f64 / unit)));
+    }
+    let factor = power_of_ten(to.digits()?.1.checked_sub(scale)?);
+    let reach = most.checked_mul(factor).filter(|_| to.is_numeric())?;
+    (reach <= *to.raw_range().end()).then(|| match to.physical() {
+        Physical::Int => {
+            Data::Int(zip_unchecked(raw, &[factor as i64], |raw, factor| raw * factor))
+        }
+        _ => Data::Wide(raw.iter().map(|&raw| i128::from(raw) * factor).collect()),
+    })
+}
+
+/// Whether the cast leaves every value as it is in memory.
+pub(super) fn changes_nothing(from: DataType, to: DataType) -> bool {
+    from.digits().is_some()
+        && to.digits().is_some()
+        && (from.physical(), from.scale()) == (to.physical(), to.scale())
+        && !can_fail(from, to)
 }
 
 fn from_exact<A: Native + Into<i128>>(

@@ -81,10 +81,7 @@ impl Expr {
             return Ok(Self::constant(converted.get(0), ty));
         }
         // A column that is the same in memory stays bare, so that scans and indexes can use it.
-        let same_in_memory = self.ty.digits().is_some()
-            && (self.ty.physical(), self.ty.scale()) == (ty.physical(), ty.scale())
-            && ty.digits().is_some()
-            && !cast::can_fail(self.ty, ty);
+        let same_in_memory = cast::changes_nothing(self.ty, ty);
         Ok(match self.kind {
             ExprKind::Column(id) if same_in_memory => Self::column(id, ty),
             _ => Self { kind: ExprKind::Cast(self.into()), ty }.folded(),

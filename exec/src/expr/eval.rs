@@ -1,6 +1,6 @@
 //! Computing an expression's values.
 
-use super::cast::try_cast;
+use super::cast::{changes_nothing, try_cast};
 use super::conditional::{case, coalesce};
 use super::{Expr, ExprKind, Truth, cast};
 use crate::{Batch, ColumnId};
@@ -14,6 +14,9 @@ impl Expr {
             ExprKind::Column(id) => return Ok(Cow::Borrowed(batch.column(*id))),
             ExprKind::Constant(value) | ExprKind::Literal(value) => {
                 Vector::of(value, self.ty.physical())
+            }
+            ExprKind::Cast(input) if changes_nothing(input.ty, self.ty) => {
+                return input.eval(batch);
             }
             ExprKind::Cast(input) => cast(&*input.eval(batch)?, input.ty, self.ty)?,
             ExprKind::TryCast(input) => try_cast(&*input.eval(batch)?, input.ty, self.ty),

@@ -1,21 +1,39 @@
 //! Arithmetic on numbers. Result types are DuckDB's, and overflow is an error.
 
 use super::{Arguments, Function, Overload};
-use crate::expr::map::{FailedRow, map1, map2, place};
+use crate::expr::map::{FailedRow, map1, map2, nulls_of, place};
+use crate::kernels::{magnitude, zip_unchecked};
 use crate::{Expr, common_type};
 use ballparkdb_catalog::limits::{DECIMAL_DIGITS, NARROW_DECIMAL_DIGITS};
-use ballparkdb_catalog::{DataType, Physical, Result, Scalar, Vector};
+use ballparkdb_catalog::{Data, DataType, Physical, Result, Scalar, Vector};
 
 /// A kernel from one operation in its three physical forms.
 macro_rules! kernel {
     ($exact:ident, $float:expr) => {
         |args| binary(args, i64::$exact, i128::$exact, $float)
     };
+    // `$reach` gives the most that the result can be, from the most that the operands can.
+    ($exact:ident, $wrapping:ident, $reach:ident, $float:expr) => {
+        |args| match within_reach(args, i128::$reach, i64::$wrapping) {
+            Some(values) => Ok(values),
+            None => binary(args, i64::$exact, i128::$exact, $float),
+        }
+    };
 }
 
 pub(super) const FUNCTIONS: &[Function] = &[
-    Function { names: &["+"], resolve: |args| sum(args, kernel!(checked_add, |a, b| Some(a + b))) },
-    Function { names: &["-"], resolve: |args| sum(args, kernel!(checked_sub, |a, b| Some(a - b))) },
+    Function {
+        names: &["+"],
+        resolve: |args| {
+            sum(args, kernel!(checked_add, wrapping_add, saturating_add, |a, b| Some(a + b)))
+        },
+    },
+    Function {
+        names: &["-"],
+        resolve: |args| {
+            sum(args, kernel!(checked_sub, wrapping_sub, saturating_add, |a, b| Some(a - b)))
+        },
+    },
     Function { names: &["*"], resolve: product },
     Function {
         names: &["/"],
@@ -103,7 +121,8 @@ fn sum(args: &[Expr], run: fn(&Arguments) -> Result<Vector>) -> Option<Overload>
 }
 
 fn product(args: &[Expr]) -> Option<Overload> {
-    let run: fn(&Arguments) -> Result<Vector> = kernel!(checked_mul, |a, b| Some(a * b));
+    let run: fn(&Arguments) -> Result<Vector> =
+        kernel!(checked_mul, wrapping_mul, saturating_mul, |a, b| Some(a * b));
     let ty = operand_type(args, 2)?;
     let (DataType::Decimal { .. }, Some((p1, s1)), Some((p2, s2))) =
         (ty, args[0].ty.digits(), args[1].ty.digits())
@@ -125,6 +144,21 @@ fn floats(args: &Arguments, f: impl Fn(f64, f64) -> Option<f64>) -> Result<Vecto
         _ => map2(a, b, f),
     };
     result.map_err(|row| args.error(row, "division by zero"))
+}
+
+/// Most batches hold only values so small that no row can overflow, and need no check on each.
+fn within_reach(
+    args: &Arguments,
+    reach: fn(i128, i128) -> i128,
+    apply: impl Fn(i64, i64) -> i64,
+) -> Option<Vector> {
+    let (Data::Int(a), Data::Int(b)) = (&args.values[0].data, &args.values[1].data) else {
+        return None;
+    };
+    (reach(magnitude(a), magnitude(b)) <= *args.returns.raw_range().end()).then(|| {
+        let values = zip_unchecked(a, b, apply);
+        Vector { nulls: nulls_of(args.values, values.len()), data: Data::Int(values) }
+    })
 }
 
 fn binary(

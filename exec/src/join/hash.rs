@@ -1,11 +1,15 @@
 //! The inner side of a hash join.
 
 use crate::expr::as_key;
+use crate::limits::{BATCH_ROWS, CACHED_BYTES};
 use crate::pipeline::{Boxed, Samples};
 use crate::sink::Collect;
 use crate::{Context, Pipeline, Rows};
 use ballparkdb_catalog::{Charge, Data, KeyMap, KeyMapBuilder, Keys, Result, Runner, Vector};
 use std::sync::Arc;
+
+/// With fewer rows than this for every key, ordering the payload by key costs more than it saves.
+const CLUSTERED_FANOUT: u32 = 16;
 
 pub struct HashTable {
     pub map: KeyMap,
@@ -66,7 +70,32 @@ impl HashTable {
                 done += chunk.rows as u32;
             }
             drop(rows);
-            Ok(Self { map: builder.finish(context).await?, payload, _charge: charge })
+            let mut table = Self { map: builder.finish(context).await?, payload, _charge: charge };
+            if table.map.largest_fanout() >= CLUSTERED_FANOUT {
+                table.cluster(context).await?;
+            }
+            Ok(table)
         })
+    }
+
+    /// Stores each key's rows together, so that listing them misses the cache once and not for each.
+    async fn cluster(&mut self, context: &Context) -> Result<()> {
+        let bytes = self.payload.iter().map(Vector::memory).sum();
+        let (Some(rows), true) = (self.map.rows_by_key(), bytes > 16 * CACHED_BYTES) else {
+            return Ok(());
+        };
+        // It only saves time, so it is left out where there is no room.
+        let Ok(_copy) = context.memory.charge(bytes) else { return Ok(()) };
+        let room = |values: &Vector| Vector::with_capacity(values.physical(), rows.len());
+        let mut clustered: Vec<Vector> = self.payload.iter().map(room).collect();
+        for (first, rows) in (0..).step_by(BATCH_ROWS).zip(rows.chunks_mut(BATCH_ROWS)) {
+            context.pause().await?;
+            for (all, values) in clustered.iter_mut().zip(&self.payload) {
+                all.extend(&values.take(rows), 0..rows.len());
+            }
+            rows.iter_mut().zip(first..).for_each(|(row, place)| *row = place);
+        }
+        self.payload = clustered;
+        Ok(())
     }
 }

@@ -33,17 +33,6 @@ enum ValueTest {
     Sieve(Arc<Sieve>),
 }
 
-/// Runs a kernel on the codes of some spans of one part.
-#[inline]
-fn on_spans<C: Code>(codes: &[C], spans: &[Span], mask: &mut [u8], run: impl Fn(&[C], &mut [u8])) {
-    if spans.len() <= 2 || mask.len() >= SHORT_SPAN * spans.len() {
-        return masks_of(spans, mask).for_each(|(span, mask)| run(&codes[span.rows()], mask));
-    }
-    let mut together = Vec::with_capacity(mask.len());
-    spans.iter().for_each(|span| together.extend_from_slice(&codes[span.rows()]));
-    run(&together, mask);
-}
-
 impl ColumnTest {
     /// `None` if the condition has to be evaluated on fetched values.
     pub fn compile(condition: &Expr, table: &Table, columns: &[ColumnId]) -> Result<Option<Self>> {
@@ -146,37 +135,65 @@ impl ColumnTest {
         }
     }
 
-    /// Clears the mask for the rows that fail, of some spans of one part.
-    pub fn test_spans(&self, table: &Table, spans: &[Span], mask: &mut [u8]) -> Result<()> {
-        let Some(nulls) = &self.stored(table, spans[0].part).nulls else {
-            return self.test_values(table, spans, mask);
-        };
-        let clear_nulls = |mask: &mut [u8]| {
-            masks_of(spans, mask).for_each(|(span, mask)| clear_where_set(nulls, span.start, mask));
-        };
-        if !self.nulls_pass {
-            clear_nulls(mask);
-            return self.test_values(table, spans, mask);
+    /// Runs a kernel on the codes of some spans. `_like` has their type.
+    #[inline]
+    fn on_codes<C: Code>(
+        &self,
+        (table, spans): (&Table, &[Span]),
+        _like: &[C],
+        mask: &mut [u8],
+        run: impl Fn(&[C], &mut [u8]),
+    ) {
+        let codes = |span: &Span| &self.stored(table, span.part).codes().typed::<C>()[span.rows()];
+        if spans.len() <= 2 || mask.len() >= SHORT_SPAN * spans.len() {
+            return masks_of(spans, mask).for_each(|(span, mask)| run(codes(span), mask));
         }
-        let mut present = mask.to_vec();
-        clear_nulls(&mut present);
-        mask.iter_mut().zip(&present).for_each(|(keep, present)| *keep ^= present);
-        self.test_values(table, spans, &mut present)?;
-        mask.iter_mut().zip(&present).for_each(|(keep, passed)| *keep |= passed);
+        let mut together = Vec::with_capacity(mask.len());
+        spans.iter().for_each(|span| together.extend_from_slice(codes(span)));
+        run(&together, mask);
+    }
+
+    /// Clears the mask for the spans' rows that fail.
+    pub fn test_spans(&self, table: &Table, spans: &[Span], mut mask: &mut [u8]) -> Result<()> {
+        let stored = |span: &Span| self.stored(table, span.part);
+        for spans in spans.chunk_by(|a, b| a.part == b.part || stored(a).shares_encoding(stored(b)))
+        {
+            let rows = spans.iter().map(|span| span.len).sum();
+            let mask = mask.split_off_mut(..rows).expect("the mask covers every span");
+            let clear_nulls = |mask: &mut [u8]| {
+                for (span, mask) in masks_of(spans, mask) {
+                    stored(span)
+                        .nulls
+                        .iter()
+                        .for_each(|nulls| clear_where_set(nulls, span.start, mask));
+                }
+            };
+            if !self.nulls_pass {
+                clear_nulls(mask);
+                self.test_values(table, spans, mask)?;
+                continue;
+            }
+            let mut present = mask.to_vec();
+            clear_nulls(&mut present);
+            mask.iter_mut().zip(&present).for_each(|(keep, present)| *keep ^= present);
+            self.test_values(table, spans, &mut present)?;
+            mask.iter_mut().zip(&present).for_each(|(keep, passed)| *keep |= passed);
+        }
         Ok(())
     }
 
+    /// For spans that share an encoding.
     fn test_values(&self, table: &Table, spans: &[Span], mask: &mut [u8]) -> Result<()> {
         match (&self.values, &self.stored(table, spans[0].part).values) {
             (ValueTest::Always(true), _) => {}
             (ValueTest::Always(false), _) => mask.fill(0),
             (ValueTest::Ordinals(ranges), &Values::Numbers { base, ref codes, .. }) => {
-                with_codes!(codes, codes => {
-                    on_spans(codes, spans, mask, |codes, mask| ranges.test_codes(codes, base, mask));
-                });
+                with_codes!(codes, like => self.on_codes((table, spans), like, mask, |codes, mask| {
+                    ranges.test_codes(codes, base, mask);
+                }));
             }
             (ValueTest::Sieve(sieve), &Values::Numbers { base, ref codes, .. }) => {
-                with_codes!(codes, codes => on_spans(codes, spans, mask, |codes, mask| {
+                with_codes!(codes, like => self.on_codes((table, spans), like, mask, |codes, mask| {
                     keep_in_set(codes, base as i64, sieve.keys(), mask);
                 }));
             }
@@ -195,8 +212,8 @@ impl ColumnTest {
     ) -> Result<()> {
         let part = spans[0].part;
         match (test.codes(part, mask.len())?, &test.pattern, &self.stored(table, part).values) {
-            (Some(set), _, Values::Dictionary { codes, .. }) => with_codes!(codes, codes => {
-                on_spans(codes, spans, mask, |codes, mask| set.test_codes(codes, mask));
+            (Some(set), _, Values::Dictionary { codes, .. }) => with_codes!(codes, like => {
+                self.on_codes((table, spans), like, mask, |codes, mask| set.test_codes(codes, mask));
             }),
             (_, Some(pattern), Values::Text { offsets, bytes }) => {
                 for (span, mask) in masks_of(spans, mask) {
@@ -206,8 +223,11 @@ impl ColumnTest {
                 }
             }
             _ => {
-                let positions = spans.iter().flat_map(|span| span.rows());
-                let rows: Vec<Address> = positions.map(|at| address(part, at)).collect();
+                let addresses = |span: &Span| {
+                    let part = span.part;
+                    span.rows().map(move |at| address(part, at))
+                };
+                let rows: Vec<Address> = spans.iter().flat_map(addresses).collect();
                 self.test_rows(table, &rows, mask)?;
             }
         }

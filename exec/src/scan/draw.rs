@@ -22,6 +22,9 @@ struct SegmentDraw {
     /// Rounds the segment's share up or down at random; from 0 to 1.
     rounding: f64,
     given: usize,
+    /// Where the block in hand goes on, and the rows left in it.
+    next: usize,
+    left: usize,
 }
 
 impl BlockDraw {
@@ -37,6 +40,8 @@ impl BlockDraw {
                 order: Permutation::new((len / block) as u64, key),
                 rounding: (mix(key, 2) >> 32) as f64 / (1u64 << 32) as f64,
                 given: 0,
+                next: 0,
+                left: 0,
             }
         };
         Self { segments: segments.iter().map(draw).collect(), rows, block }
@@ -65,12 +70,15 @@ impl BlockDraw {
 impl SegmentDraw {
     fn give(&mut self, target: usize, block: usize, spans: &mut Vec<Span>) {
         while self.given < target {
-            let (index, within) = (self.given / block, self.given % block);
-            let is_full = index < self.rows / block;
-            let index = if is_full { self.order.forward(index as u64) as usize } else { index };
-            let start = (self.rotation + index * block + within) % self.rows;
-            let len = (block - within).min(target - self.given).min(self.rows - start);
+            if self.left == 0 {
+                let (index, is_full) = (self.given / block, self.given + block <= self.rows);
+                let index = if is_full { self.order.forward(index as u64) as usize } else { index };
+                (self.next, self.left) = (self.rotation + index * block, block);
+            }
+            let start = if self.next < self.rows { self.next } else { self.next - self.rows };
+            let len = self.left.min(target - self.given).min(self.rows - start);
             spans.push(Span { part: self.part, start, len });
+            (self.next, self.left) = (start + len, self.left - len);
             self.given += len;
         }
     }

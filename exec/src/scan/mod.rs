@@ -18,6 +18,7 @@ pub(crate) use load_order::LoadOrderFeed;
 pub use sieve::Sieve;
 
 use crate::kernels::{clear_where_set, count_kept, kept_rows};
+use crate::limits::BATCH_ROWS;
 use crate::{Batch, ColumnId, ColumnSet, Expr};
 use ballparkdb_catalog::{Address, Result, Table, address};
 use column_test::ColumnTest;
@@ -228,19 +229,17 @@ impl TableScan {
     /// The mask of the spans' rows, end to end.
     fn mask_spans(&self, spans: &[Span]) -> Result<Vec<u8>> {
         let mut mask = vec![1; spans.iter().map(|span| span.len).sum()];
-        let mut rest = &mut mask[..];
-        for spans in spans.chunk_by(|a, b| a.part == b.part) {
-            let (part, rows) = (spans[0].part, spans.iter().map(|span| span.len).sum());
-            let mask = rest.split_off_mut(..rows).expect("the mask covers every span");
-            if let Some(deleted) = &self.table.parts()[part].deleted {
-                masks_of(spans, mask)
-                    .for_each(|(span, mask)| clear_where_set(deleted, span.start, mask));
+        for (span, mask) in masks_of(spans, &mut mask) {
+            if let Some(deleted) = &self.table.parts()[span.part].deleted {
+                clear_where_set(deleted, span.start, mask);
             }
-            if self.verdict(part) != Verdict::Always {
-                self.tests.iter().try_for_each(|test| test.test_spans(&self.table, spans, mask))?;
-            }
-            self.apply_exclusions(mask, |test, mask| test.test_spans(&self.table, spans, mask))?;
         }
+        if spans.iter().any(|span| self.verdict(span.part) != Verdict::Always) {
+            self.tests
+                .iter()
+                .try_for_each(|test| test.test_spans(&self.table, spans, &mut mask))?;
+        }
+        self.apply_exclusions(&mut mask, |test, mask| test.test_spans(&self.table, spans, mask))?;
         Ok(mask)
     }
 
@@ -297,8 +296,8 @@ struct Passed {
 
 impl Passed {
     fn new(scan: &TableScan, wanted: &ColumnSet) -> Self {
-        let [addresses, origins] =
-            [scan.address, scan.origin].map(|id| wanted.contains(id).then(Vec::new));
+        let [addresses, origins] = [scan.address, scan.origin]
+            .map(|id| wanted.contains(id).then(|| Vec::with_capacity(BATCH_ROWS)));
         Self { rows: 0, addresses, origins }
     }
 

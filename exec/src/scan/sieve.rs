@@ -37,9 +37,13 @@ impl Sieve {
             let mut keys = KeySet::new(rows.len(), range, memory)?;
             for values in rows.chunks().iter().map(|chunk| &chunk.columns[0]) {
                 context.pause().await?;
-                let present =
-                    values.ints().iter().enumerate().filter(|(at, _)| !values.is_null(*at));
-                present.for_each(|(_, &key)| keys.insert(key));
+                match &values.nulls {
+                    None => keys.insert(values.ints()),
+                    Some(nulls) => {
+                        let present = values.ints().iter().zip(nulls).filter(|(_, null)| !**null);
+                        keys.insert(&present.map(|(&key, _)| key).collect::<Vec<_>>());
+                    }
+                }
             }
             self.keys.get_or_init(|| keys);
             Ok(())

@@ -6,15 +6,15 @@ use ballparkdb_catalog::{IndexKey, Physical};
 use std::cmp::Ordering;
 
 /// The time to put a row in a hash table.
-const BUILD_COST: f64 = 12.0;
+const BUILD_COST: f64 = 25.0;
 /// The time to look a key up, and to list one match, when all is in the cache.
-const PROBE_COST: f64 = 4.0;
-const PAIR_COST: f64 = 2.0;
+const PROBE_COST: f64 = 6.0;
+const PAIR_COST: f64 = 4.0;
 /// What a key that is not one integer adds to a lookup, for each column.
-const LONG_KEY_COST: f64 = 10.0;
-/// A cache miss, among others that overlap it, and the rows from which lookups miss.
-const MISS_COST: f64 = 10.0;
-const CACHED_ROWS: f64 = 500_000.0;
+const LONG_KEY_COST: f64 = 15.0;
+/// A load from main memory, among others that overlap it, and the rows from which all lookups go there.
+const MISS_COST: f64 = 25.0;
+const UNCACHED_ROWS: f64 = 16e6;
 /// Only the largest tables are tried as the one that drives the pipeline.
 const ROOTS_TRIED: usize = 6;
 
@@ -42,6 +42,8 @@ pub struct Step {
     pub index: Option<IndexKey>,
     /// The rows that leave it for each that enters.
     pub growth: f64,
+    /// The inner rows that have one key, before any condition.
+    pub keyed: f64,
     /// The share of those that a cap lets through.
     followed: f64,
     /// Whether nothing later needs the leaf, so that a row's matches pass on as one row and their number.
@@ -65,8 +67,8 @@ pub struct Order {
     pub reaching_sink: f64,
 }
 
-fn miss_cost(rows: f64) -> f64 {
-    MISS_COST * (rows / CACHED_ROWS).min(1.0)
+pub fn miss_cost(rows: f64) -> f64 {
+    MISS_COST * (rows / UNCACHED_ROWS).sqrt().min(1.0)
 }
 
 /// An edge that can be a key: its number, and its outer and inner sides.
@@ -270,12 +272,14 @@ impl Graph {
                 let tests = (scan.test_count() + inner.filters.len() + residual.len()) as f64;
                 let listed = if tests == 0.0 { 0.0 } else { keyed * followed };
                 let test_cost = tests * (PAIR_COST + miss) + scan.cost_per_row();
-                (PROBE_COST + key_cost + miss + listed * test_cost + matches * pair_cost, 0.0)
+                let fetching = if only_counts { 0.0 } else { followed * miss };
+                let finding = PROBE_COST + key_cost + if keyed > 1.5 { 2.0 * miss } else { miss };
+                (finding + listed * test_cost + matches * (pair_cost + fetching), 0.0)
             }
             None => {
                 let miss = miss_cost(inner.passing_rows());
                 let build = inner.rows * inner.cost_per_row()
-                    + inner.passing_rows() * (BUILD_COST + key_cost + miss);
+                    + inner.passing_rows() * (BUILD_COST + key_cost + 2.0 * miss);
                 (PROBE_COST + key_cost + miss + matches * pair_cost, inner.startup_cost + build)
             }
         };
@@ -287,6 +291,7 @@ impl Graph {
             after: Vec::new(),
             index,
             growth,
+            keyed,
             followed,
             only_counts,
             cost_per_row,

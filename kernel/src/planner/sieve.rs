@@ -3,19 +3,19 @@
 
 use super::chain::Chain;
 use super::graph::{Edge, GUESSED_SELECTIVITY, Graph, Leaf, Side};
-use super::order::Order;
+use super::order::{Order, miss_cost};
 use crate::logical::Attachment;
 use ballparkdb_catalog::Physical;
 use ballparkdb_exec::{ColumnId, Expr, Query, Shared, Sieve, Source};
 
 /// The time to make a sieve, to put a key in it, and to test a row.
 const SIEVE_COST: f64 = 3000.0;
-const KEY_COST: f64 = 5.0;
-const TEST_COST: f64 = 1.2;
+const KEY_COST: f64 = 8.0;
+const TEST_COST: f64 = 1.5;
 /// The least that a row costs once it has left the scan that drives the pipeline.
-const PROBED_ROW_COST: f64 = 6.0;
+const PROBED_ROW_COST: f64 = 10.0;
 /// A sieve that costs under this share of the plan is made for the sake of those that it may lead to.
-const NEGLIGIBLE_SHARE: f64 = 0.01;
+const NEGLIGIBLE_SHARE: f64 = 0.04;
 /// One that passes more than this share of the rows is not made.
 const MOST_PASSING: f64 = 0.7;
 
@@ -109,9 +109,7 @@ impl Graph {
         let mut sieving = Sieving { graph: self, order, leaves, values_left: Vec::new() };
         let (mut chosen, mut making) = (Vec::new(), 0.0);
         loop {
-            // Small tables first, so that they are as thin as they will be when they pass their keys on.
-            let rank =
-                |&at: &usize| (self.leaves[open[at].to.leaf()].rows, sieving.passing(&open[at]));
+            let rank = |&at: &usize| sieving.rank(&open[at]);
             let paying = (0..open.len()).filter(|&at| sieving.pays(&open[at], whole));
             let Some(next) =
                 paying.min_by(|a, b| rank(a).partial_cmp(&rank(b)).unwrap_or(a.cmp(b)))
@@ -215,11 +213,18 @@ impl Sieving<'_> {
         SIEVE_COST + reading + self.keys(from) * KEY_COST
     }
 
-    fn testing_cost(&self, leaf: usize) -> f64 {
-        self.graph.leaves[leaf].rows
-            * self.graph.leaves[leaf].scan_selectivity
-            * self.leaves[leaf].share
-            * TEST_COST
+    fn testing_cost(&self, Transfer { from, to, .. }: &Transfer) -> f64 {
+        let leaf = &self.graph.leaves[to.leaf()];
+        let rows = leaf.rows * leaf.scan_selectivity * self.leaves[to.leaf()].share;
+        rows * (TEST_COST + miss_cost(self.keys(from)) / 3.0)
+    }
+
+    /// Small tables come first, so that they are as thin as they will be when they pass their keys on, and
+    /// attached ones last. Of one table's sieves, the first is the one that drops a row for the least.
+    fn rank(&self, transfer: &Transfer) -> (bool, f64, f64) {
+        let target = &self.graph.leaves[transfer.to.leaf()];
+        let price = self.testing_cost(transfer) / (1.0 - self.passing(transfer));
+        (target.attachment().is_some(), target.rows, price)
     }
 
     fn pays(&self, transfer: &Transfer, whole: f64) -> bool {
@@ -232,14 +237,14 @@ impl Sieving<'_> {
                     + leaf.startup_cost * self.leaves[target].share
             }
         };
-        let cost = self.making_cost(transfer) + self.testing_cost(target);
+        let cost = self.making_cost(transfer) + self.testing_cost(transfer);
         passing <= MOST_PASSING && cost < ((1.0 - passing) * at_stake).max(NEGLIGIBLE_SHARE * whole)
     }
 
     fn apply(&mut self, transfer: &Transfer) {
         let (target, held, passing) =
             (transfer.to.leaf(), self.held(transfer), self.passing(transfer));
-        self.leaves[target].testing += self.testing_cost(target);
+        self.leaves[target].testing += self.testing_cost(transfer);
         self.leaves[target].share *= passing;
         let columns = [&transfer.from, &transfer.to].map(|side| side.expr.as_column());
         self.values_left.extend(columns.into_iter().flatten().map(|column| (column, held)));

@@ -19,6 +19,8 @@ pub const INDEX_BUILD_COST: f64 = 25.0;
 /// The share of that time charged to each query, so that of two near plans the one with the smaller
 /// index wins. It is charged whether or not the index exists, to keep plans repeatable.
 const INDEX_RENT: f64 = 0.0002;
+/// The most matches that a key is taken to have, over their mean.
+const UNEVENNESS: f64 = 3.0;
 /// An urn reads in full any table that it has no index on. From this size, points are better.
 const LARGE_UNINDEXED_ROWS: f64 = 4096.0;
 
@@ -56,7 +58,10 @@ impl Graph {
         }
         // A row with many matches is taken to vary about as much as its mean.
         let spread = if order.steps.iter().any(|step| step.growth > 1.5) { 2.0 } else { 1.0 };
-        ((2.0 / error).powi(2) * (spread / share_of_hits - 1.0))
+        // Intervals allow for a few unseen rows with the most matches, and many joins multiply that.
+        let heaviest = |step: &Step| if step.keyed > 1.5 { UNEVENNESS * step.keyed } else { 1.0 };
+        let reach = order.steps.iter().map(heaviest).product::<f64>() / rows;
+        ((2.0 / error).powi(2) * (spread / share_of_hits - 1.0) + 4.0 * reach / error)
             .max(PILOT_ROWS as f64)
             .min(root.rows)
     }

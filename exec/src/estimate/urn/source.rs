@@ -150,8 +150,8 @@ impl<'a> Source<'a> {
 
     /// Makes the next rounds draw the same rows again.
     pub fn rewind(&mut self) {
-        (self.given, self.open_scan, self.open_share) = (0, Arc::clone(&self.scan), 1.0);
-        if self.draws_blocks() {
+        (self.open_scan, self.open_share) = (Arc::clone(&self.scan), 1.0);
+        if std::mem::take(&mut self.given) > 0 && self.draws_blocks() {
             self.draw = Draw::Blocks(BlockDraw::new(&self.segments, self.seed));
         }
     }
