@@ -21,9 +21,11 @@ class Answer:
     rows_read: int = 0
 
 
-def load_statement(file: Path) -> str:
-    literal = str(file).replace("'", "''")
-    return f"CREATE TABLE \"{file.stem}\" AS FROM '{literal}'"
+def load_statement(file: Path, options: str = "") -> str:
+    """Makes a table of a file, named after it. `options` are those of `read_csv`."""
+    literal = "'" + str(file).replace("'", "''") + "'"
+    source = f"read_csv({literal}, {options})" if options else literal
+    return f'CREATE TABLE "{file.name.split(".")[0]}" AS FROM {source}'
 
 
 class Ballpark:
@@ -53,6 +55,10 @@ class Ballpark:
         rows_read = reply.get("estimate", {}).get("rows_read", 0)
         return Answer(reply["rows"], reply["elapsed_ms"], rows_read)
 
+    def memory(self) -> int:
+        """The bytes that the whole process has resident."""
+        return 1024 * int(subprocess.check_output(["ps", "-o", "rss=", str(self.process.pid)]))
+
     def close(self) -> None:
         self.process.communicate()
 
@@ -69,18 +75,27 @@ class DuckDB:
         rows = self.connection.execute(sql).fetchall()
         return Answer([list(row) for row in rows], (time.perf_counter() - start) * 1e3)
 
+    def memory(self) -> int:
+        """The bytes that it counts itself, which is less than its process holds."""
+        return int(self.run("SELECT SUM(memory_usage_bytes) FROM duckdb_memory()").rows[0][0])
+
     def close(self) -> None:
         self.connection.close()
 
 
-def generate(scale: float) -> list[Path]:
-    """The TPC-H tables as Parquet files, which are kept for the next run."""
-    folder = ROOT / "target" / f"tpch-{scale:g}"
+def generate(scale: float, form: str = "parquet") -> list[Path]:
+    """The TPC-H tables as Parquet or CSV files, which are kept for the next run."""
+    folder = ROOT / "target" / f"tpch-{scale:g}-{form}"
     if not (folder / "complete").exists():
-        command = ["tpchgen-cli", "parquet", "-s", str(scale), "--output-dir", str(folder)]
+        command = ["tpchgen-cli", form, "-s", str(scale), "--output-dir", str(folder)]
         subprocess.run(command, check=True)
         (folder / "complete").touch()
-    return sorted(folder.glob("*.parquet"))
+    return sorted(folder.glob(f"*.{form}"))
+
+
+def load(engine: Ballpark | DuckDB, files: list[Path]) -> float:
+    """Loads the files, and returns the seconds that it took."""
+    return sum(engine.run(load_statement(file)).milliseconds for file in files) / 1e3
 
 
 def time_of(answers: list[Answer]) -> float:

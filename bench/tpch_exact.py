@@ -12,7 +12,7 @@ from pathlib import Path
 from statistics import geometric_mean
 
 import duckdb
-from engines import ROOT, Ballpark, DuckDB, exact_runs, generate, load_statement, time_of
+from engines import ROOT, Ballpark, DuckDB, exact_runs, generate, load, time_of
 
 # The specification's validation values for each query's parameters.
 PARAMETERS = """90
@@ -71,12 +71,11 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=os.cpu_count())
     options = parser.parse_args()
     engines: list[Ballpark | DuckDB] = [Ballpark(options.threads), DuckDB(options.threads)]
-    for file in generate(options.scale):
-        for engine in engines:
-            engine.run(load_statement(file))
+    for engine in engines:
+        load(engine, generate(options.scale))
 
     print(f"Scale {options.scale:g}, {options.threads} threads, DuckDB {duckdb.__version__}.\n")
-    print("| Query | Rows | DuckDB ms | Ballpark ms | Times as long |\n|--:|--:|--:|--:|--:|")
+    print("| Query | Rows | DuckDB ms | Ballpark ms | Times as fast |\n|--:|--:|--:|--:|--:|")
     ratios = []
     for number, template in enumerate(templates(), 1):
         views, query = statements(number, template)
@@ -87,10 +86,10 @@ def main() -> None:
         for a, b in zip(ours[0].rows, theirs[0].rows, strict=True):
             if not all(map(same, a, b)):
                 raise SystemExit(f"Q{number}: Ballpark gives {a}, DuckDB {b}")
-        ratios.append(time_of(ours) / time_of(theirs))
-        times = f"{time_of(theirs):.0f} | {time_of(ours):.0f} | {ratios[-1]:.1f}"
+        ratios.append(time_of(theirs) / time_of(ours))
+        times = f"{time_of(theirs):.0f} | {time_of(ours):.0f} | {ratios[-1]:.2f}"
         print(f"| {number} | {len(ours[0].rows):,} | {times} |", flush=True)
-    print(f"\nGeometric mean {geometric_mean(ratios):.1f}, worst {max(ratios):.1f}.")
+    print(f"\nGeometric mean {geometric_mean(ratios):.2f}, worst {min(ratios):.2f}.")
     for engine in engines:
         engine.close()
 

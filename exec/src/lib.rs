@@ -15,7 +15,7 @@ mod explain;
 mod expr;
 pub mod function;
 mod join;
-mod kernels;
+pub mod kernels;
 pub mod limits;
 mod pipeline;
 mod plan;

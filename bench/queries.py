@@ -1,0 +1,134 @@
+"""Timing one query exactly and at each bound, and what the runs add up to."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import geometric_mean, median
+from typing import Any
+
+from engines import Answer, Ballpark, time_of
+
+# The bounds, in percent.
+BOUNDS = (5, 1)
+LABELS = ("exact", *(f"at {bound}%" for bound in BOUNDS))
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Median milliseconds. Each list has an entry for each bound."""
+
+    name: str
+    peer: float
+    exact: float
+    estimates: list[float]
+    rows_read: list[float]
+    held: list[float]
+    first: float
+
+    def ratios(self) -> list[float]:
+        """How many times as fast as DuckDB it is, in the order of LABELS."""
+        return [self.peer / time for time in [self.exact, *self.estimates]]
+
+    def cells(self) -> list[str]:
+        ratios = [f"{digits(ratio)}×" for ratio in self.ratios()]
+        cells = [f"`{self.name}`", digits(self.peer), digits(self.exact), ratios[0]]
+        each = zip(self.estimates, ratios[1:], self.rows_read, self.held, strict=True)
+        for time, ratio, rows, held in each:
+            cells += [digits(time), ratio, f"{rows:,.0f}", f"{held:.1%}"]
+        return [*cells, digits(self.first)]
+
+
+def read_queries(file: Path, names: list[str] | None = None) -> dict[str, str]:
+    """The queries of a file in which a `-- name:` comment starts each; or just the named ones."""
+    found = dict(re.findall(r"^-- name: (\w+)\n(.*?);", file.read_text(), re.DOTALL | re.MULTILINE))
+    missing = [name for name in names or [] if name not in found]
+    if missing:
+        raise SystemExit(f"{file} has no query named {', '.join(missing)}")
+    return {name: found[name] for name in names or found}
+
+
+def digits(number: float) -> str:
+    """Three significant digits, or all those before the point."""
+    return f"{number:,.{max(0, 2 - math.floor(math.log10(number)))}f}"
+
+
+def is_same(ours: Any, theirs: Any) -> bool:
+    if ours is None or theirs is None:
+        return ours is theirs
+    if isinstance(ours, str):
+        return ours == str(theirs)
+    return math.isclose(ours, float(theirs), rel_tol=1e-9)
+
+
+def holds(cell: dict[str, Any], value: Any) -> bool:
+    if cell["status"] == "exact":
+        return is_same(cell["value"], value)
+    return bool(cell["low"] <= value <= cell["high"])
+
+
+def share_held(runs: list[Answer], truth: list[list[Any]]) -> float:
+    """The share of all the runs' intervals that hold the exact value. Rows are matched by keys."""
+    held = []
+    for row in (row for run in runs for row in run.rows):
+        keys = [at for at, cell in enumerate(row) if not isinstance(cell, dict)]
+        exact = next(other for other in truth if all(other[at] == row[at] for at in keys))
+        held += [holds(*pair) for pair in zip(row, exact, strict=True) if isinstance(pair[0], dict)]
+    return sum(held) / len(held)
+
+
+def measure(
+    engine: Ballpark, name: str, sql: str, peer: list[Answer], seeds: list[int], turns: int
+) -> Timing:
+    """Runs it with so many seeds at each bound, and `turns` times exactly.
+
+    Exact and estimated runs take turns, so that the machine's drift falls on both.
+    """
+    truth = engine.run(sql).rows
+    pairs = zip(truth, peer[0].rows, strict=True)
+    if not all(is_same(*cells) for rows in pairs for cells in zip(*rows, strict=True)):
+        raise SystemExit(f"{name}: Ballpark gives {truth}, DuckDB {peer[0].rows}")
+    first = engine.run(f"ESTIMATE {sql} SEED 0")
+    exact = []
+    estimates: list[list[Answer]] = [[] for _ in BOUNDS]
+    for turn in range(turns):
+        exact.append(engine.run(sql))
+        for runs, bound, count in zip(estimates, BOUNDS, seeds, strict=True):
+            for seed in range(1 + turn, 1 + count, turns):
+                runs.append(engine.run(f"ESTIMATE {sql} WITHIN {bound}% SEED {seed}"))
+    return Timing(
+        name,
+        time_of(peer),
+        time_of(exact),
+        [time_of(runs) for runs in estimates],
+        [median(run.rows_read for run in runs) for runs in estimates],
+        [share_held(runs, truth) for runs in estimates],
+        first.milliseconds,
+    )
+
+
+def print_row(cells: list[str]) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def print_header() -> None:
+    bounds = [cell for bound in BOUNDS for cell in (f"At {bound}%", "Ratio", "Rows read", "Held")]
+    cells = ["Query", "DuckDB", "Exact", "Ratio", *bounds, "First estimate"]
+    print_row(cells)
+    print("|---|" + "--:|" * (len(cells) - 1))
+
+
+def print_summary(timings: list[Timing]) -> None:
+    print()
+    for at, label in enumerate(LABELS):
+        ratios = [timing.ratios()[at] for timing in timings]
+        mean, least = digits(geometric_mean(ratios)), digits(min(ratios))
+        print(f"Against DuckDB, {label}: {mean}× as a geometric mean, and {least}× at the least.")
+    slower = [
+        f"{timing.name} at {bound}% ({digits(time)} against {digits(timing.exact)} ms)"
+        for timing in timings
+        for bound, time in zip(BOUNDS, timing.estimates, strict=True)
+        if time > 1.1 * timing.exact + 0.020
+    ]
+    count = f"{len(slower)} of {len(BOUNDS) * len(timings)} estimates"
+    print(f"{count} take over 1.1 times the exact time plus 20 µs. {', '.join(slower)}")

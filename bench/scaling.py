@@ -1,0 +1,66 @@
+"""How times change with a second thread, and with ten times the rows. See docs/performance.md."""
+
+import argparse
+from pathlib import Path
+
+from engines import Answer, Ballpark, generate, load, time_of
+from queries import BOUNDS, LABELS, digits, print_row, read_queries
+
+SEEDS = 200
+# A comparison stops after this many milliseconds, if it has had this many runs.
+ENOUGH_TIME, FEWEST_RUNS = 2000, 3
+# Threads are compared on statements that take at least this many milliseconds on one.
+LONG = 5
+
+
+def started(scale: float, threads: int) -> Ballpark:
+    engine = Ballpark(threads)
+    load(engine, generate(scale))
+    return engine
+
+
+def in_turns(a: Ballpark, b: Ballpark, sql: str, bound: int | None) -> list[list[Answer]]:
+    """Each engine's runs on the same seeds, without the first, which builds indexes."""
+    runs: list[list[Answer]] = [[], []]
+    for seed in range(SEEDS):
+        statement = f"ESTIMATE {sql} WITHIN {bound}% SEED {seed}" if bound else sql
+        for engine, own in zip((a, b), runs, strict=True):
+            own.append(engine.run(statement))
+        if seed >= FEWEST_RUNS and sum(run.milliseconds for run in runs[0][1:]) > ENOUGH_TIME:
+            break
+    return [own[1:] for own in runs]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("queries", type=Path, help="a SQL file of named aggregate queries")
+    parser.add_argument("--scale", type=float, default=10)
+    options = parser.parse_args()
+    queries = read_queries(options.queries)
+    large, small = started(options.scale, 2), started(options.scale / 10, 2)
+
+    print_row(["At 5%", "A tenth of the rows, ms", "All, ms", "Ratio"])
+    print("|---|--:|--:|--:|")
+    for name, sql in queries.items():
+        few, many = map(time_of, in_turns(small, large, sql, BOUNDS[0]))
+        print_row([f"`{name}`", digits(few), digits(many), f"{many / few:.2f}"])
+    small.close()
+
+    single = started(options.scale, 1)
+    print()
+    print_row(["Two threads against one", *LABELS])
+    print("|---|--:|--:|--:|")
+    for name, sql in queries.items():
+        cells = [f"`{name}`"]
+        for bound in (None, *BOUNDS):
+            one, two = in_turns(single, large, sql, bound)
+            if [run.rows for run in one] != [run.rows for run in two]:
+                raise SystemExit(f"{name} gives another result on two threads")
+            cells.append(f"{time_of(one) / time_of(two):.2f}×" if time_of(one) > LONG else "")
+        print_row(cells)
+    single.close()
+    large.close()
+
+
+if __name__ == "__main__":
+    main()
