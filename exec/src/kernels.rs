@@ -90,11 +90,11 @@ pub fn clear_where_set(bits: &Bitmap, start: usize, mask: &mut [u8]) {
 static SPREAD: [u64; 256] = BYTE_TABLES.0;
 static SET_PLACES: [[u8; 8]; 256] = BYTE_TABLES.1;
 const BYTE_TABLES: ([u64; 256], [[u8; 8]; 256]) = {
-    let (mut spread, mut places, mut at) = ([0; 256], [[0; 8]; 256], 0);
+    let (mut spread, mut places, mut at) = ([0u64; 256], [[0; 8]; 256], 0);
     while at < 256 * 8 {
         let (byte, bit) = (at / 8, at % 8);
         if byte >> bit & 1 == 1 {
-            places[byte][(spread[byte] as u64).count_ones() as usize] = bit as u8;
+            places[byte][spread[byte].count_ones() as usize] = bit as u8;
             spread[byte] |= 1 << (8 * bit);
         }
         at += 1;

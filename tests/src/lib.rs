@@ -15,4 +15,5 @@ mod paper;
 mod parquet;
 mod real_time;
 mod scripts;
+mod shortcuts;
 mod support;

@@ -12,12 +12,16 @@ use super::{
 use crate::limits::MANY_GROUPS;
 use crate::{ColumnId, Context};
 use ballparkdb_catalog::{ErrorKind, Result, Scalar, Vector, error};
-use ballparkdb_sampler::{Bound, Goal, PILOT_ROWS};
+use ballparkdb_sampler::{Bound, Goal, Method, PILOT_ROWS};
 use std::time::Duration;
 
 /// A small sample sizes a large one badly, so this share of the exact plan's cost is spent before its
 /// word is taken that sampling would cost more.
-const EXPLORING_SHARE: f64 = 0.1;
+const EXPLORING_SHARE: f64 = 0.05;
+/// Costs are rough and sizes grow, so sampling goes on only if it seems to cost this share of that plan.
+const WINNING_SHARE: f64 = 0.75;
+/// A round is small if its rows cost under this many times what a round of no rows would.
+const SMALL_ROUND: f64 = 2.0;
 /// A watched estimate with no bound shows a new interval at least about this often.
 const LONGEST_WATCHED_ROUND: Duration = Duration::from_millis(250);
 /// Rounds that have taken this long may hold too much to free before the deadline.
@@ -149,11 +153,23 @@ impl<'a, S: Sample> Rounds<'a, S> {
                     )
                     .await?;
                 demand = assessment.demand;
+                self.skip_small_rounds(&mut demand);
             }
             let is_stuck = demand.is_open && demand.now == self.sample.sizes();
             if is_stuck || self.prefers_exact(&demand, &everything) {
                 return Ok(End::NeedsExact);
             }
+        }
+    }
+
+    /// Rounds whose rows cost less than judging them are merged, up to the size that is surely needed.
+    fn skip_small_rounds(&self, demand: &mut Demand) {
+        let ([now], &[least]) = (&mut demand.now[..], &demand.least[..]) else { return };
+        if self.request.method == Method::Auto && *now < least {
+            let (empty, most) =
+                (self.sample.cost_to(&[0]), least.min(self.sample.populations()[0] / 2));
+            let of_rows = self.sample.cost_to(&[*now]) - empty;
+            *now = ((*now as f64 * SMALL_ROUND * empty / of_rows) as u64).min(most).max(*now);
         }
     }
 
@@ -284,9 +300,13 @@ impl<'a, S: Sample> Rounds<'a, S> {
                 next.is_infinite() || (self.spent > exact && cost(everything) > exact)
             }
             _ => {
-                next > exact
-                    || cost(&demand.least) > exact
-                    || (has_explored && cost(&demand.wanted) > exact)
+                // A sample that passes half of the rows goes on to all of them.
+                let loses = |sizes: &[u64]| {
+                    let ends = sizes.iter().zip(everything);
+                    let ends = ends.map(|(&size, &all)| if size > all / 2 { all } else { size });
+                    cost(&ends.collect::<Vec<_>>()) > WINNING_SHARE * exact
+                };
+                next > exact || loses(&demand.least) || (has_explored && loses(&demand.wanted))
             }
         };
         // The exact plan may be cut after all, and the sample is then the answer.

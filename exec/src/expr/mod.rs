@@ -245,10 +245,13 @@ impl Expr {
         Self::boolean(ExprKind::Same([self, other].into()))
     }
 
-    /// The operands of an AND, at any depth; or the expression itself.
+    /// The operands of an AND, at any depth, as which a negated OR counts; or the expression itself.
     pub fn conjuncts(self) -> Vec<Self> {
         match self.kind {
             ExprKind::And(all) => all.into_iter().flat_map(Self::conjuncts).collect(),
+            ExprKind::Not(input) if matches!(input.kind, ExprKind::Or(_)) && !input.can_fail() => {
+                input.children().iter().flat_map(|one| one.clone().negated().conjuncts()).collect()
+            }
             _ => vec![self],
         }
     }

@@ -10,6 +10,7 @@ use crate::pipeline::Samples;
 use crate::plan::live_columns;
 use crate::{ColumnId, ColumnSet, Context, Inner, Join, JoinKind};
 use ballparkdb_catalog::{Index, Result, Vector};
+use std::sync::atomic::AtomicU64;
 
 /// In a batch of pairs, the row of the probing batch that each came from.
 const OUTER_ROW: ColumnId = ColumnId(u32::MAX);
@@ -19,6 +20,8 @@ pub(crate) struct Built {
     lookup: Lookup,
     /// The columns of the pairs that are needed before each residual operator, and after the last.
     live: Vec<ColumnSet>,
+    /// The pairs that probes have listed: a measure of work that, unlike time, is the same on every run.
+    pub pairs_listed: AtomicU64,
 }
 
 enum Lookup {
@@ -54,7 +57,7 @@ impl Built {
         if join.kind != JoinKind::Inner {
             needed.insert(OUTER_ROW);
         }
-        Ok(Self { lookup, live: live_columns(&join.residual, needed) })
+        Ok(Self { lookup, live: live_columns(&join.residual, needed), pairs_listed: 0.into() })
     }
 
     pub fn index(&self) -> Option<&Index> {

@@ -6,6 +6,7 @@ use crate::kernels::kept_rows;
 use crate::limits::BATCH_ROWS;
 use crate::{Batch, Cap, ColumnSet, Inner, Join, JoinKind, Operator};
 use ballparkdb_catalog::{Data, KeyMap, Keys, Matches, Result, Vector, error, mix};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// One key map, and what each row of the batch found in it.
 struct Found<'a> {
@@ -111,6 +112,7 @@ impl<'a> Probe<'a> {
         if let Some((outer, inner)) =
             self.pairs.take().or_else(|| is_listing.then(|| self.list_pairs()))
         {
+            self.built.pairs_listed.fetch_add(inner.len() as u64, Relaxed);
             let mut pairs = self.test_pairs(outer, inner)?;
             if self.join.kind != JoinKind::Inner && pairs.rows > 0 {
                 let rows = pairs.column(OUTER_ROW).ints();

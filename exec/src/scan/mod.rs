@@ -183,6 +183,14 @@ impl TableScan {
         self.candidates().map(|span| span.len as u64).sum()
     }
 
+    /// Whether a sample would have rows to draw. If they are `only_counted`, summaries may count them.
+    pub fn has_rows_to_draw(&self, only_counted: bool) -> bool {
+        self.candidates().any(|Span { part, .. }| {
+            let is_counted = only_counted && self.verdict(part) == Verdict::Always;
+            !is_counted && !self.table.parts()[part].segment.is_tail()
+        })
+    }
+
     /// Whether every stored row passes.
     pub(crate) fn passes_all(&self) -> bool {
         self.tests.is_empty()

@@ -1,6 +1,6 @@
 //! Plans that sample: what can be sampled, and by which design.
 
-use super::graph::{Graph, Leaves};
+use super::graph::{Graph, Leaf, Leaves};
 use super::urn::{INDEX_BUILD_COST, PlannedArm, Wanted};
 use super::{Planner, Shape, union};
 use crate::binder::{Accuracy, Sampling};
@@ -17,6 +17,9 @@ use std::time::Duration;
 /// The error that tables are compared at when none is asked for.
 const TYPICAL_ERROR: f64 = 0.02;
 
+/// What planning a sample and a few rounds cost, however few rows they read.
+const LEAST_SAMPLING_COST: f64 = 60_000.0;
+
 type Indexes = Vec<(Arc<Table>, IndexKey)>;
 
 pub struct Sampled {
@@ -24,16 +27,18 @@ pub struct Sampled {
     pub sampling: Sampling,
 }
 
-/// Why a query has no sampling plan, and the output that is to blame, if one is.
+/// Why a query has no sampling plan.
 #[derive(Clone, Copy)]
-pub struct NotSampled {
-    pub output: Option<usize>,
-    pub reason: &'static str,
+pub enum NotSampled {
+    /// It cannot have one. An output may be to blame.
+    Refused { output: Option<usize>, reason: &'static str },
+    /// It reads one table, in less time than sampling takes to get going.
+    Small,
 }
 
 impl From<&'static str> for NotSampled {
     fn from(reason: &'static str) -> Self {
-        Self { output: None, reason }
+        Self::Refused { output: None, reason }
     }
 }
 
@@ -183,7 +188,7 @@ impl Planner {
         if let Some((output, reason)) = cells.unsampled()
             && (!shows_partial || accuracy.is_prescribed() || cells.measures.arguments.is_empty())
         {
-            return Ok(Err(NotSampled { output, reason }));
+            return Ok(Err(NotSampled::Refused { output, reason }));
         }
         if cells.measures.arguments.is_empty() {
             return Ok(Err("its aggregates are all in subqueries".into()));
@@ -210,6 +215,18 @@ impl Planner {
         };
         let mut graph = self.counted_graph(&block)?;
         let exact_cost = self.exact_cost(&mut graph, &shape);
+        let is_free = !shows_partial && !accuracy.is_prescribed() && accuracy.pilot.is_none();
+        let draws_rows = |leaf: &Leaf| {
+            let only_counted =
+                shape.block.relations[0].source.as_counts().is_some() && leaf.filters.is_empty();
+            leaf.scan().is_some_and(|scan| scan.has_rows_to_draw(only_counted))
+        };
+        if is_free
+            && exact_cost < LEAST_SAMPLING_COST
+            && matches!(&graph.leaves[..], [only] if draws_rows(only))
+        {
+            return Ok(Err(NotSampled::Small));
+        }
         Ok(self.design(&block, graph, &cells, &wanted, accuracy, time_left)?.map(
             |(design, sampling, indexes)| {
                 let (query, ids, optimises) = (query.clone(), self.ids, self.optimises);

@@ -208,8 +208,10 @@ impl Planner {
             }
         }
         let mut leaves = Vec::with_capacity(relations.len());
+        let is_read =
+            relations.len() > 1 || block.outputs.iter().any(|one| one.as_constant().is_none());
         for (relation, conditions) in relations.iter().zip(own) {
-            leaves.push(self.leaf(relation, conditions, &used, relations.len() > 1)?);
+            leaves.push(self.leaf(relation, conditions, &used, is_read)?);
         }
         let edge = |(condition, touched, owner): (&Expr, Leaves, _)| Edge {
             condition: condition.clone(),
@@ -267,7 +269,7 @@ impl Planner {
         relation: &Arc<Relation>,
         mut filters: Vec<Expr>,
         used: &ColumnSet,
-        is_joined: bool,
+        is_read: bool,
     ) -> Result<Leaf> {
         let columns = || relation.columns.clone();
         let (mut scan_selectivity, mut startup_cost) = (1.0, 0.0);
@@ -281,8 +283,8 @@ impl Planner {
                     &relation.columns,
                     pushed,
                 )?;
-                // Measuring takes microseconds, which only a choice of join order repays.
-                scan_selectivity = match is_joined {
+                // Measuring takes microseconds, and tells nothing of a scan whose rows are only counted.
+                scan_selectivity = match is_read || !filters.is_empty() {
                     false => GUESSED_SELECTIVITY.powi(scan.test_count() as i32),
                     true => scan.selectivity()?,
                 };

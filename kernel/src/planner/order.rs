@@ -1,7 +1,7 @@
 //! Choosing the order of joins, and how each finds its matches.
 
 use super::graph::{Edge, GUESSED_SELECTIVITY, Graph, Leaf, Leaves, Side, expr_cost};
-use crate::logical::Attachment;
+use crate::logical::{Attachment, columns_of};
 use ballparkdb_catalog::{IndexKey, Physical};
 use std::cmp::Ordering;
 
@@ -15,6 +15,9 @@ const LONG_KEY_COST: f64 = 15.0;
 /// A load from main memory, among others that overlap it, and the rows from which all lookups go there.
 const MISS_COST: f64 = 25.0;
 const UNCACHED_ROWS: f64 = 16e6;
+/// The time to fetch a value that is alone in its cache line, and to stream a row of a whole column.
+const SPARSE_FETCH_COST: f64 = 5.0;
+const COLUMN_COST: f64 = 0.2;
 /// Only the largest tables are tried as the one that drives the pipeline.
 const ROOTS_TRIED: usize = 6;
 
@@ -67,6 +70,13 @@ pub struct Order {
     pub reaching_sink: f64,
 }
 
+impl Order {
+    /// About how many times as long a row takes when no cap leaves out any of its matches.
+    pub fn uncapped_slowdown(&self) -> f64 {
+        self.steps.iter().map(|step| step.followed.recip()).product()
+    }
+}
+
 pub fn miss_cost(rows: f64) -> f64 {
     MISS_COST * (rows / UNCACHED_ROWS).sqrt().min(1.0)
 }
@@ -102,7 +112,8 @@ impl Graph {
     /// Greedily takes next the join that leaves the fewest rows, and one with a key before any other.
     pub fn order_from(&self, root: usize, indexes: Indexes) -> Order {
         let first = &self.leaves[root];
-        let (startup_cost, cost_per_row) = (first.startup_cost, first.cost_per_row());
+        let (startup_cost, cost_per_row) =
+            (first.startup_cost, first.cost_per_row() + self.fetching_cost(first));
         let mut order = Order {
             root,
             steps: Vec::new(),
@@ -133,6 +144,14 @@ impl Graph {
         }
         order.cost_per_row += flowing * expr_cost(&self.outputs);
         Order { rows: rows_per_row * first.rows, reaching_sink: flowing, ..order }
+    }
+
+    /// For each row that a leaf reads, the time that its fetched columns take to come from memory.
+    fn fetching_cost(&self, leaf: &Leaf) -> f64 {
+        let conditions = self.edges.iter().map(|edge| &edge.condition).chain(&leaf.filters);
+        let used = columns_of(conditions.chain(&self.outputs));
+        let columns = used.iter().filter(|&id| leaf.scan().is_some() && leaf.has(id)).count();
+        columns as f64 * (leaf.scan_selectivity * SPARSE_FETCH_COST).min(COLUMN_COST)
     }
 
     /// An attached leaf waits for every leaf that its `ON` names.
@@ -273,7 +292,9 @@ impl Graph {
                 let listed = if tests == 0.0 { 0.0 } else { keyed * followed };
                 let test_cost = tests * (PAIR_COST + miss) + scan.cost_per_row();
                 let fetching = if only_counts { 0.0 } else { followed * miss };
-                let finding = PROBE_COST + key_cost + if keyed > 1.5 { 2.0 * miss } else { miss };
+                // A long key is compared where it is stored, and those loads do not overlap.
+                let misses = if is_one_integer { 1.0 } else { 12.0 } + f64::from(keyed > 1.5);
+                let finding = PROBE_COST + key_cost + misses * miss;
                 (finding + listed * test_cost + matches * (pair_cost + fetching), 0.0)
             }
             None => {

@@ -61,9 +61,8 @@ impl Graph {
         // Intervals allow for a few unseen rows with the most matches, and many joins multiply that.
         let heaviest = |step: &Step| if step.keyed > 1.5 { UNEVENNESS * step.keyed } else { 1.0 };
         let reach = order.steps.iter().map(heaviest).product::<f64>() / rows;
-        ((2.0 / error).powi(2) * (spread / share_of_hits - 1.0) + 4.0 * reach / error)
-            .max(PILOT_ROWS as f64)
-            .min(root.rows)
+        let drawn = (2.0 / error).powi(2) * (spread / share_of_hits - 1.0) + 4.0 * reach / error;
+        drawn.max(PILOT_ROWS as f64).min(root.rows)
     }
 
     /// Cost times variance: the time for the rows needed. Before it comes whether that is most of the
@@ -79,10 +78,9 @@ impl Graph {
             && root.scan().is_some_and(|scan| scan.restricted_indexes().next().is_some());
         let unscanned =
             if is_looked_up { root.scan().map_or(0.0, |scan| scan.cost_per_row()) } else { 0.0 };
-        (
-            rows > root.rows / 2.0 && !is_looked_up,
-            order.startup_cost + rent + (order.cost_per_row - unscanned) * rows,
-        )
+        let is_whole = rows > root.rows / 2.0 && !is_looked_up;
+        let rows = if is_whole { root.rows * order.uncapped_slowdown() } else { rows };
+        (is_whole, order.startup_cost + rent + (order.cost_per_row - unscanned) * rows)
     }
 
     /// The best order from any of these roots, and whether it lacks an index on a large table.
@@ -213,7 +211,13 @@ impl Planner {
         let read_whole = if is_sampled { 0.0 } else { cost_per_row * root.rows };
         Ok(Some(PlannedArm {
             is_fractional: !chain.over.is_empty() || multiplicity.is_some(),
-            arm: Arm { scan, pipeline: chain.finish(outputs, cost_per_row), once, revisit },
+            arm: Arm {
+                scan,
+                pipeline: chain.finish(outputs, cost_per_row),
+                once,
+                revisit,
+                uncapped_slowdown: order.uncapped_slowdown(),
+            },
             startup_cost: order.startup_cost + checks_startup + read_whole,
             lacks_index,
         }))

@@ -32,7 +32,7 @@ pub enum Route {
     },
     Exact {
         query: Query,
-        /// Why it cannot be sampled, unless exact is what was asked for.
+        /// Why it is not sampled, unless exact is what was asked for.
         reason: Option<NotSampled>,
         rows: u64,
         if_late: IfLate,
@@ -129,7 +129,7 @@ pub fn plan(
                     exact,
                 });
             }
-            Err(NotSampled { reason, .. }) if accuracy.is_prescribed() => {
+            Err(NotSampled::Refused { reason, .. }) if accuracy.is_prescribed() => {
                 return Err(
                     error!(Unsupported, "this query cannot be sampled as asked: {reason}").at(at)
                 );
@@ -219,7 +219,9 @@ impl PlannedEstimate {
                 (sampling.name(), warnings::of_outcome(self, plan, &outcome))
             }
             Route::Exact { reason, .. } => {
-                ("none", reason.iter().map(|&reason| warnings::not_sampled(self, reason)).collect())
+                let is_small = matches!(reason, Some(NotSampled::Small));
+                let sampling = if is_small { Sampling::Random.name() } else { "none" };
+                (sampling, reason.iter().map(|&why| warnings::not_sampled(self, why)).collect())
             }
         };
         let (Accuracy { method, confidence, seed, .. }, answer) = (self.accuracy, outcome.answer);

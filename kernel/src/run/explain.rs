@@ -5,6 +5,7 @@ use super::read::Binding;
 use super::warnings::percent;
 use super::{Output, Run};
 use crate::parser::ast::Read;
+use crate::planner::NotSampled;
 use crate::planner::Planner;
 use ballparkdb_catalog::{Chunk, Data, DataType, Field, Result};
 use ballparkdb_exec::estimate::{Design, Phase};
@@ -21,10 +22,12 @@ fn describe_estimate(planned: &PlannedEstimate, text: &mut Explain) -> Result<()
     let (plan, request, sampling) = match &planned.route {
         Route::Sampled { plan, request, sampling } => (plan, request, sampling),
         Route::Exact { query, reason, .. } => {
-            text.section(
-                format!("exact plan, as {}", reason.map_or("asked", |cause| cause.reason)),
-                |text| text.query(query),
-            );
+            let reason = match reason {
+                Some(NotSampled::Refused { reason, .. }) => reason,
+                Some(NotSampled::Small) => "that costs no more than a sample",
+                None => "asked",
+            };
+            text.section(format!("exact plan, as {reason}"), |text| text.query(query));
             return Ok(());
         }
     };

@@ -28,10 +28,16 @@ fn name_of(planned: &PlannedEstimate, output: Option<usize>) -> &str {
     }
 }
 
-pub fn not_sampled(
-    planned: &PlannedEstimate,
-    NotSampled { output, reason }: NotSampled,
-) -> Warning {
+fn first_estimated(planned: &PlannedEstimate) -> &str {
+    name_of(planned, planned.is_estimated.iter().position(|&is_estimated| is_estimated))
+}
+
+pub fn not_sampled(planned: &PlannedEstimate, why: NotSampled) -> Warning {
+    let NotSampled::Refused { output, reason } = why else {
+        let first = first_estimated(planned);
+        let message = format!("{first} was computed exactly, as that costs no more than a sample");
+        return Warning { code: "finished_exactly", message };
+    };
     let cause =
         output.map_or(String::new(), |_| format!(" because of {}", name_of(planned, output)));
     Warning {
@@ -133,19 +139,15 @@ pub fn of_outcome(
             "not_sampled",
             format!("{} has no estimate, as {reason}", name_of(planned, output)),
         ),
-        (Some((output, reason)), _) => {
-            warn("not_sampled", not_sampled(planned, NotSampled { output, reason }).message)
-        }
+        (Some((output, reason)), _) => warn(
+            "not_sampled",
+            not_sampled(planned, NotSampled::Refused { output, reason }).message,
+        ),
         (_, Some(full_read)) if asked_for_less => {
-            let first = name_of(
-                planned,
-                planned.is_estimated.iter().position(|&is_estimated| is_estimated),
-            );
+            let first = first_estimated(planned);
             let message = match full_read {
                 FullRead::Cell(culprit) => blame(planned, plan, culprit, outcome),
-                FullRead::Small => format!(
-                    "{first} was computed exactly, as that costs no more than a first sample"
-                ),
+                FullRead::Small => not_sampled(planned, NotSampled::Small).message,
                 _ => format!(
                     "every row was read because of {first}: the sample found no group; an index on the filtered column could avoid that"
                 ),

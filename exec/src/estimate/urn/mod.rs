@@ -30,8 +30,8 @@ use tally::RunningSums;
 use totals::Totals;
 
 /// What a round costs besides its rows, and what judging one cell does, in nanoseconds.
-const ROUND_COST: f64 = 1000.0;
-const CELL_COST: f64 = 400.0;
+const ROUND_COST: f64 = 4000.0;
+const CELL_COST: f64 = 800.0;
 /// The least time for the exact plan to visit a joined row, and to find a row's group among very many.
 const JOINED_ROW_COST: f64 = 2.0;
 const MANY_GROUPS_ROW_COST: f64 = 60.0;
@@ -60,6 +60,8 @@ pub struct Arm {
     pub pipeline: Arc<Pipeline>,
     pub once: Vec<bool>,
     pub revisit: Option<Revisit>,
+    /// How many times its planned cost a row takes when all are read, and so no cap applies.
+    pub uncapped_slowdown: f64,
 }
 
 /// The join by which a sampled row finds all the rows that have its value. The first join counts them.
@@ -319,8 +321,12 @@ impl Sample for Urn<'_> {
             }) as f64
         };
         let share = more(0) / self.common_rows().max(1) as f64;
-        let common: f64 =
-            self.sources.iter().map(|source| source.cost_of(share * source.rows as f64)).sum();
+        let is_whole = sizes[0] >= self.common_rows();
+        let of_source = |source: &Source| {
+            let slowdown = if is_whole { source.arm.uncapped_slowdown } else { 1.0 };
+            slowdown * source.cost_of(share * source.rows as f64)
+        };
+        let common: f64 = self.sources.iter().map(of_source).sum();
         let rare = (1..sizes.len()).map(more).sum::<f64>() * self.sources[0].cost_per_drawn_row();
         let (groups, sampled) = (self.totals.keys.count() as f64, self.sampled[0] as f64);
         let new_groups =
@@ -378,8 +384,11 @@ impl Sample for Urn<'_> {
             // Only these rows are capped: those read for certain have no variance to carry what a cap leaves out.
             let cap_seed = self.is_subsampled.then(|| mix(self.request.seed, first_unit));
             let prepared = Arc::new(Prepared { cap_seed, ..(*prepared).clone() });
-            self.sampled[0] += feed.rows() as u64;
+            let added = feed.rows();
+            self.sampled[0] += added as u64;
+            self.sources[index].take_pairs_listed();
             self.read((arm, &prepared), feed, Some(first_unit), ignored.clone(), context).await?;
+            self.sources[index].learn_from_round(added);
         }
         if sizes.len() > 1 {
             let more = (1..sizes.len())

@@ -11,11 +11,14 @@ use crate::{Context, TableScan};
 use ballparkdb_catalog::{Address, Result, RowList, mix};
 use ballparkdb_sampler::Method;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// What each block that a round reads, and each row that it draws, adds to the cost of a plain scan, in
 /// nanoseconds. Both are for each column read.
-const BLOCK_COST: f64 = 40.0;
+const BLOCK_COST: f64 = 30.0;
 const DRAWN_ROW_COST: f64 = 12.0;
+/// The least time to list and test one match.
+const PAIR_COST: f64 = 5.0;
 
 enum Draw {
     Blocks(BlockDraw),
@@ -156,6 +159,17 @@ impl<'a> Source<'a> {
         }
     }
 
+    /// The pairs that its joins have listed since this was last asked.
+    pub fn take_pairs_listed(&self) -> u64 {
+        self.prepared().joins().map(|(_, built)| built.pairs_listed.swap(0, Relaxed)).sum()
+    }
+
+    /// The planner takes keys to be evenly spread, but a sampled row is likelier to have a frequent one.
+    pub fn learn_from_round(&mut self, rows: usize) {
+        let listing = PAIR_COST * self.take_pairs_listed() as f64 / rows.max(1) as f64;
+        self.slowdown = self.slowdown.max(listing / self.arm.pipeline.cost_per_row);
+    }
+
     pub fn cost_per_row(&self) -> f64 {
         self.arm.pipeline.cost_per_row * self.slowdown
     }
@@ -183,7 +197,8 @@ impl<'a> Source<'a> {
         let blocks = self.segments.len() as f64 + rows / BlockDraw::block_rows(self.rows) as f64;
         let scanning = self.open_scan.cost_per_row();
         let following = (self.cost_per_row() - self.scan.cost_per_row()).max(0.0);
-        rows * (scanning + following * self.open_share) + blocks * BLOCK_COST * self.columns_read()
+        rows * (scanning + following * self.open_share)
+            + blocks * BLOCK_COST * (1.0 + self.columns_read())
     }
 
     /// The rows that grow its sample to this share of them; `size` rows, if it is the only source.
