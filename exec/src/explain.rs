@@ -4,8 +4,8 @@ use crate::aggregate::Aggregate;
 use crate::estimate::Cells;
 use crate::function::show_call;
 use crate::{
-    ColumnId, Expr, ExprKind, Inner, Join, JoinKind, Operator, Pipeline, Query, Shared, SortKey,
-    Source, TableScan,
+    ColumnId, Expr, ExprKind, Inner, Join, JoinKind, Operator, Pipeline, Query, Shared, Sieve,
+    SortKey, Source, TableScan,
 };
 use ballparkdb_catalog::{DataType, Scalar, text};
 use std::sync::Arc;
@@ -14,8 +14,9 @@ use std::sync::Arc;
 pub struct Explain<'a> {
     name_of: &'a dyn Fn(ColumnId) -> String,
     depth: usize,
-    /// The shared queries that have been written out.
+    /// The shared queries that have been written out, and the sieves.
     shared: Vec<Arc<Shared>>,
+    sieves: Vec<Arc<Sieve>>,
     pub lines: Vec<String>,
 }
 
@@ -27,7 +28,7 @@ fn constant(value: &Scalar, ty: DataType) -> String {
 
 impl<'a> Explain<'a> {
     pub fn new(name_of: &'a dyn Fn(ColumnId) -> String) -> Self {
-        Self { name_of, depth: 0, shared: Vec::new(), lines: Vec::new() }
+        Self { name_of, depth: 0, shared: Vec::new(), sieves: Vec::new(), lines: Vec::new() }
     }
 
     pub fn line(&mut self, text: impl AsRef<str>) {
@@ -136,16 +137,24 @@ impl<'a> Explain<'a> {
             Source::Table { scan, .. } => {
                 let (kept, all) = (scan.candidates().count(), scan.table.parts().len());
                 self.line(format!("scan {} ({kept} of {all} segments)", self.scan(scan)));
-                for (sieve, column) in scan.sieves() {
-                    let heading = format!("sieve {} by", (self.name_of)(column));
-                    self.section(heading, |this| this.pipeline(&sieve.input, "keys"));
-                }
+                scan.sieves().for_each(|(sieve, column)| self.sieve(sieve, column));
             }
             Source::Query { query, .. } => self.section("rows of", |this| this.query(query)),
             Source::Rows { rows, .. } => self.line(format!("values ({} rows)", rows.len())),
             Source::Range { rows, .. } => self.line(format!("range ({rows} rows)")),
         }
         self.operators(&pipeline.operators);
+    }
+
+    fn sieve(&mut self, sieve: &Arc<Sieve>, column: ColumnId) {
+        let known = self.sieves.iter().position(|seen| Arc::ptr_eq(seen, sieve));
+        let number = 1 + known.unwrap_or(self.sieves.len());
+        self.sieves.extend(known.is_none().then(|| Arc::clone(sieve)));
+        self.section(format!("sieve {number} on {}", (self.name_of)(column)), |this| {
+            if known.is_none() {
+                this.pipeline(&sieve.input, "keys");
+            }
+        });
     }
 
     fn scan(&self, scan: &TableScan) -> String {

@@ -110,6 +110,8 @@ pub struct Join {
     /// Fetches and filters on the pairs.
     pub residual: Vec<Operator>,
     pub cap: Option<Cap>,
+    /// Whether each hashed row is expected to match so often that storing them by key repays a copy.
+    pub clusters: bool,
 }
 
 /// Lets a sample follow only some of a row's matches.

@@ -4,6 +4,7 @@
 //! public interface.
 #![forbid(unsafe_code)]
 
+mod allocator;
 mod arguments;
 mod commands;
 mod completion;
@@ -15,6 +16,8 @@ mod script;
 mod session;
 mod workload;
 
+pub use allocator::Allocator;
+
 use arguments::{Arguments, Job, Script};
 use session::{Halt, Session};
 use std::ffi::OsString;
@@ -22,6 +25,7 @@ use std::io::{self, IsTerminal};
 
 /// Runs the program. Returns its exit code: 0 if done, 1 if a statement or file failed, 2 for bad usage.
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    allocator::configure();
     let (arguments, scripts) = match Arguments::read(arguments) {
         Ok(read) => read,
         Err(usage) => {

@@ -1,6 +1,5 @@
-/// Batches are allocated and freed by the million, which takes glibc a seventh of a query's time.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: ballparkdb_shell::Allocator = ballparkdb_shell::Allocator;
 
 fn main() -> std::process::ExitCode {
     ballparkdb_shell::run(std::env::args_os()).into()

@@ -1,5 +1,6 @@
 //! One database, and how its results and errors are shown.
 
+use crate::allocator;
 use crate::arguments::Arguments;
 use crate::print::number::{duration, rows};
 use crate::print::{self, Failure, Printer, Rest};
@@ -79,7 +80,9 @@ impl Session {
 
     /// Runs one statement, and takes any progress bar down afterwards.
     pub fn query(&self, sql: &str, parameters: impl Params) -> ballparkdb::Result<QueryResult> {
+        let called = Instant::now();
         let result = self.database.query(sql, parameters);
+        allocator::after_statement(called.elapsed());
         self.progress.clear();
         result
     }
@@ -97,11 +100,13 @@ impl Session {
         }
         if self.printer.elides() {
             let result = statement.query(());
+            allocator::after_statement(called.elapsed());
             self.progress.clear();
             return Ok((result?, Rest::default()));
         }
         let mut pages = statement.stream(());
         let first = pages.next().expect("there is always a first page");
+        allocator::after_statement(called.elapsed());
         self.progress.clear();
         Ok((first?, Rest::new(pages)))
     }

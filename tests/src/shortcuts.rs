@@ -152,3 +152,30 @@ fn a_tight_bound_on_a_long_join_samples_a_large_table() {
     let text = plan(&db, sql);
     assert!(!text.contains("sample region") && !text.contains("sample nation"), "{text}");
 }
+
+#[test]
+fn a_sieve_that_many_others_use_is_explained_once() {
+    let db = database(
+        "CREATE TABLE t AS SELECT range AS id, range * 7919 % 100000 AS k, range % 100 AS v FROM range(100000)",
+    );
+    let tables: Vec<String> = (0..16).map(|n| format!("t x{n}")).collect();
+    let links = (0..16usize).flat_map(|n| {
+        (n.saturating_sub(3)..n).map(move |m| format!("x{n}.k = x{m}.id AND x{n}.v < 50"))
+    });
+    let sql = format!(
+        "SELECT COUNT(*) FROM {} WHERE {}",
+        tables.join(", "),
+        links.collect::<Vec<_>>().join(" AND ")
+    );
+    let text = plan(&db, &sql);
+    assert!(text.contains("sieve 9 ") && text.len() < 100_000, "{}", text.len());
+}
+
+#[test]
+fn rows_that_are_stored_by_key_keep_their_values() {
+    let db = database(
+        "CREATE TABLE t AS SELECT range % 100000 AS k, range AS x, 3 * range AS y, -range AS z FROM range(500000)",
+    );
+    let sql = "SELECT COUNT(*), SUM(a.y + 3 * b.z + b.y - 3 * a.x) FROM t a JOIN t b USING (k) WHERE a.x + a.z = b.x - b.y // 3 AND a.x < b.x";
+    assert_eq!(lines(&run(&db, sql)), ["1000000|0"]);
+}

@@ -8,9 +8,6 @@ use crate::{Context, Pipeline, Rows};
 use ballparkdb_catalog::{Charge, Data, KeyMap, KeyMapBuilder, Keys, Result, Runner, Vector};
 use std::sync::Arc;
 
-/// With fewer rows than this for every key, ordering the payload by key costs more than it saves.
-const CLUSTERED_FANOUT: u32 = 16;
-
 pub struct HashTable {
     pub map: KeyMap,
     /// The payload columns, by the map's row numbers.
@@ -70,16 +67,12 @@ impl HashTable {
                 done += chunk.rows as u32;
             }
             drop(rows);
-            let mut table = Self { map: builder.finish(context).await?, payload, _charge: charge };
-            if table.map.largest_fanout() >= CLUSTERED_FANOUT {
-                table.cluster(context).await?;
-            }
-            Ok(table)
+            Ok(Self { map: builder.finish(context).await?, payload, _charge: charge })
         })
     }
 
     /// Stores each key's rows together, so that listing them misses the cache once and not for each.
-    async fn cluster(&mut self, context: &Context) -> Result<()> {
+    pub async fn cluster(&mut self, context: &Context) -> Result<()> {
         let bytes = self.payload.iter().map(Vector::memory).sum();
         let (Some(rows), true) = (self.map.rows_by_key(), bytes > 16 * CACHED_BYTES) else {
             return Ok(());

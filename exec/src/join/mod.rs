@@ -48,10 +48,15 @@ impl Built {
     ) -> Result<Self> {
         let lookup = match &join.inner {
             Inner::Index { scan, key } => Lookup::Index(scan.table.index(key, context).await?),
-            Inner::Hash { input, .. } => Lookup::Hash(
-                HashTable::build(input, join.keys.len(), join.nulls_match, context, samples)
-                    .await?,
-            ),
+            Inner::Hash { input, .. } => {
+                let keys = join.keys.len();
+                let mut table =
+                    HashTable::build(input, keys, join.nulls_match, context, samples).await?;
+                if join.clusters {
+                    table.cluster(context).await?;
+                }
+                Lookup::Hash(table)
+            }
         };
         let mut needed = if join.kind.gives_pairs() { keep.clone() } else { ColumnSet::default() };
         if join.kind != JoinKind::Inner {

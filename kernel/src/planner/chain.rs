@@ -11,6 +11,9 @@ use ballparkdb_exec::{
 };
 use std::sync::Arc;
 
+/// A hash table is stored by key if a key has this many rows, and a row this many matches.
+const OFTEN: f64 = 4.0;
+
 /// A table whose row addresses are in the batch.
 struct Addressed {
     relation: Arc<Relation>,
@@ -42,6 +45,7 @@ pub struct Link {
     pub cap: Option<Cap>,
     /// For an outer join through an index: the columns that come out, each with its place in the table.
     pub gives: Vec<(ColumnId, usize)>,
+    pub clusters: bool,
 }
 
 impl Link {
@@ -54,6 +58,7 @@ impl Link {
             residual: Vec::new(),
             cap: None,
             gives: Vec::new(),
+            clusters: false,
         }
     }
 }
@@ -128,7 +133,7 @@ impl Chain {
         &mut self,
         inner: Inner,
         table: Option<Addressed>,
-        Link { kind, keys, nulls_match, residual, cap, gives }: Link,
+        Link { kind, keys, nulls_match, residual, cap, gives, clusters }: Link,
     ) {
         // An inner join's conditions simply follow it. The others must test pairs inside the join,
         // where only the inner table's columns can still be fetched.
@@ -138,7 +143,8 @@ impl Chain {
         let fetched = self.fetched.clone();
         self.addressed.extend(table);
         residual.into_iter().for_each(|condition| self.filter(condition));
-        let mut join = Join { kind, keys, nulls_match, inner, residual: Vec::new(), cap: None };
+        let mut join =
+            Join { kind, keys, nulls_match, inner, residual: Vec::new(), cap: None, clusters };
         if tests_inside {
             join.residual = self.operators.split_off(place);
             self.addressed.truncate(tables);
@@ -261,6 +267,8 @@ impl Planner {
                         used.push(column);
                     }
                 }
+                let pairs = step.entering * graph.leaves[order.root].rows * step.keyed;
+                link.clusters = step.keyed >= OFTEN && pairs >= OFTEN * leaf.passing_rows();
                 let payload = used.iter().filter_map(Expr::as_column).collect();
                 inner_keys.extend(used);
                 chain.join_hashed(read_leaf(leaf, inner_keys), payload, link);
@@ -301,6 +309,7 @@ fn link(graph: &Graph, step: &Step, joined: Leaves, kind: JoinKind) -> (Link, Ve
             residual,
             cap: None,
             gives: Vec::new(),
+            clusters: false,
         },
         inner_keys,
     )
