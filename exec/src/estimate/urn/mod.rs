@@ -378,7 +378,7 @@ impl Sample for Urn<'_> {
             let (arm, prepared, feed) = (
                 source.arm,
                 Arc::clone(source.prepared()),
-                source.grow_to(sizes[0], rows, caution),
+                source.grow_to(sizes[0], rows, self.is_timed.then_some(caution)),
             );
             let first_unit = self.sampled.iter().sum();
             // Only these rows are capped: those read for certain have no variance to carry what a cap leaves out.

@@ -4,7 +4,7 @@ use super::super::Request;
 use super::super::bounds::{RowBounds, raw_ranges};
 use super::Arm;
 use crate::expr::Range;
-use crate::limits::RARE_SHARE;
+use crate::limits::{MORSEL_COST, RARE_SHARE};
 use crate::pipeline::Prepared;
 use crate::scan::{BlockDraw, Feed, Piece, RowDraw, Span, SpanFeed, Verdict};
 use crate::{Context, TableScan};
@@ -19,6 +19,8 @@ const BLOCK_COST: f64 = 30.0;
 const DRAWN_ROW_COST: f64 = 12.0;
 /// The least time to list and test one match.
 const PAIR_COST: f64 = 5.0;
+/// With fewer morsels than this, threads would not finish together.
+const FEWEST_LARGE_MORSELS: f64 = 16.0;
 
 enum Draw {
     Blocks(BlockDraw),
@@ -201,12 +203,20 @@ impl<'a> Source<'a> {
             + blocks * BLOCK_COST * (1.0 + self.columns_read())
     }
 
+    /// Each join ends a step, so a long round's morsels can be larger by their number. That keeps batches
+    /// from dwindling to a few rows by the last join.
+    fn steps_per_morsel(&self, size: u64) -> f64 {
+        let morsels = self.cost_of(size.saturating_sub(self.given) as f64) / MORSEL_COST;
+        (morsels / FEWEST_LARGE_MORSELS).clamp(1.0, 1.0 + self.fanouts.len() as f64)
+    }
+
     /// The rows that grow its sample to this share of them; `size` rows, if it is the only source.
-    pub fn grow_to(&mut self, size: u64, of_rows: u64, caution: f64) -> Arc<dyn Feed> {
+    pub fn grow_to(&mut self, size: u64, of_rows: u64, caution: Option<f64>) -> Arc<dyn Feed> {
         // Rounding at random keeps every row's chance the same.
         let rounding = u128::from(mix(self.seed, 1) % of_rows.max(1));
         let size = ((u128::from(size) * u128::from(self.rows) + rounding)
             / u128::from(of_rows.max(1))) as u64;
+        let caution = caution.unwrap_or_else(|| self.steps_per_morsel(size).recip());
         let (cost, drawn_cost) =
             (caution * self.cost_of(1e6) / 1e6, caution * self.cost_per_drawn_row());
         let feed = match &mut self.draw {
