@@ -17,9 +17,9 @@ pub enum ErrorKind {
     Unsupported,
     /// A value is out of range or cannot be converted.
     Value,
-    /// A write would break a constraint.
+    /// A write would break a constraint, or a rule of transactions.
     Constraint,
-    /// A file cannot be read.
+    /// A file cannot be read or written.
     File,
     /// The memory limit or another bound was reached.
     Limit,

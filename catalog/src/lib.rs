@@ -9,6 +9,7 @@
 mod error;
 mod index;
 pub mod limits;
+mod log;
 mod memory;
 mod permutation;
 mod runner;
@@ -23,6 +24,7 @@ mod vector;
 
 pub use error::{Error, ErrorKind, Result, Warning};
 pub use index::{Index, IndexKey, KeyIds, KeyMap, KeyMapBuilder, KeySet, Keys, Matches, RowList};
+pub use log::Log;
 pub use memory::{Charge, Memory};
 pub use permutation::{Permutation, mix};
 pub use runner::Runner;

@@ -8,6 +8,12 @@ pub const SEGMENT_ROWS: usize = 1 << POSITION_BITS;
 pub const TAIL_ROWS: usize = 4096;
 /// This many adjacent small segments merge into one.
 pub const MERGE_WIDTH: usize = 16;
+/// A table is compacted when that frees one of this many of its rows.
+pub const ROWS_PER_TOLERATED_DEAD_ROW: usize = 4;
+/// A stored database is written and checked in frames of at most this many bytes.
+pub const FRAME_BYTES: usize = 1 << 20;
+/// It is written anew when it is twice as large as its tables, and this many bytes more.
+pub const CHECKPOINT_SLACK: u64 = 4 << 20;
 /// Dictionary codes are at most two bytes.
 pub const DICTIONARY_ENTRIES: usize = 1 << 16;
 /// An index run addresses its rows with a `u32`, and keeps `u32::MAX` for "none".

@@ -9,7 +9,7 @@ pub fn same_name(a: &str, b: &str) -> bool {
 }
 
 /// A named query. It is kept as text, and bound at each use.
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct View {
     pub name: String,
     /// New names for its first columns.
@@ -21,7 +21,7 @@ pub struct View {
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot {
     tables: Vec<Arc<Table>>,
-    tables_created: u64,
+    pub(crate) tables_created: u64,
     pub views: Vec<Arc<View>>,
     /// Whether queries go without indexes and conditions on stored codes, as a check on those.
     pub is_unoptimised: bool,

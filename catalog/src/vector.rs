@@ -1,6 +1,6 @@
 //! Columns in flight: what loaders produce and operators compute on.
 
-use crate::{Physical, Scalar, Strings};
+use crate::{Field, Physical, Scalar, Strings};
 use std::ops::Range;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -228,6 +228,19 @@ pub struct Chunk {
 }
 
 impl Chunk {
+    pub fn empty(fields: &[Field]) -> Self {
+        let columns = fields.iter().map(|field| Vector::with_capacity(field.ty.physical(), 0));
+        Self { rows: 0, columns: columns.collect() }
+    }
+
+    #[must_use]
+    pub fn followed_by(mut self, more: Self) -> Self {
+        for (all, values) in self.columns.iter_mut().zip(&more.columns) {
+            all.extend(values, 0..more.rows);
+        }
+        Self { rows: self.rows + more.rows, ..self }
+    }
+
     pub fn slice(&self, rows: Range<usize>) -> Self {
         let columns = self.columns.iter().map(|column| column.slice(rows.clone())).collect();
         Self { rows: rows.len(), columns }

@@ -1,4 +1,4 @@
-//! Getting rows in: CSV and Parquet files, and generated TPC-H tables.
+//! Getting rows in and out: CSV and Parquet files, and generated TPC-H tables.
 //!
 //! This crate is internal to Ballpark and changes freely; programs use `ballparkdb`.
 //!
@@ -17,9 +17,11 @@ mod load;
 mod options;
 #[cfg(feature = "parquet")]
 mod parquet;
+mod save;
 #[cfg(feature = "tpch")]
 pub mod tpch;
 
 pub use file::{load_file, unique_names};
 pub use load::{Destination, Loaded};
 pub use options::{CsvOptions, FileSpec, Format};
+pub use save::save_file;

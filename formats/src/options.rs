@@ -29,4 +29,6 @@ pub struct CsvOptions {
     pub types: Vec<(String, DataType)>,
     pub all_varchar: bool,
     pub encoding: Option<String>,
+    /// In writing: whether text that a spreadsheet would run gets an apostrophe before it.
+    pub escapes_formulas: bool,
 }

@@ -23,7 +23,7 @@
 //! 4. After the last round, the sampler turns the sums into the interval that the caller gets.
 //!
 //! # Features
-//! `csv` and `parquet`, both on by default, add the file readers. `tpch` adds `CALL dbgen(sf = 1)`,
+//! `csv` and `parquet`, both on by default, add those file formats. `tpch` adds `CALL dbgen(sf = 1)`,
 //! which generates the TPC-H tables.
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
@@ -37,6 +37,7 @@ mod planner;
 mod run;
 mod suggest;
 
+pub use api::appender::Appender;
 pub use api::connection::Connection;
 pub use api::convert::{FromValue, Params};
 pub use api::database::{Builder, Database, LoadProgress};

@@ -1,9 +1,9 @@
 //! The command line.
 
 use crate::print::Format;
-use clap::error::ErrorKind;
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::time::Duration;
 
 /// A SQL database that answers to the accuracy and by the time you name.
@@ -49,8 +49,13 @@ pub struct Arguments {
     #[arg(long, conflicts_with_all = ["command", "script", "format"])]
     pub demo: bool,
 
-    #[arg(long, value_name = "PATH", hide = true)]
-    db: Option<String>,
+    /// Keep the tables in this file, which is created if it is missing
+    #[arg(long, global = true, value_name = "PATH")]
+    pub db: Option<PathBuf>,
+
+    /// Do not wait for the disk at each commit; a loss of power can then undo the latest ones
+    #[arg(long, global = true, requires = "db")]
+    pub no_sync: bool,
 
     #[command(subcommand)]
     pub job: Option<Job>,
@@ -92,10 +97,6 @@ impl Arguments {
     ) -> Result<(Self, Vec<Script>), clap::Error> {
         let matches = Self::command().try_get_matches_from(arguments)?;
         let arguments = Self::from_arg_matches(&matches)?;
-        if arguments.db.is_some() {
-            let message = "--db is not supported: data lives only in memory";
-            return Err(Self::command().error(ErrorKind::UnknownArgument, message));
-        }
         let places = |id| matches.indices_of(id).into_iter().flatten();
         let texts = places("command").zip(arguments.command.iter().cloned().map(Script::Text));
         let mut scripts: Vec<_> = texts

@@ -44,11 +44,11 @@ pub fn run(session: &mut Session, command: &str) -> Result<(), Halt> {
             show_rows(
                 session,
                 &["table", "columns", "rows"],
-                session.database.tables().iter().map(row).collect(),
+                session.connection.tables().iter().map(row).collect(),
             )
         }
         ("schema", wanted) => {
-            let mut tables = session.database.tables();
+            let mut tables = session.connection.tables();
             tables.retain(|table| wanted.is_empty() || table.name().eq_ignore_ascii_case(wanted));
             if tables.is_empty() && !wanted.is_empty() {
                 return session.fail(&Failure::new(

@@ -7,7 +7,7 @@ use rustyline::completion::{Completer, FilenameCompleter, Pair, unescape};
 use rustyline::{Context, Helper, highlight::Highlighter, hint::Hinter, validate::Validator};
 
 const KEYWORDS: &str = "ABSOLUTE ALL ANALYZE AND AS ASC AVG BETWEEN BIGINT BLOB BOOLEAN BY CALL CASE CAST \
-    COALESCE CONFIDENCE COPY COUNT CREATE CROSS DATE DEADLINE DECIMAL DELETE DESC DESCRIBE DISTINCT DOUBLE \
+    COALESCE COMMIT CONFIDENCE COPY COUNT CREATE CROSS DATE DEADLINE DECIMAL DELETE DESC DESCRIBE DISTINCT DOUBLE \
     DROP ELSE END ESTIMATE EXCEPT EXISTS EXPLAIN FALSE FILTER FLOAT FROM FULL GROUP HAVING HUGEINT IF ILIKE IN \
     INDEX INNER INSERT INTEGER INTERSECT INTERVAL INTO IS JOIN KEY LEFT LIKE LIMIT MAX MEDIAN METHOD MIN NOT \
     NULL OFFSET ON OR ORDER PILOT PRIMARY PRIORITY REPLACE RIGHT ROWS SAMPLING SEED SELECT SHOW SMALLINT SUM \
@@ -49,7 +49,9 @@ impl Names {
             );
         } else {
             names.extend(tables.iter().map(|table| table.name()));
-            if !["FROM", "JOIN", "INTO", "TABLE", "COPY", ".SCHEMA"].contains(&previous.as_str()) {
+            if !["FROM", "JOIN", "INTO", "TABLE", "COPY", "UPDATE", ".SCHEMA"]
+                .contains(&previous.as_str())
+            {
                 names.extend(
                     tables.iter().flat_map(|table| table.columns()).map(|column| column.name()),
                 );

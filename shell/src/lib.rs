@@ -34,8 +34,19 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
             return usage.exit_code() as u8;
         }
     };
-    let mut session = Session::new(&arguments);
-    match work(&mut session, &arguments, &scripts) {
+    let mut session = match Session::new(&arguments) {
+        Ok(session) => session,
+        Err(error) => {
+            let failure = print::Failure::new(error.kind(), error.message());
+            let _ = print::Printer::new(arguments.format).failure(&failure);
+            return 1;
+        }
+    };
+    let ended = work(&mut session, &arguments, &scripts);
+    if session.connection.is_in_transaction() {
+        print::note(format_args!("warning: a transaction was left open, and is rolled back"));
+    }
+    match ended {
         // A reader such as `head` has all that it wants.
         Err(Halt::Output(cause)) if cause.kind() != io::ErrorKind::BrokenPipe => {
             print::note(format_args!("error: cannot write the result: {cause}"));

@@ -5,7 +5,7 @@ use crate::arguments::Arguments;
 use crate::print::number::{duration, rows};
 use crate::print::{self, Failure, Printer, Rest};
 use crate::progress::Progress;
-use ballparkdb::{Database, Params, QueryResult, table_name_for};
+use ballparkdb::{Connection, Database, Params, QueryResult, table_name_for};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -29,6 +29,7 @@ impl From<io::Error> for Halt {
 
 pub struct Session {
     pub database: Database,
+    pub connection: Connection,
     pub printer: Printer,
     pub keep_going: bool,
     pub has_failed: bool,
@@ -45,7 +46,7 @@ pub fn quoted(name: &str) -> String {
 }
 
 impl Session {
-    pub fn new(arguments: &Arguments) -> Self {
+    pub fn new(arguments: &Arguments) -> ballparkdb::Result<Self> {
         let progress = Progress::default();
         let bar = progress.clone();
         let mut builder = Database::builder().on_load_progress(move |load| bar.show_load(load));
@@ -56,15 +57,20 @@ impl Session {
             builder = builder.memory_limit(bytes);
         }
         let (printer, keep_going) = (Printer::new(arguments.format), arguments.keep_going);
-        Self {
-            database: builder.build(),
+        let database = match &arguments.db {
+            Some(path) => builder.sync_commits(!arguments.no_sync).open(path)?,
+            None => builder.build(),
+        };
+        Ok(Self {
+            connection: database.connect(),
+            database,
             printer,
             keep_going,
             has_failed: false,
             open_scripts: 0,
             progress,
             interrupt: None,
-        }
+        })
     }
 
     /// From now on, estimates show their progress, and Ctrl-C stops a statement and not the program.
@@ -81,7 +87,7 @@ impl Session {
     /// Runs one statement, and takes any progress bar down afterwards.
     pub fn query(&self, sql: &str, parameters: impl Params) -> ballparkdb::Result<QueryResult> {
         let called = Instant::now();
-        let result = self.database.query(sql, parameters);
+        let result = self.connection.query(sql, parameters);
         allocator::after_statement(called.elapsed());
         self.progress.clear();
         result
@@ -91,7 +97,7 @@ impl Session {
     /// number, so for it the first page is the whole.
     pub fn start(&self, sql: &str) -> ballparkdb::Result<(QueryResult, Rest)> {
         let called = Instant::now();
-        let mut statement = self.database.prepare(sql)?.counted_from(called);
+        let mut statement = self.connection.prepare(sql)?.counted_from(called);
         if let Some(interrupt) = &self.interrupt {
             let bar = self.progress.clone();
             statement = statement

@@ -7,6 +7,19 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 impl Table {
+    /// Adds a few rows through the tail, and many in bulk.
+    pub async fn append(self, chunks: Vec<Chunk>, runner: &impl Runner) -> Result<Self> {
+        if chunks.iter().map(|chunk| chunk.rows).sum::<usize>() < TAIL_ROWS {
+            let Some(rows) = chunks.into_iter().reduce(Chunk::followed_by) else { return Ok(self) };
+            return self.insert(rows, runner).await;
+        }
+        let mut load = BulkLoad::new(self, runner);
+        for chunk in chunks {
+            load.push(chunk, runner).await?;
+        }
+        load.finish(runner).await
+    }
+
     /// Adds rows through the tail, which becomes a segment each time it fills.
     pub async fn insert(mut self, rows: Chunk, runner: &impl Runner) -> Result<Self> {
         let mut done = 0;
@@ -22,12 +35,12 @@ impl Table {
         Ok(self)
     }
 
-    fn tail(&self) -> Option<&Segment> {
+    pub(crate) fn tail(&self) -> Option<&Segment> {
         self.parts.last().map(|part| &*part.segment).filter(|segment| segment.is_tail())
     }
 
     /// Encodes the rows that follow `previous`.
-    async fn seal_after(
+    pub(super) async fn seal_after(
         &self,
         previous: Option<&Segment>,
         chunks: Vec<Chunk>,
@@ -57,8 +70,7 @@ impl Table {
                 let offsets = (start..segment.rows()).take(BATCH_ROWS);
                 let places: Vec<Address> =
                     offsets.map(|offset| address(index, segment.position(offset))).collect();
-                let columns = (0..self.fields.len()).map(|column| self.gather(column, &places));
-                let chunk = Chunk { rows: places.len(), columns: columns.collect() };
+                let chunk = self.rows_at(&places);
                 charge.grow(chunk.memory())?;
                 chunks.push(chunk);
             }
@@ -68,9 +80,11 @@ impl Table {
             rows += segment.rows();
         }
         chunks.extend(more);
+        let grown = self.tail().filter(|_| !shuffled).map(Segment::lineage);
         self.parts.truncate(from);
         let previous = self.parts.last().map(|part| &*part.segment);
-        let segment = self.seal_after(previous, chunks, shuffled, runner).await?;
+        let mut segment = self.seal_after(previous, chunks, shuffled, runner).await?;
+        segment.lineage = grown.unwrap_or(segment.lineage);
         let dead: Vec<Address> = dead_offsets
             .into_iter()
             .map(|offset| address(from, segment.position(offset)))

@@ -22,6 +22,16 @@ impl Bitmap {
         Self { words: zeroed, ones: 0 }
     }
 
+    /// For words that were written by [`Self::words`].
+    pub(super) fn of(words: Buffer) -> Self {
+        let ones = words.as_slice::<u64>().iter().map(|word| word.count_ones() as usize).sum();
+        Self { words, ones }
+    }
+
+    pub(crate) fn words(&self) -> &[u64] {
+        self.words.as_slice()
+    }
+
     pub(super) fn try_clone(&self, memory: &Memory) -> Result<Self> {
         let bytes = self.words.as_slice::<u8>();
         let mut words = Buffer::new(bytes.len(), memory)?;

@@ -59,7 +59,7 @@ macro_rules! with_codes {
 
 #[derive(Debug)]
 pub struct Codes {
-    buffer: Buffer,
+    pub(super) buffer: Buffer,
     width: usize,
 }
 

@@ -5,8 +5,8 @@ use crate::limits::BATCH_ROWS;
 use crate::{Error, Index, Keys, Result, Runner, Scalar, Vector, error, text};
 
 impl Table {
-    /// Checks the rows from load number `first_new` on; those before it have been checked.
-    pub async fn check_constraints(&self, first_new: u64, runner: &impl Runner) -> Result<()> {
+    /// Checks the stored rows after the first `checked`, in load order.
+    pub async fn check_constraints(&self, checked: u64, runner: &impl Runner) -> Result<()> {
         if let Some(&column) = self.not_null.iter().find(|&&column| self.has_nulls(column)) {
             return Err(error!(
                 Constraint,
@@ -17,7 +17,7 @@ impl Table {
         }
         for declared in &self.declared_indexes {
             if declared.role != IndexRole::Plain {
-                self.check_unique(declared, first_new, runner).await?;
+                self.check_unique(declared, checked, runner).await?;
             }
         }
         Ok(())
@@ -26,7 +26,7 @@ impl Table {
     async fn check_unique(
         &self,
         declared: &DeclaredIndex,
-        first_new: u64,
+        mut checked: u64,
         runner: &impl Runner,
     ) -> Result<()> {
         let index = self.index(&declared.key, runner).await?;
@@ -35,7 +35,8 @@ impl Table {
         }
         for part in 0..self.parts.len() {
             let segment = &self.parts[part].segment;
-            let first = first_new.saturating_sub(segment.first_load_number()) as usize;
+            let first = checked.min(segment.rows() as u64) as usize;
+            checked -= first as u64;
             for start in (first..segment.rows()).step_by(BATCH_ROWS) {
                 runner.pause().await?;
                 let offsets = (start..segment.rows()).take(BATCH_ROWS);

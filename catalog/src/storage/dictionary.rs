@@ -16,6 +16,11 @@ pub struct Dictionary {
 }
 
 impl Dictionary {
+    pub(super) fn of(entries: Packed, memory: &Memory) -> Result<Arc<Self>> {
+        let _charge = memory.charge(entries.memory())?;
+        Ok(Arc::new(Self { entries: entries.into(), lineage: Arc::default(), _charge }))
+    }
+
     /// The strings, in the order of their codes.
     pub fn entries(&self) -> &Arc<Packed> {
         &self.entries

@@ -2,7 +2,7 @@
 
 use super::{Address, Code, Codes, Column, Table, Values, part_of, position_of};
 use crate::limits::PREFETCH_DISTANCE;
-use crate::{Data, Physical, Strings, Vector, with_codes};
+use crate::{Chunk, Data, Physical, Strings, Vector, with_codes};
 use multiversion::multiversion;
 use std::sync::Arc;
 
@@ -163,6 +163,13 @@ impl Table {
     /// The column's values at these addresses.
     pub fn gather(&self, column: usize, rows: &[Address]) -> Vector {
         self.pick(rows).column(column)
+    }
+
+    /// Every column at these addresses.
+    pub(crate) fn rows_at(&self, rows: &[Address]) -> Chunk {
+        let picked = self.pick(rows);
+        let columns = (0..self.fields.len()).map(|column| picked.column(column));
+        Chunk { rows: rows.len(), columns: columns.collect() }
     }
 
     /// `None` for strings, unless they all have one dictionary.

@@ -7,21 +7,35 @@ use crate::{Chunk, Field, Permutation, Result, Runner};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// Up to 2^20 rows with consecutive load numbers.
+/// Up to 2^20 rows with consecutive load numbers. Compacting a table leaves gaps between its segments'.
 ///
 /// A row's *offset* is its load number less the segment's first; its *position* is where it is
 /// stored. The shuffle maps one to the other, so neither is kept.
 #[derive(Debug)]
 pub struct Segment {
     serial: u64,
+    /// A tail that has only grown keeps the lineage of the one before. Otherwise it is the serial.
+    pub(super) lineage: u64,
     first_load_number: u64,
     rows: usize,
-    /// `None` for a table's tail, which is in load order.
-    shuffle: Option<Permutation>,
-    columns: Vec<Column>,
+    /// With its key. `None` for a table's tail, which is in load order.
+    pub(super) shuffle: Option<(u64, Permutation)>,
+    pub(super) columns: Vec<Column>,
 }
 
 impl Segment {
+    pub(super) fn without_columns(
+        first_load_number: u64,
+        rows: usize,
+        shuffle_key: Option<u64>,
+    ) -> Self {
+        static SERIALS: AtomicU64 = AtomicU64::new(0);
+        assert!((1..=SEGMENT_ROWS).contains(&rows));
+        let serial = SERIALS.fetch_add(1, Relaxed);
+        let shuffle = shuffle_key.map(|key| (key, Permutation::new(rows as u64, key)));
+        Self { serial, lineage: serial, first_load_number, rows, shuffle, columns: Vec::new() }
+    }
+
     /// Encodes rows given in load order. With no shuffle key, the result is a tail.
     pub(super) async fn seal(
         chunks: Vec<Chunk>,
@@ -31,16 +45,8 @@ impl Segment {
         previous: Option<&Self>,
         runner: &impl Runner,
     ) -> Result<Self> {
-        static SERIALS: AtomicU64 = AtomicU64::new(0);
         let rows = chunks.iter().map(|chunk| chunk.rows).sum();
-        assert!((1..=SEGMENT_ROWS).contains(&rows));
-        let mut segment = Self {
-            serial: SERIALS.fetch_add(1, Relaxed),
-            first_load_number,
-            rows,
-            shuffle: shuffle_key.map(|key| Permutation::new(rows as u64, key)),
-            columns: Vec::new(),
-        };
+        let mut segment = Self::without_columns(first_load_number, rows, shuffle_key);
         let mut positions = Vec::with_capacity(rows);
         while positions.len() < rows {
             runner.pause().await?;
@@ -102,6 +108,11 @@ impl Segment {
         self.serial
     }
 
+    /// Two segments of one lineage have the same rows at the same positions, as far as both go.
+    pub(crate) fn lineage(&self) -> u64 {
+        self.lineage
+    }
+
     pub fn first_load_number(&self) -> u64 {
         self.first_load_number
     }
@@ -121,11 +132,13 @@ impl Segment {
 
     #[inline]
     pub fn position(&self, offset: usize) -> usize {
-        self.shuffle.as_ref().map_or(offset, |shuffle| shuffle.forward(offset as u64) as usize)
+        self.shuffle.as_ref().map_or(offset, |(_, shuffle)| shuffle.forward(offset as u64) as usize)
     }
 
     #[inline]
     pub fn offset(&self, position: usize) -> usize {
-        self.shuffle.as_ref().map_or(position, |shuffle| shuffle.inverse(position as u64) as usize)
+        self.shuffle
+            .as_ref()
+            .map_or(position, |(_, shuffle)| shuffle.inverse(position as u64) as usize)
     }
 }

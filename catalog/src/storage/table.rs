@@ -39,7 +39,7 @@ impl Part {
 }
 
 /// An index made by `CREATE INDEX` or a constraint. Unlike one built on first use, it is never evicted.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct DeclaredIndex {
     pub name: String,
     pub key: IndexKey,
@@ -57,11 +57,11 @@ pub enum IndexRole {
 /// A version of a table. Cloning it copies no rows.
 #[derive(Clone, Debug)]
 pub struct Table {
-    pub(super) id: u64,
-    name: String,
+    pub(crate) id: u64,
+    pub(super) name: String,
     pub(super) fields: Arc<[Field]>,
     /// In load order. Only the last may be a tail.
-    pub(super) parts: Vec<Part>,
+    pub(crate) parts: Vec<Part>,
     pub declared_indexes: Vec<DeclaredIndex>,
     /// The columns that may not hold NULL.
     pub not_null: Vec<usize>,

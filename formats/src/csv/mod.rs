@@ -9,9 +9,12 @@
 mod blocks;
 mod decode;
 mod dialect;
+mod encode;
 mod evidence;
 mod schema;
 mod tokenize;
+
+pub use encode::encoder;
 
 use crate::input::Input;
 use crate::load::{Cutter, Piece, Pieces};

@@ -1,6 +1,9 @@
 //! Parquet, through the `parquet` crate. Row groups are decoded in parallel.
 
 mod convert;
+mod encode;
+
+pub use encode::encoder;
 
 use crate::file::unique_names;
 use crate::input::Input;

@@ -1,29 +1,82 @@
 //! Connections.
 
-use crate::{Database, Params, QueryResult, Result, Statement};
+use crate::run::{Options, Session};
+use crate::{Appender, Database, Params, QueryResult, Result, Statement, TableInfo};
 use std::cell::Cell;
+use std::fmt;
 use std::marker::PhantomData;
+use std::sync::Arc;
 
 /// One user's way in to a [`Database`]. It can move between threads, but not be shared by them.
-#[derive(Debug)]
+///
+/// From `BEGIN` to `COMMIT` or `ROLLBACK`, its statements, prepared ones too, see one snapshot and their own
+/// writes. From the first of those on, other writers wait. Dropping it rolls back.
+///
+/// ```
+/// let db = ballparkdb::Database::new();
+/// let connection = db.connect();
+/// connection.execute("CREATE TABLE t AS FROM range(5); BEGIN; DELETE FROM t")?;
+/// assert_eq!(db.tables()[0].row_count(), 5);
+/// connection.execute("COMMIT")?;
+/// assert_eq!(db.tables()[0].row_count(), 0);
+/// # Ok::<(), ballparkdb::Error>(())
+/// ```
 pub struct Connection {
-    pub(crate) database: Database,
-    pub(crate) not_sync: PhantomData<Cell<()>>,
+    database: Database,
+    session: Arc<Session>,
+    not_sync: PhantomData<Cell<()>>,
 }
 
 impl Connection {
+    pub(crate) fn new(database: Database) -> Self {
+        Self { database, session: Arc::default(), not_sync: PhantomData }
+    }
+
+    fn options(&self) -> Options {
+        Options { session: Some(Arc::clone(&self.session)), ..Options::default() }
+    }
+
     /// As [`Database::execute`].
     pub fn execute(&self, sql: &str) -> Result<QueryResult> {
-        self.database.execute(sql)
+        self.database.engine.execute(sql, &self.options())
     }
 
     /// As [`Database::query`].
     pub fn query(&self, sql: &str, parameters: impl Params) -> Result<QueryResult> {
-        self.database.query(sql, parameters)
+        let called = self.database.engine.now();
+        self.prepare(sql)?.run(parameters.into_values(), called)
     }
 
     /// As [`Database::prepare`].
     pub fn prepare(&self, sql: &str) -> Result<Statement> {
-        self.database.prepare(sql)
+        Statement::new(self.database.clone(), sql, self.options())
+    }
+
+    /// As [`Database::appender`].
+    pub fn appender(&self, table: &str) -> Result<Appender> {
+        Appender::new(&self.database, table, self.options())
+    }
+
+    /// As [`Database::tables`].
+    pub fn tables(&self) -> Vec<TableInfo> {
+        let snapshot = self.database.engine.snapshot_for(&self.options());
+        snapshot.tables().iter().map(|table| TableInfo::new(table)).collect()
+    }
+
+    /// Whether a `BEGIN` has not yet been ended.
+    pub fn is_in_transaction(&self) -> bool {
+        self.session.transaction().is_some()
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.session.close();
+    }
+}
+
+impl fmt::Debug for Connection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Connection").finish_non_exhaustive()
     }
 }

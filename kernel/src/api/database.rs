@@ -1,12 +1,16 @@
 //! Opening a database.
 
-use crate::run::{Engine, ProgressCallback};
-use crate::{Connection, Pages, Params, QueryResult, Result, SchedulerStats, Statement, TableInfo};
+use crate::run::{Engine, Options, Settings};
+use crate::{
+    Appender, Connection, Error, Pages, Params, QueryResult, Result, SchedulerStats, Statement,
+    TableInfo,
+};
 use ballparkdb_scheduler::{Scheduler, SystemClock};
 use std::fmt;
+use std::path::Path;
 use std::sync::Arc;
 
-/// A database in memory. Clones are cheap, share its tables, and can be used from any thread.
+/// A database in memory, and perhaps also on disk. Clones are cheap, share its tables, and can be used from any thread.
 ///
 /// Each statement sees one snapshot and commits by itself. Readers and the one writer never wait
 /// for each other.
@@ -21,6 +25,21 @@ impl Database {
         Self::builder().build()
     }
 
+    /// The database that is stored in this file, which is created if it is missing. Each commit is on disk
+    /// before it returns. The file stays locked until every clone, connection and statement is dropped.
+    ///
+    /// ```
+    /// # use ballparkdb::Database;
+    /// # let path = std::env::temp_dir().join(format!("readings-{}.ballpark", std::process::id()));
+    /// Database::open(&path)?.execute("CREATE TABLE readings AS FROM range(3)")?;
+    /// assert_eq!(Database::open(&path)?.tables()[0].row_count(), 3);
+    /// # std::fs::remove_file(path).unwrap();
+    /// # Ok::<(), ballparkdb::Error>(())
+    /// ```
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::builder().open(path)
+    }
+
     /// Settings for a new database.
     ///
     /// ```
@@ -30,18 +49,24 @@ impl Database {
     /// assert!(db.tables().is_empty());
     /// ```
     pub fn builder() -> Builder {
-        Builder { threads: None, memory_limit: None, queue_limit: None, on_load_progress: None }
+        Builder {
+            threads: None,
+            memory_limit: None,
+            queue_limit: None,
+            syncs_commits: true,
+            settings: Settings::default(),
+        }
     }
 
-    /// A connection, for one thread's use.
+    /// A connection, for one thread's use. It can hold a transaction.
     pub fn connect(&self) -> Connection {
-        Connection { database: self.clone(), not_sync: std::marker::PhantomData }
+        Connection::new(self.clone())
     }
 
     /// Runs the statements in `sql` in turn, and returns the last one's result with the warnings of
     /// all. It stops at the first error; if that is in the syntax, none has run.
     pub fn execute(&self, sql: &str) -> Result<QueryResult> {
-        self.engine.execute(sql)
+        self.engine.execute(sql, &Options::default())
     }
 
     /// Runs one statement with parameters.
@@ -65,7 +90,12 @@ impl Database {
 
     /// Parses one statement, to be run many times. Its names are looked up at each run.
     pub fn prepare(&self, sql: &str) -> Result<Statement> {
-        Statement::new(self.clone(), sql)
+        Statement::new(self.clone(), sql, Options::default())
+    }
+
+    /// A fast way to add rows to a table.
+    pub fn appender(&self, table: &str) -> Result<Appender> {
+        Appender::new(self, table, Options::default())
     }
 
     /// How busy the database is, and how its deadlines have been kept.
@@ -109,7 +139,8 @@ pub struct Builder {
     threads: Option<usize>,
     memory_limit: Option<usize>,
     queue_limit: Option<usize>,
-    on_load_progress: Option<ProgressCallback>,
+    syncs_commits: bool,
+    settings: Settings,
 }
 
 impl Builder {
@@ -131,8 +162,32 @@ impl Builder {
     }
 
     /// Calls `report` as loads go on. It runs inside the load, so it must not run statements.
-    pub fn on_load_progress(self, report: impl Fn(&LoadProgress) + Send + Sync + 'static) -> Self {
-        Self { on_load_progress: Some(Box::new(report)), ..self }
+    pub fn on_load_progress(
+        mut self,
+        report: impl Fn(&LoadProgress) + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.on_load_progress = Some(Box::new(report));
+        self
+    }
+
+    /// Whether SQL may read and write anything outside the database, such as files. The default is that
+    /// it may; turn that off before running statements that you do not trust.
+    pub fn external_access(mut self, is_allowed: bool) -> Self {
+        self.settings.forbids_files = !is_allowed;
+        self
+    }
+
+    /// Whether a commit to a stored database waits for the disk, as it does by default. If not, it
+    /// outlasts a crash of the program, but a loss of power can undo the latest commits, each whole.
+    pub fn sync_commits(self, syncs_commits: bool) -> Self {
+        Self { syncs_commits, ..self }
+    }
+
+    /// As [`Database::open`], with these settings.
+    pub fn open(self, path: impl AsRef<Path>) -> Result<Database> {
+        let (syncs_commits, database) = (self.syncs_commits, self.build());
+        let opened = database.engine.open(path.as_ref().into(), syncs_commits);
+        opened.map(|()| database).map_err(|error| Error::new(error, ""))
     }
 
     /// An empty database with these settings.
@@ -145,7 +200,7 @@ impl Builder {
         );
         let memory_limit =
             self.memory_limit.or_else(|| Some(machine_memory()? / 5 * 4)).unwrap_or(usize::MAX);
-        Database { engine: Engine::new(scheduler, memory_limit, self.on_load_progress) }
+        Database { engine: Engine::new(scheduler, memory_limit, self.settings) }
     }
 }
 

@@ -1,5 +1,6 @@
 //! The public types. Programs are written against these, so they only ever grow.
 
+pub mod appender;
 pub mod connection;
 pub mod convert;
 pub mod database;

@@ -30,13 +30,13 @@ pub struct Statement {
 }
 
 impl Statement {
-    pub(crate) fn new(database: Database, sql: &str) -> Result<Self> {
+    pub(crate) fn new(database: Database, sql: &str, options: Options) -> Result<Self> {
         let one = |all: Vec<_>| {
             <[_; 1]>::try_from(all)
                 .map_err(|all| error!(Syntax, "expected one statement, but found {}", all.len()))
         };
         let [parsed] = parse(sql).and_then(one).map_err(|error| Error::new(error, sql))?;
-        Ok(Self { database, text: sql.into(), parsed: parsed.into(), options: Options::default() })
+        Ok(Self { database, text: sql.into(), parsed: parsed.into(), options })
     }
 
     /// How many parameters it takes.

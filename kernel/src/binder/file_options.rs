@@ -10,6 +10,9 @@ use ballparkdb_formats::{CsvOptions, FileSpec, Format};
 const OPTIONS: [&str; 9] =
     ["delim", "quote", "header", "skip", "nullstr", "types", "all_varchar", "encoding", "format"];
 
+const WRITING_OPTIONS: [&str; 6] =
+    ["format", "header", "delim", "quote", "nullstr", "escape_formulas"];
+
 impl Binder<'_> {
     /// The file that a table in `FROM` names, if it names one.
     pub fn file_of(&mut self, table: &Table) -> Result<Option<FileSpec>> {
@@ -39,6 +42,29 @@ impl Binder<'_> {
         let mut file = FileSpec { path, format, csv: CsvOptions::default() };
         for option in options {
             self.set_option(&mut file, option).map_err(|error| error.at(option.at))?;
+        }
+        Ok(file)
+    }
+
+    /// The file of a `COPY … TO`.
+    pub fn file_to_write(&mut self, path: &Name, options: &[Argument]) -> Result<FileSpec> {
+        let mut file = self.file(path.text.clone(), None, &[])?;
+        for option in options {
+            let name =
+                option.name.as_ref().map(|name| name.text.to_ascii_lowercase()).unwrap_or_default();
+            let done = match name.as_str() {
+                "escape_formulas" => {
+                    self.boolean_argument(option).map(|is_on| file.csv.escapes_formulas = is_on)
+                }
+                "sep" | "delimiter" | "null" => self.set_option(&mut file, option),
+                name if WRITING_OPTIONS.contains(&name) => self.set_option(&mut file, option),
+                _ => Err(error!(
+                    Unsupported,
+                    "COPY … TO takes no option {name:?}; it has {}",
+                    WRITING_OPTIONS.join(", ")
+                )),
+            };
+            done.map_err(|error| error.at(option.at))?;
         }
         Ok(file)
     }

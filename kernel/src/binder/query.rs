@@ -2,7 +2,7 @@
 
 use super::expr::{Site, value_as};
 use super::scope::Scope;
-use super::{Binder, find_table};
+use super::{Binder, find_columns, find_table};
 use crate::limits::MAX_INLINED_NODES;
 use crate::logical::{Block, Relation, Source};
 use crate::parser::ast::{self, Body};
@@ -157,23 +157,36 @@ impl Binder<'_> {
         self.relation(fields.into(), Source::Values(Rows::of(rows, self.memory)?.into()))
     }
 
-    /// The addresses of the rows that a `DELETE` names.
+    /// The addresses of the rows that a `DELETE` or an `UPDATE` names. Given `assigned` columns and their
+    /// values, every column follows as it is to be.
     pub fn addresses(
         &mut self,
         table: &ast::Name,
         alias: Option<&ast::Name>,
         condition: Option<&ast::Expr>,
+        assigned: Option<(&[ast::Name], &[ast::Expr])>,
     ) -> Result<Block> {
-        let name = alias.unwrap_or(table).text.clone();
-        let super::join::Side { mut block, scope } =
-            self.scan(find_table(self.snapshot, table)?, name)?;
+        let (name, table) =
+            (alias.unwrap_or(table).text.clone(), find_table(self.snapshot, table)?);
+        let super::join::Side { mut block, scope } = self.scan(table, name)?;
+        let Source::Table { ids: [address, _], .. } = block.relations[0].source else {
+            unreachable!("a scan")
+        };
         if let Some(condition) = condition {
             let condition = self.condition(condition, &mut Site::in_scope(&scope))?;
             self.require(&mut block, condition)?;
         }
-        let Source::Table { ids: [address, _], .. } = block.relations[0].source else {
-            unreachable!("a scan")
-        };
-        Ok(Block { outputs: vec![Expr::column(address, DataType::BigInt)], ..block })
+        let mut outputs = vec![Expr::column(address, DataType::BigInt)];
+        if let Some((names, values)) = assigned {
+            let mut columns = scope.values();
+            for (place, value) in find_columns(table, names)?.into_iter().zip(values) {
+                let bound = self.expr(value, &mut Site::in_scope(&scope))?;
+                columns[place] =
+                    bound.cast_to(columns[place].ty).map_err(|error| error.at(value.at))?;
+            }
+            self.attach_subqueries(&mut block, &mut columns)?;
+            outputs.extend(columns);
+        }
+        Ok(Block { outputs, ..block })
     }
 }

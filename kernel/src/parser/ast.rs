@@ -1,7 +1,8 @@
 //! The syntax tree. `at` is a byte offset in the statement's text, for errors.
 
-use ballparkdb_catalog::{DataType, Interval};
+use ballparkdb_catalog::{Chunk, DataType, Field, Interval};
 use ballparkdb_exec::Comparison;
+use std::sync::Arc;
 
 #[derive(Clone, Debug)]
 pub struct Name {
@@ -19,9 +20,38 @@ pub struct Statement {
 #[derive(Debug)]
 pub enum StatementKind {
     Read(Read),
-    Explain { read: Read, analyze: bool },
-    Audit { read: Read, runs: Expr },
+    Explain {
+        read: Read,
+        analyze: bool,
+    },
+    Audit {
+        read: Read,
+        runs: Expr,
+    },
+    /// `COPY … TO`.
+    Export {
+        read: Read,
+        path: Name,
+        options: Vec<Argument>,
+    },
     Write(Write),
+    Control(Control),
+}
+
+/// What starts or ends a transaction.
+#[derive(Clone, Copy, Debug)]
+pub enum Control {
+    Begin(Access),
+    Commit,
+    Rollback,
+}
+
+/// When a transaction becomes the one writer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Never,
+    AtFirstWrite,
+    AtOnce,
 }
 
 /// Something that gives rows.
@@ -75,6 +105,20 @@ pub enum Write {
         alias: Option<Name>,
         condition: Option<Expr>,
     },
+    Update {
+        table: Name,
+        alias: Option<Name>,
+        columns: Vec<Name>,
+        values: Vec<Expr>,
+        condition: Option<Expr>,
+    },
+    /// An appender's rows, which have no text. `fields` are those that the table had when it was opened.
+    Append {
+        table: Name,
+        fields: Arc<[Field]>,
+        chunks: Arc<Vec<Chunk>>,
+    },
+    Checkpoint,
     Call {
         name: Name,
         arguments: Vec<Argument>,
@@ -407,11 +451,12 @@ impl StatementKind {
             Self::Read(read)
             | Self::Explain { read, .. }
             | Self::Audit { read, .. }
+            | Self::Export { read, .. }
             | Self::Write(Write::Insert { rows: read, .. }) => read.is_estimate,
             Self::Write(Write::CreateTable { contents: Contents::Rows(read), .. }) => {
                 read.is_estimate
             }
-            Self::Write(_) => false,
+            Self::Write(_) | Self::Control(_) => false,
         }
     }
 }

@@ -15,7 +15,7 @@ use nom::Parser;
 use nom::combinator::opt;
 use nom::sequence::preceded;
 
-const FIRST_WORDS: [&str; 14] = [
+const FIRST_WORDS: [&str; 19] = [
     "AUDIT",
     "SELECT",
     "ESTIMATE",
@@ -25,6 +25,11 @@ const FIRST_WORDS: [&str; 14] = [
     "COPY",
     "DROP",
     "DELETE",
+    "UPDATE",
+    "BEGIN",
+    "COMMIT",
+    "ROLLBACK",
+    "CHECKPOINT",
     "CALL",
     "WITH",
     "DESCRIBE",
@@ -38,8 +43,15 @@ pub fn statement(input: Input) -> Parsed<Statement> {
         .iter()
         .map(|token| if let Kind::Parameter(index) = token.kind { index + 1 } else { 0 });
     let parameters = numbers.max().unwrap_or(0);
-    let (rest, kind) = statement_kind(input)?;
-    let (rest, clauses) = clauses(kind.is_estimate(), rest)?;
+    let is_export = input.peek(0).is("COPY") && (input.peek(1).is("(") || input.peek(2).is("TO"));
+    let (rest, (kind, inside)) = match is_export {
+        true => export(input.skip(1))?,
+        false => statement_kind.map(|kind| (kind, None)).parse(input)?,
+    };
+    let (rest, clauses) = match inside {
+        Some(clauses) => (rest, clauses),
+        None => clauses(kind.is_estimate(), rest)?,
+    };
     Ok((rest, Statement { kind, clauses, parameters }))
 }
 
@@ -64,6 +76,9 @@ fn statement_kind(input: Input) -> Parsed<StatementKind> {
     if let Some(rest) = input.after(&["AUDIT"]) {
         return audit(rest);
     }
+    if let Some((rest, control)) = control(input) {
+        return Ok((rest, StatementKind::Control(control)));
+    }
     let write = with_capitals(first, |word| -> Option<fn(Input) -> Parsed<Write>> {
         match word {
             "CREATE" => Some(create),
@@ -71,6 +86,8 @@ fn statement_kind(input: Input) -> Parsed<StatementKind> {
             "INSERT" => Some(insert),
             "COPY" => Some(copy),
             "DELETE" => Some(delete),
+            "UPDATE" => Some(update),
+            "CHECKPOINT" => Some(|rest| Ok((rest, Write::Checkpoint))),
             "CALL" => Some(call),
             "PRAGMA" => Some(pragma),
             _ => None,
@@ -129,14 +146,53 @@ fn insert(input: Input) -> Parsed<Write> {
     Ok((rest, Write::Insert { table, columns, rows }))
 }
 
-fn copy(input: Input) -> Parsed<Write> {
-    if input.peek(0).is("(") || input.peek(1).is("TO") {
-        return input.refuse(error!(Unsupported, "COPY … TO is not supported"));
+fn control(input: Input) -> Option<(Input, Control)> {
+    let after = |words: &[&str]| words.iter().find_map(|word| input.after(&[word]));
+    let (rest, mut control) = after(&["BEGIN", "START"])
+        .map(|rest| (rest, Control::Begin(Access::AtFirstWrite)))
+        .or(after(&["COMMIT", "END"]).map(|rest| (rest, Control::Commit)))
+        .or(after(&["ROLLBACK", "ABORT"]).map(|rest| (rest, Control::Rollback)))?;
+    let mut rest = rest.after(&["TRANSACTION"]).or(rest.after(&["WORK"])).unwrap_or(rest);
+    if let Control::Begin(access) = &mut control {
+        if let Some(after) = rest.after(&["READ", "ONLY"]) {
+            (rest, *access) = (after, Access::Never);
+        } else if let Some(after) = rest.after(&["READ", "WRITE"]).or(rest.after(&["IMMEDIATE"])) {
+            (rest, *access) = (after, Access::AtOnce);
+        }
     }
-    let (rest, (table, path, _)) =
-        (name, preceded(word("FROM"), string), flag(&["WITH"])).parse(input)?;
-    let (rest, options) = opt(bracketed(comma_list(copy_option))).parse(rest)?;
-    Ok((rest, Write::Copy { table, path, options: options.unwrap_or_default() }))
+    Some((rest, control))
+}
+
+fn copy(input: Input) -> Parsed<Write> {
+    (name, preceded(word("FROM"), string), copy_options)
+        .map(|(table, path, options)| Write::Copy { table, path, options })
+        .parse(input)
+}
+
+/// What follows `COPY` in `COPY … TO`, and any clauses that stand inside its brackets.
+fn export(input: Input) -> Parsed<(StatementKind, Option<Clauses>)> {
+    let (rest, read, inside) = match input.after(&["("]) {
+        Some(rest) => {
+            let (rest, read) = read(rest)?;
+            let (after, inside) = clauses(read.is_estimate, rest)?;
+            (word(")").parse(after)?.0, read, (after.at() > rest.at()).then_some(inside))
+        }
+        None => {
+            let (rest, table) = name(input)?;
+            let (at, kind) = (table.at, TableKind::Named(table));
+            let table = Joined { first: Table { kind, alias: None, at }, steps: Vec::new() };
+            let query = Query::selecting(Item::Star { table: None, at }, table);
+            (rest, Read { query, is_estimate: false }, None)
+        }
+    };
+    let (rest, (path, options)) = (preceded(word("TO"), string), copy_options).parse(rest)?;
+    Ok((rest, (StatementKind::Export { read, path, options }, inside)))
+}
+
+fn copy_options(input: Input) -> Parsed<Vec<Argument>> {
+    preceded(flag(&["WITH"]), opt(bracketed(comma_list(copy_option))))
+        .map(Option::unwrap_or_default)
+        .parse(input)
 }
 
 /// `HEADER`, `FORMAT csv` or `DELIMITER ';'`, with an optional `=`.
@@ -155,6 +211,19 @@ fn delete(input: Input) -> Parsed<Write> {
     (preceded(word("FROM"), name), alias_name, clause("WHERE", expr))
         .map(|(table, alias, condition)| Write::Delete { table, alias, condition })
         .parse(input)
+}
+
+fn update(input: Input) -> Parsed<Write> {
+    let (rest, table) = name(input)?;
+    let (rest, alias) = if rest.peek(0).is("SET") { (rest, None) } else { alias_name(rest)? };
+    let assignment = (name, preceded(word("="), expr));
+    let (rest, assignments) = preceded(word("SET"), comma_list(assignment)).parse(rest)?;
+    if rest.peek(0).is("FROM") {
+        return rest.refuse(error!(Unsupported, "UPDATE … FROM is not supported; use a subquery"));
+    }
+    let (rest, condition) = clause("WHERE", expr).parse(rest)?;
+    let (columns, values) = assignments.into_iter().unzip();
+    Ok((rest, Write::Update { table, alias, columns, values, condition }))
 }
 
 fn call(input: Input) -> Parsed<Write> {

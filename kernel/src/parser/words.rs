@@ -127,13 +127,10 @@ pub fn unsupported(token: &Token) -> Option<Error> {
 /// The refusal for a kind of statement that Ballpark lacks.
 pub fn unsupported_statement(token: &Token) -> Option<Error> {
     with_capitals(token, |word| match word {
-        "BEGIN" | "COMMIT" | "ROLLBACK" | "START" => Some(error!(
-            Unsupported,
-            "transactions are not supported; each statement commits by itself"
-        )),
-        "UPDATE" | "ALTER" | "TRUNCATE" | "MERGE" | "ATTACH" | "DETACH" | "SET" | "PREPARE"
-        | "EXECUTE" | "INSTALL" | "LOAD" | "USE" | "VACUUM" | "CHECKPOINT" | "EXPORT"
-        | "IMPORT" => Some(error!(Unsupported, "{word} is not supported")),
+        "SAVEPOINT" | "ALTER" | "TRUNCATE" | "MERGE" | "ATTACH" | "DETACH" | "SET" | "PREPARE"
+        | "EXECUTE" | "INSTALL" | "LOAD" | "USE" | "VACUUM" | "EXPORT" | "IMPORT" => {
+            Some(error!(Unsupported, "{word} is not supported"))
+        }
         _ => None,
     })
 }

@@ -1,5 +1,6 @@
 //! One call of one statement: when it is due, and what its caller shares with its task.
 
+use super::Session;
 use super::estimate::PlannedEstimate;
 use crate::QueryResult;
 use crate::limits::{LEAST_MARGIN, MARGIN_SHARE, MOST_WAKE_UP, WAKE_UP_SHARE};
@@ -20,6 +21,8 @@ pub struct Options {
     pub deadline_at: Option<Instant>,
     pub counted_from: Option<Instant>,
     pub priority: Option<i64>,
+    /// For a statement of a connection.
+    pub session: Option<Arc<Session>>,
     pub signal: Option<Arc<AtomicBool>>,
     /// With the time before the first report.
     pub progress: Option<(Duration, ProgressReport)>,

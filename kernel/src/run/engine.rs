@@ -2,15 +2,16 @@
 
 use super::call::{Call, Options, margin, wake_up};
 use super::files::FileCache;
+use super::transaction::{Session, Transaction};
 use super::writers::{Turn, Writers};
 use super::{Output, Run, check_parameters};
 use crate::binder::Binder;
 use crate::limits::LONGEST_DEADLINE;
-use crate::parser::ast::{Statement, StatementKind};
+use crate::parser::ast::{Control, Statement, StatementKind};
 use crate::parser::parse;
 use crate::{Error, LoadProgress, QueryResult, SchedulerStats, Stop, Value, Warning};
 use arc_swap::ArcSwap;
-use ballparkdb_catalog::{ErrorKind, Memory, Result, Snapshot};
+use ballparkdb_catalog::{ErrorKind, Log, Memory, Result, Snapshot, error};
 use ballparkdb_exec::{Context, estimate, interrupted};
 use ballparkdb_scheduler::{Interrupt, Load, Scheduler, Ticket, Urgency};
 use parking_lot::Mutex;
@@ -20,13 +21,20 @@ use std::time::{Duration, Instant};
 
 pub type ProgressCallback = Box<dyn Fn(&LoadProgress) + Send + Sync>;
 
+#[derive(Default)]
+pub struct Settings {
+    pub on_load_progress: Option<ProgressCallback>,
+    pub forbids_files: bool,
+}
+
 pub struct Engine {
-    snapshot: ArcSwap<Snapshot>,
+    pub(super) snapshot: ArcSwap<Snapshot>,
+    pub(super) log: Mutex<Option<Log>>,
     writers: Arc<Writers>,
     pub(super) scheduler: Scheduler,
-    pub(super) memory: Memory,
+    pub memory: Memory,
     pub(super) files: FileCache,
-    pub(super) on_load_progress: Option<ProgressCallback>,
+    pub(super) settings: Settings,
     /// The counts of statements that have ended.
     ended: Mutex<SchedulerStats>,
 }
@@ -40,8 +48,10 @@ pub struct Request {
     parameters: Vec<Value>,
     call: Arc<Call>,
     urgency: Urgency,
-    /// A write has its place among the others from the moment that it is asked for.
+    /// A write has its place among the others from the moment that it is asked for, unless it is in a transaction.
     turn: Option<Turn>,
+    session: Option<Arc<Session>>,
+    transaction: Option<Arc<Transaction>>,
 }
 
 /// A statement that has started. Dropping this cancels it.
@@ -50,14 +60,16 @@ pub struct Running {
     call: Arc<Call>,
     /// Held to the end, so that if it is the last reference, freeing it can be handed over.
     snapshot: Arc<Snapshot>,
+    transaction: Option<Arc<Transaction>>,
     must_be_on_time: bool,
     /// Whether its caller went on with other work.
     is_detached: bool,
 }
 
 impl Request {
+    /// Whether it may have to wait for the writer, and so cannot be started as a task.
     pub fn is_write(&self) -> bool {
-        self.turn.is_some()
+        matches!(self.statement.kind, StatementKind::Write(_) | StatementKind::Control(_))
     }
 
     /// Adds a second way to cancel it.
@@ -67,19 +79,16 @@ impl Request {
 }
 
 impl Engine {
-    pub fn new(
-        scheduler: Scheduler,
-        memory_limit: usize,
-        on_load_progress: Option<ProgressCallback>,
-    ) -> Arc<Self> {
-        let (snapshot, writers, files, ended) = Default::default();
+    pub fn new(scheduler: Scheduler, memory_limit: usize, settings: Settings) -> Arc<Self> {
+        let (snapshot, log, writers, files, ended) = Default::default();
         Arc::new(Self {
             snapshot,
+            log,
             writers,
             scheduler,
             memory: Memory::new(memory_limit),
             files,
-            on_load_progress,
+            settings,
             ended,
         })
     }
@@ -106,7 +115,7 @@ impl Engine {
     }
 
     /// Runs every statement in the text.
-    pub fn execute(self: &Arc<Self>, text: &str) -> crate::Result<QueryResult> {
+    pub fn execute(self: &Arc<Self>, text: &str, options: &Options) -> crate::Result<QueryResult> {
         let run_all = || {
             let (mut called, mut last) = (self.now(), None::<QueryResult>);
             for statement in parse(text)? {
@@ -114,8 +123,7 @@ impl Engine {
                 if earlier.is_some() {
                     called = self.now();
                 }
-                let request =
-                    self.request(&statement.into(), Vec::new(), &Options::default(), called)?;
+                let request = self.request(&statement.into(), Vec::new(), options, called)?;
                 last.insert(self.run(request)?).warnings.splice(0..0, earlier.unwrap_or_default());
             }
             Ok(last.unwrap_or_else(|| {
@@ -177,34 +185,69 @@ impl Engine {
             progress: options.progress.clone(),
             ..Call::default()
         };
-        let join =
-            || self.writers.join(priority, self.scheduler.queue_limit()).map_err(interrupted);
-        let turn = matches!(statement.kind, StatementKind::Write(_)).then(join).transpose()?;
+        let transaction = options.session.as_ref().and_then(|session| session.transaction());
+        let commits = matches!(statement.kind, StatementKind::Write(_)) && transaction.is_none();
+        let turn = commits.then(|| self.join_writers(priority)).transpose()?;
         Ok(Request {
             statement: Arc::clone(statement),
             parameters,
             call: call.into(),
             urgency,
             turn,
+            session: options.session.clone(),
+            transaction,
         })
+    }
+
+    pub(super) fn join_writers(&self, priority: i64) -> Result<Turn> {
+        self.writers.join(priority, self.scheduler.queue_limit()).map_err(interrupted)
+    }
+
+    /// The snapshot that a statement with these options would see now.
+    pub fn snapshot_for(&self, options: &Options) -> Arc<Snapshot> {
+        let transaction = options.session.as_ref().and_then(|session| session.transaction());
+        transaction.and_then(|open| open.taken_snapshot()).unwrap_or_else(|| self.snapshot())
+    }
+
+    fn control(&self, control: Control, request: &Request) -> Result<QueryResult> {
+        let refusal =
+            "a Database commits each statement by itself; transactions need Database::connect";
+        let session = request.session.as_ref().ok_or_else(|| error!(Unsupported, "{refusal}"))?;
+        session.control(control, self, &request.urgency)?;
+        let elapsed = self.now().saturating_sub(request.call.called);
+        Ok(QueryResult::new(Output::none(&self.memory), elapsed, Duration::ZERO))
     }
 
     /// Runs a statement on this thread, as far as the scheduler lets it, and waits for its end.
     pub fn run(self: &Arc<Self>, mut request: Request) -> Result<QueryResult> {
-        let turn = request.turn.take();
-        if let Some(Err(interrupt)) =
-            turn.as_ref().map(|turn| turn.wait(&request.urgency, || self.now()))
-        {
-            return self.record(Err(interrupted(interrupt)), &request.call, self.now());
+        if let StatementKind::Control(control) = request.statement.kind {
+            return self.record(self.control(control, &request), &request.call, self.now());
         }
-        self.finish(self.start(request, true)?)
+        let (turn, urgency) = (request.turn.take(), &request.urgency);
+        let transaction = request.transaction.clone().filter(|_| request.is_write());
+        let right_to_write = match (&turn, &transaction) {
+            (Some(turn), _) => {
+                turn.wait(urgency, || self.now()).map(|()| None).map_err(interrupted)
+            }
+            (_, Some(transaction)) => transaction.begin_write(self, urgency).map(Some),
+            _ => Ok(None),
+        };
+        match right_to_write {
+            Ok(_held) => self.finish(self.start(request, true)?),
+            Err(error) => self.record(Err(error), &request.call, self.now()),
+        }
     }
 
     /// A write must hold its turn from here until it is finished.
     pub fn start(self: &Arc<Self>, request: Request, here: bool) -> Result<Running> {
-        let Request { statement, parameters, call, urgency, .. } = request;
+        let Request { statement, parameters, call, urgency, transaction, .. } = request;
         let (is_estimate, is_timed) = (statement.kind.is_estimate(), urgency.deadline.is_some());
-        let (engine, snapshot, submitted) = (Arc::clone(self), self.snapshot(), self.now());
+        // A file that has been written cannot be taken back for being late.
+        let must_be_on_time =
+            !is_estimate && !matches!(statement.kind, StatementKind::Export { .. });
+        let snapshot =
+            transaction.as_ref().map_or_else(|| self.snapshot(), |open| open.snapshot(self));
+        let (engine, submitted) = (Arc::clone(self), self.now());
         let (own_call, own_snapshot) = (Arc::clone(&call), Arc::clone(&snapshot));
         let ticket = self.scheduler.start(urgency, here, |task| {
             // An estimate owes an answer even when it is late, so it says itself when it has one.
@@ -227,7 +270,8 @@ impl Engine {
             ticket: ticket.map_err(interrupted)?,
             call: own_call,
             snapshot: own_snapshot,
-            must_be_on_time: !is_estimate,
+            transaction,
+            must_be_on_time,
             is_detached: !here,
         })
     }
@@ -235,7 +279,7 @@ impl Engine {
     /// Waits for the statement to end or be cut, and publishes what it wrote.
     pub fn finish(
         &self,
-        Running { ticket, call, snapshot, must_be_on_time, is_detached }: Running,
+        Running { ticket, call, snapshot, transaction, must_be_on_time, is_detached }: Running,
     ) -> Result<QueryResult> {
         let context = Context { task: ticket.task().clone(), memory: self.memory.clone() };
         // A result that was ready before it was asked for is not late for that.
@@ -255,10 +299,14 @@ impl Engine {
             {
                 Err(interrupted(Interrupt::Deadline))
             }
-            (Ok((Some(output), written)), ..) => {
-                written.into_iter().for_each(|snapshot| self.snapshot.store(snapshot.into()));
-                Ok(result(output))
-            }
+            (Ok((Some(output), written)), ..) => match (written, transaction) {
+                (None, _) => Ok(result(output)),
+                (Some(written), None) => self.commit(written.into()).map(|()| result(output)),
+                (Some(written), Some(transaction)) => {
+                    transaction.keep(written.into());
+                    Ok(result(output))
+                }
+            },
             // Whoever cancels has seen these intervals, and they allow for that.
             (_, _, Some(shown)) if cut == Some(ErrorKind::Cancelled) => {
                 Ok(shown.as_cancelled(elapsed()))

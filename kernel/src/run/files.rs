@@ -1,10 +1,11 @@
-//! Loading files into tables, and keeping those that queries name.
+//! Loading files into tables, keeping those that queries name, and saving results.
 
-use super::Run;
 use super::write::convert_column;
+use super::{Output, Run};
+use crate::parser::ast::{Argument, Name, Read};
 use crate::{LoadProgress, table_name_for};
 use ballparkdb_catalog::{Chunk, Error, ErrorKind, Field, Result, Table, Warning, error, mix};
-use ballparkdb_formats::{Destination, FileSpec, Loaded, load_file};
+use ballparkdb_formats::{Destination, FileSpec, Loaded, load_file, save_file, unique_names};
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -67,14 +68,38 @@ impl Destination for Load<'_> {
     }
 
     fn progress(&self, rows: u64, fraction: f64) {
-        if let Some(report) = &self.run.engine.on_load_progress {
+        if let Some(report) = &self.run.engine.settings.on_load_progress {
             report(&LoadProgress { source: self.source, rows, fraction: Some(fraction) });
         }
     }
 }
 
 impl Run {
+    fn check_file_access(&self) -> Result<()> {
+        let refusal = || error!(File, "this database does not let SQL read or write files");
+        if self.engine.settings.forbids_files { Err(refusal()) } else { Ok(()) }
+    }
+
+    pub(super) async fn export(
+        &self,
+        read: &Read,
+        path: &Name,
+        options: &[Argument],
+    ) -> Result<Output> {
+        self.check_file_access().map_err(|error| error.at(path.at))?;
+        let file = self.binder().file_to_write(path, options)?;
+        let mut output = self.read(read).await?;
+        let (mut fields, chunks) = output.take_plain(&self.context.memory)?;
+        let names = unique_names(fields.iter().map(|field| field.name.clone()));
+        fields.iter_mut().zip(names).for_each(|(field, name)| field.name = name);
+        let _charge = self.context.memory.charge(chunks.iter().map(Chunk::memory).sum())?;
+        let saved = save_file(&file, &fields, &chunks, &self.storing(&output)).await;
+        saved.map_err(|error| placed(error, path.at))?;
+        Ok(Output { rows_affected: chunks.iter().map(|chunk| chunk.rows as u64).sum(), ..output })
+    }
+
     pub(super) async fn load(&self, file: &FileSpec, target: Target<'_>) -> Result<Loaded> {
+        self.check_file_access()?;
         load_file(file, &Load { run: self, source: &file.path, target }, &self.context).await
     }
 
@@ -84,6 +109,7 @@ impl Run {
         file: &FileSpec,
         warnings: &mut Vec<Warning>,
     ) -> Result<Arc<Table>> {
+        self.check_file_access()?;
         let metadata = std::fs::metadata(&file.path).ok().filter(|metadata| metadata.is_file());
         let stamp = metadata.and_then(|metadata| Some((metadata.len(), metadata.modified().ok()?)));
         let cache = &self.engine.files.0;

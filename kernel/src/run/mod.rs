@@ -2,6 +2,7 @@
 
 mod audit;
 mod call;
+mod commit;
 mod engine;
 mod estimate;
 mod explain;
@@ -13,14 +14,17 @@ mod read;
 mod schema_change;
 #[cfg(test)]
 mod tests;
+mod transaction;
 mod warnings;
 mod write;
 mod writers;
 
 pub use call::Options;
-pub use engine::{Engine, ProgressCallback, Request, Running};
+pub use engine::{Engine, Request, Running, Settings};
 pub use output::Output;
 pub use pages::Stream;
+pub use transaction::Session;
+pub use write::convert_column;
 
 use crate::Value;
 use crate::binder::Binder;
@@ -85,6 +89,10 @@ impl Run {
                 Box::pin(self.explain(read, *analyze)).await?
             }
             StatementKind::Audit { read, runs } => Box::pin(self.audit(read, runs)).await?,
+            StatementKind::Export { read, path, options } => {
+                Box::pin(self.export(read, path, options)).await?
+            }
+            StatementKind::Control(_) => unreachable!("it needs no task"),
             StatementKind::Write(write) => {
                 let mut snapshot = (*self.snapshot).clone();
                 return Ok((

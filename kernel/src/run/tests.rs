@@ -11,7 +11,11 @@ const SEVENTHS: f64 = 285_715.0;
 
 fn database() -> Database {
     let db = Database {
-        engine: Engine::new(Scheduler::new(1, None, VirtualClock::ticking(TICK)), usize::MAX, None),
+        engine: Engine::new(
+            Scheduler::new(1, None, VirtualClock::ticking(TICK)),
+            usize::MAX,
+            Default::default(),
+        ),
     };
     db.execute("CREATE TABLE t AS SELECT range AS x FROM range(2000000)").unwrap();
     db

@@ -1,4 +1,4 @@
-//! Statements that add or delete rows. Each edits a copy of the snapshot, so a failure changes nothing.
+//! Statements that add, change or delete rows. Each edits a copy of the snapshot, so a failure changes nothing.
 
 use super::files::{Target, placed};
 use super::read::Binding;
@@ -6,8 +6,8 @@ use super::{Output, Run};
 use crate::binder::{find_columns, find_table};
 use crate::parser::ast::{Body, Expr, Name, Read, Write};
 use ballparkdb_catalog::{
-    BulkLoad, Chunk, DataType, Error, Field, IndexRole, Result, Runner, Snapshot, Table, Vector,
-    error,
+    BulkLoad, Chunk, DataType, Error, ErrorKind, Field, IndexRole, Result, Runner, Snapshot, Table,
+    Vector, error,
 };
 use ballparkdb_exec::{Context, can_cast, cast};
 use ballparkdb_formats::Loaded;
@@ -44,17 +44,39 @@ fn arrange(chunk: Chunk, source: &[Field], places: &[usize], table: &Table) -> R
 impl Run {
     pub(super) async fn write(&self, write: &Write, snapshot: &mut Snapshot) -> Result<Output> {
         let output = self.edit(write, snapshot).await?;
-        if let Write::Insert { table, .. } | Write::Copy { table, .. } = write {
+        if let Write::Insert { table, .. }
+        | Write::Copy { table, .. }
+        | Write::Append { table, .. }
+        | Write::Update { table, .. } = write
+        {
             let checked_rows = find_table(&self.snapshot, table)?.stored_rows();
             find_table(snapshot, table)?
                 .check_constraints(checked_rows, &self.storing(&output))
                 .await?;
         }
+        if let Write::Delete { table, .. } | Write::Update { table, .. } = write {
+            match self.compacted(find_table(snapshot, table)?).await {
+                // Deleting must work when memory is short.
+                Err(error) if error.kind == ErrorKind::Limit => {}
+                compacted => compacted?.into_iter().for_each(|table| snapshot.put(table)),
+            }
+        }
         Ok(output)
     }
 
+    /// Under a deadline, only what takes no time is done. Otherwise declared indexes are brought up to date
+    /// too, so that no reader waits for them.
+    async fn compacted(&self, table: &Table) -> Result<Option<Table>> {
+        let has_time = self.context.task.time_left().is_none();
+        let Some(table) = table.compacted(has_time, &self.context).await? else { return Ok(None) };
+        for declared in table.declared_indexes.iter().filter(|_| has_time) {
+            table.index(&declared.key, &self.context).await?;
+        }
+        Ok(Some(table))
+    }
+
     /// The context for storing a query's rows. An estimate may use all its time, and must still be stored.
-    fn storing(&self, output: &Output) -> Context {
+    pub(super) fn storing(&self, output: &Output) -> Context {
         let task = if output.estimate.is_some() {
             self.context.task.with_deadline(None)
         } else {
@@ -89,8 +111,26 @@ impl Run {
                 self.insert(table, columns.as_deref(), rows, snapshot).await
             }
             Write::Delete { table, alias, condition } => {
-                self.delete(table, alias.as_ref(), condition.as_ref(), snapshot).await
+                self.replace_rows(table, alias.as_ref(), condition.as_ref(), None, snapshot).await
             }
+            Write::Update { table, alias, columns, values, condition } => {
+                let assigned = Some((&columns[..], &values[..]));
+                self.replace_rows(table, alias.as_ref(), condition.as_ref(), assigned, snapshot)
+                    .await
+            }
+            Write::Append { table: name, fields, chunks } => {
+                let table = find_table(&self.snapshot, name)?;
+                if table.fields() != fields {
+                    return Err(error!(
+                        Type,
+                        "the columns of {:?} have changed since the appender was opened", name.text
+                    ));
+                }
+                let rows = chunks.iter().map(|chunk| chunk.rows as u64).sum();
+                let table = (**table).clone().append(chunks.to_vec(), &self.context).await?;
+                Ok(self.publish(Loaded { table, rows, warnings: Vec::new() }, snapshot))
+            }
+            Write::Checkpoint => self.engine.checkpoint().and_then(|()| self.nothing()),
             Write::Copy { table, path, options } => {
                 let file = self.binder().file(path.text.clone(), None, options)?;
                 let loaded =
@@ -171,21 +211,27 @@ impl Run {
         Ok(output)
     }
 
-    async fn delete(
+    /// Deletes rows and, if columns are `assigned`, adds them again as they are to be.
+    async fn replace_rows(
         &self,
         name: &Name,
         alias: Option<&Name>,
         condition: Option<&Expr>,
+        assigned: Option<(&[Name], &[Expr])>,
         snapshot: &mut Snapshot,
     ) -> Result<Output> {
         let Binding { bound, binder, warnings } =
-            self.bind(|binder| binder.addresses(name, alias, condition)).await?;
-        let rows = self.select(&bound, binder.ids).await?;
-        let mut table = (**find_table(&self.snapshot, name)?).clone();
-        for chunk in rows.chunks() {
+            self.bind(|binder| binder.addresses(name, alias, condition, assigned)).await?;
+        let found = self.select(&bound, binder.ids).await?;
+        let (mut table, rows) = ((**find_table(&self.snapshot, name)?).clone(), found.len() as u64);
+        let mut chunks = found.into_chunks();
+        for chunk in &mut chunks {
             self.context.pause().await?;
-            table.delete(chunk.columns[0].ints(), &self.context.memory)?;
+            table.delete(chunk.columns.remove(0).ints(), &self.context.memory)?;
         }
-        Ok(self.publish(Loaded { table, rows: rows.len() as u64, warnings }, snapshot))
+        if assigned.is_some() {
+            table = table.append(chunks, &self.context).await?;
+        }
+        Ok(self.publish(Loaded { table, rows, warnings }, snapshot))
     }
 }

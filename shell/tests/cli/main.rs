@@ -1,5 +1,6 @@
 //! The program, as a script or another program uses it.
 
+mod crashes;
 #[cfg(unix)]
 mod terminal;
 

@@ -1,0 +1,157 @@
+//! Spelling a commit as the difference between two snapshots. Segments never change, so that is quick to find.
+
+use super::wire::Out;
+use crate::{Address, Chunk, Data, DataType, IndexRole, Part, Snapshot, Table, address};
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+
+/// The kinds of change. All but the last two name a table next.
+pub const DROP: u64 = 1;
+pub const DEFINE: u64 = 2;
+pub const SEGMENTS: u64 = 3;
+pub const TAIL: u64 = 4;
+pub const DELETE: u64 = 5;
+pub const VIEWS: u64 = 6;
+pub const TABLES_CREATED: u64 = 7;
+
+/// A type is stored as its place here, and a decimal as the first, with its precision and scale.
+pub const TYPES: [DataType; 16] = {
+    use DataType::*;
+    let decimal = Decimal { precision: 0, scale: 0 };
+    [
+        decimal, Null, Boolean, TinyInt, SmallInt, Integer, BigInt, HugeInt, Float, Double,
+        Varchar, Blob, Date, Time, Timestamp, Interval,
+    ]
+};
+pub const ROLES: [IndexRole; 3] = [IndexRole::Plain, IndexRole::Unique, IndexRole::PrimaryKey];
+
+/// Writes nothing if nothing that is stored differs.
+pub fn write_changes(old: &Snapshot, new: &Snapshot, out: &mut Out) -> io::Result<()> {
+    let by_id = |snapshot: &'_ Snapshot| -> HashMap<u64, Arc<Table>> {
+        snapshot.tables().iter().map(|table| (table.id, Arc::clone(table))).collect()
+    };
+    let (before, after) = (by_id(old), by_id(new));
+    for table in old.tables().iter().filter(|table| !after.contains_key(&table.id)) {
+        begin(DROP, table, out)?;
+    }
+    for table in new.tables() {
+        match before.get(&table.id) {
+            Some(old) if Arc::ptr_eq(old, table) => {}
+            old => write_table(old.map(|old| &**old), table, out)?,
+        }
+    }
+    if old.views != new.views {
+        out.number(VIEWS)?;
+        out.list(&new.views, |out, view| {
+            out.string(&view.name)?;
+            out.list(&view.columns, |out, column| out.string(column))?;
+            out.string(&view.query)
+        })?;
+    }
+    if old.tables_created != new.tables_created {
+        out.number(TABLES_CREATED)?;
+        out.number(new.tables_created)?;
+    }
+    Ok(())
+}
+
+fn begin(change: u64, table: &Table, out: &mut Out) -> io::Result<()> {
+    out.number(change)?;
+    out.number(table.id)
+}
+
+fn write_table(old: Option<&Table>, new: &Table, out: &mut Out) -> io::Result<()> {
+    if old.is_none_or(|old| old.declared_indexes != new.declared_indexes) {
+        write_definition(new, out)?;
+    }
+    let before = old.map_or(&[][..], Table::parts);
+    let places: HashMap<u64, usize> =
+        before.iter().map(|part| part.segment.lineage()).zip(0..).collect();
+    let earlier: Vec<Option<usize>> =
+        new.parts().iter().map(|part| places.get(&part.segment.lineage()).copied()).collect();
+    let sealed = |parts: &[Part]| parts.iter().filter(|part| !part.segment.is_tail()).count();
+    let count = sealed(new.parts());
+    if !earlier[..count].iter().copied().eq((0..sealed(before)).map(Some)) {
+        write_segments(new, &earlier[..count], out)?;
+    }
+
+    let kept =
+        earlier.get(count).copied().flatten().map_or(0, |place| before[place].segment.rows());
+    let rows = new.tail().map_or(0, |tail| tail.rows());
+    if rows > kept || (kept == 0 && before.len() > sealed(before)) {
+        begin(TAIL, new, out)?;
+        out.number((kept > 0).into())?;
+        let added: Vec<Address> = (kept..rows).map(|position| address(count, position)).collect();
+        write_rows(&new.rows_at(&added), out)?;
+    }
+
+    for (index, (part, earlier)) in new.parts().iter().zip(earlier).enumerate() {
+        let known = earlier.and_then(|place| before[place].deleted.as_ref());
+        let is_new = |deleted: &&Arc<_>| known.is_none_or(|known| !Arc::ptr_eq(known, deleted));
+        let Some(deleted) = part.deleted.as_ref().filter(is_new) else { continue };
+        let known =
+            known.map_or(&[][..], |known| known.words()).iter().chain(std::iter::repeat(&0));
+        let words = deleted.words().iter().zip(known).map(|(word, known)| word & !known);
+        let words: Vec<(usize, u64)> = words.enumerate().filter(|(_, word)| *word != 0).collect();
+        if !words.is_empty() {
+            begin(DELETE, new, out)?;
+            out.count(index)?;
+            out.list(&words, |out, &(place, word)| {
+                out.count(place).and_then(|()| out.number(word))
+            })?;
+        }
+    }
+    Ok(())
+}
+
+fn write_definition(table: &Table, out: &mut Out) -> io::Result<()> {
+    begin(DEFINE, table, out)?;
+    out.string(table.name())?;
+    out.list(table.fields(), |out, field| {
+        out.string(&field.name)?;
+        match field.ty {
+            DataType::Decimal { precision, scale } => out.raw(&[0, precision, scale]),
+            ty => out.count(TYPES.iter().position(|&known| known == ty).expect("all are listed")),
+        }
+    })?;
+    out.list(&table.not_null, |out, &column| out.count(column))?;
+    out.list(&table.declared_indexes, |out, index| {
+        out.string(&index.name)?;
+        out.count(ROLES.iter().position(|&role| role == index.role).expect("all are listed"))?;
+        out.number(index.key.nulls_match.into())?;
+        out.list(&index.key.columns, |out, &column| out.count(column))
+    })
+}
+
+/// Each sealed segment is one more than the place that it had, or zero and then its contents.
+fn write_segments(table: &Table, earlier: &[Option<usize>], out: &mut Out) -> io::Result<()> {
+    begin(SEGMENTS, table, out)?;
+    out.count(earlier.len())?;
+    let mut previous = None;
+    for (Part { segment, .. }, earlier) in table.parts().iter().zip(earlier) {
+        out.count(earlier.map_or(0, |place| place + 1))?;
+        if earlier.is_none() {
+            segment.write(previous, out)?;
+        }
+        previous = Some(segment);
+    }
+    Ok(())
+}
+
+fn write_rows(chunk: &Chunk, out: &mut Out) -> io::Result<()> {
+    out.count(chunk.rows)?;
+    for values in &chunk.columns {
+        for row in 0..chunk.rows {
+            out.number(values.is_null(row).into())?;
+            match &values.data {
+                _ if values.is_null(row) => {}
+                Data::Int(values) => out.raw(&values[row].to_le_bytes())?,
+                Data::Wide(values) => out.raw(&values[row].to_le_bytes())?,
+                Data::Float(values) => out.raw(&values[row].to_le_bytes())?,
+                Data::Bytes(values) => out.string(values.get(row))?,
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,225 @@
+//! A stored file's header, and the checksummed frames that follow it. docs/durability.md has the layout.
+
+use super::disk::Disk;
+use super::wire::damaged;
+use crate::limits::FRAME_BYTES;
+use crate::{Error, Result, error};
+use std::fs::File;
+use std::io::{self, BufReader, Read, Seek, SeekFrom, Write};
+
+const MAGIC: &[u8; 8] = b"BALLPARK";
+const FORMAT_VERSION: u32 = 1;
+/// Of [`crate::Permutation`], by which stored positions give load order.
+const SHUFFLE_VERSION: u32 = 1;
+pub const HEADER_BYTES: usize = 36;
+const FRAME_HEADER_BYTES: usize = 24;
+/// What starts a frame that ends its commit, and one that does not.
+const LAST: &[u8; 4] = b"last";
+const MORE: &[u8; 4] = b"more";
+
+pub fn unreadable(cause: io::Error) -> Error {
+    error!(File, "{cause}")
+}
+
+fn u32_at(bytes: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes(*bytes[at..].first_chunk().expect("the header is whole"))
+}
+
+fn u64_at(bytes: &[u8], at: usize) -> u64 {
+    u64::from_le_bytes(*bytes[at..].first_chunk().expect("the header is whole"))
+}
+
+#[derive(Clone, Copy)]
+pub struct Header {
+    /// It goes into each frame's checksum, so that neither stored text nor an old disk block can pass for one.
+    pub salt: u64,
+    /// The file is known to have been on disk up to here, so nothing before can be a torn write.
+    pub whole_up_to: u64,
+}
+
+impl Header {
+    pub fn to_bytes(self) -> Vec<u8> {
+        let versions = [FORMAT_VERSION, SHUFFLE_VERSION].map(u32::to_le_bytes);
+        let numbers = [self.salt, self.whole_up_to].map(u64::to_le_bytes);
+        let mut bytes = [MAGIC, versions.as_flattened(), numbers.as_flattened()].concat();
+        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        bytes
+    }
+
+    pub fn read(file: &File) -> Result<Self> {
+        let mut bytes = Vec::new();
+        file.take(HEADER_BYTES as u64).read_to_end(&mut bytes).map_err(unreadable)?;
+        if !bytes.starts_with(MAGIC) {
+            return Err(error!(File, "it is not a Ballpark database"));
+        }
+        let is_whole = bytes.len() == HEADER_BYTES;
+        // The version comes before the checksum, which a newer format may have moved.
+        if is_whole && u32_at(&bytes, 8) > FORMAT_VERSION {
+            let version = u32_at(&bytes, 8);
+            return Err(error!(
+                File,
+                "it has format version {version}, and this release reads up to {FORMAT_VERSION}; use a newer Ballpark"
+            ));
+        }
+        let header =
+            is_whole.then(|| Self { salt: u64_at(&bytes, 16), whole_up_to: u64_at(&bytes, 24) });
+        header
+            .filter(|header| header.to_bytes() == bytes)
+            .ok_or_else(|| damaged("its header is wrong"))
+    }
+}
+
+fn frame_checksum(salt: u64, offset: u64, fields: &[u8]) -> u32 {
+    crc32fast::hash(&[&salt.to_le_bytes(), &offset.to_le_bytes(), fields].concat())
+}
+
+struct Frame {
+    is_last: bool,
+    len: usize,
+    /// How much of the file was on disk when this was written.
+    synced: u64,
+    checksum: u32,
+}
+
+impl Frame {
+    /// `None` unless these bytes are the header of a frame that was written at this offset.
+    fn parse(bytes: &[u8], salt: u64, offset: u64) -> Option<Self> {
+        let is_last = bytes.starts_with(LAST);
+        let is_right = (is_last || bytes.starts_with(MORE))
+            && u32_at(bytes, 20) == frame_checksum(salt, offset, &bytes[..20]);
+        let len = is_right.then(|| u32_at(bytes, 4) as usize).filter(|&len| len <= FRAME_BYTES)?;
+        Some(Self { is_last, len, synced: u64_at(bytes, 8), checksum: u32_at(bytes, 16) })
+    }
+}
+
+/// Cuts one commit into frames.
+pub struct FrameWriter<'a> {
+    disk: &'a dyn Disk,
+    file: &'a File,
+    salt: u64,
+    offset: u64,
+    synced: u64,
+    /// Room for a frame's header, and then its payload so far.
+    frame: Vec<u8>,
+}
+
+impl<'a> FrameWriter<'a> {
+    pub fn new(disk: &'a dyn Disk, file: &'a File, salt: u64, offset: u64, synced: u64) -> Self {
+        Self { disk, file, salt, offset, synced, frame: vec![0; FRAME_HEADER_BYTES] }
+    }
+
+    fn send(&mut self, mark: &[u8; 4]) -> io::Result<()> {
+        let (header, payload) = self.frame.split_at_mut(FRAME_HEADER_BYTES);
+        let [len, checksum] =
+            [payload.len() as u32, crc32fast::hash(payload)].map(u32::to_le_bytes);
+        let fields = [&mark[..], &len, &self.synced.to_le_bytes(), &checksum].concat();
+        let own = frame_checksum(self.salt, self.offset, &fields).to_le_bytes();
+        header.copy_from_slice(&[&fields[..], &own].concat());
+        self.disk.write(self.file, self.offset, &self.frame)?;
+        self.offset += self.frame.len() as u64;
+        self.frame.truncate(FRAME_HEADER_BYTES);
+        Ok(())
+    }
+
+    /// Returns where the commit ends. One with nothing in it takes no frame.
+    pub fn finish(mut self) -> io::Result<u64> {
+        if self.frame.len() > FRAME_HEADER_BYTES {
+            self.send(LAST)?;
+        }
+        Ok(self.offset)
+    }
+}
+
+impl Write for FrameWriter<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.frame.len() == FRAME_HEADER_BYTES + FRAME_BYTES && !bytes.is_empty() {
+            self.send(MORE)?;
+        }
+        let taken = bytes.len().min(FRAME_HEADER_BYTES + FRAME_BYTES - self.frame.len());
+        self.frame.extend_from_slice(&bytes[..taken]);
+        Ok(taken)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Reads the frames' payloads end to end.
+pub struct FrameReader<'a> {
+    file: BufReader<&'a File>,
+    salt: u64,
+    /// Of the next frame.
+    offset: u64,
+    payload: Vec<u8>,
+    given: usize,
+}
+
+impl<'a> FrameReader<'a> {
+    pub fn new(mut file: &'a File, salt: u64) -> Result<Self> {
+        let offset = file.seek(SeekFrom::Start(HEADER_BYTES as u64)).map_err(unreadable)?;
+        Ok(Self { file: BufReader::new(file), salt, offset, payload: Vec::new(), given: 0 })
+    }
+
+    pub fn is_at(&self, offset: u64) -> bool {
+        self.offset == offset && self.given == self.payload.len()
+    }
+
+    /// Takes in the next frame. `None` if it is missing, cut short or wrong.
+    fn advance(&mut self) -> io::Result<Option<Frame>> {
+        let mut fill = |bytes: &mut [u8]| match self.file.read_exact(bytes) {
+            Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => Ok(false),
+            other => other.map(|()| true),
+        };
+        let mut header = [0; FRAME_HEADER_BYTES];
+        let frame = fill(&mut header)?.then(|| Frame::parse(&header, self.salt, self.offset));
+        let Some(frame) = frame.flatten() else { return Ok(None) };
+        self.payload.resize(frame.len, 0);
+        if !fill(&mut self.payload)? || crc32fast::hash(&self.payload) != frame.checksum {
+            return Ok(None);
+        }
+        (self.offset, self.given) = (self.offset + (FRAME_HEADER_BYTES + frame.len) as u64, 0);
+        Ok(Some(frame))
+    }
+
+    /// Whether any frame from here on was written when the file was on disk beyond here.
+    fn was_synced(mut self) -> io::Result<bool> {
+        let (mut start, mut bytes) = (self.file.seek(SeekFrom::Start(self.offset))?, Vec::new());
+        while self.file.by_ref().take(FRAME_BYTES as u64).read_to_end(&mut bytes)? > 0 {
+            let places = bytes.windows(FRAME_HEADER_BYTES).zip(start..);
+            let mut frames =
+                places.filter_map(|(bytes, offset)| Frame::parse(bytes, self.salt, offset));
+            if frames.any(|frame| frame.synced > self.offset) {
+                return Ok(true);
+            }
+            start += bytes.drain(..bytes.len().saturating_sub(FRAME_HEADER_BYTES)).len() as u64;
+        }
+        Ok(false)
+    }
+}
+
+impl Read for FrameReader<'_> {
+    fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+        if self.given == self.payload.len() && self.advance()?.is_none() {
+            self.given = self.payload.len();
+        }
+        let given = (&self.payload[self.given..]).read(bytes)?;
+        self.given += given;
+        Ok(given)
+    }
+}
+
+/// Where the last whole commit ends. What follows it must be a write that a crash could have torn.
+pub fn end_of_commits(file: &File, header: Header) -> Result<u64> {
+    let (mut frames, mut end) = (FrameReader::new(file, header.salt)?, HEADER_BYTES as u64);
+    while let Some(frame) = frames.advance().map_err(unreadable)? {
+        end = if frame.is_last { frames.offset } else { end };
+    }
+    let bad = frames.offset;
+    if end < header.whole_up_to || frames.was_synced().map_err(unreadable)? {
+        return Err(damaged(format_args!(
+            "what was written at byte {bad} is changed or missing; restore a copy"
+        )));
+    }
+    Ok(end)
+}

@@ -1,0 +1,167 @@
+//! Rebuilding a snapshot from the changes that were stored.
+
+use super::changes::{DEFINE, DELETE, DROP, ROLES, SEGMENTS, TABLES_CREATED, TAIL, TYPES, VIEWS};
+use super::wire::{In, damaged};
+use crate::limits::{DECIMAL_DIGITS, TAIL_ROWS};
+use crate::{
+    Address, Chunk, DataType, DeclaredIndex, Field, IndexKey, Part, Physical, Result, Runner,
+    Scalar, Segment, Snapshot, Table, View, address, position_of,
+};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// A table with its tail kept apart, so that the tail is encoded once and not at every commit.
+struct Rebuilt {
+    sealed: Table,
+    tail: Chunk,
+    dead_in_tail: Vec<usize>,
+}
+
+#[derive(Default)]
+pub struct Replay {
+    /// By id, which is also the order in which they were created.
+    tables: BTreeMap<u64, Rebuilt>,
+    rest: Snapshot,
+}
+
+impl Replay {
+    /// Applies the next change.
+    pub async fn step(&mut self, input: &mut In<'_>, runner: &impl Runner) -> Result<()> {
+        match input.number()? {
+            VIEWS => self.rest.views = input.list(read_view)?,
+            TABLES_CREATED => self.rest.tables_created = input.below(usize::MAX / 2)? as u64,
+            DROP => _ = self.tables.remove(&input.number()?),
+            DEFINE => self.define(read_definition(input)?)?,
+            change => {
+                let table = self.tables.get_mut(&input.number()?);
+                let table = table.ok_or_else(|| damaged("a change names no table"))?;
+                match change {
+                    SEGMENTS => table.replace_segments(input, runner).await?,
+                    TAIL => table.extend_tail(input)?,
+                    DELETE => table.delete(input, runner)?,
+                    _ => return Err(damaged("a change is of no known kind")),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn define(&mut self, table: Table) -> Result<()> {
+        match self.tables.get_mut(&table.id) {
+            Some(known) if known.sealed.fields() == table.fields() => {
+                known.sealed.declared_indexes = table.declared_indexes;
+            }
+            Some(_) => return Err(damaged("a table's columns change")),
+            None => {
+                let tail = Chunk::empty(table.fields());
+                self.tables
+                    .insert(table.id, Rebuilt { sealed: table, tail, dead_in_tail: Vec::new() });
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn finish(mut self, runner: &impl Runner) -> Result<Snapshot> {
+        for Rebuilt { sealed, tail, dead_in_tail } in self.tables.into_values() {
+            let dead: Vec<Address> =
+                dead_in_tail.iter().map(|&at| address(sealed.parts.len(), at)).collect();
+            let mut table = sealed.insert(tail, runner).await?;
+            table.delete(&dead, runner.memory())?;
+            self.rest.put(table);
+        }
+        Ok(self.rest)
+    }
+}
+
+impl Rebuilt {
+    async fn replace_segments(&mut self, input: &mut In<'_>, runner: &impl Runner) -> Result<()> {
+        let mut parts: Vec<Part> = Vec::new();
+        for _ in 0..input.below(input.most)? {
+            let part = match input.below(self.sealed.parts.len() + 1)?.checked_sub(1) {
+                Some(place) => self.sealed.parts[place].clone(),
+                None => {
+                    let previous = parts.last().map(|part| &*part.segment);
+                    let segment =
+                        Segment::read(self.sealed.fields(), previous, input, runner).await?;
+                    Part { segment: Arc::new(segment), deleted: None }
+                }
+            };
+            parts.push(part);
+        }
+        self.sealed.parts = parts;
+        Ok(())
+    }
+
+    fn extend_tail(&mut self, input: &mut In) -> Result<()> {
+        if !input.flag()? {
+            (self.tail, self.dead_in_tail) = (Chunk::empty(self.sealed.fields()), Vec::new());
+        }
+        let rows = input.below(TAIL_ROWS - self.tail.rows)?;
+        for values in &mut self.tail.columns {
+            for _ in 0..rows {
+                let value = match values.physical() {
+                    _ if input.flag()? => Scalar::Null,
+                    Physical::Int => Scalar::Int(i64::from_le_bytes(input.array()?)),
+                    Physical::Wide => Scalar::Wide(i128::from_le_bytes(input.array()?)),
+                    Physical::Float => Scalar::Float(f64::from_le_bytes(input.array()?)),
+                    Physical::Bytes => Scalar::Bytes(input.string()?.into()),
+                };
+                values.push(&value);
+            }
+        }
+        self.tail.rows += rows;
+        Ok(())
+    }
+
+    fn delete(&mut self, input: &mut In, runner: &impl Runner) -> Result<()> {
+        let part = input.below(self.sealed.parts.len() + 1)?;
+        let sealed = self.sealed.parts.get(part).map(|part| part.segment.rows());
+        let (rows, mut dead) = (sealed.unwrap_or(self.tail.rows), Vec::new());
+        for _ in 0..input.below(rows.div_ceil(64) + 1)? {
+            let (first, word) = (64 * input.below(rows.div_ceil(64))?, input.number()?);
+            if first + (u64::BITS - word.leading_zeros()) as usize > rows {
+                return Err(damaged("a deleted row does not exist"));
+            }
+            dead.extend(
+                (0..64).filter(|bit| word >> bit & 1 == 1).map(|bit| address(part, first + bit)),
+            );
+        }
+        if sealed.is_some() {
+            return self.sealed.delete(&dead, runner.memory());
+        }
+        self.dead_in_tail.extend(dead.into_iter().map(position_of));
+        Ok(())
+    }
+}
+
+fn read_view(input: &mut In) -> Result<Arc<View>> {
+    Ok(View { name: input.text()?, columns: input.list(In::text)?, query: input.text()? }.into())
+}
+
+fn read_field(input: &mut In) -> Result<Field> {
+    let name = input.text()?;
+    let ty = match TYPES[input.below(TYPES.len())?] {
+        DataType::Decimal { .. } => {
+            let precision = input.below(usize::from(DECIMAL_DIGITS) + 1)?;
+            DataType::Decimal {
+                precision: precision as u8,
+                scale: input.below(precision + 1)? as u8,
+            }
+        }
+        ty => ty,
+    };
+    Ok(Field { name, ty })
+}
+
+fn read_definition(input: &mut In) -> Result<Table> {
+    let mut table = Table::new(input.number()?, input.text()?, input.list(read_field)?);
+    let width = table.fields().len();
+    table.not_null = input.list(|input| input.below(width))?;
+    table.declared_indexes = input.list(|input| {
+        let (name, role, nulls_match) =
+            (input.text()?, ROLES[input.below(ROLES.len())?], input.flag()?);
+        let columns = input.list(|input| input.below(width))?;
+        Ok(DeclaredIndex { name, key: IndexKey { columns, nulls_match }, role })
+    })?;
+    Ok(table)
+}

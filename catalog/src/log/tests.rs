@@ -1,0 +1,226 @@
+use super::*;
+use crate::runner::testing::{Inline, finish};
+use crate::{Chunk, Data, DataType, ErrorKind, Field, Scalar, Table, Vector, address};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+type Contents = Vec<(String, Vec<Vec<Scalar>>)>;
+
+/// Fails the calls with these numbers, as a full disk would: a write gets half way.
+struct FailingDisk(Arc<AtomicUsize>, std::ops::Range<usize>);
+
+impl FailingDisk {
+    fn step(&self) -> io::Result<()> {
+        let fails = self.1.contains(&self.0.fetch_add(1, Relaxed));
+        if fails { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
+    }
+}
+
+impl Disk for FailingDisk {
+    fn write(&self, file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let step = self.step();
+        // The header lies in one sector, which is written whole or not at all.
+        let len =
+            if step.is_ok() { bytes.len() } else { bytes.len() / 2 * usize::from(offset > 0) };
+        SystemDisk.write(file, offset, &bytes[..len]).and(step)
+    }
+
+    fn cut(&self, file: &File, len: u64) -> io::Result<()> {
+        self.step().and_then(|()| SystemDisk.cut(file, len))
+    }
+
+    fn sync(&self, _: &File) -> io::Result<()> {
+        self.step()
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.step().and_then(|()| SystemDisk.rename(from, to))
+    }
+
+    fn sync_folder_of(&self, _: &Path) -> io::Result<()> {
+        self.step()
+    }
+}
+
+fn try_open(disk: impl Disk + 'static, path: &Path) -> Result<(Log, Snapshot)> {
+    finish(async { Ok(Log::open_on(Box::new(disk), path, true, &Inline::new()).await) })
+}
+
+fn reliable() -> FailingDisk {
+    FailingDisk(Arc::default(), 0..0)
+}
+
+fn reopened(path: &Path) -> Result<Contents> {
+    try_open(reliable(), path).map(|(_, snapshot)| contents(&snapshot))
+}
+
+fn contents(snapshot: &Snapshot) -> Contents {
+    let rows = |table: &Table| {
+        let parts = table.parts().iter().enumerate();
+        let stored = parts.flat_map(|(index, part)| {
+            (0..part.segment.rows())
+                .map(move |offset| address(index, part.segment.position(offset)))
+        });
+        let chunk = table.rows_at(&stored.filter(|&row| table.is_live(row)).collect::<Vec<_>>());
+        (0..chunk.rows)
+            .map(|row| chunk.columns.iter().map(|values| values.get(row)).collect())
+            .collect()
+    };
+    snapshot.tables().iter().map(|table| (table.name().into(), rows(table))).collect()
+}
+
+/// The snapshot after a step, which adds so many rows and deletes one. `text` is the bytes in a row.
+fn stepped(last: &Snapshot, rows: usize, text: usize) -> Snapshot {
+    let (mut next, runner) = (last.clone(), Inline::new());
+    let fields = vec![Field::new("n", DataType::BigInt), Field::new("s", DataType::Varchar)];
+    let table = last
+        .table("t")
+        .map_or_else(|| Table::new(next.new_table_id(), "t".into(), fields), |t| (**t).clone());
+    let numbers: Vec<i64> = (table.stored_rows() as i64..).take(rows).collect();
+    let words: Vec<String> =
+        numbers.iter().map(|n| format!("{:text$}", if text > 9 { *n } else { n % 7 })).collect();
+    let strings = Data::Bytes(words.iter().map(String::as_bytes).collect());
+    let nulls = Some(numbers.iter().map(|n| n % 5 == 0).collect());
+    let chunk = Chunk { rows, columns: vec![numbers.into(), Vector { data: strings, nulls }] };
+    let mut table = finish(table.append(vec![chunk], &runner));
+    table.delete(&[address(0, rows % table.parts()[0].segment.rows())], runner.memory()).unwrap();
+    next.put(table);
+    next
+}
+
+/// The file's bytes after each of these steps, with what it then holds, and last its bytes once closed.
+fn history(steps: &[usize]) -> (Vec<(Vec<u8>, Contents)>, Vec<u8>) {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("db");
+    let (mut log, mut last) = try_open(reliable(), &path).unwrap();
+    let mut states = vec![(fs::read(&path).unwrap(), contents(&last))];
+    for &rows in steps {
+        let next = stepped(&last, rows, 1);
+        log.commit(&last, &next).unwrap();
+        states.push((fs::read(&path).unwrap(), contents(&next)));
+        last = next;
+    }
+    drop(log);
+    (states, fs::read(&path).unwrap())
+}
+
+#[test]
+fn a_failure_at_any_call_loses_no_acknowledged_commit_and_leaves_no_partial_one() {
+    // The third takes several frames, and a checkpoint follows the fourth.
+    let steps = [(3, 1), (5, 1), (5000, 500), (2, 1), (4000, 1), (200, 1)];
+    let run = |failing: std::ops::Range<usize>| {
+        let (folder, calls) = (tempfile::tempdir().unwrap(), Arc::new(AtomicUsize::new(0)));
+        let path = folder.path().join("db");
+        let (mut last, mut in_doubt) = (Snapshot::default(), Vec::new());
+        if let Ok((mut log, _)) = try_open(FailingDisk(Arc::clone(&calls), failing.clone()), &path)
+        {
+            for (step, (rows, text)) in steps.into_iter().enumerate() {
+                let next = stepped(&last, rows, text);
+                match log.commit(&last, &next) {
+                    Ok(()) => (last, in_doubt) = (next, Vec::new()),
+                    // Only a disk that goes on failing can keep a refused commit from being taken back.
+                    Err(_) => in_doubt.extend((failing.len() > 1).then_some(next)),
+                }
+                if step == 3 {
+                    let _ = log.checkpoint(&last);
+                }
+            }
+        }
+        let found = reopened(&path).unwrap();
+        assert!(in_doubt.iter().chain([&last]).any(|one| contents(one) == found), "{failing:?}");
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
+        calls.load(Relaxed)
+    };
+    let calls = run(0..0);
+    assert!(calls > 25, "{calls}");
+    for first in 0..calls {
+        [1, 2, 1000].into_iter().for_each(|count| _ = run(first..first + count));
+    }
+}
+
+#[test]
+fn a_torn_tail_is_dropped_and_writing_goes_on() {
+    let (states, _) = history(&[3, 4, 2]);
+    let (folder, whole) = (tempfile::tempdir().unwrap(), &states[3].0);
+    let path = folder.path().join("db");
+    for len in HEADER_BYTES..=whole.len() {
+        let expected = &states.iter().rfind(|(bytes, _)| bytes.len() <= len).unwrap().1;
+        for filler in [0, 100] {
+            fs::write(&path, [&whole[..len], &vec![0xee; filler]].concat()).unwrap();
+            let (mut log, last) = try_open(reliable(), &path).unwrap();
+            assert!(contents(&last) == *expected || whole.get(len) == Some(&0xee), "{len}");
+            let next = stepped(&last, 1, 1);
+            log.commit(&last, &next).unwrap();
+            drop(log);
+            assert_eq!(reopened(&path).unwrap(), contents(&next));
+        }
+    }
+}
+
+#[test]
+fn other_damage_is_refused_and_the_file_left_alone() {
+    let (states, closed) = history(&[3, 4, 2]);
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("db");
+    let assert_refused = |bytes: &[u8]| {
+        fs::write(&path, bytes).unwrap();
+        let error = reopened(&path).unwrap_err();
+        assert!(error.kind == ErrorKind::File && fs::read(&path).unwrap() == bytes, "{error}");
+        error.message
+    };
+    let flipped =
+        |bytes: &[u8], at: usize| [&bytes[..at], &[bytes[at] ^ 4], &bytes[at + 1..]].concat();
+    (0..closed.len()).for_each(|at| _ = assert_refused(&flipped(&closed, at)));
+    (1..closed.len()).for_each(|len| _ = assert_refused(&closed[..len]));
+    // After a crash, only the last commit can be taken for a torn one.
+    (0..states[2].0.len()).for_each(|at| _ = assert_refused(&flipped(&states[3].0, at)));
+    assert!(assert_refused(&flipped(&closed, 8)).contains("format version 5"));
+    assert!(assert_refused(b"a,b\n1,2\n").contains("not a Ballpark database"));
+}
+
+#[test]
+fn a_file_that_is_mostly_out_of_date_is_written_anew() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("db");
+    let (mut log, mut last) = try_open(reliable(), &path).unwrap();
+    for _ in 0..20 {
+        let mut next = last.clone();
+        next.remove("t");
+        let next = stepped(&next, 5000, 200);
+        log.commit(&last, &next).unwrap();
+        log.checkpoint_if_due(&next);
+        last = next;
+        assert!(fs::metadata(&path).unwrap().len() < 7 << 20);
+    }
+    assert!(reopened(&path).unwrap_err().message.contains("in use"));
+    drop(log);
+    assert_eq!(reopened(&path).unwrap(), contents(&last));
+}
+
+proptest::proptest! {
+    /// Checksums keep such changes out, but a file can be made to pass them.
+    #[test]
+    fn changes_that_make_no_sense_are_an_error(edits in proptest::collection::vec((0usize..100_000, proptest::bool::ANY, proptest::num::u8::ANY), 1..4)) {
+        static WRITTEN: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(|| {
+            let snapshot = stepped(&stepped(&stepped(&Snapshot::default(), 4096, 1), 4100, 10), 5, 1);
+            let mut bytes = Vec::new();
+            write_changes(&Snapshot::default(), &snapshot, &mut Out(&mut bytes)).unwrap();
+            bytes
+        });
+        let (mut bytes, runner, mut replay) = (WRITTEN.clone(), Inline::new(), Replay::default());
+        let most = bytes.len();
+        for (at, is_near_an_end, byte) in edits {
+            bytes[if is_near_an_end { (most - 150 + at % 250) % most } else { at % most }] = byte;
+        }
+        let replayed = finish(async {
+            let mut source = &bytes[..];
+            while !source.is_empty() {
+                if replay.step(&mut In { source: &mut source, most }, &runner).await.is_err() {
+                    return Ok(None);
+                }
+            }
+            Ok(replay.finish(&runner).await.ok())
+        });
+        replayed.iter().for_each(|snapshot| _ = contents(snapshot));
+    }
+}

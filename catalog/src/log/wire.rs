@@ -1,0 +1,98 @@
+//! The numbers and strings that commits are spelled in.
+
+use crate::{Error, Result, error};
+use std::fmt::Display;
+use std::io::{self, Read, Write};
+
+pub fn damaged(cause: impl Display) -> Error {
+    error!(File, "it is damaged: {cause}")
+}
+
+pub struct Out<'a>(pub &'a mut dyn Write);
+
+impl Out<'_> {
+    /// Seven bits to a byte, lowest first; the top bit says that more follow.
+    pub fn number(&mut self, mut number: u64) -> io::Result<()> {
+        while number >= 0x80 {
+            self.raw(&[number as u8 | 0x80])?;
+            number >>= 7;
+        }
+        self.raw(&[number as u8])
+    }
+
+    pub fn count(&mut self, count: usize) -> io::Result<()> {
+        self.number(count as u64)
+    }
+
+    pub fn raw(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.0.write_all(bytes)
+    }
+
+    pub fn string(&mut self, bytes: impl AsRef<[u8]>) -> io::Result<()> {
+        self.count(bytes.as_ref().len())?;
+        self.raw(bytes.as_ref())
+    }
+
+    pub fn list<T>(
+        &mut self,
+        items: &[T],
+        mut write: impl FnMut(&mut Self, &T) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.count(items.len())?;
+        items.iter().try_for_each(|item| write(self, item))
+    }
+}
+
+pub struct In<'a> {
+    pub source: &'a mut (dyn Read + Send),
+    /// No more bytes than this are left, which bounds what is worth allocating.
+    pub most: usize,
+}
+
+impl In<'_> {
+    pub fn raw(&mut self, bytes: &mut [u8]) -> Result<()> {
+        self.source.read_exact(bytes).map_err(|cause| match cause.kind() {
+            io::ErrorKind::UnexpectedEof => damaged("a commit ends too soon"),
+            _ => error!(File, "{cause}"),
+        })
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        let mut bytes = [0; N];
+        self.raw(&mut bytes).map(|()| bytes)
+    }
+
+    pub fn number(&mut self) -> Result<u64> {
+        let mut number = 0;
+        for shift in (0..u64::BITS).step_by(7) {
+            let [byte] = self.array()?;
+            number |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Ok(number);
+            }
+        }
+        Err(damaged("a number is too long"))
+    }
+
+    pub fn below(&mut self, limit: usize) -> Result<usize> {
+        let number = usize::try_from(self.number()?).ok();
+        number.filter(|&number| number < limit).ok_or_else(|| damaged("a number is out of range"))
+    }
+
+    pub fn flag(&mut self) -> Result<bool> {
+        Ok(self.below(2)? == 1)
+    }
+
+    pub fn string(&mut self) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; self.below(self.most)?];
+        self.raw(&mut bytes).map(|()| bytes)
+    }
+
+    pub fn text(&mut self) -> Result<String> {
+        String::from_utf8(self.string()?).map_err(|_| damaged("a name is not UTF-8"))
+    }
+
+    pub fn list<T>(&mut self, mut read: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+        (0..self.below(self.most)?).map(|_| read(self)).collect()
+    }
+}

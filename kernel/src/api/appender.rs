@@ -1,0 +1,157 @@
+//! Adding rows without SQL.
+
+use crate::binder::find_table;
+use crate::parser::ast::{Clauses, Name, Statement, StatementKind, Write};
+use crate::run::{Engine, Options, convert_column};
+use crate::{Database, Error, Params, Result, Value};
+use ballparkdb_catalog::limits::BATCH_ROWS;
+use ballparkdb_catalog::{self as catalog, Charge, Chunk, DataType, Field, Scalar, Vector, error};
+use std::fmt;
+use std::sync::Arc;
+
+/// Gathers rows for one table. They become visible together, at [`Self::flush`].
+///
+/// Dropping it flushes too, but cannot report a failure.
+///
+/// ```
+/// let db = ballparkdb::Database::new();
+/// db.execute("CREATE TABLE readings (sensor VARCHAR, value DOUBLE)")?;
+/// let mut readings = db.appender("readings")?;
+/// readings.append(("north", 20.5))?;
+/// readings.append(("south", None::<f64>))?;
+/// assert_eq!(readings.flush()?, 2);
+/// # Ok::<(), ballparkdb::Error>(())
+/// ```
+pub struct Appender {
+    engine: Arc<Engine>,
+    options: Options,
+    table: Name,
+    fields: Arc<[Field]>,
+    full: Vec<Chunk>,
+    filling: Chunk,
+    /// For the full chunks.
+    charge: Charge,
+}
+
+/// A value that its column has accepted. Strings stay as they came, which saves a copy.
+enum Cell {
+    Fixed(Scalar),
+    Bytes(Vec<u8>),
+}
+
+fn cell(value: Value, field: &Field) -> catalog::Result<Cell> {
+    let value = match (value, field.ty) {
+        (Value::Text(text), DataType::Varchar) => return Ok(Cell::Bytes(text.into())),
+        (Value::Blob(bytes), DataType::Blob) => return Ok(Cell::Bytes(bytes)),
+        (Value::Integer(raw), ty)
+            if ty.is_integer()
+                && let Some(fitted) = Scalar::from_raw(raw.into(), ty) =>
+        {
+            return Ok(Cell::Fixed(fitted));
+        }
+        (value, _) => value,
+    };
+    let invalid = || error!(Value, "column {:?}: {value:?} is out of its type's range", field.name);
+    Ok(Cell::Fixed(match value.to_scalar().ok_or_else(invalid)? {
+        (scalar, ty) if ty == field.ty || ty == DataType::Null => scalar,
+        (scalar, ty) => convert_column(Vector::of(&scalar, ty.physical()), ty, field)?.get(0),
+    }))
+}
+
+/// There is no text for an error to point into.
+fn unplaced(error: catalog::Error) -> Error {
+    Error::new(catalog::Error { offset: None, ..error }, "")
+}
+
+impl Appender {
+    pub(crate) fn new(database: &Database, table: &str, options: Options) -> Result<Self> {
+        let (engine, table) = (Arc::clone(&database.engine), Name { text: table.into(), at: 0 });
+        let snapshot = engine.snapshot_for(&options);
+        let fields = Arc::clone(find_table(&snapshot, &table).map_err(unplaced)?.fields());
+        let (filling, charge) = (Chunk::empty(&fields), engine.memory.open());
+        Ok(Self { engine, options, table, fields, full: Vec::new(), filling, charge })
+    }
+
+    /// Adds a row, with a value for each column, converted as `INSERT` would. A row that fails is left out.
+    pub fn append(&mut self, row: impl Params) -> Result<()> {
+        self.add(row.into_values()).map_err(unplaced)
+    }
+
+    fn add(&mut self, values: Vec<Value>) -> catalog::Result<()> {
+        let (found, wanted) = (values.len(), self.fields.len());
+        if found != wanted {
+            return Err(error!(
+                Value,
+                "{:?} has {wanted} columns, but the row has {found} values", self.table.text
+            ));
+        }
+        if self.filling.rows >= BATCH_ROWS {
+            self.charge.grow(self.filling.memory())?;
+            self.set_aside();
+        }
+        let cells =
+            values.into_iter().zip(self.fields.iter()).map(|(value, field)| cell(value, field));
+        let cells: Vec<Cell> = cells.collect::<catalog::Result<_>>()?;
+        for (cell, column) in cells.iter().zip(&mut self.filling.columns) {
+            match cell {
+                Cell::Fixed(value) => column.push(value),
+                Cell::Bytes(bytes) => column.push_bytes(bytes),
+            }
+        }
+        self.filling.rows += 1;
+        Ok(())
+    }
+
+    fn set_aside(&mut self) {
+        self.full.push(std::mem::replace(&mut self.filling, Chunk::empty(&self.fields)));
+    }
+
+    /// Adds the gathered rows to the table as one write, and returns their number. If it fails, none has been
+    /// added and all are kept, to try again or to [`Self::discard`].
+    pub fn flush(&mut self) -> Result<u64> {
+        if self.filling.rows > 0 {
+            self.set_aside();
+        }
+        if self.full.is_empty() {
+            return Ok(0);
+        }
+        let chunks = Arc::new(std::mem::take(&mut self.full));
+        let (table, fields) = (self.table.clone(), Arc::clone(&self.fields));
+        let kind =
+            StatementKind::Write(Write::Append { table, fields, chunks: Arc::clone(&chunks) });
+        let statement = Statement { kind, clauses: Clauses::default(), parameters: 0 };
+        let request =
+            self.engine.request(&statement.into(), Vec::new(), &self.options, self.engine.now());
+        match request.and_then(|request| self.engine.run(request)) {
+            Ok(result) => {
+                self.discard();
+                Ok(result.rows_affected())
+            }
+            Err(error) => {
+                self.full = Arc::unwrap_or_clone(chunks);
+                Err(unplaced(error))
+            }
+        }
+    }
+
+    /// Forgets the rows since the last flush.
+    pub fn discard(&mut self) {
+        (self.full, self.filling) = (Vec::new(), Chunk::empty(&self.fields));
+        self.charge = self.engine.memory.open();
+    }
+}
+
+impl Drop for Appender {
+    fn drop(&mut self) {
+        // After a panic the rows may be half of what was meant to go together.
+        if !std::thread::panicking() {
+            let _ = self.flush();
+        }
+    }
+}
+
+impl fmt::Debug for Appender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Appender").field(&self.table.text).finish()
+    }
+}

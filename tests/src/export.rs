@@ -1,0 +1,97 @@
+//! `COPY … TO`, and keeping SQL away from files.
+
+use crate::support::{database, lines, run, schema};
+use ballparkdb::{Database, ErrorKind};
+use std::fs;
+
+const KINDS: &str = r#"CREATE TABLE t AS SELECT range AS id, range % 2 = 0 AS truth, range::TINYINT AS tiny,
+    range::HUGEINT * 9223372036854775807 AS huge, range / 7 AS ratio, (range / 8)::DECIMAL(9, 3) AS price,
+    DATE '2024-02-27' + range::INT AS born, TIME '10:00:00.25' AS clock, TIMESTAMP '1969-12-31 23:59:59.5' AS moment,
+    CASE range WHEN 0 THEN 'a,"b"' WHEN 1 THEN 'NA' WHEN 2 THEN 'x' || chr(10) || 'é' WHEN 3 THEN ' p ' END AS word
+    FROM range(6)"#;
+
+#[test]
+fn what_is_written_reads_back_the_same() {
+    let (db, folder) = (database(KINDS), tempfile::tempdir().unwrap());
+    for (name, options) in [
+        ("t.csv", ""),
+        ("t.tsv.gz", ""),
+        ("t.csv.zst", "(DELIMITER ';', NULL '-', QUOTE '~')"),
+        ("bare.csv", "(HEADER false)"),
+        ("t.parquet", ""),
+        ("t.data", "(FORMAT parquet)"),
+    ] {
+        let path = folder.path().join(name).display().to_string();
+        assert_eq!(run(&db, &format!("COPY t TO '{path}' {options}")).rows_affected(), 6);
+        run(
+            &db,
+            &format!("CREATE OR REPLACE TABLE u AS FROM t LIMIT 0; COPY u FROM '{path}' {options}"),
+        );
+        assert_eq!(lines(&run(&db, "FROM u")), lines(&run(&db, "FROM t")), "{name}");
+    }
+    let parquet = run(&db, &format!("FROM '{}'", folder.path().join("t.parquet").display()));
+    assert_eq!(schema(&parquet), schema(&run(&db, "FROM t")).replace("HUGEINT", "DECIMAL(38,0)"));
+    assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 6);
+}
+
+#[test]
+fn formulas_stay_text_on_request_and_an_estimate_is_three_columns() {
+    let (db, folder) = (database(KINDS), tempfile::tempdir().unwrap());
+    let path = folder.path().join("out.csv");
+    let written = |query: &str, options: &str| {
+        run(&db, &format!("COPY ({query}) TO '{}' {options}", path.display()));
+        fs::read_to_string(&path).unwrap()
+    };
+    let query = r#"SELECT '=1+1' AS "@a", -5 AS b, 'x;=2' AS c, '' AS d, NULL AS e"#;
+    assert_eq!(written(query, ""), "@a,b,c,d,e\n=1+1,-5,x;=2,\"\",\n");
+    assert_eq!(written(query, "(ESCAPE_FORMULAS)"), "'@a,b,c,d,e\n'=1+1,-5,\"x;=2\",\"\",\n");
+    assert_eq!(
+        written("ESTIMATE COUNT(*) AS n FROM t WITHIN 1% SEED 1", ""),
+        "n,n_low,n_high\n6,6,6\n"
+    );
+}
+
+#[test]
+fn a_copy_that_fails_leaves_the_old_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, stored) = (folder.path().join("out.parquet"), folder.path().join("db"));
+    let db = Database::open(&stored).unwrap();
+    fs::write(&path, "old").unwrap();
+    for (query, target, cause) in [
+        (
+            "SELECT IF(range < 9000, 1, '170141183460469231731687303715884105727'::HUGEINT) AS n FROM range(9001)",
+            &path,
+            "38 digits",
+        ),
+        ("SELECT INTERVAL 1 DAY AS span", &path, r#"column "span""#),
+        ("SELECT 1", &folder.path().join("no/such.csv"), "cannot write"),
+        ("SELECT 1", &stored, "locked"),
+    ] {
+        let error = db.execute(&format!("COPY ({query}) TO '{}'", target.display())).unwrap_err();
+        assert!(error.kind() == ErrorKind::File && error.message().contains(cause), "{error}");
+    }
+    assert_eq!(
+        (fs::read(&path).unwrap(), fs::read_dir(folder.path()).unwrap().count()),
+        (b"old".into(), 2)
+    );
+}
+
+#[test]
+fn a_database_can_forbid_files() {
+    let (db, folder) =
+        (Database::builder().external_access(false).build(), tempfile::tempdir().unwrap());
+    let path = folder.path().join("t.csv");
+    fs::write(&path, "a\n1\n").unwrap();
+    run(&db, "CREATE TABLE t (a INT)");
+    for sql in [
+        "FROM 'F'",
+        "DESCRIBE FROM read_csv('F')",
+        "CREATE TABLE u AS FROM 'F'",
+        "COPY t FROM 'F'",
+        "COPY t TO 'F'",
+    ] {
+        let error = db.execute(&sql.replace("'F'", &format!("'{}'", path.display()))).unwrap_err();
+        assert!(error.message().contains("does not let SQL read or write files"), "{sql}: {error}");
+    }
+    assert_eq!(fs::read(&path).unwrap(), b"a\n1\n");
+}

@@ -1,0 +1,61 @@
+//! Stored databases: what they keep, and that every format version still opens.
+
+use crate::support::{cell, lines, run};
+use ballparkdb::{Database, ErrorKind};
+use std::path::Path;
+
+/// Each file in `stored/` is what this script gave, run by a release of that format version.
+const SCRIPT: &str = include_str!("../stored/script.sql");
+
+fn everything(db: &Database) -> Vec<Vec<String>> {
+    let described = |table: &ballparkdb::TableInfo| {
+        let name = table.name();
+        let indexes = table.indexes().iter().map(|index| index.name().to_owned()).collect();
+        [
+            lines(&run(db, &format!("DESCRIBE {name}"))),
+            lines(&run(db, &format!("FROM {name}"))),
+            indexes,
+        ]
+    };
+    db.tables().iter().flat_map(described).chain([lines(&run(db, "FROM busiest"))]).collect()
+}
+
+#[test]
+fn every_format_version_opens_whole() {
+    let expected = everything(&crate::support::database(SCRIPT));
+    for version in 1..=1 {
+        let (folder, name) = (tempfile::tempdir().unwrap(), format!("v{version}.ballpark"));
+        let path = folder.path().join(&name);
+        std::fs::copy(Path::new(env!("CARGO_MANIFEST_DIR")).join("stored").join(name), &path)
+            .unwrap();
+        let db = Database::open(&path).unwrap();
+        assert!(everything(&db) == expected);
+        assert_eq!(
+            db.execute("INSERT INTO kinds (id) VALUES (1)").unwrap_err().kind(),
+            ErrorKind::Constraint
+        );
+    }
+}
+
+#[test]
+fn reopening_changes_no_row_and_no_seeded_estimate() {
+    let folder = tempfile::tempdir().unwrap();
+    let open = || Database::open(folder.path().join("db")).unwrap();
+    let state = |db: &Database| {
+        let estimate = run(
+            db,
+            "ESTIMATE SUM(size) FROM events WHERE kind <> 'k1' WITHIN 20% SAMPLING random SEED 3",
+        );
+        (everything(db), cell(&estimate))
+    };
+    let db = open();
+    run(&db, SCRIPT);
+    let before = state(&db);
+    assert!(Database::open(folder.path().join("db")).unwrap_err().message().contains("in use"));
+    drop(db);
+    for sql in ["CHECKPOINT", "SELECT 1"] {
+        let db = open();
+        assert!(state(&db) == before);
+        run(&db, sql);
+    }
+}

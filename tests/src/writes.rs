@@ -1,0 +1,170 @@
+//! Transactions, the appender, and tables that change while they are asked.
+
+use crate::support::{assert_covers, cell, count, database, holds, lines, run};
+use ballparkdb::{Connection, Database, ErrorKind, Value};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+const TEN_ROWS: &str = "CREATE TABLE t AS SELECT range AS x FROM range(10)";
+
+fn rows(connection: &Connection) -> i64 {
+    connection.execute("SELECT COUNT(*) FROM t").unwrap().get(0, 0).unwrap()
+}
+
+#[test]
+fn a_transaction_is_seen_whole_or_not_at_all() {
+    let db = database(TEN_ROWS);
+    let (writer, reader) = (db.connect(), db.connect());
+    let (insert, paged) =
+        (writer.prepare("INSERT INTO t VALUES (?)").unwrap(), writer.prepare("FROM t").unwrap());
+    writer.execute("BEGIN; CREATE TABLE u AS FROM t").unwrap();
+    insert.query([1]).unwrap();
+    insert.submit([2]).unwrap().wait().unwrap();
+    assert!(insert.query(["no number"]).is_err() && writer.is_in_transaction());
+    assert_eq!(paged.stream(()).map(|page| page.unwrap().row_count()).sum::<usize>(), 12);
+    reader.execute("BEGIN").unwrap();
+    assert_eq!(
+        (rows(&writer), rows(&reader), writer.tables().len(), db.tables().len()),
+        (12, 10, 2, 1)
+    );
+    assert_eq!(db.execute("DELETE FROM t DEADLINE 5 ms").unwrap_err().kind(), ErrorKind::Timeout);
+    writer.execute("COMMIT").unwrap();
+    assert_eq!((rows(&reader), count(&db, "SELECT COUNT(*) FROM t")), (10, 12));
+    assert!(
+        reader
+            .execute("DELETE FROM t")
+            .unwrap_err()
+            .message()
+            .contains("another write has committed")
+    );
+    reader.execute("ROLLBACK; BEGIN; DELETE FROM t").unwrap();
+    drop(reader);
+    run(&db, "INSERT INTO t VALUES (3)");
+    assert_eq!(rows(&writer), 13);
+}
+
+#[test]
+fn misused_transactions_say_what_is_wrong() {
+    let db = database(TEN_ROWS);
+    for (sql, cause) in [
+        ("COMMIT", "no transaction is open"),
+        ("ROLLBACK", "no transaction is open"),
+        ("BEGIN; START TRANSACTION", "open already"),
+        ("BEGIN TRANSACTION READ ONLY; DELETE FROM t", "READ ONLY"),
+    ] {
+        assert!(db.connect().execute(sql).unwrap_err().message().contains(cause), "{sql}");
+    }
+}
+
+#[test]
+fn transactions_that_read_and_then_write_lose_no_update() {
+    let db = database("CREATE TABLE t AS SELECT 0 AS n");
+    std::thread::scope(|scope| {
+        for connection in (0..4).map(|_| db.connect()) {
+            scope.spawn(move || {
+                for _ in 0..100 {
+                    let n: i64 =
+                        connection.execute("BEGIN READ WRITE; FROM t").unwrap().get(0, 0).unwrap();
+                    connection.execute(&format!("UPDATE t SET n = {n} + 1; COMMIT")).unwrap();
+                }
+            });
+        }
+    });
+    assert_eq!(count(&db, "FROM t"), 400);
+}
+
+#[test]
+fn an_appender_converts_as_insert_does_and_keeps_rows_that_failed_to_flush() {
+    let db = database("CREATE TABLE t (id TINYINT PRIMARY KEY, price DECIMAL(4, 1), day DATE)");
+    let mut appender = db.appender("T").unwrap();
+    appender.append((1, 2.25, "2024-02-29")).unwrap();
+    appender.append(("2", 7, Value::Date(0))).unwrap();
+    assert!(
+        appender.append((3, 1, "2023-02-29")).unwrap_err().message().contains(r#"column "day""#)
+    );
+    assert!(appender.append((300, 1, Value::Null)).unwrap_err().message().contains("out of range"));
+    assert!(appender.append((3, 1)).unwrap_err().message().contains("has 3 columns"));
+    run(&db, "INSERT INTO t (id) VALUES (2)");
+    assert_eq!(appender.flush().unwrap_err().kind(), ErrorKind::Constraint);
+    run(&db, "DELETE FROM t");
+    assert_eq!(appender.flush().unwrap(), 2);
+    appender.append((4, 1, Value::Null)).unwrap();
+    appender.discard();
+    appender.append((5, 1, Value::Null)).unwrap();
+    drop(appender);
+    assert_eq!(lines(&run(&db, "FROM t")), ["1|2.3|2024-02-29", "2|7.0|1970-01-01", "5|1.0|NULL"]);
+
+    let mut stale = db.appender("t").unwrap();
+    stale.append((6, 1, Value::Null)).unwrap();
+    run(&db, "CREATE OR REPLACE TABLE t (a VARCHAR, b VARCHAR, c VARCHAR)");
+    assert!(stale.flush().unwrap_err().message().contains("have changed"));
+}
+
+/// Two million rows pass through a limit that holds a tenth of them.
+#[test]
+fn a_sliding_window_runs_in_steady_memory() {
+    for deadline in ["", "DEADLINE 100 s"] {
+        let db = Database::builder().memory_limit(12_000_000).build();
+        run(&db, "CREATE TABLE t (ts BIGINT, x DOUBLE, y DOUBLE); CREATE INDEX ON t (ts)");
+        let mut appender = db.appender("t").unwrap();
+        for tick in 0..700i64 {
+            (0..3000).for_each(|row| {
+                appender.append((tick, f64::from(row).sin(), f64::from(row).cos())).unwrap()
+            });
+            appender.flush().unwrap();
+            run(&db, &format!("DELETE FROM t WHERE ts <= {tick} - 10 {deadline}"));
+            assert_eq!(
+                count(&db, &format!("SELECT COUNT(*) FROM t WHERE ts > {tick} - 5")),
+                3000 * (tick + 1).min(5)
+            );
+        }
+        assert_eq!(db.tables()[0].row_count(), 30_000);
+    }
+}
+
+#[test]
+fn intervals_hold_after_most_rows_are_deleted() {
+    // With a deadline the dead rows stay in their segments; without, those are written anew.
+    for deadline in ["", "DEADLINE 100 s"] {
+        let db = database(
+            "CREATE TABLE t AS SELECT range AS id, range * 7919 % 1000 AS x FROM range(1500000)",
+        );
+        run(&db, &format!("DELETE FROM t WHERE id * 104729 % 1009 > 100 {deadline}"));
+        assert_covers(&db, "SUM(x) FROM t WHERE id < 900000", "WITHIN 5% SAMPLING random");
+    }
+}
+
+#[test]
+fn intervals_hold_while_a_writer_runs() {
+    let db = database(
+        "CREATE TABLE t AS SELECT range // 500 AS ts, range % 100 AS x FROM range(200000)",
+    );
+    let is_done = AtomicBool::new(false);
+    let missed = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut appender = db.appender("t").unwrap();
+            for tick in (400i64..).take_while(|_| !is_done.load(Relaxed)) {
+                (0..500).for_each(|row| appender.append((tick, (row * tick) % 300)).unwrap());
+                appender.flush().unwrap();
+                run(&db, &format!("DELETE FROM t WHERE ts <= {tick} - 400"));
+            }
+        });
+        let reader = db.connect();
+        let misses = |seed: &u32| {
+            let truth = reader
+                .execute("BEGIN; SELECT SUM(x)::DOUBLE FROM t")
+                .ok()
+                .and_then(|sum| sum.get(0, 0).ok());
+            let estimate = reader
+                .execute(&format!("ESTIMATE SUM(x) FROM t WITHIN 3% SAMPLING random SEED {seed}"));
+            let _ = reader.execute("COMMIT");
+            !truth
+                .zip(estimate.ok())
+                .is_some_and(|(truth, estimate)| holds(&cell(&estimate), truth))
+        };
+        let missed = (0..1000).filter(misses).count();
+        is_done.store(true, Relaxed);
+        missed
+    });
+    // The tables depend on timing. A true 95% interval misses over 85 of 1,000 once in a million runs.
+    assert!(missed <= 85, "{missed}");
+}
