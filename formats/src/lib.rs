@@ -23,5 +23,5 @@ pub mod tpch;
 
 pub use file::{load_file, unique_names};
 pub use load::{Destination, Loaded};
-pub use options::{CsvOptions, FileSpec, Format};
+pub use options::{CsvOptions, FileSpec, Format, Notation};
 pub use save::save_file;

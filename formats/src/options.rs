@@ -16,6 +16,21 @@ pub enum Format {
     Parquet,
 }
 
+/// A way to write numbers or dates, other than as SQL does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Notation {
+    /// `1.234,5` or `1 234,5`
+    DecimalComma,
+    /// `1,234.5` or `1'234.5`
+    DecimalPoint,
+    /// `31/01/2024` or `31.1.2024`
+    DayFirst,
+    /// `1/31/2024`
+    MonthFirst,
+    /// `31-Jan-2024` or `January 31, 2024`
+    NamedMonth,
+}
+
 /// Whatever is left out is detected.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct CsvOptions {
@@ -29,6 +44,8 @@ pub struct CsvOptions {
     pub types: Vec<(String, DataType)>,
     pub all_varchar: bool,
     pub encoding: Option<String>,
+    pub numbers: Option<Notation>,
+    pub dates: Option<Notation>,
     /// In writing: whether text that a spreadsheet would run gets an apostrophe before it.
     pub escapes_formulas: bool,
 }

@@ -97,11 +97,79 @@ fn numbers_that_stay_text_are_pointed_out() {
     let warnings =
         |cells: &str| read(format!("c;d\n{}", cells.replace(' ', ";0\n"))).warnings().to_vec();
     for (cells, culprit) in
-        [("1 #DIV/0! 3 ", "#DIV/0!"), ("2 1,234.50 ", "1,234.50"), ("31/01/2024 ", "31/01/2024")]
+        [("1 #DIV/0! 3 ", "#DIV/0!"), ("2 $1,234.50 ", "1,234.50"), ("31/01/24 ", "31/01/24")]
     {
         assert!(warnings(cells)[0].message().contains(culprit), "{cells}");
     }
     assert_eq!([warnings("007 8 "), warnings("a b 3 ")], [[], []]);
+}
+
+fn column_of(cells: &str, options: &str) -> QueryResult {
+    read_with(format!("c;d\n{};x\n", cells.replace('|', ";x\n")), options).unwrap()
+}
+
+#[test]
+fn local_notations_give_the_plain_files_result() {
+    for (local, plain) in [
+        ("1.234,5|-0,25|7|1,5e3", "1234.5|-0.25|7|1500"),
+        ("1\u{a0}234,5|12 345", "1234.5|12345"),
+        ("1,234,567|-12", "1234567|-12"),
+        ("1,234.5|NA|1'000", "1234.5|NA|1000"),
+        ("01/02/2024|13/2/2024", "2024-02-01|2024-02-13"),
+        ("01/02/2024|2/13/2024", "2024-01-02|2024-02-13"),
+        ("01.02.2024", "2024-02-01"),
+        ("01-FEB-2024|September 3, 2024|4 Sept 2024", "2024-02-01|2024-09-03|2024-09-04"),
+        ("1/31/2024 12:05 AM|1/31/2024 1:05:09 pm", "2024-01-31 00:05|2024-01-31 13:05:09"),
+    ] {
+        let (local, plain) = (column_of(local, ""), column_of(plain, ""));
+        assert_eq!((schema(&local), lines(&local)), (schema(&plain), lines(&plain)));
+        assert_eq!(local.warnings().len(), plain.warnings().len());
+    }
+    for text in
+        ["1,2,3", "12,34.5", "0.123,4", "10.0.0.1", "1,5|1.5", "30/02/2024", "1.2.3", "007,5"]
+    {
+        assert_eq!(schema(&column_of(text, "")), "c VARCHAR, d VARCHAR", "{text}");
+    }
+}
+
+#[test]
+fn an_ambiguous_notation_names_its_line_and_the_option_that_settles_it() {
+    for (cells, option, settled) in [
+        ("5|1,234", "decimal_separator = ','", "1.234|x"),
+        ("5|1,234", "decimal_separator = '.'", "1234|x"),
+        ("|01/02/2024", "dateformat = '%d/%m/%Y'", "2024-02-01|x"),
+        ("|01/02/2024", "dateformat = '%m/%d/%Y'", "2024-01-02|x"),
+    ] {
+        let open = column_of(cells, "");
+        let message = open.warnings()[0].message();
+        assert!(message.contains("line 3") && message.contains(option), "{message}");
+        assert_eq!(schema(&open), "c VARCHAR, d VARCHAR");
+        assert_eq!(lines(&column_of(cells, &format!(", {option}")))[1], settled);
+    }
+    assert_eq!(lines(&column_of("1.234", "")), ["1.234|x"]);
+    assert_eq!(lines(&column_of("1.234", ", decimal_separator = ','")), ["1234|x"]);
+}
+
+#[test]
+fn other_columns_and_late_rows_settle_a_notation() {
+    let by_others = read("count;price\n1.234;2,5\n");
+    assert_eq!(lines(&by_others), ["1234|2.5"]);
+    assert_eq!(by_others.warnings()[0].code(), "assumed_notation");
+    assert_eq!(lines(&read("weight,parts\n1.234,\"2,5\"\n")), ["1.234|2.5"]);
+    let late = format!("day;n\n{}13/02/2024;0,5\n", "01/02/2024;1\n".repeat(100_000));
+    let late = lines(&read(late));
+    assert_eq!([&late[0], &late[100_000]], ["2024-02-01|1.0", "2024-02-13|0.5"]);
+}
+
+#[test]
+fn copy_reads_local_notations_into_typed_columns_alone() {
+    let db = database("CREATE TABLE t (price DECIMAL(6,2), day DATE, note VARCHAR)");
+    let copy = |text| {
+        db.execute(&format!("COPY t FROM '{}' (DELIMITER ';')", file(text).path().display()))
+    };
+    copy("1.234,50;31.01.2024;2,5\n").unwrap();
+    assert_eq!(lines(&run(&db, "FROM t")), ["1234.50|2024-01-31|2,5"]);
+    assert!(copy("1;01/02/2024;x\n").unwrap_err().message().contains("dateformat"));
 }
 
 #[test]

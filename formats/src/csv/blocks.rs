@@ -25,12 +25,11 @@ fn line_breaks(text: &[u8]) -> usize {
 impl Block {
     /// An error at a byte of the block. `detail` follows the line number.
     pub fn error(&self, offset: usize, detail: impl Display) -> Error {
-        error!(
-            File,
-            "{}, line {}{detail}",
-            self.path,
-            self.first_line + line_breaks(&self.text[..offset])
-        )
+        error!(File, "{}, line {}{detail}", self.path, self.line_at(offset))
+    }
+
+    pub fn line_at(&self, offset: usize) -> usize {
+        self.first_line + line_breaks(&self.text[..offset])
     }
 }
 

@@ -1,6 +1,7 @@
 //! Turning a block's cells into typed columns.
 
 use super::evidence::{Evidence, null_spelling, read_plainly};
+use super::reading::Reading;
 use super::tokenize::Cell;
 use super::{Block, Dialect, Schema};
 use ballparkdb_catalog::{Chunk, DataType, Error, Field, Result, Scalar, Vector, text};
@@ -72,6 +73,12 @@ impl Decoder {
                 }
                 Ok(())
             }
+            (ty, declared) if let Some(notation) = column.notation() => {
+                let read = if declared.is_some() { text::parse } else { read_plainly };
+                self.read_typed(index, cells, block, values, |cell| {
+                    read(&notation.plain(cell)?, ty)
+                })
+            }
             // Naming the commonest types gives each a loop of its own.
             (DataType::BigInt, None) => self.read_typed(index, cells, block, values, |cell| {
                 read_plainly(cell, DataType::BigInt)
@@ -111,12 +118,18 @@ impl Decoder {
     fn misfit(&self, index: usize, cell: Cell, block: &Block) -> Error {
         let may_be_null =
             self.schema.named_nulls.is_none() && null_spelling(cell, &block.text).is_some();
-        if may_be_null || self.schema.columns[index].declared.is_none() {
+        let column = &self.schema.columns[index];
+        let may_be_local =
+            column.notation().is_some() || Evidence::of([cell], &block.text, None).is_typed();
+        if may_be_null || may_be_local || column.declared.is_none() {
             self.guess_failed.store(true, Relaxed);
         }
         let (Field { name, ty }, value) =
             (&self.fields[index], text::quoted(cell.raw(&block.text)));
-        let remedy = "empty the field, name it in nullstr, or use VARCHAR";
+        let remedy = match column.reading {
+            Reading::Open([one, other]) => format!("add {} or {}", one.option(), other.option()),
+            _ => "empty the field, name it in nullstr, or use VARCHAR".into(),
+        };
         block.error(
             cell.offset(),
             format_args!(", column {name:?}: cannot read {value} as {ty}; {remedy}"),

@@ -1,13 +1,19 @@
 //! Which types a column's cells allow.
 
 use super::tokenize::Cell;
+use crate::Notation;
 use ballparkdb_catalog::{DataType, Scalar, text};
+use std::borrow::Cow;
 
 /// The types that detection picks from, most specific first. Failing all, a column is text.
 const CANDIDATES: [DataType; 7] = {
     use DataType::*;
     [Boolean, BigInt, HugeInt, Double, Date, Timestamp, Time]
 };
+
+/// The bits of the candidates that are numbers, and of those that have a date.
+const NUMBERS: u8 = 0b1110;
+const DATES: u8 = 0b11_0000;
 
 /// Each is NULL throughout a file if a column of numbers or dates uses it.
 pub const NULL_SPELLINGS: [&str; 4] = ["NA", "N/A", "NULL", "\\N"];
@@ -39,6 +45,12 @@ pub fn read_plainly(cell: &[u8], ty: DataType) -> Option<Scalar> {
     }
 }
 
+/// Those of these candidates, as bits, that the cell fits.
+fn fitting_among(bits: u8, cell: &[u8]) -> u8 {
+    let fits = |&bit: &usize| bits >> bit & 1 == 1 && read_plainly(cell, CANDIDATES[bit]).is_some();
+    (0..CANDIDATES.len()).filter(fits).fold(0, |fitting, bit| fitting | 1 << bit)
+}
+
 /// The place in `NULL_SPELLINGS` of an unquoted cell.
 pub fn null_spelling(cell: Cell, text: &[u8]) -> Option<usize> {
     let trimmed = cell.raw(text).trim_ascii();
@@ -57,19 +69,29 @@ fn resembles_number(cell: &[u8]) -> bool {
 pub struct Evidence {
     /// A bit for each candidate that fits every value.
     fitting: u8,
+    /// The same for each notation.
+    fitting_in: [u8; Notation::ALL.len()],
     pub has_value: bool,
     /// A bit for each NULL spelling seen.
     pub spellings: u8,
     /// The values that are or resemble numbers and dates, less those that do not.
     numeric_lead: i64,
     /// The first value of no candidate type, identifiers aside.
-    first_text: Option<String>,
+    first_text: Option<Example>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Example {
+    pub quoted: String,
+    /// A byte of the text, until [`Evidence::placed`] makes it a line of the file.
+    pub place: usize,
 }
 
 impl Default for Evidence {
     fn default() -> Self {
         Self {
             fitting: (1 << CANDIDATES.len()) - 1,
+            fitting_in: Notation::ALL.map(|one| if one.is_of_numbers() { NUMBERS } else { DATES }),
             has_value: false,
             spellings: 0,
             numeric_lead: 0,
@@ -99,26 +121,42 @@ impl Evidence {
                 continue;
             }
             evidence.has_value = true;
-            for (bit, ty) in CANDIDATES.into_iter().enumerate() {
-                if evidence.fitting >> bit & 1 == 1 && read_plainly(raw, ty).is_none() {
-                    evidence.fitting &= !(1 << bit);
-                }
-            }
-            let is_plain = !evidence.is_text()
+            evidence.narrow(raw);
+            let is_plain = evidence.fitting != 0
                 || is_identifier(raw) && text::parse_integer(raw).is_some()
                 || CANDIDATES.into_iter().any(|ty| read_plainly(raw, ty).is_some());
             evidence.numeric_lead += if is_plain || resembles_number(raw) { 1 } else { -1 };
             if !is_plain && evidence.first_text.is_none() {
-                evidence.first_text = Some(text::quoted(raw));
+                evidence.first_text =
+                    Some(Example { quoted: text::quoted(raw), place: cell.offset() });
             }
         }
         evidence
+    }
+
+    fn narrow(&mut self, cell: &[u8]) {
+        self.fitting = fitting_among(self.fitting, cell);
+        let open = Notation::ALL.into_iter().zip(&mut self.fitting_in);
+        for (notation, bits) in open.filter(|(_, bits)| **bits != 0) {
+            *bits = match notation.plain(cell) {
+                Some(Cow::Borrowed(_)) if *bits & !self.fitting == 0 => *bits,
+                Some(plain) => fitting_among(*bits, &plain),
+                None => 0,
+            };
+        }
+    }
+
+    #[must_use]
+    pub fn placed(mut self, line_at: impl Fn(usize) -> usize) -> Self {
+        self.first_text.iter_mut().for_each(|example| example.place = line_at(example.place));
+        self
     }
 
     #[must_use]
     pub fn and(&self, other: &Self) -> Self {
         Self {
             fitting: self.fitting & other.fitting,
+            fitting_in: std::array::from_fn(|at| self.fitting_in[at] & other.fitting_in[at]),
             has_value: self.has_value | other.has_value,
             spellings: self.spellings | other.spellings,
             numeric_lead: self.numeric_lead + other.numeric_lead,
@@ -127,23 +165,29 @@ impl Evidence {
     }
 
     /// A value that makes text of a column which is mostly numbers or dates.
-    pub fn spoiler(&self) -> Option<&str> {
-        self.first_text.as_deref().filter(|_| self.numeric_lead > 0)
+    pub fn spoiler(&self) -> Option<&Example> {
+        self.first_text.as_ref().filter(|_| self.numeric_lead > 0)
+    }
+
+    pub fn first_text(&self) -> Option<&Example> {
+        self.first_text.as_ref()
     }
 
     pub fn is_text(&self) -> bool {
-        self.fitting == 0
+        self.fitting == 0 && self.fitting_in.iter().all(|&bits| bits == 0)
     }
 
     pub fn is_typed(&self) -> bool {
         self.has_value && !self.is_text()
     }
 
-    pub fn data_type(&self) -> DataType {
-        if self.is_typed() {
-            CANDIDATES[self.fitting.trailing_zeros() as usize]
-        } else {
-            DataType::Varchar
-        }
+    pub fn fits(&self, notation: Notation) -> bool {
+        self.data_type(Some(notation)) != DataType::Varchar
+    }
+
+    pub fn data_type(&self, notation: Option<Notation>) -> DataType {
+        let bits = notation.map_or(self.fitting, |notation| self.fitting_in[notation as usize]);
+        let first = CANDIDATES.get(bits.trailing_zeros() as usize);
+        first.filter(|_| self.has_value).copied().unwrap_or(DataType::Varchar)
     }
 }

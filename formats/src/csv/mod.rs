@@ -11,6 +11,8 @@ mod decode;
 mod dialect;
 mod encode;
 mod evidence;
+mod notation;
+mod reading;
 mod schema;
 mod tokenize;
 
@@ -84,6 +86,9 @@ pub async fn load(
         dialect: layout.dialect,
         preamble: layout.preamble + header_bytes,
     };
+    if schema.has_open_notation() {
+        file.survey(&mut schema, runner).await?;
+    }
     loop {
         let guess_failed = Arc::new(AtomicBool::new(false));
         let decoder =

@@ -1,10 +1,11 @@
 //! A file's columns: their names, their types, and how NULL is spelled.
 
 use super::evidence::{Evidence, NULL_SPELLINGS};
+use super::reading::{Conventions, Reading};
 use super::tokenize::{Cell, Tokenizer};
 use super::{Block, Dialect};
-use crate::CsvOptions;
 use crate::file::unique_names;
+use crate::{CsvOptions, Notation};
 use ballparkdb_catalog::{DataType, Field, Result, Warning, same_name, text};
 
 #[derive(Clone)]
@@ -13,12 +14,62 @@ pub struct Column {
     /// Set by an option, or by the table that is copied into.
     pub declared: Option<DataType>,
     pub evidence: Evidence,
+    pub reading: Reading,
+}
+
+impl Column {
+    fn detected_type(&self) -> DataType {
+        self.evidence.data_type(self.reading.notation())
+    }
+
+    /// The notation that its cells are rewritten from, if that is one of its type.
+    pub fn notation(&self) -> Option<Notation> {
+        let suits = |notation: &Notation| match self.declared {
+            None => true,
+            Some(DataType::Date | DataType::Timestamp) => !notation.is_of_numbers(),
+            Some(ty) => ty.is_numeric() && notation.is_of_numbers(),
+        };
+        self.reading.notation().filter(suits)
+    }
+
+    fn warning(&self, path: &str) -> Option<Warning> {
+        let name = &self.name;
+        if let (Reading::LikeOthers(_), Some(notation)) = (self.reading, self.notation()) {
+            let message = format!(
+                "{path}: column {name:?} can be read in two ways, and is read as the others are, with {}",
+                notation.option()
+            );
+            return Some(Warning { code: "assumed_notation", message });
+        }
+        let (example, remedy) = match self.reading {
+            _ if self.declared.is_some() => return None,
+            Reading::Open([one, other]) => (
+                self.evidence.first_text()?,
+                format!(
+                    "they can be read in two ways, so add {} or {}",
+                    one.option(),
+                    other.option()
+                ),
+            ),
+            Reading::Plain => {
+                (self.evidence.spoiler()?, "if that means NULL, name it in nullstr".into())
+            }
+            Reading::In(_) | Reading::LikeOthers(_) => return None,
+        };
+        let message = format!(
+            "{path}, line {}: column {name:?} looks like numbers or dates, but is VARCHAR because of \
+             values such as {}; {remedy}",
+            example.place, example.quoted
+        );
+        Some(Warning { code: "kept_as_text", message })
+    }
 }
 
 #[derive(Clone)]
 pub struct Schema {
     pub columns: Vec<Column>,
     pub named_nulls: Option<Vec<String>>,
+    conventions: Conventions,
     /// Whether the evidence covers the whole file.
     pub is_final: bool,
 }
@@ -45,9 +96,15 @@ impl Schema {
             name: String::new(),
             declared: table.map(|fields| fields[index].ty),
             evidence: Evidence::default(),
+            reading: Reading::Plain,
         };
         let columns = (0..first.len()).map(column).collect();
-        let mut schema = Self { columns, named_nulls: options.nulls.clone(), is_final: false };
+        let mut schema = Self {
+            columns,
+            named_nulls: options.nulls.clone(),
+            conventions: Conventions::new(options, dialect.separator),
+            is_final: false,
+        };
         schema.learn(&schema.evidence_of(&block.cells(tokenizer.at, first.len(), dialect)?, block));
 
         let name = |cell: &Cell| {
@@ -99,6 +156,7 @@ impl Schema {
         let column = |index: usize| {
             let cells = cells.iter().copied().skip(index).step_by(self.columns.len());
             Evidence::of(cells, &block.text, self.named_nulls.as_deref())
+                .placed(|offset| block.line_at(offset))
         };
         (0..self.columns.len()).map(column).collect()
     }
@@ -111,12 +169,25 @@ impl Schema {
         for (column, more) in self.columns.iter_mut().zip(evidence) {
             column.evidence = column.evidence.and(more);
         }
+        let readings =
+            self.conventions.readings(self.columns.iter().map(|column| &column.evidence));
+        self.columns
+            .iter_mut()
+            .zip(readings)
+            .for_each(|(column, reading)| column.reading = reading);
+    }
+
+    /// Whether later rows could yet tell how a column is to be read.
+    pub fn has_open_notation(&self) -> bool {
+        self.columns.iter().any(|column| {
+            matches!(column.reading, Reading::Open(_)) && column.declared != Some(DataType::Varchar)
+        })
     }
 
     /// The usual spellings that a column of numbers or dates uses, as bits.
     fn spellings_in_use(&self) -> u8 {
         let counts = |column: &&Column| {
-            let ty = column.declared.unwrap_or(column.evidence.data_type());
+            let ty = column.declared.unwrap_or(column.detected_type());
             !matches!(ty, DataType::Varchar | DataType::Blob)
                 && (ty != DataType::Boolean || column.declared.is_some())
         };
@@ -135,7 +206,7 @@ impl Schema {
         let in_use = self.spellings_in_use();
         let field = |column: &Column| {
             let has_text = column.evidence.spellings & !in_use != 0;
-            let detected = if has_text { DataType::Varchar } else { column.evidence.data_type() };
+            let detected = if has_text { DataType::Varchar } else { column.detected_type() };
             Field::new(&column.name, column.declared.unwrap_or(detected))
         };
         self.columns.iter().map(field).collect()
@@ -147,16 +218,10 @@ impl Schema {
             "{path}: {spellings} read as NULL in every column; nullstr = '' keeps it as text"
         );
         let nulls = (!spellings.is_empty()).then_some(Warning { code: "null_spelling", message });
-        let kept_as_text = |column: &Column| {
-            let value = column.evidence.spoiler().filter(|_| column.declared.is_none())?;
-            let message = format!(
-                "{path}: column {:?} looks like numbers or dates, but is VARCHAR because of values \
-                 such as {value}; if that means NULL, name it in nullstr",
-                column.name
-            );
-            Some(Warning { code: "kept_as_text", message })
-        };
-        nulls.into_iter().chain(self.columns.iter().filter_map(kept_as_text)).collect()
+        nulls
+            .into_iter()
+            .chain(self.columns.iter().filter_map(|column| column.warning(path)))
+            .collect()
     }
 }
 
@@ -181,7 +246,13 @@ fn names_years(block: &Block, dialect: Dialect) -> bool {
 /// so that no row of an all-text file is lost.
 fn is_header_of(fields: &[Field], cells: &[String], evidence: &[Evidence]) -> bool {
     let misfits = |((field, cell), evidence): ((&Field, &String), &Evidence)| {
-        evidence.has_value && text::parse(cell.as_bytes(), field.ty).is_none()
+        evidence.has_value
+            && text::parse(cell.as_bytes(), field.ty).is_none()
+            && !Notation::ALL.iter().any(|notation| {
+                notation
+                    .plain(cell.as_bytes())
+                    .is_some_and(|plain| text::parse(&plain, field.ty).is_some())
+            })
     };
     let typed = fields.iter().filter(|field| field.ty != DataType::Varchar).count();
     let named =

@@ -5,10 +5,21 @@ use crate::parser::ast::{Argument, ArgumentValue, Name, Table, TableKind};
 use crate::parser::parse_type;
 use crate::suggest::did_you_mean;
 use ballparkdb_catalog::{DataType, Error, Result, error};
-use ballparkdb_formats::{CsvOptions, FileSpec, Format};
+use ballparkdb_formats::{CsvOptions, FileSpec, Format, Notation};
 
-const OPTIONS: [&str; 9] =
-    ["delim", "quote", "header", "skip", "nullstr", "types", "all_varchar", "encoding", "format"];
+const OPTIONS: [&str; 11] = [
+    "delim",
+    "quote",
+    "header",
+    "skip",
+    "nullstr",
+    "types",
+    "all_varchar",
+    "encoding",
+    "format",
+    "decimal_separator",
+    "dateformat",
+];
 
 const WRITING_OPTIONS: [&str; 6] =
     ["format", "header", "delim", "quote", "nullstr", "escape_formulas"];
@@ -87,6 +98,16 @@ impl Binder<'_> {
             "types" | "dtypes" | "column_types" => csv.types = column_types(option)?,
             "all_varchar" => csv.all_varchar = self.boolean_argument(option)?,
             "encoding" => csv.encoding = Some(self.text_argument(option)?),
+            "decimal_separator" => {
+                csv.numbers = Some(match self.character(option)? {
+                    b',' => Notation::DecimalComma,
+                    b'.' => Notation::DecimalPoint,
+                    _ => return Err(error!(Value, "decimal_separator is ',' or '.'")),
+                });
+            }
+            "dateformat" | "timestampformat" => {
+                csv.dates = Some(date_notation(&self.text_argument(option)?)?)
+            }
             "format" => {
                 file.format =
                     Some(match self.text_argument(option)?.to_ascii_lowercase().as_str() {
@@ -119,6 +140,22 @@ impl Binder<'_> {
                 Err(error!(Value, "this option takes one ASCII character, other than a line break"))
             }
         }
+    }
+}
+
+/// Only the order of a format's first fields matters, as separators and times are recognised anyway.
+fn date_notation(format: &str) -> Result<Notation> {
+    let fields =
+        format.split('%').skip(1).filter_map(|field| field.trim_start_matches('-').chars().next());
+    match fields.take(3).collect::<String>().as_str() {
+        "dmY" => Ok(Notation::DayFirst),
+        "mdY" => Ok(Notation::MonthFirst),
+        "dbY" | "dBY" | "bdY" | "BdY" => Ok(Notation::NamedMonth),
+        _ => Err(error!(
+            Unsupported,
+            "the date format {format:?} is not supported; use one like '%d/%m/%Y' or '%m/%d/%Y', \
+             or none for dates such as 2024-01-31"
+        )),
     }
 }
 
