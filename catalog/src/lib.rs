@@ -24,7 +24,7 @@ mod vector;
 
 pub use error::{Error, ErrorKind, Result, Warning};
 pub use index::{Index, IndexKey, KeyIds, KeyMap, KeyMapBuilder, KeySet, Keys, Matches, RowList};
-pub use log::Log;
+pub use log::{Log, inherit_access};
 pub use memory::{Charge, Memory};
 pub use permutation::{Permutation, mix};
 pub use runner::Runner;

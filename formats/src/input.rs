@@ -83,7 +83,7 @@ impl Input {
     /// The first few bytes, which tell the format.
     pub fn magic(&self) -> Result<Vec<u8>> {
         let mut magic = Vec::new();
-        self.stream()?.take(8).read_to_end(&mut magic).map_err(|cause| self.error(cause))?;
+        self.stream()?.take(12).read_to_end(&mut magic).map_err(|cause| self.error(cause))?;
         Ok(magic)
     }
 

@@ -41,6 +41,8 @@ pub struct CsvOptions {
     pub skip: Option<usize>,
     /// The spellings of NULL, besides an empty field.
     pub nulls: Option<Vec<String>>,
+    /// Whether quoted text is never NULL.
+    pub keeps_quoted: bool,
     pub types: Vec<(String, DataType)>,
     pub all_varchar: bool,
     pub encoding: Option<String>,

@@ -1,7 +1,7 @@
 //! Writing rows to a file, whole or not at all.
 
 use crate::{CsvOptions, FileSpec, Format};
-use ballparkdb_catalog::{Chunk, Field, Result, Runner, error};
+use ballparkdb_catalog::{Chunk, Field, Result, Runner, error, inherit_access};
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -25,9 +25,31 @@ impl Drop for Draft {
     }
 }
 
+/// One of the process's own streams. The shell may have pointed it at a file, which must not be replaced.
+fn stream_at(path: &Path) -> Option<io::Result<File>> {
+    #[cfg(unix)]
+    {
+        use std::os::fd::AsFd;
+        match path.to_str()? {
+            "/dev/stdout" => {
+                return Some(io::stdout().as_fd().try_clone_to_owned().map(File::from));
+            }
+            "/dev/stderr" => {
+                return Some(io::stderr().as_fd().try_clone_to_owned().map(File::from));
+            }
+            _ => {}
+        }
+    }
+    let is_descriptor = path.starts_with("/dev/fd") || path.starts_with("/proc/self/fd");
+    is_descriptor.then(|| File::options().append(true).open(path))
+}
+
 /// A pipe or a device cannot be replaced, and has no draft.
 fn create(path: &Path) -> io::Result<(File, Option<Draft>)> {
     static DRAFTS: AtomicU64 = AtomicU64::new(0);
+    if let Some(stream) = stream_at(path) {
+        return Ok((stream?, None));
+    }
     let existing = fs::metadata(path).ok();
     if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
         return Ok((File::options().write(true).open(path)?, None));
@@ -44,7 +66,7 @@ fn create(path: &Path) -> io::Result<(File, Option<Draft>)> {
     let name = format!(".ballpark-{}-{}.part", std::process::id(), DRAFTS.fetch_add(1, Relaxed));
     let path = target.with_file_name(name);
     let (file, draft) = (File::create_new(&path)?, Draft { path, target });
-    existing.map_or(Ok(()), |existing| file.set_permissions(existing.permissions()))?;
+    existing.map_or(Ok(()), |existing| inherit_access(&file, &existing))?;
     Ok((file, Some(draft)))
 }
 
@@ -63,11 +85,13 @@ pub async fn save_file(
         Format::Csv
     });
     if spec.format.is_none()
-        && [".json", ".jsonl", ".ndjson", ".xlsx"].iter().any(|end| name.ends_with(end))
+        && [".json", ".jsonl", ".ndjson", ".xlsx", ".pq", ".parquet.gz", ".parquet.zst"]
+            .iter()
+            .any(|end| name.ends_with(end))
     {
         return Err(error!(
             Unsupported,
-            "COPY writes CSV and Parquet; for CSV under this name, add (FORMAT csv)"
+            "COPY writes CSV and Parquet; for one of them under this name, add (FORMAT csv) or (FORMAT parquet)"
         ));
     }
     if format == Format::Parquet && spec.csv != CsvOptions::default() {
@@ -92,5 +116,8 @@ pub async fn save_file(
     let Some(draft) = draft else { return Ok(()) };
     file.sync_data().map_err(failure)?;
     runner.pause().await?;
-    fs::rename(&draft.path, &draft.target).map_err(failure)
+    fs::rename(&draft.path, &draft.target).map_err(failure)?;
+    // So that the name outlasts a loss of power. It is too late to fail, and not every system allows this.
+    let _ = File::open(draft.target.with_file_name(".")).and_then(|folder| folder.sync_all());
+    Ok(())
 }

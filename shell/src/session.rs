@@ -57,7 +57,7 @@ impl Session {
             builder = builder.memory_limit(bytes);
         }
         let (printer, keep_going) = (Printer::new(arguments.format), arguments.keep_going);
-        let database = match &arguments.db {
+        let database = match arguments.db.as_ref().filter(|path| path.as_os_str() != ":memory:") {
             Some(path) => builder.sync_commits(!arguments.no_sync).open(path)?,
             None => builder.build(),
         };

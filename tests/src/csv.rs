@@ -173,6 +173,13 @@ fn copy_reads_local_notations_into_typed_columns_alone() {
 }
 
 #[test]
+fn quoted_text_can_be_kept_from_being_null() {
+    let text = "a,b\n\"\",1\n,2\n\"-\",3\n-,4\n";
+    let kept = read_with(text, ", nullstr = '-', allow_quoted_nulls = false").unwrap();
+    assert_eq!(lines(&kept), ["|1", "NULL|2", "-|3", "NULL|4"]);
+}
+
+#[test]
 fn late_values_change_the_whole_file() {
     let text = format!("a,b,c,d\n{}2.5,NA,x,7\n", "1,1,NA,\n".repeat(200_000));
     let result = read(text);

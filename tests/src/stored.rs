@@ -59,3 +59,19 @@ fn reopening_changes_no_row_and_no_seeded_estimate() {
         run(&db, sql);
     }
 }
+
+#[cfg(unix)]
+#[test]
+fn a_file_that_was_moved_takes_no_write_and_harms_no_other() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("db");
+    let moved = Database::open(&path).unwrap();
+    std::fs::rename(&path, folder.path().join("old")).unwrap();
+    Database::open(&path).unwrap().execute("CREATE TABLE other (n INT)").unwrap();
+    for write in ["CREATE TABLE t (n INT)", "CHECKPOINT"] {
+        assert!(moved.execute(write).unwrap_err().message().contains("moved"));
+    }
+    assert_eq!(Database::open(&path).unwrap().tables()[0].name(), "other");
+    let as_csv = Database::new().query("FROM read_csv(?)", [path.to_str().unwrap()]);
+    assert!(as_csv.unwrap_err().message().contains("--db"));
+}

@@ -48,12 +48,27 @@ pub struct Log {
 #[cfg(unix)]
 fn is_still_at(file: &File, path: &Path) -> io::Result<bool> {
     use std::os::unix::fs::MetadataExt;
-    Ok(file.metadata()?.ino() == fs::metadata(path)?.ino())
+    let identity = |metadata: fs::Metadata| (metadata.dev(), metadata.ino());
+    match fs::metadata(path) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(false),
+        named => Ok(identity(named?) == identity(file.metadata()?)),
+    }
 }
 
 #[cfg(not(unix))]
 fn is_still_at(_: &File, _: &Path) -> io::Result<bool> {
     Ok(true)
+}
+
+/// Gives a file the permissions and, as far as this user may, the owner of the one that it will replace.
+pub fn inherit_access(file: &File, replaced: &fs::Metadata) -> io::Result<()> {
+    #[cfg(unix)]
+    {
+        use std::os::unix::fs::{MetadataExt, fchown};
+        let _ = fchown(file, None, Some(replaced.gid()));
+        let _ = fchown(file, Some(replaced.uid()), None);
+    }
+    file.set_permissions(replaced.permissions())
 }
 
 fn open_locked(path: &Path) -> io::Result<File> {
@@ -143,13 +158,26 @@ impl Log {
 
     /// Stores the step from the last snapshot to the next. If it fails, the last one stands.
     pub fn commit(&mut self, last: &Snapshot, next: &Snapshot) -> Result<()> {
-        self.tidy().map_err(|cause| self.failure(cause))?;
+        self.check_place().and_then(|()| self.tidy()).map_err(|cause| self.failure(cause))?;
         self.append(last, next).map_err(|cause| {
             self.has_debris = true;
             // If this fails too, the next commit tries again.
-            let _ = self.tidy();
-            self.failure(cause)
+            match self.tidy() {
+                Ok(()) => self.failure(cause),
+                Err(_) => error!(
+                    File,
+                    "{}; a crash before the next commit may yet keep this one",
+                    self.failure(cause)
+                ),
+            }
         })
+    }
+
+    /// The lock is on the file and not on its name, which may by now be another database's.
+    fn check_place(&self) -> io::Result<()> {
+        let moved =
+            || io::Error::other("it has been moved, replaced or deleted since it was opened");
+        is_still_at(&self.file, &self.path)?.then_some(()).ok_or_else(moved)
     }
 
     fn append(&mut self, last: &Snapshot, next: &Snapshot) -> io::Result<()> {
@@ -194,13 +222,16 @@ impl Log {
     }
 
     fn new_path(&self) -> PathBuf {
-        self.path.with_added_extension("checkpoint")
+        self.path.with_added_extension("ballpark-draft")
     }
 
     fn rewrite(&mut self, last: &Snapshot) -> io::Result<()> {
         let new_path = self.new_path();
-        let written = self.write_whole(&new_path, last);
-        let renamed = written.and_then(|new| self.disk.rename(&new_path, &self.path).map(|()| new));
+        self.check_place()?;
+        let renamed = self.write_whole(&new_path, last).and_then(|new| {
+            self.check_place()?;
+            self.disk.rename(&new_path, &self.path).map(|()| new)
+        });
         (self.file, self.header) = renamed.inspect_err(|_| _ = fs::remove_file(&new_path))?;
         (self.len, self.synced) = (self.header.whole_up_to, self.header.whole_up_to);
         (self.has_debris, self.is_rename_pending) = (false, true);
@@ -211,9 +242,11 @@ impl Log {
     fn write_whole(&self, path: &Path, snapshot: &Snapshot) -> io::Result<(File, Header)> {
         // Whatever is there goes first, so that a link is not followed.
         let _ = fs::remove_file(path);
-        let file = File::options().read(true).write(true).create_new(true).open(path)?;
+        let file = File::options().read(true).write(true).create_new(true).open(path);
+        let file = file
+            .map_err(|cause| io::Error::other(format!("its folder takes no new file: {cause}")))?;
         file.try_lock()?;
-        file.set_permissions(self.file.metadata()?.permissions())?;
+        inherit_access(&file, &self.file.metadata()?)?;
         let salt = RandomState::new().hash_one(self.header.salt);
         let mut frames = FrameWriter::new(&*self.disk, &file, salt, HEADER_BYTES as u64, 0);
         write_changes(&Snapshot::default(), snapshot, &mut Out(&mut frames))?;

@@ -42,6 +42,11 @@ pub struct Blocks {
     ended: bool,
 }
 
+/// Its mark is followed by a small binary number, which tells it from a column of that name.
+fn is_database(input: &Input) -> Result<bool> {
+    Ok(input.magic()?.strip_prefix(b"BALLPARK").is_some_and(|version| version.ends_with(&[0; 3])))
+}
+
 fn decompressed(input: &Input) -> Result<Box<dyn Read + Send>> {
     let (magic, stream) = (input.magic()?, input.stream()?);
     Ok(match magic[..] {
@@ -52,6 +57,9 @@ fn decompressed(input: &Input) -> Result<Box<dyn Read + Send>> {
         }
         [b'P', b'K', 3, 4, ..] => {
             return Err(input.error("it is a zip archive or a spreadsheet; save it as CSV"));
+        }
+        _ if is_database(input)? => {
+            return Err(input.error("it is a Ballpark database; open it with --db"));
         }
         _ => Box::new(BufReader::new(stream)),
     })

@@ -44,6 +44,10 @@ impl Decoder {
             || (may_be_spelled && self.nulls.iter().any(|null| null.as_bytes() == value))
     }
 
+    fn is_kept(&self, cell: Cell) -> bool {
+        cell.quoted && self.schema.keeps_quoted
+    }
+
     fn read_column(
         &self,
         index: usize,
@@ -65,7 +69,7 @@ impl Decoder {
                 }
                 for cell in cells {
                     let value = cell.value(&block.text, self.dialect);
-                    if self.is_null(cell, &value) {
+                    if !self.is_kept(cell) && self.is_null(cell, &value) {
                         values.push_null()
                     } else {
                         values.push_bytes(&value)
@@ -105,7 +109,8 @@ impl Decoder {
     ) -> Result<()> {
         for cell in cells {
             let value = cell.value(&block.text, self.dialect);
-            if self.is_null(cell, value.trim_ascii()) || self.is_null(cell, &value) {
+            let is_kept = self.is_kept(cell) && self.fields[index].ty == DataType::Blob;
+            if !is_kept && (self.is_null(cell, value.trim_ascii()) || self.is_null(cell, &value)) {
                 values.push_null();
             } else {
                 values.push(&read(&value).ok_or_else(|| self.misfit(index, cell, block))?);

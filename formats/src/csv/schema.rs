@@ -69,6 +69,7 @@ impl Column {
 pub struct Schema {
     pub columns: Vec<Column>,
     pub named_nulls: Option<Vec<String>>,
+    pub keeps_quoted: bool,
     conventions: Conventions,
     /// Whether the evidence covers the whole file.
     pub is_final: bool,
@@ -102,6 +103,7 @@ impl Schema {
         let mut schema = Self {
             columns,
             named_nulls: options.nulls.clone(),
+            keeps_quoted: options.keeps_quoted,
             conventions: Conventions::new(options, dialect.separator),
             is_final: false,
         };

@@ -7,7 +7,7 @@ use crate::suggest::did_you_mean;
 use ballparkdb_catalog::{DataType, Error, Result, error};
 use ballparkdb_formats::{CsvOptions, FileSpec, Format, Notation};
 
-const OPTIONS: [&str; 11] = [
+const OPTIONS: [&str; 12] = [
     "delim",
     "quote",
     "header",
@@ -19,6 +19,7 @@ const OPTIONS: [&str; 11] = [
     "format",
     "decimal_separator",
     "dateformat",
+    "allow_quoted_nulls",
 ];
 
 const WRITING_OPTIONS: [&str; 6] =
@@ -96,6 +97,7 @@ impl Binder<'_> {
             }
             "nullstr" | "null" => csv.nulls = Some(self.texts_argument(option)?),
             "types" | "dtypes" | "column_types" => csv.types = column_types(option)?,
+            "allow_quoted_nulls" => csv.keeps_quoted = !self.boolean_argument(option)?,
             "all_varchar" => csv.all_varchar = self.boolean_argument(option)?,
             "encoding" => csv.encoding = Some(self.text_argument(option)?),
             "decimal_separator" => {

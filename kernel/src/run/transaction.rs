@@ -60,7 +60,12 @@ impl Session {
                 Ok(())
             }
             Control::Commit => match open()?.end() {
-                (Writer::Writing { _turn }, Some(snapshot)) => engine.commit(snapshot),
+                (Writer::Writing { _turn }, Some(snapshot)) => {
+                    engine.commit(snapshot).map_err(|error| Error {
+                        message: format!("{error}; the transaction is rolled back"),
+                        ..error
+                    })
+                }
                 _ => Ok(()),
             },
             Control::Rollback => open().map(|transaction| drop(transaction.end())),

@@ -96,3 +96,15 @@ fn a_second_process_is_refused_and_an_open_transaction_is_rolled_back() {
     );
     assert!(output("CREATE TABLE t (n INT)").status.success());
 }
+
+#[cfg(unix)]
+#[test]
+fn copying_to_a_redirected_stdout_keeps_the_rest_of_it() {
+    let out = tempfile::NamedTempFile::new().unwrap();
+    let sql = "SELECT 1 AS a; COPY (SELECT 2 AS b) TO '/dev/stdout'; SELECT 3 AS c";
+    let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_ballpark"));
+    command.args(["--format", "csv", "-c", sql]).stdout(out.reopen().unwrap());
+    assert!(command.status().unwrap().success());
+    let text = std::fs::read_to_string(out.path()).unwrap();
+    assert_eq!(text.split_whitespace().collect::<String>(), "a1b2c3");
+}
