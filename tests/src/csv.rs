@@ -165,7 +165,8 @@ fn other_columns_and_late_rows_settle_a_notation() {
 fn copy_reads_local_notations_into_typed_columns_alone() {
     let db = database("CREATE TABLE t (price DECIMAL(6,2), day DATE, note VARCHAR)");
     let copy = |text| {
-        db.execute(&format!("COPY t FROM '{}' (DELIMITER ';')", file(text).path().display()))
+        let file = file(text);
+        db.execute(&format!("COPY t FROM '{}' (DELIMITER ';')", file.path().display()))
     };
     copy("1.234,50;31.01.2024;2,5\n").unwrap();
     assert_eq!(lines(&run(&db, "FROM t")), ["1234.50|2024-01-31|2,5"]);
