@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from engines import Ballpark, DuckDB, generate, load
-from queries import read_queries
+from queries import BOUNDS, read_queries
 
 
 def main() -> None:
@@ -24,7 +24,7 @@ def main() -> None:
         engine = Ballpark(options.threads)
         own_load = load(engine, files)
         for sql in queries.values():
-            for bound in (5, 1):
+            for bound in BOUNDS:
                 engine.run(f"ESTIMATE {sql} WITHIN {bound}% SEED 0")
         own = engine.memory()
         engine.close()

@@ -24,7 +24,7 @@ mod vector;
 
 pub use error::{Error, ErrorKind, Result, Warning};
 pub use index::{Index, IndexKey, KeyIds, KeyMap, KeyMapBuilder, KeySet, Keys, Matches, RowList};
-pub use log::{Log, inherit_access};
+pub use log::{Log, inherit_access, sync_folder_of};
 pub use memory::{Charge, Memory};
 pub use permutation::{Permutation, mix};
 pub use runner::Runner;
@@ -37,7 +37,8 @@ pub use storage::{
 };
 pub use strings::{Packed, Strings};
 pub use time::{
-    ENDLESS_DAYS, ENDLESS_MICROS, Interval, MICROS_PER_DAY, civil_from_days, days_from_civil,
+    ENDLESS_DAYS, ENDLESS_MICROS, Interval, MICROS_PER_DAY, MONTHS, civil_from_days,
+    days_from_civil,
 };
 pub use types::{DataType, Field, Physical, power_of_ten};
 pub use vector::{Chunk, Data, Vector};

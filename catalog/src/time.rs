@@ -3,6 +3,20 @@
 //! Files can hold any 32-bit day number, beyond the years ±9999 that calendar crates accept.
 
 pub const MICROS_PER_DAY: i64 = 86_400_000_000;
+pub const MONTHS: [&str; 12] = [
+    "January",
+    "February",
+    "March",
+    "April",
+    "May",
+    "June",
+    "July",
+    "August",
+    "September",
+    "October",
+    "November",
+    "December",
+];
 
 /// The date and the timestamp `infinity`, as DuckDB writes them to files. Negated, `-infinity`.
 pub const ENDLESS_DAYS: i64 = i32::MAX as i64;

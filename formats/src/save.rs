@@ -1,7 +1,7 @@
 //! Writing rows to a file, whole or not at all.
 
 use crate::{CsvOptions, FileSpec, Format};
-use ballparkdb_catalog::{Chunk, Field, Result, Runner, error, inherit_access};
+use ballparkdb_catalog::{Chunk, Field, Result, Runner, error, inherit_access, sync_folder_of};
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -117,7 +117,7 @@ pub async fn save_file(
     file.sync_data().map_err(failure)?;
     runner.pause().await?;
     fs::rename(&draft.path, &draft.target).map_err(failure)?;
-    // So that the name outlasts a loss of power. It is too late to fail, and not every system allows this.
-    let _ = File::open(draft.target.with_file_name(".")).and_then(|folder| folder.sync_all());
+    // It is too late to fail.
+    let _ = sync_folder_of(&draft.target);
     Ok(())
 }

@@ -84,12 +84,16 @@ impl Session {
         self.interrupt.as_ref().is_some_and(|interrupt| interrupt.swap(false, Relaxed))
     }
 
+    fn tidy_up(&self, called: Instant) {
+        allocator::after_statement(called.elapsed());
+        self.progress.clear();
+    }
+
     /// Runs one statement, and takes any progress bar down afterwards.
     pub fn query(&self, sql: &str, parameters: impl Params) -> ballparkdb::Result<QueryResult> {
         let called = Instant::now();
         let result = self.connection.query(sql, parameters);
-        allocator::after_statement(called.elapsed());
-        self.progress.clear();
+        self.tidy_up(called);
         result
     }
 
@@ -106,14 +110,12 @@ impl Session {
         }
         if self.printer.elides() {
             let result = statement.query(());
-            allocator::after_statement(called.elapsed());
-            self.progress.clear();
+            self.tidy_up(called);
             return Ok((result?, Rest::default()));
         }
         let mut pages = statement.stream(());
         let first = pages.next().expect("there is always a first page");
-        allocator::after_statement(called.elapsed());
-        self.progress.clear();
+        self.tidy_up(called);
         Ok((first?, Rest::new(pages)))
     }
 

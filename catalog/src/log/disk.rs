@@ -9,7 +9,6 @@ pub trait Disk: Send + Sync {
     fn cut(&self, file: &File, len: u64) -> io::Result<()>;
     fn sync(&self, file: &File) -> io::Result<()>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
-    /// Makes a rename to this path outlast a loss of power.
     fn sync_folder_of(&self, path: &Path) -> io::Result<()>;
 }
 
@@ -34,7 +33,12 @@ impl Disk for SystemDisk {
     }
 
     fn sync_folder_of(&self, path: &Path) -> io::Result<()> {
-        // Only Unix lets a folder be opened for this.
-        path.parent().filter(|_| cfg!(unix)).map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+        sync_folder_of(path)
     }
+}
+
+/// Makes a rename to this path outlast a loss of power.
+pub fn sync_folder_of(path: &Path) -> io::Result<()> {
+    // Only Unix lets a folder be opened for this.
+    if cfg!(unix) { File::open(path.with_file_name("."))?.sync_all() } else { Ok(()) }
 }

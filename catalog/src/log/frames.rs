@@ -7,7 +7,7 @@ use crate::{Error, Result, error};
 use std::fs::File;
 use std::io::{self, BufReader, Read, Seek, SeekFrom, Write};
 
-const MAGIC: &[u8; 8] = b"BALLPARK";
+pub const MAGIC: &[u8; 8] = b"BALLPARK";
 const FORMAT_VERSION: u32 = 1;
 /// Of [`crate::Permutation`], by which stored positions give load order.
 const SHUFFLE_VERSION: u32 = 1;

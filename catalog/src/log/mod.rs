@@ -11,6 +11,8 @@ mod replay;
 mod tests;
 pub(crate) mod wire;
 
+pub use disk::sync_folder_of;
+
 use crate::limits::CHECKPOINT_SLACK;
 use crate::{Error, Result, Runner, Snapshot, error};
 use changes::write_changes;
@@ -94,6 +96,9 @@ fn stored_len(snapshot: &Snapshot) -> u64 {
 }
 
 impl Log {
+    /// What a stored database starts with.
+    pub const MAGIC: &[u8] = frames::MAGIC;
+
     /// Opens the file, or creates it. Unless it `syncs_commits`, a loss of power can cost the latest ones.
     /// A file that cannot be opened is left as it was.
     pub async fn open(

@@ -52,6 +52,28 @@ impl Table {
         Segment::seal(chunks, &self.fields, first, key, previous, runner).await
     }
 
+    /// The wanted rows of a part, in load order.
+    pub(super) async fn copy_of_part(
+        &self,
+        part: usize,
+        is_wanted: impl Fn(Address) -> bool,
+        charge: &mut Charge,
+        runner: &impl Runner,
+    ) -> Result<Vec<Chunk>> {
+        let (segment, mut chunks) = (&self.parts[part].segment, Vec::new());
+        for start in (0..segment.rows()).step_by(BATCH_ROWS) {
+            runner.pause().await?;
+            let offsets = (start..segment.rows()).take(BATCH_ROWS);
+            let mut rows: Vec<Address> =
+                offsets.map(|offset| address(part, segment.position(offset))).collect();
+            rows.retain(|&row| is_wanted(row));
+            let chunk = self.rows_at(&rows);
+            charge.grow(chunk.memory())?;
+            chunks.push(chunk);
+        }
+        Ok(chunks)
+    }
+
     /// Replaces the parts from `from` on with one that holds their rows and then `more`.
     /// Deleted rows come along, so that load numbers stay consecutive.
     async fn rewrite(
@@ -65,15 +87,7 @@ impl Table {
         let mut charge = runner.memory().open();
         for index in from..self.parts.len() {
             let Part { segment, deleted } = &self.parts[index];
-            for start in (0..segment.rows()).step_by(BATCH_ROWS) {
-                runner.pause().await?;
-                let offsets = (start..segment.rows()).take(BATCH_ROWS);
-                let places: Vec<Address> =
-                    offsets.map(|offset| address(index, segment.position(offset))).collect();
-                let chunk = self.rows_at(&places);
-                charge.grow(chunk.memory())?;
-                chunks.push(chunk);
-            }
+            chunks.extend(self.copy_of_part(index, |_| true, &mut charge, runner).await?);
             if let Some(deleted) = deleted {
                 dead_offsets.extend(deleted.ones_from(0).map(|at| rows + segment.offset(at)));
             }

@@ -1,7 +1,7 @@
 //! Giving back the memory of deleted rows.
 
-use super::{Address, Part, Table, address};
-use crate::limits::{BATCH_ROWS, ROWS_PER_TOLERATED_DEAD_ROW, SEGMENT_ROWS, TAIL_ROWS};
+use super::{Part, Table};
+use crate::limits::{ROWS_PER_TOLERATED_DEAD_ROW, SEGMENT_ROWS, TAIL_ROWS};
 use crate::{Result, Runner};
 use std::ops::Range;
 use std::sync::Arc;
@@ -49,16 +49,9 @@ impl Table {
     ) -> Result<()> {
         let (mut chunks, mut charge) = (Vec::new(), runner.memory().open());
         for part in parts.filter(|&part| from.parts[part].live_rows() > 0) {
-            let segment = &from.parts[part].segment;
-            for start in (0..segment.rows()).step_by(BATCH_ROWS) {
-                runner.pause().await?;
-                let offsets = (start..segment.rows()).take(BATCH_ROWS);
-                let rows = offsets.map(|offset| address(part, segment.position(offset)));
-                let live: Vec<Address> = rows.filter(|&row| from.is_live(row)).collect();
-                let chunk = from.rows_at(&live);
-                charge.grow(chunk.memory())?;
-                chunks.push(chunk);
-            }
+            chunks.extend(
+                from.copy_of_part(part, |row| from.is_live(row), &mut charge, runner).await?,
+            );
         }
         if !chunks.is_empty() {
             let previous = self.parts.last().map(|part| &*part.segment);

@@ -5,25 +5,13 @@ use super::rowwise::{Date, Problem, Timestamp, function};
 use super::{Arguments, Function, Overload};
 use crate::Expr;
 use crate::expr::divide_rounding;
-use ballparkdb_catalog::{DataType, Interval, MICROS_PER_DAY, Result, Vector, days_from_civil};
+use ballparkdb_catalog::{
+    DataType, Interval, MICROS_PER_DAY, MONTHS, Result, Vector, days_from_civil,
+};
 
 const OUT_OF_RANGE: Problem = "the result is out of range";
 const WEEKDAYS: [&str; 7] =
     ["Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"];
-const MONTHS: [&str; 12] = [
-    "January",
-    "February",
-    "March",
-    "April",
-    "May",
-    "June",
-    "July",
-    "August",
-    "September",
-    "October",
-    "November",
-    "December",
-];
 /// Buckets count from Monday 2000-01-03, or for months from 2000-01-01.
 const BUCKET_ORIGIN: i64 = 10_959 * MICROS_PER_DAY;
 const BUCKET_ORIGIN_MONTH: i64 = 2000 * 12;

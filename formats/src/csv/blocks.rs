@@ -3,7 +3,7 @@
 use super::Dialect;
 use crate::input::Input;
 use crate::limits::{CSV_BLOCK_BYTES, MAX_CSV_ROW_BYTES};
-use ballparkdb_catalog::{Error, Result, error};
+use ballparkdb_catalog::{Error, Log, Result, error};
 use encoding_rs::Encoding;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use memchr::{memchr, memchr_iter, memrchr2};
@@ -43,8 +43,8 @@ pub struct Blocks {
 }
 
 /// Its mark is followed by a small binary number, which tells it from a column of that name.
-fn is_database(input: &Input) -> Result<bool> {
-    Ok(input.magic()?.strip_prefix(b"BALLPARK").is_some_and(|version| version.ends_with(&[0; 3])))
+fn is_database(magic: &[u8]) -> bool {
+    magic.strip_prefix(Log::MAGIC).is_some_and(|version| version.ends_with(&[0; 3]))
 }
 
 fn decompressed(input: &Input) -> Result<Box<dyn Read + Send>> {
@@ -58,7 +58,7 @@ fn decompressed(input: &Input) -> Result<Box<dyn Read + Send>> {
         [b'P', b'K', 3, 4, ..] => {
             return Err(input.error("it is a zip archive or a spreadsheet; save it as CSV"));
         }
-        _ if is_database(input)? => {
+        _ if is_database(&magic) => {
             return Err(input.error("it is a Ballpark database; open it with --db"));
         }
         _ => Box::new(BufReader::new(stream)),

@@ -1,25 +1,11 @@
 //! Rewriting numbers and dates from a local notation into the plain one.
 
 use crate::Notation;
-use ballparkdb_catalog::text;
+use ballparkdb_catalog::{MONTHS, text};
 use std::borrow::Cow;
 
 /// Thousands separators that go with either decimal mark.
 const GAPS: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '’'];
-const MONTHS: [&str; 12] = [
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-];
 
 impl Notation {
     pub(super) const ALL: [Self; 5] = [
@@ -112,8 +98,9 @@ fn next_word(text: &str) -> (&str, &str, &str) {
 }
 
 fn month_named(word: &str) -> Option<usize> {
-    let word = word.to_ascii_lowercase();
-    MONTHS.iter().position(|name| word.len() >= 3 && name.starts_with(&word)).map(|at| at + 1)
+    let starts =
+        |name: &&str| name.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word));
+    MONTHS.iter().position(starts).filter(|_| word.len() >= 3).map(|at| at + 1)
 }
 
 /// Turns a time with `AM` or `PM` into one of 24 hours.

@@ -1,7 +1,7 @@
 //! One call of one statement: when it is due, and what its caller shares with its task.
 
-use super::Session;
 use super::estimate::PlannedEstimate;
+use super::transaction::{Session, Transaction};
 use crate::QueryResult;
 use crate::limits::{LEAST_MARGIN, MARGIN_SHARE, MOST_WAKE_UP, WAKE_UP_SHARE};
 use ballparkdb_catalog::Warning;
@@ -26,6 +26,13 @@ pub struct Options {
     pub signal: Option<Arc<AtomicBool>>,
     /// With the time before the first report.
     pub progress: Option<(Duration, ProgressReport)>,
+}
+
+impl Options {
+    /// The one that a statement with these options would now be part of.
+    pub(super) fn transaction(&self) -> Option<Arc<Transaction>> {
+        self.session.as_ref()?.transaction()
+    }
 }
 
 /// How long before its deadline a statement stops, to end its step and hand its result over.

@@ -185,7 +185,7 @@ impl Engine {
             progress: options.progress.clone(),
             ..Call::default()
         };
-        let transaction = options.session.as_ref().and_then(|session| session.transaction());
+        let transaction = options.transaction();
         let commits = matches!(statement.kind, StatementKind::Write(_)) && transaction.is_none();
         let turn = commits.then(|| self.join_writers(priority)).transpose()?;
         Ok(Request {
@@ -205,8 +205,10 @@ impl Engine {
 
     /// The snapshot that a statement with these options would see now.
     pub fn snapshot_for(&self, options: &Options) -> Arc<Snapshot> {
-        let transaction = options.session.as_ref().and_then(|session| session.transaction());
-        transaction.and_then(|open| open.taken_snapshot()).unwrap_or_else(|| self.snapshot())
+        options
+            .transaction()
+            .and_then(|open| open.taken_snapshot())
+            .unwrap_or_else(|| self.snapshot())
     }
 
     fn control(&self, control: Control, request: &Request) -> Result<QueryResult> {

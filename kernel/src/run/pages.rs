@@ -125,7 +125,7 @@ impl Stream {
         let (engine, statement) = (Arc::clone(&self.engine), Arc::clone(&self.statement));
         let (outbox, heading, submitted) =
             (Arc::clone(&self.outbox), Arc::clone(&self.heading), engine.now());
-        let transaction = self.options.session.as_ref().and_then(|session| session.transaction());
+        let transaction = self.options.transaction();
         let earlier = if let State::Paused(task, _) = &state { Some(task.clone()) } else { None };
         let work = |task: Task| async move {
             let started = task.now();
