@@ -13,7 +13,7 @@ from statistics import median
 import ballparkdb
 from engines import ROOT
 
-RUNS, LOADS = 200_000, 5
+RUNS, TURNS = 100_000, 5
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -22,17 +22,25 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def prepared() -> None:
-    """The statement of prepared.rs, and its first cell."""
+def rust_microseconds() -> float:
     report = subprocess.check_output(["cargo", "bench", "--quiet", "--bench", "prepared"], cwd=ROOT)
-    rust = float(re.findall(rb"each time: ([0-9.]+)", report)[0])
+    return float(re.findall(rb"each time: ([0-9.]+)", report)[0])
+
+
+def prepared() -> None:
+    """The statement of prepared.rs, which does not read its result. The languages take turns."""
     db = ballparkdb.connect()
     db.sql("CREATE TABLE t AS SELECT range % 100 AS x FROM range(1000000)")
     count = db.prepare("ESTIMATE COUNT(*) FROM t WHERE x < ? WITHIN 10%")
-    own = 1e6 * median(seconds(lambda: count.run([50]).scalar()) for _ in range(RUNS))
-    # The engine's own time leaves out that the package has another allocator than prepared.rs.
-    inside = 1e6 * median(count.run([50]).elapsed for _ in range(RUNS))
-    print(f"A prepared count: {own:.1f} µs, of which {inside:.1f} in the engine; Rust {rust:.1f}.")
+    works = [lambda: count.run([50]), lambda: count.run([50]).scalar()]
+
+    def turn() -> list[float]:
+        runs = [[seconds(work) for work in works] for _ in range(RUNS)]
+        return [rust_microseconds(), *(1e6 * median(times) for times in zip(*runs, strict=True))]
+
+    rust, own, read = map(median, zip(*(turn() for _ in range(TURNS)), strict=True))
+    print(f"A prepared count: {own:.1f} µs against Rust's {rust:.1f}.")
+    print(f"With its cell read: {read:.1f} µs.")
 
 
 def loads(path: str) -> None:
@@ -42,7 +50,7 @@ def loads(path: str) -> None:
     table = db.sql(f"FROM '{path}'").to_arrow().combine_chunks()
     parquet = f"CREATE OR REPLACE TABLE t AS FROM '{path}'"
     works = [lambda: db.load("t", table, mode="replace"), lambda: db.sql(parquet)]
-    runs = [[seconds(work) for work in works] for _ in range(LOADS)]
+    runs = [[seconds(work) for work in works] for _ in range(TURNS)]
     own, other = (median(times) for times in zip(*runs, strict=True))
     print(f"10 million rows: {own:.2f} s from Arrow, {other:.2f} s from Parquet.")
 
