@@ -80,7 +80,7 @@ pub struct Outcome {
     pub full_read: Option<FullRead>,
     /// A round was cut while rows differed in cost, so costly rows may be under-represented.
     pub cut_may_be_biased: bool,
-    /// About how long meeting the bound would take in all, by the last round's pace.
+    /// About how long meeting the bound would take: the time so far, and the rest at the last round's pace.
     pub time_needed: Option<Duration>,
 }
 

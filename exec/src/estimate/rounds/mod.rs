@@ -366,8 +366,8 @@ impl<'a, S: Sample> Rounds<'a, S> {
             found: Some((assessment.groups, std::mem::take(&mut assessment.first_cells))),
             wanted: (assessment.demand.is_open && !corrects_bias).then(|| total(wanted)),
         };
-        let time_needed =
-            self.pace.time_for(self.spent + self.sample.cost_to(wanted).min(self.exact_cost()));
+        let rest = self.pace.time_for(self.sample.cost_to(wanted).min(self.exact_cost()));
+        let time_needed = rest.map(|rest| rest.saturating_add(started + elapsed));
         let mut standing = self.board.lock();
         standing.phases.extend((rows > 0).then_some(phase));
         (standing.is_in_uneven_round, standing.time_needed) = (false, time_needed);
