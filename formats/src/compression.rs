@@ -58,7 +58,12 @@ impl Packer {
             Some((rest, "gz")) => {
                 (Self::Gzip(GzEncoder::new(file, flate2::Compression::default())), rest)
             }
-            Some((rest, "zst")) => (Self::Zstd(zstd::Encoder::new(file, 0)?), rest),
+            Some((rest, "zst")) => {
+                let mut encoder = zstd::Encoder::new(file, 0)?;
+                // The library leaves it out by default, and a damaged file then reads as other rows.
+                encoder.include_checksum(true)?;
+                (Self::Zstd(encoder), rest)
+            }
             _ => (Self::Plain(file), name),
         })
     }

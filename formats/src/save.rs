@@ -6,7 +6,23 @@ use ballparkdb_catalog::{Chunk, Field, Result, Runner, error, inherit_access, sy
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::process;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// The endings of names that promise a kind of file which is never written.
+const ARCHIVES: &[&str] = &[
+    "7z", "bz", "bz2", "bzip2", "lz", "lzma", "lzo", "rar", "tar", "tbz2", "tgz", "txz", "xz", "z",
+    "zip",
+];
+/// Those of codecs. Parquet is compressed inside, and some tools name its files after the codec.
+const CODECS: &[&str] = &["br", "brotli", "deflate", "gzip", "lz4", "snappy", "sz", "zstd"];
+/// Those that promise another format than the one that would be written. A `.json` file is one document.
+const OTHER_FORMATS: &[&str] = &[
+    "arrow", "arrows", "avro", "ballpark", "db", "ddb", "dta", "duckdb", "feather", "geojson",
+    "h5", "hdf5", "htm", "html", "ipc", "json", "mat", "nc", "npy", "npz", "ods", "orc", "parq",
+    "pdf", "pickle", "pkl", "pq", "rdata", "rds", "sas7bdat", "sav", "sqlite", "sqlite3", "xls",
+    "xlsb", "xlsm", "xlsx", "xml", "yaml", "yml",
+];
 
 /// Writes one format to a file.
 pub trait Encoder: Send {
@@ -18,6 +34,21 @@ pub trait Encoder: Send {
 struct Draft {
     path: PathBuf,
     target: PathBuf,
+}
+
+impl Draft {
+    /// A process that was killed leaves its draft behind, and in a container the next has the same id.
+    fn create(target: PathBuf) -> io::Result<(File, Self)> {
+        static DRAFTS: AtomicU64 = AtomicU64::new(0);
+        loop {
+            let number = DRAFTS.fetch_add(1, Relaxed);
+            let path = target.with_file_name(format!(".ballpark-{}-{number}.part", process::id()));
+            match File::create_new(&path) {
+                Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => {}
+                created => return Ok((created?, Self { path, target })),
+            }
+        }
+    }
 }
 
 impl Drop for Draft {
@@ -47,7 +78,6 @@ fn stream_at(path: &Path) -> Option<io::Result<File>> {
 
 /// A pipe or a device cannot be replaced, and has no draft.
 fn create(path: &Path) -> io::Result<(File, Option<Draft>)> {
-    static DRAFTS: AtomicU64 = AtomicU64::new(0);
     if let Some(stream) = stream_at(path) {
         return Ok((stream?, None));
     }
@@ -64,11 +94,38 @@ fn create(path: &Path) -> io::Result<(File, Option<Draft>)> {
     {
         return Err(io::Error::other("it is locked, as an open database is"));
     }
-    let name = format!(".ballpark-{}-{}.part", std::process::id(), DRAFTS.fetch_add(1, Relaxed));
-    let path = target.with_file_name(name);
-    let (file, draft) = (File::create_new(&path)?, Draft { path, target });
+    let (file, draft) = Draft::create(target)?;
     existing.map_or(Ok(()), |existing| inherit_access(&file, &existing))?;
     Ok((file, Some(draft)))
+}
+
+/// The format to write under a name in lower case. A name that would mislead its reader is refused.
+fn format_for(name: &str, given: Option<Format>) -> Result<Format> {
+    let format = given.or(format_named(name)).unwrap_or(Format::Csv);
+    let uncompressed = [".gz", ".zst"].iter().find_map(|end| name.strip_suffix(end));
+    let ending = Path::new(uncompressed.unwrap_or(name)).extension().and_then(|end| end.to_str());
+    let ending = ending.unwrap_or_default();
+    if ARCHIVES.contains(&ending) || (CODECS.contains(&ending) && format != Format::Parquet) {
+        return Err(error!(
+            Unsupported,
+            "COPY does not write .{ending} files; to compress text, end the name with .gz or .zst, \
+             and for Parquet, end it with .parquet"
+        ));
+    }
+    let is_misnamed = match uncompressed {
+        // A compressed file of JSON is taken to have a document on each line.
+        Some(_) if ending == "json" => false,
+        Some(_) if format == Format::Parquet => true,
+        _ => OTHER_FORMATS.contains(&ending),
+    };
+    if is_misnamed && given.is_none() {
+        return Err(error!(
+            Unsupported,
+            "COPY writes CSV, JSON Lines and Parquet; for one of them under this name, add (FORMAT csv), \
+             (FORMAT json) or (FORMAT parquet)"
+        ));
+    }
+    Ok(format)
 }
 
 /// The format follows from the file's name, unless it is given.
@@ -80,18 +137,7 @@ pub async fn save_file(
 ) -> Result<()> {
     let failure = |cause: io::Error| error!(File, "cannot write {}: {cause}", spec.path);
     let name = spec.path.to_ascii_lowercase();
-    let format = spec.format.or(format_named(&name)).unwrap_or(Format::Csv);
-    if spec.format.is_none()
-        && [".json", ".xlsx", ".pq", ".parquet.gz", ".parquet.zst"]
-            .iter()
-            .any(|end| name.ends_with(end))
-    {
-        return Err(error!(
-            Unsupported,
-            "COPY writes CSV, JSON Lines and Parquet; for one of them under this name, add (FORMAT csv), \
-             (FORMAT json) or (FORMAT parquet)"
-        ));
-    }
+    let format = format_for(&name, spec.format)?;
     if format != Format::Csv && spec.csv != CsvOptions::default() {
         return Err(error!(Value, "CSV options do not apply to {format}"));
     }

@@ -95,3 +95,63 @@ fn a_database_can_forbid_files() {
     }
     assert_eq!(fs::read(&path).unwrap(), b"a\n1\n");
 }
+
+#[test]
+fn a_name_that_promises_another_kind_of_file_is_refused() {
+    let (db, folder) = (Database::new(), tempfile::tempdir().unwrap());
+    let copy = |name: &str, options: &str| {
+        db.execute(&format!(
+            "COPY (SELECT 1) TO '{}' {options}",
+            folder.path().join(name).display()
+        ))
+    };
+    for name in ["t.csv.bz2", "t.XZ", "t.zip", "t.csv.lz4", "t.tar.gz", "t.csv.gzip"] {
+        for options in ["", "(FORMAT csv)"] {
+            let error = copy(name, options).unwrap_err();
+            assert!(error.message().contains("does not write ."), "{name}: {error}");
+        }
+    }
+    for name in ["t.arrow", "t.feather", "t.orc", "t.xls", "t.arrow.gz", "t.parquet.zst"] {
+        assert!(copy(name, "").unwrap_err().message().contains("add (FORMAT csv)"), "{name}");
+    }
+    assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
+    for (name, options) in [
+        ("t.arrow", "(FORMAT csv)"),
+        ("t.parquet.snappy", "(FORMAT parquet)"),
+        ("t.txt", ""),
+        ("t.json.gz", ""),
+        ("zip", ""),
+    ] {
+        copy(name, options).unwrap();
+    }
+}
+
+#[test]
+fn damage_to_a_compressed_file_is_noticed() {
+    let (db, folder) = (Database::new(), tempfile::tempdir().unwrap());
+    for name in ["t.csv.zst", "t.csv.gz"] {
+        let path = folder.path().join(name);
+        run(&db, &format!("COPY (SELECT 'abcdefghijklmnop' AS x) TO '{}'", path.display()));
+        let whole = fs::read(&path).unwrap();
+        for at in 12..whole.len() {
+            let mut damaged = whole.clone();
+            damaged[at] ^= 1;
+            fs::write(&path, damaged).unwrap();
+            if let Ok(read) = Database::new().execute(&format!("FROM '{}'", path.display())) {
+                assert_eq!(lines(&read), ["abcdefghijklmnop"], "{name}, byte {at}");
+            }
+        }
+    }
+}
+
+#[test]
+fn drafts_that_a_killed_process_left_do_not_block_a_copy() {
+    let folder = tempfile::tempdir().unwrap();
+    for number in 0..1000 {
+        let name = format!(".ballpark-{}-{number}.part", std::process::id());
+        fs::write(folder.path().join(name), "stale").unwrap();
+    }
+    let path = folder.path().join("t.csv");
+    run(&Database::new(), &format!("COPY (SELECT 1 AS x) TO '{}'", path.display()));
+    assert_eq!(fs::read(&path).unwrap(), b"x\n1\n");
+}
