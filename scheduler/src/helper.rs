@@ -23,18 +23,14 @@ impl<T> Helper<T> {
                 break future.take();
             }
             // A timed lock would first yield the core several times, with no regard to its limit.
-            self.job.settled.wait_while_for(
-                &mut self.job.outcome.lock(),
-                |outcome| outcome.is_none(),
-                SLICE / 2,
-            );
+            self.job.await_outcome(SLICE / 2);
             self.parent.pause().await?;
         };
         if let Some(future) = unfinished {
             self.job.task.adopt(&self.parent);
             return Ok(future.await);
         }
-        let outcome = self.job.outcome.lock().take().expect("it has ended");
+        let outcome = self.job.outcome().result.take().expect("it has ended");
         if outcome.is_err() {
             // If the helper was cut, so is its parent, which must not unwind.
             self.parent.pause().await?;

@@ -1,19 +1,24 @@
 //! A task's future and its outcome, shared between whoever runs it and whoever wants the result.
 
-use crate::{Interrupt, Task};
-use parking_lot::{Condvar, Mutex};
+use crate::{Interrupt, Task, unpoisoned};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 pub struct Job<T> {
     pub task: Task,
     /// Locked for as long as a thread is running it.
-    pub future: Mutex<Option<Pin<Box<dyn Future<Output = T> + Send>>>>,
-    pub outcome: Mutex<Option<Result<T, Interrupt>>>,
-    pub settled: Condvar,
+    pub future: parking_lot::Mutex<Option<Pin<Box<dyn Future<Output = T> + Send>>>>,
+    outcome: Mutex<Outcome<T>>,
+    settled: Condvar,
+}
+
+pub struct Outcome<T> {
+    pub result: Option<Result<T, Interrupt>>,
+    /// Whether a thread has slept for it. Waking one is a system call, which most jobs do without.
+    is_awaited: bool,
 }
 
 pub enum Resumed {
@@ -35,13 +40,30 @@ impl<T> Job<T> {
         task: Task,
         work: impl FnOnce(Task) -> F,
     ) -> Arc<Self> {
-        let future = Mutex::new(Some(Box::pin(work(task.clone())) as _));
-        Arc::new(Self { task, future, outcome: Mutex::new(None), settled: Condvar::new() })
+        let future = parking_lot::Mutex::new(Some(Box::pin(work(task.clone())) as _));
+        let outcome = Mutex::new(Outcome { result: None, is_awaited: false });
+        Arc::new(Self { task, future, outcome, settled: Condvar::new() })
     }
 
-    pub fn settle(&self, outcome: Result<T, Interrupt>) {
-        *self.outcome.lock() = Some(outcome);
-        self.settled.notify_one();
+    pub fn outcome(&self) -> MutexGuard<'_, Outcome<T>> {
+        unpoisoned(self.outcome.lock())
+    }
+
+    /// Sleeps until the job has ended, or for at most `patience`.
+    pub fn await_outcome(&self, patience: Duration) {
+        let mut outcome = self.outcome();
+        outcome.is_awaited = true;
+        drop(self.settled.wait_timeout_while(outcome, patience, |now| now.result.is_none()));
+    }
+
+    pub fn settle(&self, result: Result<T, Interrupt>) {
+        let mut outcome = self.outcome();
+        outcome.result = Some(result);
+        let is_awaited = outcome.is_awaited;
+        drop(outcome);
+        if is_awaited {
+            self.settled.notify_one();
+        }
     }
 }
 

@@ -27,3 +27,13 @@ pub use helper::Helper;
 pub use pool::{Load, Scheduler};
 pub use task::{Interrupt, Task, Urgency, yield_now};
 pub use ticket::Ticket;
+
+use std::sync::{LockResult, PoisonError};
+
+/// Takes a lock's guard even if a thread has panicked while holding it, since a panic fails only its own task.
+///
+/// Threads that wait for long do so on the standard library's locks. Those of `parking_lot` list their
+/// sleepers in one global table, which a forked child would inherit with threads that it does not have.
+pub fn unpoisoned<T>(locked: LockResult<T>) -> T {
+    locked.unwrap_or_else(PoisonError::into_inner)
+}

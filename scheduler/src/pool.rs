@@ -6,10 +6,9 @@ use crate::limits::{
     LONG_OFFER, MAX_THREADS, OFFER_BACKOFF, QUEUE_LIMIT, TIMED_CALLERS_LINGER, WORKER_STACK_BYTES,
 };
 use crate::policy::{Class, Slots};
-use crate::{Clock, Interrupt, Task, Ticket, Urgency};
-use parking_lot::{Condvar, Mutex, MutexGuard};
-use std::sync::Arc;
+use crate::{Clock, Interrupt, Task, Ticket, Urgency, unpoisoned};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::Duration;
 
 /// How busy the scheduler is, and has been.
@@ -27,15 +26,20 @@ pub struct Load {
 pub struct State {
     pub slots: Slots,
     workers: usize,
+    /// The workers that are asleep, and the wake-ups that have been sent to them and not yet taken.
+    sleepers: usize,
+    wake_ups: usize,
     load: Load,
 }
+
+type Locked<'a> = MutexGuard<'a, State>;
 
 pub struct Pool {
     pub clock: Box<dyn Clock>,
     pub threads: usize,
     most_workers: usize,
     queue_limit: usize,
-    pub state: Mutex<State>,
+    state: Mutex<State>,
     work: Condvar,
     /// Read at every pause, so it is kept outside the lock.
     is_contended: AtomicBool,
@@ -73,6 +77,8 @@ impl Scheduler {
             state: Mutex::new(State {
                 slots: Slots::new(threads),
                 workers: 0,
+                sleepers: 0,
+                wake_ups: 0,
                 load: Load::default(),
             }),
             work: Condvar::new(),
@@ -93,7 +99,7 @@ impl Scheduler {
     }
 
     pub fn load(&self) -> Load {
-        let State { slots, load, .. } = &*self.0.state.lock();
+        let State { slots, load, .. } = &*self.0.state();
         Load { running: slots.running_statements(), waiting: slots.waiting_statements(), ..*load }
     }
 
@@ -122,7 +128,7 @@ impl Scheduler {
         F: Future<Output: Send> + Send + 'static,
     {
         let (pool, now, job) = (&self.0, self.now(), Job::new(task, work));
-        let mut state = pool.state.lock();
+        let mut state = pool.state();
         if job.task.is_timed() {
             pool.timed_until.set(now + TIMED_CALLERS_LINGER);
         }
@@ -136,7 +142,7 @@ impl Scheduler {
             return Err(Interrupt::Overloaded(pool.queue_limit));
         }
         match here && is_admitted {
-            true => pool.occupy_slot(&mut state, job.clone(), now),
+            true => state = pool.occupy_slot(state, job.clone(), now),
             false => pool.enqueue(&mut state, job.clone(), now),
         }
         pool.wake_worker(&mut state);
@@ -159,13 +165,15 @@ impl Scheduler {
     /// Runs one job on this thread until it ends or yields. Returns whether there was one.
     #[cfg(test)]
     pub(crate) fn run_next(&self) -> bool {
-        self.0.run_next(&mut self.0.state.lock())
+        let mut state = self.0.state();
+        let next = self.0.take_next(&mut state);
+        next.map(|(job, now)| drop(self.0.occupy_slot(state, job, now))).is_some()
     }
 }
 
 impl Drop for Scheduler {
     fn drop(&mut self) {
-        let mut state = self.0.state.lock();
+        let mut state = self.0.state();
         self.0.closed.store(true, Relaxed);
         self.0.work.notify_all();
         // Dropping a job can withdraw its helpers, which takes the lock.
@@ -176,6 +184,10 @@ impl Drop for Scheduler {
 }
 
 impl Pool {
+    pub fn state(&self) -> Locked<'_> {
+        unpoisoned(self.state.lock())
+    }
+
     pub fn is_contended(&self) -> bool {
         self.is_contended.load(Relaxed)
     }
@@ -198,7 +210,7 @@ impl Pool {
     /// Starts any job that a slot has come free for.
     pub fn fill_slots(self: &Arc<Self>) {
         if self.is_contended() {
-            self.wake_worker(&mut self.state.lock());
+            self.wake_worker(&mut self.state());
         }
     }
 
@@ -207,7 +219,7 @@ impl Pool {
     }
 
     pub fn submit(self: &Arc<Self>, job: Arc<dyn Runnable>) {
-        let mut state = self.state.lock();
+        let mut state = self.state();
         self.enqueue(&mut state, job, self.clock.now());
         self.wake_worker(&mut state);
     }
@@ -229,7 +241,7 @@ impl Pool {
 
     /// Takes this task's job out of the queue, if it is there.
     pub fn withdraw(&self, task: &Task) -> Option<Arc<dyn Runnable>> {
-        let slots = &mut self.state.lock().slots;
+        let slots = &mut self.state().slots;
         let at = slots.queue.iter().position(|queued| queued.job.task().is_same(task))?;
         let job = slots.queue.remove(at).job;
         self.is_contended.store(slots.is_contended(), Relaxed);
@@ -238,8 +250,7 @@ impl Pool {
 
     /// Runs a job on this thread, slot or none.
     pub fn run_now(self: &Arc<Self>, job: Arc<dyn Runnable>) {
-        let mut state = self.state.lock();
-        self.occupy_slot(&mut state, job, self.clock.now());
+        let mut state = self.occupy_slot(self.state(), job, self.clock.now());
         self.wake_worker(&mut state);
     }
 
@@ -251,43 +262,49 @@ impl Pool {
     }
 
     /// Runs a job on this thread until it ends, or yields and is queued again.
-    fn occupy_slot(
-        self: &Arc<Self>,
-        state: &mut MutexGuard<State>,
+    fn occupy_slot<'a>(
+        self: &'a Arc<Self>,
+        mut state: Locked<'a>,
         job: Arc<dyn Runnable>,
         now: Duration,
-    ) {
+    ) -> Locked<'a> {
         let task = job.task().clone();
         task.begin_slice(now);
         state.slots.running.push(task.clone());
         self.is_contended.store(state.slots.is_contended(), Relaxed);
         // What a job holds is dropped outside the lock, as that can take it.
-        let next = MutexGuard::unlocked(state, || match job.resume(now) {
-            Resumed::Cut(garbage) if !self.is_closed() => Some((self.disposal(garbage), false)),
+        drop(state);
+        let next = match job.resume(now) {
+            Resumed::Cut(garbage) if !self.is_closed() => {
+                drop(job);
+                Some((self.disposal(garbage), false))
+            }
             Resumed::Paused => Some((job, task.class() == Class::Statement)),
             _ => {
                 drop(job);
                 None
             }
-        });
+        };
+        let mut state = self.state();
         state.slots.running.retain(|other| !other.is_same(&task));
         self.is_contended.store(state.slots.is_contended(), Relaxed);
         if let Some((job, is_preempted)) = next {
             let now = self.clock.now();
             task.end_slice(now);
             state.load.preemptions += u64::from(is_preempted);
-            self.enqueue(state, job, now);
+            self.enqueue(&mut state, job, now);
         }
+        state
     }
 
     fn wake_worker(self: &Arc<Self>, state: &mut State) {
-        if state.slots.queue.is_empty()
-            || state.slots.next(self.clock.now()).is_none()
-            || self.work.notify_one()
-        {
+        if state.slots.queue.is_empty() || state.slots.next(self.clock.now()).is_none() {
             return;
         }
-        if state.workers < self.most_workers {
+        if state.sleepers > state.wake_ups {
+            state.wake_ups += 1;
+            self.work.notify_one();
+        } else if state.workers < self.most_workers {
             let pool = Arc::clone(self);
             let thread = std::thread::Builder::new().name("ballpark".into());
             match thread.stack_size(WORKER_STACK_BYTES).spawn(move || pool.work()) {
@@ -301,28 +318,33 @@ impl Pool {
         }
     }
 
-    fn run_next(self: &Arc<Self>, state: &mut MutexGuard<State>) -> bool {
+    /// The job that should take a free slot, and the time.
+    fn take_next(self: &Arc<Self>, state: &mut State) -> Option<(Arc<dyn Runnable>, Duration)> {
         if state.slots.queue.is_empty() {
-            return false;
+            return None;
         }
         let now = self.clock.now();
-        let Some(job) = state.slots.take_next(now) else { return false };
+        let job = state.slots.take_next(now)?;
         // Another slot may be free, as when a wake-up was meant for the job that this thread took.
         if state.slots.running.len() + 1 < self.threads {
             self.wake_worker(state);
         }
-        self.occupy_slot(state, job, now);
-        true
+        Some((job, now))
     }
 
     fn work(self: Arc<Self>) {
-        let mut state = self.state.lock();
+        let mut state = self.state();
         loop {
-            if !self.run_next(&mut state) {
-                if self.is_closed() {
-                    return;
-                }
-                self.work.wait(&mut state);
+            if let Some((job, now)) = self.take_next(&mut state) {
+                state = self.occupy_slot(state, job, now);
+            } else if self.is_closed() {
+                return;
+            } else {
+                state.sleepers += 1;
+                let is_unwanted = |state: &mut State| state.wake_ups == 0 && !self.is_closed();
+                state = unpoisoned(self.work.wait_while(state, is_unwanted));
+                state.sleepers -= 1;
+                state.wake_ups = state.wake_ups.saturating_sub(1);
             }
         }
     }

@@ -130,7 +130,7 @@ impl Task {
     pub fn service_left(&self) -> Option<Duration> {
         let (left, pool) = (self.time_left()?, &self.lane.pool);
         Some(if pool.is_contended() {
-            left.mul_f64(pool.state.lock().slots.share_of(self))
+            left.mul_f64(pool.state().slots.share_of(self))
         } else {
             left
         })
@@ -157,7 +157,7 @@ impl Task {
         if pool.clock.is_real()
             && self.has_caller_to_hurry()
             && has_time()
-            && pool.state.lock().slots.timed_statements().count() > 1
+            && pool.state().slots.timed_statements().count() > 1
         {
             yield_now().await;
         }
@@ -228,7 +228,7 @@ impl Task {
 
     fn is_outranked(&self, now: Duration) -> bool {
         let holder = self.lane.adopted_by.get().unwrap_or(self);
-        self.lane.pool.state.lock().slots.is_outranked(holder, now)
+        self.lane.pool.state().slots.is_outranked(holder, now)
     }
 
     /// Offers work to a free thread, under this task's deadline.

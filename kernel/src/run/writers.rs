@@ -1,12 +1,11 @@
 //! One statement writes at a time. The others wait by priority, and then in the order that they came.
 
 use ballparkdb_scheduler::limits::SIGNAL_POLL;
-use ballparkdb_scheduler::{Interrupt, Urgency};
-use parking_lot::{Condvar, Mutex};
+use ballparkdb_scheduler::{Interrupt, Urgency, unpoisoned};
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::Duration;
 
 type Place = (Reverse<i64>, u64);
@@ -32,8 +31,12 @@ pub struct Turn {
 }
 
 impl Writers {
+    fn line(&self) -> MutexGuard<'_, Line> {
+        unpoisoned(self.line.lock())
+    }
+
     pub fn join(self: &Arc<Self>, priority: i64, limit: usize) -> Result<Turn, Interrupt> {
-        let mut line = self.line.lock();
+        let mut line = self.line();
         if line.waiting.len() + usize::from(line.writing.is_some()) > limit {
             line.refused += 1;
             return Err(Interrupt::Overloaded(limit));
@@ -45,19 +48,19 @@ impl Writers {
     }
 
     pub fn is_writing(&self) -> bool {
-        self.line.lock().writing.is_some()
+        self.line().writing.is_some()
     }
 
     /// How many wait now, and how many have been refused.
     pub fn load(&self) -> (usize, u64) {
-        let line = self.line.lock();
+        let line = self.line();
         (line.waiting.len(), line.refused)
     }
 }
 
 impl Turn {
     pub fn wait(&self, urgency: &Urgency, now: impl Fn() -> Duration) -> Result<(), Interrupt> {
-        let mut line = self.writers.line.lock();
+        let mut line = self.writers.line();
         while line.writing.is_some() || line.waiting.first() != Some(&self.place) {
             let left =
                 urgency.deadline.map_or(Duration::MAX, |deadline| deadline.saturating_sub(now()));
@@ -67,7 +70,7 @@ impl Turn {
             if urgency.signals.iter().any(|signal| signal.load(Relaxed)) {
                 return Err(Interrupt::Cancelled);
             }
-            self.writers.changed.wait_for(&mut line, left.min(SIGNAL_POLL));
+            line = unpoisoned(self.writers.changed.wait_timeout(line, left.min(SIGNAL_POLL))).0;
         }
         line.writing = line.waiting.pop_first();
         Ok(())
@@ -76,10 +79,12 @@ impl Turn {
 
 impl Drop for Turn {
     fn drop(&mut self) {
-        let mut line = self.writers.line.lock();
+        let mut line = self.writers.line();
         line.waiting.remove(&self.place);
         line.writing.take_if(|place| *place == self.place);
-        self.writers.changed.notify_all();
+        if !line.waiting.is_empty() {
+            self.writers.changed.notify_all();
+        }
     }
 }
 
