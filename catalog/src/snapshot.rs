@@ -1,6 +1,7 @@
 //! The tables of a database at one moment.
 
 use crate::Table;
+use crate::name_map::{Change, NameMap};
 use std::any::Any;
 use std::sync::Arc;
 
@@ -21,11 +22,13 @@ pub struct View {
 /// Every table and view at one moment. A write clones it, edits the clone and publishes that.
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot {
-    tables: Vec<Arc<Table>>,
+    tables: NameMap<Table>,
+    /// The name of the table that each declared index is on.
+    index_owners: NameMap<String>,
     pub(crate) tables_created: u64,
     /// The commits since the database was opened. Snapshots with one count differ only in how rows are laid out.
     pub commits: u64,
-    pub views: Vec<Arc<View>>,
+    pub(crate) views: NameMap<View>,
     /// Databases elsewhere, by name. They are never stored, as they hold passwords.
     pub attached: Vec<(String, Arc<dyn Any + Send + Sync>)>,
     /// Whether queries go without indexes and conditions on stored codes, as a check on those.
@@ -34,24 +37,37 @@ pub struct Snapshot {
 
 impl Snapshot {
     /// The tables, oldest first.
-    pub fn tables(&self) -> &[Arc<Table>] {
-        &self.tables
+    pub fn tables(&self) -> Vec<&Arc<Table>> {
+        let mut tables: Vec<_> = self.tables.values().collect();
+        tables.sort_by_key(|table| table.id);
+        tables
+    }
+
+    /// Each table that an earlier snapshot has in another version, or that only one of the two has.
+    pub fn changed_tables<'a>(
+        &'a self,
+        earlier: &'a Self,
+    ) -> impl Iterator<Item = Change<'a, Table>> {
+        self.tables.changes_since(&earlier.tables)
     }
 
     pub fn table(&self, name: &str) -> Option<&Arc<Table>> {
-        self.tables.iter().find(|table| same_name(table.name(), name))
+        self.tables.get(name)
+    }
+
+    /// The table that has a declared index of this name.
+    pub fn owner_of_index(&self, name: &str) -> Option<&Arc<Table>> {
+        self.table(self.index_owners.get(name)?)
     }
 
     pub fn view(&self, name: &str) -> Option<&Arc<View>> {
-        self.views.iter().find(|view| same_name(&view.name, name))
+        self.views.get(name)
     }
 
     /// The names of the tables and views.
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.tables
-            .iter()
-            .map(|table| table.name())
-            .chain(self.views.iter().map(|view| view.name.as_str()))
+        let tables = self.tables().into_iter().map(|table| table.name());
+        tables.chain(self.views.values().map(|view| view.name.as_str()))
     }
 
     /// An identity for a new table. It depends only on the statements committed so far, so that the
@@ -63,15 +79,32 @@ impl Snapshot {
 
     /// Adds the table, in place of any with its name.
     pub fn put(&mut self, table: Table) {
-        match self.tables.iter_mut().find(|old| same_name(old.name(), table.name())) {
-            Some(old) => *old = Arc::new(table),
-            None => self.tables.push(Arc::new(table)),
+        let table = Arc::new(table);
+        let old = self.tables.insert(table.name(), Arc::clone(&table));
+        if old.as_ref().is_none_or(|old| old.declared_indexes != table.declared_indexes) {
+            self.forget_indexes_of(old);
+            for index in &table.declared_indexes {
+                self.index_owners.insert(&index.name, Arc::new(table.name().into()));
+            }
         }
+    }
+
+    /// Adds the view, in place of any with its name.
+    pub fn put_view(&mut self, view: View) {
+        let view = Arc::new(view);
+        self.views.insert(&view.name, Arc::clone(&view));
     }
 
     /// Removes the table or view of this name.
     pub fn remove(&mut self, name: &str) {
-        self.views.retain(|view| !same_name(&view.name, name));
-        self.tables.retain(|table| !same_name(table.name(), name));
+        self.views.remove(name);
+        let table = self.tables.remove(name);
+        self.forget_indexes_of(table);
+    }
+
+    fn forget_indexes_of(&mut self, table: Option<Arc<Table>>) {
+        for index in table.iter().flat_map(|table| &table.declared_indexes) {
+            self.index_owners.remove(&index.name);
+        }
     }
 }

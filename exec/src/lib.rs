@@ -11,6 +11,7 @@ pub mod aggregate;
 mod batch;
 pub mod bootstrap;
 mod context;
+mod entropy;
 pub mod estimate;
 mod explain;
 mod expr;
@@ -26,6 +27,7 @@ mod sink;
 
 pub use batch::{Batch, ColumnId, ColumnSet};
 pub use context::{Context, interrupted};
+pub use entropy::fresh_seed;
 pub use explain::Explain;
 pub use expr::{Comparison, Expr, ExprKind, can_cast, cast, common_type, result_type, wider};
 pub use pipeline::Boxed;

@@ -131,7 +131,7 @@ impl Blocks {
         let mut wanted = CSV_BLOCK_BYTES;
         let end = loop {
             self.fill(wanted)?;
-            if self.ended {
+            if self.ended && self.pending.len() <= MAX_CSV_ROW_BYTES {
                 // DOS ends a file with Ctrl-Z.
                 self.pending.pop_if(|last| *last == 0x1a);
                 break self.pending.len();
@@ -139,12 +139,13 @@ impl Blocks {
             if let Some(end) = end_of_last_row(&self.pending) {
                 break end;
             }
-            if wanted > MAX_CSV_ROW_BYTES {
+            if self.pending.len() > MAX_CSV_ROW_BYTES + 1 || self.ended {
                 let limit = MAX_CSV_ROW_BYTES >> 20;
                 let detail = format!(": the row is over {limit} MiB long; is a quote left open?");
                 return Err(self.take(0).error(0, detail));
             }
-            wanted *= 2;
+            // The longest row is followed by a line break, and only the next byte shows that a `\r` is all of it.
+            wanted = (2 * wanted).min(MAX_CSV_ROW_BYTES + 2);
         };
         let block = self.take(end);
         self.decoded(block).map(|block| (end > 0).then_some(block))

@@ -2,8 +2,8 @@
 
 use crate::input::Input;
 use crate::{CsvOptions, Destination, FileSpec, Format, Loaded};
-use ballparkdb_catalog::{Result, Runner, Warning, error, same_name, text};
-use std::collections::HashSet;
+use ballparkdb_catalog::{NameIndex, Result, Runner, Warning, error, text};
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 /// As in a shell, a leading dot matches only a dot. That keeps out files that are being written. The glob
@@ -119,25 +119,34 @@ pub fn places_of(
     own: &[String],
     input: &Input,
 ) -> Result<Vec<usize>> {
-    let place = |name: &String, among: &[String]| among.iter().position(|one| same_name(one, name));
+    let wanted_places = NameIndex::new(wanted.iter().map(String::as_str));
+    let own_places = NameIndex::new(own.iter().map(String::as_str));
     let differs = |verb: &str, name: &String| {
         let name = text::quoted(name.as_bytes());
         input.error(format_args!("it {verb} a column {name}, unlike {}", first.path))
     };
-    if let Some(extra) = own.iter().find(|name| place(name, wanted).is_none()) {
+    if let Some(extra) = own.iter().find(|name| wanted_places.first(name).is_none()) {
         return Err(differs("has", extra));
     }
-    wanted.iter().map(|name| place(name, own).ok_or_else(|| differs("lacks", name))).collect()
+    wanted.iter().map(|name| own_places.first(name).ok_or_else(|| differs("lacks", name))).collect()
 }
 
 /// Names that SQL can tell apart: a missing one is `column3`, and a repeated one `a_1`.
 pub fn unique_names(names: impl IntoIterator<Item = String>) -> Vec<String> {
-    let mut taken = HashSet::new();
+    // Each name that is taken, in lower case, with the last number that was tried after it.
+    let mut taken: HashMap<String, usize> = HashMap::new();
     let unique = |(index, name): (usize, String)| {
         let name = if name.is_empty() { format!("column{index}") } else { name };
-        let numbered = (1..).map(|number| format!("{name}_{number}"));
-        let mut choices = std::iter::once(name.clone()).chain(numbered);
-        choices.find(|choice| taken.insert(choice.to_ascii_lowercase())).expect("endless choices")
+        let key = name.to_ascii_lowercase();
+        let Some(&tried) = taken.get(&key) else {
+            taken.insert(key, 0);
+            return name;
+        };
+        let is_free = |number: &usize| !taken.contains_key(&format!("{key}_{number}"));
+        let number = (tried + 1..).find(is_free).expect("the numbers are endless");
+        taken.insert(format!("{key}_{number}"), 0);
+        taken.insert(key, number);
+        format!("{name}_{number}")
     };
     names.into_iter().enumerate().map(unique).collect()
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 /// A statement takes some tens of times its size while it is parsed, which is not charged as memory.
 pub const MAX_STATEMENT_BYTES: usize = 16 << 20;
-/// The parser and binder recurse once a level, on a caller's stack that may be small.
+/// Every pass over a statement recurses once a level, and `stack` provides for this many.
 pub const MAX_NESTING: usize = 256;
 /// The planner keeps a set of joined tables as the bits of one `u64`.
 pub const MAX_JOINED_TABLES: usize = 64;

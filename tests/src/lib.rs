@@ -11,6 +11,8 @@ mod csv;
 mod estimates;
 mod export;
 mod flights;
+#[cfg(unix)]
+mod fork;
 mod fuzz;
 mod groups;
 mod json;

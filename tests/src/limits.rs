@@ -5,6 +5,16 @@ use ballparkdb::{Database, ErrorKind};
 
 #[test]
 fn nesting_of_every_kind_is_bounded() {
+    nest_to_the_limit();
+}
+
+#[test]
+fn a_thread_with_a_small_stack_can_nest_as_deeply() {
+    let small = std::thread::Builder::new().stack_size(128 << 10);
+    small.spawn(nest_to_the_limit).unwrap().join().unwrap();
+}
+
+fn nest_to_the_limit() {
     let db = database("CREATE TABLE t AS SELECT 1 AS x");
     let shapes: [(&str, &str, &str, &str); 13] = [
         ("SELECT ", "(SELECT ", "1", ")"),
@@ -26,6 +36,10 @@ fn nesting_of_every_kind_is_bounded() {
             format!("{start}{}{middle}{}", open.repeat(levels), close.repeat(levels))
         };
         assert_eq!(run(&db, &nested(120)).row_count(), 1);
+        let deepest = (120..=256).rev().map(nested).find(|sql| db.execute(sql).is_ok()).unwrap();
+        let statement = db.prepare(&deepest).unwrap();
+        assert_eq!(statement.stream(()).next().unwrap().unwrap().row_count(), 1);
+        assert_eq!(statement.submit(()).unwrap().wait().unwrap().row_count(), 1);
         let error = db.execute(&nested(100_000)).unwrap_err();
         assert!(
             error.kind() == ErrorKind::Limit && error.message().contains("256 levels"),
@@ -157,4 +171,18 @@ fn a_file_that_unpacks_without_end_is_refused() {
         error.kind() == ErrorKind::Limit && error.message().contains("unpack it first"),
         "{error}"
     );
+}
+
+#[test]
+fn a_row_of_a_file_has_at_most_64_mib() {
+    let length = |bytes: usize, ending: &str| {
+        let file = crate::csv::file(format!("a\nb\n{}{ending}", "x".repeat(bytes)));
+        let sql = "SELECT MAX(strlen(a)) FROM read_csv(?, header = true)";
+        Database::new().query(sql, [file.path().to_str().unwrap()])
+    };
+    assert_eq!(lines(&length(64 << 20, "\r\nc\n").unwrap()), [(64 << 20).to_string()]);
+    for (bytes, ending) in [((64 << 20) + 1, ""), (70_000_000, "\nc\n")] {
+        let error = length(bytes, ending).unwrap_err();
+        assert!(error.message().contains("line 3: the row is over 64 MiB"), "{error}");
+    }
 }

@@ -31,22 +31,21 @@ pub const ROLES: [IndexRole; 3] = [IndexRole::Plain, IndexRole::Unique, IndexRol
 
 /// Writes nothing if nothing that is stored differs.
 pub fn write_changes(old: &Snapshot, new: &Snapshot, out: &mut Out) -> io::Result<()> {
-    let by_id = |snapshot: &'_ Snapshot| -> HashMap<u64, Arc<Table>> {
-        snapshot.tables().iter().map(|table| (table.id, Arc::clone(table))).collect()
-    };
-    let (before, after) = (by_id(old), by_id(new));
-    for table in old.tables().iter().filter(|table| !after.contains_key(&table.id)) {
-        begin(DROP, table, out)?;
+    let (mut dropped, mut written) = (Vec::new(), Vec::new());
+    for (before, after) in new.changed_tables(old) {
+        // A table that is replaced has the old name and a new id.
+        let earlier = before.filter(|before| after.is_some_and(|after| after.id == before.id));
+        dropped.extend(before.filter(|_| earlier.is_none()));
+        written.extend(after.map(|after| (earlier, after)));
     }
-    for table in new.tables() {
-        match before.get(&table.id) {
-            Some(old) if Arc::ptr_eq(old, table) => {}
-            old => write_table(old.map(|old| &**old), table, out)?,
-        }
+    dropped.into_iter().try_for_each(|table| begin(DROP, table, out))?;
+    written.sort_by_key(|(_, table)| table.id);
+    for (earlier, table) in written {
+        write_table(earlier.map(|earlier| &**earlier), table, out)?;
     }
-    if old.views != new.views {
+    if new.views.changes_since(&old.views).next().is_some() {
         out.number(VIEWS)?;
-        out.list(&new.views, |out, view| {
+        out.list(&new.views.values().collect::<Vec<_>>(), |out, view| {
             out.string(&view.name)?;
             out.list(&view.columns, |out, column| out.string(column))?;
             out.string(&view.query)

@@ -37,8 +37,38 @@ impl Disk for SystemDisk {
     }
 }
 
-/// Makes a rename to this path outlast a loss of power.
+/// Makes a rename to this path outlast a loss of power, as far as the system offers that.
 pub fn sync_folder_of(path: &Path) -> io::Result<()> {
     // Only Unix lets a folder be opened for this.
-    if cfg!(unix) { File::open(path.with_file_name("."))?.sync_all() } else { Ok(()) }
+    if !cfg!(unix) {
+        return Ok(());
+    }
+    let synced = File::open(path.with_file_name(".")).and_then(|folder| folder.sync_all());
+    synced.or_else(|cause| if is_not_offered(&cause) { Ok(()) } else { Err(cause) })
+}
+
+/// Whether the error means that this folder cannot be synced at all, and not that a write was lost. Some
+/// network and shared folders refuse the call, and a folder that the user may not list cannot be opened.
+fn is_not_offered(cause: &io::Error) -> bool {
+    use io::ErrorKind::{InvalidInput, IsADirectory, PermissionDenied, Unsupported};
+    #[cfg(unix)]
+    if matches!(cause.raw_os_error(), Some(libc::EBADF | libc::ENOTSUP)) {
+        return true;
+    }
+    matches!(cause.kind(), InvalidInput | IsADirectory | PermissionDenied | Unsupported)
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_that_cannot_be_synced_is_no_error_but_a_failed_sync_is() {
+        let refusal = File::open("/proc").unwrap().sync_all().unwrap_err();
+        assert_eq!(refusal.raw_os_error(), Some(libc::EINVAL));
+        sync_folder_of(Path::new("/proc/database")).unwrap();
+        for code in [libc::EIO, libc::ENOSPC, libc::ENOENT] {
+            assert!(!is_not_offered(&io::Error::from_raw_os_error(code)));
+        }
+    }
 }

@@ -6,6 +6,7 @@
 mod changes;
 mod disk;
 mod frames;
+mod lock;
 mod replay;
 #[cfg(test)]
 mod tests;
@@ -14,17 +15,19 @@ pub(crate) mod wire;
 pub use disk::sync_folder_of;
 
 use crate::limits::CHECKPOINT_SLACK;
-use crate::{Error, Result, Runner, Snapshot, Warning, error};
+use crate::{Error, Result, Runner, Snapshot, Table, Warning, error};
 use changes::write_changes;
 use disk::{Disk, SystemDisk};
 use frames::{
     FORMAT_VERSION, FrameReader, FrameWriter, HEADER_BYTES, Header, end_of_commits, unreadable,
 };
+use lock::PrivateFile;
 use replay::Replay;
 use std::fs::{self, File, TryLockError};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 use wire::{In, Out};
 
@@ -35,7 +38,7 @@ const LOCK_PAUSE: Duration = Duration::from_millis(10);
 pub struct Log {
     path: PathBuf,
     /// Locked for as long as it is open.
-    file: File,
+    file: PrivateFile,
     disk: Box<dyn Disk>,
     header: Header,
     /// Where the commits end, and how far they are known to be on disk.
@@ -48,6 +51,8 @@ pub struct Log {
     /// Whether a sync failed while commits were waiting for one. A retry could succeed with their pages lost,
     /// so the file must be written anew.
     is_suspect: bool,
+    /// The bytes that the tables' codes take in a checkpoint.
+    tables_len: u64,
     /// What a checkpoint takes beyond its tables' codes, such as dictionaries.
     overhead: u64,
     /// The bytes after the last whole commit, when it was opened.
@@ -80,10 +85,11 @@ pub fn inherit_access(file: &File, replaced: &fs::Metadata) -> io::Result<()> {
     file.set_permissions(replaced.permissions())
 }
 
-fn open_locked(path: &Path) -> io::Result<File> {
+fn open_locked(path: &Path) -> io::Result<PrivateFile> {
+    let mut options = File::options();
+    options.read(true).write(true).create(true).truncate(false);
     for _ in 0..LOCK_TRIES {
-        let file =
-            File::options().read(true).write(true).create(true).truncate(false).open(path)?;
+        let file = PrivateFile::open(&options, path)?;
         if !file.metadata()?.is_file() {
             return Err(io::Error::other("it is not a plain file"));
         }
@@ -97,8 +103,8 @@ fn open_locked(path: &Path) -> io::Result<File> {
     Err(io::Error::other("it is in use by another process, or is open already in this one"))
 }
 
-fn stored_len(snapshot: &Snapshot) -> u64 {
-    let parts = snapshot.tables().iter().flat_map(|table| table.parts());
+fn stored_len<'a>(tables: impl IntoIterator<Item = &'a Arc<Table>>) -> u64 {
+    let parts = tables.into_iter().flat_map(|table| table.parts());
     parts.map(|part| part.segment.stored_len() as u64).sum()
 }
 
@@ -156,6 +162,7 @@ impl Log {
             // Whoever renamed it last may have died before that was on disk.
             is_rename_pending: true,
             is_suspect: false,
+            tables_len: stored_len(snapshot.tables()),
             overhead: 0,
             torn: file_len - len,
         };
@@ -222,6 +229,9 @@ impl Log {
             self.synced = end;
         }
         self.len = end;
+        for (old, new) in next.changed_tables(last) {
+            self.tables_len = self.tables_len + stored_len(new) - stored_len(old);
+        }
         Ok(())
     }
 
@@ -244,8 +254,7 @@ impl Log {
 
     /// Makes a checkpoint of the last snapshot, if most of the file is out of date. Failing to loses nothing.
     pub fn checkpoint_if_due(&mut self, last: &Snapshot) -> Option<Warning> {
-        let is_due = self.len > CHECKPOINT_SLACK
-            && self.len > CHECKPOINT_SLACK + 2 * (stored_len(last) + self.overhead);
+        let is_due = self.len > CHECKPOINT_SLACK + 2 * (self.tables_len + self.overhead);
         let error = is_due.then(|| self.checkpoint(last))?.err()?;
         // A full disk is not filled again at every commit.
         self.overhead += self.len / 4;
@@ -272,15 +281,14 @@ impl Log {
         (self.file, self.header) = renamed.inspect_err(|_| _ = fs::remove_file(&new_path))?;
         (self.len, self.synced) = (self.header.whole_up_to, self.header.whole_up_to);
         (self.has_debris, self.is_rename_pending, self.is_suspect) = (false, true, false);
-        self.overhead = self.len.saturating_sub(stored_len(last));
+        self.overhead = self.len.saturating_sub(self.tables_len);
         self.tidy()
     }
 
-    fn write_whole(&self, path: &Path, snapshot: &Snapshot) -> io::Result<(File, Header)> {
+    fn write_whole(&self, path: &Path, snapshot: &Snapshot) -> io::Result<(PrivateFile, Header)> {
         // Whatever is there goes first, so that a link is not followed.
         let _ = fs::remove_file(path);
-        let file = File::options().read(true).write(true).create_new(true).open(path);
-        let file = file
+        let file = PrivateFile::open(File::options().read(true).write(true).create_new(true), path)
             .map_err(|cause| io::Error::other(format!("its folder takes no new file: {cause}")))?;
         file.try_lock()?;
         inherit_access(&file, &self.file.metadata()?)?;

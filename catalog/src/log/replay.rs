@@ -30,7 +30,10 @@ impl Replay {
     /// Applies the next change.
     pub async fn step(&mut self, input: &mut In<'_>, runner: &impl Runner) -> Result<()> {
         match input.number()? {
-            VIEWS => self.rest.views = input.list(read_view)?,
+            VIEWS => {
+                self.rest.views = Default::default();
+                input.list(read_view)?.into_iter().for_each(|view| self.rest.put_view(view));
+            }
             TABLES_CREATED => self.rest.tables_created = input.below(usize::MAX / 2)? as u64,
             DROP => _ = self.tables.remove(&input.number()?),
             DEFINE => self.define(read_definition(input)?)?,
@@ -137,8 +140,8 @@ impl Rebuilt {
     }
 }
 
-fn read_view(input: &mut In) -> Result<Arc<View>> {
-    Ok(View { name: input.text()?, columns: input.list(In::text)?, query: input.text()? }.into())
+fn read_view(input: &mut In) -> Result<View> {
+    Ok(View { name: input.text()?, columns: input.list(In::text)?, query: input.text()? })
 }
 
 fn read_share(input: &mut In) -> Result<f64> {

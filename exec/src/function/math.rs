@@ -8,6 +8,8 @@ use crate::expr::divide_rounding;
 use crate::expr::map::map2;
 use ballparkdb_catalog::limits::DECIMAL_DIGITS;
 use ballparkdb_catalog::{Data, DataType, Result, Vector, power_of_ten};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
 
 pub(super) const FUNCTIONS: &[Function] = &[
     function!(["sqrt"], (x: f64) -> Double, x.sqrt()),
@@ -53,7 +55,8 @@ pub(super) const FUNCTIONS: &[Function] = &[
         names: &["random"],
         resolve: |args| {
             let draw = |args: &Arguments| {
-                Ok(Data::Float((0..args.rows).map(|_| rand::random()).collect()).into())
+                let numbers = SmallRng::seed_from_u64(crate::fresh_seed()?).random_iter();
+                Ok(Data::Float(numbers.take(args.rows).collect()).into())
             };
             Overload::new(&[], DataType::Double, draw).infallible().volatile().taking(args)
         },

@@ -77,6 +77,9 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
+        if self.database.engine.is_inherited() {
+            return;
+        }
         self.session.close();
         let snapshot = self.database.engine.snapshot();
         snapshot

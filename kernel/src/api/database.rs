@@ -3,7 +3,7 @@
 use crate::run::{Engine, Options, Settings};
 use crate::{
     Appender, Connection, Error, Pages, Params, QueryResult, Result, SchedulerStats, Statement,
-    TableInfo, Warning,
+    TableInfo, Warning, machine,
 };
 use ballparkdb_scheduler::{Scheduler, SystemClock};
 use std::fmt;
@@ -14,6 +14,9 @@ use std::sync::Arc;
 ///
 /// Each statement sees one snapshot and commits by itself. Readers and the one writer never wait
 /// for each other.
+///
+/// A database belongs to the process that made it. In a forked child its statements fail, and dropping it
+/// does nothing; the child may open one of its own.
 #[derive(Clone)]
 pub struct Database {
     pub(crate) engine: Arc<Engine>,
@@ -204,7 +207,7 @@ impl Builder {
             SystemClock::default(),
         );
         let memory_limit =
-            self.memory_limit.or_else(|| Some(machine_memory()? / 5 * 4)).unwrap_or(usize::MAX);
+            self.memory_limit.or_else(|| Some(machine::memory()? / 5 * 4)).unwrap_or(usize::MAX);
         Database { engine: Engine::new(scheduler, memory_limit, self.settings) }
     }
 }
@@ -217,14 +220,4 @@ impl fmt::Debug for Builder {
             .field("queue_limit", &self.queue_limit)
             .finish_non_exhaustive()
     }
-}
-
-/// The bytes of memory that Linux gives this process, if this is Linux.
-fn machine_memory() -> Option<usize> {
-    let number_in = |path: &str, word: usize| -> Option<usize> {
-        std::fs::read_to_string(path).ok()?.split_whitespace().nth(word)?.parse().ok()
-    };
-    let installed = number_in("/proc/meminfo", 1)?.saturating_mul(1024);
-    let limits = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"];
-    Some(limits.into_iter().filter_map(|path| number_in(path, 0)).fold(installed, usize::min))
 }

@@ -1,7 +1,7 @@
 //! A statement that runs while its caller does something else.
 
-use crate::run::{Engine, Request, Running};
-use crate::{Error, QueryResult, Result};
+use crate::run::{Engine, ProcessLocal, Request, Running};
+use crate::{Error, QueryResult, Result, stack};
 use ballparkdb_catalog::error;
 use ballparkdb_exec::interrupted;
 use ballparkdb_scheduler::Interrupt;
@@ -14,7 +14,7 @@ use std::thread::{self, JoinHandle};
 /// A statement that has been submitted. Dropping this cancels it.
 #[must_use = "dropping a handle cancels its statement"]
 pub struct Handle {
-    work: Work,
+    work: ProcessLocal<Work>,
     signal: CancelOnDrop,
     engine: Arc<Engine>,
     text: Arc<str>,
@@ -55,12 +55,14 @@ impl Handle {
         } else {
             Work::Read(engine.start(request, false)?)
         };
+        let work = ProcessLocal::new(work);
         Ok(Self { work, signal, engine: Arc::clone(engine), text: Arc::clone(text) })
     }
 
     /// Whether it has ended, so that [`Self::wait`] returns at once. It never blocks.
     pub fn poll(&self) -> bool {
-        match &self.work {
+        match &*self.work {
+            _ if self.work.is_inherited() => true,
             Work::Read(running) => running.ticket.is_ready(),
             Work::Write(thread) => thread.is_finished(),
         }
@@ -74,12 +76,12 @@ impl Handle {
 
     /// Waits for its result, which comes by its deadline.
     pub fn wait(self) -> Result<QueryResult> {
-        let result = match self.work {
-            Work::Read(running) => self.engine.finish(running),
+        let result = self.work.into_inner().and_then(|work| match work {
+            Work::Read(running) => stack::for_statement(|| self.engine.finish(running)),
             Work::Write(thread) => {
                 thread.join().map_err(|panic| interrupted(Interrupt::from_panic(&*panic))).flatten()
             }
-        };
+        });
         result.map_err(|error| Error::new(error, &self.text))
     }
 }

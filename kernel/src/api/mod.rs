@@ -13,6 +13,7 @@ pub mod periodic;
 pub mod result;
 pub mod schema;
 pub mod script;
+pub mod splitter;
 pub mod statement;
 pub mod stats;
 pub mod value;

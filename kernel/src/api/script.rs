@@ -1,19 +1,6 @@
 //! Helpers for programs that take SQL and files from a user.
 
-use crate::parser::first_statement;
-use std::ops::Range;
-
-/// What some SQL text starts with.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Split {
-    /// Only white space, comments and semicolons.
-    Blank,
-    /// A statement from this byte on, whose `;` has not come.
-    Unfinished(usize),
-    /// A statement over these bytes, through its `;`.
-    Statement(Range<usize>),
-}
+use crate::{Split, Splitter};
 
 /// Finds the first statement of a script, minding quotes and comments. It does not check the grammar.
 ///
@@ -24,11 +11,7 @@ pub enum Split {
 /// assert_eq!(split_statement("; -- nothing"), Split::Blank);
 /// ```
 pub fn split_statement(text: &str) -> Split {
-    match first_statement(text) {
-        None => Split::Blank,
-        Some((start, None)) => Split::Unfinished(start),
-        Some((start, Some(end))) => Split::Statement(start..end),
-    }
+    Splitter::default().split(text)
 }
 
 /// The name that a file has as a table: its own, without its extensions.

@@ -138,7 +138,7 @@ impl Binder<'_> {
     fn seed(&mut self, clauses: &Clauses) -> Result<u64> {
         match &clauses.seed {
             Some(seed) => Ok(self.whole(seed, "SEED", 0, u64::MAX.into())? as u64),
-            None => Ok(rand::random_range(0..FRESH_SEEDS)),
+            None => Ok(ballparkdb_exec::fresh_seed()? % FRESH_SEEDS),
         }
     }
 

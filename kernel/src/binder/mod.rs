@@ -27,11 +27,11 @@ pub use clauses::{Accuracy, Sampling};
 pub use query::Bound;
 pub use workload::{own_conditions, tuned_sample};
 
-use crate::Value;
 use crate::limits::{MAX_NESTING, check_plan_size, too_deep};
 use crate::logical::{Block, ColumnIds, Relation, Source};
 use crate::parser::ast::Name;
 use crate::suggest::did_you_mean;
+use crate::{Value, stack};
 use ballparkdb_catalog::{Field, Memory, Result, Snapshot, Table, error, same_name};
 use ballparkdb_exec::ColumnId;
 use ballparkdb_formats::FileSpec;
@@ -113,7 +113,7 @@ impl<'a> Binder<'a> {
             return Err(too_deep());
         }
         self.depth += 1;
-        let bound = bind(self);
+        let bound = stack::for_level(|| bind(self));
         self.depth -= 1;
         bound
     }

@@ -4,6 +4,7 @@ use super::ast::Name;
 use super::lexer::{Kind, Token};
 use super::words;
 use crate::limits::MAX_NESTING;
+use crate::stack;
 use ballparkdb_catalog::{Error, Result, error, text};
 use nom::combinator::{cut, opt};
 use nom::multi::separated_list1;
@@ -75,7 +76,7 @@ impl<'a> Input<'a> {
         if self.depth >= MAX_NESTING {
             return self.too_deep();
         }
-        let (rest, parsed) = parse(Self { depth: self.depth + 1, ..self })?;
+        let (rest, parsed) = stack::for_level(|| parse(Self { depth: self.depth + 1, ..self }))?;
         Ok((Self { depth: self.depth, ..rest }, parsed))
     }
 }

@@ -116,7 +116,7 @@ fn token(text: &str) -> Lexed<'_, Kind> {
 }
 
 /// The tokens in order, through `End`. An error is a quote or comment that is never closed.
-fn tokens(text: &str) -> impl Iterator<Item = Result<Token<'_>>> {
+pub fn tokens(text: &str) -> impl Iterator<Item = Result<Token<'_>>> {
     let mut rest = Some(text);
     std::iter::from_fn(move || {
         let start = skip_blanks(rest.take()?);
@@ -156,16 +156,6 @@ pub fn tokenize(text: &str) -> Result<Vec<Token<'_>>> {
         all.push(token);
     }
     Ok(all)
-}
-
-/// Where the first statement starts, and where it ends if its `;` has come. `None` if the text is
-/// only blanks, comments and semicolons.
-pub fn first_statement(text: &str) -> Option<(usize, Option<usize>)> {
-    let mut tokens =
-        tokens(text).skip_while(|token| token.as_ref().is_ok_and(Token::ends_statement));
-    let start = tokens.next()?.map_or_else(|error| error.offset, |token| Some(token.at))?;
-    let end = tokens.map_while(Result::ok).find(|token| token.is(";"));
-    Some((start, end.map(|token| token.at + 1)))
 }
 
 /// The tokens as text, with a space for any blanks and comments between them.

@@ -19,9 +19,11 @@ mod statement;
 mod types;
 mod words;
 
-pub use lexer::first_statement;
+#[cfg(test)]
+pub use lexer::tokens;
 pub use types::parse_type;
 
+use crate::stack;
 use ast::Statement;
 use ballparkdb_catalog::Result;
 use input::Input;
@@ -31,7 +33,7 @@ pub fn parse(text: &str) -> Result<Vec<Statement>> {
     let tokens = lexer::tokenize(text)?;
     let statements = tokens.split_inclusive(|token| token.ends_statement());
     let parse = |tokens| input::finish(statement::statement(Input::new(tokens)));
-    statements.filter(|tokens| tokens.len() > 1).map(parse).collect()
+    stack::for_level(|| statements.filter(|tokens| tokens.len() > 1).map(parse).collect())
 }
 
 /// One query, such as a view's.

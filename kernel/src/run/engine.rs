@@ -1,14 +1,14 @@
 //! What the clones of a database share.
 
-use super::Output;
 use super::call::{Call, Options};
 use super::files::FileCache;
 use super::store::Store;
 use super::upkeep::Upkeep;
 use super::writers::Turn;
+use super::{Output, ProcessLocal};
 use crate::binder::Binder;
 use crate::parser::parse;
-use crate::{Error, LoadProgress, QueryResult, SchedulerStats, Stop, Warning};
+use crate::{Error, LoadProgress, QueryResult, SchedulerStats, Stop, Warning, stack};
 use ballparkdb_catalog::{ErrorKind, Log, Memory, Result, Snapshot};
 use ballparkdb_exec::{Context, interrupted};
 use ballparkdb_scheduler::{Load, Scheduler, Ticket, Urgency};
@@ -26,11 +26,11 @@ pub struct Settings {
 }
 
 pub struct Engine {
-    pub(super) store: Arc<Store>,
+    pub(super) store: ProcessLocal<Arc<Store>>,
     upkeep: Upkeep,
     /// What opening its file had to say.
     pub warnings: OnceLock<Vec<Warning>>,
-    pub(super) scheduler: Scheduler,
+    pub(super) scheduler: ProcessLocal<Scheduler>,
     pub memory: Memory,
     pub(super) files: FileCache,
     pub(super) settings: Settings,
@@ -40,7 +40,9 @@ pub struct Engine {
 
 impl Drop for Engine {
     fn drop(&mut self) {
-        self.store.close();
+        if !self.is_inherited() {
+            self.store.close();
+        }
     }
 }
 
@@ -51,12 +53,17 @@ impl Engine {
             store,
             upkeep,
             warnings,
-            scheduler,
+            scheduler: ProcessLocal::new(scheduler),
             memory: Memory::new(memory_limit),
             files,
             settings,
             ended,
         })
+    }
+
+    /// Whether this process is a forked child of the one that made the database.
+    pub fn is_inherited(&self) -> bool {
+        self.store.is_inherited()
     }
 
     pub fn now(&self) -> Duration {
@@ -69,6 +76,10 @@ impl Engine {
 
     /// Takes on the tables of a stored database, before any statement has run.
     pub fn open(&self, path: PathBuf, syncs_commits: bool) -> Result<()> {
+        stack::for_statement(|| self.open_here(path, syncs_commits))
+    }
+
+    fn open_here(&self, path: PathBuf, syncs_commits: bool) -> Result<()> {
         let memory = self.memory.clone();
         let opening = self.scheduler.start(Urgency::default(), true, |task| async move {
             Log::open(&path, syncs_commits, &Context { task, memory }).await
@@ -86,6 +97,8 @@ impl Engine {
 
     /// For the writer whose turn it is.
     pub(super) fn commit(&self, next: Snapshot) -> Result<Option<Warning>> {
+        // A callback may have forked while the statement ran.
+        self.store.check_owner()?;
         let before = self.snapshot();
         let warning = self.store.commit(next, &self.memory)?;
         self.upkeep.follow(&before, &self.store, &self.scheduler, &self.memory);
@@ -93,6 +106,9 @@ impl Engine {
     }
 
     pub fn stats(&self) -> SchedulerStats {
+        if self.is_inherited() {
+            return SchedulerStats::default();
+        }
         let Load { running, waiting, most_waiting, refused, preemptions } = self.scheduler.load();
         let (waiting_writes, refused_writes) = self.store.writers.load();
         SchedulerStats {

@@ -3,9 +3,9 @@
 //! The query's future is kept between pages. While the caller is busy with one, it holds no slot.
 
 use super::read::Binding;
-use super::{Engine, Options, Output, Run, check_parameters};
+use super::{Engine, Options, Output, ProcessLocal, Run, check_parameters};
 use crate::parser::ast::{Read, Statement, StatementKind};
-use crate::{QueryResult, Value};
+use crate::{QueryResult, Value, stack};
 use ballparkdb_catalog::{Field, Result, Warning};
 use ballparkdb_exec::limits::PAGE_ROWS;
 use ballparkdb_exec::{Context, Outbox, Rows, interrupted};
@@ -35,7 +35,7 @@ pub struct Stream {
     engine: Arc<Engine>,
     statement: Arc<Statement>,
     options: Options,
-    state: State,
+    state: ProcessLocal<State>,
     outbox: Arc<Outbox>,
     heading: Arc<Mutex<Heading>>,
     /// The time spent on the pages so far.
@@ -85,7 +85,7 @@ impl Stream {
             engine,
             statement,
             options,
-            state: State::Unstarted(parameters),
+            state: ProcessLocal::new(State::Unstarted(parameters)),
             outbox,
             heading,
             elapsed,
@@ -107,14 +107,18 @@ impl Stream {
 
     pub fn next_page(&mut self) -> Option<Result<QueryResult>> {
         let called = self.engine.now().saturating_sub(self.elapsed);
-        match std::mem::replace(&mut self.state, State::Done) {
+        if let Err(inherited) = self.engine.store.check_owner() {
+            let state = std::mem::replace(&mut self.state, ProcessLocal::new(State::Done));
+            return (!matches!(*state, State::Done)).then_some(Err(inherited));
+        }
+        match std::mem::replace(&mut *self.state, State::Done) {
             State::Done => None,
             State::Unstarted(parameters) if !self.is_streamed() => {
                 let request =
                     self.engine.request(&self.statement, parameters, &self.options, called);
                 Some(request.and_then(|request| self.engine.run(request)))
             }
-            state => Some(self.resume(state, called)),
+            state => Some(stack::for_statement(|| self.resume(state, called))),
         }
     }
 
@@ -175,7 +179,7 @@ impl Stream {
             self.engine.count_finished();
         }
         let (started, rows);
-        (started, rows, self.state) = step.map_err(interrupted)?;
+        (started, rows, *self.state) = step.map_err(interrupted)?;
         let mut heading = self.heading.lock();
         let output = Output {
             warnings: std::mem::take(&mut heading.warnings),

@@ -7,7 +7,7 @@ use super::{Engine, Output, Run, check_parameters};
 use crate::binder::Binder;
 use crate::limits::LONGEST_DEADLINE;
 use crate::parser::ast::{Control, Statement, StatementKind};
-use crate::{QueryResult, Value, Warning};
+use crate::{QueryResult, Value, Warning, stack};
 use ballparkdb_catalog::{ErrorKind, Result, Snapshot, error};
 use ballparkdb_exec::{Context, estimate, interrupted};
 use ballparkdb_scheduler::{Interrupt, Ticket, Urgency};
@@ -80,6 +80,7 @@ impl Engine {
         options: &Options,
         called: Duration,
     ) -> Result<Request> {
+        self.store.check_owner()?;
         let (allowed, priority) = self.timing(statement, &parameters, options)?;
         let on_clock = |instant: Instant| {
             let (now, on_clock) = (Instant::now(), self.now());
@@ -146,7 +147,7 @@ impl Engine {
             _ => Ok(None),
         };
         match right_to_write {
-            Ok(_held) => self.finish(self.start(request, true)?),
+            Ok(_held) => stack::for_statement(|| self.finish(self.start(request, true)?)),
             Err(error) => self.record(Err(error), &request.call, self.now()),
         }
     }

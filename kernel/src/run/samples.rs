@@ -3,8 +3,8 @@
 use super::{Output, Run};
 use crate::binder::{Binder, find_table};
 use crate::parser::ast::{Amount, Argument, IfTaken, Name};
-use crate::parser::first_statement;
 use crate::suggest::did_you_mean;
+use crate::{Split, split_statement};
 use ballparkdb_catalog::{
     Error, Result, SampleDefinition, Snapshot, Table, Warning, error, same_name,
 };
@@ -13,13 +13,14 @@ use ballparkdb_exec::limits::MAX_WORKLOAD_QUERIES;
 use std::sync::Arc;
 
 fn sample_names(snapshot: &Snapshot) -> impl Iterator<Item = &str> {
-    snapshot.tables().iter().flat_map(|table| &table.samples).map(|sample| sample.name.as_str())
+    let samples = snapshot.tables().into_iter().flat_map(|table| &table.samples);
+    samples.map(|sample| sample.name.as_str())
 }
 
 /// Says whether there was one.
 fn remove_sample(name: &Name, snapshot: &mut Snapshot) -> bool {
     let is_it = |sample: &Arc<SampleDefinition>| same_name(&sample.name, &name.text);
-    let owner = snapshot.tables().iter().find(|table| table.samples.iter().any(is_it));
+    let owner = snapshot.tables().into_iter().find(|table| table.samples.iter().any(is_it));
     let Some(mut table) = owner.map(|table| Table::clone(table)) else { return false };
     table.samples.retain(|sample| !is_it(sample));
     snapshot.put(table);
@@ -43,8 +44,12 @@ impl Run {
         let line_at = |offset: usize| 1 + script[..offset].matches('\n').count();
         let (mut queries, mut others, mut workload, mut done) =
             (Vec::new(), Vec::new(), Workload::default(), 0);
-        while let Some((start, end)) = first_statement(&script[done..]) {
-            let (start, end) = (done + start, end.map_or(script.len(), |end| done + end));
+        loop {
+            let (start, end) = match split_statement(&script[done..]) {
+                Split::Blank => break,
+                Split::Unfinished(start) => (done + start, script.len()),
+                Split::Statement(found) => (done + found.start, done + found.end),
+            };
             let (text, mut binder) =
                 (&script[start..end], Binder::new(&self.snapshot, &[], &self.context.memory));
             let placed = |error: Error| {

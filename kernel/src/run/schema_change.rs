@@ -22,11 +22,8 @@ fn declared_fields(columns: &[(Name, DataType)]) -> Result<Vec<Field>> {
 }
 
 fn index_names(snapshot: &Snapshot) -> impl Iterator<Item = &str> {
-    snapshot
-        .tables()
-        .iter()
-        .flat_map(|table| &table.declared_indexes)
-        .map(|index| index.name.as_str())
+    let indexes = snapshot.tables().into_iter().flat_map(|table| &table.declared_indexes);
+    indexes.map(|index| index.name.as_str())
 }
 
 /// Removes the index of this name, and says whether there was one.
@@ -34,10 +31,9 @@ fn remove_index(name: &Name, snapshot: &mut Snapshot) -> Result<bool> {
     let place = |table: &Table| {
         table.declared_indexes.iter().position(|index| same_name(&index.name, &name.text))
     };
-    let Some((mut table, place)) = snapshot
-        .tables()
-        .iter()
-        .find_map(|table| place(table).map(|place| ((**table).clone(), place)))
+    let owner = snapshot.owner_of_index(&name.text);
+    let Some((mut table, place)) =
+        owner.and_then(|table| place(table).map(|place| ((**table).clone(), place)))
     else {
         return Ok(false);
     };
@@ -55,14 +51,12 @@ fn remove_index(name: &Name, snapshot: &mut Snapshot) -> Result<bool> {
 }
 
 /// A name for an index that was given none, such as `planes_tailnum_idx`.
-fn fresh_index_name<'a>(
-    table: &str,
-    columns: &[Name],
-    taken: impl Iterator<Item = &'a str>,
-) -> String {
+fn fresh_index_name(table: &str, columns: &[Name], is_taken: impl Fn(&str) -> bool) -> String {
     let parts = [table].into_iter().chain(columns.iter().map(|column| column.text.as_str()));
     let wanted = parts.chain(["idx"]).collect::<Vec<_>>().join("_");
-    unique_names(taken.map(String::from).chain([wanted])).pop().expect("one was added")
+    let numbered = (1..).map(|number| format!("{wanted}_{number}"));
+    let mut choices = std::iter::once(wanted.clone()).chain(numbered);
+    choices.find(|choice| !is_taken(choice)).expect("the choices are endless")
 }
 
 fn defined_table(
@@ -86,12 +80,14 @@ fn defined_table(
             );
         }
         table.not_null.extend(columns.iter().filter(|_| key.is_primary));
-        let taken = index_names(snapshot)
-            .chain(table.declared_indexes.iter().map(|index| index.name.as_str()));
+        let is_taken = |name: &str| {
+            snapshot.owner_of_index(name).is_some()
+                || table.declared_indexes.iter().any(|index| same_name(&index.name, name))
+        };
         let name = fresh_index_name(
             &name.text,
             key.name.as_ref().map_or(&key.columns, std::slice::from_ref),
-            taken,
+            is_taken,
         );
         table.declared_indexes.push(DeclaredIndex {
             name,
@@ -177,7 +173,7 @@ impl Run {
             self.bind(|binder| binder.view(&view))
                 .await
                 .map_err(|error| ballparkdb_catalog::Error { offset: Some(name.at), ..error })?;
-            snapshot.views.push(view.into());
+            snapshot.put_view(view);
         }
         self.nothing()
     }
@@ -192,22 +188,22 @@ impl Run {
         snapshot: &mut Snapshot,
     ) -> Result<Output> {
         let name = match name {
-            Some(name) if index_names(snapshot).any(|taken| same_name(taken, &name.text)) => {
-                match if_taken {
-                    IfTaken::Skip => return self.nothing(),
-                    IfTaken::Fail => {
-                        return Err(
-                            error!(Name, "the index {:?} exists already", name.text).at(name.at)
-                        );
-                    }
-                    IfTaken::Replace => {
-                        remove_index(name, snapshot)?;
-                        name.text.clone()
-                    }
+            Some(name) if snapshot.owner_of_index(&name.text).is_some() => match if_taken {
+                IfTaken::Skip => return self.nothing(),
+                IfTaken::Fail => {
+                    return Err(
+                        error!(Name, "the index {:?} exists already", name.text).at(name.at)
+                    );
                 }
-            }
+                IfTaken::Replace => {
+                    remove_index(name, snapshot)?;
+                    name.text.clone()
+                }
+            },
             Some(name) => name.text.clone(),
-            None => fresh_index_name(&table.text, columns, index_names(snapshot)),
+            None => fresh_index_name(&table.text, columns, |name| {
+                snapshot.owner_of_index(name).is_some()
+            }),
         };
         let mut table = (**find_table(snapshot, table)?).clone();
         let key = IndexKey { columns: find_columns(&table, columns)?, nulls_match: false };

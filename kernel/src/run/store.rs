@@ -103,7 +103,7 @@ mod tests {
             }
         }
         connection.execute("BEGIN; DELETE FROM t WHERE x < 5 DEADLINE 100 s").unwrap();
-        let table = || Table::clone(&db.engine.snapshot().tables()[0]);
+        let table = || Table::clone(db.engine.snapshot().tables()[0]);
         let is_tidy = |_| {
             std::thread::sleep(std::time::Duration::from_millis(1));
             !table().needs_upkeep()

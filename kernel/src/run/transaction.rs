@@ -1,8 +1,8 @@
 //! Transactions. One reads a single snapshot and edits its own copy of it, and from its first write to its
 //! end it is the database's one writer. So they are serialisable, and a commit cannot conflict.
 
-use super::Engine;
 use super::writers::Turn;
+use super::{Engine, ProcessLocal};
 use crate::Warning;
 use crate::parser::ast::{Access, Control};
 use ballparkdb_catalog::{Error, Result, Snapshot, error};
@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 /// What a connection's statements share.
 #[derive(Default)]
-pub struct Session(Mutex<Option<Arc<Transaction>>>);
+pub struct Session(ProcessLocal<Mutex<Option<Arc<Transaction>>>>);
 
 pub struct Transaction {
     access: Access,
@@ -34,8 +34,9 @@ fn misuse(message: &str) -> Error {
 }
 
 impl Session {
+    /// The open transaction. A forked child has no part in its parent's.
     pub fn transaction(&self) -> Option<Arc<Transaction>> {
-        self.0.lock().clone()
+        if self.0.is_inherited() { None } else { self.0.lock().clone() }
     }
 
     pub(super) fn control(

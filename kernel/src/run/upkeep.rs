@@ -34,10 +34,9 @@ impl Upkeep {
         scheduler: &Scheduler,
         memory: &Memory,
     ) {
-        let is_written = |table: &&Arc<Table>| {
-            before.table(table.name()).is_none_or(|old| !Arc::ptr_eq(old, table))
-        };
-        if !store.snapshot().tables().iter().filter(is_written).any(|table| table.needs_upkeep()) {
+        let snapshot = store.snapshot();
+        let mut written = snapshot.changed_tables(before).filter_map(|(_, table)| table);
+        if !written.any(|table| table.needs_upkeep()) {
             return;
         }
         match &mut *self.0.lock() {
@@ -60,7 +59,7 @@ impl Work {
         // Under the lock, so that a commit either is seen here or finds the work at rest.
         let mut state = self.state.lock();
         let snapshot = self.store.snapshot();
-        let table = snapshot.tables().iter().find(|table| table.needs_upkeep()).cloned();
+        let table = snapshot.tables().into_iter().find(|table| table.needs_upkeep()).cloned();
         if table.is_none() {
             *state = State::default();
         }

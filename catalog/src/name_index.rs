@@ -1,0 +1,28 @@
+//! Finding a name in a list, such as a table's columns, without a pass over the list for each name.
+
+use std::collections::HashMap;
+
+/// The places of the names in a list. As in SQL, letter case is ignored.
+#[derive(Clone, Debug, Default)]
+pub struct NameIndex(HashMap<String, Vec<usize>, foldhash::fast::RandomState>);
+
+impl NameIndex {
+    pub fn new<'a>(names: impl IntoIterator<Item = &'a str>) -> Self {
+        let mut index = Self::default();
+        names.into_iter().enumerate().for_each(|(place, name)| index.add(name, place));
+        index
+    }
+
+    pub fn add(&mut self, name: &str, place: usize) {
+        self.0.entry(name.to_ascii_lowercase()).or_default().push(place);
+    }
+
+    /// Every place of the name, in the order in which they were added.
+    pub fn places(&self, name: &str) -> &[usize] {
+        self.0.get(&name.to_ascii_lowercase()).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn first(&self, name: &str) -> Option<usize> {
+        self.places(name).first().copied()
+    }
+}
