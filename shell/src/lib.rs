@@ -52,8 +52,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
         print::note(format_args!("warning: a transaction was left open, and is rolled back"));
     }
     match ended {
-        // A reader such as `head` has all that it wants.
-        Err(Halt::Output(cause)) if cause.kind() != io::ErrorKind::BrokenPipe => {
+        Err(Halt::Output(cause)) => {
             print::note(format_args!("error: cannot write the result: {cause}"));
             1
         }
@@ -80,7 +79,7 @@ fn work(session: &mut Session, arguments: &Arguments, scripts: &[Script]) -> Res
     }
     match (scripts, io::stdin().is_terminal()) {
         ([], true) => interactive::run(session),
-        ([], false) => script::run(session, None, io::stdin().lock()),
+        ([], false) => script::run_piped(session),
         _ => Ok(()),
     }
 }

@@ -2,12 +2,12 @@
 //! a conversation over a pipe.
 
 use crate::commands;
-use crate::print::{Failure, Format, Place};
+use crate::print::{Failure, Place};
 use crate::secret::may_hold_password;
 use crate::session::{Halt, Session};
-use ballparkdb::{ErrorKind, Split, split_statement};
+use ballparkdb::{ErrorKind, Split, Splitter};
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader, Read};
 use std::ops::Range;
 
 /// A script that reads itself would otherwise never end.
@@ -15,6 +15,9 @@ const MAX_OPEN_SCRIPTS: usize = 16;
 
 /// Far more than a statement may have, so that input with no end does not fill the memory.
 const MAX_PENDING_BYTES: usize = 256 << 20;
+
+/// Piped input may have no end. It is given up after this many queries in a row whose rows nobody reads.
+const MAX_UNREAD_QUERIES: usize = 10_000;
 
 #[derive(Default)]
 pub struct Lines<'a> {
@@ -24,12 +27,16 @@ pub struct Lines<'a> {
     pending: String,
     done: usize,
     lines_before: usize,
+    /// It has seen the text after `done`.
+    splitter: Splitter,
+    /// The queries since the last other statement that had no reader for their rows.
+    unread_queries: usize,
 }
 
 impl Lines<'_> {
     /// Whether no statement has been started.
     pub fn is_idle(&self) -> bool {
-        split_statement(&self.pending[self.done..]) == Split::Blank
+        self.splitter.clone().split(&self.pending[self.done..]) == Split::Blank
     }
 
     /// Takes a line, with its line break, and runs what it completes.
@@ -42,12 +49,11 @@ impl Lines<'_> {
         self.pending += line;
         if let Some(command) = command {
             self.forget(self.pending.len());
+            self.splitter = Splitter::default();
             return commands::run(session, command);
         }
-        // Looking only when there is a `;` keeps a statement of many lines from being lexed at each.
-        while line.contains(';')
-            && let Split::Statement(found) = split_statement(&self.pending[self.done..])
-        {
+        let done_before = self.done;
+        while let Split::Statement(found) = self.splitter.split(&self.pending[self.done..]) {
             let statement = self.done + found.start..self.done + found.end;
             self.done = statement.end;
             let done = self.execute(session, statement);
@@ -57,7 +63,7 @@ impl Lines<'_> {
             }
             done?;
         }
-        if self.done > 0 {
+        if self.done > done_before {
             self.forget(self.done);
         }
         Ok(())
@@ -71,8 +77,8 @@ impl Lines<'_> {
     }
 
     /// Runs a last statement that has no `;`.
-    fn finish(&self, session: &mut Session) -> Result<(), Halt> {
-        match split_statement(&self.pending[self.done..]) {
+    fn finish(&mut self, session: &mut Session) -> Result<(), Halt> {
+        match self.splitter.split(&self.pending[self.done..]) {
             Split::Unfinished(start) => {
                 self.execute(session, self.done + start..self.pending.trim_end().len())
             }
@@ -80,7 +86,7 @@ impl Lines<'_> {
         }
     }
 
-    fn execute(&self, session: &mut Session, statement: Range<usize>) -> Result<(), Halt> {
+    fn execute(&mut self, session: &mut Session, statement: Range<usize>) -> Result<(), Halt> {
         let sql = &self.pending[statement.clone()];
         let failure = |error: ballparkdb::Error| {
             let place =
@@ -95,12 +101,15 @@ impl Lines<'_> {
             return session.fail(&refusal);
         }
         session.printer.result(&first, &mut rest, sql)?;
-        match rest.error {
+        let ended = match rest.error {
             None => Ok(()),
             // The statement's one object has the error in it already.
-            Some(_) if session.printer.format == Format::Json => session.after_failure(),
+            Some(_) if session.printer.includes_messages() => session.after_failure(),
             Some(error) => session.fail(&failure(error)),
-        }
+        };
+        let is_unread = !session.printer.has_reader() && !first.columns().is_empty();
+        self.unread_queries = if is_unread { self.unread_queries + 1 } else { 0 };
+        ended
     }
 
     /// Turns a line and column of the statement that starts at `start` into the script's.
@@ -123,16 +132,32 @@ impl Lines<'_> {
     }
 }
 
-pub fn run(
+pub fn run(session: &mut Session, source: Option<&str>, input: impl BufRead) -> Result<(), Halt> {
+    run_lines(session, source, input, usize::MAX)
+}
+
+pub fn run_piped(session: &mut Session) -> Result<(), Halt> {
+    run_lines(session, None, io::stdin().lock(), MAX_UNREAD_QUERIES)
+}
+
+fn run_lines(
     session: &mut Session,
     source: Option<&str>,
     mut input: impl BufRead,
+    most_unread_queries: usize,
 ) -> Result<(), Halt> {
     let (mut lines, mut line) = (Lines { source, ..Lines::default() }, String::new());
     for number in 1.. {
         line.clear();
         match input.by_ref().take(MAX_PENDING_BYTES as u64).read_line(&mut line) {
             Ok(0) => break,
+            Ok(_) if lines.unread_queries > most_unread_queries => {
+                let message = format!(
+                    "the output is closed and only queries have come since, so the input from line \
+                     {number} on is not run"
+                );
+                return session.fail(&Failure::new(ErrorKind::File, message));
+            }
             Ok(bytes) if lines.pending.len() + bytes >= MAX_PENDING_BYTES => {
                 let (source, limit) = (source.unwrap_or("the input"), MAX_PENDING_BYTES >> 20);
                 let message = format!(

@@ -104,13 +104,36 @@ pub struct Printer {
     /// Whether a person is waiting to hear that a write is done.
     pub is_interactive: bool,
     is_terminal: bool,
-    out: BufWriter<Stdout>,
+    /// `None` once its reader has gone, as `head` does when it has all that it wants.
+    out: Option<BufWriter<Stdout>>,
 }
 
 impl Printer {
     pub fn new(format: Format) -> Self {
         let (is_terminal, out) = (io::stdout().is_terminal(), BufWriter::new(io::stdout()));
-        Self { format, max_rows: 40, is_interactive: false, is_terminal, out }
+        Self { format, max_rows: 40, is_interactive: false, is_terminal, out: Some(out) }
+    }
+
+    pub fn has_reader(&self) -> bool {
+        self.out.is_some()
+    }
+
+    /// Whether errors and warnings go into the output, and not to stderr.
+    pub fn includes_messages(&self) -> bool {
+        self.format == Format::Json && self.has_reader()
+    }
+
+    /// Prints and flushes, unless the reader has gone. That is no error, as later statements must still run.
+    fn print(
+        &mut self,
+        write: impl FnOnce(&mut BufWriter<Stdout>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let Some(out) = &mut self.out else { return Ok(()) };
+        match write(out).and_then(|()| out.flush()) {
+            Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => self.out = None,
+            printed => printed?,
+        }
+        Ok(())
     }
 
     /// Whether a long result is cut short.
@@ -128,10 +151,13 @@ impl Printer {
     pub fn result(&mut self, result: &QueryResult, rest: &mut Rest, sql: &str) -> io::Result<()> {
         let is_plan = sql.get(..7).is_some_and(|start| start.eq_ignore_ascii_case("EXPLAIN"));
         match self.format {
-            Format::Json => json::result(&mut self.out, result, rest)?,
+            Format::Json => self.print(|out| json::result(out, result, rest))?,
             _ if result.columns().is_empty() && self.is_interactive => note(summary(result)),
             _ if result.columns().is_empty() => {}
-            Format::Csv => csv::result(&mut self.out, result, rest, self.is_terminal)?,
+            Format::Csv => {
+                let is_terminal = self.is_terminal;
+                self.print(|out| csv::result(out, result, rest, is_terminal))?;
+            }
             Format::Table if is_plan => {
                 self.lines(result.rows().flat_map(|row| row.get::<String>(0)))?
             }
@@ -142,27 +168,29 @@ impl Printer {
                     columns: columns(),
                     hint: "; .maxrows shows more",
                 });
-                table::result(&mut self.out, result, rest, screen)?;
+                self.print(|out| table::result(out, result, rest, screen))?;
             }
         }
-        self.out.flush()?;
-        if self.format != Format::Json {
+        if !self.includes_messages() {
             warnings(result.warnings());
         }
         Ok(())
     }
 
     pub fn lines(&mut self, lines: impl IntoIterator<Item = String>) -> io::Result<()> {
-        lines.into_iter().try_for_each(|line| writeln!(self.out, "{}", printable(&line)))?;
-        self.out.flush()
+        self.print(|out| {
+            lines.into_iter().try_for_each(|line| writeln!(out, "{}", printable(&line)))
+        })
     }
 
     pub fn failure(&mut self, failure: &Failure) -> io::Result<()> {
         /// How much of a long line is shown on each side of the place.
         const CONTEXT: usize = 70;
         if self.format == Format::Json {
-            json::failure(&mut self.out, failure)?;
-            return self.out.flush();
+            self.print(|out| json::failure(out, failure))?;
+        }
+        if self.includes_messages() {
+            return Ok(());
         }
         let Some(Place { source, line, column, text }) = &failure.place else {
             note(format_args!("error: {}", failure.message));

@@ -306,3 +306,40 @@ fn a_bootstrap_is_drawn_and_reports_its_seed() {
     .unwrap();
     assert_eq!(reply["bootstrap"], json!({"resamples": 300, "confidence": null, "seed": 4}));
 }
+
+/// Runs the program with a reader that leaves after the first byte, as `head` does.
+fn with_output_closed(folder: &TempDir, arguments: &[&str], input: String) -> Finished {
+    let mut child = start(folder, arguments);
+    let mut stdin = child.stdin.take().unwrap();
+    let feeder = std::thread::spawn(move || stdin.write_all(input.as_bytes()));
+    std::io::Read::read_exact(&mut child.stdout.take().unwrap(), &mut [0]).unwrap();
+    let output = child.wait_with_output().unwrap();
+    let _ = feeder.join().unwrap();
+    let err = String::from_utf8(output.stderr).unwrap();
+    Finished { code: output.status.code().unwrap(), out: String::new(), err }
+}
+
+#[test]
+fn statements_still_run_when_the_reader_has_gone() {
+    const ENDLESS: &str = "FROM range(1000000000000);";
+    for format in ["table", "csv", "json"] {
+        let folder = TempDir::new().unwrap();
+        let run = |sql: &str| {
+            let arguments = ["--db", "db", "--format", format, "-c", ENDLESS, "-c", sql];
+            with_output_closed(&folder, &arguments, String::new())
+        };
+        let written = run(&format!("CREATE TABLE t (x INT); {ENDLESS} INSERT INTO t VALUES (7)"));
+        assert_eq!((written.code, written.err.as_str()), (0, ""), "{format}");
+        let failed = run("INSERT INTO missing VALUES (1)");
+        assert!(failed.code == 1 && failed.err.contains("no table \"missing\""), "{}", failed.err);
+        let reader = start(&folder, &["--db", "db", "--format", "csv", "-c", "FROM t"]);
+        assert_eq!(reader.wait_with_output().unwrap().stdout, b"x\n7\n");
+    }
+}
+
+#[test]
+fn piped_queries_that_nobody_reads_end_with_an_error() {
+    let input = format!("FROM range(1000000);\n{}", "SELECT 1;\n".repeat(20_000));
+    let run = with_output_closed(&TempDir::new().unwrap(), &[], input);
+    assert!(run.code == 1 && run.err.contains("from line 10002 on is not run"), "{}", run.err);
+}
