@@ -10,8 +10,18 @@ pub struct Confidence {
     level: f64,
     z: f64,
     guarded_z: f64,
-    /// Whether someone who sees the intervals chooses when to stop.
-    is_watched: bool,
+    looks: Looks,
+}
+
+/// How many chances an interval has to be the one that is reported.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Looks {
+    /// Its width decides when to stop, and that says little about whether it holds.
+    One,
+    /// Where its ends fall decides, at any round.
+    EachRound,
+    /// Someone who sees the intervals chooses when to stop.
+    Watched,
 }
 
 impl Confidence {
@@ -20,7 +30,7 @@ impl Confidence {
         // Asking for the good range, not the bad one, refuses NaN too.
         (level > 0.0 && level < 1.0).then(|| {
             let miss = 1.0 - level;
-            Self { level, z: two_sided(miss), guarded_z: two_sided(0.9 * miss), is_watched: false }
+            Self { level, z: two_sided(miss), guarded_z: two_sided(0.9 * miss), looks: Looks::One }
         })
     }
 
@@ -32,20 +42,29 @@ impl Confidence {
     #[must_use]
     pub fn shared_by(self, intervals: f64) -> Self {
         let each = || Self::new(1.0 - (1.0 - self.level) / intervals).unwrap_or(self);
-        if intervals > 1.0 { Self { is_watched: self.is_watched, ..each() } } else { self }
+        if intervals > 1.0 { Self { looks: self.looks, ..each() } } else { self }
     }
 
     /// The same level, for intervals that must all hold, so that a user may stop at whichever they like.
     #[must_use]
     pub fn watched(self) -> Self {
-        Self { is_watched: true, ..self }
+        Self { looks: Looks::Watched, ..self }
+    }
+
+    /// The same level, for a decision that any round may make, such as which side of a threshold a
+    /// value is on. Each round is one more chance to be wrong, so the intervals must all hold.
+    #[must_use]
+    pub fn sequential(self) -> Self {
+        if self.looks == Looks::One { Self { looks: Looks::EachRound, ..self } } else { self }
     }
 
     /// The quantile for an interval on `m` rows, with `g` of them unread. A watched one is the boundary of
     /// a normal mixture, which a random walk ever crosses with the chance of a miss.
     pub fn z_at(self, m: f64, g: f64) -> f64 {
         let t = m / (crate::PILOT_ROWS as f64 * g);
-        match self.is_watched && t.is_normal() {
+        // The boundary soars below a pilot's size, where there are too few rounds to need that.
+        let t = if self.looks == Looks::EachRound { t.max(1.0) } else { t };
+        match self.looks != Looks::One && t.is_normal() {
             true => ((1.0 + 1.0 / t) * (t.ln_1p() - 2.0 * (1.0 - self.level).ln())).sqrt(),
             false => self.guarded_z,
         }

@@ -18,8 +18,22 @@ pub struct Answer {
     pub rows: Rows,
     /// The places of the rows whose presence or rank could change within their intervals.
     pub undecided: Vec<usize>,
+    /// The groups that `HAVING` or `LIMIT` left out, though their intervals reach into the result.
+    pub undecided_left_out: u64,
     /// At the confidence asked for, no group that was not seen has more of the sampled rows.
     pub max_missed_group_rows: u64,
+    pub missed_groups: MissedGroups,
+}
+
+/// What the groups that a sample has not met could mean for its result.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MissedGroups {
+    /// There are none, or `HAVING` or `LIMIT` would leave them out.
+    Irrelevant,
+    /// One could belong in the result, but it would be smaller than the average group that was met.
+    Small,
+    /// One could belong in the result, and be as large as those.
+    Large,
 }
 
 pub(super) struct Assessment {
@@ -61,7 +75,13 @@ fn cells(
 
 impl Answer {
     fn of(rows: Rows) -> Self {
-        Self { rows, undecided: Vec::new(), max_missed_group_rows: 0 }
+        Self {
+            rows,
+            undecided: Vec::new(),
+            undecided_left_out: 0,
+            max_missed_group_rows: 0,
+            missed_groups: MissedGroups::Irrelevant,
+        }
     }
 
     pub async fn exact(exact: Rows, is_estimated: &[bool], context: &Context) -> Result<Self> {
@@ -112,7 +132,8 @@ impl Answer {
 
     /// For a grouping of so many rows that ran out of time before it had any group.
     pub fn no_groups(rows: u64, memory: &Memory) -> Self {
-        Self { max_missed_group_rows: rows, ..Self::of(Rows::new(memory)) }
+        let missed_groups = MissedGroups::Large;
+        Self { max_missed_group_rows: rows, missed_groups, ..Self::of(Rows::new(memory)) }
     }
 
     /// What is certain before any round. No count is above `ceiling`.
@@ -123,10 +144,11 @@ impl Answer {
         memory: &Memory,
     ) -> Result<Self> {
         let question = &cells.question;
-        if !question.keys().is_empty()
-            || question.order.limit == Some(0)
-            || question.order.offset > 0
-        {
+        let is_grouped = !question.keys().is_empty();
+        if question.order.limit == Some(0) || (!is_grouped && question.order.offset > 0) {
+            return Ok(Self::of(Rows::new(memory)));
+        }
+        if is_grouped {
             return Ok(Self::no_groups(rows_total, memory));
         }
         let certain = |output: usize| {
@@ -161,10 +183,12 @@ impl<S: Sample> Judge<'_, S> {
         Ok((judged, ranking))
     }
 
-    /// Where a group that was not seen could stand in the first sort key, if it could take a row's place.
+    /// Where a group that was not seen could stand in the first sort key, if there can be one that passes
+    /// `HAVING`.
     fn unseen_rank(&self, rows: u64) -> Option<Range> {
-        let order = &self.cells.question.order;
-        let key = order.keys.first().filter(|_| rows > 0 && order.is_cut())?;
+        if rows == 0 {
+            return None;
+        }
         let evidence =
             Unseen { measures: &self.cells.measures, bounds: self.sample.bounds(), rows };
         let subject =
@@ -174,9 +198,18 @@ impl<S: Sample> Judge<'_, S> {
             .having
             .as_ref()
             .is_some_and(|having| having.certain(subject).truth() == Some(false));
-        (!is_dropped).then(|| {
-            self.cells.outputs[key.output].as_ref().map_or(Range::ANY, |cell| cell.certain(subject))
-        })
+        let key = self.cells.question.order.keys.first();
+        let sorted_by = key.and_then(|key| self.cells.outputs[key.output].as_ref());
+        (!is_dropped).then(|| sorted_by.map_or(Range::ANY, |cell| cell.certain(subject)))
+    }
+
+    /// The estimated rows of the average group that was seen.
+    fn mean_group_rows(&self, judged: &Judged) -> f64 {
+        // A spread of a few is close enough, and keeps the step short.
+        let some =
+            judged.groups.iter().step_by(judged.groups.len().div_ceil(GROUPS_PER_STEP).max(1));
+        let count = some.len().max(1) as f64;
+        some.map(|&group| self.sample.evidence(Some(group)).total(0)).sum::<f64>() / count
     }
 
     async fn assess_ranked(
@@ -193,12 +226,22 @@ impl<S: Sample> Judge<'_, S> {
             rows.push(self.chunk(&judged, some))?;
         }
         let max_missed_group_rows = self.sample.max_missed_group_rows(self.request.goal.confidence);
-        let undecided = ranking.undecided(
-            &judged,
-            &self.cells.question,
-            self.unseen_rank(max_missed_group_rows),
-        );
-        let answer = Answer { rows, undecided, max_missed_group_rows };
+        let question = &self.cells.question;
+        let unseen = self.unseen_rank(max_missed_group_rows);
+        let missed_groups = match unseen {
+            Some(range) if ranking.has_place_for(range, &judged, &question.order) => {
+                let is_small = (max_missed_group_rows as f64) < self.mean_group_rows(&judged);
+                if is_small { MissedGroups::Small } else { MissedGroups::Large }
+            }
+            _ => MissedGroups::Irrelevant,
+        };
+        let answer = Answer {
+            rows,
+            undecided: ranking.undecided(&judged, question, unseen),
+            undecided_left_out: ranking.undecided_left_out(&judged, &question.order),
+            max_missed_group_rows,
+            missed_groups,
+        };
         let verdicts_of =
             |row: u32| judged.verdicts.iter().filter_map(move |all| all.get(row as usize));
         let mut assessment = Assessment {

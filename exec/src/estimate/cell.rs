@@ -14,6 +14,9 @@ use ballparkdb_sampler::{Bound, Goal, Interval, Method};
 
 /// The share of a long floating-point sum that may be rounding.
 const ROUNDING: f64 = 1e-12;
+/// A sequential interval reaches under twice as far as a plain one, and under this many times where the
+/// skewness rule dominates. An end that moves further has crossed a step.
+const STEP_JUMP: f64 = 3.5;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Leaf {
@@ -237,6 +240,35 @@ impl Cell {
         let goal = self.leaf_goal(request.goal);
         let leaves = self.leaves.iter().map(|leaf| leaf.interval(subject, request.method, goal));
         Some(self.through(&leaves.collect::<Option<Vec<_>>>()?))
+    }
+
+    /// The interval that holds at every round at once, and so may decide when to stop.
+    pub fn sequential_interval(&self, subject: Subject, request: &Request) -> Range {
+        let goal = Goal { confidence: request.goal.confidence.sequential(), ..request.goal };
+        self.interval(subject, &Request { goal, ..*request })
+            .unwrap_or_else(|| self.certain(subject))
+    }
+
+    /// Whether its interval may shrink in jumps: it has a quantile, or more than smooth arithmetic.
+    pub fn may_have_steps(&self) -> bool {
+        self.outer.as_column().is_none() || !matches!(self.leaves[0], Leaf::Smooth(_))
+    }
+
+    /// The sequential interval, if a step lies just outside the `plain` one. The plain one is then narrow
+    /// only by the luck of this round, and stopping on it would turn every round into a chance to miss.
+    pub fn across_step(
+        &self,
+        subject: Subject,
+        request: &Request,
+        plain: Interval,
+    ) -> Option<Range> {
+        if !self.may_have_steps() {
+            return None;
+        }
+        let wide = self.sequential_interval(subject, request);
+        let jumps_below = plain.value - wide.low > STEP_JUMP * (plain.value - plain.low);
+        let jumps_above = wide.high - plain.value > STEP_JUMP * (plain.high - plain.value);
+        (jumps_below || jumps_above).then_some(wide)
     }
 
     pub fn certain(&self, subject: Subject) -> Range {

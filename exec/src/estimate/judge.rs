@@ -44,6 +44,8 @@ pub(super) struct Judged {
     /// For each row, whether its values pass `HAVING`, and whether its intervals are sure of that.
     pub passes: Vec<bool>,
     pub is_sure: Vec<bool>,
+    /// Under a `LIMIT`, each row's sequential interval in the first sort key that is an estimate.
+    pub sort_ranges: Vec<Range>,
     /// Whether `HAVING` had only exact values to go by.
     pub is_chosen_exactly: bool,
     inputs: Vec<Range>,
@@ -96,6 +98,7 @@ impl<S: Sample> Judge<'_, S> {
                 .collect(),
             passes: Vec::new(),
             is_sure: Vec::new(),
+            sort_ranges: Vec::new(),
             is_chosen_exactly: true,
             inputs: Vec::new(),
             charge: context.memory.open(),
@@ -213,10 +216,27 @@ impl<S: Sample> Judge<'_, S> {
         let Some(range) = cell.interval(subject, self.request).filter(|_| has_value) else {
             return Verdict::unknown(outward(cell.certain(subject), cell.outer.ty));
         };
-        let range = outward(range.union(value), cell.outer.ty);
-        let interval = Interval { value: low, low: range.low, high: range.high };
-        let is_met = bound.is_met(interval) || (range.width() == 0.0 && bound != Bound::default());
-        Verdict { interval, status: if is_met { Status::Met } else { Status::Wide } }
+        let verdict_on = |range: Range| {
+            let range = outward(range.union(value), cell.outer.ty);
+            let interval = Interval { value: low, low: range.low, high: range.high };
+            let is_point = range.width() == 0.0 && bound != Bound::default();
+            let is_met = bound.is_met(interval) || is_point;
+            Verdict { interval, status: if is_met { Status::Met } else { Status::Wide } }
+        };
+        let plain = verdict_on(range);
+        if plain.status != Status::Met {
+            return plain;
+        }
+        cell.across_step(subject, self.request, plain.interval).map_or(plain, verdict_on)
+    }
+
+    /// Where a row could stand in a sort key, given its verdict there. A `LIMIT` may drop it at any round.
+    fn sort_range(&self, cell: &Cell, subject: Subject, verdict: Verdict) -> Range {
+        let shown = Range::new(verdict.interval.low, verdict.interval.high);
+        match verdict.status {
+            Status::Exact | Status::Unknown => shown,
+            _ => shown.union(cell.sequential_interval(subject, self.request)),
+        }
     }
 
     fn judge_more(&self, judged: &mut Judged) -> Result<()> {
@@ -228,6 +248,10 @@ impl<S: Sample> Judge<'_, S> {
         let (values, inputs) =
             (batch.project(&question.outputs)?, batch.project(&self.cells.inputs)?);
         let passes = question.having.as_ref().map(|having| having.mask(&batch)).transpose()?;
+        let mut sort_keys = question.order.keys.iter().map(|key| key.output);
+        let cut_by = sort_keys
+            .find(|&output| self.cells.outputs[output].is_some())
+            .filter(|_| question.order.is_cut());
         for (row, evidence) in evidence.iter().enumerate() {
             let range = |(values, expr): (&Vector, &Expr)| Range::of(&values.get(row), expr.ty);
             let start = judged.inputs.len();
@@ -236,18 +260,15 @@ impl<S: Sample> Judge<'_, S> {
             for (output, cell) in self.cells.outputs.iter().enumerate() {
                 let Some(cell) = cell else { continue };
                 let value = range((&values.columns[output], &question.outputs[output]));
-                judged.verdicts[output].push(self.verdict(
-                    cell,
-                    subject,
-                    value,
-                    judged.bounds[output],
-                ));
+                let verdict = self.verdict(cell, subject, value, judged.bounds[output]);
+                judged.verdicts[output].push(verdict);
+                if cut_by == Some(output) {
+                    judged.sort_ranges.push(self.sort_range(cell, subject, verdict));
+                }
             }
             let passes = passes.as_ref().is_none_or(|mask| mask[row] != 0);
             let is_sure = |having: &Cell| {
-                let truths = having
-                    .interval(subject, self.request)
-                    .unwrap_or_else(|| having.certain(subject));
+                let truths = having.sequential_interval(subject, self.request);
                 truths.truth() == Some(passes) || self.is_exact(having, evidence)
             };
             judged.is_chosen_exactly &=

@@ -24,7 +24,7 @@ mod slices;
 mod tuned;
 mod urn;
 
-pub use answer::Answer;
+pub use answer::{Answer, MissedGroups};
 pub use board::Board;
 pub use outcome::{Culprit, FullRead, Outcome, Phase, Split, Status, Stop, Watcher};
 pub use points::{KeyEdge, PointsPlan};

@@ -1,11 +1,12 @@
 //! `HAVING`, `ORDER BY` and `LIMIT` on estimates. They go by the values, and the intervals say which of
 //! their choices could be wrong.
 
+use super::Status;
 use super::judge::Judged;
 use super::question::Question;
+use crate::expr::Range;
 use crate::{ColumnId, Context, Expr, Order, Pipeline, Query, Rows, SortKey, Source};
 use ballparkdb_catalog::{Chunk, DataType, Result};
-use std::ops::Range;
 
 /// The estimated time to sort a row, in nanoseconds.
 const SORT_COST: f64 = 50.0;
@@ -13,7 +14,7 @@ const SORT_COST: f64 = 50.0;
 pub(super) struct Ranking {
     /// The rows that pass `HAVING`, in order, and the part of them that `LIMIT` keeps.
     sorted: Vec<u32>,
-    window: Range<usize>,
+    window: std::ops::Range<usize>,
     /// The first sort key that is an estimate.
     pub key: Option<usize>,
     /// For each of `sorted`: whether it could change places with a kept row.
@@ -53,6 +54,14 @@ async fn sort(
     Ok(numbers.map(|&row| row as u32).collect())
 }
 
+/// Whether something in this `range` of a sort key could come before the row.
+fn could_pass(range: Range, row: usize, judged: &Judged, key: SortKey) -> bool {
+    judged.verdicts[key.output].get(row).is_none_or(|own| match key.descending {
+        true => range.high > own.interval.low,
+        false => range.low < own.interval.high,
+    })
+}
+
 impl Ranking {
     pub async fn new(judged: &Judged, question: &Question, context: &Context) -> Result<Self> {
         let Order { keys, limit, offset, .. } = &question.order;
@@ -74,26 +83,43 @@ impl Ranking {
             columns.all(|column| column.get(a as usize) == column.get(b as usize))
         };
         let lengths: Vec<usize> = ranking.sorted.chunk_by(ties).map(<[_]>::len).collect();
+        let is_inexact = |key: &SortKey| {
+            judged.verdicts[key.output].iter().any(|verdict| verdict.status != Status::Exact)
+        };
+        let doubts_ties = keys[at + 1..].iter().any(is_inexact);
         let mut first = 0;
         for len in lengths {
-            ranking.mark_overlaps(first..first + len, judged, keys[at]);
+            ranking.mark_overlaps(first..first + len, judged, keys[at], doubts_ties);
             first += len;
         }
         Ok(ranking)
     }
 
-    /// One pass in each direction, keeping how far the intervals so far reach.
-    fn mark_overlaps(&mut self, run: Range<usize>, judged: &Judged, key: SortKey) {
+    /// One pass in each direction, keeping how far the intervals so far reach. With `doubts_ties`, a later
+    /// key is an estimate too, so rows that tie in this one could also change places.
+    fn mark_overlaps(
+        &mut self,
+        run: std::ops::Range<usize>,
+        judged: &Judged,
+        key: SortKey,
+        doubts_ties: bool,
+    ) {
         for is_rising in [true, false] {
             let (mut of_any, mut of_kept) = (f64::NEG_INFINITY, f64::NEG_INFINITY);
             for step in 0..run.len() {
                 let place =
                     if is_rising != key.descending { run.start + step } else { run.end - 1 - step };
-                let own = judged.verdicts[key.output][self.sorted[place] as usize].interval;
+                let row = self.sorted[place] as usize;
+                let is_kept = self.window.contains(&place);
+                let shown = judged.verdicts[key.output][row].interval;
+                let own = match is_kept {
+                    true => Range::new(shown.low, shown.high),
+                    false => judged.sort_ranges[row],
+                };
                 let (near, far) =
                     if is_rising { (own.low, own.high) } else { (-own.high, -own.low) };
-                let is_kept = self.window.contains(&place);
-                self.is_close[place] |= near < if is_kept { of_any } else { of_kept };
+                let reached = if is_kept { of_any } else { of_kept };
+                self.is_close[place] |= near < reached || (doubts_ties && near == reached);
                 of_any = of_any.max(far);
                 of_kept = if is_kept { of_kept.max(far) } else { of_kept };
             }
@@ -126,20 +152,45 @@ impl Ranking {
         }
     }
 
+    /// Whether a row that could stand anywhere in this `range` of the first sort key would be within the
+    /// `LIMIT`.
+    pub fn has_place_for(&self, range: Range, judged: &Judged, order: &Order) -> bool {
+        if order.limit.is_none_or(|limit| (self.window.len() as u64) < limit) {
+            return true;
+        }
+        // With no ORDER BY, any rows will do.
+        let Some(key) = order.keys.first() else { return false };
+        self.kept().last().is_some_and(|&row| could_pass(range, row as usize, judged, *key))
+    }
+
+    /// How many groups `HAVING` or `LIMIT` left out, though their intervals reach into the result.
+    pub fn undecided_left_out(&self, judged: &Judged, order: &Order) -> u64 {
+        let first_key = order.keys.first().map(|key| key.output);
+        let could_enter = |&row: &usize| {
+            let range = judged.sort_ranges.get(row).filter(|_| self.key == first_key);
+            self.has_place_for(range.copied().unwrap_or(Range::ANY), judged, order)
+        };
+        let in_doubt =
+            (0..judged.passes.len()).filter(|&row| !judged.passes[row] && !judged.is_sure[row]);
+        // Each row that may not pass HAVING after all would make way for one beyond the LIMIT.
+        let ahead = &self.sorted[..self.window.end];
+        let may_leave = ahead.iter().filter(|&&row| !judged.is_sure[row as usize]).count();
+        let next_in_line = may_leave.min(self.sorted.len() - self.window.end);
+        let next_in_line = if order.keys.is_empty() { 0 } else { next_in_line };
+        (in_doubt.filter(could_enter).count() + self.contenders().count().max(next_in_line)) as u64
+    }
+
     /// The places in the result whose presence or rank could change within the intervals. `unseen` is
     /// where a group that the sample missed could stand in the first sort key.
     pub fn undecided(
         &self,
         judged: &Judged,
         question: &Question,
-        unseen: Option<crate::expr::Range>,
+        unseen: Option<Range>,
     ) -> Vec<usize> {
         let could_be_passed = |row: usize| {
-            let Some((unseen, key)) = unseen.zip(question.order.keys.first()) else { return false };
-            judged.verdicts[key.output].get(row).is_none_or(|own| match key.descending {
-                true => unseen.high > own.interval.low,
-                false => unseen.low < own.interval.high,
-            })
+            let key = question.order.keys.first().filter(|_| question.order.is_cut());
+            unseen.zip(key).is_some_and(|(unseen, key)| could_pass(unseen, row, judged, *key))
         };
         let is_undecided = |&place: &usize| {
             let row = self.sorted[place] as usize;

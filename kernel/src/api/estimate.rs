@@ -139,6 +139,7 @@ pub struct EstimateReport {
     pub(crate) phases: Vec<Phase>,
     pub(crate) max_missed_group_rows: u64,
     pub(crate) undecided_rows: Vec<usize>,
+    pub(crate) undecided_left_out: u64,
 }
 
 impl EstimateReport {
@@ -192,6 +193,12 @@ impl EstimateReport {
     /// change within their intervals.
     pub fn undecided_rows(&self) -> &[usize] {
         &self.undecided_rows
+    }
+
+    /// How many groups `HAVING` or `LIMIT` left out by their values, though their intervals reach into the
+    /// result. If there are any, the result has the warning `rows_may_be_missing`.
+    pub fn undecided_left_out(&self) -> u64 {
+        self.undecided_left_out
     }
 }
 

@@ -220,7 +220,7 @@ impl PlannedEstimate {
     }
 
     pub fn output_of(&self, outcome: Outcome) -> Output {
-        let (sampling, warnings) = match &self.route {
+        let (sampling, mut warnings) = match &self.route {
             Route::Sampled { plan, sampling, .. } => {
                 let ran = if outcome.split == Some(Split::Partitions) {
                     Sampling::Partitioned
@@ -235,6 +235,7 @@ impl PlannedEstimate {
                 (sampling, reason.iter().map(|why| warnings::not_sampled(self, why)).collect())
             }
         };
+        warnings.extend(warnings::rows_may_be_missing(self, &outcome));
         let (Accuracy { method, confidence, seed, .. }, answer) = (self.accuracy, outcome.answer);
         let report = EstimateReport {
             stop: stop_of(outcome.stop),
@@ -251,6 +252,7 @@ impl PlannedEstimate {
             phases: outcome.phases.iter().map(|phase| Phase { rows: phase.rows }).collect(),
             max_missed_group_rows: answer.max_missed_group_rows,
             undecided_rows: answer.undecided,
+            undecided_left_out: answer.undecided_left_out,
         };
         let columns = self.fields.iter().zip(&self.is_estimated);
         let columns = columns

@@ -1,11 +1,13 @@
 //! Telling the user why an estimate read every row, and what would avoid it.
 
-use super::estimate::PlannedEstimate;
+use super::estimate::{PlannedEstimate, Route};
 use crate::binder::Sampling;
 use crate::planner::NotSampled;
 use ballparkdb_catalog::{Scalar, Warning, text};
 use ballparkdb_exec::aggregate::Kind;
-use ballparkdb_exec::estimate::{Assumption, Culprit, EstimatePlan, FullRead, Outcome, Stop};
+use ballparkdb_exec::estimate::{
+    Assumption, Culprit, EstimatePlan, FullRead, MissedGroups, Outcome, Stop,
+};
 use ballparkdb_sampler::{Bound, Interval};
 
 /// With fewer of the sampled rows than this, a cell is short of rows rather than hard to pin down.
@@ -128,6 +130,47 @@ fn blame(
         _ => (TOO_MANY_ROWS, format!("a wider bound, such as {absolute},")),
     };
     format!("every row was read because of {cell}: {cause}; {remedy} could avoid that")
+}
+
+/// Says so if the result could lack a row of the exact one, beyond the small groups that any sample can miss.
+/// An empty result with no such warning is empty at the stated confidence.
+pub fn rows_may_be_missing(planned: &PlannedEstimate, outcome: &Outcome) -> Option<Warning> {
+    let answer = &outcome.answer;
+    let is_cut = matches!(outcome.stop, Stop::Deadline | Stop::Cancelled | Stop::Running);
+    let mut causes = Vec::new();
+    if answer.undecided_left_out > 0 {
+        let remedy = if is_cut { "more time" } else { "a tighter WITHIN" };
+        causes.push(match answer.undecided_left_out {
+            1 => format!("1 row was left out by its estimate, but could belong within its interval; {remedy} could decide it"),
+            rows => format!("{rows} rows were left out by their estimates, but could belong within their intervals; {remedy} could decide them"),
+        });
+    }
+    let missed = answer.max_missed_group_rows;
+    match answer.missed_groups {
+        MissedGroups::Irrelevant => {}
+        _ if outcome.phases.is_empty() && is_cut => {
+            let awaits_index = matches!(&planned.route, Route::Sampled { plan, .. }
+                if plan.indexes.iter().any(|(table, key)| table.unindexed_rows(key) > 0));
+            let remedy = match awaits_index {
+                true => {
+                    "the index for its join is still being built, which CREATE INDEX does in advance"
+                }
+                false => "it needs more time",
+            };
+            causes.push(format!("the deadline came before any group had a value, so every group is missing; {remedy}"));
+        }
+        size if answer.rows.is_empty() || (is_cut && size == MissedGroups::Large) => {
+            let plural = if missed == 1 { "" } else { "s" };
+            causes.push(format!(
+                "a group of up to {missed} row{plural} could belong and not be in the sample"
+            ));
+        }
+        _ => {}
+    }
+    (!causes.is_empty()).then(|| Warning {
+        code: "rows_may_be_missing",
+        message: format!("rows may be missing: {}", causes.join("; also, ")),
+    })
 }
 
 pub fn of_outcome(

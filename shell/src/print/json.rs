@@ -64,8 +64,9 @@ fn report(out: &mut impl Write, report: &EstimateReport) -> io::Result<()> {
         (report.max_missed_group_rows(), array(|| report.undecided_rows().iter()));
     write!(
         out,
-        r#""phases":{phases},"max_missed_group_rows":{missed},"undecided_rows":{undecided}}}"#
-    )
+        r#""phases":{phases},"max_missed_group_rows":{missed},"undecided_rows":{undecided},"#
+    )?;
+    write!(out, r#""undecided_left_out":{}}}"#, report.undecided_left_out())
 }
 
 pub fn result(out: &mut impl Write, result: &QueryResult, rest: &mut Rest) -> io::Result<()> {

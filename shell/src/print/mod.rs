@@ -173,6 +173,11 @@ impl Printer {
         }
         if !self.includes_messages() {
             warnings(result.warnings());
+            // CSV has no summary line to say this in, and neither has an estimate that was stored.
+            let has_summary = self.format == Format::Table && !result.columns().is_empty();
+            if let Some(missed) = table::missed_groups(result).filter(|_| !has_summary) {
+                note(format_args!("note: {missed}"));
+            }
         }
         Ok(())
     }

@@ -182,16 +182,20 @@ fn estimate_notes(result: &QueryResult) -> Option<Vec<String>> {
         share(report.rows_read(), report.rows_total()),
         rows(report.rows_total())
     ));
-    if report.max_missed_group_rows() > 0 {
-        notes.push(format!(
-            "groups of up to {} may be missing",
-            rows(report.max_missed_group_rows())
-        ));
-    }
+    notes.extend(missed_groups(result));
     if !report.undecided_rows().is_empty() {
         notes.push(format!("{} undecided", grouped(report.undecided_rows().len())));
     }
+    if report.undecided_left_out() > 0 {
+        notes.push(format!("{} left out undecided", grouped(report.undecided_left_out())));
+    }
     Some(notes)
+}
+
+/// How large a group an estimate may lack, if it may lack any.
+pub fn missed_groups(result: &QueryResult) -> Option<String> {
+    let missed = result.estimate()?.max_missed_group_rows();
+    (missed > 0).then(|| format!("groups of up to {} may be missing", rows(missed)))
 }
 
 /// One line on how a statement went.
