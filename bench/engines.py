@@ -28,16 +28,18 @@ def load_statement(file: Path, options: str = "") -> str:
     return f'CREATE TABLE "{file.name.split(".")[0]}" AS FROM {source}'
 
 
+def release_program() -> Path:
+    """Builds the program, if it is out of date."""
+    command = ["cargo", "build", "--quiet", "--release", "--bin", "ballpark"]
+    subprocess.run(command, cwd=ROOT, check=True)
+    return ROOT / "target" / "release" / "ballpark"
+
+
 class Ballpark:
     """The release build, in a conversation over a pipe."""
 
     def __init__(self, threads: int, *arguments: str) -> None:
-        subprocess.run(
-            ["cargo", "build", "--quiet", "--release", "--bin", "ballpark"],
-            cwd=ROOT,
-            check=True,
-        )
-        program = ROOT / "target" / "release" / "ballpark"
+        program = release_program()
         self.process = subprocess.Popen(
             [str(program), "--format", "json", "--threads", str(threads), *arguments],
             stdin=subprocess.PIPE,

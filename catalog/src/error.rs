@@ -63,12 +63,20 @@ pub struct Error {
     pub message: String,
     /// The byte offset in the statement's text that the message is about.
     pub offset: Option<usize>,
+    /// Whether it is the memory limit that was reached, so that freeing some or doing less at once may help.
+    pub is_out_of_memory: bool,
 }
 
 impl Error {
     #[cold]
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), offset: None }
+        Self { kind, message: message.into(), offset: None, is_out_of_memory: false }
+    }
+
+    #[cold]
+    pub fn out_of_memory(cause: impl std::fmt::Display) -> Self {
+        let message = format!("out of memory: {cause}");
+        Self { is_out_of_memory: true, ..Self::new(ErrorKind::Limit, message) }
     }
 
     /// Gives the error a place, unless it has one: the innermost is the most exact.

@@ -6,6 +6,7 @@
 //! it was sealed, so that a sequential read is a random sample. The crate starts no threads: its
 //! long jobs are futures that pause through a [`Runner`].
 
+mod batches;
 mod error;
 mod index;
 pub mod limits;
@@ -25,6 +26,7 @@ mod time;
 mod types;
 mod vector;
 
+pub use batches::batches;
 pub use error::{Error, ErrorKind, Result, Warning};
 pub use index::{Index, IndexKey, KeyIds, KeyMap, KeyMapBuilder, KeySet, Keys, Matches, RowList};
 pub use log::{Log, inherit_access, sync_folder_of};

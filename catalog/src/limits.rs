@@ -35,6 +35,12 @@ pub const FEWEST_OUTLIERS: usize = 16;
 pub const LISTED_KEYS: usize = 4096;
 /// The rows that a long job handles between pauses, and that a batch holds.
 pub const BATCH_ROWS: usize = 2048;
+/// A batch has fewer rows where they would take more than this, with every string copied.
+pub const BATCH_BYTES: usize = 4 << 20;
+/// Strings are not measured one by one while they would fit in this even if all were the longest.
+pub const UNMEASURED_BYTES: usize = 256 << 10;
+/// What an index takes for each row while it is built, about.
+pub const INDEX_BYTES_PER_ROW: usize = 32;
 /// A loop over scattered places starts loading the one this far ahead.
 pub const PREFETCH_DISTANCE: usize = 32;
 /// The digits that fit an `i128`.

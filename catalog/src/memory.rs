@@ -1,12 +1,21 @@
 //! The account that tables, indexes and queries charge their memory to.
+//!
+//! Whatever can grow large is paid for before it is allocated. Writes that add rows stop at the limit. A
+//! little more is open to the statements that a full database still needs: those that read it, and those
+//! that free memory.
 
-use crate::{Result, error};
+use crate::limits::BATCH_BYTES;
+use crate::{Error, Result};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// One database's memory account. Clones share it.
 #[derive(Clone, Debug)]
-pub struct Memory(Arc<Account>);
+pub struct Memory {
+    account: Arc<Account>,
+    /// The total that charges through this handle may reach.
+    ceiling: usize,
+}
 
 #[derive(Debug)]
 struct Account {
@@ -23,11 +32,37 @@ pub struct Charge {
 
 impl Memory {
     pub fn new(limit: usize) -> Self {
-        Self(Arc::new(Account { limit, used: AtomicUsize::new(0) }))
+        Self { account: Arc::new(Account { limit, used: AtomicUsize::new(0) }), ceiling: limit }
     }
 
     pub fn used(&self) -> usize {
-        self.0.used.load(Relaxed)
+        self.account.used.load(Relaxed)
+    }
+
+    /// The most rows, in bytes, that loading or upkeep takes on at once. Encoding them needs about twice that.
+    pub fn job_bytes(&self) -> usize {
+        (self.account.limit / 16).max(BATCH_BYTES)
+    }
+
+    /// Whether most of the memory is in use.
+    pub fn is_short(&self) -> bool {
+        self.used() > self.account.limit / 4 * 3
+    }
+
+    /// The same account with a reserve past the limit, for work that needs memory in order to free more.
+    #[must_use]
+    pub fn for_freeing(&self) -> Self {
+        let limit = self.account.limit;
+        Self { ceiling: limit.saturating_add(limit / 8 + 4 * BATCH_BYTES), ..self.clone() }
+    }
+
+    /// The same account with a little room even if it is full. Part of the reserve is always left.
+    #[must_use]
+    pub fn for_reading(&self) -> Self {
+        let limit = self.account.limit;
+        let wanted = self.used() + (limit / 16).min(2 * BATCH_BYTES);
+        let most = limit.saturating_add(limit / 8 + 2 * BATCH_BYTES);
+        Self { ceiling: wanted.clamp(limit, most), ..self.clone() }
     }
 
     /// A charge of nothing yet, to be grown.
@@ -43,18 +78,38 @@ impl Memory {
 }
 
 impl Charge {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn memory(&self) -> &Memory {
+        &self.memory
+    }
+
     pub fn grow(&mut self, bytes: usize) -> Result<()> {
-        let Account { limit, used } = &*self.memory.0;
-        let fits = |used: usize| used.checked_add(bytes).filter(|total| total <= limit);
+        let Account { limit, used } = &*self.memory.account;
+        let fits = |used: usize| {
+            used.checked_add(bytes).filter(|&total| total <= self.memory.ceiling || bytes == 0)
+        };
         used.fetch_update(Relaxed, Relaxed, fits).map_err(|used| {
             let [limit, used, bytes] = [*limit, used, bytes].map(size);
-            error!(
-                Limit,
-                "out of memory: the memory limit is {limit}, {used} is in use, \
-                 and the statement needs {bytes} more"
-            )
+            Error::out_of_memory(format_args!(
+                "the memory limit is {limit}, {used} is in use, and the statement needs {bytes} more"
+            ))
         })?;
         self.bytes += bytes;
+        Ok(())
+    }
+
+    /// Makes room in a list, and pays for that first. A list that doubles could otherwise pass the limit by
+    /// as much as it holds.
+    #[inline]
+    pub fn reserve<T>(&mut self, list: &mut Vec<T>, more: usize) -> Result<()> {
+        if list.capacity() - list.len() < more {
+            let capacity = (list.len() + more).max(2 * list.capacity());
+            self.grow((capacity - list.capacity()) * size_of::<T>())?;
+            list.reserve_exact(capacity - list.len());
+        }
         Ok(())
     }
 
@@ -63,7 +118,7 @@ impl Charge {
         if bytes > self.bytes {
             return self.grow(bytes - self.bytes);
         }
-        self.memory.0.used.fetch_sub(self.bytes - bytes, Relaxed);
+        self.memory.account.used.fetch_sub(self.bytes - bytes, Relaxed);
         self.bytes = bytes;
         Ok(())
     }
@@ -76,7 +131,7 @@ impl Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.memory.0.used.fetch_sub(self.bytes, Relaxed);
+        self.memory.account.used.fetch_sub(self.bytes, Relaxed);
     }
 }
 
@@ -100,5 +155,27 @@ mod tests {
         assert_eq!(memory.used(), 100);
         drop(held);
         assert_eq!(memory.used(), 0);
+    }
+
+    #[test]
+    fn a_list_does_not_grow_unless_it_is_paid_for() {
+        let memory = Memory::new(100);
+        let mut charge = memory.open();
+        let mut list = Vec::<u64>::new();
+        charge.reserve(&mut list, 8).unwrap();
+        list.resize(8, 0);
+        assert!(charge.reserve(&mut list, 1).unwrap_err().is_out_of_memory);
+        assert_eq!((list.capacity(), memory.used()), (8, 64));
+    }
+
+    #[test]
+    fn readers_of_a_full_account_cannot_use_up_the_reserve() {
+        let memory = Memory::new(160 << 20);
+        let _tables = memory.charge(160 << 20).unwrap();
+        assert!(memory.for_reading().charge(9 << 20).is_err());
+        let results: Vec<_> =
+            std::iter::from_fn(|| memory.for_reading().charge(1 << 20).ok()).collect();
+        assert_eq!(results.len(), 28);
+        assert!(memory.for_freeing().charge(8 << 20).is_ok() && memory.charge(1).is_err());
     }
 }

@@ -1,5 +1,7 @@
 //! A column of byte strings in flight: end to end, or still as the codes of a dictionary.
 
+use crate::batches::text_bytes;
+use crate::{Charge, Result};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -9,6 +11,7 @@ pub struct Packed {
     /// One more than there are strings, starting at zero.
     offsets: Vec<usize>,
     bytes: Vec<u8>,
+    longest: usize,
 }
 
 impl Default for Packed {
@@ -21,12 +24,30 @@ impl Packed {
     pub fn with_capacity(strings: usize) -> Self {
         let mut offsets = Vec::with_capacity(strings + 1);
         offsets.push(0);
-        Self { offsets, bytes: Vec::new() }
+        Self { offsets, bytes: Vec::new(), longest: 0 }
     }
 
     /// Cuts the bytes into strings of one length.
     pub fn of_width(bytes: Vec<u8>, width: usize) -> Self {
-        Self { offsets: (0..=bytes.len() / width).map(|index| index * width).collect(), bytes }
+        let offsets = (0..=bytes.len() / width).map(|index| index * width).collect();
+        Self { offsets, bytes, longest: width }
+    }
+
+    /// The length of the longest string.
+    pub fn longest(&self) -> usize {
+        self.longest
+    }
+
+    /// The total length of the strings.
+    pub fn byte_len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Makes room for so many more strings and bytes, at this charge's cost.
+    #[inline]
+    pub fn reserve(&mut self, strings: usize, bytes: usize, charge: &mut Charge) -> Result<()> {
+        charge.reserve(&mut self.offsets, strings)?;
+        charge.reserve(&mut self.bytes, bytes)
     }
 
     pub fn count(&self) -> usize {
@@ -46,6 +67,7 @@ impl Packed {
     pub fn push(&mut self, string: &[u8]) {
         self.bytes.extend_from_slice(string);
         self.offsets.push(self.bytes.len());
+        self.longest = self.longest.max(string.len());
     }
 
     pub fn memory(&self) -> usize {
@@ -98,6 +120,16 @@ impl Strings {
         }
     }
 
+    /// An upper bound on the total length of the listed strings. It is exact unless it is small.
+    #[inline]
+    pub fn bytes_of(&self, rows: impl ExactSizeIterator<Item = usize>) -> usize {
+        let longest = match self {
+            Self::Packed(packed) => packed.longest,
+            Self::Coded { entries, .. } => entries.longest,
+        };
+        text_bytes(longest, rows.map(|row| self.get(row).len()))
+    }
+
     #[inline]
     pub fn get(&self, index: usize) -> &[u8] {
         match self {
@@ -134,9 +166,38 @@ impl Strings {
     /// Adds the string that `write` appends.
     #[inline]
     pub fn push_with(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
-        let Packed { offsets, bytes } = self.packed_mut();
+        let Packed { offsets, bytes, longest } = self.packed_mut();
+        let start = bytes.len();
         write(bytes);
         offsets.push(bytes.len());
+        *longest = (bytes.len() - start).max(*longest);
+    }
+
+    /// Makes room to push so many more strings and bytes, at this charge's cost.
+    #[inline]
+    pub fn reserve(&mut self, strings: usize, bytes: usize, charge: &mut Charge) -> Result<()> {
+        if let Self::Coded { .. } = self {
+            let mut packed = Packed::default();
+            packed.reserve(self.len() + strings, self.byte_len() + bytes, charge)?;
+            self.iter().for_each(|string| packed.push(string));
+            *self = Self::Packed(packed);
+        }
+        self.packed_mut().reserve(strings, bytes, charge)
+    }
+
+    /// Makes room to extend these with all of `other`, at this charge's cost.
+    pub(crate) fn reserve_for(&mut self, other: &Self, charge: &mut Charge) -> Result<()> {
+        if let Self::Coded { entries: theirs, .. } = other {
+            if self.is_empty() {
+                *self = Self::Coded { entries: Arc::clone(theirs), codes: Vec::new() };
+            }
+            if let Self::Coded { entries, codes } = self
+                && Arc::ptr_eq(entries, theirs)
+            {
+                return charge.reserve(codes, other.len());
+            }
+        }
+        self.reserve(other.len(), other.byte_len(), charge)
     }
 
     /// Appends entries of a dictionary. They stay codes while all the strings are from it.

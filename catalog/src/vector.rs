@@ -1,6 +1,7 @@
 //! Columns in flight: what loaders produce and operators compute on.
 
-use crate::{Field, Physical, Scalar, Strings};
+use crate::limits::UNMEASURED_BYTES;
+use crate::{Charge, Field, Physical, Result, Scalar, Strings, batches};
 use std::ops::Range;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -19,6 +20,13 @@ pub struct Vector {
     pub data: Data,
     /// True where the value is NULL; absent when none is.
     pub nulls: Option<Vec<bool>>,
+}
+
+impl Physical {
+    /// The bytes that a vector takes for each value, apart from a string's own.
+    pub fn flat_width(self) -> usize {
+        if self == Self::Wide { size_of::<i128>() } else { size_of::<i64>() }
+    }
 }
 
 impl From<Data> for Vector {
@@ -182,6 +190,56 @@ impl Vector {
         }
     }
 
+    /// Appends all of another vector, and pays for the room first.
+    pub fn append(&mut self, other: &Self, charge: &mut Charge) -> Result<()> {
+        let more = other.len();
+        if more == 0 {
+            return Ok(());
+        }
+        if self.nulls.is_none() && other.nulls.is_some() {
+            charge.grow(self.len())?;
+            self.nulls = Some(vec![false; self.len()]);
+        }
+        self.nulls.as_mut().map_or(Ok(()), |nulls| charge.reserve(nulls, more))?;
+        match &mut self.data {
+            Data::Bytes(values) => values.reserve_for(other.strings(), charge)?,
+            _ => self.reserve(more, charge)?,
+        }
+        self.extend(other, 0..more);
+        Ok(())
+    }
+
+    /// Makes room for more values of a fixed width, at this charge's cost. Strings are paid for as they come.
+    pub fn reserve(&mut self, more: usize, charge: &mut Charge) -> Result<()> {
+        match &mut self.data {
+            Data::Int(values) => charge.reserve(values, more),
+            Data::Wide(values) => charge.reserve(values, more),
+            Data::Float(values) => charge.reserve(values, more),
+            Data::Bytes(_) => Ok(()),
+        }
+    }
+
+    /// As [`Self::push`], but a string is paid for first.
+    #[inline]
+    pub fn push_charged(&mut self, value: &Scalar, charge: &mut Charge) -> Result<()> {
+        if let (Data::Bytes(values), Scalar::Bytes(string)) = (&mut self.data, value) {
+            values.reserve(1, string.len(), charge)?;
+        }
+        self.push(value);
+        Ok(())
+    }
+
+    /// About the bytes that the listed rows take when each string is copied out.
+    #[inline]
+    pub fn flat_bytes_of(&self, rows: impl ExactSizeIterator<Item = usize>) -> usize {
+        let fixed = rows.len() * self.physical().flat_width();
+        fixed + if let Data::Bytes(values) = &self.data { values.bytes_of(rows) } else { 0 }
+    }
+
+    pub fn flat_bytes(&self) -> usize {
+        self.flat_bytes_of(0..self.len())
+    }
+
     pub fn slice(&self, rows: Range<usize>) -> Self {
         let mut slice = Self::with_capacity(self.physical(), rows.len());
         slice.extend(self, rows);
@@ -206,7 +264,7 @@ impl Vector {
     /// if they have one, and each row's place among those.
     pub fn by_entry(&self) -> Option<(Self, Vec<u32>)> {
         let Data::Bytes(Strings::Coded { entries, codes }) = &self.data else { return None };
-        if 2 * entries.count() >= codes.len() {
+        if 2 * entries.count() >= codes.len() || entries.byte_len() > UNMEASURED_BYTES {
             return None;
         }
         let mut values = Self::from(Data::Bytes(Strings::Packed((**entries).clone())));
@@ -265,6 +323,16 @@ impl Chunk {
             rows: rows.len(),
             columns: self.columns.iter().map(|column| column.take(rows)).collect(),
         }
+    }
+
+    /// As [`Vector::flat_bytes_of`], for all the columns.
+    pub fn flat_bytes_of(&self, rows: impl ExactSizeIterator<Item = usize> + Clone) -> usize {
+        self.columns.iter().map(|column| column.flat_bytes_of(rows.clone())).sum()
+    }
+
+    /// The rows of each of its batches.
+    pub fn batches(&self) -> impl Iterator<Item = Range<usize>> {
+        batches(self.rows, |rows| self.flat_bytes_of(rows))
     }
 
     pub fn memory(&self) -> usize {

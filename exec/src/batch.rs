@@ -1,6 +1,11 @@
 //! The rows that move between operators.
 
-use ballparkdb_catalog::Vector;
+use crate::Allowance;
+use ballparkdb_catalog::{Result, Vector};
+use std::ops::Range;
+
+/// Among more columns than this, one is found by binary search.
+const FEW_COLUMNS: usize = 16;
 
 /// Names a column throughout one statement's plan.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -9,6 +14,11 @@ pub struct ColumnId(pub u32);
 impl ColumnId {
     /// In the body of an [`crate::ExprKind::Let`], its value. It is no column of any relation.
     pub const LET: Self = Self(u32::MAX - 1);
+
+    /// One of a pipeline's outputs that is computed before its sink gets the batch.
+    pub(crate) fn of_output(output: usize) -> Self {
+        Self(u32::MAX / 2 + output as u32)
+    }
 }
 
 /// A set of columns. Sets are small, so a sorted list beats a tree.
@@ -24,6 +34,11 @@ impl ColumnSet {
 
     pub fn remove(&mut self, column: ColumnId) {
         self.0.retain(|&other| other != column);
+    }
+
+    pub fn remove_all(&mut self, columns: impl IntoIterator<Item = ColumnId>) {
+        let removed = Self::from_iter(columns);
+        self.0.retain(|&column| !removed.contains(column));
     }
 
     pub fn contains(&self, column: ColumnId) -> bool {
@@ -58,11 +73,34 @@ impl FromIterator<ColumnId> for ColumnSet {
 pub struct Batch {
     pub rows: usize,
     pub columns: Vec<(ColumnId, Vector)>,
+    /// Where the work on it counts what it allocates.
+    pub allowance: Allowance,
 }
 
 impl Batch {
     pub fn of(rows: usize) -> Self {
-        Self { rows, columns: Vec::new() }
+        Self::new(rows, Vec::new())
+    }
+
+    pub fn new(rows: usize, columns: Vec<(ColumnId, Vector)>) -> Self {
+        Self { rows, columns, allowance: Allowance::default() }
+    }
+
+    #[must_use]
+    pub fn within(self, allowance: Allowance) -> Self {
+        Self { allowance, ..self }
+    }
+
+    /// Other rows and columns under the same allowance.
+    pub(crate) fn derived(&self, rows: usize, columns: Vec<(ColumnId, Vector)>) -> Self {
+        Self { rows, columns, allowance: self.allowance.clone() }
+    }
+
+    /// Puts many columns in the order in which [`Self::column`] finds them quickly.
+    pub(crate) fn sort_columns(&mut self) {
+        if self.columns.len() > FEW_COLUMNS {
+            self.columns.sort_by_key(|column| column.0);
+        }
     }
 
     #[must_use]
@@ -72,6 +110,11 @@ impl Batch {
     }
 
     pub fn column(&self, id: ColumnId) -> &Vector {
+        if self.columns.len() > FEW_COLUMNS
+            && let Ok(at) = self.columns.binary_search_by_key(&id, |column| column.0)
+        {
+            return &self.columns[at].1;
+        }
         let found = self.columns.iter().find(|column| column.0 == id);
         &found.unwrap_or_else(|| panic!("the plan did not provide {id:?}")).1
     }
@@ -82,7 +125,18 @@ impl Batch {
             .columns
             .iter()
             .filter(|column| keep.contains(column.0) || column.0 == ColumnId::LET);
-        Self { rows: rows.len(), columns: kept.map(|(id, all)| (*id, all.take(rows))).collect() }
+        self.derived(rows.len(), kept.map(|(id, all)| (*id, all.take(rows))).collect())
+    }
+
+    /// The listed rows of some values. They are counted first, as a row may be listed many times.
+    pub(crate) fn repeat(&self, values: &Vector, rows: &[u32]) -> Result<Vector> {
+        self.allowance.reserve(values.flat_bytes_of(rows.iter().map(|&row| row as usize)))?;
+        Ok(values.take(rows))
+    }
+
+    pub(crate) fn slice(&self, rows: Range<usize>) -> Self {
+        let columns = self.columns.iter().map(|(id, all)| (*id, all.slice(rows.clone())));
+        self.derived(rows.len(), columns.collect())
     }
 
     /// As [`Self::take`], for rows in order and without repeats. Keeping all of them copies nothing.

@@ -8,6 +8,7 @@
 #![forbid(unsafe_code)]
 
 pub mod aggregate;
+mod allowance;
 mod batch;
 pub mod bootstrap;
 mod context;
@@ -19,12 +20,14 @@ pub mod function;
 mod join;
 pub mod kernels;
 pub mod limits;
+mod outputs;
 mod pipeline;
 mod plan;
 mod query;
 mod scan;
 mod sink;
 
+pub use allowance::Allowance;
 pub use batch::{Batch, ColumnId, ColumnSet};
 pub use context::{Context, interrupted};
 pub use entropy::fresh_seed;

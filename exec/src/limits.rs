@@ -1,6 +1,6 @@
 //! The sizes of units of work. Costs are the planner's estimates, in nanoseconds on one thread.
 
-pub use ballparkdb_catalog::limits::BATCH_ROWS;
+pub use ballparkdb_catalog::limits::{BATCH_BYTES, BATCH_ROWS};
 
 /// A thread takes about this much work at a time: enough to hide the cost of taking it, and little
 /// enough that threads finish together.
@@ -15,9 +15,20 @@ pub const EAGER_DICTIONARY_ENTRIES: usize = 256;
 pub const MAX_POINT_TABLES: usize = 8;
 /// A sample needs thousands of blocks to choose from for row-level formulas to hold.
 pub const FEWEST_BLOCKS: u64 = 4096;
-/// A streamed result is handed over each time it has this many rows.
+/// A streamed result is handed over each time it has this many rows, or takes this many bytes.
 pub const PAGE_ROWS: usize = 32 * BATCH_ROWS;
-/// The longest string that `repeat`, `replace` or padding may build: a batch of them is not charged.
+pub const PAGE_BYTES: usize = 4 * BATCH_BYTES;
+/// A thread's batches are charged for beyond this size, so that small queries run even when memory is full.
+pub const FREE_BYTES_IN_FLIGHT: usize = 512 << 10;
+/// They are charged several times, for the copies that filters, keys and sinks make without counting them.
+pub const COPIES_IN_FLIGHT: usize = 3;
+/// A batch that is too large is cut into this many.
+pub const PIECES_PER_SPLIT: usize = 8;
+/// Longer text is not computed while a statement is planned, as a plan's constants are not charged.
+pub const MAX_FOLDED_BYTES: usize = 1024;
+/// A condition is run on stored strings only while it builds at most this much text for each.
+pub const MAX_TESTED_BYTES: usize = 1 << 20;
+/// The longest string that `repeat`, `replace` or padding may build. It is counted only once it is built.
 pub const MAX_BUILT_STRING_BYTES: usize = 1 << 20;
 /// A list of constants is looked up in an index while it has at most this many.
 pub const MAX_LOOKED_UP_KEYS: usize = 4096;

@@ -2,10 +2,11 @@
 
 use crate::join::{Built, Probe};
 use crate::kernels::kept_rows;
-use crate::limits::PARALLEL_COST;
+use crate::limits::{PARALLEL_COST, PIECES_PER_SPLIT};
+use crate::outputs::Outputs;
 use crate::scan::{Feed, LoadOrderFeed, RangeFeed, RowsFeed, SpanFeed};
 use crate::sink::{Flow, Sink};
-use crate::{Batch, ColumnId, ColumnSet, Context, Join, Operator, Pipeline, Source};
+use crate::{Allowance, Batch, ColumnId, ColumnSet, Context, Join, Operator, Pipeline, Source};
 use ballparkdb_catalog::{Result, Runner, mix};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -25,6 +26,43 @@ pub(crate) struct Prepared {
     pub built: Arc<[Option<Built>]>,
     /// Chooses the matches of joins that have a cap. With none, every match is followed.
     pub cap_seed: Option<u64>,
+}
+
+/// Rows on their way through a pipeline that have to wait their turn.
+struct Waiting<'a> {
+    rows: WaitingRows<'a>,
+    /// The operator that they go to next.
+    operator: usize,
+    /// What the thread's allowance had counted when they began to wait.
+    bytes_in_flight: usize,
+}
+
+enum WaitingRows<'a> {
+    /// A join has more matches to give.
+    Matches(Box<Probe<'a>>),
+    /// A batch was too large, and its first rows have gone on.
+    Pieces { batch: Batch, done: usize },
+}
+
+impl<'a> Waiting<'a> {
+    fn new(rows: WaitingRows<'a>, operator: usize, allowance: &Allowance) -> Self {
+        Self { rows, operator, bytes_in_flight: allowance.used() }
+    }
+
+    fn pieces(batch: Batch, operator: usize, allowance: &Allowance) -> Self {
+        Self::new(WaitingRows::Pieces { batch, done: 0 }, operator, allowance)
+    }
+
+    fn next_batch(&mut self) -> Result<Option<Batch>> {
+        match &mut self.rows {
+            WaitingRows::Matches(probe) => probe.next_batch(),
+            WaitingRows::Pieces { batch, done } => {
+                let rows = *done..batch.rows.min(*done + batch.rows.div_ceil(PIECES_PER_SPLIT));
+                *done = rows.end;
+                Ok((!rows.is_empty()).then(|| batch.slice(rows)))
+            }
+        }
+    }
 }
 
 impl Pipeline {
@@ -114,8 +152,8 @@ impl Prepared {
         context.in_parallel(lanes, lane).await
     }
 
-    /// Takes morsels until none is left. The joins that have more matches to give wait on a stack,
-    /// so a step handles one batch however many rows a key has.
+    /// Takes morsels until none is left. Rows that cannot go on yet wait on a stack, so a step handles one
+    /// batch of bounded size, however many rows a key has and however long they are.
     async fn drain(
         &self,
         context: &Context,
@@ -123,7 +161,9 @@ impl Prepared {
         next_morsel: &AtomicUsize,
         sink: &mut impl Sink,
     ) -> Result<()> {
-        let mut probes: Vec<(usize, Probe)> = Vec::new();
+        let mut waiting: Vec<Waiting> = Vec::new();
+        let allowance = Allowance::new(&context.memory);
+        let outputs = Outputs::new(&self.plan.outputs);
         loop {
             let morsel = next_morsel.fetch_add(1, Relaxed);
             if morsel >= feed.morsels() {
@@ -134,21 +174,27 @@ impl Prepared {
             let mut seed = self.cap_seed.map(|seed| mix(seed, morsel as u64));
             loop {
                 seed = seed.map(|seed| mix(seed, 0));
-                let (from, batch) = match probes.last_mut() {
-                    Some((operator, probe)) => (*operator + 1, probe.next_batch()?),
-                    None => (0, batches.next().transpose()?),
+                allowance.rewind(waiting.last().map_or(0, |last| last.bytes_in_flight));
+                let (from, batch) = match waiting.last_mut() {
+                    Some(last) => (last.operator, last.next_batch()?),
+                    None => {
+                        (0, batches.next().transpose()?.map(|new| new.within(allowance.clone())))
+                    }
                 };
                 let Some(batch) = batch else {
-                    if probes.pop().is_none() {
+                    if waiting.pop().is_none() {
                         break;
                     }
                     continue;
                 };
-                if let Some(batch) = self.push(from, batch, seed, &mut probes)? {
-                    match sink.consume(morsel, batch, &self.plan.outputs)? {
-                        Flow::More => {}
-                        Flow::HandOver => ballparkdb_scheduler::yield_now().await,
-                        Flow::Enough => return Ok(()),
+                if let Some(mut batch) = self.push(from, batch, seed, &allowance, &mut waiting)? {
+                    match allowance.attempt(batch.rows, || outputs.prepare(&mut batch))? {
+                        None => waiting.push(Waiting::pieces(batch, self.built.len(), &allowance)),
+                        Some(outputs) => match sink.consume(morsel, batch, outputs)? {
+                            Flow::More => {}
+                            Flow::HandOver => ballparkdb_scheduler::yield_now().await,
+                            Flow::Enough => return Ok(()),
+                        },
                     }
                 }
                 context.pause().await?;
@@ -162,45 +208,60 @@ impl Prepared {
         from: usize,
         mut batch: Batch,
         cap_seed: Option<u64>,
-        probes: &mut Vec<(usize, Probe<'a>)>,
+        allowance: &Allowance,
+        waiting: &mut Vec<Waiting<'a>>,
     ) -> Result<Option<Batch>> {
+        batch.sort_columns();
         for index in from..self.built.len() {
-            let keep = &self.plan.live[index + 1];
-            match (&self.plan.operators[index], &self.built[index]) {
-                _ if batch.rows == 0 => break,
-                (Operator::Join(join), Some(built)) => {
-                    probes.push((index, Probe::new(join, built, batch, keep, cap_seed)?));
-                    return Ok(None);
-                }
-                (operator, _) => batch = operator.apply(batch, keep)?,
+            if batch.rows == 0 {
+                break;
             }
+            let keep = &self.plan.live[index + 1];
+            let rows = batch.rows;
+            let step = || match (&self.plan.operators[index], &self.built[index]) {
+                (Operator::Join(join), Some(built)) => {
+                    Ok(Some(Box::new(Probe::new(join, built, &mut batch, keep, cap_seed)?)))
+                }
+                (operator, _) => operator.apply(&mut batch, keep).map(|()| None),
+            };
+            match allowance.attempt(rows, step)? {
+                Some(None) => continue,
+                Some(Some(probe)) => {
+                    waiting.push(Waiting::new(WaitingRows::Matches(probe), index + 1, allowance));
+                }
+                None => waiting.push(Waiting::pieces(batch, index, allowance)),
+            }
+            return Ok(None);
         }
         Ok((batch.rows > 0).then_some(batch))
     }
 }
 
 impl Operator {
-    /// Runs any operator but a join.
-    pub(crate) fn apply(&self, mut batch: Batch, keep: &ColumnSet) -> Result<Batch> {
+    /// Runs any operator but a join. If it fails, the batch is as it was.
+    pub(crate) fn apply(&self, batch: &mut Batch, keep: &ColumnSet) -> Result<()> {
         match self {
             Self::Fetch { table, address, columns } => {
                 let rows = table.pick(batch.column(*address).ints());
+                batch
+                    .allowance
+                    .reserve(columns.iter().map(|&(_, at)| rows.flat_bytes(at)).sum())?;
                 let fetched: Vec<_> =
                     columns.iter().map(|&(id, at)| (id, rows.column(at))).collect();
                 batch.columns.extend(fetched);
-                Ok(batch)
             }
             Self::Filter(condition) => {
-                let rows = kept_rows(&condition.mask(&batch)?);
-                Ok(batch.select(&rows, keep))
+                let rows = kept_rows(&condition.mask(batch)?);
+                *batch = std::mem::take(batch).select(&rows, keep);
             }
             Self::Project(columns) => {
                 let kept = columns.iter().filter(|(id, _)| keep.contains(*id));
-                let columns =
-                    kept.map(|(id, value)| Ok((*id, value.eval_rows(&batch)?.into_owned())));
-                Ok(Batch { rows: batch.rows, columns: columns.collect::<Result<_>>()? })
+                let columns = kept.map(|(id, value)| Ok((*id, value.eval_owned(batch)?)));
+                batch.columns = columns.collect::<Result<_>>()?;
             }
             Self::Join(_) => unreachable!("a join gives its batches through a probe"),
         }
+        batch.sort_columns();
+        Ok(())
     }
 }

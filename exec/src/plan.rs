@@ -240,7 +240,7 @@ impl Operator {
     fn step_back(&self, needed: &mut ColumnSet) {
         match self {
             Self::Fetch { address, columns, .. } => {
-                columns.iter().for_each(|column| needed.remove(column.0));
+                needed.remove_all(columns.iter().map(|column| column.0));
                 needed.insert(*address);
             }
             Self::Filter(condition) => condition.add_columns_to(needed),
@@ -253,7 +253,7 @@ impl Operator {
                 join.residual.iter().rev().for_each(|operator| operator.step_back(needed));
                 match &join.inner {
                     Inner::Index { scan, .. } => needed.remove(scan.address),
-                    Inner::Hash { payload, .. } => payload.iter().for_each(|&id| needed.remove(id)),
+                    Inner::Hash { payload, .. } => needed.remove_all(payload.iter().copied()),
                 }
                 if let JoinKind::Count(column) | JoinKind::Mark(column) = join.kind {
                     needed.remove(column);

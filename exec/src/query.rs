@@ -2,7 +2,7 @@
 
 use crate::pipeline::Boxed;
 use crate::scan::{Feed, SpanFeed, Verdict};
-use crate::sink::{Collect, Count, Group, Sort};
+use crate::sink::{Collect, Count, Group, Sort, Visit, Visitor};
 use crate::{Context, Outbox, Pipeline, Query, Rows, Source};
 use ballparkdb_catalog::Result;
 use std::sync::Arc;
@@ -56,6 +56,16 @@ impl Query {
                 }
             }
         })
+    }
+
+    /// Gives all the rows to `visit`, and keeps none if it need not.
+    pub async fn for_each(&self, visit: Visitor, context: &Context) -> Result<()> {
+        match self {
+            Self::Select { input, limit: None, offset: 0 } => {
+                input.run(context, &[], || Visit(Arc::clone(&visit))).await.map(drop)
+            }
+            _ => self.run(context).await?.into_chunks().into_iter().try_for_each(&*visit),
+        }
     }
 
     /// A statement's pipelines start one after another, so a shared query cannot run twice at once.

@@ -3,8 +3,8 @@
 use crate::compression::decompressed;
 use crate::input::Input;
 use crate::limits::{CSV_BLOCK_BYTES, MAX_CSV_ROW_BYTES};
-use crate::load::{Cutter, Piece};
-use ballparkdb_catalog::{Error, Result, error, text};
+use crate::pieces::{Cutter, Piece};
+use ballparkdb_catalog::{Charge, Error, Result, error, text};
 use encoding_rs::Encoding;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use memchr::{memchr_iter, memrchr2};
@@ -18,6 +18,7 @@ pub struct Block {
     first_line: usize,
     /// Whether each of its characters was one byte in the file.
     is_widened: bool,
+    _charge: Charge,
 }
 
 pub fn line_breaks(text: &[u8]) -> usize {
@@ -50,6 +51,9 @@ pub struct Blocks {
     stream: Box<dyn Read + Send>,
     /// Read, but not yet given out.
     pending: Vec<u8>,
+    /// For that, once it is more than a usual block.
+    charge: Charge,
+    block_bytes: usize,
     line: usize,
     ended: bool,
     charset: Charset,
@@ -88,13 +92,24 @@ impl Blocks {
             input: input.clone(),
             stream,
             pending: Vec::new(),
+            charge: input.memory.open(),
+            block_bytes: CSV_BLOCK_BYTES,
             line: 1,
             ended: false,
             charset,
         })
     }
 
+    /// The same, in blocks of about this size.
+    pub fn of_size(self, block_bytes: usize) -> Self {
+        Self { block_bytes, ..self }
+    }
+
     fn fill(&mut self, bytes: usize) -> Result<()> {
+        if bytes > CSV_BLOCK_BYTES {
+            // A long row is also held unescaped, and then in its column.
+            self.charge.resize(3 * bytes)?;
+        }
         let wanted = bytes.saturating_sub(self.pending.len());
         self.pending.reserve(wanted);
         let read = self.stream.by_ref().take(wanted as u64).read_to_end(&mut self.pending);
@@ -120,7 +135,8 @@ impl Blocks {
         let text = std::mem::replace(&mut self.pending, rest);
         let first_line = self.line;
         self.line += line_breaks(&text);
-        Block { text, path: Arc::clone(&self.input.path), first_line, is_widened: false }
+        let _charge = std::mem::replace(&mut self.charge, self.input.memory.open());
+        Block { text, path: Arc::clone(&self.input.path), first_line, is_widened: false, _charge }
     }
 
     /// `end_of_last_row` is given text that starts with a row.
@@ -128,7 +144,7 @@ impl Blocks {
         &mut self,
         end_of_last_row: impl Fn(&[u8]) -> Option<usize>,
     ) -> Result<Option<Block>> {
-        let mut wanted = CSV_BLOCK_BYTES;
+        let mut wanted = self.block_bytes.max(1);
         let end = loop {
             self.fill(wanted)?;
             if self.ended && self.pending.len() <= MAX_CSV_ROW_BYTES {

@@ -1,6 +1,6 @@
 //! A file's bytes, readable from the start as often as needed.
 
-use ballparkdb_catalog::{Charge, Error, Result, Runner, Warning, error};
+use ballparkdb_catalog::{Charge, Error, Memory, Result, Runner, Warning, error};
 use parking_lot::Mutex;
 use std::fmt::Display;
 use std::fs::File;
@@ -23,6 +23,8 @@ pub struct Input {
     pub path: Arc<str>,
     pub held: Option<Held>,
     pub len: u64,
+    /// The account that reading it is charged to.
+    pub memory: Memory,
     /// How far the latest stream has come.
     position: Arc<AtomicU64>,
     /// The earliest of each code, with its line.
@@ -40,7 +42,8 @@ impl<R: Read> Read for Counted<R> {
 impl Input {
     pub async fn open(path: &str, runner: &impl Runner) -> Result<Self> {
         let (position, warnings) = Default::default();
-        let mut input = Self { path: path.into(), held: None, len: 0, position, warnings };
+        let memory = runner.memory().clone();
+        let mut input = Self { path: path.into(), held: None, len: 0, memory, position, warnings };
         let mut file = input.file()?;
         let metadata = file.metadata().map_err(|cause| input.error(cause))?;
         if metadata.is_dir() {
@@ -49,9 +52,13 @@ impl Input {
         input.len = metadata.len();
         if !metadata.is_file() {
             let (mut bytes, mut charge) = (Vec::new(), runner.memory().open());
-            let mut read_more = |bytes: &mut _| file.by_ref().take(1 << 20).read_to_end(bytes);
-            while read_more(&mut bytes).map_err(|cause| input.error(cause))? > 0 {
-                charge.resize(bytes.capacity())?;
+            const READ_BYTES: usize = 1 << 20;
+            loop {
+                charge.reserve(&mut bytes, READ_BYTES)?;
+                let read = file.by_ref().take(READ_BYTES as u64).read_to_end(&mut bytes);
+                if read.map_err(|cause| input.error(cause))? < READ_BYTES {
+                    break;
+                }
                 runner.pause().await?;
             }
             input.len = bytes.len() as u64;

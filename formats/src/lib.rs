@@ -2,7 +2,7 @@
 //!
 //! This crate is internal to Ballpark and changes freely; programs use `ballparkdb`.
 //!
-//! Each format cuts its input into pieces on one thread, which is cheap, and [`load`] decodes the
+//! Each format cuts its input into pieces on one thread, which is cheap, and `pieces` decodes the
 //! pieces on all of them.
 #![forbid(unsafe_code)]
 // With a format left out, what only it uses is idle.
@@ -26,6 +26,7 @@ mod load;
 mod options;
 #[cfg(feature = "parquet")]
 mod parquet;
+mod pieces;
 mod save;
 #[cfg(feature = "tpch")]
 pub mod tpch;

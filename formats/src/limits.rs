@@ -14,7 +14,7 @@ pub const MAX_JSON_COLUMNS: usize = 2000;
 pub const DIALECT_SAMPLE_ROWS: usize = 200;
 /// The most lines that may stand above a header.
 pub const MAX_TITLE_ROWS: usize = 10;
-/// A Parquet row group is decoded in pieces of at most this many rows, to bound memory.
+/// A Parquet row group is decoded in pieces of at most this many rows, so that threads can share a large one.
 pub const PARQUET_PIECE_ROWS: usize = 1 << 19;
 /// A row group is held in memory until it is written, and is what readers share among their threads.
 pub const PARQUET_GROUP_ROWS: usize = 1 << 17;

@@ -155,7 +155,7 @@ pub async fn save_file(
         #[cfg(feature = "json")]
         Format::JsonLines => crate::json::encoder(out, &name, fields),
         #[cfg(feature = "parquet")]
-        Format::Parquet => crate::parquet::encoder(out, fields),
+        Format::Parquet => crate::parquet::encoder(out, fields, runner.memory().job_bytes()),
         #[allow(unreachable_patterns)]
         _ => Err(io::Error::other(format!("this build of Ballpark leaves out {format}"))),
     };

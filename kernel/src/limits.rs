@@ -3,13 +3,20 @@
 use ballparkdb_catalog::{Error, Result, error};
 use std::time::Duration;
 
-/// A statement takes some tens of times its size while it is parsed, which is not charged as memory.
+/// A statement takes some tens of times its size while it is parsed and planned.
 pub const MAX_STATEMENT_BYTES: usize = 16 << 20;
+/// It is charged this much for each token, and its text a few times over.
+pub const BYTES_PER_TOKEN: usize = 160;
+pub const COPIES_OF_TEXT: usize = 3;
+/// A small statement is not charged, so that it can be run when memory is full.
+pub const FREE_STATEMENT_BYTES: usize = 1 << 20;
 /// Every pass over a statement recurses once a level, and `stack` provides for this many.
 pub const MAX_NESTING: usize = 256;
 /// The planner keeps a set of joined tables as the bits of one `u64`.
 pub const MAX_JOINED_TABLES: usize = 64;
-/// Views, `FULL` joins and some subqueries are planned more than once, so nesting them multiplies.
+/// A side of a `FULL` join is read twice while it has at most this many relations. A larger one is kept.
+pub const MAX_REPEATED_RELATIONS: usize = 16;
+/// Views and some subqueries are planned more than once, so nesting them multiplies.
 const MAX_PLANNED_RELATIONS: usize = 50_000;
 /// A derived table's column is copied to each use only while it is this small.
 pub const MAX_INLINED_NODES: usize = 64;

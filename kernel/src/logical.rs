@@ -20,7 +20,7 @@ pub struct Block {
 #[derive(Debug)]
 pub struct Relation {
     /// In ascending order. Where the source has an input, there is one for each of its outputs.
-    pub columns: Vec<ColumnId>,
+    pub columns: Arc<[ColumnId]>,
     pub fields: Arc<[Field]>,
     pub source: Source,
     /// The columns that it uses and does not have: of other relations, or of an outer query.
@@ -140,7 +140,12 @@ impl ColumnIds {
 }
 
 impl Relation {
-    pub fn new(columns: Vec<ColumnId>, fields: Arc<[Field]>, source: Source) -> Arc<Self> {
+    pub fn new(
+        columns: impl Into<Arc<[ColumnId]>>,
+        fields: Arc<[Field]>,
+        source: Source,
+    ) -> Arc<Self> {
+        let columns: Arc<[ColumnId]> = columns.into();
         let mut free: ColumnSet =
             source.inputs().iter().flat_map(|input| input.free().as_slice().to_vec()).collect();
         if let Source::Attached { on, .. } = &source {

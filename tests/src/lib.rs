@@ -13,6 +13,7 @@ mod export;
 mod flights;
 #[cfg(unix)]
 mod fork;
+mod full_memory;
 mod fuzz;
 mod groups;
 mod json;
@@ -30,4 +31,5 @@ mod shortcuts;
 mod stored;
 mod stratified;
 mod support;
+mod wide;
 mod writes;

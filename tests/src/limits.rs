@@ -84,8 +84,8 @@ fn nothing_doubles_without_end() {
     let full_joins = |joins| {
         (0..joins).fold("FROM t".to_owned(), |sql, n| format!("{sql} FULL JOIN t t{n} USING (x)"))
     };
-    assert_eq!(lines(&run(&db, &full_joins(5))), ["true"]);
-    assert_eq!(db.execute(&full_joins(40)).unwrap_err().kind(), ErrorKind::Limit);
+    assert_eq!(lines(&run(&db, &full_joins(40))), ["true"]);
+    assert_eq!(db.execute(&full_joins(400)).unwrap_err().kind(), ErrorKind::Limit);
     let doubled =
         |n: usize| db.execute(&format!("CREATE VIEW v{} AS FROM v{n} UNION FROM v{n}", n + 1));
     assert_eq!((0..40).find_map(|n| doubled(n).err()).unwrap().kind(), ErrorKind::Limit);

@@ -1,12 +1,12 @@
 //! Which runs make up an index, and keeping them for every version of a table.
 //!
-//! The *tidy* layout follows from the segments alone, as fan-out bounds and so seeded results depend on it.
+//! The *tidy* layout follows from the segments and the memory limit alone, as fan-out bounds and so seeded results depend on it.
 //! Reaching it after a write can mean building a long run. Whoever is in a hurry takes the runs that stand,
 //! and indexes only the segments that they leave out.
 
 use super::runs::{Run, rows_in};
 use super::{Index, IndexKey};
-use crate::limits::{MOST_UNMERGED_RUNS, RUN_SEGMENTS, SEGMENT_ROWS};
+use crate::limits::{INDEX_BYTES_PER_ROW, MOST_UNMERGED_RUNS, RUN_SEGMENTS, SEGMENT_ROWS};
 use crate::{Part, Result, Runner, Table};
 use parking_lot::Mutex;
 use std::ops::Range;
@@ -59,10 +59,13 @@ impl Table {
         for load in loads.flat_map(|load| load.chunks(RUN_SEGMENTS)) {
             let start = runs.last().map_or(covered.start, |last| last.end);
             let mut run = start..start + load.len();
-            // Taking in runs that are not much larger keeps the list logarithmic.
+            // Taking in runs that are not much larger keeps the list logarithmic. A merge needs room for a
+            // second copy, so it stops at a size that there is room for.
+            let most_rows = load[0].segment.memory().job_bytes() / INDEX_BYTES_PER_ROW;
             while let Some(last) = runs.pop_if(|last| {
                 !load[0].segment.is_tail()
                     && rows_in(&parts[last.clone()]) <= 2 * rows_in(&parts[run.clone()])
+                    && rows_in(&parts[last.start..run.end]) <= most_rows
                     && last.len() + run.len() <= RUN_SEGMENTS
             }) {
                 run.start = last.start;
@@ -127,10 +130,14 @@ impl Table {
         key: &IndexKey,
         runner: &impl Runner,
     ) -> Result<Index> {
-        match self.standing_layout(key) {
-            layout if layout.len() > MOST_UNMERGED_RUNS => self.index(key, runner).await,
-            layout => self.index_over(key, layout, runner).await,
+        let layout = self.standing_layout(key);
+        if layout.len() > MOST_UNMERGED_RUNS + self.sealed_layout().len() {
+            match self.index(key, runner).await {
+                Err(error) if error.is_out_of_memory => {}
+                tidy => return tidy,
+            }
         }
+        self.index_over(key, self.standing_layout(key), runner).await
     }
 
     async fn index_over(

@@ -68,7 +68,8 @@ pub struct KeyIds {
     /// The id of NULL among integer keys.
     null_id: Option<u32>,
     hasher: RandomState,
-    charge: Charge,
+    slots_charge: Charge,
+    keys_charge: Charge,
 }
 
 /// A row's key: its word, the word's hash, and its bytes if it is long.
@@ -83,7 +84,8 @@ impl KeyIds {
             len: 0,
             null_id: None,
             hasher: RandomState::default(),
-            charge: memory.open(),
+            slots_charge: memory.open(),
+            keys_charge: memory.open(),
         }
     }
 
@@ -157,7 +159,10 @@ impl KeyIds {
             return Err(error!(Limit, "a hash table holds at most {} keys", NONE - 1));
         }
         // Partitions that have just grown are a quarter full, on average.
-        self.charge.resize(4 * most * size_of::<Slot>() + self.long_keys.memory())?;
+        self.slots_charge.resize(4 * most * size_of::<Slot>())?;
+        if let KeyValues::Bytes(keys) = &keys.values {
+            self.long_keys.reserve(keys.len(), keys.byte_len(), &mut self.keys_charge)?;
+        }
         let (mut ids, mut hashed) = (Vec::with_capacity(keys.len()), Vec::new());
         while ids.len() < keys.len() {
             self.load(keys, ids.len(), &mut hashed);

@@ -80,11 +80,13 @@ impl Table {
                 runner.pause().await?;
                 let places: Vec<Address> =
                     (start..len.min(start + BATCH_ROWS)).map(|at| address(part, at)).collect();
-                let columns: Vec<Vector> =
-                    key.columns.iter().map(|&column| self.gather(column, &places)).collect();
-                let columns: Vec<&Vector> = columns.iter().collect();
-                let keys = Keys::encode(&columns, places.len(), key.nulls_match);
-                builder.push(address(part - covered.start, start) as u32, &keys)?;
+                for places in self.batches(key.columns.iter().copied(), &places) {
+                    let columns: Vec<Vector> =
+                        key.columns.iter().map(|&column| self.gather(column, places)).collect();
+                    let columns: Vec<&Vector> = columns.iter().collect();
+                    let keys = Keys::encode(&columns, places.len(), key.nulls_match);
+                    builder.push((places[0] - address(covered.start, 0)) as u32, &keys)?;
+                }
             }
         }
         let segments = parts.iter().map(|part| Arc::downgrade(&part.segment)).collect();

@@ -28,10 +28,12 @@ impl Table {
     /// Adds rows through the tail, which becomes a segment each time it fills.
     pub async fn insert(mut self, rows: Chunk, runner: &impl Runner) -> Result<Self> {
         let mut done = 0;
+        let _whole = runner.memory().charge(rows.memory())?;
         while done < rows.rows {
             let held = self.tail().map_or(0, Segment::rows);
             let end = rows.rows.min(done + TAIL_ROWS - held);
             let full = held + end - done == TAIL_ROWS;
+            let _slice = runner.memory().charge(rows.flat_bytes_of(done..end))?;
             self.replace_tail(Some(rows.slice(done..end)), full, runner).await?;
             done = end;
         }
@@ -70,9 +72,11 @@ impl Table {
             let mut rows: Vec<Address> =
                 offsets.map(|offset| address(part, segment.position(offset))).collect();
             rows.retain(|&row| is_wanted(row));
-            let chunk = self.rows_at(&rows);
-            charge.grow(chunk.memory())?;
-            chunks.push(chunk);
+            for rows in self.batches(0..self.fields.len(), &rows) {
+                let chunk = self.rows_at(rows);
+                charge.grow(chunk.memory())?;
+                chunks.push(chunk);
+            }
         }
         Ok(chunks)
     }
@@ -104,7 +108,8 @@ impl Table {
     }
 }
 
-/// Appends rows as full segments, the last one short, bypassing the tail.
+/// Appends rows as full segments, the last one short, bypassing the tail. Where a full segment's rows would take
+/// too much of the memory, the segments are shorter.
 pub struct BulkLoad {
     table: Table,
     sealed: Vec<Segment>,
@@ -125,6 +130,9 @@ impl BulkLoad {
         self.pending.push_back(chunk);
         while self.pending_rows >= SEGMENT_ROWS {
             self.seal(SEGMENT_ROWS, runner).await?;
+        }
+        if self.pending_rows > 0 && self.charge.bytes() >= runner.memory().job_bytes() {
+            self.seal(self.pending_rows, runner).await?;
         }
         Ok(())
     }
@@ -147,6 +155,13 @@ impl BulkLoad {
         let previous = self.sealed.last().or(self.table.parts.last().map(|part| &*part.segment));
         let segment = self.table.seal_after(previous, chunks, true, runner).await?;
         self.sealed.push(segment);
+        // Done at once, so that the earlier states of a growing dictionary are freed.
+        for next in (1..self.sealed.len()).rev() {
+            let (older, newer) = self.sealed.split_at_mut(next);
+            if !older[next - 1].share_dictionaries_of(&newer[0]) {
+                break;
+            }
+        }
         self.pending_rows -= rows;
         self.charge.resize(self.pending.iter().map(Chunk::memory).sum())
     }
@@ -154,10 +169,6 @@ impl BulkLoad {
     pub async fn finish(mut self, runner: &impl Runner) -> Result<Table> {
         if self.pending_rows > 0 {
             self.seal(self.pending_rows, runner).await?;
-        }
-        for next in (1..self.sealed.len()).rev() {
-            let (older, newer) = self.sealed.split_at_mut(next);
-            older[next - 1].share_dictionaries_of(&newer[0]);
         }
         for segment in self.sealed {
             self.table.parts.push(Part { segment: Arc::new(segment), deleted: None });

@@ -1,7 +1,7 @@
 //! Zeroed, aligned memory for segments and indexes, in huge pages where it fills them.
 #![allow(unsafe_code)]
 
-use crate::{Charge, Memory, Result, error};
+use crate::{Charge, Error, Memory, Result};
 use bytemuck::Pod;
 use memmap2::MmapMut;
 use std::sync::Arc;
@@ -40,7 +40,8 @@ impl Buffer {
         let mut region =
             Region { _mapped: None, _heap: Vec::new(), _charge: memory.charge(total)? };
         let mut next = if total >= HUGE_PAGE {
-            let refused = |cause| error!(Limit, "out of memory: cannot map {total} bytes: {cause}");
+            let refused =
+                |cause| Error::out_of_memory(format!("cannot map {total} bytes: {cause}"));
             let map = region._mapped.insert(MmapMut::map_anon(total + HUGE_PAGE).map_err(refused)?);
             let skip = map.as_ptr().align_offset(HUGE_PAGE);
             // Only whole pages, so that the last does not round the footprint up. It is a hint:

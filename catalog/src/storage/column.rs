@@ -18,7 +18,7 @@ pub enum Values {
     /// Each code is a place in the dictionary.
     Dictionary { dictionary: Arc<Dictionary>, codes: Codes },
     /// Row `i` is `bytes[offsets[i]..offsets[i + 1]]`.
-    Text { offsets: Codes, bytes: Buffer },
+    Text { offsets: Codes, bytes: Buffer, longest: usize },
 }
 
 /// What is known of a column without reading it. Deleted rows still count here.

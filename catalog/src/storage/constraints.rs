@@ -44,7 +44,10 @@ impl Table {
                     .map(|offset| address(part, segment.position(offset)))
                     .filter(|&row| self.is_live(row))
                     .collect();
-                if let Some(row) = self.first_repeated(declared, &index, &rows) {
+                let mut batches = self.batches(declared.key.columns.iter().copied(), &rows);
+                if let Some(row) =
+                    batches.find_map(|rows| self.first_repeated(declared, &index, rows))
+                {
                     return Err(self.duplicate(declared, row));
                 }
             }

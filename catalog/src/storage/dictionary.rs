@@ -39,41 +39,45 @@ pub(super) struct DictionaryBuilder {
     /// Which entries the rows being encoded have used.
     used: Vec<bool>,
     hasher: RandomState,
+    /// For the entries.
+    charge: Charge,
 }
 
 impl DictionaryBuilder {
-    pub fn extending(base: Option<Arc<Dictionary>>) -> Self {
+    pub fn extending(base: Option<Arc<Dictionary>>, memory: &Memory) -> Result<Self> {
         let mut builder = Self {
             base: None,
             entries: Packed::default(),
             codes: HashTable::new(),
             used: Vec::new(),
             hasher: RandomState::default(),
+            charge: memory.open(),
         };
         for entry in base.iter().flat_map(|base| base.entries.iter()) {
-            builder.code(entry);
+            builder.code(entry)?;
         }
         builder.used.fill(false);
-        Self { base, ..builder }
+        Ok(Self { base, ..builder })
     }
 
     /// `None` when the string is new and the dictionary is full.
     #[inline]
-    pub fn code(&mut self, string: &[u8]) -> Option<u16> {
-        let Self { entries, codes, hasher, used, .. } = self;
+    pub fn code(&mut self, string: &[u8]) -> Result<Option<u16>> {
+        let Self { entries, codes, hasher, used, charge, .. } = self;
         let hash = hasher.hash_one(string);
         if let Some(&code) = codes.find(hash, |&code| entries.get(code.into()) == string) {
             used[usize::from(code)] = true;
-            return Some(code);
+            return Ok(Some(code));
         }
         if entries.count() == DICTIONARY_ENTRIES {
-            return None;
+            return Ok(None);
         }
         let code = entries.count() as u16;
+        entries.reserve(1, string.len(), charge)?;
         entries.push(string);
         used.push(true);
         codes.insert_unique(hash, code, |&code| hasher.hash_one(entries.get(code.into())));
-        Some(code)
+        Ok(Some(code))
     }
 
     pub fn added(&self) -> usize {
@@ -84,14 +88,13 @@ impl DictionaryBuilder {
         self.entries.iter().zip(&self.used).filter_map(|(entry, used)| used.then_some(entry))
     }
 
-    pub fn finish(self, memory: &Memory) -> Result<Arc<Dictionary>> {
+    pub fn finish(self) -> Arc<Dictionary> {
         let unchanged = self.added() == 0;
         let lineage = match self.base {
-            Some(base) if unchanged => return Ok(base),
+            Some(base) if unchanged => return base,
             Some(base) => Arc::clone(&base.lineage),
             None => Arc::default(),
         };
-        let _charge = memory.charge(self.entries.memory())?;
-        Ok(Arc::new(Dictionary { entries: self.entries.into(), lineage, _charge }))
+        Arc::new(Dictionary { entries: self.entries.into(), lineage, _charge: self.charge })
     }
 }

@@ -163,8 +163,9 @@ impl Layout {
             Form::Numbers { domain, base } => Values::Numbers { domain, base, codes },
             Form::Dictionary { dictionary, .. } => Values::Dictionary { dictionary, codes },
             Form::Text { .. } => {
-                write_text(&input, &positions, &mut codes, &mut text, &runner).await?;
-                Values::Text { offsets: codes, bytes: text }
+                let longest =
+                    write_text(&input, &positions, &mut codes, &mut text, &runner).await?;
+                Values::Text { offsets: codes, bytes: text, longest }
             }
         };
         Ok(Column { values, nulls, summary, outliers: None })
@@ -233,13 +234,13 @@ async fn try_dictionary(
     base: Option<Arc<Dictionary>>,
     runner: &impl Runner,
 ) -> Result<Option<(Form, usize, Extent)>> {
-    let mut builder = DictionaryBuilder::extending(base);
+    let mut builder = DictionaryBuilder::extending(base, runner.memory())?;
     let mut codes = Vec::with_capacity(input.rows);
     for chunk in 0..input.chunks.len() {
         runner.pause().await?;
         let vector = input.vector(chunk);
         for (row, string) in vector.strings().iter().enumerate() {
-            let code = if vector.is_null(row) { Some(0) } else { builder.code(string) };
+            let code = if vector.is_null(row) { Some(0) } else { builder.code(string)? };
             let Some(code) = code else { return Ok(None) };
             codes.push(code);
         }
@@ -248,20 +249,22 @@ async fn try_dictionary(
     if builder.added() > input.rows / 2 || extent == Extent::AllNull {
         return Ok(None);
     }
-    let dictionary = builder.finish(runner.memory())?;
+    let dictionary = builder.finish();
     let width = Codes::width_for(dictionary.entries().count() as u128 - 1);
     Ok(Some((Form::Dictionary { dictionary, codes }, width, extent)))
 }
 
-/// Turns the lengths in `offsets` into running totals, and copies each string to its offset.
+/// Turns the lengths in `offsets` into running totals, and copies each string to its offset. Returns the
+/// length of the longest.
 async fn write_text(
     input: &Input,
     positions: &[u32],
     offsets: &mut Codes,
     text: &mut Buffer,
     runner: &impl Runner,
-) -> Result<()> {
+) -> Result<usize> {
     let mut total = 0;
+    let mut longest = 0;
     for start in (1..=input.rows).step_by(BATCH_ROWS) {
         runner.pause().await?;
         let add = |place| {
@@ -278,8 +281,9 @@ async fn write_text(
         for (string, &place) in strings.iter().zip(&positions[done..]) {
             let start = offsets.get(place as usize) as usize;
             text.as_mut_slice()[start..start + string.len()].copy_from_slice(string);
+            longest = string.len().max(longest);
         }
         done += strings.len();
     }
-    Ok(())
+    Ok(longest)
 }

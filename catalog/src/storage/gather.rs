@@ -1,8 +1,9 @@
 //! Reading a column's values at given addresses.
 
 use super::{Address, Code, Codes, Column, Table, Values, part_of, position_of};
+use crate::batches::text_bytes;
 use crate::limits::PREFETCH_DISTANCE;
-use crate::{Chunk, Data, Physical, Strings, Vector, with_codes};
+use crate::{Chunk, Data, Physical, Strings, Vector, batches, with_codes};
 use multiversion::multiversion;
 use std::sync::Arc;
 
@@ -57,6 +58,27 @@ fn decode_ints<C: Code>(codes: &[C], base: i64, run: &Run, out: &mut Vec<i64>) {
 }
 
 impl Column {
+    /// An upper bound on the length of its strings.
+    pub fn longest_string(&self) -> usize {
+        match &self.values {
+            Values::Numbers { .. } => 0,
+            Values::Dictionary { dictionary, .. } => dictionary.entries().longest(),
+            Values::Text { longest, .. } => *longest,
+        }
+    }
+
+    fn string_len(&self, position: usize) -> usize {
+        match &self.values {
+            Values::Numbers { .. } => 0,
+            Values::Dictionary { dictionary, codes } => {
+                dictionary.entries().get(codes.get(position) as usize).len()
+            }
+            Values::Text { offsets, .. } => {
+                (offsets.get(position + 1) - offsets.get(position)) as usize
+            }
+        }
+    }
+
     /// Appends the rows of a run in this column's segment.
     fn gather(&self, run: &Run, out: &mut Vector) {
         let positions = || run.rows.iter().map(|&row| position_of(row));
@@ -89,7 +111,7 @@ impl Column {
                     }
                 })
             }
-            (Values::Text { offsets, bytes }, Data::Bytes(out)) => {
+            (Values::Text { offsets, bytes, .. }, Data::Bytes(out)) => {
                 with_codes!(offsets, offsets => {
                     let offset = |at: usize| offsets[at].widen() as usize;
                     if !run.is_adjacent {
@@ -104,6 +126,23 @@ impl Column {
 }
 
 impl Picked<'_> {
+    /// What [`Vector::flat_bytes`] will be for the column, without reading its strings.
+    pub fn flat_bytes(&self, column: usize) -> usize {
+        let Self { table, rows, runs } = self;
+        let physical = table.fields[column].ty.physical();
+        let fixed = rows.len() * physical.flat_width();
+        if physical != Physical::Bytes {
+            return fixed;
+        }
+        let stored = |row: Address| table.parts[part_of(row)].segment.column(column);
+        let longest = match runs {
+            Some(runs) => runs.iter().map(|run| stored(run.rows[0]).longest_string()).max(),
+            None => table.stored(column).map(Column::longest_string).max(),
+        };
+        let lengths = rows.iter().map(|&row| stored(row).string_len(position_of(row)));
+        fixed + text_bytes(longest.unwrap_or(0), lengths)
+    }
+
     pub fn column(&self, column: usize) -> Vector {
         let Self { table, rows, runs } = self;
         let stored = |row: Address| table.parts[part_of(row)].segment.column(column);
@@ -163,6 +202,19 @@ impl Table {
     /// The column's values at these addresses.
     pub fn gather(&self, column: usize, rows: &[Address]) -> Vector {
         self.pick(rows).column(column)
+    }
+
+    /// Cuts some addresses into batches that are not too large with these columns read.
+    pub fn batches<'a>(
+        &self,
+        columns: impl Iterator<Item = usize> + Clone,
+        rows: &'a [Address],
+    ) -> impl Iterator<Item = &'a [Address]> {
+        let bytes_of = move |some| {
+            let picked = self.pick(&rows[some]);
+            columns.clone().map(|column| picked.flat_bytes(column)).sum()
+        };
+        batches(rows.len(), bytes_of).map(|some| &rows[some])
     }
 
     /// Every column at these addresses.

@@ -103,7 +103,7 @@ fn extent_of(values: &Values, nulls: Option<&Bitmap>, rows: usize) -> Option<Ext
             let used = dictionary.entries().iter().zip(is_used).filter(|(_, is_used)| *is_used);
             least_and_greatest(used.map(|(entry, _)| entry)).map(of_text)
         }),
-        Values::Text { offsets, bytes } => with_codes!(offsets, offsets => {
+        Values::Text { offsets, bytes, .. } => with_codes!(offsets, offsets => {
             let (bytes, offset) = (bytes.as_slice::<u8>(), |row: usize| offsets[row].widen() as usize);
             (offsets.is_sorted() && offsets[rows].widen() <= bytes.len() as u128).then_some(())?;
             least_and_greatest(present().map(|row| &bytes[offset(row)..offset(row + 1)])).map(of_text)
@@ -153,8 +153,12 @@ impl Segment {
     ) -> Result<Self> {
         let (first_load_number, rows) =
             (input.below(usize::MAX / 2)?, input.below(SEGMENT_ROWS)? + 1);
-        let mut segment =
-            Self::without_columns(first_load_number as u64, rows, Some(input.number()?));
+        let mut segment = Self::without_columns(
+            first_load_number as u64,
+            rows,
+            Some(input.number()?),
+            runner.memory(),
+        );
         let (mut headings, mut sizes) = (Vec::new(), Vec::new());
         for (index, field) in fields.iter().enumerate() {
             let (width, has_nulls) =
@@ -190,7 +194,14 @@ impl Segment {
             let values = match meaning {
                 Meaning::Numbers(domain, base) => Values::Numbers { domain, base, codes },
                 Meaning::Dictionary(dictionary) => Values::Dictionary { dictionary, codes },
-                Meaning::Text => Values::Text { offsets: codes, bytes },
+                Meaning::Text => {
+                    // Offsets that are out of order are refused below.
+                    let longest = with_codes!(&codes, offsets => {
+                        let lengths = offsets.windows(2).map(|ends| ends[1].saturating_sub(ends[0]));
+                        lengths.max().map_or(0, |length| length.widen() as usize)
+                    });
+                    Values::Text { offsets: codes, bytes, longest }
+                }
             };
             let nulls = has_nulls.then(|| Bitmap::of(nulls));
             let extent = extent_of(&values, nulls.as_ref(), rows);
@@ -202,6 +213,6 @@ impl Segment {
             column.outliers = Outliers::of(&column, rows, runner).await?;
             segment.columns.push(column);
         }
-        Ok(segment)
+        segment.measured()
     }
 }

@@ -19,6 +19,8 @@ pub enum Chores {
     /// What the background has fallen far behind with.
     Overdue,
     All,
+    /// Freeing every deleted row, for a write that has run out of memory.
+    Reclaim,
 }
 
 /// New segments for the live rows of some old ones.
@@ -43,6 +45,11 @@ impl Part {
         !self.segment.is_tail() && 2 * self.live_rows() <= self.segment.rows()
     }
 
+    /// About the bytes that rewriting its live rows takes.
+    fn live_bytes(&self) -> usize {
+        self.segment.decoded_bytes / self.segment.rows() * self.live_rows()
+    }
+
     pub fn is_of(&self, segment: &Weak<Segment>) -> bool {
         Arc::as_ptr(&self.segment) == segment.as_ptr()
     }
@@ -52,7 +59,9 @@ impl Part {
 fn worth_merging(parts: &[Part]) -> bool {
     let sizes = || parts.iter().map(|part| part.segment.rows());
     let total: usize = sizes().sum();
+    let bytes: usize = parts.iter().map(|part| part.segment.decoded_bytes).sum();
     total <= SEGMENT_ROWS
+        && bytes <= parts[0].segment.memory().job_bytes()
         && sizes().all(|rows| rows <= total / 4)
         && !parts.iter().any(|part| part.segment.is_tail())
 }
@@ -62,37 +71,52 @@ impl Table {
     fn due_merge(&self, chores: Chores) -> Option<Range<usize>> {
         let start = self.parts.windows(MERGE_WIDTH).position(worth_merging)?;
         let is_due = match chores {
-            Chores::Instant => false,
+            Chores::Instant | Chores::Reclaim => false,
             Chores::Overdue => self.parts.len() - start > MOST_UNMERGED_SEGMENTS,
             Chores::All => true,
         };
         is_due.then_some(start..start + MERGE_WIDTH)
     }
 
-    /// It waits until much can be freed, as the index runs over those segments are built again.
-    fn due_compaction(&self, chores: Chores) -> Vec<Range<usize>> {
-        let is_given_up = |part: &Part| {
-            part.is_half_dead() && (chores != Chores::Instant || part.live_rows() == 0)
+    /// Which parts to compact now. That waits until much can be freed, as the index runs over those segments
+    /// are built again; but not when memory is short.
+    fn parts_to_compact(&self, chores: Chores) -> Option<fn(&Part) -> bool> {
+        let is_dead: fn(&Part) -> bool = |part| part.is_half_dead() && part.live_rows() == 0;
+        let (is_given_up, rows_per_dead_row) = match chores {
+            Chores::Reclaim if self.parts.iter().any(is_dead) => return Some(is_dead),
+            Chores::Reclaim => return Some(|part| part.live_rows() < part.segment.rows()),
+            Chores::Instant => (is_dead, ROWS_PER_OVERDUE_DEAD_ROW),
+            Chores::Overdue => (Part::is_half_dead as _, ROWS_PER_OVERDUE_DEAD_ROW),
+            Chores::All => (Part::is_half_dead as _, ROWS_PER_TOLERATED_DEAD_ROW),
         };
+        if self.parts.first()?.segment.memory().is_short() && self.parts.iter().any(is_dead) {
+            return Some(is_dead);
+        }
         let given_up = self.parts.iter().filter(|part| is_given_up(part));
         let freed: usize = given_up.map(|part| part.segment.rows() - part.live_rows()).sum();
-        let rows_per_dead_row = match chores {
-            Chores::All => ROWS_PER_TOLERATED_DEAD_ROW,
-            _ => ROWS_PER_OVERDUE_DEAD_ROW,
-        };
-        if freed < TAIL_ROWS.max(self.stored_rows() as usize / rows_per_dead_row) {
-            return Vec::new();
-        }
-        let (mut ranges, mut next) = (Vec::new(), 0);
-        while next < self.parts.len() {
-            let mut rows = 0;
-            let fits = |part: &&Part| {
-                rows += part.live_rows();
-                is_given_up(part) && rows <= SEGMENT_ROWS
-            };
-            let count = self.parts[next..].iter().take_while(fits).count();
-            ranges.extend((count > 0).then_some(next..next + count));
-            next += count.max(1);
+        let enough = TAIL_ROWS.max(self.stored_rows() as usize / rows_per_dead_row);
+        (freed >= enough).then_some(is_given_up)
+    }
+
+    /// The parts that become one segment each. Together they are one job's worth, or else a single part.
+    fn due_compaction(&self, chores: Chores) -> Vec<Range<usize>> {
+        let Some(is_given_up) = self.parts_to_compact(chores) else { return Vec::new() };
+        let mut ranges: Vec<Range<usize>> = Vec::new();
+        let mut rows_in_last = 0;
+        let mut bytes = 0;
+        for (index, part) in self.parts.iter().enumerate().filter(|(_, part)| is_given_up(part)) {
+            if bytes > 0 && bytes + part.live_bytes() > part.segment.memory().job_bytes() {
+                break;
+            }
+            bytes += part.live_bytes();
+            rows_in_last += part.live_rows();
+            match ranges.last_mut() {
+                Some(last) if last.end == index && rows_in_last <= SEGMENT_ROWS => last.end += 1,
+                _ => {
+                    ranges.push(index..index + 1);
+                    rows_in_last = part.live_rows();
+                }
+            }
         }
         ranges
     }

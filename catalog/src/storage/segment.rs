@@ -1,9 +1,9 @@
 //! An immutable run of rows, and sealing one.
 
 use super::encode::{Input, Layout, Precedent};
-use super::{Buffer, Column, Outliers, Values};
+use super::{Buffer, Column, Extent, Outliers, Values};
 use crate::limits::{BATCH_ROWS, SEGMENT_ROWS};
-use crate::{Chunk, Field, Permutation, Result, Runner};
+use crate::{Charge, Chunk, Field, Memory, Permutation, Result, Runner};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -20,6 +20,10 @@ pub struct Segment {
     /// With its key. `None` for a table's tail, which is in load order.
     pub(super) shuffle: Option<(u64, Permutation)>,
     pub(super) columns: Vec<Column>,
+    /// About the bytes that its rows take while they are rewritten.
+    pub(super) decoded_bytes: usize,
+    /// For its summaries.
+    charge: Charge,
 }
 
 impl Segment {
@@ -27,12 +31,44 @@ impl Segment {
         first_load_number: u64,
         rows: usize,
         shuffle_key: Option<u64>,
+        memory: &Memory,
     ) -> Self {
         static LINEAGES: AtomicU64 = AtomicU64::new(0);
         assert!((1..=SEGMENT_ROWS).contains(&rows));
         let lineage = LINEAGES.fetch_add(1, Relaxed);
         let shuffle = shuffle_key.map(|key| (key, Permutation::new(rows as u64, key)));
-        Self { lineage, first_load_number, rows, shuffle, columns: Vec::new() }
+        let charge = memory.open();
+        Self {
+            lineage,
+            first_load_number,
+            rows,
+            shuffle,
+            columns: Vec::new(),
+            decoded_bytes: 0,
+            charge,
+        }
+    }
+
+    /// Takes the sizes that follow from its columns, once it has them all.
+    pub(super) fn measured(mut self) -> Result<Self> {
+        for column in &self.columns {
+            self.decoded_bytes += match &column.values {
+                Values::Numbers { .. } => self.rows * size_of::<i64>(),
+                Values::Dictionary { .. } => self.rows * size_of::<u16>(),
+                Values::Text { bytes, .. } => {
+                    self.rows * size_of::<usize>() + bytes.as_slice::<u8>().len()
+                }
+            };
+            if let Extent::Text { min, max } = &column.summary.extent {
+                self.charge.grow(min.len() + max.len())?;
+            }
+        }
+        Ok(self)
+    }
+
+    /// The account of the database that it is in.
+    pub(crate) fn memory(&self) -> &Memory {
+        self.charge.memory()
     }
 
     /// Encodes rows given in load order. With no shuffle key, the result is a tail.
@@ -45,7 +81,8 @@ impl Segment {
         runner: &impl Runner,
     ) -> Result<Self> {
         let rows = chunks.iter().map(|chunk| chunk.rows).sum();
-        let mut segment = Self::without_columns(first_load_number, rows, shuffle_key);
+        let mut segment =
+            Self::without_columns(first_load_number, rows, shuffle_key, runner.memory());
         let mut positions = Vec::with_capacity(rows);
         for done in (0..rows).step_by(BATCH_ROWS) {
             runner.pause().await?;
@@ -89,19 +126,23 @@ impl Segment {
             }
         };
         segment.columns = runner.map(writes, write).await?;
-        Ok(segment)
+        segment.measured()
     }
 
     /// Adopts the dictionaries that `next` has extended, so that a query translates each only once.
-    pub(super) fn share_dictionaries_of(&mut self, next: &Self) {
+    /// Says whether any was new to it.
+    pub(super) fn share_dictionaries_of(&mut self, next: &Self) -> bool {
+        let mut has_changed = false;
         for (column, next) in self.columns.iter_mut().zip(&next.columns) {
             if let Values::Dictionary { dictionary, .. } = &mut column.values
                 && let Values::Dictionary { dictionary: newer, .. } = &next.values
                 && newer.extends(dictionary)
             {
+                has_changed |= !Arc::ptr_eq(dictionary, newer);
                 *dictionary = Arc::clone(newer);
             }
         }
+        has_changed
     }
 
     /// Two segments of one lineage have the same rows at the same positions, as far as both go.

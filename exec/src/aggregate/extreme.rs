@@ -1,4 +1,4 @@
-//! `MIN` and `MAX`.
+//! `MIN` and `MAX` of values of a fixed width.
 
 use super::Aggregate;
 use super::fold::{State, add_each};
@@ -28,13 +28,6 @@ impl<const IS_MAX: bool> State for Extreme<IS_MAX> {
                         *best = if IS_MAX { value.max(*best) } else { value.min(*best) }
                     }
                     empty => *empty = Some(Scalar::Int(value)),
-                })
-            }
-            // A string is copied only when it wins.
-            Data::Bytes(strings) => {
-                add_each(states, groups, strings.iter(), nulls, |state, value| match &state.0 {
-                    Some(Scalar::Bytes(best)) if value.cmp(best) != IS_MAX.cmp(&!IS_MAX) => {}
-                    _ => state.0 = Some(Scalar::Bytes(value.into())),
                 })
             }
             _ => add_each(states, groups, 0..groups.len(), nulls, |state, row| {

@@ -2,7 +2,7 @@
 
 use super::Aggregate;
 use crate::limits::{BATCH_ROWS, CACHED_BYTES};
-use ballparkdb_catalog::{Result, Scalar, Vector, prefetch};
+use ballparkdb_catalog::{Charge, Memory, Result, Scalar, Vector, prefetch};
 use std::any::Any;
 
 /// The group of each row of a batch, and how many groups there are so far.
@@ -12,7 +12,7 @@ pub struct Groups<'a> {
     pub count: usize,
 }
 
-/// One aggregate's state, for every group.
+/// One aggregate's state, for every group. It charges the memory that it takes.
 pub trait Accumulator: Any + Send + Sync {
     fn update(&mut self, aggregate: &Aggregate, groups: Groups, values: &Vector) -> Result<()>;
     /// Takes in a step's worth of another thread's state, and says whether that was the last. `groups` says
@@ -24,13 +24,14 @@ pub trait Accumulator: Any + Send + Sync {
         other: &mut dyn Any,
     ) -> Result<bool>;
     /// Does a step towards the groups' results, adding any that are next. It is called until all are there.
+    /// `results` has room for values of a fixed width, and `charge` pays for strings.
     fn finish_some(
         &mut self,
         aggregate: &Aggregate,
         groups: usize,
         results: &mut Vector,
+        charge: &mut Charge,
     ) -> Result<()>;
-    fn memory(&self) -> usize;
 }
 
 /// The state of one group.
@@ -67,19 +68,31 @@ pub fn add_each<S: Default, T>(
     }
 }
 
-struct Fold<S>(Vec<S>);
+struct Fold<S> {
+    states: Vec<S>,
+    charge: Charge,
+}
 
-pub fn folding<S: State>() -> Box<dyn Accumulator> {
-    Box::new(Fold::<S>(Vec::new()))
+pub fn folding<S: State>(memory: &Memory) -> Box<dyn Accumulator> {
+    Box::new(Fold::<S> { states: Vec::new(), charge: memory.open() })
+}
+
+impl<S: State> Fold<S> {
+    fn make_room(&mut self, groups: usize) -> Result<()> {
+        let more = groups.saturating_sub(self.states.len());
+        self.charge.reserve(&mut self.states, more)?;
+        self.states.resize(groups, S::default());
+        Ok(())
+    }
 }
 
 impl<S: State> Accumulator for Fold<S> {
     fn update(&mut self, aggregate: &Aggregate, groups: Groups, values: &Vector) -> Result<()> {
-        self.0.resize(groups.count, S::default());
-        if size_of_val(&self.0[..]) > CACHED_BYTES {
-            groups.of_row.iter().for_each(|&group| prefetch(&self.0, group as usize));
+        self.make_room(groups.count)?;
+        if size_of_val(&self.states[..]) > CACHED_BYTES {
+            groups.of_row.iter().for_each(|&group| prefetch(&self.states, group as usize));
         }
-        S::update(&mut self.0, aggregate, groups.of_row, values);
+        S::update(&mut self.states, aggregate, groups.of_row, values);
         Ok(())
     }
 
@@ -89,11 +102,11 @@ impl<S: State> Accumulator for Fold<S> {
         groups: Groups,
         other: &mut dyn Any,
     ) -> Result<bool> {
-        self.0.resize(groups.count, S::default());
-        let other = &mut other.downcast_mut::<Self>().expect("the same aggregate").0;
+        self.make_room(groups.count)?;
+        let other = &mut other.downcast_mut::<Self>().expect("the same aggregate").states;
         let first = other.len().saturating_sub(BATCH_ROWS);
         for (&group, state) in groups.of_row[first..].iter().zip(other.drain(first..)) {
-            self.0[group as usize].merge(aggregate, state);
+            self.states[group as usize].merge(aggregate, state);
         }
         Ok(first == 0)
     }
@@ -103,15 +116,12 @@ impl<S: State> Accumulator for Fold<S> {
         aggregate: &Aggregate,
         groups: usize,
         results: &mut Vector,
+        _: &mut Charge,
     ) -> Result<()> {
-        self.0.resize(groups, S::default());
-        for state in self.0[results.len()..].iter_mut().take(BATCH_ROWS) {
+        self.make_room(groups)?;
+        for state in self.states[results.len()..].iter_mut().take(BATCH_ROWS) {
             results.push(&std::mem::take(state).finish(aggregate)?);
         }
         Ok(())
-    }
-
-    fn memory(&self) -> usize {
-        self.0.capacity() * size_of::<S>()
     }
 }

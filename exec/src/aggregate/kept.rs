@@ -3,7 +3,9 @@
 use super::{Accumulator, Aggregate, Groups, Kind};
 use crate::expr::{as_key, order_as};
 use crate::limits::BATCH_ROWS;
-use ballparkdb_catalog::{Data, DataType, Interval, KeyIds, Keys, Memory, Result, Scalar, Vector};
+use ballparkdb_catalog::{
+    Charge, Data, DataType, Interval, KeyIds, Keys, Memory, Result, Scalar, Vector, batches,
+};
 use std::any::Any;
 use std::cmp::Ordering;
 use std::ops::Range;
@@ -14,28 +16,33 @@ struct Kept {
     values: Vector,
     /// How many have been handed on.
     given: usize,
+    charge: Charge,
 }
 
 impl Kept {
-    fn new(aggregate: &Aggregate) -> Self {
+    fn new(aggregate: &Aggregate, memory: &Memory) -> Self {
         Self {
             groups: Vec::new(),
             values: Vector::with_capacity(aggregate.input.physical(), 0),
             given: 0,
+            charge: memory.open(),
         }
     }
 
-    fn push(&mut self, groups: &[u32], values: &Vector, mut rows: Vec<u32>) {
+    fn push(&mut self, groups: &[u32], values: &Vector, mut rows: Vec<u32>) -> Result<()> {
         rows.retain(|&row| !values.is_null(row as usize));
+        self.charge.reserve(&mut self.groups, rows.len())?;
         self.groups.extend(rows.iter().map(|&row| groups[row as usize]));
-        self.values.extend(&Vector { nulls: None, ..values.take(&rows) }, 0..rows.len());
+        self.values.append(&Vector { nulls: None, ..values.take(&rows) }, &mut self.charge)
     }
 
     /// The places of the next batch to hand on.
     fn next_batch(&mut self) -> Range<usize> {
-        let batch = self.given..self.groups.len().min(self.given + BATCH_ROWS);
-        self.given = batch.end;
-        batch
+        let first = self.given;
+        let bytes_of = |rows: Range<usize>| self.values.flat_bytes_of(rows.map(|row| first + row));
+        self.given +=
+            batches(self.groups.len() - first, bytes_of).next().map_or(0, |rows| rows.end);
+        first..self.given
     }
 
     /// Gives the next batch to an accumulator, with each group renumbered. Says whether it was the last.
@@ -54,10 +61,6 @@ impl Kept {
         }
         Ok(self.given == self.groups.len())
     }
-
-    fn memory(&self) -> usize {
-        self.groups.capacity() * size_of::<u32>() + self.values.memory()
-    }
 }
 
 /// Keeps each group's different values, and aggregates them at the end.
@@ -74,7 +77,7 @@ impl Distinct {
         let accumulator = plain.accumulator(memory);
         Self {
             seen: KeyIds::growing(memory),
-            kept: Kept::new(aggregate),
+            kept: Kept::new(aggregate, memory),
             plain: (plain, accumulator),
         }
     }
@@ -87,8 +90,7 @@ impl Accumulator for Distinct {
         let key = as_key(values, aggregate.input);
         let (_, firsts) =
             self.seen.insert_noting_new(&Keys::encode(&[&numbers, &key], values.len(), true))?;
-        self.kept.push(groups.of_row, values, firsts);
-        Ok(())
+        self.kept.push(groups.of_row, values, firsts)
     }
 
     fn merge_some(
@@ -101,16 +103,18 @@ impl Accumulator for Distinct {
         other.kept.replay_some(self, aggregate, groups.count, |group| groups.of_row[group as usize])
     }
 
-    fn finish_some(&mut self, _: &Aggregate, groups: usize, results: &mut Vector) -> Result<()> {
+    fn finish_some(
+        &mut self,
+        _: &Aggregate,
+        groups: usize,
+        results: &mut Vector,
+        charge: &mut Charge,
+    ) -> Result<()> {
         let (plain, accumulator) = &mut self.plain;
         if self.kept.replay_some(&mut **accumulator, plain, groups, |group| group)? {
-            accumulator.finish_some(plain, groups, results)?;
+            accumulator.finish_some(plain, groups, results, charge)?;
         }
         Ok(())
-    }
-
-    fn memory(&self) -> usize {
-        self.kept.memory()
     }
 }
 
@@ -121,8 +125,8 @@ pub struct Quantile {
 }
 
 impl Quantile {
-    pub fn new(aggregate: &Aggregate) -> Self {
-        Self { kept: Kept::new(aggregate), by_group: Vec::new() }
+    pub fn new(aggregate: &Aggregate, memory: &Memory) -> Self {
+        Self { kept: Kept::new(aggregate, memory), by_group: Vec::new() }
     }
 
     /// The quantile of these rows, which it reorders.
@@ -173,8 +177,7 @@ fn interpolate(low: Scalar, high: Scalar, share: f64, ty: DataType) -> Scalar {
 
 impl Accumulator for Quantile {
     fn update(&mut self, _: &Aggregate, groups: Groups, values: &Vector) -> Result<()> {
-        self.kept.push(groups.of_row, values, (0..values.len() as u32).collect());
-        Ok(())
+        self.kept.push(groups.of_row, values, (0..values.len() as u32).collect())
     }
 
     fn merge_some(
@@ -192,8 +195,14 @@ impl Accumulator for Quantile {
         aggregate: &Aggregate,
         groups: usize,
         results: &mut Vector,
+        charge: &mut Charge,
     ) -> Result<()> {
-        self.by_group.resize(groups, Vec::new());
+        if self.by_group.is_empty() {
+            // A list starts with room for four places, and is at least half full from then on.
+            let places = 4 * groups + 2 * self.kept.groups.len();
+            self.kept.charge.grow(groups * size_of::<Vec<u32>>() + places * size_of::<u32>())?;
+            self.by_group.resize(groups, Vec::new());
+        }
         let mut work = 0;
         for row in self.kept.next_batch() {
             self.by_group[self.kept.groups[row] as usize].push(row as u32);
@@ -205,12 +214,8 @@ impl Accumulator for Quantile {
         {
             let mut rows = std::mem::take(&mut self.by_group[results.len()]);
             work += 1 + rows.len();
-            results.push(&self.of(&mut rows, aggregate));
+            results.push_charged(&self.of(&mut rows, aggregate), charge)?;
         }
         Ok(())
-    }
-
-    fn memory(&self) -> usize {
-        self.kept.memory()
     }
 }

@@ -6,6 +6,7 @@ mod extreme;
 mod fold;
 mod kept;
 mod moments;
+mod text_extreme;
 
 pub(crate) use fold::{Accumulator, Groups};
 
@@ -15,6 +16,7 @@ use extreme::Extreme;
 use fold::folding;
 use kept::{Distinct, Quantile};
 use moments::{Count, ExactSum, FloatSum, Spread};
+use text_extreme::TextExtreme;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -156,13 +158,14 @@ impl Aggregate {
     pub(crate) fn accumulator(&self, memory: &Memory) -> Box<dyn Accumulator> {
         match (self.kind, self.input.physical()) {
             _ if self.distinct => Box::new(Distinct::new(self, memory)),
-            (Kind::Count, _) => folding::<Count>(),
-            (Kind::Sum | Kind::Average, Physical::Float) => folding::<FloatSum>(),
-            (Kind::Sum | Kind::Average, _) => folding::<ExactSum>(),
-            (Kind::Variance { .. }, _) => folding::<Spread>(),
-            (Kind::Min, _) => folding::<Extreme<false>>(),
-            (Kind::Max, _) => folding::<Extreme<true>>(),
-            (Kind::Quantile { .. }, _) => Box::new(Quantile::new(self)),
+            (Kind::Count, _) => folding::<Count>(memory),
+            (Kind::Sum | Kind::Average, Physical::Float) => folding::<FloatSum>(memory),
+            (Kind::Sum | Kind::Average, _) => folding::<ExactSum>(memory),
+            (Kind::Variance { .. }, _) => folding::<Spread>(memory),
+            (Kind::Min | Kind::Max, Physical::Bytes) => Box::new(TextExtreme::new(memory)),
+            (Kind::Min, _) => folding::<Extreme<false>>(memory),
+            (Kind::Max, _) => folding::<Extreme<true>>(memory),
+            (Kind::Quantile { .. }, _) => Box::new(Quantile::new(self, memory)),
         }
     }
 }

@@ -140,7 +140,7 @@ impl BootstrapPlan {
             .chain(scalars.iter().flat_map(|(_, columns)| columns))
             .filter_map(Expr::as_column);
         let values = resampled.chain(fixed.map(|one| one.take(&vec![0; resamples])));
-        let batch = Batch { rows: resamples, columns: ids.zip(values).collect() };
+        let batch = Batch::new(resamples, ids.zip(values).collect());
         let sorted = |(output, _): (&Expr, _)| {
             let values = output.eval_rows(&batch)?;
             let mut values: Vec<Scalar> = (0..resamples).map(|row| values.get(row)).collect();

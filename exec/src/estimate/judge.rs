@@ -138,7 +138,7 @@ impl<S: Sample> Judge<'_, S> {
         if bound.of_total.is_none() {
             return bound;
         }
-        let batch = Batch { rows: 1, columns: self.scalars.to_vec() };
+        let batch = Batch::new(1, self.scalars.to_vec());
         let input = |input: &Expr| {
             let is_fixed =
                 input.columns().iter().all(|id| self.scalars.iter().any(|one| one.0 == id));

@@ -135,7 +135,7 @@ impl<'a> Slices<'a> {
         }
         let scale = Range::at(self.heaviest() / self.most_rows);
         self.bounds.of_term = self.extremes.iter().map(|seen| seen.combine('*', scale)).collect();
-        self.charge.resize(self.keys.memory() + size_of_val(&self.sums[..]))
+        self.charge.resize(size_of_val(&self.sums[..]))
     }
 }
 

@@ -4,7 +4,7 @@
 use super::Expr;
 use crate::Batch;
 use crate::kernels::kept_rows;
-use ballparkdb_catalog::{DataType, Result, Vector};
+use ballparkdb_catalog::{DataType, Physical, Result, Vector};
 
 /// A result that is put together from branches.
 struct Merge<'a> {
@@ -44,6 +44,14 @@ impl<'a> Merge<'a> {
         Ok(())
     }
 
+    fn finish(self) -> Result<Vector> {
+        match self.values.physical() {
+            // A constant has stood for all its rows until now.
+            Physical::Bytes => self.batch.repeat(&self.values, &self.places),
+            _ => Ok(self.values.take(&self.places)),
+        }
+    }
+
     /// Takes the open rows that the mask keeps out of them.
     fn close(&mut self, mask: &[u8]) -> Vec<u32> {
         let pick = |mask: &[u8]| {
@@ -70,7 +78,7 @@ pub fn case(parts: &[Expr], ty: DataType, batch: &Batch) -> Result<Vector> {
     }
     let rest = std::mem::take(&mut merge.open);
     merge.assign(&rest, &otherwise[0])?;
-    Ok(merge.values.take(&merge.places))
+    merge.finish()
 }
 
 pub fn coalesce(choices: &[Expr], ty: DataType, batch: &Batch) -> Result<Vector> {
@@ -81,5 +89,5 @@ pub fn coalesce(choices: &[Expr], ty: DataType, batch: &Batch) -> Result<Vector>
         open.retain(|&row| merge.values.is_null(merge.places[row as usize] as usize));
         merge.open = open;
     }
-    Ok(merge.values.take(&merge.places))
+    merge.finish()
 }

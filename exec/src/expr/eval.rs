@@ -4,7 +4,7 @@ use super::cast::{changes_nothing, try_cast};
 use super::conditional::{case, coalesce};
 use super::{Expr, ExprKind, Truth, cast};
 use crate::{Batch, ColumnId};
-use ballparkdb_catalog::{Chunk, Data, Result, Vector};
+use ballparkdb_catalog::{Chunk, Data, Physical, Result, Scalar, Vector};
 use std::borrow::Cow;
 
 impl Expr {
@@ -13,21 +13,34 @@ impl Expr {
         Ok(Cow::Owned(match &self.kind {
             ExprKind::Column(id) => return Ok(Cow::Borrowed(batch.column(*id))),
             ExprKind::Constant(value) | ExprKind::Literal(value) => {
+                if let Scalar::Bytes(string) = value {
+                    batch.allowance.reserve(string.len())?;
+                }
                 Vector::of(value, self.ty.physical())
             }
             ExprKind::Cast(input) if changes_nothing(input.ty, self.ty) => {
                 return input.eval(batch);
             }
-            ExprKind::Cast(input) => cast(&*input.eval(batch)?, input.ty, self.ty)?,
-            ExprKind::TryCast(input) => try_cast(&*input.eval(batch)?, input.ty, self.ty),
+            ExprKind::Cast(input) | ExprKind::TryCast(input) => {
+                let values = input.eval(batch)?;
+                if self.ty.physical() == Physical::Bytes {
+                    // As text, a byte or a number takes up to about four times its size.
+                    batch.allowance.reserve(4 * values.flat_bytes())?;
+                }
+                match self.kind {
+                    ExprKind::Cast(_) => cast(&values, input.ty, self.ty)?,
+                    _ => try_cast(&values, input.ty, self.ty),
+                }
+            }
             ExprKind::Case(parts) => case(parts, self.ty, batch)?,
             ExprKind::Coalesce(choices) => coalesce(choices, self.ty, batch)?,
             ExprKind::Let(pair) => {
-                let mut inner = Batch::of(batch.rows)
-                    .with(ColumnId::LET, pair[0].eval_rows(batch)?.into_owned());
-                inner
-                    .columns
-                    .extend(pair[1].columns().iter().map(|id| (id, batch.column(id).clone())));
+                let mut inner = batch.derived(batch.rows, Vec::new());
+                for id in pair[1].columns().iter() {
+                    batch.allowance.reserve(batch.column(id).flat_bytes())?;
+                    inner.columns.push((id, batch.column(id).clone()));
+                }
+                inner.columns.push((ColumnId::LET, pair[0].eval_owned(batch)?));
                 pair[1].eval(&inner)?.into_owned()
             }
             ExprKind::Call(call) => call.eval(batch, self.ty)?,
@@ -46,7 +59,17 @@ impl Expr {
     pub fn eval_rows<'a>(&self, batch: &'a Batch) -> Result<Cow<'a, Vector>> {
         let values = self.eval(batch)?;
         let whole = values.len() == batch.rows;
-        Ok(if whole { values } else { Cow::Owned(values.take(&vec![0; batch.rows])) })
+        Ok(if whole { values } else { Cow::Owned(batch.repeat(&values, &vec![0; batch.rows])?) })
+    }
+
+    /// As [`Self::eval_rows`], for values that will be kept beside the batch. Text that is built has been
+    /// counted already.
+    pub(crate) fn eval_owned(&self, batch: &Batch) -> Result<Vector> {
+        let values = self.eval_rows(batch)?;
+        if matches!(values, Cow::Borrowed(_)) || values.physical() != Physical::Bytes {
+            batch.allowance.reserve(values.flat_bytes())?;
+        }
+        Ok(values.into_owned())
     }
 }
 

@@ -17,8 +17,9 @@ pub(crate) use range::{Range, is_rangeable, scalar_at, units};
 pub(crate) use truth::{Truth, as_key, order, order_as};
 
 use crate::function::Call;
-use crate::{Batch, ColumnId, ColumnSet};
-use ballparkdb_catalog::{DataType, Scalar};
+use crate::limits::MAX_FOLDED_BYTES;
+use crate::{Allowance, Batch, ColumnId, ColumnSet};
+use ballparkdb_catalog::{DataType, Memory, Physical, Scalar, mix};
 use std::cmp::Ordering;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -186,6 +187,21 @@ impl Expr {
         1 + self.children().iter().map(Self::size).sum::<usize>()
     }
 
+    /// A hash that is the same for equal expressions, and for a column whatever its type.
+    pub fn fingerprint(&self) -> u64 {
+        let of_bytes = |bytes: &[u8]| bytes.iter().fold(0, |hash, &byte| mix(hash, byte.into()));
+        let own = match &self.kind {
+            ExprKind::Column(id) => mix(1, id.0.into()),
+            ExprKind::Call(call) => of_bytes(call.name.as_bytes()),
+            _ => match self.as_constant() {
+                Some(Scalar::Bytes(string)) => of_bytes(&string[..string.len().min(64)]),
+                Some(Scalar::Float(value)) => value.to_bits(),
+                value => value.and_then(Scalar::raw).unwrap_or(0) as u64,
+            },
+        };
+        self.children().iter().fold(own, |hash, child| mix(hash, child.fingerprint()))
+    }
+
     pub fn add_columns_to(&self, columns: &mut ColumnSet) {
         columns.extend(self.as_column());
         self.children().iter().for_each(|child| child.add_columns_to(columns));
@@ -226,6 +242,13 @@ impl Expr {
             || self.children().iter().any(Self::is_volatile)
     }
 
+    /// Whether any part of it computes text, as opposed to reading it.
+    pub(crate) fn builds_text(&self) -> bool {
+        let children = self.children();
+        (self.ty.physical() == Physical::Bytes && !children.is_empty())
+            || children.iter().any(Self::builds_text)
+    }
+
     pub fn null(ty: DataType) -> Self {
         Self::constant(Scalar::Null, ty)
     }
@@ -256,7 +279,8 @@ impl Expr {
         }
     }
 
-    /// Computes an operation on constants now. One that fails is left to fail if a row reaches it.
+    /// Computes an operation on constants now. One that fails is left to fail if a row reaches it, and one
+    /// that gives long text is left to where its memory is counted.
     #[must_use]
     pub fn folded(self) -> Self {
         let children = self.children();
@@ -267,7 +291,15 @@ impl Expr {
         {
             return self;
         }
-        let value = self.eval(&Batch::of(1)).map(|vector| vector.get(0));
-        value.map(|value| Self::constant(value, self.ty)).unwrap_or(self)
+        let mut batch = Batch::of(1);
+        if self.ty.physical() == Physical::Bytes {
+            batch.allowance = Allowance::new(&Memory::new(0));
+        }
+        match self.eval(&batch) {
+            Ok(value) if value.flat_bytes() <= MAX_FOLDED_BYTES => {
+                Self::constant(value.get(0), self.ty)
+            }
+            _ => self,
+        }
     }
 }

@@ -10,11 +10,11 @@ use std::cmp::Ordering;
 pub(super) const FUNCTIONS: &[Function] = &[
     Function {
         names: &["least"],
-        resolve: |args| of_one_type(args, |args| Ok(extreme(args, Ordering::Less))),
+        resolve: |args| of_one_type(args, |args| extreme(args, Ordering::Less)),
     },
     Function {
         names: &["greatest"],
-        resolve: |args| of_one_type(args, |args| Ok(extreme(args, Ordering::Greater))),
+        resolve: |args| of_one_type(args, |args| extreme(args, Ordering::Greater)),
     },
 ];
 
@@ -24,7 +24,8 @@ fn of_one_type(args: &[Expr], run: fn(&Arguments) -> Result<Vector>) -> Option<O
 }
 
 /// NULLs are left out.
-fn extreme(args: &Arguments, wanted: Ordering) -> Vector {
+fn extreme(args: &Arguments, wanted: Ordering) -> Result<Vector> {
+    args.reserve_for(args.values.iter().copied())?;
     let rows = rows_of(args.values);
     let mut column = Vector::with_capacity(args.returns.physical(), rows);
     for row in 0..rows {
@@ -38,5 +39,5 @@ fn extreme(args: &Arguments, wanted: Ordering) -> Vector {
         });
         column.push(&best.unwrap_or(Scalar::Null));
     }
-    column
+    Ok(column)
 }

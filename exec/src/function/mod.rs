@@ -13,9 +13,9 @@ mod temporal;
 
 pub(crate) use like::Pattern;
 
-use crate::expr::map::{FailedRow, place};
-use crate::{Batch, Expr, ExprKind};
-use ballparkdb_catalog::{DataType, Error, Result, Scalar, Vector, error, text};
+use crate::expr::map::{FailedRow, place, rows_of};
+use crate::{Allowance, Batch, Expr, ExprKind};
+use ballparkdb_catalog::{DataType, Error, Physical, Result, Scalar, Vector, error, text};
 use std::fmt;
 
 const FAMILIES: [&[Function]; 7] = [
@@ -96,10 +96,16 @@ impl PartialEq for Call {
 
 impl Call {
     pub(crate) fn eval(&self, batch: &Batch, returns: DataType) -> Result<Vector> {
+        /// The values of more arguments than this, which are all held at once, are worth counting.
+        const FEW_ARGUMENTS: usize = 8;
+        let allowance = &batch.allowance;
+        if self.args.len() > FEW_ARGUMENTS {
+            allowance.reserve(self.args.len() * batch.rows * size_of::<i128>())?;
+        }
         let values = self.args.iter().map(|arg| arg.eval(batch)).collect::<Result<Vec<_>>>()?;
         let values: Vec<&Vector> = values.iter().map(|value| &**value).collect();
         let run = |values: &[&Vector], rows| {
-            (self.kernel.run)(&Arguments { call: self, values, rows, returns })
+            (self.kernel.run)(&Arguments { call: self, values, rows, returns, allowance })
         };
         let mut varying = (0..values.len()).filter(|&arg| values[arg].len() != 1);
         if let (Some(only), None, false) = (varying.next(), varying.next(), self.kernel.is_volatile)
@@ -109,7 +115,12 @@ impl Call {
             values[only] = &entries;
             // An entry that fails may be in none of these rows.
             match run(&values, entries.len()) {
-                Ok(results) if results.len() == entries.len() => return Ok(results.take(&places)),
+                Ok(results) if results.len() == entries.len() => {
+                    return match returns.physical() {
+                        Physical::Bytes => batch.repeat(&results, &places),
+                        _ => Ok(results.take(&places)),
+                    };
+                }
                 _ => {}
             }
         }
@@ -137,9 +148,18 @@ pub(crate) struct Arguments<'a> {
     /// The rows in the batch; constant arguments have just one.
     rows: usize,
     returns: DataType,
+    allowance: &'a Allowance,
 }
 
 impl Arguments<'_> {
+    /// Counts the room for a result that is made of these values, each copied into every row.
+    fn reserve_for<'v>(&self, values: impl Iterator<Item = &'v Vector>) -> Result<()> {
+        let rows = rows_of(self.values);
+        let bytes =
+            values.map(|values| values.flat_bytes_of((0..rows).map(|row| place(values, row))));
+        self.allowance.reserve(bytes.sum())
+    }
+
     /// An error that shows the call with the row's values.
     fn error(&self, FailedRow(row): FailedRow, problem: impl fmt::Display) -> Error {
         let show = |(values, arg): (&&Vector, &Expr)| match values.get(place(values, row)) {

@@ -42,6 +42,12 @@ pub type Problem = &'static str;
 
 /// A Rust type that a result is written from.
 pub trait Cell {
+    /// The length of its text.
+    #[inline]
+    fn text_len(&self) -> usize {
+        0
+    }
+
     fn push_to(self, column: &mut Vector);
 }
 
@@ -62,8 +68,30 @@ cells! {
     bool: |value, column| column.push(&Scalar::Int(value.into()));
     f64: |value, column| column.push(&Scalar::Float(value));
     Interval: |value, column| column.push(&Scalar::Wide(value.pack()));
-    &str: |value, column| column.push_bytes(value.as_bytes());
-    String: |value, column| column.push_bytes(value.as_bytes());
+}
+
+impl Cell for &str {
+    #[inline]
+    fn text_len(&self) -> usize {
+        self.len()
+    }
+
+    #[inline]
+    fn push_to(self, column: &mut Vector) {
+        column.push_bytes(self.as_bytes());
+    }
+}
+
+impl Cell for String {
+    #[inline]
+    fn text_len(&self) -> usize {
+        self.len()
+    }
+
+    #[inline]
+    fn push_to(self, column: &mut Vector) {
+        self.as_str().push_to(column);
+    }
 }
 
 impl Arguments<'_> {
@@ -77,6 +105,9 @@ impl Arguments<'_> {
         &self,
         f: impl Fn(usize) -> Result<C, Problem>,
     ) -> Result<Vector> {
+        /// Text is counted this much at a time, as counting takes a lock.
+        const COUNTED_TOGETHER: usize = 64 << 10;
+        let mut uncounted = 0;
         let rows = rows_of(self.values);
         let nulls = nulls_of(self.values, rows);
         let mut column = Vector::with_capacity(self.returns.physical(), rows);
@@ -84,8 +115,16 @@ impl Arguments<'_> {
             if nulls.as_ref().is_some_and(|nulls| nulls[row]) {
                 column.push_null();
             } else {
-                f(row).map_err(|problem| self.error(FailedRow(row), problem))?.push_to(&mut column);
+                let cell = f(row).map_err(|problem| self.error(FailedRow(row), problem))?;
+                uncounted += cell.text_len();
+                if uncounted > COUNTED_TOGETHER {
+                    self.allowance.reserve(std::mem::take(&mut uncounted))?;
+                }
+                cell.push_to(&mut column);
             }
+        }
+        if uncounted > 0 {
+            self.allowance.reserve(uncounted)?;
         }
         Ok(column)
     }

@@ -51,21 +51,21 @@ pub(super) const FUNCTIONS: &[Function] = &[
             };
             let join = |args: &Arguments| {
                 let nulls = crate::expr::map::nulls_of(args.values, rows_of(args.values));
-                Ok(Vector { nulls, ..concatenate(args.values, None) })
+                Ok(Vector { nulls, ..concatenate(args, args.values, None)? })
             };
             (args.len() == 2).then(|| Overload::new(&[ty; 2], ty, join).infallible())
         },
     },
     Function {
         names: &["concat"],
-        resolve: |args| on_any_values(args.len(), 1, |args| Ok(concatenate(args.values, None))),
+        resolve: |args| on_any_values(args.len(), 1, |args| concatenate(args, args.values, None)),
     },
     Function {
         names: &["concat_ws"],
         resolve: |args| {
             on_any_values(args.len(), 2, |args| {
                 let nulls = crate::expr::map::nulls_of(&args.values[..1], rows_of(args.values));
-                Ok(Vector { nulls, ..concatenate(&args.values[1..], Some(args.values[0])) })
+                Ok(Vector { nulls, ..concatenate(args, &args.values[1..], Some(args.values[0]))? })
             })
         },
     },
@@ -83,11 +83,12 @@ fn on_any_values(
 }
 
 /// Joins each row's strings, leaving NULLs out.
-fn concatenate(parts: &[&Vector], separator: Option<&Vector>) -> Vector {
+fn concatenate(args: &Arguments, parts: &[&Vector], separator: Option<&Vector>) -> Result<Vector> {
     fn string(values: &Vector, row: usize) -> Option<&[u8]> {
         (!values.is_null(place(values, row))).then(|| values.strings().get(place(values, row)))
     }
-    let rows = rows_of(&parts.iter().copied().chain(separator).collect::<Vec<_>>());
+    args.reserve_for(parts.iter().flat_map(|&part| separator.into_iter().chain([part])))?;
+    let rows = rows_of(args.values);
     let mut joined = Strings::with_capacity(rows);
     for row in 0..rows {
         let separator = separator.and_then(|separator| string(separator, row)).unwrap_or_default();
@@ -98,7 +99,7 @@ fn concatenate(parts: &[&Vector], separator: Option<&Vector>) -> Vector {
             }
         });
     }
-    Data::Bytes(joined).into()
+    Ok(Data::Bytes(joined).into())
 }
 
 fn length(text: &str) -> i64 {
@@ -145,10 +146,9 @@ fn substring(text: &str, start: i64, count: i64) -> &str {
 }
 
 fn split_part<'a>(text: &'a str, separator: &str, number: i64) -> &'a str {
-    let parts: Vec<&str> =
-        text.split(separator).filter(|part| !(separator.is_empty() && part.is_empty())).collect();
-    let index = if number < 0 { parts.len() as i64 + number } else { number - 1 };
-    usize::try_from(index).ok().and_then(|index| parts.get(index)).unwrap_or(&"")
+    let parts = || text.split(separator).filter(|part| !(separator.is_empty() && part.is_empty()));
+    let index = if number < 0 { parts().count() as i64 + number } else { number - 1 };
+    usize::try_from(index).ok().and_then(|index| parts().nth(index)).unwrap_or("")
 }
 
 /// `times`, if that many pieces of `bytes` make a string of a sane size.

@@ -50,7 +50,8 @@ impl HashTable {
             let mut charge = memory.open();
             let mut payload = Vec::new();
             for output in &input.outputs[keys..] {
-                payload.push(Vector::with_capacity(output.ty.physical(), rows.len()));
+                let column = payload.push_mut(Vector::with_capacity(output.ty.physical(), 0));
+                column.reserve(rows.len(), &mut charge)?;
             }
             let mut done = 0;
             for chunk in rows.chunks() {
@@ -61,8 +62,7 @@ impl HashTable {
                 let key_columns: Vec<&Vector> = key_columns.iter().map(|key| &**key).collect();
                 builder.push(done, &Keys::encode(&key_columns, chunk.rows, nulls_match))?;
                 for (all, more) in payload.iter_mut().zip(&chunk.columns[keys..]) {
-                    charge.grow(more.memory())?;
-                    all.extend(more, 0..chunk.rows);
+                    all.append(more, &mut charge)?;
                 }
                 done += chunk.rows as u32;
             }
@@ -73,12 +73,15 @@ impl HashTable {
 
     /// Stores each key's rows together, so that listing them misses the cache once and not for each.
     pub async fn cluster(&mut self, context: &Context) -> Result<()> {
-        let bytes = self.payload.iter().map(Vector::memory).sum();
+        let bytes: usize = self.payload.iter().map(Vector::memory).sum();
         let (Some(rows), true) = (self.map.rows_by_key(), bytes > 16 * CACHED_BYTES) else {
             return Ok(());
         };
         // It only saves time, so it is left out where there is no room.
-        let Ok(_copy) = context.memory.charge(bytes) else { return Ok(()) };
+        // Strings are copied twice on their way, and their list may double.
+        let has_text = self.payload.iter().any(|values| matches!(values.data, Data::Bytes(_)));
+        let copies = if has_text { 3 } else { 1 };
+        let Ok(_copy) = context.memory.charge(copies * bytes) else { return Ok(()) };
         let room = |values: &Vector| Vector::with_capacity(values.physical(), rows.len());
         let mut clustered: Vec<Vector> = self.payload.iter().map(room).collect();
         for (first, rows) in (0..).step_by(BATCH_ROWS).zip(rows.chunks_mut(BATCH_ROWS)) {

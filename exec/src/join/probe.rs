@@ -3,9 +3,10 @@
 use super::{Built, Lookup, OUTER_ROW};
 use crate::expr::as_key;
 use crate::kernels::kept_rows;
-use crate::limits::BATCH_ROWS;
+use crate::limits::{BATCH_ROWS, PIECES_PER_SPLIT};
 use crate::{Batch, Cap, ColumnSet, Inner, Join, JoinKind, Operator};
 use ballparkdb_catalog::{Data, KeyMap, Keys, Matches, Result, Vector, error, mix};
+use std::borrow::Cow;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// One key map, and what each row of the batch found in it.
@@ -16,6 +17,9 @@ struct Found<'a> {
     matches: Vec<Matches>,
 }
 
+/// Rows with equal keys: the outer rows, and the inner addresses or rows.
+type Pairs = (Vec<u32>, Vec<i64>);
+
 pub struct Probe<'a> {
     join: &'a Join,
     built: &'a Built,
@@ -23,8 +27,8 @@ pub struct Probe<'a> {
     /// Taken when the last batch has been given.
     input: Option<Batch>,
     found: Vec<Found<'a>>,
-    /// With unique keys, the pairs are known at once: the outer rows, and the inner addresses or rows.
-    pairs: Option<(Vec<u32>, Vec<i64>)>,
+    /// Pairs that are listed and not yet given, the next ones last. With unique keys, all are known at once.
+    pairs: Vec<Pairs>,
     /// For each row, the inner rows with its key or, while they are tested, those that passed.
     counts: Vec<i64>,
     /// The rows whose pairs must be listed, and how far that has come.
@@ -41,14 +45,15 @@ fn rows_with_matches(counts: &[i64]) -> Vec<u32> {
 }
 
 impl<'a> Probe<'a> {
+    /// Takes the rows out of `input`, unless it fails.
     pub fn new(
         join: &'a Join,
         built: &'a Built,
-        mut input: Batch,
+        input: &mut Batch,
         keep: &'a ColumnSet,
         cap_seed: Option<u64>,
     ) -> Result<Self> {
-        let keys = join.keys.iter().map(|key| key.eval_rows(&input)).collect::<Result<Vec<_>>>()?;
+        let keys = join.keys.iter().map(|key| key.eval_rows(input)).collect::<Result<Vec<_>>>()?;
         let keys: Vec<_> =
             keys.iter().zip(&join.keys).map(|(values, key)| as_key(values, key.ty)).collect();
         let columns: Vec<&Vector> = keys.iter().map(|key| &**key).collect();
@@ -57,13 +62,14 @@ impl<'a> Probe<'a> {
             Lookup::Index(index) => index.runs().collect(),
             Lookup::Hash(table) => vec![(0, &table.map)],
         };
-        let (mut counts, mut found, mut pairs) = (vec![0; input.rows], Vec::new(), None);
+        let (mut counts, mut found, mut pairs) = (vec![0; input.rows], Vec::new(), Vec::new());
         if let [(base, map)] = maps[..]
             && let Some((outer, inner)) = map.probe_unique(&encoded)
         {
             match join.lists_pairs() {
                 true => {
-                    pairs = Some((outer, inner.iter().map(|&row| base + i64::from(row)).collect()))
+                    built.pairs_listed.fetch_add(inner.len() as u64, Relaxed);
+                    pairs.push((outer, inner.iter().map(|&row| base + i64::from(row)).collect()));
                 }
                 false => outer.iter().for_each(|&row| counts[row as usize] = 1),
             }
@@ -77,6 +83,7 @@ impl<'a> Probe<'a> {
                 found.push(Found { base, map, matches });
             }
         }
+        let mut input = std::mem::take(input);
         let cap = join.cap.zip(cap_seed).map(|(cap, seed)| (u64::from(cap.matches), seed));
         if let Some(Cap { weight, .. }) = join.cap {
             let most = cap.map_or(f64::INFINITY, |(most, _)| most as f64);
@@ -84,7 +91,7 @@ impl<'a> Probe<'a> {
             input = input.with(weight, Data::Float(weights.collect()).into());
         }
         let mut candidates = Vec::new();
-        if join.lists_pairs() && pairs.is_none() {
+        if join.lists_pairs() && pairs.is_empty() {
             candidates = rows_with_matches(&counts);
             counts.fill(0);
         }
@@ -108,12 +115,19 @@ impl<'a> Probe<'a> {
 
     /// The next batch, which may be empty, or `None` at the end. The matches of one row stay together.
     pub fn next_batch(&mut self) -> Result<Option<Batch>> {
-        let is_listing = self.next_candidate < self.candidates.len();
-        if let Some((outer, inner)) =
-            self.pairs.take().or_else(|| is_listing.then(|| self.list_pairs()))
-        {
-            self.built.pairs_listed.fetch_add(inner.len() as u64, Relaxed);
-            let mut pairs = self.test_pairs(outer, inner)?;
+        if self.pairs.is_empty() && self.next_candidate < self.candidates.len() {
+            let listed = self.list_pairs();
+            self.built.pairs_listed.fetch_add(listed.1.len() as u64, Relaxed);
+            self.pairs.push(listed);
+        }
+        if let (Some((outer, inner)), Some(input)) = (self.pairs.pop(), &self.input) {
+            let test = || self.test_pairs(input, &outer, &inner);
+            let Some(mut pairs) = input.allowance.attempt(outer.len(), test)? else {
+                let len = outer.len().div_ceil(PIECES_PER_SPLIT);
+                let pieces = outer.chunks(len).zip(inner.chunks(len)).rev();
+                self.pairs.extend(pieces.map(|(outer, inner)| (outer.into(), inner.into())));
+                return Ok(Some(Batch::of(0)));
+            };
             if self.join.kind != JoinKind::Inner && pairs.rows > 0 {
                 let rows = pairs.column(OUTER_ROW).ints();
                 rows.iter().for_each(|&row| self.counts[row as usize] += 1);
@@ -194,8 +208,8 @@ impl<'a> Probe<'a> {
         true
     }
 
-    /// About a batch of pairs with equal keys: the outer rows, and the inner addresses or rows.
-    fn list_pairs(&mut self) -> (Vec<u32>, Vec<i64>) {
+    /// About a batch of pairs.
+    fn list_pairs(&mut self) -> Pairs {
         let (mut outer, mut inner) =
             (Vec::with_capacity(BATCH_ROWS), Vec::with_capacity(BATCH_ROWS));
         while let Some(&row) = self.candidates.get(self.next_candidate) {
@@ -228,7 +242,9 @@ impl<'a> Probe<'a> {
     }
 
     /// The pairs that pass the inner table's conditions and the residual.
-    fn test_pairs(&self, mut outer: Vec<u32>, mut inner: Vec<i64>) -> Result<Batch> {
+    fn test_pairs(&self, input: &Batch, outer: &[u32], inner: &[i64]) -> Result<Batch> {
+        let mut outer = Cow::Borrowed(outer);
+        let mut inner = Cow::Borrowed(inner);
         if let Inner::Index { scan, .. } = &self.join.inner
             && !scan.passes_all()
         {
@@ -237,24 +253,31 @@ impl<'a> Probe<'a> {
             inner = kept.iter().map(|&pair| inner[pair as usize]).collect();
         }
         let live = &self.built.live;
-        let mut pairs = self.input.as_ref().expect("taken only at the end").take(&outer, &live[0]);
+        let mut pairs = input.derived(outer.len(), Vec::new());
+        for (id, values) in input.columns.iter().filter(|(id, _)| live[0].contains(*id)) {
+            pairs.columns.push((*id, input.repeat(values, &outer)?));
+        }
         if live[0].contains(OUTER_ROW) {
-            pairs =
-                pairs.with(OUTER_ROW, outer.into_iter().map(i64::from).collect::<Vec<_>>().into());
+            let rows: Vec<i64> = outer.iter().copied().map(i64::from).collect();
+            pairs = pairs.with(OUTER_ROW, rows.into());
         }
         match (&self.join.inner, &self.built.lookup) {
             (Inner::Hash { payload, .. }, Lookup::Hash(table)) => {
                 let rows: Vec<u32> = inner.iter().map(|&row| row as u32).collect();
                 let wanted =
                     payload.iter().zip(&table.payload).filter(|(id, _)| live[0].contains(**id));
-                pairs.columns.extend(wanted.map(|(id, values)| (*id, values.take(&rows))));
+                for (id, values) in wanted {
+                    pairs.columns.push((*id, input.repeat(values, &rows)?));
+                }
             }
-            (Inner::Index { scan, .. }, _) => pairs = pairs.with(scan.address, inner.into()),
+            (Inner::Index { scan, .. }, _) => {
+                pairs = pairs.with(scan.address, inner.into_owned().into())
+            }
             _ => unreachable!("a hash join has a hash table"),
         }
         for (operator, keep) in self.join.residual.iter().zip(&live[1..]) {
             if pairs.rows > 0 {
-                pairs = operator.apply(pairs, keep)?;
+                operator.apply(&mut pairs, keep)?;
             }
         }
         Ok(pairs)

@@ -37,7 +37,7 @@ impl ColumnTest {
     /// `None` if the condition has to be evaluated on fetched values.
     pub fn compile(condition: &Expr, table: &Table, columns: &[ColumnId]) -> Result<Option<Self>> {
         let &[id] = condition.columns().as_slice() else { return Ok(None) };
-        let Some(column) = columns.iter().position(|&own| own == id) else { return Ok(None) };
+        let Ok(column) = columns.binary_search(&id) else { return Ok(None) };
         let is_null =
             |test: &Expr| matches!(&test.kind, ExprKind::IsNull(x) if x.as_column().is_some());
         let (values, for_null) = match (Domain::of(table.fields()[column].ty), &condition.kind) {
@@ -49,7 +49,9 @@ impl ColumnTest {
             _ if is_null(condition) => (ValueTest::Always(false), Truth::True),
             (_, ExprKind::Not(test)) if is_null(test) => (ValueTest::Always(true), Truth::False),
             _ => {
-                let test = TextTest::new(condition.clone(), id, table, column)?;
+                let Some(test) = TextTest::new(condition, id, table, column)? else {
+                    return Ok(None);
+                };
                 let for_null = test.truth_for_null()?;
                 (ValueTest::Text(test), for_null)
             }
@@ -215,7 +217,7 @@ impl ColumnTest {
             (Some(set), _, Values::Dictionary { codes, .. }) => with_codes!(codes, like => {
                 self.on_codes((table, spans), like, mask, |codes, mask| set.test_codes(codes, mask));
             }),
-            (_, Some(pattern), Values::Text { offsets, bytes }) => {
+            (_, Some(pattern), Values::Text { offsets, bytes, .. }) => {
                 for (span, mask) in masks_of(spans, mask) {
                     with_codes!(offsets, offsets => {
                         keep_matching(pattern, &offsets[span.start..], bytes.as_slice(), mask);
@@ -248,13 +250,17 @@ impl ColumnTest {
             }
             ValueTest::Sieve(_) => return Ok(()),
             ValueTest::Text(test) => {
-                let strings = table.gather(self.column, &open);
-                match (test.shared_codes(open.len())?, &strings.data) {
-                    (Some(set), Data::Bytes(Strings::Coded { codes, .. })) => {
-                        codes.iter().map(|&code| set.mask[usize::from(code)]).collect()
+                let mut passing = Vec::with_capacity(open.len());
+                for rows in test.batches(table, self.column, &open) {
+                    let strings = table.gather(self.column, rows);
+                    match (test.shared_codes(rows.len())?, &strings.data) {
+                        (Some(set), Data::Bytes(Strings::Coded { codes, .. })) => {
+                            passing.extend(codes.iter().map(|&code| set.mask[usize::from(code)]));
+                        }
+                        _ => passing.extend(test.mask(strings)?),
                     }
-                    _ => test.mask(strings)?,
                 }
+                passing
             }
         };
         for (passes, null) in

@@ -167,15 +167,14 @@ impl Feed for RowsFeed {
 
     fn open<'a>(&'a self, morsel: usize, reader: &'a Pipeline) -> Batches<'a> {
         let chunk = &self.rows.chunks()[morsel];
-        Box::new((0..chunk.rows).step_by(BATCH_ROWS).map(move |start| {
-            let rows = start..chunk.rows.min(start + BATCH_ROWS);
+        Box::new(chunk.batches().map(move |rows| {
             let kept = self
                 .columns
                 .iter()
                 .zip(&chunk.columns)
                 .filter(|(id, _)| reader.live[0].contains(**id));
             let columns = kept.map(|(id, values)| (*id, values.slice(rows.clone()))).collect();
-            Ok(Batch { rows: rows.len(), columns })
+            Ok(Batch::new(rows.len(), columns))
         }))
     }
 }

@@ -66,8 +66,8 @@ pub struct TableScan {
     pub address: ColumnId,
     /// The column that numbers the rows of a sample, so that a joined row knows which it came from.
     pub origin: ColumnId,
-    /// Names the table's columns.
-    columns: Vec<ColumnId>,
+    /// Names the table's columns, in ascending order.
+    columns: Arc<[ColumnId]>,
     /// The conditions behind `tests`.
     pub(crate) conditions: Vec<Expr>,
     /// The cheapest first, as costly ones skip the rows that have failed.
@@ -84,12 +84,12 @@ impl TableScan {
         table: Arc<Table>,
         name: String,
         [address, origin]: [ColumnId; 2],
-        columns: &[ColumnId],
+        columns: Arc<[ColumnId]>,
         conditions: &mut Vec<Expr>,
     ) -> Result<Self> {
         let (mut tests, mut taken) = (Vec::<ColumnTest>::new(), Vec::new());
         for condition in std::mem::take(conditions) {
-            let Some(test) = ColumnTest::compile(&condition, &table, columns)? else {
+            let Some(test) = ColumnTest::compile(&condition, &table, &columns)? else {
                 conditions.push(condition);
                 continue;
             };
@@ -107,7 +107,7 @@ impl TableScan {
         };
         let verdicts = (0..table.parts().len()).map(verdict).collect();
         let tests = tests.into_iter().map(Arc::new).collect();
-        let (columns, excluded) = (columns.into(), Vec::new());
+        let excluded = Vec::new();
         Ok(Self {
             table,
             name,
@@ -140,7 +140,7 @@ impl TableScan {
 
     /// The place in the table of one of its columns.
     pub fn place_of(&self, column: ColumnId) -> Option<usize> {
-        self.columns.iter().position(|&own| own == column)
+        self.columns.binary_search(&column).ok()
     }
 
     /// Leaves out the rows that meet all these conditions, if they can run on codes; if not, says so.
@@ -335,6 +335,6 @@ impl Passed {
     fn into_batch(self, scan: &TableScan) -> Batch {
         let columns = [(scan.address, self.addresses), (scan.origin, self.origins)].into_iter();
         let columns = columns.filter_map(|(id, values)| Some((id, values?.into())));
-        Batch { rows: self.rows, columns: columns.collect() }
+        Batch::new(self.rows, columns.collect())
     }
 }

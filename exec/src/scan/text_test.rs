@@ -5,11 +5,13 @@ use super::ranges::Ranges;
 use crate::expr::Truth;
 use crate::function::Pattern;
 use crate::kernels::kept_rows;
-use crate::limits::EAGER_DICTIONARY_ENTRIES;
+use crate::limits::{BATCH_BYTES, EAGER_DICTIONARY_ENTRIES, MAX_TESTED_BYTES};
 use crate::{Batch, ColumnId, Comparison, Expr, ExprKind};
 use ballparkdb_catalog::{
-    Code, Data, Dictionary, Physical, Result, Scalar, Strings, Table, Values, Vector,
+    Address, Code, Data, Dictionary, Physical, Result, Scalar, Strings, Table, Values, Vector,
+    batches,
 };
+use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
@@ -18,6 +20,8 @@ pub struct TextTest {
     /// It cannot fail, so it makes no difference which strings it is run on.
     condition: Expr,
     id: ColumnId,
+    /// On more strings than this at once, the text that it builds could be too much for a batch.
+    most_rows: usize,
     /// If the condition is a `LIKE`: its pattern, and whether a match passes.
     pub pattern: Option<(Pattern, bool)>,
     translations: Vec<Translation>,
@@ -51,11 +55,49 @@ impl CodeSet {
     }
 }
 
+/// Upper bounds for one row: on the length of the expression's value, and on all the text that it builds.
+/// The functions that can make text longer than their arguments together can also fail, so none is here.
+fn text_bounds(expr: &Expr, longest_stored: usize) -> (usize, usize) {
+    /// No other value is longer than this when it is cast to text.
+    const LONGEST_NUMBER: usize = 80;
+    let mut longest = 0;
+    let mut built: usize = 0;
+    for (length, more) in expr.children().iter().map(|child| text_bounds(child, longest_stored)) {
+        longest = longest.max(length);
+        built = built.saturating_add(more);
+    }
+    match expr.as_constant() {
+        Some(Scalar::Bytes(string)) => (string.len(), 0),
+        _ if expr.ty.physical() != Physical::Bytes => (LONGEST_NUMBER, built),
+        _ if expr.children().is_empty() => (longest_stored, 0),
+        _ => {
+            let length = longest.saturating_mul(expr.children().len());
+            (length, built.saturating_add(length))
+        }
+    }
+}
+
 impl TextTest {
-    pub fn new(condition: Expr, id: ColumnId, table: &Table, column: usize) -> Result<Self> {
-        let by_part = Vec::with_capacity(table.parts().len());
-        let pattern = Pattern::of(&condition);
-        let mut test = Self { condition, id, pattern, translations: Vec::new(), by_part };
+    /// `None` if the condition could build so much text that it must run where that is counted.
+    pub fn new(
+        condition: &Expr,
+        id: ColumnId,
+        table: &Table,
+        column: usize,
+    ) -> Result<Option<Self>> {
+        let longest = table.parts().iter().map(|part| part.segment.column(column).longest_string());
+        let (_, built) = text_bounds(condition, longest.max().unwrap_or(0));
+        if built > MAX_TESTED_BYTES {
+            return Ok(None);
+        }
+        let mut test = Self {
+            condition: condition.clone(),
+            id,
+            most_rows: BATCH_BYTES / built.max(1),
+            pattern: Pattern::of(condition),
+            translations: Vec::new(),
+            by_part: Vec::with_capacity(table.parts().len()),
+        };
         for part in table.parts() {
             let Values::Dictionary { dictionary, .. } = &part.segment.column(column).values else {
                 test.by_part.push(None);
@@ -74,7 +116,17 @@ impl TextTest {
             }
             test.by_part.push(Some(test.translations.len() as u32 - 1));
         }
-        Ok(test)
+        Ok(Some(test))
+    }
+
+    /// Cuts some rows into those that may be tested together.
+    pub fn batches<'a>(
+        &self,
+        table: &'a Table,
+        column: usize,
+        rows: &'a [Address],
+    ) -> impl Iterator<Item = &'a [Address]> {
+        rows.chunks(self.most_rows).flat_map(move |rows| table.batches(column..column + 1, rows))
     }
 
     pub fn mask(&self, strings: Vector) -> Result<Vec<u8>> {
@@ -87,8 +139,16 @@ impl TextTest {
     }
 
     fn translate(&self, dictionary: &Dictionary) -> Result<CodeSet> {
-        let entries = Strings::Packed((**dictionary.entries()).clone());
-        let mask = self.mask(Data::Bytes(entries).into())?;
+        let entries = dictionary.entries();
+        let bytes_of = |codes: Range<usize>| match codes.len() > self.most_rows {
+            true => usize::MAX,
+            false => codes.map(|code| entries.get(code).len()).sum(),
+        };
+        let mut mask = Vec::with_capacity(entries.count());
+        for codes in batches(entries.count(), bytes_of) {
+            let strings: Strings = codes.map(|code| entries.get(code)).collect();
+            mask.extend(self.mask(Data::Bytes(strings).into())?);
+        }
         let ranges =
             Ranges::union(kept_rows(&mask).into_iter().map(|code| (code.into(), code.into())));
         Ok(CodeSet { mask, ranges })

@@ -1,7 +1,7 @@
 //! Keeping a pipeline's rows.
 
 use super::{Flow, Rows, Sink};
-use crate::limits::PAGE_ROWS;
+use crate::limits::{PAGE_BYTES, PAGE_ROWS};
 use crate::{Batch, Expr};
 use ballparkdb_catalog::{Memory, Result};
 use std::sync::Arc;
@@ -59,17 +59,18 @@ impl Sink for Collect {
         let kept = self.room.min(batch.rows as u64 - skipped);
         self.room -= kept;
         if kept < batch.rows as u64 {
-            let rows = skipped as usize..(skipped + kept) as usize;
-            batch.columns.iter_mut().for_each(|(_, values)| *values = values.slice(rows.clone()));
-            batch.rows = rows.len();
+            batch = batch.slice(skipped as usize..(skipped + kept) as usize);
         }
         if kept > 0 {
             self.rows.push(batch.project(outputs)?)?;
             self.morsels.push(morsel);
         }
+        let page_bytes = PAGE_BYTES.min(self.memory.job_bytes());
         match &self.outbox {
             _ if self.room == 0 => Ok(Flow::Enough),
-            Some(outbox) if self.rows.len() >= PAGE_ROWS => {
+            Some(outbox)
+                if self.rows.len() >= PAGE_ROWS || self.rows.charge.bytes() >= page_bytes =>
+            {
                 self.morsels.clear();
                 *outbox.lock() = Some(std::mem::replace(&mut self.rows, Rows::new(&self.memory)));
                 Ok(Flow::HandOver)

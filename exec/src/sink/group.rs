@@ -2,7 +2,6 @@
 
 use super::{Flow, GroupKeys, Rows, Sequence, Sink};
 use crate::aggregate::{Accumulator, Aggregate, Groups};
-use crate::limits::BATCH_ROWS;
 use crate::{Batch, Context, Expr};
 use ballparkdb_catalog::{Charge, Chunk, DataType, Memory, Result, Runner, Vector};
 use std::sync::Arc;
@@ -43,26 +42,20 @@ impl Group {
         number_of: impl Fn(usize) -> u128,
     ) -> Result<Vec<u32>> {
         let (groups, firsts) = self.keys.find(keys, rows)?;
+        self.charge.reserve(&mut self.first_rows, firsts.len())?;
         self.first_rows.extend(firsts.iter().map(|&row| number_of(row as usize)));
         Ok(groups)
     }
 
-    fn update_charge(&mut self) -> Result<()> {
-        let states = self.accumulators.iter().map(|accumulator| accumulator.memory());
-        let bytes: usize = states.sum::<usize>() + self.keys.memory();
-        self.charge.resize(bytes + self.first_rows.capacity() * size_of::<u128>())
-    }
-
-    async fn absorb(&mut self, other: Self, context: &Context) -> Result<()> {
-        let mut groups = Vec::with_capacity(other.first_rows.len());
-        for first_rows in other.first_rows.chunks(BATCH_ROWS) {
+    async fn absorb(&mut self, mut other: Self, context: &Context) -> Result<()> {
+        let mut groups = Vec::new();
+        other.charge.reserve(&mut groups, other.first_rows.len())?;
+        let columns = std::mem::take(&mut other.keys.columns);
+        let all_keys = Chunk { rows: other.first_rows.len(), columns };
+        for batch in all_keys.batches() {
             context.pause().await?;
-            let keys: Vec<Vector> = other
-                .keys
-                .columns
-                .iter()
-                .map(|key| key.slice(groups.len()..groups.len() + first_rows.len()))
-                .collect();
+            let first_rows = &other.first_rows[batch.clone()];
+            let keys = all_keys.slice(batch).columns;
             let found = self
                 .find(&keys.iter().collect::<Vec<_>>(), first_rows.len(), |row| first_rows[row])?;
             for (&group, &first) in found.iter().zip(first_rows) {
@@ -80,7 +73,7 @@ impl Group {
                 context.pause().await?;
             }
         }
-        self.update_charge()
+        Ok(())
     }
 
     /// A row for each group: its aggregates, and then its key.
@@ -93,14 +86,17 @@ impl Group {
         let mut columns = Vec::new();
         for (mut accumulator, aggregate) in all.accumulators.into_iter().zip(&*all.aggregates) {
             let groups = all.first_rows.len();
-            let mut results = Vector::with_capacity(aggregate.returns.physical(), groups);
+            let mut results = Vector::with_capacity(aggregate.returns.physical(), 0);
+            results.reserve(groups, &mut all.charge)?;
             while results.len() < groups {
                 context.pause().await?;
-                accumulator.finish_some(aggregate, groups, &mut results)?;
+                accumulator.finish_some(aggregate, groups, &mut results, &mut all.charge)?;
             }
             columns.push(results);
         }
         columns.append(&mut all.keys.columns);
+        // The sort needs as much again.
+        all.charge.grow(2 * all.first_rows.len() * size_of::<u32>())?;
         let mut order: Vec<u32> = (0..all.first_rows.len() as u32).collect();
         order.sort_by_key(|&group| all.first_rows[group as usize]);
         Rows::taken_from(&Chunk { rows: order.len(), columns }, &order, context).await
@@ -121,6 +117,6 @@ impl Sink for Group {
         {
             accumulator.update(aggregate, groups, values)?;
         }
-        self.update_charge().map(|()| Flow::More)
+        Ok(Flow::More)
     }
 }

@@ -1,7 +1,7 @@
 //! Numbering groups in order of first appearance, and keeping their keys.
 
 use crate::expr::as_key;
-use ballparkdb_catalog::{Data, DataType, KeyIds, Keys, Memory, Result, Strings, Vector};
+use ballparkdb_catalog::{Charge, Data, DataType, KeyIds, Keys, Memory, Result, Strings, Vector};
 use multiversion::multiversion;
 
 pub struct GroupKeys {
@@ -9,6 +9,8 @@ pub struct GroupKeys {
     /// With no keys there is no table, and one group, even of no rows.
     ids: Option<KeyIds>,
     pub columns: Vec<Vector>,
+    /// For the columns.
+    charge: Charge,
 }
 
 #[multiversion(targets("x86_64+avx2"))]
@@ -59,7 +61,12 @@ fn small_keys(keys: &[&Vector], rows: usize) -> Option<(Vec<u16>, usize)> {
 impl GroupKeys {
     pub fn new(types: Vec<DataType>, memory: &Memory) -> Self {
         let columns = types.iter().map(|ty| Vector::with_capacity(ty.physical(), 0)).collect();
-        Self { ids: (!types.is_empty()).then(|| KeyIds::growing(memory)), types, columns }
+        Self {
+            ids: (!types.is_empty()).then(|| KeyIds::growing(memory)),
+            types,
+            columns,
+            charge: memory.open(),
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -94,7 +101,7 @@ impl GroupKeys {
         let (groups, firsts) = ids.insert_noting_new(&Keys::encode_groups(&comparable, rows))?;
         if !firsts.is_empty() {
             for (all, key) in self.columns.iter_mut().zip(keys) {
-                all.extend(&key.take(&firsts), 0..firsts.len());
+                all.append(&key.take(&firsts), &mut self.charge)?;
             }
         }
         Ok((groups, firsts))
@@ -103,9 +110,5 @@ impl GroupKeys {
     /// The keys of these groups.
     pub fn take(&self, groups: &[u32]) -> Vec<Vector> {
         self.columns.iter().map(|column| column.take(groups)).collect()
-    }
-
-    pub fn memory(&self) -> usize {
-        self.columns.iter().map(Vector::memory).sum()
     }
 }

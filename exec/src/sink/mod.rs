@@ -6,6 +6,7 @@ mod group;
 mod keys;
 mod rows;
 mod sort;
+mod visit;
 
 pub(crate) use collect::Collect;
 pub use collect::Outbox;
@@ -14,6 +15,7 @@ pub(crate) use group::Group;
 pub(crate) use keys::GroupKeys;
 pub use rows::Rows;
 pub(crate) use sort::Sort;
+pub(crate) use visit::{Visit, Visitor};
 
 use crate::{Batch, Expr};
 use ballparkdb_catalog::Result;

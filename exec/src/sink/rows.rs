@@ -1,8 +1,8 @@
 //! A query's rows.
 
 use crate::Context;
-use crate::limits::BATCH_ROWS;
-use ballparkdb_catalog::{Charge, Chunk, Memory, Result, Runner};
+use ballparkdb_catalog::{Charge, Chunk, Memory, Result, Runner, batches};
+use std::ops::Range;
 
 /// Rows held in memory, and charged to the account for as long as they are.
 #[derive(Debug)]
@@ -33,9 +33,11 @@ impl Rows {
     /// The listed rows of a large chunk, in batches.
     pub(crate) async fn taken_from(all: &Chunk, order: &[u32], context: &Context) -> Result<Self> {
         let mut rows = Self::new(&context.memory);
-        for batch in order.chunks(BATCH_ROWS) {
+        let bytes_of =
+            |batch: Range<usize>| all.flat_bytes_of(order[batch].iter().map(|&row| row as usize));
+        for batch in batches(order.len(), bytes_of) {
             context.pause().await?;
-            rows.push(all.take(batch))?;
+            rows.push(all.take(&order[batch]))?;
         }
         Ok(rows)
     }

@@ -3,7 +3,7 @@
 
 use super::{Flow, Rows, Sequence, Sink};
 use crate::expr::as_key;
-use crate::limits::BATCH_ROWS;
+use crate::limits::{BATCH_BYTES, BATCH_ROWS};
 use crate::{Batch, Context, Expr, Order, SortKey};
 use ballparkdb_catalog::{
     Charge, Chunk, Data, Domain, Memory, Result, Runner, Strings, Vector, error,
@@ -75,30 +75,32 @@ impl Sort {
     }
 
     fn append(&mut self, chunk: &Chunk) -> Result<()> {
-        self.rows
-            .columns
-            .iter_mut()
-            .zip(&chunk.columns)
-            .for_each(|(all, more)| all.extend(more, 0..chunk.rows));
+        for (all, more) in self.rows.columns.iter_mut().zip(&chunk.columns) {
+            all.append(more, &mut self.charge)?;
+        }
         self.rows.rows += chunk.rows;
         if self.rows.rows > u32::MAX as usize {
             return Err(error!(Limit, "at most {} rows can be sorted", u32::MAX));
         }
-        self.charge.resize(self.rows.memory() + self.keys.memory())
+        Ok(())
     }
 
     /// Drops all but the first `wanted` rows, once that is worth the work.
-    fn prune(&mut self, wanted: usize) {
-        if self.rows.rows < wanted.saturating_mul(2).max(2 * BATCH_ROWS) {
-            return;
+    fn prune(&mut self, wanted: usize) -> Result<()> {
+        let is_small = self.rows.rows < 2 * BATCH_ROWS && self.charge.bytes() < 2 * BATCH_BYTES;
+        if is_small || self.rows.rows < wanted.saturating_mul(2) {
+            return Ok(());
         }
         let mut best: Vec<u32> = (0..self.rows.rows as u32).collect();
         let (_, &mut last, _) =
             best.select_nth_unstable_by_key(wanted - 1, |&row| self.keys.get(row as usize));
         self.cutoff = Some(self.keys.get(last as usize).to_vec());
         best.truncate(wanted);
+        let kept = best.iter().map(|&row| row as usize);
+        self.charge.grow(self.keys.bytes_of(kept.clone()) + self.rows.flat_bytes_of(kept))?;
         self.keys = best.iter().map(|&row| self.keys.get(row as usize)).collect();
         self.rows = self.rows.take(&best);
+        self.charge.resize(self.rows.memory() + self.keys.memory())
     }
 
     async fn sorted(&self, context: &Context) -> Result<Vec<u32>> {
@@ -132,6 +134,7 @@ impl Sort {
         let mut all = sinks.pop().expect("one thread ran");
         for other in sinks {
             context.pause().await?;
+            all.keys.reserve(other.keys.len(), other.keys.byte_len(), &mut all.charge)?;
             other.keys.iter().for_each(|key| all.keys.push(key));
             all.partition_lengths.extend(&other.partition_lengths);
             all.append(&other.rows)?;
@@ -169,6 +172,7 @@ impl Sink for Sort {
             }
             bytes.extend((first + row as u128).to_be_bytes());
             if self.cutoff.as_ref().is_none_or(|cutoff| bytes < *cutoff) {
+                self.keys.reserve(1, bytes.len(), &mut self.charge)?;
                 self.keys.push(&bytes);
                 kept.push(row as u32);
             }
@@ -177,7 +181,7 @@ impl Sink for Sort {
             .filter(|_| *partition_keys == 0)
             .map(|limit| limit.saturating_add(*offset) as usize);
         self.append(&chunk.take(&kept))?;
-        wanted.into_iter().for_each(|wanted| self.prune(wanted));
+        wanted.map_or(Ok(()), |wanted| self.prune(wanted))?;
         Ok(Flow::More)
     }
 }

@@ -1,15 +1,16 @@
 //! Arrow batches, in and out.
 
 pub(crate) mod read;
+pub(crate) mod slices;
 mod write;
 
 pub use write::to_batch;
 
-use crate::load::{Cutter, Piece};
+use crate::pieces::{Cutter, Piece};
 use crate::{Destination, Loaded, unique_names};
 use arrow_array::{RecordBatch, RecordBatchReader};
 use ballparkdb_catalog::limits::BATCH_ROWS;
-use ballparkdb_catalog::{Chunk, Field, Result, Runner, Vector, Warning, error, same_name};
+use ballparkdb_catalog::{Chunk, Field, NameIndex, Result, Runner, Vector, Warning, error};
 use read::Conversion;
 use std::fmt;
 use std::sync::Arc;
@@ -84,11 +85,10 @@ impl Batches {
 
     /// For each of the table's columns, the kept one of its name.
     fn sources_of(&self, target: &[Field]) -> Result<Vec<Option<(usize, Conversion)>>> {
-        let place_in = |fields: &[Field], name: &str| {
-            fields.iter().position(|field| same_name(&field.name, name))
-        };
+        let names_of = |fields: &[Field]| NameIndex::new(fields.iter().map(|field| &*field.name));
+        let (own_names, target_names) = (names_of(&self.fields), names_of(target));
         if let Some(Field { name, .. }) =
-            self.fields.iter().find(|own| place_in(target, &own.name).is_none())
+            self.fields.iter().find(|own| target_names.first(&own.name).is_none())
         {
             return Err(error!(
                 Name,
@@ -98,7 +98,7 @@ impl Batches {
         }
         Ok(target
             .iter()
-            .map(|field| place_in(&self.fields, &field.name).map(|place| self.columns[place]))
+            .map(|field| own_names.first(&field.name).map(|place| self.columns[place]))
             .collect())
     }
 
@@ -135,8 +135,8 @@ impl Batches {
 type Target = (Option<(usize, Conversion)>, Field);
 
 fn piece(batch: RecordBatch, target: Arc<[Target]>, convert: crate::Converter) -> Piece<Chunk> {
-    Box::new((0..batch.num_rows()).step_by(BATCH_ROWS).map(move |start| {
-        let rows = BATCH_ROWS.min(batch.num_rows() - start);
+    Box::new(slices::bounded(&batch, BATCH_ROWS).into_iter().map(move |batch| {
+        let rows = batch.num_rows();
         let column = |(source, field): &Target| {
             let Some((place, conversion)) = source else {
                 return Ok(Vector::all_null(field.ty.physical(), rows));
@@ -147,11 +147,7 @@ fn piece(batch: RecordBatch, target: Arc<[Target]>, convert: crate::Converter) -
                     "column {:?} has a value that is not a valid {}", field.name, conversion.ty
                 )
             };
-            convert(
-                conversion.apply(&batch.column(*place).slice(start, rows)).ok_or_else(bad)?,
-                conversion.ty,
-                field,
-            )
+            convert(conversion.apply(batch.column(*place)).ok_or_else(bad)?, conversion.ty, field)
         };
         Ok(Chunk { rows, columns: target.iter().map(column).collect::<Result<_>>()? })
     }))

@@ -21,7 +21,7 @@ pub use encode::encoder;
 use crate::blocks::{Block, Blocks};
 use crate::file::places_of;
 use crate::input::Input;
-use crate::load::{Cutter, chained, for_each};
+use crate::pieces::{Cutter, chained, for_each};
 use crate::{CsvOptions, Destination, Loaded};
 use ballparkdb_catalog::{Field, Result, Runner};
 use decode::Decoder;

@@ -11,9 +11,10 @@ use crate::blocks::{Block, Blocks};
 use crate::detect::{EVERY_CANDIDATE, NUMBERS, fitting_among, narrowest_among};
 use crate::file::unique_names;
 use crate::input::Input;
-use crate::limits::MAX_JSON_COLUMNS;
-use crate::load::{Cutter, chained, for_each};
+use crate::limits::{CSV_BLOCK_BYTES, MAX_JSON_COLUMNS};
+use crate::pieces::{Cutter, chained, for_each};
 use crate::{Destination, Loaded};
+use ballparkdb_catalog::limits::BATCH_BYTES;
 use ballparkdb_catalog::{
     Chunk, DataType, Field, Result, Runner, Scalar, Warning, error, same_name, text,
 };
@@ -115,11 +116,12 @@ impl Columns {
 
 fn cut<T: 'static>(
     inputs: &[Input],
+    block_bytes: usize,
     work: impl Fn(&Block) -> Result<T> + Clone + Send + Sync + 'static,
 ) -> Cutter<T> {
     let end_of_last_line = |text: &[u8]| memchr::memrchr(b'\n', text).map(|at| at + 1);
     chained(inputs.to_vec(), move |input| {
-        Ok(Blocks::open(&input, None)?.cut(end_of_last_line, work.clone()))
+        Ok(Blocks::open(&input, None)?.of_size(block_bytes).cut(end_of_last_line, work.clone()))
     })
 }
 
@@ -130,7 +132,7 @@ pub async fn load(
     runner: &impl Runner,
 ) -> Result<Loaded> {
     let (mut survey, mut warnings) = (Survey::default(), Vec::new());
-    for_each(cut(inputs, Survey::of), runner, |later| survey.add(later)).await?;
+    for_each(cut(inputs, CSV_BLOCK_BYTES, Survey::of), runner, |later| survey.add(later)).await?;
     let Survey { keys, mut places } = survey;
     let fields: Vec<Field> = match destination.fields() {
         None if keys.is_empty() => return Err(inputs[0].error("it has no object with a key")),
@@ -159,6 +161,8 @@ pub async fn load(
         }
     };
     let columns = Arc::new(Columns { fields: fields.clone(), places });
-    let cutter = cut(inputs, move |block| columns.decode(block));
+    // A line of a few bytes still has a value, of a few more, in every column.
+    let block_bytes = CSV_BLOCK_BYTES.min(BATCH_BYTES / fields.len());
+    let cutter = cut(inputs, block_bytes, move |block| columns.decode(block));
     Ok(Loaded { warnings, ..crate::load::load(cutter, &fields, destination, runner).await? })
 }

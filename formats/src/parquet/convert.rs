@@ -23,7 +23,7 @@ fn uuids(array: &ArrayRef) -> Option<Data> {
 }
 
 fn labels(array: &ArrayRef) -> Option<Data> {
-    let labels = array.as_binary::<i32>();
+    let labels = array.as_binary_view();
     labels
         .iter()
         .flatten()
@@ -36,7 +36,7 @@ pub fn conversion(arrow: &Arrow, stored: &ParquetType) -> Option<Conversion> {
     let (info, text) =
         (stored.get_basic_info(), |read| Some(Conversion { ty: DataType::Varchar, read }));
     match arrow {
-        Arrow::Binary if info.converted_type() == ConvertedType::ENUM => text(labels),
+        Arrow::BinaryView if info.converted_type() == ConvertedType::ENUM => text(labels),
         Arrow::FixedSizeBinary(16) if info.logical_type_ref() == Some(&LogicalType::Uuid) => {
             text(uuids)
         }

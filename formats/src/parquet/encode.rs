@@ -14,6 +14,8 @@ use std::io;
 struct Parquet {
     writer: ArrowWriter<File>,
     fields: Vec<Field>,
+    /// A row group is written once it holds this much, however few its rows.
+    group_bytes: usize,
 }
 
 fn batch_of(chunk: &Chunk, fields: &[Field]) -> io::Result<RecordBatch> {
@@ -24,7 +26,7 @@ fn batch_of(chunk: &Chunk, fields: &[Field]) -> io::Result<RecordBatch> {
     crate::arrow::to_batch(chunk.columns.iter(), chunk.rows, fields).map_err(io::Error::other)
 }
 
-pub fn encoder(file: File, fields: &[Field]) -> io::Result<Box<dyn Encoder>> {
+pub fn encoder(file: File, fields: &[Field], group_bytes: usize) -> io::Result<Box<dyn Encoder>> {
     let properties = WriterProperties::builder()
         .set_compression(Compression::SNAPPY)
         .set_max_row_group_row_count(Some(PARQUET_GROUP_ROWS));
@@ -33,12 +35,16 @@ pub fn encoder(file: File, fields: &[Field]) -> io::Result<Box<dyn Encoder>> {
         .with_skip_arrow_metadata(true);
     let schema = batch_of(&Chunk::empty(fields), fields)?.schema();
     let writer = ArrowWriter::try_new_with_options(file, schema, options)?;
-    Ok(Box::new(Parquet { writer, fields: fields.into() }))
+    Ok(Box::new(Parquet { writer, fields: fields.into(), group_bytes }))
 }
 
 impl Encoder for Parquet {
     fn write(&mut self, chunk: &Chunk) -> io::Result<()> {
-        Ok(self.writer.write(&batch_of(chunk, &self.fields)?)?)
+        self.writer.write(&batch_of(chunk, &self.fields)?)?;
+        if self.writer.in_progress_size() >= self.group_bytes {
+            self.writer.flush()?;
+        }
+        Ok(())
     }
 
     fn finish(self: Box<Self>) -> io::Result<()> {

@@ -2,25 +2,31 @@
 
 mod convert;
 mod encode;
+mod pages;
 
 pub use encode::encoder;
 
 use crate::arrow::read::Conversion;
+use crate::arrow::slices;
 use crate::file::{places_of, unique_names};
 use crate::input::Input;
 use crate::limits::{PARQUET_PIECE_ROWS, check_unpacked};
-use crate::load::{Converter, Cutter, Piece, chained};
-use crate::{Destination, Loaded};
+use crate::pieces::{Cutter, Piece, chained};
+use crate::{Converter, Destination, Loaded};
+use arrow_array::RecordBatch;
 use arrow_schema::{DataType as Arrow, Schema, TimeUnit};
+use ballparkdb_catalog::limits::BATCH_BYTES;
 use ballparkdb_catalog::{Chunk, Field, Result, Runner, Warning};
 use bytes::Bytes;
+use pages::{HeldPages, Metered};
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader,
     ParquetRecordBatchReaderBuilder,
 };
-use parquet::basic::Type as PhysicalType;
+use parquet::basic::{Encoding, Type as PhysicalType};
 use parquet::errors::ParquetError;
+use parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
 use parquet::file::reader::ChunkReader;
 use std::fmt::Display;
 use std::ops::Range;
@@ -28,6 +34,27 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 const BATCH_ROWS: usize = 8192;
+
+/// The rows to decode at once, so that the pages which they come from take about a batch's bytes.
+fn batch_rows(group: &RowGroupMetaData) -> usize {
+    /// Strings that are stored as changes to the one before may each be this long, unless the file says.
+    const UNKNOWN_STRING_BYTES: i64 = 16 << 10;
+    let rows = group.num_rows().max(1);
+    let bytes_per_row = |column: &ColumnChunkMetaData| {
+        let stored = column.uncompressed_size() / rows;
+        let decoded = match column.column_type() {
+            PhysicalType::FIXED_LEN_BYTE_ARRAY => column.column_descr().type_length().into(),
+            _ if column.encodings().any(|encoding| encoding == Encoding::DELTA_BYTE_ARRAY) => {
+                let total = column.unencoded_byte_array_data_bytes();
+                total.map_or(UNKNOWN_STRING_BYTES, |total| total / rows)
+            }
+            _ => 0,
+        };
+        stored.max(decoded).clamp(size_of::<i64>() as i64, BATCH_BYTES as i64) as usize
+    };
+    let bytes: usize = group.columns().iter().map(bytes_per_row).sum();
+    (BATCH_BYTES / bytes.max(1)).clamp(1, BATCH_ROWS)
+}
 
 /// Runs a step of the decoder, which can panic on a damaged file.
 fn guarded<T, E: Display>(input: &Input, step: impl FnOnce() -> Result<T, E>) -> Result<T> {
@@ -49,6 +76,9 @@ fn read_metadata(source: &impl ChunkReader) -> Result<ArrowReaderMetadata, Parqu
             Arrow::Timestamp(..) if is_int96 => {
                 (**field).clone().with_data_type(Arrow::Timestamp(TimeUnit::Microsecond, None))
             }
+            // A view points into its page, so a string that many rows repeat is not copied for each.
+            Arrow::Utf8 => (**field).clone().with_data_type(Arrow::Utf8View),
+            Arrow::Binary => (**field).clone().with_data_type(Arrow::BinaryView),
             _ => (**field).clone(),
         }
     });
@@ -88,7 +118,7 @@ impl ParquetFile {
             .with_row_groups(vec![group])
             .with_offset(rows.start)
             .with_limit(rows.len())
-            .with_batch_size(BATCH_ROWS)
+            .with_batch_size(batch_rows(self.metadata.metadata().row_group(group)))
             .build()
     }
 
@@ -99,39 +129,53 @@ impl ParquetFile {
         target: Arc<Target>,
     ) -> Result<Piece<Chunk>> {
         let input = &self.input;
+        let stored = self.metadata.metadata().row_group(group);
+        let pages =
+            guarded(input, || Ok::<_, ParquetError>(HeldPages::new(stored, &input.memory)))?;
         let mut reader = match input.held.clone() {
-            Some(held) => guarded(input, || self.reader(Bytes::from_owner(held), group, &rows)),
+            Some(held) => {
+                let source = Metered { source: Bytes::from_owner(held), pages: Arc::clone(&pages) };
+                guarded(input, || self.reader(source, group, &rows))
+            }
             // Each piece opens the file anew, as clones of one handle share their position.
             None => {
-                input.file().and_then(|file| guarded(input, || self.reader(file, group, &rows)))
+                let source = Metered { source: input.file()?, pages: Arc::clone(&pages) };
+                guarded(input, || self.reader(source, group, &rows))
             }
         }?;
         let mut missing = rows.len();
-        let mut next = move || {
-            let Some(batch) = guarded(&self.input, || reader.next().transpose())? else {
+        let mut slices = Vec::new().into_iter();
+        let mut next = move || loop {
+            if let Some(slice) = slices.next() {
+                return self.chunk_of(&slice, &target).map(Some);
+            }
+            pages.lock().release_passed();
+            let batch = guarded(&self.input, || reader.next().transpose());
+            let Some(batch) =
+                batch.map_err(|error| pages.lock().failure.take().unwrap_or(error))?
+            else {
                 let short = || self.input.error("it is damaged: a row group has too few rows");
                 return if missing == 0 { Ok(None) } else { Err(short()) };
             };
             missing = missing.saturating_sub(batch.num_rows());
-            let Target(fields, convert) = &*target;
-            let column = |(&place, field): (&usize, &Field)| {
-                let (name, conversion) = (&self.names[place], &self.columns[place].1);
-                let bad = || {
-                    self.input.error(format!(
-                        "column {name:?} has a value that is not a valid {}",
-                        conversion.ty
-                    ))
-                };
-                convert(
-                    conversion.apply(batch.column(place)).ok_or_else(bad)?,
-                    conversion.ty,
-                    field,
-                )
-            };
-            let columns = self.order.iter().zip(fields).map(column).collect::<Result<_>>()?;
-            Ok(Some(Chunk { rows: batch.num_rows(), columns }))
+            slices = slices::bounded(&batch, BATCH_ROWS).into_iter();
         };
         Ok(Box::new(std::iter::from_fn(move || next().transpose())))
+    }
+
+    fn chunk_of(&self, batch: &RecordBatch, Target(fields, convert): &Target) -> Result<Chunk> {
+        let column = |(&place, field): (&usize, &Field)| {
+            let (name, conversion) = (&self.names[place], &self.columns[place].1);
+            let bad = || {
+                self.input.error(format!(
+                    "column {name:?} has a value that is not a valid {}",
+                    conversion.ty
+                ))
+            };
+            convert(conversion.apply(batch.column(place)).ok_or_else(bad)?, conversion.ty, field)
+        };
+        let columns = self.order.iter().zip(fields).map(column).collect::<Result<_>>()?;
+        Ok(Chunk { rows: batch.num_rows(), columns })
     }
 
     fn open(input: &Input) -> Result<(Self, Vec<Warning>)> {

@@ -115,8 +115,8 @@ mod tests {
     use rand::seq::IndexedRandom;
 
     fn by_lexer(text: &str) -> Split {
-        let mut tokens =
-            tokens(text).skip_while(|token| token.as_ref().is_ok_and(|one| one.ends_statement()));
+        let mut tokens = tokens(text, 0)
+            .skip_while(|token| token.as_ref().is_ok_and(|one| one.ends_statement()));
         let Some(first) = tokens.next() else { return Split::Blank };
         let start = first.map_or_else(|error| error.offset.unwrap(), |token| token.at);
         match tokens.map_while(Result::ok).find(|token| token.is(";")) {

@@ -1,7 +1,7 @@
 //! Prepared statements.
 
 use crate::limits::LONGEST_DEADLINE;
-use crate::parser::{ast, parse};
+use crate::parser::{ast, parse_statement};
 use crate::run::{Options, Stream};
 use crate::{Database, Error, Handle, Params, Periodic, QueryResult, Result, Value};
 use ballparkdb_catalog::error;
@@ -31,11 +31,8 @@ pub struct Statement {
 
 impl Statement {
     pub(crate) fn new(database: Database, sql: &str, options: Options) -> Result<Self> {
-        let one = |all: Vec<_>| {
-            <[_; 1]>::try_from(all)
-                .map_err(|all| error!(Syntax, "expected one statement, but found {}", all.len()))
-        };
-        let [parsed] = parse(sql).and_then(one).map_err(|error| Error::new(error, sql))?;
+        let parsed = parse_statement(sql, &database.engine.memory.for_reading());
+        let parsed = parsed.map_err(|error| Error::new(error, sql))?;
         // The text is kept only to place errors and for `Debug`, so that of an ATTACH is blanked.
         let text = match parsed.kind {
             ast::StatementKind::Write(ast::Write::Attach { .. }) => sql
@@ -54,6 +51,7 @@ impl Statement {
             kind: ast::StatementKind::Write(write),
             clauses: Default::default(),
             parameters: 0,
+            _charge: None,
         };
         Self { database, text: "".into(), parsed: parsed.into(), options }
     }

@@ -5,26 +5,68 @@
 
 use super::Binder;
 use super::expr::{Site, case};
-use crate::logical::{Block, Source};
+use super::expr_index::ExprIndex;
+use crate::logical::{Block, ColumnIds, Source};
 use crate::parser::ast;
 use ballparkdb_catalog::{DataType, Field, Result, Scalar, error};
 use ballparkdb_exec::aggregate::{Aggregate, AggregateFunction};
 use ballparkdb_exec::{ColumnId, Expr};
 
-pub struct AggregateCall {
-    pub stand_in: ColumnId,
+struct AggregateCall {
+    stand_in: ColumnId,
     aggregate: Aggregate,
     argument: Expr,
 }
 
-/// Replaces each part of an expression that equals a key with that key's column.
-fn use_keys(expr: &mut Expr, keys: &[(Expr, ColumnId)]) {
-    // A column may have been given a wider type in one place and not the other.
-    let is_same =
-        |key: &Expr| key == expr || key.as_column().is_some_and(|id| expr.as_column() == Some(id));
-    match keys.iter().find(|(key, _)| key.as_constant().is_none() && is_same(key)) {
-        Some(&(_, column)) => *expr = Expr::column(column, expr.ty),
-        None => expr.children_mut().iter_mut().for_each(|child| use_keys(child, keys)),
+/// The different calls in a select list, in the order of their stand-ins.
+#[derive(Default)]
+pub struct AggregateCalls {
+    calls: Vec<AggregateCall>,
+    arguments: ExprIndex,
+}
+
+impl AggregateCalls {
+    pub fn is_empty(&self) -> bool {
+        self.calls.is_empty()
+    }
+
+    pub fn has_stand_in(&self, id: ColumnId) -> bool {
+        self.calls.binary_search_by_key(&id, |call| call.stand_in).is_ok()
+    }
+
+    /// The column that stands in for a call. One that is repeated is computed once.
+    fn stand_in(&mut self, aggregate: Aggregate, argument: Expr, ids: &mut ColumnIds) -> ColumnId {
+        let repeated =
+            self.arguments.candidates(&argument).map(|place| &self.calls[place]).find(|call| {
+                call.aggregate == aggregate && call.argument == argument && !argument.is_volatile()
+            });
+        if let Some(call) = repeated {
+            return call.stand_in;
+        }
+        self.arguments.add(&argument, self.calls.len());
+        self.calls.push_mut(AggregateCall { stand_in: ids.next(), aggregate, argument }).stand_in
+    }
+}
+
+/// Expressions that a grouping gives as columns: its keys, and the stand-ins of its aggregates.
+struct Grouped<'a> {
+    exprs: Vec<Expr>,
+    index: ExprIndex,
+    columns: &'a [ColumnId],
+}
+
+impl Grouped<'_> {
+    /// Replaces each part of an expression that is one of these with its column.
+    fn replace_in(&self, expr: &mut Expr) {
+        // A column may have been given a wider type in one place and not the other.
+        let is_same = |&place: &usize| {
+            let own = &self.exprs[place];
+            own == expr || own.as_column().is_some_and(|id| expr.as_column() == Some(id))
+        };
+        match self.index.candidates(expr).find(is_same).filter(|_| expr.as_constant().is_none()) {
+            Some(place) => *expr = Expr::column(self.columns[place], expr.ty),
+            None => expr.children_mut().iter_mut().for_each(|child| self.replace_in(child)),
+        }
     }
 }
 
@@ -63,7 +105,7 @@ impl Binder<'_> {
         }
         let columns = argument.columns();
         let is_outer =
-            |id| !site.scope.reads(id) && self.outer_scopes.iter().any(|scope| scope.reads(id));
+            |id| self.outer_scopes.iter().any(|scope| scope.reads(id)) && !site.scope.reads(id);
         if columns.iter().next().is_some() && columns.iter().all(is_outer) {
             return Err(error!(
                 Unsupported,
@@ -73,17 +115,10 @@ impl Binder<'_> {
         let calls = site
             .aggregates
             .as_mut()
-            .filter(|calls| calls.iter().all(|call| !columns.contains(call.stand_in)));
+            .filter(|calls| !columns.iter().any(|id| calls.has_stand_in(id)));
         let calls = calls.ok_or_else(|| error!(Syntax, "an aggregate cannot be used here"))?;
         let returns = aggregate.returns;
-        let repeated = calls.iter().find(|call| {
-            call.aggregate == aggregate && call.argument == argument && !argument.is_volatile()
-        });
-        let stand_in = repeated.map(|call| call.stand_in).unwrap_or_else(|| {
-            calls.push(AggregateCall { stand_in: self.ids.next(), aggregate, argument });
-            calls[calls.len() - 1].stand_in
-        });
-        Ok(Expr::column(stand_in, returns))
+        Ok(Expr::column(calls.stand_in(aggregate, argument, &mut self.ids), returns))
     }
 
     /// The block with a row for each group of `input`. `later` are the expressions, each with its
@@ -91,10 +126,11 @@ impl Binder<'_> {
     pub(super) fn group(
         &mut self,
         mut input: Block,
-        calls: Vec<AggregateCall>,
+        all_calls: &AggregateCalls,
         keys: Vec<Expr>,
         later: &mut [(&mut Expr, usize)],
     ) -> Result<Block> {
+        let calls = &all_calls.calls;
         let mut fields: Vec<Field> = calls
             .iter()
             .map(|call| Field::new(call.aggregate.name, call.aggregate.returns))
@@ -113,14 +149,13 @@ impl Binder<'_> {
 
         let stand_ins =
             calls.iter().map(|call| Expr::column(call.stand_in, call.aggregate.returns));
-        let replaced: Vec<(Expr, ColumnId)> =
-            stand_ins.chain(keys).zip(relation.columns.iter().copied()).collect();
-        let is_affected =
-            |id| ungrouped.defines(id) || calls.iter().any(|call| call.stand_in == id);
+        let exprs: Vec<Expr> = stand_ins.chain(keys).collect();
+        let grouped = Grouped { index: ExprIndex::new(&exprs), exprs, columns: &relation.columns };
+        let is_affected = |id| ungrouped.defines(id) || all_calls.has_stand_in(id);
         for (expr, at) in later {
-            use_keys(expr, &replaced);
+            grouped.replace_in(expr);
             let used =
-                self.rewrite_subqueries(expr, &is_affected, &|inner| use_keys(inner, &replaced));
+                self.rewrite_subqueries(expr, &is_affected, &|inner| grouped.replace_in(inner));
             if let Some(stray) = used.iter().find(|&id| ungrouped.defines(id)) {
                 let name = self.column_name(stray);
                 return Err(error!(

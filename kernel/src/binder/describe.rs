@@ -2,7 +2,7 @@
 
 use super::named::NamedQuery;
 use super::{Binder, Bound};
-use crate::logical::Source;
+use crate::logical::{Block, Source};
 use crate::parser::ast::Query;
 use crate::parser::parse_query;
 use ballparkdb_catalog::{
@@ -92,34 +92,44 @@ impl Binder<'_> {
         let is_stored =
             bound.block.as_whole_relation().is_some_and(|only| only.source.inputs().is_empty());
         let block = if is_stored { bound.block } else { self.shared(bound.block)? };
-        let names = (0..fields.len()).map(|column| format!("c{column}")).collect();
-        let selects: Vec<String> =
-            fields.iter().enumerate().map(|(column, field)| summary_of(column, field)).collect();
-        self.named_queries.push(NamedQuery {
-            name: "summarized".into(),
-            bound: Bound { block, names },
-            is_merged: true,
-        });
-        let summary =
-            parse_query(&selects.join(" UNION ALL ")).and_then(|query| self.query(&query));
-        self.named_queries.pop();
-        summary.map_err(|error| Error { offset: None, ..error })
+        let mut summaries = Vec::new();
+        let mut names = Vec::new();
+        for (field, output) in fields.iter().zip(&block.outputs) {
+            // Each query sees only its own column, so that it costs the same however many there are.
+            let column = Block {
+                relations: block.relations.clone(),
+                conditions: block.conditions.clone(),
+                outputs: vec![output.clone()],
+            };
+            self.named_queries.push(NamedQuery {
+                name: "summarized".into(),
+                bound: Bound { block: column, names: vec!["c".into()] },
+                is_merged: true,
+            });
+            let summary =
+                parse_query(&summary_of(field), self.memory).and_then(|query| self.query(&query));
+            self.named_queries.pop();
+            let summary = summary.map_err(|error| Error { offset: None, ..error })?;
+            summaries.push(summary.block);
+            names = summary.names;
+        }
+        Ok(Bound { block: self.union(summaries)?, names })
     }
 }
 
-fn summary_of(column: usize, Field { name, ty }: &Field) -> String {
+fn summary_of(Field { name, ty }: &Field) -> String {
     let has_middle = ty.is_numeric() || matches!(ty, DataType::Date | DataType::Timestamp);
     let only_if =
         |applies: bool, call: String| format!("{}::VARCHAR", if applies { &call } else { "NULL" });
-    let (c, name) = (format!("c{column}"), name.replace('\'', "''"));
+    let name = name.replace('\'', "''");
     let [q25, q50, q75] =
-        [0.25, 0.5, 0.75].map(|share| only_if(has_middle, format!("quantile_disc({c}, {share})")));
-    let avg = only_if(has_middle, format!("avg({c})"));
+        [0.25, 0.5, 0.75].map(|share| only_if(has_middle, format!("quantile_disc(c, {share})")));
+    let avg = only_if(has_middle, format!("avg(c)"));
     let std =
-        only_if(ty.is_numeric(), format!("(stddev({c}) FILTER (WHERE abs({c}::DOUBLE) < 1e150))"));
+        only_if(ty.is_numeric(), format!("(stddev(c) FILTER (WHERE abs(c::DOUBLE) < 1e150))"));
     format!(
-        "SELECT '{name}' AS column_name, '{ty}' AS column_type, min({c})::VARCHAR AS min, max({c})::VARCHAR AS max, \
-         count(DISTINCT {c}) AS approx_unique, {avg} AS avg, {std} AS std, {q25} AS q25, {q50} AS q50, {q75} AS q75, \
-         count(*) AS count, (100 - 100 * count({c}) / nullif(count(*), 0))::DECIMAL(9,2) AS null_percentage FROM summarized"
+        "SELECT '{name}' AS column_name, '{ty}' AS column_type, min(c)::VARCHAR AS min, max(c)::VARCHAR AS max, \
+         count(DISTINCT c) AS approx_unique, {avg} AS avg, {std} AS std, {q25} AS q25, {q50} AS q50, {q75} AS q75, \
+         count(*) AS count, (100 - 100 * count(c) / nullif(count(*), 0))::DECIMAL(9,2) AS null_percentage FROM summarized"
     )
 }

@@ -1,28 +1,31 @@
 //! Binding expressions.
 
-use super::aggregate::AggregateCall;
+use super::aggregate::AggregateCalls;
 use super::scope::Scope;
 use super::{Binder, literal};
 use crate::limits::MAX_INLINED_NODES;
 use crate::parser::ast;
-use ballparkdb_catalog::{DataType, Error, Result, Scalar, error, same_name};
+use ballparkdb_catalog::{DataType, Error, Result, Scalar, error};
 use ballparkdb_exec::{
     Batch, ColumnId, Comparison, Expr, ExprKind, can_cast, common_type, function, result_type,
 };
+
+/// The value of each alias, by its name in lower case. Of two with one name, the later holds.
+pub type Aliases = std::collections::HashMap<String, Expr>;
 
 /// Where an expression stands.
 pub struct Site<'a> {
     pub scope: &'a Scope,
     /// The select list's aliases so far. A column of the same name hides one, unless `prefers_aliases`.
-    pub aliases: &'a [(String, Expr)],
+    pub aliases: Option<&'a Aliases>,
     pub prefers_aliases: bool,
     /// `None` where an aggregate is not allowed.
-    pub aggregates: Option<&'a mut Vec<AggregateCall>>,
+    pub aggregates: Option<&'a mut AggregateCalls>,
 }
 
 impl<'a> Site<'a> {
     pub fn in_scope(scope: &'a Scope) -> Self {
-        Self { scope, aliases: &[], prefers_aliases: false, aggregates: None }
+        Self { scope, aliases: None, prefers_aliases: false, aggregates: None }
     }
 }
 
@@ -171,7 +174,7 @@ impl Binder<'_> {
     /// The value of an expression that names no column.
     pub(super) fn constant(&mut self, expr: &ast::Expr, ty: DataType) -> Result<Scalar> {
         let bound = self.expr(expr, &mut Site::in_scope(&Scope::default()))?;
-        value_as(bound, ty).map_err(|error| error.at(expr.at))
+        value_as(bound, ty, self.memory).map_err(|error| error.at(expr.at))
     }
 
     fn unplaced_expr(&mut self, expr: &ast::Expr, site: &mut Site) -> Result<Expr> {
@@ -219,11 +222,9 @@ impl Binder<'_> {
 
     /// A column in view, an alias, or a column of an outer query, in that order.
     fn column(&mut self, table: Option<&ast::Name>, name: &ast::Name, site: &Site) -> Result<Expr> {
-        let alias =
-            site.aliases.iter().rfind(|(alias, _)| table.is_none() && same_name(alias, &name.text));
-        if let Some((_, value)) =
-            alias.filter(|_| site.prefers_aliases || !site.scope.has(None, name))
-        {
+        let aliases = site.aliases.filter(|aliases| table.is_none() && !aliases.is_empty());
+        let alias = aliases.and_then(|aliases| aliases.get(&name.text.to_ascii_lowercase()));
+        if let Some(value) = alias.filter(|_| site.prefers_aliases || !site.scope.has(None, name)) {
             return match value {
                 _ if value.is_volatile() => Err(error!(
                     Unsupported,
@@ -254,11 +255,14 @@ impl Binder<'_> {
 }
 
 /// Evaluates an expression that has no column.
-pub fn value_as(expr: Expr, ty: DataType) -> Result<Scalar> {
+pub fn value_as(expr: Expr, ty: DataType, memory: &ballparkdb_catalog::Memory) -> Result<Scalar> {
     let expr = expr.cast_to(ty)?;
     match expr.kind {
         ExprKind::Constant(value) => Ok(value),
-        _ if expr.columns().as_slice().is_empty() => Ok(expr.eval(&Batch::of(1))?.get(0)),
+        _ if expr.columns().as_slice().is_empty() => {
+            let batch = Batch::of(1).within(ballparkdb_exec::Allowance::new(memory));
+            Ok(expr.eval(&batch)?.get(0))
+        }
         _ => Err(error!(
             Unsupported,
             "subqueries and outer columns are not supported here; it must be a constant"

@@ -4,6 +4,7 @@ use super::Binder;
 use super::attach::{check_width, share_aggregates};
 use super::expr::{Site, coalesce, compare};
 use super::scope::Scope;
+use crate::limits::MAX_REPEATED_RELATIONS;
 use crate::logical::{Attachment, Block};
 use crate::parser::ast::{JoinCondition, JoinType, Joined, Name, Step};
 use ballparkdb_catalog::Result;
@@ -104,9 +105,23 @@ impl Binder<'_> {
         Ok(scope.with_values(self.attach(kept, Attachment::Left, input, on)?))
     }
 
+    /// Makes a side be computed only once where that matters. In a chain of full joins, the work would
+    /// otherwise double with each.
+    fn prepare_for_two_uses(&mut self, side: &mut Side) -> Result<()> {
+        if side.block.weight() <= MAX_REPEATED_RELATIONS {
+            share_aggregates(&mut side.block);
+            return Ok(());
+        }
+        let input = Block { outputs: side.scope.values(), ..std::mem::take(&mut side.block) };
+        side.block = self.shared(input)?;
+        side.scope = side.scope.with_values(std::mem::take(&mut side.block.outputs));
+        Ok(())
+    }
+
     /// A left join, and then the right side's rows that have no match.
     fn full_join(&mut self, left: &mut Side, right: &mut Side, on: Vec<Expr>) -> Result<Block> {
-        [&mut left.block, &mut right.block].into_iter().for_each(share_aggregates);
+        self.prepare_for_two_uses(left)?;
+        self.prepare_for_two_uses(right)?;
         let (left_values, right_values) = (left.scope.values(), right.scope.values());
         let mut matched = left.block.clone();
         let scope = self.outer_join(

@@ -10,6 +10,7 @@ mod call;
 mod clauses;
 mod describe;
 mod expr;
+mod expr_index;
 mod file_options;
 mod from;
 mod join;
@@ -32,7 +33,7 @@ use crate::logical::{Block, ColumnIds, Relation, Source};
 use crate::parser::ast::Name;
 use crate::suggest::did_you_mean;
 use crate::{Value, stack};
-use ballparkdb_catalog::{Field, Memory, Result, Snapshot, Table, error, same_name};
+use ballparkdb_catalog::{Field, Memory, NameIndex, Result, Snapshot, Table, error};
 use ballparkdb_exec::ColumnId;
 use ballparkdb_formats::FileSpec;
 use ballparkdb_remote::Cluster;
@@ -185,17 +186,15 @@ pub fn find_table<'s>(snapshot: &'s Snapshot, name: &Name) -> Result<&'s Arc<Tab
 
 /// The places of the named columns in a table. None may be named twice.
 pub fn find_columns(table: &Table, names: &[Name]) -> Result<Vec<usize>> {
+    let known = NameIndex::new(table.fields().iter().map(|field| field.name.as_str()));
+    let mut is_named = vec![false; table.fields().len()];
     let mut places = Vec::new();
     for Name { text, at } in names {
-        let place =
-            table.fields().iter().position(|field| same_name(&field.name, text)).ok_or_else(
-                || {
-                    let hint =
-                        did_you_mean(text, table.fields().iter().map(|field| field.name.as_str()));
-                    error!(Name, "{:?} has no column {text:?}{hint}", table.name()).at(*at)
-                },
-            )?;
-        if places.contains(&place) {
+        let place = known.first(text).ok_or_else(|| {
+            let hint = did_you_mean(text, table.fields().iter().map(|field| field.name.as_str()));
+            error!(Name, "{:?} has no column {text:?}{hint}", table.name()).at(*at)
+        })?;
+        if std::mem::replace(&mut is_named[place], true) {
             return Err(error!(Name, "the column {text:?} is named twice").at(*at));
         }
         places.push(place);

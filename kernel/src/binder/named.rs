@@ -64,7 +64,8 @@ impl Binder<'_> {
         let hidden =
             (std::mem::take(&mut self.named_queries), std::mem::take(&mut self.outer_scopes));
         self.open_views.push(view.name.clone());
-        let bound = parse_query(&view.query).and_then(|query| self.subordinate(&query));
+        let bound =
+            parse_query(&view.query, self.memory).and_then(|query| self.subordinate(&query));
         self.open_views.pop();
         (self.named_queries, self.outer_scopes) = hidden;
         if let Some((_, at)) = &mut self.missing {

@@ -134,6 +134,7 @@ impl Binder<'_> {
             .at(row[0].at));
         }
         let (scope, mut fields, mut columns) = (Scope::default(), Vec::new(), Vec::new());
+        let mut charge = self.memory.open();
         for column in 0..width {
             let cells = rows.iter().map(|row| self.expr(&row[column], &mut Site::in_scope(&scope)));
             let cells = cells.collect::<Result<Vec<_>>>()?;
@@ -146,7 +147,9 @@ impl Binder<'_> {
                 .ok_or_else(mixed)?;
             let mut values = Vector::with_capacity(ty.physical(), rows.len());
             for (cell, row) in cells.into_iter().zip(rows) {
-                values.push(&value_as(cell, ty).map_err(|error| error.at(row[column].at))?);
+                let value =
+                    value_as(cell, ty, self.memory).map_err(|error| error.at(row[column].at))?;
+                values.push_charged(&value, &mut charge)?;
             }
             fields.push(Field::new(format!("col{column}"), ty));
             columns.push(values);

@@ -3,9 +3,12 @@
 use crate::logical::Relation;
 use crate::parser::ast::{Alias, Name};
 use crate::suggest::did_you_mean;
-use ballparkdb_catalog::{Field, Result, error, same_name};
+use ballparkdb_catalog::{Field, NameIndex, Result, error, same_name};
 use ballparkdb_exec::{ColumnId, Expr};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+
+/// Among this many columns, comparing a name with each is quicker than building an index.
+const FEW_COLUMNS: usize = 64;
 
 #[derive(Clone)]
 enum Values {
@@ -20,6 +23,29 @@ struct Binding {
     name: Option<String>,
     fields: Arc<[Field]>,
     values: Values,
+    /// Built when a name is first sought among many columns.
+    index: OnceLock<Arc<NameIndex>>,
+}
+
+impl Binding {
+    fn new(name: Option<String>, fields: Arc<[Field]>, values: Values) -> Self {
+        Self { name, fields, values, index: OnceLock::new() }
+    }
+
+    fn is_called(&self, table: &Name) -> bool {
+        self.name.as_ref().is_some_and(|own| same_name(own, &table.text))
+    }
+
+    /// The columns of this name, in order.
+    fn columns_named(&self, name: &str) -> impl Iterator<Item = usize> {
+        let names = || self.fields.iter().map(|field| field.name.as_str());
+        let (indexed, compared) = match self.fields.len() {
+            few @ ..=FEW_COLUMNS => (&[][..], few),
+            _ => (self.index.get_or_init(|| NameIndex::new(names()).into()).places(name), 0),
+        };
+        let equal = (0..compared).filter(move |&column| same_name(&self.fields[column].name, name));
+        indexed.iter().copied().chain(equal)
+    }
 }
 
 /// A binding, and one of its columns.
@@ -30,6 +56,8 @@ pub struct Scope {
     bindings: Vec<Binding>,
     /// What `*` lists and a bare name can mean. `USING` takes the right side's copy out.
     unqualified: Vec<Place>,
+    /// The columns that are not among those.
+    hidden: Vec<Place>,
 }
 
 impl Scope {
@@ -37,19 +65,20 @@ impl Scope {
         Self {
             unqualified: (0..binding.fields.len()).map(|column| (0, column)).collect(),
             bindings: vec![binding],
+            hidden: Vec::new(),
         }
     }
 
     pub fn of_relation(name: Option<String>, relation: &Arc<Relation>) -> Self {
-        Self::of(Binding {
+        Self::of(Binding::new(
             name,
-            fields: Arc::clone(&relation.fields),
-            values: Values::Columns(Arc::clone(relation)),
-        })
+            Arc::clone(&relation.fields),
+            Values::Columns(Arc::clone(relation)),
+        ))
     }
 
     pub fn of_exprs(fields: Vec<Field>, exprs: Vec<Expr>) -> Self {
-        Self::of(Binding { name: None, fields: fields.into(), values: Values::Exprs(exprs) })
+        Self::of(Binding::new(None, fields.into(), Values::Exprs(exprs)))
     }
 
     /// The same columns as one table with this alias.
@@ -71,6 +100,7 @@ impl Scope {
                 .zip(columns)
                 .for_each(|(field, new)| field.name.clone_from(&new.text));
             binding.fields = fields.into();
+            binding.index.take();
         }
         Ok(self)
     }
@@ -78,8 +108,9 @@ impl Scope {
     /// This scope's tables, and then the other's.
     pub fn joined_with(mut self, other: Self) -> Self {
         let shift = self.bindings.len();
-        self.unqualified
-            .extend(other.unqualified.iter().map(|&(binding, column)| (binding + shift, column)));
+        let shifted = |&(binding, column): &Place| (binding + shift, column);
+        self.unqualified.extend(other.unqualified.iter().map(shifted));
+        self.hidden.extend(other.hidden.iter().map(shifted));
         self.bindings.extend(other.bindings);
         self
     }
@@ -111,14 +142,17 @@ impl Scope {
 
     /// Whether the name is in view, perhaps ambiguously.
     pub fn has(&self, table: Option<&Name>, name: &Name) -> bool {
-        let is_named = |field: &Field| same_name(&field.name, &name.text);
-        match table {
-            None => self.unqualified.iter().any(|&place| is_named(self.field(place))),
-            Some(table) => self.bindings.iter().any(|binding| {
-                binding.name.as_ref().is_some_and(|own| same_name(own, &table.text))
-                    && binding.fields.iter().any(is_named)
-            }),
-        }
+        self.places_named(table, &name.text).next().is_some()
+    }
+
+    fn places_named(&self, table: Option<&Name>, name: &str) -> impl Iterator<Item = Place> {
+        let bindings = self.bindings.iter().enumerate();
+        bindings
+            .filter(move |(_, binding)| table.is_none_or(|table| binding.is_called(table)))
+            .flat_map(move |(index, binding)| {
+                binding.columns_named(name).map(move |column| (index, column))
+            })
+            .filter(move |place| table.is_some() || !self.hidden.contains(place))
     }
 
     /// Gives an unqualified name another value. The qualified one keeps its own.
@@ -129,7 +163,8 @@ impl Scope {
             .iter_mut()
             .filter(|place| **place == old)
             .for_each(|place| *place = (self.bindings.len(), 0));
-        self.bindings.push(Binding { name: None, fields, values: Values::Exprs(vec![value]) });
+        self.hidden.push(old);
+        self.bindings.push(Binding::new(None, fields, Values::Exprs(vec![value])));
         Ok(())
     }
 
@@ -137,6 +172,7 @@ impl Scope {
     pub fn take(&mut self, name: &Name) -> Result<Expr> {
         let place = self.find(None, name)?;
         self.unqualified.retain(|&other| other != place);
+        self.hidden.push(place);
         Ok(self.expr(place))
     }
 
@@ -151,15 +187,18 @@ impl Scope {
         }
     }
 
-    fn places_of(&self, table: &Name) -> Result<Vec<Place>> {
-        let is_named = |&index: &usize| {
-            self.bindings[index].name.as_ref().is_some_and(|own| same_name(own, &table.text))
-        };
-        let mut named = (0..self.bindings.len()).filter(is_named);
+    /// The columns of a table or, with none, all that a bare name can mean.
+    fn places_of(&self, table: Option<&Name>) -> Result<Vec<Place>> {
+        let Some(table) = table else { return Ok(self.unqualified.clone()) };
+        let binding = self.binding_called(table)?;
+        Ok((0..self.bindings[binding].fields.len()).map(|column| (binding, column)).collect())
+    }
+
+    fn binding_called(&self, table: &Name) -> Result<usize> {
+        let mut named =
+            (0..self.bindings.len()).filter(|&index| self.bindings[index].is_called(table));
         match (named.next(), named.next()) {
-            (Some(only), None) => {
-                Ok((0..self.bindings[only].fields.len()).map(|column| (only, column)).collect())
-            }
+            (Some(only), None) => Ok(only),
             (Some(_), _) => {
                 Err(error!(Name, "two tables are called {:?}; give one an alias", table.text)
                     .at(table.at))
@@ -175,17 +214,17 @@ impl Scope {
     }
 
     fn find(&self, table: Option<&Name>, Name { text, at }: &Name) -> Result<Place> {
-        let qualified = table.map(|table| self.places_of(table)).transpose()?;
-        let places = qualified.as_ref().unwrap_or(&self.unqualified);
-        let mut found = places.iter().filter(|&&place| same_name(&self.field(place).name, text));
-        let Some(&first) = found.next() else {
+        table.map(|table| self.binding_called(table)).transpose()?;
+        let mut found = self.places_named(table, text);
+        let Some(first) = found.next() else {
+            let places = self.places_of(table)?;
             let hint =
                 did_you_mean(text, places.iter().map(|&place| self.field(place).name.as_str()));
             let owner = table.map_or("there is".into(), |table| format!("{:?} has", table.text));
             return Err(error!(Name, "{owner} no column {text:?}{hint}").at(*at));
         };
         // Of one table's columns that an alias has given one name, the first is meant.
-        let Some(&second) = found.find(|other| other.0 != first.0) else { return Ok(first) };
+        let Some(second) = found.find(|other| other.0 != first.0) else { return Ok(first) };
         let [a, b] = [first, second]
             .map(|place| self.bindings[place.0].name.as_deref().unwrap_or("a derived table"));
         Err(error!(Name, "the column {text:?} is ambiguous: it is in both {a} and {b}").at(*at))
@@ -198,8 +237,7 @@ impl Scope {
 
     /// The columns of `*` or `table.*`.
     pub fn star(&self, table: Option<&Name>) -> Result<Vec<(Field, Expr)>> {
-        let places =
-            table.map_or_else(|| Ok(self.unqualified.clone()), |table| self.places_of(table))?;
+        let places = self.places_of(table)?;
         Ok(places.into_iter().map(|place| (self.field(place).clone(), self.expr(place))).collect())
     }
 }

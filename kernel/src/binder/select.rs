@@ -1,13 +1,14 @@
 //! Binding one `SELECT`, and `ORDER BY`.
 
-use super::aggregate::AggregateCall;
-use super::expr::Site;
+use super::aggregate::AggregateCalls;
+use super::expr::{Aliases, Site};
 use super::scope::Scope;
 use super::{Binder, Bound};
 use crate::logical::Block;
 use crate::parser::ast::{self, GroupBy, Item, OrderItem};
-use ballparkdb_catalog::{Result, error, same_name};
+use ballparkdb_catalog::{NameIndex, Result, error};
 use ballparkdb_exec::{Expr, SortKey};
+use std::cell::OnceCell;
 
 /// The select list: outputs, each with a name and a place, and after them any that only sort.
 #[derive(Default)]
@@ -15,12 +16,14 @@ pub struct SelectList {
     pub outputs: Vec<Expr>,
     pub names: Vec<String>,
     places: Vec<usize>,
-    aliases: Vec<(String, Expr)>,
-    /// The outputs that have an alias.
+    /// Of the names, once `GROUP BY` or `ORDER BY` has looked for one.
+    index: OnceCell<NameIndex>,
+    aliases: Aliases,
+    /// The outputs that have an alias, in order.
     aliased: Vec<usize>,
     /// How the outputs with a subquery are written, by which `GROUP BY` can repeat them.
     spellings: Vec<(String, usize)>,
-    calls: Vec<AggregateCall>,
+    calls: AggregateCalls,
 }
 
 impl SelectList {
@@ -32,7 +35,7 @@ impl SelectList {
     fn site<'a>(&'a mut self, scope: &'a Scope) -> Site<'a> {
         Site {
             scope,
-            aliases: &self.aliases,
+            aliases: Some(&self.aliases),
             prefers_aliases: false,
             aggregates: Some(&mut self.calls),
         }
@@ -53,16 +56,16 @@ impl SelectList {
                 }
             }
             ast::ExprKind::Column { table: None, name } => {
-                let named = || {
-                    (0..self.names.len())
-                        .filter(|&output| same_name(&self.names[output], &name.text))
-                };
+                let index = self
+                    .index
+                    .get_or_init(|| NameIndex::new(self.names.iter().map(String::as_str)));
+                let named = || index.places(&name.text).iter().copied();
                 // An alias goes before a column's own name. Two different columns are left to be called ambiguous.
                 let is_only = |&first: &usize| {
                     named().all(|other| self.outputs[other] == self.outputs[first])
                 };
                 Ok(named()
-                    .rfind(|output| self.aliased.contains(output))
+                    .rfind(|output| self.aliased.binary_search(output).is_ok())
                     .or(named().next().filter(is_only)))
             }
             _ => Ok(None),
@@ -109,9 +112,10 @@ impl Binder<'_> {
                 let column = scope.column(None, &ast::Name { text: name.into(), at: 0 });
                 column.is_ok_and(|(_, column)| keys.iter().flatten().any(|key| *key == column))
             };
-            let aliases: Vec<_> =
-                list.aliases.iter().filter(|(name, _)| !is_grouped(name)).cloned().collect();
-            let mut site = Site { aliases: &aliases, prefers_aliases: true, ..list.site(&scope) };
+            let mut aliases = list.aliases.clone();
+            aliases.retain(|name, _| !is_grouped(name));
+            let mut site =
+                Site { aliases: Some(&aliases), prefers_aliases: true, ..list.site(&scope) };
             having = Some((self.condition(condition, &mut site)?, condition.at));
         }
         let sort_keys = self.sort_keys(order, &mut list, &scope)?;
@@ -135,8 +139,12 @@ impl Binder<'_> {
                 .iter_mut()
                 .zip(places)
                 .chain(having.as_mut().map(|(condition, at)| (condition, *at)));
-            block =
-                self.group(block, calls, keys.unwrap_or_default(), &mut later.collect::<Vec<_>>())?;
+            block = self.group(
+                block,
+                &calls,
+                keys.unwrap_or_default(),
+                &mut later.collect::<Vec<_>>(),
+            )?;
         }
         if let Some((condition, _)) = having {
             self.require(&mut block, condition)?;
@@ -174,8 +182,11 @@ impl Binder<'_> {
                             .into(),
                         _ => expr.to_string(),
                     });
-                    list.aliases
-                        .extend(alias.as_ref().map(|alias| (alias.text.clone(), value.clone())));
+                    list.aliases.extend(
+                        alias
+                            .as_ref()
+                            .map(|alias| (alias.text.to_ascii_lowercase(), value.clone())),
+                    );
                     list.aliased.extend(alias.as_ref().map(|_| list.outputs.len()));
                     list.spellings.extend(
                         (self.subqueries.len() > subqueries)
@@ -191,7 +202,7 @@ impl Binder<'_> {
 
     fn has_aggregate(&mut self, expr: &Expr, list: &SelectList) -> bool {
         let used = self.rewrite_subqueries(expr, &|_| false, &|_| {});
-        list.calls.iter().any(|call| used.contains(call.stand_in))
+        used.iter().any(|id| list.calls.has_stand_in(id))
     }
 
     /// An alias or a position can bring an aggregate to where none may be written.

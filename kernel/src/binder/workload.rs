@@ -3,7 +3,7 @@
 use super::Binder;
 use crate::logical::{Block, Source};
 use crate::parser::ast::{Argument, ArgumentValue, Statement, StatementKind};
-use crate::parser::parse;
+use crate::parser::parse_statement;
 use crate::planner::Shape;
 use ballparkdb_catalog::{DataType, Result, SampleDefinition, Table, error, same_name};
 use ballparkdb_exec::aggregate::Kind;
@@ -62,9 +62,8 @@ impl Binder<'_> {
         table: &Table,
         workload: &mut Workload,
     ) -> Result<bool> {
-        let statements = parse(text)?;
-        let [Statement { kind: StatementKind::Read(read), parameters: 0, .. }] = &statements[..]
-        else {
+        let statement = parse_statement(text, self.memory)?;
+        let Statement { kind: StatementKind::Read(read), parameters: 0, .. } = &statement else {
             return Err(error!(Unsupported, "a workload has only queries, with no parameters"));
         };
         let bound = self.query(&read.query).map_err(|error| match self.missing.take() {

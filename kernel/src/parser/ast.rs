@@ -15,6 +15,8 @@ pub struct Statement {
     pub kind: StatementKind,
     pub clauses: Clauses,
     pub parameters: usize,
+    /// For this tree, and for the plan that is made of it.
+    pub _charge: Option<ballparkdb_catalog::Charge>,
 }
 
 #[derive(Debug)]

@@ -1,7 +1,9 @@
 //! Characters to tokens.
 
-use crate::limits::{MAX_PARAMETERS, MAX_STATEMENT_BYTES};
-use ballparkdb_catalog::{Result, error};
+use crate::limits::{
+    BYTES_PER_TOKEN, COPIES_OF_TEXT, FREE_STATEMENT_BYTES, MAX_PARAMETERS, MAX_STATEMENT_BYTES,
+};
+use ballparkdb_catalog::{Charge, Result, error};
 use nom::branch::alt;
 use nom::bytes::complete::{is_not, tag, take_till, take_while, take_while1};
 use nom::character::complete::{char, digit1, one_of};
@@ -115,9 +117,9 @@ fn token(text: &str) -> Lexed<'_, Kind> {
     }
 }
 
-/// The tokens in order, through `End`. An error is a quote or comment that is never closed.
-pub fn tokens(text: &str) -> impl Iterator<Item = Result<Token<'_>>> {
-    let mut rest = Some(text);
+/// The tokens from a byte on, through `End`. An error is a quote or comment that is never closed.
+pub fn tokens(text: &str, from: usize) -> impl Iterator<Item = Result<Token<'_>>> {
+    let mut rest = Some(&text[from..]);
     std::iter::from_fn(move || {
         let start = skip_blanks(rest.take()?);
         let at = text.len() - start.len();
@@ -130,10 +132,11 @@ pub fn tokens(text: &str) -> impl Iterator<Item = Result<Token<'_>>> {
     })
 }
 
-/// The tokens, with each statement's parameters numbered.
-pub fn tokenize(text: &str) -> Result<Vec<Token<'_>>> {
+/// The tokens of the statement at a byte, through its `;` or the end, with its parameters numbered. `charge`
+/// grows to what the statement will take in all.
+pub fn tokenize<'a>(text: &'a str, from: usize, charge: &mut Charge) -> Result<Vec<Token<'a>>> {
     let (mut all, mut parameters, mut start) = (Vec::with_capacity(64), 0, None);
-    for token in tokens(text) {
+    for token in tokens(text, from) {
         let mut token = token?;
         let first = *start.get_or_insert(token.at);
         if !token.ends_statement() && token.at + token.text.len() - first > MAX_STATEMENT_BYTES {
@@ -150,10 +153,19 @@ pub fn tokenize(text: &str) -> Result<Vec<Token<'_>>> {
             };
             *number = known.ok_or_else(bad)? - 1;
             parameters = parameters.max(*number + 1);
-        } else if token.ends_statement() {
-            (parameters, start) = (0, None);
         }
         all.push(token);
+        if token.ends_statement() {
+            break;
+        }
+        let length = token.at + token.text.len() - first;
+        let owed = BYTES_PER_TOKEN * all.len() + COPIES_OF_TEXT * length;
+        if owed > charge.bytes() + FREE_STATEMENT_BYTES {
+            charge.resize(owed).map_err(|mut error| {
+                error.message += " to be parsed; split it, or load its data from a file";
+                error
+            })?;
+        }
     }
     Ok(all)
 }

@@ -25,18 +25,58 @@ pub use types::parse_type;
 
 use crate::stack;
 use ast::Statement;
-use ballparkdb_catalog::Result;
+use ballparkdb_catalog::{Memory, Result, error};
 use input::Input;
 
-/// Every statement in the text. Empty ones are dropped.
-pub fn parse(text: &str) -> Result<Vec<Statement>> {
-    let tokens = lexer::tokenize(text)?;
-    let statements = tokens.split_inclusive(|token| token.ends_statement());
-    let parse = |tokens| input::finish(statement::statement(Input::new(tokens)));
-    stack::for_level(|| statements.filter(|tokens| tokens.len() > 1).map(parse).collect())
+/// The statements of a text, each parsed when it is asked for. Empty ones are dropped, and an error is the last item.
+#[derive(Clone)]
+pub struct Statements<'a> {
+    text: &'a str,
+    /// Where the next one starts.
+    next: Option<usize>,
+    memory: &'a Memory,
+}
+
+impl<'a> Statements<'a> {
+    pub fn new(text: &'a str, memory: &'a Memory) -> Self {
+        Self { text, next: Some(0), memory }
+    }
+
+    fn parse_next(&mut self) -> Result<Option<Statement>> {
+        while let Some(from) = self.next.take() {
+            let mut charge = self.memory.open();
+            let tokens = lexer::tokenize(self.text, from, &mut charge)?;
+            let parse = || input::finish(statement::statement(Input::new(&tokens)));
+            let parsed = (tokens.len() > 1).then(|| stack::for_level(parse)).transpose()?;
+            self.next = tokens.last().filter(|end| end.is(";")).map(|end| end.at + 1);
+            if let Some(statement) = parsed {
+                return Ok(Some(Statement { _charge: Some(charge), ..statement }));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Iterator for Statements<'_> {
+    type Item = Result<Statement>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.parse_next().transpose()
+    }
+}
+
+/// The only statement in the text.
+pub fn parse_statement(text: &str, memory: &Memory) -> Result<Statement> {
+    let mut statements = Statements::new(text, memory);
+    let first = statements.next().transpose()?;
+    let others = statements.try_fold(0, |count, statement| statement.map(|_| count + 1))?;
+    let found = usize::from(first.is_some()) + others;
+    first
+        .filter(|_| others == 0)
+        .ok_or_else(|| error!(Syntax, "expected one statement, but found {found}"))
 }
 
 /// One query, such as a view's.
-pub fn parse_query(text: &str) -> Result<ast::Query> {
-    input::finish(query::query(Input::new(&lexer::tokenize(text)?)))
+pub fn parse_query(text: &str, memory: &Memory) -> Result<ast::Query> {
+    input::finish(query::query(Input::new(&lexer::tokenize(text, 0, &mut memory.open())?)))
 }

@@ -157,14 +157,16 @@ impl Planner {
             all.clone().filter(|&column| used.contains(relation.columns[column])).collect();
         let narrowed = |input: &Block, kept: &[usize]| Block {
             outputs: kept.iter().map(|&column| input.outputs[column].clone()).collect(),
-            ..input.clone()
+            relations: input.relations.clone(),
+            conditions: input.conditions.clone(),
         };
         let planned = match &relation.source {
             Source::Slice { input, order } => {
                 let mut order = order.clone();
                 kept = all
                     .filter(|column| {
-                        kept.contains(column) || order.keys.iter().any(|key| key.output == *column)
+                        kept.binary_search(column).is_ok()
+                            || order.keys.iter().any(|key| key.output == *column)
                     })
                     .collect();
                 order.keys.iter_mut().for_each(|key| {

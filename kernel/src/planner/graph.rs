@@ -271,7 +271,7 @@ impl Planner {
         used: &ColumnSet,
         is_read: bool,
     ) -> Result<Leaf> {
-        let columns = || relation.columns.clone();
+        let columns = || relation.columns.to_vec();
         let (mut scan_selectivity, mut startup_cost) = (1.0, 0.0);
         let (source, rows) = match &relation.source {
             logical::Source::Table { table, name, ids } => {
@@ -280,7 +280,7 @@ impl Planner {
                     Arc::clone(table),
                     name.clone(),
                     *ids,
-                    &relation.columns,
+                    Arc::clone(&relation.columns),
                     pushed,
                 )?;
                 // Measuring takes microseconds, and tells nothing of a scan whose rows are only counted.

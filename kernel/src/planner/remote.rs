@@ -29,7 +29,7 @@ fn selection_beside(block: &Block, first: &Table) -> Option<Selection> {
             },
             _ => return None,
         };
-        Some(Member { columns: relation.columns.clone(), kind })
+        Some(Member { columns: relation.columns.to_vec(), kind })
     };
     Some(Selection {
         members: block.relations.iter().map(member).collect::<Option<_>>()?,

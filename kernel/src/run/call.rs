@@ -9,7 +9,7 @@ use ballparkdb_exec::estimate::{Outcome, Watcher};
 use ballparkdb_scheduler::Task;
 use parking_lot::Mutex;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 pub type ProgressReport = Arc<dyn Fn(&QueryResult) + Send + Sync>;
@@ -56,6 +56,8 @@ pub struct Call {
     pub state: Mutex<CallState>,
     /// Locked while progress is reported, so that none is after the call has returned.
     pub has_ended: Mutex<bool>,
+    /// Whether it has read a pipe. A second try would find only what is left in that.
+    pub has_read_a_pipe: AtomicBool,
 }
 
 #[derive(Default)]
@@ -71,6 +73,11 @@ pub struct CallState {
 }
 
 impl Call {
+    /// Whether a statement that failed so may be run again once memory has been freed.
+    pub fn may_retry_after(&self, error: &ballparkdb_catalog::Error) -> bool {
+        error.is_out_of_memory && !self.has_read_a_pipe.load(Relaxed)
+    }
+
     pub fn is_watched(&self) -> bool {
         self.progress.is_some()
     }

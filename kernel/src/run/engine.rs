@@ -7,7 +7,7 @@ use super::upkeep::Upkeep;
 use super::writers::Turn;
 use super::{Output, ProcessLocal};
 use crate::binder::Binder;
-use crate::parser::parse;
+use crate::parser::Statements;
 use crate::{Error, LoadProgress, QueryResult, SchedulerStats, Stop, Warning, stack};
 use ballparkdb_catalog::{ErrorKind, Log, Memory, Result, Snapshot};
 use ballparkdb_exec::{Context, interrupted};
@@ -27,7 +27,7 @@ pub struct Settings {
 
 pub struct Engine {
     pub(super) store: ProcessLocal<Arc<Store>>,
-    upkeep: Upkeep,
+    pub(super) upkeep: Upkeep,
     /// What opening its file had to say.
     pub warnings: OnceLock<Vec<Warning>>,
     pub(super) scheduler: ProcessLocal<Scheduler>,
@@ -80,7 +80,8 @@ impl Engine {
     }
 
     fn open_here(&self, path: PathBuf, syncs_commits: bool) -> Result<()> {
-        let memory = self.memory.clone();
+        // A database that was full when it was closed may have been using the reserve.
+        let memory = self.memory.for_freeing();
         let opening = self.scheduler.start(Urgency::default(), true, |task| async move {
             Log::open(&path, syncs_commits, &Context { task, memory }).await
         });
@@ -125,12 +126,17 @@ impl Engine {
     pub fn execute(self: &Arc<Self>, text: &str, options: &Options) -> crate::Result<QueryResult> {
         let run_all = || {
             let (mut called, mut last) = (self.now(), None::<QueryResult>);
-            for statement in parse(text)? {
+            let memory = self.memory.for_reading();
+            let mut statements = Statements::new(text, &memory);
+            let first = statements.next().transpose()?;
+            // A syntax error must stop the script before it starts, but its trees are not all kept.
+            statements.clone().try_for_each(|statement| statement.map(drop))?;
+            for statement in first.map(Ok).into_iter().chain(statements) {
                 let earlier = last.take().map(|result| result.warnings);
                 if earlier.is_some() {
                     called = self.now();
                 }
-                let request = self.request(&statement.into(), Vec::new(), options, called)?;
+                let request = self.request(&statement?.into(), Vec::new(), options, called)?;
                 last.insert(self.run(request)?).warnings.splice(0..0, earlier.unwrap_or_default());
             }
             Ok(last.unwrap_or_else(|| {

@@ -12,6 +12,7 @@ use ballparkdb_formats::{
 };
 use parking_lot::Mutex;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 /// The name, length and time of change of each file, by which they are taken to be unchanged.
@@ -114,6 +115,9 @@ impl Run {
 
     pub(super) async fn load(&self, file: &FileSpec, target: Target<'_>) -> Result<Loaded> {
         self.check_file_access()?;
+        if stamp_of(&file.path).is_none() {
+            self.call.has_read_a_pipe.store(true, Relaxed);
+        }
         load_file(file, &Load { run: self, source: &file.path, target }, &self.context).await
     }
 

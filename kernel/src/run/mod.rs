@@ -15,6 +15,7 @@ mod pages;
 mod procedure;
 mod process;
 mod read;
+mod reclaim;
 mod request;
 mod samples;
 mod schema_change;
@@ -40,7 +41,7 @@ pub use write::convert_column;
 use crate::Value;
 use crate::binder::Binder;
 use crate::parser::ast::{Statement, StatementKind};
-use ballparkdb_catalog::{ErrorKind, Result, Snapshot, error};
+use ballparkdb_catalog::{Result, Snapshot, error};
 use ballparkdb_exec::Context;
 use call::Call;
 use request::Done;
@@ -50,7 +51,7 @@ use std::sync::Arc;
 struct Run {
     engine: Arc<Engine>,
     statement: Arc<Statement>,
-    parameters: Vec<Value>,
+    parameters: Arc<[Value]>,
     snapshot: Arc<Snapshot>,
     context: Context,
     call: Arc<Call>,
@@ -84,7 +85,7 @@ impl Run {
     /// After running out of memory, drops the caches and waits for what earlier statements left to be
     /// freed. Says whether less is now in use than `before`.
     async fn has_made_room(&self, error: &ballparkdb_catalog::Error, before: usize) -> bool {
-        error.kind == ErrorKind::Limit && error.offset.is_none() && {
+        self.call.may_retry_after(error) && {
             self.engine.evict();
             self.context.task.await_disposals().await.is_ok() && self.context.memory.used() < before
         }

@@ -1,7 +1,7 @@
 //! What a statement produced, before it is timed.
 
 use crate::{BootstrapReport, Column, EstimateReport};
-use ballparkdb_catalog::{Chunk, Field, Memory, Result, Warning, error, same_name};
+use ballparkdb_catalog::{Chunk, Field, Memory, NameIndex, Result, Warning, error};
 use ballparkdb_exec::Rows;
 
 pub struct Output {
@@ -17,13 +17,14 @@ pub struct Output {
 /// An estimated `x` becomes `x`, `x_low` and `x_high`. With the fields comes whether each vector is one of them.
 pub fn flat_fields(columns: &[Column]) -> Result<(Vec<Field>, Vec<bool>)> {
     let (mut fields, mut is_kept) = (Vec::new(), Vec::new());
+    let taken = NameIndex::new(columns.iter().map(Column::name));
     for column in columns {
         let ty = column.data_type().data_type();
         fields.push(Field::new(column.name(), ty));
         is_kept.push(true);
         if column.is_estimated() {
             for end in ["low", "high"].map(|end| format!("{}_{end}", column.name())) {
-                if columns.iter().any(|other| same_name(other.name(), &end)) {
+                if taken.first(&end).is_some() {
                     return Err(error!(
                         Name,
                         "an end of {:?} would also be called {end:?}; give one an alias",

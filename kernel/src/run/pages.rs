@@ -138,13 +138,13 @@ impl Stream {
                     let (snapshot, context) = (
                         transaction
                             .map_or_else(|| engine.snapshot(), |open| open.snapshot(&engine)),
-                        Context { task: task.clone(), memory: engine.memory.clone() },
+                        Context { task: task.clone(), memory: engine.memory.for_reading() },
                     );
                     Box::pin(
                         Run {
                             engine,
                             statement,
-                            parameters,
+                            parameters: parameters.into(),
                             snapshot,
                             context,
                             call: Arc::default(),

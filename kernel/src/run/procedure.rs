@@ -36,7 +36,7 @@ impl Run {
     ) -> Result<Output> {
         use super::files::{Load, Target};
         use crate::parser::ast::ArgumentValue;
-        use ballparkdb_formats::tpch::{SCALES, TABLES};
+        use ballparkdb_formats::tpch::{SCALES, TABLES, Text};
         let scale = match arguments {
             [Argument { name, value: ArgumentValue::One(scale), .. }]
                 if name.as_ref().is_none_or(|name| same_name(&name.text, "sf")) =>
@@ -66,10 +66,11 @@ impl Run {
             );
         }
         let mut output = self.nothing()?;
+        let text = Text::new(&self.context.memory)?;
         for table in &TABLES {
             let target = Target::New { id: snapshot.new_table_id(), name: table.name };
             let loaded = table
-                .load(scale, &Load { run: self, source: table.name, target }, &self.context)
+                .load(scale, &text, &Load { run: self, source: table.name, target }, &self.context)
                 .await?;
             output.rows_affected += self.publish(loaded, snapshot).rows_affected;
         }

@@ -6,9 +6,9 @@ use super::writers::Turn;
 use super::{Engine, Output, Run, check_parameters};
 use crate::binder::Binder;
 use crate::limits::LONGEST_DEADLINE;
-use crate::parser::ast::{Control, Statement, StatementKind};
+use crate::parser::ast::{Control, Statement, StatementKind, Write};
 use crate::{QueryResult, Value, Warning, stack};
-use ballparkdb_catalog::{ErrorKind, Result, Snapshot, error};
+use ballparkdb_catalog::{ErrorKind, Memory, Result, Snapshot, error};
 use ballparkdb_exec::{Context, estimate, interrupted};
 use ballparkdb_scheduler::{Interrupt, Ticket, Urgency};
 use std::sync::Arc;
@@ -21,7 +21,7 @@ pub(super) type Done = (Option<Output>, Option<Snapshot>);
 /// A statement that is ready to start.
 pub struct Request {
     statement: Arc<Statement>,
-    parameters: Vec<Value>,
+    parameters: Arc<[Value]>,
     call: Arc<Call>,
     urgency: Urgency,
     /// A write has its place among the others from the moment that it is asked for, unless it is in a transaction.
@@ -46,6 +46,19 @@ impl Request {
     /// Whether it may have to wait for the writer, and so cannot be started as a task.
     pub fn is_write(&self) -> bool {
         matches!(self.statement.kind, StatementKind::Write(_) | StatementKind::Control(_))
+    }
+
+    /// The same request for a second try. The first keeps its turn.
+    fn again(&self) -> Self {
+        Self {
+            statement: Arc::clone(&self.statement),
+            parameters: Arc::clone(&self.parameters),
+            call: Arc::clone(&self.call),
+            urgency: self.urgency.clone(),
+            turn: None,
+            session: self.session.clone(),
+            transaction: self.transaction.clone(),
+        }
     }
 
     /// Adds a second way to cancel it.
@@ -113,7 +126,7 @@ impl Engine {
         let turn = commits.then(|| self.join_writers(priority)).transpose()?;
         Ok(Request {
             statement: Arc::clone(statement),
-            parameters,
+            parameters: parameters.into(),
             call: call.into(),
             urgency,
             turn,
@@ -147,8 +160,33 @@ impl Engine {
             _ => Ok(None),
         };
         match right_to_write {
+            Ok(_) if turn.is_some() && urgency.deadline.is_none() => {
+                stack::for_statement(|| self.write_or_reclaim(request))
+            }
             Ok(_held) => stack::for_statement(|| self.finish(self.start(request, true)?)),
             Err(error) => self.record(Err(error), &request.call, self.now()),
+        }
+    }
+
+    /// Runs a write that has its turn, and once more if it ran out of memory that deleted rows were holding.
+    fn write_or_reclaim(self: &Arc<Self>, request: Request) -> Result<QueryResult> {
+        let retry = request.again();
+        match self.conclude(self.start(request, true)?) {
+            (Err(error), _)
+                if retry.call.may_retry_after(&error) && self.reclaim(&retry.urgency) =>
+            {
+                self.finish(self.start(retry, true)?)
+            }
+            (outcome, end) => self.record(outcome, &retry.call, end),
+        }
+    }
+
+    /// The handle on the memory account that a statement gets.
+    fn memory_for(&self, statement: &Statement) -> Memory {
+        match statement.kind {
+            StatementKind::Write(Write::Delete { .. }) => self.memory.for_freeing(),
+            StatementKind::Write(_) => self.memory.clone(),
+            _ => self.memory.for_reading(),
         }
     }
 
@@ -173,7 +211,7 @@ impl Engine {
                 if !is_estimate {
                     task.begin_exact_work().await;
                 }
-                let context = Context { task, memory: engine.memory.clone() };
+                let context = Context { task, memory: engine.memory_for(&statement) };
                 let run = Run { engine, statement, parameters, snapshot, context, call };
                 let done = run.within_memory().await;
                 run.call.state.lock().ended = Some(run.context.task.now());
@@ -191,11 +229,18 @@ impl Engine {
     }
 
     /// Waits for the statement to end or be cut, and publishes what it wrote.
-    pub fn finish(
+    pub fn finish(&self, running: Running) -> Result<QueryResult> {
+        let call = Arc::clone(&running.call);
+        let (outcome, end) = self.conclude(running);
+        self.record(outcome, &call, end)
+    }
+
+    /// As [`Self::finish`], without counting the statement. Also returns when it ended.
+    fn conclude(
         &self,
         Running { ticket, call, snapshot, transaction, must_be_on_time, is_detached }: Running,
-    ) -> Result<QueryResult> {
-        let context = Context { task: ticket.task().clone(), memory: self.memory.clone() };
+    ) -> (Result<QueryResult>, Duration) {
+        let context = Context { task: ticket.task().clone(), memory: self.memory.for_reading() };
         // A result that was ready before it was asked for is not late for that.
         let was_ready = is_detached && ticket.is_ready();
         let done = ticket.wait().map_err(interrupted).flatten();
@@ -247,6 +292,6 @@ impl Engine {
         if call.allowed.is_some() && !Arc::ptr_eq(&snapshot, &self.snapshot()) {
             self.scheduler.dispose(snapshot);
         }
-        self.record(outcome, &call, end())
+        (outcome, end())
     }
 }

@@ -7,8 +7,8 @@ use crate::binder::{find_columns, find_table};
 use crate::parser::ast::{Contents, Definition, IfTaken, Name, Object};
 use crate::suggest::did_you_mean;
 use ballparkdb_catalog::{
-    DataType, DeclaredIndex, Field, IndexKey, IndexRole, Result, Snapshot, Table, View, error,
-    same_name,
+    DataType, DeclaredIndex, Field, IndexKey, IndexRole, NameIndex, Result, Snapshot, Table, View,
+    error, same_name,
 };
 use ballparkdb_formats::unique_names;
 
@@ -66,9 +66,10 @@ fn defined_table(
     snapshot: &Snapshot,
 ) -> Result<Table> {
     let mut table = Table::new(id, name.text.clone(), declared_fields(&definition.columns)?);
-    for column in &definition.not_null {
-        table.not_null.extend(find_columns(&table, std::slice::from_ref(column))?);
-    }
+    let places = NameIndex::new(table.fields().iter().map(|field| field.name.as_str()));
+    table
+        .not_null
+        .extend(definition.not_null.iter().filter_map(|column| places.first(&column.text)));
     for key in &definition.keys {
         let (columns, role) = (
             find_columns(&table, &key.columns)?,

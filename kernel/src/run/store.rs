@@ -81,6 +81,11 @@ impl Store {
         Ok(())
     }
 
+    /// For the writer whose turn it is, while it has no snapshot.
+    pub fn forget_unseen_rewrites(&self) {
+        self.state.lock().unseen.clear();
+    }
+
     pub fn checkpoint(&self) -> Result<()> {
         self.state.lock().log.as_mut().map_or(Ok(()), |log| log.checkpoint(&self.snapshot.load()))
     }

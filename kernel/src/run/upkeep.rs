@@ -13,19 +13,27 @@ use std::time::Duration;
 #[derive(Default)]
 pub struct Upkeep(Arc<Mutex<State>>);
 
-enum State {
-    /// Until a commit at this time or later.
-    Resting(Duration),
-    Working,
-}
-
-impl Default for State {
-    fn default() -> Self {
-        Self::Resting(Duration::ZERO)
-    }
+#[derive(Default)]
+struct State {
+    is_working: bool,
+    /// After a failure, no chore is tried again before this time.
+    resumes_at: Duration,
 }
 
 impl Upkeep {
+    pub fn is_working(&self) -> bool {
+        self.0.lock().is_working
+    }
+
+    pub fn is_backing_off(&self, now: Duration) -> bool {
+        now < self.0.lock().resumes_at
+    }
+
+    /// For a writer whose chores have failed, so that the next ones do not fail at them too.
+    pub fn back_off(&self, now: Duration) {
+        self.0.lock().resumes_at = now + UPKEEP_BACKOFF;
+    }
+
     /// Starts the work that the last commit has left, unless it is under way.
     pub fn follow(
         &self,
@@ -40,9 +48,8 @@ impl Upkeep {
             return;
         }
         match &mut *self.0.lock() {
-            State::Working => return,
-            State::Resting(until) if scheduler.now() < *until => return,
-            resting => *resting = State::Working,
+            state if state.is_working || scheduler.now() < state.resumes_at => return,
+            state => state.is_working = true,
         }
         let work = Arc::new(Work { state: Arc::clone(&self.0), store: Arc::clone(store) });
         scheduler.spawn_background(|task| work.run(Context { task, memory: memory.clone() }));
@@ -60,14 +67,13 @@ impl Work {
         let mut state = self.state.lock();
         let snapshot = self.store.snapshot();
         let table = snapshot.tables().into_iter().find(|table| table.needs_upkeep()).cloned();
-        if table.is_none() {
-            *state = State::default();
-        }
+        state.is_working = table.is_some();
         table
     }
 
     fn back_off(&self, context: &Context) {
-        *self.state.lock() = State::Resting(context.task.now() + UPKEEP_BACKOFF);
+        *self.state.lock() =
+            State { is_working: false, resumes_at: context.task.now() + UPKEEP_BACKOFF };
     }
 
     async fn run(self: Arc<Self>, context: Context) {

@@ -11,6 +11,8 @@ use ballparkdb_catalog::{
 };
 use ballparkdb_exec::{Context, can_cast, cast};
 use ballparkdb_formats::Loaded;
+use parking_lot::Mutex;
+use std::sync::Arc;
 
 /// Converts values for storing in a column.
 pub fn convert_column(
@@ -65,8 +67,10 @@ impl Run {
         }
         if let Some((table, chores)) = self.chores_after(write) {
             match self.tidied(find_table(snapshot, table)?, chores).await {
-                // Deleting must work when memory is short.
-                Err(error) if error.kind == ErrorKind::Limit => {}
+                // The write itself has fitted, and must not fail for its chores.
+                Err(error) if error.kind == ErrorKind::Limit => {
+                    self.engine.upkeep.back_off(self.engine.now());
+                }
                 tidied => tidied?.into_iter().for_each(|table| snapshot.put(table)),
             }
         }
@@ -89,7 +93,9 @@ impl Run {
             _ => return None,
         };
         let chores = if is_load { Chores::All } else { Chores::Overdue };
-        Some((table, if self.context.has_deadline() { Chores::Instant } else { chores }))
+        let must_be_quick =
+            self.context.has_deadline() || self.engine.upkeep.is_backing_off(self.engine.now());
+        Some((table, if must_be_quick { Chores::Instant } else { chores }))
     }
 
     async fn tidied(&self, table: &Table, chores: Chores) -> Result<Option<Table>> {
@@ -140,12 +146,11 @@ impl Run {
                 self.insert(table, columns.as_deref(), rows, snapshot).await
             }
             Write::Delete { table, alias, condition } => {
-                self.replace_rows(table, alias.as_ref(), condition.as_ref(), None, snapshot).await
+                self.delete(table, alias.as_ref(), condition.as_ref(), snapshot).await
             }
             Write::Update { table, alias, columns, values, condition } => {
-                let assigned = Some((&columns[..], &values[..]));
-                self.replace_rows(table, alias.as_ref(), condition.as_ref(), assigned, snapshot)
-                    .await
+                let assigned = (&columns[..], &values[..]);
+                self.update(table, alias.as_ref(), condition.as_ref(), assigned, snapshot).await
             }
             Write::Append { table: name, fields, chunks } => {
                 let table = find_table(&self.snapshot, name)?;
@@ -251,17 +256,38 @@ impl Run {
         Ok(output)
     }
 
-    /// Deletes rows and, if columns are `assigned`, adds them again as they are to be.
-    async fn replace_rows(
+    /// Marks rows as they are found. A list of them could need more memory than a full table leaves.
+    async fn delete(
         &self,
         name: &Name,
         alias: Option<&Name>,
         condition: Option<&Expr>,
-        assigned: Option<(&[Name], &[Expr])>,
         snapshot: &mut Snapshot,
     ) -> Result<Output> {
         let Binding { bound, binder, warnings } =
-            self.bind(|binder| binder.addresses(name, alias, condition, assigned)).await?;
+            self.bind(|binder| binder.addresses(name, alias, condition, None)).await?;
+        let before = find_table(&self.snapshot, name)?;
+        let table = Arc::new(Mutex::new(Table::clone(before)));
+        let (marked, memory) = (Arc::clone(&table), self.context.memory.clone());
+        let mark = move |found: Chunk| marked.lock().delete(found.columns[0].ints(), &memory);
+        let query = self.planner(binder.ids).select(&bound)?.query;
+        query.for_each(Arc::new(mark), &self.context).await?;
+        let table = table.lock().clone();
+        let rows = before.live_rows() - table.live_rows();
+        Ok(self.publish(Loaded { table, rows, warnings }, snapshot))
+    }
+
+    /// Deletes rows, and adds them again with the `assigned` values.
+    async fn update(
+        &self,
+        name: &Name,
+        alias: Option<&Name>,
+        condition: Option<&Expr>,
+        assigned: (&[Name], &[Expr]),
+        snapshot: &mut Snapshot,
+    ) -> Result<Output> {
+        let Binding { bound, binder, warnings } =
+            self.bind(|binder| binder.addresses(name, alias, condition, Some(assigned))).await?;
         let found = self.select(&bound, binder.ids).await?;
         let (mut table, rows) = ((**find_table(&self.snapshot, name)?).clone(), found.len() as u64);
         let mut chunks = found.into_chunks();
@@ -269,9 +295,7 @@ impl Run {
             self.context.pause().await?;
             table.delete(chunk.columns.remove(0).ints(), &self.context.memory)?;
         }
-        if assigned.is_some() {
-            table = table.append(rows as usize, chunks, &self.context).await?;
-        }
+        let table = table.append(rows as usize, chunks, &self.context).await?;
         Ok(self.publish(Loaded { table, rows, warnings }, snapshot))
     }
 }

@@ -50,16 +50,16 @@ struct Layout {
 }
 
 impl Layout {
-    fn new<'a>(
+    fn new(
         columns: &[Column],
-        rows: impl Iterator<Item = &'a Vec<String>>,
+        rows: impl Iterator<Item = Vec<String>>,
         screen: Option<Screen>,
     ) -> Self {
         let mut columns: Vec<_> = columns.iter().map(|column| (1, alignment(column))).collect();
         for row in rows {
             columns
                 .iter_mut()
-                .zip(row)
+                .zip(&row)
                 .for_each(|((width, _), cell)| *width = measure_text_width(cell).max(*width));
         }
         let room = screen.map_or(usize::MAX, |screen| screen.columns);
@@ -106,11 +106,10 @@ pub fn result(
     let last_rows = if shown < total { shown / 2 } else { 0 };
     let first = || result.rows().take(shown - last_rows);
     let last: Vec<_> = (total - last_rows..total).filter_map(|index| result.row(index)).collect();
-    let measured: Vec<_> =
-        first().take(MEASURED_ROWS).chain(last.iter().copied()).map(cells).collect();
+    let measured = first().take(MEASURED_ROWS).chain(last.iter().copied()).map(cells);
     let names: Vec<String> =
         result.columns().iter().map(|column| printable(column.name()).into()).collect();
-    let layout = Layout::new(result.columns(), [&names].into_iter().chain(&measured), screen);
+    let layout = Layout::new(result.columns(), [names.clone()].into_iter().chain(measured), screen);
     let used = layout.columns.iter().map(|(width, _)| width + 3).sum::<usize>() + 2;
     let bars =
         Bars::new(result, screen.map_or(usize::MAX, |screen| screen.columns.saturating_sub(used)));

@@ -1,6 +1,8 @@
 //! The program, as a script or another program uses it.
 
 mod crashes;
+#[cfg(target_os = "linux")]
+mod memory;
 #[cfg(unix)]
 mod terminal;
 

@@ -3,7 +3,6 @@
 use super::Workload;
 use super::layout::Region;
 use crate::expr::Range;
-use crate::limits::BATCH_ROWS;
 use crate::sink::GroupKeys;
 use crate::{Batch, ColumnId, Context, Expr};
 use ballparkdb_catalog::{
@@ -69,13 +68,20 @@ pub async fn sort(
     let mut keys = GroupKeys::new(vec![DataType::BigInt; width], &context.memory);
     let (mut regions, mut region_of, mut charge) =
         (Vec::<Region>::new(), Vec::new(), context.memory.open());
-    for start in (0..segment.rows()).step_by(BATCH_ROWS) {
+    let addresses = |rows: std::ops::Range<usize>| -> Vec<Address> {
+        rows.map(|at| address(part, at)).collect()
+    };
+    let bytes_of = |rows| {
+        let rows = addresses(rows);
+        let picked = table.pick(&rows);
+        workload.columns.iter().map(|&at| picked.flat_bytes(at)).sum()
+    };
+    for rows in ballparkdb_catalog::batches(segment.rows(), bytes_of) {
         context.pause().await?;
-        let rows: Vec<Address> =
-            (start..segment.rows()).take(BATCH_ROWS).map(|at| address(part, at)).collect();
+        let rows = addresses(rows);
         let columns =
             workload.columns.iter().map(|&at| (ColumnId(at as u32), table.gather(at, &rows)));
-        let batch = Batch { rows: rows.len(), columns: columns.collect() };
+        let batch = Batch::new(rows.len(), columns.collect());
         let sums: Vec<Vec<f64>> =
             workload.summed.iter().map(|summed| magnitudes(summed, &batch)).collect();
         let classes = sums

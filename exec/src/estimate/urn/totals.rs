@@ -56,8 +56,7 @@ impl Totals {
         let (groups, _) = self.keys.find(&keys.iter().collect::<Vec<_>>(), rows)?;
         self.make_room();
         let slots = (self.sampled.capacity() + self.known.capacity()) * size_of::<f64>();
-        self.charge
-            .resize(slots + self.keys.memory() + self.observations * size_of::<Observation>())?;
+        self.charge.resize(slots + self.observations * size_of::<Observation>())?;
         Ok(groups)
     }
 

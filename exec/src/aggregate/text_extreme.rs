@@ -1,0 +1,98 @@
+//! `MIN` and `MAX` of strings. Each group holds a copy of its best one, and those are charged.
+
+use super::{Accumulator, Aggregate, Groups, Kind};
+use crate::limits::BATCH_ROWS;
+use ballparkdb_catalog::{Charge, Memory, Result, Scalar, Vector};
+use std::any::Any;
+use std::sync::Arc;
+
+pub struct TextExtreme {
+    best: Vec<Option<Arc<[u8]>>>,
+    list_charge: Charge,
+    /// The bytes that the strings take. Their charge runs a little ahead of that.
+    string_bytes: usize,
+    strings_charge: Charge,
+}
+
+/// The bytes that a string of this length takes, with its reference counts and what an allocator rounds up.
+fn footprint(len: usize) -> usize {
+    (len + len / 8).next_multiple_of(16) + 24
+}
+
+impl TextExtreme {
+    pub fn new(memory: &Memory) -> Self {
+        let (list_charge, strings_charge) = (memory.open(), memory.open());
+        Self { best: Vec::new(), list_charge, string_bytes: 0, strings_charge }
+    }
+
+    fn make_room(&mut self, groups: usize) -> Result<()> {
+        let more = groups.saturating_sub(self.best.len());
+        self.list_charge.reserve(&mut self.best, more)?;
+        self.best.resize(groups, None);
+        Ok(())
+    }
+
+    /// A string is copied only when it wins.
+    #[inline]
+    fn offer(&mut self, aggregate: &Aggregate, group: u32, value: &[u8]) -> Result<()> {
+        const CHARGED_AHEAD: usize = 16 << 10;
+        let best = &mut self.best[group as usize];
+        let beats =
+            |best: &[u8]| if aggregate.kind == Kind::Max { value > best } else { value < best };
+        if best.as_deref().is_none_or(beats) {
+            self.string_bytes += footprint(value.len());
+            self.string_bytes -= best.take().map_or(0, |old| footprint(old.len()));
+            if self.string_bytes > self.strings_charge.bytes() {
+                self.strings_charge.resize(self.string_bytes + CHARGED_AHEAD)?;
+            }
+            *best = Some(value.into());
+        }
+        Ok(())
+    }
+}
+
+impl Accumulator for TextExtreme {
+    fn update(&mut self, aggregate: &Aggregate, groups: Groups, values: &Vector) -> Result<()> {
+        self.make_room(groups.count)?;
+        for (row, (value, &group)) in values.strings().iter().zip(groups.of_row).enumerate() {
+            if !values.is_null(row) {
+                self.offer(aggregate, group, value)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn merge_some(
+        &mut self,
+        aggregate: &Aggregate,
+        groups: Groups,
+        other: &mut dyn Any,
+    ) -> Result<bool> {
+        self.make_room(groups.count)?;
+        let other = other.downcast_mut::<Self>().expect("the same aggregate");
+        let first = other.best.len().saturating_sub(BATCH_ROWS);
+        for (&group, value) in groups.of_row[first..].iter().zip(other.best.drain(first..)) {
+            if let Some(value) = value {
+                self.offer(aggregate, group, &value)?;
+                other.string_bytes -= footprint(value.len());
+            }
+        }
+        other.strings_charge.resize(other.string_bytes)?;
+        Ok(first == 0)
+    }
+
+    fn finish_some(
+        &mut self,
+        _: &Aggregate,
+        groups: usize,
+        results: &mut Vector,
+        charge: &mut Charge,
+    ) -> Result<()> {
+        self.make_room(groups)?;
+        for best in self.best[results.len()..].iter_mut().take(BATCH_ROWS) {
+            self.string_bytes -= best.as_ref().map_or(0, |best| footprint(best.len()));
+            results.push_charged(&best.take().map_or(Scalar::Null, Scalar::Bytes), charge)?;
+        }
+        self.strings_charge.resize(self.string_bytes)
+    }
+}

@@ -1,0 +1,112 @@
+//! Charging for a Parquet file's pages before the decoder reads and unpacks them.
+//!
+//! A page can be of any size, and the `parquet` crate does not tell it beforehand. But it asks its source for
+//! a stream at each page's header, and then for the page's bytes. This source looks at the header in between.
+
+use ballparkdb_catalog::{Charge, Error, Memory};
+use bytes::Bytes;
+use parking_lot::Mutex;
+use parquet::errors::{ParquetError, Result};
+use parquet::file::metadata::RowGroupMetaData;
+use parquet::file::reader::{ChunkReader, Length};
+use std::collections::BTreeSet;
+use std::io::Read;
+use std::sync::Arc;
+
+/// The pages of one row group that its decoder holds.
+pub struct HeldPages {
+    memory: Memory,
+    /// Where each column starts in the file, in order, and its pages.
+    columns: Vec<(u64, ColumnPages)>,
+    /// Where streams were opened.
+    headers: BTreeSet<u64>,
+    /// Why a page was refused. The decoder would pass it on only as text.
+    pub failure: Option<Error>,
+}
+
+#[derive(Default)]
+struct ColumnPages {
+    dictionary: Option<Charge>,
+    data: Vec<Charge>,
+}
+
+impl HeldPages {
+    pub fn new(group: &RowGroupMetaData, memory: &Memory) -> Arc<Mutex<Self>> {
+        let starts = group.columns().iter().map(|column| column.byte_range().0);
+        let mut columns: Vec<_> = starts.map(|start| (start, ColumnPages::default())).collect();
+        columns.sort_by_key(|(start, _)| *start);
+        let pages =
+            Self { memory: memory.clone(), columns, headers: BTreeSet::new(), failure: None };
+        Arc::new(pages.into())
+    }
+
+    /// Says that the batches so far are gone. Each column then has only the page that it is in.
+    pub fn release_passed(&mut self) {
+        for (_, ColumnPages { data, .. }) in &mut self.columns {
+            data.drain(..data.len().saturating_sub(1));
+        }
+    }
+
+    fn add(&mut self, start: u64, is_dictionary: bool, bytes: usize) -> Result<()> {
+        let charge = self
+            .memory
+            .charge(bytes)
+            .map_err(|error| ParquetError::General(self.failure.insert(error).message.clone()))?;
+        let column = self.columns.partition_point(|(first, _)| *first <= start).saturating_sub(1);
+        match &mut self.columns[column].1 {
+            pages if is_dictionary => pages.dictionary = Some(charge),
+            pages => pages.data.push(charge),
+        }
+        Ok(())
+    }
+}
+
+/// Whether a page is a dictionary, and its size when unpacked. They are the first two fields of its header,
+/// each an `i32` in Thrift's compact protocol: the byte 0x15, and then a zigzag varint.
+fn read_header(header: impl Read) -> Option<(bool, usize)> {
+    const DICTIONARY_PAGE: usize = 2;
+    let mut bytes = Vec::new();
+    header.take(12).read_to_end(&mut bytes).ok()?;
+    let mut bytes = bytes.into_iter();
+    let mut field = || {
+        (bytes.next()? == 0x15).then_some(())?;
+        let mut zigzag = 0;
+        for (shift, byte) in (0..32).step_by(7).zip(&mut bytes) {
+            zigzag |= usize::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Some(zigzag / 2);
+            }
+        }
+        None
+    };
+    Some((field()? == DICTIONARY_PAGE, field()?))
+}
+
+pub struct Metered<R> {
+    pub source: R,
+    pub pages: Arc<Mutex<HeldPages>>,
+}
+
+impl<R: Length> Length for Metered<R> {
+    fn len(&self) -> u64 {
+        self.source.len()
+    }
+}
+
+impl<R: ChunkReader> ChunkReader for Metered<R> {
+    type T = R::T;
+
+    fn get_read(&self, start: u64) -> Result<R::T> {
+        self.pages.lock().headers.insert(start);
+        self.source.get_read(start)
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes> {
+        let mut pages = self.pages.lock();
+        let header = pages.headers.range(..start).next_back();
+        let header = header.map(|&at| self.source.get_read(at)).transpose()?;
+        let (is_dictionary, unpacked) = header.and_then(read_header).unwrap_or_default();
+        pages.add(start, is_dictionary, length + unpacked)?;
+        self.source.get_bytes(start, length)
+    }
+}

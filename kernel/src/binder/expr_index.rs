@@ -1,0 +1,24 @@
+//! Finding an expression in a list without comparing it with every other, as a select list may have thousands.
+
+use ballparkdb_exec::Expr;
+use std::collections::BTreeSet;
+
+/// The places of a list's expressions, by their fingerprints.
+#[derive(Default)]
+pub struct ExprIndex(BTreeSet<(u64, usize)>);
+
+impl ExprIndex {
+    pub fn new<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> Self {
+        Self(exprs.into_iter().map(Expr::fingerprint).zip(0..).collect())
+    }
+
+    pub fn add(&mut self, expr: &Expr, place: usize) {
+        self.0.insert((expr.fingerprint(), place));
+    }
+
+    /// The places, in order, of the expressions that may be the same as this one.
+    pub fn candidates(&self, expr: &Expr) -> impl Iterator<Item = usize> + use<'_> {
+        let fingerprint = expr.fingerprint();
+        self.0.range((fingerprint, 0)..=(fingerprint, usize::MAX)).map(|&(_, place)| place)
+    }
+}

@@ -1,0 +1,82 @@
+//! A database that has reached its memory limit can still be read, trimmed and written again.
+
+use crate::support::*;
+use ballparkdb::{Database, ErrorKind};
+
+const BATCH: i64 = 2000;
+
+fn append(db: &Database, batch: i64) -> ballparkdb::Result<()> {
+    let sql =
+        "INSERT INTO t SELECT range, range * 7919 % 100003, 'event ' || range FROM range(?, ?)";
+    db.query(sql, [batch * BATCH, (batch + 1) * BATCH]).map(drop)
+}
+
+/// Appends until that fails. Returns the number of batches.
+fn fill(db: &Database, key: &str) -> i64 {
+    run(db, &format!("CREATE TABLE t (id BIGINT {key}, x BIGINT, note VARCHAR)"));
+    let (batches, error) = (0..).find_map(|batch| Some((batch, append(db, batch).err()?))).unwrap();
+    assert!(error.kind() == ErrorKind::Limit && batches > 50, "{error}");
+    batches
+}
+
+#[test]
+fn a_full_table_can_be_trimmed_and_then_takes_rows_again() {
+    for key in ["", "PRIMARY KEY"] {
+        for (condition, kept_of_ten) in [("true", 0), ("id % 10 < 2", 8), ("id < ROWS // 5", 8)] {
+            let db = Database::builder().memory_limit(12_000_000).build();
+            let batches = fill(&db, key);
+            // What is left over goes too, so that not even a bitmap would fit.
+            let held: Vec<_> = std::iter::from_fn(|| db.execute("FROM range(500)").ok()).collect();
+            let condition = condition.replace("ROWS", &(batches * BATCH).to_string());
+            let deleted = run(&db, &format!("DELETE FROM t WHERE {condition}"));
+            drop(held);
+            let kept = batches * BATCH * kept_of_ten / 10;
+            assert_eq!(deleted.rows_affected() as i64, batches * BATCH - kept);
+            assert_eq!(count(&db, "SELECT COUNT(*) FROM t WHERE x >= 0"), kept);
+            let added = batches / 10;
+            for batch in batches..batches + added {
+                append(&db, batch).unwrap_or_else(|error| panic!("{key} {condition}: {error}"));
+            }
+            assert_eq!(count(&db, "SELECT COUNT(*) FROM t WHERE x >= 0"), kept + added * BATCH);
+        }
+    }
+}
+
+#[test]
+fn deleting_needs_no_list_of_the_rows() {
+    let db = Database::builder().memory_limit(20_000_000).build();
+    run(&db, "CREATE TABLE t (x TINYINT)");
+    (0..24).for_each(|_| _ = run(&db, "INSERT INTO t SELECT range % 100 FROM range(400000)"));
+    assert_eq!(run(&db, "DELETE FROM t WHERE x > 0").rows_affected(), 24 * 396_000);
+}
+
+#[test]
+fn a_stored_database_that_was_full_opens_with_the_same_limit() {
+    let folder = tempfile::tempdir().unwrap();
+    let builder = || Database::builder().memory_limit(12_000_000).sync_commits(false);
+    let db = builder().open(folder.path().join("db")).unwrap();
+    let batches = fill(&db, "");
+    run(&db, "DELETE FROM t WHERE id % 4 = 0");
+    (batches..batches + 10).for_each(|batch| append(&db, batch).unwrap());
+    let sums = "SELECT COUNT(*), SUM(id), SUM(x), MAX(note) FROM t";
+    let expected = lines(&run(&db, sums));
+    assert!(expected[0].starts_with(&format!("{}|", batches * BATCH / 4 * 3 + 10 * BATCH)));
+    drop(db);
+    assert_eq!(lines(&run(&builder().open(folder.path().join("db")).unwrap(), sums)), expected);
+}
+
+#[test]
+fn results_are_the_same_when_batches_have_to_be_cut() {
+    let setup = "CREATE TABLE t AS SELECT range AS n, range % 7 AS k FROM range(3000);
+        CREATE TABLE words AS SELECT range % 5 AS k, repeat(chr(97 + range::INT), 9000) AS word FROM range(10)";
+    let db = database(setup);
+    let short = database(&setup.replace("9000", "2"));
+    for query in [
+        "SELECT n, left(word, 1) FROM t JOIN words USING (k) ORDER BY n, word LIMIT 900",
+        "SELECT n, left(word, 1) FROM t LEFT JOIN words ON t.k = words.k AND word > 'c' ORDER BY ALL",
+        "SELECT n FROM t WHERE EXISTS (FROM words WHERE words.k = t.k AND word || n > 'g')",
+        "SELECT left(word || n, 1), COUNT(*), left(MIN(word || n), 1) FROM t JOIN words USING (k) GROUP BY 1 ORDER BY 1",
+    ] {
+        assert_eq!(lines(&run(&db, query)), lines(&run(&short, query)), "{query}");
+    }
+}
