@@ -1,8 +1,9 @@
 //! An attached database, and what is remembered of its tables.
 
+use crate::failure::Failure;
 use crate::limits::{DESCRIPTION_LIFE, WAIT_STEP};
 use crate::request::{Server, spawn};
-use crate::{Login, Table};
+use crate::{Login, Table, settings};
 use ballparkdb_catalog::{Result, Runner};
 use ballparkdb_exec::Context;
 use parking_lot::Mutex;
@@ -36,18 +37,12 @@ async fn wait_for<T: Clone>(awaited: &Awaited<T>, context: &Context) -> Result<T
 }
 
 impl Cluster {
-    /// Fails unless the server lets the user query the database.
+    /// Fails unless the server lets the user query the database, with settings that keep answers whole.
     pub async fn connect(url: &str, login: Login, context: &Context) -> Result<Self> {
         let (server, checked) = (Arc::new(Server::new(url, login)?), Awaited::default());
         let (own, outcome) = (Arc::clone(&server), Arc::clone(&checked));
-        let check = move || {
-            let version = own
-                .texts("SELECT version()")?
-                .first()
-                .and_then(|[text]| text.split('.').next()?.parse().ok());
-            version.map(|version| _ = own.version.set(version)).ok_or_else(|| own.bad_reply())
-        };
-        spawn(move || _ = outcome.set(check()))?;
+        let check = move || settings::agree(&own).map(|agreed| _ = own.agreed.set(agreed));
+        spawn(move || _ = outcome.set(check().map_err(Failure::into_error)))?;
         wait_for(&checked, context).await?;
         Ok(Self { server, tables: Arc::default() })
     }
@@ -73,6 +68,11 @@ impl Cluster {
         wait_for(&asked, context).await
     }
 
+    /// Whether the user's profile has `additional_table_filters`, which hide rows.
+    pub fn filters_rows(&self) -> bool {
+        self.server.agreed.get().is_some_and(|agreed| agreed.filters_rows)
+    }
+
     /// Gives the kills of late queries a moment to be sent.
     pub fn await_kills(&self) {
         self.server.await_kills();
@@ -91,7 +91,7 @@ impl Cluster {
                 ),
                 _ => tables.lock().remove(&name),
             };
-            let _ = outcome.set(found);
+            let _ = outcome.set(found.map_err(Failure::into_error));
         })?;
         Ok(asked)
     }

@@ -1,6 +1,7 @@
 //! What stands in for `http` in a build without it.
 
 use crate::Login;
+use crate::request::Head;
 use ballparkdb_catalog::{Result, error};
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ impl Client {
         _: &str,
         _: &str,
         _: Option<Duration>,
-    ) -> std::io::Result<(u16, std::io::Empty)> {
+    ) -> std::io::Result<(Head, std::io::Empty)> {
         match *self {}
     }
 }

@@ -2,37 +2,46 @@
 //! thread does, while the statement keeps its deadline.
 
 use crate::address::{Address, Login};
+use crate::failure::Failure;
 use crate::http::Client;
 use crate::limits::{EARLY_STOP, GRACE, LAST_KILLS, SHORT_REQUEST, WAIT_STEP};
-use crate::tsv::read_row;
+use crate::settings::Agreed;
+use crate::tsv::{ROW_END, read_row};
 use ballparkdb_catalog::{Error, ErrorKind, Result, Runner, error};
-use ballparkdb_exec::Context;
+use ballparkdb_exec::{Context, fresh_seed};
 use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use std::borrow::Cow;
 use std::io::{self, BufReader, Read};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
-/// Each overrides what a user's profile could set to give a partial answer that looks whole.
-const SETTINGS: &str = "skip_unavailable_shards=0&wait_end_of_query=1&join_use_nulls=0\
-    &distributed_group_by_no_merge=0&empty_result_for_aggregation_by_empty_set=0&max_parallel_replicas=1\
-    &read_overflow_mode=throw&timeout_overflow_mode=throw&result_overflow_mode=throw\
-    &group_by_overflow_mode=throw&sort_overflow_mode=throw&join_overflow_mode=throw\
-    &set_overflow_mode=throw&distinct_overflow_mode=throw&transfer_overflow_mode=throw\
-    &timeout_before_checking_execution_speed=0";
-/// Servers before this version lack these, and would refuse them.
-const NEWER_SETTINGS: (u32, &str) = (22, "&limit=0&offset=0");
-const LONGEST_MESSAGE: u64 = 1500;
+/// Lifts the limits on what a query reads, for a question to the `system` tables. Those count all their rows as
+/// read, so a limit that is meant for data can refuse them.
+const NO_LIMITS: &str = "max_rows_to_read=0&max_bytes_to_read=0&max_columns_to_read=0\
+    &max_result_rows=0&max_result_bytes=0";
+const NO_LEAF_LIMITS: &str = "max_rows_to_read_leaf=0&max_bytes_to_read_leaf=0";
 
 pub struct Server {
     pub address: Address,
-    /// The first number of its version, once it has been asked.
-    pub version: OnceLock<u32>,
+    /// Set once, by `ATTACH`.
+    pub agreed: OnceLock<Agreed>,
     client: Client,
+    /// Whether the user may change the settings that are only a help, until the server says otherwise.
+    takes_optional_settings: AtomicBool,
+    /// The process that attached it. A forked child has a copy, but none of its queries.
+    process: u32,
     /// For each query that has not ended or been killed, and has a time to: that time.
     due: Mutex<Vec<Weak<Instant>>>,
+}
+
+/// What a reply says before its body.
+pub struct Head {
+    pub status: u16,
+    /// A server that fails after it has sent its status of 200 may still add this header.
+    pub exception_code: Option<u32>,
 }
 
 /// A reply that is still arriving. Dropping it before its end kills the query.
@@ -42,6 +51,17 @@ pub struct Reply<T> {
     parts: Receiver<Result<Option<T>>>,
     has_ended: bool,
     _due: Option<Arc<Instant>>,
+}
+
+/// One query on its way to the server.
+#[derive(Clone, Copy)]
+struct Request<'a> {
+    sql: &'a str,
+    id: &'a str,
+    /// How long the whole reply may take.
+    limit: Option<Duration>,
+    /// As the parameters of a URL.
+    settings: &'a str,
 }
 
 pub type Row<'a> = [Cow<'a, [u8]>];
@@ -58,8 +78,10 @@ impl Server {
         let address = Address::parse(url, &mut login)?;
         Ok(Self {
             address,
-            version: OnceLock::new(),
+            agreed: OnceLock::new(),
             client: Client::new(&login)?,
+            takes_optional_settings: AtomicBool::new(true),
+            process: std::process::id(),
             due: Mutex::default(),
         })
     }
@@ -68,85 +90,130 @@ impl Server {
         error!(Remote, "{} gave a reply that is not what ClickHouse gives", self.address.origin)
     }
 
-    fn refusal(&self, status: u16, body: impl Read) -> Error {
-        let (origin, mut bytes) = (&self.address.origin, Vec::new());
-        let _ = body.take(LONGEST_MESSAGE).read_to_end(&mut bytes);
-        let text = String::from_utf8_lossy(&bytes);
-        let code = text
-            .strip_prefix("Code: ")
-            .and_then(|rest| rest.split([',', '.']).next()?.parse::<u32>().ok());
-        let said = text.split_once("Exception: ").map_or(&*text, |(_, said)| said);
-        let said = said
-            .split(", e.what()")
-            .next()
-            .unwrap_or_default()
-            .split_whitespace()
-            .collect::<Vec<_>>()
-            .join(" ");
-        match code {
-            None => error!(
+    /// The first number of its version.
+    pub fn version(&self) -> u32 {
+        self.agreed.get().map_or(0, |agreed| agreed.version)
+    }
+
+    fn overrides(&self) -> &str {
+        self.agreed.get().map_or("", |agreed| &agreed.overrides)
+    }
+
+    fn lost(&self, cause: &io::Error) -> Failure {
+        error!(Remote, "no answer from {}: {cause}", self.address.origin).into()
+    }
+
+    /// Sends a query with just these settings. Returns the body, unless the head says that the query failed.
+    fn post(
+        &self,
+        Request { sql, id, limit, .. }: Request,
+        settings: &str,
+    ) -> Result<impl Read + use<>, Failure> {
+        let Address { origin, database } = &self.address;
+        let database = utf8_percent_encode(database, NON_ALPHANUMERIC);
+        let url =
+            format!("{origin}/?database={database}&query_id={id}&wait_end_of_query=1&{settings}");
+        let sent = self.client.post(&url, &format!("{sql} FORMAT TabSeparated"), limit);
+        let (Head { status, exception_code }, body) = sent.map_err(|cause| self.lost(&cause))?;
+        if status == 200 && exception_code.is_none() {
+            return Ok(body);
+        }
+        let stranger = || {
+            error!(
                 Remote,
                 "{origin} answered with HTTP status {status}, and not as ClickHouse's HTTP interface does"
-            ),
-            Some(192..=194 | 516) => error!(Remote, "{origin} refused the user or the password"),
-            Some(164) => error!(
-                Remote,
-                "{origin} does not let this user change settings; it needs readonly = 2, and not 1"
-            ),
-            // Our guards give the first, and decimals the second.
-            Some(395 | 407) => error!(
-                Value,
-                "overflow in ClickHouse: a value does not fit its type, or 64 bits with its decimal places"
-            ),
-            Some(209 | 210 | 279 | 32) => {
-                error!(Remote, "{origin} cannot reach a shard, so rows would be missing: {said}")
+            )
+        };
+        Err(Failure::of_reply(origin, exception_code, body).unwrap_or_else(|| stranger().into()))
+    }
+
+    /// As [`Self::post`], with the query's own settings, and with the optional ones if the user may change them.
+    fn open(&self, request: Request) -> Result<impl Read + use<>, Failure> {
+        if self.takes_optional_settings.load(Relaxed) {
+            let settings = format!("{}&{}", request.settings, optional_settings(request.limit));
+            match self.post(request, &settings) {
+                Err(failure) if failure.is_locked_setting() => {}
+                opened => return opened,
             }
-            Some(code) => error!(Remote, "{origin} failed with code {code}: {said}"),
         }
+        let body = self.post(request, request.settings)?;
+        self.takes_optional_settings.store(false, Relaxed);
+        Ok(body)
     }
 
     /// Gives each row of the reply to `take`, until that returns false.
     fn read(
         &self,
-        sql: &str,
-        query_id: &str,
-        limit: Option<Duration>,
+        request: Request,
         mut take: impl FnMut(&Row) -> Result<bool>,
-    ) -> Result<()> {
-        let Address { origin, database } = &self.address;
-        // A fraction of a second would be ignored. These only end a query that its kill did not, as one that
-        // waits for a frozen shard.
-        let seconds = limit.map_or(String::new(), |limit| {
-            format!("&max_execution_time={0}&receive_timeout={0}", limit.as_secs() + 1)
-        });
-        let newer =
-            if self.version.get() >= Some(&NEWER_SETTINGS.0) { NEWER_SETTINGS.1 } else { "" };
-        let database = utf8_percent_encode(database, NON_ALPHANUMERIC);
-        let url =
-            format!("{origin}/?database={database}&query_id={query_id}&{SETTINGS}{newer}{seconds}");
-        let lost = |cause: io::Error| error!(Remote, "no answer from {origin}: {cause}");
-        let (status, body) =
-            self.client.post(&url, &format!("{sql} FORMAT TabSeparated"), limit).map_err(lost)?;
-        if status != 200 {
-            return Err(self.refusal(status, body));
-        }
-        let (mut body, mut line) = (BufReader::new(body), Vec::new());
-        while let Some(row) = read_row(&mut body, &mut line).map_err(lost)?
-            && take(&row)?
-        {}
-        Ok(())
+    ) -> Result<(), Failure> {
+        let mut body = BufReader::new(self.open(request)?);
+        let mut line = Vec::new();
+        let cause = loop {
+            match read_row(&mut body, &mut line) {
+                Ok(Some(row)) if take(&row)? => {}
+                Ok(_) => return Ok(()),
+                Err(cause) => break cause,
+            }
+        };
+        let exception = Failure::of_reply(&self.address.origin, None, line.chain(body));
+        Err(exception.unwrap_or_else(|| self.lost(&cause)))
     }
 
-    /// A short reply, for a thread that may block.
-    pub fn texts<const N: usize>(&self, sql: &str) -> Result<Vec<[String; N]>> {
+    fn texts_with<const N: usize>(
+        &self,
+        columns: [&str; N],
+        from: &str,
+        settings: &str,
+    ) -> Result<Vec<[String; N]>, Failure> {
+        let sql = format!("SELECT {}, materialize({ROW_END}) FROM {from}", columns.join(", "));
+        let id = new_query_id();
         let mut rows = Vec::new();
-        self.read(sql, &new_query_id(), Some(SHORT_REQUEST), |row| {
+        self.read(Request { sql: &sql, id: &id, limit: Some(SHORT_REQUEST), settings }, |row| {
             let row: Vec<String> =
                 row.iter().map(|field| String::from_utf8_lossy(field).into()).collect();
             rows.push(row.try_into().map_err(|_| self.bad_reply())?);
             Ok(true)
         })?;
         Ok(rows)
+    }
+
+    /// A short reply, for a thread that may block. `from` is the rest of the query after its `FROM`.
+    pub fn texts<const N: usize>(
+        &self,
+        columns: [&str; N],
+        from: &str,
+    ) -> Result<Vec<[String; N]>, Failure> {
+        self.texts_with(columns, from, self.overrides())
+    }
+
+    /// As [`Self::texts`], for the `system` tables.
+    pub fn catalog<const N: usize>(
+        &self,
+        columns: [&str; N],
+        from: &str,
+    ) -> Result<Vec<[String; N]>, Failure> {
+        self.catalog_with(columns, from, self.overrides())
+    }
+
+    /// As [`Self::catalog`], before the overrides have been agreed.
+    pub fn catalog_with<const N: usize>(
+        &self,
+        columns: [&str; N],
+        from: &str,
+        overrides: &str,
+    ) -> Result<Vec<[String; N]>, Failure> {
+        let ask = |settings: &[&str]| self.texts_with(columns, from, &settings.join("&"));
+        // The limits are lifted only when they are in the way, as the user may not be allowed to lift them.
+        let refusal = match ask(&[overrides]) {
+            Err(failure) if failure.is_over_a_limit() => failure,
+            answer => return answer,
+        };
+        let lifted = match ask(&[overrides, NO_LIMITS, NO_LEAF_LIMITS]) {
+            Err(failure) if failure.is_unknown_setting() => ask(&[overrides, NO_LIMITS]),
+            answer => answer,
+        };
+        lifted.map_err(|failure| if failure.is_locked_setting() { refusal } else { failure })
     }
 
     /// Starts a query. `add` puts each row in a part, and says whether that is now full.
@@ -160,11 +227,13 @@ impl Server {
         let ((sender, parts), server, id) = (sync_channel(4), Arc::clone(self), query_id.clone());
         spawn(move || {
             let mut part = T::default();
-            let read = server.read(&sql, &id, limit, |row| {
+            let request = Request { sql: &sql, id: &id, limit, settings: server.overrides() };
+            let read = server.read(request, |row| {
                 Ok(!add(row, &mut part)?
                     || sender.send(Ok(Some(std::mem::take(&mut part)))).is_ok())
             });
-            let _ = sender.send(read.map(|()| Some(part))).and_then(|()| sender.send(Ok(None)));
+            let last = read.map(|()| Some(part)).map_err(Failure::into_error);
+            let _ = sender.send(last).and_then(|()| sender.send(Ok(None)));
         })?;
         let _due =
             context.task.time_left().map(|left| self.due_in(left.saturating_sub(EARLY_STOP)));
@@ -178,20 +247,38 @@ impl Server {
         due
     }
 
+    fn is_inherited(&self) -> bool {
+        self.process != std::process::id()
+    }
+
     /// A late statement returns before its task is freed, which sends the kill. A program that ends at once
     /// must wait for that, or it leaves the query running.
     pub fn await_kills(&self) {
         let start = Instant::now();
         let is_owed =
             || self.due.lock().iter().filter_map(Weak::upgrade).any(|due| *due <= Instant::now());
-        while is_owed() && start.elapsed() < LAST_KILLS {
+        while !self.is_inherited() && is_owed() && start.elapsed() < LAST_KILLS {
             std::thread::sleep(WAIT_STEP);
         }
     }
 }
 
+/// The settings that help a query, but that its answer does not depend on.
+fn optional_settings(limit: Option<Duration>) -> String {
+    // A fraction of a second would be ignored. These only end a query that its kill did not, as one that
+    // waits for a frozen shard.
+    let seconds = limit.map_or(String::new(), |limit| {
+        format!("&max_execution_time={0}&receive_timeout={0}", limit.as_secs() + 1)
+    });
+    // A long query's reports of its progress would be more headers than a reply may have.
+    format!("send_progress_in_http_headers=0&timeout_before_checking_execution_speed=0{seconds}")
+}
+
 fn new_query_id() -> String {
-    format!("ballpark-{:032x}", rand::random::<u128>())
+    // The thread's own generator is copied by `fork`, so two processes would draw the same ids, and one would
+    // kill the other's query.
+    let draw = || fresh_seed().unwrap_or_else(|_| rand::random());
+    format!("ballpark-{:016x}{:016x}", draw(), draw())
 }
 
 impl<T> Reply<T> {
@@ -217,12 +304,15 @@ impl<T> Reply<T> {
 
 impl<T> Drop for Reply<T> {
     fn drop(&mut self) {
-        if !self.has_ended {
+        if !self.has_ended && !self.server.is_inherited() {
             let (server, on_its_way) =
                 (Arc::clone(&self.server), self.server.due_in(Duration::ZERO));
             let kill = format!("KILL QUERY WHERE query_id = '{}' ASYNC", self.query_id);
             let _ = spawn(move || {
-                let _ = server.read(&kill, &new_query_id(), Some(SHORT_REQUEST), |_| Ok(true));
+                let id = new_query_id();
+                let limit = Some(SHORT_REQUEST);
+                let request = Request { sql: &kill, id: &id, limit, settings: server.overrides() };
+                let _ = server.open(request).map(|mut body| io::copy(&mut body, &mut io::sink()));
                 drop(on_its_way);
             });
         }

@@ -1,16 +1,19 @@
 //! Finding a table's sampling key, and checking that a slice of it is a fair sample.
 
-use crate::Table;
+use crate::failure::Failure;
 use crate::slices::sample_clause;
 use crate::sql::{identifier, literal};
-use ballparkdb_catalog::Result;
+use crate::{Table, row_count};
 use ballparkdb_exec::estimate::SLOTS;
+use std::ops::Range;
 
 /// A key that is not a hash is counted in this many slices of about so many rows.
 const PROBES: u64 = 8;
 const PROBE_ROWS: u64 = 50_000;
 /// With a slice of so many rows, a key that has a hundredth of the table is noticed.
 const WEIGHING_ROWS: u64 = 200_000;
+/// The slice where a server's limits refuse that one. A key must then have about twice the rows to be noticed.
+const FEWER_WEIGHING_ROWS: u64 = 40_000;
 /// A count that is further off than this is taken not to be so by chance.
 const DEVIATIONS: f64 = 4.0;
 
@@ -21,7 +24,7 @@ pub struct SamplingKey {
 }
 
 /// The cluster, database and table that a `Distributed` table reads.
-fn distributed_over(engine: &str) -> Option<[String; 3]> {
+pub fn distributed_over(engine: &str) -> Option<[String; 3]> {
     let mut text = engine.strip_prefix("Distributed(")?.chars();
     let mut argument = || {
         let (mut own, mut quote) = (String::new(), None);
@@ -60,19 +63,20 @@ fn is_hash(key: &str) -> bool {
     is_known.iter().any(|name| function.starts_with(name)) && end == Some(rest.len() - 1)
 }
 
+/// The table's rows in a run of slots, as what follows a `FROM`.
+fn slice(table: &Table, key: &str, slots: Range<u64>) -> String {
+    // The slice is a range of the primary key, but `force_primary_key` looks for one only in the `WHERE`.
+    format!("{} {} WHERE ({key}) >= 0", table.sql_name(), sample_clause(slots))
+}
+
 /// Whether slices far apart hold about as many values each, as they do not where the key is a plain id.
-fn is_spread(table: &Table, key: &str) -> Result<bool> {
+fn is_spread(table: &Table, key: &str) -> Result<bool, Failure> {
     let length = (PROBE_ROWS * SLOTS / table.rows.max(1)).clamp(1, SLOTS / PROBES);
     let mut counts = Vec::new();
     for first in (0..PROBES).map(|probe| probe * SLOTS / PROBES) {
-        let sql = format!(
-            "SELECT uniq({key}) FROM {} {}",
-            table.sql_name(),
-            sample_clause(first..first + length)
-        );
-        counts.extend(
-            table.server.texts(&sql)?.iter().map(|[count]| count.parse::<f64>().unwrap_or(0.0)),
-        );
+        let from = slice(table, key, first..first + length);
+        let found = table.server.texts([&format!("uniq({key})")], &from)?;
+        counts.extend(found.iter().map(|[count]| count.parse::<f64>().unwrap_or(0.0)));
     }
     let mean = counts.iter().sum::<f64>() / PROBES as f64;
     Ok(mean > 0.0
@@ -81,26 +85,50 @@ fn is_spread(table: &Table, key: &str) -> Result<bool> {
             .all(|count| (count - mean).abs() <= DEVIATIONS * mean.sqrt() + 0.05 * mean))
 }
 
-/// The rows that one value of the key may have. If a slice has too few of the table's rows, a heavy value outside
-/// it may have all that are missing.
-fn heaviest(table: &Table, key: &str) -> Result<f64> {
-    let length = (WEIGHING_ROWS * SLOTS / table.rows.max(1)).clamp(1, SLOTS);
-    let each = format!(
-        "SELECT toFloat64(count()) AS _ballpark0 FROM {} {} GROUP BY {key}",
-        table.sql_name(),
-        sample_clause(0..length)
-    );
-    let found: Vec<[String; 3]> = table.server.texts(&format!(
-        "SELECT sum(_ballpark0), sum(_ballpark0 * _ballpark0), max(_ballpark0) FROM ({each})"
-    ))?;
+/// What a slice shows of the rows that share a value of the key.
+struct Weighing {
+    /// The most rows that one value in the slice has.
+    most: f64,
+    /// The most rows that the table can have, unless a heavy value lies outside the slice.
+    table_at_most: f64,
+}
+
+fn weigh_slice(table: &Table, key: &str, slice_rows: u64) -> Result<Weighing, Failure> {
+    let length = (slice_rows * SLOTS / table.rows.max(1)).clamp(1, SLOTS);
+    let from = slice(table, key, 0..length);
+    let found = table.server.texts(
+        ["sum(_ballpark0)", "sum(_ballpark0 * _ballpark0)", "max(_ballpark0)"],
+        &format!("(SELECT toFloat64(count()) AS _ballpark0 FROM {from} GROUP BY {key})"),
+    )?;
     let [rows, squares, most] = found
         .first()
         .map_or([0.0; 3], |row| row.each_ref().map(|text| text.parse().unwrap_or(0.0)));
     let fraction = length as f64 / SLOTS as f64;
-    let at_most = (rows
+    let table_at_most = (rows
         + DEVIATIONS * ((1.0 - fraction) * (squares + (DEVIATIONS * most).powi(2))).sqrt())
         / fraction;
-    Ok((table.rows as f64 - at_most).max(most).max(1.0).round())
+    Ok(Weighing { most, table_at_most })
+}
+
+fn weigh(table: &Table, key: &str) -> Result<Weighing, Failure> {
+    match weigh_slice(table, key, WEIGHING_ROWS) {
+        Err(failure) if failure.is_over_a_limit() => weigh_slice(table, key, FEWER_WEIGHING_ROWS),
+        weighing => weighing,
+    }
+}
+
+/// The rows that one value of the key may have. If a slice has too few of the table's rows, a heavy value outside
+/// it may have all that are missing.
+fn heaviest(table: &mut Table, key: &str) -> Result<f64, Failure> {
+    let mut weighing = weigh(table, key)?;
+    // The missing rows may instead be deleted or hidden ones, which the table's parts still list.
+    if table.rows as f64 > weighing.table_at_most
+        && let Some(rows) = row_count::counted(table)?.filter(|&rows| rows != table.rows)
+    {
+        table.rows = rows;
+        weighing = weigh(table, key)?;
+    }
+    Ok((table.rows as f64 - weighing.table_at_most).max(weighing.most).max(1.0).round())
 }
 
 /// The statements that copy a table into one in which each row has a key of its own.
@@ -123,13 +151,14 @@ fn remedy(columns: &[[String; 2]], database: &str, name: &str) -> String {
     )
 }
 
-/// The key, or why there is none to use. `own_key` is what the server lists for the table itself.
+/// The key, or why there is none to use. `own_key` is what the server lists for the table itself. It corrects the
+/// table's count of rows, if a slice shows that to be too high.
 pub fn find(
-    table: &Table,
+    table: &mut Table,
     engine: &str,
     own_key: &str,
     columns: &[[String; 2]],
-) -> Result<Result<SamplingKey, String>> {
+) -> Result<Result<SamplingKey, String>, Failure> {
     if !engine.contains('(') && !engine.contains("MergeTree") && table.rows == 0 {
         return Ok(Err(format!(
             "{:?} is a view, or is empty; name the table that holds its rows",
@@ -146,9 +175,8 @@ pub fn find(
         let [cluster, database, name] =
             [&cluster, &database, &name].map(|text| literal(text.as_bytes()));
         let keys_in = |tables: &str| {
-            server.texts(&format!(
-                "SELECT sampling_key FROM {tables} WHERE database = {database} AND name = {name}"
-            ))
+            let from = format!("{tables} WHERE database = {database} AND name = {name}");
+            server.catalog(["sampling_key"], &from)
         };
         let keys = match keys_in("system.tables")? {
             none if none.is_empty() => keys_in(&format!("cluster({cluster}, system, tables)"))?,
@@ -156,11 +184,12 @@ pub fn find(
         };
         key = keys.into_iter().next().map(|[key]| key).unwrap_or_default();
     }
-    let bytes_in_key =
-        || server.texts(&format!("SELECT toTypeName({key}) FROM {} LIMIT 1", table.sql_name()));
+    // A condition that is false keeps the server from planning to read the table, which its limits may refuse.
+    let no_rows = format!("{} WHERE 0", table.sql_name());
+    let type_of_key = || server.texts([&format!("toTypeName(any({key}))")], &no_rows);
     let problem = match () {
         _ if key.is_empty() => "has no sampling key",
-        _ if bytes_in_key()?.iter().any(|[ty]| ty != "UInt32" && ty != "UInt64") => {
+        _ if type_of_key()?.iter().any(|[ty]| ty != "UInt32" && ty != "UInt64") => {
             "has a sampling key of under 32 bits"
         }
         _ if !is_hash(&key) && !is_spread(table, &key)? => {

@@ -84,7 +84,8 @@ impl Selection {
                 ty: DataType::Double,
             });
         }
-        let (fields, sql) = (outer.width(), outer.from(&format!("({})", scope.finish(inner)), &[]));
+        let fields = outer.end_rows();
+        let sql = outer.from(&format!("({})", scope.finish(inner)), &[]);
         let source = Box::new(Slices(Fetch::new(table, sql, fields, decoders)?));
         Ok(Ok(SlicePlan {
             source,

@@ -1,9 +1,11 @@
 //! What the server says of one table.
 
+use crate::failure::{Failure, unless_refused};
 use crate::request::Server;
+use crate::row_count;
 use crate::sampling_key::{self, SamplingKey};
-use crate::sql::{Value, identifier, literal};
-use ballparkdb_catalog::{Field, Result, same_name};
+use crate::sql::{Value, identifier, is_text, literal};
+use ballparkdb_catalog::{DataType, Field, same_name};
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -11,8 +13,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 pub struct Table {
     pub name: String,
     pub fields: Arc<[Field]>,
-    /// When it was described; zero for a view, whose rows are costly to count.
+    /// About how many it had when it was described. It is zero for a view, whose rows are costly to count, and
+    /// where the server refuses to tell.
     pub rows: u64,
+    /// For each column, whether it is read as text that has another order than its type.
+    pub read_as_text: Vec<Option<ReadAsText>>,
     pub(crate) server: Arc<Server>,
     pub(crate) columns: Vec<Value>,
     /// Its key, or why the table cannot be sampled.
@@ -20,13 +25,26 @@ pub struct Table {
     is_in_doubt: AtomicBool,
 }
 
+/// A column whose type Ballpark lacks.
+#[derive(Debug)]
+pub struct ReadAsText {
+    pub column: String,
+    /// ClickHouse's name for the type.
+    pub ty: String,
+    pub is_number: bool,
+}
+
 impl Table {
     /// If there is no such table, the names of those that there are.
-    pub(crate) fn describe(server: &Arc<Server>, name: &str) -> Result<Result<Self, Vec<String>>> {
+    pub(crate) fn describe(
+        server: &Arc<Server>,
+        name: &str,
+    ) -> Result<Result<Self, Vec<String>>, Failure> {
         let database = literal(server.address.database.as_bytes());
-        let all: Vec<[String; 3]> = server.texts(&format!(
-            "SELECT name, engine_full, sampling_key FROM system.tables WHERE database = {database}"
-        ))?;
+        let all = server.catalog(
+            ["name", "engine_full", "sampling_key"],
+            &format!("system.tables WHERE database = {database}"),
+        )?;
         let found = all
             .iter()
             .find(|[own, ..]| own == name)
@@ -34,16 +52,23 @@ impl Table {
         let Some([name, engine, key]) = found else {
             return Ok(Err(all.into_iter().map(|[name, ..]| name).collect()));
         };
-        let listed = server.texts(&format!(
-            "SELECT name, type FROM system.columns WHERE database = {database} AND table = {} \
+        let own_columns = format!(
+            "system.columns WHERE database = {database} AND table = {} \
              AND default_kind != 'EPHEMERAL' AND NOT match(name, '^_ballpark[0-9]+$')",
             literal(name.as_bytes())
-        ))?;
-        let column = |[name, ty]: &[String; 2]| {
-            let (ty, value) = Value::of_column(&identifier(name), ty);
-            (Field::new(name, ty), value)
+        );
+        let listed = server.catalog(["name", "type"], &own_columns)?;
+        let column = |[name, own_ty]: &[String; 2]| {
+            let (ty, value) = Value::of_column(&identifier(name), own_ty, server.version());
+            let is_misordered = ty == DataType::Varchar && !is_text(own_ty);
+            let as_text = is_misordered.then(|| ReadAsText {
+                column: name.clone(),
+                ty: own_ty.clone(),
+                is_number: value.oversized.is_some(),
+            });
+            (Field::new(name, ty), value, as_text)
         };
-        let (fields, columns): (Vec<_>, _) = listed.iter().map(column).unzip();
+        let (fields, columns, read_as_text): (Vec<_>, _, _) = listed.iter().map(column).collect();
         let is_stored = ["MergeTree", "Distributed", "Merge", "Memory", "Log"]
             .iter()
             .any(|kind| engine.split(['(', ' ']).next().is_some_and(|own| own.ends_with(kind)));
@@ -51,19 +76,23 @@ impl Table {
             name: name.clone(),
             fields: fields.into(),
             rows: 0,
+            read_as_text,
             server: Arc::clone(server),
             columns,
             sampling_key: Err(String::new()),
             is_in_doubt: AtomicBool::new(false),
         };
         if is_stored {
-            let [[rows]] = &server.texts(&format!("SELECT count() FROM {}", table.sql_name()))?[..]
-            else {
-                return Err(server.bad_reply());
+            table.rows = match row_count::in_parts(&table, engine)? {
+                Some(rows) => rows,
+                None => row_count::counted(&table)?.unwrap_or(0),
             };
-            table.rows = rows.parse().map_err(|_| server.bad_reply())?;
         }
-        table.sampling_key = sampling_key::find(&table, engine, key, &listed)?;
+        // A query that reads few rows may be allowed where those that check the key are not.
+        let found = unless_refused(sampling_key::find(&mut table, engine, key, &listed))?;
+        table.sampling_key = found.unwrap_or_else(|refusal| {
+            Err(format!("the sampling key of {name:?} could not be checked, as {refusal}"))
+        });
         Ok(Ok(table))
     }
 

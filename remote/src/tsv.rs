@@ -1,8 +1,15 @@
 //! ClickHouse's `TabSeparated` format.
+//!
+//! A server that fails after it has begun to answer writes its exception where the next row would be, and that
+//! could pass for a row of text. So every query selects [`ROW_END`] last, and a line without it is no row.
 
 use crate::limits::MAX_ROW_BYTES;
 use std::borrow::Cow;
 use std::io::{self, BufRead, Read};
+
+/// The last column of every query.
+pub const ROW_END: &str = "'$'";
+const WRITTEN_ROW_END: &[u8] = b"\t$\n";
 
 fn unescaped(field: &[u8]) -> Cow<'_, [u8]> {
     if !field.contains(&b'\\') {
@@ -24,31 +31,33 @@ fn unescaped(field: &[u8]) -> Cow<'_, [u8]> {
     plain.into()
 }
 
-/// The next row's fields, which borrow from `line`.
+/// The next row's fields, which borrow from `line`. After an error, `line` has what came in place of a row.
 pub fn read_row<'a>(
     input: &mut impl BufRead,
     line: &'a mut Vec<u8>,
 ) -> io::Result<Option<Vec<Cow<'a, [u8]>>>> {
     line.clear();
-    input.take(MAX_ROW_BYTES).read_until(b'\n', line)?;
-    match line.pop() {
-        None => Ok(None),
-        // Our queries give no NULL, but a test for it.
-        Some(b'\n') if line.split(|&byte| byte == b'\t').any(|field| field == br"\N") => {
-            Err(io::Error::other(
-                "a column has an unexpected NULL; if its table was altered, try again",
-            ))
-        }
-        Some(b'\n') => Ok(Some(line.split(|&byte| byte == b'\t').map(unescaped).collect())),
-        Some(_) => Err(io::Error::other("the reply ends inside a row")),
+    if input.take(MAX_ROW_BYTES).read_until(b'\n', line)? == 0 {
+        return Ok(None);
     }
+    let Some(fields) = line.strip_suffix(WRITTEN_ROW_END) else {
+        return Err(io::Error::other("the reply has a line that is not a whole row"));
+    };
+    let fields = fields.split(|&byte| byte == b'\t');
+    // Our queries give no NULL, but a test for it.
+    if fields.clone().any(|field| field == br"\N") {
+        return Err(io::Error::other(
+            "a column has an unexpected NULL; if its table was altered, try again",
+        ));
+    }
+    Ok(Some(fields.map(unescaped).collect()))
 }
 
 #[cfg(test)]
 mod tests {
     #[test]
     fn escapes_are_undone_and_a_cut_row_is_an_error() {
-        let (mut input, mut line) = (&b"a\\tb\\\\n\\0\t\t\\'\n12"[..], Vec::new());
+        let (mut input, mut line) = (&b"a\\tb\\\\n\\0\t\t\\'\t$\n12"[..], Vec::new());
         let row = super::read_row(&mut input, &mut line).unwrap().unwrap();
         assert_eq!(row, [&b"a\tb\\n\0"[..], b"", b"'"]);
         assert!(super::read_row(&mut input, &mut line).is_err());

@@ -10,8 +10,8 @@
     <!-- Not UTC, so that a translation which depends on it is caught. -->
     <timezone>Asia/Kolkata</timezone>
     <openSSL><server>
-        <certificateFile>{root}/node.pem</certificateFile>
-        <privateKeyFile>{root}/node.key</privateKeyFile>
+        <certificateFile>{root}/{certificate}.pem</certificateFile>
+        <privateKeyFile>{root}/{certificate}.key</privateKeyFile>
         <verificationMode>none</verificationMode>
     </server></openSSL>
     <remote_servers>
@@ -28,6 +28,19 @@
         <!-- A profile that would hide a lost shard. -->
         <default><skip_unavailable_shards>1</skip_unavailable_shards></default>
         <reader><readonly>2</readonly></reader>
+        <altering>
+            <extremes>1</extremes>
+            <parallel_replicas_count>2</parallel_replicas_count>
+            <join_use_nulls>1</join_use_nulls>
+            <distributed_group_by_no_merge>1</distributed_group_by_no_merge>
+            <empty_result_for_aggregation_by_empty_set>1</empty_result_for_aggregation_by_empty_set>
+            <send_progress_in_http_headers>1</send_progress_in_http_headers>
+            <http_headers_progress_interval_ms>0</http_headers_progress_interval_ms>
+        </altering>
+        <guarded>
+            <force_primary_key>1</force_primary_key>
+            <max_rows_to_read>100000</max_rows_to_read>
+        </guarded>
     </profiles>
     <users>
         <default>
@@ -38,6 +51,14 @@
             <password>s3cret:/@'é</password><profile>reader</profile><quota>default</quota>
             <networks><ip>127.0.0.1</ip></networks>
         </analyst>
+        <altering>
+            <password></password><profile>altering</profile><quota>default</quota>
+            <networks><ip>127.0.0.1</ip></networks>
+        </altering>
+        <guarded>
+            <password></password><profile>guarded</profile><quota>default</quota>
+            <networks><ip>127.0.0.1</ip></networks>
+        </guarded>
     </users>
     <quotas><default></default></quotas>
 </yandex>

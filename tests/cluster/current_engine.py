@@ -1,5 +1,10 @@
-"""Serves chdb, the makers' embedded ClickHouse, through enough of the HTTP interface."""
+"""Serves chdb, the makers' embedded ClickHouse, through enough of the HTTP interface.
 
+The password of the user `profile` is taken as that user's settings, as they would follow a SET.
+"""
+
+import base64
+import contextlib
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -7,7 +12,9 @@ from urllib.parse import parse_qsl, urlsplit
 
 from chdb.session import Session
 
-SESSION, LOCK = Session("data"), threading.Lock()
+# The engine stops when its last session closes.
+KEPT_OPEN = Session("data")
+LOCK = threading.Lock()
 # These belong to the HTTP interface. The others are settings, which the engine must know.
 NOT_SETTINGS = {"database", "query_id", "wait_end_of_query"}
 
@@ -15,12 +22,17 @@ NOT_SETTINGS = {"database", "query_id", "wait_end_of_query"}
 class Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         sql = self.rfile.read(int(self.headers["Content-Length"])).decode()
-        settings = {"max_execution_time": "0"} | dict(parse_qsl(urlsplit(self.path).query))
-        assigned = [f"{key} = '{settings[key]}'" for key in settings.keys() - NOT_SETTINGS]
+        settings = parse_qsl(urlsplit(self.path).query, keep_blank_values=True)
+        assigned = [f"{key} = '{value}'" for key, value in settings if key not in NOT_SETTINGS]
+        login = base64.b64decode(self.headers.get("Authorization", "").removeprefix("Basic "))
+        user, _, profile = login.decode().partition(":")
         try:
-            with LOCK:
-                SESSION.query("SET " + ", ".join(assigned))
-                status, body = 200, SESSION.query(sql, "TabSeparated").bytes()
+            with LOCK, contextlib.closing(Session("data")) as session:
+                if user == "profile":
+                    session.query("SET " + profile)
+                if assigned:
+                    session.query("SET " + ", ".join(assigned))
+                status, body = 200, session.query(sql, "TabSeparated").bytes()
         except Exception as error:  # noqa: BLE001
             status, body = 500, str(error).encode()
         self.send_response(status)

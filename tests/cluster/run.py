@@ -52,6 +52,7 @@ def make_certificates(folder):
     request("ca", "/CN=test authority")
     signed = ["-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
     request("node", "/CN=node", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
+    request("self-signed", "/CN=localhost")
 
 
 def start(stack, command, folder, port):
@@ -88,6 +89,7 @@ def start_cluster(stack, root):
         folder = root / str(node)
         folder.mkdir()
         own = {"http": http[node], "https": https[node], "tcp": tcp[node], "tcps": tcp}
+        own["certificate"] = "self-signed" if node == 1 else "node"
         config = (HERE / "config.xml").read_text().format(root=root, folder=folder, **own)
         (folder / "config.xml").write_text(config)
         nodes.append(start(stack, [server, "--config-file=config.xml"], folder, http[node]))
@@ -95,6 +97,7 @@ def start_cluster(stack, root):
     found = {
         "BALLPARK_CLUSTER": f"http://127.0.0.1:{http[0]}",
         "BALLPARK_CLUSTER_HTTPS": f"https://127.0.0.1:{https[0]}",
+        "BALLPARK_CLUSTER_SELF_SIGNED": f"https://localhost:{https[1]}",
         "BALLPARK_CLUSTER_CA": str(root / "ca.pem"),
         "BALLPARK_CLUSTER_SPARE": str(nodes[2].pid),
     }

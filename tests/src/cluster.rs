@@ -1,5 +1,8 @@
 //! Attached ClickHouse databases. `tests/cluster/run.py` starts them, and says where they are.
 
+mod profiles;
+mod wide_numbers;
+
 use crate::support::*;
 use ballparkdb::{Database, ErrorKind, Status, Stop, Value};
 use std::io::{Read, Write};
@@ -265,6 +268,23 @@ fn https_and_passwords_work_and_no_password_is_kept() {
     let stored =
         String::from_utf8_lossy(&std::fs::read(folder.path().join("db")).unwrap()).into_owned();
     assert!(plan.contains(&url) && !(plan + &stored).contains("s3cret"));
+}
+
+#[test]
+fn a_servers_own_self_signed_certificate_can_be_the_ca_file() {
+    let Some(url) = variable("BALLPARK_CLUSTER_SELF_SIGNED") else { return };
+    let authority = variable("BALLPARK_CLUSTER_CA").unwrap();
+    let own = authority.replace("ca.pem", "self-signed.pem");
+    let db = Database::new();
+    let attach = |url: &str, file: &str| {
+        db.query("ATTACH ? AS big (TYPE clickhouse, CA_FILE ?)", (url, file))
+    };
+    for (url, file) in [(&url, &authority), (&url.replace("localhost", "127.0.0.1"), &own)] {
+        let error = attach(url, file).unwrap_err();
+        assert!(error.message().contains("certificate"), "{error}");
+    }
+    attach(&url, &own).unwrap();
+    assert_eq!(count(&db, "SELECT COUNT(*) FROM big.shops"), 950);
 }
 
 #[test]

@@ -22,6 +22,7 @@ mod scope;
 mod select;
 mod set_operation;
 mod subquery;
+mod text_order;
 mod workload;
 
 pub use clauses::{Accuracy, Sampling};
@@ -51,6 +52,8 @@ type Described = Result<Arc<ballparkdb_remote::Table>, Vec<String>>;
 pub struct Loaded {
     pub files: Vec<(FileSpec, Arc<Table>)>,
     pub remote_tables: Vec<(Arc<Cluster>, String, Described)>,
+    /// What the user should know about how those tables are read.
+    pub remote_warnings: Vec<ballparkdb_catalog::Warning>,
 }
 
 /// What binding needs, and cannot wait for.

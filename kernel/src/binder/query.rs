@@ -46,7 +46,8 @@ impl Binder<'_> {
             this.ordered(query)
         });
         self.named_queries.truncate(in_view);
-        bound.map_err(|error| error.at(query.at))
+        let checked = bound.and_then(|bound| self.check_text_order(&bound.block).map(|()| bound));
+        checked.map_err(|error| error.at(query.at))
     }
 
     /// A query inside another, whose outputs may be copied to each place that uses them. One that is

@@ -1,10 +1,10 @@
 //! Binding what is attached: the options of `ATTACH`, and an attached database's tables.
 
-use super::{Binder, Missing};
-use crate::logical::{Relation, Source};
+use super::{Binder, Missing, text_order};
+use crate::logical::{Block, Relation, Source};
 use crate::parser::ast::{Argument, ArgumentValue, Expr, ExprKind, Name};
 use crate::suggest::did_you_mean;
-use ballparkdb_catalog::{DataType, Result, Scalar, error, same_name};
+use ballparkdb_catalog::{DataType, Result, Scalar, Warning, error, same_name};
 use ballparkdb_remote::{Cluster, Login};
 use std::sync::Arc;
 
@@ -75,6 +75,29 @@ impl Binder<'_> {
             let hint = did_you_mean(&table.text, names.iter().map(String::as_str));
             error!(Name, "{:?} has no table {:?}{hint}", database.text, table.text).at(table.at)
         })?;
+        if cluster.filters_rows() {
+            let message = format!(
+                "the user's profile on {:?} sets additional_table_filters, so the answer is over only the \
+                 rows that those let through",
+                database.text
+            );
+            self.warn_once(Warning { code: "rows_filtered", message });
+        }
         self.relation(Arc::clone(&found.fields), Source::Remote(found))
+    }
+
+    /// Refuses a query that would order an attached table's numbers as text, and warns of other such types.
+    pub(super) fn check_text_order(&mut self, block: &Block) -> Result<()> {
+        let mut tables = self.loaded.remote_tables.iter().flat_map(|(.., found)| found);
+        if tables.any(|table| table.read_as_text.iter().any(Option::is_some)) {
+            text_order::check(block)?.into_iter().for_each(|warning| self.warn_once(warning));
+        }
+        Ok(())
+    }
+
+    fn warn_once(&mut self, warning: Warning) {
+        if !self.loaded.remote_warnings.contains(&warning) {
+            self.loaded.remote_warnings.push(warning);
+        }
     }
 }

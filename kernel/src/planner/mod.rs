@@ -28,6 +28,7 @@ mod urn;
 
 pub use bootstrap::refusal as bootstrap_refusal;
 pub use estimate::{NotSampled, Sampled};
+pub use remote::is_sent_whole;
 pub use shape::Shape;
 
 use crate::logical::{ColumnIds, Relation};

@@ -47,6 +47,11 @@ pub fn selection(block: &Block) -> Option<Selection> {
     selection_beside(block, first)
 }
 
+/// Whether the server computes any aggregates over the block.
+pub fn is_sent_whole(block: &Block) -> bool {
+    selection(block).is_some()
+}
+
 /// Whether one attached table has most of the block's rows.
 pub fn is_mostly_remote(block: &Block) -> bool {
     block.relations.iter().any(|relation| matches!(&relation.source, Source::Remote(table) if 2 * table.rows > block.stored_rows()))

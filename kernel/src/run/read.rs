@@ -29,7 +29,10 @@ impl Run {
             binder.loaded = loaded;
             let (missing, at) = match (bind(&mut binder), binder.missing.take()) {
                 (Err(_), Some(missing)) => missing,
-                (bound, _) => return Ok(Binding { bound: bound?, binder, warnings }),
+                (bound, _) => {
+                    Vec::append(&mut warnings, &mut binder.loaded.remote_warnings);
+                    return Ok(Binding { bound: bound?, binder, warnings });
+                }
             };
             loaded = binder.loaded;
             match missing {

@@ -2,7 +2,7 @@
 
 use super::Decoder;
 use crate::request::Server;
-use crate::sql::{Select, Value, untranslatable};
+use crate::sql::{Select, Value, narrowed, untranslatable};
 use ballparkdb_catalog::{DataType, Result};
 use ballparkdb_exec::aggregate::{Aggregate, Kind};
 
@@ -51,13 +51,25 @@ pub fn translate(
             1,
             format!("if({} > 0, nan, {})", over("sum", &format!("isNaN({x})")), over("max", x)),
         ),
+        Kind::Min | Kind::Max if let Some(number) = &value.oversized => {
+            let function = if kind == Kind::Min { "min" } else { "max" };
+            unless_fewer(1, format!("toString({})", over(function, &number.sql)))
+        }
         Kind::Min => unless_fewer(1, over("min", x)),
         Kind::Max => unless_fewer(1, over("max", x)),
         Kind::Sum if input.is_float() => unless_fewer(1, over("sum", x)),
         Kind::Average if input.is_float() => {
             unless_fewer(1, format!("({} / {count})", over("sum", x)))
         }
-        Kind::Variance { .. } if server.version.get() < Some(&FIRST_WITH_VARIANCES) => {
+        // No table has enough rows for a sum of 128-bit numbers to wrap around at 256 bits.
+        Kind::Sum if value.is_wide() => {
+            unless_fewer(1, narrowed(&over("sum", &format!("toInt256({x})")), ty, &[]).sql)
+        }
+        Kind::Average if value.is_wide() => {
+            let total = over("sum", &format!("toInt256({x})"));
+            unless_fewer(1, format!("(toFloat64({total}) / ({count} * 1e{}))", input.scale()))
+        }
+        Kind::Variance { .. } if server.version() < FIRST_WITH_VARIANCES => {
             return Err(untranslatable(format_args!(
                 "an exact {name}, before version {FIRST_WITH_VARIANCES},"
             )));

@@ -37,7 +37,7 @@ impl Fetch {
                 MAX_SQL_BYTES >> 10
             ));
         }
-        Ok(Self { table: Arc::clone(table), sql, fields: fields.max(1), decoders: decoders.into() })
+        Ok(Self { table: Arc::clone(table), sql, fields, decoders: decoders.into() })
     }
 
     pub async fn rows(&self, context: &Context) -> Result<Rows> {
@@ -116,7 +116,8 @@ impl Selection {
             })
         };
         let decoders = columns.iter().map(decoder).collect::<Result<_>>()?;
-        let (fields, mut sql) = (select.width(), scope.finish(select));
+        let fields = select.end_rows();
+        let mut sql = scope.finish(select);
         if let Some(limit) = order.limit.filter(|_| order.partition_keys == 0) {
             let mut terms = Vec::new();
             for key in &order.keys {
@@ -151,7 +152,7 @@ impl Selection {
                 }
             });
         }
-        let fields = select.width();
+        let fields = select.end_rows();
         Ok(Query::External(Arc::new(Fetch::new(
             self.largest(),
             scope.finish(select),

@@ -1,7 +1,9 @@
 //! Arithmetic and casts. ClickHouse's integers wrap around, so a result that may not fit gets a guard.
 
 use super::value::SIGNED_REACH;
+use super::wide::{self, Oversized};
 use super::{Value, untranslatable};
+use ballparkdb_catalog::limits::DECIMAL_DIGITS;
 use ballparkdb_catalog::{DataType, MICROS_PER_DAY, Result, power_of_ten};
 use ballparkdb_exec::function::Call;
 
@@ -22,6 +24,9 @@ fn checked(sql: String, float: String, reach: f64, ty: DataType, operands: &[&Va
 }
 
 fn exact(operator: &str, a: &Value, b: &Value, ty: DataType) -> Value {
+    if a.is_wide() || b.is_wide() {
+        return wide::exact(operator, a, b, ty);
+    }
     let reach = if operator == "*" { a.reach * b.reach } else { a.reach + b.reach };
     let float = format!("(toFloat64({}) {operator} toFloat64({}))", a.sql, b.sql);
     // Operands that wrap around still give the right result, if that fits.
@@ -70,6 +75,9 @@ pub fn call(call: &Call, values: &[Value], ty: DataType) -> Option<Value> {
         }
         ("+" | "-" | "*", [a, b]) if is_exact => exact(call.name, a, b, ty),
         ("-", [x]) if is_exact => exact("-", &whole(0), x, ty),
+        ("abs", [x]) if is_exact && x.is_wide() => {
+            wide::narrowed(&format!("abs(toInt256({}))", x.sql), ty, &[x])
+        }
         ("abs", [x]) if is_exact => checked(
             format!("toInt64(abs({}))", x.sql),
             format!("abs(toFloat64({}))", x.sql),
@@ -82,15 +90,32 @@ pub fn call(call: &Call, values: &[Value], ty: DataType) -> Option<Value> {
             let divisor = i64::try_from(call.args[1].as_constant()?.raw()?)
                 .ok()
                 .filter(|&divisor| divisor > 0)?;
-            let convert = if x.reach > SIGNED_REACH { "toUInt64" } else { "toInt64" };
+            let convert = match x.reach {
+                _ if x.is_wide() => "toInt128",
+                reach if reach > SIGNED_REACH => "toUInt64",
+                _ => "toInt64",
+            };
             let operands = format!("{convert}({}), {convert}({divisor})", x.sql);
-            match call.name {
-                "%" => Value::new(format!("modulo({operands})"), divisor as f64),
-                _ => Value::new(format!("intDiv({operands})"), x.reach / divisor as f64),
+            match (call.name, x.is_wide()) {
+                ("%", true) => Value::new(format!("toInt64(modulo({operands}))"), divisor as f64),
+                ("%", false) => Value::new(format!("modulo({operands})"), divisor as f64),
+                (_, true) => wide::value(format!("intDiv({operands})"), x.reach / divisor as f64),
+                (_, false) => Value::new(format!("intDiv({operands})"), x.reach / divisor as f64),
             }
         }
         _ => return None,
     })
+}
+
+/// A cast of the text of a number that Ballpark has no type for. `None` if it could lose a digit.
+fn cast_oversized(x: &Value, number: &Oversized, to: DataType) -> Option<Value> {
+    if to.is_float() {
+        return Some(float(format!("toFloat64({})", number.sql), to));
+    }
+    let scale = number.scale.unwrap_or(0);
+    to.digits().filter(|&(_, own)| own >= scale)?;
+    let raw = wide::narrowed(&number.raw(), DataType::HugeInt, &[x]).null_with(&[x]);
+    cast(raw, DataType::Decimal { precision: DECIMAL_DIGITS, scale }, to).ok()
 }
 
 pub fn cast(x: Value, from: DataType, to: DataType) -> Result<Value> {
@@ -98,6 +123,11 @@ pub fn cast(x: Value, from: DataType, to: DataType) -> Result<Value> {
     let is_exact = |ty: DataType| ty.digits().is_some() || ty == Boolean;
     let converted = match (from, to) {
         (Null, _) => return Value::constant(&ballparkdb_catalog::Scalar::Null, to),
+        _ if let Some(number) = &x.oversized
+            && let Some(converted) = cast_oversized(&x, number, to) =>
+        {
+            converted
+        }
         (Float | Double, Float | Double) => float(x.sql.clone(), to),
         (_, Boolean) if from.is_numeric() => Value::truth(format!("({} != 0)", x.sql)),
         (_, Float | Double) if is_exact(from) => match from.scale() {

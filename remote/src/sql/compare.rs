@@ -55,6 +55,7 @@ pub fn in_list(value: &Value, ty: DataType, list: &[Scalar]) -> Result<Value> {
         Physical::Int | Physical::Wide if value.reach <= SIGNED_REACH => {
             (value.signed(), i64::MIN.into()..=i64::MAX.into())
         }
+        _ if value.is_wide() => (value.sql.clone(), i128::MIN..=i128::MAX),
         _ => (value.sql.clone(), 0..=i128::from(u64::MAX)),
     };
     let possible = list.iter().filter(|one| one.raw().is_none_or(|raw| range.contains(&raw)));

@@ -3,7 +3,7 @@
 use super::value::{SIGNED_REACH, joined};
 use super::{Value, arithmetic, calendar, compare, text, untranslatable};
 use crate::limits::MAX_SQL_BYTES;
-use ballparkdb_catalog::{DataType, Result, error};
+use ballparkdb_catalog::{DataType, Result, Scalar, error};
 use ballparkdb_exec::{ColumnId, Comparison, Expr, ExprKind};
 use std::collections::HashMap;
 
@@ -22,10 +22,13 @@ fn not(sql: &str) -> String {
 }
 
 fn choose(condition: &str, then: &Value, otherwise: &Value, ty: DataType) -> Value {
-    let sql = format!("if({condition}, {}, {})", then.common(ty), otherwise.common(ty));
+    let sql =
+        format!("if({condition}, {}, {})", then.common(otherwise, ty), otherwise.common(then, ty));
     let null = then.null.as_ref().or(otherwise.null.as_ref());
     let null = null.map(|_| format!("if({condition}, {}, {})", null_of(then), null_of(otherwise)));
-    Value { null, ..Value::new(sql, then.reach.max(otherwise.reach).min(SIGNED_REACH)) }
+    let reach = then.reach.max(otherwise.reach);
+    let is_wide = then.is_wide() || otherwise.is_wide();
+    Value { null, ..Value::new(sql, if is_wide { reach } else { reach.min(SIGNED_REACH) }) }
 }
 
 /// `AND` is NULL if no operand is false and some is NULL, and `OR` the other way round.
@@ -64,6 +67,16 @@ impl Columns {
         Ok(joined(each.iter().map(String::as_str), operator).unwrap_or(if_none.into()))
     }
 
+    /// Older servers have no wide integers, and only a column of one shows that this server does.
+    fn constant(&self, value: &Scalar, ty: DataType) -> Result<Value> {
+        let constant = Value::constant(value, ty)?;
+        let is_wide = |column: &Value| column.is_wide() || column.oversized.is_some();
+        match constant.is_wide() && !self.0.values().any(is_wide) {
+            true => Err(untranslatable("a number of over 64 bits")),
+            false => Ok(constant),
+        }
+    }
+
     pub fn value(&self, expr: &Expr) -> Result<Value> {
         let (ty, children) = (expr.ty, expr.children());
         let operands =
@@ -74,7 +87,7 @@ impl Columns {
                 .get(id)
                 .cloned()
                 .ok_or_else(|| untranslatable("a subquery that uses the outer row"))?,
-            ExprKind::Constant(value) | ExprKind::Literal(value) => Value::constant(value, ty)?,
+            ExprKind::Constant(value) | ExprKind::Literal(value) => self.constant(value, ty)?,
             ExprKind::Cast(input) => arithmetic::cast(self.value(input)?, input.ty, ty)?,
             ExprKind::TryCast(_) => return Err(untranslatable("TRY_CAST")),
             ExprKind::Let(pair) => {

@@ -12,10 +12,12 @@ mod select;
 mod selection;
 mod text;
 mod value;
+mod wide;
 
 pub use select::{Aliases, Select};
 pub use selection::{Member, MemberKind, Scope, Selection};
-pub use value::Value;
+pub use value::{Value, is_text};
+pub use wide::narrowed;
 
 use ballparkdb_catalog::{Error, error};
 use std::fmt::{Display, Write};

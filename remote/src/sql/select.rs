@@ -2,6 +2,8 @@
 
 use super::Value;
 use super::value::joined;
+use super::wide::Oversized;
+use crate::tsv::ROW_END;
 use std::cell::Cell;
 
 /// Hands out aliases. In ClickHouse an alias hides a column throughout its query, so none is used twice.
@@ -26,8 +28,13 @@ impl<'a> Select<'a> {
         Self { aliases, items: Vec::new(), groups: Vec::new() }
     }
 
-    pub fn width(&self) -> usize {
-        self.items.len()
+    /// Makes this the outermost query, by adding the column that ends each row. Returns how many come before it.
+    pub fn end_rows(&mut self) -> usize {
+        if self.items.is_empty() {
+            self.column("1");
+        }
+        self.column_as(ROW_END, &self.aliases.next());
+        self.items.len() - 1
     }
 
     /// The place of a column. Old servers lose one of two that are the same, so it is listed once.
@@ -62,7 +69,13 @@ impl<'a> Select<'a> {
             .moment
             .clone()
             .map(|moment| Value::of_moment(self.column(&moment.sql), moment.is_date, moment.unit));
-        let outer = moment.unwrap_or_else(|| Value::new(self.column(&value.sql), value.reach));
+        let oversized = value
+            .oversized
+            .as_ref()
+            .map(|number| Oversized { sql: self.column(&number.sql), ..*number }.into_text());
+        let outer = moment
+            .or(oversized)
+            .unwrap_or_else(|| Value::new(self.column(&value.sql), value.reach));
         Value {
             null: value.null.as_ref().map(|null| self.column(null)),
             is_in_calendar: value.is_in_calendar,

@@ -2,7 +2,7 @@
 
 use super::expr::Columns;
 use super::select::Aliases;
-use super::value::{SIGNED_REACH, joined};
+use super::value::{UNSIGNED_REACH, joined};
 use super::{Select, Value, untranslatable};
 use crate::Table;
 use ballparkdb_catalog::{Result, error};
@@ -110,11 +110,12 @@ impl Scope {
         };
         for [own, its] in keys {
             let (ty, own, its) = (own.ty, self.columns.value(own)?, other.columns.value(its)?);
-            let are_unsigned = own.reach.min(its.reach) > SIGNED_REACH;
-            let key = |value: &Value| {
-                if are_unsigned { value.as_key(ty).sql } else { value.as_key(ty).common(ty) }
+            let are_unsigned = own.reach == UNSIGNED_REACH && its.reach == UNSIGNED_REACH;
+            let key = |value: &Value, other: &Value| {
+                let key = value.as_key(ty);
+                if are_unsigned { key.sql } else { key.common(other, ty) }
             };
-            add_key(&key(&own), &key(&its));
+            add_key(&key(&own, &its), &key(&its, &own));
             // A NULL matches nothing: the left side's by a second key, and the right side's by being left out.
             own.null.iter().for_each(|null| add_key(null, "0"));
             other.filters.extend(its.null.map(|null| format!("(NOT {null})")));

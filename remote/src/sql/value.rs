@@ -1,11 +1,16 @@
 //! One translated value, and those of columns and constants.
 
+use super::wide::{self, Oversized};
 use super::{literal, untranslatable};
-use ballparkdb_catalog::limits::DECIMAL_DIGITS;
+use ballparkdb_catalog::limits::{DECIMAL_DIGITS, NARROW_DECIMAL_DIGITS};
 use ballparkdb_catalog::{DataType, MICROS_PER_DAY, Physical, Result, Scalar, power_of_ten};
 
-/// The reach of an `Int64`. Only a `UInt64` has more.
+/// The reach of an `Int64`.
 pub const SIGNED_REACH: f64 = i64::MAX as f64;
+/// The reach of a `UInt64`. A value with more is an `Int128`.
+pub const UNSIGNED_REACH: f64 = u64::MAX as f64;
+/// Older servers cannot give a decimal's digits as an `Int128`, so there they must fit 64 bits.
+const FIRST_WITH_WIDE_DECIMALS: u32 = 22;
 
 #[derive(Clone, Debug, Default)]
 pub struct Value {
@@ -19,6 +24,8 @@ pub struct Value {
     pub moment: Option<Moment>,
     /// Whether it is a stored date or time, and so one that the server's calendar covers.
     pub is_in_calendar: bool,
+    /// The number that this is the text of, if Ballpark has no type for it.
+    pub oversized: Option<Oversized>,
 }
 
 #[derive(Clone, Debug)]
@@ -37,10 +44,22 @@ fn inside<'a>(ty: &'a str, name: &str) -> Option<&'a str> {
 
 fn decimal(ty: &str) -> Option<(u8, u8)> {
     let (precision, scale) = inside(ty, "Decimal")?.split_once(',')?;
-    Some((
-        precision.parse().ok().filter(|&digits| digits <= DECIMAL_DIGITS)?,
-        scale.trim().parse().ok()?,
-    ))
+    Some((precision.parse().ok()?, scale.trim().parse().ok()?))
+}
+
+/// A type without the wrappers that only say how it is stored.
+fn unwrapped(ty: &str) -> &str {
+    let ty = inside(ty, "SimpleAggregateFunction")
+        .and_then(|both| both.split_once(", "))
+        .map_or(ty, |(_, ty)| ty);
+    inside(ty, "LowCardinality").unwrap_or(ty)
+}
+
+/// Whether a type's values are strings or names, so that the order of their text is the one to expect.
+pub fn is_text(ty: &str) -> bool {
+    let ty = unwrapped(ty);
+    let ty = inside(ty, "Nullable").unwrap_or(ty);
+    ["String", "FixedString", "Enum", "UUID"].iter().any(|kind| ty.starts_with(kind))
 }
 
 /// The conditions that there are, joined by an operator.
@@ -68,13 +87,14 @@ impl Value {
         Self { null: joined(operands.iter().filter_map(|one| one.null.as_deref()), "OR"), ..self }
     }
 
-    /// A column of this ClickHouse type. One that Ballpark lacks is read as its text.
-    pub fn of_column(name: &str, ty: &str) -> (DataType, Self) {
+    pub fn is_wide(&self) -> bool {
+        self.reach > UNSIGNED_REACH
+    }
+
+    /// A column of this ClickHouse type, on a server of this version. One that Ballpark lacks is read as its text.
+    pub fn of_column(name: &str, ty: &str, version: u32) -> (DataType, Self) {
         use DataType::*;
-        let ty = inside(ty, "SimpleAggregateFunction")
-            .and_then(|both| both.split_once(", "))
-            .map_or(ty, |(_, ty)| ty);
-        let ty = inside(ty, "LowCardinality").unwrap_or(ty);
+        let ty = unwrapped(ty);
         let (ty, x, null) = match inside(ty, "Nullable") {
             Some(ty) => (ty, format!("assumeNotNull({name})"), Some(format!("isNull({name})"))),
             None if ty.starts_with("Variant") || ty.starts_with("Dynamic") => {
@@ -92,8 +112,12 @@ impl Value {
             "UInt32" => (BigInt, bits(32)),
             "Int64" => (BigInt, bits(63)),
             "UInt64" => (HugeInt, bits(64)),
+            "Int128" => (HugeInt, bits(127)),
+            "UInt128" | "Int256" | "UInt256" => {
+                (Varchar, Oversized { sql: x, scale: None }.into_text())
+            }
             "Bool" => (Boolean, Self::truth(format!("toUInt8({x})"))),
-            "Float32" => (Float, Self::new(format!("toFloat64({x})"), 0.0)),
+            "Float32" | "BFloat16" => (Float, Self::new(format!("toFloat64({x})"), 0.0)),
             "Float64" => (Double, bits(0)),
             "String" => (Varchar, bits(0)),
             "Date" => (Date, Self::of_moment(x, true, 1)),
@@ -101,6 +125,18 @@ impl Value {
             "Date32" => (Date, Self::new(format!("toInt32({x})"), 2f64.powi(22))),
             "DateTime64" => {
                 (Timestamp, Self::new(format!("toUnixTimestamp64Micro({x})"), 2f64.powi(58)))
+            }
+            _ if let Some((precision, scale)) = decimal(ty)
+                && precision > DECIMAL_DIGITS =>
+            {
+                (Varchar, Oversized { sql: x, scale: Some(scale) }.into_text())
+            }
+            _ if let Some((precision, scale)) = decimal(ty)
+                && precision > NARROW_DECIMAL_DIGITS
+                && version >= FIRST_WITH_WIDE_DECIMALS =>
+            {
+                let raw = format!("reinterpretAsInt128({x})");
+                (Decimal { precision, scale }, wide::value(raw, 10f64.powi(precision.into())))
             }
             _ if let Some((precision, scale)) = decimal(ty) => {
                 let raw = format!(
@@ -147,7 +183,7 @@ impl Value {
                 Self::new(format!("toFloat64({})", format!("{number:e}").to_lowercase()), 0.0)
             }
             (_, Some(raw)) if raw < i64::MIN.into() || raw > u64::MAX.into() => {
-                return Err(untranslatable("a number of over 64 bits"));
+                wide::value(format!("toInt128('{raw}')"), (raw as f64).abs())
             }
             (_, Some(raw)) if raw < 0 => Self::new(format!("({raw})"), -raw as f64),
             (_, Some(raw)) => Self::new(
@@ -161,6 +197,7 @@ impl Value {
     /// An `Int64`. The query fails if it does not fit one.
     pub fn signed(&self) -> String {
         match &self.sql {
+            sql if self.is_wide() => wide::narrowed(sql, DataType::BigInt, &[self]).sql,
             sql if self.reach > SIGNED_REACH => format!(
                 "(toInt64({sql}) + throwIf({}))",
                 self.and_present(&format!("({sql} > {})", i64::MAX))
@@ -169,11 +206,15 @@ impl Value {
         }
     }
 
-    /// The value in a type that any other of its SQL type can meet it in.
-    pub fn common(&self, ty: DataType) -> String {
+    /// The value in a type that it and another of its SQL type can meet in.
+    pub fn common(&self, other: &Self, ty: DataType) -> String {
         let is_raw =
             matches!(ty.physical(), Physical::Int | Physical::Wide) && ty != DataType::Boolean;
-        if is_raw { self.signed() } else { self.sql.clone() }
+        match is_raw {
+            true if self.is_wide() || other.is_wide() => format!("toInt128({})", self.sql),
+            true => self.signed(),
+            false => self.sql.clone(),
+        }
     }
 
     /// The condition, and that this value is not NULL.
@@ -198,7 +239,7 @@ impl Value {
             .null
             .as_ref()
             .map_or(sql.clone(), |null| format!("if({null}, {}, {sql})", blank(ty)));
-        Self { sql, moment: None, ..self.clone() }
+        Self { sql, moment: None, oversized: None, ..self.clone() }
     }
 }
 

@@ -1,0 +1,228 @@
+//! HTTPS with the certificates of a `CA_FILE`.
+//!
+//! The usual self-signed certificate, as `openssl req -x509` makes it, is marked as an authority and names its
+//! host only in its subject. The web's rules refuse both, and `ureq` takes no other rules, so this module gives
+//! it a connector with a verifier of our own.
+
+use ballparkdb_catalog::{Result, error};
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{WebPkiServerVerifier, verify_server_name};
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::{
+    CertificateError, ClientConfig, ClientConnection, DigitallySignedStruct, RootCertStore,
+    SignatureScheme, StreamOwned,
+};
+use std::fmt;
+use std::io::{self, Read, Write};
+use std::sync::Arc;
+use ureq::unversioned::transport::{
+    Buffers, ConnectionDetails, Connector, Either, LazyBuffers, NextTimeout, Transport,
+    TransportAdapter,
+};
+
+/// The DER of the object identifier 2.5.4.3, which labels a subject's common name.
+const COMMON_NAME: [u8; 5] = [0x06, 0x03, 0x55, 0x04, 0x03];
+
+/// Trusts what the file's certificates have signed, and a server that shows one of those certificates itself.
+#[derive(Debug)]
+struct Verifier {
+    web: Arc<WebPkiServerVerifier>,
+    listed: Vec<CertificateDer<'static>>,
+}
+
+impl Verifier {
+    fn new(listed: Vec<CertificateDer<'static>>) -> Result<Self> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(listed.iter().cloned());
+        let web =
+            WebPkiServerVerifier::builder_with_provider(roots.into(), default_provider().into())
+                .build()
+                .map_err(|_| error!(File, "the CA_FILE holds no PEM certificate"))?;
+        Ok(Self { web, listed })
+    }
+}
+
+fn is_only_marked_as_authority(error: &rustls::Error) -> bool {
+    let rustls::Error::InvalidCertificate(CertificateError::Other(cause)) = error else {
+        return false;
+    };
+    // The dates are checked before this mark is, so a certificate that has expired gives another error.
+    matches!(cause.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
+}
+
+fn has_no_alternative_names(error: &rustls::Error) -> bool {
+    matches!(
+        error,
+        rustls::Error::InvalidCertificate(CertificateError::NotValidForNameContext { presented, .. })
+            if presented.is_empty()
+    )
+}
+
+fn has_common_name(certificate: &CertificateDer, host: &ServerName) -> bool {
+    let Ok(parsed) = webpki::EndEntityCert::try_from(certificate) else { return false };
+    let subject = parsed.subject();
+    (0..subject.len()).any(|at| match subject[at..].strip_prefix(&COMMON_NAME) {
+        Some([_string_type, length, rest @ ..]) => rest
+            .get(..usize::from(*length))
+            .is_some_and(|name| name.eq_ignore_ascii_case(host.to_str().as_bytes())),
+        _ => false,
+    })
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        shown: &CertificateDer,
+        intermediates: &[CertificateDer],
+        host: &ServerName,
+        ocsp_response: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        let verdict = self.web.verify_server_cert(shown, intermediates, host, ocsp_response, now);
+        if !self.listed.iter().any(|one| one[..] == shown[..]) {
+            return verdict;
+        }
+        let named = match verdict {
+            Err(error) if is_only_marked_as_authority(&error) => {
+                verify_server_name(&ParsedCertificate::try_from(shown)?, host)
+            }
+            other => other.map(drop),
+        };
+        match named {
+            Err(error) if !(has_no_alternative_names(&error) && has_common_name(shown, host)) => {
+                Err(error)
+            }
+            _ => Ok(ServerCertVerified::assertion()),
+        }
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.web.verify_tls12_signature(message, certificate, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.web.verify_tls13_signature(message, certificate, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.web.supported_verify_schemes()
+    }
+}
+
+#[derive(Debug)]
+pub struct TlsConnector(Arc<ClientConfig>);
+
+impl TlsConnector {
+    pub fn trusting(pem: &[u8]) -> Result<Self> {
+        let verifier = Verifier::new(CertificateDer::pem_slice_iter(pem).flatten().collect())?;
+        let config = ClientConfig::builder_with_provider(default_provider().into())
+            .with_safe_default_protocol_versions()
+            .expect("the default provider has the default versions")
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
+            .with_no_client_auth();
+        Ok(Self(config.into()))
+    }
+}
+
+impl<Plain: Transport> Connector<Plain> for TlsConnector {
+    type Out = Either<Plain, TlsTransport>;
+
+    fn connect(
+        &self,
+        details: &ConnectionDetails,
+        plain: Option<Plain>,
+    ) -> Result<Option<Self::Out>, ureq::Error> {
+        let plain = match plain {
+            Some(plain) if details.needs_tls() => plain,
+            other => return Ok(other.map(Either::A)),
+        };
+        let host = details.uri.host().unwrap_or_default().trim_matches(['[', ']']);
+        let host = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        let session = ClientConnection::new(Arc::clone(&self.0), host).map_err(io::Error::other)?;
+        let socket = TransportAdapter::new(plain.boxed(), Arc::clone(&details.current_time));
+        let mut stream = StreamOwned::new(session, socket);
+        stream.sock.set_timeout(details.timeout);
+        stream.conn.complete_io(&mut stream.sock)?;
+        let config = details.config;
+        let buffers = LazyBuffers::new(config.input_buffer_size(), config.output_buffer_size());
+        Ok(Some(Either::B(TlsTransport { stream, buffers })))
+    }
+}
+
+pub struct TlsTransport {
+    stream: StreamOwned<ClientConnection, TransportAdapter>,
+    buffers: LazyBuffers,
+}
+
+impl Transport for TlsTransport {
+    fn buffers(&mut self) -> &mut dyn Buffers {
+        &mut self.buffers
+    }
+
+    fn transmit_output(&mut self, bytes: usize, timeout: NextTimeout) -> Result<(), ureq::Error> {
+        self.stream.sock.set_timeout(timeout);
+        Ok(self.stream.write_all(&self.buffers.output()[..bytes])?)
+    }
+
+    fn await_input(&mut self, timeout: NextTimeout) -> Result<bool, ureq::Error> {
+        self.stream.sock.set_timeout(timeout);
+        let bytes = self.stream.read(self.buffers.input_append_buf())?;
+        self.buffers.input_appended(bytes);
+        Ok(bytes > 0)
+    }
+
+    fn is_open(&mut self) -> bool {
+        self.stream.sock.get_mut().is_open()
+    }
+
+    fn is_tls(&self) -> bool {
+        true
+    }
+}
+
+impl fmt::Debug for TlsTransport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TlsTransport").finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::time::Duration;
+
+    /// Both are self-signed for `/CN=localhost`, and last a year. The second also lists the name `db.example`.
+    const CERTIFICATES: &[u8] = include_bytes!("self_signed.pem");
+    const DAY_AFTER_SIGNING: Duration = Duration::from_secs(1798414400);
+
+    #[test]
+    fn a_self_signed_certificate_must_be_listed_current_and_for_the_host() {
+        let all: Vec<_> = CertificateDer::pem_slice_iter(CERTIFICATES).flatten().collect();
+        let accepts = |listed: usize, shown: usize, host: &str, years: u32| {
+            let now = DAY_AFTER_SIGNING + years * Duration::from_hours(366 * 24);
+            let verifier = Verifier::new(vec![all[listed].clone()]).unwrap();
+            let host = host.try_into().unwrap();
+            verifier
+                .verify_server_cert(&all[shown], &[], &host, &[], UnixTime::since_unix_epoch(now))
+                .is_ok()
+        };
+        assert!(accepts(0, 0, "localhost", 0) && accepts(1, 1, "db.example", 0));
+        assert!(!accepts(0, 0, "local", 0) && !accepts(1, 1, "localhost", 0));
+        assert!(!accepts(1, 0, "localhost", 0));
+        assert!(!accepts(0, 0, "localhost", 1));
+    }
+}
