@@ -56,6 +56,24 @@ static void values_come_back(ballpark_db *db) {
     ballpark_result_free(result);
 }
 
+static void bad_rows_hold_up_no_good_ones(ballpark_db *db) {
+    ballpark_appender *appender;
+    int64_t sum;
+    assert(!ballpark_execute(db, "CREATE TABLE k (n INTEGER NOT NULL UNIQUE)"));
+    assert(!ballpark_appender_open(db, "k", &appender));
+    ballpark_value one = ballpark_int64(1), two = ballpark_int64(2), four = ballpark_int64(4), null = ballpark_null();
+    assert(!ballpark_append(appender, &one, 1));
+    assert(ballpark_append(appender, &null, 1) == BALLPARK_ERROR_CONSTRAINT);
+    assert(!ballpark_flush(appender));
+    assert(!ballpark_append(appender, &one, 1) && !ballpark_append(appender, &two, 1));
+    assert(ballpark_flush(appender) == BALLPARK_ERROR_CONSTRAINT && !ballpark_flush(appender));
+    assert(!ballpark_append(appender, &two, 1) && !ballpark_append(appender, &four, 1));
+    ballpark_appender_free(appender);
+    ballpark_result *result = query(db, "SELECT SUM(n) FROM k");
+    assert(!ballpark_get_int64(result, 0, 0, &sum) && sum == 7);
+    ballpark_result_free(result);
+}
+
 static void estimates_have_intervals(ballpark_db *db) {
     ballpark_interval cell;
     assert(!ballpark_execute(db, "CREATE TABLE u AS SELECT range % 100 AS x FROM range(200000)"));
@@ -92,6 +110,7 @@ int main(void) {
     assert(!ballpark_open(":memory:", &options, &db));
     assert(ballpark_execute(db, "COPY (SELECT 1) TO 'one.csv'") == BALLPARK_ERROR_FILE);
     values_come_back(db);
+    bad_rows_hold_up_no_good_ones(db);
     estimates_have_intervals(db);
     misuse_is_an_error(db);
 

@@ -99,6 +99,51 @@ fn an_appender_converts_as_insert_does_and_keeps_rows_that_failed_to_flush() {
     assert!(stale.flush().unwrap_err().message().contains("have changed"));
 }
 
+#[test]
+fn an_appenders_bad_rows_never_hold_up_its_good_ones() {
+    for begin in ["SELECT 1", "BEGIN"] {
+        let db =
+            database("CREATE TABLE t (id INT PRIMARY KEY, tag VARCHAR UNIQUE, x INT NOT NULL)");
+        run(&db, "INSERT INTO t VALUES (7, 'old', -1)");
+        let connection = db.connect();
+        connection.execute(begin).unwrap();
+        let mut appender = connection.appender("t").unwrap();
+        (0..5000).for_each(|id| appender.append((id, format!("tag {id}"), id)).unwrap());
+        for nulls in [(None, "a", Some(0)), (Some(-1), "a", None)] {
+            assert_eq!(appender.append(nulls).unwrap_err().kind(), ErrorKind::Constraint);
+        }
+        // The last of these is good, as the row that had its tag is left out.
+        for (id, tag) in [(3, "again"), (5000, "tag 9"), (5001, "again")] {
+            appender.append((id, tag, -2)).unwrap();
+        }
+        assert!(appender.flush().unwrap_err().message().contains("duplicate key"));
+        assert_eq!(rows(&connection), 1);
+
+        // A new duplicate is reported in its turn, and is left out when the appender is dropped.
+        appender.append((0, "late", -3)).unwrap();
+        appender.append((5002, Value::Null, -3)).unwrap();
+        assert_eq!(appender.flush().unwrap_err().kind(), ErrorKind::Constraint);
+        assert_eq!(rows(&connection), 5001);
+        appender.append((1, "last", -4)).unwrap();
+        appender.append((5003, "last", -4)).unwrap();
+        drop(appender);
+        let odd = connection.execute("FROM t WHERE x <> id ORDER BY id").unwrap();
+        assert_eq!(lines(&odd), ["7|old|-1", "5001|again|-2", "5002|NULL|-3", "5003|last|-4"]);
+    }
+}
+
+#[test]
+fn an_appender_blames_no_row_for_a_transaction_that_may_not_write() {
+    let db = database(TEN_ROWS);
+    let connection = db.connect();
+    connection.execute("BEGIN READ ONLY").unwrap();
+    let mut appender = connection.appender("t").unwrap();
+    appender.append([10]).unwrap();
+    assert!(appender.flush().is_err() && appender.flush().is_err());
+    connection.execute("ROLLBACK").unwrap();
+    assert_eq!(appender.flush().unwrap(), 1);
+}
+
 /// Two million rows pass through a limit that holds a tenth of them.
 #[test]
 fn a_sliding_window_runs_in_steady_memory() {

@@ -23,7 +23,8 @@ pub unsafe extern "C" fn ballpark_appender_open(
     }
 }
 
-/// Adds a row, with a value for each column. A row that fails is left out.
+/// Adds a row, with a value for each column. A row that fails is left out, and the others are not affected. That
+/// covers a value that cannot be converted, and a NULL for a `NOT NULL` column.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballpark_append(
     appender: Option<&mut ballpark_appender>,
@@ -40,6 +41,9 @@ pub unsafe extern "C" fn ballpark_append(
 }
 
 /// Makes the gathered rows visible, as one write. If it fails, none is added and all are kept.
+///
+/// A duplicate key is found only here, as `BALLPARK_ERROR_CONSTRAINT`. Then remove its cause, or discard the rows, or
+/// just go on: the next flush first adds the kept rows, leaving out each one that would still be a duplicate.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_flush(appender: Option<&mut ballpark_appender>) -> ballpark_status {
     guarded(|| Ok(present(appender, "appender")?.0.flush().map(drop)?))
@@ -53,7 +57,7 @@ pub extern "C" fn ballpark_discard(appender: Option<&mut ballpark_appender>) {
     }
 }
 
-/// Flushes too, but cannot report a failure.
+/// Flushes too, leaving out any duplicates, but cannot report a failure.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_appender_free(appender: Option<Box<ballpark_appender>>) {
     free(appender);

@@ -5,6 +5,7 @@
 mod appender;
 mod boundary;
 mod database;
+mod lock;
 mod result;
 mod statement;
 #[cfg(test)]

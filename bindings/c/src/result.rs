@@ -1,8 +1,8 @@
 //! Reading a result.
 
 use crate::boundary::*;
+use crate::lock::Lock;
 use ballparkdb::{Estimate, QueryResult, Status, Stop, Value};
-use parking_lot::Mutex;
 use std::collections::HashMap;
 use std::ffi::{CString, c_char};
 use std::ptr::null;
@@ -10,7 +10,7 @@ use std::ptr::null;
 /// A statement's rows and report. Text that is read from it is valid until it is freed.
 pub struct ballpark_result {
     result: QueryResult,
-    texts: Mutex<HashMap<String, CString>>,
+    texts: Lock<HashMap<String, CString>>,
 }
 
 /// How good a cell is. A cell that is not estimated is exact.
@@ -51,11 +51,15 @@ use ballpark_stop::*;
 
 impl ballpark_result {
     pub fn new(result: QueryResult) -> Self {
-        Self { result, texts: Mutex::default() }
+        Self { result, texts: Lock::new(HashMap::new()) }
     }
 
     fn keep(&self, text: &str) -> *const c_char {
-        self.texts.lock().entry(text.into()).or_insert_with(|| c_string(text)).as_ptr()
+        match self.texts.lock() {
+            Some(mut texts) => texts.entry(text.into()).or_insert_with(|| c_string(text)).as_ptr(),
+            // There is nowhere to keep it, so it lasts until the child ends.
+            None => c_string(text).into_raw(),
+        }
     }
 }
 

@@ -2,11 +2,12 @@
 
 use crate::boundary::*;
 use crate::database::ballpark_db;
+use crate::lock::Lock;
 use crate::result::ballpark_result;
 use crate::value::ballpark_value;
-use ballpark_status::BALLPARK_ERROR_VALUE;
+use ballpark_status::{BALLPARK_ERROR_VALUE, BALLPARK_MISUSE};
 use ballparkdb::{Statement, Value};
-use parking_lot::Mutex;
+use parking_lot::MutexGuard;
 use std::ffi::c_char;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -16,8 +17,16 @@ use std::time::Duration;
 pub struct ballpark_statement {
     statement: Statement,
     /// Locked, as another thread may be cancelling, and so no call can have the statement to itself.
-    parameters: Mutex<Vec<Option<Value>>>,
+    parameters: Lock<Vec<Option<Value>>>,
     is_cancelled: Arc<AtomicBool>,
+}
+
+impl ballpark_statement {
+    fn parameters(&self) -> Outcome<MutexGuard<'_, Vec<Option<Value>>>> {
+        let inherited =
+            "this statement was inherited through fork, and only its own process can use it";
+        self.parameters.lock().ok_or_else(|| Failure(BALLPARK_MISUSE, inherited.into()))
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -30,7 +39,7 @@ pub unsafe extern "C" fn ballpark_prepare(
         let is_cancelled = Arc::<AtomicBool>::default();
         let statement = present(db, "db")?.0.prepare(sql)?.cancelled_by(Arc::clone(&is_cancelled));
         Ok(ballpark_statement {
-            parameters: vec![None; statement.parameter_count()].into(),
+            parameters: Lock::new(vec![None; statement.parameter_count()]),
             statement,
             is_cancelled,
         })
@@ -53,7 +62,7 @@ pub unsafe extern "C" fn ballpark_bind(
 ) -> ballpark_status {
     guarded(|| {
         // SAFETY: the header's contract.
-        let mut parameters = present(unsafe { statement.as_ref() }, "statement")?.parameters.lock();
+        let mut parameters = present(unsafe { statement.as_ref() }, "statement")?.parameters()?;
         let count = parameters.len();
         let missing = || {
             Failure(
@@ -76,7 +85,7 @@ pub unsafe extern "C" fn ballpark_run(
     result: *mut *mut ballpark_result,
 ) -> ballpark_status {
     let run = || {
-        let ballpark_statement { statement, parameters, is_cancelled } =
+        let own @ ballpark_statement { statement, is_cancelled, .. } =
             present(statement, "statement")?;
         is_cancelled.store(false, Relaxed);
         let bound = |(index, value): (usize, &Option<Value>)| {
@@ -85,7 +94,7 @@ pub unsafe extern "C" fn ballpark_run(
             })
         };
         let values =
-            parameters.lock().iter().enumerate().map(bound).collect::<Outcome<Vec<_>>>()?;
+            own.parameters()?.iter().enumerate().map(bound).collect::<Outcome<Vec<_>>>()?;
         Ok(ballpark_result::new(match deadline_us {
             0 => statement.query(values)?,
             micros => {

@@ -4,7 +4,7 @@ use super::convert::Receiver;
 use crate::binder::find_table;
 use crate::parser::ast::{Name, Write};
 use crate::run::{Options, convert_column};
-use crate::{Database, Error, Params, Result, Statement, Value};
+use crate::{Database, Error, ErrorKind, Params, Result, Statement, Value};
 use ballparkdb_catalog::limits::BATCH_ROWS;
 use ballparkdb_catalog::{self as catalog, Charge, Chunk, DataType, Field, Scalar, Vector, error};
 use std::fmt;
@@ -14,7 +14,8 @@ use std::sync::Arc;
 
 /// Gathers rows for one table. They become visible together, at [`Self::flush`].
 ///
-/// Dropping it flushes too, but cannot report a failure.
+/// A bad row is reported, and never holds up the good ones. Dropping it flushes too, leaving out any duplicates,
+/// but cannot report a failure.
 ///
 /// ```
 /// let db = ballparkdb::Database::new();
@@ -30,15 +31,19 @@ pub struct Appender {
     options: Options,
     table: Name,
     fields: Arc<[Field]>,
+    not_null: Vec<usize>,
+    /// The rows of a flush that failed for a duplicate key among them.
+    refused: Vec<Chunk>,
     full: Vec<Chunk>,
     filling: Chunk,
-    /// For the full chunks.
+    /// For the refused and the full chunks.
     charge: Charge,
 }
 
 /// A row on its way into the columns.
 struct NewRow<'a> {
     cells: Zip<Iter<'a, Field>, IterMut<'a, Vector>>,
+    has_null: bool,
     failure: Option<catalog::Error>,
 }
 
@@ -53,7 +58,10 @@ impl Receiver for NewRow<'_> {
             (Value::Integer(raw), DataType::BigInt)
             | (Value::Timestamp(raw), DataType::Timestamp) => column.push_int(raw),
             (value, _) => match converted(&value, field) {
-                Ok(scalar) => column.push(&scalar),
+                Ok(scalar) => {
+                    self.has_null |= scalar == Scalar::Null;
+                    column.push(&scalar)
+                }
                 Err(error) => _ = self.failure.get_or_insert(error),
             },
         }
@@ -78,13 +86,16 @@ impl Appender {
     pub(crate) fn new(database: &Database, table: &str, options: Options) -> Result<Self> {
         let (engine, table) = (&database.engine, Name { text: table.into(), at: 0 });
         let snapshot = engine.snapshot_for(&options);
-        let fields = Arc::clone(find_table(&snapshot, &table).map_err(Error::unplaced)?.fields());
+        let found = find_table(&snapshot, &table).map_err(Error::unplaced)?;
+        let fields = Arc::clone(found.fields());
         let (filling, charge) = (Chunk::empty(&fields), engine.memory.open());
         Ok(Self {
             database: database.clone(),
             options,
             table,
             fields,
+            not_null: found.not_null.clone(),
+            refused: Vec::new(),
             full: Vec::new(),
             filling,
             charge,
@@ -92,6 +103,7 @@ impl Appender {
     }
 
     /// Adds a row, with a value for each column, converted as `INSERT` would. A row that fails is left out.
+    /// That covers a NULL for a `NOT NULL` column; only a duplicate key is not found until [`Self::flush`].
     pub fn append(&mut self, row: impl Params) -> Result<()> {
         self.add(row).map_err(Error::unplaced)
     }
@@ -108,10 +120,11 @@ impl Appender {
             self.charge.grow(self.filling.memory())?;
             self.set_aside(BATCH_ROWS);
         }
-        let mut row =
-            NewRow { cells: self.fields.iter().zip(&mut self.filling.columns), failure: None };
+        let cells = self.fields.iter().zip(&mut self.filling.columns);
+        let mut row = NewRow { cells, has_null: false, failure: None };
         values.give_values(&mut row);
-        if let Some(error) = row.failure {
+        let NewRow { has_null, failure, .. } = row;
+        if let Some(error) = failure.or_else(|| has_null.then(|| self.forbidden_null())?) {
             // The other columns have a value too many.
             self.filling = self.filling.slice(0..self.filling.rows);
             return Err(error);
@@ -120,41 +133,112 @@ impl Appender {
         Ok(())
     }
 
+    /// The error for the row that is being added, if it has a NULL where the table allows none.
+    fn forbidden_null(&self) -> Option<catalog::Error> {
+        let is_null =
+            |&&column: &&usize| self.filling.columns[column].get(self.filling.rows) == Scalar::Null;
+        let name = &self.fields[*self.not_null.iter().find(is_null)?].name;
+        Some(error!(Constraint, "the column {name:?} of {:?} cannot be NULL", self.table.text))
+    }
+
     fn set_aside(&mut self, expected_rows: usize) {
         let room = |field: &Field| Vector::with_capacity(field.ty.physical(), expected_rows);
         let next = Chunk { rows: 0, columns: self.fields.iter().map(room).collect() };
         self.full.push(std::mem::replace(&mut self.filling, next));
     }
 
-    /// Adds the gathered rows to the table as one write, and returns their number. If it fails, none has been
-    /// added and all are kept, to try again or to [`Self::discard`].
+    /// Adds the gathered rows to the table as one write, and returns their number. If it fails, none of them has
+    /// been added and all are kept, to try again or to [`Self::discard`].
+    ///
+    /// Rows that were kept for a duplicate key go first at the next flush, as a write of their own. Each that
+    /// would still be a duplicate is then left out, so that it does not hold up the others.
     pub fn flush(&mut self) -> Result<u64> {
+        let retried = self.flush_refused()?;
         if self.filling.rows > 0 {
             self.set_aside(0);
         }
-        if self.full.is_empty() {
-            return Ok(0);
-        }
         let chunks = Arc::new(std::mem::take(&mut self.full));
-        let (table, fields) = (self.table.clone(), Arc::clone(&self.fields));
-        let write = Write::Append { table, fields, chunks: Arc::clone(&chunks) };
-        let written =
-            Statement::of_write(self.database.clone(), write, self.options.clone()).query(());
+        let written = if chunks.is_empty() { Ok(0) } else { self.write(&chunks, &self.options) };
         match written {
-            Ok(result) => {
+            Ok(rows) => {
                 self.discard();
-                Ok(result.rows_affected())
+                Ok(retried + rows)
             }
             Err(error) => {
-                self.full = Arc::unwrap_or_clone(chunks);
+                let is_duplicate = self.is_about_rows(&error);
+                let kept = if is_duplicate { &mut self.refused } else { &mut self.full };
+                *kept = Arc::unwrap_or_clone(chunks);
                 Err(error)
             }
         }
     }
 
-    /// Forgets the rows since the last flush.
+    fn write(&self, chunks: &Arc<Vec<Chunk>>, options: &Options) -> Result<u64> {
+        let write = Write::Append {
+            table: self.table.clone(),
+            fields: Arc::clone(&self.fields),
+            chunks: Arc::clone(chunks),
+        };
+        let statement = Statement::of_write(self.database.clone(), write, options.clone());
+        Ok(statement.query(())?.rows_affected())
+    }
+
+    /// A transaction that may not write gives the same kind of error as a bad row, but also for no rows at all.
+    fn is_about_rows(&self, error: &Error) -> bool {
+        error.kind() == ErrorKind::Constraint
+            && (!self.is_in_transaction() || self.write(&Arc::default(), &self.options).is_ok())
+    }
+
+    fn is_in_transaction(&self) -> bool {
+        self.options.session.as_ref().is_some_and(|session| session.transaction().is_some())
+    }
+
+    fn flush_refused(&mut self) -> Result<u64> {
+        if self.refused.is_empty() {
+            return Ok(0);
+        }
+        let mut waiting = self.refused.clone();
+        if self.is_in_transaction() {
+            let added = self.write_all_that_fit(&mut waiting, &self.options);
+            self.refused = waiting;
+            return added;
+        }
+        let connection = self.database.connect();
+        connection.execute("BEGIN READ WRITE")?;
+        let added = self.write_all_that_fit(&mut waiting, &connection.options())?;
+        connection.execute("COMMIT")?;
+        self.refused.clear();
+        self.charge.resize(self.full.iter().map(Chunk::memory).sum()).map_err(Error::unplaced)?;
+        Ok(added)
+    }
+
+    /// Writes the rows in order, halving any run of them that the table refuses until the bad ones stand alone.
+    /// Of two rows with one key, the first therefore stays. After an error, `waiting` has those not yet written.
+    fn write_all_that_fit(&self, waiting: &mut Vec<Chunk>, options: &Options) -> Result<u64> {
+        // If the transaction may write nothing, no row is to blame.
+        let mut added = self.write(&Arc::default(), options)?;
+        while let Some(first) = waiting.first() {
+            let halves = match self.write(&vec![first.clone()].into(), options) {
+                Ok(rows) => {
+                    added += rows;
+                    Vec::new()
+                }
+                Err(error) if error.kind() != ErrorKind::Constraint => return Err(error),
+                Err(_) if first.rows == 1 => Vec::new(),
+                Err(_) => {
+                    vec![first.slice(0..first.rows / 2), first.slice(first.rows / 2..first.rows)]
+                }
+            };
+            waiting.splice(..1, halves);
+        }
+        Ok(added)
+    }
+
+    /// Forgets the rows that no flush has added.
     pub fn discard(&mut self) {
-        (self.full, self.filling) = (Vec::new(), Chunk::empty(&self.fields));
+        self.refused = Vec::new();
+        self.full = Vec::new();
+        self.filling = Chunk::empty(&self.fields);
         self.charge = self.database.engine.memory.open();
     }
 }
@@ -162,8 +246,8 @@ impl Appender {
 impl Drop for Appender {
     fn drop(&mut self) {
         // After a panic the rows may be half of what was meant to go together.
-        if !std::thread::panicking() {
-            let _ = self.flush();
+        if !std::thread::panicking() && self.flush().is_err() && !self.refused.is_empty() {
+            let _ = self.flush_refused();
         }
     }
 }
