@@ -83,6 +83,12 @@ def python() -> Iterator[str]:
                 yield f"{name}.{member}{signature(own)}"
 
 
+def extends(new: str, old: str) -> bool:
+    """Whether a Python function only has more parameters, each with a default."""
+    added = new.removeprefix(old.removesuffix(")"))
+    return added != new and re.fullmatch(r"(, (\*|\w+=[^,]+))+\)", added) is not None
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--record", action="store_true")
@@ -90,9 +96,8 @@ def main() -> int:
     for name, found in [("rust", set(rust())), ("c", set(c())), ("python", set(python()))]:
         path = ROOT / "api" / f"{name}.txt"
         listed = set(path.read_text().splitlines())
-        complaints += [
-            f"{name}: this is gone, which breaks programs: {one}" for one in listed - found
-        ]
+        gone = (old for old in listed - found if not any(extends(new, old) for new in found))
+        complaints += [f"{name}: this is gone, which breaks programs: {one}" for one in gone]
         if records:
             path.write_text("".join(f"{line}\n" for line in sorted(found | listed)))
         else:

@@ -44,6 +44,7 @@ from ._types import (
     TimestampFromTicks,
 )
 from ._values import Estimate
+from ._warnings import ResultWarning
 
 __version__: str = _native.VERSION
 apilevel = "2.0"
@@ -82,6 +83,7 @@ __all__ = [
     "QueryWarning",
     "RemoteError",
     "Result",
+    "ResultWarning",
     "SqlNameError",
     "SqlSyntaxError",
     "SqlTypeError",

@@ -12,6 +12,9 @@ from ._errors import DataError, Error, SqlTypeError
 from ._frames import arrow_stream
 from ._result import QueryWarning, Result, record
 
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_native.remember_main_thread)
+
 
 class _ArrowStream(Protocol):
     def __arrow_c_stream__(self) -> object: ...
@@ -24,15 +27,17 @@ def connect(
     memory_limit: int | None = None,
     external_access: bool = True,
     sync_commits: bool = True,
+    autocommit: bool = True,
 ) -> Connection:
     """A new database in memory, or the one that is stored at `path`, which is created if missing.
 
     `memory_limit` is in bytes. Without `external_access`, SQL can use no file and no network.
+    `autocommit=False` gives the transactions of PEP 249; see `Connection.autocommit`.
     """
     file = None if path in (None, ":memory:") else os.fspath(path or "")
-    return Connection(
-        _native.Connection(file, threads, memory_limit, external_access, sync_commits)
-    )
+    own = _native.Connection(file, threads, memory_limit, external_access, sync_commits)
+    own.autocommit = bool(autocommit)
+    return Connection(own)
 
 
 def _listed(parameters: Sequence[object]) -> Sequence[object]:
@@ -71,9 +76,9 @@ class Statement:
 
 
 class Connection:
-    """One way in to a database. Each statement commits by itself, unless it follows a BEGIN.
+    """One way in to a database. By default a statement commits by itself, unless it follows BEGIN.
 
-    Threads may share it, and then share its transaction. `with` closes it.
+    Threads may share it, and then share its transaction. `with` closes it, and does not commit.
     """
 
     def __init__(self, own: _native.Connection) -> None:
@@ -125,7 +130,7 @@ class Connection:
         return Statement(load).run()
 
     def connect(self) -> Connection:
-        """Another connection to the same database, with a transaction of its own."""
+        """Another connection to the same database, with the same mode and its own transaction."""
         return Connection(self._own.duplicate())
 
     def interrupt(self) -> None:
@@ -136,6 +141,18 @@ class Connection:
     def warnings(self) -> list[QueryWarning]:
         """What opening the database's file had to say."""
         return [record(QueryWarning, warning) for warning in self._own.warnings()]
+
+    @property
+    def autocommit(self) -> bool:
+        """If it is false, any statement opens a transaction, which `commit` or `rollback` ends.
+
+        Changing it leaves a transaction that is already open as it is.
+        """
+        return self._own.autocommit
+
+    @autocommit.setter
+    def autocommit(self, autocommit: bool) -> None:
+        self._own.autocommit = bool(autocommit)
 
     @property
     def in_transaction(self) -> bool:
@@ -150,6 +167,19 @@ class Connection:
 
     def executemany(self, sql: str, rows: Iterable[Sequence[object]]) -> Cursor:
         return self.cursor().executemany(sql, rows)
+
+    def _run_many(self, sql: str, rows: Iterable[Sequence[object]]) -> int:
+        runs_each_at_once = self.in_transaction
+        affected = 0
+        batch = self._own.start_batch(sql)
+        try:
+            for parameters in rows:
+                batch.add(_listed(parameters))
+                if runs_each_at_once:
+                    affected += batch.run()
+            return affected + batch.run()
+        finally:
+            batch.end()
 
     def commit(self) -> None:
         if self.in_transaction:

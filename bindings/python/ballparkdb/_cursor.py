@@ -12,13 +12,11 @@ if TYPE_CHECKING:
     from ._connection import Connection
 
 
-def _run_each(connection: Connection, sql: str, rows: Iterable[Sequence[object]]) -> int:
-    statement = connection.prepare(sql)
-    return sum(statement.run(parameters).rows_affected for parameters in rows)
-
-
 class Cursor:
-    """Gives rows of plain values: an estimated `x` becomes `x`, `x_low` and `x_high`."""
+    """Gives rows of plain values: an estimated `x` becomes `x`, `x_low` and `x_high`.
+
+    A statement's warnings are issued as `ResultWarning`s, at the first fetch if it has rows.
+    """
 
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
@@ -28,6 +26,7 @@ class Cursor:
         # The last statement's, with its warnings and its report.
         self.result: Result | None = None
         self._fetched = 0
+        self._has_warned = False
         self._is_closed = False
 
     def _reset(self) -> None:
@@ -43,25 +42,26 @@ class Cursor:
             (name, ty, None, None, None, None, None) for name, ty, _ in columns
         ] or None
         self.result, self.rowcount = result, len(result) if columns else result.rows_affected
+        self._has_warned = False
+        if not columns:
+            result._issue_warnings()
         return self
 
     def executemany(self, sql: str, rows: Iterable[Sequence[object]]) -> Cursor:
-        """Outside a transaction, the runs commit together or not at all."""
+        """Outside a transaction it reads all the rows, and then runs them as one write.
+
+        Inside one, it runs each row as it comes, and a failure leaves the earlier ones there.
+        """
         self._reset()
-        if self.connection.in_transaction:
-            self.rowcount = _run_each(self.connection, sql, rows)
-            return self
-        # On the shared connection, other threads' statements would join this transaction.
-        with self.connection.connect() as own:
-            own.sql("BEGIN READ WRITE")
-            affected = _run_each(own, sql, rows)
-            own.commit()
-        self.rowcount = affected
+        self.rowcount = self.connection._run_many(sql, rows)
         return self
 
     def fetchmany(self, size: int | None = None) -> list[tuple[Any, ...]]:
         if self.result is None or self.description is None:
             raise InterfaceError("the cursor's last statement gave no rows to fetch")
+        if not self._has_warned:
+            self._has_warned = True
+            self.result._issue_warnings()
         stop = min(
             self._fetched + max(self.arraysize if size is None else size, 0), len(self.result)
         )

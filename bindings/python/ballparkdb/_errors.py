@@ -2,7 +2,7 @@
 
 
 class Warning(Exception):
-    """The DB-API asks for it. Ballpark's warnings are in `Result.warnings`, and are not raised."""
+    """The base of the warnings that Ballpark issues through `warnings.warn`."""
 
 
 class Error(Exception):
@@ -18,7 +18,7 @@ class Error(Exception):
 
 
 class InterfaceError(Error):
-    """The connection or cursor is closed, or has no result."""
+    """The connection or cursor is closed, was inherited through fork, or has no result."""
 
 
 class DatabaseError(Error):

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
-from . import _native, _notebook
+from . import _native, _notebook, _warnings
 from ._errors import DataError
 
 if TYPE_CHECKING:
@@ -70,7 +70,8 @@ def record(kind: type[_Record], values: tuple[Any, ...]) -> _Record:
 class Result:
     """Rows to index or iterate, each a tuple. A cell of an estimated column is an `Estimate`.
 
-    In Arrow and in data frames, an estimated `x` becomes `x`, `x_low` and `x_high`.
+    In Arrow and in data frames, an estimated `x` becomes `x`, `x_low` and `x_high`. Those cannot
+    carry the result's warnings, so each is then issued as a `ResultWarning`.
     """
 
     # It is no Sequence, or Polars would copy it cell by cell and not through Arrow.
@@ -139,7 +140,12 @@ class Result:
         for start in range(0, len(self), _PAGE_ROWS):
             yield from self._own.rows(start, start + _PAGE_ROWS, False)
 
+    def _issue_warnings(self) -> None:
+        for warning in self.warnings:
+            _warnings.issue(warning.code, _printable(warning.message))
+
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        self._issue_warnings()
         return self._own.arrow_stream()
 
     def to_arrow(self) -> pyarrow.Table:

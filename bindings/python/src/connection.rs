@@ -1,5 +1,7 @@
 //! A connection. It owns its prepared statements, so that closing it lets go of the database's file.
 
+use crate::batch::Batch;
+use crate::interrupt::cancellable;
 use crate::statement::Statement;
 use crate::{arrow, exception, raised};
 use ballparkdb::{Database, LoadMode};
@@ -9,36 +11,49 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, ThreadId};
 
-/// No lock here is held while Python code runs, or while waiting for the GIL.
+/// The `executemany` calls that are under way on any of a database's connections.
+type Batches = Arc<Mutex<Vec<OpenBatch>>>;
+
+struct OpenBatch {
+    thread: ThreadId,
+    connection: Arc<Shared>,
+    is_cancelled: Arc<AtomicBool>,
+}
+
+/// No lock here is held while Python code runs, or while waiting for the GIL. A forked child takes none, as
+/// a thread that it does not have may have held one at the fork.
 pub struct Shared {
+    process: u32,
     connection: Mutex<Option<ballparkdb::Connection>>,
-    pub statements: Mutex<(u64, HashMap<u64, ballparkdb::Statement>)>,
+    statements: Mutex<(u64, HashMap<u64, ballparkdb::Statement>)>,
     /// The flags that cancel what is running.
     running: Mutex<Vec<Arc<AtomicBool>>>,
+    batches: Batches,
+    autocommit: AtomicBool,
+    /// While a transaction is open, whether it has run a write, and so keeps other writers waiting.
+    has_written: AtomicBool,
 }
 
 #[pyclass(frozen, module = "ballparkdb._native")]
 pub struct Connection(Arc<Shared>);
 
-pub fn closed(py: Python) -> PyErr {
+fn closed(py: Python) -> PyErr {
     exception(py, "closed", "the connection is closed", (None, None))
 }
 
 impl Connection {
-    fn to(database: &Database) -> Self {
-        let (statements, running) = Default::default();
+    fn to(database: &Database, batches: Batches, autocommit: bool) -> Self {
         Self(Arc::new(Shared {
+            process: std::process::id(),
             connection: Mutex::new(Some(database.connect())),
-            statements,
-            running,
+            statements: Mutex::default(),
+            running: Mutex::default(),
+            batches,
+            autocommit: autocommit.into(),
+            has_written: false.into(),
         }))
-    }
-
-    /// Only for what is quick: nothing runs under the lock.
-    fn with<T>(&self, py: Python, work: impl FnOnce(&ballparkdb::Connection) -> T) -> PyResult<T> {
-        let done = self.0.connection.lock().as_ref().map(work);
-        done.ok_or_else(|| closed(py))
     }
 
     fn keep(
@@ -46,7 +61,7 @@ impl Connection {
         py: Python,
         prepare: impl FnOnce(&ballparkdb::Connection) -> ballparkdb::Result<ballparkdb::Statement>,
     ) -> PyResult<Statement> {
-        let id = self.with(py, |connection| {
+        let id = self.0.with(py, |connection| {
             let (statement, (count, all)) = (prepare(connection)?, &mut *self.0.statements.lock());
             *count += 1;
             all.insert(*count, statement);
@@ -75,23 +90,38 @@ impl Connection {
             Some(path) => builder.open(path),
             None => Ok(builder.build()),
         });
-        Ok(Self::to(&opened.map_err(|error| raised(py, &error))?))
+        Ok(Self::to(&opened.map_err(|error| raised(py, &error))?, Batches::default(), true))
     }
 
     fn duplicate(&self, py: Python) -> PyResult<Self> {
-        self.with(py, |connection| Self::to(connection.database()))
+        let batches = Arc::clone(&self.0.batches);
+        self.0.with(py, |connection| Self::to(connection.database(), batches, self.autocommit()))
+    }
+
+    #[getter]
+    fn autocommit(&self) -> bool {
+        self.0.autocommit.load(Relaxed)
+    }
+
+    #[setter]
+    fn set_autocommit(&self, autocommit: bool) {
+        self.0.autocommit.store(autocommit, Relaxed);
     }
 
     fn warnings(&self, py: Python) -> PyResult<Vec<(String, String)>> {
-        self.with(py, |connection| crate::result::pairs(connection.database().warnings()))
+        self.0.with(py, |connection| crate::result::pairs(connection.database().warnings()))
     }
 
     fn in_transaction(&self, py: Python) -> PyResult<bool> {
-        self.with(py, ballparkdb::Connection::is_in_transaction)
+        self.0.with(py, ballparkdb::Connection::is_in_transaction)
     }
 
     fn prepare(&self, py: Python, sql: &str) -> PyResult<Statement> {
         self.keep(py, |connection| connection.prepare(sql))
+    }
+
+    fn start_batch(&self, py: Python, sql: String) -> PyResult<Batch> {
+        Ok(Batch::new(self.prepare(py, &sql)?, sql))
     }
 
     fn prepare_load(
@@ -114,10 +144,15 @@ impl Connection {
     }
 
     fn interrupt(&self) {
-        self.0.running.lock().iter().for_each(|flag| flag.store(true, Relaxed));
+        if !self.0.is_inherited() {
+            self.0.running.lock().iter().for_each(|flag| flag.store(true, Relaxed));
+        }
     }
 
     fn close(&self, py: Python) {
+        if self.0.is_inherited() {
+            return;
+        }
         let connection = self.0.connection.lock().take();
         let statements = std::mem::take(&mut self.0.statements.lock().1);
         self.interrupt();
@@ -128,6 +163,107 @@ impl Connection {
 }
 
 impl Shared {
+    fn is_inherited(&self) -> bool {
+        self.process != std::process::id()
+    }
+
+    pub fn check_process(&self, py: Python) -> PyResult<()> {
+        let message = "this connection was inherited through fork, and only the process that opened \
+                       it can use it; connect again in the child";
+        if self.is_inherited() {
+            Err(exception(py, "closed", message, (None, None)))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Only for what is quick: nothing runs under the lock.
+    pub fn with<T>(
+        &self,
+        py: Python,
+        work: impl FnOnce(&ballparkdb::Connection) -> T,
+    ) -> PyResult<T> {
+        self.check_process(py)?;
+        let done = self.connection.lock().as_ref().map(work);
+        done.ok_or_else(|| closed(py))
+    }
+
+    /// A prepared statement. Without autocommit, this opens the transaction that it will run in.
+    pub fn about_to_run(&self, py: Python, id: u64) -> PyResult<ballparkdb::Statement> {
+        let found = self.with(py, |_| self.statements.lock().1.get(&id).cloned())?;
+        let statement = found.ok_or_else(|| closed(py))?;
+        if statement.is_write() && self.would_wait_for_itself() {
+            let message = "this write would wait for ever for the transaction whose executemany is \
+                           asking for a row; write on that transaction's own connection";
+            return Err(exception(py, "constraint", message, (None, None)));
+        }
+        let begun = self.with(py, |connection| {
+            if !connection.is_in_transaction() {
+                self.has_written.store(false, Relaxed);
+                if !self.autocommit.load(Relaxed) && !statement.begins_transaction() {
+                    connection.execute("BEGIN")?;
+                }
+            }
+            self.has_written.fetch_or(statement.is_write(), Relaxed);
+            Ok(())
+        })?;
+        begun.map(|()| statement).map_err(|error| raised(py, &error))
+    }
+
+    /// Whether this thread is making a row for another connection, whose transaction is the database's writer.
+    fn would_wait_for_itself(&self) -> bool {
+        let is_writer = |other: &Self| {
+            other.has_written.load(Relaxed)
+                && other.connection.lock().as_ref().is_some_and(|own| own.is_in_transaction())
+        };
+        self.batches.lock().iter().any(|batch| {
+            batch.thread == thread::current().id()
+                && !std::ptr::eq(self, &*batch.connection)
+                && is_writer(&batch.connection)
+        })
+    }
+
+    pub fn forget(&self, id: u64) {
+        if !self.is_inherited() {
+            // Arrow batches may call Python as they are freed, so that comes after the lock.
+            let statement = self.statements.lock().1.remove(&id);
+            drop(statement);
+        }
+    }
+
+    /// Does `work` without the GIL. Its flag is set by Ctrl-C, by `interrupt` and by `close`.
+    pub fn run<T: Send>(
+        &self,
+        py: Python,
+        work: impl FnOnce(&Arc<AtomicBool>) -> T + Send,
+    ) -> PyResult<T> {
+        let done = py.detach(|| {
+            cancellable(|flag| {
+                self.enlist(flag);
+                let done = work(flag);
+                self.discharge(flag);
+                done
+            })
+        });
+        py.check_signals().map(|()| done)
+    }
+
+    pub fn start_batch(self: &Arc<Self>, is_cancelled: &Arc<AtomicBool>) {
+        self.enlist(is_cancelled);
+        self.batches.lock().push(OpenBatch {
+            thread: thread::current().id(),
+            connection: Arc::clone(self),
+            is_cancelled: Arc::clone(is_cancelled),
+        });
+    }
+
+    pub fn end_batch(&self, is_cancelled: &Arc<AtomicBool>) {
+        if !self.is_inherited() {
+            self.discharge(is_cancelled);
+            self.batches.lock().retain(|batch| !Arc::ptr_eq(&batch.is_cancelled, is_cancelled));
+        }
+    }
+
     /// Lists a flag for [`Connection::interrupt`], and sets it if closing has done so already.
     pub fn enlist(&self, flag: &Arc<AtomicBool>) {
         self.running.lock().push(Arc::clone(flag));

@@ -9,6 +9,8 @@ use std::sync::{Arc, LazyLock};
 static PRESSED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 static MAIN_THREAD: AtomicUsize = AtomicUsize::new(0);
 
+/// The package calls it again in a forked child, whose main thread is the one that forked.
+#[pyfunction]
 pub fn remember_main_thread(py: Python) -> PyResult<()> {
     // A handler must not be the one to allocate it.
     LazyLock::force(&PRESSED);
@@ -47,9 +49,12 @@ pub fn cancellable<T>(work: impl FnOnce(&Arc<AtomicBool>) -> T) -> T {
             && pythons.sa_flags & libc::SA_SIGINFO == 0;
         is_handled.then(|| {
             PRESSED.store(false, SeqCst);
-            PYTHONS.store(pythons.sa_sigaction, SeqCst);
             let mut own = pythons;
             own.sa_sigaction = handle as *const () as usize;
+            // A child that was forked during a statement has our handler still, which must not call itself.
+            if pythons.sa_sigaction != own.sa_sigaction {
+                PYTHONS.store(pythons.sa_sigaction, SeqCst);
+            }
             libc::sigaction(libc::SIGINT, &own, std::ptr::null_mut());
             Restore(pythons)
         })

@@ -1,6 +1,7 @@
 //! `ballparkdb._native`. It is private to the Python package, whose `_native.pyi` describes it.
 
 mod arrow;
+mod batch;
 mod connection;
 mod interrupt;
 mod result;
@@ -56,9 +57,11 @@ fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     interrupt::remember_main_thread(module.py())?;
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<connection::Connection>()?;
+    module.add_class::<batch::Batch>()?;
     module.add_class::<statement::Statement>()?;
     module.add_class::<statement::Stream>()?;
     module.add_class::<result::Result>()?;
+    module.add_function(wrap_pyfunction!(interrupt::remember_main_thread, module)?)?;
     module.add_function(wrap_pyfunction!(split, module)?)?;
     module.add_function(wrap_pyfunction!(main, module)?)
 }

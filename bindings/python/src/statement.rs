@@ -1,7 +1,6 @@
 //! Running a prepared statement without the GIL: at once, or as a stream of its progress.
 
-use crate::connection::{Shared, closed};
-use crate::interrupt::cancellable;
+use crate::connection::Shared;
 use crate::result::Result;
 use crate::{exception, raised, value};
 use ballparkdb::{QueryResult, Value};
@@ -25,6 +24,7 @@ pub struct Statement {
 
 #[pyclass(frozen, module = "ballparkdb._native")]
 pub struct Stream {
+    shared: Arc<Shared>,
     results: Mutex<Receiver<ballparkdb::Result<QueryResult>>>,
     flag: Arc<AtomicBool>,
 }
@@ -38,8 +38,7 @@ impl Statement {
         deadline: Option<f64>,
     ) -> PyResult<(ballparkdb::Statement, Vec<Value>)> {
         let called = Instant::now();
-        let found = self.shared.statements.lock().1.get(&self.id).cloned();
-        let mut statement = found.ok_or_else(|| closed(py))?.counted_from(called);
+        let mut statement = self.shared.about_to_run(py, self.id)?.counted_from(called);
         if let Some(seconds) = deadline {
             let bad = |_| {
                 exception(
@@ -64,15 +63,8 @@ impl Statement {
         deadline: Option<f64>,
     ) -> PyResult<Result> {
         let (statement, values) = self.ready(py, &parameters, deadline)?;
-        let result = py.detach(|| {
-            cancellable(|flag| {
-                self.shared.enlist(flag);
-                let result = statement.cancelled_by(Arc::clone(flag)).query(values);
-                self.shared.discharge(flag);
-                result
-            })
-        });
-        py.check_signals()?;
+        let result =
+            self.shared.run(py, |flag| statement.cancelled_by(Arc::clone(flag)).query(values))?;
         result.map(Result).map_err(|error| raised(py, &error))
     }
 
@@ -96,15 +88,13 @@ impl Statement {
             shared.discharge(&own_flag);
             let _ = last.send(result);
         })?;
-        Ok(Stream { results: results.into(), flag })
+        Ok(Stream { shared: Arc::clone(&self.shared), results: results.into(), flag })
     }
 }
 
 impl Drop for Statement {
     fn drop(&mut self) {
-        // Arrow batches may call Python as they are freed, so that comes after the lock.
-        let statement = self.shared.statements.lock().1.remove(&self.id);
-        drop(statement);
+        self.shared.forget(self.id);
     }
 }
 
@@ -112,6 +102,8 @@ impl Drop for Statement {
 impl Stream {
     /// `None` after the last.
     fn next(&self, py: Python) -> PyResult<Option<Result>> {
+        // The thread that sends the results is not in a forked child.
+        self.shared.check_process(py)?;
         loop {
             match py.detach(|| self.results.lock().recv_timeout(SIGNAL_CHECKS)) {
                 Ok(result) => {

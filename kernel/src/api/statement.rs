@@ -61,6 +61,20 @@ impl Statement {
         self.parsed.parameters
     }
 
+    /// Whether it needs to be the database's one writer, and so waits for any other. `BEGIN READ WRITE` does.
+    pub fn is_write(&self) -> bool {
+        use ast::{Access, Control, StatementKind};
+        matches!(
+            self.parsed.kind,
+            StatementKind::Write(_) | StatementKind::Control(Control::Begin(Access::AtOnce))
+        )
+    }
+
+    /// Whether it is a `BEGIN`.
+    pub fn begins_transaction(&self) -> bool {
+        matches!(self.parsed.kind, ast::StatementKind::Control(ast::Control::Begin(_)))
+    }
+
     /// Gives each run this long, as a `DEADLINE` clause does. Of several deadlines, the earliest holds.
     #[must_use]
     pub fn with_deadline(mut self, allowed: Duration) -> Self {
