@@ -103,18 +103,22 @@ ballpark_status ballpark_appender_open(const ballpark_db *db,
                                        const char *table,
                                        ballpark_appender **appender);
 
-// Adds a row, with a value for each column. A row that fails is left out.
+// Adds a row, with a value for each column. A row that fails is left out, and the others are not affected. That
+// covers a value that cannot be converted, and a NULL for a `NOT NULL` column.
 ballpark_status ballpark_append(ballpark_appender *appender,
                                 const ballpark_value *values,
                                 size_t count);
 
 // Makes the gathered rows visible, as one write. If it fails, none is added and all are kept.
+//
+// A duplicate key is found only here, as `BALLPARK_ERROR_CONSTRAINT`. Then remove its cause, or discard the rows, or
+// just go on: the next flush first adds the kept rows, leaving out each one that would still be a duplicate.
 ballpark_status ballpark_flush(ballpark_appender *appender);
 
 // Forgets the rows since the last flush that succeeded.
 void ballpark_discard(ballpark_appender *appender);
 
-// Flushes too, but cannot report a failure.
+// Flushes too, leaving out any duplicates, but cannot report a failure.
 void ballpark_appender_free(ballpark_appender *appender);
 
 // Why this thread's last failed call failed. It is valid until its next failure.
