@@ -82,6 +82,10 @@ static void estimates_have_intervals(ballpark_db *db) {
     assert(ballpark_rows_read(result) > 0 && ballpark_rows_read(result) < 20000);
     assert(cell.status == BALLPARK_MET && ballpark_stop_reason(result) == BALLPARK_STOP_BOUND_MET);
     ballpark_result_free(result);
+    /* Each group has 100,000 rows, so its interval reaches over the threshold. */
+    result = query(db, "ESTIMATE COUNT(*) FROM u GROUP BY x % 2 HAVING COUNT(*) > 100000 SAMPLING random SEED 1");
+    assert(ballpark_row_count(result) < 2 && ballpark_undecided_left_out(result) == 2 - ballpark_row_count(result));
+    ballpark_result_free(result);
     result = query(db, "ESTIMATE MAX(x) FROM u");
     assert(!strncmp(ballpark_warning(result, 0), "not_sampled: ", 13) && !ballpark_warning(result, 1));
     ballpark_result_free(result);

@@ -1,5 +1,7 @@
 """A result's warnings reach a user who takes only its rows."""
 
+import subprocess
+import sys
 import warnings
 
 import ballparkdb
@@ -43,6 +45,23 @@ def test_each_way_out_warns_once_at_the_users_line(db, way_out):
     assert warning.category is ballparkdb.ResultWarning
     assert (warning.message.code, warning.filename) == ("not_sampled", __file__)
     assert not issued(lambda: way_out(db, "SELECT MAX(x) FROM t"))
+
+
+def test_a_frame_that_may_lack_rows_says_so_each_time():
+    # Each group has 100,000 rows, so its interval reaches over the threshold.
+    script = """
+import ballparkdb
+db = ballparkdb.connect()
+db.sql("CREATE TABLE t AS SELECT range % 2 AS g FROM range(200000)")
+result = db.sql("ESTIMATE g, COUNT(*) FROM t GROUP BY g HAVING COUNT(*) > 100000 SAMPLING random SEED 1")
+assert 0 < result.estimate.undecided_left_out == 2 - len(result)
+for _ in range(3):
+    result.to_arrow()
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert done.stderr.count("ResultWarning: rows_may_be_missing") == 3
 
 
 def test_a_result_that_keeps_its_warnings_issues_none(db):

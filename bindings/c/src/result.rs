@@ -124,6 +124,12 @@ pub extern "C" fn ballpark_max_missed_group_rows(result: Option<&ballpark_result
     result.and_then(|own| own.result.estimate()).map_or(0, |report| report.max_missed_group_rows())
 }
 
+/// How many groups `HAVING` or `LIMIT` left out, though their intervals reach into the result.
+#[unsafe(no_mangle)]
+pub extern "C" fn ballpark_undecided_left_out(result: Option<&ballpark_result>) -> u64 {
+    result.and_then(|own| own.result.estimate()).map_or(0, |report| report.undecided_left_out())
+}
+
 /// A warning, as its code, a colon and its message; NULL after the last.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_warning(

@@ -50,6 +50,8 @@ class EstimateReport:
     phases: tuple[int, ...]
     max_missed_group_rows: int
     undecided_rows: tuple[int, ...]
+    # The groups that HAVING or LIMIT left out, though their intervals reach into the result.
+    undecided_left_out: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -83,6 +83,7 @@ impl Result {
             phases,
             report.max_missed_group_rows(),
             undecided,
+            report.undecided_left_out(),
         )
             .into_pyobject(py)
             .map(Some)

@@ -77,10 +77,7 @@ impl<'a> Search<'a> {
                 Source::Aggregate { aggregates, .. } => {
                     for (place, aggregate) in aggregates.iter().enumerate() {
                         let Some(text) = origins[place] else { continue };
-                        // The server takes the extremes of such a column in its own type.
-                        let is_in_own_type = text.is_number
-                            && input.outputs[place].as_column().is_some()
-                            && is_sent_whole(input);
+                        let is_in_own_type = text.is_number && is_taken_on_server(input, place);
                         match aggregate.kind {
                             Kind::Count => origins[place] = None,
                             Kind::Min | Kind::Max if is_in_own_type => {}
@@ -96,6 +93,15 @@ impl<'a> Search<'a> {
             on.iter().for_each(|condition| _ = self.expr(condition));
         }
     }
+}
+
+/// Whether the server aggregates this output of a block as a table's own column, and so in that column's type.
+fn is_taken_on_server(input: &Block, output: usize) -> bool {
+    let Some(column) = input.outputs[output].as_column() else { return false };
+    let has_it = |relation: &Relation| {
+        matches!(relation.source, Source::Remote(_)) && relation.position(column).is_some()
+    };
+    input.relations.iter().any(|relation| has_it(relation)) && is_sent_whole(input)
 }
 
 /// The warnings for a query's uses of the order of text, or its refusal.

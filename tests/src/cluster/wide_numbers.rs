@@ -91,6 +91,7 @@ fn what_is_read_as_text_is_never_silently_ordered_as_text() {
         "u, COUNT(*) FROM big.wider GROUP BY u ORDER BY u",
         "greatest(u, v) FROM big.wider",
         "MAX(coalesce(i, u)) FROM big.wider",
+        "MAX(c) FROM big.wider LEFT JOIN (SELECT id, coalesce(i, u) AS c FROM big.wider) USING (id)",
         "MAX(u) FROM big.wider JOIN range(5) ON range = id",
         "MAX(x) FROM (SELECT '1' AS x UNION ALL SELECT u FROM big.wider)",
         "id FROM big.wider GROUP BY id HAVING MAX(u) > '9'",
