@@ -24,6 +24,7 @@ mod outputs;
 mod pipeline;
 mod plan;
 mod query;
+mod rows_read;
 mod scan;
 mod sink;
 

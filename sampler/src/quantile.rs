@@ -61,7 +61,7 @@ impl QuantileSample<'_> {
         reached.filter(|_| rank > 0.0).map(|one| one.value)
     }
 
-    /// `None` with no values. An end is infinite where the sample is too small to have it.
+    /// `None` with no values, or if it is NaN. An end is infinite where the sample is too small to have it.
     pub fn interval(&self, q: f64, interpolates: bool, confidence: Confidence) -> Option<Interval> {
         let (first, last) = (self.observations.first()?.value, self.observations.last()?.value);
         let z = confidence.z_at(self.sampled as f64, self.unread);
@@ -82,6 +82,11 @@ impl QuantileSample<'_> {
         }
         let low = self.at((total * q - d).floor()).unwrap_or(f64::NEG_INFINITY);
         let high = self.at((total * q + d).ceil() + 1.0).unwrap_or(f64::INFINITY);
+        if value.is_nan() || low.is_nan() {
+            return None;
+        }
+        // NaN sorts above every number.
+        let high = if high.is_nan() { f64::INFINITY } else { high };
         Some(Interval { value: value.clamp(low, high), low, high })
     }
 }

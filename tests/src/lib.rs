@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod accuracy;
+mod advice;
 mod aggregates;
 mod audit;
 mod bootstrap;
@@ -21,10 +22,12 @@ mod layers;
 mod library;
 mod limits;
 mod methods;
+mod misleading;
 mod model;
 mod paper;
 mod parquet;
 mod patterns;
+mod random_estimates;
 mod real_time;
 mod scripts;
 mod shortcuts;

@@ -76,7 +76,7 @@ impl Bitmap {
     }
 }
 
-fn ones_of(index: usize, word: u64) -> impl Iterator<Item = usize> {
+pub(super) fn ones_of(index: usize, word: u64) -> impl Iterator<Item = usize> {
     let rests = std::iter::successors(Some(word), |w| Some(w & w.wrapping_sub(1)));
     rests.take_while(|&w| w != 0).map(move |w| index * 64 + w.trailing_zeros() as usize)
 }

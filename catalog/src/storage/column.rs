@@ -1,6 +1,6 @@
 //! One column of one segment.
 
-use super::{Bitmap, Buffer, Codes, Dictionary, Domain, Outliers};
+use super::{Bitmap, Buffer, Codes, Dictionary, Domain, NonFinite, Outliers};
 use std::sync::Arc;
 
 #[derive(Debug)]
@@ -8,6 +8,8 @@ pub struct Column {
     pub values: Values,
     pub nulls: Option<Bitmap>,
     pub summary: Summary,
+    /// These two are not stored. They are found again when a segment is read from disk.
+    pub non_finite: Option<Box<NonFinite>>,
     pub outliers: Option<Box<Outliers>>,
 }
 
@@ -37,6 +39,15 @@ pub enum Extent {
 }
 
 impl Column {
+    /// The least and greatest ordinals of its finite values, if it has any.
+    pub fn finite_extent(&self) -> Option<(i128, i128)> {
+        match (&self.non_finite, &self.summary.extent) {
+            (Some(non_finite), _) => non_finite.finite,
+            (None, &Extent::Ordinals { min, max }) => Some((min, max)),
+            _ => None,
+        }
+    }
+
     #[inline]
     pub fn is_null(&self, position: usize) -> bool {
         self.nulls.as_ref().is_some_and(|nulls| nulls.get(position))

@@ -48,6 +48,17 @@ impl Domain {
         }
     }
 
+    /// The least and greatest ordinals of finite values. Only floats have any others.
+    pub fn finite_ordinals(self) -> (i128, i128) {
+        match self {
+            Self::Int | Self::Wide => (i128::MIN, i128::MAX),
+            Self::Single | Self::Double => (
+                i128::from(self.float_ordinal(f64::NEG_INFINITY)) + 1,
+                i128::from(self.float_ordinal(f64::INFINITY)) - 1,
+            ),
+        }
+    }
+
     /// The ordinals of the values that equal this one; `None` for NULL.
     pub fn ordinals(self, value: &Scalar) -> Option<RangeInclusive<i128>> {
         let ordinal = match *value {

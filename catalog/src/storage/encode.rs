@@ -168,7 +168,7 @@ impl Layout {
                 Values::Text { offsets: codes, bytes: text, longest }
             }
         };
-        Ok(Column { values, nulls, summary, outliers: None })
+        Ok(Column { values, nulls, summary, non_finite: None, outliers: None })
     }
 }
 

@@ -209,7 +209,8 @@ impl Segment {
                 null_count: nulls.as_ref().map_or(0, Bitmap::count_ones),
                 extent: extent.ok_or_else(|| damaged("a column's codes are out of range"))?,
             };
-            let mut column = Column { values, nulls, summary, outliers: None };
+            let mut column = Column { values, nulls, summary, non_finite: None, outliers: None };
+            column.non_finite = super::NonFinite::of(&column, rows, runner).await?;
             column.outliers = Outliers::of(&column, rows, runner).await?;
             segment.columns.push(column);
         }

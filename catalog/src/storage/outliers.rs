@@ -3,7 +3,7 @@
 //! An estimate can read them exactly, and then sample the rest within a much narrower range. They are
 //! only a shortcut: a list that is short, or missing, makes no interval wrong.
 
-use super::{Code, Column, Domain, Extent, Values};
+use super::{Code, Column, Domain, Values};
 use crate::limits::{BATCH_ROWS, FEWEST_OUTLIERS, ROWS_PER_OUTLIER};
 use crate::{Result, Runner, with_codes};
 
@@ -14,7 +14,7 @@ const ROWS_PER_STEP: usize = 16 * BATCH_ROWS;
 /// An end is listed if the other rows reach at most this share of its distance from the median.
 const NARROWING: f64 = 0.75;
 
-/// For the low end and then the high end.
+/// For the low end and then the high end. Only finite values count.
 #[derive(Debug)]
 pub struct Outliers {
     /// The furthest ordinals of the rows that are not listed.
@@ -29,15 +29,15 @@ impl Outliers {
         rows: usize,
         runner: &impl Runner,
     ) -> Result<Option<Box<Self>>> {
-        let (Values::Numbers { domain, base, codes }, &Extent::Ordinals { min, max }) =
-            (&column.values, &column.summary.extent)
+        let (Values::Numbers { domain, base, codes }, Some((min, max))) =
+            (&column.values, column.finite_extent())
         else {
             return Ok(None);
         };
         let ordinal = |position: usize| base.wrapping_add_unsigned(codes.get(position));
         let surveyed = rows.min(SURVEYED_ROWS);
-        let mut first: Vec<i128> =
-            (0..surveyed).filter(|&at| !column.is_null(at)).map(ordinal).collect();
+        let is_finite = |&at: &usize| !column.is_null(at) && (min..=max).contains(&ordinal(at));
+        let mut first: Vec<i128> = (0..surveyed).filter(is_finite).map(ordinal).collect();
         let most = FEWEST_OUTLIERS.max(rows / ROWS_PER_OUTLIER);
         if first.len() < 4 * FEWEST_OUTLIERS {
             return Ok(None);
@@ -62,7 +62,7 @@ impl Outliers {
                 let some = start..rows.min(start + ROWS_PER_STEP);
                 with_codes!(codes, codes => find_beyond(&codes[some], start, code, is_high, &mut beyond));
             }
-            beyond.retain(|&at| !column.is_null(at));
+            beyond.retain(is_finite);
             let excess = |at: usize| ordinal(at).abs_diff(threshold);
             beyond.sort_by_key(|&at| std::cmp::Reverse(excess(at)));
             let inner = beyond.get(most).map_or(threshold, |&at| ordinal(at));

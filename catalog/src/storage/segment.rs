@@ -1,7 +1,7 @@
 //! An immutable run of rows, and sealing one.
 
 use super::encode::{Input, Layout, Precedent};
-use super::{Buffer, Column, Extent, Outliers, Values};
+use super::{Buffer, Column, Extent, NonFinite, Outliers, Values};
 use crate::limits::{BATCH_ROWS, SEGMENT_ROWS};
 use crate::{Charge, Chunk, Field, Memory, Permutation, Result, Runner};
 use std::sync::Arc;
@@ -119,6 +119,7 @@ impl Segment {
             let written = layout.write(buffers, Arc::clone(&positions), Clone::clone(&runner));
             async move {
                 let mut column = written.await?;
+                column.non_finite = NonFinite::of(&column, rows, &runner).await?;
                 if shuffle_key.is_some() {
                     column.outliers = Outliers::of(&column, rows, &runner).await?;
                 }

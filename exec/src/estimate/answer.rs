@@ -6,7 +6,7 @@ use super::formula::Subject;
 use super::judge::{Judge, Judged, Verdict};
 use super::question::Cells;
 use super::ranking::Ranking;
-use super::{Culprit, Request, Sample, Status};
+use super::{Diagnosis, GroupNeed, Request, Sample, Status};
 use crate::expr::{Range, scalar_at};
 use crate::limits::{GROUPS_PER_STEP, MANY_GROUPS};
 use crate::{Context, Expr, Rows};
@@ -39,8 +39,8 @@ pub enum MissedGroups {
 pub(super) struct Assessment {
     pub is_exact: bool,
     pub demand: Demand,
-    /// The cell that is furthest from its bound.
-    pub culprit: Option<Culprit>,
+    /// `None` if no cell is short of its bound.
+    pub diagnosis: Option<Box<Diagnosis>>,
     /// The groups that need no more rows.
     pub finished: Vec<u32>,
     /// The first row's cells, and how many groups there are.
@@ -59,7 +59,7 @@ fn cells(
 ) -> [Vector; 4] {
     let mut parts = [(); 3].map(|()| Vector::with_capacity(ty.physical(), 0));
     let mut statuses = Vec::new();
-    for (row, Verdict { interval, status }) in verdicts {
+    for (row, Verdict { interval, status, .. }) in verdicts {
         let end = |end, round| scalar_at(end, ty, round).unwrap_or(Scalar::Null);
         let value = if status == Status::Unknown { Scalar::Null } else { values.get(row) };
         let [low, high] = match status {
@@ -229,7 +229,10 @@ impl<S: Sample> Judge<'_, S> {
         let question = &self.cells.question;
         let unseen = self.unseen_rank(max_missed_group_rows);
         let missed_groups = match unseen {
-            Some(range) if ranking.has_place_for(range, &judged, &question.order) => {
+            Some(range)
+                if ranking.has_place_for(range, &judged, &question.order)
+                    && !self.sample.has_seen_every_group() =>
+            {
                 let is_small = (max_missed_group_rows as f64) < self.mean_group_rows(&judged);
                 if is_small { MissedGroups::Small } else { MissedGroups::Large }
             }
@@ -247,7 +250,7 @@ impl<S: Sample> Judge<'_, S> {
         let mut assessment = Assessment {
             is_exact: max_missed_group_rows == 0 && self.is_exact_result(&judged, &ranking),
             demand: Demand::at(self.sample.sizes()),
-            culprit: None,
+            diagnosis: None,
             finished: Vec::new(),
             first_cells: ranking
                 .kept()
@@ -306,6 +309,7 @@ impl<S: Sample> Judge<'_, S> {
         ranking.contenders().for_each(|row| is_contender[row as usize] = true);
         let everything = self.sample.populations();
         let (demand, mut worst) = (&mut assessment.demand, (0.0, None));
+        let mut needs = Vec::with_capacity(judged.groups.len());
         for (row, &group) in judged.groups.iter().enumerate() {
             if row % GROUPS_PER_STEP == GROUPS_PER_STEP - 1 {
                 context.pause().await?;
@@ -313,6 +317,7 @@ impl<S: Sample> Judge<'_, S> {
             let evidence = self.sample.evidence(Some(group));
             let subject = Subject { evidence: &evidence, inputs: judged.inputs(row) };
             let (was_open, mut is_finished) = (std::mem::take(&mut demand.is_open), true);
+            let mut need = GroupNeed { rows: evidence.total(0), excess: 0.0 };
             for (output, cell) in self.cells.all() {
                 let verdict =
                     output.map(|output| (judged.verdicts[output][row], judged.bounds[output]));
@@ -328,6 +333,9 @@ impl<S: Sample> Judge<'_, S> {
                         {
                             cell.narrow(subject, self.request, bound, excess, demand);
                         }
+                        if verdict.is_at_step {
+                            Cell::narrow_at_step(subject, demand);
+                        }
                         excess
                     }
                     None if !judged.is_sure[row] => {
@@ -336,31 +344,15 @@ impl<S: Sample> Judge<'_, S> {
                     _ => 0.0,
                 };
                 worst = if excess > worst.0 { (excess, Some((row, output, cell))) } else { worst };
+                need.excess = need.excess.max(excess);
             }
+            needs.push(need);
             assessment.finished.extend((is_finished && !demand.is_open).then_some(group));
             demand.is_open |= was_open;
         }
         self.sample.ask_for_unseen_groups(demand);
-        assessment.culprit =
-            worst.1.map(|(row, output, cell)| self.culprit(judged, row, output, cell));
+        assessment.diagnosis =
+            worst.1.map(|worst| self.diagnose(judged, ranking.kept(), needs, worst));
         Ok(())
-    }
-
-    fn culprit(&self, judged: &Judged, row: usize, output: Option<usize>, cell: &Cell) -> Culprit {
-        let (group, measures) = (judged.groups[row], &self.cells.measures);
-        let arguments = cell
-            .aggregates
-            .iter()
-            .filter_map(|&one| self.cells.aggregates[one].as_ref()?.argument());
-        let evidence = self.sample.evidence(Some(group));
-        let seen = arguments.map(|argument| evidence.seen(measures.arguments[argument].first_term));
-        let keys = self.sample.keys_of(&[group]).into_iter().map(|key| key.get(0));
-        Culprit {
-            output,
-            key: keys.zip(self.cells.question.key_types()).collect(),
-            interval: output.map(|output| judged.verdicts[output][row].interval),
-            sampled: self.sample.rows_read(),
-            rows_seen: seen.fold(f64::INFINITY, f64::min),
-        }
     }
 }

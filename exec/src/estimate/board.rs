@@ -22,6 +22,8 @@ pub(super) struct Standing {
     /// Whether a round is under way in which costly rows count for more.
     pub is_in_uneven_round: bool,
     pub time_needed: Option<Duration>,
+    /// Whether an urn has taken over from a sample of points.
+    pub has_left_points: bool,
 }
 
 impl Board {
@@ -45,6 +47,7 @@ impl Board {
             full_read,
             is_in_uneven_round,
             time_needed,
+            has_left_points,
         } = std::mem::take(&mut *self.lock());
         let (rows_total, cut_may_be_biased) =
             (plan.design.rows_total(), is_in_uneven_round && answer.is_some());
@@ -60,6 +63,7 @@ impl Board {
             full_read,
             cut_may_be_biased,
             time_needed,
+            has_left_points,
         })
     }
 }

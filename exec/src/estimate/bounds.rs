@@ -4,10 +4,12 @@ use super::measures::{Argument, Measures};
 use crate::expr::{Range, units};
 use crate::pipeline::Prepared;
 use crate::{ColumnId, Expr, Inner, JoinKind, Operator, TableScan};
-use ballparkdb_catalog::{Data, DataType, Vector};
+use ballparkdb_catalog::{Data, DataType, Scalar, Vector};
 
 /// A range this many times its width away from zero is given a centre.
 const FAR_FROM_ZERO: f64 = 16.0;
+/// Each column with values that are not finite multiplies the cases to try, so later ones are not split.
+const MOST_CASES: usize = 16;
 
 /// The bounds on one pipeline's rows.
 #[derive(Clone, Debug)]
@@ -81,16 +83,52 @@ impl Bounds {
     }
 }
 
+/// An argument's range, in its raw values.
+fn raw(range: Range, ty: DataType) -> Range {
+    let raw = |end: f64| if ty.is_float() { end } else { (end * units(ty)).round() };
+    Range { low: raw(range.low), high: raw(range.high), ..range }
+}
+
 /// The ranges of these arguments as raw values, given those of their columns.
 pub(super) fn raw_ranges(arguments: &[Expr], of_column: &dyn Fn(ColumnId) -> Range) -> Vec<Range> {
-    let raw = |argument: &Expr| match argument.range(of_column) {
-        range if argument.ty.is_float() => range,
-        range => {
-            let raw = |end: f64| (end * units(argument.ty)).round();
-            Range { low: raw(range.low), high: raw(range.high), ..range }
+    arguments.iter().map(|argument| raw(argument.range(of_column), argument.ty)).collect()
+}
+
+/// As [`raw_ranges`], over the rows of a scan. `of_other` gives the columns that the scan does not have.
+pub(super) fn raw_ranges_over(
+    arguments: &[Expr],
+    scan: &TableScan,
+    with_tail: bool,
+    of_other: &dyn Fn(ColumnId) -> Range,
+) -> Vec<Range> {
+    let of_argument = |argument: &Expr| {
+        // NaN and the infinities are tried one by one, as an argument may drop them, like that of
+        // `AVG(x) FILTER (WHERE isfinite(x))`. A range that held them could not show that.
+        let mut cases = vec![argument.clone()];
+        let mut split = Vec::new();
+        for id in argument.columns().iter() {
+            let Some(column) = scan.place_of(id).filter(|_| cases.len() < MOST_CASES) else {
+                continue;
+            };
+            let values = scan.non_finite_values(column, with_tail);
+            let more: Vec<Expr> = values
+                .into_iter()
+                .flat_map(|value| {
+                    cases.iter().map(move |case| case.given(id, &Scalar::Float(value)))
+                })
+                .collect();
+            cases.extend(more);
+            split.push(id);
         }
+        let of_column = |id| match scan.place_of(id) {
+            Some(column) if split.contains(&id) => scan.finite_range(column, with_tail),
+            Some(column) => scan.range(column, with_tail),
+            None => of_other(id),
+        };
+        let ranges = cases.iter().map(|case| case.range(&of_column));
+        raw(ranges.reduce(Range::union).expect("the argument itself"), argument.ty)
     };
-    arguments.iter().map(raw).collect()
+    arguments.iter().map(of_argument).collect()
 }
 
 fn range_of_values(values: &Vector, ty: DataType) -> Range {

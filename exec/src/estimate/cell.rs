@@ -17,6 +17,9 @@ const ROUNDING: f64 = 1e-12;
 /// A sequential interval reaches under twice as far as a plain one, and under this many times where the
 /// skewness rule dominates. An end that moves further has crossed a step.
 const STEP_JUMP: f64 = 3.5;
+/// An interval that spans a step does not narrow until the sample is sure of the side, so its width says
+/// nothing of the rows needed. Asking for many more keeps the rounds few, and turns early to the exact plan.
+const STEP_GROWTH: f64 = 16.0;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Leaf {
@@ -86,8 +89,22 @@ impl Leaf {
         self.argument().is_some_and(|argument| evidence.certain(count(argument)).width() == 0.0)
     }
 
+    /// The value of a sum or mean that a row read for certain has made NaN or infinite, if the other rows
+    /// are all finite and so cannot change that.
+    pub fn non_finite_value(&self, evidence: &dyn Evidence) -> Option<f64> {
+        let Self::Smooth(Formula::Sum(argument) | Formula::Average(argument)) = *self else {
+            return None;
+        };
+        let term = evidence.measures().arguments[argument].first_term + 1;
+        let known = evidence.known(term);
+        (!known.is_finite() && evidence.bounds().of_term[term].is_bounded()).then_some(known)
+    }
+
     /// Whether it is settled, and its sums have lost no digit.
     pub fn is_exact(&self, evidence: &dyn Evidence, is_fractional: bool) -> bool {
+        if self.non_finite_value(evidence).is_some() {
+            return true;
+        }
         let Some(index) = self.argument().filter(|_| self.is_settled(evidence)) else {
             return false;
         };
@@ -249,18 +266,27 @@ impl Cell {
             .unwrap_or_else(|| self.certain(subject))
     }
 
-    /// Whether its interval may shrink in jumps: it has a quantile, or more than smooth arithmetic.
-    pub fn may_have_steps(&self) -> bool {
-        self.outer.as_column().is_none() || !matches!(self.leaves[0], Leaf::Smooth(_))
+    /// Whether it is a plain count or sum, so that the groups' values add up to the value with no groups.
+    pub fn is_total(&self) -> bool {
+        self.outer.as_column().is_some()
+            && matches!(self.leaves[0], Leaf::Smooth(Formula::Count(_) | Formula::Sum(_)))
     }
 
-    /// The sequential interval, if a step lies just outside the `plain` one. The plain one is then narrow
-    /// only by the luck of this round, and stopping on it would turn every round into a chance to miss.
+    /// Whether its interval may shrink in jumps: it has a quantile, or rounds or compares an estimate.
+    pub fn may_have_steps(&self) -> bool {
+        let is_quantile = |leaf: &Leaf| matches!(leaf, Leaf::Quantile { .. });
+        !self.outer.is_continuous() || self.leaves.iter().any(is_quantile)
+    }
+
+    /// The sequential interval, if the cell is at a step. Either the `plain` interval `is_met` only because
+    /// it stops just short of the step, by the luck of this round, and stopping on it would make every round
+    /// a chance to miss. Or it is too wide and rests on the step, so that a few more rows would not narrow it.
     pub fn across_step(
         &self,
         subject: Subject,
         request: &Request,
         plain: Interval,
+        is_met: bool,
     ) -> Option<Range> {
         if !self.may_have_steps() {
             return None;
@@ -268,7 +294,9 @@ impl Cell {
         let wide = self.sequential_interval(subject, request);
         let jumps_below = plain.value - wide.low > STEP_JUMP * (plain.value - plain.low);
         let jumps_above = wide.high - plain.value > STEP_JUMP * (plain.high - plain.value);
-        (jumps_below || jumps_above).then_some(wide)
+        let is_flat = wide.low >= plain.low && wide.high <= plain.high;
+        let is_at_step = if is_met { jumps_below || jumps_above } else { is_flat };
+        is_at_step.then_some(wide)
     }
 
     pub fn certain(&self, subject: Subject) -> Range {
@@ -340,6 +368,11 @@ impl Cell {
                 (_, None) => evidence.ask_for_more(f64::INFINITY, demand),
             }
         }
+    }
+
+    /// Asks for the rows that could show which side of a step it is on.
+    pub fn narrow_at_step(subject: Subject, demand: &mut Demand) {
+        subject.evidence.ask_for_more(STEP_GROWTH, demand);
     }
 
     /// For a condition that is in doubt: asks for the rows that bring each leaf within its own bound.

@@ -22,6 +22,11 @@ pub(super) trait Evidence {
     /// Asks for this many times the rows so far.
     fn ask_for_more(&self, factor: f64, demand: &mut Demand);
 
+    /// A term's sum over the rows that were read for certain.
+    fn known(&self, _term: usize) -> f64 {
+        0.0
+    }
+
     /// A quantile of one of the kept arguments.
     fn quantile(
         &self,

@@ -17,11 +17,17 @@ pub(super) struct Verdict {
     /// The value is NaN where there is none. An exact NULL has no ends either.
     pub interval: Interval,
     pub status: Status,
+    /// Whether the interval spans a step, and so will not narrow bit by bit.
+    pub is_at_step: bool,
 }
 
 impl Verdict {
     pub fn unknown(Range { low, high, .. }: Range) -> Self {
-        Self { interval: Interval { value: f64::NAN, low, high }, status: Status::Unknown }
+        Self::new(Interval { value: f64::NAN, low, high }, Status::Unknown)
+    }
+
+    fn new(interval: Interval, status: Status) -> Self {
+        Self { interval, status, is_at_step: false }
     }
 
     pub fn is_good(self) -> bool {
@@ -158,6 +164,9 @@ impl<S: Sample> Judge<'_, S> {
         evidence: &dyn Evidence,
     ) -> Result<Scalar> {
         let (aggregate, goal) = (&self.cells.question.aggregates[index], self.request.goal);
+        if let Some(value) = leaf.non_finite_value(evidence) {
+            return Ok(Scalar::Float(value));
+        }
         let Some(mut value) = leaf.value(Subject { evidence, inputs: &[] }, goal) else {
             return Ok(Scalar::Null);
         };
@@ -210,7 +219,9 @@ impl<S: Sample> Judge<'_, S> {
     fn verdict(&self, cell: &Cell, subject: Subject, value: Range, bound: Bound) -> Verdict {
         let Range { low, high, .. } = value;
         if self.is_exact(cell, subject.evidence) {
-            return Verdict { interval: Interval { value: low, low, high }, status: Status::Exact };
+            // Only NaN has so wide a range, and it sorts above every number.
+            let low = if value.is_bounded() { low } else { high };
+            return Verdict::new(Interval { value: low, low, high }, Status::Exact);
         }
         let has_value = !value.is_empty() && value.is_bounded();
         let Some(range) = cell.interval(subject, self.request).filter(|_| has_value) else {
@@ -221,13 +232,16 @@ impl<S: Sample> Judge<'_, S> {
             let interval = Interval { value: low, low: range.low, high: range.high };
             let is_point = range.width() == 0.0 && bound != Bound::default();
             let is_met = bound.is_met(interval) || is_point;
-            Verdict { interval, status: if is_met { Status::Met } else { Status::Wide } }
+            Verdict::new(interval, if is_met { Status::Met } else { Status::Wide })
         };
         let plain = verdict_on(range);
-        if plain.status != Status::Met {
+        if bound == Bound::default() {
             return plain;
         }
-        cell.across_step(subject, self.request, plain.interval).map_or(plain, verdict_on)
+        match cell.across_step(subject, self.request, plain.interval, plain.is_good()) {
+            Some(wide) => Verdict { is_at_step: true, ..verdict_on(range.union(wide)) },
+            None => plain,
+        }
     }
 
     /// Where a row could stand in a sort key, given its verdict there. A `LIMIT` may drop it at any round.

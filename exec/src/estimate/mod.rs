@@ -9,6 +9,7 @@ mod answer;
 mod board;
 mod bounds;
 mod cell;
+mod diagnosis;
 mod evidence;
 mod formula;
 mod judge;
@@ -26,7 +27,8 @@ mod urn;
 
 pub use answer::{Answer, MissedGroups};
 pub use board::Board;
-pub use outcome::{Culprit, FullRead, Outcome, Phase, Split, Status, Stop, Watcher};
+pub use diagnosis::{Culprit, Diagnosis, GroupNeed, Obstacle};
+pub use outcome::{FullRead, Outcome, Phase, Split, Status, Stop, Watcher};
 pub use points::{KeyEdge, PointsPlan};
 pub use question::{Cells, Question};
 pub use slices::{Assumption, SLOTS, SlicePlan, SliceSource, Terms};
@@ -36,9 +38,13 @@ pub use urn::{Arm, Revisit, StrataPlan, Stratifier, UrnPlan};
 use crate::{Context, Query, TableScan};
 use ballparkdb_catalog::{ErrorKind, IndexKey, Result, SampleSize, Table, mix};
 use ballparkdb_sampler::{Goal, Method};
+use pace::Pace;
 use rounds::{Patience, Rounds, WINNING_SHARE};
 use sample::Sample;
 use std::sync::Arc;
+
+/// Points give way to an urn once the rest of their rounds would cost this many times its start.
+const URN_TAKEOVER: f64 = 4.0;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
@@ -84,6 +90,17 @@ impl Design {
             Self::Slices(plan) => plan.rows,
         }
     }
+
+    /// The rows of the sampled tables that the exact plan reads.
+    fn rows_read_exactly(&self, exact: &Query) -> u64 {
+        let candidates = |scan: &Arc<TableScan>| scan.candidate_rows();
+        let unpruned: u64 = match self {
+            Self::Urn(plan) => plan.arms.iter().flat_map(|arm| &arm.scan).map(candidates).sum(),
+            Self::Points(plan) => plan.scans.iter().map(candidates).sum(),
+            Self::Slices(plan) => return plan.rows,
+        };
+        exact.rows_to_read().map_or(unpruned, |all| all.min(unpruned))
+    }
 }
 
 impl EstimatePlan {
@@ -107,8 +124,20 @@ impl EstimatePlan {
             }
             Design::Points(plan) => {
                 let sample = points::Points::new(plan, cells, request);
-                return Box::pin(Rounds::new(self, sample, request, board, watcher, context).run())
-                    .await;
+                let mut points =
+                    Box::new(Rounds::new(self, sample, request, board, watcher, context));
+                // An urn that a deadline cut would leave a worse answer than the points that it replaced.
+                let fallback = plan.fallback.as_ref().filter(|urn| {
+                    Pace::default().exact_fits(URN_TAKEOVER * urn.startup_cost, &context.task)
+                });
+                let Some(urn) = fallback else { return Box::pin(points.run()).await };
+                let patience =
+                    Patience { cost: URN_TAKEOVER * urn.startup_cost, is_hopeful: false };
+                if Box::pin(points.run_while(patience)).await?.is_none() {
+                    return Ok(());
+                }
+                board.lock().has_left_points = true;
+                urn
             }
         };
         let plain = || {
@@ -134,6 +163,10 @@ impl EstimatePlan {
         let Some(left) = plain.run_while(strata.patience(&plan.arms[0])).await? else {
             return Ok(());
         };
+        // Strata set no rows apart, so a NaN that the plain sample has dealt with would stop them.
+        if plain.sample().has_non_finite_rows() {
+            return Box::pin(plain.run()).await;
+        }
         let trial = Patience { cost: WINNING_SHARE * left, is_hopeful: false };
         if Box::pin(split().run_while(trial)).await?.is_some() {
             Box::pin(plain.run()).await?;

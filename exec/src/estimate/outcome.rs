@@ -1,7 +1,6 @@
 //! How an estimate went.
 
-use super::{Answer, Assumption};
-use ballparkdb_catalog::{DataType, Scalar};
+use super::{Answer, Assumption, Diagnosis};
 use ballparkdb_sampler::Interval;
 use std::time::Duration;
 
@@ -35,18 +34,6 @@ pub struct Phase {
     pub wanted: Option<u64>,
 }
 
-/// A cell that was far from its bound.
-#[derive(Clone, Debug)]
-pub struct Culprit {
-    /// `None` for `HAVING`.
-    pub output: Option<usize>,
-    pub key: Vec<(Scalar, DataType)>,
-    pub interval: Option<Interval>,
-    /// The rows that had been read, and those of them that gave it a value.
-    pub sampled: u64,
-    pub rows_seen: f64,
-}
-
 /// Why every row was read.
 #[derive(Clone, Debug)]
 pub enum FullRead {
@@ -54,7 +41,7 @@ pub enum FullRead {
     Small,
     /// This output, or `HAVING`, sums values with no finite bound.
     Unbounded(Option<usize>),
-    Cell(Culprit),
+    Cell(Box<Diagnosis>),
     /// The sample found no group, or could not be taken.
     NothingFound,
 }
@@ -82,6 +69,8 @@ pub struct Outcome {
     pub cut_may_be_biased: bool,
     /// About how long meeting the bound would take: the time so far, and the rest at the last round's pace.
     pub time_needed: Option<Duration>,
+    /// Whether an urn took over from the points that were planned.
+    pub has_left_points: bool,
 }
 
 impl Outcome {
@@ -97,6 +86,7 @@ impl Outcome {
             full_read: None,
             cut_may_be_biased: false,
             time_needed: None,
+            has_left_points: false,
         }
     }
 }

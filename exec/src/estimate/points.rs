@@ -6,7 +6,7 @@
 use super::bounds::{Bounds, RowBounds, raw_ranges};
 use super::evidence::{Demand, Evidence};
 use super::measures::{Measures, Reader, sum_of, sum_of_products};
-use super::{Cells, Request, Sample};
+use super::{Cells, Request, Sample, UrnPlan};
 use crate::expr::Range;
 use crate::join::HashTable;
 use crate::pipeline::Samples;
@@ -27,7 +27,7 @@ pub struct PointsPlan {
     pub scans: Vec<Arc<TableScan>>,
     /// Joins the scans. Its outputs are the arguments, two weights, and then each scan's origin.
     pub pipeline: Arc<Pipeline>,
-    /// Both directions of each equality between two scans.
+    /// Both directions of each equality between two scans, and then the edges that have no key.
     pub edges: Vec<KeyEdge>,
     /// The estimated time for each sampled row, beyond drawing and hashing it.
     pub row_cost: f64,
@@ -35,12 +35,17 @@ pub struct PointsPlan {
     pub pair_cost: f64,
     /// Whether rows count for a fraction, as the repeated rows of an intersection do.
     pub is_fractional: bool,
+    /// The urn that takes over if the points prove to need many rows. It is slow to start, as it reads
+    /// all but one table whole, but it follows only some of each row's pairs.
+    pub fallback: Option<UrnPlan>,
 }
 
 /// A row of one table finds the rows of another by key.
 #[derive(Debug)]
 pub struct KeyEdge {
-    pub from: usize,
+    /// `None` for an edge with no key, from any table. It finds every row that passes, which is the only
+    /// certain bound on the matches of an inequality: the most that were seen says nothing of the rest.
+    pub from: Option<usize>,
     pub to: usize,
     /// Gives the keys of the rows of `to`.
     pub keys: Arc<Pipeline>,
@@ -51,8 +56,10 @@ impl PointsPlan {
     /// The most joined rows that a row of `table` could be in, given each edge's most frequent key.
     fn reach(&self, table: usize, top_frequencies: &[f64]) -> f64 {
         let (mut reached, mut reach) = (1u32 << table, 1.0);
-        let leads_out =
-            |edge: &KeyEdge, reached: u32| reached >> edge.from & !reached >> edge.to & 1 == 1;
+        let leads_out = |edge: &KeyEdge, reached: u32| {
+            let is_reached = |table: usize| reached >> table & 1 == 1;
+            edge.from.is_none_or(is_reached) && !is_reached(edge.to)
+        };
         while let Some(index) = self.edges.iter().position(|edge| leads_out(edge, reached)) {
             reached |= 1 << self.edges[index].to;
             reach *= top_frequencies[index].max(1.0);

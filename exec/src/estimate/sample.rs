@@ -68,6 +68,10 @@ pub(super) trait Sample: Send + Sync {
     fn max_missed_group_rows(&self, _: Confidence) -> u64 {
         0
     }
+    /// Whether the keys can have no values but those of the groups that were seen.
+    fn has_seen_every_group(&self) -> bool {
+        false
+    }
     fn ask_for_unseen_groups(&self, _: &mut Demand) {}
 
     /// Whether some groups met their bound early, and were kept as they were.

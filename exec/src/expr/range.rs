@@ -219,6 +219,32 @@ impl Expr {
         }
     }
 
+    /// The expression for rows that have this value in a column, with all that follows from it computed.
+    pub(crate) fn given(&self, id: ColumnId, value: &Scalar) -> Self {
+        if self.as_column() == Some(id) {
+            return Self::constant(value.clone(), self.ty);
+        }
+        let mut known = self.clone();
+        known.children_mut().iter_mut().for_each(|child| *child = child.given(id, value));
+        known.folded()
+    }
+
+    /// Whether a small change in its columns can only make a small change in its value. Rounding,
+    /// comparisons and whatever is not known here count as having steps.
+    pub(crate) fn is_continuous(&self) -> bool {
+        const CONTINUOUS: [&str; 14] = [
+            "+", "-", "*", "/", "abs", "sqrt", "cbrt", "pow", "exp", "ln", "log10", "log2",
+            "least", "greatest",
+        ];
+        let own = match &self.kind {
+            ExprKind::Column(_) | ExprKind::Constant(_) | ExprKind::Literal(_) => true,
+            ExprKind::Cast(_) => self.ty.is_float(),
+            ExprKind::Call(call) => CONTINUOUS.contains(&call.name),
+            _ => false,
+        };
+        own && self.children().iter().all(Self::is_continuous)
+    }
+
     fn call_range(&self, name: &str, args: &[Range]) -> Range {
         let children = self.children();
         let on_numbers = children.iter().all(|arg| arg.ty.is_numeric());
@@ -237,7 +263,8 @@ impl Expr {
             ("//", &[a, b]) => a.combine('/', b).map(f64::trunc),
             ("%", &[a, b]) if !self.ty.is_float() || (a.is_bounded() && !b.holds(0.0)) => {
                 let most = b.abs().high - if self.ty.is_integer() { 1.0 } else { 0.0 };
-                a.union(Range::at(0.0)).within(Range::new(-most, most)).or_null(true)
+                let remainders = a.union(Range::at(0.0)).within(Range::new(-most, most));
+                remainders.or_null(b.nullable || b.holds(0.0))
             }
             ("-", &[a]) => a.map(|x| -x),
             ("abs", &[a]) => a.abs(),

@@ -6,10 +6,10 @@ use super::ranges::Ranges;
 use crate::expr::{Range, is_rangeable};
 use ballparkdb_catalog::{Address, Column, DataType, Domain, Extent, Scalar, Values, address};
 
-fn extent(column: &Column) -> Option<(i128, i128)> {
-    let Extent::Ordinals { min, max } = column.summary.extent else { return None };
-    Some((min, max))
-}
+/// A segment's rows that are not finite are tested against the scan's conditions this many at a time, and
+/// taken to pass if there are more batches than this.
+const TESTED_TOGETHER: usize = 64;
+const MOST_TESTED_BATCHES: usize = 16;
 
 fn ordinal(column: &Column, position: u32) -> i128 {
     let Values::Numbers { base, codes, .. } = &column.values else {
@@ -31,14 +31,9 @@ fn range_between(min: i128, max: i128, domain: Domain, ty: DataType) -> Range {
 }
 
 impl TableScan {
-    /// The range of a column over the rows that pass.
-    pub(crate) fn range(&self, column: usize, with_tail: bool) -> Range {
-        let ty = self.table.fields()[column].ty;
-        let Some(domain) = Domain::of(ty).filter(|_| is_rangeable(ty)) else { return Range::ANY };
-        let segments = self.candidates().map(|span| &self.table.parts()[span.part].segment);
-        let stored =
-            segments.filter(|one| with_tail || !one.is_tail()).map(|one| one.column(column));
-        let mut passing = Ranges::union(hull(stored.filter_map(extent)));
+    /// The ordinals of a numeric column that the conditions on it let through, and whether NULL passes.
+    fn passing(&self, column: usize) -> (Ranges, bool) {
+        let mut passing = Ranges::default().complement();
         let mut nullable = self.table.has_nulls(column);
         for (ranges, nulls_pass) in self.tests.iter().filter_map(|test| test.ordinals_of(column)) {
             passing = passing.intersection(ranges);
@@ -48,27 +43,105 @@ impl TableScan {
         for (left_out, _) in alone.filter_map(|tests| tests[0].ordinals_of(column)) {
             passing = passing.intersection(&left_out.complement());
         }
+        (passing, nullable)
+    }
+
+    fn domain(&self, column: usize) -> Option<(Domain, DataType)> {
+        let ty = self.table.fields()[column].ty;
+        Some((Domain::of(ty).filter(|_| is_rangeable(ty))?, ty))
+    }
+
+    /// The parts that may hold a passing row.
+    fn parts(&self, with_tail: bool) -> impl Iterator<Item = usize> {
+        let parts = self.candidates().map(|span| span.part);
+        parts.filter(move |&part| with_tail || !self.table.parts()[part].segment.is_tail())
+    }
+
+    fn stored(&self, part: usize, column: usize) -> &Column {
+        self.table.parts()[part].segment.column(column)
+    }
+
+    /// The range of a column over the rows that pass.
+    pub(crate) fn range(&self, column: usize, with_tail: bool) -> Range {
+        let non_finite = self.non_finite_values(column, with_tail).into_iter().map(Range::at);
+        non_finite.fold(self.finite_range(column, with_tail), Range::union)
+    }
+
+    /// As [`Self::range`], leaving out NaN and the infinities.
+    pub(crate) fn finite_range(&self, column: usize, with_tail: bool) -> Range {
+        let Some((domain, ty)) = self.domain(column) else { return Range::ANY };
+        let extents =
+            self.parts(with_tail).filter_map(|part| self.stored(part, column).finite_extent());
+        let (passing, nullable) = self.passing(column);
+        let passing = passing.intersection(&Ranges::union(hull(extents)));
         let Some((min, max)) = hull(passing.as_slice().iter().copied()) else { return Range::NULL };
         range_between(min, max, domain, ty).or_null(nullable)
     }
 
+    /// The live rows of a part in which the column is NaN or infinite.
+    fn non_finite_rows(&self, part: usize, column: usize) -> impl Iterator<Item = Address> {
+        let deleted = self.table.parts()[part].deleted.as_deref();
+        let lists = self.stored(part, column).non_finite.iter();
+        lists.flat_map(move |list| list.live_positions(deleted)).map(move |at| address(part, at))
+    }
+
+    fn may_pass_any(&self, mut rows: impl Iterator<Item = Address>) -> bool {
+        for _ in 0..MOST_TESTED_BATCHES {
+            let batch: Vec<Address> = rows.by_ref().take(TESTED_TOGETHER).collect();
+            if batch.is_empty() {
+                return false;
+            }
+            if !self.mask_rows(&batch).is_ok_and(|mask| !mask.contains(&1)) {
+                return true;
+            }
+        }
+        true
+    }
+
+    /// Those of NaN and the two infinities that a passing row may have in this column.
+    pub(crate) fn non_finite_values(&self, column: usize, with_tail: bool) -> Vec<f64> {
+        let Some((domain, _)) = self.domain(column).filter(|(_, ty)| ty.is_float()) else {
+            return Vec::new();
+        };
+        let (passing, _) = self.passing(column);
+        let mut found = Vec::new();
+        for part in self.parts(with_tail) {
+            let Some(non_finite) = &self.stored(part, column).non_finite else { continue };
+            let is_new = |ordinal: &i128| passing.contains(*ordinal) && !found.contains(ordinal);
+            let new: Vec<i128> = non_finite.ordinals.iter().copied().filter(is_new).collect();
+            if !new.is_empty() && self.may_pass_any(self.non_finite_rows(part, column)) {
+                found.extend(new);
+            }
+        }
+        found.into_iter().map(|ordinal| domain.float_value(ordinal as i64)).collect()
+    }
+
+    /// Leaves out the rows in which the column is NaN or infinite, and returns the addresses of those
+    /// outside the tail. If there are more than `most`, it does neither.
+    pub(crate) fn exclude_non_finite(&mut self, column: usize, most: usize) -> Vec<Address> {
+        let Some((domain, _)) = self.domain(column) else { return Vec::new() };
+        let rows = self.parts(false).flat_map(|part| self.non_finite_rows(part, column));
+        let listed: Vec<Address> = rows.take(most + 1).collect();
+        if listed.len() > most {
+            return Vec::new();
+        }
+        let non_finite = Ranges::union([domain.finite_ordinals()]).complement();
+        self.excluded.push([ColumnTest::among(column, non_finite)].into());
+        listed
+    }
+
     /// As [`Self::range`], for one part, given the range over all.
     pub(crate) fn range_in(&self, part: usize, column: usize, all: Range) -> Range {
-        let (ty, stored) =
-            (self.table.fields()[column].ty, self.table.parts()[part].segment.column(column));
-        let Some(domain) = Domain::of(ty).filter(|_| is_rangeable(ty)) else { return all };
-        extent(stored).map_or(Range::NULL, |(min, max)| {
-            all.intersection(range_between(min, max, domain, ty).or_null(true))
-        })
+        let Some((domain, ty)) = self.domain(column) else { return all };
+        let Extent::Ordinals { min, max } = self.stored(part, column).summary.extent else {
+            return Range::NULL;
+        };
+        all.intersection(range_between(min, max, domain, ty).or_null(true))
     }
 
     /// The column in each shuffled segment that may hold a passing row.
     fn shuffled(&self, column: usize) -> impl Iterator<Item = (usize, &Column)> {
-        let segments =
-            self.candidates().map(|span| (span.part, &self.table.parts()[span.part].segment));
-        segments
-            .filter(|(_, one)| !one.is_tail())
-            .map(move |(part, one)| (part, one.column(column)))
+        self.parts(false).map(move |part| (part, self.stored(part, column)))
     }
 
     /// How many outliers the column's segments list.
@@ -80,7 +153,7 @@ impl TableScan {
     /// Leaves out the furthest `share` of the column's outliers, and returns their addresses.
     pub(crate) fn exclude_outliers(&mut self, column: usize, share: f64) -> Vec<Address> {
         let inner_of = |(_, stored): (usize, &Column)| {
-            let Some(outliers) = &stored.outliers else { return extent(stored) };
+            let Some(outliers) = &stored.outliers else { return stored.finite_extent() };
             let [low, high] = [0, 1].map(|end| {
                 let listed = &outliers.positions[end];
                 let next = listed.get((share * listed.len() as f64).ceil() as usize);
@@ -101,8 +174,11 @@ impl TableScan {
                 );
             }
         }
-        if !listed.is_empty() {
-            self.excluded.push([ColumnTest::outside(column, inner)].into());
+        if let Some((domain, _)) = self.domain(column).filter(|_| !listed.is_empty()) {
+            // Rows that are not finite are not on these lists, so they must stay in the scan.
+            let finite = Ranges::union([domain.finite_ordinals()]);
+            let beyond = Ranges::union([inner]).complement().intersection(&finite);
+            self.excluded.push([ColumnTest::among(column, beyond)].into());
         }
         listed
     }

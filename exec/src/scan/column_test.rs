@@ -59,10 +59,9 @@ impl ColumnTest {
         Ok(Some(Self { column, values, nulls_pass: for_null == Truth::True }))
     }
 
-    /// Passes the values outside these ordinals.
-    pub fn outside(column: usize, inner: (i128, i128)) -> Self {
-        let values = ValueTest::Ordinals(Ranges::union([inner]).complement());
-        Self { column, values, nulls_pass: false }
+    /// Passes the values that have these ordinals.
+    pub fn among(column: usize, ordinals: Ranges) -> Self {
+        Self { column, values: ValueTest::Ordinals(ordinals), nulls_pass: false }
     }
 
     pub fn of_sieve(column: usize, sieve: Arc<Sieve>) -> Self {

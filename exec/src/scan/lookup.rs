@@ -3,6 +3,7 @@
 use super::TableScan;
 use crate::limits::MAX_LOOKED_UP_KEYS;
 use crate::{Comparison, Expr, ExprKind};
+use ballparkdb_catalog::limits::DIRECT_SLOTS_PER_ROW;
 use ballparkdb_catalog::{Index, IndexKey, Keys, Physical, RowList, Scalar, Vector};
 
 /// What the scan's conditions ask of an index's key.
@@ -61,6 +62,20 @@ impl TableScan {
     pub fn restricted_indexes(&self) -> impl Iterator<Item = &IndexKey> {
         let declared = self.table.declared_indexes.iter().map(|index| &index.key);
         declared.filter(|key| self.wanted(key).is_some())
+    }
+
+    /// The column on which a new index would find the passing rows, if one column decides which pass.
+    pub fn column_to_index(&self) -> Option<usize> {
+        let [_] = &self.tests[..] else { return None };
+        let column = self.place_of(self.conditions.first()?.columns().iter().next()?)?;
+        let key = IndexKey { columns: vec![column], nulls_match: false };
+        // An index cannot look up a range of keys that are so sparse that it hashes them.
+        let most_keys = u128::from(self.table.stored_rows()) * u128::from(DIRECT_SLOTS_PER_ROW);
+        let is_found = match self.wanted(&key)? {
+            Wanted::Keys(_) => true,
+            Wanted::Ranges(_) => self.table.span(column).is_some_and(|span| span <= most_keys),
+        };
+        (is_found && self.restricted_indexes().next().is_none()).then_some(column)
     }
 
     /// Lists that hold every passing row outside the tail, each once. `None` if the index cannot tell.

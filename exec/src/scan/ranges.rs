@@ -123,6 +123,29 @@ impl Ranges {
                     Truth::Unknown,
                 ))
             }
+            ExprKind::Call(call) => {
+                Some((Self::of_float_test(call.name, &call.args, domain)?, Truth::Unknown))
+            }
+            _ => None,
+        }
+    }
+
+    /// For `isfinite`, `isinf` and `isnan` of a float column.
+    fn of_float_test(name: &str, args: &[Expr], domain: Domain) -> Option<Self> {
+        let [input] = args else { return None };
+        let column = match &input.kind {
+            ExprKind::Cast(column) if input.ty == DataType::Double => column,
+            _ => input,
+        };
+        column.as_column().filter(|_| column.ty.is_float())?;
+        let only = |value: f64| {
+            let ordinal = domain.float_ordinal(value).into();
+            (ordinal, ordinal)
+        };
+        match name {
+            "isfinite" => Some(Self::union([domain.finite_ordinals()])),
+            "isinf" => Some(Self::union([only(f64::NEG_INFINITY), only(f64::INFINITY)])),
+            "isnan" => Some(Self::union([only(f64::NAN)])),
             _ => None,
         }
     }

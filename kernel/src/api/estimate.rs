@@ -1,6 +1,7 @@
 //! An estimated cell, and the report on how an estimate ran.
 
 use crate::Value;
+use ballparkdb_sampler::Bound;
 use std::fmt;
 use std::ops::RangeInclusive;
 
@@ -34,17 +35,32 @@ impl Status {
 }
 
 /// A value with its confidence interval. It displays as `value [low, high]`.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub struct Estimate {
     pub(crate) value: Value,
     pub(crate) low: Value,
     pub(crate) high: Value,
     pub(crate) status: Status,
+    pub(crate) bound: Bound,
+}
+
+/// Two cells that say the same are equal, whatever bound each was asked to meet.
+impl PartialEq for Estimate {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.value, &self.low, &self.high, self.status)
+            == (&other.value, &other.low, &other.high, other.status)
+    }
 }
 
 impl Estimate {
     pub(crate) fn exact(value: Value) -> Self {
-        Self { low: value.clone(), high: value.clone(), value, status: Status::Exact }
+        Self {
+            low: value.clone(),
+            high: value.clone(),
+            value,
+            status: Status::Exact,
+            bound: Bound::default(),
+        }
     }
 
     /// The best guess, in the column's type; NULL if the status is [`Status::Unknown`].
@@ -70,6 +86,14 @@ impl Estimate {
     /// Whether the cell is exact, meets the bound, or neither.
     pub fn status(&self) -> Status {
         self.status
+    }
+
+    /// The error that `WITHIN` allows, as a distance from the value, so that a program which rounds the cell
+    /// can keep within it. `None` with no value, no bound, or a bound `OF TOTAL`.
+    pub fn allowed_error(&self) -> Option<f64> {
+        let Bound { relative, absolute, of_total: None } = self.bound else { return None };
+        let size = self.value.as_f64()?.abs();
+        relative.map(|share| share * size).into_iter().chain(absolute).reduce(f64::max)
     }
 }
 
@@ -140,6 +164,7 @@ pub struct EstimateReport {
     pub(crate) max_missed_group_rows: u64,
     pub(crate) undecided_rows: Vec<usize>,
     pub(crate) undecided_left_out: u64,
+    pub(crate) bound: Bound,
 }
 
 impl EstimateReport {
@@ -168,12 +193,12 @@ impl EstimateReport {
         self.seed
     }
 
-    /// The rows read from the sampled tables.
+    /// The rows read from the sampled tables. Segments that their summaries rule out or count are not read.
     pub fn rows_read(&self) -> u64 {
         self.phases.iter().map(Phase::rows).sum()
     }
 
-    /// The rows that the sampled tables store.
+    /// The rows that the sampled tables store. If none is sampled, those of every table, range and list.
     pub fn rows_total(&self) -> u64 {
         self.rows_total
     }

@@ -237,7 +237,10 @@ impl Row<'_> {
             return part(0);
         }
         let status = Status::ALL[self.chunk.columns[first + 3].ints()[self.row] as usize];
-        Value::Estimate(Estimate { value: part(0), low: part(1), high: part(2), status }.into())
+        let bound = self.result.estimate.as_ref().map(|report| report.bound).unwrap_or_default();
+        Value::Estimate(
+            Estimate { value: part(0), low: part(1), high: part(2), status, bound }.into(),
+        )
     }
 
     /// A cell as a Rust type. It fails if there is no such column, or the value does not fit `T`.

@@ -3,7 +3,7 @@
 use super::Binder;
 use super::expr::{Site, case, coalesce, compare, reusing};
 use crate::parser::ast;
-use crate::suggest::did_you_mean;
+use crate::suggest::did_you_mean_function;
 use ballparkdb_catalog::{DataType, Result, Scalar, error};
 use ballparkdb_exec::aggregate::{self, AggregateFunction};
 use ballparkdb_exec::{Comparison, Expr, function};
@@ -36,7 +36,7 @@ impl Binder<'_> {
             return Err(error!(
                 Unsupported,
                 "the function {name} is not supported{}",
-                did_you_mean(name, function_names())
+                did_you_mean_function(name, function_names())
             ));
         }
         if distinct || filter.is_some() {

@@ -10,7 +10,7 @@ use crate::logical::{Attachment, Block, Source};
 use ballparkdb_catalog::{DataType, IndexKey, Physical, Result, Table};
 use ballparkdb_exec::aggregate::{Aggregate, Kind};
 use ballparkdb_exec::estimate::{
-    Arm, Cells, Design, EstimatePlan, ExactPlanner, Question, UrnPlan,
+    Arm, Cells, Design, EstimatePlan, ExactPlanner, PointsPlan, Question, UrnPlan,
 };
 use ballparkdb_exec::limits::URN_MATCHES;
 use ballparkdb_exec::{Expr, ExprKind};
@@ -319,7 +319,9 @@ impl Planner {
                 if (lacks_index || lacks_time)
                     && let Ok(points) = points()? =>
             {
-                (Design::Points(points), Sampling::Points)
+                let can_fall_back = !lacks_time && accuracy.method == Method::Auto;
+                let fallback = can_fall_back.then_some(urn);
+                (Design::Points(PointsPlan { fallback, ..points }), Sampling::Points)
             }
             // The paper samples every table of a join.
             Sampling::Systematic if !is_single && let Ok(points) = points()? => {

@@ -16,7 +16,8 @@ use std::sync::Arc;
 const JOINED_ROW_COST: f64 = 10.0;
 
 impl Graph {
-    /// Both directions of each equality between two leaves.
+    /// Both directions of each equality between two leaves. If those do not connect all the leaves, an
+    /// edge with no key to each leaf follows them.
     fn key_edges(&self) -> Vec<KeyEdge> {
         let leaves = self.leaves.len();
         let edge = |(from, to): (usize, usize)| {
@@ -28,16 +29,29 @@ impl Graph {
             let keys: Vec<Expr> = usable().map(|(_, inner)| inner.expr.clone()).collect();
             let nulls_match = usable().any(|(equality, _)| equality.nulls_match);
             (!keys.is_empty()).then(|| KeyEdge {
-                from,
+                from: Some(from),
                 to,
                 keys: read_leaf(&self.leaves[to], keys),
                 nulls_match,
             })
         };
-        (0..leaves)
-            .flat_map(|from| (0..leaves).map(move |to| (from, to)))
-            .filter_map(edge)
-            .collect()
+        let pairs = (0..leaves).flat_map(|from| (0..leaves).map(move |to| (from, to)));
+        let mut edges: Vec<KeyEdge> = pairs.filter_map(edge).collect();
+        let mut connected = vec![0];
+        while let Some(edge) = edges.iter().find(|edge| {
+            edge.from.is_some_and(|from| connected.contains(&from)) && !connected.contains(&edge.to)
+        }) {
+            connected.push(edge.to);
+        }
+        if connected.len() < leaves {
+            edges.extend(self.leaves.iter().enumerate().map(|(to, leaf)| KeyEdge {
+                from: None,
+                to,
+                keys: read_leaf(leaf, Vec::new()),
+                nulls_match: false,
+            }));
+        }
+        edges
     }
 }
 
@@ -85,6 +99,14 @@ impl Planner {
         let pair_cost =
             order.cost_per_row * graph.leaves[order.root].rows + order.rows * JOINED_ROW_COST;
         let pipeline = chain.finish(outputs, order.cost_per_row);
-        Ok(Ok(PointsPlan { scans, pipeline, edges, row_cost, pair_cost, is_fractional }))
+        Ok(Ok(PointsPlan {
+            scans,
+            pipeline,
+            edges,
+            row_cost,
+            pair_cost,
+            is_fractional,
+            fallback: None,
+        }))
     }
 }

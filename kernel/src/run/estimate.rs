@@ -2,7 +2,7 @@
 
 use super::{Output, warnings};
 use crate::binder::{Accuracy, Bound, Sampling};
-use crate::logical::{Block, Source};
+use crate::logical::{Block, Relation, Source};
 use crate::planner::{NotSampled, Planner, Sampled, Shape};
 use crate::{Column, EstimateReport, Phase, Stop};
 use ballparkdb_catalog::{Field, Result, error};
@@ -64,6 +64,24 @@ impl Block {
                 source.inputs().iter().any(|input| input.gives_aggregate(column, seen))
             }
         })
+    }
+
+    /// The rows of the tables, ranges and lists under it.
+    fn source_rows(&self, seen: &mut HashSet<*const Relation>) -> u64 {
+        let rows = self.relations.iter().map(|relation| match &relation.source {
+            Source::Table { table, .. } => table.stored_rows(),
+            Source::Remote(table) => table.rows,
+            Source::Range { rows, .. } => *rows as u64,
+            // A query with no FROM has one row of no columns.
+            Source::Values(rows) if !relation.columns.is_empty() => rows.len() as u64,
+            Source::Shared(_) if !seen.insert(&raw const **relation) => 0,
+            source => source
+                .inputs()
+                .iter()
+                .map(|input| input.source_rows(seen))
+                .fold(0, u64::saturating_add),
+        });
+        rows.fold(0, u64::saturating_add)
     }
 
     /// For each of its first outputs, whether it is an aggregate's value or is computed from one.
@@ -143,7 +161,8 @@ pub fn plan(
             Err(cause) => reason = Some(cause),
         }
     }
-    let (query, rows) = (planner.select(&bound.block)?.query, bound.block.stored_rows());
+    let query = planner.select(&bound.block)?.query;
+    let rows = bound.block.source_rows(&mut HashSet::new());
     let route = Route::Exact { query, reason, rows, if_late: if_late(&bound.block) };
     Ok(PlannedEstimate { accuracy, route, fields, is_estimated, board, exact })
 }
@@ -185,11 +204,11 @@ impl PlannedEstimate {
                 }
                 outcome
             }
-            Route::Exact { rows, if_late, .. } => {
+            Route::Exact { query, rows, if_late, .. } => {
                 let (answer, stop, phases) = match (self.exact.lock().take(), if_late) {
                     (Some(answer), _) => {
                         let phase = estimate::Phase {
-                            rows: *rows,
+                            rows: query.rows_to_read().map_or(*rows, |read| read.min(*rows)),
                             elapsed: Duration::ZERO,
                             found: None,
                             wanted: None,
@@ -221,13 +240,15 @@ impl PlannedEstimate {
 
     pub fn output_of(&self, outcome: Outcome) -> Output {
         let (sampling, mut warnings) = match &self.route {
-            Route::Sampled { plan, sampling, .. } => {
+            Route::Sampled { plan, request, sampling } => {
                 let ran = if outcome.split == Some(Split::Partitions) {
                     Sampling::Partitioned
+                } else if outcome.has_left_points {
+                    Sampling::Urn
                 } else {
                     *sampling
                 };
-                (ran.name(), warnings::of_outcome(self, plan, &outcome))
+                (ran.name(), warnings::of_outcome(self, plan, request.goal, &outcome))
             }
             Route::Exact { reason, .. } => {
                 let is_small = matches!(reason, Some(NotSampled::Small));
@@ -253,6 +274,10 @@ impl PlannedEstimate {
             max_missed_group_rows: answer.max_missed_group_rows,
             undecided_rows: answer.undecided,
             undecided_left_out: answer.undecided_left_out,
+            bound: match &self.route {
+                Route::Sampled { request, .. } => request.goal.bound,
+                Route::Exact { .. } => self.accuracy.bound,
+            },
         };
         let columns = self.fields.iter().zip(&self.is_estimated);
         let columns = columns

@@ -67,7 +67,14 @@ fn describe_estimate(planned: &PlannedEstimate, text: &mut Explain) -> Result<()
             }),
         Design::Points(points) => {
             let tables: Vec<String> = points.scans.iter().map(table).collect();
-            section(format!("sample {}", tables.join(" and ")), &points.pipeline)
+            section(format!("sample {}", tables.join(" and ")), &points.pipeline);
+            for arm in points.fallback.iter().flat_map(|urn| &urn.arms) {
+                let Some(scan) = &arm.scan else { continue };
+                section(
+                    format!("sample only {}, if that proves faster", table(scan)),
+                    &arm.pipeline,
+                );
+            }
         }
     }
     if let Design::Urn(urn) = &plan.design

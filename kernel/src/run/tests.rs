@@ -244,3 +244,33 @@ fn very_many_groups_are_given_on_time() {
     assert!(result.elapsed() <= Duration::from_millis(20) && result.row_count() > 1000);
     assert!(result.estimate().unwrap().max_missed_group_rows() > 2);
 }
+
+fn may_lack_rows(result: &QueryResult) -> bool {
+    result.warnings().iter().any(|warning| warning.code() == "rows_may_be_missing")
+}
+
+#[test]
+fn an_alert_that_a_deadline_leaves_empty_says_so() {
+    let db = database();
+    let mut empty_runs = 0;
+    for keys in ["", "GROUP BY x // 100 % 5"] {
+        // One row in fifty is bad, so every group is over the threshold.
+        let sql = format!(
+            "ESTIMATE COUNT(*) FROM t {keys} HAVING AVG((x % 50 = 0)::INT) > 0.019 SEED ? DEADLINE ? us"
+        );
+        for seed in 0..100 {
+            let result = db.query(&sql, [seed, 10 * seed]).unwrap();
+            assert!(result.row_count() > 0 || may_lack_rows(&result), "{sql} with {seed}");
+            empty_runs += u32::from(result.row_count() == 0);
+        }
+    }
+    assert!(empty_runs > 20);
+}
+
+#[test]
+fn a_grouped_join_that_waits_for_its_index_says_so() {
+    let sql = "ESTIMATE b.x % 2, COUNT(*) FROM t a JOIN t b USING (x) GROUP BY 1 DEADLINE 1 ms";
+    let result = database().execute(sql).unwrap();
+    assert!(result.row_count() == 0 && may_lack_rows(&result));
+    assert!(result.warnings().iter().any(|warning| warning.message().contains("CREATE INDEX")));
+}

@@ -1,22 +1,17 @@
-//! Telling the user why an estimate read every row, and what would avoid it.
+//! An estimate's warnings: why it read every row, what it may lack, and what its intervals assume.
 
+use super::advice::{Adviser, index_on_filter, rounded_up};
 use super::estimate::{PlannedEstimate, Route};
 use crate::binder::Sampling;
 use crate::planner::NotSampled;
 use ballparkdb_catalog::{Scalar, Warning, text};
-use ballparkdb_exec::aggregate::Kind;
 use ballparkdb_exec::estimate::{
-    Assumption, Culprit, EstimatePlan, FullRead, MissedGroups, Outcome, Stop,
+    Assumption, Diagnosis, EstimatePlan, FullRead, MissedGroups, Outcome, Stop,
 };
-use ballparkdb_sampler::{Bound, Interval};
+use ballparkdb_sampler::{Bound, Goal};
 
-/// With fewer of the sampled rows than this, a cell is short of rows rather than hard to pin down.
-const FEW_ROWS: f64 = 50.0;
-const RARE_SHARE: f64 = 0.01;
-/// The clauses that a warning offers aim at reading this share of the rows.
-const WORTHWHILE_SHARE: f64 = 0.1;
-
-const TOO_MANY_ROWS: &str = "its bound needs so many rows that sampling would not be faster";
+/// An attached table's sampling key is to blame for a full read if a value of it has more rows than this.
+const MANY_ROWS_FOR_A_KEY: f64 = 50.0;
 
 /// A share as a query would write it, without the noise of binary fractions.
 pub fn percent(share: f64) -> String {
@@ -49,87 +44,41 @@ pub fn not_sampled(planned: &PlannedEstimate, why: &NotSampled) -> Warning {
     }
 }
 
-/// The number rounded up to one digit.
-fn round_number(number: f64) -> String {
-    let exponent = number.log10().floor();
-    let unit = 10f64.powf(exponent);
-    format!("{:.*}", (-exponent).max(0.0) as usize, (number / unit).ceil() * unit)
+/// The message for a full read that `cell` forced.
+fn full_read_message(outcome: &Outcome, cell: &str, cause: &str, remedies: &[String]) -> String {
+    let read: u64 = outcome.phases.iter().map(|phase| phase.rows).sum();
+    let rows = if read < outcome.rows_total { "every row that could match" } else { "every row" };
+    let advice = match remedies {
+        [] => String::new(),
+        remedies => format!("; {} could avoid that", remedies.join(", or ")),
+    };
+    format!("{rows} was read because of {cell}: {cause}{advice}")
 }
 
 fn blame(
     planned: &PlannedEstimate,
     plan: &EstimatePlan,
-    culprit: &Culprit,
+    goal: Goal,
+    diagnosis: &Diagnosis,
     outcome: &Outcome,
 ) -> String {
     let show = |(value, ty): &(Scalar, _)| match value {
         Scalar::Bytes(string) => text::quoted(string),
         value => text::display(value, *ty).to_string(),
     };
-    let mut cell = name_of(planned, culprit.output).to_owned();
-    let is_grouped = !culprit.key.is_empty();
-    if is_grouped {
-        cell += &format!(
-            " of the group {}",
-            culprit.key.iter().map(show).collect::<Vec<_>>().join(", ")
-        );
+    let mut cell = name_of(planned, diagnosis.culprit.output).to_owned();
+    let key: Vec<String> = diagnosis.culprit.key.iter().map(show).collect();
+    if !key.is_empty() {
+        cell += &format!(" of the group {}", key.join(", "));
     }
-    let Bound { relative, absolute, of_total } = planned.accuracy.bound;
-    let asked = relative.map(percent).or(of_total.map(|e| percent(e) + " OF TOTAL"));
-    let within = asked.as_ref().map_or("WITHIN".into(), |asked| format!("WITHIN {asked} OR"));
-    let reach = |Interval { value, low, high }: Interval| (value - low).max(high - value);
-    let (sampled, rows) = (culprit.sampled.max(1) as f64, outcome.rows_total as f64);
-    // What the interval would narrow to in a sample that is still worth taking.
-    let narrowing = (sampled / (WORTHWHILE_SHARE * rows)).sqrt();
-    let reached = culprit
-        .interval
-        .map(|interval| reach(interval) * narrowing)
-        .filter(|reach| reach.is_normal() && Some(*reach) > absolute);
-    let absolute = format!("{within} {} ABSOLUTE", reached.map_or("…".into(), round_number));
-    let only_totals = plan
-        .cells
-        .question
-        .aggregates
-        .iter()
-        .all(|one| matches!(one.kind, Kind::Count | Kind::Sum));
-    let is_near_zero = relative.is_some()
-        && culprit
-            .interval
-            .is_some_and(|interval| reach(interval) * narrowing > interval.value.abs() / 10.0);
-    let is_rare = culprit.rows_seen < FEW_ROWS.max(RARE_SHARE * sampled);
-    let is_distinct = plan.cells.question.aggregates.iter().any(|one| one.distinct);
-    let rare_group = "the group is rare, or has few values";
-    let (cause, remedy) = match (is_rare, relative) {
-        _ if outcome.assumption.as_ref().is_some_and(|assumed| assumed.rows > FEW_ROWS) => (
-            "many rows share a value of the sampling key",
-            "a wider bound, or a key for each row,".into(),
-        ),
-        _ if outcome.assumption.is_some() => {
-            (TOO_MANY_ROWS, format!("a wider bound, such as {absolute},"))
-        }
-        _ if is_distinct => (TOO_MANY_ROWS, format!("a wider bound, such as {absolute},")),
-        (true, Some(e)) if is_grouped && of_total.is_none() => {
-            let needed = ((2.0 / e).powi(2) / WORTHWHILE_SHARE).min(rows / 20.0);
-            let least = round_number(needed.max(2.0 * culprit.rows_seen * rows / sampled));
-            // A rare group's mean is as large as any other's, so the total is no help to it.
-            let of_total = if only_totals {
-                format!("WITHIN {} OF TOTAL, ", percent(e))
-            } else {
-                String::new()
-            };
-            (
-                rare_group,
-                format!("{of_total}HAVING COUNT(*) > {least} or an index on the grouped columns"),
-            )
-        }
-        (true, _) if !is_grouped => {
-            ("few rows give it a value", format!("{absolute}, or an index on a filtered column,"))
-        }
-        (true, _) => (rare_group, absolute),
-        _ if is_near_zero => ("it is near zero for how much its values vary", absolute),
-        _ => (TOO_MANY_ROWS, format!("a wider bound, such as {absolute},")),
-    };
-    format!("every row was read because of {cell}: {cause}; {remedy} could avoid that")
+    let adviser = Adviser::new(plan, diagnosis, outcome, goal);
+    let mut cause = adviser.cause();
+    let mut remedies = adviser.remedies();
+    if outcome.assumption.as_ref().is_some_and(|assumed| assumed.rows > MANY_ROWS_FOR_A_KEY) {
+        cause = "many rows share a value of the sampling key";
+        remedies.push("a key for each row".into());
+    }
+    full_read_message(outcome, &cell, cause, &remedies)
 }
 
 /// Says so if the result could lack a row of the exact one, beyond the small groups that any sample can miss.
@@ -159,7 +108,7 @@ pub fn rows_may_be_missing(planned: &PlannedEstimate, outcome: &Outcome) -> Opti
             };
             causes.push(format!("the deadline came before any group had a value, so every group is missing; {remedy}"));
         }
-        size if answer.rows.is_empty() || (is_cut && size == MissedGroups::Large) => {
+        size if answer.rows.is_empty() || size == MissedGroups::Large => {
             let plural = if missed == 1 { "" } else { "s" };
             causes.push(format!(
                 "a group of up to {missed} row{plural} could belong and not be in the sample"
@@ -176,6 +125,7 @@ pub fn rows_may_be_missing(planned: &PlannedEstimate, outcome: &Outcome) -> Opti
 pub fn of_outcome(
     planned: &PlannedEstimate,
     plan: &EstimatePlan,
+    goal: Goal,
     outcome: &Outcome,
 ) -> Vec<Warning> {
     let mut warnings = Vec::new();
@@ -197,11 +147,12 @@ pub fn of_outcome(
         (_, Some(full_read)) if asked_for_less => {
             let first = first_estimated(planned);
             let message = match full_read {
-                FullRead::Cell(culprit) => blame(planned, plan, culprit, outcome),
+                FullRead::Cell(diagnosis) => blame(planned, plan, goal, diagnosis, outcome),
                 FullRead::Small => not_sampled(planned, &NotSampled::Small).message,
-                _ => format!(
-                    "every row was read because of {first}: the sample found no group; an index on the filtered column could avoid that"
-                ),
+                _ => {
+                    let index = index_on_filter(plan);
+                    full_read_message(outcome, first, "the sample found no group", index.as_slice())
+                }
             };
             warn("finished_exactly", message)
         }
@@ -213,7 +164,7 @@ pub fn of_outcome(
             .map(|time| time.as_secs_f64() * 1e3)
             .filter(|time| time.is_normal());
         let advice = needed.map_or("there was no time for a first round".into(), |time| {
-            format!("it needs about {} ms of work", round_number(time))
+            format!("it needs about {} ms of work", rounded_up(time))
         });
         warn("bound_not_met", format!("the bound could not be met by the deadline: {advice}"));
     }

@@ -62,6 +62,12 @@ pub fn towards(wanted: f64, sampled: u64, rows: u64) -> Next<u64> {
     }
 }
 
+/// As [`towards`], for a sample that follows only some of each row's matches. It does not go on from half
+/// of the rows to all of them, as that would not make it exact.
+pub fn towards_capped(wanted: u64, sampled: u64, rows: u64) -> Next<u64> {
+    Next::Grow { now: grown(sampled, wanted as f64, MOST_GROWTH).min(rows), wanted }
+}
+
 pub(super) fn next(population: &Population, sample: Moments, goal: Goal) -> Next<u64> {
     towards(top_up_size(population, sample, goal), sample.rows, population.rows)
 }

@@ -50,41 +50,54 @@ pub fn estimate(cell: &Estimate) -> String {
             cell.value().to_string()
         };
     }
+    with_margin(cell).unwrap_or_else(|| ends(cell))
+}
+
+fn ends(cell: &Estimate) -> String {
     let (low, high) = cell.interval().into_inner();
-    let value = cell.value().as_f64().unwrap_or(f64::NAN);
-    let (near, far) = ((value - low).min(high - value), (value - low).max(high - value));
-    if !(far > 0.0 && far <= 2.0 * near && far <= value.abs() / 3.0) {
-        let decimals = places(high - low) + 1;
-        let scale = 10f64.powi(decimals as i32);
-        let end = |end: &Value, open: &str, outward: fn(f64) -> f64| match *end {
-            Value::Null => open.into(),
-            Value::Double(x) if (1e-9..1e15).contains(&(high - low)) => {
-                grouped(format!("{:.decimals$}", outward(x * scale) / scale))
-            }
-            _ => grouped(end),
-        };
-        return format!(
-            "[{}, {}]",
-            end(cell.low(), "-∞", f64::floor),
-            end(cell.high(), "∞", f64::ceil)
-        );
-    }
-    // Rounding moves the value by under a sixth of the half-width, and the margin shown allows for it.
-    let unit = 10f64.powf((far / 3.0).log10().floor());
-    let shown = (value / unit).round() * unit;
-    let margin = 100.0 * (shown - low).max(high - shown) / shown.abs();
-    let scale = 10f64.powi(places(margin) as i32);
-    let decimals = if matches!(cell.value(), Value::Integer(_) | Value::HugeInt(_)) {
-        0
-    } else {
-        (-unit.log10()).round().max(0.0) as usize
+    let decimals = places(high - low) + 1;
+    let scale = 10f64.powi(decimals as i32);
+    let end = |end: &Value, open: &str, outward: fn(f64) -> f64| match *end {
+        Value::Null => open.into(),
+        Value::Double(x) if (1e-9..1e15).contains(&(high - low)) => {
+            grouped(format!("{:.decimals$}", outward(x * scale) / scale))
+        }
+        _ => grouped(end),
     };
-    format!(
-        "{} ± {:.*}%",
-        grouped(format!("{shown:.decimals$}")),
-        places(margin),
-        (margin * scale).round() / scale
-    )
+    format!("[{}, {}]", end(cell.low(), "-∞", f64::floor), end(cell.high(), "∞", f64::ceil))
+}
+
+/// `None` where a margin would mislead. A bound is relative to the truth and a margin to the value, so the
+/// far end of an interval that meets 5% can be 5.3% from its value; such a cell shows its ends.
+fn with_margin(cell: &Estimate) -> Option<String> {
+    let (low, high) = cell.interval().into_inner();
+    let value = cell.value().as_f64()?;
+    let near = (value - low).min(high - value);
+    let far = (value - low).max(high - value);
+    if !(far > 0.0 && far <= 2.0 * near && far <= value.abs() / 3.0) {
+        return None;
+    }
+    let allowed = cell.allowed_error().filter(|_| cell.status() == Status::Met);
+    // The slack is for the noise of binary fractions, so that 5.0% is within 5%.
+    let widest = allowed.map_or(f64::INFINITY, |error| 100.0 * error / value.abs() * (1.0 + 1e-9));
+    let is_whole = matches!(cell.value(), Value::Integer(_) | Value::HugeInt(_));
+    let rounded_to = |unit: f64| {
+        let shown = (value / unit).round() * unit;
+        let margin = 100.0 * (shown - low).max(high - shown) / shown.abs();
+        let digits = places(margin);
+        let scale = 10f64.powi(digits as i32);
+        let mut steps = (margin * scale).round();
+        if margin <= widest && steps / scale > widest {
+            steps -= 1.0;
+        }
+        let decimals = if is_whole { 0 } else { (-unit.log10()).round().max(0.0) as usize };
+        let shown = grouped(format!("{shown:.decimals$}"));
+        (steps / scale <= widest).then(|| format!("{shown} ± {:.digits$}%", steps / scale))
+    };
+    // Rounding moves the value by under a sixth of the half-width, and the margin allows for that. Where
+    // this would take the margin past the bound, the value keeps more digits.
+    let unit = 10f64.powf((far / 3.0).log10().floor());
+    [unit, unit / 10.0, unit / 100.0].into_iter().find_map(rounded_to)
 }
 
 #[cfg(test)]
@@ -97,6 +110,32 @@ mod tests {
             ["1", "999", "-1000", "1234567.1234"].map(grouped),
             ["1", "999", "-1,000", "1,234,567.1234"]
         );
+    }
+
+    #[test]
+    fn a_met_bound_never_prints_wider_than_asked() {
+        let db = ballparkdb::Database::new();
+        db.execute("CREATE TABLE t AS SELECT range * 7919 % 1000 AS x FROM range(400000)").unwrap();
+        let mut margins = 0;
+        for (percent, below) in [(5.0, 170), (2.55, 400), (1.0, 800), (20.0, 20)] {
+            for seed in 0..200 {
+                let sql = format!(
+                    "ESTIMATE COUNT(*) FROM t WHERE x < {below} WITHIN {percent}% SAMPLING random SEED {seed}"
+                );
+                let cell: Estimate = db.execute(&sql).unwrap().get(0, 0).unwrap();
+                let text = estimate(&cell);
+                let Some((value, margin)) = text.split_once(" ± ") else { continue };
+                let value: f64 = value.replace(',', "").parse().unwrap();
+                let margin: f64 = margin.trim_end_matches('%').parse().unwrap();
+                assert!(margin <= percent, "{sql} printed {text}");
+                // The margin has two digits, so it can fall short of the far end by a twentieth.
+                let (low, high) = cell.interval().into_inner();
+                let far = (value - low).max(high - value);
+                assert!(far <= 1.06 * value * margin / 100.0, "{cell} printed as {text}");
+                margins += 1;
+            }
+        }
+        assert!(margins > 760, "only {margins} of 800 cells had a margin");
     }
 
     #[test]

@@ -53,6 +53,19 @@ fn files_become_tables_whatever_they_are_called() {
 }
 
 #[test]
+fn every_format_says_that_rows_may_be_missing() {
+    let sql = "CREATE TABLE t AS SELECT range % 50 AS g FROM range(1000000);
+               ESTIMATE g, COUNT(*) FROM t GROUP BY g HAVING COUNT(*) > 20000 WITHIN 20% SEED 1";
+    let [table, csv, json] =
+        ["table", "csv", "json"].map(|format| ballpark(&["--format", format, "-c", sql]));
+    assert!(table.out.contains("left out undecided") && table.err.contains("rows may be missing"));
+    assert!(csv.err.contains("rows may be missing") && csv.err.contains("groups of up to"));
+    let reply: Value = json.out.lines().last().unwrap().parse().unwrap();
+    assert_eq!(reply["warnings"][0]["code"], "rows_may_be_missing");
+    assert!(reply["estimate"]["undecided_left_out"].as_u64() > Some(0));
+}
+
+#[test]
 fn an_estimate_in_each_format() {
     let table = ballpark(&["-c", ESTIMATE]).out;
     assert!(

@@ -50,10 +50,12 @@ impl<S: Sample> Rounds<'_, S> {
                 next.is_infinite() || (self.spent > exact && cost(everything) > exact)
             }
             _ => {
-                // A sample that passes half of the rows goes on to all of them.
+                // A sample that passes half of the rows goes on to all of them, if that makes it exact.
+                let end = |(&size, &all): (&u64, &u64)| {
+                    if size > all / 2 && self.sample.can_be_complete() { all } else { size }
+                };
                 let loses = |sizes: &[u64]| {
-                    let ends = sizes.iter().zip(everything);
-                    let ends = ends.map(|(&size, &all)| if size > all / 2 { all } else { size });
+                    let ends = sizes.iter().zip(everything).map(end);
                     cost(&ends.collect::<Vec<_>>()) > WINNING_SHARE * exact
                 };
                 next > exact || loses(&demand.least) || (has_explored && loses(&demand.wanted))

@@ -24,6 +24,10 @@ const SMALL_ROUND: f64 = 2.0;
 const LONGEST_WATCHED_ROUND: Duration = Duration::from_millis(250);
 /// Rounds that have taken this long may hold too much to free before the deadline.
 const LONG_RUN: Duration = Duration::from_millis(2);
+/// Advice aims at a sample of at most these shares of the rows and of the exact plan's cost. They are well
+/// under where sampling gives up, as the run that follows the advice has another sample.
+const AFFORDABLE_ROW_SHARE: f64 = 0.2;
+const AFFORDABLE_COST_SHARE: f64 = 0.35;
 
 pub struct Rounds<'a, S> {
     plan: &'a EstimatePlan,
@@ -84,6 +88,10 @@ impl<'a, S: Sample> Rounds<'a, S> {
             pace,
             pending,
         }
+    }
+
+    pub fn sample(&self) -> &S {
+        &self.sample
     }
 
     /// Leaves the result on the board.
@@ -164,7 +172,7 @@ impl<'a, S: Sample> Rounds<'a, S> {
                 }
                 _ if !is_open
                     && self.request.method.is_adaptive()
-                    && assessment.culprit.is_some() =>
+                    && assessment.diagnosis.is_some() =>
                 {
                     Some(End::Stopped(Stop::SampleLimit))
                 }
@@ -176,7 +184,10 @@ impl<'a, S: Sample> Rounds<'a, S> {
             }
             self.context.task.become_optional().await;
             self.show_progress().await?;
-            self.blame = assessment.culprit.map_or(FullRead::NothingFound, FullRead::Cell);
+            self.blame = assessment.diagnosis.map_or(FullRead::NothingFound, |mut diagnosis| {
+                diagnosis.affordable_growth = self.affordable_growth();
+                FullRead::Cell(diagnosis)
+            });
             if !(self.request.method.sizes_once() && demand.is_sized) {
                 self.sample
                     .adapt(
@@ -303,6 +314,22 @@ impl<'a, S: Sample> Rounds<'a, S> {
         })
     }
 
+    /// How many times its present size a sample could be, and still be clearly faster than the exact plan.
+    fn affordable_growth(&self) -> f64 {
+        let sizes = self.sample.sizes();
+        let share = total(&sizes) as f64 / total(&self.sample.populations()) as f64;
+        let budget = AFFORDABLE_COST_SHARE * self.exact_cost();
+        let mut growth = AFFORDABLE_ROW_SHARE / share;
+        while growth > 1.0 && growth.is_finite() {
+            let grown: Vec<u64> = sizes.iter().map(|&size| (size as f64 * growth) as u64).collect();
+            if self.spent + self.sample.cost_to(&grown) <= budget {
+                return growth;
+            }
+            growth /= 1.5;
+        }
+        growth.min(budget / self.spent)
+    }
+
     /// The cost that can be spared for rows that are read for certain.
     fn budget(&self) -> f64 {
         let exact = if self.request.obey { f64::INFINITY } else { self.exact_cost() };
@@ -384,14 +411,13 @@ impl<'a, S: Sample> Rounds<'a, S> {
         let (task, is_estimated) = (&self.context.task, &self.plan.cells.question.is_estimated);
         task.begin_exact_work().await;
         let started = task.service();
-        let rows = (self.plan.exact)()?.run(self.context).await?;
+        let query = (self.plan.exact)()?;
+        let rows = query.run(self.context).await?;
         let answer = Answer::exact(rows, is_estimated, self.context).await?;
         let mut standing = self.board.lock();
         let read: u64 = standing.phases.iter().map(|phase| phase.rows).sum();
-        let (rows, elapsed) = (
-            self.plan.design.rows_total().saturating_sub(read),
-            task.service().saturating_sub(started),
-        );
+        let rows = self.plan.design.rows_read_exactly(&query).saturating_sub(read);
+        let elapsed = task.service().saturating_sub(started);
         standing.phases.push(Phase { rows, elapsed, found: None, wanted: None });
         if !self.request.obey {
             standing.full_read.get_or_insert_with(|| self.blame.clone());

@@ -65,6 +65,12 @@ impl Group<'_> {
             self.rows.min(self.sampled + if self.part == 0 { self.urn.least_step } else { 0 });
         let next = match next {
             Next::Pilot(size) => Next::Pilot(size.max(step)),
+            // Reading every row would lift the caps, which can cost far more than a large capped sample.
+            Next::Grow { now, wanted }
+                if now == self.rows && wanted < self.rows && self.is_subsampled() =>
+            {
+                auto::towards_capped(wanted, self.sampled, self.rows)
+            }
             Next::Grow { now, wanted } => Next::Grow { now: now.max(step), wanted },
         };
         demand.raise(self.part, next, least);
@@ -99,6 +105,10 @@ impl Evidence for Group<'_> {
 
     fn seen(&self, term: usize) -> f64 {
         self.slots(&self.totals.sampled)[term]
+    }
+
+    fn known(&self, term: usize) -> f64 {
+        self.slots(&self.totals.known)[term]
     }
 
     fn share(&self, term: usize) -> Option<f64> {

@@ -60,7 +60,7 @@ impl Urn<'_> {
         Ok(())
     }
 
-    fn key_exprs(&self, source: usize) -> &[Expr] {
+    pub(super) fn key_exprs(&self, source: usize) -> &[Expr] {
         let arm = self.sources[source].arm;
         &arm.pipeline.outputs[arm.once.len()..][..self.keys]
     }

@@ -103,6 +103,12 @@ impl<'a> Urn<'a> {
         }
     }
 
+    /// Whether some value that it sums may be NaN or infinite.
+    pub fn has_non_finite_rows(&self) -> bool {
+        let mut arguments = self.cells.measures.arguments.iter().zip(&self.bounds.outer);
+        arguments.any(|(argument, range)| argument.powers > 1 && !range.is_bounded())
+    }
+
     fn common_rows(&self) -> u64 {
         self.sources.iter().map(|source| source.rows).sum()
     }
@@ -315,10 +321,13 @@ impl Sample for Urn<'_> {
     }
 
     async fn prepare(&mut self, context: &Context) -> Result<()> {
+        let mut listed_cost = 0.0;
         for source in &mut self.sources {
             source.prepare(context).await?;
+            listed_cost += source.take_non_finite(&self.cells.measures);
         }
-        (self.fresh_start, self.is_timed) = (Some(0.0), context.task.time_left().is_some());
+        self.fresh_start = Some(listed_cost);
+        self.is_timed = context.task.time_left().is_some();
         self.least_step = self.sources.iter().map(Source::least_step).sum();
         if let Some(key) = self.plan.group_index.as_ref().filter(|_| self.sources[0].draws_blocks())
         {
@@ -463,6 +472,18 @@ impl Sample for Urn<'_> {
         let joined_per_row = counts.take(BATCH_ROWS).sum::<f64>() / self.sampled[0].max(1) as f64;
         let grouping = if self.has_many_groups() { MANY_GROUPS_ROW_COST } else { 0.0 };
         (JOINED_ROW_COST * joined_per_row + grouping) * self.common_rows() as f64
+    }
+
+    fn has_seen_every_group(&self) -> bool {
+        let most_groups = |(index, source): (usize, &Source)| {
+            let scan = source.arm.scan.as_ref()?;
+            let each = self.key_exprs(index).iter().map(|key| source.most_values(key, scan));
+            each.product::<Option<f64>>()
+        };
+        // The arms of a union could each have values that the others lack.
+        let most: Option<f64> = self.sources.iter().enumerate().map(most_groups).sum();
+        let seen = self.totals.is_seen.iter().filter(|is_seen| **is_seen).count();
+        self.sources.len() == self.plan.arms.len() && most.is_some_and(|most| most <= seen as f64)
     }
 
     fn has_finished_groups(&self) -> bool {

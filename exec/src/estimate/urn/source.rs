@@ -1,6 +1,6 @@
 //! One of an urn's pipelines, and how its rows are drawn.
 
-use super::super::bounds::{RowBounds, raw_ranges};
+use super::super::bounds::{RowBounds, raw_ranges_over};
 use super::super::measures::Measures;
 use super::super::{Cells, Request};
 use super::Arm;
@@ -8,8 +8,8 @@ use crate::expr::Range;
 use crate::limits::{MORSEL_COST, RARE_SHARE, URN_MATCHES};
 use crate::pipeline::Prepared;
 use crate::scan::{BlockDraw, Feed, Piece, RowDraw, Span, SpanFeed, Verdict};
-use crate::{Context, Expr, TableScan};
-use ballparkdb_catalog::{Address, Result, RowList, Scalar, mix};
+use crate::{Context, Expr, Join, JoinKind, Operator, TableScan};
+use ballparkdb_catalog::{Address, Physical, Result, RowList, Scalar, mix};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -50,7 +50,7 @@ pub struct Source<'a> {
     pub fanouts: Vec<f64>,
     /// How many times its planned cost a row takes.
     slowdown: f64,
-    draws_tail: bool,
+    pub draws_tail: bool,
 }
 
 impl<'a> Source<'a> {
@@ -248,11 +248,32 @@ impl<'a> Source<'a> {
 
     /// The arguments' ranges over the rows of a scan of the sampled table.
     pub fn ranges(&self, scan: &TableScan, with_tail: bool) -> Vec<Range> {
-        raw_ranges(&self.arm.pipeline.outputs[..self.arm.once.len()], &|id| match scan.place_of(id)
-        {
-            Some(column) => scan.range(column, with_tail),
-            None => self.prepared().joined_range(id),
-        })
+        let arguments = &self.arm.pipeline.outputs[..self.arm.once.len()];
+        raw_ranges_over(arguments, scan, with_tail, &|id| self.prepared().joined_range(id))
+    }
+
+    /// How many values a group's key can have at most, NULL included, if the summaries show that.
+    pub fn most_values(&self, key: &Expr, scan: &TableScan) -> Option<f64> {
+        let stored = key.as_column().and_then(|id| scan.place_of(id)).map(|at| (&scan.table, at));
+        let fetched = || {
+            let joins = self.arm.pipeline.joins();
+            let residuals = joins.flat_map(|join| &join.residual);
+            self.arm.pipeline.operators.iter().chain(residuals).find_map(|operator| {
+                let Operator::Fetch { table, columns, .. } = operator else { return None };
+                let found = columns.iter().find(|column| Some(column.0) == key.as_column())?;
+                Some((table, found.1))
+            })
+        };
+        if key.ty.physical() == Physical::Bytes {
+            let (table, column) = stored.or_else(fetched)?;
+            let is_outer = |join: &Join| matches!(join.kind, JoinKind::Left | JoinKind::Single);
+            let is_padded = stored.is_none() && self.arm.pipeline.joins().any(is_outer);
+            let nulls = u64::from(table.has_nulls(column) || is_padded);
+            return Some((table.distinct_bound(column) + nulls) as f64);
+        }
+        let of_other = |id| self.prepared().joined_range(id);
+        let range = raw_ranges_over(std::slice::from_ref(key), scan, true, &of_other)[0];
+        (!key.ty.is_float()).then(|| range.width() + 1.0 + f64::from(range.nullable))
     }
 
     pub fn heaviest(&self, keys: usize, fanouts: &[f64]) -> f64 {

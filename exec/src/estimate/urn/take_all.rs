@@ -11,6 +11,9 @@ use std::sync::Arc;
 const USEFUL_NARROWING: f64 = 0.75;
 /// The time to follow one match of a hot key, in nanoseconds.
 const MATCH_COST: f64 = 10.0;
+/// Rows that are not finite are read apart while at most one row in this many is. Fetching more of them
+/// one by one would take about as long as the exact plan.
+const ROWS_PER_NON_FINITE_ROW: u64 = 64;
 
 /// Rows to read for certain, and what is left without them.
 struct Stratum {
@@ -62,6 +65,34 @@ impl Source<'_> {
         (self.scan, self.listed, self.fanouts) =
             (stratum.scan.into(), stratum.listed.into(), stratum.fanouts);
         Ok(Some(cost))
+    }
+
+    /// Sets apart the rows whose NaN or infinity leaves a sum with no finite range. Reading them shows
+    /// whether they count, and for which groups. Returns the cost of that.
+    pub fn take_non_finite(&mut self, measures: &Measures) -> f64 {
+        let arguments = self.arm.pipeline.outputs.iter().zip(&measures.arguments);
+        let mut used = ColumnSet::default();
+        for (values, _) in arguments.filter(|(_, argument)| argument.powers > 1) {
+            values.add_columns_to(&mut used);
+        }
+        let columns = used.iter().filter_map(|id| self.scan.place_of(id));
+        let columns: Vec<usize> =
+            columns.filter(|&one| !self.scan.non_finite_values(one, false).is_empty()).collect();
+        if columns.is_empty()
+            || self.draws_tail
+            || self.ranges(&self.scan, false).iter().all(|range| range.is_bounded())
+        {
+            return 0.0;
+        }
+        let mut scan = (*self.scan).clone();
+        let most = (self.rows / ROWS_PER_NON_FINITE_ROW) as usize;
+        let mut listed: Vec<Address> =
+            columns.into_iter().flat_map(|column| scan.exclude_non_finite(column, most)).collect();
+        listed.sort_unstable();
+        listed.dedup();
+        self.scan = scan.into();
+        self.listed = listed.into();
+        self.listed.len() as f64 * self.cost_per_drawn_row()
     }
 
     fn fits(&self, rows: usize, cost: f64, allowance: Allowance) -> bool {

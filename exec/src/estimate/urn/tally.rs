@@ -159,6 +159,8 @@ impl Tally {
                     self.open.slots[at + 1] = self.open.slots[at + 1].max(-value);
                 }
                 if let Some(which) = argument.kept {
+                    // A computed NaN may have its sign set, which would sort it first and not last.
+                    let value = if value.is_nan() { f64::NAN } else { value };
                     let unit = Some(origins.map_or(0, |origins| origins[row] as u64));
                     self.open.kept.push((
                         place(row),

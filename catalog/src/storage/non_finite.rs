@@ -1,0 +1,80 @@
+//! The rows of a segment's float column that hold NaN or an infinity.
+//!
+//! One such row makes the column's range infinite, and a sum cannot be sampled without a finite range.
+//! Knowing where they are, an estimate can see that they are deleted or filtered out, or read them apart.
+
+use super::{Bitmap, Column, Extent, Values};
+use crate::limits::BATCH_ROWS;
+use crate::{Charge, Result, Runner};
+
+const WORD_BITS: usize = u64::BITS as usize;
+const ROWS_PER_STEP: usize = 4 * BATCH_ROWS;
+
+#[derive(Debug)]
+pub struct NonFinite {
+    /// The least and greatest ordinals of the finite values, if there are any.
+    pub finite: Option<(i128, i128)>,
+    /// The ordinals of the values that are not finite, each once. There are at most three.
+    pub ordinals: Vec<i128>,
+    /// The words of a bitmap of those rows that are not zero, each with its first position.
+    words: Vec<(usize, u64)>,
+    charge: Charge,
+}
+
+impl NonFinite {
+    /// `None` if every value is finite, which the column's summary shows without reading it.
+    pub(super) async fn of(
+        column: &Column,
+        rows: usize,
+        runner: &impl Runner,
+    ) -> Result<Option<Box<Self>>> {
+        let (Values::Numbers { domain, base, codes }, &Extent::Ordinals { min, max }) =
+            (&column.values, &column.summary.extent)
+        else {
+            return Ok(None);
+        };
+        let (least, greatest) = domain.finite_ordinals();
+        if least <= min && max <= greatest {
+            return Ok(None);
+        }
+        let charge = runner.memory().open();
+        let mut found = Self { finite: None, ordinals: Vec::new(), words: Vec::new(), charge };
+        for start in (0..rows).step_by(ROWS_PER_STEP) {
+            runner.pause().await?;
+            let positions = start..rows.min(start + ROWS_PER_STEP);
+            for position in positions.filter(|&position| !column.is_null(position)) {
+                let ordinal = base.wrapping_add_unsigned(codes.get(position));
+                if (least..=greatest).contains(&ordinal) {
+                    let (low, high) = found.finite.unwrap_or((ordinal, ordinal));
+                    found.finite = Some((low.min(ordinal), high.max(ordinal)));
+                } else {
+                    found.add(position, ordinal);
+                }
+            }
+            found.charge.resize(found.words.capacity() * size_of::<(usize, u64)>())?;
+        }
+        Ok(Some(found.into()))
+    }
+
+    fn add(&mut self, position: usize, ordinal: i128) {
+        if !self.ordinals.contains(&ordinal) {
+            self.ordinals.push(ordinal);
+        }
+        let bit = position % WORD_BITS;
+        match self.words.last_mut() {
+            Some((first, word)) if *first == position - bit => *word |= 1 << bit,
+            _ => self.words.push((position - bit, 1 << bit)),
+        }
+    }
+
+    /// The positions of those rows that are not deleted, in order.
+    pub fn live_positions<'a>(
+        &'a self,
+        deleted: Option<&'a Bitmap>,
+    ) -> impl Iterator<Item = usize> + 'a {
+        self.words.iter().flat_map(move |&(first, word)| {
+            let live = word & !deleted.map_or(0, |deleted| deleted.word_from(first));
+            super::bitmap::ones_of(first / WORD_BITS, live)
+        })
+    }
+}

@@ -1,0 +1,68 @@
+//! How many rows an exact plan reads, for the report of an estimate that ran it.
+
+use crate::scan::Verdict;
+use crate::{Inner, Operator, Pipeline, Query, Shared, Source};
+use std::collections::HashSet;
+
+impl Query {
+    /// The rows of its tables, ranges and lists, less the segments that summaries rule out or count.
+    /// `None` if part of it runs elsewhere.
+    pub fn rows_to_read(&self) -> Option<u64> {
+        of_query(self, &mut HashSet::new())
+    }
+}
+
+/// A shared query runs once, so it is counted only if it is not yet `seen`.
+fn of_query(query: &Query, seen: &mut HashSet<*const Shared>) -> Option<u64> {
+    match query {
+        Query::Select { limit: Some(0), .. } => Some(0),
+        // With nothing to drop a row on its way, a scan ends when it has given enough.
+        Query::Select { input, limit: Some(limit), offset } if gives_every_row(input) => {
+            Some(of_pipeline(input, seen)?.min(limit.saturating_add(*offset)))
+        }
+        Query::Count(input)
+            if input.only_counts_rows()
+                && let Source::Table { scan, .. } = &input.source =>
+        {
+            let mixed = scan.candidates().filter(|span| scan.verdict(span.part) != Verdict::Always);
+            Some(mixed.map(|span| span.len as u64).sum())
+        }
+        Query::Select { input, .. }
+        | Query::Sort { input, .. }
+        | Query::Aggregate { input, .. }
+        | Query::Count(input) => of_pipeline(input, seen),
+        Query::Concatenate(queries) => {
+            queries.iter().try_fold(0u64, |all, one| Some(all.saturating_add(of_query(one, seen)?)))
+        }
+        Query::Shared(shared) if seen.insert(&raw const **shared) => of_query(&shared.query, seen),
+        Query::Shared(_) => Some(0),
+        Query::External(_) => None,
+    }
+}
+
+fn gives_every_row(pipeline: &Pipeline) -> bool {
+    let is_whole = match &pipeline.source {
+        Source::Table { scan, .. } => scan.passes_all(),
+        Source::Query { .. } => false,
+        Source::Rows { .. } | Source::Range { .. } => true,
+    };
+    let keeps_rows = |one: &_| matches!(one, Operator::Fetch { .. } | Operator::Project(_));
+    is_whole && pipeline.operators.iter().all(keeps_rows)
+}
+
+fn of_pipeline(pipeline: &Pipeline, seen: &mut HashSet<*const Shared>) -> Option<u64> {
+    let own = match &pipeline.source {
+        Source::Table { scan, .. } => scan.candidate_rows(),
+        Source::Query { query, .. } => of_query(query, seen)?,
+        // A query with no FROM has one row of no columns.
+        Source::Rows { columns, .. } if columns.is_empty() => 0,
+        Source::Rows { rows, .. } => rows.len() as u64,
+        Source::Range { rows, .. } => *rows as u64,
+    };
+    pipeline.joins().try_fold(own, |all, join| {
+        Some(all.saturating_add(match &join.inner {
+            Inner::Index { scan, .. } => scan.candidate_rows(),
+            Inner::Hash { input, .. } => of_pipeline(input, seen)?,
+        }))
+    })
+}

@@ -1,0 +1,291 @@
+//! Why a sample gave way to a full read, and what the user could change to avoid it.
+//!
+//! A remedy is offered only if the last round shows that it would be met from a cheap sample, and the exact
+//! result shows that the answer would still say something. Often there is none, and the cause stands alone.
+
+use super::warnings::percent;
+use ballparkdb_catalog::limits::LISTED_KEYS;
+use ballparkdb_catalog::{Scalar, power_of_ten};
+use ballparkdb_exec::estimate::{
+    Arm, Design, Diagnosis, EstimatePlan, GroupNeed, Obstacle, Outcome,
+};
+use ballparkdb_exec::limits::RARE_SHARE;
+use ballparkdb_exec::{Expr, Operator, TableScan};
+use ballparkdb_sampler::{Bound, Goal, PILOT_ROWS};
+
+/// An error of more than this share of a value leaves little of it.
+const LARGEST_USEFUL_ERROR: f64 = 0.3;
+/// A value under this share of the error that a sample can reach is zero for all that a sample can tell.
+const NEGLIGIBLE_SHARE: f64 = 0.05;
+/// A remedy that gives up on some groups must keep those that hold this share of the rows or of the total.
+const KEPT_SHARE: f64 = 0.5;
+/// A sample needs about this many of a group's rows to be sure that another, far smaller, is under a threshold.
+const ROWS_TO_TELL_APART: f64 = 40.0;
+/// The exact result is looked at in one step, so only this much of it is.
+const MOST_ROWS_EXAMINED: usize = LISTED_KEYS;
+
+/// The number rounded up to one digit. Going through its text leaves none of the noise of binary fractions.
+pub fn rounded_up(number: f64) -> f64 {
+    let exponent = number.log10().floor();
+    let digit = (number / 10f64.powf(exponent)).ceil();
+    format!("{digit}e{exponent}").parse().unwrap_or(number)
+}
+
+fn keeps_rows(operator: &Operator) -> bool {
+    matches!(operator, Operator::Fetch { .. } | Operator::Project(_))
+}
+
+/// The one table that is sampled, if the query has no union.
+fn sampled_scan(plan: &EstimatePlan) -> Option<(&TableScan, &Arm)> {
+    let Design::Urn(urn) = &plan.design else { return None };
+    let [arm] = &urn.arms[..] else { return None };
+    Some((arm.scan.as_deref()?, arm))
+}
+
+/// An index from which the sample could draw the few rows that pass its one condition.
+pub fn index_on_filter(plan: &EstimatePlan) -> Option<String> {
+    let (scan, arm) = sampled_scan(plan)?;
+    let column = scan.column_to_index()?;
+    let is_selective = scan.selectivity().ok()? < RARE_SHARE / 2.0;
+    let name = &scan.table.fields()[column].name;
+    (is_selective && arm.pipeline.operators.iter().all(keeps_rows))
+        .then(|| format!("an index on {} ({name})", scan.table.name()))
+}
+
+pub struct Adviser<'a> {
+    plan: &'a EstimatePlan,
+    diagnosis: &'a Diagnosis,
+    outcome: &'a Outcome,
+    goal: Goal,
+    /// For each estimated column of the result, its output and the sizes of its exact values, in order.
+    sizes: Vec<(usize, Vec<f64>)>,
+}
+
+impl<'a> Adviser<'a> {
+    pub fn new(
+        plan: &'a EstimatePlan,
+        diagnosis: &'a Diagnosis,
+        outcome: &'a Outcome,
+        goal: Goal,
+    ) -> Self {
+        let question = &plan.cells.question;
+        let mut sizes = Vec::new();
+        let mut vector = 0;
+        for (output, &is_estimated) in question.is_estimated.iter().enumerate() {
+            let unit = power_of_ten(question.outputs[output].ty.scale()) as f64;
+            let size = |value: Scalar| match value {
+                Scalar::Float(value) => Some(value.abs()).filter(|size| size.is_finite()),
+                other => Some(other.raw()?.unsigned_abs() as f64 / unit),
+            };
+            if is_estimated {
+                let chunks = outcome.answer.rows.chunks().iter();
+                let values = chunks.flat_map(|chunk| {
+                    (0..chunk.rows).map(move |row| chunk.columns[vector].get(row))
+                });
+                let mut own: Vec<f64> = values.take(MOST_ROWS_EXAMINED).filter_map(size).collect();
+                own.sort_by(f64::total_cmp);
+                sizes.extend((!own.is_empty()).then_some((output, own)));
+            }
+            vector += if is_estimated { 4 } else { 1 };
+        }
+        Self { plan, diagnosis, outcome, goal, sizes }
+    }
+
+    fn is_grouped(&self) -> bool {
+        !self.diagnosis.culprit.key.is_empty()
+    }
+
+    fn drops_groups(&self) -> bool {
+        self.plan.cells.question.drops_groups()
+    }
+
+    fn largest_group(&self) -> f64 {
+        self.diagnosis.groups.iter().map(|group| group.rows).fold(0.0, f64::max)
+    }
+
+    /// What kept the cell from its bound.
+    pub fn cause(&self) -> &'static str {
+        let culprit = &self.diagnosis.culprit;
+        let is_small = |(output, sizes): &(usize, Vec<f64>)| {
+            Some(*output) == culprit.output && !self.is_grouped() && sizes[0] < 1.0
+        };
+        match culprit.obstacle {
+            Obstacle::Step => {
+                "its value is at a step, and a sample cannot tell which side it falls on"
+            }
+            Obstacle::FewRows if self.is_grouped() => {
+                "too few of the rows are in that group and give it a value"
+            }
+            Obstacle::FewRows => "too few of the rows give it a value",
+            Obstacle::Cancellation if self.sizes.iter().any(is_small) => {
+                "its positive and negative parts cancel, which leaves it near zero"
+            }
+            Obstacle::Cancellation => {
+                "its positive and negative parts mostly cancel, and what is left is small beside them"
+            }
+            Obstacle::Skew => "a small share of the rows can add far more to it than the rest",
+            Obstacle::TightBound => {
+                "its bound needs so many rows that sampling would not be faster"
+            }
+        }
+    }
+
+    /// The changes that should each avoid the full read.
+    pub fn remedies(&self) -> Vec<String> {
+        let is_rare = self.diagnosis.culprit.obstacle == Obstacle::FewRows;
+        let mut remedies = Vec::new();
+        if let Some(narrowing) = self.narrowing().filter(|_| !self.sizes.is_empty()) {
+            let of_total = self.bound_of_total(narrowing);
+            remedies.extend(of_total.or_else(|| self.wider_bound(narrowing)));
+            remedies.extend(self.having(narrowing));
+        }
+        match self.is_grouped() {
+            true => remedies.extend(self.index_on_groups().filter(|_| is_rare)),
+            false => remedies.extend(index_on_filter(self.plan).filter(|_| is_rare)),
+        }
+        remedies
+    }
+
+    /// The share of its width that an interval would have in the largest sample that is worth taking.
+    /// `None` if no sample is.
+    fn narrowing(&self) -> Option<f64> {
+        let Diagnosis { affordable_growth: growth, sampled, fraction, may_have_steps, .. } =
+            *self.diagnosis;
+        // A width goes as one over the rows or over their root, so this takes the worse of the two.
+        let narrowing = growth.sqrt().min(growth).recip() / (1.0 - fraction).sqrt();
+        let is_affordable = growth * sampled as f64 >= PILOT_ROWS as f64 && narrowing.is_finite();
+        is_affordable.then_some(if may_have_steps { narrowing.max(1.0) } else { narrowing })
+    }
+
+    /// Whether the result has groups that the sample knows nothing of.
+    fn has_unseen_groups(&self) -> bool {
+        self.outcome.answer.rows.len() > self.diagnosis.groups.len()
+    }
+
+    fn worst_excess(&self) -> f64 {
+        self.diagnosis.groups.iter().map(|group| group.excess).fold(0.0, f64::max)
+    }
+
+    fn wider_bound(&self, narrowing: f64) -> Option<String> {
+        if self.has_unseen_groups() {
+            return None;
+        }
+        self.relative_bound(narrowing).or_else(|| self.absolute_bound(narrowing))
+    }
+
+    fn relative_bound(&self, narrowing: f64) -> Option<String> {
+        let Bound { relative: Some(asked), absolute, of_total } = self.goal.bound else {
+            return None;
+        };
+        let is_only_relative = absolute.is_none() && of_total.is_none();
+        let reach = if self.is_grouped() && self.diagnosis.knows_sizes && is_only_relative {
+            self.worst_excess() * asked / (1.0 - asked)
+        } else if self.drops_groups() {
+            return None;
+        } else {
+            let of_smallest = |(output, sizes): &(usize, Vec<f64>)| {
+                let reach = self.diagnosis.reaches[*output];
+                if reach == 0.0 { 0.0 } else { reach / sizes[0] }
+            };
+            self.sizes.iter().map(of_smallest).fold(0.0, f64::max)
+        } * narrowing;
+        // A bound is relative to the truth, which may be the end nearer zero.
+        let error = Some(reach / (1.0 - reach)).filter(|&error| error > asked && error < 1.0);
+        let error = error.map(rounded_up).filter(|&error| error <= LARGEST_USEFUL_ERROR)?;
+        Some(format!("WITHIN {}", percent(error)))
+    }
+
+    fn absolute_bound(&self, narrowing: f64) -> Option<String> {
+        let Bound { relative, absolute, of_total } = self.goal.bound;
+        // Only the columns that a relative bound cannot serve need the distance.
+        let needs_it = |(output, sizes): &&(usize, Vec<f64>)| {
+            narrowing * self.diagnosis.reaches[*output] > relative.unwrap_or(0.0) * sizes[0] / 2.0
+        };
+        let needy = self.sizes.iter().filter(needs_it);
+        let reach = narrowing * needy.map(|one| self.diagnosis.reaches[one.0]).fold(0.0, f64::max);
+        if !reach.is_normal() || Some(reach) <= absolute || self.drops_groups() {
+            return None;
+        }
+        let distance = rounded_up(reach);
+        let culprit = &self.diagnosis.culprit;
+        let is_useful = |(output, sizes): &(usize, Vec<f64>)| {
+            let typical = sizes[sizes.len() / 2];
+            let is_zero = culprit.obstacle == Obstacle::Cancellation
+                && culprit.output == Some(*output)
+                && typical <= NEGLIGIBLE_SHARE * distance;
+            distance <= LARGEST_USEFUL_ERROR * typical || is_zero
+        };
+        let asked = relative.map(percent).or(of_total.map(|e| percent(e) + " OF TOTAL"));
+        let asked = asked.map_or(String::new(), |asked| asked + " OR ");
+        self.sizes.iter().all(is_useful).then(|| format!("WITHIN {asked}{distance} ABSOLUTE"))
+    }
+
+    /// It suits totals of which a few groups have the most, as those then keep a small error.
+    fn bound_of_total(&self, narrowing: f64) -> Option<String> {
+        let Bound { relative: Some(asked), absolute: None, of_total: None } = self.goal.bound
+        else {
+            return None;
+        };
+        let suits = |(output, sizes): &(usize, Vec<f64>)| {
+            let total: f64 = sizes.iter().sum();
+            let distance = asked * total;
+            let kept: f64 =
+                sizes.iter().filter(|&&size| distance <= LARGEST_USEFUL_ERROR * size).sum();
+            narrowing * self.diagnosis.reaches[*output] <= distance && kept >= KEPT_SHARE * total
+        };
+        let is_possible = self.is_grouped()
+            && self.diagnosis.are_totals
+            && self.diagnosis.culprit.obstacle != Obstacle::Cancellation
+            && !self.drops_groups();
+        (is_possible && self.sizes.iter().all(suits))
+            .then(|| format!("WITHIN {} OF TOTAL", percent(asked)))
+    }
+
+    /// A threshold that leaves out every group that is too small to meet the bound, and keeps most rows.
+    fn having(&self, narrowing: f64) -> Option<String> {
+        let Diagnosis { groups, fraction, affordable_growth, .. } = self.diagnosis;
+        let asked = self.goal.bound.relative?;
+        if !self.is_grouped() || !self.diagnosis.counts_all_rows || self.drops_groups() {
+            return None;
+        }
+        let hard = groups.iter().filter(|group| group.excess * narrowing > 1.0);
+        let largest_hard = hard.map(|group| group.rows).reduce(f64::max)?;
+        let rows_for = |sampled: f64| sampled / (fraction * affordable_growth);
+        let mut least = rounded_up((2.0 * largest_hard).max(rows_for(ROWS_TO_TELL_APART)));
+        // A group near the threshold is sampled until its count meets the bound.
+        if groups.iter().any(|group| (0.7 * least..1.5 * least).contains(&group.rows)) {
+            let needed = (self.goal.confidence.guarded_z() * (1.0 + asked) / asked).powi(2);
+            least = rounded_up(least.max(rows_for(needed)));
+        }
+        let kept = || groups.iter().map(|group| group.rows).filter(|&rows| rows > least);
+        let all: f64 = groups.iter().map(|group| group.rows).sum();
+        let surely_kept: f64 = kept().filter(|&rows| rows > 1.2 * least).sum();
+        (surely_kept >= KEPT_SHARE * all).then(|| {
+            let count = kept().count();
+            let total = self.outcome.answer.rows.len();
+            format!("HAVING COUNT(*) > {least} (which keeps about {count} of the {total} groups)")
+        })
+    }
+
+    /// An index from which rare groups are drawn directly. The common ones must be cheap without it.
+    fn index_on_groups(&self) -> Option<String> {
+        let (scan, arm) = sampled_scan(self.plan)?;
+        let keys = &arm.pipeline.outputs[arm.once.len()..][..self.diagnosis.culprit.key.len()];
+        let column = |key: &Expr| scan.place_of(key.as_column()?);
+        let columns: Vec<usize> = keys.iter().map(column).collect::<Option<_>>()?;
+        let common = RARE_SHARE * self.largest_group();
+        let narrowing = self.narrowing()?;
+        let is_served = |group: &GroupNeed| group.rows < common || group.excess * narrowing <= 1.0;
+        let is_used = matches!(self.goal.bound, Bound { absolute: None, of_total: None, .. })
+            && matches!(&self.plan.design, Design::Urn(urn) if urn.group_index.is_none())
+            && !self.drops_groups()
+            && self.outcome.answer.rows.len() <= LISTED_KEYS;
+        // Groups that are rare only after a filter are as common as any in the index.
+        let is_unfiltered = scan.test_count() == 0
+            && arm.pipeline.operators.iter().all(keeps_rows)
+            && self.diagnosis.counts_all_rows;
+        let names: Vec<&str> = columns.iter().map(|&at| &*scan.table.fields()[at].name).collect();
+        (is_used && is_unfiltered && self.diagnosis.groups.iter().all(is_served))
+            .then(|| format!("an index on {} ({})", scan.table.name(), names.join(", ")))
+    }
+}
