@@ -37,7 +37,10 @@ SCRIPTS: dict[str, tuple[int, Callable[[int], str]]] = {
     "columns summed": (5000, lambda n: f"{wide_table(n)} SELECT {listed(n, 'SUM(c#)')} FROM t"),
     "columns estimated": (
         2000,
-        lambda n: f"{wide_table(n)} ESTIMATE {listed(n, 'SUM(c#)')} FROM t",
+        lambda n: (
+            "CREATE TABLE t AS FROM range(10000);"
+            f"ESTIMATE {listed(n, 'SUM(range + #)')} FROM t SAMPLING random"
+        ),
     ),
     "tables in a FULL JOIN": (6, full_joins),
 }

@@ -33,7 +33,9 @@ pub use batch::{Batch, ColumnId, ColumnSet};
 pub use context::{Context, interrupted};
 pub use entropy::fresh_seed;
 pub use explain::Explain;
-pub use expr::{Comparison, Expr, ExprKind, can_cast, cast, common_type, result_type, wider};
+pub use expr::{
+    Comparison, Expr, ExprIndex, ExprKind, can_cast, cast, common_type, result_type, wider,
+};
 pub use pipeline::Boxed;
 pub use plan::{
     Cap, External, Inner, Join, JoinKind, Operator, Order, Pipeline, Query, Shared, SortKey, Source,

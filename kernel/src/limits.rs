@@ -5,8 +5,10 @@ use std::time::Duration;
 
 /// A statement takes some tens of times its size while it is parsed and planned.
 pub const MAX_STATEMENT_BYTES: usize = 16 << 20;
-/// It is charged this much for each token, and its text a few times over.
+/// It is charged this much for each token, and its text a few times over. A word costs more, as it may name a
+/// column or call a function, of which a plan holds several copies.
 pub const BYTES_PER_TOKEN: usize = 160;
+pub const BYTES_PER_WORD: usize = 1024;
 pub const COPIES_OF_TEXT: usize = 3;
 /// A small statement is not charged, so that it can be run when memory is full.
 pub const FREE_STATEMENT_BYTES: usize = 1 << 20;

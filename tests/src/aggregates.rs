@@ -245,7 +245,7 @@ fn what_a_sample_cannot_bound_is_exact_with_a_warning() {
     let db = shop();
     run(
         &db,
-        "CREATE TABLE odd AS SELECT IF(range = 77, 'nan'::DOUBLE, range) AS x FROM range(50000)",
+        "CREATE TABLE odd AS SELECT IF(range % 7 = 0, 'nan'::DOUBLE, range) AS x FROM range(50000)",
     );
     for (query, named) in [
         ("COUNT(*), MAX(amount) AS top FROM orders", "top"),

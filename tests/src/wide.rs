@@ -2,7 +2,7 @@
 //! them would hold the tests up for minutes; `bench/growth.py` measures the growth.
 
 use crate::support::*;
-use ballparkdb::Database;
+use ballparkdb::{Database, Stop};
 
 fn list(items: usize, item: impl Fn(usize) -> String) -> String {
     (0..items).map(item).collect::<Vec<_>>().join(", ")
@@ -44,6 +44,15 @@ fn twenty_thousand_columns() {
     );
     let summary = lines(&run(&db, "SUMMARIZE u"));
     assert!(summary.len() == 4000 && summary[3999].starts_with("c3999|BIGINT|3999|4001|3|4000.0|"));
+}
+
+#[test]
+fn twenty_thousand_estimates() {
+    let db = database("CREATE TABLE t AS SELECT range % 10 AS x FROM range(20000)");
+    let sums = list(20_000, |addend| format!("AVG(x + {addend})"));
+    let result = run(&db, &format!("ESTIMATE {sums} FROM t SAMPLING random SEED 1"));
+    assert_eq!(result.estimate().unwrap().stop(), Stop::BoundMet);
+    assert!(holds(&result.get(0, 19_999).unwrap(), 20_003.5));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! How much one sampled row could add to each sum. The intervals allow for a few such rows unseen.
 
+use super::form::Form;
 use super::measures::{Argument, Measures};
 use crate::expr::{Range, units};
 use crate::pipeline::Prepared;
@@ -32,9 +33,8 @@ pub(super) struct Bounds {
     pub of_term: Vec<Range>,
 }
 
-/// The range of `c[0] + c[1] x + c[2] x²`.
-fn polynomial(c: &[f64], x: Range) -> Range {
-    let [c0, c1, c2] = std::array::from_fn(|power| c.get(power).copied().unwrap_or(0.0));
+/// The range of `c0 + c1 x + c2 x²`.
+fn polynomial([c0, c1, c2]: [f64; 3], x: Range) -> Range {
     let at = |x: f64| Range::at(c0 + x * (c1 + x * c2));
     let values = match -c1 / (2.0 * c2) {
         _ if x.is_empty() => Range::at(0.0),
@@ -55,27 +55,38 @@ impl Bounds {
         let centres = outer.iter().zip(&measures.arguments).map(centre).collect();
         let mut bounds = Self { sampled, outer, centres, of_term: Vec::new() };
         bounds.of_term = (0..measures.terms)
-            .map(|term| bounds.of_form(measures, &measures.only(term)))
+            .map(|term| bounds.of_form(measures, &Form::of_term(term)))
             .collect();
         bounds
     }
 
     /// `[A, B]` for a form. It includes zero, as a row may add nothing.
-    pub fn of_form(&self, measures: &Measures, form: &[f64]) -> Range {
+    pub fn of_form(&self, measures: &Measures, form: &Form) -> Range {
         let zero = Range::at(0.0);
         let of_pipeline = |rows: &RowBounds| {
             let mut sums = [zero; 2];
-            for (index, argument) in measures.arguments.iter().enumerate() {
+            let argument_of = |&(term, _): &(usize, f64)| measures.argument_of(term);
+            for terms in form.coefficients().chunk_by(|a, b| argument_of(a) == argument_of(b)) {
+                let index = argument_of(&terms[0]);
+                let mut by_power = [0.0; 3];
+                for &(term, coefficient) in terms {
+                    by_power[term - measures.arguments[index].first_term] = coefficient;
+                }
                 let x = rows.ranges[index].combine('-', Range::at(self.centres[index]));
                 let sum = &mut sums[usize::from(rows.once[index])];
-                *sum = sum
-                    .combine('+', polynomial(&form[argument.first_term..][..argument.powers], x));
+                *sum = sum.combine('+', polynomial(by_power, x));
             }
             let [repeated, once] = sums.map(|sum| sum.union(zero));
             repeated.combine('*', Range::at(rows.heaviest)).combine('+', once)
         };
         let possible = self.sampled.iter().filter(|rows| rows.heaviest > 0.0);
         possible.map(of_pipeline).fold(zero, Range::union)
+    }
+
+    /// Whether it is known that no sampled row has a NULL argument.
+    pub fn has_no_nulls(&self) -> bool {
+        let mut ranges = self.sampled.iter().flat_map(|rows| &rows.ranges);
+        !self.sampled.is_empty() && ranges.all(|range| !range.nullable)
     }
 
     pub fn heaviest(&self) -> f64 {

@@ -5,6 +5,7 @@
 
 use super::Request;
 use super::evidence::{Demand, Evidence};
+use super::form::Form;
 use super::formula::{Formula, Subject};
 use crate::expr::{Range, units};
 use crate::limits::EXACT_FLOATS;
@@ -19,7 +20,7 @@ const ROUNDING: f64 = 1e-12;
 const STEP_JUMP: f64 = 3.5;
 /// An interval that spans a step does not narrow until the sample is sure of the side, so its width says
 /// nothing of the rows needed. Asking for many more keeps the rounds few, and turns early to the exact plan.
-const STEP_GROWTH: f64 = 16.0;
+const STEP_GROWTH: f64 = 8.0;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Leaf {
@@ -237,7 +238,7 @@ fn by_terms(formula: &Formula, subject: Subject, goal: Goal) -> Range {
     let goal = Goal { bound, confidence: goal.confidence.shared_by(terms as f64) };
     formula.range(subject, &|term| {
         let ((below, above), total) =
-            (evidence.margins(&measures.only(term), goal), evidence.total(term));
+            (evidence.margins(&Form::of_term(term), goal), evidence.total(term));
         Range::new(total - below, total + above).within(evidence.certain(term))
     })
 }

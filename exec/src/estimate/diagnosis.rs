@@ -7,8 +7,9 @@ use super::judge::{Judge, Judged};
 use super::{Sample, Status};
 use ballparkdb_catalog::{DataType, Scalar};
 
-/// With fewer sampled rows than this, or than this share of the sample, a cell is short of rows.
+/// Fewer sampled rows than this say too little of their values for any other cause to be told.
 const FEW_ROWS: f64 = 50.0;
+/// A cell is short of rows if they are surely under this share of the sample.
 const RARE_SHARE: f64 = 0.01;
 /// Values cancel if their total is under this share of what it would be if all had their typical size
 /// and one sign.
@@ -108,7 +109,7 @@ impl<S: Sample> Judge<'_, S> {
             knows_sizes,
             may_have_steps: self.cells.all().any(|(_, cell)| cell.may_have_steps()),
             are_totals: is_plain && self.cells.all().all(|(_, cell)| cell.is_total()),
-            counts_all_rows: is_plain && self.sample.bounds().outer.iter().all(|one| !one.nullable),
+            counts_all_rows: is_plain && self.sample.bounds().has_no_nulls(),
             sampled,
             fraction: sampled as f64 / self.sample.populations().iter().sum::<u64>() as f64,
             affordable_growth: 0.0,
@@ -133,8 +134,10 @@ impl<S: Sample> Judge<'_, S> {
             return Obstacle::TightBound;
         };
         let seen = evidence.seen(count);
-        let is_rare = seen < FEW_ROWS.max(RARE_SHARE * self.sample.rows_read() as f64);
-        if seen < FEW_ROWS && !self.sample.is_fractional() {
+        // The worst of many groups has had bad luck, so its share is taken at the top of its interval.
+        let most_expected = seen + 2.0 * seen.sqrt() + 2.0;
+        let is_rare = most_expected < RARE_SHARE * self.sample.rows_read() as f64;
+        if (seen < 2.0 || (seen < FEW_ROWS && is_rare)) && !self.sample.is_fractional() {
             return Obstacle::FewRows;
         }
         if output.is_some_and(|output| judged.verdicts[output][row].is_at_step) {
@@ -147,6 +150,9 @@ impl<S: Sample> Judge<'_, S> {
         let usual_error = goal.confidence.guarded_z() / seen.max(1.0).sqrt();
         for leaf in &cell.leaves {
             let Leaf::Smooth(formula) = leaf else { continue };
+            if seen < FEW_ROWS {
+                break;
+            }
             let (below, above) = evidence.margins(&formula.form(subject), goal);
             let usual_margin = usual_error * formula.value(subject).abs();
             let certain = formula.certain(subject);

@@ -1,6 +1,7 @@
 //! What a sample can say about one group, whatever its design, and how the group asks for more.
 
 use super::bounds::Bounds;
+use super::form::Form;
 use super::measures::Measures;
 use crate::expr::Range;
 use ballparkdb_sampler::{Confidence, Goal, Interval, Next};
@@ -16,9 +17,9 @@ pub(super) trait Evidence {
     /// The share of hits, if the term is 0 or 1 for every sampled row.
     fn share(&self, term: usize) -> Option<f64>;
     /// How far the interval reaches below and above a form's estimated total.
-    fn margins(&self, form: &[f64], goal: Goal) -> (f64, f64);
+    fn margins(&self, form: &Form, goal: Goal) -> (f64, f64);
     /// Asks for the rows that bring a value within the goal, when the form is its linear part.
-    fn ask(&self, form: &[f64], value: f64, goal: Goal, demand: &mut Demand);
+    fn ask(&self, form: &Form, value: f64, goal: Goal, demand: &mut Demand);
     /// Asks for this many times the rows so far.
     fn ask_for_more(&self, factor: f64, demand: &mut Demand);
 
@@ -76,11 +77,11 @@ impl Evidence for Unseen<'_> {
         None
     }
 
-    fn margins(&self, _: &[f64], _: Goal) -> (f64, f64) {
+    fn margins(&self, _: &Form, _: Goal) -> (f64, f64) {
         (f64::INFINITY, f64::INFINITY)
     }
 
-    fn ask(&self, _: &[f64], _: f64, _: Goal, _: &mut Demand) {}
+    fn ask(&self, _: &Form, _: f64, _: Goal, _: &mut Demand) {}
 
     fn ask_for_more(&self, _: f64, _: &mut Demand) {}
 }

@@ -4,6 +4,7 @@
 //! a mean `r` that form is `(x - r) / count`.
 
 use super::evidence::Evidence;
+use super::form::Form;
 use super::measures::Measures;
 use crate::expr::{Range, units};
 use ballparkdb_sampler::Goal;
@@ -156,13 +157,13 @@ impl Formula {
     }
 
     /// Its gradient at the estimate.
-    pub fn form(&self, subject: Subject) -> Vec<f64> {
-        let mut form = vec![0.0; subject.evidence.measures().terms];
+    pub fn form(&self, subject: Subject) -> Form {
+        let mut form = Form::default();
         self.add_gradient(subject, 1.0, &mut form);
         form
     }
 
-    fn add_gradient(&self, subject: Subject, scale: f64, form: &mut [f64]) {
+    fn add_gradient(&self, subject: Subject, scale: f64, form: &mut Form) {
         let mut add = |argument: usize, by_power: &dyn Fn(f64, f64, f64) -> [f64; 3]| {
             let (first, centre, units) = subject.layout(argument);
             let powers = subject.evidence.measures().arguments[argument].powers;
@@ -170,7 +171,7 @@ impl Formula {
             let mean = if powers > 1 { subject.evidence.total(first + 1) / count } else { 0.0 };
             let slopes = by_power(count, mean, centre);
             let units = if matches!(self, Self::Count(_)) { 1.0 } else { units };
-            (0..powers).for_each(|power| form[first + power] += scale * slopes[power] / units);
+            (0..powers).for_each(|power| form.add(first + power, scale * slopes[power] / units));
         };
         match *self {
             Self::Count(argument) => add(argument, &|_, _, _| [1.0, 0.0, 0.0]),

@@ -3,6 +3,7 @@
 //! A *term* is a power of an aggregate's argument `x`: 1 where it is not NULL, `x`, or `x²`. Counts, sums,
 //! means and variances are all functions of the terms' totals. A *form* is a coefficient for each term.
 
+use super::form::Form;
 use crate::expr::map::zip;
 use crate::{Batch, Expr};
 use ballparkdb_catalog::{Data, DataType, Result, Vector};
@@ -29,6 +30,7 @@ pub struct Argument {
 pub struct Measures {
     pub arguments: Vec<Argument>,
     pub(super) terms: usize,
+    /// The pairs of terms that some cell uses together, in order, each with its lesser term first.
     pub(super) pairs: Vec<(usize, usize)>,
     pub(super) kept: usize,
     pub(super) extremes: usize,
@@ -52,20 +54,30 @@ impl Measures {
         }
     }
 
-    /// The form of one term.
-    pub(super) fn only(&self, term: usize) -> Vec<f64> {
-        (0..self.terms).map(|other| f64::from(other == term)).collect()
+    /// The place of the argument that a term is a power of.
+    pub(super) fn argument_of(&self, term: usize) -> usize {
+        self.arguments.partition_point(|argument| argument.first_term <= term) - 1
     }
 
-    /// The sum of a form's values, given the sum of each term.
-    pub(super) fn sum(&self, form: &[f64], of_term: &[f64]) -> f64 {
-        form.iter().zip(of_term).filter(|(c, _)| **c != 0.0).map(|(c, sum)| c * sum).sum()
+    /// Whether a term is its argument's first, and so counts the values that are not NULL.
+    pub(super) fn is_count(&self, term: usize) -> bool {
+        self.arguments[self.argument_of(term)].first_term == term
+    }
+
+    /// The sum of a form's values, given the sum of each term. A group with no sums yet has zero.
+    pub(super) fn sum(&self, form: &Form, of_term: &[f64]) -> f64 {
+        form.coefficients().iter().filter_map(|&(term, c)| Some(c * of_term.get(term)?)).sum()
     }
 
     /// The sum of a form's squares, given the sum of each pair's product.
-    pub(super) fn squares(&self, form: &[f64], of_pair: &[f64]) -> f64 {
-        let used = self.pairs.iter().zip(of_pair).filter(|((a, b), _)| form[*a] * form[*b] != 0.0);
-        used.map(|(&(a, b), sum)| form[a] * form[b] * sum * if a == b { 1.0 } else { 2.0 }).sum()
+    pub(super) fn squares(&self, form: &Form, of_pair: &[f64]) -> f64 {
+        let used = form.coefficients();
+        let pairs = (0..used.len()).flat_map(|a| (a..used.len()).map(move |b| (used[a], used[b])));
+        let addends = pairs.filter_map(|((a, of_a), (b, of_b))| {
+            let sum = of_pair.get(self.pairs.binary_search(&(a, b)).ok()?)?;
+            Some(of_a * of_b * sum * if a == b { 1.0 } else { 2.0 })
+        });
+        addends.sum()
     }
 
     /// The estimated time to add a row, in nanoseconds.

@@ -11,6 +11,7 @@ mod bounds;
 mod cell;
 mod diagnosis;
 mod evidence;
+mod form;
 mod formula;
 mod judge;
 mod measures;

@@ -5,6 +5,7 @@
 
 use super::bounds::{Bounds, RowBounds, raw_ranges};
 use super::evidence::{Demand, Evidence};
+use super::form::Form;
 use super::measures::{Measures, Reader, sum_of, sum_of_products};
 use super::{Cells, Request, Sample, UrnPlan};
 use crate::expr::Range;
@@ -118,7 +119,7 @@ impl<'a> Points<'a> {
         }
     }
 
-    fn of_form(&self, form: &[f64]) -> PointSample {
+    fn of_form(&self, form: &Form) -> PointSample {
         let measures = &self.reader.measures;
         let Range { low, high, .. } = self.bounds.of_form(measures, form);
         PointSample {
@@ -250,11 +251,11 @@ impl Evidence for &Points<'_> {
     }
 
     fn total(&self, term: usize) -> f64 {
-        if self.is_empty() { 0.0 } else { self.of_form(&self.measures().only(term)).estimate() }
+        if self.is_empty() { 0.0 } else { self.of_form(&Form::of_term(term)).estimate() }
     }
 
     fn certain(&self, term: usize) -> Range {
-        let (low, high) = self.of_form(&self.measures().only(term)).certain();
+        let (low, high) = self.of_form(&Form::of_term(term)).certain();
         Range::new(low, high)
     }
 
@@ -263,15 +264,15 @@ impl Evidence for &Points<'_> {
     }
 
     fn share(&self, term: usize) -> Option<f64> {
-        Some(self.of_form(&self.measures().only(term)).share())
+        Some(self.of_form(&Form::of_term(term)).share())
     }
 
-    fn margins(&self, form: &[f64], goal: Goal) -> (f64, f64) {
+    fn margins(&self, form: &Form, goal: Goal) -> (f64, f64) {
         let Interval { value, low, high } = self.of_form(form).interval(goal.confidence);
         if self.is_empty() { (0.0, 0.0) } else { (value - low, high - value) }
     }
 
-    fn ask(&self, form: &[f64], value: f64, goal: Goal, demand: &mut Demand) {
+    fn ask(&self, form: &Form, value: f64, goal: Goal, demand: &mut Demand) {
         if self.method == Method::Cox {
             return self.raise(cox::next_points(&self.of_form(form), goal), demand);
         }

@@ -5,7 +5,7 @@ use super::formula::Formula;
 use super::measures::{Argument, Measures};
 use crate::aggregate::{Aggregate, Kind};
 use crate::expr::is_rangeable;
-use crate::{ColumnId, Expr, ExprKind, Order, Query, function};
+use crate::{ColumnId, Expr, ExprIndex, ExprKind, Order, Query, function};
 use ballparkdb_catalog::{DataType, Result, Scalar};
 use std::sync::Arc;
 
@@ -45,6 +45,10 @@ struct Compiler<'a> {
     measures: Measures,
     aggregates: Vec<Option<Leaf>>,
     inputs: Vec<Expr>,
+    /// These find an aggregate by its column, one of the measures' arguments, and an input.
+    column_index: ExprIndex,
+    argument_index: ExprIndex,
+    input_index: ExprIndex,
 }
 
 fn place_in<T: PartialEq>(list: &mut Vec<T>, item: T) -> usize {
@@ -70,9 +74,16 @@ impl Question {
 
     /// `arguments` are the aggregates'.
     pub fn compile(self, arguments: &[Expr]) -> Result<Cells> {
-        let (aggregates, measures, inputs) =
-            (vec![None; self.aggregates.len()], Measures::default(), Vec::new());
-        let mut compiler = Compiler { question: &self, arguments, measures, aggregates, inputs };
+        let mut compiler = Compiler {
+            question: &self,
+            arguments,
+            measures: Measures::default(),
+            aggregates: vec![None; self.aggregates.len()],
+            inputs: Vec::new(),
+            column_index: ExprIndex::new(&self.columns[..self.aggregates.len()]),
+            argument_index: ExprIndex::default(),
+            input_index: ExprIndex::default(),
+        };
         let outputs = self.outputs.iter().map(|output| compiler.cell(output, false));
         let outputs = outputs.collect::<Result<Vec<_>>>()?;
         let having =
@@ -86,17 +97,34 @@ impl Question {
             let Leaf::Smooth(formula) = leaf else { continue };
             let terms = formula.terms(&measures);
             for (at, &a) in terms.iter().enumerate() {
-                terms[at..].iter().for_each(|&b| _ = place_in(&mut measures.pairs, (a, b)));
+                measures.pairs.extend(terms[at..].iter().map(|&b| (a, b)));
             }
         }
+        measures.pairs.sort_unstable();
+        measures.pairs.dedup();
         Ok(Cells { question: self, measures: measures.into(), aggregates, inputs, outputs, having })
     }
 }
 
 impl Compiler<'_> {
     fn aggregate_of(&self, expr: &Expr) -> Option<usize> {
-        let own = &self.question.columns[..self.aggregates.len()];
-        own.iter().position(|column| column.kind == expr.kind)
+        expr.as_column()?;
+        self.column_index.candidates(expr).find(|&at| self.question.columns[at].kind == expr.kind)
+    }
+
+    fn add_aggregates_of(&self, expr: &Expr, aggregates: &mut Vec<usize>) {
+        aggregates.extend(self.aggregate_of(expr));
+        expr.children().iter().for_each(|child| self.add_aggregates_of(child, aggregates));
+    }
+
+    /// The place of an expression among the inputs, to which it is added if it is new.
+    fn input(&mut self, expr: &Expr) -> usize {
+        let known = self.input_index.candidates(expr).find(|&at| self.inputs[at] == *expr);
+        known.unwrap_or_else(|| {
+            self.input_index.add(expr, self.inputs.len());
+            self.inputs.push(expr.clone());
+            self.inputs.len() - 1
+        })
     }
 
     fn is_exact(&self, expr: &Expr) -> bool {
@@ -106,11 +134,10 @@ impl Compiler<'_> {
     }
 
     fn cell(&mut self, expr: &Expr, is_condition: bool) -> Result<Option<Cell>> {
-        let own = &self.question.columns[..self.aggregates.len()];
-        let uses = expr.columns();
-        let aggregates: Vec<usize> = (0..own.len())
-            .filter(|&at| own[at].as_column().is_some_and(|id| uses.contains(id)))
-            .collect();
+        let mut aggregates = Vec::new();
+        self.add_aggregates_of(expr, &mut aggregates);
+        aggregates.sort_unstable();
+        aggregates.dedup();
         if aggregates.is_empty() {
             return Ok(None);
         }
@@ -150,7 +177,7 @@ impl Compiler<'_> {
     /// is zero, its gradient would hide the other.
     fn formula(&mut self, expr: &Expr) -> Option<Formula> {
         if self.is_exact(expr) {
-            return Some(Formula::Input(place_in(&mut self.inputs, expr.clone())));
+            return Some(Formula::Input(self.input(expr)));
         }
         if let Some(aggregate) = self.aggregate_of(expr) {
             let is_root = matches!(
@@ -207,7 +234,9 @@ impl Compiler<'_> {
                 && !expr.is_volatile()
         };
         let known = &mut self.measures.arguments;
-        let at = known.iter().position(is_same).unwrap_or_else(|| {
+        let same = self.argument_index.candidates(expr).find(|&at| is_same(&known[at]));
+        let at = same.unwrap_or_else(|| {
+            self.argument_index.add(expr, known.len());
             let (ty, kept, extremes) = (expr.ty, None, None);
             known.push(Argument {
                 aggregate,

@@ -3,6 +3,7 @@
 
 use super::bounds::Bounds;
 use super::evidence::{Demand, Evidence};
+use super::form::Form;
 use super::measures::Measures;
 use super::{Cells, Request, Sample};
 use crate::expr::{Range, units};
@@ -267,9 +268,10 @@ struct Group<'a> {
 
 impl Group<'_> {
     /// `None` while no unit has given some term a value, as nothing is then known of its range.
-    fn of_form(&self, form: &[f64]) -> Option<Slice> {
+    fn of_form(&self, form: &Form) -> Option<Slice> {
         let (measures, sample, mut range) = (self.measures(), self.sample, Range::at(0.0));
-        for (&c, &own) in form.iter().zip(&sample.bounds.of_term).filter(|(c, _)| **c != 0.0) {
+        for &(term, c) in form.coefficients() {
+            let own = sample.bounds.of_term[term];
             range = range.combine('+', own.combine('*', Range::at(c)));
         }
         (range.width() > 0.0).then(|| Slice {
@@ -301,7 +303,7 @@ impl Evidence for Group<'_> {
     }
 
     fn certain(&self, term: usize) -> Range {
-        let is_count = self.measures().arguments.iter().any(|argument| argument.first_term == term);
+        let is_count = self.measures().is_count(term);
         Range::new(if is_count { self.sums[term] } else { f64::NEG_INFINITY }, f64::INFINITY)
     }
 
@@ -313,12 +315,12 @@ impl Evidence for Group<'_> {
         None
     }
 
-    fn margins(&self, form: &[f64], goal: Goal) -> (f64, f64) {
+    fn margins(&self, form: &Form, goal: Goal) -> (f64, f64) {
         self.of_form(form)
             .map_or((f64::INFINITY, f64::INFINITY), |slice| slice.margins(goal.confidence))
     }
 
-    fn ask(&self, form: &[f64], value: f64, goal: Goal, demand: &mut Demand) {
+    fn ask(&self, form: &Form, value: f64, goal: Goal, demand: &mut Demand) {
         let Some(slice) = self.of_form(form) else {
             return self.ask_for_more(f64::INFINITY, demand);
         };

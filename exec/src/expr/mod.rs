@@ -6,6 +6,7 @@ mod cast;
 mod coerce;
 mod conditional;
 mod eval;
+mod index;
 pub(crate) mod map;
 mod range;
 mod truth;
@@ -13,6 +14,7 @@ mod truth;
 pub(crate) use cast::divide_rounding;
 pub use cast::{can_cast, cast};
 pub use coerce::{common_type, result_type, wider};
+pub use index::ExprIndex;
 pub(crate) use range::{Range, is_rangeable, scalar_at, units};
 pub(crate) use truth::{Truth, as_key, order, order_as};
 

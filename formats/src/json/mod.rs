@@ -161,8 +161,8 @@ pub async fn load(
         }
     };
     let columns = Arc::new(Columns { fields: fields.clone(), places });
-    // A line of a few bytes still has a value, of a few more, in every column.
-    let block_bytes = CSV_BLOCK_BYTES.min(BATCH_BYTES / fields.len());
+    // Even a line of three bytes has a value in every column, which can take 17.
+    let block_bytes = CSV_BLOCK_BYTES.min(BATCH_BYTES / 6 / fields.len());
     let cutter = cut(inputs, block_bytes, move |block| columns.decode(block));
     Ok(Loaded { warnings, ..crate::load::load(cutter, &fields, destination, runner).await? })
 }

@@ -88,7 +88,7 @@ impl Appender {
         let snapshot = engine.snapshot_for(&options);
         let found = find_table(&snapshot, &table).map_err(Error::unplaced)?;
         let fields = Arc::clone(found.fields());
-        let (filling, charge) = (Chunk::empty(&fields), engine.memory.open());
+        let (filling, charge) = (Chunk::empty(&fields), engine.memory.for_reading().open());
         Ok(Self {
             database: database.clone(),
             options,
@@ -239,7 +239,7 @@ impl Appender {
         self.refused = Vec::new();
         self.full = Vec::new();
         self.filling = Chunk::empty(&self.fields);
-        self.charge = self.database.engine.memory.open();
+        self.charge = self.database.engine.memory.for_reading().open();
     }
 }
 

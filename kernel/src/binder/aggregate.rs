@@ -5,12 +5,11 @@
 
 use super::Binder;
 use super::expr::{Site, case};
-use super::expr_index::ExprIndex;
 use crate::logical::{Block, ColumnIds, Source};
 use crate::parser::ast;
 use ballparkdb_catalog::{DataType, Field, Result, Scalar, error};
 use ballparkdb_exec::aggregate::{Aggregate, AggregateFunction};
-use ballparkdb_exec::{ColumnId, Expr};
+use ballparkdb_exec::{ColumnId, Expr, ExprIndex};
 
 struct AggregateCall {
     stand_in: ColumnId,

@@ -49,6 +49,11 @@ impl Binder<'_> {
         mut right: Side,
         condition: &JoinCondition,
     ) -> Result<Side> {
+        if kind == JoinType::Full {
+            // This can give the sides new columns, so it comes before the condition is bound to them.
+            self.prepare_for_two_uses(&mut left)?;
+            self.prepare_for_two_uses(&mut right)?;
+        }
         let (mut on, mut using) = (Vec::new(), &[][..]);
         match condition {
             JoinCondition::On(condition) => {
@@ -120,8 +125,6 @@ impl Binder<'_> {
 
     /// A left join, and then the right side's rows that have no match.
     fn full_join(&mut self, left: &mut Side, right: &mut Side, on: Vec<Expr>) -> Result<Block> {
-        self.prepare_for_two_uses(left)?;
-        self.prepare_for_two_uses(right)?;
         let (left_values, right_values) = (left.scope.values(), right.scope.values());
         let mut matched = left.block.clone();
         let scope = self.outer_join(

@@ -10,7 +10,6 @@ mod call;
 mod clauses;
 mod describe;
 mod expr;
-mod expr_index;
 mod file_options;
 mod from;
 mod join;

@@ -1,7 +1,8 @@
 //! Characters to tokens.
 
 use crate::limits::{
-    BYTES_PER_TOKEN, COPIES_OF_TEXT, FREE_STATEMENT_BYTES, MAX_PARAMETERS, MAX_STATEMENT_BYTES,
+    BYTES_PER_TOKEN, BYTES_PER_WORD, COPIES_OF_TEXT, FREE_STATEMENT_BYTES, MAX_PARAMETERS,
+    MAX_STATEMENT_BYTES,
 };
 use ballparkdb_catalog::{Charge, Result, error};
 use nom::branch::alt;
@@ -136,6 +137,7 @@ pub fn tokens(text: &str, from: usize) -> impl Iterator<Item = Result<Token<'_>>
 /// grows to what the statement will take in all.
 pub fn tokenize<'a>(text: &'a str, from: usize, charge: &mut Charge) -> Result<Vec<Token<'a>>> {
     let (mut all, mut parameters, mut start) = (Vec::with_capacity(64), 0, None);
+    let mut token_bytes = 0;
     for token in tokens(text, from) {
         let mut token = token?;
         let first = *start.get_or_insert(token.at);
@@ -159,7 +161,12 @@ pub fn tokenize<'a>(text: &'a str, from: usize, charge: &mut Charge) -> Result<V
             break;
         }
         let length = token.at + token.text.len() - first;
-        let owed = BYTES_PER_TOKEN * all.len() + COPIES_OF_TEXT * length;
+        let is_literal = || token.is("NULL") || token.is("TRUE") || token.is("FALSE");
+        token_bytes += match token.kind {
+            Kind::Word | Kind::QuotedName if !is_literal() => BYTES_PER_WORD,
+            _ => BYTES_PER_TOKEN,
+        };
+        let owed = token_bytes + COPIES_OF_TEXT * length;
         if owed > charge.bytes() + FREE_STATEMENT_BYTES {
             charge.resize(owed).map_err(|mut error| {
                 error.message += " to be parsed; split it, or load its data from a file";

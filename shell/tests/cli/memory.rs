@@ -68,14 +68,15 @@ fn text_that_would_have_to_be_kept_is_refused() {
         &format!("SELECT median(s) FROM {text}"),
         &format!("SELECT COUNT(*) FROM (SELECT s FROM {text} GROUP BY s)"),
         &format!("SELECT MAX(s) FROM (FROM {text} ORDER BY s LIMIT 299999)"),
-        &format!("SELECT MAX(a.s || b.s) FROM {text} a JOIN {text} b USING (k)"),
+        &format!("SELECT COUNT(*) FROM {text} a JOIN {text} b USING (s)"),
         &doubled(30, "SELECT 'x' AS s"),
         &values,
         &repeats,
+        &format!("SELECT range{} FROM range(1)", ", range".repeat(160_000)),
         "CALL dbgen(sf = 0.01)",
     ] {
         let found = within_limit(&TempDir::new().unwrap(), query);
-        assert!(found.contains("out of memory"), "{found} for {query:.200}");
+        assert!(found.contains("out of memory"), "{found:.200} for {query:.200}");
     }
 }
 

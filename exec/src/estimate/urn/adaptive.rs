@@ -2,6 +2,7 @@
 
 use super::super::evidence::Demand;
 use super::Urn;
+use crate::estimate::form::Form;
 use ballparkdb_catalog::{Result, error};
 use ballparkdb_sampler::method::lns;
 use ballparkdb_sampler::{Method, Next};
@@ -23,7 +24,7 @@ impl Urn<'_> {
         let mut demand = Demand::at(self.sampled.clone());
         self.dispersions.resize(self.cells.measures.terms, None);
         for term in self.cells.totalled_terms() {
-            let (population, sample) = self.group(None).of_form(&self.cells.measures.only(term));
+            let (population, sample) = self.group(None).of_form(&Form::of_term(term));
             self.dispersions[term] = self.dispersions[term].or(lns::dispersion(sample));
             let b = if self.request.method == Method::Lns {
                 Some(population.most)

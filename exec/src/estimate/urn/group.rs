@@ -5,6 +5,7 @@ use super::super::evidence::{Demand, Evidence};
 use super::super::measures::Measures;
 use super::Urn;
 use super::totals::Totals;
+use crate::estimate::form::Form;
 use crate::expr::Range;
 use ballparkdb_sampler::method::{auto, finite_sample};
 use ballparkdb_sampler::quantile::QuantileSample;
@@ -28,7 +29,7 @@ impl Group<'_> {
         all.get(self.index * width..(self.index + 1) * width).unwrap_or_default()
     }
 
-    fn moments(&self, form: &[f64], rows: u64, all: &[f64]) -> Moments {
+    fn moments(&self, form: &Form, rows: u64, all: &[f64]) -> Moments {
         let (measures, slots) = (self.measures(), self.slots(all));
         let of_pair = slots.get(measures.terms..).unwrap_or_default();
         Moments { rows, sum: measures.sum(form, slots), squares: measures.squares(form, of_pair) }
@@ -40,11 +41,10 @@ impl Group<'_> {
     }
 
     /// The population and the sample of a form.
-    pub fn of_form(&self, form: &[f64]) -> (Population, Moments) {
+    pub fn of_form(&self, form: &Form) -> (Population, Moments) {
         let measures = self.measures();
         let known = measures.sum(form, self.slots(&self.totals.known));
-        let mut used = form.iter().enumerate().filter(|(_, c)| **c != 0.0);
-        let binary = matches!((used.next(), used.next()), (Some((term, 1.0)), None) if self.share(term).is_some());
+        let binary = matches!(*form.coefficients(), [(term, 1.0)] if self.share(term).is_some());
         let population =
             Population { binary, ..self.population(self.bounds().of_form(measures, form), known) };
         (population, self.moments(form, self.sampled, &self.totals.sampled))
@@ -112,13 +112,13 @@ impl Evidence for Group<'_> {
     }
 
     fn share(&self, term: usize) -> Option<f64> {
-        let is_count = self.measures().arguments.iter().any(|argument| argument.first_term == term);
+        let is_count = self.measures().is_count(term);
         let is_binary =
             is_count && self.bounds().of_term[term].high <= 1.0 && !self.urn.plan.is_fractional;
         is_binary.then(|| self.seen(term) / self.sampled.max(1) as f64)
     }
 
-    fn margins(&self, form: &[f64], goal: Goal) -> (f64, f64) {
+    fn margins(&self, form: &Form, goal: Goal) -> (f64, f64) {
         match self.of_form(form) {
             _ if self.is_complete() => (0.0, 0.0),
             _ if self.sampled == 0 => (f64::INFINITY, f64::INFINITY),
@@ -138,7 +138,7 @@ impl Evidence for Group<'_> {
         }
     }
 
-    fn ask(&self, form: &[f64], value: f64, goal: Goal, demand: &mut Demand) {
+    fn ask(&self, form: &Form, value: f64, goal: Goal, demand: &mut Demand) {
         let (mut population, sample) = self.of_form(form);
         population.known += value - population.estimate(sample);
         let mean = sample.mean();

@@ -4,6 +4,7 @@ use super::Strata;
 use crate::estimate::Split;
 use crate::estimate::bounds::Bounds;
 use crate::estimate::evidence::{Demand, Evidence};
+use crate::estimate::form::Form;
 use crate::estimate::measures::Measures;
 use crate::expr::Range;
 use ballparkdb_sampler::method::{auto, partitioned};
@@ -29,7 +30,7 @@ impl Group<'_> {
         self.sample.source.counted as f64
     }
 
-    fn of_form(&self, form: &[f64]) -> Vec<Stratum> {
+    fn of_form(&self, form: &Form) -> Vec<Stratum> {
         let measures = self.measures();
         let unseen = |own: &super::Stratum| {
             let Range { low: least, high: most, .. } = own.bounds.of_form(measures, form);
@@ -84,11 +85,11 @@ impl Evidence for Group<'_> {
         None
     }
 
-    fn margins(&self, form: &[f64], goal: Goal) -> (f64, f64) {
+    fn margins(&self, form: &Form, goal: Goal) -> (f64, f64) {
         strata::margins(&self.of_form(form), goal.confidence)
     }
 
-    fn ask(&self, form: &[f64], value: f64, goal: Goal, demand: &mut Demand) {
+    fn ask(&self, form: &Form, value: f64, goal: Goal, demand: &mut Demand) {
         let all = self.of_form(form);
         let shares = match self.sample.plan.split() {
             Split::Partitions => partitioned::shares(&all, goal.confidence),

@@ -1,6 +1,6 @@
 //! Finding an expression in a list without comparing it with every other, as a select list may have thousands.
 
-use ballparkdb_exec::Expr;
+use super::Expr;
 use std::collections::BTreeSet;
 
 /// The places of a list's expressions, by their fingerprints.
