@@ -39,6 +39,11 @@ impl Memory {
         self.account.used.load(Relaxed)
     }
 
+    /// The bytes that are left under the limit.
+    pub fn free(&self) -> usize {
+        self.account.limit.saturating_sub(self.used())
+    }
+
     /// The most rows, in bytes, that loading or upkeep takes on at once. Encoding them needs about twice that.
     pub fn job_bytes(&self) -> usize {
         (self.account.limit / 16).max(BATCH_BYTES)

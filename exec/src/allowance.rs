@@ -19,12 +19,14 @@ struct Meter {
     used: usize,
     /// What the current step may raise that to.
     most: usize,
+    /// Whether the current step would do the same again.
+    is_repeatable: bool,
     charge: Charge,
 }
 
 impl Allowance {
     pub fn new(memory: &Memory) -> Self {
-        let meter = Meter { used: 0, most: usize::MAX, charge: memory.open() };
+        let meter = Meter { used: 0, most: usize::MAX, is_repeatable: true, charge: memory.open() };
         Self(Some(Arc::new(meter.into())))
     }
 
@@ -43,6 +45,16 @@ impl Allowance {
         }
         meter.used = used;
         Ok(())
+    }
+
+    /// Makes the current step run to its end or fail, as it has drawn random numbers. Running it again whenever
+    /// the draws made its batch large would favour those that do not.
+    pub(crate) fn forbid_retry(&self) {
+        if let Some(meter) = &self.0 {
+            let meter = &mut *meter.lock();
+            meter.most = usize::MAX;
+            meter.is_repeatable = false;
+        }
     }
 
     pub(crate) fn used(&self) -> usize {
@@ -67,13 +79,14 @@ impl Allowance {
         let before = {
             let meter = &mut *meter.lock();
             meter.most = meter.used + BATCH_BYTES;
+            meter.is_repeatable = true;
             meter.used
         };
         let done = step();
         let meter = &mut *meter.lock();
         meter.most = usize::MAX;
         match done {
-            Err(error) if error.is_out_of_memory => {
+            Err(error) if error.is_out_of_memory && meter.is_repeatable => {
                 meter.used = before;
                 Ok(None)
             }

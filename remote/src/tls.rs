@@ -26,7 +26,10 @@ use ureq::unversioned::transport::{
 /// The DER of the object identifier 2.5.4.3, which labels a subject's common name.
 const COMMON_NAME: [u8; 5] = [0x06, 0x03, 0x55, 0x04, 0x03];
 
-/// Trusts what the file's certificates have signed, and a server that shows one of those certificates itself.
+const OLD_VERSION: &str = "the server's certificate is of X.509 version 1, and version 3 is needed; \
+                           make a new one with `openssl req -x509`";
+
+/// Trusts what the file's certificates have signed, and a server that shows a self-signed one of them.
 #[derive(Debug)]
 struct Verifier {
     web: Arc<WebPkiServerVerifier>,
@@ -45,12 +48,11 @@ impl Verifier {
     }
 }
 
-fn is_only_marked_as_authority(error: &rustls::Error) -> bool {
+fn cause_of(error: &rustls::Error) -> Option<&webpki::Error> {
     let rustls::Error::InvalidCertificate(CertificateError::Other(cause)) = error else {
-        return false;
+        return None;
     };
-    // The dates are checked before this mark is, so a certificate that has expired gives another error.
-    matches!(cause.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
+    cause.0.downcast_ref()
 }
 
 fn has_no_alternative_names(error: &rustls::Error) -> bool {
@@ -82,11 +84,17 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         let verdict = self.web.verify_server_cert(shown, intermediates, host, ocsp_response, now);
+        let cause = verdict.as_ref().err().and_then(cause_of);
+        if matches!(cause, Some(webpki::Error::UnsupportedCertVersion)) {
+            return Err(rustls::Error::General(OLD_VERSION.into()));
+        }
+        // The dates are checked before this mark is, so a certificate that has expired gives another error.
+        let is_only_marked_as_authority = matches!(cause, Some(webpki::Error::CaUsedAsEndEntity));
         if !self.listed.iter().any(|one| one[..] == shown[..]) {
             return verdict;
         }
         let named = match verdict {
-            Err(error) if is_only_marked_as_authority(&error) => {
+            Err(_) if is_only_marked_as_authority => {
                 verify_server_name(&ParsedCertificate::try_from(shown)?, host)
             }
             other => other.map(drop),
@@ -205,7 +213,8 @@ mod tests {
     use super::*;
     use std::time::Duration;
 
-    /// Both are self-signed for `/CN=localhost`, and last a year. The second also lists the name `db.example`.
+    /// All are self-signed for `/CN=localhost`, and last a year. The second also lists the name `db.example`,
+    /// and the third is of version 1.
     const CERTIFICATES: &[u8] = include_bytes!("self_signed.pem");
     const DAY_AFTER_SIGNING: Duration = Duration::from_secs(1798414400);
 
@@ -224,5 +233,15 @@ mod tests {
         assert!(!accepts(0, 0, "local", 0) && !accepts(1, 1, "localhost", 0));
         assert!(!accepts(1, 0, "localhost", 0));
         assert!(!accepts(0, 0, "localhost", 1));
+    }
+
+    #[test]
+    fn a_certificate_of_version_1_is_refused_with_the_remedy() {
+        let old = CertificateDer::pem_slice_iter(CERTIFICATES).flatten().last().unwrap();
+        let verifier = Verifier::new(vec![old.clone()]).unwrap();
+        let host = "localhost".try_into().unwrap();
+        let now = UnixTime::since_unix_epoch(DAY_AFTER_SIGNING);
+        let error = verifier.verify_server_cert(&old, &[], &host, &[], now).unwrap_err();
+        assert!(error.to_string().contains("openssl req -x509"), "{error}");
     }
 }

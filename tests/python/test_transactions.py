@@ -38,6 +38,27 @@ def test_the_rows_of_executemany_may_come_from_code_that_writes(db, autocommit, 
     assert ids(db.connect()) == ids(db.connect(), "log") == [0, 1, 2]
 
 
+def test_more_rows_than_can_be_gathered_are_still_one_write():
+    made = []
+
+    def rows(count, then=lambda: None):
+        for one in range(count):
+            made.append(one)
+            yield [str(one) + "x" * 1_000_000]
+        then()
+
+    with ballparkdb.connect(memory_limit=200_000_000) as db:
+        db.sql("CREATE TABLE t (s TEXT); CREATE TABLE lengths (n BIGINT)")
+        with pytest.raises(ballparkdb.LimitError):
+            db.executemany("INSERT INTO t VALUES (?)", rows(1000))
+        assert len(made) < 300
+        insert = "INSERT INTO lengths VALUES (strlen(?))"
+        with pytest.raises(ballparkdb.IntegrityError, match="would wait for ever"):
+            db.executemany(insert, rows(40, lambda: db.sql("DELETE FROM t", deadline=10)))
+        assert db.executemany(insert, rows(40)).rowcount == 40
+        assert db.sql("SELECT (SELECT COUNT(*) FROM t), COUNT(*) FROM lengths")[0] == (0, 40)
+
+
 def test_in_a_transaction_each_row_runs_before_the_next_is_asked_for(db):
     db.sql("BEGIN")
     db.executemany(INSERT, (db.sql("SELECT COUNT(*) FROM u")[0] for _ in range(3)))

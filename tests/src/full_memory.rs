@@ -43,6 +43,55 @@ fn a_full_table_can_be_trimmed_and_then_takes_rows_again() {
 }
 
 #[test]
+fn a_trimmed_table_takes_rows_in_a_transaction_too() {
+    let db = Database::builder().memory_limit(12_000_000).build();
+    let batches = fill(&db, "");
+    run(&db, "DELETE FROM t WHERE id % 4 = 0");
+    let connection = db.connect();
+    connection.execute("BEGIN; SELECT COUNT(*) FROM t").unwrap();
+    for _ in 0..batches / 10 {
+        connection
+            .execute("INSERT INTO t SELECT range, range, 'a' || range FROM range(2000)")
+            .unwrap();
+    }
+    connection.execute("COMMIT").unwrap();
+    let expected = batches * BATCH / 4 * 3 + batches / 10 * BATCH;
+    assert_eq!(count(&db, "SELECT COUNT(*) FROM t"), expected);
+}
+
+#[test]
+fn refused_writes_beside_a_reader_leave_room_for_reads() {
+    let db = Database::builder().memory_limit(40_000_000).build();
+    let batches = fill(&db, "");
+    run(&db, "DELETE FROM t WHERE id % 1000 = 0");
+    let reader = db.connect();
+    reader.execute("BEGIN; SELECT COUNT(*) FROM t").unwrap();
+    (0..30).for_each(|_| assert!(append(&db, batches).is_err()));
+    assert!(number(&db, "SELECT SUM(x) FROM t") > 0.0);
+    drop(reader);
+    run(&db, "DELETE FROM t WHERE id % 4 = 0");
+    append(&db, batches).unwrap();
+}
+
+#[test]
+fn an_appender_counts_its_long_strings() {
+    let db = Database::builder().memory_limit(20_000_000).build();
+    run(&db, "CREATE TABLE t (s VARCHAR)");
+    let mut appender = db.appender("t").unwrap();
+    let long = "x".repeat(200_000);
+    let taken = (0..1000).take_while(|_| appender.append([long.as_str()]).is_ok()).count();
+    assert!((40..130).contains(&taken), "{taken}");
+}
+
+#[test]
+fn random_draws_are_not_redrawn_for_making_a_batch_large() {
+    // A batch has one long row on average, and is too large with two. The total is 1,000, give or take 32.
+    let sql = "SELECT COUNT(*) FROM range(2048000)
+               WHERE strlen(repeat('x', IF(random() < 1 / 2048, 2500000, 0))) > 0";
+    assert!((800..1200).contains(&count(&Database::new(), sql)));
+}
+
+#[test]
 fn deleting_needs_no_list_of_the_rows() {
     let db = Database::builder().memory_limit(20_000_000).build();
     run(&db, "CREATE TABLE t (x TINYINT)");

@@ -159,6 +159,9 @@ ballpark_stop ballpark_stop_reason(const ballpark_result *result);
 // With `GROUP BY`: at the stated confidence, no group that was left out has more rows than this.
 uint64_t ballpark_max_missed_group_rows(const ballpark_result *result);
 
+// How many groups `HAVING` or `LIMIT` left out, though their intervals reach into the result.
+uint64_t ballpark_undecided_left_out(const ballpark_result *result);
+
 // A warning, as its code, a colon and its message; NULL after the last.
 const char *ballpark_warning(const ballpark_result *result, size_t index);
 

@@ -44,6 +44,7 @@ pub unsafe extern "C" fn ballpark_append(
 ///
 /// A duplicate key is found only here, as `BALLPARK_ERROR_CONSTRAINT`. Then remove its cause, or discard the rows, or
 /// just go on: the next flush first adds the kept rows, leaving out each one that would still be a duplicate.
+/// That is a write of its own, which stands even if the newer rows then fail.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_flush(appender: Option<&mut ballpark_appender>) -> ballpark_status {
     guarded(|| Ok(present(appender, "appender")?.0.flush().map(drop)?))

@@ -48,7 +48,7 @@ class Cursor:
         return self
 
     def executemany(self, sql: str, rows: Iterable[Sequence[object]]) -> Cursor:
-        """Outside a transaction it reads all the rows, and then runs them as one write.
+        """Outside a transaction, all the rows are one write.
 
         Inside one, it runs each row as it comes, and a failure leaves the earlier ones there.
         """

@@ -1,20 +1,30 @@
 //! The rows of one `executemany`.
 //!
-//! Python iterates them and hands them over one by one. Outside a transaction they are all gathered before the
-//! first is run, so the user's generator never runs while the database's one writer waits for it.
+//! Python iterates them and hands them over one by one. Outside a transaction they are gathered before the first is
+//! run, so that the database's one writer does not wait for the user's generator. Only rows that are too many to
+//! hold are run as they come.
 
 use crate::connection::Shared;
 use crate::{exception, raised, value};
 use ballparkdb::{Connection, Statement, Value};
+use parking_lot::Mutex;
 use pyo3::prelude::*;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+const MOST_GATHERED_BYTES: usize = 16 << 20;
 
 #[pyclass(module = "ballparkdb._native")]
 pub struct Batch {
     statement: crate::statement::Statement,
     sql: String,
     rows: Vec<Vec<Value>>,
+    gathered_bytes: usize,
+    /// The rows that have been affected since [`Self::run`] last said so.
+    affected: u64,
+    /// The transaction that makes the rows one write, when the user has none. Threads may share the user's
+    /// connection, and their writes would join a transaction on that one and be rolled back with it.
+    own_transaction: Option<Mutex<Connection>>,
     /// It is listed with the connection from the start, so that an interrupt between two rows is not missed.
     is_cancelled: Arc<AtomicBool>,
 }
@@ -36,20 +46,31 @@ fn run_each(
     Ok(Some(affected))
 }
 
-/// As [`run_each`], in a transaction of its own. Threads may share the user's connection, and their writes would
-/// join a transaction on that one and be rolled back with it, so `session` is another.
-fn run_together(
-    session: Connection,
+/// As [`run_each`], in a transaction on `connection`, which the `last` rows commit.
+fn run_in_transaction(
+    connection: &Connection,
     sql: &str,
     rows: Vec<Vec<Value>>,
+    last: bool,
     flag: &Arc<AtomicBool>,
 ) -> ballparkdb::Result<Option<u64>> {
-    session.prepare("BEGIN READ WRITE")?.cancelled_by(Arc::clone(flag)).query(())?;
-    let affected = run_each(session.prepare(sql)?, rows, flag)?.filter(|_| !flag.load(Relaxed));
-    if affected.is_some() {
-        session.execute("COMMIT")?;
+    if !connection.is_in_transaction() {
+        connection.prepare("BEGIN READ WRITE")?.cancelled_by(Arc::clone(flag)).query(())?;
+    }
+    let affected = run_each(connection.prepare(sql)?, rows, flag)?.filter(|_| !flag.load(Relaxed));
+    if last && affected.is_some() {
+        connection.execute("COMMIT")?;
     }
     Ok(affected)
+}
+
+fn bytes_of(value: &Value) -> usize {
+    size_of::<Value>()
+        + match value {
+            Value::Text(text) => text.len(),
+            Value::Blob(bytes) => bytes.len(),
+            _ => 0,
+        }
 }
 
 fn cancelled(py: Python) -> PyErr {
@@ -60,7 +81,46 @@ impl Batch {
     pub fn new(statement: crate::statement::Statement, sql: String) -> Self {
         let is_cancelled = Arc::default();
         statement.shared.start_batch(&is_cancelled);
-        Self { statement, sql, rows: Vec::new(), is_cancelled }
+        Self {
+            statement,
+            sql,
+            rows: Vec::new(),
+            gathered_bytes: 0,
+            affected: 0,
+            own_transaction: None,
+            is_cancelled,
+        }
+    }
+
+    fn run_gathered(&mut self, py: Python, last: bool) -> PyResult<()> {
+        let rows = std::mem::take(&mut self.rows);
+        self.gathered_bytes = 0;
+        let mut statement = None;
+        if self.own_transaction.is_none() {
+            if rows.is_empty() {
+                return Ok(());
+            }
+            statement = Some(self.shared().about_to_run(py, self.statement.id)?);
+            self.own_transaction = self.shared().with(py, |connection| {
+                (!connection.is_in_transaction()).then(|| connection.database().connect().into())
+            })?;
+        }
+        self.shared().check_process(py)?;
+        if self.own_transaction.is_some() {
+            self.shared().mark_batch_as_writer(&self.is_cancelled);
+        }
+        let affected = self.shared().run(py, |flag| {
+            flag.fetch_or(self.is_cancelled.load(Relaxed), Relaxed);
+            match (&self.own_transaction, statement) {
+                (Some(connection), _) => {
+                    run_in_transaction(&connection.lock(), &self.sql, rows, last, flag)
+                }
+                (None, statement) => run_each(statement.expect("it was found above"), rows, flag),
+            }
+        })?;
+        self.affected +=
+            affected.map_err(|error| raised(py, &error))?.ok_or_else(|| cancelled(py))?;
+        Ok(())
     }
 
     fn shared(&self) -> &Arc<Shared> {
@@ -74,32 +134,25 @@ impl Batch {
         if self.is_cancelled.load(Relaxed) {
             return Err(cancelled(py));
         }
-        self.rows.push(parameters.iter().map(value::from_python).collect::<PyResult<_>>()?);
+        let row: Vec<Value> = parameters.iter().map(value::from_python).collect::<PyResult<_>>()?;
+        self.gathered_bytes += size_of::<Vec<Value>>() + row.iter().map(bytes_of).sum::<usize>();
+        self.rows.push(row);
+        if self.gathered_bytes > MOST_GATHERED_BYTES {
+            self.run_gathered(py, false)?;
+        }
         Ok(())
     }
 
     /// Runs the rows that have been added since the last call, and gives the number that they affected.
     fn run(&mut self, py: Python) -> PyResult<u64> {
-        let rows = std::mem::take(&mut self.rows);
-        if rows.is_empty() {
-            return Ok(0);
-        }
-        let statement = self.shared().about_to_run(py, self.statement.id)?;
-        let session = self.shared().with(py, |connection| {
-            (!connection.is_in_transaction()).then(|| connection.database().connect())
-        })?;
-        let affected = self.shared().run(py, |flag| {
-            flag.fetch_or(self.is_cancelled.load(Relaxed), Relaxed);
-            match session {
-                Some(session) => run_together(session, &self.sql, rows, flag),
-                None => run_each(statement, rows, flag),
-            }
-        })?;
-        affected.map_err(|error| raised(py, &error))?.ok_or_else(|| cancelled(py))
+        self.run_gathered(py, true)?;
+        self.own_transaction = None;
+        Ok(std::mem::take(&mut self.affected))
     }
 
     /// It is not left to `Drop`, as a traceback can keep the batch alive.
     fn end(&mut self) {
+        self.own_transaction = None;
         self.rows = Vec::new();
         self.shared().end_batch(&self.is_cancelled);
     }

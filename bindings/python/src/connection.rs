@@ -20,6 +20,8 @@ struct OpenBatch {
     thread: ThreadId,
     connection: Arc<Shared>,
     is_cancelled: Arc<AtomicBool>,
+    /// Whether it has opened a transaction of its own, for which every other write must wait.
+    is_writer: bool,
 }
 
 /// No lock here is held while Python code runs, or while waiting for the GIL. A forked child takes none, as
@@ -194,7 +196,7 @@ impl Shared {
         let statement = found.ok_or_else(|| closed(py))?;
         if statement.is_write() && self.would_wait_for_itself() {
             let message = "this write would wait for ever for the transaction whose executemany is \
-                           asking for a row; write on that transaction's own connection";
+                           asking for a row; begin a transaction first, and write only on its connection";
             return Err(exception(py, "constraint", message, (None, None)));
         }
         let begun = self.with(py, |connection| {
@@ -210,16 +212,16 @@ impl Shared {
         begun.map(|()| statement).map_err(|error| raised(py, &error))
     }
 
-    /// Whether this thread is making a row for another connection, whose transaction is the database's writer.
+    /// Whether this thread is making a row for a transaction which is the database's writer, and is not this connection's.
     fn would_wait_for_itself(&self) -> bool {
         let is_writer = |other: &Self| {
             other.has_written.load(Relaxed)
                 && other.connection.lock().as_ref().is_some_and(|own| own.is_in_transaction())
         };
         self.batches.lock().iter().any(|batch| {
+            let is_on_another = !std::ptr::eq(self, &*batch.connection);
             batch.thread == thread::current().id()
-                && !std::ptr::eq(self, &*batch.connection)
-                && is_writer(&batch.connection)
+                && (batch.is_writer || (is_on_another && is_writer(&batch.connection)))
         })
     }
 
@@ -254,7 +256,14 @@ impl Shared {
             thread: thread::current().id(),
             connection: Arc::clone(self),
             is_cancelled: Arc::clone(is_cancelled),
+            is_writer: false,
         });
+    }
+
+    pub fn mark_batch_as_writer(&self, is_cancelled: &Arc<AtomicBool>) {
+        for batch in self.batches.lock().iter_mut() {
+            batch.is_writer |= Arc::ptr_eq(&batch.is_cancelled, is_cancelled);
+        }
     }
 
     pub fn end_batch(&self, is_cancelled: &Arc<AtomicBool>) {

@@ -40,6 +40,13 @@ struct Replaced {
     moved: Vec<u32>,
 }
 
+impl Rewrite {
+    /// One of the segments that it replaces. While that lives on, someone still reads the old version.
+    pub fn first_replaced(&self) -> Weak<Segment> {
+        Weak::clone(&self.0[0].old[0].segment)
+    }
+}
+
 impl Part {
     fn is_half_dead(&self) -> bool {
         !self.segment.is_tail() && 2 * self.live_rows() <= self.segment.rows()

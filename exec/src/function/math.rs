@@ -55,6 +55,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
         names: &["random"],
         resolve: |args| {
             let draw = |args: &Arguments| {
+                args.allowance.forbid_retry();
                 let numbers = SmallRng::seed_from_u64(crate::fresh_seed()?).random_iter();
                 Ok(Data::Float(numbers.take(args.rows).collect()).into())
             };

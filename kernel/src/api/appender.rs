@@ -5,7 +5,7 @@ use crate::binder::find_table;
 use crate::parser::ast::{Name, Write};
 use crate::run::{Options, convert_column};
 use crate::{Database, Error, ErrorKind, Params, Result, Statement, Value};
-use ballparkdb_catalog::limits::BATCH_ROWS;
+use ballparkdb_catalog::limits::{BATCH_BYTES, BATCH_ROWS};
 use ballparkdb_catalog::{self as catalog, Charge, Chunk, DataType, Field, Scalar, Vector, error};
 use std::fmt;
 use std::iter::Zip;
@@ -36,6 +36,8 @@ pub struct Appender {
     refused: Vec<Chunk>,
     full: Vec<Chunk>,
     filling: Chunk,
+    /// The length of the strings in `filling`.
+    filling_bytes: usize,
     /// For the refused and the full chunks.
     charge: Charge,
 }
@@ -44,6 +46,7 @@ pub struct Appender {
 struct NewRow<'a> {
     cells: Zip<Iter<'a, Field>, IterMut<'a, Vector>>,
     has_null: bool,
+    string_bytes: usize,
     failure: Option<catalog::Error>,
 }
 
@@ -51,6 +54,11 @@ impl Receiver for NewRow<'_> {
     #[inline(always)]
     fn take(&mut self, value: Value) {
         let Some((field, column)) = self.cells.next() else { return };
+        self.string_bytes += match &value {
+            Value::Text(text) => text.len(),
+            Value::Blob(bytes) => bytes.len(),
+            _ => 0,
+        };
         match (value, field.ty) {
             (Value::Text(text), DataType::Varchar) => column.push_bytes(text.as_bytes()),
             (Value::Blob(bytes), DataType::Blob) => column.push_bytes(&bytes),
@@ -98,6 +106,7 @@ impl Appender {
             refused: Vec::new(),
             full: Vec::new(),
             filling,
+            filling_bytes: 0,
             charge,
         })
     }
@@ -116,20 +125,21 @@ impl Appender {
                 "{:?} has {wanted} columns, but the row has {found} values", self.table.text
             ));
         }
-        if self.filling.rows >= BATCH_ROWS {
+        if self.filling.rows >= BATCH_ROWS || self.filling_bytes >= BATCH_BYTES {
             self.charge.grow(self.filling.memory())?;
-            self.set_aside(BATCH_ROWS);
+            self.set_aside(self.filling.rows);
         }
         let cells = self.fields.iter().zip(&mut self.filling.columns);
-        let mut row = NewRow { cells, has_null: false, failure: None };
+        let mut row = NewRow { cells, has_null: false, string_bytes: 0, failure: None };
         values.give_values(&mut row);
-        let NewRow { has_null, failure, .. } = row;
+        let NewRow { has_null, string_bytes, failure, .. } = row;
         if let Some(error) = failure.or_else(|| has_null.then(|| self.forbidden_null())?) {
             // The other columns have a value too many.
             self.filling = self.filling.slice(0..self.filling.rows);
             return Err(error);
         }
         self.filling.rows += 1;
+        self.filling_bytes += string_bytes;
         Ok(())
     }
 
@@ -145,13 +155,14 @@ impl Appender {
         let room = |field: &Field| Vector::with_capacity(field.ty.physical(), expected_rows);
         let next = Chunk { rows: 0, columns: self.fields.iter().map(room).collect() };
         self.full.push(std::mem::replace(&mut self.filling, next));
+        self.filling_bytes = 0;
     }
 
     /// Adds the gathered rows to the table as one write, and returns their number. If it fails, none of them has
     /// been added and all are kept, to try again or to [`Self::discard`].
     ///
-    /// Rows that were kept for a duplicate key go first at the next flush, as a write of their own. Each that
-    /// would still be a duplicate is then left out, so that it does not hold up the others.
+    /// Rows that were kept for a duplicate key go first at the next flush, without those that would still be
+    /// duplicates. They are a write of their own, which stands even if the newer rows then fail.
     pub fn flush(&mut self) -> Result<u64> {
         let retried = self.flush_refused()?;
         if self.filling.rows > 0 {
@@ -239,6 +250,7 @@ impl Appender {
         self.refused = Vec::new();
         self.full = Vec::new();
         self.filling = Chunk::empty(&self.fields);
+        self.filling_bytes = 0;
         self.charge = self.database.engine.memory.for_reading().open();
     }
 }

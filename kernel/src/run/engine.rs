@@ -2,6 +2,7 @@
 
 use super::call::{Call, Options};
 use super::files::FileCache;
+use super::reclaim::LastReclaimed;
 use super::store::Store;
 use super::upkeep::Upkeep;
 use super::writers::Turn;
@@ -28,6 +29,7 @@ pub struct Settings {
 pub struct Engine {
     pub(super) store: ProcessLocal<Arc<Store>>,
     pub(super) upkeep: Upkeep,
+    pub(super) last_reclaimed: LastReclaimed,
     /// What opening its file had to say.
     pub warnings: OnceLock<Vec<Warning>>,
     pub(super) scheduler: ProcessLocal<Scheduler>,
@@ -52,6 +54,7 @@ impl Engine {
         Arc::new(Self {
             store,
             upkeep,
+            last_reclaimed: LastReclaimed::default(),
             warnings,
             scheduler: ProcessLocal::new(scheduler),
             memory: Memory::new(memory_limit),

@@ -1,7 +1,7 @@
 //! Running statements. Each `request` is scheduled as a task, in which a [`Run`] does the work.
 
-#[cfg(feature = "arrow")]
 mod advice;
+#[cfg(feature = "arrow")]
 mod arrow;
 mod attach;
 mod audit;

@@ -4,13 +4,38 @@
 //! its turn and no snapshot compacts a few segments at a time, within the account's reserve.
 
 use super::Engine;
-use ballparkdb_catalog::{Chores, Result};
+use ballparkdb_catalog::{Chores, Result, Segment};
 use ballparkdb_exec::{Context, interrupted};
 use ballparkdb_scheduler::{Ticket, Urgency};
+use parking_lot::Mutex;
+use std::sync::Weak;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+/// A segment that the last reclaim replaced. If a reader still holds it, another reclaim would only add one
+/// more copy of live rows, and repeated tries would use up the reserve that reads and deletes depend on.
+#[derive(Default)]
+pub struct LastReclaimed(Mutex<Weak<Segment>>);
+
 impl Engine {
+    /// Reclaims ahead of a transaction's writes, which cannot do so themselves as they hold a snapshot. To keep
+    /// that rare, it is done only if the deleted rows seem to take more memory than is free.
+    pub(super) fn reclaim_if_worthwhile(&self, urgency: &Urgency) {
+        if !self.memory.is_short() || urgency.deadline.is_some() {
+            return;
+        }
+        let mut stored = 0;
+        let mut live = 0;
+        for table in self.snapshot().tables() {
+            stored += table.stored_rows();
+            live += table.live_rows();
+        }
+        let deleted_share = (stored - live) as f64 / stored as f64;
+        if deleted_share * self.memory.used() as f64 > self.memory.free() as f64 {
+            self.reclaim(urgency);
+        }
+    }
+
     /// Says whether there may now be more room.
     pub(super) fn reclaim(&self, urgency: &Urgency) -> bool {
         let before = self.memory.used();
@@ -37,6 +62,9 @@ impl Engine {
 
     /// Says whether that freed anything. It does not while a reader holds the old segments.
     fn compact_some(&self, name: &str, urgency: &Urgency) -> Result<bool> {
+        if self.last_reclaimed.0.lock().strong_count() > 0 {
+            return Ok(false);
+        }
         let before = self.memory.used();
         let memory = self.memory.for_freeing();
         let Some(table) = self.snapshot().table(name).cloned() else { return Ok(false) };
@@ -47,7 +75,9 @@ impl Engine {
         let Some(rewrite) = compacting.and_then(Ticket::wait).map_err(interrupted)?? else {
             return Ok(false);
         };
+        let replaced = rewrite.first_replaced();
         self.store.rewrite(name, rewrite, &memory)?;
+        *self.last_reclaimed.0.lock() = replaced;
         self.store.forget_unseen_rewrites();
         self.snapshot().table(name).inspect(|table| table.free_stale_runs());
         Ok(self.memory.used() < before)

@@ -112,15 +112,16 @@ impl Transaction {
             Writer::NotYet => {
                 let turn = engine.join_writers(urgency.priority)?;
                 turn.wait(urgency, || engine.now()).map_err(interrupted)?;
-                let latest = engine.snapshot();
-                if self.snapshot(engine).commits != latest.commits {
+                if self.snapshot(engine).commits != engine.snapshot().commits {
                     return Err(misuse(
                         "another write has committed since this transaction first read; ROLLBACK and \
                          try again, or keep other writers out with BEGIN READ WRITE",
                     ));
                 }
-                // It has the same rows, and any upkeep that has been done since.
-                self.keep(latest);
+                // The latest version has the same rows, so the transaction can let go of the one that it read.
+                drop(self.snapshot.lock().take());
+                engine.reclaim_if_worthwhile(urgency);
+                self.keep(engine.snapshot());
                 *writer = Writer::Writing { _turn: turn };
             }
         }
