@@ -60,7 +60,7 @@ fn each_remedy_avoids_the_full_read_and_keeps_a_useful_answer() {
     let mut offered = Vec::new();
     for (query, bound, cause) in [
         ("COUNT(*) FROM t GROUP BY even", "WITHIN 1%", "its bound needs so many rows"),
-        ("SUM(x) FROM t GROUP BY even", "WITHIN 2%", "its bound needs so many rows"),
+        ("SUM(x) FROM t GROUP BY even", "WITHIN 1%", "its bound needs so many rows"),
         ("SUM(x) FROM t GROUP BY k", "WITHIN 5%", "too few of the rows"),
         ("SUM(x) FROM t GROUP BY g", "WITHIN 2%", "too few of the rows are in that group"),
         ("AVG(x) FROM t GROUP BY g", "WITHIN 2%", "too few of the rows are in that group"),
@@ -72,7 +72,7 @@ fn each_remedy_avoids_the_full_read_and_keeps_a_useful_answer() {
         ("SUM(profit) FROM t", "WITHIN 5%", "mostly cancel"),
         ("SUM(x) FROM t", "WITHIN 0.01%", "its bound needs so many rows"),
         ("SUM(x) FROM t", "WITHIN 1000 ABSOLUTE", "its bound needs so many rows"),
-        ("MEDIAN(level) FROM t", "WITHIN 5%", "at a step"),
+        ("round(AVG(level)) FROM t", "WITHIN 5%", "at a step"),
     ] {
         let (message, remedies) = advice(&db, &format!("ESTIMATE {query} {bound} SEED 1"));
         assert!(message.contains(cause), "{query}: {message}");

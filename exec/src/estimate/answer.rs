@@ -327,14 +327,13 @@ impl<S: Sample> Judge<'_, S> {
                     Some((verdict, bound)) if is_wanted && !verdict.is_good() => {
                         let excess = bound.excess(verdict.interval);
                         // Once every row is wanted, working out what more groups want changes nothing.
-                        if row < GROUPS_PER_STEP
+                        let may_want_more = row < GROUPS_PER_STEP
                             || demand.least != everything
-                            || demand.now.len() > 1
-                        {
-                            cell.narrow(subject, self.request, bound, excess, demand);
-                        }
+                            || demand.now.len() > 1;
                         if verdict.is_at_step {
                             Cell::narrow_at_step(subject, demand);
+                        } else if may_want_more {
+                            cell.narrow(subject, self.request, bound, excess, demand);
                         }
                         excess
                     }
