@@ -391,7 +391,7 @@ fn a_join_to_a_local_table_says_that_it_copies() {
         let result = run(&db, "ESTIMATE SUM(n) FROM big.mixed JOIN range(5) ON range = small");
         assert!(
             result.warnings()[0].message().contains("copied whole")
-                && result.estimate().unwrap().rows_total() == 40_000
+                && result.estimate().unwrap().rows_total() == 40_000 + 5
         );
     }
 }

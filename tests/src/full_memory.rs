@@ -85,10 +85,11 @@ fn an_appender_counts_its_long_strings() {
 
 #[test]
 fn random_draws_are_not_redrawn_for_making_a_batch_large() {
-    // A batch has one long row on average, and is too large with two. The total is 1,000, give or take 32.
-    let sql = "SELECT COUNT(*) FROM range(2048000)
-               WHERE strlen(repeat('x', IF(random() < 1 / 2048, 2500000, 0))) > 0";
-    assert!((800..1200).contains(&count(&Database::new(), sql)));
+    // A batch has four long rows on average, and is too large with five. The total is 2,000, give or take 45,
+    // and would be 1,600 if such batches were drawn again.
+    let sql = "SELECT COUNT(*) FROM range(1024000)
+               WHERE strlen(repeat('x', IF(random() < 1 / 512, 1000000, 0))) > 0";
+    assert!((1770..2230).contains(&count(&Database::new(), sql)));
 }
 
 #[test]

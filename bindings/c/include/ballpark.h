@@ -113,6 +113,7 @@ ballpark_status ballpark_append(ballpark_appender *appender,
 //
 // A duplicate key is found only here, as `BALLPARK_ERROR_CONSTRAINT`. Then remove its cause, or discard the rows, or
 // just go on: the next flush first adds the kept rows, leaving out each one that would still be a duplicate.
+// That is a write of its own, which stands even if the newer rows then fail.
 ballpark_status ballpark_flush(ballpark_appender *appender);
 
 // Forgets the rows since the last flush that succeeded.
