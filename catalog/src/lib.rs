@@ -30,7 +30,7 @@ pub use batches::batches;
 pub use error::{Error, ErrorKind, Result, Warning};
 pub use index::{Index, IndexKey, KeyIds, KeyMap, KeyMapBuilder, KeySet, Keys, Matches, RowList};
 pub use log::{Log, inherit_access, sync_folder_of};
-pub use memory::{Charge, Memory};
+pub use memory::{Memory, Reservation};
 pub use name_index::NameIndex;
 pub use permutation::{Permutation, mix};
 pub use runner::Runner;
@@ -38,9 +38,9 @@ pub use sample::{SampleDefinition, SampleSize};
 pub use scalar::Scalar;
 pub use snapshot::{Snapshot, View, same_name};
 pub use storage::{
-    Address, Bitmap, BulkLoad, Chores, Code, CodeSlice, Codes, Column, DeclaredIndex, Dictionary,
-    Domain, Extent, IndexRole, Part, Rewrite, Segment, Summary, Table, Values, address, part_of,
-    position_of, prefetch,
+    Address, Bitmap, BulkLoad, Code, CodeSlice, Codes, Column, Compaction, DeclaredIndex,
+    Dictionary, Domain, Extent, IndexRole, Part, Rewrite, Segment, Summary, Table, Values, address,
+    part_of, position_of, prefetch,
 };
 pub use strings::{Packed, Strings};
 pub use time::{

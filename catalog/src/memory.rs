@@ -25,7 +25,7 @@ struct Account {
 
 /// Bytes owed to an account, returned when this is dropped.
 #[derive(Debug)]
-pub struct Charge {
+pub struct Reservation {
     memory: Memory,
     bytes: usize,
 }
@@ -71,18 +71,18 @@ impl Memory {
     }
 
     /// A charge of nothing yet, to be grown.
-    pub fn open(&self) -> Charge {
-        Charge { memory: self.clone(), bytes: 0 }
+    pub fn open(&self) -> Reservation {
+        Reservation { memory: self.clone(), bytes: 0 }
     }
 
-    pub fn charge(&self, bytes: usize) -> Result<Charge> {
-        let mut charge = self.open();
-        charge.grow(bytes)?;
-        Ok(charge)
+    pub fn reserve(&self, bytes: usize) -> Result<Reservation> {
+        let mut reservation = self.open();
+        reservation.grow(bytes)?;
+        Ok(reservation)
     }
 }
 
-impl Charge {
+impl Reservation {
     pub fn bytes(&self) -> usize {
         self.bytes
     }
@@ -134,7 +134,7 @@ impl Charge {
     }
 }
 
-impl Drop for Charge {
+impl Drop for Reservation {
     fn drop(&mut self) {
         self.memory.account.used.fetch_sub(self.bytes, Relaxed);
     }
@@ -155,8 +155,8 @@ mod tests {
     #[test]
     fn a_refused_charge_costs_nothing_and_a_dropped_one_is_returned() {
         let memory = Memory::new(100);
-        let held = memory.charge(100).unwrap();
-        assert!(memory.charge(1).is_err());
+        let held = memory.reserve(100).unwrap();
+        assert!(memory.reserve(1).is_err());
         assert_eq!(memory.used(), 100);
         drop(held);
         assert_eq!(memory.used(), 0);
@@ -165,22 +165,22 @@ mod tests {
     #[test]
     fn a_list_does_not_grow_unless_it_is_paid_for() {
         let memory = Memory::new(100);
-        let mut charge = memory.open();
+        let mut reservation = memory.open();
         let mut list = Vec::<u64>::new();
-        charge.reserve(&mut list, 8).unwrap();
+        reservation.reserve(&mut list, 8).unwrap();
         list.resize(8, 0);
-        assert!(charge.reserve(&mut list, 1).unwrap_err().is_out_of_memory);
+        assert!(reservation.reserve(&mut list, 1).unwrap_err().is_out_of_memory);
         assert_eq!((list.capacity(), memory.used()), (8, 64));
     }
 
     #[test]
     fn readers_of_a_full_account_cannot_use_up_the_reserve() {
         let memory = Memory::new(160 << 20);
-        let _tables = memory.charge(160 << 20).unwrap();
-        assert!(memory.for_reading().charge(9 << 20).is_err());
+        let _tables = memory.reserve(160 << 20).unwrap();
+        assert!(memory.for_reading().reserve(9 << 20).is_err());
         let results: Vec<_> =
-            std::iter::from_fn(|| memory.for_reading().charge(1 << 20).ok()).collect();
+            std::iter::from_fn(|| memory.for_reading().reserve(1 << 20).ok()).collect();
         assert_eq!(results.len(), 28);
-        assert!(memory.for_freeing().charge(8 << 20).is_ok() && memory.charge(1).is_err());
+        assert!(memory.for_freeing().reserve(8 << 20).is_ok() && memory.reserve(1).is_err());
     }
 }

@@ -1,7 +1,7 @@
 //! A column of byte strings in flight: end to end, or still as the codes of a dictionary.
 
 use crate::batches::text_bytes;
-use crate::{Charge, Result};
+use crate::{Reservation, Result};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -45,9 +45,14 @@ impl Packed {
 
     /// Makes room for so many more strings and bytes, at this charge's cost.
     #[inline]
-    pub fn reserve(&mut self, strings: usize, bytes: usize, charge: &mut Charge) -> Result<()> {
-        charge.reserve(&mut self.offsets, strings)?;
-        charge.reserve(&mut self.bytes, bytes)
+    pub fn reserve(
+        &mut self,
+        strings: usize,
+        bytes: usize,
+        reservation: &mut Reservation,
+    ) -> Result<()> {
+        reservation.reserve(&mut self.offsets, strings)?;
+        reservation.reserve(&mut self.bytes, bytes)
     }
 
     pub fn count(&self) -> usize {
@@ -175,18 +180,27 @@ impl Strings {
 
     /// Makes room to push so many more strings and bytes, at this charge's cost.
     #[inline]
-    pub fn reserve(&mut self, strings: usize, bytes: usize, charge: &mut Charge) -> Result<()> {
+    pub fn reserve(
+        &mut self,
+        strings: usize,
+        bytes: usize,
+        reservation: &mut Reservation,
+    ) -> Result<()> {
         if let Self::Coded { .. } = self {
             let mut packed = Packed::default();
-            packed.reserve(self.len() + strings, self.byte_len() + bytes, charge)?;
+            packed.reserve(self.len() + strings, self.byte_len() + bytes, reservation)?;
             self.iter().for_each(|string| packed.push(string));
             *self = Self::Packed(packed);
         }
-        self.packed_mut().reserve(strings, bytes, charge)
+        self.packed_mut().reserve(strings, bytes, reservation)
     }
 
     /// Makes room to extend these with all of `other`, at this charge's cost.
-    pub(crate) fn reserve_for(&mut self, other: &Self, charge: &mut Charge) -> Result<()> {
+    pub(crate) fn reserve_for(
+        &mut self,
+        other: &Self,
+        reservation: &mut Reservation,
+    ) -> Result<()> {
         if let Self::Coded { entries: theirs, .. } = other {
             if self.is_empty() {
                 *self = Self::Coded { entries: Arc::clone(theirs), codes: Vec::new() };
@@ -194,10 +208,10 @@ impl Strings {
             if let Self::Coded { entries, codes } = self
                 && Arc::ptr_eq(entries, theirs)
             {
-                return charge.reserve(codes, other.len());
+                return reservation.reserve(codes, other.len());
             }
         }
-        self.reserve(other.len(), other.byte_len(), charge)
+        self.reserve(other.len(), other.byte_len(), reservation)
     }
 
     /// Appends entries of a dictionary. They stay codes while all the strings are from it.

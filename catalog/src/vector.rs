@@ -1,7 +1,7 @@
 //! Columns in flight: what loaders produce and operators compute on.
 
 use crate::limits::UNMEASURED_BYTES;
-use crate::{Charge, Field, Physical, Result, Scalar, Strings, batches};
+use crate::{Field, Physical, Reservation, Result, Scalar, Strings, batches};
 use std::ops::Range;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -191,39 +191,39 @@ impl Vector {
     }
 
     /// Appends all of another vector, and pays for the room first.
-    pub fn append(&mut self, other: &Self, charge: &mut Charge) -> Result<()> {
+    pub fn append(&mut self, other: &Self, reservation: &mut Reservation) -> Result<()> {
         let more = other.len();
         if more == 0 {
             return Ok(());
         }
         if self.nulls.is_none() && other.nulls.is_some() {
-            charge.grow(self.len())?;
+            reservation.grow(self.len())?;
             self.nulls = Some(vec![false; self.len()]);
         }
-        self.nulls.as_mut().map_or(Ok(()), |nulls| charge.reserve(nulls, more))?;
+        self.nulls.as_mut().map_or(Ok(()), |nulls| reservation.reserve(nulls, more))?;
         match &mut self.data {
-            Data::Bytes(values) => values.reserve_for(other.strings(), charge)?,
-            _ => self.reserve(more, charge)?,
+            Data::Bytes(values) => values.reserve_for(other.strings(), reservation)?,
+            _ => self.reserve(more, reservation)?,
         }
         self.extend(other, 0..more);
         Ok(())
     }
 
     /// Makes room for more values of a fixed width, at this charge's cost. Strings are paid for as they come.
-    pub fn reserve(&mut self, more: usize, charge: &mut Charge) -> Result<()> {
+    pub fn reserve(&mut self, more: usize, reservation: &mut Reservation) -> Result<()> {
         match &mut self.data {
-            Data::Int(values) => charge.reserve(values, more),
-            Data::Wide(values) => charge.reserve(values, more),
-            Data::Float(values) => charge.reserve(values, more),
+            Data::Int(values) => reservation.reserve(values, more),
+            Data::Wide(values) => reservation.reserve(values, more),
+            Data::Float(values) => reservation.reserve(values, more),
             Data::Bytes(_) => Ok(()),
         }
     }
 
     /// As [`Self::push`], but a string is paid for first.
     #[inline]
-    pub fn push_charged(&mut self, value: &Scalar, charge: &mut Charge) -> Result<()> {
+    pub fn push_reserving(&mut self, value: &Scalar, reservation: &mut Reservation) -> Result<()> {
         if let (Data::Bytes(values), Scalar::Bytes(string)) = (&mut self.data, value) {
-            values.reserve(1, string.len(), charge)?;
+            values.reserve(1, string.len(), reservation)?;
         }
         self.push(value);
         Ok(())

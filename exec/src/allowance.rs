@@ -6,7 +6,7 @@
 
 use crate::limits::{COPIES_IN_FLIGHT, FREE_BYTES_IN_FLIGHT};
 use ballparkdb_catalog::limits::BATCH_BYTES;
-use ballparkdb_catalog::{Charge, Error, Memory, Result};
+use ballparkdb_catalog::{Error, Memory, Reservation, Result};
 use parking_lot::Mutex;
 use std::sync::Arc;
 
@@ -21,12 +21,13 @@ struct Meter {
     most: usize,
     /// Whether the current step would do the same again.
     is_repeatable: bool,
-    charge: Charge,
+    reservation: Reservation,
 }
 
 impl Allowance {
     pub fn new(memory: &Memory) -> Self {
-        let meter = Meter { used: 0, most: usize::MAX, is_repeatable: true, charge: memory.open() };
+        let meter =
+            Meter { used: 0, most: usize::MAX, is_repeatable: true, reservation: memory.open() };
         Self(Some(Arc::new(meter.into())))
     }
 
@@ -40,8 +41,8 @@ impl Allowance {
         }
         let owed = used.saturating_sub(FREE_BYTES_IN_FLIGHT).saturating_mul(COPIES_IN_FLIGHT);
         // The charge does not shrink between batches, so that threads seldom touch the shared account.
-        if owed > meter.charge.bytes() {
-            meter.charge.resize(owed)?;
+        if owed > meter.reservation.bytes() {
+            meter.reservation.resize(owed)?;
         }
         meter.used = used;
         Ok(())

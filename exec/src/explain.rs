@@ -4,8 +4,8 @@ use crate::aggregate::Aggregate;
 use crate::estimate::Cells;
 use crate::function::show_call;
 use crate::{
-    ColumnId, Expr, ExprKind, Inner, Join, JoinKind, Operator, Pipeline, Query, Shared, Sieve,
-    SortKey, Source, TableScan,
+    ColumnId, Expr, ExprKind, Inner, Join, JoinKind, Operator, Pipeline, Query, SemiJoinFilter,
+    Shared, SortKey, Source, TableScan,
 };
 use ballparkdb_catalog::{DataType, Scalar, text};
 use std::sync::Arc;
@@ -16,7 +16,7 @@ pub struct Explain<'a> {
     depth: usize,
     /// The shared queries that have been written out, and the sieves.
     shared: Vec<Arc<Shared>>,
-    sieves: Vec<Arc<Sieve>>,
+    semi_join_filters: Vec<Arc<SemiJoinFilter>>,
     pub lines: Vec<String>,
 }
 
@@ -28,7 +28,13 @@ fn constant(value: &Scalar, ty: DataType) -> String {
 
 impl<'a> Explain<'a> {
     pub fn new(name_of: &'a dyn Fn(ColumnId) -> String) -> Self {
-        Self { name_of, depth: 0, shared: Vec::new(), sieves: Vec::new(), lines: Vec::new() }
+        Self {
+            name_of,
+            depth: 0,
+            shared: Vec::new(),
+            semi_join_filters: Vec::new(),
+            lines: Vec::new(),
+        }
     }
 
     pub fn line(&mut self, text: impl AsRef<str>) {
@@ -119,7 +125,7 @@ impl<'a> Explain<'a> {
     pub fn sampling_pipeline(&mut self, pipeline: &Pipeline, cells: &Cells) {
         self.rows_of(pipeline);
         let (arguments, rest) = pipeline.outputs.split_at(cells.measures.arguments.len());
-        let (keys, rest) = rest.split_at(cells.question.keys().len());
+        let (keys, rest) = rest.split_at(cells.estimands.keys().len());
         let weights = rest[..2].iter().filter(|weight| weight.as_constant().is_none());
         let weights: Vec<String> = weights.map(|weight| self.expr(weight)).collect();
         let parts = [
@@ -138,7 +144,9 @@ impl<'a> Explain<'a> {
             Source::Table { scan, .. } => {
                 let (kept, all) = (scan.candidates().count(), scan.table.parts().len());
                 self.line(format!("scan {} ({kept} of {all} segments)", self.scan(scan)));
-                scan.sieves().for_each(|(sieve, column)| self.sieve(sieve, column));
+                scan.semi_join_filters().for_each(|(semi_join_filter, column)| {
+                    self.semi_join_filter(semi_join_filter, column)
+                });
             }
             Source::Query { query, .. } => self.section("rows of", |this| this.query(query)),
             Source::Rows { rows, .. } => self.line(format!("values ({} rows)", rows.len())),
@@ -147,13 +155,14 @@ impl<'a> Explain<'a> {
         self.operators(&pipeline.operators);
     }
 
-    fn sieve(&mut self, sieve: &Arc<Sieve>, column: ColumnId) {
-        let known = self.sieves.iter().position(|seen| Arc::ptr_eq(seen, sieve));
-        let number = 1 + known.unwrap_or(self.sieves.len());
-        self.sieves.extend(known.is_none().then(|| Arc::clone(sieve)));
+    fn semi_join_filter(&mut self, semi_join_filter: &Arc<SemiJoinFilter>, column: ColumnId) {
+        let known =
+            self.semi_join_filters.iter().position(|seen| Arc::ptr_eq(seen, semi_join_filter));
+        let number = 1 + known.unwrap_or(self.semi_join_filters.len());
+        self.semi_join_filters.extend(known.is_none().then(|| Arc::clone(semi_join_filter)));
         self.section(format!("sieve {number} on {}", (self.name_of)(column)), |this| {
             if known.is_none() {
-                this.pipeline(&sieve.input, "keys");
+                this.pipeline(&semi_join_filter.input, "keys");
             }
         });
     }

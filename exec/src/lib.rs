@@ -40,5 +40,5 @@ pub use pipeline::Boxed;
 pub use plan::{
     Cap, External, Inner, Join, JoinKind, Operator, Order, Pipeline, Query, Shared, SortKey, Source,
 };
-pub use scan::{Sieve, TableScan};
+pub use scan::{SemiJoinFilter, TableScan};
 pub use sink::{Outbox, Rows};

@@ -35,7 +35,7 @@ pub const MAX_LOOKED_UP_KEYS: usize = 4096;
 /// Rows are drawn from an index, and not sought by a scan, where they are under this share of the table.
 pub const RARE_SHARE: f64 = 1.0 / 16.0;
 /// An urn follows at most this many of a row's matches, and weighs them up.
-pub const URN_MATCHES: u32 = 64;
+pub const MOST_FOLLOWED_MATCHES: u32 = 64;
 /// Floats hold every whole number only up to here.
 pub const EXACT_FLOATS: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
 /// The groups that are given their intervals between two pauses.

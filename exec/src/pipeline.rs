@@ -4,7 +4,7 @@ use crate::join::{Built, Probe};
 use crate::kernels::kept_rows;
 use crate::limits::{PARALLEL_COST, PIECES_PER_SPLIT};
 use crate::outputs::Outputs;
-use crate::scan::{Feed, LoadOrderFeed, RangeFeed, RowsFeed, SpanFeed};
+use crate::scan::{LoadOrderSource, MorselSource, RangeSource, RowsSource, SpanSource};
 use crate::sink::{Flow, Sink};
 use crate::{Allowance, Batch, ColumnId, ColumnSet, Context, Join, Operator, Pipeline, Source};
 use ballparkdb_catalog::{Result, Runner, mix};
@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 pub type Boxed<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + Send + 'a>>;
 
 /// Feeds that stand in for whole tables, each by its scan's address column.
-pub(crate) type Samples = [(ColumnId, Arc<dyn Feed>)];
+pub(crate) type Samples = [(ColumnId, Arc<dyn MorselSource>)];
 
 /// A pipeline whose joins have their hash tables and indexes.
 #[derive(Clone)]
@@ -72,9 +72,9 @@ impl Pipeline {
         samples: &Samples,
     ) -> Result<Arc<Prepared>> {
         if let Source::Table { scan, .. } = &self.source {
-            let sieves: Vec<_> = scan.sieves().collect();
-            for (sieve, _) in sieves {
-                sieve.fill(context).await?;
+            let semi_join_filters: Vec<_> = scan.semi_join_filters().collect();
+            for (semi_join_filter, _) in semi_join_filters {
+                semi_join_filter.fill(context).await?;
             }
         }
         let mut built = Vec::with_capacity(self.operators.len());
@@ -89,25 +89,29 @@ impl Pipeline {
         Ok(Arc::new(Prepared { plan: Arc::clone(self), built: built.into(), cap_seed: None }))
     }
 
-    pub(crate) async fn feed(&self, context: &Context, samples: &Samples) -> Result<Arc<dyn Feed>> {
+    pub(crate) async fn morsel_source(
+        &self,
+        context: &Context,
+        samples: &Samples,
+    ) -> Result<Arc<dyn MorselSource>> {
         let cost = self.cost_per_row;
         Ok(match &self.source {
             Source::Table { scan, in_load_order } => {
                 match samples.iter().find(|sample| sample.0 == scan.address) {
                     Some((_, sample)) => Arc::clone(sample),
-                    None if *in_load_order => Arc::new(LoadOrderFeed::new(scan)),
-                    None => Arc::new(SpanFeed::new(scan, scan.candidates().collect(), cost)),
+                    None if *in_load_order => Arc::new(LoadOrderSource::new(scan)),
+                    None => Arc::new(SpanSource::new(scan, scan.candidates().collect(), cost)),
                 }
             }
             Source::Query { query, columns } => {
                 let rows = query.run_shared(context).await?;
-                Arc::new(RowsFeed { rows, columns: columns.clone() })
+                Arc::new(RowsSource { rows, columns: columns.clone() })
             }
             Source::Rows { rows, columns } => {
-                Arc::new(RowsFeed { rows: Arc::clone(rows), columns: columns.clone() })
+                Arc::new(RowsSource { rows: Arc::clone(rows), columns: columns.clone() })
             }
             &Source::Range { column, start, step, rows } => {
-                Arc::new(RangeFeed::new(column, start, step, rows, cost))
+                Arc::new(RangeSource::new(column, start, step, rows, cost))
             }
         })
     }
@@ -120,7 +124,7 @@ impl Pipeline {
         sink: impl Fn() -> S + Send + Sync,
     ) -> Result<Vec<S>> {
         let prepared = self.prepare(context, samples).await?;
-        prepared.run(context, self.feed(context, samples).await?, sink).await
+        prepared.run(context, self.morsel_source(context, samples).await?, sink).await
     }
 }
 
@@ -133,19 +137,19 @@ impl Prepared {
     pub async fn run<S: Sink>(
         self: &Arc<Self>,
         context: &Context,
-        feed: Arc<dyn Feed>,
+        morsel_source: Arc<dyn MorselSource>,
         sink: impl Fn() -> S + Send + Sync,
     ) -> Result<Vec<S>> {
-        let worth_sharing = feed.rows() as f64 * self.plan.cost_per_row >= PARALLEL_COST;
-        let lanes = if worth_sharing && sink().is_parallel() { feed.morsels() } else { 1 };
+        let worth_sharing = morsel_source.rows() as f64 * self.plan.cost_per_row >= PARALLEL_COST;
+        let lanes = if worth_sharing && sink().is_parallel() { morsel_source.morsels() } else { 1 };
         let next_morsel = Arc::new(AtomicUsize::new(0));
         let lane = |context: Context| {
-            let (prepared, feed, next) =
-                (Arc::clone(self), Arc::clone(&feed), Arc::clone(&next_morsel));
+            let (prepared, morsel_source, next) =
+                (Arc::clone(self), Arc::clone(&morsel_source), Arc::clone(&next_morsel));
             let mut sink = sink();
             async move {
-                let drained = prepared.drain(&context, &*feed, &next, &mut sink).await;
-                next.store(feed.morsels(), Relaxed);
+                let drained = prepared.drain(&context, &*morsel_source, &next, &mut sink).await;
+                next.store(morsel_source.morsels(), Relaxed);
                 drained.map(|()| sink)
             }
         };
@@ -157,7 +161,7 @@ impl Prepared {
     async fn drain(
         &self,
         context: &Context,
-        feed: &dyn Feed,
+        morsel_source: &dyn MorselSource,
         next_morsel: &AtomicUsize,
         sink: &mut impl Sink,
     ) -> Result<()> {
@@ -166,10 +170,10 @@ impl Prepared {
         let outputs = Outputs::new(&self.plan.outputs);
         loop {
             let morsel = next_morsel.fetch_add(1, Relaxed);
-            if morsel >= feed.morsels() {
+            if morsel >= morsel_source.morsels() {
                 return Ok(());
             }
-            let mut batches = feed.open(morsel, &self.plan);
+            let mut batches = morsel_source.open(morsel, &self.plan);
             // It follows from the morsel alone, so that it is the same on any thread.
             let mut seed = self.cap_seed.map(|seed| mix(seed, morsel as u64));
             loop {

@@ -64,7 +64,7 @@ pub struct Order {
 
 impl Order {
     /// Whether it may leave rows out.
-    pub fn is_cut(&self) -> bool {
+    pub fn has_limit_or_offset(&self) -> bool {
         self.limit.is_some() || self.offset > 0
     }
 }

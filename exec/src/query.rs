@@ -1,7 +1,7 @@
 //! Running an exact query to its rows.
 
 use crate::pipeline::Boxed;
-use crate::scan::{Feed, SpanFeed, Verdict};
+use crate::scan::{MorselSource, SpanSource, ZoneMapMatch};
 use crate::sink::{Collect, Count, Group, Sort, Visit, Visitor};
 use crate::{Context, Outbox, Pipeline, Query, Rows, Source};
 use ballparkdb_catalog::Result;
@@ -85,11 +85,13 @@ async fn count(input: &Arc<Pipeline>, context: &Context) -> Result<Rows> {
     if let Source::Table { scan, .. } = &input.source
         && input.only_counts_rows()
     {
-        let (whole, mixed): (Vec<_>, _) =
-            scan.candidates().partition(|span| scan.verdict(span.part) == Verdict::Always);
+        let (whole, mixed): (Vec<_>, _) = scan
+            .candidates()
+            .partition(|span| scan.zone_map_match(span.part) == ZoneMapMatch::Always);
         unread = whole.iter().map(|span| scan.table.parts()[span.part].live_rows()).sum();
-        let feed: Arc<dyn Feed> = Arc::new(SpanFeed::new(scan, mixed, input.cost_per_row));
-        rest.push((scan.address, feed));
+        let morsel_source: Arc<dyn MorselSource> =
+            Arc::new(SpanSource::new(scan, mixed, input.cost_per_row));
+        rest.push((scan.address, morsel_source));
     }
     let mut sinks = input.run(context, &rest, || Count::new(input.outputs.len(), 0)).await?;
     sinks.push(Count::new(input.outputs.len(), unread));

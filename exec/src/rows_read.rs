@@ -1,6 +1,6 @@
 //! How many rows an exact plan reads, for the report of an estimate that ran it.
 
-use crate::scan::Verdict;
+use crate::scan::ZoneMapMatch;
 use crate::{Inner, Operator, Pipeline, Query, Shared, Source};
 use std::collections::HashSet;
 
@@ -24,7 +24,9 @@ fn of_query(query: &Query, seen: &mut HashSet<*const Shared>) -> Option<u64> {
             if input.only_counts_rows()
                 && let Source::Table { scan, .. } = &input.source =>
         {
-            let mixed = scan.candidates().filter(|span| scan.verdict(span.part) != Verdict::Always);
+            let mixed = scan
+                .candidates()
+                .filter(|span| scan.zone_map_match(span.part) != ZoneMapMatch::Always);
             Some(mixed.map(|span| span.len as u64).sum())
         }
         Query::Select { input, .. }

@@ -3,8 +3,8 @@
 use crate::compression::decompressed;
 use crate::input::Input;
 use crate::limits::{CSV_BLOCK_BYTES, MAX_CSV_ROW_BYTES};
-use crate::pieces::{Cutter, Piece};
-use ballparkdb_catalog::{Charge, Error, Result, error, text};
+use crate::pieces::{Piece, PieceStream};
+use ballparkdb_catalog::{Error, Reservation, Result, error, text};
 use encoding_rs::Encoding;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use memchr::{memchr_iter, memrchr2};
@@ -18,7 +18,7 @@ pub struct Block {
     first_line: usize,
     /// Whether each of its characters was one byte in the file.
     is_widened: bool,
-    _charge: Charge,
+    _reservation: Reservation,
 }
 
 pub fn line_breaks(text: &[u8]) -> usize {
@@ -52,7 +52,7 @@ pub struct Blocks {
     /// Read, but not yet given out.
     pending: Vec<u8>,
     /// For that, once it is more than a usual block.
-    charge: Charge,
+    reservation: Reservation,
     block_bytes: usize,
     line: usize,
     ended: bool,
@@ -92,7 +92,7 @@ impl Blocks {
             input: input.clone(),
             stream,
             pending: Vec::new(),
-            charge: input.memory.open(),
+            reservation: input.memory.open(),
             block_bytes: CSV_BLOCK_BYTES,
             line: 1,
             ended: false,
@@ -108,7 +108,7 @@ impl Blocks {
     fn fill(&mut self, bytes: usize) -> Result<()> {
         if bytes > CSV_BLOCK_BYTES {
             // A long row is also held unescaped, and then in its column.
-            self.charge.resize(3 * bytes)?;
+            self.reservation.resize(3 * bytes)?;
         }
         let wanted = bytes.saturating_sub(self.pending.len());
         self.pending.reserve(wanted);
@@ -135,8 +135,14 @@ impl Blocks {
         let text = std::mem::replace(&mut self.pending, rest);
         let first_line = self.line;
         self.line += line_breaks(&text);
-        let _charge = std::mem::replace(&mut self.charge, self.input.memory.open());
-        Block { text, path: Arc::clone(&self.input.path), first_line, is_widened: false, _charge }
+        let _reservation = std::mem::replace(&mut self.reservation, self.input.memory.open());
+        Block {
+            text,
+            path: Arc::clone(&self.input.path),
+            first_line,
+            is_widened: false,
+            _reservation,
+        }
     }
 
     /// `end_of_last_row` is given text that starts with a row.
@@ -200,11 +206,11 @@ impl Blocks {
     }
 
     /// Makes a piece of running `work` on each block that is left.
-    pub fn cut<T: 'static>(
+    pub fn split<T: 'static>(
         mut self,
         end_of_last_row: impl Fn(&[u8]) -> Option<usize> + Send + 'static,
         work: impl Fn(&Block) -> Result<T> + Send + Sync + 'static,
-    ) -> Cutter<T> {
+    ) -> PieceStream<T> {
         let (input, work) = (self.input.clone(), Arc::new(work));
         let piece = move |block: Block| {
             let work = Arc::clone(&work);

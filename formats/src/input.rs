@@ -1,6 +1,6 @@
 //! A file's bytes, readable from the start as often as needed.
 
-use ballparkdb_catalog::{Charge, Error, Memory, Result, Runner, Warning, error};
+use ballparkdb_catalog::{Error, Memory, Reservation, Result, Runner, Warning, error};
 use parking_lot::Mutex;
 use std::fmt::Display;
 use std::fs::File;
@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// The whole of a pipe, which can be read only once.
 #[derive(Clone)]
-pub struct Held(Arc<(Vec<u8>, Charge)>);
+pub struct Held(Arc<(Vec<u8>, Reservation)>);
 
 impl AsRef<[u8]> for Held {
     fn as_ref(&self) -> &[u8] {
@@ -51,10 +51,10 @@ impl Input {
         }
         input.len = metadata.len();
         if !metadata.is_file() {
-            let (mut bytes, mut charge) = (Vec::new(), runner.memory().open());
+            let (mut bytes, mut reservation) = (Vec::new(), runner.memory().open());
             const READ_BYTES: usize = 1 << 20;
             loop {
-                charge.reserve(&mut bytes, READ_BYTES)?;
+                reservation.reserve(&mut bytes, READ_BYTES)?;
                 let read = file.by_ref().take(READ_BYTES as u64).read_to_end(&mut bytes);
                 if read.map_err(|cause| input.error(cause))? < READ_BYTES {
                     break;
@@ -62,7 +62,7 @@ impl Input {
                 runner.pause().await?;
             }
             input.len = bytes.len() as u64;
-            input.held = Some(Held(Arc::new((bytes, charge))));
+            input.held = Some(Held(Arc::new((bytes, reservation))));
         }
         Ok(input)
     }

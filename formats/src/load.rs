@@ -1,6 +1,6 @@
 //! Adding a source's rows to a table, in order.
 
-use crate::pieces::{Cutter, Pieces, Size};
+use crate::pieces::{PieceStream, Pieces, Size};
 use ballparkdb_catalog::{
     BulkLoad, Chunk, DataType, Field, Result, Runner, Table, Vector, Warning,
 };
@@ -30,7 +30,7 @@ pub struct Loaded {
 
 /// Adds every row of a source to the destination's table. They come in that table's types.
 pub async fn load(
-    cutter: Cutter<Chunk>,
+    piece_stream: PieceStream<Chunk>,
     fields: &[Field],
     destination: &impl Destination,
     runner: &impl Runner,
@@ -38,13 +38,13 @@ pub async fn load(
     /// Progress is reported this often.
     const PASS_ROWS: usize = 1 << 17;
     let mut pieces =
-        Pieces::new(cutter, |chunk| Size { weight: chunk.rows, bytes: chunk.memory() });
+        Pieces::new(piece_stream, |chunk| Size { weight: chunk.rows, bytes: chunk.memory() });
     let mut load = BulkLoad::new(destination.table(fields)?, runner);
     let mut rows = 0;
     while let Some(chunks) = pieces.decode(PASS_ROWS, runner).await? {
-        for (chunk, charge) in chunks {
+        for (chunk, reservation) in chunks {
             // The load charges for it from here on.
-            drop(charge);
+            drop(reservation);
             rows += chunk.rows as u64;
             load.push(chunk, runner).await?;
         }

@@ -4,7 +4,7 @@
 //! decode to any size, so one whose results have used up its thread's share of memory is paused until they
 //! have been given out.
 
-use ballparkdb_catalog::{Charge, Error, Result, Runner};
+use ballparkdb_catalog::{Error, Reservation, Result, Runner};
 use parking_lot::Mutex;
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -13,17 +13,17 @@ use std::sync::Arc;
 pub type Piece<T> = Box<dyn Iterator<Item = Result<T>> + Send>;
 
 /// A source, cut into pieces in order. Each comes with the share of the source done after it.
-pub type Cutter<T> = Box<dyn Iterator<Item = Result<(Piece<T>, f64)>> + Send>;
+pub type PieceStream<T> = Box<dyn Iterator<Item = Result<(Piece<T>, f64)>> + Send>;
 
 /// Several sources as one. Each is opened only when its turn comes.
 pub fn chained<S: Send + 'static, T: 'static>(
     sources: Vec<S>,
-    cut: impl Fn(S) -> Result<Cutter<T>> + Send + 'static,
-) -> Cutter<T> {
+    split: impl Fn(S) -> Result<PieceStream<T>> + Send + 'static,
+) -> PieceStream<T> {
     let count = sources.len() as f64;
     Box::new(sources.into_iter().enumerate().flat_map(move |(done, source)| {
-        let pieces = cut(source).unwrap_or_else(|error| Box::new(std::iter::once(Err(error))));
-        pieces.map(move |cut| cut.map(|(piece, share)| (piece, (done as f64 + share) / count)))
+        let pieces = split(source).unwrap_or_else(|error| Box::new(std::iter::once(Err(error))));
+        pieces.map(move |split| split.map(|(piece, share)| (piece, (done as f64 + share) / count)))
     }))
 }
 
@@ -37,7 +37,7 @@ pub struct Size {
 struct Started<T> {
     number: usize,
     progress: Progress<T>,
-    results: Vec<(T, Charge)>,
+    results: Vec<(T, Reservation)>,
     bytes: usize,
 }
 
@@ -65,7 +65,7 @@ impl<T> Started<T> {
             };
             let kept = result.and_then(|result| {
                 let Size { weight, bytes } = size_of(&result);
-                self.results.push((result, runner.memory().charge(bytes)?));
+                self.results.push((result, runner.memory().reserve(bytes)?));
                 self.bytes += bytes;
                 added = Size { weight: added.weight + weight, bytes: added.bytes + bytes };
                 Ok(())
@@ -80,7 +80,7 @@ impl<T> Started<T> {
 
 /// What the threads share.
 struct Source<T> {
-    cutter: std::iter::Fuse<Cutter<T>>,
+    piece_stream: std::iter::Fuse<PieceStream<T>>,
     paused: VecDeque<Started<T>>,
     taken: usize,
     share: f64,
@@ -93,7 +93,7 @@ impl<T> Source<T> {
         if !self.paused.is_empty() || self.room.weight == 0 || self.room.bytes == 0 {
             return self.paused.pop_front();
         }
-        let progress = match self.cutter.next()? {
+        let progress = match self.piece_stream.next()? {
             Ok((piece, share)) => {
                 self.share = share;
                 Progress::Unfinished(piece)
@@ -113,10 +113,15 @@ pub struct Pieces<T> {
 }
 
 impl<T: Send + 'static> Pieces<T> {
-    pub fn new(cutter: Cutter<T>, size_of: fn(&T) -> Size) -> Self {
+    pub fn new(piece_stream: PieceStream<T>, size_of: fn(&T) -> Size) -> Self {
         let room = Size { weight: 0, bytes: 0 };
-        let source =
-            Source { cutter: cutter.fuse(), paused: VecDeque::new(), taken: 0, share: 0.0, room };
+        let source = Source {
+            piece_stream: piece_stream.fuse(),
+            paused: VecDeque::new(),
+            taken: 0,
+            share: 0.0,
+            room,
+        };
         Self { source: Arc::new(source.into()), started: Vec::new(), size_of }
     }
 
@@ -130,7 +135,7 @@ impl<T: Send + 'static> Pieces<T> {
         &mut self,
         wanted: usize,
         runner: &impl Runner,
-    ) -> Result<Option<Vec<(T, Charge)>>> {
+    ) -> Result<Option<Vec<(T, Reservation)>>> {
         let held: usize = self.started.iter().map(|piece| piece.bytes).sum();
         {
             let mut source = self.source.lock();
@@ -152,7 +157,7 @@ impl<T: Send + 'static> Pieces<T> {
     }
 
     /// The results of the finished pieces at the front, and those so far of the next.
-    fn give_out(&mut self) -> Result<Vec<(T, Charge)>> {
+    fn give_out(&mut self) -> Result<Vec<(T, Reservation)>> {
         let mut results = Vec::new();
         let mut finished = 0;
         for piece in &mut self.started {
@@ -193,12 +198,12 @@ async fn decode_some<T>(
 
 /// Passes the results of every piece to `take`, in order. They must be small.
 pub async fn for_each<T: Send + 'static>(
-    cutter: Cutter<T>,
+    piece_stream: PieceStream<T>,
     runner: &impl Runner,
     mut take: impl FnMut(T) -> Result<()>,
 ) -> Result<()> {
     const PIECES_PER_PASS: usize = 64;
-    let mut pieces = Pieces::new(cutter, |_| Size { weight: 1, bytes: 0 });
+    let mut pieces = Pieces::new(piece_stream, |_| Size { weight: 1, bytes: 0 });
     while let Some(results) = pieces.decode(PIECES_PER_PASS, runner).await? {
         results.into_iter().try_for_each(|(result, _)| take(result))?;
     }

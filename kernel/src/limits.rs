@@ -25,7 +25,7 @@ pub const MAX_INLINED_NODES: usize = 64;
 /// A derived table is unfolded for sampling only while the expressions that use it stay this small.
 pub const MAX_UNFOLDED_NODES: usize = 2048;
 /// A union is sampled as at most this many pipelines.
-pub const MAX_SAMPLED_ARMS: usize = 64;
+pub const MAX_SAMPLED_BRANCHES: usize = 64;
 pub const MAX_AUDIT_RUNS: u64 = 1_000_000;
 pub const MAX_RESAMPLES: u64 = 1_000_000;
 pub const MAX_PARAMETERS: usize = 1 << 20;
@@ -40,7 +40,7 @@ pub const MARGIN_SHARE: f64 = 0.03;
 pub const WAKE_UP_SHARE: f64 = 0.2;
 pub const MOST_WAKE_UP: Duration = Duration::from_millis(4);
 /// Upkeep that has failed, as for lack of memory or disk, is not tried again for this long.
-pub const UPKEEP_BACKOFF: Duration = Duration::from_secs(1);
+pub const MAINTENANCE_BACKOFF: Duration = Duration::from_secs(1);
 /// A fresh seed is below this, so that JSON readers keep all its digits.
 pub const FRESH_SEEDS: u64 = 1 << 53;
 

@@ -67,15 +67,15 @@ pub enum Source {
     Intersect(Vec<Block>),
     /// An outer join or a subquery. It joins the other relations of its block by `on`, and keeps all
     /// their rows, so it may come at any point after those that `on` names.
-    Attached {
-        kind: Attachment,
+    OuterJoin {
+        kind: OuterJoinKind,
         input: Block,
         on: Vec<Expr>,
     },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Attachment {
+pub enum OuterJoinKind {
     Left,
     /// As `Left`, with at most one match.
     Single,
@@ -95,7 +95,7 @@ impl Source {
             Self::Slice { input, .. }
             | Self::Shared(input)
             | Self::Aggregate { input, .. }
-            | Self::Attached { input, .. } => std::slice::from_ref(input),
+            | Self::OuterJoin { input, .. } => std::slice::from_ref(input),
             Self::Union(inputs) | Self::Intersect(inputs) => inputs,
         }
     }
@@ -110,7 +110,7 @@ impl Source {
             Self::Slice { input, .. }
             | Self::Shared(input)
             | Self::Aggregate { input, .. }
-            | Self::Attached { input, .. } => std::slice::from_mut(input),
+            | Self::OuterJoin { input, .. } => std::slice::from_mut(input),
             Self::Union(inputs) | Self::Intersect(inputs) => inputs,
         }
     }
@@ -148,7 +148,7 @@ impl Relation {
         let columns: Arc<[ColumnId]> = columns.into();
         let mut free: ColumnSet =
             source.inputs().iter().flat_map(|input| input.free().as_slice().to_vec()).collect();
-        if let Source::Attached { on, .. } = &source {
+        if let Source::OuterJoin { on, .. } = &source {
             free.extend(columns_of(on).iter().filter(|id| columns.binary_search(id).is_err()));
         }
         let inner = source.inputs().iter().flat_map(|input| &input.relations);
@@ -174,8 +174,8 @@ impl Relation {
         self.columns.binary_search(&column).ok()
     }
 
-    pub fn is_attached(&self) -> bool {
-        matches!(self.source, Source::Attached { .. })
+    pub fn is_outer_join(&self) -> bool {
+        matches!(self.source, Source::OuterJoin { .. })
     }
 }
 
@@ -269,8 +269,8 @@ impl Block {
     pub fn can_fail(&self) -> bool {
         let of_relation = |relation: &Arc<Relation>| match &relation.source {
             Source::Shared(_) => false,
-            Source::Attached { kind: Attachment::Single, .. } => true,
-            Source::Attached { on, .. } if on.iter().any(Expr::can_fail) => true,
+            Source::OuterJoin { kind: OuterJoinKind::Single, .. } => true,
+            Source::OuterJoin { on, .. } if on.iter().any(Expr::can_fail) => true,
             source => source.inputs().iter().any(Self::can_fail),
         };
         self.conditions.iter().chain(&self.outputs).any(Expr::can_fail)
@@ -285,7 +285,7 @@ impl Block {
         {
             let mut source = relation.source.clone();
             source.inputs_mut().iter_mut().for_each(|input| input.rewrite(affected, edit));
-            if let Source::Attached { on, .. } = &mut source {
+            if let Source::OuterJoin { on, .. } = &mut source {
                 on.iter_mut().for_each(edit);
             }
             *relation =

@@ -7,7 +7,7 @@ use crate::Selection;
 use crate::fetch::{Decoder, Fetch};
 use crate::sql::{Aliases, Scope, Select, Value};
 use ballparkdb_catalog::{DataType, Result};
-use ballparkdb_exec::estimate::{SLOTS, SlicePlan, SliceSource, Terms};
+use ballparkdb_exec::estimate::{ClusterPlan, ClusterSource, SLOTS, Terms};
 use ballparkdb_exec::{Boxed, Context, Expr, External, Rows};
 use std::ops::Range;
 
@@ -27,7 +27,7 @@ impl Slices {
     }
 }
 
-impl SliceSource for Slices {
+impl ClusterSource for Slices {
     fn describe(&self) -> String {
         self.with("SAMPLE … OFFSET …").describe()
     }
@@ -50,7 +50,7 @@ fn unit_total(argument: &Value, power: usize) -> String {
 
 impl Selection {
     /// `outputs` are the terms' arguments, and then the groups' keys. Fails inside with why it cannot be sampled.
-    pub fn slices(&self, outputs: &[Expr], terms: &Terms) -> Result<Result<SlicePlan, String>> {
+    pub fn slices(&self, outputs: &[Expr], terms: &Terms) -> Result<Result<ClusterPlan, String>> {
         let table = self.largest();
         let key = match &table.sampling_key {
             Ok(key) => key,
@@ -87,7 +87,7 @@ impl Selection {
         let fields = outer.end_rows();
         let sql = outer.from(&format!("({})", scope.finish(inner)), &[]);
         let source = Box::new(Slices(Fetch::new(table, sql, fields, decoders)?));
-        Ok(Ok(SlicePlan {
+        Ok(Ok(ClusterPlan {
             source,
             name: table.name.clone(),
             rows: table.rows,

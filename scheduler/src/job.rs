@@ -76,7 +76,7 @@ impl<T: Send + 'static> Runnable for Job<T> {
         let mut slot = self.future.lock();
         let Some(mut future) = slot.take() else { return Resumed::Finished };
         let poll = || future.as_mut().poll(&mut Context::from_waker(Waker::noop()));
-        let polled = match self.task.cut_by(now) {
+        let polled = match self.task.interruption_at(now) {
             Some(_) => Ok(Poll::Pending),
             None => catch_unwind(AssertUnwindSafe(poll)),
         };
@@ -84,7 +84,7 @@ impl<T: Send + 'static> Runnable for Job<T> {
             Ok(Poll::Ready(value)) => self.settle(Ok(value)),
             Err(panic) => self.settle(Err(Interrupt::from_panic(&*panic))),
             Ok(Poll::Pending) => {
-                let Some(interrupt) = self.task.cut_by(self.task.now()) else {
+                let Some(interrupt) = self.task.interruption_at(self.task.now()) else {
                     *slot = Some(future);
                     return Resumed::Paused;
                 };

@@ -99,7 +99,7 @@ impl Slots {
     fn has_slot_for(&self, rank: Rank, now: Duration) -> bool {
         let is_urgent = matches!(rank, Rank::Stopped | Rank::Mandatory { .. });
         // A task that is cut holds no slot, though it may be long in its last step.
-        let holders = || self.running.iter().filter(|task| task.cut_by(now).is_none());
+        let holders = || self.running.iter().filter(|task| task.interruption_at(now).is_none());
         let rivals = || holders().filter(|task| !is_urgent || task.rank(now) <= rank).count();
         self.running.len() < self.threads
             || (self.running.len() < 3 * self.threads && rivals() < self.threads)
@@ -133,7 +133,7 @@ impl Slots {
     pub fn is_outranked(&self, task: &Task, now: Duration) -> bool {
         let rank = task.rank(now);
         let others = self.running.iter().filter(|other| {
-            !other.is_same(task) && other.cut_by(now).is_none() && other.rank(now) <= rank
+            !other.is_same(task) && other.interruption_at(now).is_none() && other.rank(now) <= rank
         });
         others.count() + self.ranks(now).filter(|&other| other < rank).count() >= self.threads
     }

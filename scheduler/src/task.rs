@@ -54,7 +54,7 @@ struct Statement {
     earlier: SharedTime,
     is_optional: AtomicBool,
     is_all_or_nothing: AtomicBool,
-    can_be_cut: AtomicBool,
+    can_be_aborted: AtomicBool,
     cancelled: AtomicBool,
 }
 
@@ -165,14 +165,14 @@ impl Task {
 
     /// Says that nothing more is needed of it once it is late or cancelled. Until then, a pause fails
     /// instead, and it must end by itself.
-    pub fn allow_cut(&self) {
-        self.lane.statement.can_be_cut.store(true, Release);
+    pub fn allow_abort(&self) {
+        self.lane.statement.can_be_aborted.store(true, Release);
     }
 
     /// If it can be cut, ends it as if it were late, so that its caller does not wait while it is freed.
-    pub async fn cut_now(&self) {
+    pub async fn abort_now(&self) {
         if let Some(deadline) = self.lane.statement.urgency.deadline
-            && self.lane.statement.can_be_cut.load(Acquire)
+            && self.lane.statement.can_be_aborted.load(Acquire)
         {
             self.lane.statement.earlier.set(deadline.saturating_sub(self.now()));
             yield_now().await;
@@ -206,7 +206,7 @@ impl Task {
         if ends_slice {
             slice_end.set(now + SLICE);
         }
-        if self.cut_by(now).is_some()
+        if self.interruption_at(now).is_some()
             || (ends_slice && pool.is_contended() && self.is_outranked(now))
         {
             yield_now().await;
@@ -312,8 +312,8 @@ impl Task {
             .or_else(|| self.is_cancelled().then_some(Interrupt::Cancelled))
     }
 
-    pub(crate) fn cut_by(&self, now: Duration) -> Option<Interrupt> {
-        self.stopped_by(now).filter(|_| self.lane.statement.can_be_cut.load(Acquire))
+    pub(crate) fn interruption_at(&self, now: Duration) -> Option<Interrupt> {
+        self.stopped_by(now).filter(|_| self.lane.statement.can_be_aborted.load(Acquire))
     }
 
     pub(crate) fn allow_for_hand_over(&self) {
@@ -369,7 +369,7 @@ impl Task {
             (Class::Helper, _) => Rank::Helper,
             (Class::Background, _) => Rank::Background,
             // One that is cut has only its memory left to free.
-            _ if self.cut_by(now).is_some() => Rank::Disposal,
+            _ if self.interruption_at(now).is_some() => Rank::Disposal,
             _ if self.stopped_by(now).is_some() => Rank::Stopped,
             (_, Some(deadline)) if !is_optional.load(Relaxed) => {
                 match is_all_or_nothing.load(Relaxed) {

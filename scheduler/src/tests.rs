@@ -73,7 +73,7 @@ impl Simulation {
     }
 
     async fn work(self: Arc<Self>, spec: Spec, task: Task) {
-        task.allow_cut();
+        task.allow_abort();
         if spec.is_exact {
             task.begin_exact_work().await;
         }
@@ -184,7 +184,7 @@ fn exact_work_that_is_bound_to_time_out_takes_no_estimate_s_answer() {
 fn a_task_that_is_cut_in_a_long_step_holds_no_slot() {
     let (scheduler, (started, has_started), (release, released)) =
         (with_threads(1), mpsc::channel(), mpsc::channel());
-    let work = |task: Task| async move { (task.allow_cut(), started.send(()), released.recv()) };
+    let work = |task: Task| async move { (task.allow_abort(), started.send(()), released.recv()) };
     let stuck = scheduler.start(Urgency::default(), false, work).unwrap();
     has_started.recv().unwrap();
     stuck.task().cancel();
@@ -300,7 +300,7 @@ fn what_a_cut_task_held_is_dropped_on_a_worker() {
     let urgency = Urgency { deadline: Some(Duration::from_millis(1)), ..Urgency::default() };
     let endless = |task: Task| async move {
         let _held = Held(report);
-        task.allow_cut();
+        task.allow_abort();
         while task.pause().await.is_ok() {}
     };
     assert_eq!(scheduler.start(urgency, true, endless).unwrap().wait(), Err(Interrupt::Deadline));

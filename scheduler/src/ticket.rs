@@ -19,7 +19,8 @@ impl<T: Send + 'static> Ticket<T> {
 
     /// Whether [`Self::wait`] would return at once.
     pub fn is_ready(&self) -> bool {
-        self.job.outcome().result.is_some() || self.task().cut_by(self.task().now()).is_some()
+        self.job.outcome().result.is_some()
+            || self.task().interruption_at(self.task().now()).is_some()
     }
 
     /// The task's outcome. If it can be cut, this returns at its deadline, whatever the task is doing.
@@ -36,7 +37,7 @@ impl<T: Send + 'static> Ticket<T> {
                 return outcome;
             }
             let (now, pool) = (task.now(), task.pool());
-            if let Some(interrupt) = task.cut_by(now) {
+            if let Some(interrupt) = task.interruption_at(now) {
                 pool.fill_slots();
                 return Err(interrupt);
             }

@@ -19,11 +19,11 @@ fn plan(db: &Database, sql: &str) -> String {
 }
 
 #[test]
-fn sieves_change_no_answer() {
+fn semi_join_filters_change_no_answer() {
     let (db, plain) = (database(SNOWFLAKE), database(SNOWFLAKE));
     run(&plain, "PRAGMA disable_optimizer");
     let per_cart = "(SELECT cart, SUM(price) AS total FROM items GROUP BY cart)";
-    let sieved = [
+    let filtered_by_semi_join = [
         "COUNT(*), SUM(price) FROM items JOIN carts USING (cart) JOIN shops s ON s.shop = carts.shop WHERE size = 3".into(),
         "SUM(price) FROM items i, carts c, shops s, zones z WHERE i.cart = c.cart AND i.shop = s.shop
          AND c.zone = s.zone AND s.zone = z.zone AND climate = 1 AND day < 30".into(),
@@ -43,10 +43,14 @@ fn sieves_change_no_answer() {
         "SUM(price) FROM carts JOIN (FROM items ORDER BY price, cart, shop LIMIT 90000) USING (cart) WHERE day = 1".into(),
         "COUNT(*) FROM (SELECT MAX(cart) AS cart FROM items GROUP BY shop, price) JOIN carts USING (cart) WHERE day = 1".into(),
     ];
-    for (index, query) in sieved.iter().chain(&guarded).enumerate() {
+    for (index, query) in filtered_by_semi_join.iter().chain(&guarded).enumerate() {
         let sql: String = format!("SELECT {}", query as &String);
         assert_eq!(lines(&run(&db, &sql)), lines(&run(&plain, &sql)), "{}", plan(&db, &sql));
-        assert!(index >= sieved.len() || plan(&db, &sql).contains("sieve"), "{}", plan(&db, &sql));
+        assert!(
+            index >= filtered_by_semi_join.len() || plan(&db, &sql).contains("sieve"),
+            "{}",
+            plan(&db, &sql)
+        );
     }
 }
 
@@ -154,7 +158,7 @@ fn a_tight_bound_on_a_long_join_samples_a_large_table() {
 }
 
 #[test]
-fn a_sieve_that_many_others_use_is_explained_once() {
+fn a_semi_join_filter_that_many_others_use_is_explained_once() {
     let db = database(
         "CREATE TABLE t AS SELECT range AS id, range * 7919 % 100000 AS k, range % 100 AS v FROM range(100000)",
     );

@@ -79,7 +79,7 @@ impl Table {
         self.tidy_layout(0..self.parts.len() - usize::from(self.tail().is_some()))
     }
 
-    fn standing_layout(&self, key: &IndexKey) -> Layout {
+    fn current_layout(&self, key: &IndexKey) -> Layout {
         let (cache, end, mut layout) = (self.indexes.runs.lock(), self.parts.len(), Layout::new());
         let longest = |start: usize| {
             let fit =
@@ -105,7 +105,7 @@ impl Table {
 
     /// The rows that [`Self::index`] would have to read now, under a deadline.
     pub fn unindexed_rows(&self, key: &IndexKey) -> usize {
-        let layout = self.standing_layout(key).into_iter();
+        let layout = self.current_layout(key).into_iter();
         let missing = layout.filter(|parts| self.cached_run(key, parts).is_none());
         missing.map(|parts| rows_in(&self.parts[parts])).sum()
     }
@@ -113,7 +113,7 @@ impl Table {
     /// The index on `key`: tidy, unless there is a deadline. Runs that it lacks are built and kept.
     pub async fn index(&self, key: &IndexKey, runner: &impl Runner) -> Result<Index> {
         if runner.has_deadline() {
-            return self.index_over(key, self.standing_layout(key), runner).await;
+            return self.index_over(key, self.current_layout(key), runner).await;
         }
         let layout = self.tidy_layout(0..self.parts.len());
         let grows = layout.iter().any(|parts| self.cached_run(key, parts).is_none());
@@ -130,14 +130,14 @@ impl Table {
         key: &IndexKey,
         runner: &impl Runner,
     ) -> Result<Index> {
-        let layout = self.standing_layout(key);
+        let layout = self.current_layout(key);
         if layout.len() > MOST_UNMERGED_RUNS + self.sealed_layout().len() {
             match self.index(key, runner).await {
                 Err(error) if error.is_out_of_memory => {}
                 tidy => return tidy,
             }
         }
-        self.index_over(key, self.standing_layout(key), runner).await
+        self.index_over(key, self.current_layout(key), runner).await
     }
 
     async fn index_over(

@@ -5,7 +5,7 @@
 
 use super::NONE;
 use super::keys::{KeyValues, Keys};
-use crate::{Charge, Memory, Result, Strings, error, prefetch};
+use crate::{Memory, Reservation, Result, Strings, error, prefetch};
 use foldhash::quality::RandomState;
 use std::hash::BuildHasher;
 
@@ -68,8 +68,8 @@ pub struct KeyIds {
     /// The id of NULL among integer keys.
     null_id: Option<u32>,
     hasher: RandomState,
-    slots_charge: Charge,
-    keys_charge: Charge,
+    slots_reservation: Reservation,
+    keys_reservation: Reservation,
 }
 
 /// A row's key: its word, the word's hash, and its bytes if it is long.
@@ -84,8 +84,8 @@ impl KeyIds {
             len: 0,
             null_id: None,
             hasher: RandomState::default(),
-            slots_charge: memory.open(),
-            keys_charge: memory.open(),
+            slots_reservation: memory.open(),
+            keys_reservation: memory.open(),
         }
     }
 
@@ -159,9 +159,9 @@ impl KeyIds {
             return Err(error!(Limit, "a hash table holds at most {} keys", NONE - 1));
         }
         // Partitions that have just grown are a quarter full, on average.
-        self.slots_charge.resize(4 * most * size_of::<Slot>())?;
+        self.slots_reservation.resize(4 * most * size_of::<Slot>())?;
         if let KeyValues::Bytes(keys) = &keys.values {
-            self.long_keys.reserve(keys.len(), keys.byte_len(), &mut self.keys_charge)?;
+            self.long_keys.reserve(keys.len(), keys.byte_len(), &mut self.keys_reservation)?;
         }
         let (mut ids, mut hashed) = (Vec::with_capacity(keys.len()), Vec::new());
         while ids.len() < keys.len() {

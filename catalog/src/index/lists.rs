@@ -55,7 +55,9 @@ impl Index {
 
     /// A list for each key in each run. `None` if there are too many keys to have been listed.
     pub fn rows_by_key(&self) -> Option<Vec<RowList>> {
-        self.lists(|run| (run.census.keys <= LISTED_KEYS).then(|| run.census.heaviest.clone()))
+        self.lists(|run| {
+            (run.key_statistics.keys <= LISTED_KEYS).then(|| run.key_statistics.heaviest.clone())
+        })
     }
 
     /// A list for each of the heaviest keys, and the most rows that any other key has. `None` unless
@@ -63,8 +65,9 @@ impl Index {
     pub fn heavy_keys(&self) -> Option<(Vec<RowList>, u64)> {
         let mut others = 0;
         let lists = self.lists(|run| {
-            let heaviest = &run.census.heaviest;
-            let most = (run.census.keys / ROWS_PER_OUTLIER).clamp(FEWEST_OUTLIERS, LISTED_KEYS - 1);
+            let heaviest = &run.key_statistics.heaviest;
+            let most = (run.key_statistics.keys / ROWS_PER_OUTLIER)
+                .clamp(FEWEST_OUTLIERS, LISTED_KEYS - 1);
             let inner = heaviest.get(most).or(heaviest.last()).map_or(0, |key| key.len);
             others += u64::from(inner);
             Some(heaviest.iter().copied().take_while(|key| key.len > inner).collect())
@@ -74,7 +77,8 @@ impl Index {
 
     /// About how many rows share the key of a random row.
     pub fn mean_multiplicity(&self) -> f64 {
-        let mean = |run: &Arc<Run>| run.census.pairs / run.census.rows.max(1) as f64;
+        let mean =
+            |run: &Arc<Run>| run.key_statistics.pairs / run.key_statistics.rows.max(1) as f64;
         self.runs.iter().map(mean).sum()
     }
 }

@@ -1,10 +1,10 @@
 //! Finding rows by key. Indexes and hash joins are built from the same [`KeyMap`].
 
 mod cache;
-mod census;
 mod key_ids;
 mod key_map;
 mod key_set;
+mod key_statistics;
 mod keys;
 mod lists;
 mod runs;

@@ -1,6 +1,6 @@
 //! A table's indexes: short lists of immutable runs, each over adjacent segments.
 
-use super::census::Census;
+use super::key_statistics::KeyStatistics;
 use super::{KeyMap, KeyMapBuilder, Keys};
 use crate::limits::BATCH_ROWS;
 use crate::storage::ordinal_range;
@@ -22,7 +22,7 @@ pub(super) struct Run {
     /// The least and greatest key, if keys are single integers.
     key_range: Option<(i64, i64)>,
     pub map: KeyMap,
-    pub census: Census,
+    pub key_statistics: KeyStatistics,
     pub is_tail: bool,
 }
 
@@ -91,7 +91,7 @@ impl Table {
         }
         let segments = parts.iter().map(|part| Arc::downgrade(&part.segment)).collect();
         let map = builder.finish(runner).await?;
-        let census = Census::of(&map, runner).await?;
-        Ok(Run { segments, key_range, map, census, is_tail: parts[0].segment.is_tail() })
+        let key_statistics = KeyStatistics::of(&map, runner).await?;
+        Ok(Run { segments, key_range, map, key_statistics, is_tail: parts[0].segment.is_tail() })
     }
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 
 pub trait Disk: Send + Sync {
     fn write(&self, file: &File, offset: u64, bytes: &[u8]) -> io::Result<()>;
-    fn cut(&self, file: &File, len: u64) -> io::Result<()>;
+    fn truncate(&self, file: &File, len: u64) -> io::Result<()>;
     fn sync(&self, file: &File) -> io::Result<()>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn sync_folder_of(&self, path: &Path) -> io::Result<()>;
@@ -20,7 +20,7 @@ impl Disk for SystemDisk {
         file.write_all(bytes)
     }
 
-    fn cut(&self, file: &File, len: u64) -> io::Result<()> {
+    fn truncate(&self, file: &File, len: u64) -> io::Result<()> {
         file.set_len(len)
     }
 

@@ -241,7 +241,7 @@ impl Log {
 
     fn tidy(&mut self) -> io::Result<()> {
         if self.has_debris {
-            self.disk.cut(&self.file, self.len)?;
+            self.disk.truncate(&self.file, self.len)?;
             self.sync()?;
             self.has_debris = false;
         }

@@ -25,8 +25,8 @@ impl Disk for FailingDisk {
         SystemDisk.write(file, offset, &bytes[..len]).and(step)
     }
 
-    fn cut(&self, file: &File, len: u64) -> io::Result<()> {
-        self.step().and_then(|()| SystemDisk.cut(file, len))
+    fn truncate(&self, file: &File, len: u64) -> io::Result<()> {
+        self.step().and_then(|()| SystemDisk.truncate(file, len))
     }
 
     fn sync(&self, _: &File) -> io::Result<()> {

@@ -2,7 +2,7 @@
 
 use super::{Address, Part, Segment, Table, address};
 use crate::limits::{BATCH_ROWS, SEGMENT_ROWS, TAIL_ROWS};
-use crate::{Charge, Chunk, Result, Runner, mix};
+use crate::{Chunk, Reservation, Result, Runner, mix};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -28,12 +28,12 @@ impl Table {
     /// Adds rows through the tail, which becomes a segment each time it fills.
     pub async fn insert(mut self, rows: Chunk, runner: &impl Runner) -> Result<Self> {
         let mut done = 0;
-        let _whole = runner.memory().charge(rows.memory())?;
+        let _whole = runner.memory().reserve(rows.memory())?;
         while done < rows.rows {
             let held = self.tail().map_or(0, Segment::rows);
             let end = rows.rows.min(done + TAIL_ROWS - held);
             let full = held + end - done == TAIL_ROWS;
-            let _slice = runner.memory().charge(rows.flat_bytes_of(done..end))?;
+            let _slice = runner.memory().reserve(rows.flat_bytes_of(done..end))?;
             self.replace_tail(Some(rows.slice(done..end)), full, runner).await?;
             done = end;
         }
@@ -62,7 +62,7 @@ impl Table {
         &self,
         part: usize,
         is_wanted: impl Fn(Address) -> bool,
-        charge: &mut Charge,
+        reservation: &mut Reservation,
         runner: &impl Runner,
     ) -> Result<Vec<Chunk>> {
         let (segment, mut chunks) = (&self.parts[part].segment, Vec::new());
@@ -74,7 +74,7 @@ impl Table {
             rows.retain(|&row| is_wanted(row));
             for rows in self.batches(0..self.fields.len(), &rows) {
                 let chunk = self.rows_at(rows);
-                charge.grow(chunk.memory())?;
+                reservation.grow(chunk.memory())?;
                 chunks.push(chunk);
             }
         }
@@ -89,9 +89,9 @@ impl Table {
         runner: &impl Runner,
     ) -> Result<()> {
         let place = self.parts.len() - usize::from(self.tail().is_some());
-        let (mut chunks, mut charge) = (Vec::new(), runner.memory().open());
+        let (mut chunks, mut reservation) = (Vec::new(), runner.memory().open());
         if self.tail().is_some() {
-            chunks = self.copy_of_part(place, |_| true, &mut charge, runner).await?;
+            chunks = self.copy_of_part(place, |_| true, &mut reservation, runner).await?;
         }
         chunks.extend(more);
         let tail = self.parts.pop_if(|part| part.segment.is_tail());
@@ -115,23 +115,23 @@ pub struct BulkLoad {
     sealed: Vec<Segment>,
     pending: VecDeque<Chunk>,
     pending_rows: usize,
-    charge: Charge,
+    reservation: Reservation,
 }
 
 impl BulkLoad {
     pub fn new(table: Table, runner: &impl Runner) -> Self {
         let (sealed, pending) = Default::default();
-        Self { table, sealed, pending, pending_rows: 0, charge: runner.memory().open() }
+        Self { table, sealed, pending, pending_rows: 0, reservation: runner.memory().open() }
     }
 
     pub async fn push(&mut self, chunk: Chunk, runner: &impl Runner) -> Result<()> {
-        self.charge.grow(chunk.memory())?;
+        self.reservation.grow(chunk.memory())?;
         self.pending_rows += chunk.rows;
         self.pending.push_back(chunk);
         while self.pending_rows >= SEGMENT_ROWS {
             self.seal(SEGMENT_ROWS, runner).await?;
         }
-        if self.pending_rows > 0 && self.charge.bytes() >= runner.memory().job_bytes() {
+        if self.pending_rows > 0 && self.reservation.bytes() >= runner.memory().job_bytes() {
             self.seal(self.pending_rows, runner).await?;
         }
         Ok(())
@@ -163,7 +163,7 @@ impl BulkLoad {
             }
         }
         self.pending_rows -= rows;
-        self.charge.resize(self.pending.iter().map(Chunk::memory).sum())
+        self.reservation.resize(self.pending.iter().map(Chunk::memory).sum())
     }
 
     pub async fn finish(mut self, runner: &impl Runner) -> Result<Table> {

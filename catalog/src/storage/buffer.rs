@@ -1,7 +1,7 @@
 //! Zeroed, aligned memory for segments and indexes, in huge pages where it fills them.
 #![allow(unsafe_code)]
 
-use crate::{Charge, Error, Memory, Result};
+use crate::{Error, Memory, Reservation, Result};
 use bytemuck::Pod;
 use memmap2::MmapMut;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ const ALIGN: usize = 64;
 struct Region {
     _mapped: Option<MmapMut>,
     _heap: Vec<u8>,
-    _charge: Charge,
+    _reservation: Reservation,
 }
 
 /// Exclusive access to a piece of a region.
@@ -38,7 +38,7 @@ impl Buffer {
     pub fn many(lens: &[usize], memory: &Memory) -> Result<Vec<Self>> {
         let total: usize = lens.iter().map(|len| len.next_multiple_of(ALIGN)).sum();
         let mut region =
-            Region { _mapped: None, _heap: Vec::new(), _charge: memory.charge(total)? };
+            Region { _mapped: None, _heap: Vec::new(), _reservation: memory.reserve(total)? };
         let mut next = if total >= HUGE_PAGE {
             let refused =
                 |cause| Error::out_of_memory(format!("cannot map {total} bytes: {cause}"));

@@ -1,7 +1,7 @@
 //! Append-only string dictionaries, shared by consecutive segments.
 
 use crate::limits::DICTIONARY_ENTRIES;
-use crate::{Charge, Memory, Packed, Result};
+use crate::{Memory, Packed, Reservation, Result};
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use std::hash::BuildHasher;
@@ -12,13 +12,13 @@ pub struct Dictionary {
     entries: Arc<Packed>,
     /// Shared by a dictionary and those that extend it.
     lineage: Arc<()>,
-    _charge: Charge,
+    _reservation: Reservation,
 }
 
 impl Dictionary {
     pub(super) fn of(entries: Packed, memory: &Memory) -> Result<Arc<Self>> {
-        let _charge = memory.charge(entries.memory())?;
-        Ok(Arc::new(Self { entries: entries.into(), lineage: Arc::default(), _charge }))
+        let _reservation = memory.reserve(entries.memory())?;
+        Ok(Arc::new(Self { entries: entries.into(), lineage: Arc::default(), _reservation }))
     }
 
     /// The strings, in the order of their codes.
@@ -40,7 +40,7 @@ pub(super) struct DictionaryBuilder {
     used: Vec<bool>,
     hasher: RandomState,
     /// For the entries.
-    charge: Charge,
+    reservation: Reservation,
 }
 
 impl DictionaryBuilder {
@@ -51,7 +51,7 @@ impl DictionaryBuilder {
             codes: HashTable::new(),
             used: Vec::new(),
             hasher: RandomState::default(),
-            charge: memory.open(),
+            reservation: memory.open(),
         };
         for entry in base.iter().flat_map(|base| base.entries.iter()) {
             builder.code(entry)?;
@@ -63,7 +63,7 @@ impl DictionaryBuilder {
     /// `None` when the string is new and the dictionary is full.
     #[inline]
     pub fn code(&mut self, string: &[u8]) -> Result<Option<u16>> {
-        let Self { entries, codes, hasher, used, charge, .. } = self;
+        let Self { entries, codes, hasher, used, reservation, .. } = self;
         let hash = hasher.hash_one(string);
         if let Some(&code) = codes.find(hash, |&code| entries.get(code.into()) == string) {
             used[usize::from(code)] = true;
@@ -73,7 +73,7 @@ impl DictionaryBuilder {
             return Ok(None);
         }
         let code = entries.count() as u16;
-        entries.reserve(1, string.len(), charge)?;
+        entries.reserve(1, string.len(), reservation)?;
         entries.push(string);
         used.push(true);
         codes.insert_unique(hash, code, |&code| hasher.hash_one(entries.get(code.into())));
@@ -95,6 +95,10 @@ impl DictionaryBuilder {
             Some(base) => Arc::clone(&base.lineage),
             None => Arc::default(),
         };
-        Arc::new(Dictionary { entries: self.entries.into(), lineage, _charge: self.charge })
+        Arc::new(Dictionary {
+            entries: self.entries.into(),
+            lineage,
+            _reservation: self.reservation,
+        })
     }
 }

@@ -29,7 +29,7 @@ pub use dictionary::Dictionary;
 pub use domain::Domain;
 pub use non_finite::NonFinite;
 pub use outliers::Outliers;
-pub use rewrite::{Chores, Rewrite};
+pub use rewrite::{Compaction, Rewrite};
 pub use segment::Segment;
 pub(crate) use table::ordinal_range;
 pub use table::{Address, DeclaredIndex, IndexRole, Part, Table, address, part_of, position_of};

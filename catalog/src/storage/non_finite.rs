@@ -5,7 +5,7 @@
 
 use super::{Bitmap, Column, Extent, Values};
 use crate::limits::BATCH_ROWS;
-use crate::{Charge, Result, Runner};
+use crate::{Reservation, Result, Runner};
 
 const WORD_BITS: usize = u64::BITS as usize;
 const ROWS_PER_STEP: usize = 4 * BATCH_ROWS;
@@ -18,7 +18,7 @@ pub struct NonFinite {
     pub ordinals: Vec<i128>,
     /// The words of a bitmap of those rows that are not zero, each with its first position.
     words: Vec<(usize, u64)>,
-    charge: Charge,
+    reservation: Reservation,
 }
 
 impl NonFinite {
@@ -37,8 +37,8 @@ impl NonFinite {
         if least <= min && max <= greatest {
             return Ok(None);
         }
-        let charge = runner.memory().open();
-        let mut found = Self { finite: None, ordinals: Vec::new(), words: Vec::new(), charge };
+        let reservation = runner.memory().open();
+        let mut found = Self { finite: None, ordinals: Vec::new(), words: Vec::new(), reservation };
         for start in (0..rows).step_by(ROWS_PER_STEP) {
             runner.pause().await?;
             let positions = start..rows.min(start + ROWS_PER_STEP);
@@ -51,7 +51,7 @@ impl NonFinite {
                     found.add(position, ordinal);
                 }
             }
-            found.charge.resize(found.words.capacity() * size_of::<(usize, u64)>())?;
+            found.reservation.resize(found.words.capacity() * size_of::<(usize, u64)>())?;
         }
         Ok(Some(found.into()))
     }

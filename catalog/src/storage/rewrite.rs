@@ -7,13 +7,13 @@ use crate::limits::{
     BATCH_ROWS, MERGE_WIDTH, MOST_UNMERGED_SEGMENTS, ROWS_PER_OVERDUE_DEAD_ROW,
     ROWS_PER_TOLERATED_DEAD_ROW, SEGMENT_ROWS, TAIL_ROWS,
 };
-use crate::{Charge, Memory, Result, Runner};
+use crate::{Memory, Reservation, Result, Runner};
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 /// How much of a table's upkeep to take on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Chores {
+pub enum Compaction {
     /// What is overdue and takes no time: dropping segments with no live row.
     Instant,
     /// What the background has fallen far behind with.
@@ -30,7 +30,7 @@ struct Replacement {
     /// Adjacent.
     old: Vec<Replaced>,
     new: Option<Arc<Segment>>,
-    _charge: Charge,
+    _reservation: Reservation,
 }
 
 struct Replaced {
@@ -75,26 +75,26 @@ fn worth_merging(parts: &[Part]) -> bool {
 
 impl Table {
     /// The oldest comes first, so that the segments that result do not depend on how late merging is.
-    fn due_merge(&self, chores: Chores) -> Option<Range<usize>> {
+    fn due_merge(&self, compaction: Compaction) -> Option<Range<usize>> {
         let start = self.parts.windows(MERGE_WIDTH).position(worth_merging)?;
-        let is_due = match chores {
-            Chores::Instant | Chores::Reclaim => false,
-            Chores::Overdue => self.parts.len() - start > MOST_UNMERGED_SEGMENTS,
-            Chores::All => true,
+        let is_due = match compaction {
+            Compaction::Instant | Compaction::Reclaim => false,
+            Compaction::Overdue => self.parts.len() - start > MOST_UNMERGED_SEGMENTS,
+            Compaction::All => true,
         };
         is_due.then_some(start..start + MERGE_WIDTH)
     }
 
     /// Which parts to compact now. That waits until much can be freed, as the index runs over those segments
     /// are built again; but not when memory is short.
-    fn parts_to_compact(&self, chores: Chores) -> Option<fn(&Part) -> bool> {
+    fn parts_to_compact(&self, compaction: Compaction) -> Option<fn(&Part) -> bool> {
         let is_dead: fn(&Part) -> bool = |part| part.is_half_dead() && part.live_rows() == 0;
-        let (is_given_up, rows_per_dead_row) = match chores {
-            Chores::Reclaim if self.parts.iter().any(is_dead) => return Some(is_dead),
-            Chores::Reclaim => return Some(|part| part.live_rows() < part.segment.rows()),
-            Chores::Instant => (is_dead, ROWS_PER_OVERDUE_DEAD_ROW),
-            Chores::Overdue => (Part::is_half_dead as _, ROWS_PER_OVERDUE_DEAD_ROW),
-            Chores::All => (Part::is_half_dead as _, ROWS_PER_TOLERATED_DEAD_ROW),
+        let (is_given_up, rows_per_dead_row) = match compaction {
+            Compaction::Reclaim if self.parts.iter().any(is_dead) => return Some(is_dead),
+            Compaction::Reclaim => return Some(|part| part.live_rows() < part.segment.rows()),
+            Compaction::Instant => (is_dead, ROWS_PER_OVERDUE_DEAD_ROW),
+            Compaction::Overdue => (Part::is_half_dead as _, ROWS_PER_OVERDUE_DEAD_ROW),
+            Compaction::All => (Part::is_half_dead as _, ROWS_PER_TOLERATED_DEAD_ROW),
         };
         if self.parts.first()?.segment.memory().is_short() && self.parts.iter().any(is_dead) {
             return Some(is_dead);
@@ -106,8 +106,8 @@ impl Table {
     }
 
     /// The parts that become one segment each. Together they are one job's worth, or else a single part.
-    fn due_compaction(&self, chores: Chores) -> Vec<Range<usize>> {
-        let Some(is_given_up) = self.parts_to_compact(chores) else { return Vec::new() };
+    fn due_compaction(&self, compaction: Compaction) -> Vec<Range<usize>> {
+        let Some(is_given_up) = self.parts_to_compact(compaction) else { return Vec::new() };
         let mut ranges: Vec<Range<usize>> = Vec::new();
         let mut rows_in_last = 0;
         let mut bytes = 0;
@@ -128,37 +128,37 @@ impl Table {
         ranges
     }
 
-    fn due_ranges(&self, chores: Chores) -> Vec<Range<usize>> {
-        let compaction = self.due_compaction(chores);
-        if compaction.is_empty() {
-            self.due_merge(chores).into_iter().collect()
-        } else {
-            compaction
-        }
+    fn due_ranges(&self, compaction: Compaction) -> Vec<Range<usize>> {
+        let ranges = self.due_compaction(compaction);
+        if ranges.is_empty() { self.due_merge(compaction).into_iter().collect() } else { ranges }
     }
 
     /// Whether there is a rewrite to make, or an index run to build or free.
-    pub fn needs_upkeep(&self) -> bool {
-        !self.due_ranges(Chores::All).is_empty() || self.has_untidy_index()
+    pub fn needs_maintenance(&self) -> bool {
+        !self.due_ranges(Compaction::All).is_empty() || self.has_untidy_index()
     }
 
     pub async fn next_rewrite(
         &self,
-        chores: Chores,
+        compaction: Compaction,
         runner: &impl Runner,
     ) -> Result<Option<Rewrite>> {
         let mut replacements = Vec::new();
-        for parts in self.due_ranges(chores) {
+        for parts in self.due_ranges(compaction) {
             replacements.push(self.replacement(parts, runner).await?);
         }
         Ok((!replacements.is_empty()).then_some(Rewrite(replacements)))
     }
 
     /// The table with those chores done, or `None` if there are none.
-    pub async fn tidied(&self, chores: Chores, runner: &impl Runner) -> Result<Option<Self>> {
+    pub async fn tidied(
+        &self,
+        compaction: Compaction,
+        runner: &impl Runner,
+    ) -> Result<Option<Self>> {
         let mut tidied: Option<Self> = None;
         while let Some(rewrite) =
-            tidied.as_ref().unwrap_or(self).next_rewrite(chores, runner).await?
+            tidied.as_ref().unwrap_or(self).next_rewrite(compaction, runner).await?
         {
             tidied = Some(tidied.as_ref().unwrap_or(self).rewritten(&rewrite, runner.memory())?);
         }
@@ -178,11 +178,11 @@ impl Table {
         };
         drop(copies);
 
-        let (mut old, mut charge, mut placed) = (Vec::new(), runner.memory().open(), 0);
+        let (mut old, mut reservation, mut placed) = (Vec::new(), runner.memory().open(), 0);
         for index in parts {
             let (part, mut moved) = (&self.parts[index], Vec::new());
             if let Some(new) = new.as_ref().filter(|_| part.live_rows() > 0) {
-                charge.grow(part.segment.rows() * size_of::<u32>())?;
+                reservation.grow(part.segment.rows() * size_of::<u32>())?;
                 moved.resize(part.segment.rows(), 0);
                 for offset in 0..part.segment.rows() {
                     if offset % BATCH_ROWS == 0 {
@@ -198,7 +198,7 @@ impl Table {
             let (segment, deleted) = (Arc::downgrade(&part.segment), part.deleted.clone());
             old.push(Replaced { segment, deleted, moved });
         }
-        Ok(Replacement { old, new, _charge: charge })
+        Ok(Replacement { old, new, _reservation: reservation })
     }
 
     /// Applies a rewrite of this version or an earlier one, as far as its old segments are still here. It

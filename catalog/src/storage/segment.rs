@@ -3,7 +3,7 @@
 use super::encode::{Input, Layout, Precedent};
 use super::{Buffer, Column, Extent, NonFinite, Outliers, Values};
 use crate::limits::{BATCH_ROWS, SEGMENT_ROWS};
-use crate::{Charge, Chunk, Field, Memory, Permutation, Result, Runner};
+use crate::{Chunk, Field, Memory, Permutation, Reservation, Result, Runner};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -23,7 +23,7 @@ pub struct Segment {
     /// About the bytes that its rows take while they are rewritten.
     pub(super) decoded_bytes: usize,
     /// For its summaries.
-    charge: Charge,
+    reservation: Reservation,
 }
 
 impl Segment {
@@ -37,7 +37,7 @@ impl Segment {
         assert!((1..=SEGMENT_ROWS).contains(&rows));
         let lineage = LINEAGES.fetch_add(1, Relaxed);
         let shuffle = shuffle_key.map(|key| (key, Permutation::new(rows as u64, key)));
-        let charge = memory.open();
+        let reservation = memory.open();
         Self {
             lineage,
             first_load_number,
@@ -45,7 +45,7 @@ impl Segment {
             shuffle,
             columns: Vec::new(),
             decoded_bytes: 0,
-            charge,
+            reservation,
         }
     }
 
@@ -60,7 +60,7 @@ impl Segment {
                 }
             };
             if let Extent::Text { min, max } = &column.summary.extent {
-                self.charge.grow(min.len() + max.len())?;
+                self.reservation.grow(min.len() + max.len())?;
             }
         }
         Ok(self)
@@ -68,7 +68,7 @@ impl Segment {
 
     /// The account of the database that it is in.
     pub(crate) fn memory(&self) -> &Memory {
-        self.charge.memory()
+        self.reservation.memory()
     }
 
     /// Encodes rows given in load order. With no shuffle key, the result is a tail.

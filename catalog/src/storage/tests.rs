@@ -121,7 +121,7 @@ fn mixed_writes_agree_with_a_list_of_rows_and_leave_old_versions_whole() {
             if let Some(made) = &rewrite {
                 table = table.rewritten(made, runner.memory()).unwrap();
             }
-            rewrite = finish(table.next_rewrite(Chores::All, &runner));
+            rewrite = finish(table.next_rewrite(Compaction::All, &runner));
         }
         merged |= table.parts().len() < parts;
         if step % 10 == 9 {
@@ -145,8 +145,8 @@ fn a_full_tail_is_sealed_and_sixteen_seals_merge() {
     let rows = 17 * TAIL_ROWS + 5;
     let chunk = Chunk { rows, columns: vec![vec![7; rows].into()] };
     let table = finish(table(1, &[DataType::BigInt]).insert(chunk, &runner));
-    assert!(finish(table.tidied(Chores::Overdue, &runner)).is_none());
-    let table = finish(table.tidied(Chores::All, &runner)).unwrap();
+    assert!(finish(table.tidied(Compaction::Overdue, &runner)).is_none());
+    let table = finish(table.tidied(Compaction::All, &runner)).unwrap();
     let shape: Vec<_> =
         table.parts().iter().map(|p| (p.segment.rows(), p.segment.is_tail())).collect();
     assert_eq!(shape, [(16 * TAIL_ROWS, false), (TAIL_ROWS, false), (5, true)]);
@@ -210,10 +210,10 @@ fn a_hurried_lookup_indexes_only_new_rows_and_upkeep_merges_the_runs() {
         assert_eq!(table.unindexed_rows(&key), 5000);
         assert_eq!(finish(table.index_as_it_stands(&key, &runner)).runs().count(), loads);
     }
-    assert!(table.needs_upkeep());
+    assert!(table.needs_maintenance());
     finish(table.tidy_indexes(&runner));
     let with_both = runner.memory().used();
     table.free_stale_runs();
-    assert!(!table.needs_upkeep() && runner.memory().used() < with_both);
+    assert!(!table.needs_maintenance() && runner.memory().used() < with_both);
     assert!(finish(table.index_as_it_stands(&key, &runner)).runs().count() <= 3);
 }

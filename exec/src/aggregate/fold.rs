@@ -2,7 +2,7 @@
 
 use super::Aggregate;
 use crate::limits::{BATCH_ROWS, CACHED_BYTES};
-use ballparkdb_catalog::{Charge, Memory, Result, Scalar, Vector, prefetch};
+use ballparkdb_catalog::{Memory, Reservation, Result, Scalar, Vector, prefetch};
 use std::any::Any;
 
 /// The group of each row of a batch, and how many groups there are so far.
@@ -24,13 +24,13 @@ pub trait Accumulator: Any + Send + Sync {
         other: &mut dyn Any,
     ) -> Result<bool>;
     /// Does a step towards the groups' results, adding any that are next. It is called until all are there.
-    /// `results` has room for values of a fixed width, and `charge` pays for strings.
+    /// `results` has room for values of a fixed width, and `reservation` pays for strings.
     fn finish_some(
         &mut self,
         aggregate: &Aggregate,
         groups: usize,
         results: &mut Vector,
-        charge: &mut Charge,
+        reservation: &mut Reservation,
     ) -> Result<()>;
 }
 
@@ -70,17 +70,17 @@ pub fn add_each<S: Default, T>(
 
 struct Fold<S> {
     states: Vec<S>,
-    charge: Charge,
+    reservation: Reservation,
 }
 
 pub fn folding<S: State>(memory: &Memory) -> Box<dyn Accumulator> {
-    Box::new(Fold::<S> { states: Vec::new(), charge: memory.open() })
+    Box::new(Fold::<S> { states: Vec::new(), reservation: memory.open() })
 }
 
 impl<S: State> Fold<S> {
     fn make_room(&mut self, groups: usize) -> Result<()> {
         let more = groups.saturating_sub(self.states.len());
-        self.charge.reserve(&mut self.states, more)?;
+        self.reservation.reserve(&mut self.states, more)?;
         self.states.resize(groups, S::default());
         Ok(())
     }
@@ -116,7 +116,7 @@ impl<S: State> Accumulator for Fold<S> {
         aggregate: &Aggregate,
         groups: usize,
         results: &mut Vector,
-        _: &mut Charge,
+        _: &mut Reservation,
     ) -> Result<()> {
         self.make_room(groups)?;
         for state in self.states[results.len()..].iter_mut().take(BATCH_ROWS) {

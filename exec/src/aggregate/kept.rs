@@ -4,7 +4,7 @@ use super::{Accumulator, Aggregate, Groups, Kind};
 use crate::expr::{as_key, order_as};
 use crate::limits::BATCH_ROWS;
 use ballparkdb_catalog::{
-    Charge, Data, DataType, Interval, KeyIds, Keys, Memory, Result, Scalar, Vector, batches,
+    Data, DataType, Interval, KeyIds, Keys, Memory, Reservation, Result, Scalar, Vector, batches,
 };
 use std::any::Any;
 use std::cmp::Ordering;
@@ -16,7 +16,7 @@ struct Kept {
     values: Vector,
     /// How many have been handed on.
     given: usize,
-    charge: Charge,
+    reservation: Reservation,
 }
 
 impl Kept {
@@ -25,15 +25,15 @@ impl Kept {
             groups: Vec::new(),
             values: Vector::with_capacity(aggregate.input.physical(), 0),
             given: 0,
-            charge: memory.open(),
+            reservation: memory.open(),
         }
     }
 
     fn push(&mut self, groups: &[u32], values: &Vector, mut rows: Vec<u32>) -> Result<()> {
         rows.retain(|&row| !values.is_null(row as usize));
-        self.charge.reserve(&mut self.groups, rows.len())?;
+        self.reservation.reserve(&mut self.groups, rows.len())?;
         self.groups.extend(rows.iter().map(|&row| groups[row as usize]));
-        self.values.append(&Vector { nulls: None, ..values.take(&rows) }, &mut self.charge)
+        self.values.append(&Vector { nulls: None, ..values.take(&rows) }, &mut self.reservation)
     }
 
     /// The places of the next batch to hand on.
@@ -108,11 +108,11 @@ impl Accumulator for Distinct {
         _: &Aggregate,
         groups: usize,
         results: &mut Vector,
-        charge: &mut Charge,
+        reservation: &mut Reservation,
     ) -> Result<()> {
         let (plain, accumulator) = &mut self.plain;
         if self.kept.replay_some(&mut **accumulator, plain, groups, |group| group)? {
-            accumulator.finish_some(plain, groups, results, charge)?;
+            accumulator.finish_some(plain, groups, results, reservation)?;
         }
         Ok(())
     }
@@ -195,12 +195,14 @@ impl Accumulator for Quantile {
         aggregate: &Aggregate,
         groups: usize,
         results: &mut Vector,
-        charge: &mut Charge,
+        reservation: &mut Reservation,
     ) -> Result<()> {
         if self.by_group.is_empty() {
             // A list starts with room for four places, and is at least half full from then on.
             let places = 4 * groups + 2 * self.kept.groups.len();
-            self.kept.charge.grow(groups * size_of::<Vec<u32>>() + places * size_of::<u32>())?;
+            self.kept
+                .reservation
+                .grow(groups * size_of::<Vec<u32>>() + places * size_of::<u32>())?;
             self.by_group.resize(groups, Vec::new());
         }
         let mut work = 0;
@@ -214,7 +216,7 @@ impl Accumulator for Quantile {
         {
             let mut rows = std::mem::take(&mut self.by_group[results.len()]);
             work += 1 + rows.len();
-            results.push_charged(&self.of(&mut rows, aggregate), charge)?;
+            results.push_reserving(&self.of(&mut rows, aggregate), reservation)?;
         }
         Ok(())
     }

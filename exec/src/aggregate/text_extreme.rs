@@ -2,16 +2,16 @@
 
 use super::{Accumulator, Aggregate, Groups, Kind};
 use crate::limits::BATCH_ROWS;
-use ballparkdb_catalog::{Charge, Memory, Result, Scalar, Vector};
+use ballparkdb_catalog::{Memory, Reservation, Result, Scalar, Vector};
 use std::any::Any;
 use std::sync::Arc;
 
 pub struct TextExtreme {
     best: Vec<Option<Arc<[u8]>>>,
-    list_charge: Charge,
+    list_reservation: Reservation,
     /// The bytes that the strings take. Their charge runs a little ahead of that.
     string_bytes: usize,
-    strings_charge: Charge,
+    strings_reservation: Reservation,
 }
 
 /// The bytes that a string of this length takes, with its reference counts and what an allocator rounds up.
@@ -21,13 +21,13 @@ fn footprint(len: usize) -> usize {
 
 impl TextExtreme {
     pub fn new(memory: &Memory) -> Self {
-        let (list_charge, strings_charge) = (memory.open(), memory.open());
-        Self { best: Vec::new(), list_charge, string_bytes: 0, strings_charge }
+        let (list_reservation, strings_reservation) = (memory.open(), memory.open());
+        Self { best: Vec::new(), list_reservation, string_bytes: 0, strings_reservation }
     }
 
     fn make_room(&mut self, groups: usize) -> Result<()> {
         let more = groups.saturating_sub(self.best.len());
-        self.list_charge.reserve(&mut self.best, more)?;
+        self.list_reservation.reserve(&mut self.best, more)?;
         self.best.resize(groups, None);
         Ok(())
     }
@@ -35,15 +35,15 @@ impl TextExtreme {
     /// A string is copied only when it wins.
     #[inline]
     fn offer(&mut self, aggregate: &Aggregate, group: u32, value: &[u8]) -> Result<()> {
-        const CHARGED_AHEAD: usize = 16 << 10;
+        const RESERVED_AHEAD: usize = 16 << 10;
         let best = &mut self.best[group as usize];
         let beats =
             |best: &[u8]| if aggregate.kind == Kind::Max { value > best } else { value < best };
         if best.as_deref().is_none_or(beats) {
             self.string_bytes += footprint(value.len());
             self.string_bytes -= best.take().map_or(0, |old| footprint(old.len()));
-            if self.string_bytes > self.strings_charge.bytes() {
-                self.strings_charge.resize(self.string_bytes + CHARGED_AHEAD)?;
+            if self.string_bytes > self.strings_reservation.bytes() {
+                self.strings_reservation.resize(self.string_bytes + RESERVED_AHEAD)?;
             }
             *best = Some(value.into());
         }
@@ -77,7 +77,7 @@ impl Accumulator for TextExtreme {
                 other.string_bytes -= footprint(value.len());
             }
         }
-        other.strings_charge.resize(other.string_bytes)?;
+        other.strings_reservation.resize(other.string_bytes)?;
         Ok(first == 0)
     }
 
@@ -86,13 +86,14 @@ impl Accumulator for TextExtreme {
         _: &Aggregate,
         groups: usize,
         results: &mut Vector,
-        charge: &mut Charge,
+        reservation: &mut Reservation,
     ) -> Result<()> {
         self.make_room(groups)?;
         for best in self.best[results.len()..].iter_mut().take(BATCH_ROWS) {
             self.string_bytes -= best.as_ref().map_or(0, |best| footprint(best.len()));
-            results.push_charged(&best.take().map_or(Scalar::Null, Scalar::Bytes), charge)?;
+            results
+                .push_reserving(&best.take().map_or(Scalar::Null, Scalar::Bytes), reservation)?;
         }
-        self.strings_charge.resize(self.string_bytes)
+        self.strings_reservation.resize(self.string_bytes)
     }
 }

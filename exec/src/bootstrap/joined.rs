@@ -7,7 +7,7 @@ use crate::aggregate::{Aggregate, Kind};
 use crate::expr::cast;
 use crate::sink::GroupKeys;
 use ballparkdb_catalog::{
-    Address, Charge, DataType, Result, Runner, Table, Vector, error, part_of, position_of,
+    Address, DataType, Reservation, Result, Runner, Table, Vector, error, part_of, position_of,
 };
 use std::sync::Arc;
 
@@ -35,7 +35,7 @@ pub struct Joined {
     /// By term, then by row.
     pub terms: Vec<Vec<f64>>,
     pub recipes: Vec<Recipe>,
-    pub _charge: Charge,
+    pub _reservation: Reservation,
 }
 
 /// Numbers a table's live rows.
@@ -99,11 +99,11 @@ impl Joined {
         mut groups: GroupKeys,
         context: &Context,
     ) -> Result<Self> {
-        let (aggregates, group_count) = (&plan.question.aggregates, groups.count());
+        let (aggregates, group_count) = (&plan.estimands.aggregates, groups.count());
         let numberings =
             plan.tables.iter().map(|table| Numbering::new(table)).collect::<Result<Vec<_>>>()?;
         let (mut group_of, mut numbers) = (Vec::new(), vec![Vec::new(); plan.tables.len()]);
-        let (mut arguments, mut charge) =
+        let (mut arguments, mut reservation) =
             (vec![Vec::new(); aggregates.len()], context.memory.open());
         for chunk in plan.joined.run(context).await?.into_chunks() {
             context.pause().await?;
@@ -114,7 +114,7 @@ impl Joined {
                 .collect();
             group_of.extend(kept.iter().map(|&row| found[row as usize]));
             let chunk = if kept.len() < chunk.rows { chunk.take(&kept) } else { chunk };
-            charge.grow(
+            reservation.grow(
                 chunk.rows
                     * (size_of::<[f64; 3]>() * aggregates.len()
                         + size_of::<u64>() * (plan.tables.len() + 1)),
@@ -154,7 +154,7 @@ impl Joined {
             group_count,
             terms: Vec::new(),
             recipes: Vec::new(),
-            _charge: charge,
+            _reservation: reservation,
         };
         for (aggregate, values) in aggregates.iter().zip(arguments) {
             context.pause().await?;

@@ -10,7 +10,7 @@ mod resample;
 mod tree;
 
 use crate::aggregate::Kind;
-use crate::estimate::{Question, Status};
+use crate::estimate::{Estimands, Status};
 use crate::expr::{order, scalar_at};
 use crate::limits::BATCH_ROWS;
 use crate::sink::GroupKeys;
@@ -21,7 +21,7 @@ use std::sync::Arc;
 use tree::LANES;
 
 pub struct BootstrapPlan {
-    pub question: Question,
+    pub estimands: Estimands,
     /// The result on the tables as they are, and then each row's keys. It chooses and orders the groups.
     pub exact: Query,
     /// The aggregates' arguments, the keys, and the address of the row from each use of an incomplete table.
@@ -62,10 +62,11 @@ impl BootstrapPlan {
     /// With a confidence, an estimated column is four vectors, as in an estimate. With none there is a row for
     /// each group and rank: the other columns, the rank from 1, and each estimated column's value of that rank.
     pub async fn run(&self, resampling: Resampling, context: &Context) -> Result<Rows> {
-        let (question, width) = (&self.question, self.question.is_estimated.len());
-        let types = question.outputs[..width].iter().chain(question.keys()).map(|output| output.ty);
+        let (estimands, width) = (&self.estimands, self.estimands.is_estimated.len());
+        let types =
+            estimands.outputs[..width].iter().chain(estimands.keys()).map(|output| output.ty);
         let exact = concatenated(self.exact.run(context).await?, types);
-        let mut groups = GroupKeys::new(question.key_types(), &context.memory);
+        let mut groups = GroupKeys::new(estimands.key_types(), &context.memory);
         groups.find(&exact.columns[width..].iter().collect::<Vec<_>>(), exact.rows)?;
         if exact.rows == 0 {
             return Ok(Rows::new(&context.memory));
@@ -73,16 +74,16 @@ impl BootstrapPlan {
         let joined = Arc::new(Joined::read(self, groups, context).await?);
 
         let blocks = resampling.resamples.div_ceil(LANES);
-        let _charge = context
-            .memory
-            .charge(blocks * exact.rows * question.aggregates.len() * size_of::<[f64; LANES]>())?;
+        let _reservation = context.memory.reserve(
+            blocks * exact.rows * estimands.aggregates.len() * size_of::<[f64; LANES]>(),
+        )?;
         let seeds = (0..blocks as u64).map(|block| mix(resampling.seed, block)).collect();
         let resample =
             move |context, seed| resample::aggregates(Arc::clone(&joined), seed, context);
         let blocks = context.map(seeds, resample).await?;
 
         let mut scalars = Vec::new();
-        for (query, columns) in &question.scalars {
+        for (query, columns) in &estimands.scalars {
             let row =
                 concatenated(query.run(context).await?, columns.iter().map(|column| column.ty));
             let first = |values: Vector| {
@@ -118,7 +119,7 @@ impl BootstrapPlan {
         resamples: usize,
         fills_sums: bool,
     ) -> Result<Vec<Vec<Scalar>>> {
-        let Question { aggregates, columns, scalars, outputs, is_estimated, .. } = &self.question;
+        let Estimands { aggregates, columns, scalars, outputs, is_estimated, .. } = &self.estimands;
         let resampled = aggregates.iter().enumerate().map(|(index, aggregate)| {
             let (ty, mut values) =
                 (aggregate.returns, Vector::with_capacity(aggregate.returns.physical(), resamples));
@@ -161,7 +162,7 @@ impl BootstrapPlan {
     /// `exact` is the group's row.
     fn rows_of(&self, exact: Chunk, sorted: Vec<Vec<Scalar>>, resampling: Resampling) -> Chunk {
         let (own, mut sorted) =
-            (exact.columns.into_iter().zip(&self.question.is_estimated), sorted.into_iter());
+            (exact.columns.into_iter().zip(&self.estimands.is_estimated), sorted.into_iter());
         let (mut columns, mut resampled) = (Vec::new(), Vec::new());
         let rows = if resampling.confidence.is_some() { 1 } else { resampling.resamples };
         for (values, &is_estimated) in own {

@@ -95,7 +95,7 @@ pub async fn aggregates(joined: Arc<Joined>, seed: u64, context: Context) -> Res
         |recipe: &Recipe| if let Recipe::Quantile(ranked) = recipe { ranked.buckets() } else { 0 };
     let (rows, width) = (joined.groups.len(), joined.terms.len());
     let held = joined.group_count * width + joined.recipes.iter().map(bucket_count).sum::<usize>();
-    let _charge = context.memory.charge(held * size_of::<Lanes>())?;
+    let _reservation = context.memory.reserve(held * size_of::<Lanes>())?;
     let mut sums = vec![[0.0; LANES]; joined.group_count * width];
     let mut buckets: Vec<_> =
         joined.recipes.iter().map(|recipe| vec![[0.0; LANES]; bucket_count(recipe)]).collect();
@@ -161,7 +161,7 @@ mod tests {
             group_count: 3,
             terms,
             recipes,
-            _charge: memory.open(),
+            _reservation: memory.open(),
         };
         for name in ["count", "sum", "avg", "var_pop", "quantile_cont", "quantile_disc"] {
             joined.add(

@@ -4,7 +4,7 @@
 //! rows, by a key that follows from its place, so any node can be dropped and made again just as it was.
 
 use crate::limits::RESAMPLE_TREE_BYTES;
-use ballparkdb_catalog::{Charge, Memory, mix};
+use ballparkdb_catalog::{Memory, Reservation, mix};
 use multiversion::multiversion;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
@@ -65,7 +65,7 @@ pub struct ResampleTree {
     depth: usize,
     /// The left child's balls, for the uppermost nodes that have been made. They cost most to make.
     kept: Vec<Option<Box<Counts>>>,
-    _charge: Charge,
+    _reservation: Reservation,
 }
 
 impl ResampleTree {
@@ -74,8 +74,8 @@ impl ResampleTree {
         let each = size_of::<Counts>() + size_of::<usize>();
         let mut kept =
             if comes_in_order { 0 } else { (RESAMPLE_TREE_BYTES / each).min(2 * rows as usize) };
-        let mut charge = memory.open();
-        while charge.grow(kept * each).is_err() && kept > 0 {
+        let mut reservation = memory.open();
+        while reservation.grow(kept * each).is_err() && kept > 0 {
             kept /= 2;
         }
         let path = vec![
@@ -89,7 +89,7 @@ impl ResampleTree {
             path,
             depth: 0,
             kept: vec![None; kept],
-            _charge: charge,
+            _reservation: reservation,
         }
     }
 

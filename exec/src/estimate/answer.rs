@@ -1,11 +1,11 @@
 //! The result after a round, and what it asks of the next.
 
 use super::cell::Cell;
-use super::evidence::{Demand, Evidence, Unseen};
+use super::estimands::Cells;
 use super::formula::Subject;
-use super::judge::{Judge, Judged, Verdict};
-use super::question::Cells;
+use super::interval_builder::{CellInterval, GroupIntervals, IntervalBuilder};
 use super::ranking::Ranking;
+use super::sample_moments::{RequiredSampleSize, SampleMoments, Unseen};
 use super::{Diagnosis, GroupNeed, Request, Sample, Status};
 use crate::expr::{Range, scalar_at};
 use crate::limits::{GROUPS_PER_STEP, MANY_GROUPS};
@@ -38,7 +38,7 @@ pub enum MissedGroups {
 
 pub(super) struct Assessment {
     pub is_exact: bool,
-    pub demand: Demand,
+    pub required_size: RequiredSampleSize,
     /// `None` if no cell is short of its bound.
     pub diagnosis: Option<Box<Diagnosis>>,
     /// The groups that need no more rows.
@@ -55,11 +55,11 @@ fn exact_cells(values: Vector, rows: usize) -> [Vector; 4] {
 fn cells(
     values: &Vector,
     ty: DataType,
-    verdicts: impl Iterator<Item = (usize, Verdict)>,
+    cell_intervals: impl Iterator<Item = (usize, CellInterval)>,
 ) -> [Vector; 4] {
     let mut parts = [(); 3].map(|()| Vector::with_capacity(ty.physical(), 0));
     let mut statuses = Vec::new();
-    for (row, Verdict { interval, status, .. }) in verdicts {
+    for (row, CellInterval { interval, status, .. }) in cell_intervals {
         let end = |end, round| scalar_at(end, ty, round).unwrap_or(Scalar::Null);
         let value = if status == Status::Unknown { Scalar::Null } else { values.get(row) };
         let [low, high] = match status {
@@ -117,7 +117,7 @@ impl Answer {
                 true => columns.extend(cells(
                     &value,
                     output.ty,
-                    [(0, Verdict::unknown(certain(index)))].into_iter(),
+                    [(0, CellInterval::unknown(certain(index)))].into_iter(),
                 )),
                 false => columns.push(value),
             }
@@ -143,9 +143,9 @@ impl Answer {
         rows_total: u64,
         memory: &Memory,
     ) -> Result<Self> {
-        let question = &cells.question;
-        let is_grouped = !question.keys().is_empty();
-        if question.order.limit == Some(0) || (!is_grouped && question.order.offset > 0) {
+        let estimands = &cells.estimands;
+        let is_grouped = !estimands.keys().is_empty();
+        if estimands.order.limit == Some(0) || (!is_grouped && estimands.order.offset > 0) {
             return Ok(Self::of(Rows::new(memory)));
         }
         if is_grouped {
@@ -154,17 +154,17 @@ impl Answer {
         let certain = |output: usize| {
             cells.outputs[output].as_ref().map_or(Range::ANY, |cell| cell.certain_unread(ceiling))
         };
-        let row = Self::unknown_row(&question.outputs, &question.is_estimated, certain, memory)?;
-        Ok(Self { undecided: question.having.iter().map(|_| 0).collect(), ..row })
+        let row = Self::unknown_row(&estimands.outputs, &estimands.is_estimated, certain, memory)?;
+        Ok(Self { undecided: estimands.having.iter().map(|_| 0).collect(), ..row })
     }
 }
 
-impl<S: Sample> Judge<'_, S> {
+impl<S: Sample> IntervalBuilder<'_, S> {
     pub async fn assess(&self, context: &Context) -> Result<(Answer, Assessment)> {
-        let (judged, ranking) = self.rank(context).await?;
-        let crowding = ranking.crowding(&judged);
+        let (intervals, ranking) = self.rank(context).await?;
+        let crowding = ranking.crowding(&intervals);
         if crowding <= 1.0 {
-            return self.assess_ranked(judged, ranking, context).await;
+            return self.assess_ranked(intervals, ranking, context).await;
         }
         // The rows that win a close contest are the likeliest to be overestimates. Sharing the confidence
         // with the losers keeps the share of misses among the winners as stated.
@@ -172,15 +172,15 @@ impl<S: Sample> Judge<'_, S> {
             confidence: self.request.goal.confidence.shared_by(crowding),
             ..self.request.goal
         };
-        let stricter = Judge { request: &Request { goal, ..*self.request }, ..*self };
-        let (judged, ranking) = Box::pin(stricter.rank(context)).await?;
-        Box::pin(stricter.assess_ranked(judged, ranking, context)).await
+        let stricter = IntervalBuilder { request: &Request { goal, ..*self.request }, ..*self };
+        let (intervals, ranking) = Box::pin(stricter.rank(context)).await?;
+        Box::pin(stricter.assess_ranked(intervals, ranking, context)).await
     }
 
-    async fn rank(&self, context: &Context) -> Result<(Judged, Ranking)> {
-        let judged = self.judge(context).await?;
-        let ranking = Ranking::new(&judged, &self.cells.question, context).await?;
-        Ok((judged, ranking))
+    async fn rank(&self, context: &Context) -> Result<(GroupIntervals, Ranking)> {
+        let intervals = self.build(context).await?;
+        let ranking = Ranking::new(&intervals, &self.cells.estimands, context).await?;
+        Ok((intervals, ranking))
     }
 
     /// Where a group that was not seen could stand in the first sort key, if there can be one that passes
@@ -189,32 +189,36 @@ impl<S: Sample> Judge<'_, S> {
         if rows == 0 {
             return None;
         }
-        let evidence =
+        let sample_moments =
             Unseen { measures: &self.cells.measures, bounds: self.sample.bounds(), rows };
-        let subject =
-            Subject { evidence: &evidence, inputs: &vec![Range::ANY; self.cells.inputs.len()] };
+        let subject = Subject {
+            sample_moments: &sample_moments,
+            inputs: &vec![Range::ANY; self.cells.inputs.len()],
+        };
         let is_dropped = self
             .cells
             .having
             .as_ref()
             .is_some_and(|having| having.certain(subject).truth() == Some(false));
-        let key = self.cells.question.order.keys.first();
+        let key = self.cells.estimands.order.keys.first();
         let sorted_by = key.and_then(|key| self.cells.outputs[key.output].as_ref());
         (!is_dropped).then(|| sorted_by.map_or(Range::ANY, |cell| cell.certain(subject)))
     }
 
     /// The estimated rows of the average group that was seen.
-    fn mean_group_rows(&self, judged: &Judged) -> f64 {
+    fn mean_group_rows(&self, intervals: &GroupIntervals) -> f64 {
         // A spread of a few is close enough, and keeps the step short.
-        let some =
-            judged.groups.iter().step_by(judged.groups.len().div_ceil(GROUPS_PER_STEP).max(1));
+        let some = intervals
+            .groups
+            .iter()
+            .step_by(intervals.groups.len().div_ceil(GROUPS_PER_STEP).max(1));
         let count = some.len().max(1) as f64;
-        some.map(|&group| self.sample.evidence(Some(group)).total(0)).sum::<f64>() / count
+        some.map(|&group| self.sample.sample_moments(Some(group)).total(0)).sum::<f64>() / count
     }
 
     async fn assess_ranked(
         &self,
-        judged: Judged,
+        intervals: GroupIntervals,
         ranking: Ranking,
         context: &Context,
     ) -> Result<(Answer, Assessment)> {
@@ -223,72 +227,73 @@ impl<S: Sample> Judge<'_, S> {
             if !rows.is_empty() {
                 context.pause().await?;
             }
-            rows.push(self.chunk(&judged, some))?;
+            rows.push(self.chunk(&intervals, some))?;
         }
         let max_missed_group_rows = self.sample.max_missed_group_rows(self.request.goal.confidence);
-        let question = &self.cells.question;
+        let estimands = &self.cells.estimands;
         let unseen = self.unseen_rank(max_missed_group_rows);
         let missed_groups = match unseen {
             Some(range)
-                if ranking.has_place_for(range, &judged, &question.order)
+                if ranking.has_place_for(range, &intervals, &estimands.order)
                     && !self.sample.has_seen_every_group() =>
             {
-                let is_small = (max_missed_group_rows as f64) < self.mean_group_rows(&judged);
+                let is_small = (max_missed_group_rows as f64) < self.mean_group_rows(&intervals);
                 if is_small { MissedGroups::Small } else { MissedGroups::Large }
             }
             _ => MissedGroups::Irrelevant,
         };
         let answer = Answer {
             rows,
-            undecided: ranking.undecided(&judged, question, unseen),
-            undecided_left_out: ranking.undecided_left_out(&judged, &question.order),
+            undecided: ranking.undecided(&intervals, estimands, unseen),
+            undecided_left_out: ranking.undecided_left_out(&intervals, &estimands.order),
             max_missed_group_rows,
             missed_groups,
         };
-        let verdicts_of =
-            |row: u32| judged.verdicts.iter().filter_map(move |all| all.get(row as usize));
+        let cell_intervals_of =
+            |row: u32| intervals.cell_intervals.iter().filter_map(move |all| all.get(row as usize));
         let mut assessment = Assessment {
-            is_exact: max_missed_group_rows == 0 && self.is_exact_result(&judged, &ranking),
-            demand: Demand::at(self.sample.sizes()),
+            is_exact: max_missed_group_rows == 0 && self.is_exact_result(&intervals, &ranking),
+            required_size: RequiredSampleSize::at(self.sample.sizes()),
             diagnosis: None,
             finished: Vec::new(),
             first_cells: ranking
                 .kept()
                 .iter()
                 .take(1)
-                .flat_map(|&row| verdicts_of(row))
+                .flat_map(|&row| cell_intervals_of(row))
                 .map(|one| one.interval)
                 .collect(),
-            groups: judged.groups.len(),
+            groups: intervals.groups.len(),
         };
-        self.ask(&judged, &ranking, &mut assessment, context).await?;
+        self.ask(&intervals, &ranking, &mut assessment, context).await?;
         if assessment.groups > MANY_GROUPS {
-            context.task.dispose(judged);
+            context.task.dispose(intervals);
         }
         Ok((answer, assessment))
     }
 
     /// Whether the rows are exact, and so is whatever chose them from the groups that were seen.
-    fn is_exact_result(&self, judged: &Judged, ranking: &Ranking) -> bool {
-        let is_exact = |verdict: &Verdict| verdict.status == Status::Exact;
+    fn is_exact_result(&self, intervals: &GroupIntervals, ranking: &Ranking) -> bool {
+        let is_exact = |cell_interval: &CellInterval| cell_interval.status == Status::Exact;
         let mut kept = ranking.kept().iter();
         kept.all(|&row| {
-            judged.verdicts.iter().filter_map(|all| all.get(row as usize)).all(is_exact)
-        }) && ranking.key.is_none_or(|key| judged.verdicts[key].iter().all(is_exact))
-            && judged.is_chosen_exactly
+            intervals.cell_intervals.iter().filter_map(|all| all.get(row as usize)).all(is_exact)
+        }) && ranking.key.is_none_or(|key| intervals.cell_intervals[key].iter().all(is_exact))
+            && intervals.is_chosen_exactly
     }
 
-    fn chunk(&self, judged: &Judged, rows: &[u32]) -> Chunk {
-        let (question, mut columns) = (&self.cells.question, Vec::new());
-        for (output, &is_estimated) in question.is_estimated.iter().enumerate() {
-            let (values, verdicts) = (&judged.values.columns[output], &judged.verdicts[output]);
-            let own = rows.iter().map(|&row| (row as usize, verdicts[row as usize]));
+    fn chunk(&self, intervals: &GroupIntervals, rows: &[u32]) -> Chunk {
+        let (estimands, mut columns) = (&self.cells.estimands, Vec::new());
+        for (output, &is_estimated) in estimands.is_estimated.iter().enumerate() {
+            let (values, cell_intervals) =
+                (&intervals.values.columns[output], &intervals.cell_intervals[output]);
+            let own = rows.iter().map(|&row| (row as usize, cell_intervals[row as usize]));
             match is_estimated {
                 false => columns.push(values.take(rows)),
-                true if verdicts.is_empty() => {
+                true if cell_intervals.is_empty() => {
                     columns.extend(exact_cells(values.take(rows), rows.len()))
                 }
-                true => columns.extend(cells(values, question.outputs[output].ty, own)),
+                true => columns.extend(cells(values, estimands.outputs[output].ty, own)),
             }
         }
         Chunk { rows: rows.len(), columns }
@@ -298,47 +303,50 @@ impl<S: Sample> Judge<'_, S> {
     /// out, or else meet the bound in what left it out.
     async fn ask(
         &self,
-        judged: &Judged,
+        intervals: &GroupIntervals,
         ranking: &Ranking,
         assessment: &mut Assessment,
         context: &Context,
     ) -> Result<()> {
-        let mut is_kept = vec![false; judged.groups.len()];
+        let mut is_kept = vec![false; intervals.groups.len()];
         let mut is_contender = is_kept.clone();
         ranking.kept().iter().for_each(|&row| is_kept[row as usize] = true);
         ranking.contenders().for_each(|row| is_contender[row as usize] = true);
         let everything = self.sample.populations();
-        let (demand, mut worst) = (&mut assessment.demand, (0.0, None));
-        let mut needs = Vec::with_capacity(judged.groups.len());
-        for (row, &group) in judged.groups.iter().enumerate() {
+        let (required_size, mut worst) = (&mut assessment.required_size, (0.0, None));
+        let mut needs = Vec::with_capacity(intervals.groups.len());
+        for (row, &group) in intervals.groups.iter().enumerate() {
             if row % GROUPS_PER_STEP == GROUPS_PER_STEP - 1 {
                 context.pause().await?;
             }
-            let evidence = self.sample.evidence(Some(group));
-            let subject = Subject { evidence: &evidence, inputs: judged.inputs(row) };
-            let (was_open, mut is_finished) = (std::mem::take(&mut demand.is_open), true);
-            let mut need = GroupNeed { rows: evidence.total(0), excess: 0.0 };
+            let sample_moments = self.sample.sample_moments(Some(group));
+            let subject =
+                Subject { sample_moments: &sample_moments, inputs: intervals.inputs(row) };
+            let (was_open, mut is_finished) = (std::mem::take(&mut required_size.is_open), true);
+            let mut need = GroupNeed { rows: sample_moments.total(0), excess: 0.0 };
             for (output, cell) in self.cells.all() {
-                let verdict =
-                    output.map(|output| (judged.verdicts[output][row], judged.bounds[output]));
-                is_finished &= verdict.is_none_or(|(verdict, _)| verdict.is_good());
+                let cell_interval = output.map(|output| {
+                    (intervals.cell_intervals[output][row], intervals.bounds[output])
+                });
+                is_finished &=
+                    cell_interval.is_none_or(|(cell_interval, _)| cell_interval.is_good());
                 let is_wanted = is_kept[row] || (is_contender[row] && ranking.key == output);
-                let excess = match verdict {
-                    Some((verdict, bound)) if is_wanted && !verdict.is_good() => {
-                        let excess = bound.excess(verdict.interval);
+                let excess = match cell_interval {
+                    Some((cell_interval, bound)) if is_wanted && !cell_interval.is_good() => {
+                        let excess = bound.excess(cell_interval.interval);
                         // Once every row is wanted, working out what more groups want changes nothing.
                         let may_want_more = row < GROUPS_PER_STEP
-                            || demand.least != everything
-                            || demand.now.len() > 1;
-                        if verdict.is_at_step {
-                            Cell::narrow_at_step(subject, demand);
+                            || required_size.least != everything
+                            || required_size.now.len() > 1;
+                        if cell_interval.is_at_step {
+                            Cell::narrow_at_step(subject, required_size);
                         } else if may_want_more {
-                            cell.narrow(subject, self.request, bound, excess, demand);
+                            cell.narrow(subject, self.request, bound, excess, required_size);
                         }
                         excess
                     }
-                    None if !judged.is_sure[row] => {
-                        cell.settle(subject, self.request, &judged.having_bounds, demand)
+                    None if !intervals.is_sure[row] => {
+                        cell.settle(subject, self.request, &intervals.having_bounds, required_size)
                     }
                     _ => 0.0,
                 };
@@ -346,12 +354,12 @@ impl<S: Sample> Judge<'_, S> {
                 need.excess = need.excess.max(excess);
             }
             needs.push(need);
-            assessment.finished.extend((is_finished && !demand.is_open).then_some(group));
-            demand.is_open |= was_open;
+            assessment.finished.extend((is_finished && !required_size.is_open).then_some(group));
+            required_size.is_open |= was_open;
         }
-        self.sample.ask_for_unseen_groups(demand);
+        self.sample.ask_for_unseen_groups(required_size);
         assessment.diagnosis =
-            worst.1.map(|worst| self.diagnose(judged, ranking.kept(), needs, worst));
+            worst.1.map(|worst| self.diagnose(intervals, ranking.kept(), needs, worst));
         Ok(())
     }
 }

@@ -4,9 +4,9 @@
 //! Most cells are a single leaf, as smooth arithmetic stays inside one.
 
 use super::Request;
-use super::evidence::{Demand, Evidence};
 use super::form::Form;
 use super::formula::{Formula, Subject};
+use super::sample_moments::{RequiredSampleSize, SampleMoments};
 use crate::expr::{Range, units};
 use crate::limits::EXACT_FLOATS;
 use crate::{ColumnId, Expr};
@@ -85,33 +85,34 @@ impl Leaf {
     }
 
     /// Whether every row that gives this aggregate a value has been read.
-    pub fn is_settled(&self, evidence: &dyn Evidence) -> bool {
-        let count = |argument: usize| evidence.measures().arguments[argument].first_term;
-        self.argument().is_some_and(|argument| evidence.certain(count(argument)).width() == 0.0)
+    pub fn is_settled(&self, sample_moments: &dyn SampleMoments) -> bool {
+        let count = |argument: usize| sample_moments.measures().arguments[argument].first_term;
+        self.argument()
+            .is_some_and(|argument| sample_moments.certain(count(argument)).width() == 0.0)
     }
 
     /// The value of a sum or mean that a row read for certain has made NaN or infinite, if the other rows
     /// are all finite and so cannot change that.
-    pub fn non_finite_value(&self, evidence: &dyn Evidence) -> Option<f64> {
+    pub fn non_finite_value(&self, sample_moments: &dyn SampleMoments) -> Option<f64> {
         let Self::Smooth(Formula::Sum(argument) | Formula::Average(argument)) = *self else {
             return None;
         };
-        let term = evidence.measures().arguments[argument].first_term + 1;
-        let known = evidence.known(term);
-        (!known.is_finite() && evidence.bounds().of_term[term].is_bounded()).then_some(known)
+        let term = sample_moments.measures().arguments[argument].first_term + 1;
+        let known = sample_moments.known(term);
+        (!known.is_finite() && sample_moments.bounds().of_term[term].is_bounded()).then_some(known)
     }
 
     /// Whether it is settled, and its sums have lost no digit.
-    pub fn is_exact(&self, evidence: &dyn Evidence, is_fractional: bool) -> bool {
-        if self.non_finite_value(evidence).is_some() {
+    pub fn is_exact(&self, sample_moments: &dyn SampleMoments, is_fractional: bool) -> bool {
+        if self.non_finite_value(sample_moments).is_some() {
             return true;
         }
-        let Some(index) = self.argument().filter(|_| self.is_settled(evidence)) else {
+        let Some(index) = self.argument().filter(|_| self.is_settled(sample_moments)) else {
             return false;
         };
         let (argument, range) =
-            (&evidence.measures().arguments[index], evidence.bounds().outer[index]);
-        let count = evidence.total(argument.first_term);
+            (&sample_moments.measures().arguments[index], sample_moments.bounds().outer[index]);
+        let count = sample_moments.total(argument.first_term);
         let largest = match self {
             Self::Smooth(Formula::Count(_)) => 1.0,
             _ if argument.ty.is_float() && range.is_bounded() => 1.0,
@@ -124,40 +125,43 @@ impl Leaf {
 
     /// Its estimate; `None` for NULL, or where the sample gives none.
     pub fn value(&self, subject: Subject, goal: Goal) -> Option<f64> {
-        let evidence = subject.evidence;
+        let sample_moments = subject.sample_moments;
         let has_no_rows = |argument: usize| {
-            evidence.total(evidence.measures().arguments[argument].first_term) == 0.0
+            sample_moments.total(sample_moments.measures().arguments[argument].first_term) == 0.0
         };
         match *self {
             Self::Smooth(Formula::Sum(argument))
-                if has_no_rows(argument) && self.is_settled(evidence) =>
+                if has_no_rows(argument) && self.is_settled(sample_moments) =>
             {
                 None
             }
             Self::Smooth(ref formula) => {
                 Some(formula.value(subject)).filter(|value| value.is_finite())
             }
-            Self::Quantile { .. } => self.quantile(evidence, goal).map(|interval| interval.value),
-            Self::Extreme { .. } if self.is_settled(evidence) => {
+            Self::Quantile { .. } => {
+                self.quantile(sample_moments, goal).map(|interval| interval.value)
+            }
+            Self::Extreme { .. } if self.is_settled(sample_moments) => {
                 Some(self.certain(subject).low).filter(|value| value.is_finite())
             }
             _ => None,
         }
     }
 
-    fn quantile(&self, evidence: &dyn Evidence, goal: Goal) -> Option<Interval> {
+    fn quantile(&self, sample_moments: &dyn SampleMoments, goal: Goal) -> Option<Interval> {
         let &Self::Quantile { argument, q, interpolates } = self else { return None };
-        let own = &evidence.measures().arguments[argument];
+        let own = &sample_moments.measures().arguments[argument];
         let Interval { value, low, high } =
-            evidence.quantile(own.kept?, q, interpolates, goal.confidence)?;
+            sample_moments.quantile(own.kept?, q, interpolates, goal.confidence)?;
         let [value, low, high] = [value, low, high].map(|raw| raw / units(own.ty));
         value.is_finite().then_some(Interval { value, low, high })
     }
 
     /// Whether no row has yet given it a value.
-    fn may_be_null(&self, evidence: &dyn Evidence) -> bool {
-        let count =
-            |argument: usize| evidence.total(evidence.measures().arguments[argument].first_term);
+    fn may_be_null(&self, sample_moments: &dyn SampleMoments) -> bool {
+        let count = |argument: usize| {
+            sample_moments.total(sample_moments.measures().arguments[argument].first_term)
+        };
         match self {
             Self::Smooth(formula) => formula.may_be_null(&count),
             other => other.argument().is_none_or(|argument| count(argument) == 0.0),
@@ -165,16 +169,18 @@ impl Leaf {
     }
 
     fn certain(&self, subject: Subject) -> Range {
-        let evidence = subject.evidence;
+        let sample_moments = subject.sample_moments;
         let (argument, raw) = match *self {
             Self::Smooth(ref formula) => return formula.certain(subject),
             Self::Unknown(_) => return Range::ANY,
-            Self::Quantile { argument, .. } => (argument, evidence.bounds().outer[argument]),
+            Self::Quantile { argument, .. } => (argument, sample_moments.bounds().outer[argument]),
             Self::Extreme { argument, is_max } => {
-                let (own, all) =
-                    (&evidence.measures().arguments[argument], evidence.bounds().outer[argument]);
-                let seen = own.extremes.map_or(Range::NULL, |which| evidence.extremes(which));
-                let all = if self.is_settled(evidence) { seen } else { all };
+                let (own, all) = (
+                    &sample_moments.measures().arguments[argument],
+                    sample_moments.bounds().outer[argument],
+                );
+                let seen = own.extremes.map_or(Range::NULL, |which| sample_moments.extremes(which));
+                let all = if self.is_settled(sample_moments) { seen } else { all };
                 let range = match is_max {
                     _ if seen.is_empty() || seen.high.max(-seen.low) >= EXACT_FLOATS => all,
                     true => Range::new(seen.high, all.high),
@@ -183,12 +189,12 @@ impl Leaf {
                 (argument, range)
             }
         };
-        raw.combine('/', Range::at(units(evidence.measures().arguments[argument].ty)))
+        raw.combine('/', Range::at(units(sample_moments.measures().arguments[argument].ty)))
     }
 
     /// `None` where the sample gives no value, or no finite bound on it.
     pub fn interval(&self, subject: Subject, method: Method, goal: Goal) -> Option<Range> {
-        let evidence = subject.evidence;
+        let sample_moments = subject.sample_moments;
         let range = match self {
             Self::Smooth(Formula::Input(input)) => return Some(subject.inputs[*input]),
             Self::Smooth(formula) => {
@@ -197,14 +203,14 @@ impl Leaf {
                     Method::FiniteSample => by_terms(formula, subject, goal),
                     _ if !formula.is_steady(subject, goal) => return None,
                     _ => {
-                        let (below, above) = evidence.margins(&formula.form(subject), goal);
+                        let (below, above) = sample_moments.margins(&formula.form(subject), goal);
                         Range::new(value - below, value + above)
                     }
                 };
                 Some(range).filter(|range| range.is_bounded())?
             }
             Self::Quantile { .. } => {
-                self.quantile(evidence, goal).map(|one| Range::new(one.low, one.high))?
+                self.quantile(sample_moments, goal).map(|one| Range::new(one.low, one.high))?
             }
             _ => Range::at(self.value(subject, goal)?),
         };
@@ -212,19 +218,19 @@ impl Leaf {
         let slack = match *self {
             // Sums of squares lose digits where the mean is far from the centre, even with every row read.
             Self::Smooth(Formula::Variance { argument, .. }) => {
-                let first = evidence.measures().arguments[argument].first_term;
-                ROUNDING * evidence.total(first + 2) / evidence.total(first)
+                let first = sample_moments.measures().arguments[argument].first_term;
+                ROUNDING * sample_moments.total(first + 2) / sample_moments.total(first)
             }
             _ => 0.0,
         };
         let least = if slack > 0.0 { (low - slack).max(0.0) } else { low };
-        Some(Range::new(least, high + slack).or_null(self.may_be_null(evidence)))
+        Some(Range::new(least, high + slack).or_null(self.may_be_null(sample_moments)))
     }
 }
 
 /// An interval that needs no gradient: each term gets its own, and they share the confidence.
 fn by_terms(formula: &Formula, subject: Subject, goal: Goal) -> Range {
-    let (evidence, measures) = (subject.evidence, subject.evidence.measures());
+    let (sample_moments, measures) = (subject.sample_moments, subject.sample_moments.measures());
     let terms = formula.terms(measures).len();
     let absolute = match *formula {
         Formula::Count(_) => goal.bound.absolute,
@@ -238,8 +244,8 @@ fn by_terms(formula: &Formula, subject: Subject, goal: Goal) -> Range {
     let goal = Goal { bound, confidence: goal.confidence.shared_by(terms as f64) };
     formula.range(subject, &|term| {
         let ((below, above), total) =
-            (evidence.margins(&Form::of_term(term), goal), evidence.total(term));
-        Range::new(total - below, total + above).within(evidence.certain(term))
+            (sample_moments.margins(&Form::of_term(term), goal), sample_moments.total(term));
+        Range::new(total - below, total + above).within(sample_moments.certain(term))
     })
 }
 
@@ -305,7 +311,7 @@ impl Cell {
             &self
                 .leaves
                 .iter()
-                .map(|leaf| leaf.certain(subject).or_null(leaf.may_be_null(subject.evidence)))
+                .map(|leaf| leaf.certain(subject).or_null(leaf.may_be_null(subject.sample_moments)))
                 .collect::<Vec<_>>(),
         )
     }
@@ -348,32 +354,42 @@ impl Cell {
         request: &Request,
         bound: Bound,
         excess: f64,
-        demand: &mut Demand,
+        required_size: &mut RequiredSampleSize,
     ) {
-        let (evidence, goal) = (subject.evidence, self.leaf_goal(request.goal));
+        let (sample_moments, goal) = (subject.sample_moments, self.leaf_goal(request.goal));
         for (_, leaf, interval) in self.readings(subject, request) {
             match (leaf, interval) {
                 (Leaf::Smooth(formula), Some(own)) if self.outer.as_column().is_some() => {
-                    evidence.ask(&formula.form(subject), own.value, Goal { bound, ..goal }, demand)
+                    sample_moments.ask(
+                        &formula.form(subject),
+                        own.value,
+                        Goal { bound, ..goal },
+                        required_size,
+                    )
                 }
                 (Leaf::Smooth(formula), Some(Interval { value, low, high }))
                     if excess.is_finite() && low < high =>
                 {
                     let bound = Bound::absolute((value - low).max(high - value) / excess);
-                    let least = demand.least.clone();
-                    evidence.ask(&formula.form(subject), value, Goal { bound, ..goal }, demand);
+                    let least = required_size.least.clone();
+                    sample_moments.ask(
+                        &formula.form(subject),
+                        value,
+                        Goal { bound, ..goal },
+                        required_size,
+                    );
                     // The excess is itself only an estimate, so it sets no least size.
-                    demand.least = least;
+                    required_size.least = least;
                 }
-                (_, Some(_)) => evidence.ask_for_more(quantile_growth(excess), demand),
-                (_, None) => evidence.ask_for_more(f64::INFINITY, demand),
+                (_, Some(_)) => sample_moments.ask_for_more(quantile_growth(excess), required_size),
+                (_, None) => sample_moments.ask_for_more(f64::INFINITY, required_size),
             }
         }
     }
 
     /// Asks for the rows that could show which side of a step it is on.
-    pub fn narrow_at_step(subject: Subject, demand: &mut Demand) {
-        subject.evidence.ask_for_more(STEP_GROWTH, demand);
+    pub fn narrow_at_step(subject: Subject, required_size: &mut RequiredSampleSize) {
+        subject.sample_moments.ask_for_more(STEP_GROWTH, required_size);
     }
 
     /// For a condition that is in doubt: asks for the rows that bring each leaf within its own bound.
@@ -383,18 +399,22 @@ impl Cell {
         subject: Subject,
         request: &Request,
         bounds: &[Bound],
-        demand: &mut Demand,
+        required_size: &mut RequiredSampleSize,
     ) -> f64 {
-        let (evidence, goal, mut worst) = (subject.evidence, self.leaf_goal(request.goal), 0.0);
+        let (sample_moments, goal, mut worst) =
+            (subject.sample_moments, self.leaf_goal(request.goal), 0.0);
         for (place, leaf, interval) in self.readings(subject, request) {
             let bound = bounds[place];
             let excess = interval.map_or(f64::INFINITY, |own| bound.excess(own));
             match (leaf, interval) {
                 (_, Some(own)) if own.low == own.high || bound.is_met(own) => continue,
-                (Leaf::Smooth(formula), Some(own)) => {
-                    evidence.ask(&formula.form(subject), own.value, Goal { bound, ..goal }, demand)
-                }
-                _ => evidence.ask_for_more(quantile_growth(excess), demand),
+                (Leaf::Smooth(formula), Some(own)) => sample_moments.ask(
+                    &formula.form(subject),
+                    own.value,
+                    Goal { bound, ..goal },
+                    required_size,
+                ),
+                _ => sample_moments.ask_for_more(quantile_growth(excess), required_size),
             }
             worst = excess.max(worst);
         }

@@ -1,9 +1,9 @@
 //! Why a sample is short of its bound, kept so that a warning can explain a full read and advise on it.
 
 use super::cell::{Cell, Leaf};
-use super::evidence::Evidence;
 use super::formula::Subject;
-use super::judge::{Judge, Judged};
+use super::interval_builder::{GroupIntervals, IntervalBuilder};
+use super::sample_moments::SampleMoments;
 use super::{Sample, Status};
 use ballparkdb_catalog::{DataType, Scalar};
 
@@ -71,34 +71,34 @@ pub struct Diagnosis {
     pub affordable_growth: f64,
 }
 
-impl<S: Sample> Judge<'_, S> {
+impl<S: Sample> IntervalBuilder<'_, S> {
     /// `worst` is the row, output and cell that were furthest from their bound.
     pub(super) fn diagnose(
         &self,
-        judged: &Judged,
+        intervals: &GroupIntervals,
         kept: &[u32],
         groups: Vec<GroupNeed>,
         (row, output, cell): (usize, Option<usize>, &Cell),
     ) -> Box<Diagnosis> {
-        let mut reaches = vec![0.0; judged.verdicts.len()];
+        let mut reaches = vec![0.0; intervals.cell_intervals.len()];
         let mut knows_sizes = true;
-        for (reach, verdicts) in reaches.iter_mut().zip(&judged.verdicts) {
-            for verdict in kept.iter().filter_map(|&row| verdicts.get(row as usize)) {
-                let interval = verdict.interval;
-                let own = match verdict.status {
+        for (reach, cell_intervals) in reaches.iter_mut().zip(&intervals.cell_intervals) {
+            for cell_interval in kept.iter().filter_map(|&row| cell_intervals.get(row as usize)) {
+                let interval = cell_interval.interval;
+                let own = match cell_interval.status {
                     Status::Exact => 0.0,
                     Status::Unknown => f64::INFINITY,
                     _ => (interval.value - interval.low).max(interval.high - interval.value),
                 };
                 *reach = own.max(*reach);
-                knows_sizes &= verdict.is_good() || own < 0.5 * interval.value.abs();
+                knows_sizes &= cell_interval.is_good() || own < 0.5 * interval.value.abs();
             }
         }
-        let keys = self.sample.keys_of(&judged.groups[row..=row]);
+        let keys = self.sample.keys_of(&intervals.groups[row..=row]);
         let culprit = Culprit {
             output,
-            key: keys.iter().map(|key| key.get(0)).zip(self.cells.question.key_types()).collect(),
-            obstacle: self.obstacle(judged, row, output, cell),
+            key: keys.iter().map(|key| key.get(0)).zip(self.cells.estimands.key_types()).collect(),
+            obstacle: self.obstacle(intervals, row, output, cell),
         };
         let sampled: u64 = self.sample.sizes().iter().sum();
         let is_plain = !self.sample.is_fractional();
@@ -118,32 +118,33 @@ impl<S: Sample> Judge<'_, S> {
 
     fn obstacle(
         &self,
-        judged: &Judged,
+        intervals: &GroupIntervals,
         row: usize,
         output: Option<usize>,
         cell: &Cell,
     ) -> Obstacle {
-        let evidence = self.sample.evidence(Some(judged.groups[row]));
+        let sample_moments = self.sample.sample_moments(Some(intervals.groups[row]));
         let measures = &self.cells.measures;
         let arguments = cell.aggregates.iter();
         let arguments =
             arguments.filter_map(|&one| self.cells.aggregates[one].as_ref()?.argument());
         let counts = arguments.map(|argument| measures.arguments[argument].first_term);
-        let Some(count) = counts.min_by(|&a, &b| evidence.seen(a).total_cmp(&evidence.seen(b)))
+        let Some(count) =
+            counts.min_by(|&a, &b| sample_moments.seen(a).total_cmp(&sample_moments.seen(b)))
         else {
             return Obstacle::TightBound;
         };
-        let seen = evidence.seen(count);
+        let seen = sample_moments.seen(count);
         // The worst of many groups has had bad luck, so its share is taken at the top of its interval.
         let most_expected = seen + 2.0 * seen.sqrt() + 2.0;
         let is_rare = most_expected < RARE_SHARE * self.sample.rows_read() as f64;
         if (seen < 2.0 || (seen < FEW_ROWS && is_rare)) && !self.sample.is_fractional() {
             return Obstacle::FewRows;
         }
-        if output.is_some_and(|output| judged.verdicts[output][row].is_at_step) {
+        if output.is_some_and(|output| intervals.cell_intervals[output][row].is_at_step) {
             return Obstacle::Step;
         }
-        let subject = Subject { evidence: &evidence, inputs: judged.inputs(row) };
+        let subject = Subject { sample_moments: &sample_moments, inputs: intervals.inputs(row) };
         let goal = self.request.goal;
         // This is the relative error of a count of as many rows, or of a mean of values that vary by
         // their own size.
@@ -153,7 +154,7 @@ impl<S: Sample> Judge<'_, S> {
             if seen < FEW_ROWS {
                 break;
             }
-            let (below, above) = evidence.margins(&formula.form(subject), goal);
+            let (below, above) = sample_moments.margins(&formula.form(subject), goal);
             let usual_margin = usual_error * formula.value(subject).abs();
             let certain = formula.certain(subject);
             let has_both_signs = certain.low < 0.0 && certain.high > 0.0;

@@ -3,9 +3,9 @@
 //! Near its estimate such a function is a linear form, whose total has an interval like any sum's. For
 //! a mean `r` that form is `(x - r) / count`.
 
-use super::evidence::Evidence;
 use super::form::Form;
 use super::measures::Measures;
+use super::sample_moments::SampleMoments;
 use crate::expr::{Range, units};
 use ballparkdb_sampler::Goal;
 
@@ -31,15 +31,15 @@ pub(super) enum Formula {
 /// One group, and its exact inputs.
 #[derive(Clone, Copy)]
 pub(super) struct Subject<'a> {
-    pub evidence: &'a dyn Evidence,
+    pub sample_moments: &'a dyn SampleMoments,
     pub inputs: &'a [Range],
 }
 
 impl Subject<'_> {
     /// An argument's first term, its centre, and its raw integers to the unit.
     fn layout(self, argument: usize) -> (usize, f64, f64) {
-        let own = &self.evidence.measures().arguments[argument];
-        (own.first_term, self.evidence.bounds().centres[argument], units(own.ty))
+        let own = &self.sample_moments.measures().arguments[argument];
+        (own.first_term, self.sample_moments.bounds().centres[argument], units(own.ty))
     }
 }
 
@@ -98,14 +98,14 @@ impl Formula {
                 let (first, centre, units) = subject.layout(argument);
                 let mean =
                     of_term(first + 1).combine('/', of_term(first)).combine('+', Range::at(centre));
-                scaled(mean.within(subject.evidence.bounds().outer[argument]), units)
+                scaled(mean.within(subject.sample_moments.bounds().outer[argument]), units)
             }
             Self::Variance { argument, of_sample } => {
                 let first = subject.layout(argument).0;
                 let [count, sum, squares] = [0, 1, 2].map(|power| of_term(first + power));
                 let deviations = squares.combine('-', sum.combine('*', sum).combine('/', count));
                 let freedom = count.combine('-', Range::at(of_sample.into()));
-                let widest = subject.evidence.bounds().outer[argument].width().powi(2) / 2.0;
+                let widest = subject.sample_moments.bounds().outer[argument].width().powi(2) / 2.0;
                 deviations.combine('/', freedom).within(Range::new(0.0, widest))
             }
             Self::Input(input) => subject.inputs[input],
@@ -116,12 +116,12 @@ impl Formula {
     }
 
     pub fn certain(&self, subject: Subject) -> Range {
-        self.range(subject, &|term| subject.evidence.certain(term))
+        self.range(subject, &|term| subject.sample_moments.certain(term))
     }
 
     /// Its estimate; NaN or infinite where the sample gives none.
     pub fn value(&self, subject: Subject) -> f64 {
-        let total = |term| subject.evidence.total(term);
+        let total = |term| subject.sample_moments.total(term);
         match *self {
             Self::Count(argument) => total(subject.layout(argument).0),
             Self::Sum(argument) => {
@@ -166,9 +166,10 @@ impl Formula {
     fn add_gradient(&self, subject: Subject, scale: f64, form: &mut Form) {
         let mut add = |argument: usize, by_power: &dyn Fn(f64, f64, f64) -> [f64; 3]| {
             let (first, centre, units) = subject.layout(argument);
-            let powers = subject.evidence.measures().arguments[argument].powers;
-            let count = subject.evidence.total(first);
-            let mean = if powers > 1 { subject.evidence.total(first + 1) / count } else { 0.0 };
+            let powers = subject.sample_moments.measures().arguments[argument].powers;
+            let count = subject.sample_moments.total(first);
+            let mean =
+                if powers > 1 { subject.sample_moments.total(first + 1) / count } else { 0.0 };
             let slopes = by_power(count, mean, centre);
             let units = if matches!(self, Self::Count(_)) { 1.0 } else { units };
             (0..powers).for_each(|power| form.add(first + power, scale * slopes[power] / units));
@@ -207,7 +208,7 @@ impl Formula {
         let Self::Arithmetic(operator, pair) = self else { return true };
         let is_clear_of_zero = |divisor: &Self| {
             !divisor.certain(subject).holds(0.0) || {
-                let (below, above) = subject.evidence.margins(&divisor.form(subject), goal);
+                let (below, above) = subject.sample_moments.margins(&divisor.form(subject), goal);
                 below.max(above) <= STEADY_DIVISOR * divisor.value(subject).abs()
             }
         };

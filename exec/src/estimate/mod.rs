@@ -1,51 +1,51 @@
 //! Estimates: rounds of sampling until the bound is met, the time is up, or the exact answer is the
 //! cheaper way.
 //!
-//! A [`Question`] is compiled into [`Cells`], which say what running sums they need. A design (`urn`,
-//! `points` or `slices`) draws rows and keeps those sums. After each of the `rounds`, `judge` turns the sums into
+//! [`Estimands`] are compiled into [`Cells`], which say what running sums they need. A design (`simple_random`,
+//! `points` or `cluster`) draws rows and keeps those sums. After each of the `rounds`, `interval_builder` turns the sums into
 //! intervals, and `answer` into a result and a demand for more rows.
 
 mod answer;
-mod board;
 mod bounds;
 mod cell;
+mod cluster;
 mod diagnosis;
-mod evidence;
+mod estimands;
 mod form;
 mod formula;
-mod judge;
+mod interval_builder;
+mod latest_result;
 mod measures;
 mod outcome;
-mod pace;
 mod points;
-mod question;
 mod ranking;
 mod rounds;
 mod sample;
-mod slices;
+mod sample_moments;
+mod simple_random;
+mod throughput;
 mod tuned;
-mod urn;
 
 pub use answer::{Answer, MissedGroups};
-pub use board::Board;
+pub use cluster::{Assumption, ClusterPlan, ClusterSource, SLOTS, Terms};
 pub use diagnosis::{Culprit, Diagnosis, GroupNeed, Obstacle};
+pub use estimands::{Cells, Estimands};
+pub use latest_result::LatestResult;
 pub use outcome::{FullRead, Outcome, Phase, Split, Status, Stop, Watcher};
 pub use points::{KeyEdge, PointsPlan};
-pub use question::{Cells, Question};
-pub use slices::{Assumption, SLOTS, SlicePlan, SliceSource, Terms};
+pub use simple_random::{Revisit, SimpleRandomPlan, StrataPlan, Stratifier, UnionBranch};
 pub use tuned::{TunedSample, Workload, WorkloadQuery};
-pub use urn::{Arm, Revisit, StrataPlan, Stratifier, UrnPlan};
 
 use crate::{Context, Query, TableScan};
 use ballparkdb_catalog::{ErrorKind, IndexKey, Result, SampleSize, Table, mix};
 use ballparkdb_sampler::{Goal, Method};
-use pace::Pace;
 use rounds::{Patience, Rounds, WINNING_SHARE};
 use sample::Sample;
 use std::sync::Arc;
+use throughput::Throughput;
 
 /// Points give way to an urn once the rest of their rounds would cost this many times its start.
-const URN_TAKEOVER: f64 = 4.0;
+const SIMPLE_RANDOM_TAKEOVER: f64 = 4.0;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
@@ -56,14 +56,14 @@ pub struct Request {
     pub is_systematic: bool,
     pub seed: u64,
     /// The query named how to sample, so it is sampled even where exact would be cheaper.
-    pub obey: bool,
+    pub is_method_forced: bool,
 }
 
 #[derive(Debug)]
 pub enum Design {
-    Urn(UrnPlan),
+    SimpleRandom(SimpleRandomPlan),
     Points(PointsPlan),
-    Slices(SlicePlan),
+    Cluster(ClusterPlan),
 }
 
 /// Plans the exact answer. Most estimates never need it, so it is put off.
@@ -86,9 +86,11 @@ impl Design {
     fn rows_total(&self) -> u64 {
         let stored = |scan: &Arc<TableScan>| scan.table.stored_rows();
         match self {
-            Self::Urn(plan) => plan.arms.iter().flat_map(|arm| &arm.scan).map(stored).sum(),
+            Self::SimpleRandom(plan) => {
+                plan.branches.iter().flat_map(|branch| &branch.scan).map(stored).sum()
+            }
             Self::Points(plan) => plan.scans.iter().map(stored).sum(),
-            Self::Slices(plan) => plan.rows,
+            Self::Cluster(plan) => plan.rows,
         }
     }
 
@@ -96,9 +98,11 @@ impl Design {
     fn rows_read_exactly(&self, exact: &Query) -> u64 {
         let candidates = |scan: &Arc<TableScan>| scan.candidate_rows();
         let unpruned: u64 = match self {
-            Self::Urn(plan) => plan.arms.iter().flat_map(|arm| &arm.scan).map(candidates).sum(),
+            Self::SimpleRandom(plan) => {
+                plan.branches.iter().flat_map(|branch| &branch.scan).map(candidates).sum()
+            }
             Self::Points(plan) => plan.scans.iter().map(candidates).sum(),
-            Self::Slices(plan) => return plan.rows,
+            Self::Cluster(plan) => return plan.rows,
         };
         exact.rows_to_read().map_or(unpruned, |all| all.min(unpruned))
     }
@@ -109,7 +113,7 @@ impl EstimatePlan {
     pub async fn run(
         &self,
         request: Request,
-        board: &Board,
+        latest_result: &LatestResult,
         watcher: Option<&dyn Watcher>,
         context: &Context,
     ) -> Result<()> {
@@ -117,51 +121,56 @@ impl EstimatePlan {
         let request = Request { seed: mix(u64::MAX, request.seed), ..request };
         let (cells, memory) = (&self.cells, &context.memory);
         let plan = match &self.design {
-            Design::Urn(plan) => plan,
-            Design::Slices(plan) => {
-                let sample = slices::Slices::new(plan, cells, request, memory);
-                return Box::pin(Rounds::new(self, sample, request, board, watcher, context).run())
-                    .await;
+            Design::SimpleRandom(plan) => plan,
+            Design::Cluster(plan) => {
+                let sample = cluster::ClusterDesign::new(plan, cells, request, memory);
+                return Box::pin(
+                    Rounds::new(self, sample, request, latest_result, watcher, context).run(),
+                )
+                .await;
             }
             Design::Points(plan) => {
                 let sample = points::Points::new(plan, cells, request);
                 let mut points =
-                    Box::new(Rounds::new(self, sample, request, board, watcher, context));
+                    Box::new(Rounds::new(self, sample, request, latest_result, watcher, context));
                 // An urn that a deadline cut would leave a worse answer than the points that it replaced.
-                let fallback = plan.fallback.as_ref().filter(|urn| {
-                    Pace::default().exact_fits(URN_TAKEOVER * urn.startup_cost, &context.task)
+                let fallback = plan.fallback.as_ref().filter(|simple| {
+                    Throughput::default()
+                        .exact_fits(SIMPLE_RANDOM_TAKEOVER * simple.startup_cost, &context.task)
                 });
-                let Some(urn) = fallback else { return Box::pin(points.run()).await };
-                let patience =
-                    Patience { cost: URN_TAKEOVER * urn.startup_cost, is_hopeful: false };
+                let Some(simple) = fallback else { return Box::pin(points.run()).await };
+                let patience = Patience {
+                    cost: SIMPLE_RANDOM_TAKEOVER * simple.startup_cost,
+                    is_hopeful: false,
+                };
                 if Box::pin(points.run_while(patience)).await?.is_none() {
                     return Ok(());
                 }
-                board.lock().has_left_points = true;
-                urn
+                latest_result.lock().has_left_points = true;
+                simple
             }
         };
         let plain = || {
             Rounds::new(
                 self,
-                urn::Urn::new(plan, cells, request, memory),
+                simple_random::SimpleRandomDesign::new(plan, cells, request, memory),
                 request,
-                board,
+                latest_result,
                 watcher,
                 context,
             )
         };
         let Some(strata) = &plan.strata else { return plain().run().await };
         let split = || {
-            let sample = urn::Strata::new(plan, strata, cells, request, memory);
-            Box::new(Rounds::new(self, sample, request, board, watcher, context))
+            let sample = simple_random::Strata::new(plan, strata, cells, request, memory);
+            Box::new(Rounds::new(self, sample, request, latest_result, watcher, context))
         };
         if strata.is_named {
             return Box::pin(split().run()).await;
         }
         // Strata are tried only where the rest of the plain sample would cost far more than the trial.
         let mut plain = plain();
-        let Some(left) = plain.run_while(strata.patience(&plan.arms[0])).await? else {
+        let Some(left) = plain.run_while(strata.patience(&plan.branches[0])).await? else {
             return Ok(());
         };
         // Strata set no rows apart, so a NaN that the plain sample has dealt with would stop them.
@@ -177,8 +186,10 @@ impl EstimatePlan {
 
     /// Builds in the background the indexes that a deadline left no time for.
     pub fn build_indexes_later(&self, context: &Context) {
-        if let Design::Urn(UrnPlan { strata: Some(strata), arms, .. }) = &self.design {
-            strata.refresh_later(&arms[0], context);
+        if let Design::SimpleRandom(SimpleRandomPlan { strata: Some(strata), branches, .. }) =
+            &self.design
+        {
+            strata.refresh_later(&branches[0], context);
         }
         for (table, key) in &self.indexes {
             if table.unindexed_rows(key) > 0
@@ -195,7 +206,7 @@ impl EstimatePlan {
 }
 
 /// `None` if the work was cut by the deadline, which for an estimate is no failure.
-pub fn unless_cut<T>(result: Result<T>) -> Result<Option<T>> {
+pub fn unless_interrupted<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(error) if error.kind == ErrorKind::Timeout => Ok(None),
         other => other.map(Some),

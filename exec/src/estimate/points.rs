@@ -4,17 +4,17 @@
 //! overlap in clumps. A round joins the whole samples afresh.
 
 use super::bounds::{Bounds, RowBounds, raw_ranges};
-use super::evidence::{Demand, Evidence};
 use super::form::Form;
 use super::measures::{Measures, Reader, sum_of, sum_of_products};
-use super::{Cells, Request, Sample, UrnPlan};
+use super::sample_moments::{RequiredSampleSize, SampleMoments};
+use super::{Cells, Request, Sample, SimpleRandomPlan};
 use crate::expr::Range;
 use crate::join::HashTable;
 use crate::pipeline::Samples;
 use crate::scan::{Piece, RowDraw, Span};
 use crate::sink::{Flow, Sink};
 use crate::{Batch, Context, Expr, Pipeline, TableScan};
-use ballparkdb_catalog::{Charge, KeyIds, Keys, Memory, Result, Vector, mix};
+use ballparkdb_catalog::{KeyIds, Keys, Memory, Reservation, Result, Vector, mix};
 use ballparkdb_sampler::method::{auto, cox};
 use ballparkdb_sampler::points::{PointSample, TableSample};
 use ballparkdb_sampler::{Goal, Interval, Method, Next};
@@ -38,7 +38,7 @@ pub struct PointsPlan {
     pub is_fractional: bool,
     /// The urn that takes over if the points prove to need many rows. It is slow to start, as it reads
     /// all but one table whole, but it follows only some of each row's pairs.
-    pub fallback: Option<UrnPlan>,
+    pub fallback: Option<SimpleRandomPlan>,
 }
 
 /// A row of one table finds the rows of another by key.
@@ -134,13 +134,13 @@ impl<'a> Points<'a> {
         }
     }
 
-    fn raise(&self, next: Next<Vec<u64>>, demand: &mut Demand) {
+    fn raise(&self, next: Next<Vec<u64>>, required_size: &mut RequiredSampleSize) {
         for table in 0..self.tables.len() {
             let own = match &next {
                 Next::Pilot(sizes) => Next::Pilot(sizes[table]),
                 Next::Grow { now, wanted } => Next::Grow { now: now[table], wanted: wanted[table] },
             };
-            demand.raise(table, own, 0);
+            required_size.raise(table, own, 0);
         }
     }
 
@@ -148,11 +148,16 @@ impl<'a> Points<'a> {
         self.draws.iter().any(|draw| draw.rows == 0)
     }
 
-    async fn top_frequencies(&self, feeds: &Samples, context: &Context) -> Result<Vec<f64>> {
+    async fn top_frequencies(
+        &self,
+        morsel_sources: &Samples,
+        context: &Context,
+    ) -> Result<Vec<f64>> {
         let mut frequencies = Vec::new();
         for KeyEdge { keys, nulls_match, .. } in &self.plan.edges {
             let table =
-                HashTable::build(keys, keys.outputs.len(), *nulls_match, context, feeds).await?;
+                HashTable::build(keys, keys.outputs.len(), *nulls_match, context, morsel_sources)
+                    .await?;
             frequencies.push(table.map.largest_fanout().into());
         }
         Ok(frequencies)
@@ -190,22 +195,24 @@ impl Sample for Points<'_> {
             return Ok(());
         }
         let plan = self.plan;
-        let mut feeds = Vec::new();
+        let mut morsel_sources = Vec::new();
         self.draws.iter_mut().zip(sizes).for_each(|(draw, &size)| draw.grow_to(size));
         for ((scan, draw), &size) in plan.scans.iter().zip(&self.draws).zip(sizes) {
             let cost = caution * self.cost_to(sizes) / size as f64;
-            feeds
-                .push((scan.address, RowDraw::feed(vec![(Arc::clone(draw), 0..size)], scan, cost)));
+            morsel_sources.push((
+                scan.address,
+                RowDraw::morsel_source(vec![(Arc::clone(draw), 0..size)], scan, cost),
+            ));
         }
         let partial = (0..sizes.len()).filter(|&table| sizes[table] < self.draws[table].rows);
         let partial = partial.fold(0, |set, table| set | 1 << table);
         let is_whole = !plan.is_fractional && self.reader.measures.terms == self.reader.once.len();
         let sink =
             || GroupTotals::new(&self.reader, sizes.len(), partial, is_whole, &context.memory);
-        let mut sinks = plan.pipeline.run(context, &feeds, sink).await?;
+        let mut sinks = plan.pipeline.run(context, &morsel_sources, sink).await?;
         let mut totals = sinks.remove(0);
         sinks.into_iter().for_each(|other| totals.merge(other));
-        let frequencies = self.top_frequencies(&feeds, context).await?;
+        let frequencies = self.top_frequencies(&morsel_sources, context).await?;
 
         for (index, table) in self.tables.iter_mut().enumerate() {
             (table.sampled, table.reach) =
@@ -224,7 +231,7 @@ impl Sample for Points<'_> {
         Vec::new()
     }
 
-    fn evidence(&self, _: Option<u32>) -> impl Evidence {
+    fn sample_moments(&self, _: Option<u32>) -> impl SampleMoments {
         self
     }
 
@@ -241,7 +248,7 @@ impl Sample for Points<'_> {
     }
 }
 
-impl Evidence for &Points<'_> {
+impl SampleMoments for &Points<'_> {
     fn measures(&self) -> &Measures {
         &self.reader.measures
     }
@@ -272,17 +279,17 @@ impl Evidence for &Points<'_> {
         if self.is_empty() { (0.0, 0.0) } else { (value - low, high - value) }
     }
 
-    fn ask(&self, form: &Form, value: f64, goal: Goal, demand: &mut Demand) {
+    fn ask(&self, form: &Form, value: f64, goal: Goal, required_size: &mut RequiredSampleSize) {
         if self.method == Method::Cox {
-            return self.raise(cox::next_points(&self.of_form(form), goal), demand);
+            return self.raise(cox::next_points(&self.of_form(form), goal), required_size);
         }
         let (below, above) = self.margins(form, goal);
         let excess = goal.bound.excess(Interval { value, low: value - below, high: value + above });
-        self.raise(auto::next_points(&self.tables, excess), demand);
+        self.raise(auto::next_points(&self.tables, excess), required_size);
     }
 
-    fn ask_for_more(&self, factor: f64, demand: &mut Demand) {
-        self.raise(auto::next_points(&self.tables, factor), demand);
+    fn ask_for_more(&self, factor: f64, required_size: &mut RequiredSampleSize) {
+        self.raise(auto::next_points(&self.tables, factor), required_size);
     }
 }
 
@@ -303,7 +310,7 @@ struct GroupTotals {
     products: Vec<f64>,
     groupings: Vec<Grouping>,
     is_whole_valued: bool,
-    charge: Charge,
+    reservation: Reservation,
 }
 
 fn add_all(own: &mut Vec<f64>, more: Vec<f64>) {
@@ -333,7 +340,7 @@ impl GroupTotals {
             products: vec![0.0; pairs.len()],
             groupings: proper_subsets.map(grouping).collect(),
             is_whole_valued,
-            charge: memory.open(),
+            reservation: memory.open(),
         }
     }
 
@@ -391,7 +398,7 @@ impl Sink for GroupTotals {
             let needed = groups.iter().max().map_or(0, |&last| last as usize + 1);
             for (totals, values) in totals.iter_mut().zip(&terms) {
                 if needed > totals.len() {
-                    self.charge.grow((needed - totals.len()) * size_of::<f64>())?;
+                    self.reservation.grow((needed - totals.len()) * size_of::<f64>())?;
                     totals.resize(needed, 0.0);
                 }
                 let each = groups.iter().zip(values.iter().cycle());

@@ -2,8 +2,8 @@
 //! their choices could be wrong.
 
 use super::Status;
-use super::judge::Judged;
-use super::question::Question;
+use super::estimands::Estimands;
+use super::interval_builder::GroupIntervals;
 use crate::expr::Range;
 use crate::{ColumnId, Context, Expr, Order, Pipeline, Query, Rows, SortKey, Source};
 use ballparkdb_catalog::{Chunk, DataType, Result};
@@ -24,10 +24,10 @@ pub(super) struct Ranking {
 async fn sort(
     rows: Vec<u32>,
     values: &Chunk,
-    question: &Question,
+    estimands: &Estimands,
     context: &Context,
 ) -> Result<Vec<u32>> {
-    let (keys, mut input) = (&question.order.keys, Rows::new(&context.memory));
+    let (keys, mut input) = (&estimands.order.keys, Rows::new(&context.memory));
     if keys.is_empty() || rows.len() < 2 {
         return Ok(rows);
     }
@@ -36,7 +36,7 @@ async fn sort(
         let columns = keys.iter().map(|key| values.columns[key.output].take(some)).chain([numbers]);
         input.push(Chunk { rows: some.len(), columns: columns.collect() })?;
     }
-    let types = keys.iter().map(|key| question.outputs[key.output].ty).chain([DataType::BigInt]);
+    let types = keys.iter().map(|key| estimands.outputs[key.output].ty).chain([DataType::BigInt]);
     let outputs: Vec<Expr> =
         (0..).zip(types).map(|(id, ty)| Expr::column(ColumnId(id), ty)).collect();
     let source = Source::Rows {
@@ -55,41 +55,49 @@ async fn sort(
 }
 
 /// Whether something in this `range` of a sort key could come before the row.
-fn could_pass(range: Range, row: usize, judged: &Judged, key: SortKey) -> bool {
-    judged.verdicts[key.output].get(row).is_none_or(|own| match key.descending {
+fn could_pass(range: Range, row: usize, intervals: &GroupIntervals, key: SortKey) -> bool {
+    intervals.cell_intervals[key.output].get(row).is_none_or(|own| match key.descending {
         true => range.high > own.interval.low,
         false => range.low < own.interval.high,
     })
 }
 
 impl Ranking {
-    pub async fn new(judged: &Judged, question: &Question, context: &Context) -> Result<Self> {
-        let Order { keys, limit, offset, .. } = &question.order;
-        let passing = (0..).zip(&judged.passes).filter(|(_, passes)| **passes).map(|(row, _)| row);
-        let sorted = sort(passing.collect(), &judged.values, question, context).await?;
+    pub async fn new(
+        intervals: &GroupIntervals,
+        estimands: &Estimands,
+        context: &Context,
+    ) -> Result<Self> {
+        let Order { keys, limit, offset, .. } = &estimands.order;
+        let passing =
+            (0..).zip(&intervals.passes).filter(|(_, passes)| **passes).map(|(row, _)| row);
+        let sorted = sort(passing.collect(), &intervals.values, estimands, context).await?;
         let start = sorted.len().min(*offset as usize);
         let end = sorted
             .len()
             .min(start.saturating_add(limit.map_or(usize::MAX, |limit| limit as usize)));
         let mut ranking =
             Self { is_close: vec![false; sorted.len()], sorted, window: start..end, key: None };
-        let Some(at) = keys.iter().position(|key| !judged.verdicts[key.output].is_empty()) else {
+        let Some(at) = keys.iter().position(|key| !intervals.cell_intervals[key.output].is_empty())
+        else {
             return Ok(ranking);
         };
         ranking.key = Some(keys[at].output);
         // Rows that differ in an earlier key are in their true order.
         let ties = |&a: &u32, &b: &u32| {
-            let mut columns = keys[..at].iter().map(|key| &judged.values.columns[key.output]);
+            let mut columns = keys[..at].iter().map(|key| &intervals.values.columns[key.output]);
             columns.all(|column| column.get(a as usize) == column.get(b as usize))
         };
         let lengths: Vec<usize> = ranking.sorted.chunk_by(ties).map(<[_]>::len).collect();
         let is_inexact = |key: &SortKey| {
-            judged.verdicts[key.output].iter().any(|verdict| verdict.status != Status::Exact)
+            intervals.cell_intervals[key.output]
+                .iter()
+                .any(|cell_interval| cell_interval.status != Status::Exact)
         };
         let doubts_ties = keys[at + 1..].iter().any(is_inexact);
         let mut first = 0;
         for len in lengths {
-            ranking.mark_overlaps(first..first + len, judged, keys[at], doubts_ties);
+            ranking.mark_overlaps(first..first + len, intervals, keys[at], doubts_ties);
             first += len;
         }
         Ok(ranking)
@@ -100,7 +108,7 @@ impl Ranking {
     fn mark_overlaps(
         &mut self,
         run: std::ops::Range<usize>,
-        judged: &Judged,
+        intervals: &GroupIntervals,
         key: SortKey,
         doubts_ties: bool,
     ) {
@@ -111,10 +119,10 @@ impl Ranking {
                     if is_rising != key.descending { run.start + step } else { run.end - 1 - step };
                 let row = self.sorted[place] as usize;
                 let is_kept = self.window.contains(&place);
-                let shown = judged.verdicts[key.output][row].interval;
+                let shown = intervals.cell_intervals[key.output][row].interval;
                 let own = match is_kept {
                     true => Range::new(shown.low, shown.high),
-                    false => judged.sort_ranges[row],
+                    false => intervals.sort_ranges[row],
                 };
                 let (near, far) =
                     if is_rising { (own.low, own.high) } else { (-own.high, -own.low) };
@@ -138,11 +146,11 @@ impl Ranking {
     }
 
     /// How many rows could be in the result, for each that is.
-    pub fn crowding(&self, judged: &Judged) -> f64 {
-        let doubtful = judged
+    pub fn crowding(&self, intervals: &GroupIntervals) -> f64 {
+        let doubtful = intervals
             .passes
             .iter()
-            .zip(&judged.is_sure)
+            .zip(&intervals.is_sure)
             .filter(|(passes, is_sure)| !**passes && !**is_sure);
         let kept = self.window.len();
         if kept == 0 {
@@ -154,27 +162,27 @@ impl Ranking {
 
     /// Whether a row that could stand anywhere in this `range` of the first sort key would be within the
     /// `LIMIT`.
-    pub fn has_place_for(&self, range: Range, judged: &Judged, order: &Order) -> bool {
+    pub fn has_place_for(&self, range: Range, intervals: &GroupIntervals, order: &Order) -> bool {
         if order.limit.is_none_or(|limit| (self.window.len() as u64) < limit) {
             return true;
         }
         // With no ORDER BY, any rows will do.
         let Some(key) = order.keys.first() else { return false };
-        self.kept().last().is_some_and(|&row| could_pass(range, row as usize, judged, *key))
+        self.kept().last().is_some_and(|&row| could_pass(range, row as usize, intervals, *key))
     }
 
     /// How many groups `HAVING` or `LIMIT` left out, though their intervals reach into the result.
-    pub fn undecided_left_out(&self, judged: &Judged, order: &Order) -> u64 {
+    pub fn undecided_left_out(&self, intervals: &GroupIntervals, order: &Order) -> u64 {
         let first_key = order.keys.first().map(|key| key.output);
         let could_enter = |&row: &usize| {
-            let range = judged.sort_ranges.get(row).filter(|_| self.key == first_key);
-            self.has_place_for(range.copied().unwrap_or(Range::ANY), judged, order)
+            let range = intervals.sort_ranges.get(row).filter(|_| self.key == first_key);
+            self.has_place_for(range.copied().unwrap_or(Range::ANY), intervals, order)
         };
-        let in_doubt =
-            (0..judged.passes.len()).filter(|&row| !judged.passes[row] && !judged.is_sure[row]);
+        let in_doubt = (0..intervals.passes.len())
+            .filter(|&row| !intervals.passes[row] && !intervals.is_sure[row]);
         // Each row that may not pass HAVING after all would make way for one beyond the LIMIT.
         let ahead = &self.sorted[..self.window.end];
-        let may_leave = ahead.iter().filter(|&&row| !judged.is_sure[row as usize]).count();
+        let may_leave = ahead.iter().filter(|&&row| !intervals.is_sure[row as usize]).count();
         let next_in_line = may_leave.min(self.sorted.len() - self.window.end);
         let next_in_line = if order.keys.is_empty() { 0 } else { next_in_line };
         (in_doubt.filter(could_enter).count() + self.contenders().count().max(next_in_line)) as u64
@@ -184,17 +192,18 @@ impl Ranking {
     /// where a group that the sample missed could stand in the first sort key.
     pub fn undecided(
         &self,
-        judged: &Judged,
-        question: &Question,
+        intervals: &GroupIntervals,
+        estimands: &Estimands,
         unseen: Option<Range>,
     ) -> Vec<usize> {
         let could_be_passed = |row: usize| {
-            let key = question.order.keys.first().filter(|_| question.order.is_cut());
-            unseen.zip(key).is_some_and(|(unseen, key)| could_pass(unseen, row, judged, *key))
+            let key =
+                estimands.order.keys.first().filter(|_| estimands.order.has_limit_or_offset());
+            unseen.zip(key).is_some_and(|(unseen, key)| could_pass(unseen, row, intervals, *key))
         };
         let is_undecided = |&place: &usize| {
             let row = self.sorted[place] as usize;
-            self.is_close[place] || !judged.is_sure[row] || could_be_passed(row)
+            self.is_close[place] || !intervals.is_sure[row] || could_be_passed(row)
         };
         self.window.clone().filter(is_undecided).map(|place| place - self.window.start).collect()
     }

@@ -1,7 +1,7 @@
 //! What the rounds ask of any design.
 
 use super::bounds::Bounds;
-use super::evidence::{Demand, Evidence};
+use super::sample_moments::{RequiredSampleSize, SampleMoments};
 use super::{Assumption, Split};
 use crate::Context;
 use ballparkdb_catalog::{Result, Vector};
@@ -41,7 +41,7 @@ pub(super) trait Sample: Send + Sync {
     fn adapt(
         &mut self,
         _finished: &[u32],
-        _demand: &mut Demand,
+        _required_size: &mut RequiredSampleSize,
         _budget: f64,
         _: &Context,
     ) -> impl Future<Output = Result<()>> + Send {
@@ -49,7 +49,7 @@ pub(super) trait Sample: Send + Sync {
     }
 
     /// Puts the method's own rule in place of what the cells ask for.
-    fn overrule(&mut self, _: &mut Demand) {}
+    fn overrule(&mut self, _: &mut RequiredSampleSize) {}
 
     fn split(&self) -> Option<Split> {
         None
@@ -63,7 +63,7 @@ pub(super) trait Sample: Send + Sync {
     fn groups(&self) -> Vec<u32>;
     fn keys_of(&self, groups: &[u32]) -> Vec<Vector>;
     /// For a group, or for all of them together.
-    fn evidence(&self, group: Option<u32>) -> impl Evidence;
+    fn sample_moments(&self, group: Option<u32>) -> impl SampleMoments;
     fn bounds(&self) -> &Bounds;
     fn max_missed_group_rows(&self, _: Confidence) -> u64 {
         0
@@ -72,7 +72,7 @@ pub(super) trait Sample: Send + Sync {
     fn has_seen_every_group(&self) -> bool {
         false
     }
-    fn ask_for_unseen_groups(&self, _: &mut Demand) {}
+    fn ask_for_unseen_groups(&self, _: &mut RequiredSampleSize) {}
 
     /// Whether some groups met their bound early, and were kept as they were.
     fn has_finished_groups(&self) -> bool {

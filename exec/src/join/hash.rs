@@ -5,14 +5,14 @@ use crate::limits::{BATCH_ROWS, CACHED_BYTES};
 use crate::pipeline::{Boxed, Samples};
 use crate::sink::Collect;
 use crate::{Context, Pipeline, Rows};
-use ballparkdb_catalog::{Charge, Data, KeyMap, KeyMapBuilder, Keys, Result, Runner, Vector};
+use ballparkdb_catalog::{Data, KeyMap, KeyMapBuilder, Keys, Reservation, Result, Runner, Vector};
 use std::sync::Arc;
 
 pub struct HashTable {
     pub map: KeyMap,
     /// The payload columns, by the map's row numbers.
     pub payload: Vec<Vector>,
-    _charge: Charge,
+    _reservation: Reservation,
 }
 
 /// The least and greatest value of the first column, if it has integers.
@@ -47,11 +47,11 @@ impl HashTable {
                 _ => None,
             };
             let mut builder = KeyMapBuilder::new(rows.len(), range, memory)?;
-            let mut charge = memory.open();
+            let mut reservation = memory.open();
             let mut payload = Vec::new();
             for output in &input.outputs[keys..] {
                 let column = payload.push_mut(Vector::with_capacity(output.ty.physical(), 0));
-                column.reserve(rows.len(), &mut charge)?;
+                column.reserve(rows.len(), &mut reservation)?;
             }
             let mut done = 0;
             for chunk in rows.chunks() {
@@ -62,12 +62,12 @@ impl HashTable {
                 let key_columns: Vec<&Vector> = key_columns.iter().map(|key| &**key).collect();
                 builder.push(done, &Keys::encode(&key_columns, chunk.rows, nulls_match))?;
                 for (all, more) in payload.iter_mut().zip(&chunk.columns[keys..]) {
-                    all.append(more, &mut charge)?;
+                    all.append(more, &mut reservation)?;
                 }
                 done += chunk.rows as u32;
             }
             drop(rows);
-            Ok(Self { map: builder.finish(context).await?, payload, _charge: charge })
+            Ok(Self { map: builder.finish(context).await?, payload, _reservation: reservation })
         })
     }
 
@@ -81,7 +81,7 @@ impl HashTable {
         // Strings are copied twice on their way, and their list may double.
         let has_text = self.payload.iter().any(|values| matches!(values.data, Data::Bytes(_)));
         let copies = if has_text { 3 } else { 1 };
-        let Ok(_copy) = context.memory.charge(copies * bytes) else { return Ok(()) };
+        let Ok(_copy) = context.memory.reserve(copies * bytes) else { return Ok(()) };
         let room = |values: &Vector| Vector::with_capacity(values.physical(), rows.len());
         let mut clustered: Vec<Vector> = self.payload.iter().map(room).collect();
         for (first, rows) in (0..).step_by(BATCH_ROWS).zip(rows.chunks_mut(BATCH_ROWS)) {

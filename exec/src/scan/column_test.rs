@@ -3,7 +3,7 @@
 use super::ranges::Ranges;
 use super::search::keep_matching;
 use super::text_test::TextTest;
-use super::{Sieve, Span, Verdict, masks_of};
+use super::{SemiJoinFilter, Span, ZoneMapMatch, masks_of};
 use crate::expr::Truth;
 use crate::kernels::{clear_where_set, keep_in_set, kept_rows};
 use crate::{ColumnId, Expr, ExprKind};
@@ -30,7 +30,7 @@ enum ValueTest {
     Always(bool),
     Ordinals(Ranges),
     Text(TextTest),
-    Sieve(Arc<Sieve>),
+    SemiJoinFilter(Arc<SemiJoinFilter>),
 }
 
 impl ColumnTest {
@@ -64,14 +64,14 @@ impl ColumnTest {
         Self { column, values: ValueTest::Ordinals(ordinals), nulls_pass: false }
     }
 
-    pub fn of_sieve(column: usize, sieve: Arc<Sieve>) -> Self {
-        Self { column, values: ValueTest::Sieve(sieve), nulls_pass: false }
+    pub fn of_semi_join_filter(column: usize, semi_join_filter: Arc<SemiJoinFilter>) -> Self {
+        Self { column, values: ValueTest::SemiJoinFilter(semi_join_filter), nulls_pass: false }
     }
 
     /// If it is a sieve: that, and the column.
-    pub fn sieve(&self) -> Option<(&Arc<Sieve>, usize)> {
-        let ValueTest::Sieve(sieve) = &self.values else { return None };
-        Some((sieve, self.column))
+    pub fn semi_join_filter(&self) -> Option<(&Arc<SemiJoinFilter>, usize)> {
+        let ValueTest::SemiJoinFilter(semi_join_filter) = &self.values else { return None };
+        Some((semi_join_filter, self.column))
     }
 
     /// If it tests this numeric column: the ordinals that pass, and whether NULL does.
@@ -102,7 +102,7 @@ impl ColumnTest {
     /// In nanoseconds, judged by the first part.
     pub fn cost_per_row(&self, table: &Table) -> f64 {
         match (&self.values, table.parts().first().map(|_| &self.stored(table, 0).values)) {
-            (ValueTest::Sieve(_), _) => 1.0,
+            (ValueTest::SemiJoinFilter(_), _) => 1.0,
             (_, Some(Values::Numbers { codes, .. })) => 0.05 * codes.width() as f64,
             (_, Some(Values::Dictionary { codes, .. })) => {
                 [0.05, 0.4][usize::from(codes.width() > 1)]
@@ -112,21 +112,23 @@ impl ColumnTest {
         }
     }
 
-    pub fn verdict(&self, table: &Table, part: usize) -> Verdict {
+    pub fn zone_map_match(&self, table: &Table, part: usize) -> ZoneMapMatch {
         let summary = &self.stored(table, part).summary;
-        let uniform = |pass| if pass { Verdict::Always } else { Verdict::Never };
+        let uniform = |pass| if pass { ZoneMapMatch::Always } else { ZoneMapMatch::Never };
         let on_values = match (&self.values, &summary.extent) {
             (_, Extent::AllNull) => uniform(self.nulls_pass),
             (ValueTest::Always(pass), _) => uniform(*pass),
-            (ValueTest::Sieve(_), _) => Verdict::Sometimes,
+            (ValueTest::SemiJoinFilter(_), _) => ZoneMapMatch::Sometimes,
             (ValueTest::Ordinals(ranges), Extent::Ordinals { min, max }) => {
-                ranges.verdict(*min, *max)
+                ranges.zone_map_match(*min, *max)
             }
-            (ValueTest::Text(test), Extent::Text { min, max }) => test.verdict(part, min, max),
+            (ValueTest::Text(test), Extent::Text { min, max }) => {
+                test.zone_map_match(part, min, max)
+            }
             _ => unreachable!("a test has its column's type"),
         };
         let nulls_agree = summary.null_count == 0 || on_values == uniform(self.nulls_pass);
-        if nulls_agree { on_values } else { Verdict::Sometimes }
+        if nulls_agree { on_values } else { ZoneMapMatch::Sometimes }
     }
 
     /// Starts loading scattered spans, which the processor would not see coming.
@@ -193,9 +195,12 @@ impl ColumnTest {
                     ranges.test_codes(codes, base, mask);
                 }));
             }
-            (ValueTest::Sieve(sieve), &Values::Numbers { base, ref codes, .. }) => {
+            (
+                ValueTest::SemiJoinFilter(semi_join_filter),
+                &Values::Numbers { base, ref codes, .. },
+            ) => {
                 with_codes!(codes, like => self.on_codes((table, spans), like, mask, |codes, mask| {
-                    keep_in_set(codes, base as i64, sieve.keys(), mask);
+                    keep_in_set(codes, base as i64, semi_join_filter.keys(), mask);
                 }));
             }
             (ValueTest::Text(test), _) => self.test_text(test, table, spans, mask)?,
@@ -247,7 +252,7 @@ impl ColumnTest {
             ValueTest::Ordinals(ranges) => {
                 table.map_ordinals(self.column, &open, |ordinal| ranges.contains(ordinal).into())
             }
-            ValueTest::Sieve(_) => return Ok(()),
+            ValueTest::SemiJoinFilter(_) => return Ok(()),
             ValueTest::Text(test) => {
                 let mut passing = Vec::with_capacity(open.len());
                 for rows in test.batches(table, self.column, &open) {

@@ -1,7 +1,7 @@
 //! Which rows a sample takes. Unless it is drawn with replacement, it grows without repeating a row.
 
 use super::systematic::Systematic;
-use super::{AddressFeed, Feed, Span, TableScan};
+use super::{AddressSource, MorselSource, Span, TableScan};
 use crate::limits::{BATCH_ROWS, FEWEST_BLOCKS};
 use ballparkdb_catalog::{Address, Permutation, RowList, Segment, address, mix};
 use std::ops::Range;
@@ -183,18 +183,18 @@ impl RowDraw {
     }
 
     /// A feed of some draws from each of these, end to end.
-    pub fn feed(
+    pub fn morsel_source(
         draws: Vec<(Arc<Self>, Range<u64>)>,
         scan: &Arc<TableScan>,
         cost_per_row: f64,
-    ) -> Arc<dyn Feed> {
+    ) -> Arc<dyn MorselSource> {
         let mut rows = 0;
         let add = |(_, some): &(_, Range<u64>)| {
             rows += (some.end - some.start) as usize;
             rows
         };
         let ends: Vec<usize> = draws.iter().map(add).collect();
-        AddressFeed::of(scan, rows, cost_per_row, move |row| {
+        AddressSource::of(scan, rows, cost_per_row, move |row| {
             let index = ends.partition_point(|&end| end <= row);
             let (draw, some) = &draws[index];
             draw.nth(some.end - (ends[index] - row) as u64)

@@ -1,7 +1,7 @@
 //! Reading a table in the order that it was loaded, which a plain `SELECT` promises.
 
-use super::feed::Batches;
-use super::{Feed, Span, TableScan, Verdict};
+use super::morsel_source::Batches;
+use super::{MorselSource, Span, TableScan, ZoneMapMatch};
 use crate::kernels::kept_rows;
 use crate::limits::BATCH_ROWS;
 use crate::{Batch, Pipeline};
@@ -10,18 +10,18 @@ use std::sync::Arc;
 
 /// A segment to a morsel. Conditions run in stored order, where they are fast, and only the rows
 /// that pass are put back in load order.
-pub struct LoadOrderFeed {
+pub struct LoadOrderSource {
     scan: Arc<TableScan>,
     parts: Vec<Span>,
 }
 
-impl LoadOrderFeed {
+impl LoadOrderSource {
     pub fn new(scan: &Arc<TableScan>) -> Self {
         Self { scan: Arc::clone(scan), parts: scan.candidates().collect() }
     }
 }
 
-impl Feed for LoadOrderFeed {
+impl MorselSource for LoadOrderSource {
     fn rows(&self) -> usize {
         self.parts.iter().map(|part| part.len).sum()
     }
@@ -32,7 +32,7 @@ impl Feed for LoadOrderFeed {
 
     fn open<'a>(&'a self, morsel: usize, _: &'a Pipeline) -> Batches<'a> {
         let Span { part, len, .. } = self.parts[morsel];
-        let all_pass = self.scan.verdict(part) == Verdict::Always
+        let all_pass = self.scan.zone_map_match(part) == ZoneMapMatch::Always
             && self.scan.table.parts()[part].deleted.is_none();
         let passing = vec![if all_pass { u64::MAX } else { 0 }; len.div_ceil(64)];
         let tested = if all_pass { len } else { 0 };

@@ -4,19 +4,19 @@
 mod bounds;
 mod column_test;
 mod draw;
-mod feed;
 mod load_order;
 mod lookup;
+mod morsel_source;
 mod ranges;
 mod search;
-mod sieve;
+mod semi_join_filter;
 mod systematic;
 mod text_test;
 
 pub(crate) use draw::{BlockDraw, Piece, RowDraw};
-pub(crate) use feed::{AddressFeed, Feed, RangeFeed, RowsFeed, SpanFeed};
-pub(crate) use load_order::LoadOrderFeed;
-pub use sieve::Sieve;
+pub(crate) use load_order::LoadOrderSource;
+pub(crate) use morsel_source::{AddressSource, MorselSource, RangeSource, RowsSource, SpanSource};
+pub use semi_join_filter::SemiJoinFilter;
 
 use crate::kernels::{clear_where_set, count_kept, kept_rows};
 use crate::limits::BATCH_ROWS;
@@ -50,7 +50,7 @@ fn masks_of<'a>(
 
 /// What a segment's summaries say about whether its rows pass a condition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Verdict {
+pub(crate) enum ZoneMapMatch {
     Never,
     Sometimes,
     Always,
@@ -75,7 +75,7 @@ pub struct TableScan {
     /// A row that passes every test of one of these is left out.
     excluded: Vec<Arc<[ColumnTest]>>,
     /// For each part.
-    verdicts: Vec<Verdict>,
+    zone_map_matches: Vec<ZoneMapMatch>,
 }
 
 impl TableScan {
@@ -99,13 +99,15 @@ impl TableScan {
             taken.push(condition);
         }
         tests.sort_by(|a, b| a.cost_per_row(&table).total_cmp(&b.cost_per_row(&table)));
-        let verdict = |part: usize| match table.parts()[part].live_rows() {
-            0 => Verdict::Never,
-            _ => {
-                tests.iter().map(|test| test.verdict(&table, part)).min().unwrap_or(Verdict::Always)
-            }
+        let zone_map_match = |part: usize| match table.parts()[part].live_rows() {
+            0 => ZoneMapMatch::Never,
+            _ => tests
+                .iter()
+                .map(|test| test.zone_map_match(&table, part))
+                .min()
+                .unwrap_or(ZoneMapMatch::Always),
         };
-        let verdicts = (0..table.parts().len()).map(verdict).collect();
+        let zone_map_matches = (0..table.parts().len()).map(zone_map_match).collect();
         let tests = tests.into_iter().map(Arc::new).collect();
         let excluded = Vec::new();
         Ok(Self {
@@ -117,25 +119,30 @@ impl TableScan {
             conditions: taken,
             tests,
             excluded,
-            verdicts,
+            zone_map_matches,
         })
     }
 
     /// The same scan, less rows whose value in an integer column is surely not among the sieve's keys.
     #[must_use]
-    pub fn through(&self, sieve: Arc<Sieve>, column: usize) -> Self {
-        let (mut scan, test) = (self.clone(), ColumnTest::of_sieve(column, sieve));
+    pub fn through(&self, semi_join_filter: Arc<SemiJoinFilter>, column: usize) -> Self {
+        let (mut scan, test) =
+            (self.clone(), ColumnTest::of_semi_join_filter(column, semi_join_filter));
         let cost = |test: &ColumnTest| test.cost_per_row(&self.table);
         let place = scan.tests.partition_point(|other| cost(other) <= cost(&test));
         scan.tests.insert(place, test.into());
-        scan.verdicts.iter_mut().for_each(|verdict| *verdict = Verdict::Sometimes.min(*verdict));
+        scan.zone_map_matches.iter_mut().for_each(|zone_map_match| {
+            *zone_map_match = ZoneMapMatch::Sometimes.min(*zone_map_match)
+        });
         scan
     }
 
     /// Each with the column that it tests.
-    pub(crate) fn sieves(&self) -> impl Iterator<Item = (&Arc<Sieve>, ColumnId)> {
-        let sieves = self.tests.iter().filter_map(|test| test.sieve());
-        sieves.map(|(sieve, column)| (sieve, self.columns[column]))
+    pub(crate) fn semi_join_filters(
+        &self,
+    ) -> impl Iterator<Item = (&Arc<SemiJoinFilter>, ColumnId)> {
+        let semi_join_filters = self.tests.iter().filter_map(|test| test.semi_join_filter());
+        semi_join_filters.map(|(semi_join_filter, column)| (semi_join_filter, self.columns[column]))
     }
 
     /// The place in the table of one of its columns.
@@ -165,8 +172,8 @@ impl TableScan {
         Ok(())
     }
 
-    pub(crate) fn verdict(&self, part: usize) -> Verdict {
-        self.verdicts[part]
+    pub(crate) fn zone_map_match(&self, part: usize) -> ZoneMapMatch {
+        self.zone_map_matches[part]
     }
 
     pub(crate) fn whole(&self, part: usize) -> Span {
@@ -175,7 +182,8 @@ impl TableScan {
 
     /// The parts that may hold a passing row.
     pub(crate) fn candidates(&self) -> impl Iterator<Item = Span> {
-        let parts = (0..self.verdicts.len()).filter(|&part| self.verdict(part) != Verdict::Never);
+        let parts = (0..self.zone_map_matches.len())
+            .filter(|&part| self.zone_map_match(part) != ZoneMapMatch::Never);
         parts.map(|part| self.whole(part))
     }
 
@@ -187,7 +195,7 @@ impl TableScan {
     /// Whether a sample would have rows to draw. If they are `only_counted`, summaries may count them.
     pub fn has_rows_to_draw(&self, only_counted: bool) -> bool {
         self.candidates().any(|Span { part, .. }| {
-            let is_counted = only_counted && self.verdict(part) == Verdict::Always;
+            let is_counted = only_counted && self.zone_map_match(part) == ZoneMapMatch::Always;
             !is_counted && !self.table.parts()[part].segment.is_tail()
         })
     }
@@ -243,7 +251,7 @@ impl TableScan {
                 clear_where_set(deleted, span.start, mask);
             }
         }
-        if spans.iter().any(|span| self.verdict(span.part) != Verdict::Always) {
+        if spans.iter().any(|span| self.zone_map_match(span.part) != ZoneMapMatch::Always) {
             self.tests
                 .iter()
                 .try_for_each(|test| test.test_spans(&self.table, spans, &mut mask))?;

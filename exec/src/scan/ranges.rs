@@ -1,6 +1,6 @@
 //! Conditions on one numeric column, as the set of ordinals that pass.
 
-use super::Verdict;
+use super::ZoneMapMatch;
 use crate::expr::Truth;
 use crate::kernels::{CodeRange, keep_in_ranges};
 use crate::{Comparison, Expr, ExprKind};
@@ -55,11 +55,11 @@ impl Ranges {
     }
 
     /// The verdict on values from `min` to `max`.
-    pub fn verdict(&self, min: i128, max: i128) -> Verdict {
+    pub fn zone_map_match(&self, min: i128, max: i128) -> ZoneMapMatch {
         match *self.overlapping(min, max) {
-            [] => Verdict::Never,
-            [(low, high)] if low <= min && max <= high => Verdict::Always,
-            _ => Verdict::Sometimes,
+            [] => ZoneMapMatch::Never,
+            [(low, high)] if low <= min && max <= high => ZoneMapMatch::Always,
+            _ => ZoneMapMatch::Sometimes,
         }
     }
 

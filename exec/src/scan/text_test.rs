@@ -1,6 +1,6 @@
 //! A condition on one string column, run once for each dictionary entry where that is less work.
 
-use super::Verdict;
+use super::ZoneMapMatch;
 use super::ranges::Ranges;
 use crate::expr::Truth;
 use crate::function::Pattern;
@@ -176,28 +176,30 @@ impl TextTest {
     }
 
     /// The verdict on a part whose strings lie from `min` to `max`.
-    pub fn verdict(&self, part: usize, min: &[u8], max: &[u8]) -> Verdict {
+    pub fn zone_map_match(&self, part: usize, min: &[u8], max: &[u8]) -> ZoneMapMatch {
         let translation = self.by_part[part].map(|index| &self.translations[index as usize]);
         let by_codes = translation.and_then(|translation| translation.codes.get());
-        match by_codes.map(|codes| codes.ranges.verdict(0, codes.mask.len() as i128 - 1)) {
-            None | Some(Verdict::Sometimes) => verdict_between(&self.condition, min, max),
+        match by_codes.map(|codes| codes.ranges.zone_map_match(0, codes.mask.len() as i128 - 1)) {
+            None | Some(ZoneMapMatch::Sometimes) => {
+                zone_map_match_between(&self.condition, min, max)
+            }
             Some(certain) => certain,
         }
     }
 }
 
-fn verdict_between(condition: &Expr, min: &[u8], max: &[u8]) -> Verdict {
+fn zone_map_match_between(condition: &Expr, min: &[u8], max: &[u8]) -> ZoneMapMatch {
     let against = |comparison: Comparison, input: &Expr, constant: Option<&Scalar>| {
         let (Some(_), Some(Scalar::Bytes(constant))) = (input.as_column(), constant) else {
-            return Verdict::Sometimes;
+            return ZoneMapMatch::Sometimes;
         };
         use std::cmp::Ordering::*;
         let possible = min.cmp(constant)..=max.cmp(constant);
         let outcomes = || [Less, Equal, Greater].into_iter().filter(|one| possible.contains(one));
         match outcomes().filter(|&one| comparison.holds(one)).count() {
-            0 => Verdict::Never,
-            holding if holding == outcomes().count() => Verdict::Always,
-            _ => Verdict::Sometimes,
+            0 => ZoneMapMatch::Never,
+            holding if holding == outcomes().count() => ZoneMapMatch::Always,
+            _ => ZoneMapMatch::Sometimes,
         }
     };
     match &condition.kind {
@@ -206,8 +208,8 @@ fn verdict_between(condition: &Expr, min: &[u8], max: &[u8]) -> Verdict {
         }
         ExprKind::InList(input, list) => {
             let each = list.iter().map(|item| against(Comparison::Equal, input, Some(item)));
-            each.max().unwrap_or(Verdict::Never)
+            each.max().unwrap_or(ZoneMapMatch::Never)
         }
-        _ => Verdict::Sometimes,
+        _ => ZoneMapMatch::Sometimes,
     }
 }

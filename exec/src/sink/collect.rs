@@ -15,21 +15,21 @@ pub struct Collect {
     morsels: Vec<usize>,
     room: u64,
     to_skip: u64,
-    is_cut: bool,
+    has_limit_or_offset: bool,
     outbox: Option<Arc<Outbox>>,
     memory: Memory,
 }
 
 impl Collect {
     pub fn new(limit: Option<u64>, offset: u64, memory: &Memory) -> Self {
-        let is_cut = limit.is_some() || offset > 0;
+        let has_limit_or_offset = limit.is_some() || offset > 0;
         let (rows, room) = (Rows::new(memory), limit.unwrap_or(u64::MAX));
         Self {
             rows,
             morsels: Vec::new(),
             room,
             to_skip: offset,
-            is_cut,
+            has_limit_or_offset,
             outbox: None,
             memory: memory.clone(),
         }
@@ -45,7 +45,7 @@ impl Collect {
         for Self { rows, morsels, .. } in sinks {
             chunks.extend(morsels.into_iter().zip(rows.chunks));
             all.len += rows.len;
-            all.charge.absorb(rows.charge);
+            all.reservation.absorb(rows.reservation);
         }
         chunks.sort_by_key(|(morsel, _)| *morsel);
         Rows { chunks: chunks.into_iter().map(|(_, chunk)| chunk).collect(), ..all }
@@ -69,7 +69,7 @@ impl Sink for Collect {
         match &self.outbox {
             _ if self.room == 0 => Ok(Flow::Enough),
             Some(outbox)
-                if self.rows.len() >= PAGE_ROWS || self.rows.charge.bytes() >= page_bytes =>
+                if self.rows.len() >= PAGE_ROWS || self.rows.reservation.bytes() >= page_bytes =>
             {
                 self.morsels.clear();
                 *outbox.lock() = Some(std::mem::replace(&mut self.rows, Rows::new(&self.memory)));
@@ -80,6 +80,6 @@ impl Sink for Collect {
     }
 
     fn is_parallel(&self) -> bool {
-        !self.is_cut && self.outbox.is_none()
+        !self.has_limit_or_offset && self.outbox.is_none()
     }
 }

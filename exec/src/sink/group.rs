@@ -3,7 +3,7 @@
 use super::{Flow, GroupKeys, Rows, Sequence, Sink};
 use crate::aggregate::{Accumulator, Aggregate, Groups};
 use crate::{Batch, Context, Expr};
-use ballparkdb_catalog::{Charge, Chunk, DataType, Memory, Result, Runner, Vector};
+use ballparkdb_catalog::{Chunk, DataType, Memory, Reservation, Result, Runner, Vector};
 use std::sync::Arc;
 
 pub struct Group {
@@ -14,7 +14,7 @@ pub struct Group {
     /// not depend on how threads shared the rows.
     first_rows: Vec<u128>,
     sequence: Sequence,
-    charge: Charge,
+    reservation: Reservation,
 }
 
 impl Group {
@@ -30,7 +30,7 @@ impl Group {
             first_rows: if key_types.is_empty() { vec![0] } else { Vec::new() },
             keys: GroupKeys::new(key_types, memory),
             sequence: Sequence::default(),
-            charge: memory.open(),
+            reservation: memory.open(),
         }
     }
 
@@ -42,14 +42,14 @@ impl Group {
         number_of: impl Fn(usize) -> u128,
     ) -> Result<Vec<u32>> {
         let (groups, firsts) = self.keys.find(keys, rows)?;
-        self.charge.reserve(&mut self.first_rows, firsts.len())?;
+        self.reservation.reserve(&mut self.first_rows, firsts.len())?;
         self.first_rows.extend(firsts.iter().map(|&row| number_of(row as usize)));
         Ok(groups)
     }
 
     async fn absorb(&mut self, mut other: Self, context: &Context) -> Result<()> {
         let mut groups = Vec::new();
-        other.charge.reserve(&mut groups, other.first_rows.len())?;
+        other.reservation.reserve(&mut groups, other.first_rows.len())?;
         let columns = std::mem::take(&mut other.keys.columns);
         let all_keys = Chunk { rows: other.first_rows.len(), columns };
         for batch in all_keys.batches() {
@@ -87,16 +87,16 @@ impl Group {
         for (mut accumulator, aggregate) in all.accumulators.into_iter().zip(&*all.aggregates) {
             let groups = all.first_rows.len();
             let mut results = Vector::with_capacity(aggregate.returns.physical(), 0);
-            results.reserve(groups, &mut all.charge)?;
+            results.reserve(groups, &mut all.reservation)?;
             while results.len() < groups {
                 context.pause().await?;
-                accumulator.finish_some(aggregate, groups, &mut results, &mut all.charge)?;
+                accumulator.finish_some(aggregate, groups, &mut results, &mut all.reservation)?;
             }
             columns.push(results);
         }
         columns.append(&mut all.keys.columns);
         // The sort needs as much again.
-        all.charge.grow(2 * all.first_rows.len() * size_of::<u32>())?;
+        all.reservation.grow(2 * all.first_rows.len() * size_of::<u32>())?;
         let mut order: Vec<u32> = (0..all.first_rows.len() as u32).collect();
         order.sort_by_key(|&group| all.first_rows[group as usize]);
         Rows::taken_from(&Chunk { rows: order.len(), columns }, &order, context).await

@@ -1,7 +1,9 @@
 //! Numbering groups in order of first appearance, and keeping their keys.
 
 use crate::expr::as_key;
-use ballparkdb_catalog::{Charge, Data, DataType, KeyIds, Keys, Memory, Result, Strings, Vector};
+use ballparkdb_catalog::{
+    Data, DataType, KeyIds, Keys, Memory, Reservation, Result, Strings, Vector,
+};
 use multiversion::multiversion;
 
 pub struct GroupKeys {
@@ -10,7 +12,7 @@ pub struct GroupKeys {
     ids: Option<KeyIds>,
     pub columns: Vec<Vector>,
     /// For the columns.
-    charge: Charge,
+    reservation: Reservation,
 }
 
 #[multiversion(targets("x86_64+avx2"))]
@@ -65,7 +67,7 @@ impl GroupKeys {
             ids: (!types.is_empty()).then(|| KeyIds::growing(memory)),
             types,
             columns,
-            charge: memory.open(),
+            reservation: memory.open(),
         }
     }
 
@@ -101,7 +103,7 @@ impl GroupKeys {
         let (groups, firsts) = ids.insert_noting_new(&Keys::encode_groups(&comparable, rows))?;
         if !firsts.is_empty() {
             for (all, key) in self.columns.iter_mut().zip(keys) {
-                all.append(&key.take(&firsts), &mut self.charge)?;
+                all.append(&key.take(&firsts), &mut self.reservation)?;
             }
         }
         Ok((groups, firsts))

@@ -1,7 +1,7 @@
 //! A query's rows.
 
 use crate::Context;
-use ballparkdb_catalog::{Charge, Chunk, Memory, Result, Runner, batches};
+use ballparkdb_catalog::{Chunk, Memory, Reservation, Result, Runner, batches};
 use std::ops::Range;
 
 /// Rows held in memory, and charged to the account for as long as they are.
@@ -9,12 +9,12 @@ use std::ops::Range;
 pub struct Rows {
     pub(super) chunks: Vec<Chunk>,
     pub(super) len: usize,
-    pub(super) charge: Charge,
+    pub(super) reservation: Reservation,
 }
 
 impl Rows {
     pub fn new(memory: &Memory) -> Self {
-        Self { chunks: Vec::new(), len: 0, charge: memory.open() }
+        Self { chunks: Vec::new(), len: 0, reservation: memory.open() }
     }
 
     pub fn of(chunk: Chunk, memory: &Memory) -> Result<Self> {
@@ -24,7 +24,7 @@ impl Rows {
     }
 
     pub fn push(&mut self, chunk: Chunk) -> Result<()> {
-        self.charge.grow(chunk.memory())?;
+        self.reservation.grow(chunk.memory())?;
         self.len += chunk.rows;
         self.chunks.push(chunk);
         Ok(())
@@ -45,7 +45,7 @@ impl Rows {
     pub(crate) fn append(&mut self, other: Self) {
         self.chunks.extend(other.chunks);
         self.len += other.len;
-        self.charge.absorb(other.charge);
+        self.reservation.absorb(other.reservation);
     }
 
     pub fn len(&self) -> usize {

@@ -6,7 +6,7 @@ use crate::expr::as_key;
 use crate::limits::{BATCH_BYTES, BATCH_ROWS};
 use crate::{Batch, Context, Expr, Order, SortKey};
 use ballparkdb_catalog::{
-    Charge, Chunk, Data, Domain, Memory, Result, Runner, Strings, Vector, error,
+    Chunk, Data, Domain, Memory, Reservation, Result, Runner, Strings, Vector, error,
 };
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -54,7 +54,7 @@ pub struct Sort {
     /// With a limit, no row with a key above this can be in the result.
     cutoff: Option<Vec<u8>>,
     sequence: Sequence,
-    charge: Charge,
+    reservation: Reservation,
 }
 
 impl Sort {
@@ -70,13 +70,13 @@ impl Sort {
             partition_lengths,
             cutoff: None,
             sequence,
-            charge: memory.open(),
+            reservation: memory.open(),
         }
     }
 
     fn append(&mut self, chunk: &Chunk) -> Result<()> {
         for (all, more) in self.rows.columns.iter_mut().zip(&chunk.columns) {
-            all.append(more, &mut self.charge)?;
+            all.append(more, &mut self.reservation)?;
         }
         self.rows.rows += chunk.rows;
         if self.rows.rows > u32::MAX as usize {
@@ -87,7 +87,8 @@ impl Sort {
 
     /// Drops all but the first `wanted` rows, once that is worth the work.
     fn prune(&mut self, wanted: usize) -> Result<()> {
-        let is_small = self.rows.rows < 2 * BATCH_ROWS && self.charge.bytes() < 2 * BATCH_BYTES;
+        let is_small =
+            self.rows.rows < 2 * BATCH_ROWS && self.reservation.bytes() < 2 * BATCH_BYTES;
         if is_small || self.rows.rows < wanted.saturating_mul(2) {
             return Ok(());
         }
@@ -97,14 +98,15 @@ impl Sort {
         self.cutoff = Some(self.keys.get(last as usize).to_vec());
         best.truncate(wanted);
         let kept = best.iter().map(|&row| row as usize);
-        self.charge.grow(self.keys.bytes_of(kept.clone()) + self.rows.flat_bytes_of(kept))?;
+        self.reservation.grow(self.keys.bytes_of(kept.clone()) + self.rows.flat_bytes_of(kept))?;
         self.keys = best.iter().map(|&row| self.keys.get(row as usize)).collect();
         self.rows = self.rows.take(&best);
-        self.charge.resize(self.rows.memory() + self.keys.memory())
+        self.reservation.resize(self.rows.memory() + self.keys.memory())
     }
 
     async fn sorted(&self, context: &Context) -> Result<Vec<u32>> {
-        let _charge = context.memory.charge(self.rows.rows * size_of::<(u128, &[u8], u32)>())?;
+        let _reservation =
+            context.memory.reserve(self.rows.rows * size_of::<(u128, &[u8], u32)>())?;
         let mut runs = Vec::new();
         for start in (0..self.rows.rows).step_by(RUN_ROWS) {
             context.pause().await?;
@@ -134,7 +136,7 @@ impl Sort {
         let mut all = sinks.pop().expect("one thread ran");
         for other in sinks {
             context.pause().await?;
-            all.keys.reserve(other.keys.len(), other.keys.byte_len(), &mut all.charge)?;
+            all.keys.reserve(other.keys.len(), other.keys.byte_len(), &mut all.reservation)?;
             other.keys.iter().for_each(|key| all.keys.push(key));
             all.partition_lengths.extend(&other.partition_lengths);
             all.append(&other.rows)?;
@@ -172,7 +174,7 @@ impl Sink for Sort {
             }
             bytes.extend((first + row as u128).to_be_bytes());
             if self.cutoff.as_ref().is_none_or(|cutoff| bytes < *cutoff) {
-                self.keys.reserve(1, bytes.len(), &mut self.charge)?;
+                self.keys.reserve(1, bytes.len(), &mut self.reservation)?;
                 self.keys.push(&bytes);
                 kept.push(row as u32);
             }

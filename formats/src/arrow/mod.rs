@@ -6,7 +6,7 @@ mod write;
 
 pub use write::to_batch;
 
-use crate::pieces::{Cutter, Piece};
+use crate::pieces::{Piece, PieceStream};
 use crate::{Destination, Loaded, unique_names};
 use arrow_array::{RecordBatch, RecordBatchReader};
 use ballparkdb_catalog::limits::BATCH_ROWS;
@@ -112,21 +112,21 @@ impl Batches {
             (destination.fields().unwrap_or(&self.fields), destination.converter());
         let target: Arc<[_]> =
             self.sources_of(fields)?.into_iter().zip(fields.iter().cloned()).collect();
-        let cut = |batch: &RecordBatch| {
+        let split = |batch: &RecordBatch| {
             let starts = (0..batch.num_rows()).step_by(PIECE_ROWS);
             starts
                 .map(|start| batch.slice(start, PIECE_ROWS.min(batch.num_rows() - start)))
                 .collect::<Vec<_>>()
         };
-        let pieces: Vec<_> = self.batches.iter().flat_map(cut).collect();
+        let pieces: Vec<_> = self.batches.iter().flat_map(split).collect();
         let count = pieces.len() as f64;
-        let cutter: Cutter<Chunk> =
+        let piece_stream: PieceStream<Chunk> =
             Box::new(pieces.into_iter().zip(1..).map(move |(batch, done)| {
                 Ok((piece(batch, Arc::clone(&target), convert), f64::from(done) / count))
             }));
         Ok(Loaded {
             warnings: self.warnings.clone(),
-            ..crate::load::load(cutter, fields, destination, runner).await?
+            ..crate::load::load(piece_stream, fields, destination, runner).await?
         })
     }
 }

@@ -1,6 +1,6 @@
 //! Turning a block's cells into typed columns.
 
-use super::evidence::{Evidence, null_spelling};
+use super::profile::{ColumnProfile, null_spelling};
 use super::reading::Reading;
 use super::tokenize::Cell;
 use super::{Block, Dialect, Schema};
@@ -58,11 +58,15 @@ impl Decoder {
         let column = &self.schema.columns[index];
         match (self.fields[index].ty, column.declared) {
             (DataType::Varchar, _) => {
-                let was_empty_so_far = !column.evidence.is_telling() && column.declared.is_none();
+                let was_empty_so_far = !column.profile.is_telling() && column.declared.is_none();
                 if was_empty_so_far
                     && !self.schema.is_final
-                    && Evidence::of(cells.clone(), &block.text, self.schema.named_nulls.as_deref())
-                        .is_typed()
+                    && ColumnProfile::of(
+                        cells.clone(),
+                        &block.text,
+                        self.schema.named_nulls.as_deref(),
+                    )
+                    .is_typed()
                 {
                     self.guess_failed.store(true, Relaxed);
                     return Err(block.error(0, ": a column that was empty has values"));
@@ -130,7 +134,7 @@ impl Decoder {
             self.schema.named_nulls.is_none() && null_spelling(cell, &block.text).is_some();
         let column = &self.schema.columns[index];
         let may_be_local =
-            column.notation().is_some() || Evidence::of([cell], &block.text, None).is_typed();
+            column.notation().is_some() || ColumnProfile::of([cell], &block.text, None).is_typed();
         if may_be_null || may_be_local || column.declared.is_none() {
             self.guess_failed.store(true, Relaxed);
         }

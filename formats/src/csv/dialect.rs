@@ -1,7 +1,7 @@
 //! Finding the separator, and where the table starts.
 
-use super::evidence::Evidence;
 use super::postgres::{self, Likeness};
+use super::profile::ColumnProfile;
 use super::tokenize::{Cell, Tokenizer, is_blank};
 use crate::CsvOptions;
 use crate::blocks::line_breaks;
@@ -75,8 +75,8 @@ fn title_rows(rows: &[Row], text: &[u8]) -> usize {
     let [header, body @ ..] = &rows[titles..] else { return 0 };
     let names_a_typed_column = |column: usize| {
         let cells = body.iter().filter_map(|row| row.cells.get(column).copied());
-        let name = Evidence::of(header.cells.get(column).copied(), text, None);
-        Evidence::of(cells, text, None).is_typed() && name.is_text()
+        let name = ColumnProfile::of(header.cells.get(column).copied(), text, None);
+        ColumnProfile::of(cells, text, None).is_typed() && name.is_text()
     };
     if header.cells.len() == width && (0..width).any(names_a_typed_column) { titles } else { 0 }
 }

@@ -1,6 +1,6 @@
 //! Writing CSV. NULL is an empty field, and an empty string is `""`.
 
-use super::evidence::NULL_SPELLINGS;
+use super::profile::NULL_SPELLINGS;
 use crate::CsvOptions;
 use crate::compression::Packer;
 use crate::save::Encoder;

@@ -9,9 +9,9 @@
 mod decode;
 mod dialect;
 mod encode;
-mod evidence;
 mod notation;
 mod postgres;
+mod profile;
 mod reading;
 mod schema;
 mod tokenize;
@@ -21,7 +21,7 @@ pub use encode::encoder;
 use crate::blocks::{Block, Blocks};
 use crate::file::places_of;
 use crate::input::Input;
-use crate::pieces::{Cutter, chained, for_each};
+use crate::pieces::{PieceStream, chained, for_each};
 use crate::{CsvOptions, Destination, Loaded};
 use ballparkdb_catalog::{Field, Result, Runner};
 use decode::Decoder;
@@ -85,15 +85,15 @@ impl CsvFile {
         Ok(kept.flat_map(|row| self.order.iter().map(|&place| row[place])).collect())
     }
 
-    fn cut<T: 'static>(
+    fn split<T: 'static>(
         self,
         work: impl Fn(&[Cell], &Block) -> Result<T> + Send + Sync + 'static,
-    ) -> Result<Cutter<T>> {
+    ) -> Result<PieceStream<T>> {
         let mut blocks = Blocks::open(&self.input, self.options.encoding.as_deref())?;
         blocks.skip(self.preamble)?;
         let dialect = self.dialect;
         let work = move |block: &Block| work(&self.cells(block)?, block);
-        Ok(blocks.cut(move |text| end_of_last_row(text, dialect), work))
+        Ok(blocks.split(move |text| end_of_last_row(text, dialect), work))
     }
 }
 
@@ -132,15 +132,15 @@ async fn open_all(
 /// Settles the schema's types on the evidence of every row.
 async fn survey(files: &[CsvFile], schema: &mut Schema, runner: &impl Runner) -> Result<()> {
     let guess = Arc::new(schema.clone());
-    let cutter = chained(files.to_vec(), move |file| {
+    let piece_stream = chained(files.to_vec(), move |file| {
         let guess = Arc::clone(&guess);
-        file.cut(move |cells, block| Ok(guess.evidence_of(cells, block)))
+        file.split(move |cells, block| Ok(guess.profile_of(cells, block)))
     });
-    let learn = |evidence: Vec<_>| {
-        schema.learn(&evidence);
+    let learn = |profile: Vec<_>| {
+        schema.learn(&profile);
         Ok(())
     };
-    for_each(cutter, runner, learn).await?;
+    for_each(piece_stream, runner, learn).await?;
     schema.is_final = true;
     Ok(())
 }
@@ -169,11 +169,11 @@ pub async fn load(
     loop {
         let guess_failed = Arc::new(AtomicBool::new(false));
         let (guess, failed) = (schema.clone(), Arc::clone(&guess_failed));
-        let cutter = chained(files.clone(), move |file| {
+        let piece_stream = chained(files.clone(), move |file| {
             let decoder = Decoder::new(&guess, file.dialect, Arc::clone(&failed));
-            file.cut(move |cells, block| decoder.decode(cells, block))
+            file.split(move |cells, block| decoder.decode(cells, block))
         });
-        match crate::load::load(cutter, &schema.fields(), destination, runner).await {
+        match crate::load::load(piece_stream, &schema.fields(), destination, runner).await {
             Err(_) if guess_failed.load(Relaxed) && !schema.is_final => {
                 survey(&files, &mut schema, runner).await?;
             }

@@ -1,6 +1,6 @@
 //! The text format of PostgreSQL's `COPY`: tabs, `\N` for NULL, and backslashes in place of quotes.
 
-use super::evidence::Evidence;
+use super::profile::ColumnProfile;
 use super::tokenize::Cell;
 use memchr::memchr;
 use std::borrow::Cow;
@@ -64,7 +64,7 @@ pub fn likeness(rows: &[&[Cell]], text: &[u8]) -> Likeness {
     };
     let has_null_numbers = |index| {
         column(index).any(|cell| cell.raw(text) == NULL)
-            && Evidence::of(column(index).skip(1), text, None).is_typed()
+            && ColumnProfile::of(column(index).skip(1), text, None).is_typed()
     };
     match cells().find(|cell| cell.raw(text).contains(&b'\\')) {
         Some(first)

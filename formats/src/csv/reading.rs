@@ -1,6 +1,6 @@
 //! Choosing each column's type and notation. What one column's values leave open, the file's others may settle.
 
-use super::evidence::Evidence;
+use super::profile::ColumnProfile;
 use crate::{CsvOptions, Notation};
 use ballparkdb_catalog::DataType;
 
@@ -40,7 +40,10 @@ impl Conventions {
         Self { named: [options.numbers, options.dates], is_comma_separated: separator == b',' }
     }
 
-    pub fn readings<'a>(self, columns: impl Iterator<Item = &'a Evidence> + Clone) -> Vec<Reading> {
+    pub fn readings<'a>(
+        self,
+        columns: impl Iterator<Item = &'a ColumnProfile> + Clone,
+    ) -> Vec<Reading> {
         let usual = RIVALS.map(|[one, other]| {
             let is_needed = |needed, rival| {
                 columns.clone().any(|column| column.fits(needed) && !column.fits(rival))
@@ -51,7 +54,7 @@ impl Conventions {
         columns.map(|column| self.reading(column, usual)).collect()
     }
 
-    fn reading(self, column: &Evidence, usual: [Option<Notation>; 2]) -> Reading {
+    fn reading(self, column: &ColumnProfile, usual: [Option<Notation>; 2]) -> Reading {
         // Of plain values, only those with a point can mean something else.
         let has_points = match column.data_type(None) {
             DataType::Varchar => false,

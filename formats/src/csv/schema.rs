@@ -1,6 +1,6 @@
 //! A file's columns: their names, their types, and how NULL is spelled.
 
-use super::evidence::{Evidence, NULL_SPELLINGS};
+use super::profile::{ColumnProfile, NULL_SPELLINGS};
 use super::reading::{Conventions, Reading};
 use super::tokenize::{Cell, Tokenizer};
 use super::{Block, Dialect, postgres};
@@ -13,13 +13,13 @@ pub struct Column {
     pub name: String,
     /// Set by an option, or by the table that is copied into.
     pub declared: Option<DataType>,
-    pub evidence: Evidence,
+    pub profile: ColumnProfile,
     pub reading: Reading,
 }
 
 impl Column {
     fn detected_type(&self) -> DataType {
-        self.evidence.data_type(self.reading.notation())
+        self.profile.data_type(self.reading.notation())
     }
 
     /// The notation that its cells are rewritten from, if that is one of its type.
@@ -44,7 +44,7 @@ impl Column {
         let (example, remedy) = match self.reading {
             _ if self.declared.is_some() => return None,
             Reading::Open([one, other]) => (
-                self.evidence.first_text()?,
+                self.profile.first_text()?,
                 format!(
                     "they can be read in two ways, so add {} or {}",
                     one.option(),
@@ -52,7 +52,7 @@ impl Column {
                 ),
             ),
             Reading::Plain => {
-                (self.evidence.spoiler()?, "if that means NULL, name it in nullstr".into())
+                (self.profile.spoiler()?, "if that means NULL, name it in nullstr".into())
             }
             Reading::In(_) | Reading::LikeOthers(_) => return None,
         };
@@ -100,7 +100,7 @@ impl Schema {
         let column = |index: usize| Column {
             name: String::new(),
             declared: table.map(|fields| fields[index].ty),
-            evidence: Evidence::default(),
+            profile: ColumnProfile::default(),
             reading: Reading::Plain,
         };
         let columns = (0..first.len()).map(column).collect();
@@ -113,21 +113,21 @@ impl Schema {
             header: None,
             is_final: false,
         };
-        schema.learn(&schema.evidence_of(&block.cells(tokenizer.at, first.len(), dialect)?, block));
+        schema.learn(&schema.profile_of(&block.cells(tokenizer.at, first.len(), dialect)?, block));
 
         let name = |cell: &Cell| {
             String::from_utf8_lossy(cell.value(&block.text, dialect).trim_ascii()).into()
         };
         let mut names: Vec<String> = first.iter().map(name).collect();
-        let first_evidence = schema.evidence_of(&first, block);
+        let first_profile = schema.profile_of(&first, block);
         let has_header = options.header.unwrap_or_else(|| match table {
             _ if first.iter().any(|cell| cell.raw(&block.text) == postgres::NULL) => false,
-            Some(fields) => is_header_of(fields, &names, &first_evidence),
-            None => schema.is_header(&first_evidence) || names_years(block, dialect),
+            Some(fields) => is_header_of(fields, &names, &first_profile),
+            None => schema.is_header(&first_profile) || names_years(block, dialect),
         });
         schema.header = has_header.then(|| unique_names(names.clone()));
         if !has_header {
-            schema.learn(&first_evidence);
+            schema.learn(&first_profile);
             names.fill(String::new());
         }
         if let Some(fields) = table {
@@ -143,8 +143,8 @@ impl Schema {
     }
 
     /// A first row is data only if it has a number or date, and no name over a column of them.
-    fn is_header(&self, first: &[Evidence]) -> bool {
-        let pairs = || self.columns.iter().map(|column| &column.evidence).zip(first);
+    fn is_header(&self, first: &[ColumnProfile]) -> bool {
+        let pairs = || self.columns.iter().map(|column| &column.profile).zip(first);
         pairs().any(|(below, first)| below.is_typed() && first.and(below).is_text())
             || !pairs().any(|(below, first)| first.is_typed() && first.and(below).is_typed())
     }
@@ -162,20 +162,19 @@ impl Schema {
         Ok(())
     }
 
-    pub fn evidence_of(&self, cells: &[Cell], block: &Block) -> Vec<Evidence> {
+    pub fn profile_of(&self, cells: &[Cell], block: &Block) -> Vec<ColumnProfile> {
         let column = |index: usize| {
             let cells = cells.iter().copied().skip(index).step_by(self.columns.len());
-            Evidence::of(cells, &block.text, self.named_nulls.as_deref()).placed(block)
+            ColumnProfile::of(cells, &block.text, self.named_nulls.as_deref()).placed(block)
         };
         (0..self.columns.len()).map(column).collect()
     }
 
-    pub fn learn(&mut self, evidence: &[Evidence]) {
-        for (column, more) in self.columns.iter_mut().zip(evidence) {
-            column.evidence = column.evidence.and(more);
+    pub fn learn(&mut self, profile: &[ColumnProfile]) {
+        for (column, more) in self.columns.iter_mut().zip(profile) {
+            column.profile = column.profile.and(more);
         }
-        let readings =
-            self.conventions.readings(self.columns.iter().map(|column| &column.evidence));
+        let readings = self.conventions.readings(self.columns.iter().map(|column| &column.profile));
         self.columns
             .iter_mut()
             .zip(readings)
@@ -196,7 +195,7 @@ impl Schema {
             !matches!(ty, DataType::Varchar | DataType::Blob)
                 && (ty != DataType::Boolean || column.declared.is_some())
         };
-        self.columns.iter().filter(counts).fold(0, |bits, column| bits | column.evidence.spellings)
+        self.columns.iter().filter(counts).fold(0, |bits, column| bits | column.profile.spellings)
     }
 
     pub fn detected_nulls(&self) -> Vec<&'static str> {
@@ -210,7 +209,7 @@ impl Schema {
     pub fn fields(&self) -> Vec<Field> {
         let in_use = self.spellings_in_use();
         let field = |column: &Column| {
-            let has_text = column.evidence.spellings & !in_use != 0;
+            let has_text = column.profile.spellings & !in_use != 0;
             let detected = if has_text { DataType::Varchar } else { column.detected_type() };
             Field::new(&column.name, column.declared.unwrap_or(detected))
         };
@@ -249,9 +248,9 @@ fn names_years(block: &Block, dialect: Dialect) -> bool {
 
 /// With a table to go by, a first row is a header only if it names a column or does not fit one,
 /// so that no row of an all-text file is lost.
-fn is_header_of(fields: &[Field], cells: &[String], evidence: &[Evidence]) -> bool {
-    let misfits = |((field, cell), evidence): ((&Field, &String), &Evidence)| {
-        evidence.has_value
+fn is_header_of(fields: &[Field], cells: &[String], profile: &[ColumnProfile]) -> bool {
+    let misfits = |((field, cell), profile): ((&Field, &String), &ColumnProfile)| {
+        profile.has_value
             && text::parse(cell.as_bytes(), field.ty).is_none()
             && !Notation::ALL.iter().any(|notation| {
                 notation
@@ -263,6 +262,6 @@ fn is_header_of(fields: &[Field], cells: &[String], evidence: &[Evidence]) -> bo
     let named =
         fields.iter().zip(cells).filter(|(field, cell)| same_name(&field.name, cell)).count();
     // One bad value among good ones is a bad row, to be reported and not dropped.
-    let misfitting = fields.iter().zip(cells).zip(evidence).filter(|&all| misfits(all)).count();
+    let misfitting = fields.iter().zip(cells).zip(profile).filter(|&all| misfits(all)).count();
     2 * named > fields.len() || (misfitting > 0 && 2 * misfitting > typed)
 }

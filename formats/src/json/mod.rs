@@ -12,7 +12,7 @@ use crate::detect::{EVERY_CANDIDATE, NUMBERS, fitting_among, narrowest_among};
 use crate::file::unique_names;
 use crate::input::Input;
 use crate::limits::{CSV_BLOCK_BYTES, MAX_JSON_COLUMNS};
-use crate::pieces::{Cutter, chained, for_each};
+use crate::pieces::{PieceStream, chained, for_each};
 use crate::{Destination, Loaded};
 use ballparkdb_catalog::limits::BATCH_BYTES;
 use ballparkdb_catalog::{
@@ -114,14 +114,14 @@ impl Columns {
     }
 }
 
-fn cut<T: 'static>(
+fn split<T: 'static>(
     inputs: &[Input],
     block_bytes: usize,
     work: impl Fn(&Block) -> Result<T> + Clone + Send + Sync + 'static,
-) -> Cutter<T> {
+) -> PieceStream<T> {
     let end_of_last_line = |text: &[u8]| memchr::memrchr(b'\n', text).map(|at| at + 1);
     chained(inputs.to_vec(), move |input| {
-        Ok(Blocks::open(&input, None)?.of_size(block_bytes).cut(end_of_last_line, work.clone()))
+        Ok(Blocks::open(&input, None)?.of_size(block_bytes).split(end_of_last_line, work.clone()))
     })
 }
 
@@ -132,7 +132,7 @@ pub async fn load(
     runner: &impl Runner,
 ) -> Result<Loaded> {
     let (mut survey, mut warnings) = (Survey::default(), Vec::new());
-    for_each(cut(inputs, CSV_BLOCK_BYTES, Survey::of), runner, |later| survey.add(later)).await?;
+    for_each(split(inputs, CSV_BLOCK_BYTES, Survey::of), runner, |later| survey.add(later)).await?;
     let Survey { keys, mut places } = survey;
     let fields: Vec<Field> = match destination.fields() {
         None if keys.is_empty() => return Err(inputs[0].error("it has no object with a key")),
@@ -163,6 +163,6 @@ pub async fn load(
     let columns = Arc::new(Columns { fields: fields.clone(), places });
     // Even a line of three bytes has a value in every column, which can take 17.
     let block_bytes = CSV_BLOCK_BYTES.min(BATCH_BYTES / 6 / fields.len());
-    let cutter = cut(inputs, block_bytes, move |block| columns.decode(block));
-    Ok(Loaded { warnings, ..crate::load::load(cutter, &fields, destination, runner).await? })
+    let piece_stream = split(inputs, block_bytes, move |block| columns.decode(block));
+    Ok(Loaded { warnings, ..crate::load::load(piece_stream, &fields, destination, runner).await? })
 }

@@ -11,7 +11,7 @@ use crate::arrow::slices;
 use crate::file::{places_of, unique_names};
 use crate::input::Input;
 use crate::limits::{PARQUET_PIECE_ROWS, check_unpacked};
-use crate::pieces::{Cutter, Piece, chained};
+use crate::pieces::{Piece, PieceStream, chained};
 use crate::{Converter, Destination, Loaded};
 use arrow_array::RecordBatch;
 use arrow_schema::{DataType as Arrow, Schema, TimeUnit};
@@ -205,18 +205,18 @@ impl ParquetFile {
         Ok((Self { input: input.clone(), metadata, columns, names, order }, warnings))
     }
 
-    fn cut(self, target: Arc<Target>) -> Cutter<Chunk> {
+    fn split(self, target: Arc<Target>) -> PieceStream<Chunk> {
         let groups = self.metadata.metadata().row_groups();
         let sizes: Vec<usize> =
             groups.iter().map(|group| group.num_rows().max(0) as usize).collect();
         let (total, mut done) = (sizes.iter().map(|&rows| rows as f64).sum::<f64>(), 0.0);
-        let cuts = sizes.into_iter().enumerate().flat_map(|(group, rows)| {
+        let ranges = sizes.into_iter().enumerate().flat_map(|(group, rows)| {
             (0..rows)
                 .step_by(PARQUET_PIECE_ROWS)
                 .map(move |at| (group, at..rows.min(at + PARQUET_PIECE_ROWS)))
         });
         let file = Arc::new(self);
-        Box::new(cuts.map(move |(group, rows)| {
+        Box::new(ranges.map(move |(group, rows)| {
             done += rows.len() as f64;
             Ok((Arc::clone(&file).piece(group, rows, Arc::clone(&target))?, done / total))
         }))
@@ -250,6 +250,6 @@ pub async fn load(
     }
     let target = Target(destination.table(&fields)?.fields().to_vec(), destination.converter());
     let target = Arc::new(target);
-    let cutter = chained(files, move |file| Ok(file.cut(Arc::clone(&target))));
-    Ok(Loaded { warnings, ..crate::load::load(cutter, &fields, destination, runner).await? })
+    let piece_stream = chained(files, move |file| Ok(file.split(Arc::clone(&target))));
+    Ok(Loaded { warnings, ..crate::load::load(piece_stream, &fields, destination, runner).await? })
 }

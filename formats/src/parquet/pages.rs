@@ -3,7 +3,7 @@
 //! A page can be of any size, and the `parquet` crate does not tell it beforehand. But it asks its source for
 //! a stream at each page's header, and then for the page's bytes. This source looks at the header in between.
 
-use ballparkdb_catalog::{Charge, Error, Memory};
+use ballparkdb_catalog::{Error, Memory, Reservation};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use parquet::errors::{ParquetError, Result};
@@ -26,8 +26,8 @@ pub struct HeldPages {
 
 #[derive(Default)]
 struct ColumnPages {
-    dictionary: Option<Charge>,
-    data: Vec<Charge>,
+    dictionary: Option<Reservation>,
+    data: Vec<Reservation>,
 }
 
 impl HeldPages {
@@ -48,14 +48,14 @@ impl HeldPages {
     }
 
     fn add(&mut self, start: u64, is_dictionary: bool, bytes: usize) -> Result<()> {
-        let charge = self
+        let reservation = self
             .memory
-            .charge(bytes)
+            .reserve(bytes)
             .map_err(|error| ParquetError::General(self.failure.insert(error).message.clone()))?;
         let column = self.columns.partition_point(|(first, _)| *first <= start).saturating_sub(1);
         match &mut self.columns[column].1 {
-            pages if is_dictionary => pages.dictionary = Some(charge),
-            pages => pages.data.push(charge),
+            pages if is_dictionary => pages.dictionary = Some(reservation),
+            pages => pages.data.push(reservation),
         }
         Ok(())
     }

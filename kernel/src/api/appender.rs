@@ -6,7 +6,9 @@ use crate::parser::ast::{Name, Write};
 use crate::run::{Options, convert_column};
 use crate::{Database, Error, ErrorKind, Params, Result, Statement, Value};
 use ballparkdb_catalog::limits::{BATCH_BYTES, BATCH_ROWS};
-use ballparkdb_catalog::{self as catalog, Charge, Chunk, DataType, Field, Scalar, Vector, error};
+use ballparkdb_catalog::{
+    self as catalog, Chunk, DataType, Field, Reservation, Scalar, Vector, error,
+};
 use std::fmt;
 use std::iter::Zip;
 use std::slice::{Iter, IterMut};
@@ -39,7 +41,7 @@ pub struct Appender {
     /// The length of the strings in `filling`.
     filling_bytes: usize,
     /// For the refused and the full chunks.
-    charge: Charge,
+    reservation: Reservation,
 }
 
 /// A row on its way into the columns.
@@ -96,7 +98,7 @@ impl Appender {
         let snapshot = engine.snapshot_for(&options);
         let found = find_table(&snapshot, &table).map_err(Error::unplaced)?;
         let fields = Arc::clone(found.fields());
-        let (filling, charge) = (Chunk::empty(&fields), engine.memory.for_reading().open());
+        let (filling, reservation) = (Chunk::empty(&fields), engine.memory.for_reading().open());
         Ok(Self {
             database: database.clone(),
             options,
@@ -107,7 +109,7 @@ impl Appender {
             full: Vec::new(),
             filling,
             filling_bytes: 0,
-            charge,
+            reservation,
         })
     }
 
@@ -126,7 +128,7 @@ impl Appender {
             ));
         }
         if self.filling.rows >= BATCH_ROWS || self.filling_bytes >= BATCH_BYTES {
-            self.charge.grow(self.filling.memory())?;
+            self.reservation.grow(self.filling.memory())?;
             self.set_aside(self.filling.rows);
         }
         let cells = self.fields.iter().zip(&mut self.filling.columns);
@@ -219,7 +221,9 @@ impl Appender {
         let added = self.write_all_that_fit(&mut waiting, &connection.options())?;
         connection.execute("COMMIT")?;
         self.refused.clear();
-        self.charge.resize(self.full.iter().map(Chunk::memory).sum()).map_err(Error::unplaced)?;
+        self.reservation
+            .resize(self.full.iter().map(Chunk::memory).sum())
+            .map_err(Error::unplaced)?;
         Ok(added)
     }
 
@@ -251,7 +255,7 @@ impl Appender {
         self.full = Vec::new();
         self.filling = Chunk::empty(&self.fields);
         self.filling_bytes = 0;
-        self.charge = self.database.engine.memory.for_reading().open();
+        self.reservation = self.database.engine.memory.for_reading().open();
     }
 }
 

@@ -51,7 +51,7 @@ impl Statement {
             kind: ast::StatementKind::Write(write),
             clauses: Default::default(),
             parameters: 0,
-            _charge: None,
+            _reservation: None,
         };
         Self { database, text: "".into(), parsed: parsed.into(), options }
     }

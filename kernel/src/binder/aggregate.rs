@@ -138,7 +138,7 @@ impl Binder<'_> {
         fields.extend(keys.iter().map(|key| Field::new(name_of(key), key.ty)));
         let mut outputs: Vec<Expr> =
             calls.iter().map(|call| call.argument.clone()).chain(keys.iter().cloned()).collect();
-        self.attach_subqueries(&mut input, &mut outputs)?;
+        self.join_subqueries(&mut input, &mut outputs)?;
         let ungrouped = Block { relations: input.relations.clone(), ..Block::default() };
         let aggregates = calls.iter().map(|call| call.aggregate.clone()).collect();
         let relation = self.relation(

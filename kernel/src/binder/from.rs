@@ -1,6 +1,6 @@
 //! Binding the tables of `FROM`. Each gives a block, and the scope of its names.
 
-use super::attach::check_width;
+use super::decorrelate::check_width;
 use super::join::Side;
 use super::scope::Scope;
 use super::{Binder, Bound, Missing, find_table};

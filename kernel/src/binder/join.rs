@@ -1,11 +1,11 @@
 //! Binding a chain of joins.
 
 use super::Binder;
-use super::attach::{check_width, share_aggregates};
+use super::decorrelate::{check_width, share_aggregates};
 use super::expr::{Site, coalesce, compare};
 use super::scope::Scope;
 use crate::limits::MAX_REPEATED_RELATIONS;
-use crate::logical::{Attachment, Block};
+use crate::logical::{Block, OuterJoinKind};
 use crate::parser::ast::{JoinCondition, JoinType, Joined, Name, Step};
 use ballparkdb_catalog::Result;
 use ballparkdb_exec::{Comparison, Expr};
@@ -106,8 +106,8 @@ impl Binder<'_> {
     /// Attaches the side that may have no match, and returns its scope.
     fn outer_join(&mut self, kept: &mut Block, other: Side, mut on: Vec<Expr>) -> Result<Scope> {
         let (mut input, scope) = other.into_block();
-        self.attach_to_either(kept, &mut input, &mut on)?;
-        Ok(scope.with_values(self.attach(kept, Attachment::Left, input, on)?))
+        self.join_subqueries_to_either(kept, &mut input, &mut on)?;
+        Ok(scope.with_values(self.add_outer_join(kept, OuterJoinKind::Left, input, on)?))
     }
 
     /// Makes a side be computed only once where that matters. In a chain of full joins, the work would
@@ -135,8 +135,9 @@ impl Binder<'_> {
         matched.outputs = [left_values.clone(), scope.values()].concat();
 
         let (mut unmatched, mut others, mut on) = (right.block.clone(), left.block.clone(), on);
-        self.attach_to_either(&mut unmatched, &mut others, &mut on)?;
-        let has_match = self.attach(&mut unmatched, Attachment::Exists, others, on)?.remove(0);
+        self.join_subqueries_to_either(&mut unmatched, &mut others, &mut on)?;
+        let has_match =
+            self.add_outer_join(&mut unmatched, OuterJoinKind::Exists, others, on)?.remove(0);
         unmatched.require(has_match.negated());
         unmatched.outputs =
             left_values.iter().map(|value| Expr::null(value.ty)).chain(right_values).collect();

@@ -5,9 +5,9 @@
 
 mod aggregate;
 mod arguments;
-mod attach;
 mod call;
 mod clauses;
+mod decorrelate;
 mod describe;
 mod expr;
 mod file_options;
@@ -163,7 +163,7 @@ impl<'a> Binder<'a> {
                     Some(format!("row({name})"))
                 }
                 Source::Table { name, .. } if tables > 1 => Some(format!("{name}.{}", column?)),
-                Source::Attached { kind: crate::logical::Attachment::Exists, .. }
+                Source::OuterJoin { kind: crate::logical::OuterJoinKind::Exists, .. }
                     if relation.columns[0] == id =>
                 {
                     Some("exists".into())

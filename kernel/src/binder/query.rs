@@ -135,7 +135,7 @@ impl Binder<'_> {
             .at(row[0].at));
         }
         let (scope, mut fields, mut columns) = (Scope::default(), Vec::new(), Vec::new());
-        let mut charge = self.memory.open();
+        let mut reservation = self.memory.open();
         for column in 0..width {
             let cells = rows.iter().map(|row| self.expr(&row[column], &mut Site::in_scope(&scope)));
             let cells = cells.collect::<Result<Vec<_>>>()?;
@@ -150,7 +150,7 @@ impl Binder<'_> {
             for (cell, row) in cells.into_iter().zip(rows) {
                 let value =
                     value_as(cell, ty, self.memory).map_err(|error| error.at(row[column].at))?;
-                values.push_charged(&value, &mut charge)?;
+                values.push_reserving(&value, &mut reservation)?;
             }
             fields.push(Field::new(format!("col{column}"), ty));
             columns.push(values);
@@ -189,7 +189,7 @@ impl Binder<'_> {
                 columns[place] =
                     bound.cast_to(columns[place].ty).map_err(|error| error.at(value.at))?;
             }
-            self.attach_subqueries(&mut block, &mut columns)?;
+            self.join_subqueries(&mut block, &mut columns)?;
             outputs.extend(columns);
         }
         Ok(Block { outputs, ..block })

@@ -149,7 +149,7 @@ impl Binder<'_> {
         if let Some((condition, _)) = having {
             self.require(&mut block, condition)?;
         }
-        self.attach_subqueries(&mut block, &mut outputs)?;
+        self.join_subqueries(&mut block, &mut outputs)?;
         let block = Block { outputs, ..block };
         Ok((
             Bound { block: if select.distinct { self.distinct(block)? } else { block }, names },
@@ -296,7 +296,7 @@ impl Binder<'_> {
             .at(at));
         }
         let mut block = bound.block;
-        self.attach_subqueries(&mut block, &mut list.outputs)?;
+        self.join_subqueries(&mut block, &mut list.outputs)?;
         Ok((Bound { block: Block { outputs: list.outputs, ..block }, names: list.names }, keys))
     }
 }

@@ -1,7 +1,7 @@
 //! `UNION`, `EXCEPT` and `INTERSECT`.
 
 use super::{Binder, Bound};
-use crate::logical::{Attachment, Block, Source};
+use crate::logical::{Block, OuterJoinKind, Source};
 use crate::parser::ast::{Query, SetOperator};
 use ballparkdb_catalog::{DataType, Result, error};
 use ballparkdb_exec::{Expr, result_type};
@@ -85,7 +85,8 @@ impl Binder<'_> {
             .zip(&removed.outputs)
             .map(|(a, b)| a.clone().same_as(b.clone()))
             .collect();
-        let is_removed = self.attach(&mut kept, Attachment::Exists, removed, on)?.remove(0);
+        let is_removed =
+            self.add_outer_join(&mut kept, OuterJoinKind::Exists, removed, on)?.remove(0);
         kept.require(is_removed.negated());
         Ok(kept)
     }

@@ -6,7 +6,7 @@
 use super::Binder;
 use super::expr::{coalesce, compare};
 use super::scope::Scope;
-use crate::logical::{Attachment, Block, Source, columns_of};
+use crate::logical::{Block, OuterJoinKind, Source, columns_of};
 use crate::parser::ast::Query;
 use ballparkdb_catalog::{DataType, Result, Scalar, error};
 use ballparkdb_exec::aggregate::Kind;
@@ -138,8 +138,8 @@ impl Binder<'_> {
         plain.into_iter().for_each(|one| block.require(one));
         for mut one in others {
             match one.as_column().and_then(|id| self.subquery_index(id)) {
-                Some(index) => one = self.attach_subquery(block, index, false)?,
-                None => self.attach_subqueries(block, std::slice::from_mut(&mut one))?,
+                Some(index) => one = self.join_subquery(block, index, false)?,
+                None => self.join_subqueries(block, std::slice::from_mut(&mut one))?,
             }
             block.require(one);
         }
@@ -147,17 +147,13 @@ impl Binder<'_> {
     }
 
     /// Attaches the subqueries that the expressions use, and puts their values in place of the stand-ins.
-    pub(super) fn attach_subqueries(
-        &mut self,
-        block: &mut Block,
-        exprs: &mut [Expr],
-    ) -> Result<()> {
+    pub(super) fn join_subqueries(&mut self, block: &mut Block, exprs: &mut [Expr]) -> Result<()> {
         if self.subqueries.is_empty() {
             return Ok(());
         }
         for id in columns_of(&*exprs).iter() {
             if let Some(index) = self.subquery_index(id) {
-                let value = self.attach_subquery(block, index, true)?;
+                let value = self.join_subquery(block, index, true)?;
                 exprs
                     .iter_mut()
                     .for_each(|expr| expr.substitute(&|used| (used == id).then(|| value.clone())));
@@ -168,7 +164,7 @@ impl Binder<'_> {
 
     /// Attaches the subqueries of an outer join's `ON`: each to the side that keeps its rows, unless it
     /// uses the other.
-    pub(super) fn attach_to_either(
+    pub(super) fn join_subqueries_to_either(
         &mut self,
         kept: &mut Block,
         other: &mut Block,
@@ -180,7 +176,7 @@ impl Binder<'_> {
                     self.rewrite_subqueries(&Expr::column(id, DataType::Null), &|_| false, &|_| {});
                 let side =
                     if used.iter().any(|id| other.defines(id)) { &mut *other } else { &mut *kept };
-                let value = self.attach_subquery(side, index, true)?;
+                let value = self.join_subquery(side, index, true)?;
                 on.iter_mut()
                     .for_each(|expr| expr.substitute(&|used| (used == id).then(|| value.clone())));
             }
@@ -189,24 +185,24 @@ impl Binder<'_> {
     }
 
     /// The subquery's value. Unless `needs_null`, false may stand for NULL.
-    fn attach_subquery(
-        &mut self,
-        block: &mut Block,
-        index: usize,
-        needs_null: bool,
-    ) -> Result<Expr> {
+    fn join_subquery(&mut self, block: &mut Block, index: usize, needs_null: bool) -> Result<Expr> {
         let Subquery { kind, block: mut input, .. } = self.subqueries[index].clone();
         match kind {
-            Use::Scalar => self.attach_scalar(block, input),
-            Use::Exists => Ok(self.attach(block, Attachment::Exists, input, Vec::new())?.remove(0)),
+            Use::Scalar => self.join_scalar(block, input),
+            Use::Exists => {
+                Ok(self.add_outer_join(block, OuterJoinKind::Exists, input, Vec::new())?.remove(0))
+            }
             Use::Any => {
                 let mut parts = std::mem::take(&mut input.outputs);
-                self.nested(|this| this.attach_subqueries(block, &mut parts))?;
+                self.nested(|this| this.join_subqueries(block, &mut parts))?;
                 let [test, outer, own]: [Expr; 3] = parts.try_into().expect("three outputs");
                 let may_be_null = [&outer, &own]
                     .map(|value| needs_null && !is_never_null(value, [block, &input]));
-                let mut exists =
-                    |on| Ok(self.attach(block, Attachment::Exists, input.clone(), on)?.remove(0));
+                let mut exists = |on| {
+                    Ok(self
+                        .add_outer_join(block, OuterJoinKind::Exists, input.clone(), on)?
+                        .remove(0))
+                };
                 let found: Result<Expr> = exists(vec![test]);
                 // With no match the answer is NULL if the subquery has a NULL, or has a row and the value is NULL.
                 let mut doubts = Vec::new();
@@ -233,13 +229,15 @@ impl Binder<'_> {
 
     /// An aggregate that depends on the outer row only through equalities is computed once, grouped by
     /// their inner sides.
-    fn attach_scalar(&mut self, block: &mut Block, mut input: Block) -> Result<Expr> {
+    fn join_scalar(&mut self, block: &mut Block, mut input: Block) -> Result<Expr> {
         let grouped = match (&input.relations[..], &input.conditions[..]) {
             ([only], []) => group_by_correlation(&only.source, block),
             _ => None,
         };
         let Some((source, outer_sides)) = grouped else {
-            return Ok(self.attach(block, Attachment::Single, input, Vec::new())?.remove(0));
+            return Ok(self
+                .add_outer_join(block, OuterJoinKind::Single, input, Vec::new())?
+                .remove(0));
         };
         let relation = input.relations.remove(0);
         let mut fields = relation.fields.to_vec();
@@ -249,8 +247,10 @@ impl Binder<'_> {
         let on = keys
             .map(|(outer, key)| compare(Comparison::Equal, outer, key.clone()))
             .collect::<Result<_>>()?;
-        let values =
-            over_no_rows(&relation.source, self.attach(block, Attachment::Left, groups, on)?)?;
+        let values = over_no_rows(
+            &relation.source,
+            self.add_outer_join(block, OuterJoinKind::Left, groups, on)?,
+        )?;
         input.outputs[0].substitute(&|id| relation.position(id).map(|index| values[index].clone()));
         Ok(input.outputs.remove(0))
     }

@@ -89,7 +89,7 @@ impl<'a> Search<'a> {
             }
             self.note(relation, origins.into_iter());
         }
-        if let Source::Attached { on, .. } = &relation.source {
+        if let Source::OuterJoin { on, .. } = &relation.source {
             on.iter().for_each(|condition| _ = self.expr(condition));
         }
     }

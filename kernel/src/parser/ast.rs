@@ -16,7 +16,7 @@ pub struct Statement {
     pub clauses: Clauses,
     pub parameters: usize,
     /// For this tree, and for the plan that is made of it.
-    pub _charge: Option<ballparkdb_catalog::Charge>,
+    pub _reservation: Option<ballparkdb_catalog::Reservation>,
 }
 
 #[derive(Debug)]

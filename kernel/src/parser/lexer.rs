@@ -4,7 +4,7 @@ use crate::limits::{
     BYTES_PER_TOKEN, BYTES_PER_WORD, COPIES_OF_TEXT, FREE_STATEMENT_BYTES, MAX_PARAMETERS,
     MAX_STATEMENT_BYTES,
 };
-use ballparkdb_catalog::{Charge, Result, error};
+use ballparkdb_catalog::{Reservation, Result, error};
 use nom::branch::alt;
 use nom::bytes::complete::{is_not, tag, take_till, take_while, take_while1};
 use nom::character::complete::{char, digit1, one_of};
@@ -133,9 +133,13 @@ pub fn tokens(text: &str, from: usize) -> impl Iterator<Item = Result<Token<'_>>
     })
 }
 
-/// The tokens of the statement at a byte, through its `;` or the end, with its parameters numbered. `charge`
+/// The tokens of the statement at a byte, through its `;` or the end, with its parameters numbered. `reservation`
 /// grows to what the statement will take in all.
-pub fn tokenize<'a>(text: &'a str, from: usize, charge: &mut Charge) -> Result<Vec<Token<'a>>> {
+pub fn tokenize<'a>(
+    text: &'a str,
+    from: usize,
+    reservation: &mut Reservation,
+) -> Result<Vec<Token<'a>>> {
     let (mut all, mut parameters, mut start) = (Vec::with_capacity(64), 0, None);
     let mut token_bytes = 0;
     for token in tokens(text, from) {
@@ -167,8 +171,8 @@ pub fn tokenize<'a>(text: &'a str, from: usize, charge: &mut Charge) -> Result<V
             _ => BYTES_PER_TOKEN,
         };
         let owed = token_bytes + COPIES_OF_TEXT * length;
-        if owed > charge.bytes() + FREE_STATEMENT_BYTES {
-            charge.resize(owed).map_err(|mut error| {
+        if owed > reservation.bytes() + FREE_STATEMENT_BYTES {
+            reservation.resize(owed).map_err(|mut error| {
                 error.message += " to be parsed; split it, or load its data from a file";
                 error
             })?;

@@ -44,13 +44,13 @@ impl<'a> Statements<'a> {
 
     fn parse_next(&mut self) -> Result<Option<Statement>> {
         while let Some(from) = self.next.take() {
-            let mut charge = self.memory.open();
-            let tokens = lexer::tokenize(self.text, from, &mut charge)?;
+            let mut reservation = self.memory.open();
+            let tokens = lexer::tokenize(self.text, from, &mut reservation)?;
             let parse = || input::finish(statement::statement(Input::new(&tokens)));
             let parsed = (tokens.len() > 1).then(|| stack::for_level(parse)).transpose()?;
             self.next = tokens.last().filter(|end| end.is(";")).map(|end| end.at + 1);
             if let Some(statement) = parsed {
-                return Ok(Some(Statement { _charge: Some(charge), ..statement }));
+                return Ok(Some(Statement { _reservation: Some(reservation), ..statement }));
             }
         }
         Ok(None)

@@ -56,7 +56,7 @@ pub fn statement(input: Input) -> Parsed<Statement> {
         Some(clauses) => (rest, clauses),
         None => clauses(kind.read(), rest)?,
     };
-    Ok((rest, Statement { kind, clauses, parameters, _charge: None }))
+    Ok((rest, Statement { kind, clauses, parameters, _reservation: None }))
 }
 
 fn starts_read(input: Input) -> bool {

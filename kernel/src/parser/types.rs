@@ -89,6 +89,6 @@ pub fn data_type(input: Input) -> Parsed<DataType> {
 /// A type that is given as a string, as in `read_csv`'s `types`.
 pub fn parse_type(text: &str) -> Result<DataType> {
     // No type has so many tokens that they are charged for.
-    let mut charge = ballparkdb_catalog::Memory::new(0).open();
-    finish(data_type(Input::new(&tokenize(text, 0, &mut charge)?)))
+    let mut reservation = ballparkdb_catalog::Memory::new(0).open();
+    finish(data_type(Input::new(&tokenize(text, 0, &mut reservation)?)))
 }

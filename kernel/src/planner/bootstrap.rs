@@ -75,7 +75,7 @@ impl Planner {
         }
         let exact = shape.clone().with_keys().into_block(&mut self.ids);
         Ok(BootstrapPlan {
-            question: self.question(&shape, is_estimated)?,
+            estimands: self.estimands(&shape, is_estimated)?,
             exact: self.select(&exact)?.query,
             joined: self.slice(&joined, &Default::default(), false)?.query,
             tables,

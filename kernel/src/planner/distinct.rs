@@ -7,7 +7,7 @@
 use super::Planner;
 use super::intersection::Check;
 use super::union::flattened;
-use crate::logical::{Attachment, Block, Relation, Source, columns_of};
+use crate::logical::{Block, OuterJoinKind, Relation, Source, columns_of};
 use ballparkdb_catalog::{DataType, Scalar};
 use ballparkdb_exec::{Comparison, Expr, ExprKind};
 use std::sync::Arc;
@@ -37,7 +37,7 @@ pub fn without_distinct(block: &Block) -> Option<(Block, Vec<Expr>)> {
     let keeps_rows = |relation: &&Arc<Relation>| {
         matches!(
             relation.source,
-            Source::Attached { kind: Attachment::Exists | Attachment::Single, .. }
+            Source::OuterJoin { kind: OuterJoinKind::Exists | OuterJoinKind::Single, .. }
         )
     };
     let at = block.relations.iter().position(|relation| !keeps_rows(&relation))?;

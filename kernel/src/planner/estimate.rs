@@ -2,17 +2,17 @@
 
 use super::graph::{Graph, Leaf, Leaves};
 use super::refusal::{point_refusal, refusal};
+use super::simple_random::{INDEX_BUILD_COST, PlannedBranch, Wanted};
 use super::strata::strata_for;
-use super::urn::{INDEX_BUILD_COST, PlannedArm, Wanted};
 use super::{Planner, Shape, remote, union};
 use crate::binder::{Accuracy, Sampling};
-use crate::logical::{Attachment, Block, Source};
+use crate::logical::{Block, OuterJoinKind, Source};
 use ballparkdb_catalog::{DataType, IndexKey, Physical, Result, Table};
 use ballparkdb_exec::aggregate::{Aggregate, Kind};
 use ballparkdb_exec::estimate::{
-    Arm, Cells, Design, EstimatePlan, ExactPlanner, PointsPlan, Question, UrnPlan,
+    Cells, Design, Estimands, EstimatePlan, ExactPlanner, PointsPlan, SimpleRandomPlan, UnionBranch,
 };
-use ballparkdb_exec::limits::URN_MATCHES;
+use ballparkdb_exec::limits::MOST_FOLLOWED_MATCHES;
 use ballparkdb_exec::{Expr, ExprKind};
 use ballparkdb_sampler::{Bound, Method};
 use std::borrow::Cow;
@@ -52,7 +52,7 @@ fn ceiling(block: &Block) -> f64 {
     let rows = block.relations.iter().map(|relation| match &relation.source {
         Source::Table { table, .. } => table.live_rows() as f64,
         Source::Intersect(operands) => operands.iter().map(ceiling).fold(f64::INFINITY, f64::min),
-        Source::Attached { kind: Attachment::Single | Attachment::Exists, .. } => 1.0,
+        Source::OuterJoin { kind: OuterJoinKind::Single | OuterJoinKind::Exists, .. } => 1.0,
         _ => f64::INFINITY,
     });
     rows.fold(1.0, |product, rows| if product == 0.0 || rows == 0.0 { 0.0 } else { product * rows })
@@ -75,16 +75,20 @@ fn aggregate_cost(aggregate: &Aggregate) -> f64 {
 }
 
 /// A declared index on just the groups' keys, if rare groups must each meet a bound of their own.
-fn group_index(urn: &UrnPlan, cells: &Cells, accuracy: &Accuracy) -> Option<IndexKey> {
-    let [arm] = &urn.arms[..] else { return None };
+fn group_index(
+    simple_random: &SimpleRandomPlan,
+    cells: &Cells,
+    accuracy: &Accuracy,
+) -> Option<IndexKey> {
+    let [branch] = &simple_random.branches[..] else { return None };
     let Bound { relative: Some(_), absolute: None, of_total: None } = accuracy.bound else {
         return None;
     };
-    let scan = arm
+    let scan = branch
         .scan
         .as_ref()
-        .filter(|_| accuracy.method == Method::Auto && !cells.question.drops_groups())?;
-    let keys = &arm.pipeline.outputs[arm.once.len()..][..cells.question.keys().len()];
+        .filter(|_| accuracy.method == Method::Auto && !cells.estimands.drops_groups())?;
+    let keys = &branch.pipeline.outputs[branch.once.len()..][..cells.estimands.keys().len()];
     let places: Vec<usize> =
         keys.iter().map(|key| scan.place_of(key.as_column()?)).collect::<Option<_>>()?;
     let is_on_keys = |key: &&IndexKey| {
@@ -102,7 +106,7 @@ fn group_index(urn: &UrnPlan, cells: &Cells, accuracy: &Accuracy) -> Option<Inde
 }
 
 impl Planner {
-    pub(super) fn question(&mut self, shape: &Shape, is_estimated: &[bool]) -> Result<Question> {
+    pub(super) fn estimands(&mut self, shape: &Shape, is_estimated: &[bool]) -> Result<Estimands> {
         let ((_, aggregates), Block { relations, conditions, outputs }) =
             (shape.grouping(), &shape.block);
         let columns_of = |relation| Block::of(Arc::clone(relation)).outputs;
@@ -110,7 +114,7 @@ impl Planner {
         for relation in &relations[1..] {
             scalars.push((self.select(&relation.source.inputs()[0])?.query, columns_of(relation)));
         }
-        Ok(Question {
+        Ok(Estimands {
             aggregates: aggregates.to_vec(),
             columns: columns_of(&relations[0]),
             scalars,
@@ -149,7 +153,7 @@ impl Planner {
             Err(reason) => return Ok(Err(reason.into())),
         };
         let (input, aggregates) = shape.grouping();
-        let cells = self.question(&shape, is_estimated)?.compile(&input.outputs)?;
+        let cells = self.estimands(&shape, is_estimated)?.compile(&input.outputs)?;
         // Under a deadline or on the way to exact, the cells that can be sampled are worth having alone.
         let shows_partial = time_left.is_some() || accuracy.bound == Bound::default();
         if let Some((output, reason)) = cells.unsampled()
@@ -183,7 +187,7 @@ impl Planner {
             cap: match accuracy.sampling {
                 Sampling::Walk => Some(1),
                 Sampling::Partitioned => None,
-                _ => (accuracy.method == Method::Auto).then_some(URN_MATCHES),
+                _ => (accuracy.method == Method::Auto).then_some(MOST_FOLLOWED_MATCHES),
             },
             sink_cost: cells.measures.cost_per_row(!keys.is_empty()) + grouping_cost(keys),
             has_deadline: time_left.is_some(),
@@ -224,36 +228,36 @@ impl Planner {
     }
 
     /// The urn, and whether it reads a large table in full.
-    fn urn(
+    fn simple_random(
         &mut self,
         block: &Block,
         graph: Graph,
         wanted: &Wanted,
-    ) -> Result<Result<(UrnPlan, bool), &'static str>> {
+    ) -> Result<Result<(SimpleRandomPlan, bool), &'static str>> {
         // A value in two arms would be counted twice.
         let blocks = match wanted.distinct.contains(&true) {
             true => vec![union::flattened(block.clone())],
-            false => self.arms(block.clone()),
+            false => self.branches(block.clone()),
         };
         let is_unchanged = |only: &Block| {
             only.relations.iter().map(Arc::as_ptr).eq(block.relations.iter().map(Arc::as_ptr))
         };
         let mut graph = matches!(&blocks[..], [only] if is_unchanged(only)).then_some(graph);
-        let (mut plan, mut lacks_any) = (UrnPlan::default(), false);
+        let (mut plan, mut lacks_any) = (SimpleRandomPlan::default(), false);
         for block in &blocks {
-            let Some(PlannedArm { arm, startup_cost, is_fractional, lacks_index }) =
-                self.arm(block, graph.take(), wanted)?
+            let Some(PlannedBranch { branch, startup_cost, is_fractional, lacks_index }) =
+                self.branch(block, graph.take(), wanted)?
             else {
                 return Ok(Err(
                     "DISTINCT aggregates are sampled only on one plain column of a stored table",
                 ));
             };
-            plan.arms.push(arm);
+            plan.branches.push(branch);
             plan.startup_cost += startup_cost;
             plan.is_fractional |= is_fractional;
             lacks_any |= lacks_index;
         }
-        if plan.arms.iter().all(|arm| arm.scan.is_none()) {
+        if plan.branches.iter().all(|branch| branch.scan.is_none()) {
             return Ok(Err(
                 "its rows come from no stored table directly, but through a LIMIT, a grouping, \
                            or a set operation on more than plain columns",
@@ -271,13 +275,13 @@ impl Planner {
         accuracy: &Accuracy,
         time_left: Option<Duration>,
     ) -> Result<Result<(Design, Sampling, Indexes), NotSampled>> {
-        let (mut urn, lacks_index) = match self.urn(block, graph, wanted)? {
+        let (mut simple_random, lacks_index) = match self.simple_random(block, graph, wanted)? {
             Ok(planned) => planned,
             Err(reason) => return Ok(Err(reason.into())),
         };
-        let counts_once = urn.arms.iter().any(|arm| arm.once.contains(&true));
+        let counts_once = simple_random.branches.iter().any(|branch| branch.once.contains(&true));
         if wanted.distinct.contains(&true)
-            && !cells.question.keys().is_empty()
+            && !cells.estimands.keys().is_empty()
             && accuracy.bound.of_total.is_some()
         {
             return Ok(Err(
@@ -285,42 +289,45 @@ impl Planner {
                     .into(),
             ));
         }
-        if let Some(reason) = refusal(accuracy, cells, urn.arms.len()) {
+        if let Some(reason) = refusal(accuracy, cells, simple_random.branches.len()) {
             return Ok(Err(reason.into()));
         }
-        urn.group_index =
-            group_index(&urn, cells, accuracy).filter(|_| !cells.question.keys().is_empty());
-        urn.strata = match strata_for(&urn, block, cells, accuracy, time_left.is_some()) {
-            Ok(strata) => strata,
-            Err(reason) => return Ok(Err(reason.into())),
-        };
+        simple_random.group_index = group_index(&simple_random, cells, accuracy)
+            .filter(|_| !cells.estimands.keys().is_empty());
+        simple_random.strata =
+            match strata_for(&simple_random, block, cells, accuracy, time_left.is_some()) {
+                Ok(strata) => strata,
+                Err(reason) => return Ok(Err(reason.into())),
+            };
         // A row's stratum follows from its origin, which a join keeps only if it is built to.
-        if let (Some(_), [Arm { scan: Some(scan), pipeline, .. }]) =
-            (&urn.strata, &mut urn.arms[..])
+        if let (Some(_), [UnionBranch { scan: Some(scan), pipeline, .. }]) =
+            (&simple_random.strata, &mut simple_random.branches[..])
             && pipeline.joins().any(|join| join.kind.gives_pairs())
         {
             *pipeline = pipeline.keeping(scan.origin);
         }
-        let mut indexes: Indexes = urn.arms.iter().flat_map(|arm| arm.pipeline.indexes()).collect();
-        let is_single = urn.arms.iter().all(|arm| arm.pipeline.joins().next().is_none());
+        let mut indexes: Indexes =
+            simple_random.branches.iter().flat_map(|branch| branch.pipeline.indexes()).collect();
+        let is_single =
+            simple_random.branches.iter().all(|branch| branch.pipeline.joins().next().is_none());
         let lacks_time = time_left.is_some_and(|left| {
             let values =
                 indexes.iter().map(|(table, key)| table.unindexed_rows(key) * key.columns.len());
             2.0 * values.sum::<usize>() as f64 * INDEX_BUILD_COST > left.as_nanos() as f64
         });
-        let arms = urn.arms.len() + usize::from(counts_once);
-        let mut points = || match point_refusal(accuracy, cells, arms) {
+        let branches = simple_random.branches.len() + usize::from(counts_once);
+        let mut points = || match point_refusal(accuracy, cells, branches) {
             Some(reason) => Ok(Err(reason)),
             None => self.points(&union::flattened(block.clone())),
         };
         let (design, sampling) = match accuracy.sampling {
-            Sampling::Auto if is_single => (Design::Urn(urn), Sampling::Random),
+            Sampling::Auto if is_single => (Design::SimpleRandom(simple_random), Sampling::Random),
             Sampling::Auto
                 if (lacks_index || lacks_time)
                     && let Ok(points) = points()? =>
             {
                 let can_fall_back = !lacks_time && accuracy.method == Method::Auto;
-                let fallback = can_fall_back.then_some(urn);
+                let fallback = can_fall_back.then_some(simple_random);
                 (Design::Points(PointsPlan { fallback, ..points }), Sampling::Points)
             }
             // The paper samples every table of a join.
@@ -328,7 +335,7 @@ impl Planner {
                 indexes = points.pipeline.indexes();
                 (Design::Points(points), Sampling::Systematic)
             }
-            Sampling::Auto => (Design::Urn(urn), Sampling::Urn),
+            Sampling::Auto => (Design::SimpleRandom(simple_random), Sampling::Urn),
             // The points of one table are its rows.
             Sampling::Points if !is_single => match points()? {
                 Ok(points) => {
@@ -337,7 +344,7 @@ impl Planner {
                 }
                 Err(reason) => return Ok(Err(reason.into())),
             },
-            named => (Design::Urn(urn), named),
+            named => (Design::SimpleRandom(simple_random), named),
         };
         Ok(Ok((design, sampling, indexes)))
     }

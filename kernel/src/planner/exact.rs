@@ -1,9 +1,9 @@
 //! Plans that read every row. They need no index.
 
-use super::chain::{Chain, Link};
 use super::graph::Graph;
 use super::order::{Indexes, Order};
-use super::sieve::Transfer;
+use super::pipeline_builder::{Link, PipelineBuilder};
+use super::semi_join_filter::Transfer;
 use super::{Planner, remote};
 use crate::limits::check_plan_size;
 use crate::logical::{Block, Relation, Source};
@@ -24,7 +24,7 @@ pub struct Planned {
 
 /// A block's joins, before its sink is chosen.
 pub(super) struct Joined {
-    pub chain: Chain,
+    pub builder: PipelineBuilder,
     pub outputs: Vec<Expr>,
     pub cost_per_row: f64,
     pub rows: f64,
@@ -53,26 +53,26 @@ impl Planner {
         (order, transfers)
     }
 
-    fn sieved_order(&self, graph: &mut Graph) -> Order {
+    fn order_with_semi_join_filters(&self, graph: &mut Graph) -> Order {
         let (order, transfers) = self.exact_order(graph);
-        graph.add_sieves(transfers);
+        graph.add_semi_join_filters(transfers);
         order
     }
 
     pub(super) fn join(&mut self, block: &Block, in_load_order: bool) -> Result<Joined> {
         let mut graph = self.closed_graph(block)?;
-        let order = self.sieved_order(&mut graph);
+        let order = self.order_with_semi_join_filters(&mut graph);
         let root = &graph.leaves[order.root];
-        let mut chain = Chain::from(
+        let mut builder = PipelineBuilder::from(
             root,
             in_load_order
-                && order.steps.iter().all(|step| graph.leaves[step.leaf].relation.is_attached()),
+                && order.steps.iter().all(|step| graph.leaves[step.leaf].relation.is_outer_join()),
         );
-        self.add_joins(&mut chain, &graph, &order, &graph.outputs, false);
+        self.add_joins(&mut builder, &graph, &order, &graph.outputs, false);
         let keeping = order.rows * KEEP_COST * graph.outputs.len() as f64;
         let (cost_per_row, cost) =
             (order.cost_per_row + keeping / root.rows.max(1.0), graph.total_cost(&order) + keeping);
-        Ok(Joined { chain, outputs: graph.outputs, cost_per_row, rows: order.rows, cost })
+        Ok(Joined { builder, outputs: graph.outputs, cost_per_row, rows: order.rows, cost })
     }
 
     pub(super) fn slice(
@@ -82,10 +82,10 @@ impl Planner {
         in_load_order: bool,
     ) -> Result<Planned> {
         let fetched = remote::fetched(block, order)?;
-        let Joined { chain, outputs, cost_per_row, rows, cost } =
+        let Joined { builder, outputs, cost_per_row, rows, cost } =
             self.join(fetched.as_ref().unwrap_or(block), in_load_order && order.keys.is_empty())?;
         let (input, limit, offset) =
-            (chain.finish(outputs, cost_per_row), order.limit, order.offset);
+            (builder.finish(outputs, cost_per_row), order.limit, order.offset);
         let query = match order.keys[..] {
             [] => Query::Select { input, limit, offset },
             _ => Query::Sort { input, order: order.clone().into() },
@@ -95,7 +95,7 @@ impl Planner {
     }
 
     fn aggregate(&mut self, input: &Block, aggregates: &[Aggregate]) -> Result<Planned> {
-        let Joined { chain, outputs, mut cost_per_row, rows, cost } = self.join(input, false)?;
+        let Joined { builder, outputs, mut cost_per_row, rows, cost } = self.join(input, false)?;
         let values = |key: &Expr| {
             let of_column = input.relations.iter().find_map(|relation| {
                 match (&relation.source, relation.position(key.as_column()?)) {
@@ -112,7 +112,7 @@ impl Planner {
         // Many groups miss the cache and take new memory, so a step must handle fewer rows.
         cost_per_row *= if groups > CACHED_GROUPS { 4.0 } else { 1.0 };
         let query = Query::Aggregate {
-            input: chain.finish(outputs, cost_per_row),
+            input: builder.finish(outputs, cost_per_row),
             aggregates: aggregates.into(),
         };
         Ok(Planned { query, rows: groups, cost })
@@ -120,10 +120,10 @@ impl Planner {
 
     /// The counts of a graph's outputs.
     fn count(&mut self, graph: &Graph, order: &Order) -> Result<Query> {
-        let mut chain = Chain::from(&graph.leaves[order.root], false);
-        self.add_joins(&mut chain, graph, order, &graph.outputs, true);
-        let values = chain.count_values(&graph.outputs)?;
-        Ok(Query::Count(chain.finish(values, order.cost_per_row)))
+        let mut builder = PipelineBuilder::from(&graph.leaves[order.root], false);
+        self.add_joins(&mut builder, graph, order, &graph.outputs, true);
+        let values = builder.count_values(&graph.outputs)?;
+        Ok(Query::Count(builder.finish(values, order.cost_per_row)))
     }
 
     fn intersect(&mut self, blocks: &[Block]) -> Result<Planned> {
@@ -132,14 +132,14 @@ impl Planner {
             let other = self.join(block, false)?;
             (first.rows, first.cost) = (first.rows.min(other.rows), first.cost + 2.0 * other.cost);
             let link = Link::on_row(JoinKind::Semi, &first.outputs);
-            first.chain.join_hashed(
-                other.chain.finish(other.outputs, other.cost_per_row),
+            first.builder.join_hashed(
+                other.builder.finish(other.outputs, other.cost_per_row),
                 Vec::new(),
                 link,
             );
         }
         let query = Query::Aggregate {
-            input: first.chain.finish(first.outputs, first.cost_per_row),
+            input: first.builder.finish(first.outputs, first.cost_per_row),
             aggregates: [].into(),
         };
         Ok(Planned { query, rows: first.rows, cost: first.cost })
@@ -174,7 +174,7 @@ impl Planner {
                 });
                 self.slice(&narrowed(input, &kept), &order, true)?
             }
-            Source::Attached { input, .. } => {
+            Source::OuterJoin { input, .. } => {
                 self.slice(&narrowed(input, &kept), &exec::Order::default(), false)?
             }
             Source::Union(inputs) => {
@@ -219,7 +219,7 @@ impl Planner {
             }
             source if let Some(input) = source.as_counts() => {
                 let mut graph = self.counted_graph(input)?;
-                let order = self.sieved_order(&mut graph);
+                let order = self.order_with_semi_join_filters(&mut graph);
                 Ok(Planned {
                     query: self.count(&graph, &order)?,
                     rows: 1.0,

@@ -3,7 +3,7 @@
 use super::Planner;
 use super::disjunction::implied_by;
 use super::intersection::Lookup;
-use crate::logical::{self, Attachment, Block, Relation, columns_of};
+use crate::logical::{self, Block, OuterJoinKind, Relation, columns_of};
 use ballparkdb_catalog::{DataType, Physical, Result};
 use ballparkdb_exec::{ColumnId, ColumnSet, Comparison, Expr, ExprKind, Source, TableScan};
 use std::sync::Arc;
@@ -133,8 +133,8 @@ impl Leaf {
         }
     }
 
-    pub fn attachment(&self) -> Option<Attachment> {
-        if let logical::Source::Attached { kind, .. } = self.relation.source {
+    pub fn outer_join_kind(&self) -> Option<OuterJoinKind> {
+        if let logical::Source::OuterJoin { kind, .. } = self.relation.source {
             Some(kind)
         } else {
             None
@@ -178,7 +178,7 @@ impl Planner {
         let (mut shared, mut used) = (Vec::new(), block.used());
         let first = relations
             .iter()
-            .position(|relation| !relation.is_attached())
+            .position(|relation| !relation.is_outer_join())
             .expect("something to attach to");
         let implied = block.conditions.iter().filter(|_| self.optimises && relations.len() > 1);
         let implied: Vec<Expr> =
@@ -193,14 +193,14 @@ impl Planner {
                 leaves => leaves,
             };
             match leaves.trailing_zeros() as usize {
-                only if leaves == 1 << only && !relations[only].is_attached() => {
+                only if leaves == 1 << only && !relations[only].is_outer_join() => {
                     own[only].push(condition.clone())
                 }
                 _ => shared.push((condition, leaves, None)),
             }
         }
         for (leaf, relation) in relations.iter().enumerate() {
-            if let logical::Source::Attached { on, .. } = &relation.source {
+            if let logical::Source::OuterJoin { on, .. } = &relation.source {
                 used.extend(columns_of(on).iter());
                 shared.extend(
                     on.iter().map(|one| (one, leaves_of(one, relations) | 1 << leaf, Some(leaf))),
@@ -242,12 +242,12 @@ impl Planner {
     }
 
     /// Lets indexes serve the outer joins and subqueries that are columns of one table.
-    pub(super) fn open_attachments(&mut self, graph: &mut Graph) -> Result<()> {
+    pub(super) fn open_outer_joins(&mut self, graph: &mut Graph) -> Result<()> {
         for leaf in &mut graph.leaves {
-            let logical::Source::Attached { kind, input, .. } = &leaf.relation.source else {
+            let logical::Source::OuterJoin { kind, input, .. } = &leaf.relation.source else {
                 continue;
             };
-            let given = &input.outputs[usize::from(*kind == Attachment::Exists)..];
+            let given = &input.outputs[usize::from(*kind == OuterJoinKind::Exists)..];
             let is_one_table = matches!(&input.relations[..], [only] if matches!(only.source, logical::Source::Table { .. }));
             let is_fixed = !input.conditions.iter().any(Expr::is_volatile);
             if is_one_table && is_fixed && given.iter().all(|output| output.as_column().is_some()) {

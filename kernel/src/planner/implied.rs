@@ -18,7 +18,7 @@ impl Graph {
         let is_plain = |side: &Side| {
             side.expr.as_column().is_some()
                 && matches!(side.expr.ty.physical(), Physical::Int | Physical::Bytes)
-                && self.leaves[side.leaf()].attachment().is_none()
+                && self.leaves[side.leaf()].outer_join_kind().is_none()
         };
         sides.iter().all(is_plain).then_some(sides)
     }

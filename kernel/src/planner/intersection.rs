@@ -4,8 +4,8 @@
 //! That needs an operand that is columns of one table, where an index finds those rows.
 
 use super::Planner;
-use super::chain::{Chain, Link};
 use super::graph::Leaf;
+use super::pipeline_builder::{Link, PipelineBuilder};
 use crate::logical::{Block, Relation, Source};
 use ballparkdb_catalog::{DataType, IndexKey, Result};
 use ballparkdb_exec::{ColumnId, Expr, JoinKind};
@@ -132,18 +132,22 @@ impl Planner {
     }
 
     /// Adds the checks to a chain. Returns their time before the first row, and for each row.
-    pub(super) fn add_checks(&mut self, chain: &mut Chain, checks: &[Check]) -> Result<(f64, f64)> {
+    pub(super) fn add_checks(
+        &mut self,
+        builder: &mut PipelineBuilder,
+        checks: &[Check],
+    ) -> Result<(f64, f64)> {
         let (mut startup_cost, mut cost_per_row) = (0.0, 0.0);
         for check in checks {
             if let Some(lookup) = self.lookup(check)? {
                 cost_per_row += lookup.cost;
-                chain.over.extend(lookup.count_column());
-                chain.look_up(&lookup.leaf, lookup.key, lookup.link);
+                builder.over.extend(lookup.count_column());
+                builder.look_up(&lookup.leaf, lookup.key, lookup.link);
             } else {
                 let other = self.join(&check.operand, false)?;
                 startup_cost += other.cost;
-                let input = other.chain.finish(other.outputs, other.cost_per_row);
-                chain.join_hashed(input, Vec::new(), Link::on_row(JoinKind::Semi, &check.keys));
+                let input = other.builder.finish(other.outputs, other.cost_per_row);
+                builder.join_hashed(input, Vec::new(), Link::on_row(JoinKind::Semi, &check.keys));
             }
         }
         Ok((startup_cost, cost_per_row))

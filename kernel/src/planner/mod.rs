@@ -8,7 +8,6 @@
 //! deadline. Costs are in nanoseconds on one thread.
 
 mod bootstrap;
-mod chain;
 mod disjunction;
 mod distinct;
 mod estimate;
@@ -17,14 +16,15 @@ mod graph;
 mod implied;
 mod intersection;
 mod order;
+mod pipeline_builder;
 mod points;
 mod refusal;
 mod remote;
+mod semi_join_filter;
 mod shape;
-mod sieve;
+mod simple_random;
 mod strata;
 mod union;
-mod urn;
 
 pub use bootstrap::refusal as bootstrap_refusal;
 pub use estimate::{NotSampled, Sampled};

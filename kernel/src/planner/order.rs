@@ -1,7 +1,7 @@
 //! Choosing the order of joins, and how each finds its matches.
 
 use super::graph::{Edge, GUESSED_SELECTIVITY, Graph, Leaf, Leaves, Side, expr_cost};
-use crate::logical::{Attachment, columns_of};
+use crate::logical::{OuterJoinKind, columns_of};
 use ballparkdb_catalog::{IndexKey, Physical};
 use std::cmp::Ordering;
 
@@ -89,7 +89,7 @@ impl Graph {
     pub fn roots(&self, allowed: impl Fn(&Leaf) -> bool) -> Vec<usize> {
         let mut roots: Vec<usize> = (0..self.leaves.len())
             .filter(|&leaf| {
-                !self.leaves[leaf].relation.is_attached() && allowed(&self.leaves[leaf])
+                !self.leaves[leaf].relation.is_outer_join() && allowed(&self.leaves[leaf])
             })
             .collect();
         roots.sort_by(|&a, &b| self.leaves[b].rows.total_cmp(&self.leaves[a].rows));
@@ -178,8 +178,8 @@ impl Graph {
 
     fn step(&self, joined: Leaves, leaf: usize, entering: f64, indexes: Indexes) -> Step {
         let is_completed = |&edge: &usize| self.edges[edge].leaves & !joined == 1 << leaf;
-        let attachment = self.leaves[leaf].attachment();
-        let decides_match = |&edge: &usize| self.edges[edge].owner == attachment.map(|_| leaf);
+        let outer_join_kind = self.leaves[leaf].outer_join_kind();
+        let decides_match = |&edge: &usize| self.edges[edge].owner == outer_join_kind.map(|_| leaf);
         let mut classes = Vec::new();
         let is_first_of_class = |&edge: &usize| {
             let class = self.edges[edge].class;
@@ -222,8 +222,9 @@ impl Graph {
             }
             None => hashed,
         };
-        let Some(attachment) = attachment else { return step };
-        let growth = if attachment == Attachment::Left { step.growth.max(1.0) } else { 1.0 };
+        let Some(outer_join_kind) = outer_join_kind else { return step };
+        let growth =
+            if outer_join_kind == OuterJoinKind::Left { step.growth.max(1.0) } else { 1.0 };
         Step {
             growth: growth * GUESSED_SELECTIVITY.powi(after.len() as i32),
             after,
@@ -282,7 +283,7 @@ impl Graph {
         let key_cost = if is_one_integer { 0.0 } else { LONG_KEY_COST * keys.len() as f64 };
         let matches = inner.passing_rows() * self.key_selectivity(keys);
         let keyed = if index.is_some() { inner.rows * self.key_selectivity(keys) } else { matches };
-        let cap = self.cap.filter(|_| self.leaves[leaf].attachment().is_none());
+        let cap = self.cap.filter(|_| self.leaves[leaf].outer_join_kind().is_none());
         let followed = cap.map_or(1.0, |cap| (f64::from(cap) / keyed).min(1.0));
         let pair_cost = pair_cost * followed;
         let (cost_per_row, startup_cost) = match inner.scan().filter(|_| index.is_some()) {

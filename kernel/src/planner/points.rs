@@ -1,10 +1,10 @@
 //! The plan that samples every table of a join.
 
 use super::Planner;
-use super::chain::{Chain, one, read_leaf};
 use super::graph::{Graph, Leaf};
 use super::intersection::unfold;
 use super::order::Indexes;
+use super::pipeline_builder::{PipelineBuilder, one, read_leaf};
 use crate::logical::Block;
 use ballparkdb_catalog::{DataType, Result};
 use ballparkdb_exec::Expr;
@@ -89,16 +89,16 @@ impl Planner {
         let later: Vec<Expr> =
             graph.outputs.iter().cloned().chain(weights).chain(origins()).collect();
         let order = graph.cheapest_order(Indexes::None);
-        let mut chain = Chain::from(&graph.leaves[order.root], false);
-        self.add_joins(&mut chain, &graph, &order, &later, false);
-        chain.over = repeats;
-        let is_fractional = !chain.over.is_empty();
+        let mut builder = PipelineBuilder::from(&graph.leaves[order.root], false);
+        self.add_joins(&mut builder, &graph, &order, &later, false);
+        builder.over = repeats;
+        let is_fractional = !builder.over.is_empty();
         let mut outputs = graph.outputs.clone();
-        outputs.extend([chain.weighted(one())?, one()]);
+        outputs.extend([builder.weighted(one())?, one()]);
         outputs.extend(origins());
         let pair_cost =
             order.cost_per_row * graph.leaves[order.root].rows + order.rows * JOINED_ROW_COST;
-        let pipeline = chain.finish(outputs, order.cost_per_row);
+        let pipeline = builder.finish(outputs, order.cost_per_row);
         Ok(Ok(PointsPlan {
             scans,
             pipeline,

@@ -3,14 +3,14 @@
 use crate::binder::{Accuracy, Sampling};
 use ballparkdb_exec::Expr;
 use ballparkdb_exec::aggregate::{Aggregate, Kind};
-use ballparkdb_exec::estimate::{Cells, Question};
+use ballparkdb_exec::estimate::{Cells, Estimands};
 use ballparkdb_sampler::Method;
 
 /// Why a method or sampling that the query names cannot answer it.
-pub fn refusal(accuracy: &Accuracy, cells: &Cells, arms: usize) -> Option<&'static str> {
+pub fn refusal(accuracy: &Accuracy, cells: &Cells, branches: usize) -> Option<&'static str> {
     let is_total = |one: &Aggregate| matches!(one.kind, Kind::Count | Kind::Sum);
     let are_totals =
-        cells.question.aggregates.iter().all(is_total) && cells.question.keys().is_empty();
+        cells.estimands.aggregates.iter().all(is_total) && cells.estimands.keys().is_empty();
     match (accuracy.method, accuracy.sampling) {
         (method, _) if method != Method::Auto && cells.has_quantile() => {
             Some("only METHOD auto estimates quantiles")
@@ -24,7 +24,7 @@ pub fn refusal(accuracy: &Accuracy, cells: &Cells, arms: usize) -> Option<&'stat
         (Method::Lns | Method::Ilns | Method::Stratified, Sampling::Points | Sampling::Walk) => {
             Some("this method needs all the matches of each sampled row; use SAMPLING urn")
         }
-        (Method::Lns | Method::Ilns, _) if !are_totals || arms > 1 => {
+        (Method::Lns | Method::Ilns, _) if !are_totals || branches > 1 => {
             Some("adaptive sampling gives counts and sums, with no GROUP BY or union")
         }
         (Method::Lns | Method::Ilns, _) if accuracy.bound.absolute.is_some() => {
@@ -33,7 +33,7 @@ pub fn refusal(accuracy: &Accuracy, cells: &Cells, arms: usize) -> Option<&'stat
         (Method::FiniteSample, Sampling::Points | Sampling::Walk) => Some(
             "METHOD finite_sample needs all the matches of a simple random sample; use SAMPLING urn",
         ),
-        (Method::FiniteSample, _) if arms > 1 => {
+        (Method::FiniteSample, _) if branches > 1 => {
             Some("METHOD finite_sample samples one table, and not a union")
         }
         _ => None,
@@ -41,16 +41,19 @@ pub fn refusal(accuracy: &Accuracy, cells: &Cells, arms: usize) -> Option<&'stat
 }
 
 /// Why points cannot answer it.
-pub fn point_refusal(accuracy: &Accuracy, cells: &Cells, arms: usize) -> Option<&'static str> {
-    let Question { aggregates, .. } = &cells.question;
+pub fn point_refusal(accuracy: &Accuracy, cells: &Cells, branches: usize) -> Option<&'static str> {
+    let Estimands { aggregates, .. } = &cells.estimands;
     let is_summed = |one: &Aggregate| {
         !one.distinct && !matches!(one.kind, Kind::Quantile { .. } | Kind::Min | Kind::Max)
     };
     let is_bare = |output: &Expr| output.children().is_empty();
     let only_counts = aggregates.iter().all(Aggregate::is_plain_count)
-        && cells.question.outputs.iter().all(is_bare);
+        && cells.estimands.outputs.iter().all(is_bare);
     match accuracy.method {
-        _ if arms > 1 || !cells.question.keys().is_empty() || !aggregates.iter().all(is_summed) => {
+        _ if branches > 1
+            || !cells.estimands.keys().is_empty()
+            || !aggregates.iter().all(is_summed) =>
+        {
             Some(
                 "points give counts, sums, averages and variances of one join, with no GROUP BY or DISTINCT",
             )

@@ -3,7 +3,7 @@
 use super::graph::GUESSED_SELECTIVITY;
 use super::{NotSampled, Planner, Sampled};
 use crate::binder::{Accuracy, Sampling};
-use crate::logical::{Attachment, Block, Relation, Source, columns_of};
+use crate::logical::{Block, OuterJoinKind, Relation, Source, columns_of};
 use ballparkdb_catalog::{Field, Result};
 use ballparkdb_exec::aggregate::Aggregate;
 use ballparkdb_exec::estimate::{Cells, Design, EstimatePlan};
@@ -17,15 +17,15 @@ fn selection_beside(block: &Block, first: &Table) -> Option<Selection> {
     let member = |relation: &Arc<Relation>| {
         let kind = match &relation.source {
             Source::Remote(table) if table.is_beside(first) => MemberKind::Table(Arc::clone(table)),
-            Source::Attached {
-                kind: kind @ (Attachment::Left | Attachment::Exists),
+            Source::OuterJoin {
+                kind: kind @ (OuterJoinKind::Left | OuterJoinKind::Exists),
                 input,
                 on,
             } => MemberKind::Optional {
                 input: selection_beside(input, first)?,
                 outputs: input.outputs.clone(),
                 on: on.clone(),
-                only_tests: *kind == Attachment::Exists,
+                only_tests: *kind == OuterJoinKind::Exists,
             },
             _ => return None,
         };
@@ -40,7 +40,7 @@ fn selection_beside(block: &Block, first: &Table) -> Option<Selection> {
 /// The block's joins and conditions, if all its tables are of one attached database.
 pub fn selection(block: &Block) -> Option<Selection> {
     let Source::Remote(first) =
-        &block.relations.iter().find(|relation| !relation.is_attached())?.source
+        &block.relations.iter().find(|relation| !relation.is_outer_join())?.source
     else {
         return None;
     };
@@ -83,7 +83,7 @@ impl Planner {
         cells: Cells,
         accuracy: &Accuracy,
     ) -> Result<Result<Sampled, NotSampled>> {
-        let aggregates = &cells.question.aggregates;
+        let aggregates = &cells.estimands.aggregates;
         if accuracy.method != Method::Auto
             || !matches!(accuracy.sampling, Sampling::Auto | Sampling::Random | Sampling::Urn)
         {
@@ -118,7 +118,7 @@ impl Planner {
             exact: self.exact_planner(query),
             exact_cost: SLICE_REQUEST_COST
                 + EXTERNAL_ROW_COST * (slices.rows * block.relations.len() as u64) as f64,
-            design: Design::Slices(slices),
+            design: Design::Cluster(slices),
             ceiling: f64::INFINITY,
             indexes: Vec::new(),
         };

@@ -1,6 +1,6 @@
 //! Finding the grouping under an estimate's `ORDER BY`, `LIMIT`, `HAVING` and select list.
 
-use crate::logical::{Attachment, Block, ColumnIds, Relation, Source};
+use crate::logical::{Block, ColumnIds, OuterJoinKind, Relation, Source};
 use ballparkdb_catalog::Field;
 use ballparkdb_exec::aggregate::Aggregate;
 use ballparkdb_exec::{Expr, Order, SortKey};
@@ -24,8 +24,10 @@ impl Shape {
         while let [only] = &block.relations[..]
             && let Source::Slice { input, order: inner } = &only.source
         {
-            if inner.is_cut()
-                && (order.is_cut() || !order.keys.is_empty() || !block.conditions.is_empty())
+            if inner.has_limit_or_offset()
+                && (order.has_limit_or_offset()
+                    || !order.keys.is_empty()
+                    || !block.conditions.is_empty())
             {
                 return Err(reason);
             }
@@ -36,7 +38,7 @@ impl Shape {
                     outer.outputs.push(only.column(key.output));
                 }
             }
-            if inner.is_cut() {
+            if inner.has_limit_or_offset() {
                 (order.limit, order.offset) = (inner.limit, inner.offset);
             }
             block = outer.with_inlined(0, input.clone()).ok_or(reason)?;
@@ -61,7 +63,7 @@ impl Shape {
                     .for_each(|key| key.output -= 1);
             }
         }
-        let is_scalar = |relation: &Arc<Relation>| matches!(&relation.source, Source::Attached { kind: Attachment::Single, on, .. } if on.is_empty());
+        let is_scalar = |relation: &Arc<Relation>| matches!(&relation.source, Source::OuterJoin { kind: OuterJoinKind::Single, on, .. } if on.is_empty());
         block.relations.sort_by_key(is_scalar);
         match &block.relations[0].source {
             Source::Aggregate { aggregates, .. }

@@ -2,7 +2,7 @@
 
 use crate::binder::{Accuracy, Sampling, own_conditions, tuned_sample};
 use crate::logical::{Block, columns_of};
-use ballparkdb_exec::estimate::{Arm, Cells, StrataPlan, Stratifier, UrnPlan};
+use ballparkdb_exec::estimate::{Cells, SimpleRandomPlan, StrataPlan, Stratifier, UnionBranch};
 use ballparkdb_exec::limits::FEWEST_TRIED_SEGMENTS;
 use ballparkdb_exec::{ColumnId, TableScan};
 use ballparkdb_sampler::{Bound, Method};
@@ -31,31 +31,33 @@ fn best_sample(scan: &TableScan, block: &Block, is_named: bool) -> Option<Strati
 
 /// The one arm, if its table can be split; or else why not.
 fn splittable<'a>(
-    urn: &'a UrnPlan,
+    simple_random: &'a SimpleRandomPlan,
     cells: &Cells,
     accuracy: &Accuracy,
-) -> Result<(&'a Arm, &'a TableScan), &'static str> {
-    match &urn.arms[..] {
+) -> Result<(&'a UnionBranch, &'a TableScan), &'static str> {
+    match &simple_random.branches[..] {
         _ if cells.has_quantile() || cells.has_extreme() => {
             Err("strata give counts, sums, averages and variances")
         }
-        _ if accuracy.bound.of_total.is_some() && !cells.question.keys().is_empty() => {
+        _ if accuracy.bound.of_total.is_some() && !cells.estimands.keys().is_empty() => {
             Err("strata take no bound OF TOTAL")
         }
-        [arm @ Arm { scan: Some(scan), .. }] if !urn.is_fractional => Ok((arm, scan)),
+        [branch @ UnionBranch { scan: Some(scan), .. }] if !simple_random.is_fractional => {
+            Ok((branch, scan))
+        }
         _ => Err("strata split one table, with no DISTINCT, FULL JOIN or set operation"),
     }
 }
 
 /// Fails with the reason that what the query names cannot be done.
 pub fn strata_for(
-    urn: &UrnPlan,
+    simple_random: &SimpleRandomPlan,
     block: &Block,
     cells: &Cells,
     accuracy: &Accuracy,
     has_deadline: bool,
 ) -> Result<Option<StrataPlan>, &'static str> {
-    let split = splittable(urn, cells, accuracy);
+    let split = splittable(simple_random, cells, accuracy);
     let (by, is_named) = match (accuracy.method, accuracy.sampling) {
         (Method::Stratified, _) => {
             let none = "METHOD stratified needs a sample of the table that is sampled, which EXPLAIN shows; CREATE SAMPLE makes one";
@@ -63,16 +65,16 @@ pub fn strata_for(
         }
         (_, Sampling::Partitioned) => (split.map(|_| Some(Stratifier::Partitions))?, true),
         (Method::Auto, Sampling::Auto)
-            if let Ok((arm, scan)) = split
+            if let Ok((branch, scan)) = split
                 && accuracy.bound != Bound::default() =>
         {
             // Strata follow every match, which a deadline may not allow.
-            let is_even = !has_deadline || arm.pipeline.joins().all(|join| !join.lists_pairs());
+            let is_even = !has_deadline || branch.pipeline.joins().all(|join| !join.lists_pairs());
             let has_partitions = scan.table.parts().len() >= FEWEST_TRIED_SEGMENTS
-                && cells.question.keys().is_empty();
+                && cells.estimands.keys().is_empty();
             let by = best_sample(scan, block, false)
                 .or(has_partitions.then_some(Stratifier::Partitions));
-            (by.filter(|_| is_even && urn.group_index.is_none()), false)
+            (by.filter(|_| is_even && simple_random.group_index.is_none()), false)
         }
         _ => (None, false),
     };

@@ -1,8 +1,8 @@
 //! Splitting the rows under an estimate into *arms*, each with a table of its own to sample.
 
 use super::Planner;
-use crate::limits::MAX_SAMPLED_ARMS;
-use crate::logical::{Attachment, Block, Relation, Source};
+use crate::limits::MAX_SAMPLED_BRANCHES;
+use crate::logical::{Block, OuterJoinKind, Relation, Source};
 use ballparkdb_catalog::{DataType, Field};
 use ballparkdb_exec::Expr;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ pub fn flattened(mut block: Block) -> Block {
     while let Some(relation) = block.relations.get(at) {
         match &relation.source {
             Source::Slice { input, order }
-                if !order.is_cut()
+                if !order.has_limit_or_offset()
                     && let Some(merged) = block.clone().with_inlined(at, input.clone()) =>
             {
                 block = merged
@@ -26,22 +26,22 @@ pub fn flattened(mut block: Block) -> Block {
 
 impl Planner {
     /// Blocks whose rows together are this one's. A union is split if it is the largest relation.
-    pub(super) fn arms(&mut self, block: Block) -> Vec<Block> {
-        let (mut arms, mut waiting) = (Vec::new(), vec![block]);
+    pub(super) fn branches(&mut self, block: Block) -> Vec<Block> {
+        let (mut branches, mut waiting) = (Vec::new(), vec![block]);
         while let Some(block) = waiting.pop() {
             let block = flattened(block);
-            let room = MAX_SAMPLED_ARMS - arms.len() - waiting.len();
+            let room = MAX_SAMPLED_BRANCHES - branches.len() - waiting.len();
             match self.split(&block, room) {
                 Some(parts) => waiting.extend(parts.into_iter().rev()),
-                None => arms.push(block),
+                None => branches.push(block),
             }
         }
-        arms
+        branches
     }
 
     fn split(&mut self, block: &Block, room: usize) -> Option<Vec<Block>> {
         let own =
-            block.relations.iter().enumerate().filter(|(_, relation)| !relation.is_attached());
+            block.relations.iter().enumerate().filter(|(_, relation)| !relation.is_outer_join());
         let own: Vec<_> = own.collect();
         own.iter()
             .any(|(_, one)| matches!(one.source, Source::Union(_) | Source::Aggregate { .. }))
@@ -79,7 +79,7 @@ impl Planner {
             let test = Relation::new(
                 columns,
                 fields.collect(),
-                Source::Attached { kind: Attachment::Exists, input, on },
+                Source::OuterJoin { kind: OuterJoinKind::Exists, input, on },
             );
             rows.require(test.column(0).negated());
             rows.relations.push(test);

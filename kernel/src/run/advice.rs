@@ -7,7 +7,7 @@ use super::warnings::percent;
 use ballparkdb_catalog::limits::LISTED_KEYS;
 use ballparkdb_catalog::{Scalar, power_of_ten};
 use ballparkdb_exec::estimate::{
-    Arm, Design, Diagnosis, EstimatePlan, GroupNeed, Obstacle, Outcome,
+    Design, Diagnosis, EstimatePlan, GroupNeed, Obstacle, Outcome, UnionBranch,
 };
 use ballparkdb_exec::limits::RARE_SHARE;
 use ballparkdb_exec::{Expr, Operator, TableScan};
@@ -36,19 +36,19 @@ fn keeps_rows(operator: &Operator) -> bool {
 }
 
 /// The one table that is sampled, if the query has no union.
-fn sampled_scan(plan: &EstimatePlan) -> Option<(&TableScan, &Arm)> {
-    let Design::Urn(urn) = &plan.design else { return None };
-    let [arm] = &urn.arms[..] else { return None };
-    Some((arm.scan.as_deref()?, arm))
+fn sampled_scan(plan: &EstimatePlan) -> Option<(&TableScan, &UnionBranch)> {
+    let Design::SimpleRandom(simple_random) = &plan.design else { return None };
+    let [branch] = &simple_random.branches[..] else { return None };
+    Some((branch.scan.as_deref()?, branch))
 }
 
 /// An index from which the sample could draw the few rows that pass its one condition.
 pub fn index_on_filter(plan: &EstimatePlan) -> Option<String> {
-    let (scan, arm) = sampled_scan(plan)?;
+    let (scan, branch) = sampled_scan(plan)?;
     let column = scan.column_to_index()?;
     let is_selective = scan.selectivity().ok()? < RARE_SHARE / 2.0;
     let name = &scan.table.fields()[column].name;
-    (is_selective && arm.pipeline.operators.iter().all(keeps_rows))
+    (is_selective && branch.pipeline.operators.iter().all(keeps_rows))
         .then(|| format!("an index on {} ({name})", scan.table.name()))
 }
 
@@ -68,11 +68,11 @@ impl<'a> Adviser<'a> {
         outcome: &'a Outcome,
         goal: Goal,
     ) -> Self {
-        let question = &plan.cells.question;
+        let estimands = &plan.cells.estimands;
         let mut sizes = Vec::new();
         let mut vector = 0;
-        for (output, &is_estimated) in question.is_estimated.iter().enumerate() {
-            let unit = power_of_ten(question.outputs[output].ty.scale()) as f64;
+        for (output, &is_estimated) in estimands.is_estimated.iter().enumerate() {
+            let unit = power_of_ten(estimands.outputs[output].ty.scale()) as f64;
             let size = |value: Scalar| match value {
                 Scalar::Float(value) => Some(value.abs()).filter(|size| size.is_finite()),
                 other => Some(other.raw()?.unsigned_abs() as f64 / unit),
@@ -96,7 +96,7 @@ impl<'a> Adviser<'a> {
     }
 
     fn drops_groups(&self) -> bool {
-        self.plan.cells.question.drops_groups()
+        self.plan.cells.estimands.drops_groups()
     }
 
     fn largest_group(&self) -> f64 {
@@ -269,20 +269,21 @@ impl<'a> Adviser<'a> {
 
     /// An index from which rare groups are drawn directly. The common ones must be cheap without it.
     fn index_on_groups(&self) -> Option<String> {
-        let (scan, arm) = sampled_scan(self.plan)?;
-        let keys = &arm.pipeline.outputs[arm.once.len()..][..self.diagnosis.culprit.key.len()];
+        let (scan, branch) = sampled_scan(self.plan)?;
+        let keys =
+            &branch.pipeline.outputs[branch.once.len()..][..self.diagnosis.culprit.key.len()];
         let column = |key: &Expr| scan.place_of(key.as_column()?);
         let columns: Vec<usize> = keys.iter().map(column).collect::<Option<_>>()?;
         let common = RARE_SHARE * self.largest_group();
         let narrowing = self.narrowing()?;
         let is_served = |group: &GroupNeed| group.rows < common || group.excess * narrowing <= 1.0;
         let is_used = matches!(self.goal.bound, Bound { absolute: None, of_total: None, .. })
-            && matches!(&self.plan.design, Design::Urn(urn) if urn.group_index.is_none())
+            && matches!(&self.plan.design, Design::SimpleRandom(simple_random) if simple_random.group_index.is_none())
             && !self.drops_groups()
             && self.outcome.answer.rows.len() <= LISTED_KEYS;
         // Groups that are rare only after a filter are as common as any in the index.
         let is_unfiltered = scan.test_count() == 0
-            && arm.pipeline.operators.iter().all(keeps_rows)
+            && branch.pipeline.operators.iter().all(keeps_rows)
             && self.diagnosis.counts_all_rows;
         let names: Vec<&str> = columns.iter().map(|&at| &*scan.table.fields()[at].name).collect();
         (is_used && is_unfiltered && self.diagnosis.groups.iter().all(is_served))

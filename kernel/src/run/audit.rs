@@ -207,7 +207,7 @@ impl Run {
             query.names.resize(shape.width, "key".into());
             let mut whole = Shape { order: Order::default(), ..shape.clone() };
             whole.block.conditions.clear();
-            every_group = (shape.order.is_cut() || !shape.block.conditions.is_empty())
+            every_group = (shape.order.has_limit_or_offset() || !shape.block.conditions.is_empty())
                 .then(|| whole.into_block(&mut ids));
         }
         let keys: Vec<usize> = (bound.names.len()..query.names.len()).collect();

@@ -2,10 +2,10 @@
 
 use super::call::{Call, Options};
 use super::files::FileCache;
+use super::maintenance::Maintenance;
 use super::reclaim::LastReclaimed;
 use super::store::Store;
-use super::upkeep::Upkeep;
-use super::writers::Turn;
+use super::writers::WriteLock;
 use super::{Output, ProcessLocal};
 use crate::binder::Binder;
 use crate::parser::Statements;
@@ -28,7 +28,7 @@ pub struct Settings {
 
 pub struct Engine {
     pub(super) store: ProcessLocal<Arc<Store>>,
-    pub(super) upkeep: Upkeep,
+    pub(super) maintenance: Maintenance,
     pub(super) last_reclaimed: LastReclaimed,
     /// What opening its file had to say.
     pub warnings: OnceLock<Vec<Warning>>,
@@ -50,10 +50,10 @@ impl Drop for Engine {
 
 impl Engine {
     pub fn new(scheduler: Scheduler, memory_limit: usize, settings: Settings) -> Arc<Self> {
-        let (store, upkeep, warnings, files, ended) = Default::default();
+        let (store, maintenance, warnings, files, ended) = Default::default();
         Arc::new(Self {
             store,
-            upkeep,
+            maintenance,
             last_reclaimed: LastReclaimed::default(),
             warnings,
             scheduler: ProcessLocal::new(scheduler),
@@ -105,7 +105,7 @@ impl Engine {
         self.store.check_owner()?;
         let before = self.snapshot();
         let warning = self.store.commit(next, &self.memory)?;
-        self.upkeep.follow(&before, &self.store, &self.scheduler, &self.memory);
+        self.maintenance.follow(&before, &self.store, &self.scheduler, &self.memory);
         Ok(warning.map(Warning))
     }
 
@@ -149,7 +149,7 @@ impl Engine {
         run_all().map_err(|error| Error::new(error, text))
     }
 
-    pub(super) fn join_writers(&self, priority: i64) -> Result<Turn> {
+    pub(super) fn join_writers(&self, priority: i64) -> Result<WriteLock> {
         self.store.writers.join(priority, self.scheduler.queue_limit()).map_err(interrupted)
     }
 

@@ -7,7 +7,7 @@ use crate::planner::{NotSampled, Planner, Sampled, Shape};
 use crate::{Column, EstimateReport, Phase, Stop};
 use ballparkdb_catalog::{Field, Result, error};
 use ballparkdb_exec::estimate::{
-    self, Answer, Board, EstimatePlan, Outcome, Request, Split, Watcher,
+    self, Answer, EstimatePlan, LatestResult, Outcome, Request, Split, Watcher,
 };
 use ballparkdb_exec::{ColumnId, Context, Expr, Query, interrupted};
 use ballparkdb_sampler::{Goal, Method};
@@ -22,7 +22,7 @@ pub struct PlannedEstimate {
     pub fields: Vec<Field>,
     pub is_estimated: Vec<bool>,
     /// Where each route leaves its result.
-    board: Board,
+    latest_result: LatestResult,
     exact: Mutex<Option<Answer>>,
 }
 
@@ -124,7 +124,7 @@ pub fn plan(
         .at(at));
     }
     let (fields, time_left) = (bound.fields(), context.task.time_left());
-    let (board, exact) = Default::default();
+    let (latest_result, exact) = Default::default();
     let has_goal =
         accuracy.bound != Default::default() || time_left.is_some() || accuracy.is_watched;
     let mut reason = None;
@@ -132,7 +132,7 @@ pub fn plan(
         match planner.estimate(&bound.block, &is_estimated, &accuracy, time_left)? {
             Ok(Sampled { plan, sampling }) => {
                 let Accuracy { mut bound, method, pilot, seed, .. } = accuracy;
-                if plan.cells.question.keys().is_empty() {
+                if plan.cells.estimands.keys().is_empty() {
                     bound.relative =
                         bound.relative.into_iter().chain(bound.of_total.take()).reduce(f64::max);
                 }
@@ -142,14 +142,14 @@ pub fn plan(
                     pilot,
                     seed,
                     is_systematic: sampling == Sampling::Systematic,
-                    obey: accuracy.is_prescribed(),
+                    is_method_forced: accuracy.is_prescribed(),
                 };
                 return Ok(PlannedEstimate {
                     accuracy,
                     route: Route::Sampled { plan, request, sampling },
                     fields,
                     is_estimated,
-                    board,
+                    latest_result,
                     exact,
                 });
             }
@@ -164,7 +164,7 @@ pub fn plan(
     let query = planner.select(&bound.block)?.query;
     let rows = bound.block.source_rows(&mut HashSet::new());
     let route = Route::Exact { query, reason, rows, if_late: if_late(&bound.block) };
-    Ok(PlannedEstimate { accuracy, route, fields, is_estimated, board, exact })
+    Ok(PlannedEstimate { accuracy, route, fields, is_estimated, latest_result, exact })
 }
 
 impl PlannedEstimate {
@@ -172,14 +172,14 @@ impl PlannedEstimate {
     pub async fn run(&self, watcher: Option<&dyn Watcher>, context: &Context) -> Result<()> {
         match &self.route {
             Route::Sampled { plan, request, .. } => {
-                plan.run(*request, &self.board, watcher, context).await
+                plan.run(*request, &self.latest_result, watcher, context).await
             }
             Route::Exact { query, .. } => {
                 context.task.begin_exact_work().await;
                 let answer = async {
                     Answer::exact(query.run(context).await?, &self.is_estimated, context).await
                 };
-                *self.exact.lock() = estimate::unless_cut(answer.await)?;
+                *self.exact.lock() = estimate::unless_interrupted(answer.await)?;
                 Ok(())
             }
         }
@@ -187,18 +187,18 @@ impl PlannedEstimate {
 
     /// Whether it has more to give than what is certain beforehand.
     pub fn has_answer(&self) -> bool {
-        self.board.has_answer() || self.exact.lock().is_some()
+        self.latest_result.has_answer() || self.exact.lock().is_some()
     }
 
-    /// The result as it stands, and the rounds behind it. `cut` is why it stopped, unless it had ended.
+    /// The result as it stands, and the rounds behind it. `interruption` is why it stopped, unless it had ended.
     pub fn take_output(
         &self,
-        cut: estimate::Stop,
+        interruption: estimate::Stop,
         context: &Context,
     ) -> Result<(Output, Vec<estimate::Phase>)> {
         let outcome = match &self.route {
             Route::Sampled { plan, .. } => {
-                let outcome = self.board.take(plan, cut, &context.memory)?;
+                let outcome = self.latest_result.take(plan, interruption, &context.memory)?;
                 if context.task.time_left().is_some() && outcome.stop != estimate::Stop::Exact {
                     plan.build_indexes_later(context);
                 }
@@ -217,11 +217,11 @@ impl PlannedEstimate {
                     }
                     (None, IfLate::OneRow(outputs)) => (
                         Answer::unknown(outputs, &self.is_estimated, &context.memory)?,
-                        cut,
+                        interruption,
                         Vec::new(),
                     ),
                     (None, IfLate::NoGroups) => {
-                        (Answer::no_groups(*rows, &context.memory), cut, Vec::new())
+                        (Answer::no_groups(*rows, &context.memory), interruption, Vec::new())
                     }
                     (None, IfLate::Nothing) => return Err(interrupted(Interrupt::Deadline)),
                 };

@@ -54,31 +54,31 @@ fn describe_estimate(planned: &PlannedEstimate, text: &mut Explain) -> Result<()
         text.section(heading, |text| text.sampling_pipeline(pipeline, &plan.cells))
     };
     match &plan.design {
-        Design::Urn(urn) => urn.arms.iter().for_each(|arm| {
-            let heading = arm
+        Design::SimpleRandom(simple_random) => simple_random.branches.iter().for_each(|branch| {
+            let heading = branch
                 .scan
                 .as_ref()
                 .map_or("read in full".into(), |scan| format!("sample {}", table(scan)));
-            section(heading, &arm.pipeline)
+            section(heading, &branch.pipeline)
         }),
-        Design::Slices(slices) => text
+        Design::Cluster(slices) => text
             .section(format!("sample {} ({} rows)", slices.name, slices.rows), |text| {
                 text.line(slices.source.describe())
             }),
         Design::Points(points) => {
             let tables: Vec<String> = points.scans.iter().map(table).collect();
             section(format!("sample {}", tables.join(" and ")), &points.pipeline);
-            for arm in points.fallback.iter().flat_map(|urn| &urn.arms) {
-                let Some(scan) = &arm.scan else { continue };
+            for branch in points.fallback.iter().flat_map(|simple_random| &simple_random.branches) {
+                let Some(scan) = &branch.scan else { continue };
                 section(
                     format!("sample only {}, if that proves faster", table(scan)),
-                    &arm.pipeline,
+                    &branch.pipeline,
                 );
             }
         }
     }
-    if let Design::Urn(urn) = &plan.design
-        && let Some(strata) = &urn.strata
+    if let Design::SimpleRandom(simple_random) = &plan.design
+        && let Some(strata) = &simple_random.strata
     {
         let by = match &strata.by {
             Stratifier::Partitions => "in partitions of load order".into(),
@@ -92,8 +92,11 @@ fn describe_estimate(planned: &PlannedEstimate, text: &mut Explain) -> Result<()
         ));
     }
     let exact = (plan.exact)()?;
-    let when =
-        if request.obey { "if every row is needed" } else { "if the sample would cost more" };
+    let when = if request.is_method_forced {
+        "if every row is needed"
+    } else {
+        "if the sample would cost more"
+    };
     text.section(format!("exact plan, {when}"), |text| text.query(&exact));
     Ok(())
 }

@@ -107,7 +107,7 @@ impl Run {
         let (mut fields, chunks) = output.take_plain(&self.context.memory)?;
         let names = unique_names(fields.iter().map(|field| field.name.clone()));
         fields.iter_mut().zip(names).for_each(|(field, name)| field.name = name);
-        let _charge = self.context.memory.charge(chunks.iter().map(Chunk::memory).sum())?;
+        let _reservation = self.context.memory.reserve(chunks.iter().map(Chunk::memory).sum())?;
         let saved = save_file(&file, &fields, &chunks, &self.storing(&output)).await;
         saved.map_err(|error| placed(error, path.at))?;
         Ok(Output { rows_affected: chunks.iter().map(|chunk| chunk.rows as u64).sum(), ..output })

@@ -11,6 +11,7 @@ mod engine;
 mod estimate;
 mod explain;
 mod files;
+mod maintenance;
 mod output;
 mod pages;
 mod procedure;
@@ -24,7 +25,6 @@ mod store;
 #[cfg(test)]
 mod tests;
 mod transaction;
-mod upkeep;
 mod warnings;
 mod write;
 mod writers;

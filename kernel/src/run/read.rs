@@ -39,7 +39,7 @@ impl Run {
                 Missing::File(file) => {
                     // A query has no answer without its file, and decoding one takes long steps.
                     if matches!(self.statement.kind, StatementKind::Read(_)) {
-                        self.context.task.allow_cut();
+                        self.context.task.allow_abort();
                         self.context.task.begin_exact_work().await;
                     }
                     let table = Box::pin(self.file_as_table(&file, &mut warnings)).await;
@@ -83,7 +83,7 @@ impl Run {
             read.query.at,
         )?;
         let planned = self.call.stand_by(planned, warnings);
-        self.context.task.allow_cut();
+        self.context.task.allow_abort();
         let watch = Watch { call: &self.call, planned: &planned, task: &self.context.task };
         planned.run(accuracy.is_watched.then_some(&watch), &self.context).await
     }

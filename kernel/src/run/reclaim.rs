@@ -4,7 +4,7 @@
 //! its turn and no snapshot compacts a few segments at a time, within the account's reserve.
 
 use super::Engine;
-use ballparkdb_catalog::{Chores, Result, Segment};
+use ballparkdb_catalog::{Compaction, Result, Segment};
 use ballparkdb_exec::{Context, interrupted};
 use ballparkdb_scheduler::{Ticket, Urgency};
 use parking_lot::Mutex;
@@ -41,7 +41,8 @@ impl Engine {
         let before = self.memory.used();
         // The memory may have been held by upkeep, which would also do the same work again.
         let mut has_waited = false;
-        while self.upkeep.is_working() && !urgency.signals.iter().any(|signal| signal.load(Relaxed))
+        while self.maintenance.is_working()
+            && !urgency.signals.iter().any(|signal| signal.load(Relaxed))
         {
             has_waited = true;
             std::thread::sleep(Duration::from_millis(1));
@@ -70,7 +71,7 @@ impl Engine {
         let Some(table) = self.snapshot().table(name).cloned() else { return Ok(false) };
         let compacting = self.scheduler.start(urgency.clone(), true, |task| {
             let context = Context { task, memory: memory.clone() };
-            async move { table.next_rewrite(Chores::Reclaim, &context).await }
+            async move { table.next_rewrite(Compaction::Reclaim, &context).await }
         });
         let Some(rewrite) = compacting.and_then(Ticket::wait).map_err(interrupted)?? else {
             return Ok(false);

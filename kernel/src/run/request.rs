@@ -2,7 +2,7 @@
 
 use super::call::{Call, Options, margin, wake_up};
 use super::transaction::{Session, Transaction};
-use super::writers::Turn;
+use super::writers::WriteLock;
 use super::{Engine, Output, Run, check_parameters};
 use crate::binder::Binder;
 use crate::limits::LONGEST_DEADLINE;
@@ -25,7 +25,7 @@ pub struct Request {
     call: Arc<Call>,
     urgency: Urgency,
     /// A write has its place among the others from the moment that it is asked for, unless it is in a transaction.
-    turn: Option<Turn>,
+    write_lock: Option<WriteLock>,
     session: Option<Arc<Session>>,
     transaction: Option<Arc<Transaction>>,
 }
@@ -55,7 +55,7 @@ impl Request {
             parameters: Arc::clone(&self.parameters),
             call: Arc::clone(&self.call),
             urgency: self.urgency.clone(),
-            turn: None,
+            write_lock: None,
             session: self.session.clone(),
             transaction: self.transaction.clone(),
         }
@@ -123,13 +123,13 @@ impl Engine {
         };
         let transaction = options.transaction();
         let commits = matches!(statement.kind, StatementKind::Write(_)) && transaction.is_none();
-        let turn = commits.then(|| self.join_writers(priority)).transpose()?;
+        let write_lock = commits.then(|| self.join_writers(priority)).transpose()?;
         Ok(Request {
             statement: Arc::clone(statement),
             parameters: parameters.into(),
             call: call.into(),
             urgency,
-            turn,
+            write_lock,
             session: options.session.clone(),
             transaction,
         })
@@ -150,17 +150,17 @@ impl Engine {
         if let StatementKind::Control(control) = request.statement.kind {
             return self.record(self.control(control, &request), &request.call, self.now());
         }
-        let (turn, urgency) = (request.turn.take(), &request.urgency);
+        let (write_lock, urgency) = (request.write_lock.take(), &request.urgency);
         let transaction = request.transaction.clone().filter(|_| request.is_write());
-        let right_to_write = match (&turn, &transaction) {
-            (Some(turn), _) => {
-                turn.wait(urgency, || self.now()).map(|()| None).map_err(interrupted)
+        let right_to_write = match (&write_lock, &transaction) {
+            (Some(write_lock), _) => {
+                write_lock.wait(urgency, || self.now()).map(|()| None).map_err(interrupted)
             }
             (_, Some(transaction)) => transaction.begin_write(self, urgency).map(Some),
             _ => Ok(None),
         };
         match right_to_write {
-            Ok(_) if turn.is_some() && urgency.deadline.is_none() => {
+            Ok(_) if write_lock.is_some() && urgency.deadline.is_none() => {
                 stack::for_statement(|| self.write_or_reclaim(request))
             }
             Ok(_held) => stack::for_statement(|| self.finish(self.start(request, true)?)),
@@ -204,7 +204,7 @@ impl Engine {
         let ticket = self.scheduler.start(urgency, here, |task| {
             // An estimate owes an answer even when it is late, so it says itself when it has one.
             if !is_estimate || !is_timed {
-                task.allow_cut();
+                task.allow_abort();
             }
             async move {
                 call.state.lock().queued = Some(task.now().saturating_sub(submitted));
@@ -251,7 +251,7 @@ impl Engine {
         let elapsed = || end().saturating_sub(call.called);
         let result =
             |output| QueryResult::new(output, elapsed(), state.queued.unwrap_or_else(elapsed));
-        let cut = done.as_ref().err().map(|error| error.kind);
+        let failure = done.as_ref().err().map(|error| error.kind);
         let outcome = match (done, state.estimate, state.shown) {
             (Ok(_), ..)
                 if must_be_on_time && call.allowed.is_some_and(|allowed| elapsed() > allowed) =>
@@ -269,14 +269,14 @@ impl Engine {
                 }
             },
             // Whoever cancels has seen these intervals, and they allow for that.
-            (_, _, Some(shown)) if cut == Some(ErrorKind::Cancelled) => {
+            (_, _, Some(shown)) if failure == Some(ErrorKind::Cancelled) => {
                 Ok(shown.as_cancelled(elapsed()))
             }
             (_, Some((planned, warnings)), _)
-                if matches!(cut, None | Some(ErrorKind::Timeout))
-                    || (cut == Some(ErrorKind::Cancelled) && planned.has_answer()) =>
+                if matches!(failure, None | Some(ErrorKind::Timeout))
+                    || (failure == Some(ErrorKind::Cancelled) && planned.has_answer()) =>
             {
-                let stop = if cut == Some(ErrorKind::Cancelled) {
+                let stop = if failure == Some(ErrorKind::Cancelled) {
                     estimate::Stop::Cancelled
                 } else {
                     estimate::Stop::Deadline

@@ -111,7 +111,7 @@ mod tests {
         let table = || Table::clone(db.engine.snapshot().tables()[0]);
         let is_tidy = |_| {
             std::thread::sleep(std::time::Duration::from_millis(1));
-            !table().needs_upkeep()
+            !table().needs_maintenance()
         };
         assert!((0..60_000).any(is_tidy));
         connection.execute("COMMIT").unwrap();

@@ -1,7 +1,7 @@
 //! Transactions. One reads a single snapshot and edits its own copy of it, and from its first write to its
 //! end it is the database's one writer. So they are serialisable, and a commit cannot conflict.
 
-use super::writers::Turn;
+use super::writers::WriteLock;
 use super::{Engine, ProcessLocal};
 use crate::Warning;
 use crate::parser::ast::{Access, Control};
@@ -25,7 +25,7 @@ pub struct Transaction {
 
 pub enum Writer {
     NotYet,
-    Writing { _turn: Turn },
+    Writing { _write_lock: WriteLock },
     Ended,
 }
 
@@ -62,7 +62,7 @@ impl Session {
                 Ok(None)
             }
             Control::Commit => match open()?.end() {
-                (Writer::Writing { _turn }, Some(snapshot)) => {
+                (Writer::Writing { _write_lock }, Some(snapshot)) => {
                     engine.commit(Arc::unwrap_or_clone(snapshot)).map_err(|error| Error {
                         message: format!("{error}; the transaction is rolled back"),
                         ..error
@@ -110,8 +110,8 @@ impl Transaction {
             }
             Writer::Writing { .. } => {}
             Writer::NotYet => {
-                let turn = engine.join_writers(urgency.priority)?;
-                turn.wait(urgency, || engine.now()).map_err(interrupted)?;
+                let write_lock = engine.join_writers(urgency.priority)?;
+                write_lock.wait(urgency, || engine.now()).map_err(interrupted)?;
                 if self.snapshot(engine).commits != engine.snapshot().commits {
                     return Err(misuse(
                         "another write has committed since this transaction first read; ROLLBACK and \
@@ -122,7 +122,7 @@ impl Transaction {
                 drop(self.snapshot.lock().take());
                 engine.reclaim_if_worthwhile(urgency);
                 self.keep(engine.snapshot());
-                *writer = Writer::Writing { _turn: turn };
+                *writer = Writer::Writing { _write_lock: write_lock };
             }
         }
         Ok(writer)

@@ -85,10 +85,11 @@ fn blame(
 /// An empty result with no such warning is empty at the stated confidence.
 pub fn rows_may_be_missing(planned: &PlannedEstimate, outcome: &Outcome) -> Option<Warning> {
     let answer = &outcome.answer;
-    let is_cut = matches!(outcome.stop, Stop::Deadline | Stop::Cancelled | Stop::Running);
+    let has_limit_or_offset =
+        matches!(outcome.stop, Stop::Deadline | Stop::Cancelled | Stop::Running);
     let mut causes = Vec::new();
     if answer.undecided_left_out > 0 {
-        let remedy = if is_cut { "more time" } else { "a tighter WITHIN" };
+        let remedy = if has_limit_or_offset { "more time" } else { "a tighter WITHIN" };
         causes.push(match answer.undecided_left_out {
             1 => format!("1 row was left out by its estimate, but could belong within its interval; {remedy} could decide it"),
             rows => format!("{rows} rows were left out by their estimates, but could belong within their intervals; {remedy} could decide them"),
@@ -97,7 +98,7 @@ pub fn rows_may_be_missing(planned: &PlannedEstimate, outcome: &Outcome) -> Opti
     let missed = answer.max_missed_group_rows;
     match answer.missed_groups {
         MissedGroups::Irrelevant => {}
-        _ if outcome.phases.is_empty() && is_cut => {
+        _ if outcome.phases.is_empty() && has_limit_or_offset => {
             let awaits_index = matches!(&planned.route, Route::Sampled { plan, .. }
                 if plan.indexes.iter().any(|(table, key)| table.unindexed_rows(key) > 0));
             let remedy = match awaits_index {

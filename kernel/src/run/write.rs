@@ -6,7 +6,7 @@ use super::{Output, Run};
 use crate::binder::{find_columns, find_table};
 use crate::parser::ast::{Body, Expr, Name, Read, Write};
 use ballparkdb_catalog::{
-    BulkLoad, Chores, Chunk, DataType, Error, ErrorKind, Field, IndexRole, Result, Runner,
+    BulkLoad, Chunk, Compaction, DataType, Error, ErrorKind, Field, IndexRole, Result, Runner,
     Snapshot, Table, Vector, error,
 };
 use ballparkdb_exec::{Context, can_cast, cast};
@@ -65,11 +65,11 @@ impl Run {
                 .check_constraints(checked_rows, &self.storing(&output))
                 .await?;
         }
-        if let Some((table, chores)) = self.chores_after(write) {
-            match self.tidied(find_table(snapshot, table)?, chores).await {
+        if let Some((table, compaction)) = self.compaction_after(write) {
+            match self.tidied(find_table(snapshot, table)?, compaction).await {
                 // The write itself has fitted, and must not fail for its chores.
                 Err(error) if error.kind == ErrorKind::Limit => {
-                    self.engine.upkeep.back_off(self.engine.now());
+                    self.engine.maintenance.back_off(self.engine.now());
                 }
                 tidied => tidied?.into_iter().for_each(|table| snapshot.put(table)),
             }
@@ -79,7 +79,7 @@ impl Run {
 
     /// The upkeep that a write does not leave to the background. A load does it all, so that the same
     /// loads give the same seeded estimates.
-    fn chores_after<'a>(&self, write: &'a Write) -> Option<(&'a Name, Chores)> {
+    fn compaction_after<'a>(&self, write: &'a Write) -> Option<(&'a Name, Compaction)> {
         let (table, is_load) = match write {
             Write::Insert { table, rows, .. } => {
                 (table, !matches!(rows.query.as_body(), Some(Body::Values(_))))
@@ -92,15 +92,15 @@ impl Run {
             | Write::Delete { table, .. } => (table, false),
             _ => return None,
         };
-        let chores = if is_load { Chores::All } else { Chores::Overdue };
-        let must_be_quick =
-            self.context.has_deadline() || self.engine.upkeep.is_backing_off(self.engine.now());
-        Some((table, if must_be_quick { Chores::Instant } else { chores }))
+        let compaction = if is_load { Compaction::All } else { Compaction::Overdue };
+        let must_be_quick = self.context.has_deadline()
+            || self.engine.maintenance.is_backing_off(self.engine.now());
+        Some((table, if must_be_quick { Compaction::Instant } else { compaction }))
     }
 
-    async fn tidied(&self, table: &Table, chores: Chores) -> Result<Option<Table>> {
-        let Some(table) = table.tidied(chores, &self.context).await? else { return Ok(None) };
-        if chores != Chores::Instant {
+    async fn tidied(&self, table: &Table, compaction: Compaction) -> Result<Option<Table>> {
+        let Some(table) = table.tidied(compaction, &self.context).await? else { return Ok(None) };
+        if compaction != Compaction::Instant {
             table.tidy_indexes(&self.context).await?;
         }
         Ok(Some(table))
@@ -244,11 +244,11 @@ impl Run {
     ) -> Result<Output> {
         let context = &self.storing(&output);
         let mut waiting = chunks.iter().map(Chunk::memory).sum();
-        let mut charge = context.memory.charge(waiting)?;
+        let mut reservation = context.memory.reserve(waiting)?;
         let mut load = BulkLoad::new(table, context);
         for chunk in chunks {
             waiting -= chunk.memory();
-            charge.resize(waiting)?;
+            reservation.resize(waiting)?;
             output.rows_affected += chunk.rows as u64;
             load.push(chunk, context).await?;
         }

@@ -25,7 +25,7 @@ struct Line {
 }
 
 /// A place in the line, and then the right to write. Dropping it gives either up.
-pub struct Turn {
+pub struct WriteLock {
     writers: Arc<Writers>,
     place: Place,
 }
@@ -35,7 +35,7 @@ impl Writers {
         unpoisoned(self.line.lock())
     }
 
-    pub fn join(self: &Arc<Self>, priority: i64, limit: usize) -> Result<Turn, Interrupt> {
+    pub fn join(self: &Arc<Self>, priority: i64, limit: usize) -> Result<WriteLock, Interrupt> {
         let mut line = self.line();
         if line.waiting.len() + usize::from(line.writing.is_some()) > limit {
             line.refused += 1;
@@ -44,7 +44,7 @@ impl Writers {
         line.arrivals += 1;
         let place = (Reverse(priority), line.arrivals);
         line.waiting.insert(place);
-        Ok(Turn { writers: Arc::clone(self), place })
+        Ok(WriteLock { writers: Arc::clone(self), place })
     }
 
     pub fn is_writing(&self) -> bool {
@@ -58,7 +58,7 @@ impl Writers {
     }
 }
 
-impl Turn {
+impl WriteLock {
     pub fn wait(&self, urgency: &Urgency, now: impl Fn() -> Duration) -> Result<(), Interrupt> {
         let mut line = self.writers.line();
         while line.writing.is_some() || line.waiting.first() != Some(&self.place) {
@@ -77,7 +77,7 @@ impl Turn {
     }
 }
 
-impl Drop for Turn {
+impl Drop for WriteLock {
     fn drop(&mut self) {
         let mut line = self.writers.line();
         line.waiting.remove(&self.place);
@@ -98,16 +98,16 @@ mod tests {
             Arc::new(Writers::default()),
             Urgency { deadline: Some(Duration::ZERO), ..Urgency::default() },
         );
-        let mut turns: Vec<_> = (0..)
+        let mut write_locks: Vec<_> = (0..)
             .zip([0, 1, 0])
             .map(|(name, priority)| (name, writers.join(priority, 2).unwrap()))
             .collect();
         assert!(writers.join(9, 2).is_err() && writers.load() == (3, 1));
         let next = || {
-            let first = turns
+            let first = write_locks
                 .iter()
-                .position(|(_, turn)| turn.wait(&overdue, || Duration::ZERO).is_ok())?;
-            Some(turns.remove(first).0)
+                .position(|(_, write_lock)| write_lock.wait(&overdue, || Duration::ZERO).is_ok())?;
+            Some(write_locks.remove(first).0)
         };
         assert_eq!(std::iter::from_fn(next).collect::<Vec<_>>(), [1, 0, 2]);
     }

@@ -1,6 +1,6 @@
 //! Whether to go on sampling, or to run the exact plan.
 
-use super::{Demand, Rounds, Sample, total};
+use super::{RequiredSampleSize, Rounds, Sample, total};
 
 /// A small sample sizes a large one badly, so this share of the exact plan's cost is spent before its
 /// word is taken that sampling would cost more.
@@ -9,16 +9,17 @@ const EXPLORING_SHARE: f64 = 0.05;
 pub const WINNING_SHARE: f64 = 0.75;
 
 impl<S: Sample> Rounds<'_, S> {
-    pub(super) fn gives_up(&self, demand: &Demand, everything: &[u64]) -> bool {
+    pub(super) fn gives_up(&self, required_size: &RequiredSampleSize, everything: &[u64]) -> bool {
         // Where a fixed size is no more than the pilot, the pilot is the answer.
-        let is_final = self.request.method.sizes_once() && demand.is_sized;
-        let is_stuck = demand.is_open && !is_final && demand.now == self.sample.sizes();
-        is_stuck || self.prefers_exact(demand, everything)
+        let is_final = self.request.method.sizes_once() && required_size.is_sized;
+        let is_stuck =
+            required_size.is_open && !is_final && required_size.now == self.sample.sizes();
+        is_stuck || self.prefers_exact(required_size, everything)
     }
 
     pub(super) fn pilot_costs_too_much(&self) -> bool {
         let (pilot, is_free_to_choose) =
-            (self.pilot(), !self.request.obey && self.request.pilot.is_none());
+            (self.pilot(), !self.request.is_method_forced && self.request.pilot.is_none());
         is_free_to_choose
             && total(&pilot) > 0
             && self.sample.cost_to(&pilot) >= self.plan.exact_cost
@@ -31,20 +32,20 @@ impl<S: Sample> Rounds<'_, S> {
     }
 
     pub(super) fn exact_fits(&self) -> bool {
-        self.pace.exact_fits(self.exact_cost(), &self.context.task)
+        self.throughput.exact_fits(self.exact_cost(), &self.context.task)
     }
 
-    fn prefers_exact(&self, demand: &Demand, everything: &[u64]) -> bool {
+    fn prefers_exact(&self, required_size: &RequiredSampleSize, everything: &[u64]) -> bool {
         let exact = self.exact_cost();
         let can_end_exact = self.plan.cells.sums_suffice() && self.sample.can_be_complete();
         let cost = |sizes: &[u64]| match sizes == everything && !can_end_exact {
             true => f64::INFINITY,
             false => self.sample.cost_to(sizes),
         };
-        let next = cost(&demand.now);
+        let next = cost(&required_size.now);
         let has_explored = self.spent + next > EXPLORING_SHARE * exact;
         let is_cheaper = match () {
-            _ if self.request.obey => demand.now == everything && next > exact,
+            _ if self.request.is_method_forced => required_size.now == everything && next > exact,
             // The rounds go on while they cost no more than the exact answer will.
             _ if self.is_online() => {
                 next.is_infinite() || (self.spent > exact && cost(everything) > exact)
@@ -58,7 +59,9 @@ impl<S: Sample> Rounds<'_, S> {
                     let ends = sizes.iter().zip(everything).map(end);
                     cost(&ends.collect::<Vec<_>>()) > WINNING_SHARE * exact
                 };
-                next > exact || loses(&demand.least) || (has_explored && loses(&demand.wanted))
+                next > exact
+                    || loses(&required_size.least)
+                    || (has_explored && loses(&required_size.wanted))
             }
         };
         // The exact plan may be cut after all, and the sample is then the answer.

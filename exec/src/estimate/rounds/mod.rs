@@ -6,11 +6,12 @@ pub use choice::WINNING_SHARE;
 
 use super::answer::{Answer, Assessment};
 use super::cell::Leaf;
-use super::evidence::Demand;
-use super::judge::Judge;
-use super::pace::Pace;
+use super::interval_builder::IntervalBuilder;
+use super::sample_moments::RequiredSampleSize;
+use super::throughput::Throughput;
 use super::{
-    Board, EstimatePlan, FullRead, Outcome, Phase, Request, Sample, Stop, Watcher, unless_cut,
+    EstimatePlan, FullRead, LatestResult, Outcome, Phase, Request, Sample, Stop, Watcher,
+    unless_interrupted,
 };
 use crate::limits::MANY_GROUPS;
 use crate::{ColumnId, Context};
@@ -34,16 +35,16 @@ pub struct Rounds<'a, S> {
     sample: S,
     request: Request,
     context: &'a Context,
-    board: &'a Board,
+    latest_result: &'a LatestResult,
     watcher: Option<&'a dyn Watcher>,
     scalars: Vec<(ColumnId, Vector)>,
     /// Why every row would be read, if that happened now.
     blame: FullRead,
     /// The estimated cost of the rounds so far.
     spent: f64,
-    pace: Pace,
+    throughput: Throughput,
     /// What the next round is to meet, while the rounds are set aside.
-    pending: Option<Demand>,
+    pending: Option<RequiredSampleSize>,
 }
 
 /// Rounds are set aside once what is left would cost more than this: on a hopeful view, or on the likely one.
@@ -70,22 +71,22 @@ impl<'a, S: Sample> Rounds<'a, S> {
         plan: &'a EstimatePlan,
         sample: S,
         request: Request,
-        board: &'a Board,
+        latest_result: &'a LatestResult,
         watcher: Option<&'a dyn Watcher>,
         context: &'a Context,
     ) -> Self {
-        let (scalars, pace, pending) = Default::default();
+        let (scalars, throughput, pending) = Default::default();
         Self {
             plan,
             sample,
             request,
             context,
-            board,
+            latest_result,
             watcher,
             scalars,
             blame: FullRead::Small,
             spent: 0.0,
-            pace,
+            throughput,
             pending,
         }
     }
@@ -101,38 +102,38 @@ impl<'a, S: Sample> Rounds<'a, S> {
 
     /// Returns the cost of what is left, if patience ran out. It can then be run on.
     pub async fn run_while(&mut self, patience: Patience) -> Result<Option<f64>> {
-        let end = match unless_cut(self.sample_rounds(patience).await) {
+        let end = match unless_interrupted(self.sample_rounds(patience).await) {
             // The exact plan needs no index, so it may fit where the sampling plan did not.
-            Err(error) if error.kind == ErrorKind::Limit && !self.request.obey => {
+            Err(error) if error.kind == ErrorKind::Limit && !self.request.is_method_forced => {
                 Some(End::NeedsExact)
             }
             end => end?,
         };
         match end {
             Some(End::Stopped(stop)) => self.stop(stop),
-            Some(End::NeedsExact) => _ = unless_cut(Box::pin(self.finish_exactly()).await)?,
+            Some(End::NeedsExact) => _ = unless_interrupted(Box::pin(self.finish_exactly()).await)?,
             Some(End::SetAside(left)) => return Ok(Some(left)),
             None => {}
         }
         if self.context.task.time_left().is_some() && self.context.task.service() > LONG_RUN {
-            self.context.task.cut_now().await;
+            self.context.task.abort_now().await;
         }
         Ok(None)
     }
 
     fn stop(&self, stop: Stop) {
-        let mut standing = self.board.lock();
-        let is_forced = standing.phases.len() > 1
+        let mut progress = self.latest_result.lock();
+        let is_forced = progress.phases.len() > 1
             && self.sample.rows_read() > self.plan.design.rows_total() / 2
             && self.sample.sizes() == self.sample.populations();
-        if is_forced && !self.request.obey {
-            standing.full_read.get_or_insert_with(|| self.blame.clone());
+        if is_forced && !self.request.is_method_forced {
+            progress.full_read.get_or_insert_with(|| self.blame.clone());
         }
-        standing.stop = Some(stop);
+        progress.stop = Some(stop);
     }
 
     /// The first round's demand. `None` if the query is better run exactly.
-    async fn start(&mut self) -> Result<Option<Demand>> {
+    async fn start(&mut self) -> Result<Option<RequiredSampleSize>> {
         if self.pilot_costs_too_much() {
             return Ok(None);
         }
@@ -142,27 +143,30 @@ impl<'a, S: Sample> Rounds<'a, S> {
         }
         // A stored sample has its size from the start.
         let is_sized = self.request.method == Method::Stratified;
-        Ok(Some(Demand { is_sized, ..Demand::at(self.pilot()) }))
+        Ok(Some(RequiredSampleSize { is_sized, ..RequiredSampleSize::at(self.pilot()) }))
     }
 
     async fn sample_rounds(&mut self, patience: Patience) -> Result<End> {
-        let demand = match self.pending.take() {
+        let required_size = match self.pending.take() {
             None => self.start().await?,
-            Some(demand) if self.gives_up(&demand, &self.sample.populations()) => None,
+            Some(required_size) if self.gives_up(&required_size, &self.sample.populations()) => {
+                None
+            }
             resumed => resumed,
         };
-        let Some(mut demand) = demand else { return Ok(End::NeedsExact) };
+        let Some(mut required_size) = required_size else { return Ok(End::NeedsExact) };
         let everything = self.sample.populations();
         loop {
-            let Some(sizes) = self.fit_to_time(demand.now.clone()) else {
+            let Some(sizes) = self.fit_to_time(required_size.now.clone()) else {
                 return Ok(End::Stopped(Stop::Deadline));
             };
-            let is_last =
-                self.request.method.sizes_once() && demand.is_sized && sizes == demand.now;
+            let is_last = self.request.method.sizes_once()
+                && required_size.is_sized
+                && sizes == required_size.now;
             let Some(mut assessment) = self.round(&sizes, is_last).await? else {
                 return Ok(End::NeedsExact);
             };
-            let is_open = assessment.demand.is_open;
+            let is_open = assessment.required_size.is_open;
             let end = match () {
                 _ if assessment.is_exact => Some(End::Stopped(Stop::Exact)),
                 _ if self.sample.sizes() == everything
@@ -188,46 +192,49 @@ impl<'a, S: Sample> Rounds<'a, S> {
                 diagnosis.affordable_growth = self.affordable_growth();
                 FullRead::Cell(diagnosis)
             });
-            if !(self.request.method.sizes_once() && demand.is_sized) {
+            if !(self.request.method.sizes_once() && required_size.is_sized) {
                 self.sample
                     .adapt(
                         &assessment.finished,
-                        &mut assessment.demand,
+                        &mut assessment.required_size,
                         self.budget(),
                         self.context,
                     )
                     .await?;
-                demand = assessment.demand;
-                self.skip_small_rounds(&mut demand);
+                required_size = assessment.required_size;
+                self.skip_small_rounds(&mut required_size);
             }
             if patience.cost.is_finite() {
-                let sizes = if patience.is_hopeful { &demand.least } else { &demand.wanted };
+                let sizes =
+                    if patience.is_hopeful { &required_size.least } else { &required_size.wanted };
                 let left = self.sample.cost_to(sizes).min(self.exact_cost());
                 if left > patience.cost {
-                    self.pending = Some(demand);
+                    self.pending = Some(required_size);
                     return Ok(End::SetAside(left));
                 }
             }
-            if self.gives_up(&demand, &everything) {
+            if self.gives_up(&required_size, &everything) {
                 return Ok(End::NeedsExact);
             }
         }
     }
 
-    fn overrule(&mut self, demand: &mut Demand) {
-        self.sample.overrule(demand);
+    fn overrule(&mut self, required_size: &mut RequiredSampleSize) {
+        self.sample.overrule(required_size);
         // The 1991 paper cuts a systematic sample at half of the rows.
-        if self.request.is_systematic && demand.is_sized {
+        if self.request.is_systematic && required_size.is_sized {
             let (sizes, everything) = (self.sample.sizes(), self.sample.populations());
-            for (part, now) in demand.now.iter_mut().enumerate() {
+            for (part, now) in required_size.now.iter_mut().enumerate() {
                 *now = (everything[part] / 2).min(*now).max(sizes[part]);
             }
         }
     }
 
     /// Rounds whose rows cost less than judging them are merged, up to the size that is surely needed.
-    fn skip_small_rounds(&self, demand: &mut Demand) {
-        let ([now], &[least]) = (&mut demand.now[..], &demand.least[..]) else { return };
+    fn skip_small_rounds(&self, required_size: &mut RequiredSampleSize) {
+        let ([now], &[least]) = (&mut required_size.now[..], &required_size.least[..]) else {
+            return;
+        };
         if self.request.method == Method::Auto && *now < least {
             let (empty, most) =
                 (self.sample.cost_to(&[0]), least.min(self.sample.populations()[0] / 2));
@@ -236,8 +243,12 @@ impl<'a, S: Sample> Rounds<'a, S> {
         }
     }
 
-    fn judge<'s>(&'s self, request: &'s Request, corrects_bias: bool) -> Judge<'s, S> {
-        Judge {
+    fn interval_builder<'s>(
+        &'s self,
+        request: &'s Request,
+        corrects_bias: bool,
+    ) -> IntervalBuilder<'s, S> {
+        IntervalBuilder {
             cells: &self.plan.cells,
             sample: &self.sample,
             request,
@@ -253,9 +264,10 @@ impl<'a, S: Sample> Rounds<'a, S> {
         };
         let goal = Goal { confidence: self.request.goal.confidence.watched(), ..self.request.goal };
         let request = Request { goal, ..self.request };
-        let (answer, _) = Box::pin(self.judge(&request, false).assess(self.context)).await?;
+        let (answer, _) =
+            Box::pin(self.interval_builder(&request, false).assess(self.context)).await?;
         let (rows_total, phases) =
-            (self.plan.design.rows_total(), self.board.lock().phases.clone());
+            (self.plan.design.rows_total(), self.latest_result.lock().phases.clone());
         watcher.show(Outcome::new(answer, Stop::Running, rows_total, phases));
         Ok(())
     }
@@ -272,7 +284,7 @@ impl<'a, S: Sample> Rounds<'a, S> {
         else {
             return Ok(false);
         };
-        if self.request.obey {
+        if self.request.is_method_forced {
             return Err(error!(
                 Unsupported,
                 "this query cannot be sampled as asked: {}",
@@ -280,13 +292,13 @@ impl<'a, S: Sample> Rounds<'a, S> {
             ));
         }
         self.blame = FullRead::Unbounded(output);
-        self.board.lock().full_read = Some(self.blame.clone());
+        self.latest_result.lock().full_read = Some(self.blame.clone());
         Ok(self.exact_fits())
     }
 
     /// False if one of them has several rows, which the exact plan will report.
     async fn read_scalars(&mut self) -> Result<bool> {
-        for (query, columns) in &self.plan.cells.question.scalars {
+        for (query, columns) in &self.plan.cells.estimands.scalars {
             let rows = query.run(self.context).await?;
             if rows.len() > 1 {
                 return Ok(false);
@@ -332,11 +344,11 @@ impl<'a, S: Sample> Rounds<'a, S> {
 
     /// The cost that can be spared for rows that are read for certain.
     fn budget(&self) -> f64 {
-        let exact = if self.request.obey { f64::INFINITY } else { self.exact_cost() };
+        let exact = if self.request.is_method_forced { f64::INFINITY } else { self.exact_cost() };
         self.context
             .task
             .service_left()
-            .map_or(f64::INFINITY, |left| self.pace.cost_in(left))
+            .map_or(f64::INFINITY, |left| self.throughput.cost_in(left))
             .min(exact)
             / 2.0
     }
@@ -353,10 +365,11 @@ impl<'a, S: Sample> Rounds<'a, S> {
         if self.spent == 0.0 {
             let left = left.filter(|_| self.request.pilot.is_none());
             return Some(left.map_or(wanted.clone(), |left| {
-                self.pace.fit_pilot(wanted, left.div_f64(self.sample.pilot_risk()), cost_to)
+                self.throughput.fit_pilot(wanted, left.div_f64(self.sample.pilot_risk()), cost_to)
             }));
         }
-        let fit = |time| self.pace.fit_round(&self.sample.sizes(), wanted.clone(), time, cost_to);
+        let fit =
+            |time| self.throughput.fit_round(&self.sample.sizes(), wanted.clone(), time, cost_to);
         let is_short = self.is_online() && left.is_none_or(|left| left > LONGEST_WATCHED_ROUND);
         is_short
             .then(|| fit(LONGEST_WATCHED_ROUND))
@@ -372,35 +385,35 @@ impl<'a, S: Sample> Rounds<'a, S> {
         let started = task.service();
         let is_timed = task.time_left().is_some();
         // With no deadline, nothing that is measured may change how rows are added up.
-        let caution = if is_timed { self.pace.caution() } else { 1.0 };
-        self.board.lock().is_in_uneven_round = is_timed && self.sample.has_uneven_rows();
+        let caution = if is_timed { self.throughput.caution() } else { 1.0 };
+        self.latest_result.lock().is_in_uneven_round = is_timed && self.sample.has_uneven_rows();
         self.sample.grow_to(sizes, caution, self.context).await?;
         let (answer, mut assessment) =
-            match self.judge(&self.request, corrects_bias).assess(self.context).await {
+            match self.interval_builder(&self.request, corrects_bias).assess(self.context).await {
                 Err(error) if error.kind == ErrorKind::Value => return Ok(None),
                 assessed => assessed?,
             };
-        self.overrule(&mut assessment.demand);
+        self.overrule(&mut assessment.required_size);
         let elapsed = task.service().saturating_sub(started);
-        self.pace.measure(elapsed, cost);
+        self.throughput.measure(elapsed, cost);
         self.spent += cost.max(1.0);
 
         let (rows, wanted) =
-            (self.sample.rows_read().saturating_sub(before), &assessment.demand.wanted);
+            (self.sample.rows_read().saturating_sub(before), &assessment.required_size.wanted);
         let phase = Phase {
             rows,
             elapsed,
             found: Some((assessment.groups, std::mem::take(&mut assessment.first_cells))),
-            wanted: (assessment.demand.is_open && !corrects_bias).then(|| total(wanted)),
+            wanted: (assessment.required_size.is_open && !corrects_bias).then(|| total(wanted)),
         };
-        let rest = self.pace.time_for(self.sample.cost_to(wanted).min(self.exact_cost()));
+        let rest = self.throughput.time_for(self.sample.cost_to(wanted).min(self.exact_cost()));
         let time_needed = rest.map(|rest| rest.saturating_add(started + elapsed));
-        let mut standing = self.board.lock();
-        standing.phases.extend((rows > 0).then_some(phase));
-        (standing.is_in_uneven_round, standing.time_needed) = (false, time_needed);
-        (standing.split, standing.assumption) = (self.sample.split(), self.sample.assumption());
-        let earlier = standing.answer.replace(answer);
-        drop(standing);
+        let mut progress = self.latest_result.lock();
+        progress.phases.extend((rows > 0).then_some(phase));
+        (progress.is_in_uneven_round, progress.time_needed) = (false, time_needed);
+        (progress.split, progress.assumption) = (self.sample.split(), self.sample.assumption());
+        let earlier = progress.answer.replace(answer);
+        drop(progress);
         if assessment.groups > MANY_GROUPS {
             task.dispose(earlier);
         }
@@ -408,21 +421,21 @@ impl<'a, S: Sample> Rounds<'a, S> {
     }
 
     async fn finish_exactly(&self) -> Result<()> {
-        let (task, is_estimated) = (&self.context.task, &self.plan.cells.question.is_estimated);
+        let (task, is_estimated) = (&self.context.task, &self.plan.cells.estimands.is_estimated);
         task.begin_exact_work().await;
         let started = task.service();
         let query = (self.plan.exact)()?;
         let rows = query.run(self.context).await?;
         let answer = Answer::exact(rows, is_estimated, self.context).await?;
-        let mut standing = self.board.lock();
-        let read: u64 = standing.phases.iter().map(|phase| phase.rows).sum();
+        let mut progress = self.latest_result.lock();
+        let read: u64 = progress.phases.iter().map(|phase| phase.rows).sum();
         let rows = self.plan.design.rows_read_exactly(&query).saturating_sub(read);
         let elapsed = task.service().saturating_sub(started);
-        standing.phases.push(Phase { rows, elapsed, found: None, wanted: None });
-        if !self.request.obey {
-            standing.full_read.get_or_insert_with(|| self.blame.clone());
+        progress.phases.push(Phase { rows, elapsed, found: None, wanted: None });
+        if !self.request.is_method_forced {
+            progress.full_read.get_or_insert_with(|| self.blame.clone());
         }
-        (standing.answer, standing.stop, standing.is_in_uneven_round) =
+        (progress.answer, progress.stop, progress.is_in_uneven_round) =
             (Some(answer), Some(Stop::Exact), false);
         Ok(())
     }

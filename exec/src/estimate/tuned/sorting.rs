@@ -6,7 +6,7 @@ use crate::expr::Range;
 use crate::sink::GroupKeys;
 use crate::{Batch, ColumnId, Context, Expr};
 use ballparkdb_catalog::{
-    Address, Charge, DataType, Result, Runner, Segment, Table, Vector, address,
+    Address, DataType, Reservation, Result, Runner, Segment, Table, Vector, address,
 };
 use std::sync::{Arc, Weak};
 
@@ -21,7 +21,7 @@ pub struct SortedSegment {
     pub positions: Arc<[u32]>,
     /// Each with its key.
     pub regions: Vec<(Vec<i64>, Region)>,
-    _charge: Charge,
+    _reservation: Reservation,
 }
 
 /// A bit for each query, in words. Where a condition fails on some value, all the batch's rows count as
@@ -66,7 +66,7 @@ pub async fn sort(
     let words = workload.queries.len().div_ceil(i64::BITS as usize);
     let width = words + workload.summed.len().min(SPLITTING_SUMS);
     let mut keys = GroupKeys::new(vec![DataType::BigInt; width], &context.memory);
-    let (mut regions, mut region_of, mut charge) =
+    let (mut regions, mut region_of, mut reservation) =
         (Vec::<Region>::new(), Vec::new(), context.memory.open());
     let addresses = |rows: std::ops::Range<usize>| -> Vec<Address> {
         rows.map(|at| address(part, at)).collect()
@@ -112,7 +112,7 @@ pub async fn sort(
         region_of.extend(found);
         let each = size_of::<Region>()
             + size_of::<Range>() * (workload.columns.len() + workload.summed.len() + width);
-        charge.resize(size_of::<u32>() * segment.rows() + each * regions.len())?;
+        reservation.resize(size_of::<u32>() * segment.rows() + each * regions.len())?;
     }
 
     let (mut next, mut end) = (Vec::new(), 0);
@@ -133,6 +133,6 @@ pub async fn sort(
         segment: Arc::downgrade(segment),
         positions: positions.into(),
         regions,
-        _charge: charge,
+        _reservation: reservation,
     })
 }

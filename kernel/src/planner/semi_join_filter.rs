@@ -1,15 +1,15 @@
 //! Passing keys along a graph's equalities before an exact plan joins it. A table's conditions then thin
 //! out its neighbours, and theirs, as they are scanned: less is hashed, grouped and probed.
 
-use super::chain::Chain;
 use super::graph::{Edge, GUESSED_SELECTIVITY, Graph, Leaf, Side};
 use super::order::{Order, miss_cost};
-use crate::logical::Attachment;
+use super::pipeline_builder::PipelineBuilder;
+use crate::logical::OuterJoinKind;
 use ballparkdb_catalog::Physical;
-use ballparkdb_exec::{ColumnId, Expr, Query, Shared, Sieve, Source};
+use ballparkdb_exec::{ColumnId, Expr, Query, SemiJoinFilter, Shared, Source};
 
 /// The time to make a sieve, to put a key in it, and to test a row.
-const SIEVE_COST: f64 = 3000.0;
+const SEMI_JOIN_FILTER_COST: f64 = 3000.0;
 const KEY_COST: f64 = 8.0;
 const TEST_COST: f64 = 1.5;
 /// The least that a row costs once it has left the scan that drives the pipeline.
@@ -54,8 +54,8 @@ impl Graph {
     fn is_required(&self, leaf: usize) -> bool {
         let mark = self.leaves[leaf].relation.columns.first().copied();
         let is_mark = |edge: &Edge| edge.owner.is_none() && edge.condition.as_column() == mark;
-        match self.leaves[leaf].attachment() {
-            Some(kind) => kind == Attachment::Exists && self.edges.iter().any(is_mark),
+        match self.leaves[leaf].outer_join_kind() {
+            Some(kind) => kind == OuterJoinKind::Exists && self.edges.iter().any(is_mark),
             None => true,
         }
     }
@@ -70,7 +70,7 @@ impl Graph {
             let [a, b] = &equality.sides;
             for (from, to) in [(a, b), (b, a)] {
                 let (source, target) = (from.leaf(), to.leaf());
-                let is_inner = |leaf: usize| self.leaves[leaf].attachment().is_none();
+                let is_inner = |leaf: usize| self.leaves[leaf].outer_join_kind().is_none();
                 let drops_no_match = match edge.owner {
                     None => is_inner(source) && is_inner(target),
                     Some(owner) if owner == target => is_inner(source),
@@ -100,8 +100,11 @@ impl Graph {
     /// The transfers that pay, in the order to make them. The order's costs are lowered to match.
     pub fn choose_transfers(&self, order: &mut Order) -> Vec<Transfer> {
         let whole = self.total_cost(order);
-        let mut open =
-            if whole > 2.0 * SIEVE_COST { self.possible_transfers(order) } else { Vec::new() };
+        let mut open = if whole > 2.0 * SEMI_JOIN_FILTER_COST {
+            self.possible_transfers(order)
+        } else {
+            Vec::new()
+        };
         if open.is_empty() {
             return Vec::new();
         }
@@ -139,17 +142,18 @@ impl Graph {
         }
     }
 
-    pub fn add_sieves(&mut self, transfers: Vec<Transfer>) {
+    pub fn add_semi_join_filters(&mut self, transfers: Vec<Transfer>) {
         for Transfer { from, to, .. } in transfers {
             let giver = self.leaves[from.leaf()].read_twice();
             let cost = giver.cost_per_row() + giver.selectivity();
-            let sieve =
-                Sieve::new(Chain::from(&giver, false).finish(vec![from.expr.clone()], cost));
+            let semi_join_filter = SemiJoinFilter::new(
+                PipelineBuilder::from(&giver, false).finish(vec![from.expr.clone()], cost),
+            );
             let target = &self.leaves[to.leaf()].source;
-            if let Some(sieved) =
-                to.expr.as_column().and_then(|column| target.through(&sieve, column))
+            if let Some(filtered_by_semi_join) =
+                to.expr.as_column().and_then(|column| target.through(&semi_join_filter, column))
             {
-                self.leaves[to.leaf()].source = sieved;
+                self.leaves[to.leaf()].source = filtered_by_semi_join;
                 self.leaves[from.leaf()].source = giver.source;
             }
         }
@@ -197,7 +201,7 @@ impl Sieving<'_> {
     fn held(&self, Transfer { from, domain, .. }: &Transfer) -> f64 {
         // A subquery's size is only a bound, and one that is joined is mostly there to select.
         let is_subquery = matches!(self.graph.leaves[from.leaf()].source, Source::Query { .. });
-        let is_filter = is_subquery && self.graph.leaves[from.leaf()].attachment().is_some();
+        let is_filter = is_subquery && self.graph.leaves[from.leaf()].outer_join_kind().is_some();
         let most = if is_filter { GUESSED_SELECTIVITY } else { 1.0 };
         (self.keys(from) / domain).min(self.values_left(from)).min(most)
     }
@@ -210,7 +214,7 @@ impl Sieving<'_> {
     fn making_cost(&self, Transfer { from, .. }: &Transfer) -> f64 {
         let leaf = &self.graph.leaves[from.leaf()];
         let reading = leaf.rows * leaf.cost_per_row() + self.leaves[from.leaf()].testing;
-        SIEVE_COST + reading + self.keys(from) * KEY_COST
+        SEMI_JOIN_FILTER_COST + reading + self.keys(from) * KEY_COST
     }
 
     fn testing_cost(&self, Transfer { from, to, .. }: &Transfer) -> f64 {
@@ -224,7 +228,7 @@ impl Sieving<'_> {
     fn rank(&self, transfer: &Transfer) -> (bool, f64, f64) {
         let target = &self.graph.leaves[transfer.to.leaf()];
         let price = self.testing_cost(transfer) / (1.0 - self.passing(transfer));
-        (target.attachment().is_some(), target.rows, price)
+        (target.outer_join_kind().is_some(), target.rows, price)
     }
 
     fn pays(&self, transfer: &Transfer, whole: f64) -> bool {

@@ -2,15 +2,15 @@
 //! sums over any run of slots. The sample is a run from a seeded slot on, and each round extends it.
 
 use super::bounds::Bounds;
-use super::evidence::{Demand, Evidence};
 use super::form::Form;
 use super::measures::Measures;
+use super::sample_moments::{RequiredSampleSize, SampleMoments};
 use super::{Cells, Request, Sample};
 use crate::expr::{Range, units};
 use crate::limits::{SLICE_PILOT_ROWS, SLICE_REQUEST_COST, SLICE_ROW_COST};
 use crate::sink::GroupKeys;
 use crate::{Boxed, Context, Rows};
-use ballparkdb_catalog::{Charge, Chunk, Memory, Result, Runner, Vector};
+use ballparkdb_catalog::{Chunk, Memory, Reservation, Result, Runner, Vector};
 use ballparkdb_sampler::method::auto;
 use ballparkdb_sampler::slice::Slice;
 use ballparkdb_sampler::{Confidence, Goal, max_missed_rows};
@@ -27,7 +27,7 @@ pub struct Terms {
     pub pairs: Vec<(usize, usize)>,
 }
 
-pub trait SliceSource: Debug + Send + Sync {
+pub trait ClusterSource: Debug + Send + Sync {
     fn describe(&self) -> String;
     /// A row for each group, with its keys and then floats. Over its units, those are the sum of each term and of each
     /// pair's product, the least and greatest of each term, and the most rows.
@@ -35,8 +35,8 @@ pub trait SliceSource: Debug + Send + Sync {
 }
 
 #[derive(Debug)]
-pub struct SlicePlan {
-    pub source: Box<dyn SliceSource>,
+pub struct ClusterPlan {
+    pub source: Box<dyn ClusterSource>,
     pub name: String,
     /// About how many rows the source has. It only scales the sizes.
     pub rows: u64,
@@ -63,8 +63,8 @@ impl Measures {
     }
 }
 
-pub(super) struct Slices<'a> {
-    plan: &'a SlicePlan,
+pub(super) struct ClusterDesign<'a> {
+    plan: &'a ClusterPlan,
     cells: &'a Cells,
     request: Request,
     /// The sample's size, in rows and in slots.
@@ -79,13 +79,13 @@ pub(super) struct Slices<'a> {
     most_rows: f64,
     /// Its `of_term` are those, in a unit that may be heavier.
     bounds: Bounds,
-    charge: Charge,
+    reservation: Reservation,
 }
 
-impl<'a> Slices<'a> {
-    pub fn new(plan: &'a SlicePlan, cells: &'a Cells, request: Request, memory: &Memory) -> Self {
+impl<'a> ClusterDesign<'a> {
+    pub fn new(plan: &'a ClusterPlan, cells: &'a Cells, request: Request, memory: &Memory) -> Self {
         let (measures, keys) =
-            (&cells.measures, GroupKeys::new(cells.question.key_types(), memory));
+            (&cells.measures, GroupKeys::new(cells.estimands.key_types(), memory));
         Self {
             plan,
             cells,
@@ -98,7 +98,7 @@ impl<'a> Slices<'a> {
             bounds: Bounds::new(measures, Vec::new(), vec![Range::ANY; measures.arguments.len()]),
             extremes: vec![Range::at(0.0); measures.terms],
             most_rows: 1.0,
-            charge: memory.open(),
+            reservation: memory.open(),
         }
     }
 
@@ -111,7 +111,7 @@ impl<'a> Slices<'a> {
     }
 
     fn add(&mut self, chunk: &Chunk) -> Result<()> {
-        let (keys, numbers) = chunk.columns.split_at(self.cells.question.keys().len());
+        let (keys, numbers) = chunk.columns.split_at(self.cells.estimands.keys().len());
         let (width, (groups, _)) =
             (self.all.len(), self.keys.find(&keys.iter().collect::<Vec<_>>(), chunk.rows)?);
         self.sums.resize(self.keys.count() * width, 0.0);
@@ -136,11 +136,11 @@ impl<'a> Slices<'a> {
         }
         let scale = Range::at(self.heaviest() / self.most_rows);
         self.bounds.of_term = self.extremes.iter().map(|seen| seen.combine('*', scale)).collect();
-        self.charge.resize(size_of_val(&self.sums[..]))
+        self.reservation.resize(size_of_val(&self.sums[..]))
     }
 }
 
-impl Sample for Slices<'_> {
+impl Sample for ClusterDesign<'_> {
     fn populations(&self) -> Vec<u64> {
         vec![self.plan.rows]
     }
@@ -203,7 +203,7 @@ impl Sample for Slices<'_> {
     }
 
     /// For all groups, a unit that is in several counts as several. That only scales a bound `OF TOTAL`.
-    fn evidence(&self, group: Option<u32>) -> impl Evidence {
+    fn sample_moments(&self, group: Option<u32>) -> impl SampleMoments {
         let width = self.all.len();
         Group {
             sample: self,
@@ -218,15 +218,15 @@ impl Sample for Slices<'_> {
 
     fn max_missed_group_rows(&self, confidence: Confidence) -> u64 {
         let (rows, each) = (self.plan.rows, self.heaviest() as u64);
-        match self.cells.question.keys() {
+        match self.cells.estimands.keys() {
             [] => 0,
             _ => rows.min(each * max_missed_rows(rows / each, self.fraction(), confidence)).max(1),
         }
     }
 
-    fn ask_for_unseen_groups(&self, demand: &mut Demand) {
+    fn ask_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
         if self.keys.count() == 0 {
-            self.evidence(None).ask_for_more(f64::INFINITY, demand);
+            self.sample_moments(None).ask_for_more(f64::INFINITY, required_size);
         }
     }
 
@@ -262,7 +262,7 @@ impl Sample for Slices<'_> {
 }
 
 struct Group<'a> {
-    sample: &'a Slices<'a>,
+    sample: &'a ClusterDesign<'a>,
     sums: &'a [f64],
 }
 
@@ -283,13 +283,13 @@ impl Group<'_> {
         })
     }
 
-    fn raise(&self, wanted: f64, least: f64, demand: &mut Demand) {
-        let Slices { size, plan, .. } = self.sample;
-        demand.raise(0, auto::towards(wanted, *size, plan.rows), least as u64);
+    fn raise(&self, wanted: f64, least: f64, required_size: &mut RequiredSampleSize) {
+        let ClusterDesign { size, plan, .. } = self.sample;
+        required_size.raise(0, auto::towards(wanted, *size, plan.rows), least as u64);
     }
 }
 
-impl Evidence for Group<'_> {
+impl SampleMoments for Group<'_> {
     fn measures(&self) -> &Measures {
         &self.sample.cells.measures
     }
@@ -320,16 +320,16 @@ impl Evidence for Group<'_> {
             .map_or((f64::INFINITY, f64::INFINITY), |slice| slice.margins(goal.confidence))
     }
 
-    fn ask(&self, form: &Form, value: f64, goal: Goal, demand: &mut Demand) {
+    fn ask(&self, form: &Form, value: f64, goal: Goal, required_size: &mut RequiredSampleSize) {
         let Some(slice) = self.of_form(form) else {
-            return self.ask_for_more(f64::INFINITY, demand);
+            return self.ask_for_more(f64::INFINITY, required_size);
         };
         let (rows, (below, above)) = (self.sample.plan.rows as f64, slice.margins(goal.confidence));
         let hopeful = slice.fraction_for(value.abs() + below.max(above), goal);
-        self.raise(rows * slice.fraction_for(value, goal), rows * hopeful, demand);
+        self.raise(rows * slice.fraction_for(value, goal), rows * hopeful, required_size);
     }
 
-    fn ask_for_more(&self, factor: f64, demand: &mut Demand) {
-        self.raise(factor * self.sample.size as f64, 0.0, demand);
+    fn ask_for_more(&self, factor: f64, required_size: &mut RequiredSampleSize) {
+        self.raise(factor * self.sample.size as f64, 0.0, required_size);
     }
 }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 pub type Batches<'a> = Box<dyn Iterator<Item = Result<Batch>> + Send + 'a>;
 
-pub trait Feed: Send + Sync {
+pub trait MorselSource: Send + Sync {
     /// The rows read, before any condition.
     fn rows(&self) -> usize;
     fn morsels(&self) -> usize;
@@ -21,12 +21,12 @@ pub trait Feed: Send + Sync {
 
 /// `0..rows` in morsels of one size.
 #[derive(Clone, Copy)]
-pub struct Cuts {
+pub struct MorselRanges {
     pub rows: usize,
     size: usize,
 }
 
-impl Cuts {
+impl MorselRanges {
     pub fn new(rows: usize, cost_per_row: f64) -> Self {
         let size =
             ((MORSEL_COST / cost_per_row) as usize).clamp(FEWEST_MORSEL_ROWS, MOST_MORSEL_ROWS);
@@ -46,23 +46,23 @@ impl Cuts {
 
 /// Spans of a table, read end to end: whole segments, or the blocks of a sample. A batch takes the
 /// passing rows of as many as it needs to fill up.
-pub struct SpanFeed {
+pub struct SpanSource {
     scan: Arc<TableScan>,
     spans: Vec<Span>,
     /// The rows up to the end of each span.
     ends: Vec<usize>,
-    cuts: Cuts,
+    morsel_ranges: MorselRanges,
 }
 
-impl SpanFeed {
+impl SpanSource {
     pub fn new(scan: &Arc<TableScan>, spans: Vec<Span>, cost_per_row: f64) -> Self {
         let add = |rows: &mut usize, span: &Span| {
             *rows += span.len;
             Some(*rows)
         };
         let ends: Vec<usize> = spans.iter().scan(0, add).collect();
-        let cuts = Cuts::new(ends.last().copied().unwrap_or(0), cost_per_row);
-        Self { scan: Arc::clone(scan), spans, ends, cuts }
+        let morsel_ranges = MorselRanges::new(ends.last().copied().unwrap_or(0), cost_per_row);
+        Self { scan: Arc::clone(scan), spans, ends, morsel_ranges }
     }
 
     fn spans_of(&self, rows: Range<usize>) -> Vec<Span> {
@@ -78,18 +78,18 @@ impl SpanFeed {
     }
 }
 
-impl Feed for SpanFeed {
+impl MorselSource for SpanSource {
     fn rows(&self) -> usize {
-        self.cuts.rows
+        self.morsel_ranges.rows
     }
 
     fn morsels(&self) -> usize {
-        self.cuts.morsels()
+        self.morsel_ranges.morsels()
     }
 
     fn open<'a>(&'a self, morsel: usize, reader: &'a Pipeline) -> Batches<'a> {
         let enough = if reader.only_counts_rows() { usize::MAX } else { BATCH_ROWS / 2 };
-        let is_scattered = self.cuts.rows <= self.spans.len() * BATCH_ROWS;
+        let is_scattered = self.morsel_ranges.rows <= self.spans.len() * BATCH_ROWS;
         let locate = move |rows: Range<usize>| {
             let spans = self.spans_of(rows.clone());
             if is_scattered {
@@ -97,7 +97,7 @@ impl Feed for SpanFeed {
             }
             (rows.start, spans)
         };
-        let mut pieces = self.cuts.batches(morsel).map(locate).peekable();
+        let mut pieces = self.morsel_ranges.batches(morsel).map(locate).peekable();
         Box::new(std::iter::from_fn(move || {
             pieces.peek()?;
             let mut passed = Passed::new(&self.scan, &reader.live[0]);
@@ -116,34 +116,38 @@ impl Feed for SpanFeed {
 }
 
 /// Scattered rows of a table.
-pub struct AddressFeed<F> {
+pub struct AddressSource<F> {
     scan: Arc<TableScan>,
     address_of: F,
-    cuts: Cuts,
+    morsel_ranges: MorselRanges,
 }
 
-impl<F: Fn(usize) -> Option<Address> + Send + Sync + 'static> AddressFeed<F> {
+impl<F: Fn(usize) -> Option<Address> + Send + Sync + 'static> AddressSource<F> {
     pub fn of(
         scan: &Arc<TableScan>,
         rows: usize,
         cost_per_row: f64,
         address_of: F,
-    ) -> Arc<dyn Feed> {
-        Arc::new(Self { scan: Arc::clone(scan), address_of, cuts: Cuts::new(rows, cost_per_row) })
+    ) -> Arc<dyn MorselSource> {
+        Arc::new(Self {
+            scan: Arc::clone(scan),
+            address_of,
+            morsel_ranges: MorselRanges::new(rows, cost_per_row),
+        })
     }
 }
 
-impl<F: Fn(usize) -> Option<Address> + Send + Sync> Feed for AddressFeed<F> {
+impl<F: Fn(usize) -> Option<Address> + Send + Sync> MorselSource for AddressSource<F> {
     fn rows(&self) -> usize {
-        self.cuts.rows
+        self.morsel_ranges.rows
     }
 
     fn morsels(&self) -> usize {
-        self.cuts.morsels()
+        self.morsel_ranges.morsels()
     }
 
     fn open<'a>(&'a self, morsel: usize, reader: &'a Pipeline) -> Batches<'a> {
-        Box::new(self.cuts.batches(morsel).map(|some| {
+        Box::new(self.morsel_ranges.batches(morsel).map(|some| {
             let rows: Vec<Address> = some.clone().filter_map(&self.address_of).collect();
             self.scan.read_rows(&rows, some.start, &reader.live[0])
         }))
@@ -151,12 +155,12 @@ impl<F: Fn(usize) -> Option<Address> + Send + Sync> Feed for AddressFeed<F> {
 }
 
 /// Rows that an earlier query produced, a chunk to a morsel.
-pub struct RowsFeed {
+pub struct RowsSource {
     pub rows: Arc<Rows>,
     pub columns: Vec<ColumnId>,
 }
 
-impl Feed for RowsFeed {
+impl MorselSource for RowsSource {
     fn rows(&self) -> usize {
         self.rows.len()
     }
@@ -180,30 +184,30 @@ impl Feed for RowsFeed {
 }
 
 /// The integers `start`, `start + step`, and so on.
-pub struct RangeFeed {
+pub struct RangeSource {
     column: ColumnId,
     start: i64,
     step: i64,
-    cuts: Cuts,
+    morsel_ranges: MorselRanges,
 }
 
-impl RangeFeed {
+impl RangeSource {
     pub fn new(column: ColumnId, start: i64, step: i64, rows: usize, cost_per_row: f64) -> Self {
-        Self { column, start, step, cuts: Cuts::new(rows, cost_per_row) }
+        Self { column, start, step, morsel_ranges: MorselRanges::new(rows, cost_per_row) }
     }
 }
 
-impl Feed for RangeFeed {
+impl MorselSource for RangeSource {
     fn rows(&self) -> usize {
-        self.cuts.rows
+        self.morsel_ranges.rows
     }
 
     fn morsels(&self) -> usize {
-        self.cuts.morsels()
+        self.morsel_ranges.morsels()
     }
 
     fn open<'a>(&'a self, morsel: usize, _: &'a Pipeline) -> Batches<'a> {
-        Box::new(self.cuts.batches(morsel).map(|rows| {
+        Box::new(self.morsel_ranges.batches(morsel).map(|rows| {
             let value = |row: usize| self.start.wrapping_add(self.step.wrapping_mul(row as i64));
             Ok(Batch::of(rows.len()).with(self.column, rows.map(value).collect::<Vec<_>>().into()))
         }))

@@ -5,7 +5,7 @@ use super::tally::Partial;
 use crate::Context;
 use crate::limits::BATCH_ROWS;
 use crate::sink::GroupKeys;
-use ballparkdb_catalog::{Charge, DataType, Memory, Result, Runner, Vector};
+use ballparkdb_catalog::{DataType, Memory, Reservation, Result, Runner, Vector};
 use ballparkdb_sampler::quantile::Observation;
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ pub struct Totals {
     pub kept: Vec<Vec<Observation>>,
     pub is_seen: Vec<bool>,
     observations: usize,
-    charge: Charge,
+    reservation: Reservation,
 }
 
 impl Totals {
@@ -37,7 +37,7 @@ impl Totals {
             kept,
             is_seen,
             observations: 0,
-            charge: memory.open(),
+            reservation: memory.open(),
         };
         totals.make_room();
         totals
@@ -56,7 +56,7 @@ impl Totals {
         let (groups, _) = self.keys.find(&keys.iter().collect::<Vec<_>>(), rows)?;
         self.make_room();
         let slots = (self.sampled.capacity() + self.known.capacity()) * size_of::<f64>();
-        self.charge.resize(slots + self.observations * size_of::<Observation>())?;
+        self.reservation.resize(slots + self.observations * size_of::<Observation>())?;
         Ok(groups)
     }
 

@@ -3,7 +3,7 @@
 use super::{Draw, STRATUM_COST, Strata, Stratum};
 use crate::estimate::bounds::raw_ranges;
 use crate::estimate::rounds::Patience;
-use crate::estimate::{Arm, Split, TunedSample};
+use crate::estimate::{Split, TunedSample, UnionBranch};
 use crate::expr::Range;
 use crate::limits::FEWEST_PARTITIONS;
 use crate::scan::{BlockDraw, Piece, RowDraw, Span};
@@ -39,12 +39,12 @@ impl StrataPlan {
 
     /// Most tables gain nothing from their partitions, so that trial must be a small part of what is sure to
     /// be spent. A tuned sample was made for a reason.
-    pub(in crate::estimate) fn patience(&self, arm: &Arm) -> Patience {
+    pub(in crate::estimate) fn patience(&self, branch: &UnionBranch) -> Patience {
         let trial = |strata: f64| {
             let rows = (strata * partitioned::PILOT_ROWS as f64).max(PILOT_ROWS as f64);
-            rows * arm.pipeline.cost_per_row + 5.0 * STRATUM_COST * strata
+            rows * branch.pipeline.cost_per_row + 5.0 * STRATUM_COST * strata
         };
-        let segments = arm.scan.as_ref().map_or(0, |scan| scan.table.parts().len());
+        let segments = branch.scan.as_ref().map_or(0, |scan| scan.table.parts().len());
         match self.by {
             Stratifier::Partitions => {
                 Patience { cost: 20.0 * trial(segments as f64), is_hopeful: true }
@@ -53,8 +53,8 @@ impl StrataPlan {
         }
     }
 
-    pub(in crate::estimate) fn refresh_later(&self, arm: &Arm, context: &Context) {
-        if let (Stratifier::Workload(sample, _), Some(scan)) = (&self.by, &arm.scan) {
+    pub(in crate::estimate) fn refresh_later(&self, branch: &UnionBranch, context: &Context) {
+        if let (Stratifier::Workload(sample, _), Some(scan)) = (&self.by, &branch.scan) {
             sample.refresh_later(&scan.table, context);
         }
     }
@@ -69,8 +69,8 @@ impl Strata<'_> {
         columns: &[Range],
         narrowed: impl Fn(usize, Range) -> Range,
     ) -> Stratum {
-        let (source, arm) = (&self.source, self.source.arm);
-        let ranges = raw_ranges(&arm.pipeline.outputs[..arm.once.len()], &|id| match source
+        let (source, branch) = (&self.source, self.source.branch);
+        let ranges = raw_ranges(&branch.pipeline.outputs[..branch.once.len()], &|id| match source
             .scan
             .place_of(id)
         {
@@ -90,8 +90,9 @@ impl Strata<'_> {
 
     /// The range of each column that is summed.
     fn column_ranges(&self) -> Vec<Range> {
-        let (scan, arm, mut used) = (&self.source.scan, self.source.arm, ColumnSet::default());
-        arm.pipeline.outputs[..arm.once.len()]
+        let (scan, branch, mut used) =
+            (&self.source.scan, self.source.branch, ColumnSet::default());
+        branch.pipeline.outputs[..branch.once.len()]
             .iter()
             .for_each(|argument| argument.add_columns_to(&mut used));
         let mut ranges = vec![Range::ANY; scan.table.fields().len()];
@@ -123,9 +124,12 @@ impl Strata<'_> {
             }
             Stratifier::Partitions => {
                 let rows: usize = segments.iter().map(|span| span.len).sum();
-                let cuts = self.plan.is_named && segments.len() < FEWEST_PARTITIONS;
-                let most =
-                    if cuts { rows.div_ceil(2 * FEWEST_PARTITIONS).max(BATCH_ROWS) } else { rows };
+                let splits_segments = self.plan.is_named && segments.len() < FEWEST_PARTITIONS;
+                let most = if splits_segments {
+                    rows.div_ceil(2 * FEWEST_PARTITIONS).max(BATCH_ROWS)
+                } else {
+                    rows
+                };
                 let stretches = segments.iter().flat_map(|&Span { part, len, .. }| {
                     (0..len).step_by(most).map(move |start| Span {
                         part,

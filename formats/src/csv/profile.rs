@@ -28,7 +28,7 @@ fn resembles_number(cell: &[u8]) -> bool {
 }
 
 #[derive(Clone, Debug)]
-pub struct Evidence {
+pub struct ColumnProfile {
     /// A bit for each candidate that fits every value.
     fitting: u8,
     /// The same for each notation.
@@ -50,11 +50,11 @@ pub struct Evidence {
 pub struct Example {
     pub quoted: String,
     offset: usize,
-    /// Its file and line, from [`Evidence::placed`].
+    /// Its file and line, from [`ColumnProfile::placed`].
     pub place: String,
 }
 
-impl Default for Evidence {
+impl Default for ColumnProfile {
     fn default() -> Self {
         Self {
             fitting: EVERY_CANDIDATE,
@@ -69,14 +69,14 @@ impl Default for Evidence {
     }
 }
 
-impl Evidence {
+impl ColumnProfile {
     /// `nulls` are the spellings that the user named, if any; then the usual ones are plain text.
     pub fn of(
         cells: impl IntoIterator<Item = Cell>,
         text: &[u8],
         nulls: Option<&[String]>,
     ) -> Self {
-        let mut evidence = Self::default();
+        let mut profile = Self::default();
         for cell in cells {
             let raw = cell.raw(text);
             let is_named =
@@ -86,30 +86,30 @@ impl Evidence {
                 continue;
             }
             if let Some(spelling) = null_spelling(cell, text).filter(|_| nulls.is_none()) {
-                evidence.spellings |= 1 << spelling;
+                profile.spellings |= 1 << spelling;
                 continue;
             }
-            evidence.has_value = true;
-            evidence.has_more_than_f |= raw.trim_ascii() != b"f";
-            evidence.has_marks = evidence.has_marks
+            profile.has_value = true;
+            profile.has_more_than_f |= raw.trim_ascii() != b"f";
+            profile.has_marks = profile.has_marks
                 || raw
                     .iter()
                     .enumerate()
                     .any(|(at, byte)| b".,/".contains(byte) || (*byte == b'-' && at > 0));
-            evidence.narrow(raw);
-            let is_plain = evidence.fitting != 0
+            profile.narrow(raw);
+            let is_plain = profile.fitting != 0
                 || is_identifier(raw) && text::parse_integer(raw).is_some()
                 || CANDIDATES.into_iter().any(|ty| read_plainly(raw, ty).is_some());
-            evidence.numeric_lead += if is_plain || resembles_number(raw) { 1 } else { -1 };
-            if !is_plain && evidence.first_text.is_none() {
-                evidence.first_text = Some(Example {
+            profile.numeric_lead += if is_plain || resembles_number(raw) { 1 } else { -1 };
+            if !is_plain && profile.first_text.is_none() {
+                profile.first_text = Some(Example {
                     quoted: text::quoted(raw),
                     offset: cell.offset(),
                     place: String::new(),
                 });
             }
         }
-        evidence
+        profile
     }
 
     fn narrow(&mut self, cell: &[u8]) {

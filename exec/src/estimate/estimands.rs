@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 /// One grouping, and what follows it.
 #[derive(Debug)]
-pub struct Question {
+pub struct Estimands {
     pub aggregates: Vec<Aggregate>,
     /// The columns of the aggregates and then of the keys.
     pub columns: Vec<Expr>,
@@ -28,7 +28,7 @@ pub struct Question {
 /// A question, ready to be answered from any sample.
 #[derive(Debug)]
 pub struct Cells {
-    pub question: Question,
+    pub estimands: Estimands,
     pub measures: Arc<Measures>,
     /// What gives each aggregate its value; `None` if it is not used.
     pub(super) aggregates: Vec<Option<Leaf>>,
@@ -40,7 +40,7 @@ pub struct Cells {
 }
 
 struct Compiler<'a> {
-    question: &'a Question,
+    estimands: &'a Estimands,
     arguments: &'a [Expr],
     measures: Measures,
     aggregates: Vec<Option<Leaf>>,
@@ -58,7 +58,7 @@ fn place_in<T: PartialEq>(list: &mut Vec<T>, item: T) -> usize {
     })
 }
 
-impl Question {
+impl Estimands {
     pub fn keys(&self) -> &[Expr] {
         &self.columns[self.aggregates.len()..]
     }
@@ -69,13 +69,13 @@ impl Question {
 
     /// Whether `HAVING` or `LIMIT` may leave groups out.
     pub fn drops_groups(&self) -> bool {
-        self.having.is_some() || self.order.is_cut()
+        self.having.is_some() || self.order.has_limit_or_offset()
     }
 
     /// `arguments` are the aggregates'.
     pub fn compile(self, arguments: &[Expr]) -> Result<Cells> {
         let mut compiler = Compiler {
-            question: &self,
+            estimands: &self,
             arguments,
             measures: Measures::default(),
             aggregates: vec![None; self.aggregates.len()],
@@ -102,14 +102,21 @@ impl Question {
         }
         measures.pairs.sort_unstable();
         measures.pairs.dedup();
-        Ok(Cells { question: self, measures: measures.into(), aggregates, inputs, outputs, having })
+        Ok(Cells {
+            estimands: self,
+            measures: measures.into(),
+            aggregates,
+            inputs,
+            outputs,
+            having,
+        })
     }
 }
 
 impl Compiler<'_> {
     fn aggregate_of(&self, expr: &Expr) -> Option<usize> {
         expr.as_column()?;
-        self.column_index.candidates(expr).find(|&at| self.question.columns[at].kind == expr.kind)
+        self.column_index.candidates(expr).find(|&at| self.estimands.columns[at].kind == expr.kind)
     }
 
     fn add_aggregates_of(&self, expr: &Expr, aggregates: &mut Vec<usize>) {
@@ -161,7 +168,7 @@ impl Compiler<'_> {
         }
         if let Some(aggregate) = self.aggregate_of(expr) {
             let column = column(self.aggregate(aggregate));
-            return match self.question.aggregates[aggregate].kind {
+            return match self.estimands.aggregates[aggregate].kind {
                 Kind::Variance { root: true, .. } => function::call("sqrt", vec![column]),
                 _ => Ok(column),
             };
@@ -181,7 +188,7 @@ impl Compiler<'_> {
         }
         if let Some(aggregate) = self.aggregate_of(expr) {
             let is_root = matches!(
-                self.question.aggregates[aggregate].kind,
+                self.estimands.aggregates[aggregate].kind,
                 Kind::Variance { root: true, .. }
             );
             let Leaf::Smooth(formula) = self.aggregate(aggregate) else { return None };
@@ -227,7 +234,7 @@ impl Compiler<'_> {
 
     /// The argument of an aggregate, with at least so many terms.
     fn argument(&mut self, aggregate: usize, powers: usize) -> usize {
-        let (all, expr) = (&self.question.aggregates, &self.arguments[aggregate]);
+        let (all, expr) = (&self.estimands.aggregates, &self.arguments[aggregate]);
         let is_same = |known: &Argument| {
             self.arguments[known.aggregate] == *expr
                 && all[known.aggregate].distinct == all[aggregate].distinct
@@ -263,7 +270,7 @@ impl Compiler<'_> {
         if let Some(known) = &self.aggregates[index] {
             return known.clone();
         }
-        let Aggregate { kind, input, distinct, quantile: q, .. } = self.question.aggregates[index];
+        let Aggregate { kind, input, distinct, quantile: q, .. } = self.estimands.aggregates[index];
         let next = |count: &mut usize| std::mem::replace(count, *count + 1);
         let leaf = match kind {
             Kind::Count => Leaf::Smooth(Formula::Count(self.argument(index, 1))),

@@ -6,8 +6,8 @@ use ballparkdb_catalog::IndexKey;
 use std::sync::Arc;
 
 #[derive(Debug, Default)]
-pub struct UrnPlan {
-    pub arms: Vec<Arm>,
+pub struct SimpleRandomPlan {
+    pub branches: Vec<UnionBranch>,
     /// The estimated time to build the hash tables of joins that have no index, in nanoseconds.
     pub startup_cost: f64,
     /// Whether some rows count for a fraction, as repeated ones do in a set.
@@ -19,7 +19,7 @@ pub struct UrnPlan {
 }
 
 #[derive(Debug)]
-pub struct Arm {
+pub struct UnionBranch {
     /// The table that the pipeline reads. With none, the arm is read in full.
     pub scan: Option<Arc<TableScan>>,
     /// Its outputs are the arguments, the groups' keys, two weights and, if a join can repeat a row, the

@@ -3,9 +3,9 @@
 use super::Strata;
 use crate::estimate::Split;
 use crate::estimate::bounds::Bounds;
-use crate::estimate::evidence::{Demand, Evidence};
 use crate::estimate::form::Form;
 use crate::estimate::measures::Measures;
+use crate::estimate::sample_moments::{RequiredSampleSize, SampleMoments};
 use crate::expr::Range;
 use ballparkdb_sampler::method::{auto, partitioned};
 use ballparkdb_sampler::strata::{self, Stratum};
@@ -49,15 +49,15 @@ impl Group<'_> {
         strata
     }
 
-    fn raise(&self, wanted: impl IntoIterator<Item = f64>, demand: &mut Demand) {
-        demand.is_open = true;
+    fn raise(&self, wanted: impl IntoIterator<Item = f64>, required_size: &mut RequiredSampleSize) {
+        required_size.is_open = true;
         for (part, (stratum, wanted)) in self.sample.strata.iter().zip(wanted).enumerate() {
-            demand.raise(part, auto::towards(wanted, stratum.sampled, stratum.rows), 0);
+            required_size.raise(part, auto::towards(wanted, stratum.sampled, stratum.rows), 0);
         }
     }
 }
 
-impl Evidence for Group<'_> {
+impl SampleMoments for Group<'_> {
     fn measures(&self) -> &Measures {
         &self.sample.cells.measures
     }
@@ -89,20 +89,20 @@ impl Evidence for Group<'_> {
         strata::margins(&self.of_form(form), goal.confidence)
     }
 
-    fn ask(&self, form: &Form, value: f64, goal: Goal, demand: &mut Demand) {
+    fn ask(&self, form: &Form, value: f64, goal: Goal, required_size: &mut RequiredSampleSize) {
         let all = self.of_form(form);
         let shares = match self.sample.plan.split() {
             Split::Partitions => partitioned::shares(&all, goal.confidence),
             // Regions are too many and too small for their own variances to be a guide.
             Split::Workload => self.sample.strata.iter().map(|stratum| stratum.designed).collect(),
         };
-        self.raise(strata::sizes(&all, &shares, value, goal), demand);
+        self.raise(strata::sizes(&all, &shares, value, goal), required_size);
     }
 
-    fn ask_for_more(&self, factor: f64, demand: &mut Demand) {
+    fn ask_for_more(&self, factor: f64, required_size: &mut RequiredSampleSize) {
         self.raise(
             self.sample.strata.iter().map(|stratum| factor * stratum.sampled as f64),
-            demand,
+            required_size,
         );
     }
 }

@@ -1,19 +1,19 @@
 //! Giving each group its values and intervals.
 
 use super::cell::{Cell, Leaf};
-use super::evidence::Evidence;
+use super::estimands::Cells;
 use super::formula::{Formula, Subject};
-use super::question::Cells;
+use super::sample_moments::SampleMoments;
 use super::{Request, Sample, Status};
 use crate::aggregate::Kind;
 use crate::expr::{Range, scalar_at};
 use crate::limits::GROUPS_PER_STEP;
 use crate::{Batch, ColumnId, Context, Expr};
-use ballparkdb_catalog::{Charge, Chunk, DataType, Result, Runner, Scalar, Vector, error};
+use ballparkdb_catalog::{Chunk, DataType, Reservation, Result, Runner, Scalar, Vector, error};
 use ballparkdb_sampler::{Bound, DEFAULT_ERROR, Interval};
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Verdict {
+pub(super) struct CellInterval {
     /// The value is NaN where there is none. An exact NULL has no ends either.
     pub interval: Interval,
     pub status: Status,
@@ -21,7 +21,7 @@ pub(super) struct Verdict {
     pub is_at_step: bool,
 }
 
-impl Verdict {
+impl CellInterval {
     pub fn unknown(Range { low, high, .. }: Range) -> Self {
         Self::new(Interval { value: f64::NAN, low, high }, Status::Unknown)
     }
@@ -36,13 +36,13 @@ impl Verdict {
 }
 
 /// Every group that has been seen, before `HAVING`, `ORDER BY` and `LIMIT`.
-pub(super) struct Judged {
+pub(super) struct GroupIntervals {
     /// Each row's group in the sample.
     pub groups: Vec<u32>,
     /// A column for each output.
     pub values: Chunk,
     /// By output, then by row; none for an output that uses no aggregate.
-    pub verdicts: Vec<Vec<Verdict>>,
+    pub cell_intervals: Vec<Vec<CellInterval>>,
     /// For each output, the bound that its cells must meet.
     pub bounds: Vec<Bound>,
     /// For each leaf of `HAVING`, the bound at which a doubt is left to stand.
@@ -55,10 +55,10 @@ pub(super) struct Judged {
     /// Whether `HAVING` had only exact values to go by.
     pub is_chosen_exactly: bool,
     inputs: Vec<Range>,
-    charge: Charge,
+    reservation: Reservation,
 }
 
-pub(super) struct Judge<'a, S> {
+pub(super) struct IntervalBuilder<'a, S> {
     pub cells: &'a Cells,
     pub sample: &'a S,
     pub request: &'a Request,
@@ -74,26 +74,26 @@ fn outward(range: Range, ty: DataType) -> Range {
     Range::new(at(range.low, f64::floor).low, at(range.high, f64::ceil).high)
 }
 
-impl Judged {
+impl GroupIntervals {
     pub fn inputs(&self, row: usize) -> &[Range] {
         let width = self.inputs.len() / self.groups.len();
         &self.inputs[row * width..][..width]
     }
 }
 
-impl<S: Sample> Judge<'_, S> {
-    pub async fn judge(&self, context: &Context) -> Result<Judged> {
-        let outputs = &self.cells.question.outputs;
+impl<S: Sample> IntervalBuilder<'_, S> {
+    pub async fn build(&self, context: &Context) -> Result<GroupIntervals> {
+        let outputs = &self.cells.estimands.outputs;
         let columns = outputs.iter().map(|output| Vector::with_capacity(output.ty.physical(), 0));
         let bound_on = |cell: &Option<Cell>| {
             self.given_total(self.request.goal.bound, |all| {
                 cell.as_ref()?.interval(all, self.request)
             })
         };
-        let mut judged = Judged {
+        let mut intervals = GroupIntervals {
             groups: self.sample.groups(),
             values: Chunk { rows: 0, columns: columns.collect() },
-            verdicts: vec![Vec::new(); outputs.len()],
+            cell_intervals: vec![Vec::new(); outputs.len()],
             bounds: self.cells.outputs.iter().map(bound_on).collect(),
             having_bounds: self
                 .cells
@@ -107,17 +107,17 @@ impl<S: Sample> Judge<'_, S> {
             sort_ranges: Vec::new(),
             is_chosen_exactly: true,
             inputs: Vec::new(),
-            charge: context.memory.open(),
+            reservation: context.memory.open(),
         };
-        while judged.values.rows < judged.groups.len() {
-            if judged.values.rows > 0 {
+        while intervals.values.rows < intervals.groups.len() {
+            if intervals.values.rows > 0 {
                 context.pause().await?;
             }
-            self.judge_more(&mut judged)?;
-            let verdicts = judged.values.rows * outputs.len() * size_of::<Verdict>();
-            judged.charge.resize(judged.values.memory() + verdicts)?;
+            self.build_more(&mut intervals)?;
+            let cell_intervals = intervals.values.rows * outputs.len() * size_of::<CellInterval>();
+            intervals.reservation.resize(intervals.values.memory() + cell_intervals)?;
         }
-        Ok(judged)
+        Ok(intervals)
     }
 
     /// An absolute bound is in the units of the outputs, so it applies only to a leaf that is one of them.
@@ -152,7 +152,8 @@ impl<S: Sample> Judge<'_, S> {
             value.map_or(Range::NULL, |value| Range::of(&value.get(0), input.ty))
         };
         let inputs: Vec<Range> = self.cells.inputs.iter().map(input).collect();
-        let subject = Subject { evidence: &self.sample.evidence(None), inputs: &inputs };
+        let subject =
+            Subject { sample_moments: &self.sample.sample_moments(None), inputs: &inputs };
         let total = total(subject).unwrap_or(Range::ANY);
         bound.given_total(total.low, total.high)
     }
@@ -161,20 +162,20 @@ impl<S: Sample> Judge<'_, S> {
         &self,
         index: usize,
         leaf: &Leaf,
-        evidence: &dyn Evidence,
+        sample_moments: &dyn SampleMoments,
     ) -> Result<Scalar> {
-        let (aggregate, goal) = (&self.cells.question.aggregates[index], self.request.goal);
-        if let Some(value) = leaf.non_finite_value(evidence) {
+        let (aggregate, goal) = (&self.cells.estimands.aggregates[index], self.request.goal);
+        if let Some(value) = leaf.non_finite_value(sample_moments) {
             return Ok(Scalar::Float(value));
         }
-        let Some(mut value) = leaf.value(Subject { evidence, inputs: &[] }, goal) else {
+        let Some(mut value) = leaf.value(Subject { sample_moments, inputs: &[] }, goal) else {
             return Ok(Scalar::Null);
         };
         if let Leaf::Smooth(total @ (Formula::Count(_) | Formula::Sum(_))) = leaf
             && self.corrects_bias
-            && !leaf.is_settled(evidence)
+            && !leaf.is_settled(sample_moments)
         {
-            let share = evidence.share(total.terms(&self.cells.measures)[0]);
+            let share = sample_moments.share(total.terms(&self.cells.measures)[0]);
             value *= self.request.method.bias_factor(value, share, goal);
         }
         let value = if matches!(aggregate.kind, Kind::Variance { root: true, .. }) {
@@ -188,27 +189,27 @@ impl<S: Sample> Judge<'_, S> {
     }
 
     /// The aggregates' estimates, the keys and the scalars, as the outputs expect them.
-    fn batch(&self, groups: &[u32], evidence: &[impl Evidence]) -> Result<Batch> {
-        let (question, mut batch) = (&self.cells.question, Batch::of(groups.len()));
+    fn batch(&self, groups: &[u32], sample_moments: &[impl SampleMoments]) -> Result<Batch> {
+        let (estimands, mut batch) = (&self.cells.estimands, Batch::of(groups.len()));
         let id = |column: &Expr| column.as_column().expect("a column of the grouping");
         for (index, leaf) in self.cells.aggregates.iter().enumerate() {
             let Some(leaf) = leaf else { continue };
             let mut values =
-                Vector::with_capacity(question.columns[index].ty.physical(), groups.len());
-            for evidence in evidence {
-                values.push(&self.aggregate_value(index, leaf, evidence)?);
+                Vector::with_capacity(estimands.columns[index].ty.physical(), groups.len());
+            for sample_moments in sample_moments {
+                values.push(&self.aggregate_value(index, leaf, sample_moments)?);
             }
-            batch.columns.push((id(&question.columns[index]), values));
+            batch.columns.push((id(&estimands.columns[index]), values));
         }
-        batch.columns.extend(question.keys().iter().map(id).zip(self.sample.keys_of(groups)));
+        batch.columns.extend(estimands.keys().iter().map(id).zip(self.sample.keys_of(groups)));
         batch
             .columns
             .extend(self.scalars.iter().map(|(id, one)| (*id, one.take(&vec![0; groups.len()]))));
         Ok(batch)
     }
 
-    fn is_exact(&self, cell: &Cell, evidence: &dyn Evidence) -> bool {
-        let is_exact = |leaf: &Leaf| leaf.is_exact(evidence, self.sample.is_fractional());
+    fn is_exact(&self, cell: &Cell, sample_moments: &dyn SampleMoments) -> bool {
+        let is_exact = |leaf: &Leaf| leaf.is_exact(sample_moments, self.sample.is_fractional());
         !cell.leaves.iter().any(|leaf| matches!(leaf, Leaf::Unknown(_)))
             && cell
                 .aggregates
@@ -216,82 +217,92 @@ impl<S: Sample> Judge<'_, S> {
                 .all(|&one| self.cells.aggregates[one].as_ref().is_some_and(is_exact))
     }
 
-    fn verdict(&self, cell: &Cell, subject: Subject, value: Range, bound: Bound) -> Verdict {
+    fn cell_interval(
+        &self,
+        cell: &Cell,
+        subject: Subject,
+        value: Range,
+        bound: Bound,
+    ) -> CellInterval {
         let Range { low, high, .. } = value;
-        if self.is_exact(cell, subject.evidence) {
+        if self.is_exact(cell, subject.sample_moments) {
             // Only NaN has so wide a range, and it sorts above every number.
             let low = if value.is_bounded() { low } else { high };
-            return Verdict::new(Interval { value: low, low, high }, Status::Exact);
+            return CellInterval::new(Interval { value: low, low, high }, Status::Exact);
         }
         let has_value = !value.is_empty() && value.is_bounded();
         let Some(range) = cell.interval(subject, self.request).filter(|_| has_value) else {
-            return Verdict::unknown(outward(cell.certain(subject), cell.outer.ty));
+            return CellInterval::unknown(outward(cell.certain(subject), cell.outer.ty));
         };
-        let verdict_on = |range: Range| {
+        let with_status = |range: Range| {
             let range = outward(range.union(value), cell.outer.ty);
             let interval = Interval { value: low, low: range.low, high: range.high };
             let is_point = range.width() == 0.0 && bound != Bound::default();
             let is_met = bound.is_met(interval) || is_point;
-            Verdict::new(interval, if is_met { Status::Met } else { Status::Wide })
+            CellInterval::new(interval, if is_met { Status::Met } else { Status::Wide })
         };
-        let plain = verdict_on(range);
+        let plain = with_status(range);
         if bound == Bound::default() {
             return plain;
         }
         match cell.across_step(subject, self.request, plain.interval, plain.is_good()) {
-            Some(wide) => Verdict { is_at_step: true, ..verdict_on(range.union(wide)) },
+            Some(wide) => CellInterval { is_at_step: true, ..with_status(range.union(wide)) },
             None => plain,
         }
     }
 
     /// Where a row could stand in a sort key, given its verdict there. A `LIMIT` may drop it at any round.
-    fn sort_range(&self, cell: &Cell, subject: Subject, verdict: Verdict) -> Range {
-        let shown = Range::new(verdict.interval.low, verdict.interval.high);
-        match verdict.status {
+    fn sort_range(&self, cell: &Cell, subject: Subject, cell_interval: CellInterval) -> Range {
+        let shown = Range::new(cell_interval.interval.low, cell_interval.interval.high);
+        match cell_interval.status {
             Status::Exact | Status::Unknown => shown,
             _ => shown.union(cell.sequential_interval(subject, self.request)),
         }
     }
 
-    fn judge_more(&self, judged: &mut Judged) -> Result<()> {
-        let (question, first) = (&self.cells.question, judged.values.rows);
-        let groups = &judged.groups[first..judged.groups.len().min(first + GROUPS_PER_STEP)];
-        let evidence: Vec<_> =
-            groups.iter().map(|&group| self.sample.evidence(Some(group))).collect();
-        let batch = self.batch(groups, &evidence)?;
+    fn build_more(&self, intervals: &mut GroupIntervals) -> Result<()> {
+        let (estimands, first) = (&self.cells.estimands, intervals.values.rows);
+        let groups = &intervals.groups[first..intervals.groups.len().min(first + GROUPS_PER_STEP)];
+        let sample_moments: Vec<_> =
+            groups.iter().map(|&group| self.sample.sample_moments(Some(group))).collect();
+        let batch = self.batch(groups, &sample_moments)?;
         let (values, inputs) =
-            (batch.project(&question.outputs)?, batch.project(&self.cells.inputs)?);
-        let passes = question.having.as_ref().map(|having| having.mask(&batch)).transpose()?;
-        let mut sort_keys = question.order.keys.iter().map(|key| key.output);
-        let cut_by = sort_keys
+            (batch.project(&estimands.outputs)?, batch.project(&self.cells.inputs)?);
+        let passes = estimands.having.as_ref().map(|having| having.mask(&batch)).transpose()?;
+        let mut sort_keys = estimands.order.keys.iter().map(|key| key.output);
+        let limited_by = sort_keys
             .find(|&output| self.cells.outputs[output].is_some())
-            .filter(|_| question.order.is_cut());
-        for (row, evidence) in evidence.iter().enumerate() {
+            .filter(|_| estimands.order.has_limit_or_offset());
+        for (row, sample_moments) in sample_moments.iter().enumerate() {
             let range = |(values, expr): (&Vector, &Expr)| Range::of(&values.get(row), expr.ty);
-            let start = judged.inputs.len();
-            judged.inputs.extend(inputs.columns.iter().zip(&self.cells.inputs).map(range));
-            let subject = Subject { evidence, inputs: &judged.inputs[start..] };
+            let start = intervals.inputs.len();
+            intervals.inputs.extend(inputs.columns.iter().zip(&self.cells.inputs).map(range));
+            let subject = Subject { sample_moments, inputs: &intervals.inputs[start..] };
             for (output, cell) in self.cells.outputs.iter().enumerate() {
                 let Some(cell) = cell else { continue };
-                let value = range((&values.columns[output], &question.outputs[output]));
-                let verdict = self.verdict(cell, subject, value, judged.bounds[output]);
-                judged.verdicts[output].push(verdict);
-                if cut_by == Some(output) {
-                    judged.sort_ranges.push(self.sort_range(cell, subject, verdict));
+                let value = range((&values.columns[output], &estimands.outputs[output]));
+                let cell_interval =
+                    self.cell_interval(cell, subject, value, intervals.bounds[output]);
+                intervals.cell_intervals[output].push(cell_interval);
+                if limited_by == Some(output) {
+                    intervals.sort_ranges.push(self.sort_range(cell, subject, cell_interval));
                 }
             }
             let passes = passes.as_ref().is_none_or(|mask| mask[row] != 0);
             let is_sure = |having: &Cell| {
                 let truths = having.sequential_interval(subject, self.request);
-                truths.truth() == Some(passes) || self.is_exact(having, evidence)
+                truths.truth() == Some(passes) || self.is_exact(having, sample_moments)
             };
-            judged.is_chosen_exactly &=
-                self.cells.having.as_ref().is_none_or(|having| self.is_exact(having, evidence));
-            judged.passes.push(passes);
-            judged.is_sure.push(self.cells.having.as_ref().is_none_or(is_sure));
+            intervals.is_chosen_exactly &= self
+                .cells
+                .having
+                .as_ref()
+                .is_none_or(|having| self.is_exact(having, sample_moments));
+            intervals.passes.push(passes);
+            intervals.is_sure.push(self.cells.having.as_ref().is_none_or(is_sure));
         }
-        judged.values.rows += groups.len();
-        let columns = judged.values.columns.iter_mut().zip(&values.columns);
+        intervals.values.rows += groups.len();
+        let columns = intervals.values.columns.iter_mut().zip(&values.columns);
         columns.for_each(|(all, more)| all.extend(more, 0..values.rows));
         Ok(())
     }

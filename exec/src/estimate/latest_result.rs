@@ -7,10 +7,10 @@ use parking_lot::{Mutex, MutexGuard};
 use std::time::Duration;
 
 #[derive(Default)]
-pub struct Board(Mutex<Standing>);
+pub struct LatestResult(Mutex<Progress>);
 
 #[derive(Default)]
-pub(super) struct Standing {
+pub(super) struct Progress {
     /// From the last complete round.
     pub answer: Option<Answer>,
     pub split: Option<Split>,
@@ -26,8 +26,8 @@ pub(super) struct Standing {
     pub has_left_points: bool,
 }
 
-impl Board {
-    pub(super) fn lock(&self) -> MutexGuard<'_, Standing> {
+impl LatestResult {
+    pub(super) fn lock(&self) -> MutexGuard<'_, Progress> {
         self.0.lock()
     }
 
@@ -36,9 +36,14 @@ impl Board {
         self.lock().answer.is_some()
     }
 
-    /// Takes the result as it stands. `cut` is why it stopped, unless it had ended by itself.
-    pub fn take(&self, plan: &EstimatePlan, cut: Stop, memory: &Memory) -> Result<Outcome> {
-        let Standing {
+    /// Takes the result as it stands. `interruption` is why it stopped, unless it had ended by itself.
+    pub fn take(
+        &self,
+        plan: &EstimatePlan,
+        interruption: Stop,
+        memory: &Memory,
+    ) -> Result<Outcome> {
+        let Progress {
             answer,
             split,
             assumption,
@@ -57,7 +62,7 @@ impl Board {
             answer,
             split,
             assumption,
-            stop: stop.unwrap_or(cut),
+            stop: stop.unwrap_or(interruption),
             rows_total,
             phases,
             full_read,

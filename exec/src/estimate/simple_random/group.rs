@@ -1,9 +1,9 @@
 //! What an urn's sums say about one group.
 
 use super::super::bounds::Bounds;
-use super::super::evidence::{Demand, Evidence};
 use super::super::measures::Measures;
-use super::Urn;
+use super::super::sample_moments::{RequiredSampleSize, SampleMoments};
+use super::SimpleRandomDesign;
 use super::totals::Totals;
 use crate::estimate::form::Form;
 use crate::expr::Range;
@@ -12,7 +12,7 @@ use ballparkdb_sampler::quantile::QuantileSample;
 use ballparkdb_sampler::{Confidence, Goal, Interval, Method, Moments, Next, Population};
 
 pub struct Group<'a> {
-    pub urn: &'a Urn<'a>,
+    pub design: &'a SimpleRandomDesign<'a>,
     pub totals: &'a Totals,
     /// The sampled slots of `totals` after each round, for a method that needs them.
     pub history: &'a [(u64, Vec<f64>)],
@@ -52,17 +52,17 @@ impl Group<'_> {
 
     /// A rare group's rows are few, so they follow all their matches.
     fn is_subsampled(&self) -> bool {
-        self.urn.is_subsampled && self.part == 0
+        self.design.is_subsampled && self.part == 0
     }
 
     fn is_complete(&self) -> bool {
         self.sampled == self.rows && (self.rows == 0 || !self.is_subsampled())
     }
 
-    fn raise(&self, next: Next<u64>, least: u64, demand: &mut Demand) {
+    fn raise(&self, next: Next<u64>, least: u64, required_size: &mut RequiredSampleSize) {
         // Each segment rounds its own share, so a step smaller than that could add nothing.
         let step =
-            self.rows.min(self.sampled + if self.part == 0 { self.urn.least_step } else { 0 });
+            self.rows.min(self.sampled + if self.part == 0 { self.design.least_step } else { 0 });
         let next = match next {
             Next::Pilot(size) => Next::Pilot(size.max(step)),
             // Reading every row would lift the caps, which can cost far more than a large capped sample.
@@ -73,17 +73,17 @@ impl Group<'_> {
             }
             Next::Grow { now, wanted } => Next::Grow { now: now.max(step), wanted },
         };
-        demand.raise(self.part, next, least);
+        required_size.raise(self.part, next, least);
     }
 }
 
-impl Evidence for Group<'_> {
+impl SampleMoments for Group<'_> {
     fn measures(&self) -> &Measures {
-        &self.urn.cells.measures
+        &self.design.cells.measures
     }
 
     fn bounds(&self) -> &Bounds {
-        &self.urn.bounds
+        &self.design.bounds
     }
 
     fn total(&self, term: usize) -> f64 {
@@ -114,7 +114,7 @@ impl Evidence for Group<'_> {
     fn share(&self, term: usize) -> Option<f64> {
         let is_count = self.measures().is_count(term);
         let is_binary =
-            is_count && self.bounds().of_term[term].high <= 1.0 && !self.urn.plan.is_fractional;
+            is_count && self.bounds().of_term[term].high <= 1.0 && !self.design.plan.is_fractional;
         is_binary.then(|| self.seen(term) / self.sampled.max(1) as f64)
     }
 
@@ -122,7 +122,7 @@ impl Evidence for Group<'_> {
         match self.of_form(form) {
             _ if self.is_complete() => (0.0, 0.0),
             _ if self.sampled == 0 => (f64::INFINITY, f64::INFINITY),
-            (population, sample) if self.urn.request.method == Method::FiniteSample => {
+            (population, sample) if self.design.request.method == Method::FiniteSample => {
                 let own = self.history.iter().filter(|(rows, _)| *rows <= self.sampled);
                 let rounds: Vec<_> =
                     own.map(|(rows, all)| self.moments(form, *rows, all)).collect();
@@ -138,7 +138,7 @@ impl Evidence for Group<'_> {
         }
     }
 
-    fn ask(&self, form: &Form, value: f64, goal: Goal, demand: &mut Demand) {
+    fn ask(&self, form: &Form, value: f64, goal: Goal, required_size: &mut RequiredSampleSize) {
         let (mut population, sample) = self.of_form(form);
         population.known += value - population.estimate(sample);
         let mean = sample.mean();
@@ -151,19 +151,23 @@ impl Evidence for Group<'_> {
         } else {
             wanted.saturating_sub(if_narrow)
         };
-        demand.for_range = demand.for_range.max(for_range);
+        required_size.for_range = required_size.for_range.max(for_range);
         let least = auto::optimistic_size(&population, sample, goal) as u64;
-        self.raise(self.urn.request.method.next(&population, sample, goal), least, demand);
+        self.raise(
+            self.design.request.method.next(&population, sample, goal),
+            least,
+            required_size,
+        );
     }
 
-    fn ask_for_more(&self, factor: f64, demand: &mut Demand) {
+    fn ask_for_more(&self, factor: f64, required_size: &mut RequiredSampleSize) {
         let wanted = (factor * self.sampled.max(1) as f64).min(self.rows as f64);
-        let next = match self.urn.request.method {
+        let next = match self.design.request.method {
             Method::Cox => Next::Pilot(self.rows.min(2 * self.sampled)),
             Method::FiniteSample => finite_sample::grow(wanted as u64, self.sampled, self.rows),
             _ => auto::towards(factor * self.sampled.max(1) as f64, self.sampled, self.rows),
         };
-        self.raise(next, 0, demand);
+        self.raise(next, 0, required_size);
     }
 
     fn quantile(

@@ -10,7 +10,7 @@ const PILOT_TIME_SHARE: f64 = 0.3;
 /// A round that would add less than this share of the sample is not worth its risk.
 const LEAST_USEFUL_GROWTH: f64 = 0.02;
 /// How much longer than its estimated cost a first round is taken to be, with the caches cold.
-const COLD_PACE: f64 = 4.0;
+const COLD_SLOWDOWN: f64 = 4.0;
 /// A pilot shrinks to fit a deadline, but no further than this.
 const SMALLEST_PILOT: u64 = 32;
 /// The exact plan is all or nothing, so it must seem to fit this many times over.
@@ -18,20 +18,20 @@ const EXACT_TIME_MARGIN: f64 = 3.0;
 
 /// The last round's measured time over its estimated cost.
 #[derive(Clone, Copy, Default)]
-pub struct Pace(Option<f64>);
+pub struct Throughput(Option<f64>);
 
 fn total(sizes: &[u64]) -> f64 {
     sizes.iter().sum::<u64>() as f64
 }
 
-impl Pace {
+impl Throughput {
     pub fn measure(&mut self, time: Duration, cost: f64) {
         self.0 = Some(time.as_nanos() as f64 / cost.max(1.0));
     }
 
     /// How many times longer than estimated a row should be taken to be, in cutting a round into steps.
     pub fn caution(self) -> f64 {
-        self.0.unwrap_or(COLD_PACE).max(1.0)
+        self.0.unwrap_or(COLD_SLOWDOWN).max(1.0)
     }
 
     /// The time that this estimated cost is likely to take.
@@ -41,11 +41,11 @@ impl Pace {
 
     /// The estimated cost that fits in this time.
     pub fn cost_in(self, time: Duration) -> f64 {
-        time.as_nanos() as f64 / self.0.unwrap_or(COLD_PACE)
+        time.as_nanos() as f64 / self.0.unwrap_or(COLD_SLOWDOWN)
     }
 
     pub fn exact_fits(self, cost: f64, task: &Task) -> bool {
-        let slowness = self.0.unwrap_or(1.0).clamp(1.0, COLD_PACE);
+        let slowness = self.0.unwrap_or(1.0).clamp(1.0, COLD_SLOWDOWN);
         task.service_left()
             .is_none_or(|left| EXACT_TIME_MARGIN * slowness * cost < left.as_nanos() as f64)
     }

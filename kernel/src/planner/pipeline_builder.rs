@@ -3,7 +3,7 @@
 use super::Planner;
 use super::graph::{Graph, Leaf, Leaves};
 use super::order::{Order, Step};
-use crate::logical::{Attachment, Relation, columns_of};
+use crate::logical::{OuterJoinKind, Relation, columns_of};
 use ballparkdb_catalog::{DataType, IndexKey, Result, Scalar};
 use ballparkdb_exec::{
     Cap, ColumnId, ColumnSet, Expr, Inner, Join, JoinKind, Operator, Pipeline, Query, Source,
@@ -20,7 +20,7 @@ struct Addressed {
     scan: Arc<TableScan>,
 }
 
-pub struct Chain {
+pub struct PipelineBuilder {
     source: Source,
     operators: Vec<Operator>,
     addressed: Vec<Addressed>,
@@ -63,7 +63,7 @@ impl Link {
     }
 }
 
-impl Chain {
+impl PipelineBuilder {
     pub fn from(leaf: &Leaf, in_load_order: bool) -> Self {
         let mut source = leaf.source.clone();
         let mut addressed = Vec::new();
@@ -89,13 +89,13 @@ impl Chain {
             _ => 0.0,
         };
         let (fetched, times, drawn_for, over) = Default::default();
-        let mut chain =
+        let mut builder =
             Self { source, operators, addressed, fetched, times, drawn_for, over, cost_per_row };
-        leaf.filters.iter().for_each(|filter| chain.filter(filter.clone()));
+        leaf.filters.iter().for_each(|filter| builder.filter(filter.clone()));
         if let Some(repeats) = &leaf.repeats {
-            chain.look_up(&repeats.leaf, repeats.key.clone(), repeats.link.clone());
+            builder.look_up(&repeats.leaf, repeats.key.clone(), repeats.link.clone());
         }
-        chain
+        builder
     }
 
     fn fetch_for<'a>(&mut self, exprs: impl IntoIterator<Item = &'a Expr>) {
@@ -205,7 +205,7 @@ pub fn divided(weight: Expr, multiplicity: ColumnId) -> Result<Expr> {
 /// A pipeline over one leaf.
 pub fn read_leaf(leaf: &Leaf, outputs: Vec<Expr>) -> Arc<Pipeline> {
     let cost = leaf.cost_per_row() + leaf.selectivity() * (1 + outputs.len()) as f64;
-    Chain::from(leaf, false).finish(outputs, cost)
+    PipelineBuilder::from(leaf, false).finish(outputs, cost)
 }
 
 impl Planner {
@@ -213,7 +213,7 @@ impl Planner {
     /// the result. If it is only `counted`, a join whose columns nothing needs just counts its matches.
     pub(super) fn add_joins(
         &mut self,
-        chain: &mut Chain,
+        builder: &mut PipelineBuilder,
         graph: &Graph,
         order: &Order,
         later: &[Expr],
@@ -230,27 +230,27 @@ impl Planner {
             let conditions =
                 edges_after.chain(&step.after).map(|&edge| &graph.edges[edge].condition);
             let mut used = own_columns(leaf, conditions.chain(later));
-            let kind = match leaf.attachment() {
-                Some(Attachment::Left) => JoinKind::Left,
-                Some(Attachment::Single) => JoinKind::Single,
-                Some(Attachment::Exists) => {
+            let kind = match leaf.outer_join_kind() {
+                Some(OuterJoinKind::Left) => JoinKind::Left,
+                Some(OuterJoinKind::Single) => JoinKind::Single,
+                Some(OuterJoinKind::Exists) => {
                     used.clear();
                     JoinKind::Mark(leaf.relation.columns[0])
                 }
                 // A random condition must see each row, not one that stands for many.
                 None if counted && used.is_empty() && !is_random => {
                     let matches = self.ids.next();
-                    chain.times.push(matches);
+                    builder.times.push(matches);
                     JoinKind::Count(matches)
                 }
                 None => JoinKind::Inner,
             };
             let (mut link, mut inner_keys) = link(graph, step, joined, kind);
-            let cap = graph.cap.filter(|_| leaf.attachment().is_none());
+            let cap = graph.cap.filter(|_| leaf.outer_join_kind().is_none());
             link.cap = cap.map(|matches| Cap { matches, weight: self.ids.next() });
             joined |= 1 << step.leaf;
             if let Some(key) = &step.index {
-                if leaf.attachment().is_some() {
+                if leaf.outer_join_kind().is_some() {
                     let stored = |id| leaf.stored_column(id);
                     link.gives = used
                         .iter()
@@ -260,7 +260,7 @@ impl Planner {
                     let own = |id| Some(leaf.stored().relation.columns[stored(id)?]);
                     link.residual.iter_mut().for_each(|condition| condition.rename(&own));
                 }
-                chain.look_up(leaf.stored(), key.clone(), link);
+                builder.look_up(leaf.stored(), key.clone(), link);
             } else {
                 for column in own_columns(leaf, &link.residual) {
                     if !used.contains(&column) {
@@ -271,12 +271,12 @@ impl Planner {
                 link.clusters = step.keyed >= OFTEN && pairs >= OFTEN * leaf.passing_rows();
                 let payload = used.iter().filter_map(Expr::as_column).collect();
                 inner_keys.extend(used);
-                chain.join_hashed(read_leaf(leaf, inner_keys), payload, link);
+                builder.join_hashed(read_leaf(leaf, inner_keys), payload, link);
             }
             let mut after: Vec<&Expr> =
                 step.after.iter().map(|&edge| &graph.edges[edge].condition).collect();
             after.sort_by_key(|condition| condition.can_fail());
-            after.into_iter().for_each(|condition| chain.filter(condition.clone()));
+            after.into_iter().for_each(|condition| builder.filter(condition.clone()));
         }
     }
 }

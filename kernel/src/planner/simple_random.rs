@@ -1,15 +1,15 @@
 //! Planning one arm of an urn: which table to sample, and how its rows find their matches.
 
 use super::Planner;
-use super::chain::{Chain, divided, one};
 use super::distinct::{ByValue, distinct_column, without_distinct};
 use super::graph::Graph;
 use super::intersection::{Check, unfold};
 use super::order::{Indexes, Order, Step};
+use super::pipeline_builder::{PipelineBuilder, divided, one};
 use crate::logical::Block;
 use ballparkdb_catalog::{DataType, Result};
 use ballparkdb_exec::Expr;
-use ballparkdb_exec::estimate::{Arm, Revisit};
+use ballparkdb_exec::estimate::{Revisit, UnionBranch};
 use ballparkdb_exec::limits::RARE_SHARE;
 use ballparkdb_sampler::PILOT_ROWS;
 use std::sync::Arc;
@@ -40,8 +40,8 @@ pub struct Wanted {
     pub needs_sample: bool,
 }
 
-pub struct PlannedArm {
-    pub arm: Arm,
+pub struct PlannedBranch {
+    pub branch: UnionBranch,
     pub startup_cost: f64,
     pub is_fractional: bool,
     /// Whether it reads a large table in full, for want of an index.
@@ -149,12 +149,12 @@ impl Planner {
     }
 
     /// `known` is the block's graph, if that has been made. `None` as for [`Self::unfold_sets`].
-    pub(super) fn arm(
+    pub(super) fn branch(
         &mut self,
         block: &Block,
         known: Option<Graph>,
         wanted: &Wanted,
-    ) -> Result<Option<PlannedArm>> {
+    ) -> Result<Option<PlannedBranch>> {
         let Some(Unfolded { block, checks, by_value, once }) = self.unfold_sets(block, wanted)
         else {
             return Ok(None);
@@ -163,7 +163,7 @@ impl Planner {
             Some(graph) => graph,
             None => self.counted_graph(&block)?,
         };
-        self.open_attachments(&mut graph)?;
+        self.open_outer_joins(&mut graph)?;
         // What counts once must see every match, to know whether there is one.
         graph.cap = wanted.cap.filter(|_| by_value.is_none());
         let (mut roots, mut multiplicity, mut lookup_cost) =
@@ -193,9 +193,9 @@ impl Planner {
             .chain(checks.iter().flat_map(|check| &check.keys))
             .cloned()
             .collect();
-        let mut chain = Chain::from(root, false);
-        self.add_joins(&mut chain, &graph, &order, &later, true);
-        let (checks_startup, check_cost) = self.add_checks(&mut chain, &checks)?;
+        let mut builder = PipelineBuilder::from(root, false);
+        self.add_joins(&mut builder, &graph, &order, &later, true);
+        let (checks_startup, check_cost) = self.add_checks(&mut builder, &checks)?;
         let revisited = by_value.as_ref().and_then(|(_, revisited, _)| *revisited);
         let revisit =
             order.steps.iter().position(|step| Some(step.leaf) == revisited).map(|at| Revisit {
@@ -204,24 +204,24 @@ impl Planner {
                     / graph.leaves[order.steps[at].leaf].selectivity())
                 .max(1.0),
             });
-        chain.over.extend(multiplicity.filter(|_| revisit.is_some()));
+        builder.over.extend(multiplicity.filter(|_| revisit.is_some()));
         let mut outputs = graph.outputs.clone();
         outputs.extend([
-            chain.weighted(one())?,
+            builder.weighted(one())?,
             multiplicity.map_or(Ok(one()), |id| divided(one(), id))?,
         ]);
-        let origin = scan.as_ref().filter(|_| chain.repeats_rows()).map(|scan| scan.origin);
+        let origin = scan.as_ref().filter(|_| builder.repeats_rows()).map(|scan| scan.origin);
         outputs.extend(origin.map(|id| Expr::column(id, DataType::BigInt)));
 
         let cost_per_row = order.cost_per_row
             + lookup_cost
             + (check_cost + wanted.sink_cost) * order.reaching_sink;
         let read_whole = if is_sampled { 0.0 } else { cost_per_row * root.rows };
-        Ok(Some(PlannedArm {
-            is_fractional: !chain.over.is_empty() || multiplicity.is_some(),
-            arm: Arm {
+        Ok(Some(PlannedBranch {
+            is_fractional: !builder.over.is_empty() || multiplicity.is_some(),
+            branch: UnionBranch {
                 scan,
-                pipeline: chain.finish(outputs, cost_per_row),
+                pipeline: builder.finish(outputs, cost_per_row),
                 once,
                 revisit,
                 uncapped_slowdown: order.uncapped_slowdown(),

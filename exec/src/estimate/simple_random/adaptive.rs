@@ -1,13 +1,13 @@
 //! `METHOD lns` and `ilns`: every count and sum must pass its threshold.
 
-use super::super::evidence::Demand;
-use super::Urn;
+use super::super::sample_moments::RequiredSampleSize;
+use super::SimpleRandomDesign;
 use crate::estimate::form::Form;
 use ballparkdb_catalog::{Result, error};
 use ballparkdb_sampler::method::lns;
 use ballparkdb_sampler::{Method, Next};
 
-impl Urn<'_> {
+impl SimpleRandomDesign<'_> {
     pub(super) fn check_adaptive(&self) -> Result<()> {
         let is_signed =
             || self.cells.totalled_terms().any(|term| self.bounds.of_term[term].low < 0.0);
@@ -18,10 +18,10 @@ impl Urn<'_> {
         Ok(())
     }
 
-    pub(super) fn adaptive_demand(&mut self) -> Demand {
+    pub(super) fn adaptive_sample_size(&mut self) -> RequiredSampleSize {
         let (goal, rows) = (self.request.goal, self.common_rows());
         let (k1, e) = (lns::k1(goal.confidence), goal.bound.relative.unwrap_or(0.0));
-        let mut demand = Demand::at(self.sampled.clone());
+        let mut required_size = RequiredSampleSize::at(self.sampled.clone());
         self.dispersions.resize(self.cells.measures.terms, None);
         for term in self.cells.totalled_terms() {
             let (population, sample) = self.group(None).of_form(&Form::of_term(term));
@@ -35,8 +35,8 @@ impl Urn<'_> {
                 Some(b) => lns::next(sample, lns::threshold(k1, b, e), population.most, rows),
                 None => Some(Next::Pilot(rows.min(2 * sample.rows))),
             };
-            next.into_iter().for_each(|next| demand.raise(0, next, 0));
+            next.into_iter().for_each(|next| required_size.raise(0, next, 0));
         }
-        demand
+        required_size
     }
 }

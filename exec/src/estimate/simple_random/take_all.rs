@@ -70,7 +70,7 @@ impl Source<'_> {
     /// Sets apart the rows whose NaN or infinity leaves a sum with no finite range. Reading them shows
     /// whether they count, and for which groups. Returns the cost of that.
     pub fn take_non_finite(&mut self, measures: &Measures) -> f64 {
-        let arguments = self.arm.pipeline.outputs.iter().zip(&measures.arguments);
+        let arguments = self.branch.pipeline.outputs.iter().zip(&measures.arguments);
         let mut used = ColumnSet::default();
         for (values, _) in arguments.filter(|(_, argument)| argument.powers > 1) {
             values.add_columns_to(&mut used);
@@ -102,7 +102,7 @@ impl Source<'_> {
 
     fn add_outliers(&self, stratum: &mut Stratum, allowance: Allowance) {
         let mut used = ColumnSet::default();
-        self.arm.pipeline.outputs[..self.arm.once.len()]
+        self.branch.pipeline.outputs[..self.branch.once.len()]
             .iter()
             .for_each(|argument| argument.add_columns_to(&mut used));
         let columns: Vec<usize> = used.iter().filter_map(|id| self.scan.place_of(id)).collect();

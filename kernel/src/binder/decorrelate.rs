@@ -7,7 +7,7 @@
 use super::Binder;
 use super::subquery::over_no_rows;
 use crate::limits::MAX_JOINED_TABLES;
-use crate::logical::{Attachment, Block, Relation, Source, columns_of};
+use crate::logical::{Block, OuterJoinKind, Relation, Source, columns_of};
 use ballparkdb_catalog::{Result, error};
 use ballparkdb_exec::{ColumnId, Expr, Order, SortKey};
 use std::sync::Arc;
@@ -44,7 +44,7 @@ fn last_columns(relation: &Relation, count: usize) -> Vec<Expr> {
 fn supplier_of(columns: &[ColumnId], block: &Block, harmless: bool) -> Block {
     let has_all = |relation: &&Arc<Relation>| {
         harmless
-            && !relation.is_attached()
+            && !relation.is_outer_join()
             && columns.iter().all(|&id| relation.position(id).is_some())
     };
     let mut supplier = Block {
@@ -61,7 +61,8 @@ fn supplier_of(columns: &[ColumnId], block: &Block, harmless: bool) -> Block {
         let mut needed = columns_of(&supplier.conditions);
         needed.extend(columns.iter().copied());
         for relation in block.relations.iter().rev() {
-            if !relation.is_attached() || needed.iter().any(|id| relation.position(id).is_some()) {
+            if !relation.is_outer_join() || needed.iter().any(|id| relation.position(id).is_some())
+            {
                 needed.extend(relation.free.iter());
                 supplier.relations.insert(0, Arc::clone(relation));
             }
@@ -91,14 +92,14 @@ pub fn share_aggregates(block: &mut Block) {
 impl Binder<'_> {
     /// Attaches `input` to `block`. `on` may use the columns of both. Returns the input's outputs as
     /// the block sees them or, for `Exists`, the one column that says whether there was a match.
-    pub(super) fn attach(
+    pub(super) fn add_outer_join(
         &mut self,
         block: &mut Block,
-        kind: Attachment,
+        kind: OuterJoinKind,
         mut input: Block,
         on: Vec<Expr>,
     ) -> Result<Vec<Expr>> {
-        if kind == Attachment::Exists {
+        if kind == OuterJoinKind::Exists {
             input.outputs = vec![Expr::truth(true)];
         }
         let width = input.outputs.len();
@@ -138,7 +139,7 @@ impl Binder<'_> {
         };
         on.iter_mut().for_each(|condition| condition.rename(&new_id));
         let relation =
-            self.register(Relation::new(columns, fields, Source::Attached { kind, input, on }))?;
+            self.register(Relation::new(columns, fields, Source::OuterJoin { kind, input, on }))?;
         let outputs = (0..width).map(|index| relation.column(index)).collect();
         add_relation(block, relation).map(|()| outputs)
     }
@@ -152,7 +153,7 @@ impl Binder<'_> {
                 let relation = self.nested(|this| {
                     this.relation_over_domain(&block.relations[index], domain, &keys)
                 })?;
-                if !relation.is_attached() {
+                if !relation.is_outer_join() {
                     block
                         .conditions
                         .extend(same_values(&keys, &last_columns(&relation, keys.len())));
@@ -186,7 +187,7 @@ impl Binder<'_> {
         let fields: Arc<[_]> =
             [&relation.fields[..], &self.fields_of(&domain.values)].concat().into();
         match &mut source {
-            Source::Attached { on, .. } => {
+            Source::OuterJoin { on, .. } => {
                 let own: Vec<Expr> = columns[width..]
                     .iter()
                     .zip(keys)
@@ -194,7 +195,7 @@ impl Binder<'_> {
                     .collect();
                 on.extend(same_values(keys, &own));
             }
-            Source::Slice { order, .. } if order.is_cut() => {
+            Source::Slice { order, .. } if order.has_limit_or_offset() => {
                 let by_key = (width..columns.len()).map(|output| SortKey {
                     output,
                     descending: false,
@@ -208,8 +209,10 @@ impl Binder<'_> {
                 let groups = Block::of(self.relation(Arc::clone(&fields), source.clone())?);
                 let mut all = self.slice(domain.values.clone(), Order::default())?;
                 let on = same_values(&all.outputs, &groups.outputs[width..]).collect();
-                let values =
-                    over_no_rows(&source, self.attach(&mut all, Attachment::Left, groups, on)?)?;
+                let values = over_no_rows(
+                    &source,
+                    self.add_outer_join(&mut all, OuterJoinKind::Left, groups, on)?,
+                )?;
                 all.outputs.splice(0..0, values.into_iter().take(width));
                 source = Source::Slice { input: all, order: Order::default() };
             }

@@ -6,7 +6,7 @@ use crate::kernels::kept_rows;
 use crate::limits::MOST_MORSEL_ROWS;
 use crate::sink::{Flow, GroupKeys, Sink};
 use crate::{Batch, Expr};
-use ballparkdb_catalog::{Charge, DataType, Memory, Result, Vector};
+use ballparkdb_catalog::{DataType, Memory, Reservation, Result, Vector};
 use ballparkdb_sampler::quantile::Observation;
 use std::sync::Arc;
 
@@ -274,7 +274,7 @@ pub struct RunningSums {
     first_wanted: u32,
     /// Whether one sampled row can arrive as several.
     repeats: bool,
-    charge: Charge,
+    reservation: Reservation,
 }
 
 impl RunningSums {
@@ -292,7 +292,7 @@ impl RunningSums {
             ignored,
             first_wanted: 0,
             repeats,
-            charge: memory.open(),
+            reservation: memory.open(),
         }
     }
 
@@ -339,7 +339,7 @@ impl Sink for RunningSums {
         }
         let measures = &reader.measures;
         let slots = self.by_group.open.groups.len().saturating_sub(before) * measures.slots();
-        self.charge.grow(
+        self.reservation.grow(
             slots * size_of::<f64>() + batch.rows * measures.kept * size_of::<Observation>(),
         )?;
         Ok(Flow::More)

@@ -4,25 +4,25 @@
 //! A round is one pass of the pipeline. A row's stratum follows from its number in the round, and is summed by
 //! as if it were one more key. A *cell* is a group's rows in one stratum.
 
-mod evidence;
+mod sample_moments;
 mod split;
 
 use super::super::bounds::{Bounds, RowBounds};
-use super::super::evidence::{Demand, Evidence};
 use super::super::measures::Reader;
+use super::super::sample_moments::{RequiredSampleSize, SampleMoments};
 use super::super::{Cells, Request, Sample, Split};
 use super::source::Source;
 use super::tally::RunningSums;
 use super::totals::Totals;
-use super::{CELL_COST, ROUND_COST, UrnPlan};
+use super::{CELL_COST, ROUND_COST, SimpleRandomPlan};
 use crate::expr::Range;
 use crate::pipeline::Prepared;
-use crate::scan::{BlockDraw, Feed, RowDraw, SpanFeed};
+use crate::scan::{BlockDraw, MorselSource, RowDraw, SpanSource};
 use crate::sink::{Flow, GroupKeys, Sink};
 use crate::{Batch, ColumnId, Context, Expr, Pipeline};
 use ballparkdb_catalog::{DataType, Memory, Result, Vector};
 use ballparkdb_sampler::{Confidence, Method, max_missed_rows};
-use evidence::Group;
+use sample_moments::Group;
 pub use split::{StrataPlan, Stratifier};
 use std::sync::Arc;
 
@@ -47,7 +47,7 @@ struct Stratum {
 }
 
 pub(in crate::estimate) struct Strata<'a> {
-    urn: &'a UrnPlan,
+    design: &'a SimpleRandomPlan,
     plan: &'a StrataPlan,
     cells: &'a Cells,
     request: Request,
@@ -84,26 +84,26 @@ impl Sink for Tagging {
 }
 
 fn cell_types(cells: &Cells) -> Vec<DataType> {
-    cells.question.key_types().into_iter().chain([DataType::BigInt]).collect()
+    cells.estimands.key_types().into_iter().chain([DataType::BigInt]).collect()
 }
 
 impl<'a> Strata<'a> {
     pub fn new(
-        urn: &'a UrnPlan,
+        design: &'a SimpleRandomPlan,
         plan: &'a StrataPlan,
         cells: &'a Cells,
         request: Request,
         memory: &Memory,
     ) -> Self {
-        let arm = &urn.arms[0];
-        let scan = arm.scan.as_ref().expect("strata are planned only for a table");
-        let groups = GroupKeys::new(cells.question.key_types(), memory);
+        let branch = &design.branches[0];
+        let scan = branch.scan.as_ref().expect("strata are planned only for a table");
+        let groups = GroupKeys::new(cells.estimands.key_types(), memory);
         Self {
-            urn,
+            design,
             plan,
             cells,
             request,
-            source: Source::new(arm, scan, cells, &request, request.seed),
+            source: Source::new(branch, scan, cells, &request, request.seed),
             strata: Vec::new(),
             bounds: Bounds::default(),
             totals: Totals::new(&cells.measures, cell_types(cells), memory),
@@ -114,12 +114,12 @@ impl<'a> Strata<'a> {
     }
 
     fn keys(&self) -> usize {
-        self.cells.question.keys().len()
+        self.cells.estimands.keys().len()
     }
 
     /// The bounds on rows whose arguments have these ranges.
     fn bounds_for(&self, ranges: Vec<Range>, outer: Vec<Range>) -> Bounds {
-        let (source, once) = (&self.source, self.source.arm.once.clone());
+        let (source, once) = (&self.source, self.source.branch.once.clone());
         let heaviest = source.heaviest(self.keys(), &source.fanouts);
         Bounds::new(&self.cells.measures, vec![RowBounds { ranges, heaviest, once }], outer)
     }
@@ -127,26 +127,30 @@ impl<'a> Strata<'a> {
     /// Adds to the sums a feed that has so many rows of each of these strata, in turn.
     async fn read(
         &mut self,
-        feed: Arc<dyn Feed>,
+        morsel_source: Arc<dyn MorselSource>,
         sizes: Vec<(usize, u64)>,
         context: &Context,
     ) -> Result<()> {
-        let (arm, origin, mut end) = (self.source.arm, self.source.scan.origin, 0);
+        let (branch, origin, mut end) = (self.source.branch, self.source.scan.origin, 0);
         let ends = sizes.into_iter().map(|(stratum, rows)| {
             end += rows;
             (stratum, end)
         });
         let ends: Arc<[_]> = ends.collect();
-        let Pipeline { source, operators, outputs, cost_per_row, .. } = &*arm.pipeline;
+        let Pipeline { source, operators, outputs, cost_per_row, .. } = &*branch.pipeline;
         let mut outputs = outputs.clone();
         outputs.push(Expr::column(origin, DataType::BigInt));
         let plan = Pipeline::new(source.clone(), operators.clone(), outputs.clone(), *cost_per_row);
         let prepared = Arc::new(Prepared { plan, ..(**self.source.prepared()).clone() });
-        outputs.insert(arm.once.len() + self.keys(), Expr::column(STRATUM, DataType::BigInt));
+        outputs.insert(branch.once.len() + self.keys(), Expr::column(STRATUM, DataType::BigInt));
 
         let (measures, centres) = (Arc::clone(&self.cells.measures), self.bounds.centres.clone());
-        let reader =
-            Arc::new(Reader { measures, keys: self.keys() + 1, centres, once: arm.once.clone() });
+        let reader = Arc::new(Reader {
+            measures,
+            keys: self.keys() + 1,
+            centres,
+            once: branch.once.clone(),
+        });
         let (outputs, flags, cells) =
             (Arc::from(outputs), [prepared.repeats_rows(), false], self.cells);
         let sink = || Tagging {
@@ -155,7 +159,7 @@ impl<'a> Strata<'a> {
             origin,
             ends: Arc::clone(&ends),
         };
-        let sinks = prepared.run(context, feed, sink).await?.into_iter();
+        let sinks = prepared.run(context, morsel_source, sink).await?.into_iter();
         let (keys, sums): (Vec<_>, Vec<_>) =
             sinks.map(|sink| (sink.sums.keys, sink.sums.by_group.finish())).unzip();
         let known = self.totals.keys.count();
@@ -249,12 +253,13 @@ impl Sample for Strata<'_> {
         }
         let scan = Arc::clone(&self.source.scan);
         if !spans.is_empty() {
-            let feed = SpanFeed::new(&scan, spans, caution * self.source.cost_per_row());
-            self.read(Arc::new(feed), scanned, context).await?;
+            let morsel_source = SpanSource::new(&scan, spans, caution * self.source.cost_per_row());
+            self.read(Arc::new(morsel_source), scanned, context).await?;
         }
         if !draws.is_empty() {
-            let feed = RowDraw::feed(draws, &scan, caution * self.source.cost_per_drawn_row());
-            self.read(feed, drawn, context).await?;
+            let morsel_source =
+                RowDraw::morsel_source(draws, &scan, caution * self.source.cost_per_drawn_row());
+            self.read(morsel_source, drawn, context).await?;
         }
         let unread = |term: usize| {
             let open = self.strata.iter().filter(|stratum| stratum.sampled < stratum.rows);
@@ -279,7 +284,7 @@ impl Sample for Strata<'_> {
         self.groups.take(groups)
     }
 
-    fn evidence(&self, group: Option<u32>) -> impl Evidence {
+    fn sample_moments(&self, group: Option<u32>) -> impl SampleMoments {
         self.group(group)
     }
 
@@ -296,14 +301,14 @@ impl Sample for Strata<'_> {
         })
     }
 
-    fn ask_for_unseen_groups(&self, demand: &mut Demand) {
+    fn ask_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
         if self.cells_of.is_empty() {
-            self.group(None).ask_for_more(f64::INFINITY, demand);
+            self.group(None).ask_for_more(f64::INFINITY, required_size);
         }
     }
 
     fn is_fractional(&self) -> bool {
-        self.urn.is_fractional
+        self.design.is_fractional
     }
 
     fn has_uneven_rows(&self) -> bool {

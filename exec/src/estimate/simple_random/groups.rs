@@ -1,7 +1,7 @@
 //! Spending rows on the groups that need them: rare groups are drawn through an index, and finished
 //! ones are left out of the scan.
 
-use super::Urn;
+use super::SimpleRandomDesign;
 use crate::limits::RARE_SHARE;
 use crate::scan::RowDraw;
 use crate::sink::GroupKeys;
@@ -25,7 +25,7 @@ pub struct RareGroups {
     pub all_groups: Option<usize>,
 }
 
-impl Urn<'_> {
+impl SimpleRandomDesign<'_> {
     /// A group is rare beside the largest. The others are found faster by reading blocks.
     pub(super) async fn find_rare_groups(
         &mut self,
@@ -38,7 +38,7 @@ impl Urn<'_> {
         let examples: Vec<Address> = lists.iter().filter_map(|list| list.get(0)).collect();
         let places = keys.iter().filter_map(|key| source.scan.place_of(key.as_column()?));
         let columns: Vec<Vector> = places.map(|column| table.gather(column, &examples)).collect();
-        let mut numbers = GroupKeys::new(self.cells.question.key_types(), &context.memory);
+        let mut numbers = GroupKeys::new(self.cells.estimands.key_types(), &context.memory);
         let (groups, _) = numbers.find(&columns.iter().collect::<Vec<_>>(), examples.len())?;
         let mut by_group = vec![Vec::new(); numbers.count()];
         for (list, group) in lists.into_iter().zip(groups).filter(|(list, _)| !list.is_in_tail()) {
@@ -61,8 +61,8 @@ impl Urn<'_> {
     }
 
     pub(super) fn key_exprs(&self, source: usize) -> &[Expr] {
-        let arm = self.sources[source].arm;
-        &arm.pipeline.outputs[arm.once.len()..][..self.keys]
+        let branch = self.sources[source].branch;
+        &branch.pipeline.outputs[branch.once.len()..][..self.keys]
     }
 
     /// Keeps these groups as they are. `next_round` is the rows that it will add.

@@ -6,7 +6,7 @@ use super::measures::Measures;
 use crate::expr::Range;
 use ballparkdb_sampler::{Confidence, Goal, Interval, Next};
 
-pub(super) trait Evidence {
+pub(super) trait SampleMoments {
     fn measures(&self) -> &Measures;
     fn bounds(&self) -> &Bounds;
     /// A term's estimated total, and the totals that are possible at all.
@@ -19,9 +19,9 @@ pub(super) trait Evidence {
     /// How far the interval reaches below and above a form's estimated total.
     fn margins(&self, form: &Form, goal: Goal) -> (f64, f64);
     /// Asks for the rows that bring a value within the goal, when the form is its linear part.
-    fn ask(&self, form: &Form, value: f64, goal: Goal, demand: &mut Demand);
+    fn ask(&self, form: &Form, value: f64, goal: Goal, required_size: &mut RequiredSampleSize);
     /// Asks for this many times the rows so far.
-    fn ask_for_more(&self, factor: f64, demand: &mut Demand);
+    fn ask_for_more(&self, factor: f64, required_size: &mut RequiredSampleSize);
 
     /// A term's sum over the rows that were read for certain.
     fn known(&self, _term: usize) -> f64 {
@@ -52,7 +52,7 @@ pub(super) struct Unseen<'a> {
     pub rows: u64,
 }
 
-impl Evidence for Unseen<'_> {
+impl SampleMoments for Unseen<'_> {
     fn measures(&self) -> &Measures {
         self.measures
     }
@@ -81,14 +81,14 @@ impl Evidence for Unseen<'_> {
         (f64::INFINITY, f64::INFINITY)
     }
 
-    fn ask(&self, _: &Form, _: f64, _: Goal, _: &mut Demand) {}
+    fn ask(&self, _: &Form, _: f64, _: Goal, _: &mut RequiredSampleSize) {}
 
-    fn ask_for_more(&self, _: f64, _: &mut Demand) {}
+    fn ask_for_more(&self, _: f64, _: &mut RequiredSampleSize) {}
 }
 
 /// What the cells want together: a size for each part of the sample.
 #[derive(Clone, Debug)]
-pub(super) struct Demand {
+pub(super) struct RequiredSampleSize {
     /// For the next round, for the end if the sample so far is typical, and for the end at the least.
     pub now: Vec<u64>,
     pub wanted: Vec<u64>,
@@ -101,7 +101,7 @@ pub(super) struct Demand {
     pub is_open: bool,
 }
 
-impl Demand {
+impl RequiredSampleSize {
     pub fn at(sizes: Vec<u64>) -> Self {
         Self {
             now: sizes.clone(),

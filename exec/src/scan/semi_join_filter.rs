@@ -9,13 +9,13 @@ use ballparkdb_catalog::{KeySet, Runner};
 use std::sync::{Arc, OnceLock};
 
 #[derive(Debug)]
-pub struct Sieve {
+pub struct SemiJoinFilter {
     /// Its one output is an integer key.
     pub(crate) input: Arc<Pipeline>,
     keys: OnceLock<KeySet>,
 }
 
-impl Sieve {
+impl SemiJoinFilter {
     pub fn new(input: Arc<Pipeline>) -> Arc<Self> {
         Arc::new(Self { input, keys: OnceLock::new() })
     }
@@ -57,7 +57,7 @@ impl Query {
     fn input_behind(&mut self, output: usize) -> Option<&mut Arc<Pipeline>> {
         match self {
             Self::Select { input, limit: None, offset: 0 } => Some(input),
-            Self::Sort { input, order } if !order.is_cut() => Some(input),
+            Self::Sort { input, order } if !order.has_limit_or_offset() => Some(input),
             Self::Aggregate { input, aggregates } if output >= aggregates.len() => Some(input),
             _ => None,
         }
@@ -67,11 +67,15 @@ impl Query {
 impl Source {
     /// The same source, with a sieve on the scan that an integer column comes from unchanged. `None` if
     /// there is no such scan.
-    pub fn through(&self, sieve: &Arc<Sieve>, column: ColumnId) -> Option<Self> {
+    pub fn through(
+        &self,
+        semi_join_filter: &Arc<SemiJoinFilter>,
+        column: ColumnId,
+    ) -> Option<Self> {
         let mut source = self.clone();
         match &mut source {
             Self::Table { scan, .. } => {
-                *scan = scan.through(Arc::clone(sieve), scan.place_of(column)?).into();
+                *scan = scan.through(Arc::clone(semi_join_filter), scan.place_of(column)?).into();
             }
             Self::Query { query, columns } => {
                 let output = columns.iter().position(|&own| own == column)?;
@@ -83,7 +87,7 @@ impl Source {
                     }
                 }
                 *input = Pipeline::new(
-                    input.source.through(sieve, column)?,
+                    input.source.through(semi_join_filter, column)?,
                     input.operators.clone(),
                     input.outputs.clone(),
                     input.cost_per_row,

@@ -13,19 +13,19 @@ mod take_all;
 mod tally;
 mod totals;
 
-pub use plan::{Arm, Revisit, UrnPlan};
+pub use plan::{Revisit, SimpleRandomPlan, UnionBranch};
 pub(super) use strata::Strata;
 pub use strata::{StrataPlan, Stratifier};
 
 use super::bounds::Bounds;
-use super::evidence::{Demand, Evidence};
 use super::measures::Reader;
+use super::sample_moments::{RequiredSampleSize, SampleMoments};
 use super::{Cells, Request, Sample};
 use crate::Context;
 use crate::expr::Range;
 use crate::limits::BATCH_ROWS;
 use crate::pipeline::Prepared;
-use crate::scan::{AddressFeed, Feed, RowDraw, SpanFeed};
+use crate::scan::{AddressSource, MorselSource, RowDraw, SpanSource};
 use ballparkdb_catalog::{Memory, Result, Vector, mix};
 use ballparkdb_sampler::{Confidence, Method, max_missed_rows};
 use group::Group;
@@ -47,8 +47,8 @@ const MOST_PILOT_RISK: f64 = 8.0;
 /// The first rows drawn of each rare group.
 const RARE_PILOT: u64 = 128;
 
-pub(super) struct Urn<'a> {
-    plan: &'a UrnPlan,
+pub(super) struct SimpleRandomDesign<'a> {
+    plan: &'a SimpleRandomPlan,
     cells: &'a Cells,
     request: Request,
     keys: usize,
@@ -74,11 +74,22 @@ pub(super) struct Urn<'a> {
     dispersions: Vec<Option<f64>>,
 }
 
-impl<'a> Urn<'a> {
-    pub fn new(plan: &'a UrnPlan, cells: &'a Cells, request: Request, memory: &Memory) -> Self {
-        let (keys, measures) = (cells.question.keys().len(), &cells.measures);
-        let source = |(number, arm): (u64, &'a Arm)| {
-            Some(Source::new(arm, arm.scan.as_ref()?, cells, &request, mix(request.seed, number)))
+impl<'a> SimpleRandomDesign<'a> {
+    pub fn new(
+        plan: &'a SimpleRandomPlan,
+        cells: &'a Cells,
+        request: Request,
+        memory: &Memory,
+    ) -> Self {
+        let (keys, measures) = (cells.estimands.keys().len(), &cells.measures);
+        let source = |(number, branch): (u64, &'a UnionBranch)| {
+            Some(Source::new(
+                branch,
+                branch.scan.as_ref()?,
+                cells,
+                &request,
+                mix(request.seed, number),
+            ))
         };
         let (rare, bounds, history, closed_at) = Default::default();
         Self {
@@ -86,7 +97,7 @@ impl<'a> Urn<'a> {
             cells,
             request,
             keys,
-            sources: (0..).zip(&plan.arms).filter_map(source).collect(),
+            sources: (0..).zip(&plan.branches).filter_map(source).collect(),
             rare,
             bounds,
             sampled: vec![0],
@@ -123,13 +134,13 @@ impl<'a> Urn<'a> {
     }
 
     fn bound_rows(&mut self) {
-        let is_whole = self.sources.len() < self.plan.arms.len();
+        let is_whole = self.sources.len() < self.plan.branches.len();
         let mut outer = vec![
             if is_whole { Range::ANY } else { Range::NULL };
             self.cells.measures.arguments.len()
         ];
         for (source, scan) in
-            self.sources.iter().filter_map(|source| Some((source, source.arm.scan.as_ref()?)))
+            self.sources.iter().filter_map(|source| Some((source, source.branch.scan.as_ref()?)))
         {
             outer
                 .iter_mut()
@@ -159,25 +170,31 @@ impl<'a> Urn<'a> {
     /// Adds a feed's rows to the sums. `first_unit` numbers them, unless they are read for certain.
     async fn read(
         &mut self,
-        (arm, prepared): (&Arm, &Arc<Prepared>),
-        feed: Arc<dyn Feed>,
+        (branch, prepared): (&UnionBranch, &Arc<Prepared>),
+        morsel_source: Arc<dyn MorselSource>,
         first_unit: Option<u64>,
         ignored: Option<Arc<Vec<Vector>>>,
         context: &Context,
     ) -> Result<()> {
-        if feed.rows() == 0 {
+        if morsel_source.rows() == 0 {
             return Ok(());
         }
         let (measures, centres) = (Arc::clone(&self.cells.measures), self.bounds.centres.clone());
         let reader =
-            Arc::new(Reader { measures, keys: self.keys, centres, once: arm.once.clone() });
-        let (question, flags) =
-            (&self.cells.question, [prepared.repeats_rows(), self.overall.is_some()]);
+            Arc::new(Reader { measures, keys: self.keys, centres, once: branch.once.clone() });
+        let (estimands, flags) =
+            (&self.cells.estimands, [prepared.repeats_rows(), self.overall.is_some()]);
         let sink = || {
-            RunningSums::new(&reader, question.key_types(), ignored.clone(), flags, &context.memory)
+            RunningSums::new(
+                &reader,
+                estimands.key_types(),
+                ignored.clone(),
+                flags,
+                &context.memory,
+            )
         };
         let (mut keys, mut by_group, mut overall) = (Vec::new(), Vec::new(), Vec::new());
-        for sink in prepared.run(context, feed, sink).await? {
+        for sink in prepared.run(context, morsel_source, sink).await? {
             keys.push(sink.keys);
             by_group.push(sink.by_group.finish());
             overall.extend(sink.overall.map(|tally| (None, tally.finish())));
@@ -198,7 +215,7 @@ impl<'a> Urn<'a> {
         // With replacement, as under a cap, drawing as many rows as there are does not make the sums exact.
         self.is_subsampled =
             (is_capped && sizes[0] < self.common_rows()) || self.request.method.is_adaptive();
-        self.totals = Totals::new(measures, self.cells.question.key_types(), memory);
+        self.totals = Totals::new(measures, self.cells.estimands.key_types(), memory);
         self.overall =
             self.is_relative_to_total().then(|| Totals::new(measures, Vec::new(), memory));
         if !self.rare.draws.is_empty() {
@@ -207,31 +224,33 @@ impl<'a> Urn<'a> {
         (self.history, self.closed_at, self.known_rows) = Default::default();
         self.sampled.fill(0);
         let plan = self.plan;
-        for arm in plan.arms.iter().filter(|arm| arm.scan.is_none()) {
-            let (prepared, feed) =
-                (arm.pipeline.prepare(context, &[]).await?, arm.pipeline.feed(context, &[]).await?);
-            self.read((arm, &prepared), feed, None, None, context).await?;
+        for branch in plan.branches.iter().filter(|branch| branch.scan.is_none()) {
+            let (prepared, morsel_source) = (
+                branch.pipeline.prepare(context, &[]).await?,
+                branch.pipeline.morsel_source(context, &[]).await?,
+            );
+            self.read((branch, &prepared), morsel_source, None, None, context).await?;
         }
         for index in 0..self.sources.len() {
             let source = &mut self.sources[index];
             source.rewind();
-            let (arm, prepared, listed) =
-                (source.arm, Arc::clone(source.prepared()), Arc::clone(&source.listed));
-            let Some(scan) = &arm.scan else { continue };
+            let (branch, prepared, listed) =
+                (source.branch, Arc::clone(source.prepared()), Arc::clone(&source.listed));
+            let Some(scan) = &branch.scan else { continue };
             if source.counted > 0 {
                 self.totals.known[0] += source.counted as f64;
             }
-            let tail = source.tail.map(|span| -> Arc<dyn Feed> {
-                Arc::new(SpanFeed::new(scan, vec![span], source.cost_per_row()))
+            let tail = source.tail.map(|span| -> Arc<dyn MorselSource> {
+                Arc::new(SpanSource::new(scan, vec![span], source.cost_per_row()))
             });
             let outliers = (!listed.is_empty()).then(|| {
-                AddressFeed::of(scan, listed.len(), source.cost_per_drawn_row(), move |at| {
+                AddressSource::of(scan, listed.len(), source.cost_per_drawn_row(), move |at| {
                     Some(listed[at])
                 })
             });
-            for feed in tail.into_iter().chain(outliers) {
-                self.known_rows += feed.rows() as u64;
-                self.read((arm, &prepared), feed, None, None, context).await?;
+            for morsel_source in tail.into_iter().chain(outliers) {
+                self.known_rows += morsel_source.rows() as u64;
+                self.read((branch, &prepared), morsel_source, None, None, context).await?;
             }
         }
         Ok(())
@@ -243,7 +262,7 @@ impl<'a> Urn<'a> {
         let rare = self.rare.draws.get(index);
         let part = rare.map_or(0, |_| index + 1);
         Group {
-            urn: self,
+            design: self,
             totals: self.overall.as_ref().filter(|_| is_overall).unwrap_or(&self.totals),
             history: &self.history[usize::from(is_overall)],
             index,
@@ -261,7 +280,7 @@ impl<'a> Urn<'a> {
     }
 }
 
-impl Sample for Urn<'_> {
+impl Sample for SimpleRandomDesign<'_> {
     fn populations(&self) -> Vec<u64> {
         [self.common_rows()]
             .into_iter()
@@ -295,7 +314,7 @@ impl Sample for Urn<'_> {
         let share = more(0) / self.common_rows().max(1) as f64;
         let is_whole = sizes[0] >= self.common_rows();
         let of_source = |source: &Source| {
-            let slowdown = if is_whole { source.arm.uncapped_slowdown } else { 1.0 };
+            let slowdown = if is_whole { source.branch.uncapped_slowdown } else { 1.0 };
             slowdown * source.cost_of(share * source.rows as f64)
         };
         let common: f64 = self.sources.iter().map(of_source).sum();
@@ -310,7 +329,7 @@ impl Sample for Urn<'_> {
     fn pilot_risk(&self) -> f64 {
         let of_source = |source: &Source| {
             let joins = source
-                .arm
+                .branch
                 .pipeline
                 .joins()
                 .zip(&source.fanouts)
@@ -350,8 +369,8 @@ impl Sample for Urn<'_> {
             (self.common_rows(), self.ignored_keys(), sizes[0] > self.sampled[0]);
         for index in (0..self.sources.len()).filter(|_| grows) {
             let source = &mut self.sources[index];
-            let (arm, prepared, feed) = (
-                source.arm,
+            let (branch, prepared, morsel_source) = (
+                source.branch,
                 Arc::clone(source.prepared()),
                 source.grow_to(sizes[0], rows, self.is_timed.then_some(caution)),
             );
@@ -359,10 +378,17 @@ impl Sample for Urn<'_> {
             // Only these rows are capped: those read for certain have no variance to carry what a cap leaves out.
             let cap_seed = self.is_subsampled.then(|| mix(self.request.seed, first_unit));
             let prepared = Arc::new(Prepared { cap_seed, ..(*prepared).clone() });
-            let added = feed.rows();
+            let added = morsel_source.rows();
             self.sampled[0] += added as u64;
             self.sources[index].take_pairs_listed();
-            self.read((arm, &prepared), feed, Some(first_unit), ignored.clone(), context).await?;
+            self.read(
+                (branch, &prepared),
+                morsel_source,
+                Some(first_unit),
+                ignored.clone(),
+                context,
+            )
+            .await?;
             self.sources[index].learn_from_round(added);
         }
         if sizes.len() > 1 {
@@ -370,12 +396,13 @@ impl Sample for Urn<'_> {
                 .map(|part| self.sampled[part]..sizes[part].max(self.sampled[part]));
             let (source, draws) =
                 (&self.sources[0], self.rare.draws.iter().cloned().zip(more).collect());
-            let feed = RowDraw::feed(draws, &source.scan, source.cost_per_drawn_row());
-            let (arm, prepared, first_unit) =
-                (source.arm, Arc::clone(source.prepared()), self.sampled.iter().sum());
+            let morsel_source =
+                RowDraw::morsel_source(draws, &source.scan, source.cost_per_drawn_row());
+            let (branch, prepared, first_unit) =
+                (source.branch, Arc::clone(source.prepared()), self.sampled.iter().sum());
             (1..sizes.len())
                 .for_each(|part| self.sampled[part] = self.sampled[part].max(sizes[part]));
-            self.read((arm, &prepared), feed, Some(first_unit), None, context).await?;
+            self.read((branch, &prepared), morsel_source, Some(first_unit), None, context).await?;
         }
         if self.request.method == Method::FiniteSample {
             for (history, totals) in
@@ -390,31 +417,31 @@ impl Sample for Urn<'_> {
     async fn adapt(
         &mut self,
         finished: &[u32],
-        demand: &mut Demand,
+        required_size: &mut RequiredSampleSize,
         budget: f64,
         context: &Context,
     ) -> Result<()> {
         let rereading: f64 =
             self.sources.iter().map(|source| source.cost_of(self.sampled[0] as f64)).sum();
         // Rows that are read for certain must save a few times their number.
-        let rows = (demand.for_range / 3).min(demand.now.iter().sum());
+        let rows = (required_size.for_range / 3).min(required_size.now.iter().sum());
         let can_narrow = self.sources.iter().any(|source| source.can_narrow(&self.cells.measures));
         if self.request.method == Method::Auto
             && rows > 0
             && can_narrow
             && Box::pin(self.take_all(rows, budget - rereading, context)).await?
         {
-            *demand = Demand::at(self.sizes());
+            *required_size = RequiredSampleSize::at(self.sizes());
         } else if self.keys > 0 && !self.is_relative_to_total() && !self.request.method.sizes_once()
         {
-            self.close(finished, demand.now[0] - self.sampled[0])?;
+            self.close(finished, required_size.now[0] - self.sampled[0])?;
         }
         Ok(())
     }
 
-    fn overrule(&mut self, demand: &mut Demand) {
+    fn overrule(&mut self, required_size: &mut RequiredSampleSize) {
         if self.request.method.is_adaptive() {
-            *demand = self.adaptive_demand();
+            *required_size = self.adaptive_sample_size();
         }
     }
 
@@ -430,7 +457,7 @@ impl Sample for Urn<'_> {
         self.totals.keys.take(groups)
     }
 
-    fn evidence(&self, group: Option<u32>) -> impl Evidence {
+    fn sample_moments(&self, group: Option<u32>) -> impl SampleMoments {
         self.group(group)
     }
 
@@ -453,12 +480,13 @@ impl Sample for Urn<'_> {
     }
 
     /// An empty result would say little, so sampling goes on until there is a group.
-    fn ask_for_unseen_groups(&self, demand: &mut Demand) {
-        self.unseen_rare_groups().for_each(|group| group.ask_for_more(f64::INFINITY, demand));
+    fn ask_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
+        self.unseen_rare_groups()
+            .for_each(|group| group.ask_for_more(f64::INFINITY, required_size));
         if !self.totals.is_seen.contains(&true) {
             let (rows, sampled) = (self.common_rows(), self.sampled[0]);
             Group { part: 0, rows, sampled, ..self.group(None) }
-                .ask_for_more(f64::INFINITY, demand);
+                .ask_for_more(f64::INFINITY, required_size);
         }
     }
 
@@ -476,14 +504,15 @@ impl Sample for Urn<'_> {
 
     fn has_seen_every_group(&self) -> bool {
         let most_groups = |(index, source): (usize, &Source)| {
-            let scan = source.arm.scan.as_ref()?;
+            let scan = source.branch.scan.as_ref()?;
             let each = self.key_exprs(index).iter().map(|key| source.most_values(key, scan));
             each.product::<Option<f64>>()
         };
         // The arms of a union could each have values that the others lack.
         let most: Option<f64> = self.sources.iter().enumerate().map(most_groups).sum();
         let seen = self.totals.is_seen.iter().filter(|is_seen| **is_seen).count();
-        self.sources.len() == self.plan.arms.len() && most.is_some_and(|most| most <= seen as f64)
+        self.sources.len() == self.plan.branches.len()
+            && most.is_some_and(|most| most <= seen as f64)
     }
 
     fn has_finished_groups(&self) -> bool {

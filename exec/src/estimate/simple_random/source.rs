@@ -3,11 +3,11 @@
 use super::super::bounds::{RowBounds, raw_ranges_over};
 use super::super::measures::Measures;
 use super::super::{Cells, Request};
-use super::Arm;
+use super::UnionBranch;
 use crate::expr::Range;
-use crate::limits::{MORSEL_COST, RARE_SHARE, URN_MATCHES};
+use crate::limits::{MORSEL_COST, MOST_FOLLOWED_MATCHES, RARE_SHARE};
 use crate::pipeline::Prepared;
-use crate::scan::{BlockDraw, Feed, Piece, RowDraw, Span, SpanFeed, Verdict};
+use crate::scan::{BlockDraw, MorselSource, Piece, RowDraw, Span, SpanSource, ZoneMapMatch};
 use crate::{Context, Expr, Join, JoinKind, Operator, TableScan};
 use ballparkdb_catalog::{Address, Physical, Result, RowList, Scalar, mix};
 use std::sync::Arc;
@@ -28,7 +28,7 @@ enum Draw {
 }
 
 pub struct Source<'a> {
-    pub arm: &'a Arm,
+    pub branch: &'a UnionBranch,
     pub prepared: Option<Arc<Prepared>>,
     /// The plan's scan, less the rows that are read for certain; and less the finished groups too.
     pub scan: Arc<TableScan>,
@@ -55,7 +55,7 @@ pub struct Source<'a> {
 
 impl<'a> Source<'a> {
     pub fn new(
-        arm: &'a Arm,
+        branch: &'a UnionBranch,
         scan: &Arc<TableScan>,
         cells: &Cells,
         request: &Request,
@@ -66,16 +66,16 @@ impl<'a> Source<'a> {
         let is_constant =
             |output: &Expr| output.as_constant().is_some_and(|value| *value != Scalar::Null);
         let Measures { terms, kept, extremes, .. } = *cells.measures;
-        let summaries_count = cells.question.keys().is_empty()
+        let summaries_count = cells.estimands.keys().is_empty()
             && (terms, kept + extremes) == (1, 0)
-            && arm.pipeline.outputs.iter().all(is_constant)
-            && arm.pipeline.operators.is_empty();
+            && branch.pipeline.outputs.iter().all(is_constant)
+            && branch.pipeline.operators.is_empty();
         for span in (0..parts.len()).map(|part| scan.whole(part)) {
-            match scan.verdict(span.part) {
+            match scan.zone_map_match(span.part) {
                 // The paper's procedure samples the whole table.
                 _ if draws_tail => segments.push(span),
-                Verdict::Never => {}
-                Verdict::Always if summaries_count => {
+                ZoneMapMatch::Never => {}
+                ZoneMapMatch::Always if summaries_count => {
                     counted += parts[span.part].live_rows() as u64
                 }
                 _ if parts[span.part].segment.is_tail() => tail = Some(span),
@@ -92,7 +92,7 @@ impl<'a> Source<'a> {
             false => Draw::Blocks(BlockDraw::new(&segments, seed)),
         };
         Self {
-            arm,
+            branch,
             prepared: None,
             scan: Arc::clone(scan),
             open_scan: Arc::clone(scan),
@@ -116,9 +116,9 @@ impl<'a> Source<'a> {
     }
 
     pub async fn prepare(&mut self, context: &Context) -> Result<()> {
-        let prepared = self.arm.pipeline.prepare(context, &[]).await?;
+        let prepared = self.branch.pipeline.prepare(context, &[]).await?;
         self.fanouts = prepared.fanouts();
-        if let Some(revisit) = self.arm.revisit {
+        if let Some(revisit) = self.branch.revisit {
             // Each of a value's rows weighs one over their number, so together they are one.
             self.fanouts[revisit.join] = self.fanouts[revisit.join].min(1.0);
             let index = prepared.joins().next().and_then(|(_, built)| built.index());
@@ -179,11 +179,11 @@ impl<'a> Source<'a> {
     /// The planner takes keys to be evenly spread, but a sampled row is likelier to have a frequent one.
     pub fn learn_from_round(&mut self, rows: usize) {
         let listing = PAIR_COST * self.take_pairs_listed() as f64 / rows.max(1) as f64;
-        self.slowdown = self.slowdown.max(listing / self.arm.pipeline.cost_per_row);
+        self.slowdown = self.slowdown.max(listing / self.branch.pipeline.cost_per_row);
     }
 
     pub fn cost_per_row(&self) -> f64 {
-        self.arm.pipeline.cost_per_row * self.slowdown
+        self.branch.pipeline.cost_per_row * self.slowdown
     }
 
     fn columns_read(&self) -> f64 {
@@ -192,7 +192,7 @@ impl<'a> Source<'a> {
 
     pub fn cost_per_drawn_row(&self) -> f64 {
         let fetched = self
-            .arm
+            .branch
             .pipeline
             .outputs
             .iter()
@@ -221,7 +221,12 @@ impl<'a> Source<'a> {
     }
 
     /// The rows that grow its sample to this share of them; `size` rows, if it is the only source.
-    pub fn grow_to(&mut self, size: u64, of_rows: u64, caution: Option<f64>) -> Arc<dyn Feed> {
+    pub fn grow_to(
+        &mut self,
+        size: u64,
+        of_rows: u64,
+        caution: Option<f64>,
+    ) -> Arc<dyn MorselSource> {
         // Rounding at random keeps every row's chance the same.
         let rounding = u128::from(mix(self.seed, 1) % of_rows.max(1));
         let size = ((u128::from(size) * u128::from(self.rows) + rounding)
@@ -229,26 +234,26 @@ impl<'a> Source<'a> {
         let caution = caution.unwrap_or_else(|| self.steps_per_morsel(size).recip());
         let (cost, drawn_cost) =
             (caution * self.cost_of(1e6) / 1e6, caution * self.cost_per_drawn_row());
-        let feed = match &mut self.draw {
+        let morsel_source = match &mut self.draw {
             Draw::Blocks(draw) => {
-                Arc::new(SpanFeed::new(&self.open_scan, draw.grow_to(size), cost))
+                Arc::new(SpanSource::new(&self.open_scan, draw.grow_to(size), cost))
             }
             Draw::Rows(draw) => {
                 draw.grow_to(size);
-                RowDraw::feed(
+                RowDraw::morsel_source(
                     vec![(Arc::clone(draw), self.given..size.max(self.given))],
                     &self.open_scan,
                     drawn_cost,
                 )
             }
         };
-        self.given += feed.rows() as u64;
-        feed
+        self.given += morsel_source.rows() as u64;
+        morsel_source
     }
 
     /// The arguments' ranges over the rows of a scan of the sampled table.
     pub fn ranges(&self, scan: &TableScan, with_tail: bool) -> Vec<Range> {
-        let arguments = &self.arm.pipeline.outputs[..self.arm.once.len()];
+        let arguments = &self.branch.pipeline.outputs[..self.branch.once.len()];
         raw_ranges_over(arguments, scan, with_tail, &|id| self.prepared().joined_range(id))
     }
 
@@ -256,9 +261,9 @@ impl<'a> Source<'a> {
     pub fn most_values(&self, key: &Expr, scan: &TableScan) -> Option<f64> {
         let stored = key.as_column().and_then(|id| scan.place_of(id)).map(|at| (&scan.table, at));
         let fetched = || {
-            let joins = self.arm.pipeline.joins();
+            let joins = self.branch.pipeline.joins();
             let residuals = joins.flat_map(|join| &join.residual);
-            self.arm.pipeline.operators.iter().chain(residuals).find_map(|operator| {
+            self.branch.pipeline.operators.iter().chain(residuals).find_map(|operator| {
                 let Operator::Fetch { table, columns, .. } = operator else { return None };
                 let found = columns.iter().find(|column| Some(column.0) == key.as_column())?;
                 Some((table, found.1))
@@ -267,7 +272,7 @@ impl<'a> Source<'a> {
         if key.ty.physical() == Physical::Bytes {
             let (table, column) = stored.or_else(fetched)?;
             let is_outer = |join: &Join| matches!(join.kind, JoinKind::Left | JoinKind::Single);
-            let is_padded = stored.is_none() && self.arm.pipeline.joins().any(is_outer);
+            let is_padded = stored.is_none() && self.branch.pipeline.joins().any(is_outer);
             let nulls = u64::from(table.has_nulls(column) || is_padded);
             return Some((table.distinct_bound(column) + nulls) as f64);
         }
@@ -277,7 +282,8 @@ impl<'a> Source<'a> {
     }
 
     pub fn heaviest(&self, keys: usize, fanouts: &[f64]) -> f64 {
-        self.prepared().heaviest(&self.arm.pipeline.outputs[self.arm.once.len() + keys], fanouts)
+        self.prepared()
+            .heaviest(&self.branch.pipeline.outputs[self.branch.once.len() + keys], fanouts)
     }
 
     pub fn bounds(&self, keys: usize) -> RowBounds {
@@ -285,22 +291,22 @@ impl<'a> Source<'a> {
         RowBounds {
             ranges: self.ranges(&self.scan, self.draws_tail),
             heaviest,
-            once: self.arm.once.clone(),
+            once: self.branch.once.clone(),
         }
     }
 
     /// Whether some join lists many matches for a row. With `is_capped`, those that have a cap do not.
     pub fn has_uneven_rows(&self, is_capped: bool) -> bool {
-        self.arm.pipeline.joins().zip(self.prepared().fanouts()).any(|(join, fanout)| {
+        self.branch.pipeline.joins().zip(self.prepared().fanouts()).any(|(join, fanout)| {
             join.lists_pairs()
                 && !(is_capped && join.cap.is_some())
-                && fanout > f64::from(URN_MATCHES)
+                && fanout > f64::from(MOST_FOLLOWED_MATCHES)
         })
     }
 
     /// The least chance that a given joined row of a sampled row is followed.
     pub fn chance_under_caps(&self) -> f64 {
-        let joins = self.arm.pipeline.joins().zip(&self.fanouts);
+        let joins = self.branch.pipeline.joins().zip(&self.fanouts);
         joins
             .filter_map(|(join, fanout)| Some((f64::from(join.cap?.matches) / fanout).min(1.0)))
             .product()

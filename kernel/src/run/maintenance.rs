@@ -2,8 +2,8 @@
 //! every statement.
 
 use super::store::Store;
-use crate::limits::UPKEEP_BACKOFF;
-use ballparkdb_catalog::{Chores, Memory, Result, Rewrite, Snapshot, Table};
+use crate::limits::MAINTENANCE_BACKOFF;
+use ballparkdb_catalog::{Compaction, Memory, Result, Rewrite, Snapshot, Table};
 use ballparkdb_exec::Context;
 use ballparkdb_scheduler::Scheduler;
 use parking_lot::Mutex;
@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 #[derive(Default)]
-pub struct Upkeep(Arc<Mutex<State>>);
+pub struct Maintenance(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
@@ -20,7 +20,7 @@ struct State {
     resumes_at: Duration,
 }
 
-impl Upkeep {
+impl Maintenance {
     pub fn is_working(&self) -> bool {
         self.0.lock().is_working
     }
@@ -31,7 +31,7 @@ impl Upkeep {
 
     /// For a writer whose chores have failed, so that the next ones do not fail at them too.
     pub fn back_off(&self, now: Duration) {
-        self.0.lock().resumes_at = now + UPKEEP_BACKOFF;
+        self.0.lock().resumes_at = now + MAINTENANCE_BACKOFF;
     }
 
     /// Starts the work that the last commit has left, unless it is under way.
@@ -44,7 +44,7 @@ impl Upkeep {
     ) {
         let snapshot = store.snapshot();
         let mut written = snapshot.changed_tables(before).filter_map(|(_, table)| table);
-        if !written.any(|table| table.needs_upkeep()) {
+        if !written.any(|table| table.needs_maintenance()) {
             return;
         }
         match &mut *self.0.lock() {
@@ -66,14 +66,14 @@ impl Work {
         // Under the lock, so that a commit either is seen here or finds the work at rest.
         let mut state = self.state.lock();
         let snapshot = self.store.snapshot();
-        let table = snapshot.tables().into_iter().find(|table| table.needs_upkeep()).cloned();
+        let table = snapshot.tables().into_iter().find(|table| table.needs_maintenance()).cloned();
         state.is_working = table.is_some();
         table
     }
 
     fn back_off(&self, context: &Context) {
         *self.state.lock() =
-            State { is_working: false, resumes_at: context.task.now() + UPKEEP_BACKOFF };
+            State { is_working: false, resumes_at: context.task.now() + MAINTENANCE_BACKOFF };
     }
 
     async fn run(self: Arc<Self>, context: Context) {
@@ -105,7 +105,7 @@ impl Work {
 
 /// Makes the next rewrite, if one is due. Indexes are built first, so that no reader finds them missing.
 async fn prepare(table: &Table, context: &Context) -> Result<Option<Rewrite>> {
-    let rewrite = table.next_rewrite(Chores::All, context).await?;
+    let rewrite = table.next_rewrite(Compaction::All, context).await?;
     match &rewrite {
         Some(rewrite) => table.rewritten(rewrite, &context.memory)?.tidy_indexes(context).await?,
         None => table.tidy_indexes(context).await?,
