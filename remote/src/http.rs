@@ -3,11 +3,12 @@
 use crate::Login;
 use crate::limits::SHORT_REQUEST;
 use crate::request::Head;
-use crate::tls::TlsConnector;
+use crate::tls::{TlsConnector, crypto_provider};
 use ballparkdb_catalog::Result;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use std::io::{self, Read};
 use std::time::Duration;
+use ureq::tls::TlsConfig;
 use ureq::unversioned::resolver::DefaultResolver;
 use ureq::unversioned::transport::{Connector, TcpConnector};
 
@@ -21,7 +22,9 @@ pub struct Client {
 
 impl Client {
     pub fn new(login: &Login) -> Result<Self> {
+        let provider = crypto_provider();
         let config = ureq::Agent::config_builder()
+            .tls_config(TlsConfig::builder().unversioned_rustls_crypto_provider(provider).build())
             .http_status_as_error(false)
             .max_redirects(0)
             .proxy(None)

@@ -7,7 +7,7 @@
 use ballparkdb_catalog::{Result, error};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
-use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
@@ -29,6 +29,13 @@ const COMMON_NAME: [u8; 5] = [0x06, 0x03, 0x55, 0x04, 0x03];
 const OLD_VERSION: &str = "the server's certificate is of X.509 version 1, and version 3 is needed; \
                            make a new one with `openssl req -x509`";
 
+/// The ciphers come from `ring`. It has no post-quantum key exchange, for which `rustls` deprecates it, but
+/// the alternative, `aws-lc`, adds minutes to every clean build.
+#[allow(deprecated)]
+pub fn crypto_provider() -> Arc<CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
+}
+
 /// Trusts what the file's certificates have signed, and a server that shows a self-signed one of them.
 #[derive(Debug)]
 struct Verifier {
@@ -40,10 +47,9 @@ impl Verifier {
     fn new(listed: Vec<CertificateDer<'static>>) -> Result<Self> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(listed.iter().cloned());
-        let web =
-            WebPkiServerVerifier::builder_with_provider(roots.into(), default_provider().into())
-                .build()
-                .map_err(|_| error!(File, "the CA_FILE holds no PEM certificate"))?;
+        let web = WebPkiServerVerifier::builder_with_provider(roots.into(), crypto_provider())
+            .build()
+            .map_err(|_| error!(File, "the CA_FILE holds no PEM certificate"))?;
         Ok(Self { web, listed })
     }
 }
@@ -136,7 +142,7 @@ pub struct TlsConnector(Arc<ClientConfig>);
 impl TlsConnector {
     pub fn trusting(pem: &[u8]) -> Result<Self> {
         let verifier = Verifier::new(CertificateDer::pem_slice_iter(pem).flatten().collect())?;
-        let config = ClientConfig::builder_with_provider(default_provider().into())
+        let config = ClientConfig::builder_with_provider(crypto_provider())
             .with_safe_default_protocol_versions()
             .expect("the default provider has the default versions")
             .dangerous()
