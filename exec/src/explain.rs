@@ -1,4 +1,7 @@
-//! Plans as text, for `EXPLAIN`.
+//! Renders exact and sampling plans as indented text, for `EXPLAIN`.
+//!
+//! A pipeline is written one step a line, from its source down to its sink. A step's own input, such as the
+//! build side of a hash join, is indented beneath it. Fetches and projections are left out.
 
 use crate::aggregate::Aggregate;
 use crate::estimate::Cells;
@@ -10,16 +13,19 @@ use crate::{
 use ballparkdb_catalog::{DataType, Scalar, text};
 use std::sync::Arc;
 
-/// Collects the lines of a plan. A pipeline reads downward, from its source to its sink.
+/// Collects the lines of a plan's text.
 pub struct Explain<'a> {
+    /// Gives the name under which the user knows a column.
     name_of: &'a dyn Fn(ColumnId) -> String,
     depth: usize,
-    /// The shared queries that have been written out, and the sieves.
+    /// The shared queries written so far. Each is numbered, and written in full only where it first appears.
     shared: Vec<Arc<Shared>>,
+    /// The semi-join filters written so far, which are numbered in the same way.
     semi_join_filters: Vec<Arc<SemiJoinFilter>>,
     pub lines: Vec<String>,
 }
 
+/// Writes a constant as a SQL literal.
 fn constant(value: &Scalar, ty: DataType) -> String {
     let shown = text::display(value, ty).to_string();
     let bare = ty.is_numeric() || ty == DataType::Boolean || *value == Scalar::Null;
@@ -37,11 +43,12 @@ impl<'a> Explain<'a> {
         }
     }
 
+    /// Adds a line at the current indentation.
     pub fn line(&mut self, text: impl AsRef<str>) {
         self.lines.push("  ".repeat(self.depth) + text.as_ref());
     }
 
-    /// A heading, with what `body` writes indented under it.
+    /// Adds a heading, and indents under it whatever `body` writes.
     pub fn section(&mut self, heading: impl AsRef<str>, body: impl FnOnce(&mut Self)) {
         self.line(heading);
         self.depth += 1;
@@ -49,6 +56,7 @@ impl<'a> Explain<'a> {
         self.depth -= 1;
     }
 
+    /// Writes the plan of an exact query.
     pub fn query(&mut self, query: &Query) {
         match query {
             Query::Select { input, limit, offset } => {
@@ -115,13 +123,14 @@ impl<'a> Explain<'a> {
         }
     }
 
-    /// `sink` says what is done with the outputs.
+    /// Writes a pipeline's steps, and then its outputs after the verb `sink`, which says what is done with
+    /// them.
     fn pipeline(&mut self, pipeline: &Pipeline, sink: &str) {
         self.rows_of(pipeline);
         self.line(format!("{sink} {}", self.list(&pipeline.outputs, ", ")).trim_end());
     }
 
-    /// A pipeline that feeds an estimate's running sums.
+    /// Writes a pipeline that feeds an estimate's running sums.
     pub fn sampling_pipeline(&mut self, pipeline: &Pipeline, cells: &Cells) {
         self.rows_of(pipeline);
         let (arguments, rest) = pipeline.outputs.split_at(cells.measures.arguments.len());
@@ -139,14 +148,15 @@ impl<'a> Explain<'a> {
             .for_each(|(verb, what)| self.line(format!("{verb} {what}")));
     }
 
+    /// Writes a pipeline's source and operators, but not its outputs.
     fn rows_of(&mut self, pipeline: &Pipeline) {
         match &pipeline.source {
             Source::Table { scan, .. } => {
-                let (kept, all) = (scan.candidates().count(), scan.table.parts().len());
+                let kept = scan.candidates().count();
+                let all = scan.table.parts().len();
                 self.line(format!("scan {} ({kept} of {all} segments)", self.scan(scan)));
-                scan.semi_join_filters().for_each(|(semi_join_filter, column)| {
-                    self.semi_join_filter(semi_join_filter, column)
-                });
+                scan.semi_join_filters()
+                    .for_each(|(filter, column)| self.semi_join_filter(filter, column));
             }
             Source::Query { query, .. } => self.section("rows of", |this| this.query(query)),
             Source::Rows { rows, .. } => self.line(format!("values ({} rows)", rows.len())),
@@ -155,14 +165,13 @@ impl<'a> Explain<'a> {
         self.operators(&pipeline.operators);
     }
 
-    fn semi_join_filter(&mut self, semi_join_filter: &Arc<SemiJoinFilter>, column: ColumnId) {
-        let known =
-            self.semi_join_filters.iter().position(|seen| Arc::ptr_eq(seen, semi_join_filter));
+    fn semi_join_filter(&mut self, filter: &Arc<SemiJoinFilter>, column: ColumnId) {
+        let known = self.semi_join_filters.iter().position(|seen| Arc::ptr_eq(seen, filter));
         let number = 1 + known.unwrap_or(self.semi_join_filters.len());
-        self.semi_join_filters.extend(known.is_none().then(|| Arc::clone(semi_join_filter)));
-        self.section(format!("sieve {number} on {}", (self.name_of)(column)), |this| {
+        self.semi_join_filters.extend(known.is_none().then(|| Arc::clone(filter)));
+        self.section(format!("semi-join filter {number} on {}", (self.name_of)(column)), |this| {
             if known.is_none() {
-                this.pipeline(&semi_join_filter.input, "keys");
+                this.pipeline(&filter.input, "keys");
             }
         });
     }
@@ -220,6 +229,7 @@ impl<'a> Explain<'a> {
         exprs.iter().map(show).collect::<Vec<_>>().join(separator)
     }
 
+    /// Writes an expression, in parentheses unless it is a leaf or a cast.
     fn operand(&self, expr: &Expr) -> String {
         let is_atom = expr.children().is_empty() || matches!(expr.kind, ExprKind::Cast(_));
         if is_atom { self.expr(expr) } else { format!("({})", self.expr(expr)) }

@@ -1,9 +1,11 @@
-//! What makes queries fast must not change their answers. These tables are large enough to bring it out.
+//! Checks that optimisations change no answer: semi-join filters, implied equalities, dictionary codes,
+//! overflow checks made once for a batch, and the choice between sampling and scanning. The tables are large
+//! enough for the planner to use them.
 
 use crate::support::{cell, database, lines, run, warning_codes};
 use ballparkdb::{Database, Status};
 
-/// A snowflake with NULL, dangling, sparse and negative keys, and deleted rows.
+/// A snowflake schema with NULL, dangling, sparse and negative keys, and with deleted rows.
 const SNOWFLAKE: &str = "
     CREATE TABLE zones AS SELECT range AS zone, range % 5 AS climate FROM range(50);
     CREATE TABLE shops AS SELECT range - 500 AS shop, NULLIF(range % 53, 7) AS zone, range % 11 AS size FROM range(2000);
@@ -20,7 +22,8 @@ fn plan(db: &Database, sql: &str) -> String {
 
 #[test]
 fn semi_join_filters_change_no_answer() {
-    let (db, plain) = (database(SNOWFLAKE), database(SNOWFLAKE));
+    let db = database(SNOWFLAKE);
+    let plain = database(SNOWFLAKE);
     run(&plain, "PRAGMA disable_optimizer");
     let per_cart = "(SELECT cart, SUM(price) AS total FROM items GROUP BY cart)";
     let filtered_by_semi_join = [
@@ -33,7 +36,8 @@ fn semi_join_filters_change_no_answer() {
         "SUM(day) FROM carts c WHERE day < 3 AND day < (SELECT COUNT(*) FROM items i WHERE i.cart = c.cart AND price < 30)".into(),
         format!("SUM(total) FROM carts JOIN {per_cart} USING (cart) WHERE day = 1"),
     ];
-    // Rows with no match count in these, or choose the others.
+    // A semi-join filter in the wrong place would change these answers: rows without a match either count in
+    // the result, or decide which other rows do.
     let guarded = [
         "COUNT(*), COUNT(day) FROM items i LEFT JOIN carts c ON c.cart = i.cart AND day = 1".into(),
         "COUNT(*) FROM items i WHERE NOT EXISTS (FROM carts c WHERE c.cart = i.cart AND day = 1)".into(),
@@ -47,7 +51,7 @@ fn semi_join_filters_change_no_answer() {
         let sql: String = format!("SELECT {}", query as &String);
         assert_eq!(lines(&run(&db, &sql)), lines(&run(&plain, &sql)), "{}", plan(&db, &sql));
         assert!(
-            index >= filtered_by_semi_join.len() || plan(&db, &sql).contains("sieve"),
+            index >= filtered_by_semi_join.len() || plan(&db, &sql).contains("semi-join filter"),
             "{}",
             plan(&db, &sql)
         );
@@ -59,7 +63,8 @@ fn tables_join_by_equalities_that_are_only_implied() {
     let db = database(SNOWFLAKE);
     let query = "COUNT(*) FROM carts c, shops s, zones z WHERE c.zone = s.zone AND s.zone = z.zone AND climate = 1";
     let by_zone = |table| format!("(SELECT zone, COUNT(*) AS n FROM {table} GROUP BY zone)");
-    let (carts, shops) = (by_zone("carts"), by_zone("shops"));
+    let carts = by_zone("carts");
+    let shops = by_zone("shops");
     let truth = format!(
         "SELECT SUM(c.n * s.n) FROM {carts} c JOIN {shops} s USING (zone) WHERE zone % 5 = 1"
     );
@@ -67,11 +72,12 @@ fn tables_join_by_equalities_that_are_only_implied() {
     let sampled = plan(&db, &format!("ESTIMATE {query} SAMPLING urn"));
     let place = |line| sampled.find(line).unwrap_or_else(|| panic!("{sampled}"));
     assert!(place("look up z") < place("look up s"), "{sampled}");
-    assert!(!sampled.contains("filter") && !sampled.contains("nested-loop"), "{sampled}");
+    let has_filter_step = sampled.lines().any(|line| line.trim_start().starts_with("filter"));
+    assert!(!has_filter_step && !sampled.contains("nested-loop"), "{sampled}");
 }
 
-/// Each word spells a number, on which the same question is asked. The table's parts have a shared
-/// dictionary, an extended one and none.
+/// Each word spells a number, so a query on the words must agree with the same query on the numbers. The table
+/// has parts with a shared dictionary, with an extended one, and with none.
 #[test]
 fn dictionary_codes_behave_as_their_strings() {
     let rows = |modulus| {
@@ -144,7 +150,8 @@ fn a_scan_that_is_quicker_than_sampling_is_exact() {
     }
 }
 
-/// A plan that reads a tiny root in full follows every match, and was once priced as if it did not.
+/// A plan that reads a tiny driving table in full must follow every match of every row. The planner has to price
+/// that work, or it would choose such a table.
 #[test]
 fn a_tight_bound_on_a_long_join_samples_a_large_table() {
     let db = database("CALL dbgen(sf = 0.05)");
@@ -172,7 +179,7 @@ fn a_semi_join_filter_that_many_others_use_is_explained_once() {
         links.collect::<Vec<_>>().join(" AND ")
     );
     let text = plan(&db, &sql);
-    assert!(text.contains("sieve 9 ") && text.len() < 100_000, "{}", text.len());
+    assert!(text.contains("semi-join filter 9 ") && text.len() < 100_000, "{}", text.len());
 }
 
 #[test]
