@@ -20,12 +20,14 @@ mod pool;
 mod task;
 #[cfg(test)]
 mod tests;
+mod thread;
 mod ticket;
 
 pub use clock::{Clock, SystemClock, VirtualClock};
 pub use helper::Helper;
 pub use pool::{Load, Scheduler};
 pub use task::{Interrupt, Task, Urgency, yield_now};
+pub use thread::spawn_thread;
 pub use ticket::Ticket;
 
 use std::sync::{LockResult, PoisonError};

@@ -6,7 +6,7 @@ use crate::limits::{
     LONG_OFFER, MAX_THREADS, OFFER_BACKOFF, QUEUE_LIMIT, TIMED_CALLERS_LINGER, WORKER_STACK_BYTES,
 };
 use crate::policy::{Class, Slots};
-use crate::{Clock, Interrupt, Task, Ticket, Urgency, unpoisoned};
+use crate::{Clock, Interrupt, Task, Ticket, Urgency, spawn_thread, unpoisoned};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::Duration;
@@ -306,8 +306,7 @@ impl Pool {
             self.work.notify_one();
         } else if state.workers < self.most_workers {
             let pool = Arc::clone(self);
-            let thread = std::thread::Builder::new().name("ballpark".into());
-            match thread.stack_size(WORKER_STACK_BYTES).spawn(move || pool.work()) {
+            match spawn_thread("ballpark", Some(WORKER_STACK_BYTES), move || pool.work()) {
                 Ok(_) => state.workers += 1,
                 // Helpers can do without a worker, as their parents finish them.
                 Err(cause) => assert!(
