@@ -10,9 +10,11 @@ fn main() -> Result<()> {
     let [rows, rows_per_flush] = numbers.try_into().unwrap_or([10_000_000, 100_000]);
     let db = Database::new();
     db.execute("CREATE TABLE t (id BIGINT, ts TIMESTAMP, sensor VARCHAR, value DOUBLE)")?;
-    let (mut appender, start) = (db.appender("t")?, Instant::now());
+    let mut appender = db.appender("t")?;
+    let start = Instant::now();
     for row in 0..rows {
-        let (id, sensor) = (row as i64, SENSORS[row % SENSORS.len()]);
+        let id = row as i64;
+        let sensor = SENSORS[row % SENSORS.len()];
         appender.append((id, Value::Timestamp(10 * id), sensor, (id % 1009) as f64 / 8.0))?;
         if (row + 1) % rows_per_flush == 0 {
             appender.flush()?;

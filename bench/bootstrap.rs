@@ -104,7 +104,8 @@ impl Query {
     }
 
     fn bootstrap(&self) -> String {
-        let (list, from) = (self.select_list(), if self.complete.is_empty() { "" } else { "FROM" });
+        let list = self.select_list();
+        let from = if self.complete.is_empty() { "" } else { "FROM" };
         let clauses = format!("RESAMPLE {RESAMPLES} TIMES CONFIDENCE 95%");
         format!(
             "SELECT BOOTSTRAP {list} {from} {} INCOMPLETE lineitem {} {clauses}",
@@ -131,7 +132,8 @@ impl Query {
     /// Tuple augmentation: every row gets its count in each resample, and carries them through the query.
     fn augment_tuples(&self, db: &Database, rows: usize) -> Result<()> {
         const TOGETHER: usize = 50;
-        let (mut counts, mut rng) = (vec![[0u8; RESAMPLES]; rows], SmallRng::seed_from_u64(1));
+        let mut counts = vec![[0u8; RESAMPLES]; rows];
+        let mut rng = SmallRng::seed_from_u64(1);
         // A few resamples at a time stay in the cache.
         for first in (0..RESAMPLES).step_by(TOGETHER) {
             let mut thrown = vec![vec![0u8; rows]; TOGETHER];
@@ -144,16 +146,14 @@ impl Query {
         }
         let values: Vec<String> =
             self.summed.iter().map(|value| format!("({value})::DOUBLE")).collect();
-        let (list, from) = (
-            listed(["number", &values.join(", "), self.keys]),
-            listed([self.complete, "numbered"]),
-        );
+        let list = listed(["number", &values.join(", "), self.keys]);
+        let from = listed([self.complete, "numbered"]);
         let mut sums = HashMap::<String, Vec<[f64; RESAMPLES]>>::new();
         for row in
             db.execute(&format!("SELECT {list} FROM {from} WHERE {}", self.conditions))?.rows()
         {
-            let (own, values): (_, Vec<Value>) =
-                (&counts[row.get::<usize>(0)?], row.values().skip(1).collect());
+            let own = &counts[row.get::<usize>(0)?];
+            let values: Vec<Value> = row.values().skip(1).collect();
             let (terms, key) = values.split_at(self.summed.len());
             let group = sums
                 .entry(format!("{key:?}"))
@@ -186,8 +186,8 @@ fn time(runs: usize, work: impl Fn() -> Result<()>) -> Result<f64> {
 fn main() -> Result<()> {
     let db = Database::new();
     db.execute(&format!("CALL dbgen(sf = {SCALE}); CREATE TABLE numbers (l_orderkey BIGINT, l_linenumber BIGINT, number BIGINT)"))?;
-    let (keys, mut numbers) =
-        (db.execute("SELECT l_orderkey, l_linenumber FROM lineitem")?, db.appender("numbers")?);
+    let keys = db.execute("SELECT l_orderkey, l_linenumber FROM lineitem")?;
+    let mut numbers = db.appender("numbers")?;
     for (number, row) in keys.rows().enumerate() {
         numbers.append((row.get::<i64>(0)?, row.get::<i64>(1)?, number))?;
     }

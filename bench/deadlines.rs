@@ -70,10 +70,10 @@ fn has_interval(result: &QueryResult) -> bool {
 /// that keep every core busy, as queries do.
 fn jitter() {
     const WAITS: usize = 5000;
-    let (millisecond, cores) =
-        (Duration::from_millis(1), thread::available_parallelism().map_or(1, usize::from));
-    let (sleep, spin) =
-        (|_| thread::sleep(millisecond), |start: Instant| while start.elapsed() < millisecond {});
+    let millisecond = Duration::from_millis(1);
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    let sleep = |_| thread::sleep(millisecond);
+    let spin = |start: Instant| while start.elapsed() < millisecond {};
     println!(
         "| Lateness of a 1 ms wait, µs | Busy threads beside it | Median | 99% | 99.9% | Worst |\n|---|--:|--:|--:|--:|--:|"
     );
@@ -116,8 +116,9 @@ fn idle(db: &Database) -> Result<()> {
     println!("|---|--:|--:|--:|--:|--:|--:|--:|");
     for (name, sql) in QUERIES {
         for (milliseconds, runs) in [(1, 3000), (10, 1000), (100, 100)] {
-            let (deadline, mut latencies, mut answers) =
-                (Duration::from_millis(milliseconds), Vec::new(), 0);
+            let deadline = Duration::from_millis(milliseconds);
+            let mut latencies = Vec::new();
+            let mut answers = 0;
             let sql = format!("{sql} DEADLINE {milliseconds} ms");
             while latencies.len() < runs {
                 let start = Instant::now();
@@ -160,7 +161,8 @@ fn client(
         thread::sleep(due.saturating_duration_since(Instant::now()));
         let start = Instant::now();
         let result = statement.query(())?;
-        let (latency, cell) = (start.elapsed(), result.get::<Estimate>(0, 0)?);
+        let latency = start.elapsed();
+        let cell = result.get::<Estimate>(0, 0)?;
         let reach = cell.value().as_f64().map(|value| (cell.interval().end() - value) / value);
         runs.push((
             latency,
@@ -173,13 +175,12 @@ fn client(
 
 fn overload(db: &Database) -> Result<()> {
     const CLIENTS: u32 = 32;
-    let (sql, deadline) = (
-        "ESTIMATE SUM(x) FROM events WHERE account % 7 < 3 WITHIN 0.35%",
-        Duration::from_millis(10),
-    );
+    let sql = "ESTIMATE SUM(x) FROM events WHERE account % 7 < 3 WITHIN 0.35%";
+    let deadline = Duration::from_millis(10);
     // The load that could just meet every bound is what the machine gets through with no deadline.
-    let (untimed, threads, start) =
-        (db.prepare(sql)?, thread::available_parallelism().map_or(1, usize::from), Instant::now());
+    let untimed = db.prepare(sql)?;
+    let threads = thread::available_parallelism().map_or(1, usize::from);
+    let start = Instant::now();
     thread::scope(|scope| {
         (0..threads).for_each(|_| {
             _ = scope.spawn(|| (0..200).try_for_each(|_| untimed.query(()).map(drop)))
@@ -193,8 +194,8 @@ fn overload(db: &Database) -> Result<()> {
     println!("|--:|--:|--:|--:|--:|--:|--:|--:|--:|");
     let statement = &untimed.with_deadline(deadline);
     for load in [0.5, 5.0] {
-        let (period, start) =
-            (Duration::from_secs_f64(f64::from(CLIENTS) / (load * capacity)), Instant::now());
+        let period = Duration::from_secs_f64(f64::from(CLIENTS) / (load * capacity));
+        let start = Instant::now();
         let end = start + Duration::from_secs(10);
         let runs = thread::scope(|scope| {
             let spawn = |number| {
@@ -210,8 +211,8 @@ fn overload(db: &Database) -> Result<()> {
         })?
         .concat();
         let rate = runs.len() as f64 / start.elapsed().as_secs_f64();
-        let (latencies, errors): (Vec<_>, Vec<_>) =
-            (runs.iter().map(|run| run.0).collect(), runs.iter().filter_map(|run| run.1).collect());
+        let latencies: Vec<_> = runs.iter().map(|run| run.0).collect();
+        let errors: Vec<_> = runs.iter().filter_map(|run| run.1).collect();
         let [answered, met] = [errors.len(), runs.iter().filter(|run| run.2).count()]
             .map(|count| percent(count, runs.len()));
         println!(
@@ -248,7 +249,8 @@ fn control(db: &Database) -> Result<()> {
 
 /// Adds 1,000 rows every 10 ms, and once a second deletes those that are 10 s old. Returns the rows added.
 fn write_readings(db: &Database, start: Instant, end: Instant) -> Result<u64> {
-    let (mut appender, mut rows) = (db.appender("readings")?, 0);
+    let mut appender = db.appender("readings")?;
+    let mut rows = 0;
     for tick in (0..).take_while(|_| Instant::now() < end) {
         thread::sleep(
             (start + Duration::from_millis(10) * tick).saturating_duration_since(Instant::now()),
@@ -281,7 +283,8 @@ fn writer(_: &Database) -> Result<()> {
              CREATE TABLE sensors AS SELECT range AS sensor, range % 10 AS site FROM range(100000);
              CREATE INDEX ON sensors (sensor)",
         )?;
-        let (start, length) = (Instant::now(), Duration::from_secs(30));
+        let start = Instant::now();
+        let length = Duration::from_secs(30);
         let (rows, runs) = thread::scope(|scope| {
             let writer = scope.spawn(|| write_readings(&db, start, start + length));
             // Not the writer's period, so that the two meet in every phase.
@@ -291,7 +294,8 @@ fn writer(_: &Database) -> Result<()> {
                 .and_then(|ask| client(&ask, start + 10 * period, period, start + length));
             (writer.join().expect("the writer"), runs)
         });
-        let (rate, runs) = (rows? / length.as_secs(), runs?);
+        let rate = rows? / length.as_secs();
+        let runs = runs?;
         let latencies: Vec<_> = runs.iter().map(|run| run.0).collect();
         let answered = percent(runs.iter().filter(|run| run.1.is_some()).count(), runs.len());
         println!("| {name} | {rate} | {} | {answered} |", lateness(&latencies, deadline));

@@ -43,14 +43,15 @@ mod ranges {
 
     #[divan::bench(types = [u8, u16, u32, u64])]
     fn vector<C: Code>(bencher: Bencher) {
-        let (codes, range) =
-            (codes::<C>(200), CodeRange { low: C::narrow(50), span: C::narrow(99) });
+        let codes = codes::<C>(200);
+        let range = CodeRange { low: C::narrow(50), span: C::narrow(99) };
         time_on_mask(bencher, |mask| kernels::keep_in_ranges(&codes, [black_box(range)], mask));
     }
 
     #[divan::bench(types = [u8, u16, u32, u64])]
     fn scalar<C: Code>(bencher: Bencher) {
-        let (codes, range) = (codes::<C>(200), black_box(C::narrow(50)..C::narrow(150)));
+        let codes = codes::<C>(200);
+        let range = black_box(C::narrow(50)..C::narrow(150));
         time_on_mask(bencher, |mask| {
             let failing = mask.iter_mut().zip(&codes).filter(|(_, code)| !range.contains(*code));
             failing.for_each(|(keep, _)| *keep = 0);
@@ -69,7 +70,9 @@ mod key_sets {
 
     #[divan::bench]
     fn vector(bencher: Bencher) {
-        let (keys, codes, memory) = (keys(), codes::<u32>(KEYS), Memory::new(usize::MAX));
+        let keys = keys();
+        let codes = codes::<u32>(KEYS);
+        let memory = Memory::new(usize::MAX);
         let mut set = KeySet::new(keys.len(), (0, KEYS as i64), &memory).expect("it has room");
         set.insert(&keys);
         time_on_mask(bencher, |mask| kernels::keep_in_set(&codes, 0, &set, mask));
@@ -77,7 +80,8 @@ mod key_sets {
 
     #[divan::bench]
     fn scalar(bencher: Bencher) {
-        let (set, codes) = (HashSet::<i64>::from_iter(keys()), codes::<u32>(KEYS));
+        let set = HashSet::<i64>::from_iter(keys());
+        let codes = codes::<u32>(KEYS);
         time_on_mask(bencher, |mask| {
             for (keep, &code) in mask.iter_mut().zip(&codes) {
                 *keep &= u8::from(set.contains(&code.into()));
@@ -136,7 +140,8 @@ mod checked_sums {
 
     #[divan::bench]
     fn vector(bencher: Bencher) {
-        let (a, b) = (values(), values());
+        let a = values();
+        let b = values();
         time(bencher, || {
             let reach = kernels::magnitude(black_box(&a)) + kernels::magnitude(black_box(&b));
             (reach <= i64::MAX.into()).then(|| kernels::zip_unchecked(&a, &b, i64::wrapping_add))
@@ -145,7 +150,8 @@ mod checked_sums {
 
     #[divan::bench]
     fn scalar(bencher: Bencher) {
-        let (a, b) = (values(), values());
+        let a = values();
+        let b = values();
         let sums = || black_box(&a).iter().zip(&b).map(|(a, b)| a.checked_add(*b));
         time(bencher, || sums().collect::<Option<Vec<_>>>());
     }

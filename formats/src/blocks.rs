@@ -211,7 +211,8 @@ impl Blocks {
         end_of_last_row: impl Fn(&[u8]) -> Option<usize> + Send + 'static,
         work: impl Fn(&Block) -> Result<T> + Send + Sync + 'static,
     ) -> PieceStream<T> {
-        let (input, work) = (self.input.clone(), Arc::new(work));
+        let input = self.input.clone();
+        let work = Arc::new(work);
         let piece = move |block: Block| {
             let work = Arc::clone(&work);
             (Box::new(std::iter::once_with(move || work(&block))) as Piece<T>, input.progress())

@@ -27,7 +27,8 @@ fn is_database(magic: &[u8]) -> bool {
 }
 
 pub fn decompressed(input: &Input) -> Result<Box<dyn Read + Send>> {
-    let (magic, stream) = (input.magic()?, input.stream()?);
+    let magic = input.magic()?;
+    let stream = input.stream()?;
     let bounded = |stream| Box::new(Bounded { stream, file_bytes: input.len, unpacked: 0 });
     Ok(match magic[..] {
         [0x1f, 0x8b, ..] => bounded(Box::new(flate2::read::MultiGzDecoder::new(stream))),

@@ -27,7 +27,8 @@ pub fn files_at(path: &str) -> Result<Vec<String>> {
     }
     let matches = glob::glob(path)
         .map_err(|cause| error!(File, "cannot read {path}: it is no pattern, as {}", cause.msg))?;
-    let (mut files, mut seen) = (Vec::new(), HashSet::new());
+    let mut files = Vec::new();
+    let mut seen = HashSet::new();
     for found in matches {
         let found = found.map_err(|cause| error!(File, "cannot read {path}: {cause}"))?;
         // A link can lead to a file a second time.
@@ -71,7 +72,8 @@ pub async fn load_file(
     destination: &impl Destination,
     runner: &impl Runner,
 ) -> Result<Loaded> {
-    let (mut inputs, mut format) = (Vec::<Input>::new(), file.format);
+    let mut inputs = Vec::<Input>::new();
+    let mut format = file.format;
     for path in files_at(&file.path)? {
         runner.pause().await?;
         let input = Input::open(&path, runner).await?;

@@ -41,9 +41,14 @@ impl<R: Read> Read for Counted<R> {
 
 impl Input {
     pub async fn open(path: &str, runner: &impl Runner) -> Result<Self> {
-        let (position, warnings) = Default::default();
-        let memory = runner.memory().clone();
-        let mut input = Self { path: path.into(), held: None, len: 0, memory, position, warnings };
+        let mut input = Self {
+            path: path.into(),
+            held: None,
+            len: 0,
+            memory: runner.memory().clone(),
+            position: Arc::default(),
+            warnings: Arc::default(),
+        };
         let mut file = input.file()?;
         let metadata = file.metadata().map_err(|cause| input.error(cause))?;
         if metadata.is_dir() {
@@ -51,7 +56,8 @@ impl Input {
         }
         input.len = metadata.len();
         if !metadata.is_file() {
-            let (mut bytes, mut reservation) = (Vec::new(), runner.memory().open());
+            let mut bytes = Vec::new();
+            let mut reservation = runner.memory().open();
             const READ_BYTES: usize = 1 << 20;
             loop {
                 reservation.reserve(&mut bytes, READ_BYTES)?;

@@ -25,7 +25,8 @@ fn main() -> Result<()> {
     let overloaded = db.prepare(
         "ESTIMATE AVG((level > ?)::INTEGER) AS share FROM readings WITHIN 2% DEADLINE 2 ms",
     )?;
-    let (mut ticks, mut open_ticks) = (overloaded.every(Duration::from_millis(10), [80])?, 0);
+    let mut ticks = overloaded.every(Duration::from_millis(10), [80])?;
+    let mut open_ticks = 0;
     for (tick, result) in ticks.by_ref().take(TICKS).enumerate() {
         let result = result?;
         let share: Estimate = result.get(0, "share")?;

@@ -1,4 +1,4 @@
-//! Embeds Ballpark: asks one prepared question at several accuracies, and then by a deadline.
+//! Embeds Ballpark: runs one prepared query at several accuracies, and then by a deadline.
 //!
 //! Run it with `cargo run --release --example late_orders`.
 
@@ -19,13 +19,13 @@ fn main() -> Result<()> {
            SELECT range % 1000 AS shop, range * 7919 % 61 AS minutes FROM range(5000000)",
     )?;
 
-    let question =
+    let query =
         "COUNT(*) AS late FROM orders JOIN shops USING (shop) WHERE minutes > ? AND region = ?";
-    show("exact", &db.query(&format!("SELECT {question}"), [45, 2])?)?;
+    show("exact", &db.query(&format!("SELECT {query}"), [45, 2])?)?;
 
-    let by_accuracy = db.prepare(&format!("ESTIMATE {question} WITHIN ?%"))?;
+    let by_accuracy = db.prepare(&format!("ESTIMATE {query} WITHIN ?%"))?;
     for percent in [10, 5, 1] {
         show(&format!("within {percent}%"), &by_accuracy.query([45, 2, percent])?)?;
     }
-    show("in 500 µs", &db.query(&format!("ESTIMATE {question} DEADLINE 500 us"), [45, 2])?)
+    show("in 500 µs", &db.query(&format!("ESTIMATE {query} DEADLINE 500 us"), [45, 2])?)
 }

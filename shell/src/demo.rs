@@ -29,7 +29,8 @@ fn compare(session: &Session, query: &str) -> ballparkdb::Result<Vec<String>> {
     let sql = format!("ESTIMATE {query} {BOUND}");
     let (exact, _) = median_run(session, &format!("SELECT {query}"))?;
     let (estimated, first) = median_run(session, &sql)?;
-    let (truth, cell): (u64, Estimate) = (exact.get(0, 0)?, estimated.get(0, 0)?);
+    let truth: u64 = exact.get(0, 0)?;
+    let cell: Estimate = estimated.get(0, 0)?;
     let speed_up = exact.elapsed().as_secs_f64() / estimated.elapsed().as_secs_f64();
     let mut notes = format!("{speed_up:.0}× as fast");
     if let Some(report) = estimated.estimate() {

@@ -37,12 +37,14 @@ pub fn run(session: &mut Session) -> Result<(), Halt> {
     session.printer.is_interactive = true;
     session.catch_interrupts()?;
 
-    let (mut lines, mut entry) = (Lines::default(), String::new());
+    let mut lines = Lines::default();
+    let mut entry = String::new();
     loop {
         let typed = match editor.readline(if entry.is_empty() { PROMPT } else { CONTINUATION }) {
             Ok(typed) => typed + "\n",
             Err(ReadlineError::Interrupted) => {
-                (lines, entry) = Default::default();
+                lines = Lines::default();
+                entry.clear();
                 continue;
             }
             Err(ReadlineError::Eof) => return Ok(()),
@@ -64,7 +66,8 @@ pub fn run(session: &mut Session) -> Result<(), Halt> {
                 let _ = editor.add_history_entry(entry.trim_end());
                 let _ = history.as_ref().map(|path| editor.append_history(path));
             }
-            (lines, entry) = Default::default();
+            lines = Lines::default();
+            entry.clear();
         }
         if let Err(halt @ (Halt::Quit | Halt::Output(_))) = fed {
             return Err(halt);

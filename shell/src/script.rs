@@ -146,7 +146,8 @@ fn run_lines(
     mut input: impl BufRead,
     most_unread_queries: usize,
 ) -> Result<(), Halt> {
-    let (mut lines, mut line) = (Lines { source, ..Lines::default() }, String::new());
+    let mut lines = Lines { source, ..Lines::default() };
+    let mut line = String::new();
     for number in 1.. {
         line.clear();
         match input.by_ref().take(MAX_PENDING_BYTES as u64).read_line(&mut line) {
@@ -159,7 +160,8 @@ fn run_lines(
                 return session.fail(&Failure::new(ErrorKind::File, message));
             }
             Ok(bytes) if lines.pending.len() + bytes >= MAX_PENDING_BYTES => {
-                let (source, limit) = (source.unwrap_or("the input"), MAX_PENDING_BYTES >> 20);
+                let source = source.unwrap_or("the input");
+                let limit = MAX_PENDING_BYTES >> 20;
                 let message = format!(
                     "by line {number} of {source}, a line or statement is over {limit} MiB long"
                 );

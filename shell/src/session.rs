@@ -56,7 +56,8 @@ impl Session {
         if let Some(bytes) = arguments.memory_limit {
             builder = builder.memory_limit(bytes);
         }
-        let (printer, keep_going) = (Printer::new(arguments.format), arguments.keep_going);
+        let printer = Printer::new(arguments.format);
+        let keep_going = arguments.keep_going;
         let database = match arguments.db.as_ref().filter(|path| path.as_os_str() != ":memory:") {
             Some(path) => builder.sync_commits(!arguments.no_sync).open(path)?,
             None => builder.build(),
@@ -136,7 +137,8 @@ impl Session {
         match loaded {
             Ok(result) => {
                 print::warnings(result.warnings());
-                let (rows, time) = (rows(result.rows_affected()), duration(result.elapsed()));
+                let rows = rows(result.rows_affected());
+                let time = duration(result.elapsed());
                 print::note(format_args!("{what}: {rows} · {time}"));
                 Ok(())
             }

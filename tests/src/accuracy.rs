@@ -18,16 +18,19 @@ fn assert_holds(
     bounds: &[&str],
     sampled: usize,
 ) {
-    let (mut trials, mut set_apart) = (Vec::new(), 0);
+    let mut trials = Vec::new();
+    let mut set_apart = 0;
     for (query, bound) in
         queries.iter().flat_map(|query| bounds.iter().map(move |bound| (query.as_ref(), bound)))
     {
-        let (sql, truth) = (format!("ESTIMATE {query} WITHIN {bound}"), number(db, query));
+        let sql = format!("ESTIMATE {query} WITHIN {bound}");
+        let truth = number(db, query);
         let mut trial = Trial::run(db, &sql, truth, FIRST_SEEDS);
         if trial.exact < FIRST_SEEDS {
             trial = Trial::run(db, &sql, truth, SEEDS);
         }
-        let (held, read) = (100.0 * trial.coverage(), 100.0 * trial.read);
+        let held = 100.0 * trial.coverage();
+        let read = 100.0 * trial.read;
         println!(
             "  held {held:5.1}%, read {read:6.2}%, {:4} of {:4} exact: {sql}",
             trial.exact, trial.runs
@@ -164,7 +167,8 @@ fn few_more_rows_are_read_than_an_oracle_needs() {
     const N: f64 = 4e6;
     let db = Database::new();
     generate(&db, "t", "u,flat,bell,wait", N as usize, |_, rng| {
-        let (bell, wait) = (100.0 + 30.0 * normal(rng), -10.0 * (1.0 - rng.random::<f64>()).ln());
+        let bell = 100.0 + 30.0 * normal(rng);
+        let wait = -10.0 * (1.0 - rng.random::<f64>()).ln();
         format!("{},{},{bell:.0},{wait:.1}", rng.random_range(0..1000), rng.random_range(0..100))
     });
     let mut cases = Vec::new();
@@ -198,7 +202,8 @@ fn few_more_rows_are_read_than_an_oracle_needs() {
             }
         }
         ratios.sort_by(f64::total_cmp);
-        let (median, most) = (ratios[ratios.len() / 2], ratios[ratios.len() - 1]);
+        let median = ratios[ratios.len() / 2];
+        let most = ratios[ratios.len() - 1];
         println!("| {e}% | {} | {median:.2} | {most:.2} |", ratios.len());
         assert!(ratios.len() >= 8 && most <= 1.3, "{ratios:?}");
     }

@@ -4,7 +4,7 @@ use crate::support::*;
 use ballparkdb::{Database, ErrorKind, Status, Stop};
 
 /// Keeps a small table from being read exactly, which would show nothing.
-const URN: &str = "WITHIN 10% SAMPLING urn";
+const SIMPLE_RANDOM: &str = "WITHIN 10% SAMPLING urn";
 
 fn shop() -> Database {
     database(
@@ -46,7 +46,7 @@ fn sums_means_variances_and_quantiles() {
 fn arithmetic_on_aggregates() {
     assert_all_cover(
         &shop(),
-        URN,
+        SIMPLE_RANDOM,
         &[
             "100.0 * SUM(amount) FILTER (WHERE items < 3) / SUM(amount) FROM orders",
             "SUM(amount) / NULLIF(SUM(change), 0) FROM orders",
@@ -65,7 +65,7 @@ fn arithmetic_on_aggregates() {
 
 #[test]
 fn joins_of_every_kind_and_views() {
-    assert_all_cover(&shop(), URN, &[
+    assert_all_cover(&shop(), SIMPLE_RANDOM, &[
         "SUM(amount * size) FROM orders JOIN customers USING (customer) WHERE region < 3",
         "AVG(COALESCE(size, 50)) FROM orders LEFT JOIN customers ON orders.id = customers.customer AND region > 0",
         "SUM(amount) FROM customers c LEFT JOIN orders o ON c.customer = o.customer AND change > size",
@@ -83,7 +83,7 @@ fn joins_of_every_kind_and_views() {
 fn distinct_values_and_set_operations() {
     assert_all_cover(
         &shop(),
-        URN,
+        SIMPLE_RANDOM,
         &[
             "COUNT(DISTINCT customer) FROM orders",
             "COUNT(DISTINCT customer) FROM orders WHERE amount > 800",
@@ -138,7 +138,7 @@ fn points_for_sums_over_two_and_three_tables() {
 }
 
 #[test]
-fn capped_urns_and_walks() {
+fn subsampled_matches_and_walks() {
     let db = database(
         "CREATE TABLE t AS SELECT ((range * 7919 % 60000) ^ 2)::BIGINT // 36000000 AS k, range % 101 AS v FROM range(60000)",
     );
@@ -146,7 +146,7 @@ fn capped_urns_and_walks() {
         "COUNT(*) FROM t a JOIN t b USING (k) WHERE a.v > 2 * b.v",
         "AVG(a.v * b.v) FROM t a JOIN t b USING (k)",
     ];
-    assert_all_cover(&db, URN, &queries);
+    assert_all_cover(&db, SIMPLE_RANDOM, &queries);
     assert_all_cover(&db, "WITHIN 10% SAMPLING walk", &queries);
     let plan = lines(&run(&db, &format!("EXPLAIN ESTIMATE {} SAMPLING walk", queries[0]))).concat();
     assert!(plan.contains("drawing at most 1 of a row's matches"), "{plan}");
@@ -233,8 +233,8 @@ fn a_selective_condition_samples_its_index() {
         let trial = assert_covers(&db, &format!("SUM(x) FROM t WHERE {condition}"), "WITHIN 5%");
         assert!(trial.median_rows() < 2000, "{condition} read {}", trial.median_rows());
     }
-    let (few, result) =
-        ("SUM(x), AVG(x) FROM t WHERE id BETWEEN 3 AND 9", |sql: &str| run(&db, sql));
+    let few = "SUM(x), AVG(x) FROM t WHERE id BETWEEN 3 AND 9";
+    let result = |sql: &str| run(&db, sql);
     let estimate = result(&format!("ESTIMATE {few}"));
     assert_eq!(lines(&estimate), lines(&result(&format!("SELECT {few}"))));
     assert!(estimate.estimate().unwrap().rows_read() < 20);

@@ -8,7 +8,8 @@ const SETUP: &str =
 
 #[test]
 fn it_reports_what_its_seeds_give() {
-    let (db, query) = (database(SETUP), "SUM(x) AS total FROM t WHERE g > 0");
+    let db = database(SETUP);
+    let query = "SUM(x) AS total FROM t WHERE g > 0";
     let audit =
         run(&db, &format!("AUDIT 400 RUNS ESTIMATE {query} WITHIN 2% CONFIDENCE 80% SEED 0"));
     let truth = number(&db, &format!("SELECT {query}"));

@@ -75,7 +75,8 @@ fn the_distribution_is_that_of_plain_resampling() {
     run(&db, "CREATE TABLE all_people AS FROM people; CREATE TABLE all_trips AS FROM trips");
     let apart = bootstrap(("COUNT(*)", "", "people a, all_people b", "WHERE a.boss = b.boss"));
 
-    let (mut rng, mut plain) = (StdRng::seed_from_u64(1), queries.map(|_| Vec::new()));
+    let mut rng = StdRng::seed_from_u64(1);
+    let mut plain = queries.map(|_| Vec::new());
     for _ in 0..RESAMPLES {
         resample_plainly(&db, &mut rng);
         for ((list, complete, incomplete, rest), values) in queries.iter().zip(&mut plain) {
@@ -99,7 +100,8 @@ fn the_distribution_is_that_of_plain_resampling() {
 fn percentile_intervals_cover_the_populations_value() {
     let db = database("CREATE TABLE t (x DOUBLE)");
     let ask = db.prepare("SELECT BOOTSTRAP AVG(x), MEDIAN(x) INCOMPLETE t RESAMPLE 500 TIMES CONFIDENCE 95% SEED ?").unwrap();
-    let (mut rng, mut held) = (StdRng::seed_from_u64(2), [0, 0]);
+    let mut rng = StdRng::seed_from_u64(2);
+    let mut held = [0, 0];
     for seed in 0..1000 {
         run(&db, "CREATE OR REPLACE TABLE t (x DOUBLE)");
         let mut appender = db.appender("t").unwrap();
@@ -120,13 +122,13 @@ fn groups_are_chosen_as_the_plain_query_chooses_them() {
     let sql = format!(
         "SELECT BOOTSTRAP place, SUM(pay) AS total, COUNT(*) INCOMPLETE people {rest} RESAMPLE 200 TIMES SEED 5"
     );
-    let (ranked, intervals) = (run(&db, &sql), run(&db, &format!("{sql} CONFIDENCE 90%")));
+    let ranked = run(&db, &sql);
+    let intervals = run(&db, &format!("{sql} CONFIDENCE 90%"));
     assert_eq!(schema(&ranked), "place BIGINT, i BIGINT, total DOUBLE, count_star() BIGINT");
     let plain = run(&db, &format!("SELECT place, SUM(pay) AS total FROM people {rest}"));
     for group in 0..3 {
-        let (cell, at) = (intervals.get::<Estimate>(group, 1).unwrap(), |i: usize| {
-            ranked.get(200 * group + i - 1, 2).unwrap()
-        });
+        let cell = intervals.get::<Estimate>(group, 1).unwrap();
+        let at = |i: usize| ranked.get(200 * group + i - 1, 2).unwrap();
         assert_eq!(
             (cell.value(), cell.interval()),
             (&plain.get(group, 1).unwrap(), at(10)..=at(191))

@@ -163,10 +163,8 @@ fn every_kind_of_estimate_is_sampled_and_holds() {
 #[test]
 fn intervals_cover_on_twenty_million_rows_also_where_rows_share_a_key() {
     let Some(url) = variable("BALLPARK_CLUSTER") else { return };
-    let (db, runs) = (
-        attached(&url),
-        std::env::var("BALLPARK_CLUSTER_RUNS").map_or(200, |runs| runs.parse().unwrap()),
-    );
+    let db = attached(&url);
+    let runs = std::env::var("BALLPARK_CLUSTER_RUNS").map_or(200, |runs| runs.parse().unwrap());
     for (query, bound) in [
         ("COUNT(*) FROM big.events WHERE shop < 30", 5),
         ("SUM(amount * staff) FROM big.events JOIN big.shops USING (shop)", 5),
@@ -245,8 +243,8 @@ fn what_would_change_its_meaning_is_refused_by_name() {
 #[test]
 fn https_and_passwords_work_and_no_password_is_kept() {
     let Some(url) = variable("BALLPARK_CLUSTER_HTTPS") else { return };
-    let (authority, folder) =
-        (variable("BALLPARK_CLUSTER_CA").unwrap(), tempfile::tempdir().unwrap());
+    let authority = variable("BALLPARK_CLUSTER_CA").unwrap();
+    let folder = tempfile::tempdir().unwrap();
     let db = Database::open(folder.path().join("db")).unwrap();
     let attach = |password: &str| {
         db.query(
@@ -323,7 +321,8 @@ fn a_paused_node_ends_at_the_deadline_and_a_stopped_one_is_an_error() {
         assert!(std::process::Command::new("kill").args([name, &spare]).status().unwrap().success())
     };
     let url = variable("BALLPARK_CLUSTER").unwrap();
-    let (db, sum) = (attached(&url), "SUM(amount) FROM big.fragile");
+    let db = attached(&url);
+    let sum = "SUM(amount) FROM big.fragile";
     let truth = number(&db, &format!("SELECT {sum}"));
 
     let pause = signal.clone();
@@ -332,13 +331,14 @@ fn a_paused_node_ends_at_the_deadline_and_a_stopped_one_is_an_error() {
             "ESTIMATE {sum} WITHIN 0.3% CONFIDENCE 99.9% SAMPLING random SEED 1 DEADLINE 3 s"
         ))
         .unwrap();
-    let cut = narrow.on_progress(Duration::ZERO, move |_| pause("-STOP")).query(()).unwrap();
-    let report = cut.estimate().unwrap();
+    let interrupted =
+        narrow.on_progress(Duration::ZERO, move |_| pause("-STOP")).query(()).unwrap();
+    let report = interrupted.estimate().unwrap();
     assert_eq!(
-        (report.stop(), report.phases().len(), cell(&cut).status()),
+        (report.stop(), report.phases().len(), cell(&interrupted).status()),
         (Stop::Deadline, 1, Status::Wide)
     );
-    assert!(holds(&cell(&cut), truth));
+    assert!(holds(&cell(&interrupted), truth));
     assert_eq!(
         cell(&run(&db, &format!("ESTIMATE {sum} DEADLINE 100 ms"))).status(),
         Status::Unknown

@@ -65,7 +65,7 @@ fn a_table_sorted_by_the_filtered_column() {
         "COUNT(*) FROM t WHERE id BETWEEN 900000 AND 2500000",
         "WITHIN 1% SAMPLING random",
     );
-    // Arithmetic hides the column from the segments' summaries.
+    // Arithmetic hides the column from the zone maps.
     assert_covers(&db, "COUNT(*) FROM t WHERE id + 1 > 3000000", "WITHIN 10% SAMPLING random");
 }
 
@@ -88,7 +88,7 @@ fn shop() -> Database {
 }
 
 #[test]
-fn joins_by_urn() {
+fn joins_by_simple_random_sampling() {
     let db = shop();
     let clauses = "WITHIN 10% SAMPLING urn";
     assert_covers(
@@ -114,7 +114,7 @@ fn joins_by_urn() {
 }
 
 #[test]
-fn outer_joins_and_subqueries_by_urn() {
+fn outer_joins_and_subqueries_by_simple_random_sampling() {
     let db = shop();
     let clauses = "WITHIN 10% SAMPLING urn";
     assert_covers(

@@ -46,7 +46,8 @@ fn a_table_reads_the_same_however_it_was_saved() {
     variants.push([gzip(&CLEAN[..20]), gzip(&CLEAN[20..])].concat());
     variants.push(zstd::encode_all(CLEAN.as_bytes(), 1).unwrap());
     for bytes in variants {
-        let (result, text) = (read(&bytes), String::from_utf8_lossy(&bytes));
+        let result = read(&bytes);
+        let text = String::from_utf8_lossy(&bytes);
         assert_eq!(schema(&result), "id BIGINT, name VARCHAR, score DOUBLE", "{text:?}");
         assert_eq!(lines(&result), ["1|Ann|2.5", "2|B \"x\"|NULL", "3|Zoë|-1.0"], "{text:?}");
     }
@@ -127,7 +128,8 @@ fn local_notations_give_the_plain_files_result() {
         ("01-FEB-2024|September 3, 2024|4 Sept 2024", "2024-02-01|2024-09-03|2024-09-04"),
         ("1/31/2024 12:05 AM|1/31/2024 1:05:09 pm", "2024-01-31 00:05|2024-01-31 13:05:09"),
     ] {
-        let (local, plain) = (column_of(local, ""), column_of(plain, ""));
+        let local = column_of(local, "");
+        let plain = column_of(plain, "");
         assert_eq!((schema(&local), lines(&local)), (schema(&plain), lines(&plain)));
         assert_eq!(local.warnings().len(), plain.warnings().len());
     }
@@ -196,7 +198,7 @@ fn late_values_change_the_whole_file() {
 }
 
 #[test]
-fn blocks_are_never_cut_inside_quotes() {
+fn blocks_are_never_split_inside_quotes() {
     let rows: String =
         (0..60_000).map(|n| format!("{n},5\" disk,\"a\r\n\"\"{n}\"\",\n\"\r\n")).collect();
     let result = read(format!("n,size,note\r\n{rows}"));

@@ -224,10 +224,8 @@ fn a_row_is_in_the_very_next_estimate() {
 fn explain_analyze_shows_the_plan_and_each_phase() {
     let db = database(SETUP);
     let query = "ESTIMATE COUNT(*) FROM d JOIN t USING (k) WHERE x < 30 AND y = 1 SEED 1";
-    let (plan, analysis) = (
-        lines(&run(&db, &format!("EXPLAIN {query}"))),
-        lines(&run(&db, &format!("EXPLAIN ANALYZE {query}"))),
-    );
+    let plan = lines(&run(&db, &format!("EXPLAIN {query}")));
+    let analysis = lines(&run(&db, &format!("EXPLAIN ANALYZE {query}")));
     assert!(analysis.starts_with(&plan) && plan[1].starts_with("sample t "), "{plan:#?}");
     let rows_read = run(&db, query).estimate().unwrap().rows_read();
     assert!(

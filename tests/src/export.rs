@@ -12,7 +12,8 @@ const KINDS: &str = r#"CREATE TABLE t AS SELECT range AS id, range % 2 = 0 AS tr
 
 #[test]
 fn what_is_written_reads_back_the_same() {
-    let (db, folder) = (database(KINDS), tempfile::tempdir().unwrap());
+    let db = database(KINDS);
+    let folder = tempfile::tempdir().unwrap();
     for (name, options) in [
         ("t.csv", ""),
         ("t.tsv.gz", ""),
@@ -36,7 +37,8 @@ fn what_is_written_reads_back_the_same() {
 
 #[test]
 fn formulas_stay_text_on_request_and_an_estimate_is_three_columns() {
-    let (db, folder) = (database(KINDS), tempfile::tempdir().unwrap());
+    let db = database(KINDS);
+    let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("out.csv");
     let written = |query: &str, options: &str| {
         run(&db, &format!("COPY ({query}) TO '{}' {options}", path.display()));
@@ -54,7 +56,8 @@ fn formulas_stay_text_on_request_and_an_estimate_is_three_columns() {
 #[test]
 fn a_copy_that_fails_leaves_the_old_file() {
     let folder = tempfile::tempdir().unwrap();
-    let (path, stored) = (folder.path().join("out.parquet"), folder.path().join("db"));
+    let path = folder.path().join("out.parquet");
+    let stored = folder.path().join("db");
     let db = Database::open(&stored).unwrap();
     fs::write(&path, "old").unwrap();
     for (query, target, cause) in [
@@ -78,8 +81,8 @@ fn a_copy_that_fails_leaves_the_old_file() {
 
 #[test]
 fn a_database_can_forbid_files() {
-    let (db, folder) =
-        (Database::builder().external_access(false).build(), tempfile::tempdir().unwrap());
+    let db = Database::builder().external_access(false).build();
+    let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("t.csv");
     fs::write(&path, "a\n1\n").unwrap();
     run(&db, "CREATE TABLE t (a INT)");
@@ -98,7 +101,8 @@ fn a_database_can_forbid_files() {
 
 #[test]
 fn a_name_that_promises_another_kind_of_file_is_refused() {
-    let (db, folder) = (Database::new(), tempfile::tempdir().unwrap());
+    let db = Database::new();
+    let folder = tempfile::tempdir().unwrap();
     let copy = |name: &str, options: &str| {
         db.execute(&format!(
             "COPY (SELECT 1) TO '{}' {options}",
@@ -128,7 +132,8 @@ fn a_name_that_promises_another_kind_of_file_is_refused() {
 
 #[test]
 fn damage_to_a_compressed_file_is_noticed() {
-    let (db, folder) = (Database::new(), tempfile::tempdir().unwrap());
+    let db = Database::new();
+    let folder = tempfile::tempdir().unwrap();
     for name in ["t.csv.zst", "t.csv.gz"] {
         let path = folder.path().join(name);
         run(&db, &format!("COPY (SELECT 'abcdefghijklmnop' AS x) TO '{}'", path.display()));

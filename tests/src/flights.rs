@@ -5,7 +5,8 @@ use ballparkdb::Database;
 
 /// The tables, and the queries of one level, each with its recorded answer.
 pub fn flights(level: &str) -> Option<(Database, Vec<(String, String)>)> {
-    let (folder, db) = (corpus("flights")?, Database::new());
+    let folder = corpus("flights")?;
+    let db = Database::new();
     for table in ["flights", "planes", "airports", "airlines", "weather"] {
         run(&db, &format!("CREATE TABLE {table} AS FROM '{}/{table}.csv.gz'", folder.display()));
     }
@@ -59,7 +60,9 @@ fn assert_coverage(sampling: &str, runs: u32, wanted: impl Fn(&str) -> bool) {
             truth.parse().unwrap(),
             runs,
         );
-        let (coverage, read, exact) = (100.0 * trial.coverage(), 100.0 * trial.read, trial.exact);
+        let coverage = 100.0 * trial.coverage();
+        let read = 100.0 * trial.read;
+        let exact = trial.exact;
         println!("{sampling}: held {coverage:5.1}%, read {read:5.1}%, {exact:3} exact: {sql}");
         assert!(coverage >= 91.0, "{sql} missed with SEED {:?}", trial.missed_seeds);
         sampled.extend((!trial.is_mostly_exact()).then_some(coverage));
@@ -74,7 +77,7 @@ fn assert_coverage(sampling: &str, runs: u32, wanted: impl Fn(&str) -> bool) {
 }
 
 #[test]
-fn urn_intervals_cover() {
+fn simple_random_intervals_cover() {
     assert_coverage("urn", 500, |_| true);
 }
 

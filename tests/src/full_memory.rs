@@ -116,7 +116,7 @@ fn a_stored_database_that_was_full_opens_with_the_same_limit() {
 }
 
 #[test]
-fn results_are_the_same_when_batches_have_to_be_cut() {
+fn results_are_the_same_when_batches_have_to_be_split() {
     let setup = "CREATE TABLE t AS SELECT range AS n, range % 7 AS k FROM range(3000);
         CREATE TABLE words AS SELECT range % 5 AS k, repeat(chr(97 + range::INT), 9000) AS word FROM range(10)";
     let db = database(setup);

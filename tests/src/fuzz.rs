@@ -15,8 +15,9 @@ fn fuzz(quick_cases: u64, mut attempt: impl FnMut(&mut StdRng) -> Result<bool, S
     let end =
         setting("BALLPARK_FUZZ_SECONDS").map(|time| Instant::now() + Duration::from_secs(time));
     let goes_on = |case: &u64| end.map_or(*case < quick_cases, |end| Instant::now() < end);
-    let (first, mut counts, mut bugs) =
-        (setting("BALLPARK_FUZZ_SEED").unwrap_or(0), [0, 0], Vec::new());
+    let first = setting("BALLPARK_FUZZ_SEED").unwrap_or(0);
+    let mut counts = [0, 0];
+    let mut bugs = Vec::new();
     for seed in (0..).take_while(goes_on).map(|case| first + case) {
         match attempt(&mut StdRng::seed_from_u64(seed)) {
             Ok(is_accepted) => counts[usize::from(is_accepted)] += 1,
@@ -50,11 +51,13 @@ fn shown(result: ballparkdb::Result<QueryResult>) -> ballparkdb::Result<usize> {
 /// Cuts, repeats and overwrites stretches of `items`, and splices in pieces of `others`.
 fn mutate<T: Clone>(items: &mut Vec<T>, others: &[Vec<T>], rng: &mut StdRng) {
     let stretch = |len: usize, rng: &mut StdRng| {
-        let (start, most) = (rng.random_range(0..=len), *[1, 1, 3, 12].choose(rng).unwrap());
+        let start = rng.random_range(0..=len);
+        let most = *[1, 1, 3, 12].choose(rng).unwrap();
         start..len.min(start + rng.random_range(1..=most))
     };
     for _ in 0..*[1, 1, 2, 5].choose(rng).unwrap() {
-        let (here, other) = (stretch(items.len(), rng), others.choose(rng).unwrap());
+        let here = stretch(items.len(), rng);
+        let other = others.choose(rng).unwrap();
         let piece = other[stretch(other.len(), rng)].to_vec();
         let (replaced, piece) = match rng.random_range(0..5) {
             0 => (here, Vec::new()),
@@ -127,7 +130,8 @@ fn sql() {
         let mut words = statements.choose(rng).unwrap().clone();
         let donor = if rng.random_bool(0.8) { statements } else { &scripts.choose(rng).unwrap().1 };
         mutate(&mut words, donor, rng);
-        let (sql, connection) = (words.join(" "), db.connect());
+        let sql = words.join(" ");
+        let connection = db.connect();
         let _ = ballparkdb::split_statement(&sql);
         // A transaction that is never committed keeps each case apart from the next.
         connection.execute("BEGIN").unwrap();
@@ -165,8 +169,10 @@ fn text_files() {
         ", skip_blank_rows = true",
         ", decimal_separator = ','",
     ];
-    let (samples, folder) = (samples.map(Vec::from), tempfile::tempdir().unwrap());
-    let (db, path) = (small_database().build(), folder.path().join("file"));
+    let samples = samples.map(Vec::from);
+    let folder = tempfile::tempdir().unwrap();
+    let db = small_database().build();
+    let path = folder.path().join("file");
     db.execute("CREATE TABLE typed (a DATE, b DECIMAL(4, 1), c BLOB)").unwrap();
     fuzz(5000, |rng| {
         let mut bytes = samples.choose(rng).unwrap().clone();
@@ -201,7 +207,8 @@ fn stored(header: &[u8], payload: &[u8]) -> Vec<u8> {
 #[test]
 fn stored_databases() {
     let original = include_bytes!("../stored/v2.ballpark");
-    let (mut payload, mut at) = (Vec::new(), 36);
+    let mut payload = Vec::new();
+    let mut at = 36;
     while at < original.len() {
         let len = u32::from_le_bytes(*original[at + 4..].first_chunk().unwrap()) as usize;
         payload.extend(&original[at + 24..at + 24 + len]);

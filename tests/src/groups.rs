@@ -22,7 +22,8 @@ fn cells(result: &QueryResult, column: usize) -> Vec<Estimate> {
 fn assert_groups_cover(db: &Database, query: &str, clauses: &str) -> u64 {
     let exact = run(db, &format!("SELECT {query}"));
     let key = |row: ballparkdb::Row| row.values().next().unwrap().to_string();
-    let (mut missed, mut rows_read) = (std::collections::BTreeMap::new(), 0);
+    let mut missed = std::collections::BTreeMap::new();
+    let mut rows_read = 0;
     for seed in 0..500 {
         let result = estimate(db, &format!("{query} {clauses} SEED {seed}"));
         assert_eq!(result.estimate().unwrap().stop(), Stop::BoundMet, "{query} SEED {seed}");
@@ -32,8 +33,8 @@ fn assert_groups_cover(db: &Database, query: &str, clauses: &str) -> u64 {
             .flat_map(|row| (1..result.columns().len()).map(move |column| (row, column)))
         {
             let truth = exact.rows().find(|&other| key(other) == key(row)).unwrap();
-            let (cell, truth): (Estimate, _) =
-                (row.get(column).unwrap(), truth.values().nth(column).unwrap());
+            let cell: Estimate = row.get(column).unwrap();
+            let truth = truth.values().nth(column).unwrap();
             assert!(matches!(cell.status(), Status::Met | Status::Exact));
             *missed.entry((key(row), column)).or_insert(0) +=
                 u32::from(!holds(&cell, truth.as_f64().unwrap()));

@@ -143,8 +143,8 @@ fn a_large_sort_agrees_with_the_standard_library() {
     let mut expected: Vec<(String, i64)> =
         (0..300_000).map(|n| ((n * 7919 % 1009).to_string(), n)).collect();
     expected.sort_by(|a, b| b.0.cmp(&a.0).then(a.1.cmp(&b.1)));
-    for (cut, rows) in [("", 0..300_000), ("LIMIT 700 OFFSET 9000", 9000..9700)] {
-        let result = run(&db, &format!("FROM t ORDER BY word DESC, n {cut}"));
+    for (limit, rows) in [("", 0..300_000), ("LIMIT 700 OFFSET 9000", 9000..9700)] {
+        let result = run(&db, &format!("FROM t ORDER BY word DESC, n {limit}"));
         assert!(
             result
                 .rows()

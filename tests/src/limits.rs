@@ -151,7 +151,8 @@ fn indexes_built_on_first_use_make_room() {
 
 #[test]
 fn a_statement_has_at_most_16_mib_and_a_script_any_size() {
-    let (db, most) = (Database::new(), (16 << 20) - "SELECT strlen('')".len());
+    let db = Database::new();
+    let most = (16 << 20) - "SELECT strlen('')".len();
     let statement = |bytes| format!("SELECT strlen('{}');", "x".repeat(bytes));
     assert_eq!(count(&db, &statement(most).repeat(2)), most as i64);
     assert_eq!(db.execute(&statement(most + 1)).unwrap_err().kind(), ErrorKind::Limit);

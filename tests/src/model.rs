@@ -25,7 +25,8 @@ impl Row {
 fn assert_agrees(connection: &Connection, model: &[Row], seed: u64) {
     let query = |sql| lines(&connection.execute(sql).unwrap());
     let line = |row: &Row| {
-        let (k, (word, text)) = (row.k.map_or("NULL".into(), |k| k.to_string()), row.words());
+        let k = row.k.map_or("NULL".into(), |k| k.to_string());
+        let (word, text) = row.words();
         format!("{}|{k}|{word}|{text}", row.id)
     };
     assert!(query("FROM t") == model.iter().map(line).collect::<Vec<_>>(), "seed {seed}");
@@ -37,9 +38,12 @@ fn assert_agrees(connection: &Connection, model: &[Row], seed: u64) {
 }
 
 fn write(connection: &Connection, model: &mut Vec<Row>, next_id: &mut i64, rng: &mut StdRng) {
-    let (first, count) = (*next_id, [1, 30, 2000, 9000][rng.random_range(0..4)]);
-    let (low, step) = (rng.random_range(0..=first), rng.random_range(1..4));
-    let (high, is_newer) = (low + 3 * count, rng.random_bool(0.3));
+    let first = *next_id;
+    let count = [1, 30, 2000, 9000][rng.random_range(0..4)];
+    let low = rng.random_range(0..=first);
+    let step = rng.random_range(1..4);
+    let high = low + 3 * count;
+    let is_newer = rng.random_bool(0.3);
     let (low, high) = if is_newer { (low, high) } else { (0, low) };
     let condition = format!("id BETWEEN {low} AND {high} AND id % {step} = 0");
     let is_hit = |row: &Row| (low..=high).contains(&row.id) && row.id % step == 0;
@@ -84,7 +88,8 @@ fn write(connection: &Connection, model: &mut Vec<Row>, next_id: &mut i64, rng: 
 #[test]
 fn a_stored_database_agrees_with_a_list_of_rows() {
     for seed in 0..6 {
-        let (folder, mut rng) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(seed));
+        let folder = tempfile::tempdir().unwrap();
+        let mut rng = StdRng::seed_from_u64(seed);
         let open = || {
             Database::builder()
                 .sync_commits(false)
@@ -96,7 +101,9 @@ fn a_stored_database_agrees_with_a_list_of_rows() {
         let setup = "CREATE TABLE t (id BIGINT PRIMARY KEY, k INT, word VARCHAR, text VARCHAR);
                      CREATE INDEX ON t (k); CREATE TABLE keys AS SELECT range::INT AS k FROM range(7)";
         connection.execute(setup).unwrap();
-        let (mut model, mut committed, mut next_id) = (Vec::new(), None, 0);
+        let mut model = Vec::new();
+        let mut committed = None;
+        let mut next_id = 0;
         for _ in 0..120 {
             match (rng.random_range(0..16), committed.is_some()) {
                 (0 | 1, false) => {
@@ -110,7 +117,8 @@ fn a_stored_database_agrees_with_a_list_of_rows() {
                 (3, _) => drop(connection.execute("CHECKPOINT").unwrap()),
                 (4 | 5, _) => {
                     drop(connection);
-                    (connection, model) = (open(), committed.take().unwrap_or(model));
+                    connection = open();
+                    model = committed.take().unwrap_or(model);
                 }
                 _ => write(&connection, &mut model, &mut next_id, &mut rng),
             }

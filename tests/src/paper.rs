@@ -72,7 +72,8 @@ fn tables_4_1_and_4_2() {
     );
     for (name, [mean, variance, b], rows) in tables {
         for ((level, z, k1), printed) in LEVELS.into_iter().zip(rows) {
-            let (c, adaptive) = (variance / (mean * mean), |b| lns::threshold(k1, b, 0.1) / mean);
+            let c = variance / (mean * mean);
+            let adaptive = |b| lns::threshold(k1, b, 0.1) / mean;
             let ours = [
                 cox::reference_size(z, 0.1, c),
                 adaptive(b),
@@ -190,9 +191,10 @@ impl Operation {
 
 /// Prints a table's rows. Systematic sampling depends on the one relation and stride, so it is only printed.
 fn rerun(experiment: &Experiment, runs: u32, with_systematic: bool) {
-    let (db, name) = (experiment.operation.relations(), experiment.name);
-    let ((relation, pilot, random), (ordered, ..)) =
-        (experiment.operation.query(""), experiment.operation.query("_ordered"));
+    let db = experiment.operation.relations();
+    let name = experiment.name;
+    let (relation, pilot, random) = experiment.operation.query("");
+    let (ordered, ..) = experiment.operation.query("_ordered");
     let truth = number(&db, &format!("ESTIMATE COUNT({relation}) WITHIN 0"));
     let double = |relation, sampling| {
         format!("COUNT({relation}) METHOD cox SAMPLING {sampling} PILOT {pilot}")
@@ -205,8 +207,8 @@ fn rerun(experiment: &Experiment, runs: u32, with_systematic: bool) {
     ];
     for (row, e) in ERRORS.into_iter().enumerate() {
         let cell = |(query, printed, is_checked): &(String, Column, bool)| {
-            let (sql, [f, error, level]) =
-                (format!("ESTIMATE {query} WITHIN {e}%"), printed[row].map(f64::from));
+            let sql = format!("ESTIMATE {query} WITHIN {e}%");
+            let [f, error, level] = printed[row].map(f64::from);
             let trial = Trial::run(&db, &sql, truth, runs);
             let ours = [trial.read, trial.error, trial.within(f64::from(e) / 100.0)]
                 .map(|share| 100.0 * share);

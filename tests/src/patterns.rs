@@ -6,7 +6,8 @@ use ballparkdb::Database;
 #[test]
 fn files_share_their_types_and_match_their_columns_by_name() {
     for format in ["csv", "jsonl", "parquet"] {
-        let (db, folder) = (Database::new(), tempfile::tempdir().unwrap());
+        let db = Database::new();
+        let folder = tempfile::tempdir().unwrap();
         let path = |name: &str| format!("{}/{name}.{format}", folder.path().display());
         let save = |name, select| run(&db, &format!("COPY (SELECT {select}) TO '{}'", path(name)));
         let all = format!("FROM '{}'", path("*"));
@@ -35,7 +36,8 @@ fn files_share_their_types_and_match_their_columns_by_name() {
 
 #[test]
 fn a_late_file_settles_a_notation_and_a_bad_one_is_named() {
-    let (db, folder) = (Database::new(), tempfile::tempdir().unwrap());
+    let db = Database::new();
+    let folder = tempfile::tempdir().unwrap();
     let save = |name, text| std::fs::write(folder.path().join(name), text).unwrap();
     let all = format!("FROM '{}/**/*.csv'", folder.path().display());
     save("1.csv", "day,n\n01/02/2024,1\n");

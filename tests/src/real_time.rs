@@ -15,8 +15,10 @@ fn submit(db: &Database, sql: &str) -> ballparkdb::Result<ballparkdb::Handle> {
 
 #[test]
 fn a_handle_gives_what_a_call_would() {
-    let (db, sql) = (database(SETUP), "ESTIMATE AVG(x) FROM t SEED 1");
-    let (handle, expected) = (submit(&db, sql).unwrap(), cell(&run(&db, sql)));
+    let db = database(SETUP);
+    let sql = "ESTIMATE AVG(x) FROM t SEED 1";
+    let handle = submit(&db, sql).unwrap();
+    let expected = cell(&run(&db, sql));
     run(&db, "DROP TABLE t");
     while !handle.poll() {
         std::thread::yield_now();
@@ -91,8 +93,10 @@ fn watch(
     sql: &str,
     is_enough: fn(&Estimate) -> bool,
 ) -> (Vec<Estimate>, ballparkdb::QueryResult) {
-    let (shown, stop) = (Arc::new(Mutex::new(Vec::new())), Arc::new(AtomicBool::new(false)));
-    let (seen, signal) = (Arc::clone(&shown), Arc::clone(&stop));
+    let shown = Arc::new(Mutex::new(Vec::new()));
+    let stop = Arc::new(AtomicBool::new(false));
+    let seen = Arc::clone(&shown);
+    let signal = Arc::clone(&stop);
     let statement =
         db.prepare(sql).unwrap().cancelled_by(stop).on_progress(Duration::ZERO, move |so_far| {
             assert_eq!(so_far.estimate().unwrap().stop(), Stop::Running);
@@ -114,7 +118,8 @@ fn within_zero_narrows_on_its_way_to_the_exact_answer() {
 
 #[test]
 fn watching_does_not_change_a_seeded_result() {
-    let (db, sql) = (database(SETUP), "ESTIMATE SUM(x) FROM t WHERE x % 9 = 0 WITHIN 2% SEED 4");
+    let db = database(SETUP);
+    let sql = "ESTIMATE SUM(x) FROM t WHERE x % 9 = 0 WITHIN 2% SEED 4";
     let (shown, result) = watch(&db, sql, |_| false);
     assert!(shown.len() > 1 && cell(&result) == cell(&run(&db, sql)));
 }
@@ -122,7 +127,8 @@ fn watching_does_not_change_a_seeded_result() {
 /// The worst user stops at the first interval that misses.
 #[test]
 fn intervals_hold_whenever_the_user_stops() {
-    let (db, mut fooled) = (database(SETUP), 0);
+    let db = database(SETUP);
+    let mut fooled = 0;
     for seed in 0..1000 {
         let sql = format!("ESTIMATE AVG(x) FROM t WITHIN 0.2% CONFIDENCE 80% SEED {seed}");
         let (shown, result) = watch(&db, &sql, |cell| !holds(cell, 499.5));

@@ -25,7 +25,8 @@ fn everything(db: &Database) -> Vec<Vec<String>> {
 fn every_format_version_opens_whole() {
     let expected = everything(&crate::support::database(SCRIPT));
     for version in 1..=2 {
-        let (folder, name) = (tempfile::tempdir().unwrap(), format!("v{version}.ballpark"));
+        let folder = tempfile::tempdir().unwrap();
+        let name = format!("v{version}.ballpark");
         let path = folder.path().join(&name);
         std::fs::copy(Path::new(env!("CARGO_MANIFEST_DIR")).join("stored").join(name), &path)
             .unwrap();

@@ -12,7 +12,8 @@ const ROWS: usize = 500_000;
 fn orders(db: Database) -> Database {
     generate(&db, "orders", "day,customer,price,shop", ROWS, |_, rng| {
         let customer = 10_000f64.powf(rng.random()) as u32;
-        let (day, shop) = (rng.random_range(0..10_000), rng.random_range(0..40));
+        let day = rng.random_range(0..10_000);
+        let shop = rng.random_range(0..40);
         format!("{day},{customer},{:.2},s{shop}", (3.0 + 1.5 * normal(rng)).exp())
     });
     db
@@ -33,8 +34,8 @@ fn create_sample(db: &Database, name: &str, queries: &[String], options: &str) {
 /// Twenty queries that each select some 0.2% of the rows. With a `shift`, each range's ends move by up to that
 /// share of its width, and a further condition drops a tenth of the rows.
 fn queries(seed: u64, shift: f64) -> Vec<String> {
-    let (mut places, mut moves) =
-        (StdRng::seed_from_u64(seed), StdRng::seed_from_u64(shift.to_bits()));
+    let mut places = StdRng::seed_from_u64(seed);
+    let mut moves = StdRng::seed_from_u64(shift.to_bits());
     let query = |number: usize| {
         let start = f64::from(places.random_range(1000..9000));
         let (column, width) =
@@ -60,7 +61,8 @@ fn fare(db: &Database, queries: &[String]) -> (f64, f64) {
         let truth = number(db, &format!("SELECT {query}"));
         Trial::run(db, &format!("ESTIMATE {query} METHOD stratified"), truth, 50)
     };
-    let (trials, count) = (queries.iter().map(trial).collect::<Vec<_>>(), queries.len() as f64);
+    let trials = queries.iter().map(trial).collect::<Vec<_>>();
+    let count = queries.len() as f64;
     assert!(trials.iter().all(|trial| trial.read <= 0.0102));
     let squares = trials.iter().flat_map(|trial| &trial.errors).map(|error| error * error);
     (squares.sum::<f64>() / 50.0 / count, trials.iter().map(Trial::coverage).sum::<f64>() / count)

@@ -53,7 +53,8 @@ pub fn warning_codes(result: &QueryResult) -> Vec<&str> {
 
 /// Floats that were added up in another order differ in their last digits.
 pub fn holds(cell: &Estimate, truth: f64) -> bool {
-    let (slack, (low, high)) = (1e-11 * truth.abs(), cell.interval().into_inner());
+    let slack = 1e-11 * truth.abs();
+    let (low, high) = cell.interval().into_inner();
     low <= truth + slack && truth - slack <= high
 }
 
@@ -97,7 +98,8 @@ impl Trial {
         for seed in 0..runs {
             let result =
                 statement.query([seed]).unwrap_or_else(|error| panic!("{estimate}\n{error}"));
-            let (cell, report) = (cell(&result), result.estimate().unwrap());
+            let cell = cell(&result);
+            let report = result.estimate().unwrap();
             let is_exact = report.stop() == Stop::Exact;
             if !holds(&cell, truth) {
                 assert!(!is_exact, "{estimate} SEED {seed} claims that {cell} is exact");
@@ -161,14 +163,15 @@ pub fn generate(
     rows: usize,
     mut row: impl FnMut(usize, &mut StdRng) -> String,
 ) {
-    let (mut file, mut rng) =
-        (tempfile::Builder::new().suffix(".csv").tempfile().unwrap(), StdRng::seed_from_u64(1991));
+    let mut file = tempfile::Builder::new().suffix(".csv").tempfile().unwrap();
+    let mut rng = StdRng::seed_from_u64(1991);
     let lines: Vec<String> = (0..rows).map(|number| row(number, &mut rng)).collect();
     writeln!(file, "{header}\n{}", lines.join("\n")).unwrap();
     run(db, &format!("CREATE TABLE {table} AS FROM '{}'", file.path().display()));
 }
 
 pub fn normal(rng: &mut StdRng) -> f64 {
-    let (u, v): (f64, f64) = (rng.random(), rng.random());
+    let u: f64 = rng.random();
+    let v: f64 = rng.random();
     (-2.0 * (1.0 - u).ln()).sqrt() * (std::f64::consts::TAU * v).cos()
 }

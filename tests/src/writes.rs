@@ -13,9 +13,10 @@ fn rows(connection: &Connection) -> i64 {
 #[test]
 fn a_transaction_is_seen_whole_or_not_at_all() {
     let db = database(TEN_ROWS);
-    let (writer, reader) = (db.connect(), db.connect());
-    let (insert, paged) =
-        (writer.prepare("INSERT INTO t VALUES (?)").unwrap(), writer.prepare("FROM t").unwrap());
+    let writer = db.connect();
+    let reader = db.connect();
+    let insert = writer.prepare("INSERT INTO t VALUES (?)").unwrap();
+    let paged = writer.prepare("FROM t").unwrap();
     writer.execute("BEGIN; CREATE TABLE u AS FROM t").unwrap();
     insert.query([1]).unwrap();
     insert.submit([2]).unwrap().wait().unwrap();

@@ -13,7 +13,8 @@ fn the_header_is_that_of_the_source() {
     let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
     let builder = cbindgen::Builder::new()
         .with_config(cbindgen::Config::from_file(folder.join("cbindgen.toml")).unwrap());
-    let (mut header, path) = (Vec::new(), folder.join("include/ballpark.h"));
+    let mut header = Vec::new();
+    let path = folder.join("include/ballpark.h");
     builder.with_src(folder.join("src/lib.rs")).generate().unwrap().write(&mut header);
     if std::env::var_os("BALLPARK_RECORD").is_some() {
         std::fs::write(&path, &header).unwrap();

@@ -12,8 +12,8 @@ const CAPSULE_NAME: &CStr = c"arrow_array_stream";
 
 /// Reads the stream now, before the connection is locked: its producer may be Python code that runs statements.
 pub fn import(capsule: &Bound<PyAny>) -> PyResult<impl RecordBatchReader + Send + use<>> {
-    let (py, pointer) =
-        (capsule.py(), capsule.cast::<PyCapsule>()?.pointer_checked(Some(CAPSULE_NAME))?);
+    let py = capsule.py();
+    let pointer = capsule.cast::<PyCapsule>()?.pointer_checked(Some(CAPSULE_NAME))?;
     // SAFETY: a capsule of this name holds a stream, which this moves out and marks as released.
     let reader = unsafe { RecordBatchStreamReader::from_raw(pointer.as_ptr().cast()) };
     let mut reader = reader.map_err(|cause| {

@@ -64,7 +64,8 @@ impl Connection {
         prepare: impl FnOnce(&ballparkdb::Connection) -> ballparkdb::Result<ballparkdb::Statement>,
     ) -> PyResult<Statement> {
         let id = self.0.with(py, |connection| {
-            let (statement, (count, all)) = (prepare(connection)?, &mut *self.0.statements.lock());
+            let statement = prepare(connection)?;
+            let (count, all) = &mut *self.0.statements.lock();
             *count += 1;
             all.insert(*count, statement);
             Ok(*count)

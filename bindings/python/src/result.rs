@@ -69,8 +69,8 @@ impl Result {
     fn estimate<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyTuple>>> {
         let Some(report) = self.0.estimate() else { return Ok(None) };
         let phases = PyTuple::new(py, report.phases().iter().map(|phase| phase.rows()))?;
-        let (stop, undecided) =
-            (report.stop().as_str(), PyTuple::new(py, report.undecided_rows())?);
+        let stop = report.stop().as_str();
+        let undecided = PyTuple::new(py, report.undecided_rows())?;
         let how = (report.method(), report.sampling(), report.confidence(), report.seed());
         (
             stop,

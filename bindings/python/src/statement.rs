@@ -75,9 +75,11 @@ impl Statement {
         deadline: Option<f64>,
     ) -> PyResult<Stream> {
         let (statement, values) = self.ready(py, &parameters, deadline)?;
-        let ((last, results), flag) = (channel(), Arc::<AtomicBool>::default());
-        let (progress, shared, own_flag) =
-            (last.clone(), Arc::clone(&self.shared), Arc::clone(&flag));
+        let (last, results) = channel();
+        let flag = Arc::<AtomicBool>::default();
+        let progress = last.clone();
+        let shared = Arc::clone(&self.shared);
+        let own_flag = Arc::clone(&flag);
         let statement = statement
             .on_progress(Duration::ZERO, move |so_far| _ = progress.send(Ok(so_far.clone())));
         let thread =

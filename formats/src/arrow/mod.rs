@@ -44,7 +44,9 @@ impl Batches {
     pub const SOURCE: &str = "the Arrow table";
 
     pub fn read(reader: impl RecordBatchReader) -> Result<Self> {
-        let (schema, mut columns, mut warnings) = (reader.schema(), Vec::new(), Vec::new());
+        let schema = reader.schema();
+        let mut columns = Vec::new();
+        let mut warnings = Vec::new();
         for (place, field) in schema.fields().iter().enumerate() {
             // An extension gives its storage another meaning, such as a period's to an integer.
             let is_plain = field
@@ -86,7 +88,8 @@ impl Batches {
     /// For each of the table's columns, the kept one of its name.
     fn sources_of(&self, target: &[Field]) -> Result<Vec<Option<(usize, Conversion)>>> {
         let names_of = |fields: &[Field]| NameIndex::new(fields.iter().map(|field| &*field.name));
-        let (own_names, target_names) = (names_of(&self.fields), names_of(target));
+        let own_names = names_of(&self.fields);
+        let target_names = names_of(target);
         if let Some(Field { name, .. }) =
             self.fields.iter().find(|own| target_names.first(&own.name).is_none())
         {
@@ -108,8 +111,8 @@ impl Batches {
         destination: &impl Destination,
         runner: &impl Runner,
     ) -> Result<Loaded> {
-        let (fields, convert) =
-            (destination.fields().unwrap_or(&self.fields), destination.converter());
+        let fields = destination.fields().unwrap_or(&self.fields);
+        let convert = destination.converter();
         let target: Arc<[_]> =
             self.sources_of(fields)?.into_iter().zip(fields.iter().cloned()).collect();
         let split = |batch: &RecordBatch| {

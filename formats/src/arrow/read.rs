@@ -57,7 +57,8 @@ fn from_nanos<T: ArrowPrimitiveType<Native = i64>>(array: &ArrayRef) -> Option<D
 
 /// Arrow's scale may be above its precision, and Ballpark's may not.
 fn decimal(precision: u8, scale: i8) -> Option<DataType> {
-    let (scale, precision) = (u8::try_from(scale).ok()?, precision.max(scale as u8));
+    let scale = u8::try_from(scale).ok()?;
+    let precision = precision.max(scale);
     (1..=DECIMAL_DIGITS).contains(&precision).then_some(DataType::Decimal { precision, scale })
 }
 

@@ -38,7 +38,8 @@ fn intervals(values: &Vector) -> Result<ArrayRef, &'static str> {
 }
 
 fn array_of(values: &Vector, ty: DataType) -> Result<ArrayRef, &'static str> {
-    let (int, string) = (|row: usize| values.ints()[row], |row| values.strings().get(row));
+    let int = |row: usize| values.ints()[row];
+    let string = |row| values.strings().get(row);
     Ok(match ty {
         DataType::Boolean => Arc::new(each(values, |row| int(row) != 0).collect::<BooleanArray>()),
         DataType::TinyInt => primitive::<Int8Type>(values, |row| int(row) as i8),

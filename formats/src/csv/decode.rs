@@ -138,8 +138,8 @@ impl Decoder {
         if may_be_null || may_be_local || column.declared.is_none() {
             self.guess_failed.store(true, Relaxed);
         }
-        let (Field { name, ty }, value) =
-            (&self.fields[index], text::quoted(cell.raw(&block.text)));
+        let Field { name, ty } = &self.fields[index];
+        let value = text::quoted(cell.raw(&block.text));
         let remedy = match column.reading {
             Reading::Open([one, other]) => format!("add {} or {}", one.option(), other.option()),
             _ => "empty the field, name it in nullstr, or use VARCHAR".into(),

@@ -43,7 +43,8 @@ struct Row {
 
 /// The first rows, and whether a misplaced quote cut them short.
 fn sample_rows(text: &[u8], start: usize, dialect: Dialect) -> (Vec<Row>, bool) {
-    let (mut tokenizer, mut rows) = (Tokenizer::new(text, dialect), Vec::new());
+    let mut tokenizer = Tokenizer::new(text, dialect);
+    let mut rows = Vec::new();
     tokenizer.at = start;
     while !tokenizer.is_done() && rows.len() < DIALECT_SAMPLE_ROWS {
         let mut row = Row { start: tokenizer.at, cells: Vec::new() };

@@ -58,8 +58,8 @@ impl CsvFile {
         let first = blocks.next(|text| end_of_last_row(text, dialect))?;
         let first = first.ok_or_else(|| input.error("it has no rows"))?;
         let (schema, header_bytes) = Schema::guess(&first, dialect, options, table)?;
-        let (preamble, order) =
-            (layout.preamble + header_bytes, (0..schema.columns.len()).collect());
+        let preamble = layout.preamble + header_bytes;
+        let order = (0..schema.columns.len()).collect();
         Ok((
             Self { input: input.clone(), options: Arc::clone(options), dialect, preamble, order },
             schema,
@@ -108,7 +108,8 @@ async fn open_all(
     let backslashes = first.dialect.has_backslashes.then_some(true).or(options.backslashes);
     let later =
         CsvOptions { header: Some(schema.header.is_some()), backslashes, ..options.clone() };
-    let (later, mut files) = (Arc::new(later), vec![first]);
+    let later = Arc::new(later);
+    let mut files = vec![first];
     let names = |schema: &Schema| {
         let columns = || schema.columns.iter().map(|column| column.name.clone()).collect();
         schema.header.clone().unwrap_or_else(columns)
@@ -168,7 +169,8 @@ pub async fn load(
     }
     loop {
         let guess_failed = Arc::new(AtomicBool::new(false));
-        let (guess, failed) = (schema.clone(), Arc::clone(&guess_failed));
+        let guess = schema.clone();
+        let failed = Arc::clone(&guess_failed);
         let piece_stream = chained(files.clone(), move |file| {
             let decoder = Decoder::new(&guess, file.dialect, Arc::clone(&failed));
             file.split(move |cells, block| decoder.decode(cells, block))

@@ -22,7 +22,8 @@ pub fn unescaped(raw: &[u8]) -> Cow<'_, [u8]> {
     if memchr(b'\\', raw).is_none() {
         return raw.into();
     }
-    let (mut value, mut rest) = (Vec::with_capacity(raw.len()), raw);
+    let mut value = Vec::with_capacity(raw.len());
+    let mut rest = raw;
     while let Some((&byte, after)) = rest.split_first() {
         let meant = after.first().filter(|_| byte == b'\\').and_then(|&next| meaning(next));
         value.push(meant.unwrap_or(byte));

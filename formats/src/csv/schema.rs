@@ -87,7 +87,8 @@ impl Schema {
         options: &CsvOptions,
         table: Option<&[Field]>,
     ) -> Result<(Self, usize)> {
-        let (mut tokenizer, mut first) = (Tokenizer::new(&block.text, dialect), Vec::new());
+        let mut tokenizer = Tokenizer::new(&block.text, dialect);
+        let mut first = Vec::new();
         tokenizer.row(&mut first).map_err(|bad| block.quote_error(bad))?;
         if let Some(fields) = table.filter(|fields| fields.len() != first.len()) {
             let detail = format!(

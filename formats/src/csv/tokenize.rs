@@ -81,7 +81,8 @@ impl<'a> Tokenizer<'a> {
             } else {
                 let len = text[start..].iter().position(|&byte| dialect.ends_field(byte));
                 self.at = len.map_or(text.len(), |len| start + len);
-                let (start, end) = (start as u32, self.at as u32);
+                let start = start as u32;
+                let end = self.at as u32;
                 cells.push(Cell { start, end, quoted: false, has_doubled_quotes: false });
             }
             match text[self.at..] {
@@ -102,12 +103,14 @@ impl<'a> Tokenizer<'a> {
     }
 
     fn quoted_cell(&mut self) -> Result<Cell, BadQuote> {
-        let (opening, mut has_doubled_quotes) = (self.at, false);
+        let opening = self.at;
+        let mut has_doubled_quotes = false;
         loop {
             let found = memchr(self.dialect.quote, &self.text[self.at + 1..]);
             self.at += 2 + found.ok_or(BadQuote(opening, "a quote is never closed"))?;
             if self.text.get(self.at) != Some(&self.dialect.quote) {
-                let (start, end) = (opening as u32 + 1, self.at as u32 - 1);
+                let start = opening as u32 + 1;
+                let end = self.at as u32 - 1;
                 self.skip_spaces();
                 return Ok(Cell { start, end, quoted: true, has_doubled_quotes });
             }
@@ -137,7 +140,8 @@ impl Block {
         let mut tokenizer = Tokenizer { at: start, ..Tokenizer::new(&self.text, dialect) };
         let mut cells = Vec::with_capacity(self.text.len() / 6);
         while !tokenizer.is_done() {
-            let (row_start, before) = (tokenizer.at, cells.len());
+            let row_start = tokenizer.at;
+            let before = cells.len();
             tokenizer.row(&mut cells).map_err(|bad| self.quote_error(bad))?;
             let found = cells.len() - before;
             let row = &cells[before..];
@@ -166,7 +170,8 @@ pub fn end_of_last_row(text: &[u8], dialect: Dialect) -> Option<usize> {
     // A return at the very end may be half of a line break.
     let text = text.strip_suffix(b"\r").unwrap_or(text);
     let next_quote = |from: usize| memchr(dialect.quote, &text[from..]).map(|at| from + at);
-    let (mut at, mut end) = (0, None);
+    let mut at = 0;
+    let mut end = None;
     loop {
         let quote = next_quote(at);
         let unquoted = &text[at..quote.unwrap_or(text.len())];

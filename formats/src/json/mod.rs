@@ -93,7 +93,8 @@ impl Columns {
         for_each_object(block, |members, offset| {
             for Member { key, kind, text } in members {
                 let Some(&place) = self.places.get(&*key) else { continue };
-                let (values, ty) = (&mut chunk.columns[place], self.fields[place].ty);
+                let values = &mut chunk.columns[place];
+                let ty = self.fields[place].ty;
                 let bad =
                     |problem: String| block.error(offset, format_args!(", key {key:?}: {problem}"));
                 match kind {
@@ -131,7 +132,8 @@ pub async fn load(
     destination: &impl Destination,
     runner: &impl Runner,
 ) -> Result<Loaded> {
-    let (mut survey, mut warnings) = (Survey::default(), Vec::new());
+    let mut survey = Survey::default();
+    let mut warnings = Vec::new();
     for_each(split(inputs, CSV_BLOCK_BYTES, Survey::of), runner, |later| survey.add(later)).await?;
     let Survey { keys, mut places } = survey;
     let fields: Vec<Field> = match destination.fields() {

@@ -33,8 +33,8 @@ fn labels(array: &ArrayRef) -> Option<Data> {
 
 /// `None` for a type that Ballpark lacks. Intervals are among them, as the Arrow reader drops their months.
 pub fn conversion(arrow: &Arrow, stored: &ParquetType) -> Option<Conversion> {
-    let (info, text) =
-        (stored.get_basic_info(), |read| Some(Conversion { ty: DataType::Varchar, read }));
+    let info = stored.get_basic_info();
+    let text = |read| Some(Conversion { ty: DataType::Varchar, read });
     match arrow {
         Arrow::BinaryView if info.converted_type() == ConvertedType::ENUM => text(labels),
         Arrow::FixedSizeBinary(16) if info.logical_type_ref() == Some(&LogicalType::Uuid) => {

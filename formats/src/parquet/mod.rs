@@ -165,7 +165,8 @@ impl ParquetFile {
 
     fn chunk_of(&self, batch: &RecordBatch, Target(fields, convert): &Target) -> Result<Chunk> {
         let column = |(&place, field): (&usize, &Field)| {
-            let (name, conversion) = (&self.names[place], &self.columns[place].1);
+            let name = &self.names[place];
+            let conversion = &self.columns[place].1;
             let bad = || {
                 self.input.error(format!(
                     "column {name:?} has a value that is not a valid {}",
@@ -183,7 +184,8 @@ impl ParquetFile {
             Some(held) => guarded(input, || read_metadata(&Bytes::from_owner(held))),
             None => input.file().and_then(|file| guarded(input, || read_metadata(&file))),
         }?;
-        let (mut columns, mut warnings) = (Vec::new(), Vec::new());
+        let mut columns = Vec::new();
+        let mut warnings = Vec::new();
         let stored = metadata.parquet_schema().root_schema().get_fields();
         for (root, (field, stored)) in metadata.schema().fields().iter().zip(stored).enumerate() {
             match convert::conversion(field.data_type(), stored) {
@@ -209,7 +211,8 @@ impl ParquetFile {
         let groups = self.metadata.metadata().row_groups();
         let sizes: Vec<usize> =
             groups.iter().map(|group| group.num_rows().max(0) as usize).collect();
-        let (total, mut done) = (sizes.iter().map(|&rows| rows as f64).sum::<f64>(), 0.0);
+        let total = sizes.iter().map(|&rows| rows as f64).sum::<f64>();
+        let mut done = 0.0;
         let ranges = sizes.into_iter().enumerate().flat_map(|(group, rows)| {
             (0..rows)
                 .step_by(PARQUET_PIECE_ROWS)

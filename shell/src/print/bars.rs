@@ -44,7 +44,8 @@ impl Bars {
             let first = (place(from).round() as usize).min(self.width - 1);
             first..(place(to).round() as usize).max(first + 1)
         };
-        let (solid, shaded) = (cells(value.min(0.0), value.max(0.0)), cells(low, high));
+        let solid = cells(value.min(0.0), value.max(0.0));
+        let shaded = cells(low, high);
         let mark =
             |at| match (low < high && shaded.contains(&at), value != 0.0 && solid.contains(&at)) {
                 (true, true) => '▒',

@@ -12,14 +12,16 @@ const MOST_DRAWN: usize = 20;
 
 /// From the top down. `sorted` is not empty.
 fn bars(sorted: &[f64], height: usize) -> Vec<String> {
-    let (low, span) = (sorted[0], sorted[sorted.len() - 1] - sorted[0]);
+    let low = sorted[0];
+    let span = sorted[sorted.len() - 1] - sorted[0];
     let is_whole = sorted.iter().all(|value| value.fract() == 0.0);
     // Whole numbers get bins of a whole width, or some would hold one more value than others.
     let width = if is_whole { ((span + 1.0) / BINS as f64).ceil() } else { span / BINS as f64 };
     let bin = |value: f64| (((value - low) / width) as usize).min(BINS - 1);
     let mut counts = vec![0usize; bin(low + span) + 1];
     sorted.iter().for_each(|&value| counts[bin(value)] += 1);
-    let (most, steps) = (counts.iter().copied().max().unwrap_or(1), LEVELS.len() - 1);
+    let most = counts.iter().copied().max().unwrap_or(1);
+    let steps = LEVELS.len() - 1;
     let line = |line: usize| {
         let level =
             |count: &usize| (count * height * steps).div_ceil(most).saturating_sub(line * steps);
@@ -34,7 +36,8 @@ pub fn draw(out: &mut impl Write, result: &QueryResult) -> io::Result<()> {
     else {
         return Ok(());
     };
-    let (resamples, columns) = (report.resamples(), rank + 1..result.columns().len());
+    let resamples = report.resamples();
+    let columns = rank + 1..result.columns().len();
     let height = if result.row_count() == resamples && columns.len() == 1 { TALLEST } else { 1 };
     let groups = (0..result.row_count()).step_by(resamples);
     for (first, column) in

@@ -49,7 +49,9 @@ fn milliseconds(time: Duration) -> Value {
 }
 
 fn report(out: &mut impl Write, report: &EstimateReport) -> io::Result<()> {
-    let (stop, method, sampling) = (report.stop().as_str(), report.method(), report.sampling());
+    let stop = report.stop().as_str();
+    let method = report.method();
+    let sampling = report.sampling();
     write!(out, r#"{{"stop":"{stop}","method":"{method}","sampling":"{sampling}","#)?;
     write!(
         out,
@@ -60,8 +62,8 @@ fn report(out: &mut impl Write, report: &EstimateReport) -> io::Result<()> {
     write!(out, r#""rows_read":{},"rows_total":{},"#, report.rows_read(), report.rows_total())?;
     let phases =
         array(|| report.phases().iter().map(|phase| format!(r#"{{"rows":{}}}"#, phase.rows())));
-    let (missed, undecided) =
-        (report.max_missed_group_rows(), array(|| report.undecided_rows().iter()));
+    let missed = report.max_missed_group_rows();
+    let undecided = array(|| report.undecided_rows().iter());
     write!(
         out,
         r#""phases":{phases},"max_missed_group_rows":{missed},"undecided_rows":{undecided},"#
@@ -72,8 +74,9 @@ fn report(out: &mut impl Write, report: &EstimateReport) -> io::Result<()> {
 pub fn result(out: &mut impl Write, result: &QueryResult, rest: &mut Rest) -> io::Result<()> {
     let columns = array(|| {
         result.columns().iter().map(|column| {
-            let (name, ty, estimated) =
-                (string(column.name()), column.data_type(), column.is_estimated());
+            let name = string(column.name());
+            let ty = column.data_type();
+            let estimated = column.is_estimated();
             format!(r#"{{"name":{name},"type":"{ty}","estimated":{estimated}}}"#)
         })
     });
@@ -94,14 +97,16 @@ pub fn result(out: &mut impl Write, result: &QueryResult, rest: &mut Rest) -> io
         )
     })?;
     write!(out, r#"],"rows_affected":{},"#, result.rows_affected())?;
-    let (elapsed, queued) = (milliseconds(elapsed), milliseconds(result.queued()));
+    let elapsed = milliseconds(elapsed);
+    let queued = milliseconds(result.queued());
     write!(out, r#""elapsed_ms":{elapsed},"queue_ms":{queued},"warnings":{warnings}"#)?;
     if let Some(estimate) = result.estimate() {
         write!(out, r#","estimate":"#)?;
         report(out, estimate)?;
     }
     if let Some(report) = result.bootstrap() {
-        let (resamples, seed) = (report.resamples(), report.seed());
+        let resamples = report.resamples();
+        let seed = report.seed();
         let confidence = serde_json::Value::from(report.confidence());
         write!(
             out,

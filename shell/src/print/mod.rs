@@ -110,7 +110,8 @@ pub struct Printer {
 
 impl Printer {
     pub fn new(format: Format) -> Self {
-        let (is_terminal, out) = (io::stdout().is_terminal(), BufWriter::new(io::stdout()));
+        let is_terminal = io::stdout().is_terminal();
+        let out = BufWriter::new(io::stdout());
         Self { format, max_rows: 40, is_interactive: false, is_terminal, out: Some(out) }
     }
 

@@ -120,7 +120,8 @@ pub fn result(
     layout.rule(out, ["┌", "┬", "┐"])?;
     layout.row(out, &names, "")?;
     layout.rule(out, ["├", "┼", "┤"])?;
-    let (is_elided, mut elapsed) = (shown < total, result.elapsed());
+    let is_elided = shown < total;
+    let mut elapsed = result.elapsed();
     if is_elided {
         first().try_for_each(|row| print(out, row))?;
         layout.row(out, &vec!["…".to_owned(); names.len()], "")?;

@@ -43,7 +43,8 @@ pub fn time(text: &str) -> Result<Duration, &'static str> {
 }
 
 fn stream(settings: &str, line: usize) -> Result<Stream, String> {
-    let (name, clients) = (format!("line {line}"), DEFAULT_CLIENTS);
+    let name = format!("line {line}");
+    let clients = DEFAULT_CLIENTS;
     let mut stream = Stream {
         name,
         rate: 0.0,
@@ -63,12 +64,12 @@ fn stream(settings: &str, line: usize) -> Result<Stream, String> {
                     .parse()
                     .ok()
                     .filter(|rate: &f64| rate.is_normal() && *rate > 0.0);
-                (stream.rate, stream.arrivals) =
-                    (rate.ok_or_else(|| bad("expected a rate such as 100/s"))?, Arrivals::Random);
+                stream.rate = rate.ok_or_else(|| bad("expected a rate such as 100/s"))?;
+                stream.arrivals = Arrivals::Random;
             }
             ("every", period) => {
-                (stream.rate, stream.arrivals) =
-                    (1.0 / time(period).map_err(bad)?.as_secs_f64(), Arrivals::Even)
+                stream.rate = 1.0 / time(period).map_err(bad)?.as_secs_f64();
+                stream.arrivals = Arrivals::Even;
             }
             ("deadline", allowed) => stream.deadline = Some(time(allowed).map_err(bad)?),
             ("priority", number) => {
@@ -105,7 +106,9 @@ fn marks(text: &str, first_line: usize) -> impl Iterator<Item = (usize, &str)> {
 
 /// The file's statements; or the line and cause of its first mistake.
 pub fn read(text: &str) -> Result<Vec<Entry<'_>>, (usize, String)> {
-    let (mut rest, mut line, mut entries) = (text.trim_start_matches('\u{feff}'), 1, Vec::new());
+    let mut rest = text.trim_start_matches('\u{feff}');
+    let mut line = 1;
+    let mut entries = Vec::new();
     loop {
         let (start, end) = match split_statement(rest) {
             Split::Statement(found) => (found.start, found.end),

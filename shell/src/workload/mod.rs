@@ -32,7 +32,8 @@ struct Replay {
 }
 
 fn arrivals(stream: &Stream, duration: Duration, rng: &mut StdRng) -> Vec<Duration> {
-    let (mut times, mut at) = (Vec::new(), 0.0);
+    let mut times = Vec::new();
+    let mut at = 0.0;
     loop {
         at = match stream.arrivals {
             Arrivals::Even => times.len() as f64 / stream.rate,
@@ -105,7 +106,8 @@ fn set_up(session: &Session, options: &Workload) -> Result<Vec<Replay>, Failure>
             format!("a workload may have {MAX_ARRIVALS} arrivals; lower the rates or --duration"),
         ));
     }
-    let (mut rng, mut replays) = (StdRng::seed_from_u64(options.seed), Vec::new());
+    let mut rng = StdRng::seed_from_u64(options.seed);
+    let mut replays = Vec::new();
     for Entry { sql, line, stream } in entries {
         let failure = |error: ballparkdb::Error| {
             placed(error.kind(), line + error.line().unwrap_or(1) - 1, error.message())
@@ -126,7 +128,8 @@ pub fn run(session: &mut Session, options: &Workload) -> Result<(), Halt> {
         Ok(replays) => replays,
         Err(failure) => return session.fail(&failure),
     };
-    let (start, has_failed) = (Instant::now() + LEAD_TIME, &AtomicBool::new(false));
+    let start = Instant::now() + LEAD_TIME;
+    let has_failed = &AtomicBool::new(false);
     let records = thread::scope(|scope| {
         let client = |replay| {
             thread::Builder::new()

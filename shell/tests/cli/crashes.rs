@@ -18,7 +18,8 @@ fn rows_of(commit: i64) -> i64 {
 }
 
 fn transaction(commit: i64) -> String {
-    let (rows, last) = (rows_of(commit), if commit % 9 == 0 { "CHECKPOINT" } else { "SELECT 1" });
+    let rows = rows_of(commit);
+    let last = if commit % 9 == 0 { "CHECKPOINT" } else { "SELECT 1" };
     format!(
         "BEGIN; INSERT INTO t SELECT {commit}, 'row ' || range FROM range({rows}); {last};
          DELETE FROM t WHERE n <= {commit} - {WINDOW}; UPDATE latest SET n = {commit}; COMMIT;\n"
@@ -26,14 +27,15 @@ fn transaction(commit: i64) -> String {
 }
 
 fn assert_kills_lose_nothing(kills: usize) {
-    let (folder, mut rng) = (TempDir::new().unwrap(), StdRng::seed_from_u64(7));
+    let folder = TempDir::new().unwrap();
+    let mut rng = StdRng::seed_from_u64(7);
     let setup = "CREATE TABLE t (n INT, s VARCHAR); CREATE TABLE latest AS SELECT 0 AS n";
     assert!(start(&folder, &["--db", "db", "-c", setup]).wait().unwrap().success());
     let mut acknowledged = 0;
     for kill in 0..=kills {
         let mut child = start(&folder, &ARGUMENTS);
-        let (mut input, mut replies) =
-            (child.stdin.take().unwrap(), BufReader::new(child.stdout.take().unwrap()).lines());
+        let mut input = child.stdin.take().unwrap();
+        let mut replies = BufReader::new(child.stdout.take().unwrap()).lines();
         writeln!(input, "SELECT (FROM latest), COUNT(*), COALESCE(SUM(n), 0) FROM t;").unwrap();
         let reply: Value = serde_json::from_str(&replies.next().unwrap().unwrap()).unwrap();
         let [latest, rows, sum] =

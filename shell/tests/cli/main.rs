@@ -84,7 +84,8 @@ fn an_estimate_in_each_format() {
         (&json!(1_000_000), &json!([]), None)
     );
     assert_eq!(reply["columns"], json!([{"name": "n", "type": "BIGINT", "estimated": true}]));
-    let (cell, report) = (&reply["rows"][0][0], &reply["estimate"]);
+    let cell = &reply["rows"][0][0];
+    let report = &reply["estimate"];
     assert!(
         cell["status"] == "met"
             && cell["low"].as_u64() < Some(250_000)
@@ -179,8 +180,8 @@ fn exit_codes() {
 fn a_program_can_hold_a_conversation_over_a_pipe() {
     let folder = TempDir::new().unwrap();
     let mut child = start(&folder, &["--format", "json"]);
-    let (mut input, mut output) =
-        (child.stdin.take().unwrap(), BufReader::new(child.stdout.take().unwrap()).lines());
+    let mut input = child.stdin.take().unwrap();
+    let mut output = BufReader::new(child.stdout.take().unwrap()).lines();
     for n in 0..3 {
         writeln!(input, "SELECT\n{n};").unwrap();
         assert_eq!(output.next().unwrap().unwrap().parse::<Value>().unwrap()["rows"], json!([[n]]));

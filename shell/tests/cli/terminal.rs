@@ -23,12 +23,13 @@ impl Terminal {
         let pair = native_pty_system()
             .openpty(PtySize { rows: 40, cols: 200, ..PtySize::default() })
             .unwrap();
-        let (mut command, folder) =
-            (CommandBuilder::new(env!("CARGO_BIN_EXE_ballpark")), TempDir::new().unwrap());
+        let mut command = CommandBuilder::new(env!("CARGO_BIN_EXE_ballpark"));
+        let folder = TempDir::new().unwrap();
         command.env("TERM", "xterm");
         command.env("BALLPARK_HISTORY", folder.path().join("history"));
         let shell = pair.slave.spawn_command(command).unwrap();
-        let (mut screen, (send, output)) = (pair.master.try_clone_reader().unwrap(), channel());
+        let mut screen = pair.master.try_clone_reader().unwrap();
+        let (send, output) = channel();
         std::thread::spawn(move || {
             let mut bytes = [0; 4096];
             while screen

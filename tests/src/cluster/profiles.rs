@@ -1,4 +1,4 @@
-//! Servers whose settings would cut or alter an answer, whose limits refuse a scan, or that fail after a 200.
+//! Servers whose settings would truncate or alter an answer, whose limits refuse a scan, or that fail after a 200.
 
 use super::*;
 use std::io::{BufRead, BufReader};
@@ -47,7 +47,7 @@ fn no_profile_changes_an_answer() {
 }
 
 #[test]
-fn a_limit_that_would_cut_an_answer_is_an_error() {
+fn a_limit_that_would_truncate_an_answer_is_an_error() {
     let Some(url) = variable("BALLPARK_CURRENT_CLICKHOUSE") else { return };
     for profile in [
         "max_rows_to_read = 1000, read_overflow_mode = 'break'",
@@ -155,14 +155,14 @@ fn relay(
     own_url
 }
 
-/// The bodies are as ClickHouse 18, 24, 25.1 and 25.11 write them, and the last two as a cut buffer leaves them.
+/// The bodies are as ClickHouse 18, 24, 25.1 and 25.11 write them, and the last two as a truncated buffer leaves them.
 #[test]
 fn an_exception_after_a_status_of_200_is_an_error() {
     let Some(url) = variable("BALLPARK_CLUSTER") else { return };
     let old =
         "Code: 241, e.displayText() = DB::Exception: Memory limit, e.what() = DB::Exception\n";
     let new = "Code: 241. DB::Exception: Memory limit. (MEMORY_LIMIT_EXCEEDED)\n";
-    for (header, cut, trailer) in [
+    for (header, lost_bytes, trailer) in [
         ("X-ClickHouse-Exception-Code: 241\r\n", 0, String::new()),
         ("", 0, old.into()),
         ("", 0, new.into()),
@@ -171,11 +171,14 @@ fn an_exception_after_a_status_of_200_is_an_error() {
         ("", 1, new.into()),
         ("", 5, new.into()),
     ] {
-        let case = format!("{header:?} {cut} {trailer:?}");
+        let case = format!("{header:?} {lost_bytes} {trailer:?}");
         let fails = move |sql: &str, reply: String| match sql.contains("`region`") {
             true => {
                 let rows = reply.split_once("\r\n\r\n").unwrap().1;
-                format!("HTTP/1.0 200 OK\r\n{header}\r\n{}{trailer}", &rows[..rows.len() - cut])
+                format!(
+                    "HTTP/1.0 200 OK\r\n{header}\r\n{}{trailer}",
+                    &rows[..rows.len() - lost_bytes]
+                )
             }
             false => reply,
         };

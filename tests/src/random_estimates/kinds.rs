@@ -9,7 +9,7 @@ pub struct Query {
     pub body: String,
     pub is_grouped: bool,
     /// Any `HAVING`, `ORDER BY` and `LIMIT`.
-    pub cut: String,
+    pub selection: String,
     pub percent: u32,
     /// Any `METHOD` or `SAMPLING`.
     pub method: &'static str,
@@ -17,7 +17,7 @@ pub struct Query {
 
 impl Query {
     fn of(body: String, percent: u32) -> Self {
-        Self { body, is_grouped: false, cut: String::new(), percent, method: "" }
+        Self { body, is_grouped: false, selection: String::new(), percent, method: "" }
     }
 
     fn by_group(cells: &str, from: &str, percent: u32) -> Self {
@@ -199,12 +199,13 @@ fn having(dice: &mut Dice, db: &Database) -> Query {
     let cell = dice.pick(&["COUNT(*)", "AVG(bad)", "AVG(u)", "SUM(u)"]);
     let of_a_group = format!("SELECT {cell} FROM facts WHERE g = {}", dice.below(3));
     let threshold = number(db, &of_a_group) * dice.pick(&[0.7, 0.97, 0.999, 1.03]);
-    let cut = format!("HAVING {cell} {} {threshold:e}", dice.pick(&[">", "<"]));
-    Query { cut, ..Query::by_group(cell, "facts", dice.pick(&[15, 25])) }
+    let selection = format!("HAVING {cell} {} {threshold:e}", dice.pick(&[">", "<"]));
+    Query { selection, ..Query::by_group(cell, "facts", dice.pick(&[15, 25])) }
 }
 
 fn top_groups(dice: &mut Dice, _: &Database) -> Query {
     let cell = dice.pick(&["COUNT(*)", "AVG(bad)", "SUM(u)"]);
-    let cut = format!("ORDER BY 2 {}, g LIMIT {}", dice.pick(&["DESC", "ASC"]), 1 + dice.below(2));
-    Query { cut, ..Query::by_group(cell, "facts", dice.pick(&[20, 30])) }
+    let selection =
+        format!("ORDER BY 2 {}, g LIMIT {}", dice.pick(&["DESC", "ASC"]), 1 + dice.below(2));
+    Query { selection, ..Query::by_group(cell, "facts", dice.pick(&[20, 30])) }
 }

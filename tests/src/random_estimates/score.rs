@@ -41,16 +41,16 @@ fn is_right(cell: &Estimate, truth: Option<f64>) -> bool {
 impl Score {
     /// Runs the query with each seed. What must never happen fails at once.
     pub fn add(&mut self, db: &Database, world: u64, query: &Query, seeds: Range<usize>) {
-        let Query { body, cut, percent, method, .. } = query;
+        let Query { body, selection, percent, method, .. } = query;
         let every_group = run(db, &format!("SELECT {body}"));
         let truths: HashMap<String, Row> =
             every_group.rows().map(|row| (key(query, row), row)).collect();
-        let wanted = if cut.is_empty() {
+        let wanted = if selection.is_empty() {
             every_group.clone()
         } else {
-            run(db, &format!("SELECT {body} {cut}"))
+            run(db, &format!("SELECT {body} {selection}"))
         };
-        let estimate = format!("ESTIMATE {body} {cut} WITHIN {percent}% {method}");
+        let estimate = format!("ESTIMATE {body} {selection} WITHIN {percent}% {method}");
         let wrong_before = self.misses + self.silent_losses;
         for seed in seeds.clone() {
             let result = run(db, &format!("{estimate} SEED {seed}"));
