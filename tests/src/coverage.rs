@@ -74,7 +74,9 @@ fn nine_rows_in_ten_deleted() {
     let db =
         database(&(numbers("CREATE TABLE t AS", "300000") + "DELETE FROM t WHERE id % 10 > 0"));
     assert_covers(&db, "COUNT(*) FROM t WHERE u < 5000", "WITHIN 10% SAMPLING random");
-    assert_covers(&db, "COUNT(*) FROM t a JOIN t b USING (u)", "WITHIN 10% SAMPLING urn");
+    // Every live row has as many matches as any other, so the errors are zero and no width is in proportion to them.
+    let join = "COUNT(*) FROM t a JOIN t b USING (u)";
+    assert_covers_with_tightness(&db, join, "WITHIN 10% SAMPLING urn", 0.0);
 }
 
 fn shop() -> Database {

@@ -1,7 +1,9 @@
 //! Estimates with `GROUP BY`.
 
 use crate::support::*;
+use crate::widths::{Bound, Widths, least_tightness};
 use ballparkdb::{Database, Estimate, QueryResult, Status, Stop};
+use std::collections::BTreeMap;
 
 /// The groups of `g` have 90%, 9%, 0.9% and 0.09% of the rows, and the last has the rest.
 const SETUP: &str = "CREATE TABLE t AS
@@ -18,11 +20,18 @@ fn cells(result: &QueryResult, column: usize) -> Vec<Estimate> {
     result.rows().map(|row| row.get(column).unwrap()).collect()
 }
 
-/// Every cell must be good, and each group's must hold 92% of 500 runs. The first column is the key.
+/// Asserts that every cell meets its bound, and that each group's intervals hold in 92% of 500 runs and are no wider
+/// than they should be. The first column is the key. Returns the mean number of rows read.
 fn assert_groups_cover(db: &Database, query: &str, clauses: &str) -> u64 {
     let exact = run(db, &format!("SELECT {query}"));
     let key = |row: ballparkdb::Row| row.values().next().unwrap().to_string();
-    let mut missed = std::collections::BTreeMap::new();
+    let bound = |column: usize| {
+        let bound = Bound::of(clauses);
+        let values = exact.rows().filter_map(|row| row.values().nth(column)?.as_f64());
+        if clauses.contains("OF TOTAL") { bound.of_total(values.sum()) } else { bound }
+    };
+    let mut missed = BTreeMap::new();
+    let mut widths = BTreeMap::<_, Widths>::new();
     let mut rows_read = 0;
     for seed in 0..500 {
         let result = estimate(db, &format!("{query} {clauses} SEED {seed}"));
@@ -34,13 +43,16 @@ fn assert_groups_cover(db: &Database, query: &str, clauses: &str) -> u64 {
         {
             let truth = exact.rows().find(|&other| key(other) == key(row)).unwrap();
             let cell: Estimate = row.get(column).unwrap();
-            let truth = truth.values().nth(column).unwrap();
+            let truth = truth.values().nth(column).unwrap().as_f64().unwrap();
             assert!(matches!(cell.status(), Status::Met | Status::Exact));
-            *missed.entry((key(row), column)).or_insert(0) +=
-                u32::from(!holds(&cell, truth.as_f64().unwrap()));
+            *missed.entry((key(row), column)).or_insert(0) += u32::from(!holds(&cell, truth));
+            widths.entry((key(row), column)).or_default().add(seed, &cell, truth, bound(column));
         }
     }
     assert!(!missed.is_empty() && missed.values().all(|&runs| runs <= 40), "{query}: {missed:?}");
+    for (place, widths) in widths {
+        assert_eq!(widths.fault(least_tightness(clauses)), None, "{query} {clauses}, in {place:?}");
+    }
     rows_read / 500
 }
 

@@ -35,4 +35,5 @@ mod stored;
 mod stratified;
 mod support;
 mod wide;
+mod widths;
 mod writes;

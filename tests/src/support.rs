@@ -1,3 +1,6 @@
+//! Helpers that the tests share: running SQL, generating tables, and trying an estimate with many seeds.
+
+use crate::widths::{Bound, Widths, least_tightness};
 use ballparkdb::{Database, Estimate, QueryResult, Stop};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -87,6 +90,7 @@ pub struct Trial {
     pub error: f64,
     pub errors: Vec<f64>,
     pub rows_read: Vec<u64>,
+    widths: Widths,
 }
 
 impl Trial {
@@ -95,6 +99,7 @@ impl Trial {
             .prepare(&format!("{estimate} SEED ?"))
             .unwrap_or_else(|error| panic!("{estimate}\n{error}"));
         let mut trial = Self { runs, ..Self::default() };
+        let bound = Bound::of(estimate);
         for seed in 0..runs {
             let result =
                 statement.query([seed]).unwrap_or_else(|error| panic!("{estimate}\n{error}"));
@@ -110,6 +115,7 @@ impl Trial {
             trial.read += report.rows_read() as f64 / report.rows_total() as f64 / f64::from(runs);
             trial.error += error / f64::from(runs);
             trial.errors.push(error);
+            trial.widths.add(seed, &cell, truth, bound);
             trial.rows_read.push(report.rows_read());
         }
         trial
@@ -133,8 +139,19 @@ impl Trial {
     }
 }
 
+/// Asserts that an estimate's intervals hold the exact answer often enough, and are no wider than they should be.
 /// A true 95% interval falls under 92% of 1,000 runs once in 30,000 cases.
 pub fn assert_covers(db: &Database, query: &str, clauses: &str) -> Trial {
+    assert_covers_with_tightness(db, query, clauses, least_tightness(clauses))
+}
+
+/// Is [`assert_covers`] with another limit than that of [`least_tightness`], for data that makes errors unusually small.
+pub fn assert_covers_with_tightness(
+    db: &Database,
+    query: &str,
+    clauses: &str,
+    least: f64,
+) -> Trial {
     let truth = number(db, &format!("SELECT {query}"));
     let trial = Trial::run(db, &format!("ESTIMATE {query} {clauses}"), truth, 1000);
     println!(
@@ -152,6 +169,7 @@ pub fn assert_covers(db: &Database, query: &str, clauses: &str) -> Trial {
         "{query} {clauses} ended exact {} times, which shows nothing",
         trial.exact
     );
+    assert_eq!(trial.widths.fault(least), None, "{query} {clauses}");
     trial
 }
 

@@ -217,7 +217,7 @@ fn intervals_hold_while_a_writer_runs() {
 
 /// Merges land between a transaction's reads and writes, and in the middle of them.
 #[test]
-fn upkeep_conflicts_with_no_transaction_and_loses_no_delete() {
+fn maintenance_conflicts_with_no_transaction_and_loses_no_delete() {
     let folder = tempfile::tempdir().unwrap();
     let open = || Database::builder().sync_commits(false).open(folder.path().join("db")).unwrap();
     let db = open();
