@@ -2,22 +2,23 @@
 
 use crate::compression::decompressed;
 use crate::input::Input;
-use crate::limits::{CSV_BLOCK_BYTES, MAX_CSV_ROW_BYTES};
+use crate::limits::{CSV_BLOCK_BYTES, ENCODING_SAMPLE_BYTES, MAX_CSV_ROW_BYTES};
 use crate::pieces::{Piece, PieceStream};
 use ballparkdb_catalog::{Error, Reservation, Result, error, text};
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::Encoding;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use memchr::{memchr_iter, memrchr2};
 use std::fmt::Display;
-use std::io::Read;
+use std::io::{self, Cursor, Read};
 use std::sync::Arc;
+
+const ENCODING_ADVICE: &str = "name its encoding, as in read_csv(…, encoding = 'windows-1250')";
 
 pub struct Block {
     pub text: Vec<u8>,
     pub path: Arc<str>,
     first_line: usize,
-    /// Whether each of its characters was one byte in the file.
-    is_widened: bool,
     _reservation: Reservation,
 }
 
@@ -30,15 +31,6 @@ impl Block {
     /// An error at a byte of the block. `detail` follows the line number.
     pub fn error(&self, offset: usize, detail: impl Display) -> Error {
         error!(File, "{}, line {}{detail}", self.path, self.line_at(offset))
-    }
-
-    /// The bytes that [`Blocks::skip`] must pass, for this many of the text.
-    pub fn source_len(&self, len: usize) -> usize {
-        if self.is_widened {
-            String::from_utf8_lossy(&self.text[..len]).chars().count()
-        } else {
-            len
-        }
     }
 
     pub fn line_at(&self, offset: usize) -> usize {
@@ -56,15 +48,8 @@ pub struct Blocks {
     block_bytes: usize,
     line: usize,
     ended: bool,
-    charset: Charset,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Charset {
-    /// None was named, and all has been ASCII.
-    Open,
-    Utf8,
-    Windows1252,
+    /// Whether the encoding is still unknown: none was named or marked, and all text so far has been ASCII.
+    is_encoding_unknown: bool,
 }
 
 impl Blocks {
@@ -82,8 +67,7 @@ impl Blocks {
         // overrules a named encoding, which the decoder sees to only for UTF-16.
         let needs_decoding =
             |&named: &&Encoding| named != encoding_rs::UTF_8 && start != "\u{feff}".as_bytes();
-        let is_open = encoding.is_none() && Encoding::for_bom(&start).is_none();
-        let charset = if is_open { Charset::Open } else { Charset::Utf8 };
+        let is_encoding_unknown = encoding.is_none() && Encoding::for_bom(&start).is_none();
         let encoding = encoding.map(named).transpose()?.filter(needs_decoding);
         let mut decoder = DecodeReaderBytesBuilder::new();
         decoder.encoding(encoding).utf8_passthru(true).strip_bom(true).bom_override(true);
@@ -96,7 +80,7 @@ impl Blocks {
             block_bytes: CSV_BLOCK_BYTES,
             line: 1,
             ended: false,
-            charset,
+            is_encoding_unknown,
         })
     }
 
@@ -114,7 +98,55 @@ impl Blocks {
         self.pending.reserve(wanted);
         let read = self.stream.by_ref().take(wanted as u64).read_to_end(&mut self.pending);
         self.ended |= read.map_err(|cause| self.input.failure(cause))? < wanted;
+        if self.is_encoding_unknown && !self.pending.is_ascii() {
+            self.settle_encoding()?;
+            return self.fill(bytes);
+        }
         Ok(())
+    }
+
+    /// Settles the encoding at the first byte that is not ASCII, and puts the text from there on back into the
+    /// stream, behind a decoder if it needs one. The choice does not depend on where blocks end, so each pass over
+    /// a file sees the same text at the same offsets.
+    fn settle_encoding(&mut self) -> Result<()> {
+        let mut ahead = self.pending.split_off(Encoding::ascii_valid_up_to(&self.pending));
+        let missing = ENCODING_SAMPLE_BYTES.saturating_sub(ahead.len());
+        let read = self.stream.by_ref().take(missing as u64).read_to_end(&mut ahead);
+        read.map_err(|cause| self.input.failure(cause))?;
+        let guess = self.guess_encoding(&ahead[..ahead.len().min(ENCODING_SAMPLE_BYTES)]);
+
+        let unread = std::mem::replace(&mut self.stream, Box::new(io::empty()));
+        let mut decoder = DecodeReaderBytesBuilder::new();
+        decoder.encoding(guess).bom_sniffing(false);
+        self.stream = Box::new(decoder.build(Cursor::new(ahead).chain(unread)));
+        self.is_encoding_unknown = false;
+        self.ended = false;
+        Ok(())
+    }
+
+    /// Guesses the encoding of `sample`, which follows the pending text, and warns of the guess. Returns `None` if
+    /// its first character is UTF-8: a bad byte further on is then damage to report, and no sign of another encoding.
+    fn guess_encoding(&self, sample: &[u8]) -> Option<&'static Encoding> {
+        if !sample.utf8_chunks().next()?.valid().is_empty() {
+            return None;
+        }
+        let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+        detector.feed(&self.pending, false);
+        detector.feed(sample, false);
+        let encoding = detector.guess(None, Utf8Detection::Deny);
+
+        // The warning quotes the first word that the guess affects, so that its reader can check it.
+        let is_letter = |byte: &&u8| byte.is_ascii_alphabetic() || !byte.is_ascii();
+        let start = self.pending.len() - self.pending.iter().rev().take_while(is_letter).count();
+        let end = sample.iter().take_while(is_letter).count();
+        let word = [&self.pending[start..], &sample[..end]].concat();
+        let word = text::quoted(encoding.decode_without_bom_handling(&word).0.as_bytes());
+        let detail = format!(
+            "it is not UTF-8, and is read as {}; if {word} is wrong, {ENCODING_ADVICE}",
+            encoding.name()
+        );
+        self.input.warn("assumed_encoding", self.line + line_breaks(&self.pending), detail);
+        Some(encoding)
     }
 
     /// The first whole lines of the text, which stay unread.
@@ -136,13 +168,7 @@ impl Blocks {
         let first_line = self.line;
         self.line += line_breaks(&text);
         let _reservation = std::mem::replace(&mut self.reservation, self.input.memory.open());
-        Block {
-            text,
-            path: Arc::clone(&self.input.path),
-            first_line,
-            is_widened: false,
-            _reservation,
-        }
+        Block { text, path: Arc::clone(&self.input.path), first_line, _reservation }
     }
 
     /// `end_of_last_row` is given text that starts with a row.
@@ -170,39 +196,11 @@ impl Blocks {
             wanted = (2 * wanted).min(MAX_CSV_ROW_BYTES + 2);
         };
         let block = self.take(end);
-        self.decoded(block).map(|block| (end > 0).then_some(block))
-    }
-
-    fn decoded(&mut self, block: Block) -> Result<Block> {
-        const OPTION: &str = "name its encoding, as in read_csv(…, encoding = 'windows-1250')";
-        let widened = |bytes| encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0;
-        match (self.charset, str::from_utf8(&block.text)) {
-            (Charset::Windows1252, _) => {}
-            (charset, Ok(valid)) => {
-                if charset == Charset::Open && !valid.is_ascii() {
-                    self.charset = Charset::Utf8;
-                }
-                return Ok(block);
-            }
-            (Charset::Open, Err(bad)) if looks_western(&block.text) => {
-                let (before, after) = block.text.split_at(bad.valid_up_to());
-                let letters = |byte: &&u8| byte.is_ascii_alphabetic() || !byte.is_ascii();
-                let word = before.len() - before.iter().rev().take_while(letters).count()
-                    ..before.len() + after.iter().take_while(letters).count();
-                let word = text::quoted(widened(&block.text[word]).as_bytes());
-                let detail = format!(
-                    "it is not UTF-8, and is read as Windows-1252; if {word} is wrong, {OPTION}"
-                );
-                self.input.warn("assumed_encoding", block.line_at(before.len()), detail);
-                self.charset = Charset::Windows1252;
-            }
-            (_, Err(bad)) => {
-                return Err(
-                    block.error(bad.valid_up_to(), format_args!(": it is not UTF-8; {OPTION}"))
-                );
-            }
+        if let Err(bad) = str::from_utf8(&block.text) {
+            let detail = format!(": it is not UTF-8; {ENCODING_ADVICE}");
+            return Err(block.error(bad.valid_up_to(), detail));
         }
-        Ok(Block { text: widened(&block.text).into_owned().into(), is_widened: true, ..block })
+        Ok((end > 0).then_some(block))
     }
 
     /// Makes a piece of running `work` on each block that is left.
@@ -220,16 +218,4 @@ impl Blocks {
         let blocks = std::iter::from_fn(move || self.next(&end_of_last_row).transpose());
         Box::new(blocks.map(move |block| block.map(&piece)))
     }
-}
-
-/// Whether bytes that are not UTF-8 look like a western language: no control characters, and accents here
-/// and there among plain letters.
-fn looks_western(bytes: &[u8]) -> bool {
-    let valid = bytes.utf8_chunks().flat_map(|chunk| chunk.valid().chars());
-    let accidents = valid.filter(|c| !c.is_ascii()).count();
-    let faults = bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count();
-    10 * accidents < faults
-        && !bytes.iter().any(|&byte| byte < b'\t')
-        && 10 * bytes.windows(3).filter(|run| run.iter().all(|byte| !byte.is_ascii())).count()
-            < faults
 }

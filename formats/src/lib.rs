@@ -31,6 +31,8 @@ mod save;
 #[cfg(feature = "tpch")]
 pub mod tpch;
 
+#[cfg(feature = "csv")]
+pub use csv::Quoting;
 pub use file::{files_at, load_file, unique_names};
 pub use load::{Converter, Destination, Loaded};
 pub use options::{CsvOptions, FileSpec, Format, Notation};

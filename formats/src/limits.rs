@@ -2,6 +2,8 @@
 
 /// A CSV file is parsed in blocks of about this size, which stay in a core's cache.
 pub const CSV_BLOCK_BYTES: usize = 256 << 10;
+/// The encoding of text that is not UTF-8 is guessed from this many bytes, from the first that is not ASCII.
+pub const ENCODING_SAMPLE_BYTES: usize = 64 << 10;
 /// A longer row is almost surely a quote that was never closed.
 pub const MAX_CSV_ROW_BYTES: usize = 64 << 20;
 /// A compressed file may unpack to this many bytes, and this many more for each of its own. Real tables

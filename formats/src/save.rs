@@ -6,8 +6,7 @@ use ballparkdb_catalog::{Chunk, Field, Result, Runner, error, inherit_access, sy
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::process;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use tempfile::TempPath;
 
 /// The endings of names that promise a kind of file which is never written.
 const ARCHIVES: &[&str] = &[
@@ -32,28 +31,20 @@ pub trait Encoder: Send {
 
 /// A file beside the one that it will replace. It is removed if it never does.
 struct Draft {
-    path: PathBuf,
+    path: TempPath,
     target: PathBuf,
 }
 
 impl Draft {
-    /// A process that was killed leaves its draft behind, and in a container the next has the same id.
     fn create(target: PathBuf) -> io::Result<(File, Self)> {
-        static DRAFTS: AtomicU64 = AtomicU64::new(0);
-        loop {
-            let number = DRAFTS.fetch_add(1, Relaxed);
-            let path = target.with_file_name(format!(".ballpark-{}-{number}.part", process::id()));
-            match File::create_new(&path) {
-                Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => {}
-                created => return Ok((created?, Self { path, target })),
-            }
-        }
-    }
-}
-
-impl Drop for Draft {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
+        let folder = target.parent().unwrap_or(Path::new(""));
+        // A file that `tempfile` opens itself is private to its owner, which the finished file must not be.
+        let (file, path) = tempfile::Builder::new()
+            .prefix(".ballpark-")
+            .suffix(".part")
+            .make_in(folder, |path| File::create_new(path))?
+            .into_parts();
+        Ok((file, Self { path, target }))
     }
 }
 
@@ -168,7 +159,7 @@ pub async fn save_file(
     let Some(draft) = draft else { return Ok(()) };
     file.sync_data().map_err(failure)?;
     runner.pause().await?;
-    fs::rename(&draft.path, &draft.target).map_err(failure)?;
+    draft.path.persist(&draft.target).map_err(|failed| failure(failed.error))?;
     // It is too late to fail.
     let _ = sync_folder_of(&draft.target);
     Ok(())

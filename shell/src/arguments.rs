@@ -1,6 +1,7 @@
 //! The command line.
 
 use crate::print::Format;
+use bytesize::ByteSize;
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueHint};
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -125,36 +126,36 @@ impl Arguments {
     }
 }
 
-/// Bytes, with a unit that is decimal (`MB`, `M`) or binary (`MiB`).
+/// Parses a number of bytes, with a unit that is decimal (`MB`, `M`) or binary (`MiB`), or with none.
 fn size(text: &str) -> Result<usize, &'static str> {
-    let (number, unit) =
-        text.split_at(text.find(|c: char| c.is_alphabetic()).unwrap_or(text.len()));
-    let unit = unit.to_ascii_lowercase();
-    let prefix = unit.strip_suffix('b').unwrap_or(&unit);
-    let (base, prefix) =
-        prefix.strip_suffix('i').map_or((1000f64, prefix), |prefix| (1024.0, prefix));
-    let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == prefix);
-    let bytes = number
-        .trim()
-        .parse()
-        .ok()
-        .zip(power)
-        .map(|(number, power): (f64, _)| number * base.powi(power as i32));
-    bytes
-        .filter(|&bytes| bytes >= 1.0)
-        .map(|bytes| bytes as usize)
-        .ok_or("expected a size such as 500MB or 4GiB")
+    // `bytesize` takes no sign, and no fraction without a unit.
+    let text = text.trim().trim_start_matches('+');
+    let unit = if text.ends_with(char::is_alphabetic) { "" } else { "B" };
+    match format!("{text}{unit}").parse() {
+        Ok(ByteSize(bytes @ 1..)) => Ok(bytes.try_into().unwrap_or(usize::MAX)),
+        _ => Err("expected a size such as 500MB or 4GiB"),
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::size;
+
     #[test]
     fn sizes() {
-        let sizes = ["1024", "1.5 GB", "2m", "1KiB", "0", "-1MB", "MB", "1 parsec"]
-            .map(|text| super::size(text).ok());
-        assert_eq!(
-            sizes,
-            [Some(1024), Some(1_500_000_000), Some(2_000_000), Some(1024), None, None, None, None]
-        );
+        for (text, bytes) in [
+            ("1024", 1024),
+            ("1024.5", 1024),
+            ("7b", 7),
+            ("1.5 GB", 1_500_000_000),
+            (" +2m", 2_000_000),
+            ("1KiB", 1024),
+            (".5gi", 1 << 29),
+        ] {
+            assert_eq!(size(text), Ok(bytes), "{text}");
+        }
+        for text in ["", "0", "0.5", "-1MB", "MB", "1e9", "1 parsec"] {
+            assert!(size(text).is_err(), "{text}");
+        }
     }
 }

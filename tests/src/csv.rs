@@ -218,18 +218,33 @@ fn a_byte_order_mark_overrules_a_named_encoding() {
 }
 
 #[test]
-fn windows_1252_is_assumed_only_where_it_is_likely_and_says_so() {
+fn an_encoding_is_guessed_only_for_text_that_is_not_utf_8() {
     let late = [&b"n,city\n"[..], &b"1,Bonn\n".repeat(100_000), b"2,K\xf6ln \x80\n"].concat();
     let result = read(&late);
     assert_eq!(lines(&result)[100_000], "2|Köln €");
     assert!(result.warnings()[0].message().contains("line 100002: it is not UTF-8"));
     assert_eq!(lines(&read(b"gr\xf6\xdfe,b\n1,2\n")), ["1|2"]);
-    for (bytes, options) in [
-        (&late[..], ", encoding = 'utf-8'"),
-        (b"a,b\nZo\xc3\xab,K\xf6ln\n", ""),
-        (b"a,b\n1,\xcc\xee\xf1\xea\xe2\xe0\n", ""),
-    ] {
+    for (bytes, options) in
+        [(&late[..], ", encoding = 'utf-8'"), (b"a,b\nZo\xc3\xab,K\xf6ln\n", "")]
+    {
         assert!(read_with(bytes, options).unwrap_err().message().contains("name its encoding"));
+    }
+}
+
+#[test]
+fn a_guessed_encoding_is_named_in_the_warning() {
+    for (encoding, bytes, [name, first, second]) in [
+("windows-1250", &b"n,miejscowo\x9c\xe6\n1,\xa3\xf3d\x9f\n2,Gda\xf1sk\n"[..], ["miejscowość", "Łódź", "Gdańsk"]),
+("windows-1252", &b"n,citt\xe0\n1,S\xe3o Paulo\n2,Z\xfcrich\n"[..], ["città", "São Paulo", "Zürich"]),
+("windows-1251", &b"n,\xe3\xee\xf0\xee\xe4\n1,\xcc\xee\xf1\xea\xe2\xe0\n2,\xd2\xe2\xe5\xf0\xfc\n"[..], ["город", "Москва", "Тверь"]),
+("Shift_JIS", &b"n,\x82\xc6\x82\xb5\n1,\x82\xc6\x82\xa4\x82\xab\x82\xe5\x82\xa4\n2,\x91\xe5\x8d\xe3\n"[..], ["とし", "とうきょう", "大阪"]),
+    ] {
+        let result = read(bytes);
+        assert_eq!(result.columns()[1].name(), name);
+        assert_eq!(lines(&result), [format!("1|{first}"), format!("2|{second}")]);
+        let warning = &result.warnings()[0];
+        assert_eq!(warning.code(), "assumed_encoding");
+        assert!(warning.message().contains(&format!("as {encoding}; if {name:?}")), "{warning}");
     }
 }
 

@@ -149,14 +149,18 @@ fn damage_to_a_compressed_file_is_noticed() {
     }
 }
 
+#[cfg(unix)]
 #[test]
-fn drafts_that_a_killed_process_left_do_not_block_a_copy() {
+fn a_new_file_gets_the_usual_permissions_and_a_failed_copy_leaves_no_draft() {
+    let db = Database::new();
     let folder = tempfile::tempdir().unwrap();
-    for number in 0..1000 {
-        let name = format!(".ballpark-{}-{number}.part", std::process::id());
-        fs::write(folder.path().join(name), "stale").unwrap();
-    }
-    let path = folder.path().join("t.csv");
-    run(&Database::new(), &format!("COPY (SELECT 1 AS x) TO '{}'", path.display()));
-    assert_eq!(fs::read(&path).unwrap(), b"x\n1\n");
+    let path = folder.path().join("t.parquet");
+    // The encoder refuses the interval, by which time the draft exists.
+    db.execute(&format!("COPY (SELECT INTERVAL 1 DAY) TO '{}'", path.display())).unwrap_err();
+    assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
+
+    run(&db, &format!("COPY (SELECT 1 AS x) TO '{}'", path.display()));
+    assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
+    let usual = fs::File::create(folder.path().join("usual")).unwrap().metadata().unwrap();
+    assert_eq!(fs::metadata(&path).unwrap().permissions(), usual.permissions());
 }

@@ -12,7 +12,7 @@ fn each_crate_uses_only_those_that_the_architecture_names() {
         ("exec", "-catalog -sampler -scheduler"),
         ("remote", "-catalog -exec"),
         ("kernel", "-catalog -exec -formats -remote -sampler -scheduler"),
-        ("shell", "kernel"),
+        ("shell", "kernel -formats"),
         ("bindings/c", "kernel"),
         ("bindings/python", "kernel -shell"),
     ] {

@@ -4,11 +4,10 @@ use crate::connection::Shared;
 use crate::result::Result;
 use crate::{exception, raised, value};
 use ballparkdb::{QueryResult, Value};
-use parking_lot::Mutex;
+use crossbeam_channel::{Receiver, RecvTimeoutError, unbounded};
 use pyo3::prelude::*;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
 
 /// How often a waiting stream lets Python handle signals.
@@ -25,7 +24,7 @@ pub struct Statement {
 #[pyclass(frozen, module = "ballparkdb._native")]
 pub struct Stream {
     shared: Arc<Shared>,
-    results: Mutex<Receiver<ballparkdb::Result<QueryResult>>>,
+    results: Receiver<ballparkdb::Result<QueryResult>>,
     flag: Arc<AtomicBool>,
 }
 
@@ -75,7 +74,7 @@ impl Statement {
         deadline: Option<f64>,
     ) -> PyResult<Stream> {
         let (statement, values) = self.ready(py, &parameters, deadline)?;
-        let (last, results) = channel();
+        let (last, results) = unbounded();
         let flag = Arc::<AtomicBool>::default();
         let progress = last.clone();
         let shared = Arc::clone(&self.shared);
@@ -90,7 +89,7 @@ impl Statement {
             shared.discharge(&own_flag);
             let _ = last.send(result);
         })?;
-        Ok(Stream { shared: Arc::clone(&self.shared), results: results.into(), flag })
+        Ok(Stream { shared: Arc::clone(&self.shared), results, flag })
     }
 }
 
@@ -107,7 +106,7 @@ impl Stream {
         // The thread that sends the results is not in a forked child.
         self.shared.check_process(py)?;
         loop {
-            match py.detach(|| self.results.lock().recv_timeout(SIGNAL_CHECKS)) {
+            match py.detach(|| self.results.recv_timeout(SIGNAL_CHECKS)) {
                 Ok(result) => {
                     return result
                         .map(|result| Some(Result(result)))

@@ -11,11 +11,46 @@ use std::io::{self, Write};
 /// What makes a spreadsheet take a cell for a formula.
 const FORMULA_STARTS: &[u8] = b"=+-@\t\r\n";
 
+/// The characters that give CSV its structure. `COPY` and the shell both write their fields through this.
+#[derive(Clone, Copy)]
+pub struct Quoting {
+    pub separator: u8,
+    pub quote: u8,
+}
+
+impl Quoting {
+    fn is_special(self, byte: u8) -> bool {
+        [self.separator, self.quote, b'\n', b'\r'].contains(&byte)
+    }
+
+    /// Writes a field that is not NULL. It goes in quotes if `is_forced`, if it holds a separator, a quote or a line
+    /// break, or if it would otherwise be read back as NULL.
+    pub fn write_field(
+        self,
+        value: &[u8],
+        is_forced: bool,
+        out: &mut impl Write,
+    ) -> io::Result<()> {
+        let looks_null =
+            value.is_empty() || NULL_SPELLINGS.iter().any(|null| null.as_bytes() == value);
+        if !(is_forced || looks_null || value.iter().any(|&byte| self.is_special(byte))) {
+            return out.write_all(value);
+        }
+        out.write_all(&[self.quote])?;
+        for part in value.split_inclusive(|&byte| byte == self.quote) {
+            out.write_all(part)?;
+            if part.ends_with(&[self.quote]) {
+                out.write_all(&[self.quote])?;
+            }
+        }
+        out.write_all(&[self.quote])
+    }
+}
+
 struct Csv {
     stream: Packer,
     types: Vec<DataType>,
-    separator: u8,
-    quote: u8,
+    quoting: Quoting,
     null: String,
     escapes_formulas: bool,
     lines: Vec<u8>,
@@ -29,23 +64,26 @@ pub fn encoder(
     fields: &[Field],
 ) -> io::Result<Box<dyn Encoder>> {
     let (stream, name) = Packer::new(file, name)?;
+    let quoting = Quoting {
+        separator: options.separator.unwrap_or(if name.ends_with(".tsv") { b'\t' } else { b',' }),
+        quote: options.quote.unwrap_or(b'"'),
+    };
     let mut csv = Csv {
         stream,
         types: fields.iter().map(|field| field.ty).collect(),
-        separator: options.separator.unwrap_or(if name.ends_with(".tsv") { b'\t' } else { b',' }),
-        quote: options.quote.unwrap_or(b'"'),
+        quoting,
         null: options.nulls.iter().flatten().next().cloned().unwrap_or_default(),
         escapes_formulas: options.escapes_formulas,
         lines: Vec::new(),
     };
-    if csv.separator == csv.quote || csv.null.bytes().any(|byte| csv.is_special(byte)) {
+    if quoting.separator == quoting.quote || csv.null.bytes().any(|byte| quoting.is_special(byte)) {
         return Err(io::Error::other(
             "the separator, the quote and the spelling of NULL must differ",
         ));
     }
     if options.header != Some(false) {
         for (column, field) in fields.iter().enumerate() {
-            csv.add(field.name.as_bytes(), true);
+            csv.add(field.name.as_bytes(), true)?;
             csv.end_field(column);
         }
     }
@@ -53,33 +91,21 @@ pub fn encoder(
 }
 
 impl Csv {
-    fn is_special(&self, byte: u8) -> bool {
-        [self.separator, self.quote, b'\n', b'\r'].contains(&byte)
-    }
-
-    fn add(&mut self, value: &[u8], is_text: bool) {
+    fn add(&mut self, value: &[u8], is_text: bool) -> io::Result<()> {
         let first = value.iter().find(|&&byte| byte != b' ');
         let is_escaped = self.escapes_formulas
             && is_text
             && first.is_some_and(|first| FORMULA_STARTS.contains(first));
-        let looks_null =
-            NULL_SPELLINGS.iter().chain([&"", &&*self.null]).any(|null| null.as_bytes() == value);
         // A spreadsheet may split at another separator than ours, and so start a cell inside this one.
         let may_split = self.escapes_formulas && value.iter().any(|byte| b",;\t".contains(byte));
         let is_padded = value.trim_ascii().len() < value.len();
-        let is_quoted =
-            looks_null || may_split || is_padded || value.iter().any(|&byte| self.is_special(byte));
-        let quote = (is_quoted || (is_escaped && self.is_special(b'\''))).then_some(self.quote);
-        self.lines.extend(quote);
-        for &byte in is_escaped.then_some(&b'\'').into_iter().chain(value) {
-            self.lines.extend(quote.filter(|&quote| quote == byte));
-            self.lines.push(byte);
-        }
-        self.lines.extend(quote);
+        let is_forced = may_split || is_padded || value == self.null.as_bytes();
+        let value = if is_escaped { &[b"'", value].concat() } else { value };
+        self.quoting.write_field(value, is_forced, &mut self.lines)
     }
 
     fn end_field(&mut self, column: usize) {
-        self.lines.push(if column + 1 < self.types.len() { self.separator } else { b'\n' });
+        self.lines.push(if column + 1 < self.types.len() { self.quoting.separator } else { b'\n' });
     }
 
     fn send(&mut self) -> io::Result<()> {
@@ -94,11 +120,11 @@ impl Encoder for Csv {
             for (column, values) in chunk.columns.iter().enumerate() {
                 match self.types[column] {
                     _ if values.is_null(row) => self.lines.extend(self.null.as_bytes()),
-                    DataType::Varchar => self.add(values.strings().get(row), true),
+                    DataType::Varchar => self.add(values.strings().get(row), true)?,
                     ty => {
                         shown.clear();
                         write!(shown, "{}", text::display(&values.get(row), ty))?;
-                        self.add(&shown, ty == DataType::Blob);
+                        self.add(&shown, ty == DataType::Blob)?;
                     }
                 }
                 self.end_field(column);

@@ -16,7 +16,7 @@ mod reading;
 mod schema;
 mod tokenize;
 
-pub use encode::encoder;
+pub use encode::{Quoting, encoder};
 
 use crate::blocks::{Block, Blocks};
 use crate::file::places_of;

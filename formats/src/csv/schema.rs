@@ -140,7 +140,7 @@ impl Schema {
             .zip(unique_names(names))
             .for_each(|(column, name)| column.name = name);
         schema.declare(options, block)?;
-        Ok((schema, if has_header { block.source_len(tokenizer.at) } else { 0 }))
+        Ok((schema, if has_header { tokenizer.at } else { 0 }))
     }
 
     /// A first row is data only if it has a number or date, and no name over a column of them.

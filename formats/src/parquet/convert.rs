@@ -7,17 +7,17 @@ use arrow_schema::DataType as Arrow;
 use ballparkdb_catalog::{Data, DataType, Strings};
 use parquet::basic::{ConvertedType, LogicalType};
 use parquet::schema::types::Type as ParquetType;
-use std::io::Write;
+use uuid::Uuid;
 
 fn uuids(array: &ArrayRef) -> Option<Data> {
     let mut texts = Strings::with_capacity(array.len());
+    let mut buffer = Uuid::encode_buffer();
     for bytes in array.as_fixed_size_binary() {
-        texts.push_with(|text| {
-            for (index, byte) in bytes.unwrap_or_default().iter().enumerate() {
-                let dash = if matches!(index, 4 | 6 | 8 | 10) { "-" } else { "" };
-                write!(text, "{dash}{byte:02x}").expect("writing to memory");
-            }
-        });
+        let text: &str = match bytes {
+            Some(bytes) => Uuid::from_slice(bytes).ok()?.hyphenated().encode_lower(&mut buffer),
+            None => "",
+        };
+        texts.push(text.as_bytes());
     }
     Some(Data::Bytes(texts))
 }

@@ -2,7 +2,10 @@
 
 use super::{Rest, printable};
 use ballparkdb::{QueryResult, Value};
+use ballparkdb_formats::Quoting;
 use std::io::{self, Write};
+
+const QUOTING: Quoting = Quoting { separator: b',', quote: b'"' };
 
 fn line(
     out: &mut impl Write,
@@ -19,14 +22,7 @@ fn line(
             other => other.to_string(),
         };
         let text = if is_terminal { printable(&text) } else { text.as_str().into() };
-        // Quotes also keep a spelling of NULL as text when the file is read back.
-        if text.contains([',', '"', '\n', '\r'])
-            || matches!(&*text, "" | "NA" | "N/A" | "NULL" | "\\N")
-        {
-            write!(out, "\"{}\"", text.replace('"', "\"\""))?;
-        } else {
-            out.write_all(text.as_bytes())?;
-        }
+        QUOTING.write_field(text.as_bytes(), false, out)?;
     }
     writeln!(out)
 }
