@@ -1,4 +1,4 @@
-"""What Python adds to a prepared estimate, and an Arrow table's load against Parquet's.
+"""Times a prepared estimate from Python against Rust, and a load from Arrow against Parquet.
 
 It needs the package installed, with `pip install .`.
 """
@@ -28,7 +28,7 @@ def rust_microseconds() -> float:
 
 
 def prepared() -> None:
-    """The statement of prepared.rs, which does not read its result. The languages take turns."""
+    """Times the statement of prepared.rs, with and without reading it. The languages take turns."""
     db = ballparkdb.connect()
     db.sql("CREATE TABLE t AS SELECT range % 100 AS x FROM range(1000000)")
     count = db.prepare("ESTIMATE COUNT(*) FROM t WHERE x < ? WITHIN 10%")

@@ -1,4 +1,4 @@
-"""The README's chart: a bar for each query and bound, on a logarithmic scale."""
+"""Draws the README's chart: a bar for each query and bound, on a logarithmic scale."""
 
 import math
 from html import escape
@@ -6,7 +6,7 @@ from html import escape
 from queries import LABELS, Timing, digits
 
 COLOURS = ("#9aa3ad", "#1f6feb", "#e08a1e")
-# From the top: the indexes of LABELS.
+# The order of each query's bars from the top, as indexes into LABELS.
 BAR_ORDER = (1, 2, 0)
 WIDTH, LEFT, RIGHT, TOP = 720, 80, 70, 70
 BAR, GROUP = 11, 44

@@ -36,7 +36,7 @@ def release_program() -> Path:
 
 
 class Ballpark:
-    """The release build, in a conversation over a pipe."""
+    """The release build of the program, which takes statements and returns JSON over pipes."""
 
     def __init__(self, threads: int, *arguments: str) -> None:
         program = release_program()
@@ -66,7 +66,7 @@ class Ballpark:
 
 
 class DuckDB:
-    """In memory, with default tables."""
+    """An in-memory DuckDB database, with its default table storage."""
 
     def __init__(self, threads: int) -> None:
         self.connection = duckdb.connect(config={"threads": threads})
@@ -78,7 +78,7 @@ class DuckDB:
         return Answer([list(row) for row in rows], (time.perf_counter() - start) * 1e3)
 
     def memory(self) -> int:
-        """The bytes that it counts itself, which is less than its process holds."""
+        """The bytes that DuckDB reports using, which is less than its process holds."""
         return int(self.run("SELECT SUM(memory_usage_bytes) FROM duckdb_memory()").rows[0][0])
 
     def close(self) -> None:

@@ -1,4 +1,8 @@
-"""Times the queries on real flight data against DuckDB. See docs/performance.md for the method."""
+"""Times queries on real flight data against DuckDB.
+
+The data is the nycflights13 tables (https://github.com/tidyverse/nycflights13). Neither they nor
+the queries are in this repository. docs/performance.md describes the files and the method.
+"""
 
 import argparse
 import csv
@@ -13,9 +17,13 @@ SEEDS = 100
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="with the tables as *.csv.gz, and queries.tsv")
+    parser.add_argument(
+        "folder", type=Path, help="a folder with the tables as *.csv.gz, and queries.tsv"
+    )
     parser.add_argument("--threads", type=int, default=os.cpu_count())
     options = parser.parse_args()
+    if not (options.folder / "queries.tsv").is_file():
+        parser.error(f"{options.folder} has no queries.tsv; see docs/performance.md for the files")
     with (options.folder / "queries.tsv").open(newline="") as file:
         listed = csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE)
         queries = {f"{row['level']} {number}": row["sql"] for number, row in enumerate(listed, 1)}

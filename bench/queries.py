@@ -1,5 +1,6 @@
-"""Timing one query exactly and at each bound, and what the runs add up to."""
+"""Reads named queries, times each one exactly and at each bound, and prints the results."""
 
+import argparse
 import math
 import re
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from pathlib import Path
 from statistics import geometric_mean, median
 from typing import Any
 
-from engines import Answer, Ballpark, time_of
+from engines import ROOT, Answer, Ballpark, time_of
 
 # The bounds, in percent.
 BOUNDS = (5, 1)
@@ -37,6 +38,17 @@ class Timing:
         for time, ratio, rows, held in each:
             cells += [digits(time), ratio, f"{rows:,.0f}", f"{held:.1%}"]
         return [*cells, digits(self.first)]
+
+
+def add_queries_argument(parser: argparse.ArgumentParser, purpose: str) -> None:
+    """Adds the optional argument `queries`, which defaults to the ten queries of tpch.sql."""
+    parser.add_argument(
+        "queries",
+        nargs="?",
+        type=Path,
+        default=ROOT / "bench" / "tpch.sql",
+        help=f"{purpose} (default: bench/tpch.sql)",
+    )
 
 
 def read_queries(file: Path, names: list[str] | None = None) -> dict[str, str]:
@@ -80,9 +92,9 @@ def share_held(runs: list[Answer], truth: list[list[Any]]) -> float:
 def measure(
     engine: Ballpark, name: str, sql: str, peer: list[Answer], seeds: list[int], turns: int
 ) -> Timing:
-    """Runs it with so many seeds at each bound, and `turns` times exactly.
+    """Times a query `turns` times exactly, and with `seeds[i]` seeds at the bound `BOUNDS[i]`.
 
-    Exact and estimated runs take turns, so that the machine's drift falls on both.
+    Exact and estimated runs take turns, so that drift in the machine's speed affects both.
     """
     truth = engine.run(sql).rows
     pairs = zip(truth, peer[0].rows, strict=True)

@@ -1,10 +1,9 @@
-"""How times change with a second thread, and with ten times the rows. See docs/performance.md."""
+"""Shows how times change with a second thread, and with ten times the rows. See docs/performance.md."""
 
 import argparse
-from pathlib import Path
 
 from engines import Answer, Ballpark, generate, load, time_of
-from queries import BOUNDS, LABELS, digits, print_row, read_queries
+from queries import BOUNDS, LABELS, add_queries_argument, digits, print_row, read_queries
 
 SEEDS = 200
 # A comparison stops after this many milliseconds, if it has had this many runs.
@@ -33,7 +32,7 @@ def in_turns(a: Ballpark, b: Ballpark, sql: str, bound: int | None) -> list[list
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("queries", type=Path, help="a SQL file of named aggregate queries")
+    add_queries_argument(parser, "a SQL file of named aggregate queries")
     parser.add_argument("--scale", type=float, default=10)
     options = parser.parse_args()
     queries = read_queries(options.queries)

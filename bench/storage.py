@@ -2,15 +2,14 @@
 
 import argparse
 import os
-from pathlib import Path
 
 from engines import Ballpark, DuckDB, generate, load
-from queries import BOUNDS, read_queries
+from queries import BOUNDS, add_queries_argument, read_queries
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("queries", type=Path, help="the queries whose indexes are counted too")
+    add_queries_argument(parser, "a SQL file of named queries, whose indexes count as memory")
     parser.add_argument("--scale", type=float, default=3)
     parser.add_argument("--threads", type=int, default=os.cpu_count())
     options = parser.parse_args()

@@ -7,14 +7,21 @@ from pathlib import Path
 import chart
 import duckdb
 from engines import EXACT_RUNS, ROOT, Ballpark, DuckDB, exact_runs, generate, load
-from queries import measure, print_header, print_row, print_summary, read_queries
+from queries import (
+    add_queries_argument,
+    measure,
+    print_header,
+    print_row,
+    print_summary,
+    read_queries,
+)
 
 SEEDS = [200, 100]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("queries", type=Path, help="a SQL file of named aggregate queries")
+    add_queries_argument(parser, "a SQL file of named aggregate queries")
     parser.add_argument("--only", nargs="+")
     parser.add_argument("--scale", type=float, default=10)
     parser.add_argument("--threads", type=int, default=os.cpu_count())

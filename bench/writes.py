@@ -11,7 +11,7 @@ from statistics import median
 from engines import ROOT, Ballpark, generate, load
 
 RUNS = 5
-# The rows in all, and between two flushes.
+# Each case is the total number of rows, and the number between two flushes.
 APPENDS = [(10_000_000, 10_000_000), (10_000_000, 100_000), (2_000_000, 1000), (200_000, 10)]
 
 
@@ -50,7 +50,7 @@ def loaded(files: list[Path], *arguments: str) -> tuple[float, int]:
 
 
 def reopened(path: Path) -> float:
-    """From the start of the process to its end."""
+    """The seconds that a process takes to start, open the stored database and exit."""
     command = [ROOT / "target" / "release" / "ballpark", "--db", path, "-c", "SHOW TABLES"]
     start = time.perf_counter()
     subprocess.run([str(word) for word in command], check=True, capture_output=True)
