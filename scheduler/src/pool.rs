@@ -3,7 +3,8 @@
 use crate::clock::SharedTime;
 use crate::job::{Job, Resumed, Runnable};
 use crate::limits::{
-    LONG_OFFER, MAX_THREADS, OFFER_BACKOFF, QUEUE_LIMIT, TIMED_CALLERS_LINGER, WORKER_STACK_BYTES,
+    LONG_OFFER, MAX_THREADS, OFFER_BACKOFF, QUEUE_LIMIT, SIGNAL_POLL, TIMED_CALLERS_LINGER,
+    WORKER_STACK_BYTES,
 };
 use crate::policy::{Class, Slots};
 use crate::{Clock, Interrupt, Task, Ticket, Urgency, spawn_thread, unpoisoned};
@@ -23,13 +24,30 @@ pub struct Load {
     pub preemptions: u64,
 }
 
+/// A job that waits for a waker. It is in neither a slot nor the queue.
+struct Parked {
+    job: Arc<dyn Runnable>,
+    /// The job's task, with the deadline that applies to the wait.
+    waiter: Task,
+}
+
 pub struct State {
     pub slots: Slots,
+    parked: Vec<Parked>,
+    /// Whether a sleeping worker has set a timer that covers every parked job. No waker fires for a deadline or a
+    /// cancellation, so that worker is the one to notice them.
+    is_timer_set: bool,
     workers: usize,
     /// The workers that are asleep, and the wake-ups that have been sent to them and not yet taken.
     sleepers: usize,
     wake_ups: usize,
     load: Load,
+}
+
+impl State {
+    fn needs_timer(&self) -> bool {
+        !self.parked.is_empty() && !self.is_timer_set
+    }
 }
 
 type Locked<'a> = MutexGuard<'a, State>;
@@ -43,6 +61,8 @@ pub struct Pool {
     work: Condvar,
     /// Read at every pause, so it is kept outside the lock.
     is_contended: AtomicBool,
+    /// Whether any job is parked. It spares a caller that is returning at its deadline from taking the lock.
+    has_parked: AtomicBool,
     /// Until when callers with deadlines are to be expected; zero if none has come.
     pub timed_until: SharedTime,
     /// Before this, no task offers its core to other threads.
@@ -76,6 +96,8 @@ impl Scheduler {
             queue_limit: queue_limit.unwrap_or(QUEUE_LIMIT),
             state: Mutex::new(State {
                 slots: Slots::new(threads),
+                parked: Vec::new(),
+                is_timer_set: false,
                 workers: 0,
                 sleepers: 0,
                 wake_ups: 0,
@@ -83,6 +105,7 @@ impl Scheduler {
             }),
             work: Condvar::new(),
             is_contended: AtomicBool::new(false),
+            has_parked: AtomicBool::new(false),
             timed_until: SharedTime::default(),
             next_offer: SharedTime::default(),
             closed: AtomicBool::new(false),
@@ -99,8 +122,13 @@ impl Scheduler {
     }
 
     pub fn load(&self) -> Load {
-        let State { slots, load, .. } = &*self.0.state();
-        Load { running: slots.running_statements(), waiting: slots.waiting_statements(), ..*load }
+        let State { slots, parked, load, .. } = &*self.0.state();
+        let parked = parked.iter().filter(|one| one.waiter.class() == Class::Statement).count();
+        Load {
+            running: slots.running_statements() + parked,
+            waiting: slots.waiting_statements(),
+            ..*load
+        }
     }
 
     /// Starts a statement's task. With `here`, this thread runs it for as long as it holds a slot.
@@ -178,8 +206,10 @@ impl Drop for Scheduler {
         self.0.work.notify_all();
         // Dropping a job can withdraw its helpers, which takes the lock.
         let abandoned = std::mem::take(&mut state.slots.queue);
+        let parked = std::mem::take(&mut state.parked);
         drop(state);
         drop(abandoned);
+        drop(parked);
     }
 }
 
@@ -209,8 +239,45 @@ impl Pool {
 
     /// Starts any job that a slot has come free for.
     pub fn fill_slots(self: &Arc<Self>) {
-        if self.is_contended() {
-            self.wake_worker(&mut self.state());
+        if self.is_contended() || self.has_parked.load(Relaxed) {
+            let mut state = self.state();
+            self.requeue_stopped(&mut state);
+            self.wake_worker(&mut state);
+        }
+    }
+
+    /// Moves the parked jobs that `is_woken` picks to the queue, and has a worker run them.
+    pub fn unpark(self: &Arc<Self>, is_woken: impl Fn(&Task) -> bool) {
+        let mut state = self.state();
+        if state.parked.iter().any(|parked| is_woken(&parked.waiter)) {
+            self.requeue(&mut state, self.clock.now(), is_woken);
+            self.wake_worker(&mut state);
+        }
+    }
+
+    fn park(&self, state: &mut State, job: Arc<dyn Runnable>, waiter: Task) {
+        waiter.allow_for_hand_over();
+        state.parked.push(Parked { job, waiter });
+        state.is_timer_set = false;
+        self.has_parked.store(true, Relaxed);
+    }
+
+    fn requeue(&self, state: &mut State, now: Duration, is_woken: impl Fn(&Task) -> bool) {
+        let woken: Vec<Parked> = state.parked.extract_if(.., |one| is_woken(&one.waiter)).collect();
+        self.has_parked.store(!state.parked.is_empty(), Relaxed);
+        for Parked { job, waiter } in woken {
+            // The slice ends only now, so that the wait counts as service. An estimate fits its next round to the
+            // deadline by the service that its last round took, and a remote round is nearly all waiting.
+            waiter.end_slice(now);
+            self.enqueue(state, job, now);
+        }
+    }
+
+    /// Moves the parked jobs that are late or cancelled to the queue, from which they are run to their end or aborted.
+    fn requeue_stopped(&self, state: &mut State) {
+        if !state.parked.is_empty() {
+            let now = self.clock.now();
+            self.requeue(state, now, |waiter| waiter.time_to_stay_parked(now).is_zero());
         }
     }
 
@@ -274,12 +341,16 @@ impl Pool {
         self.is_contended.store(state.slots.is_contended(), Relaxed);
         // What a job holds is dropped outside the lock, as that can take it.
         drop(state);
-        let next = match job.resume(now) {
+        let resumed = job.resume(now);
+        let park_request = task.take_park_request().filter(|_| matches!(resumed, Resumed::Paused));
+        let next = match resumed {
             Resumed::Cut(garbage) if !self.is_closed() => {
                 drop(job);
                 Some((self.disposal(garbage), false))
             }
-            Resumed::Paused => Some((job, task.class() == Class::Statement)),
+            Resumed::Paused => {
+                Some((job, task.class() == Class::Statement && park_request.is_none()))
+            }
             _ => {
                 drop(job);
                 None
@@ -288,7 +359,12 @@ impl Pool {
         let mut state = self.state();
         state.slots.running.retain(|other| !other.is_same(&task));
         self.is_contended.store(state.slots.is_contended(), Relaxed);
-        if let Some((job, is_preempted)) = next {
+        let Some((job, is_preempted)) = next else { return state };
+        // This is decided under the lock, which a waker takes too: the waker either finds the job parked, or has
+        // already counted its wake-up.
+        if let Some(waiter) = park_request.and_then(|request| task.waiter_for(&request)) {
+            self.park(&mut state, job, waiter);
+        } else {
             let now = self.clock.now();
             task.end_slice(now);
             state.load.preemptions += u64::from(is_preempted);
@@ -298,9 +374,14 @@ impl Pool {
     }
 
     fn wake_worker(self: &Arc<Self>, state: &mut State) {
-        if state.slots.queue.is_empty() || state.slots.next(self.clock.now()).is_none() {
-            return;
+        let can_start =
+            !state.slots.queue.is_empty() && state.slots.next(self.clock.now()).is_some();
+        if can_start || state.needs_timer() {
+            self.summon_worker(state);
         }
+    }
+
+    fn summon_worker(self: &Arc<Self>, state: &mut State) {
         if state.sleepers > state.wake_ups {
             state.wake_ups += 1;
             self.work.notify_one();
@@ -310,7 +391,8 @@ impl Pool {
                 Ok(_) => state.workers += 1,
                 // Helpers can do without a worker, as their parents finish them.
                 Err(cause) => assert!(
-                    state.workers > 0 || state.slots.waiting_statements() == 0,
+                    state.workers > 0
+                        || (state.slots.waiting_statements() == 0 && state.parked.is_empty()),
                     "cannot start a worker thread: {cause}"
                 ),
             }
@@ -327,6 +409,8 @@ impl Pool {
         // Another slot may be free, as when a wake-up was meant for the job that this thread took.
         if state.slots.running.len() + 1 < self.threads {
             self.wake_worker(state);
+        } else if state.needs_timer() {
+            self.summon_worker(state);
         }
         Some((job, now))
     }
@@ -334,17 +418,33 @@ impl Pool {
     fn work(self: Arc<Self>) {
         let mut state = self.state();
         loop {
+            self.requeue_stopped(&mut state);
             if let Some((job, now)) = self.take_next(&mut state) {
                 state = self.occupy_slot(state, job, now);
             } else if self.is_closed() {
                 return;
             } else {
-                state.sleepers += 1;
-                let is_unwanted = |state: &mut State| state.wake_ups == 0 && !self.is_closed();
-                state = unpoisoned(self.work.wait_while(state, is_unwanted));
-                state.sleepers -= 1;
-                state.wake_ups = state.wake_ups.saturating_sub(1);
+                state = self.sleep(state);
             }
         }
+    }
+
+    /// Puts a worker to sleep until it is summoned or, if jobs are parked, until it is time to look at them.
+    fn sleep<'a>(&'a self, mut state: Locked<'a>) -> Locked<'a> {
+        let is_unwanted = |state: &mut State| state.wake_ups == 0 && !self.is_closed();
+        state.sleepers += 1;
+        if state.parked.is_empty() {
+            state = unpoisoned(self.work.wait_while(state, is_unwanted));
+        } else {
+            let now = self.clock.now();
+            let times = state.parked.iter().map(|parked| parked.waiter.time_to_stay_parked(now));
+            let patience = times.fold(SIGNAL_POLL, Duration::min);
+            state.is_timer_set = true;
+            state = unpoisoned(self.work.wait_timeout_while(state, patience, is_unwanted)).0;
+            state.is_timer_set = false;
+        }
+        state.sleepers -= 1;
+        state.wake_ups = state.wake_ups.saturating_sub(1);
+        state
     }
 }

@@ -1,19 +1,20 @@
 //! What a running task can do: pause, read the time, and fork helpers.
 
-use crate::Helper;
 use crate::clock::SharedTime;
 use crate::job::Job;
 use crate::limits::{LEAST_TIME_TO_MOVE, MANDATORY_EXACT_WORK, SLICE};
 use crate::policy::{Class, Rank};
 use crate::pool::Pool;
+use crate::{Helper, spawn_thread};
 use std::any::Any;
 use std::cmp::Reverse;
+use std::io;
 use std::sync::atomic::{
-    AtomicBool,
+    AtomicBool, AtomicU64,
     Ordering::{Acquire, Relaxed, Release},
 };
 use std::sync::{Arc, OnceLock};
-use std::task::Poll;
+use std::task::{Poll, Wake, Waker};
 use std::time::Duration;
 
 #[derive(Clone, Debug, Default)]
@@ -56,6 +57,27 @@ struct Statement {
     is_all_or_nothing: AtomicBool,
     can_be_aborted: AtomicBool,
     cancelled: AtomicBool,
+    /// How many times the statement's wakers have been woken. A job parks only if this has not changed since it last
+    /// looked for what it waits for, so no wake-up is lost (an event count).
+    wake_ups: AtomicU64,
+}
+
+/// What a job leaves for the pool when it yields in order to park, and not merely to give way.
+pub(crate) struct ParkRequest {
+    wake_ups_seen: u64,
+    /// The deadline of the view of the task that is waiting, which may differ from the statement's.
+    own_deadline: Option<Option<Duration>>,
+}
+
+/// Puts a statement's parked jobs back in the queue.
+struct StatementWaker(Task);
+
+impl Wake for StatementWaker {
+    fn wake(self: Arc<Self>) {
+        let Lane { pool, statement, .. } = &*self.0.lane;
+        statement.wake_ups.fetch_add(1, Release);
+        pool.unpark(|waiter| Arc::ptr_eq(&waiter.lane.statement, statement));
+    }
 }
 
 /// One job's part.
@@ -75,6 +97,7 @@ struct Lane {
     dropped: AtomicBool,
     /// For a helper that its parent is finishing, in the parent's slot.
     adopted_by: OnceLock<Task>,
+    park_request: parking_lot::Mutex<Option<ParkRequest>>,
 }
 
 /// A running task's view of the scheduler. Clones are the same task.
@@ -91,19 +114,18 @@ impl Task {
     }
 
     fn in_lane(pool: &Arc<Pool>, class: Class, statement: Arc<Statement>) -> Self {
-        let (service, resumed, slice_end, is_running, has_moved, dropped, adopted_by) =
-            Default::default();
         let lane = Lane {
             pool: Arc::clone(pool),
             class,
             statement,
-            service,
-            resumed,
-            slice_end,
-            is_running,
-            has_moved,
-            dropped,
-            adopted_by,
+            service: SharedTime::default(),
+            resumed: SharedTime::default(),
+            slice_end: SharedTime::default(),
+            is_running: AtomicBool::new(false),
+            has_moved: AtomicBool::new(false),
+            dropped: AtomicBool::new(false),
+            adopted_by: OnceLock::new(),
+            park_request: parking_lot::Mutex::new(None),
         };
         Self { lane: lane.into(), own_deadline: None }
     }
@@ -221,6 +243,41 @@ impl Task {
         }
     }
 
+    /// A waker for the thread that produces what [`Self::park_until`] waits for.
+    pub fn waker(&self) -> Waker {
+        Arc::new(StatementWaker(self.clone())).into()
+    }
+
+    /// Waits, without holding a slot, until `poll` gives a value. Whoever makes that value available must afterwards
+    /// wake a [`Self::waker`] of this statement. Like [`Self::pause`], this fails if the task is late or cancelled.
+    pub async fn park_until<T>(&self, mut poll: impl FnMut() -> Option<T>) -> Result<T, Interrupt> {
+        loop {
+            self.pause().await?;
+            let wake_ups_seen = self.lane.statement.wake_ups.load(Acquire);
+            if let Some(value) = poll() {
+                return Ok(value);
+            }
+            // An adopted helper is polled as a part of its parent's job, so that is the job to park.
+            let mut holder = self;
+            while let Some(parent) = holder.lane.adopted_by.get() {
+                holder = parent;
+            }
+            *holder.lane.park_request.lock() =
+                Some(ParkRequest { wake_ups_seen, own_deadline: self.own_deadline });
+            yield_now().await;
+        }
+    }
+
+    /// Runs blocking work, such as reading a socket, on a new thread that takes no slot. The work is not stopped when
+    /// this task is.
+    pub fn spawn_blocking(
+        &self,
+        name: &str,
+        work: impl FnOnce() + Send + 'static,
+    ) -> io::Result<()> {
+        spawn_thread(name, None, work).map(drop)
+    }
+
     /// Whether it has a deadline and runs on its caller's thread, so that a pause of that thread makes it late.
     fn has_caller_to_hurry(&self) -> bool {
         self.is_timed() && !self.lane.adopted_by.get().unwrap_or(self).lane.has_moved.load(Relaxed)
@@ -314,6 +371,27 @@ impl Task {
 
     pub(crate) fn interruption_at(&self, now: Duration) -> Option<Interrupt> {
         self.stopped_by(now).filter(|_| self.lane.statement.can_be_aborted.load(Acquire))
+    }
+
+    pub(crate) fn take_park_request(&self) -> Option<ParkRequest> {
+        self.lane.park_request.lock().take()
+    }
+
+    /// The view of this task that is to be parked, or `None` if it has been woken since it made the request.
+    pub(crate) fn waiter_for(&self, request: &ParkRequest) -> Option<Self> {
+        (self.lane.statement.wake_ups.load(Acquire) == request.wake_ups_seen)
+            .then(|| Self { own_deadline: request.own_deadline, ..self.clone() })
+    }
+
+    /// How much longer a parked task may stay parked if nothing wakes it. It is zero once the task must stop.
+    pub(crate) fn time_to_stay_parked(&self, now: Duration) -> Duration {
+        if self.lane.dropped.load(Relaxed) || self.is_cancelled() {
+            return Duration::ZERO;
+        }
+        let abort_time =
+            self.stop_time().filter(|_| self.lane.statement.can_be_aborted.load(Acquire));
+        let end = self.deadline().into_iter().chain(abort_time).min();
+        end.map_or(Duration::MAX, |end| end.saturating_sub(now))
     }
 
     pub(crate) fn allow_for_hand_over(&self) {

@@ -369,3 +369,73 @@ fn background_work_outlives_its_task_and_ends_with_the_scheduler() {
     drop(scheduler);
     assert_eq!(reports.recv(), Ok("cancelled"));
 }
+
+/// Parks until the flag is set.
+async fn park_on(task: &Task, flag: &AtomicBool) -> Result<(), Interrupt> {
+    task.park_until(|| flag.load(SeqCst).then_some(())).await
+}
+
+#[test]
+fn a_parked_task_holds_no_slot_and_its_wait_counts_as_service() {
+    let clock = VirtualClock::ticking(Duration::ZERO);
+    let scheduler = Scheduler::with_workers(1, 0, None, clock.clone());
+    let flag = Arc::new(AtomicBool::new(false));
+    let awaited = Arc::clone(&flag);
+    let work = |task: Task| async move { park_on(&task, &awaited).await.map(|()| task.service()) };
+    let parked = scheduler.start(Urgency::default(), true, work).unwrap();
+    assert!(!scheduler.run_next(), "a parked task is not polled");
+    assert_eq!(run(&scheduler, |_| async { 1 }), Ok(1));
+
+    clock.advance(STEP);
+    flag.store(true, SeqCst);
+    parked.task().waker().wake();
+    assert!(scheduler.run_next());
+    assert_eq!(parked.wait(), Ok(Ok(STEP)));
+    assert_eq!(scheduler.load().preemptions, 0);
+}
+
+#[test]
+fn no_wake_up_is_lost_by_a_task_or_its_helper() {
+    let echo = |task: Task| async move {
+        let (sender, receiver) = mpsc::sync_channel(1);
+        let waker = task.waker();
+        let count = move || {
+            for number in 0..2000 {
+                sender.send(number).unwrap();
+                waker.wake_by_ref();
+            }
+        };
+        task.spawn_blocking("counter", count).unwrap();
+        let receiver = Mutex::new(receiver);
+        for number in 0..2000 {
+            assert_eq!(task.park_until(|| receiver.lock().try_recv().ok()).await, Ok(number));
+        }
+    };
+    for threads in [1, 2] {
+        let both = |task: Task| async move {
+            let helper = task.fork(echo);
+            echo(task.clone()).await;
+            helper.join().await?;
+            task.fork(echo).join().await
+        };
+        assert_eq!(run(&with_threads(threads), both), Ok(Ok(())));
+    }
+}
+
+#[test]
+fn a_parked_task_that_nothing_wakes_still_stops() {
+    let scheduler = Scheduler::new(1, None, SystemClock::default());
+    let never = |task: Task| async move { park_on(&task, &AtomicBool::new(false)).await };
+    let soon = || Some(scheduler.now() + Duration::from_millis(20));
+
+    let late = scheduler.start(Urgency { deadline: soon(), ..Urgency::default() }, true, never);
+    assert_eq!(late.unwrap().wait(), Ok(Err(Interrupt::Deadline)));
+    assert_eq!(
+        run(&scheduler, |task| never(task.with_deadline(soon()))),
+        Ok(Err(Interrupt::Deadline))
+    );
+
+    let cancelled = scheduler.start(Urgency::default(), true, never).unwrap();
+    cancelled.task().cancel();
+    assert_eq!(cancelled.wait(), Ok(Err(Interrupt::Cancelled)));
+}
