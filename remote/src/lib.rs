@@ -9,6 +9,7 @@
 #![forbid(unsafe_code)]
 
 mod address;
+mod channel;
 mod cluster;
 mod failure;
 mod fetch;

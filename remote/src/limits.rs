@@ -12,8 +12,10 @@ pub const SHORT_REQUEST: Duration = Duration::from_secs(20);
 pub const GRACE: Duration = Duration::from_secs(1);
 /// How long a table's description is used before it is asked for again.
 pub const DESCRIPTION_LIFE: Duration = Duration::from_secs(60);
-/// One step of waiting for a reply.
-pub const WAIT_STEP: Duration = Duration::from_micros(100);
+/// A request's thread may be this many parts of a reply ahead of the statement that reads them.
+pub const BUFFERED_PARTS: usize = 4;
+/// How often a connection that is closing looks whether the kills have been sent.
+pub const KILL_POLL: Duration = Duration::from_micros(100);
 /// How long closing a connection waits for kills that are on their way.
 pub const LAST_KILLS: Duration = Duration::from_millis(200);
 /// A statement may stop this long before the time that it first had left.

@@ -2,27 +2,32 @@
 //! thread does, while the statement keeps its deadline.
 
 use crate::address::{Address, Login};
+use crate::channel::{Receiver, channel, spawn};
 use crate::failure::Failure;
 use crate::http::Client;
-use crate::limits::{EARLY_STOP, GRACE, LAST_KILLS, SHORT_REQUEST, WAIT_STEP};
-use crate::settings::Agreed;
+use crate::limits::{BUFFERED_PARTS, EARLY_STOP, GRACE, KILL_POLL, LAST_KILLS, SHORT_REQUEST};
+use crate::settings::{Agreed, Setting};
 use crate::tsv::{ROW_END, read_row};
-use ballparkdb_catalog::{Error, ErrorKind, Result, Runner, error};
+use ballparkdb_catalog::{Error, Result, error};
 use ballparkdb_exec::{Context, fresh_seed};
 use parking_lot::Mutex;
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use std::borrow::Cow;
 use std::io::{self, BufReader, Read};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 /// Lifts the limits on what a query reads, for a question to the `system` tables. Those count all their rows as
 /// read, so a limit that is meant for data can refuse them.
-const NO_LIMITS: &str = "max_rows_to_read=0&max_bytes_to_read=0&max_columns_to_read=0\
-    &max_result_rows=0&max_result_bytes=0";
-const NO_LEAF_LIMITS: &str = "max_rows_to_read_leaf=0&max_bytes_to_read_leaf=0";
+const NO_LIMITS: &[Setting] = &[
+    ("max_rows_to_read", "0"),
+    ("max_bytes_to_read", "0"),
+    ("max_columns_to_read", "0"),
+    ("max_result_rows", "0"),
+    ("max_result_bytes", "0"),
+];
+const NO_LEAF_LIMITS: &[Setting] =
+    &[("max_rows_to_read_leaf", "0"), ("max_bytes_to_read_leaf", "0")];
 
 pub struct Server {
     pub address: Address,
@@ -48,7 +53,7 @@ pub struct Head {
 pub struct Reply<T> {
     server: Arc<Server>,
     query_id: String,
-    parts: Receiver<Result<Option<T>>>,
+    parts: Receiver<Option<T>>,
     has_ended: bool,
     _due: Option<Arc<Instant>>,
 }
@@ -60,18 +65,10 @@ struct Request<'a> {
     id: &'a str,
     /// How long the whole reply may take.
     limit: Option<Duration>,
-    /// As the parameters of a URL.
-    settings: &'a str,
+    settings: &'a [Setting<'a>],
 }
 
 pub type Row<'a> = [Cow<'a, [u8]>];
-
-pub fn spawn(work: impl FnOnce() + Send + 'static) -> Result<()> {
-    let spawned = std::thread::Builder::new().name("ballpark-remote".into()).spawn(work);
-    spawned
-        .map(drop)
-        .map_err(|cause| error!(Overloaded, "cannot start a thread to ask ClickHouse: {cause}"))
-}
 
 impl Server {
     pub fn new(url: &str, mut login: Login) -> Result<Self> {
@@ -95,8 +92,8 @@ impl Server {
         self.agreed.get().map_or(0, |agreed| agreed.version)
     }
 
-    fn overrides(&self) -> &str {
-        self.agreed.get().map_or("", |agreed| &agreed.overrides)
+    fn overrides(&self) -> &[Setting<'static>] {
+        self.agreed.get().map_or(&[], |agreed| &agreed.overrides)
     }
 
     fn lost(&self, cause: &io::Error) -> Failure {
@@ -107,12 +104,16 @@ impl Server {
     fn post(
         &self,
         Request { sql, id, limit, .. }: Request,
-        settings: &str,
+        settings: &[Setting],
     ) -> Result<impl Read + use<>, Failure> {
         let Address { origin, database } = &self.address;
-        let database = utf8_percent_encode(database, NON_ALPHANUMERIC);
-        let url =
-            format!("{origin}/?database={database}&query_id={id}&wait_end_of_query=1&{settings}");
+        let parameters = form_urlencoded::Serializer::new(String::new())
+            .append_pair("database", database)
+            .append_pair("query_id", id)
+            .append_pair("wait_end_of_query", "1")
+            .extend_pairs(settings)
+            .finish();
+        let url = format!("{origin}/?{parameters}");
         let sent = self.client.post(&url, &format!("{sql} FORMAT TabSeparated"), limit);
         let (Head { status, exception_code }, body) = sent.map_err(|cause| self.lost(&cause))?;
         if status == 200 && exception_code.is_none() {
@@ -130,7 +131,9 @@ impl Server {
     /// As [`Self::post`], with the query's own settings, and with the optional ones if the user may change them.
     fn open(&self, request: Request) -> Result<impl Read + use<>, Failure> {
         if self.takes_optional_settings.load(Relaxed) {
-            let settings = format!("{}&{}", request.settings, optional_settings(request.limit));
+            // The server would ignore a fraction of a second, so the limit is rounded up.
+            let seconds = request.limit.map(|limit| (limit.as_secs() + 1).to_string());
+            let settings = [request.settings, &optional_settings(seconds.as_deref())].concat();
             match self.post(request, &settings) {
                 Err(failure) if failure.is_locked_setting() => {}
                 opened => return opened,
@@ -164,7 +167,7 @@ impl Server {
         &self,
         columns: [&str; N],
         from: &str,
-        settings: &str,
+        settings: &[Setting],
     ) -> Result<Vec<[String; N]>, Failure> {
         let sql = format!("SELECT {}, materialize({ROW_END}) FROM {from}", columns.join(", "));
         let id = new_query_id();
@@ -201,9 +204,9 @@ impl Server {
         &self,
         columns: [&str; N],
         from: &str,
-        overrides: &str,
+        overrides: &[Setting],
     ) -> Result<Vec<[String; N]>, Failure> {
-        let ask = |settings: &[&str]| self.texts_with(columns, from, &settings.join("&"));
+        let ask = |settings: &[&[Setting]]| self.texts_with(columns, from, &settings.concat());
         // The limits are lifted only when they are in the way, as the user may not be allowed to lift them.
         let refusal = match ask(&[overrides]) {
             Err(failure) if failure.is_over_a_limit() => failure,
@@ -223,17 +226,20 @@ impl Server {
         context: &Context,
         add: impl Fn(&Row, &mut T) -> Result<bool> + Send + 'static,
     ) -> Result<Reply<T>> {
-        let (query_id, limit) = (new_query_id(), context.task.time_left().map(|left| left + GRACE));
-        let ((sender, parts), server, id) = (sync_channel(4), Arc::clone(self), query_id.clone());
-        spawn(move || {
+        let query_id = new_query_id();
+        let limit = context.task.time_left().map(|left| left + GRACE);
+        let (sender, parts) = channel(BUFFERED_PARTS, context);
+        let server = Arc::clone(self);
+        let id = query_id.clone();
+        spawn(context, move || {
             let mut part = T::default();
             let request = Request { sql: &sql, id: &id, limit, settings: server.overrides() };
             let read = server.read(request, |row| {
-                Ok(!add(row, &mut part)?
-                    || sender.send(Ok(Some(std::mem::take(&mut part)))).is_ok())
+                Ok(!add(row, &mut part)? || sender.send(Ok(Some(std::mem::take(&mut part)))))
             });
-            let last = read.map(|()| Some(part)).map_err(Failure::into_error);
-            let _ = sender.send(last).and_then(|()| sender.send(Ok(None)));
+            if sender.send(read.map(|()| Some(part)).map_err(Failure::into_error)) {
+                sender.send(Ok(None));
+            }
         })?;
         let _due =
             context.task.time_left().map(|left| self.due_in(left.saturating_sub(EARLY_STOP)));
@@ -241,7 +247,8 @@ impl Server {
     }
 
     fn due_in(&self, time: Duration) -> Arc<Instant> {
-        let (due, mut all) = (Arc::new(Instant::now() + time), self.due.lock());
+        let due = Arc::new(Instant::now() + time);
+        let mut all = self.due.lock();
         all.retain(|other| other.strong_count() > 0);
         all.push(Arc::downgrade(&due));
         due
@@ -258,20 +265,23 @@ impl Server {
         let is_owed =
             || self.due.lock().iter().filter_map(Weak::upgrade).any(|due| *due <= Instant::now());
         while !self.is_inherited() && is_owed() && start.elapsed() < LAST_KILLS {
-            std::thread::sleep(WAIT_STEP);
+            std::thread::sleep(KILL_POLL);
         }
     }
 }
 
 /// The settings that help a query, but that its answer does not depend on.
-fn optional_settings(limit: Option<Duration>) -> String {
-    // A fraction of a second would be ignored. These only end a query that its kill did not, as one that
-    // waits for a frozen shard.
-    let seconds = limit.map_or(String::new(), |limit| {
-        format!("&max_execution_time={0}&receive_timeout={0}", limit.as_secs() + 1)
-    });
+fn optional_settings(seconds: Option<&str>) -> Vec<Setting<'_>> {
     // A long query's reports of its progress would be more headers than a reply may have.
-    format!("send_progress_in_http_headers=0&timeout_before_checking_execution_speed=0{seconds}")
+    let mut settings = vec![
+        ("send_progress_in_http_headers", "0"),
+        ("timeout_before_checking_execution_speed", "0"),
+    ];
+    // The time limits only end a query that its kill did not, such as one that waits for a frozen shard.
+    if let Some(seconds) = seconds {
+        settings.extend([("max_execution_time", seconds), ("receive_timeout", seconds)]);
+    }
+    settings
 }
 
 fn new_query_id() -> String {
@@ -282,33 +292,20 @@ fn new_query_id() -> String {
 }
 
 impl<T> Reply<T> {
-    pub async fn next(&mut self, context: &Context) -> Result<Option<T>> {
-        loop {
-            context.pause().await?;
-            match self.parts.recv_timeout(WAIT_STEP) {
-                Ok(part) => {
-                    self.has_ended = !matches!(part, Ok(Some(_)));
-                    return part;
-                }
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => {
-                    return Err(Error::new(
-                        ErrorKind::Internal,
-                        "a bug in Ballpark stopped the reading of a reply",
-                    ));
-                }
-            }
-        }
+    pub async fn next(&mut self) -> Result<Option<T>> {
+        let part = self.parts.receive().await?;
+        self.has_ended = !matches!(part, Ok(Some(_)));
+        part
     }
 }
 
 impl<T> Drop for Reply<T> {
     fn drop(&mut self) {
         if !self.has_ended && !self.server.is_inherited() {
-            let (server, on_its_way) =
-                (Arc::clone(&self.server), self.server.due_in(Duration::ZERO));
+            let server = Arc::clone(&self.server);
+            let on_its_way = self.server.due_in(Duration::ZERO);
             let kill = format!("KILL QUERY WHERE query_id = '{}' ASYNC", self.query_id);
-            let _ = spawn(move || {
+            let _ = spawn(self.parts.context(), move || {
                 let id = new_query_id();
                 let limit = Some(SHORT_REQUEST);
                 let request = Request { sql: &kill, id: &id, limit, settings: server.overrides() };

@@ -60,7 +60,7 @@ impl Fetch {
         })?;
         let mut rows = Rows::new(&context.memory);
         loop {
-            match reply.next(context).await {
+            match reply.next().await {
                 Ok(None) => return Ok(rows),
                 Ok(Some(chunk)) if chunk.rows == 0 => {}
                 Ok(Some(chunk)) => rows.push(chunk)?,
