@@ -1,36 +1,44 @@
-//! Near misses, for errors about names.
+//! "Did you mean" suggestions, for errors about unknown names.
+//!
+//! A known name is suggested if it is within one or two typing mistakes of the unknown name, by Damerau-Levenshtein
+//! distance, or if one name is part of the other. The rules are strict, because a wrong suggestion misleads more than
+//! none.
 
-/// Comparing costs the product of the lengths, and no one mistypes a name this long.
-const LONGEST: usize = 200;
-/// A name under the first length is one slip from too many others. From the second, it may have two slips.
-const SHORTEST_MISTYPED: usize = 3;
-const SHORTEST_WITH_TWO_SLIPS: usize = 8;
+/// Longer names are not compared, because the edit distance costs the product of the two lengths.
+const MAX_COMPARED_BYTES: usize = 200;
+/// A shorter name is one edit away from too many others for a suggestion to help.
+const MIN_LENGTH_FOR_ONE_TYPO: usize = 3;
+/// A name of at least this length may be two edits away from its suggestion.
+const MIN_LENGTH_FOR_TWO_TYPOS: usize = 8;
 
-/// Functions of other SQL systems that are a slip away from one of ours, but mean something else.
+/// Functions of other SQL systems whose names are close to one of Ballpark's, but which compute something else. They
+/// get no suggestion.
 const OTHER_FUNCTIONS: &str = "acosd acosh asind asinh atan2d atand atanh bin cosd cosh cot covar_pop \
     covar_samp epoch_ns epoch_us ilike_escape isnull lag last lead log1p mad make_timestamptz map mid mode \
     row sem sind sinh strptime tand tanh wavg";
 
-/// Whether `wrong` could be a slip of the fingers for `known`. Both are in lower case.
+/// Whether `wrong` could be a typing mistake for `known`. Both must be in lower case.
 fn is_mistyped(wrong: &str, known: &str) -> bool {
     let length = wrong.chars().count();
     let edits = strsim::damerau_levenshtein(wrong, known);
-    if length >= SHORTEST_WITH_TWO_SLIPS {
+    if length >= MIN_LENGTH_FOR_TWO_TYPOS {
         return edits <= 2;
     }
-    // With another first letter, a short word is another word: "cost" is not a slip for "host".
+    // A short word with a different first letter is a different word: "cost" is not a typo for "host".
     let is_other_word = wrong.chars().next() != known.chars().next()
         && wrong.chars().skip(1).eq(known.chars().skip(1));
-    edits == 0 || (edits == 1 && length >= SHORTEST_MISTYPED && !is_other_word)
+    edits == 0 || (edits == 1 && length >= MIN_LENGTH_FOR_ONE_TYPO && !is_other_word)
 }
 
-/// Whether `part` is the start of `whole`, or some of the words that underscores divide it into.
+/// Whether `part` is a prefix of `whole`, or a run of the words that underscores divide `whole` into. Very short
+/// parts do not count.
 fn is_part(part: &str, whole: &str) -> bool {
     let is_words = format!("_{whole}_").contains(&format!("_{part}_"));
-    (part.len() >= SHORTEST_MISTYPED && is_words)
-        || (part.len() > SHORTEST_MISTYPED && whole.starts_with(part))
+    (part.len() >= MIN_LENGTH_FOR_ONE_TYPO && is_words)
+        || (part.len() > MIN_LENGTH_FOR_ONE_TYPO && whole.starts_with(part))
 }
 
+/// Formats a suggestion of the candidate with the least edit distance among those that `is_near` accepts.
 fn nearest<'a>(
     wrong: &str,
     candidates: impl IntoIterator<Item = &'a str>,
@@ -41,20 +49,23 @@ fn nearest<'a>(
         let known = candidate.to_lowercase();
         is_near(&wrong, &known).then(|| (strsim::damerau_levenshtein(&wrong, &known), candidate))
     };
-    let comparable =
-        candidates.into_iter().filter(|candidate| candidate.len().max(wrong.len()) <= LONGEST);
+    let comparable = candidates
+        .into_iter()
+        .filter(|candidate| candidate.len().max(wrong.len()) <= MAX_COMPARED_BYTES);
     let nearest = comparable.filter_map(distance).min_by_key(|(edits, _)| *edits);
     nearest.map_or(String::new(), |(_, name)| format!("; did you mean {name:?}?"))
 }
 
-/// `; did you mean "x"?` for the nearest candidate, or nothing if none is near.
+/// Returns `; did you mean "x"?` for the nearest candidate, ready to append to a message. Returns an empty string if
+/// no candidate is near.
 pub fn did_you_mean<'a>(wrong: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
     nearest(wrong, candidates, |wrong, known| {
         is_mistyped(wrong, known) || is_part(wrong, known) || is_part(known, wrong)
     })
 }
 
-/// As [`did_you_mean`], for a function. Sharing a word does not make two functions alike, so only a slip counts.
+/// Like [`did_you_mean`], for the name of a function. Only typing mistakes count, because two functions that share a
+/// word need not be alike.
 pub fn did_you_mean_function<'a>(wrong: &str, names: impl IntoIterator<Item = &'a str>) -> String {
     if OTHER_FUNCTIONS.split(' ').any(|other| other.eq_ignore_ascii_case(wrong)) {
         return String::new();

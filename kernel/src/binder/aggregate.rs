@@ -1,26 +1,30 @@
-//! Binding aggregates and groups.
+//! Binds aggregate calls, and builds the grouping of a `SELECT`.
 //!
-//! A call is bound to a stand-in column. Once the whole select list is known, the stand-ins, and any
-//! expression that is a group's key, become columns of the aggregating relation.
+//! The relation that aggregates cannot be built until every call in the select list, `HAVING` and `ORDER BY` is
+//! known. Each call is therefore first bound to a placeholder column, its *stand-in*. [`Binder::group`] then builds
+//! the relation, and replaces the stand-ins and the grouping keys with its columns. An input column that survives
+//! this replacement is neither grouped nor aggregated, which is an error.
 
 use super::Binder;
 use super::expr::{Site, case};
 use crate::logical::{Block, ColumnIds, Source};
 use crate::parser::ast;
-use ballparkdb_catalog::{DataType, Field, Result, Scalar, error};
+use ballparkdb_catalog::{DataType, Error, Field, Result, Scalar, error};
 use ballparkdb_exec::aggregate::{Aggregate, AggregateFunction};
 use ballparkdb_exec::{ColumnId, Expr, ExprIndex};
 
+/// One aggregate call, and the placeholder column that stands for its result until the grouping is built.
 struct AggregateCall {
     stand_in: ColumnId,
     aggregate: Aggregate,
     argument: Expr,
 }
 
-/// The different calls in a select list, in the order of their stand-ins.
+/// The distinct aggregate calls of one `SELECT`, in ascending order of their stand-ins.
 #[derive(Default)]
 pub struct AggregateCalls {
     calls: Vec<AggregateCall>,
+    /// Finds calls by their argument, so that looking for a repeat does not compare every call.
     arguments: ExprIndex,
 }
 
@@ -29,11 +33,13 @@ impl AggregateCalls {
         self.calls.is_empty()
     }
 
+    /// Whether the column is the stand-in of one of these calls.
     pub fn has_stand_in(&self, id: ColumnId) -> bool {
         self.calls.binary_search_by_key(&id, |call| call.stand_in).is_ok()
     }
 
-    /// The column that stands in for a call. One that is repeated is computed once.
+    /// Records a call, and returns its stand-in. A repeated call gets the same stand-in and is computed once, unless
+    /// its argument is random.
     fn stand_in(&mut self, aggregate: Aggregate, argument: Expr, ids: &mut ColumnIds) -> ColumnId {
         let repeated =
             self.arguments.candidates(&argument).map(|place| &self.calls[place]).find(|call| {
@@ -47,7 +53,8 @@ impl AggregateCalls {
     }
 }
 
-/// Expressions that a grouping gives as columns: its keys, and the stand-ins of its aggregates.
+/// The expressions that a grouping provides as columns: the stand-ins of its aggregates, and then its keys.
+/// `columns[i]` holds the value of `exprs[i]`.
 struct Grouped<'a> {
     exprs: Vec<Expr>,
     index: ExprIndex,
@@ -55,9 +62,9 @@ struct Grouped<'a> {
 }
 
 impl Grouped<'_> {
-    /// Replaces each part of an expression that is one of these with its column.
+    /// Replaces each largest subexpression that the grouping provides with its column. Constants are left alone.
     fn replace_in(&self, expr: &mut Expr) {
-        // A column may have been given a wider type in one place and not the other.
+        // Columns are compared by id alone, since one use of a column may have been given a wider type.
         let is_same = |&place: &usize| {
             let own = &self.exprs[place];
             own == expr || own.as_column().is_some_and(|id| expr.as_column() == Some(id))
@@ -69,7 +76,16 @@ impl Grouped<'_> {
     }
 }
 
+/// The error for an aggregate in a place such as `WHERE`, `GROUP BY` or the argument of another aggregate.
+pub fn misplaced_aggregate() -> Error {
+    error!(
+        Syntax,
+        "an aggregate cannot be used here; use it in the select list, HAVING or ORDER BY, outside other aggregates"
+    )
+}
+
 impl Binder<'_> {
+    /// Binds a call of an aggregate function, records it in `site`, and returns its stand-in column.
     pub(super) fn aggregate_call(
         &mut self,
         function: &AggregateFunction,
@@ -90,12 +106,16 @@ impl Binder<'_> {
             }
         };
         if !(0.0..=1.0).contains(&quantile) {
-            return Err(error!(Value, "a quantile is from 0 to 1"));
+            return Err(error!(
+                Value,
+                "a quantile is from 0 to 1, such as 0.9 for the 90th percentile"
+            ));
         }
         let undefined = || error!(Type, "{name}({}) is not defined; add a CAST", argument.ty);
         let aggregate = function.apply(argument.ty, distinct, quantile).ok_or_else(undefined)?;
         let mut argument = argument.cast_to(aggregate.input)?;
         if let Some(filter) = filter {
+            // Aggregates skip NULLs, so `FILTER` is a `CASE` that gives NULL for the rows that it rejects.
             argument = case(vec![
                 self.condition(filter, &mut inside)?,
                 argument,
@@ -108,26 +128,29 @@ impl Binder<'_> {
         if columns.iter().next().is_some() && columns.iter().all(is_outer) {
             return Err(error!(
                 Unsupported,
-                "an aggregate of only an outer query's columns is not supported"
+                "an aggregate of only an outer query's columns is not supported; compute it in the outer query"
             ));
         }
+        // An alias can bring one aggregate's stand-in into the argument of another.
         let calls = site
             .aggregates
             .as_mut()
             .filter(|calls| !columns.iter().any(|id| calls.has_stand_in(id)));
-        let calls = calls.ok_or_else(|| error!(Syntax, "an aggregate cannot be used here"))?;
+        let calls = calls.ok_or_else(misplaced_aggregate)?;
         let returns = aggregate.returns;
         Ok(Expr::column(calls.stand_in(aggregate, argument, &mut self.ids), returns))
     }
 
-    /// The block with a row for each group of `input`. `later` are the expressions, each with its
-    /// place, that are to be computed from it; they are rewritten to use its columns.
+    /// Returns a block with one row for each group of `input`, and no outputs yet.
+    ///
+    /// `after_grouping` holds the expressions that are to be computed from the groups, each with its offset in the
+    /// text. They are rewritten to read the new block's columns, and so are the subqueries that they use.
     pub(super) fn group(
         &mut self,
         mut input: Block,
         all_calls: &AggregateCalls,
         keys: Vec<Expr>,
-        later: &mut [(&mut Expr, usize)],
+        after_grouping: &mut [(&mut Expr, usize)],
     ) -> Result<Block> {
         let calls = &all_calls.calls;
         let mut fields: Vec<Field> = calls
@@ -151,7 +174,7 @@ impl Binder<'_> {
         let exprs: Vec<Expr> = stand_ins.chain(keys).collect();
         let grouped = Grouped { index: ExprIndex::new(&exprs), exprs, columns: &relation.columns };
         let is_affected = |id| ungrouped.defines(id) || all_calls.has_stand_in(id);
-        for (expr, at) in later {
+        for (expr, at) in after_grouping {
             grouped.replace_in(expr);
             let used =
                 self.rewrite_subqueries(expr, &is_affected, &|inner| grouped.replace_in(inner));
@@ -167,7 +190,7 @@ impl Binder<'_> {
         Ok(Block { outputs: Vec::new(), ..Block::of(relation) })
     }
 
-    /// Each different row of a block once.
+    /// Returns the distinct rows of a block, as a grouping by all its outputs with no aggregates.
     pub(super) fn distinct(&mut self, input: Block) -> Result<Block> {
         Ok(Block::of(self.relation(
             self.fields_of(&input),

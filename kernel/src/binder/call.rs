@@ -1,4 +1,8 @@
-//! Binding calls. Most go to `exec`'s table of functions; those here need more than their arguments' values.
+//! Binds function calls.
+//!
+//! An aggregate goes to [`super::aggregate`], and most scalar functions are resolved in the executor's table of
+//! functions. The few special forms are rewritten here, because they are not plain functions of their arguments'
+//! values: they evaluate arguments conditionally, inspect a type, or read the clock.
 
 use super::Binder;
 use super::expr::{Site, case, coalesce, compare, reusing};
@@ -9,18 +13,21 @@ use ballparkdb_exec::aggregate::{self, AggregateFunction};
 use ballparkdb_exec::{Comparison, Expr, function};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-const FORMS: [&str; 8] = ["date", "coalesce", "ifnull", "nullif", "if", "typeof", "now", "today"];
+/// The functions that the binder rewrites itself.
+const SPECIAL_FORMS: [&str; 8] =
+    ["date", "coalesce", "ifnull", "nullif", "if", "typeof", "now", "today"];
 
-/// The name of every function.
+/// Iterates over the name of every function that SQL can call. Operators are left out.
 fn function_names() -> impl Iterator<Item = &'static str> {
     let aggregates = aggregate::FUNCTIONS.iter().flat_map(|function| function.names).copied();
     function::names()
         .chain(aggregates)
-        .chain(FORMS)
+        .chain(SPECIAL_FORMS)
         .filter(|name| name.starts_with(|c: char| c.is_ascii_lowercase()))
 }
 
 impl Binder<'_> {
+    /// Binds a call of a scalar or aggregate function. `name` is in lower case.
     pub(super) fn call(
         &mut self,
         name: &str,
@@ -42,7 +49,7 @@ impl Binder<'_> {
         if distinct || filter.is_some() {
             return Err(error!(
                 Syntax,
-                "DISTINCT and FILTER apply to an aggregate, which {name} is not"
+                "DISTINCT and FILTER apply only to aggregates, and {name} is not an aggregate"
             ));
         }
         let mut args = self.arguments(args, matches!(name, "coalesce" | "ifnull" | "if"), site)?;
@@ -70,7 +77,8 @@ impl Binder<'_> {
         Ok(call)
     }
 
-    /// `current_timestamp` or `current_date`, in UTC, and fixed for the statement.
+    /// Returns the value of `current_timestamp` or `current_date` in UTC, or `None` for any other name. The clock is
+    /// read once, so every use in a statement sees the same time.
     pub(super) fn clock_value(&self, name: &str) -> Option<Result<Expr>> {
         let ty = match name {
             "current_timestamp" => DataType::Timestamp,

@@ -1,8 +1,14 @@
-//! Attaching an outer join or a subquery to a block, and freeing it from the block's rows.
+//! Adds an outer join or a subquery to a block, and decorrelates it so that it never runs once for each outer row.
 //!
-//! Where an input depends on the outer row only in its conditions, those become the join's. Otherwise
-//! it is computed for every different value of the outer columns at once: those values, the *domain*,
-//! are joined in at each level down to where they are used, and come back up as extra columns.
+//! Outer joins and subqueries all become one kind of relation, [`Source::OuterJoin`]: a left join, a single join for
+//! a scalar subquery, or a mark join for `EXISTS`. Its input may be *correlated*, which means that it reads columns
+//! of the block that it joins. There are two ways to remove that dependence.
+//!
+//! 1. If only the input's own top-level conditions are correlated, they are pulled up to be conditions of the join.
+//! 2. Otherwise the input is computed for all outer values at once, by a *domain join*, after Neumann and Kemper,
+//!    "Unnesting Arbitrary Queries" (2015). The domain is the set of distinct values of the outer columns. It is
+//!    joined in at each level of the input, down to where those columns are used, and its values come back up as
+//!    extra columns. The outer join then matches each outer row to the results for its own values.
 
 use super::Binder;
 use super::subquery::over_no_rows;
@@ -12,13 +18,16 @@ use ballparkdb_catalog::{Result, error};
 use ballparkdb_exec::{ColumnId, Expr, Order, SortKey};
 use std::sync::Arc;
 
+/// The outer values for which a correlated input is computed.
 struct Domain {
-    /// The outer columns, and a block with every combination of their values that occurs, or more.
+    /// The outer columns that the input reads.
     columns: Vec<ColumnId>,
+    /// A block with one row for each combination of those columns' values. It may have more than occur.
     values: Block,
 }
 
 impl Domain {
+    /// Whether an input of the relation reads one of the domain's outer columns.
     fn is_used_by(&self, relation: &Relation) -> bool {
         relation
             .source
@@ -28,52 +37,59 @@ impl Domain {
     }
 }
 
+/// Pairs the expressions up with `IS NOT DISTINCT FROM`. NULL is a value of a domain like any other, so it must match
+/// itself.
 fn same_values<'a>(a: &'a [Expr], b: &'a [Expr]) -> impl Iterator<Item = Expr> {
     a.iter().zip(b).map(|(a, b)| a.clone().same_as(b.clone()))
 }
 
-/// The last `count` columns of a relation.
+/// Returns the last `count` columns of a relation.
 fn last_columns(relation: &Relation, count: usize) -> Vec<Expr> {
     (relation.columns.len() - count..relation.columns.len())
         .map(|index| relation.column(index))
         .collect()
 }
 
-/// A block that gives every value of these columns. It may give more, if the subquery is `harmless` on
-/// those: then one relation that has them all need not be joined to the others.
-fn supplier_of(columns: &[ColumnId], block: &Block, harmless: bool) -> Block {
+/// Returns a block whose outputs take every combination of values that `columns` take in `block`.
+///
+/// With `allows_extra_values`, it may give other combinations too. That is safe when the subquery cannot fail on
+/// them, and it is cheaper: if one relation has all the columns, it is read without joining the others.
+fn domain_source(columns: &[ColumnId], block: &Block, allows_extra_values: bool) -> Block {
     let has_all = |relation: &&Arc<Relation>| {
-        harmless
+        allows_extra_values
             && !relation.is_outer_join()
             && columns.iter().all(|&id| relation.position(id).is_some())
     };
-    let mut supplier = Block {
+    let mut source_rows = Block {
         conditions: block.conditions.iter().filter(|one| !one.is_volatile()).cloned().collect(),
         ..Block::default()
     };
     if let Some(only) = block.relations.iter().find(has_all) {
-        supplier.relations.push(Arc::clone(only));
-        supplier.conditions.retain(|one| {
+        source_rows.relations.push(Arc::clone(only));
+        source_rows.conditions.retain(|one| {
             !one.can_fail() && one.columns().iter().all(|id| only.position(id).is_some())
         });
     } else {
-        // An attachment comes after all that it uses, so one pass backwards finds those that are needed.
-        let mut needed = columns_of(&supplier.conditions);
+        // Outer joins keep every row, so those whose columns are not read can be left out. Each comes after all the
+        // relations that it reads, so one backward pass finds the ones that are needed.
+        let mut needed = columns_of(&source_rows.conditions);
         needed.extend(columns.iter().copied());
         for relation in block.relations.iter().rev() {
             if !relation.is_outer_join() || needed.iter().any(|id| relation.position(id).is_some())
             {
                 needed.extend(relation.free.iter());
-                supplier.relations.insert(0, Arc::clone(relation));
+                source_rows.relations.insert(0, Arc::clone(relation));
             }
         }
     }
-    supplier.outputs = columns.iter().filter_map(|&id| block.column(id)).collect();
-    supplier
+    source_rows.outputs = columns.iter().filter_map(|&id| block.column(id)).collect();
+    source_rows
 }
 
-/// Makes a block that is about to be copied compute its aggregates once for both copies. Computed twice,
-/// a float could differ in its last bit, and the copies' rows would then not match.
+/// Prepares a block to be copied, by making its uncorrelated aggregates shared so that they are computed once.
+///
+/// A floating-point aggregate that was computed twice could differ in its last bit, and the rows of the two copies
+/// would then fail to match.
 pub fn share_aggregates(block: &mut Block) {
     for relation in &mut block.relations {
         let mut source = relation.source.clone();
@@ -90,8 +106,10 @@ pub fn share_aggregates(block: &mut Block) {
 }
 
 impl Binder<'_> {
-    /// Attaches `input` to `block`. `on` may use the columns of both. Returns the input's outputs as
-    /// the block sees them or, for `Exists`, the one column that says whether there was a match.
+    /// Decorrelates `input`, and adds it to `block` as an outer join of this kind. `on` may read the columns of both.
+    ///
+    /// Returns the input's outputs as columns of the new relation. For the mark join, `Exists`, it returns only the
+    /// mark, which says whether the row has a match.
     pub(super) fn add_outer_join(
         &mut self,
         block: &mut Block,
@@ -107,30 +125,33 @@ impl Binder<'_> {
         let is_correlated = |condition: &Expr, block: &Block| {
             condition.columns().iter().any(|id| block.defines(id))
         };
-        let (lifted, conditions): (Vec<_>, _) =
+        let (pulled_up, conditions): (Vec<_>, _) =
             input.conditions.iter().cloned().partition(|one| is_correlated(one, block));
         let rest = Block { conditions, ..input.clone() };
         if rest.free().iter().any(|id| block.defines(id)) {
             let columns: Vec<ColumnId> =
                 input.free().iter().filter(|&id| block.defines(id)).collect();
             share_aggregates(block);
-            let supplier = supplier_of(&columns, block, !input.can_fail());
-            let (outer, values) = (supplier.outputs.clone(), self.distinct(supplier)?);
+            let source_rows = domain_source(&columns, block, !input.can_fail());
+            let outer = source_rows.outputs.clone();
+            let values = self.distinct(source_rows)?;
             let domain = Domain { columns, values: self.shared(values)? };
             input = self.join_domain(input, &domain)?;
             on.extend(same_values(&outer, &input.outputs.split_off(width)));
         } else {
             input = rest;
-            on.extend(lifted);
+            on.extend(pulled_up);
         }
-        // What is about the input alone filters it before it is hashed.
+        // A join condition that reads only the input becomes a filter on it, so that fewer rows are hashed.
         let (own, mut on): (Vec<_>, Vec<_>) =
             on.into_iter().partition(|one| !is_correlated(one, block) && !one.is_volatile());
         own.into_iter().for_each(|condition| input.require(condition));
+        // The join sees only its relation's columns, so the input must also output those that `on` reads.
         let exported: Vec<Expr> =
             columns_of(&on).iter().filter_map(|id| input.column(id)).collect();
         input.outputs.extend(exported.iter().cloned());
-        let (columns, fields) = (self.ids.take(input.outputs.len()), self.fields_of(&input));
+        let columns = self.ids.take(input.outputs.len());
+        let fields = self.fields_of(&input);
         let new_id = |id| {
             exported
                 .iter()
@@ -144,8 +165,10 @@ impl Binder<'_> {
         add_relation(block, relation).map(|()| outputs)
     }
 
-    /// The block computed for every value of the domain, which its last outputs give.
+    /// Joins the domain into a correlated block, which then has its rows for every value of the domain and no longer
+    /// reads the outer columns. The domain's columns are appended to its outputs.
     fn join_domain(&mut self, mut block: Block, domain: &Domain) -> Result<Block> {
+        // Each level needs its own column ids for the domain, which a slice provides.
         let values = self.slice(domain.values.clone(), Order::default())?;
         let keys = values.outputs.clone();
         for index in 0..block.relations.len() {
@@ -166,12 +189,13 @@ impl Binder<'_> {
         });
         block.outputs.extend(keys);
         add_relation(&mut block, Arc::clone(&values.relations[0]))?;
+        // The domain goes first, because an outer join must come after the relations that it reads.
         block.relations.rotate_right(1);
         Ok(block)
     }
 
-    /// The relation computed for every value of the domain, which its new last columns give. `keys` are
-    /// the domain's columns in the relation's block.
+    /// Pushes the domain into a correlated relation, and returns it with the domain's columns appended to its own.
+    /// `keys` are the domain's columns in the block that holds the relation.
     fn relation_over_domain(
         &mut self,
         relation: &Relation,
@@ -195,6 +219,7 @@ impl Binder<'_> {
                     .collect();
                 on.extend(same_values(keys, &own));
             }
+            // A limit applied to each outer row's result, so it must now apply to each value of the domain.
             Source::Slice { order, .. } if order.has_limit_or_offset() => {
                 let by_key = (width..columns.len()).map(|output| SortKey {
                     output,
@@ -204,7 +229,8 @@ impl Binder<'_> {
                 order.keys.splice(0..0, by_key);
                 order.partition_keys += keys.len();
             }
-            // With no groups there was one row even for no input, so each value must still get one.
+            // An aggregate with no groups has one row even for empty input, but grouping by the domain would lose
+            // that row (the "COUNT bug"). A left join from the domain restores it.
             Source::Aggregate { aggregates, .. } if aggregates.len() == width => {
                 let groups = Block::of(self.relation(Arc::clone(&fields), source.clone())?);
                 let mut all = self.slice(domain.values.clone(), Order::default())?;
@@ -227,11 +253,12 @@ fn add_relation(block: &mut Block, relation: Arc<Relation>) -> Result<()> {
     check_width(block)
 }
 
+/// Fails if the block has more relations than the planner can join.
 pub fn check_width(block: &Block) -> Result<()> {
     if block.relations.len() > MAX_JOINED_TABLES {
         return Err(error!(
             Limit,
-            "a query may join at most {MAX_JOINED_TABLES} tables and subqueries"
+            "a query may join at most {MAX_JOINED_TABLES} tables and subqueries; store part of the join in a table"
         ));
     }
     Ok(())

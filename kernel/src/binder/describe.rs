@@ -1,4 +1,7 @@
-//! `DESCRIBE`, `SHOW` and `SUMMARIZE`. Where DuckDB has them, their columns are its.
+//! Binds `DESCRIBE`, `SHOW` and `SUMMARIZE` as ordinary queries.
+//!
+//! `DESCRIBE` and `SHOW` are answered while binding, and become constant rows. `SUMMARIZE` becomes a union of one
+//! generated aggregate query for each column. Where DuckDB has the same statement, the result has the same columns.
 
 use super::named::NamedQuery;
 use super::{Binder, Bound};
@@ -10,6 +13,7 @@ use ballparkdb_catalog::{
 };
 
 impl Binder<'_> {
+    /// Returns a query that yields these rows, with a `VARCHAR` column for each name. `None` is NULL.
     fn text_rows<const N: usize>(
         &mut self,
         names: [&str; N],
@@ -25,12 +29,14 @@ impl Binder<'_> {
         self.rows(fields, Chunk { rows: rows.len(), columns }).map(Bound::of)
     }
 
+    /// Lists the tables and views, in order of name.
     pub(super) fn show_tables(&mut self) -> Result<Bound> {
         let mut names: Vec<_> = self.snapshot.names().map(|name| [Some(name.to_owned())]).collect();
         names.sort();
         self.text_rows(["name"], names)
     }
 
+    /// Lists the samples that `CREATE SAMPLE` has defined, in order of name.
     pub(super) fn show_samples(&mut self) -> Result<Bound> {
         let mut rows = Vec::new();
         for table in self.snapshot.tables() {
@@ -54,6 +60,8 @@ impl Binder<'_> {
         self.text_rows(["name", "table_name", "size", "queries", "delta", "gamma"], rows)
     }
 
+    /// Lists the columns of a query without running it. Keys and `NOT NULL` are reported only if the query is a whole
+    /// stored table.
     pub(super) fn describe(&mut self, query: &Query) -> Result<Bound> {
         let bound = self.query(query)?;
         let table = bound.block.as_whole_relation().and_then(|only| match &only.source {
@@ -85,7 +93,8 @@ impl Binder<'_> {
         self.text_rows(["column_name", "column_type", "null", "key", "default", "extra"], rows)
     }
 
-    /// One aggregate query for each column. Unlike DuckDB's, the distinct counts and quartiles are exact.
+    /// Builds the query for `SUMMARIZE`, which has one row of statistics for each column of `query`. Unlike DuckDB's,
+    /// the distinct counts and quartiles are exact.
     pub(super) fn summarize(&mut self, query: &Query) -> Result<Bound> {
         let bound = self.subordinate(query)?;
         let fields = bound.fields();
@@ -95,7 +104,7 @@ impl Binder<'_> {
         let mut summaries = Vec::new();
         let mut names = Vec::new();
         for (field, output) in fields.iter().zip(&block.outputs) {
-            // Each query sees only its own column, so that it costs the same however many there are.
+            // Each summary sees only its own column, so that binding it costs the same however wide the table is.
             let column = Block {
                 relations: block.relations.clone(),
                 conditions: block.conditions.clone(),
@@ -106,9 +115,10 @@ impl Binder<'_> {
                 bound: Bound { block: column, names: vec!["c".into()] },
                 is_merged: true,
             });
-            let summary =
-                parse_query(&summary_of(field), self.memory).and_then(|query| self.query(&query));
+            let summary = parse_query(&summary_query(field), self.memory)
+                .and_then(|query| self.query(&query));
             self.named_queries.pop();
+            // An offset into the generated SQL would mean nothing in the user's statement.
             let summary = summary.map_err(|error| Error { offset: None, ..error })?;
             summaries.push(summary.block);
             names = summary.names;
@@ -117,7 +127,9 @@ impl Binder<'_> {
     }
 }
 
-fn summary_of(Field { name, ty }: &Field) -> String {
+/// Returns the SQL that summarises one column, which it reads as `c` of the table `summarized`. A statistic that does
+/// not apply to the column's type is NULL.
+fn summary_query(Field { name, ty }: &Field) -> String {
     let has_middle = ty.is_numeric() || matches!(ty, DataType::Date | DataType::Timestamp);
     let only_if =
         |applies: bool, call: String| format!("{}::VARCHAR", if applies { &call } else { "NULL" });

@@ -1,4 +1,8 @@
-//! Binding expressions.
+//! Binds expressions: resolves their names, and coerces their operands to common types.
+//!
+//! The result is the executor's [`Expr`], with explicit casts and with constant parts folded. Forms such as `BETWEEN`
+//! and `CASE x WHEN …` are rewritten as comparisons. An aggregate or a subquery is bound to a placeholder column,
+//! which [`super::aggregate`] or [`super::subquery`] replaces later.
 
 use super::aggregate::AggregateCalls;
 use super::scope::Scope;
@@ -10,25 +14,30 @@ use ballparkdb_exec::{
     Batch, ColumnId, Comparison, Expr, ExprKind, can_cast, common_type, function, result_type,
 };
 
-/// The value of each alias, by its name in lower case. Of two with one name, the later holds.
+/// The value of each alias in a select list, keyed by its name in lower case. If two aliases have the same name, the
+/// later one wins.
 pub type Aliases = std::collections::HashMap<String, Expr>;
 
-/// Where an expression stands.
+/// The context of an expression: which names it can see, and whether it may contain aggregates.
 pub struct Site<'a> {
+    /// The columns of the `FROM` clause.
     pub scope: &'a Scope,
-    /// The select list's aliases so far. A column of the same name hides one, unless `prefers_aliases`.
+    /// The aliases that the select list has defined so far.
     pub aliases: Option<&'a Aliases>,
+    /// Whether an alias hides a column of the same name, as in `HAVING`. Otherwise the column hides the alias.
     pub prefers_aliases: bool,
-    /// `None` where an aggregate is not allowed.
+    /// Where aggregate calls are recorded, or `None` if they are not allowed here.
     pub aggregates: Option<&'a mut AggregateCalls>,
 }
 
 impl<'a> Site<'a> {
+    /// A site that sees these columns, and allows no aliases or aggregates.
     pub fn in_scope(scope: &'a Scope) -> Self {
         Self { scope, aliases: None, prefers_aliases: false, aggregates: None }
     }
 }
 
+/// The error for operands that have no common type. It lists at most three of their types.
 fn mismatch(verb: &str, operands: &[Expr]) -> Error {
     let mut types: Vec<String> = operands.iter().map(|operand| operand.ty.to_string()).collect();
     types.dedup();
@@ -36,13 +45,14 @@ fn mismatch(verb: &str, operands: &[Expr]) -> Error {
     error!(Type, "cannot {verb} {}; add a CAST", types.join(" with "))
 }
 
-/// Converts values that one expression chooses among to one type.
+/// Casts the alternative results of a `CASE` or `COALESCE` to one type, and returns that type too.
 fn unify(values: Vec<Expr>) -> Result<(Vec<Expr>, DataType)> {
     let ty = result_type(&values).ok_or_else(|| mismatch("mix", &values))?;
     Ok((values.into_iter().map(|value| value.cast_to(ty)).collect::<Result<_>>()?, ty))
 }
 
-/// Converts the operands to one type in which they compare as they should.
+/// Casts the operands of a comparison to one type. Intervals are replaced by their lengths, so that a day equals 24
+/// hours.
 fn comparable(operands: Vec<Expr>) -> Result<Vec<Expr>> {
     let ty = common_type(&operands).ok_or_else(|| mismatch("compare", &operands))?;
     let convert = |operand: Expr| match operand.cast_to(ty)? {
@@ -52,23 +62,24 @@ fn comparable(operands: Vec<Expr>) -> Result<Vec<Expr>> {
     operands.into_iter().map(convert).collect()
 }
 
-fn pair(operands: Vec<Expr>) -> Result<Box<[Expr; 2]>> {
+fn comparable_pair(operands: Vec<Expr>) -> Result<Box<[Expr; 2]>> {
     Ok(comparable(operands)?.try_into().expect("two operands"))
 }
 
-/// A constant goes on the right, where scans look for it.
+/// Builds a comparison, with its operands cast to one type. A lone constant is moved to the right, which is where
+/// scans look for it.
 pub fn compare(comparison: Comparison, left: Expr, right: Expr) -> Result<Expr> {
     if left.as_constant().is_some() && right.as_constant().is_none() {
         return compare(comparison.flipped(), right, left);
     }
-    Ok(Expr::boolean(ExprKind::Compare(comparison, pair(vec![left, right])?)))
+    Ok(Expr::boolean(ExprKind::Compare(comparison, comparable_pair(vec![left, right])?)))
 }
 
 fn as_condition(expr: Expr) -> Result<Expr> {
     expr.cast_to(DataType::Boolean)
 }
 
-/// `parts` are a condition and a value for each branch, and last the `ELSE`.
+/// Builds a `CASE`. `parts` holds a condition and a value for each branch, and last the `ELSE` value.
 pub fn case(parts: Vec<Expr>) -> Result<Expr> {
     let last = parts.len() - 1;
     let (conditions, values): (Vec<_>, Vec<_>) =
@@ -83,13 +94,17 @@ pub fn case(parts: Vec<Expr>) -> Result<Expr> {
     Ok(Expr { kind: ExprKind::Case(parts), ty }.folded())
 }
 
+/// Builds a `COALESCE`, with its operands cast to one type.
 pub fn coalesce(choices: Vec<Expr>) -> Result<Expr> {
     let (choices, ty) = unify(choices)?;
     Ok(Expr { kind: ExprKind::Coalesce(choices), ty }.folded())
 }
 
-/// An expression that uses `value` several times. A small one is copied, so that scans can see it; one
-/// that is large or random is computed once.
+/// Builds an expression that uses `value` several times. `body` is given the expression to use in its place.
+///
+/// A small value is simply copied, so that scans can still recognise conditions on it. A large or random value is
+/// computed once, in a `Let`: copies of a large one would multiply with nesting, and copies of a random one would
+/// differ.
 pub fn reusing(value: Expr, body: impl FnOnce(Expr) -> Result<Expr>) -> Result<Expr> {
     if value.size() <= MAX_INLINED_NODES / 8 && !value.is_volatile() {
         return body(value);
@@ -98,6 +113,7 @@ pub fn reusing(value: Expr, body: impl FnOnce(Expr) -> Result<Expr>) -> Result<E
     Ok(Expr { ty: body.ty, kind: ExprKind::Let([value, body].into()) })
 }
 
+/// Rewrites `x BETWEEN low AND high` as two comparisons.
 fn between(mut args: Vec<Expr>) -> Result<Expr> {
     reusing(args.remove(0), |value| {
         let from = compare(Comparison::GreaterOrEqual, value.clone(), args.remove(0))?;
@@ -108,6 +124,7 @@ fn between(mut args: Vec<Expr>) -> Result<Expr> {
     })
 }
 
+/// Builds `x IN (…)`: a set lookup if the list is all constants, and otherwise an `OR` of equalities.
 fn in_list(args: Vec<Expr>) -> Result<Expr> {
     let mut list = comparable(args)?;
     let value = list.remove(0);
@@ -120,6 +137,7 @@ fn in_list(args: Vec<Expr>) -> Result<Expr> {
     })
 }
 
+/// Rewrites `CASE x WHEN a THEN …` as `CASE WHEN x = a THEN …`.
 fn case_of_value(mut args: Vec<Expr>) -> Result<Expr> {
     reusing(args.remove(0), |value| {
         for [when, _] in args.as_chunks_mut::<2>().0 {
@@ -129,6 +147,7 @@ fn case_of_value(mut args: Vec<Expr>) -> Result<Expr> {
     })
 }
 
+/// Builds `INTERVAL count unit` as a multiplication.
 fn interval(count: Expr, unit: ballparkdb_catalog::Interval) -> Result<Expr> {
     let is_fraction =
         matches!(count.as_constant(), Some(Scalar::Bytes(text)) if text.contains(&b'.'));
@@ -150,34 +169,38 @@ fn interval(count: Expr, unit: ballparkdb_catalog::Interval) -> Result<Expr> {
 }
 
 impl Binder<'_> {
+    /// Binds an expression. An error points at the innermost part that caused it.
     pub(super) fn expr(&mut self, expr: &ast::Expr, site: &mut Site) -> Result<Expr> {
-        self.nested(|this| this.unplaced_expr(expr, site)).map_err(|error| error.at(expr.at))
+        self.nested(|this| this.expr_by_kind(expr, site)).map_err(|error| error.at(expr.at))
     }
 
-    /// In `branches`, a cast of a literal fails only if a row reaches it.
+    /// Binds a list of operands. `are_conditional` says that a row may skip some of them, as in a `CASE`. An invalid
+    /// cast of a literal among them then fails only if a row reaches it, and not while binding.
     pub(super) fn arguments(
         &mut self,
         exprs: &[ast::Expr],
-        branches: bool,
+        are_conditional: bool,
         site: &mut Site,
     ) -> Result<Vec<Expr>> {
-        self.branches += usize::from(branches);
+        self.branches += usize::from(are_conditional);
         let bound = exprs.iter().map(|expr| self.expr(expr, site)).collect();
-        self.branches -= usize::from(branches);
+        self.branches -= usize::from(are_conditional);
         bound
     }
 
+    /// Binds an expression, and casts it to `BOOLEAN`.
     pub(super) fn condition(&mut self, expr: &ast::Expr, site: &mut Site) -> Result<Expr> {
         as_condition(self.expr(expr, site)?).map_err(|error| error.at(expr.at))
     }
 
-    /// The value of an expression that names no column.
+    /// Binds and evaluates an expression that must read no column.
     pub(super) fn constant(&mut self, expr: &ast::Expr, ty: DataType) -> Result<Scalar> {
         let bound = self.expr(expr, &mut Site::in_scope(&Scope::default()))?;
         value_as(bound, ty, self.memory).map_err(|error| error.at(expr.at))
     }
 
-    fn unplaced_expr(&mut self, expr: &ast::Expr, site: &mut Site) -> Result<Expr> {
+    /// Does the work of [`Self::expr`], which adds the nesting check and the error's place.
+    fn expr_by_kind(&mut self, expr: &ast::Expr, site: &mut Site) -> Result<Expr> {
         use ast::ExprKind as Kind;
         if let Kind::Call { name, distinct, has_filter } = &expr.kind {
             let (args, filter) = expr.args.split_at(expr.args.len() - usize::from(*has_filter));
@@ -202,7 +225,7 @@ impl Binder<'_> {
             Kind::Interval(unit) => interval(args.remove(0), *unit),
             Kind::Operator(name) => function::call(name, args),
             Kind::Compare(comparison) => compare(*comparison, args.remove(0), args.remove(0)),
-            Kind::Same => Ok(Expr::boolean(ExprKind::Same(pair(args)?))),
+            Kind::Same => Ok(Expr::boolean(ExprKind::Same(comparable_pair(args)?))),
             Kind::And => Ok(Expr::boolean(ExprKind::And(conditions(args)?))),
             Kind::Or => Ok(Expr::boolean(ExprKind::Or(conditions(args)?))),
             Kind::Not => Ok(as_condition(args.remove(0))?.negated()),
@@ -220,7 +243,9 @@ impl Binder<'_> {
         }
     }
 
-    /// A column in view, an alias, or a column of an outer query, in that order.
+    /// Resolves a name. It is looked for among the columns of `FROM`, the select list's aliases, and the outer
+    /// queries from the innermost outwards, in that order unless the site prefers aliases. Failing those, it may be
+    /// `current_date` or `current_timestamp`.
     fn column(&mut self, table: Option<&ast::Name>, name: &ast::Name, site: &Site) -> Result<Expr> {
         let aliases = site.aliases.filter(|aliases| table.is_none() && !aliases.is_empty());
         let alias = aliases.and_then(|aliases| aliases.get(&name.text.to_ascii_lowercase()));
@@ -228,12 +253,13 @@ impl Binder<'_> {
             return match value {
                 _ if value.is_volatile() => Err(error!(
                     Unsupported,
-                    "{:?} is random, and cannot be used again here; put it in a derived table",
+                    "the alias {:?} is random, and cannot be used again here; put it in a derived table",
                     name.text
                 )),
                 _ if value.size() > 16 * MAX_INLINED_NODES => Err(error!(
                     Limit,
-                    "{:?} is too large to use again here; put it in a derived table", name.text
+                    "the alias {:?} is too large to use again here; put it in a derived table",
+                    name.text
                 )),
                 _ => Ok(value.clone()),
             };
@@ -249,12 +275,14 @@ impl Binder<'_> {
             {
                 now
             }
+            // The name is unknown. Looking it up again yields the error, with a suggestion.
             None => site.scope.column(table, name).map(|(_, value)| value),
         }
     }
 }
 
-/// Evaluates an expression that has no column.
+/// Evaluates a bound expression as a value of type `ty`. It is an error if the expression reads a column or a
+/// subquery.
 pub fn value_as(expr: Expr, ty: DataType, memory: &ballparkdb_catalog::Memory) -> Result<Scalar> {
     let expr = expr.cast_to(ty)?;
     match expr.kind {

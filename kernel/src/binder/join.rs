@@ -1,4 +1,8 @@
-//! Binding a chain of joins.
+//! Binds a chain of joins, from left to right.
+//!
+//! An inner join merges its two sides into one block, so the planner is free to reorder it. A left or right join adds
+//! the nullable side to the preserved side's block as one outer-join relation. A full join has no operator of its
+//! own: it becomes the union of a left join and an anti join, which finds the right side's unmatched rows.
 
 use super::Binder;
 use super::decorrelate::{check_width, share_aggregates};
@@ -10,19 +14,22 @@ use crate::parser::ast::{JoinCondition, JoinType, Joined, Name, Step};
 use ballparkdb_catalog::Result;
 use ballparkdb_exec::{Comparison, Expr};
 
-/// One side of a join. The block's outputs are not used: the scope has its columns.
+/// One side of a join: its relations and conditions, and the names that it provides. The block's outputs are unused,
+/// because the scope holds the value of each column.
 pub struct Side {
     pub block: Block,
     pub scope: Scope,
 }
 
 impl Side {
+    /// Splits the side into its scope and a block that outputs every column of that scope.
     fn into_block(self) -> (Block, Scope) {
         (Block { outputs: self.scope.values(), ..self.block }, self.scope)
     }
 }
 
 impl Binder<'_> {
+    /// Binds one comma-separated entry of a `FROM` clause.
     pub(super) fn joined(&mut self, joined: &Joined) -> Result<Side> {
         let mut left = self.table(&joined.first)?;
         for step in &joined.steps {
@@ -42,6 +49,7 @@ impl Binder<'_> {
         Ok(left)
     }
 
+    /// Joins two bound sides. The result's scope has the left side's columns first, whatever the kind of join.
     fn join(
         &mut self,
         kind: JoinType,
@@ -50,11 +58,12 @@ impl Binder<'_> {
         condition: &JoinCondition,
     ) -> Result<Side> {
         if kind == JoinType::Full {
-            // This can give the sides new columns, so it comes before the condition is bound to them.
+            // Preparing a side can give it new column ids, so it must precede binding the condition.
             self.prepare_for_two_uses(&mut left)?;
             self.prepare_for_two_uses(&mut right)?;
         }
-        let (mut on, mut using) = (Vec::new(), &[][..]);
+        let mut on = Vec::new();
+        let mut using: &[Name] = &[];
         match condition {
             JoinCondition::On(condition) => {
                 let both = left.scope.clone().joined_with(right.scope.clone());
@@ -98,20 +107,22 @@ impl Binder<'_> {
             JoinType::Full => self.full_join(&mut left, &mut right, on)?,
         };
         for name in using {
-            merge_column(name, kind, &mut left.scope, &mut right.scope)?;
+            merge_using_column(name, kind, &mut left.scope, &mut right.scope)?;
         }
         Ok(Side { block, scope: left.scope.joined_with(right.scope) })
     }
 
-    /// Attaches the side that may have no match, and returns its scope.
+    /// Left-joins `other` to the block `kept`, whose rows are all preserved. Returns the scope of `other`, with its
+    /// names now standing for the join's nullable columns.
     fn outer_join(&mut self, kept: &mut Block, other: Side, mut on: Vec<Expr>) -> Result<Scope> {
         let (mut input, scope) = other.into_block();
         self.join_subqueries_to_either(kept, &mut input, &mut on)?;
         Ok(scope.with_values(self.add_outer_join(kept, OuterJoinKind::Left, input, on)?))
     }
 
-    /// Makes a side be computed only once where that matters. In a chain of full joins, the work would
-    /// otherwise double with each.
+    /// Prepares a side of a full join, which reads it twice. A small side is simply computed twice, apart from its
+    /// aggregates. A large one is computed once and shared, since the plan would otherwise double with each full join
+    /// in a chain.
     fn prepare_for_two_uses(&mut self, side: &mut Side) -> Result<()> {
         if side.block.weight() <= MAX_REPEATED_RELATIONS {
             share_aggregates(&mut side.block);
@@ -123,9 +134,11 @@ impl Binder<'_> {
         Ok(())
     }
 
-    /// A left join, and then the right side's rows that have no match.
-    fn full_join(&mut self, left: &mut Side, right: &mut Side, on: Vec<Expr>) -> Result<Block> {
-        let (left_values, right_values) = (left.scope.values(), right.scope.values());
+    /// Builds a full join as the union of a left join and the right side's unmatched rows. Both scopes are updated to
+    /// read the union's columns.
+    fn full_join(&mut self, left: &mut Side, right: &mut Side, mut on: Vec<Expr>) -> Result<Block> {
+        let left_values = left.scope.values();
+        let right_values = right.scope.values();
         let mut matched = left.block.clone();
         let scope = self.outer_join(
             &mut matched,
@@ -134,7 +147,8 @@ impl Binder<'_> {
         )?;
         matched.outputs = [left_values.clone(), scope.values()].concat();
 
-        let (mut unmatched, mut others, mut on) = (right.block.clone(), left.block.clone(), on);
+        let mut unmatched = right.block.clone();
+        let mut others = left.block.clone();
         self.join_subqueries_to_either(&mut unmatched, &mut others, &mut on)?;
         let has_match =
             self.add_outer_join(&mut unmatched, OuterJoinKind::Exists, others, on)?.remove(0);
@@ -149,12 +163,21 @@ impl Binder<'_> {
     }
 }
 
-/// Leaves one column of a `USING` name, in the left one's place: that of the side which keeps all its rows.
-fn merge_column(name: &Name, kind: JoinType, left: &mut Scope, right: &mut Scope) -> Result<()> {
-    let (own, other) = (left.column(None, name)?.1, right.take(name)?);
+/// Merges the two columns that `USING` names into one, at the position of the left column.
+///
+/// The merged column has the left value, except that a right join takes the right value, and a full join whichever is
+/// not NULL. Qualified names still reach each side's own column.
+fn merge_using_column(
+    name: &Name,
+    kind: JoinType,
+    left: &mut Scope,
+    right: &mut Scope,
+) -> Result<()> {
+    let (_, left_value) = left.column(None, name)?;
+    let right_value = right.take(name)?;
     match kind {
         JoinType::Inner | JoinType::Left => Ok(()),
-        JoinType::Right => left.redefine(name, other),
-        JoinType::Full => left.redefine(name, coalesce(vec![own, other])?),
+        JoinType::Right => left.redefine(name, right_value),
+        JoinType::Full => left.redefine(name, coalesce(vec![left_value, right_value])?),
     }
 }

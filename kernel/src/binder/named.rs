@@ -1,4 +1,8 @@
-//! Queries that have a name: those of a `WITH`, and views.
+//! Binds the queries that are used by name: common table expressions and views.
+//!
+//! A common table expression is bound once, where its `WITH` defines it. If it is used once, it is inlined, and
+//! otherwise its rows are computed once and shared. A view is stored as text, and is parsed and bound anew at each
+//! use, so it always reflects the current tables.
 
 use super::{Binder, Bound};
 use crate::parser::ast::{Cte, Name};
@@ -6,27 +10,34 @@ use crate::parser::parse_query;
 use ballparkdb_catalog::{Error, Result, View, error, same_name};
 use ballparkdb_exec::Order;
 
+/// A common table expression that is in scope.
 pub struct NamedQuery {
     pub name: String,
     pub bound: Bound,
-    /// Whether its block is merged into the one that uses it. Two copies must not meet in one block.
+    /// Whether the block is inlined into the one that uses it. That is allowed for only one use, because two copies
+    /// in one block would have the same column ids.
     pub is_merged: bool,
 }
 
+/// Renames the first columns of a query. `owner` is the query's name, for the error if there are too many names.
 pub fn rename<'a>(
     bound: &mut Bound,
     owner: &str,
     names: impl ExactSizeIterator<Item = &'a str>,
 ) -> Result<()> {
     if names.len() > bound.names.len() {
-        return Err(error!(Name, "{owner:?} has only {} columns", bound.names.len()));
+        return Err(error!(
+            Name,
+            "{owner:?} has only {} columns; give it fewer column names",
+            bound.names.len()
+        ));
     }
     bound.names.iter_mut().zip(names).for_each(|(old, new)| *old = new.into());
     Ok(())
 }
 
 impl Binder<'_> {
-    /// Brings a query of a `WITH` into view. One that is used twice is computed once.
+    /// Binds a common table expression, and brings it into scope.
     pub(super) fn define(&mut self, Cte { alias, query, mentions }: &Cte) -> Result<()> {
         let mut bound = self.subordinate(query)?;
         let names = alias.columns.iter().map(|name| name.text.as_str());
@@ -42,7 +53,8 @@ impl Binder<'_> {
         Ok(())
     }
 
-    /// The `WITH` query or view of this name. The first hides a table.
+    /// Resolves a name to the innermost common table expression that has it, or else to a view. Returns `None` if
+    /// there is neither, and the caller then looks for a table.
     pub(super) fn named_query(&mut self, name: &Name) -> Result<Option<Bound>> {
         if let Some(found) =
             self.named_queries.iter().rfind(|query| same_name(&query.name, &name.text))
@@ -56,21 +68,26 @@ impl Binder<'_> {
             .transpose()
     }
 
-    /// A view sees the database, and nothing of the query that uses it.
+    /// Binds a view's query. The query sees the database, but no names from the statement that uses the view.
     pub fn view(&mut self, view: &View) -> Result<Bound> {
         if self.open_views.iter().any(|open| same_name(open, &view.name)) {
-            return Err(error!(Name, "the view {:?} is defined by itself", view.name));
+            return Err(error!(
+                Name,
+                "the view {:?} is defined by itself, directly or through other views", view.name
+            ));
         }
-        let hidden =
-            (std::mem::take(&mut self.named_queries), std::mem::take(&mut self.outer_scopes));
+        let named_queries = std::mem::take(&mut self.named_queries);
+        let outer_scopes = std::mem::take(&mut self.outer_scopes);
         self.open_views.push(view.name.clone());
         let bound =
             parse_query(&view.query, self.memory).and_then(|query| self.subordinate(&query));
         self.open_views.pop();
-        (self.named_queries, self.outer_scopes) = hidden;
+        self.named_queries = named_queries;
+        self.outer_scopes = outer_scopes;
         if let Some((_, at)) = &mut self.missing {
             *at = 0;
         }
+        // With nested views, only the innermost is named, as that is where the error lies.
         let explained = |error: Error| match error.message.starts_with("in the view") {
             true => error,
             false => Error {

@@ -1,4 +1,10 @@
-//! Binding queries.
+//! Binds a whole query: its `WITH` list, its body, and its `ORDER BY`, `LIMIT` and `OFFSET`.
+//!
+//! The result is a [`Block`], the select-project-join form that the planner works on. A nested query is normally
+//! merged into its parent's block, so that all their joins can be reordered together. [`Binder::slice`] and
+//! [`Binder::shared`] wrap a block as a relation where it must stay apart.
+//!
+//! This module also binds `VALUES`, and the query that finds the rows for a `DELETE` or an `UPDATE`.
 
 use super::expr::{Site, value_as};
 use super::scope::Scope;
@@ -10,7 +16,7 @@ use ballparkdb_catalog::{Chunk, DataType, Field, Result, Vector, error};
 use ballparkdb_exec::{Expr, Order, Rows, result_type};
 use std::sync::Arc;
 
-/// A bound query. Its block has one output for each name.
+/// A bound query: a block, and a name for each of its outputs.
 #[derive(Clone)]
 pub struct Bound {
     pub block: Block,
@@ -18,6 +24,7 @@ pub struct Bound {
 }
 
 impl Bound {
+    /// Returns the name and type of each result column.
     pub fn fields(&self) -> Vec<Field> {
         self.names
             .iter()
@@ -26,6 +33,7 @@ impl Bound {
             .collect()
     }
 
+    /// The query that returns every row and column of a relation.
     pub(super) fn of(relation: Arc<Relation>) -> Self {
         Self {
             names: relation.fields.iter().map(|field| field.name.clone()).collect(),
@@ -35,8 +43,10 @@ impl Bound {
 }
 
 impl Binder<'_> {
+    /// Binds a query. Its common table expressions go out of scope afterwards, and one that is never mentioned is not
+    /// bound at all.
     pub fn query(&mut self, query: &ast::Query) -> Result<Bound> {
-        let in_view = self.named_queries.len();
+        let enclosing_ctes = self.named_queries.len();
         let bound = self.nested(|this| {
             query
                 .with
@@ -45,13 +55,15 @@ impl Binder<'_> {
                 .try_for_each(|cte| this.define(cte))?;
             this.ordered(query)
         });
-        self.named_queries.truncate(in_view);
+        self.named_queries.truncate(enclosing_ctes);
         let checked = bound.and_then(|bound| self.check_text_order(&bound.block).map(|()| bound));
         checked.map_err(|error| error.at(query.at))
     }
 
-    /// A query inside another, whose outputs may be copied to each place that uses them. One that is
-    /// random, or has large outputs, is therefore kept apart.
+    /// Binds a query that is nested in another.
+    ///
+    /// Merging a nested query copies its output expressions to each place that uses them. It is therefore kept as a
+    /// relation of its own if it calls `random`, whose copies would differ, or if an output is large.
     pub(super) fn subordinate(&mut self, query: &ast::Query) -> Result<Bound> {
         let before = self.random_calls;
         let mut bound = self.query(query)?;
@@ -63,6 +75,7 @@ impl Binder<'_> {
         Ok(bound)
     }
 
+    /// Binds a query's body, and applies its order and limits.
     fn ordered(&mut self, query: &ast::Query) -> Result<Bound> {
         let (mut bound, keys) = match &query.body {
             Body::Select(select) => self.select(select, &query.order)?,
@@ -71,13 +84,14 @@ impl Binder<'_> {
                 self.sort_result(bound, &query.order, query.at)?
             }
         };
-        let (limit, offset) =
-            (self.row_count(&query.limit, "LIMIT")?, self.row_count(&query.offset, "OFFSET")?);
+        let limit = self.row_count(&query.limit, "LIMIT")?;
+        let offset = self.row_count(&query.offset, "OFFSET")?;
         if !keys.is_empty() || limit.is_some() || offset.is_some() {
             bound.block = self.slice(
                 bound.block,
                 Order { keys, partition_keys: 0, limit, offset: offset.unwrap_or(0) },
             )?;
+            // Drop the outputs that were added only to be sorted by.
             bound.block.outputs.truncate(bound.names.len());
         }
         Ok(bound)
@@ -100,12 +114,14 @@ impl Binder<'_> {
         }
     }
 
-    /// The block's rows as a relation with new columns.
+    /// Wraps a block as a relation with new column ids, sorted and limited by `order`. With the default order, this
+    /// only keeps the block from being merged.
     pub(super) fn slice(&mut self, input: Block, order: Order) -> Result<Block> {
         Ok(Block::of(self.relation(self.fields_of(&input), Source::Slice { input, order })?))
     }
 
-    /// The block's rows, computed once if they are the same for every outer row.
+    /// Wraps a block as a relation that is computed once, however often it is read. A correlated block has different
+    /// rows for each outer row, so it becomes a plain slice instead.
     pub(super) fn shared(&mut self, input: Block) -> Result<Block> {
         if !input.free().as_slice().is_empty() {
             return self.slice(input, Order::default());
@@ -113,13 +129,15 @@ impl Binder<'_> {
         Ok(Block::of(self.relation(self.fields_of(&input), Source::Shared(input))?))
     }
 
+    /// Evaluates the argument of `LIMIT` or `OFFSET`. NULL is the same as no clause.
     fn row_count(&mut self, count: &Option<ast::Expr>, clause: &str) -> Result<Option<u64>> {
         let Some(count) = count else { return Ok(None) };
         let rows = self.constant(count, DataType::BigInt)?.raw().map(u64::try_from).transpose();
         rows.map_err(|_| error!(Value, "{clause} cannot be negative").at(count.at))
     }
 
-    /// The rows of a `VALUES` list: in the given types, or else in those that hold every row.
+    /// Evaluates the rows of a `VALUES` list. The columns take the given `types` if there are any, and otherwise the
+    /// common type of their values.
     pub fn values(
         &mut self,
         rows: &[Vec<ast::Expr>],
@@ -134,7 +152,9 @@ impl Binder<'_> {
             )
             .at(row[0].at));
         }
-        let (scope, mut fields, mut columns) = (Scope::default(), Vec::new(), Vec::new());
+        let scope = Scope::default();
+        let mut fields = Vec::new();
+        let mut columns = Vec::new();
         let mut reservation = self.memory.open();
         for column in 0..width {
             let cells = rows.iter().map(|row| self.expr(&row[column], &mut Site::in_scope(&scope)));
@@ -158,12 +178,14 @@ impl Binder<'_> {
         Ok((fields, Chunk { rows: rows.len(), columns }))
     }
 
+    /// Makes a relation of constant rows.
     pub(super) fn rows(&mut self, fields: Vec<Field>, rows: Chunk) -> Result<Arc<Relation>> {
         self.relation(fields.into(), Source::Values(Rows::of(rows, self.memory)?.into()))
     }
 
-    /// The addresses of the rows that a `DELETE` or an `UPDATE` names. Given `assigned` columns and their
-    /// values, every column follows as it is to be.
+    /// Builds the query that finds the rows which a `DELETE` or an `UPDATE` affects. Its first output is the row's
+    /// address. For an `UPDATE`, `assigned` holds the columns and values of `SET`, and the address is followed by the
+    /// new value of every column of the table.
     pub fn addresses(
         &mut self,
         table: &ast::Name,
@@ -171,8 +193,8 @@ impl Binder<'_> {
         condition: Option<&ast::Expr>,
         assigned: Option<(&[ast::Name], &[ast::Expr])>,
     ) -> Result<Block> {
-        let (name, table) =
-            (alias.unwrap_or(table).text.clone(), find_table(self.snapshot, table)?);
+        let name = alias.unwrap_or(table).text.clone();
+        let table = find_table(self.snapshot, table)?;
         let super::join::Side { mut block, scope } = self.scan(table, name)?;
         let Source::Table { ids: [address, _], .. } = block.relations[0].source else {
             unreachable!("a scan")

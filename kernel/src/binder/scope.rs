@@ -1,4 +1,8 @@
-//! The names that a `FROM` clause brings into view.
+//! Name resolution within one `FROM` clause.
+//!
+//! A [`Scope`] lists the tables of the clause, and maps each column name to the expression that it stands for. Names
+//! are compared without regard to ASCII case. A qualified name is looked for in one table. An unqualified name is
+//! looked for in all of them, and is ambiguous if two tables have it, unless `USING` has merged the two columns.
 
 use crate::logical::Relation;
 use crate::parser::ast::{Alias, Name};
@@ -7,23 +11,26 @@ use ballparkdb_catalog::{Field, NameIndex, Result, error, same_name};
 use ballparkdb_exec::{ColumnId, Expr};
 use std::sync::{Arc, OnceLock};
 
-/// Among this many columns, comparing a name with each is quicker than building an index.
+/// Up to this many columns, comparing a name with each of them is quicker than building an index.
 const FEW_COLUMNS: usize = 64;
 
+/// What the columns of a [`Binding`] stand for.
 #[derive(Clone)]
 enum Values {
+    /// The columns of a relation, in order.
     Columns(Arc<Relation>),
-    /// The outputs of a derived table that was merged.
+    /// One expression for each column, such as the outputs of a derived table that was merged.
     Exprs(Vec<Expr>),
 }
 
-/// One table in view.
+/// One table of a scope.
 #[derive(Clone)]
 struct Binding {
+    /// The name that qualifies its columns. A derived table with no alias has none.
     name: Option<String>,
     fields: Arc<[Field]>,
     values: Values,
-    /// Built when a name is first sought among many columns.
+    /// An index of the column names, built at the first lookup if there are more than [`FEW_COLUMNS`].
     index: OnceLock<Arc<NameIndex>>,
 }
 
@@ -36,7 +43,7 @@ impl Binding {
         self.name.as_ref().is_some_and(|own| same_name(own, &table.text))
     }
 
-    /// The columns of this name, in order.
+    /// Iterates over the positions of the columns with this name, in order.
     fn columns_named(&self, name: &str) -> impl Iterator<Item = usize> {
         let names = || self.fields.iter().map(|field| field.name.as_str());
         let (indexed, compared) = match self.fields.len() {
@@ -48,15 +55,16 @@ impl Binding {
     }
 }
 
-/// A binding, and one of its columns.
+/// The position of a binding in its scope, and of a column in that binding.
 type Place = (usize, usize);
 
+/// The tables and columns that an expression can name.
 #[derive(Clone, Default)]
 pub struct Scope {
     bindings: Vec<Binding>,
-    /// What `*` lists and a bare name can mean. `USING` takes the right side's copy out.
+    /// The columns that `*` lists and that an unqualified name can mean, in order.
     unqualified: Vec<Place>,
-    /// The columns that are not among those.
+    /// The columns that only a qualified name can reach, because `USING` has merged them into another.
     hidden: Vec<Place>,
 }
 
@@ -69,6 +77,7 @@ impl Scope {
         }
     }
 
+    /// A scope of one table, whose columns are those of a relation.
     pub fn of_relation(name: Option<String>, relation: &Arc<Relation>) -> Self {
         Self::of(Binding::new(
             name,
@@ -77,11 +86,13 @@ impl Scope {
         ))
     }
 
+    /// A scope of one unnamed table, whose columns stand for these expressions.
     pub fn of_exprs(fields: Vec<Field>, exprs: Vec<Expr>) -> Self {
         Self::of(Binding::new(None, fields.into(), Values::Exprs(exprs)))
     }
 
-    /// The same columns as one table with this alias.
+    /// Applies a table alias and its column names. A scope of several tables, from a join in brackets, becomes one
+    /// table with the columns of `*`.
     pub fn aliased(mut self, Alias { name, columns }: &Alias) -> Result<Self> {
         if self.bindings.len() > 1 {
             let (fields, exprs) = self.star(None)?.into_iter().unzip();
@@ -90,8 +101,13 @@ impl Scope {
         let binding = &mut self.bindings[0];
         binding.name = Some(name.text.clone());
         if let Some(extra) = columns.get(binding.fields.len()) {
-            return Err(error!(Name, "{:?} has only {} columns", name.text, binding.fields.len())
-                .at(extra.at));
+            return Err(error!(
+                Name,
+                "{:?} has only {} columns; give it fewer column names",
+                name.text,
+                binding.fields.len()
+            )
+            .at(extra.at));
         }
         if !columns.is_empty() {
             let mut fields = binding.fields.to_vec();
@@ -105,7 +121,7 @@ impl Scope {
         Ok(self)
     }
 
-    /// This scope's tables, and then the other's.
+    /// Returns a scope with this scope's tables, followed by the other's.
     pub fn joined_with(mut self, other: Self) -> Self {
         let shift = self.bindings.len();
         let shifted = |&(binding, column): &Place| (binding + shift, column);
@@ -115,7 +131,7 @@ impl Scope {
         self
     }
 
-    /// The value of every column of every table.
+    /// Returns the value of every column of every table, including the hidden columns.
     pub fn values(&self) -> Vec<Expr> {
         let places = self.bindings.iter().enumerate().flat_map(|(index, binding)| {
             (0..binding.fields.len()).map(move |column| (index, column))
@@ -123,16 +139,17 @@ impl Scope {
         places.map(|place| self.expr(place)).collect()
     }
 
-    /// The same names for other values, given in the order of [`Self::values`].
+    /// Returns a scope in which the same names stand for other values, given in the order of [`Self::values`].
     pub fn with_values(&self, values: Vec<Expr>) -> Self {
-        let (mut scope, mut values) = (self.clone(), values.into_iter());
+        let mut scope = self.clone();
+        let mut values = values.into_iter();
         for binding in &mut scope.bindings {
             binding.values = Values::Exprs(values.by_ref().take(binding.fields.len()).collect());
         }
         scope
     }
 
-    /// Whether any name in view uses this column.
+    /// Whether the value of any name in the scope reads this column.
     pub fn reads(&self, id: ColumnId) -> bool {
         self.bindings.iter().any(|binding| match &binding.values {
             Values::Columns(relation) => relation.position(id).is_some(),
@@ -140,11 +157,12 @@ impl Scope {
         })
     }
 
-    /// Whether the name is in view, perhaps ambiguously.
+    /// Whether the scope has a column of this name, even if the name is ambiguous.
     pub fn has(&self, table: Option<&Name>, name: &Name) -> bool {
         self.places_named(table, &name.text).next().is_some()
     }
 
+    /// Iterates over every column that a qualified or unqualified name could mean.
     fn places_named(&self, table: Option<&Name>, name: &str) -> impl Iterator<Item = Place> {
         let bindings = self.bindings.iter().enumerate();
         bindings
@@ -155,7 +173,8 @@ impl Scope {
             .filter(move |place| table.is_some() || !self.hidden.contains(place))
     }
 
-    /// Gives an unqualified name another value. The qualified one keeps its own.
+    /// Makes an unqualified name stand for another value, at the same position in `*`. The qualified name keeps its
+    /// old value.
     pub fn redefine(&mut self, name: &Name, value: Expr) -> Result<()> {
         let old = self.find(None, name)?;
         let fields = [Field::new(&self.field(old).name, value.ty)].into();
@@ -168,7 +187,7 @@ impl Scope {
         Ok(())
     }
 
-    /// Takes a column out of the unqualified names, and returns it.
+    /// Hides a column from unqualified names and from `*`, and returns its value.
     pub fn take(&mut self, name: &Name) -> Result<Expr> {
         let place = self.find(None, name)?;
         self.unqualified.retain(|&other| other != place);
@@ -187,13 +206,14 @@ impl Scope {
         }
     }
 
-    /// The columns of a table or, with none, all that a bare name can mean.
+    /// Returns the columns of a table or, given no table, those that an unqualified name can mean.
     fn places_of(&self, table: Option<&Name>) -> Result<Vec<Place>> {
         let Some(table) = table else { return Ok(self.unqualified.clone()) };
         let binding = self.binding_called(table)?;
         Ok((0..self.bindings[binding].fields.len()).map(|column| (binding, column)).collect())
     }
 
+    /// Finds the one table with this name.
     fn binding_called(&self, table: &Name) -> Result<usize> {
         let mut named =
             (0..self.bindings.len()).filter(|&index| self.bindings[index].is_called(table));
@@ -213,6 +233,7 @@ impl Scope {
         }
     }
 
+    /// Finds the one column that a name means. The error for an unknown name suggests a similar one.
     fn find(&self, table: Option<&Name>, Name { text, at }: &Name) -> Result<Place> {
         table.map(|table| self.binding_called(table)).transpose()?;
         let mut found = self.places_named(table, text);
@@ -223,19 +244,22 @@ impl Scope {
             let owner = table.map_or("there is".into(), |table| format!("{:?} has", table.text));
             return Err(error!(Name, "{owner} no column {text:?}{hint}").at(*at));
         };
-        // Of one table's columns that an alias has given one name, the first is meant.
+        // Only columns of different tables are ambiguous. If an alias gives two columns of one table the same name,
+        // the first is meant.
         let Some(second) = found.find(|other| other.0 != first.0) else { return Ok(first) };
         let [a, b] = [first, second]
             .map(|place| self.bindings[place.0].name.as_deref().unwrap_or("a derived table"));
-        Err(error!(Name, "the column {text:?} is ambiguous: it is in both {a} and {b}").at(*at))
+        let remedy = "qualify it with a table's name or alias";
+        Err(error!(Name, "the column {text:?} is ambiguous: it is in both {a} and {b}; {remedy}")
+            .at(*at))
     }
 
-    /// The column's name as its table spells it, and its value.
+    /// Resolves a column, and returns its name as its table spells it, and its value.
     pub fn column(&self, table: Option<&Name>, name: &Name) -> Result<(&str, Expr)> {
         self.find(table, name).map(|place| (self.field(place).name.as_str(), self.expr(place)))
     }
 
-    /// The columns of `*` or `table.*`.
+    /// Expands `*` or `table.*`.
     pub fn star(&self, table: Option<&Name>) -> Result<Vec<(Field, Expr)>> {
         let places = self.places_of(table)?;
         Ok(places.into_iter().map(|place| (self.field(place).clone(), self.expr(place))).collect())

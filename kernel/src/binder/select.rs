@@ -1,6 +1,10 @@
-//! Binding one `SELECT`, and `ORDER BY`.
+//! Binds one `SELECT`, together with the `ORDER BY` that follows it.
+//!
+//! `FROM` is bound first, and then the select list, because as in DuckDB its aliases can be used in `WHERE`,
+//! `GROUP BY`, `HAVING` and `ORDER BY`. All of these are bound against the ungrouped columns. If the query
+//! aggregates, the grouping is built afterwards, and the expressions above it are rewritten to read its columns.
 
-use super::aggregate::AggregateCalls;
+use super::aggregate::{AggregateCalls, misplaced_aggregate};
 use super::expr::{Aliases, Site};
 use super::scope::Scope;
 use super::{Binder, Bound};
@@ -10,28 +14,35 @@ use ballparkdb_catalog::{NameIndex, Result, error};
 use ballparkdb_exec::{Expr, SortKey};
 use std::cell::OnceCell;
 
-/// The select list: outputs, each with a name and a place, and after them any that only sort.
+/// A bound select list, with what the other clauses need in order to refer to it.
 #[derive(Default)]
 pub struct SelectList {
+    /// The value of each result column, followed by any sort keys that are not in the result.
     pub outputs: Vec<Expr>,
+    /// The name of each result column.
     pub names: Vec<String>,
+    /// The offset of each output in the statement's text, for errors.
     places: Vec<usize>,
-    /// Of the names, once `GROUP BY` or `ORDER BY` has looked for one.
+    /// An index of `names`, built when `GROUP BY` or `ORDER BY` first looks one up.
     index: OnceCell<NameIndex>,
     aliases: Aliases,
-    /// The outputs that have an alias, in order.
+    /// The positions of the outputs that have an alias, in ascending order.
     aliased: Vec<usize>,
-    /// How the outputs with a subquery are written, by which `GROUP BY` can repeat them.
-    spellings: Vec<(String, usize)>,
+    /// The text and position of each output that contains a subquery. Binding a subquery twice gives two different
+    /// columns, so a `GROUP BY` key that repeats such an output is recognised by its text.
+    subquery_texts: Vec<(String, usize)>,
     calls: AggregateCalls,
 }
 
 impl SelectList {
+    /// The select list of a query that is already bound. Errors about its outputs point at `at`.
     pub fn of(bound: &Bound, at: usize) -> Self {
-        let (outputs, names) = (bound.block.outputs.clone(), bound.names.clone());
+        let outputs = bound.block.outputs.clone();
+        let names = bound.names.clone();
         Self { places: vec![at; outputs.len()], outputs, names, ..Self::default() }
     }
 
+    /// A site that sees the scope and this list's aliases, and records aggregates in this list.
     fn site<'a>(&'a mut self, scope: &'a Scope) -> Site<'a> {
         Site {
             scope,
@@ -41,7 +52,8 @@ impl SelectList {
         }
     }
 
-    /// The output that a number, or a bare name, stands for.
+    /// Returns the output that a `GROUP BY` or `ORDER BY` key refers to, if the key is a position or the name of a
+    /// result column.
     fn output_for(&self, expr: &ast::Expr) -> Result<Option<usize>> {
         match &expr.kind {
             ast::ExprKind::Number(digits) if let Ok(position) = digits.parse::<i64>() => {
@@ -60,7 +72,8 @@ impl SelectList {
                     .index
                     .get_or_init(|| NameIndex::new(self.names.iter().map(String::as_str)));
                 let named = || index.places(&name.text).iter().copied();
-                // An alias goes before a column's own name. Two different columns are left to be called ambiguous.
+                // An alias takes precedence over a column's own name. If different columns share the name, none is
+                // chosen here, and ordinary name resolution reports the ambiguity.
                 let is_only = |&first: &usize| {
                     named().all(|other| self.outputs[other] == self.outputs[first])
                 };
@@ -73,19 +86,20 @@ impl SelectList {
     }
 }
 
-/// Whether rows that agree on the `given` values agree on this one.
-fn follows_from(expr: &Expr, given: &[Expr]) -> bool {
+/// Whether `expr` is a function of the `given` expressions, so that rows which agree on those agree on it too.
+fn is_determined_by(expr: &Expr, given: &[Expr]) -> bool {
     let is_given = given
         .iter()
         .any(|one| one == expr || one.as_column().is_some_and(|id| expr.as_column() == Some(id)));
     is_given
         || (expr.as_column().is_none()
             && !expr.is_volatile()
-            && expr.children().iter().all(|child| follows_from(child, given)))
+            && expr.children().iter().all(|child| is_determined_by(child, given)))
 }
 
 impl Binder<'_> {
-    /// The result's block has an output for each name, and then for each sort key that is not among them.
+    /// Binds a `SELECT`, and returns it with the keys to sort it by. The caller does the sorting. The block has an
+    /// output for each result column, followed by one for each sort key that is not in the result.
     pub(super) fn select(
         &mut self,
         select: &ast::Select,
@@ -107,7 +121,8 @@ impl Binder<'_> {
             .transpose()?;
         let mut having = None;
         if let Some(condition) = &select.having {
-            // A column that is not grouped cannot be meant, so an alias with its name is.
+            // `HAVING` cannot use an ungrouped column outside an aggregate, so there an alias hides a column of the
+            // same name, unless that column is a grouping key.
             let is_grouped = |name: &str| {
                 let column = scope.column(None, &ast::Name { text: name.into(), at: 0 });
                 column.is_ok_and(|(_, column)| keys.iter().flatten().any(|key| *key == column))
@@ -122,12 +137,12 @@ impl Binder<'_> {
         let SelectList { mut outputs, names, places, calls, .. } = list;
         let (selected, hidden) = outputs.split_at(names.len());
         if let Some(stray) =
-            hidden.iter().position(|key| select.distinct && !follows_from(key, selected))
+            hidden.iter().position(|key| select.distinct && !is_determined_by(key, selected))
         {
             let at = places[names.len() + stray];
             return Err(error!(
                 Unsupported,
-                "with DISTINCT, ORDER BY is supported only on what follows from the select list"
+                "with DISTINCT, ORDER BY is supported only on what follows from the select list; select this key too"
             )
             .at(at));
         }
@@ -135,7 +150,7 @@ impl Binder<'_> {
             || having.is_some()
             || !calls.is_empty()
         {
-            let later = outputs
+            let after_grouping = outputs
                 .iter_mut()
                 .zip(places)
                 .chain(having.as_mut().map(|(condition, at)| (condition, *at)));
@@ -143,7 +158,7 @@ impl Binder<'_> {
                 block,
                 &calls,
                 keys.unwrap_or_default(),
-                &mut later.collect::<Vec<_>>(),
+                &mut after_grouping.collect::<Vec<_>>(),
             )?;
         }
         if let Some((condition, _)) = having {
@@ -151,12 +166,11 @@ impl Binder<'_> {
         }
         self.join_subqueries(&mut block, &mut outputs)?;
         let block = Block { outputs, ..block };
-        Ok((
-            Bound { block: if select.distinct { self.distinct(block)? } else { block }, names },
-            sort_keys,
-        ))
+        let block = if select.distinct { self.distinct(block)? } else { block };
+        Ok((Bound { block, names }, sort_keys))
     }
 
+    /// Binds the items of a select list in order, so that each can use the aliases before it.
     fn select_list(&mut self, select: &ast::Select, scope: &Scope) -> Result<SelectList> {
         let mut list = SelectList::default();
         for item in &select.items {
@@ -188,7 +202,7 @@ impl Binder<'_> {
                             .map(|alias| (alias.text.to_ascii_lowercase(), value.clone())),
                     );
                     list.aliased.extend(alias.as_ref().map(|_| list.outputs.len()));
-                    list.spellings.extend(
+                    list.subquery_texts.extend(
                         (self.subqueries.len() > subqueries)
                             .then(|| (expr.to_string(), list.outputs.len())),
                     );
@@ -200,19 +214,23 @@ impl Binder<'_> {
         Ok(list)
     }
 
+    /// Whether the expression uses one of the list's aggregates, directly or through a subquery.
     fn has_aggregate(&mut self, expr: &Expr, list: &SelectList) -> bool {
         let used = self.rewrite_subqueries(expr, &|_| false, &|_| {});
         used.iter().any(|id| list.calls.has_stand_in(id))
     }
 
-    /// An alias or a position can bring an aggregate to where none may be written.
+    /// Fails if the expression uses an aggregate. An alias or a position can bring one into `WHERE` or `GROUP BY`
+    /// without a call being written there.
     fn forbid_aggregates(&mut self, expr: &Expr, list: &SelectList, at: usize) -> Result<()> {
         if !list.calls.is_empty() && self.has_aggregate(expr, list) {
-            return Err(error!(Syntax, "an aggregate cannot be used here").at(at));
+            return Err(misplaced_aggregate().at(at));
         }
         Ok(())
     }
 
+    /// Binds the keys of `GROUP BY`. A key may be a position or an alias, but a column of `FROM` takes precedence
+    /// over an alias. `GROUP BY ALL` means every output that is not constant and has no aggregate.
     fn group_keys(
         &mut self,
         group_by: &GroupBy,
@@ -229,9 +247,9 @@ impl Binder<'_> {
         for expr in exprs {
             let is_column = matches!(&expr.kind, ast::ExprKind::Column { table, name } if scope.has(table.as_ref(), name));
             let repeated = list
-                .spellings
+                .subquery_texts
                 .iter()
-                .find(|(spelling, _)| *spelling == expr.to_string())
+                .find(|(text, _)| *text == expr.to_string())
                 .map(|(_, output)| *output);
             let key = match list.output_for(expr)?.filter(|_| !is_column).or(repeated) {
                 Some(output) => list.outputs[output].clone(),
@@ -245,7 +263,7 @@ impl Binder<'_> {
         Ok(keys)
     }
 
-    /// Adds to the list any key that it lacks.
+    /// Binds `ORDER BY` to positions in the select list. A key that the list lacks is appended to its outputs.
     pub(super) fn sort_keys(
         &mut self,
         order: &[OrderItem],
@@ -275,7 +293,8 @@ impl Binder<'_> {
         Ok(keys)
     }
 
-    /// `ORDER BY` on something other than a `SELECT`: only its result's columns are in view.
+    /// Binds the `ORDER BY` of a body that is not a `SELECT`, such as a union. Its keys can see only the result's
+    /// columns.
     pub(super) fn sort_result(
         &mut self,
         bound: Bound,

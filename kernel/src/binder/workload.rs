@@ -1,4 +1,9 @@
-//! What a workload's queries say about one table: their conditions on it, and what they add up.
+//! Binds the workload of a `CREATE SAMPLE`, to find what its queries ask of one table.
+//!
+//! A sample is tuned to a workload after Chaudhuri, Das and Narasayya (2007): the table is stratified by which
+//! queries select each row. From each query, this module extracts the conditions on the table and the values that are
+//! summed. Column ids differ from one statement to the next, so these expressions number their columns by position in
+//! the table, and can then be compared across statements.
 
 use super::Binder;
 use crate::logical::{Block, Source};
@@ -12,27 +17,40 @@ use ballparkdb_exec::{ColumnId, Expr};
 use ballparkdb_sampler::method::stratified::Lifting;
 use std::sync::Arc;
 
-/// How much of a workload's query one like it is taken to select.
+/// The default probability that a future query selects a row, given that the workload query which it resembles does.
 const DEFAULT_DELTA: f64 = 0.9;
 
+/// Returns the compiled form of a sample, if [`Binder::compile_sample`] has made it yet.
 pub fn tuned_sample(definition: &SampleDefinition) -> Option<Arc<TunedSample>> {
     Arc::clone(definition.compiled.get()?).downcast().ok()
 }
 
-/// The expression with its columns numbered by their places, if it reads only some that have one.
-fn by_places(expr: &Expr, place_of: &impl Fn(ColumnId) -> Option<usize>) -> Option<Expr> {
-    let (columns, mut own) = (expr.columns(), expr.clone());
+/// Returns the expression with each column numbered by its position in a table, which `place_of` gives. Returns
+/// `None` if the expression is random, reads no column, or reads a column from outside the table.
+fn with_column_positions(
+    expr: &Expr,
+    place_of: &impl Fn(ColumnId) -> Option<usize>,
+) -> Option<Expr> {
+    let columns = expr.columns();
+    let mut own = expr.clone();
     own.rename(&|id| place_of(id).map(|place| ColumnId(place as u32)));
     let is_own = !columns.as_slice().is_empty() && columns.iter().all(|id| place_of(id).is_some());
     (is_own && !expr.is_volatile()).then_some(own)
 }
 
-/// A block's conditions on one table alone, in the form that a workload has them.
+/// Returns the block's conditions that read only one table, in the form that a workload stores them. `place_of` gives
+/// the position of each of that table's columns.
 pub fn own_conditions(block: &Block, place_of: impl Fn(ColumnId) -> Option<usize>) -> Vec<Expr> {
-    block.conditions.iter().filter_map(|condition| by_places(condition, &place_of)).collect()
+    block
+        .conditions
+        .iter()
+        .filter_map(|condition| with_column_positions(condition, &place_of))
+        .collect()
 }
 
 impl Binder<'_> {
+    /// Evaluates the `delta` and `gamma` options of `CREATE SAMPLE`, which say how closely future queries are
+    /// expected to follow the workload.
     pub fn lifting(&mut self, options: &[Argument]) -> Result<Lifting> {
         let mut lifting = Lifting { delta: DEFAULT_DELTA, gamma: None };
         for Argument { name, value, at } in options {
@@ -48,14 +66,19 @@ impl Binder<'_> {
                 }
             };
             if !(0.0..=1.0).contains(&chance) {
-                return Err(error!(Value, "delta and gamma are chances, from 0 to 1").at(*at));
+                return Err(error!(
+                    Value,
+                    "delta and gamma are probabilities, so each must be from 0 to 1"
+                )
+                .at(*at));
             }
             if is("delta") { lifting.delta = chance } else { lifting.gamma = Some(chance) }
         }
         Ok(lifting)
     }
 
-    /// Adds a query to a workload. Returns false if it does not aggregate the table.
+    /// Parses and binds one query, and adds it to the workload. Queries with the same conditions share one entry.
+    /// Returns false, and adds nothing, if the query does not aggregate the table.
     pub fn add_to_workload(
         &mut self,
         text: &str,
@@ -64,12 +87,15 @@ impl Binder<'_> {
     ) -> Result<bool> {
         let statement = parse_statement(text, self.memory)?;
         let Statement { kind: StatementKind::Read(read), parameters: 0, .. } = &statement else {
-            return Err(error!(Unsupported, "a workload has only queries, with no parameters"));
+            return Err(error!(
+                Unsupported,
+                "a workload may hold only queries, with no parameters"
+            ));
         };
         let bound = self.query(&read.query).map_err(|error| match self.missing.take() {
             Some((_, at)) => error!(
                 Unsupported,
-                "a workload's queries read tables in memory, and not files or attached tables"
+                "a workload's queries must read tables in memory, and not files or attached tables"
             )
             .at(at),
             None => error,
@@ -91,7 +117,7 @@ impl Binder<'_> {
         for (aggregate, argument) in aggregates.iter().zip(&input.outputs) {
             let is_summed =
                 matches!(aggregate.kind, Kind::Sum | Kind::Average) && argument.ty.is_numeric();
-            let summed = by_places(argument, &place_of).filter(|_| is_summed);
+            let summed = with_column_positions(argument, &place_of).filter(|_| is_summed);
             let summed =
                 summed.map(|summed| summed.cast_to(DataType::Double)).transpose()?.map(|summed| {
                     workload.summed.iter().position(|known| *known == summed).unwrap_or_else(|| {
@@ -104,7 +130,10 @@ impl Binder<'_> {
         Ok(true)
     }
 
-    /// Makes a definition ready for use. A query that no longer binds is left out, as any strata are valid.
+    /// Binds a stored sample definition's workload, and caches the result in the definition.
+    ///
+    /// A query that no longer binds, as when a table that it joins has been dropped, is left out. That is safe,
+    /// because any stratification gives valid estimates.
     pub fn compile_sample(
         &mut self,
         definition: &SampleDefinition,

@@ -1,24 +1,32 @@
-//! The syntax tree. `at` is a byte offset in the statement's text, for errors.
+//! The abstract syntax tree, which records what a statement says before any name or type is resolved.
+//!
+//! Every field called `at` is a byte offset into the parsed text. Errors carry it, so that they can be shown with a
+//! line and a column. Chains of joins, set operations, `AND` and `OR` are stored as lists: a long chain then does not
+//! make a deep tree, which later passes would have to recurse through.
 
 use ballparkdb_catalog::{Chunk, DataType, Field, Interval};
 use ballparkdb_exec::Comparison;
 use std::sync::Arc;
 
+/// An identifier or a string, without its quotes, and the place where it was written.
 #[derive(Clone, Debug)]
 pub struct Name {
     pub text: String,
     pub at: usize,
 }
 
+/// One parsed statement.
 #[derive(Debug)]
 pub struct Statement {
     pub kind: StatementKind,
     pub clauses: Clauses,
+    /// The number of parameter values that the statement needs, which is its highest parameter number.
     pub parameters: usize,
-    /// For this tree, and for the plan that is made of it.
+    /// The memory reserved for this tree and for the plan that is made from it. It is held only to be dropped.
     pub _reservation: Option<ballparkdb_catalog::Reservation>,
 }
 
+/// What a statement does.
 #[derive(Debug)]
 pub enum StatementKind {
     Read(Read),
@@ -26,11 +34,12 @@ pub enum StatementKind {
         read: Read,
         analyze: bool,
     },
+    /// `AUDIT n RUNS ESTIMATE …`, which repeats an estimate to compare it with the exact answer.
     Audit {
         read: Read,
         runs: Expr,
     },
-    /// `COPY … TO`.
+    /// `COPY … TO`, which writes the rows of a query to a file.
     Export {
         read: Read,
         path: Name,
@@ -40,7 +49,7 @@ pub enum StatementKind {
     Control(Control),
 }
 
-/// What starts or ends a transaction.
+/// A statement that starts or ends a transaction.
 #[derive(Clone, Copy, Debug)]
 pub enum Control {
     Begin(Access),
@@ -48,21 +57,25 @@ pub enum Control {
     Rollback,
 }
 
-/// When a transaction becomes the one writer.
+/// When a transaction takes the database's write lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
+    /// `BEGIN READ ONLY`.
     Never,
+    /// A plain `BEGIN`.
     AtFirstWrite,
+    /// `BEGIN READ WRITE` or `BEGIN IMMEDIATE`.
     AtOnce,
 }
 
-/// Something that gives rows.
+/// A query in a place where `ESTIMATE` may precede it.
 #[derive(Debug)]
 pub struct Read {
     pub query: Query,
     pub is_estimate: bool,
 }
 
+/// A statement that changes the database: its rows, its schema, its settings or its file.
 #[derive(Debug)]
 pub enum Write {
     CreateTable {
@@ -70,7 +83,7 @@ pub enum Write {
         if_taken: IfTaken,
         contents: Contents,
     },
-    /// `text` is the query's, as it is stored.
+    /// `CREATE VIEW`. The catalog stores `text`, the query as SQL, and parses it again at each use.
     CreateView {
         name: Name,
         if_taken: IfTaken,
@@ -90,11 +103,11 @@ pub enum Write {
         if_taken: IfTaken,
         table: Name,
         size: Amount,
-        /// The file of its queries.
+        /// The path of the file that holds the workload's queries.
         workload: Name,
         options: Vec<Argument>,
     },
-    /// `PRAGMA enable_optimizer`, or `disable_optimizer`.
+    /// `PRAGMA enable_optimizer` (true) or `PRAGMA disable_optimizer` (false).
     Optimise(bool),
     Drop {
         object: Object,
@@ -106,6 +119,7 @@ pub enum Write {
         columns: Option<Vec<Name>>,
         rows: Read,
     },
+    /// `COPY … FROM`, which loads a file into a table.
     Copy {
         table: Name,
         path: Name,
@@ -123,7 +137,8 @@ pub enum Write {
         values: Vec<Expr>,
         condition: Option<Expr>,
     },
-    /// An appender's rows, which have no text. `fields` are those that the table had when it was opened.
+    /// The rows of an appender. The API builds this statement, which has no SQL form. `fields` are the columns that
+    /// the table had when the appender was opened.
     Append {
         table: Name,
         fields: Arc<[Field]>,
@@ -139,6 +154,7 @@ pub enum Write {
         name: Name,
         if_exists: bool,
     },
+    /// Arrow batches to load into a table. The API builds this statement, which has no SQL form.
     #[cfg(feature = "arrow")]
     Arrow {
         table: Name,
@@ -152,14 +168,17 @@ pub enum Write {
     },
 }
 
-/// What a `CREATE` does when its name is in use.
+/// What `CREATE` or `ATTACH` does when the name is already in use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum IfTaken {
     Fail,
+    /// `OR REPLACE`.
     Replace,
+    /// `IF NOT EXISTS`.
     Skip,
 }
 
+/// The kinds of object that `CREATE` and `DROP` apply to.
 #[derive(Clone, Copy, Debug)]
 pub enum Object {
     Table,
@@ -168,12 +187,14 @@ pub enum Object {
     Sample,
 }
 
+/// What follows the name in `CREATE TABLE`: a list of columns, or `AS` and a query.
 #[derive(Debug)]
 pub enum Contents {
     Columns(Definition),
     Rows(Box<Read>),
 }
 
+/// The columns and constraints of a new table. A constraint on one column is listed like any other.
 #[derive(Debug, Default)]
 pub struct Definition {
     pub columns: Vec<(Name, DataType)>,
@@ -189,6 +210,7 @@ pub struct Key {
     pub is_primary: bool,
 }
 
+/// A complete query: its `WITH` list, its body, and the order and limits that apply to the whole body.
 #[derive(Debug)]
 pub struct Query {
     pub with: Vec<Cte>,
@@ -199,30 +221,34 @@ pub struct Query {
     pub at: usize,
 }
 
-/// One query of a `WITH`.
+/// A common table expression, which is one named query of a `WITH` list.
 #[derive(Debug)]
 pub struct Cte {
     pub alias: Alias,
     pub query: Query,
-    /// No fewer than the times that it is used.
+    /// How often the name occurs later in the statement, counted up to two. Tokens are counted, not references, so a
+    /// column of the same name can make the count too high, but it is never too low.
     pub mentions: usize,
 }
 
+/// One key of an `ORDER BY`.
 #[derive(Debug)]
 pub struct OrderItem {
-    /// `None` for `ORDER BY ALL`.
+    /// The key, or `None` for `ORDER BY ALL`.
     pub expr: Option<Expr>,
     pub descending: bool,
     pub nulls_first: bool,
 }
 
+/// The part of a query that produces its rows.
 #[derive(Debug)]
 pub enum Body {
     Select(Box<Select>),
     Values(Vec<Vec<Expr>>),
     Intersect(Vec<Query>),
-    /// A query, and what is added to it or taken from it in turn.
+    /// A first query, followed by `UNION` and `EXCEPT` operations that apply from left to right.
     Combined(Box<Query>, Vec<(SetOperator, Query)>),
+    /// A query with its own `WITH`, order or limit, inside a query that adds another.
     Nested(Box<Query>),
     Describe(Box<Query>),
     Summarize(Box<Query>),
@@ -230,6 +256,7 @@ pub enum Body {
     ShowSamples,
 }
 
+/// The set operations that share one level of precedence. `INTERSECT` binds more tightly.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SetOperator {
     UnionAll,
@@ -237,14 +264,17 @@ pub enum SetOperator {
     Except,
 }
 
+/// One `SELECT`, from its select list to its `HAVING`.
 #[derive(Debug, Default)]
 pub struct Select {
     pub distinct: bool,
     pub items: Vec<Item>,
-    /// The tables between commas.
+    /// The comma-separated entries of `FROM`.
     pub from: Vec<Joined>,
-    /// In a `SELECT BOOTSTRAP`, how many of the last of those are `INCOMPLETE`.
+    /// In a `SELECT BOOTSTRAP`, the number of entries at the end of `from` that were listed after `INCOMPLETE`. It is
+    /// zero in any other query.
     pub incomplete: usize,
+    /// The `WHERE` condition.
     pub condition: Option<Expr>,
     pub group_by: Option<GroupBy>,
     pub having: Option<Expr>,
@@ -256,23 +286,25 @@ pub enum GroupBy {
     Exprs(Vec<Expr>),
 }
 
+/// One entry of a select list.
 #[derive(Debug)]
 pub enum Item {
     Star { table: Option<Name>, at: usize },
     Expr { expr: Expr, alias: Option<Name> },
 }
 
-/// A table and what is done to it in turn. It is a list, so that a long chain is not a deep tree.
+/// A table, and the joins that are applied to it from left to right.
 #[derive(Debug)]
 pub struct Joined {
     pub first: Table,
     pub steps: Vec<Step>,
 }
 
+/// One operation in a [`Joined`] chain.
 #[derive(Debug)]
 pub enum Step {
     Join(JoinType, Table, JoinCondition),
-    /// A selection, which the paper's form allows anywhere.
+    /// A selection between joins, which only the relational form `ESTIMATE COUNT(relation)` allows.
     Where(Expr),
 }
 
@@ -288,9 +320,11 @@ pub enum JoinType {
 pub enum JoinCondition {
     On(Expr),
     Using(Vec<Name>),
+    /// A `CROSS JOIN`.
     None,
 }
 
+/// Anything that can stand as a table in `FROM`, with its alias.
 #[derive(Debug)]
 pub struct Table {
     pub kind: TableKind,
@@ -298,23 +332,36 @@ pub struct Table {
     pub at: usize,
 }
 
+/// A new name for a table, and optionally for its first columns: `name(a, b)`.
 #[derive(Debug)]
 pub struct Alias {
     pub name: Name,
     pub columns: Vec<Name>,
 }
 
+/// Where the rows of a [`Table`] come from.
 #[derive(Debug)]
 pub enum TableKind {
+    /// A stored table, a view or a common table expression.
     Named(Name),
-    Attached { database: Name, table: Name },
+    /// `database.table`, in a database that `ATTACH` has named.
+    Attached {
+        database: Name,
+        table: Name,
+    },
+    /// A path in single quotes.
     File(Name),
-    Function { name: Name, arguments: Vec<Argument> },
+    Function {
+        name: Name,
+        arguments: Vec<Argument>,
+    },
+    /// A derived table, which is a query in brackets.
     Query(Box<Query>),
+    /// A chain of joins in brackets.
     Joined(Box<Joined>),
 }
 
-/// An argument of a table function, or an option of `COPY`.
+/// An argument of a table function or of `CALL`, or an option of `COPY`, `ATTACH` or `CREATE SAMPLE`.
 #[derive(Debug)]
 pub struct Argument {
     pub name: Option<Name>,
@@ -322,6 +369,7 @@ pub struct Argument {
     pub at: usize,
 }
 
+/// The value of an [`Argument`]: an expression, `[a, b]` or `{key: value}`.
 #[derive(Debug)]
 pub enum ArgumentValue {
     One(Expr),
@@ -329,16 +377,17 @@ pub enum ArgumentValue {
     Map(Vec<(Name, Name)>),
 }
 
+/// A node of an expression. The operands of every kind of node are in `args`.
 #[derive(Debug)]
 pub struct Expr {
     pub kind: ExprKind,
     pub args: Vec<Expr>,
     pub at: usize,
-    /// The levels below this node.
+    /// The number of levels below this node, which the parser checks against the nesting limit.
     pub height: usize,
 }
 
-/// An operation's operands are its expression's `args`.
+/// What an expression computes from its `args`.
 #[derive(Debug)]
 pub enum ExprKind {
     Column {
@@ -347,33 +396,39 @@ pub enum ExprKind {
     },
     Null,
     Boolean(bool),
+    /// The digits as written, less any underscores. The binder chooses the type.
     Number(String),
     Text(String),
+    /// A parameter's number, counted from zero.
     Parameter(usize),
     Cast(DataType),
     TryCast(DataType),
-    /// Any operand, a condition and a value for each branch, and the `ELSE`.
+    /// The arguments are the operand if there is one, a condition and a value for each branch, and last the `ELSE`
+    /// value, which is NULL if none was written.
     Case {
         has_operand: bool,
     },
+    /// A scalar subquery.
     Subquery(Box<Subquery>),
     Exists(Box<Subquery>),
-    /// `x op ANY (query)`, of which `IN` is a case.
+    /// `x op ANY (query)`. `x IN (query)` and `x op ALL (query)` are rewritten to this form.
     Any(Comparison, Box<Subquery>),
-    /// `INTERVAL n unit`.
+    /// `INTERVAL n unit`. The variant holds one unit, and the argument is `n`.
     Interval(Interval),
-    /// One of `exec`'s operators, by its name there.
+    /// An operator, by its name in the executor's table of functions.
     Operator(&'static str),
     Compare(Comparison),
+    /// `IS NOT DISTINCT FROM`, the equality under which two NULLs are equal.
     Same,
     And,
     Or,
     Not,
     IsNull,
     Between,
-    /// The value, then the list.
+    /// `x IN (a, b, …)`. The first argument is `x`, and the others are the list.
     In,
-    /// `COUNT(*)` has no arguments. A filter is the last of them.
+    /// A call of a scalar or aggregate function, named in lower case. `COUNT(*)` has no arguments. With `has_filter`,
+    /// the last argument is the condition of a `FILTER` clause.
     Call {
         name: String,
         distinct: bool,
@@ -381,20 +436,22 @@ pub enum ExprKind {
     },
 }
 
+/// A query inside an expression.
 #[derive(Debug)]
 pub struct Subquery {
     pub query: Query,
-    /// As written, in its brackets.
+    /// The query's text with its brackets, which names the result column if there is no alias.
     pub text: String,
 }
 
-/// A number in a clause, or a parameter that stands for one.
+/// A number or a parameter in a clause, and whether `%` or `PERCENT` follows it.
 #[derive(Debug)]
 pub struct Amount {
     pub number: Expr,
     pub is_percent: bool,
 }
 
+/// One error bound of a `WITHIN` clause, such as `5%`, `10 ABSOLUTE` or `1% OF TOTAL`.
 #[derive(Debug)]
 pub struct Within {
     pub amount: Amount,
@@ -402,12 +459,13 @@ pub struct Within {
     pub is_of_total: bool,
 }
 
+/// The clauses that may end a statement, which set its accuracy, its timing and how it samples.
 #[derive(Debug, Default)]
 pub struct Clauses {
     /// The alternatives of `WITHIN a OR b`.
     pub within: Option<Vec<Within>>,
     pub confidence: Option<Amount>,
-    /// A number, and the seconds in its unit.
+    /// The deadline's number, and the length of its unit in seconds.
     pub deadline: Option<(Expr, f64)>,
     pub priority: Option<Expr>,
     pub seed: Option<Expr>,
@@ -423,6 +481,7 @@ impl Expr {
         Self { kind, args, at, height }
     }
 
+    /// A plain function call, with no `DISTINCT` or `FILTER`.
     pub fn call(name: &str, args: Vec<Self>, at: usize) -> Self {
         Self::new(
             ExprKind::Call { name: name.into(), distinct: false, has_filter: false },
@@ -431,17 +490,19 @@ impl Expr {
         )
     }
 
+    /// An expression with no operands.
     pub fn leaf(kind: ExprKind, at: usize) -> Self {
         Self::new(kind, Vec::new(), at)
     }
 }
 
 impl Query {
+    /// A query that is only this body.
     pub fn of(body: Body, at: usize) -> Self {
         Self { with: Vec::new(), body, order: Vec::new(), limit: None, offset: None, at }
     }
 
-    /// `SELECT item FROM joined`.
+    /// Builds the query `SELECT item FROM joined`.
     pub fn selecting(item: Item, joined: Joined) -> Self {
         let at = joined.first.at;
         Self::of(
@@ -452,7 +513,7 @@ impl Query {
         )
     }
 
-    /// The body, if there is nothing more to the query.
+    /// Returns the body if the query has no `WITH`, `ORDER BY`, `LIMIT` or `OFFSET`.
     pub fn as_body(&self) -> Option<&Body> {
         (self.with.is_empty()
             && self.order.is_empty()
@@ -461,7 +522,7 @@ impl Query {
         .then_some(&self.body)
     }
 
-    /// The table that this query copies whole, if that is all it does.
+    /// Returns the table if the query is just `SELECT * FROM table`, with no alias.
     pub fn as_whole_table(&self) -> Option<&Table> {
         let Body::Select(select) = self.as_body()? else { return None };
         let Select {
@@ -486,7 +547,7 @@ impl Query {
 }
 
 impl Read {
-    /// Its `SELECT`, if that is a bootstrap.
+    /// Returns the query's `SELECT` if it is a `SELECT BOOTSTRAP`.
     pub fn bootstrap(&self) -> Option<&Select> {
         let Body::Select(select) = &self.query.body else { return None };
         (select.incomplete > 0).then_some(select)
@@ -494,7 +555,7 @@ impl Read {
 }
 
 impl StatementKind {
-    /// The query that its clauses are about.
+    /// Returns the query that the statement runs, to which clauses such as `WITHIN` apply.
     pub fn read(&self) -> Option<&Read> {
         match self {
             Self::Read(read)

@@ -1,4 +1,7 @@
-//! `ATTACH` and `DETACH`.
+//! Parses `ATTACH` and `DETACH`, which give a name to a remote database and take it away.
+//!
+//! An `ATTACH` may hold a password, in its URL or its options. Its syntax errors therefore show the expected form of
+//! the statement, and never quote the text that was found.
 
 use super::ast::{Expr, ExprKind, IfTaken, Write};
 use super::expr::expr;
@@ -9,6 +12,7 @@ use ballparkdb_catalog::error;
 use nom::Parser;
 use nom::sequence::preceded;
 
+/// Parses the server's URL, which is a string or a parameter.
 fn url(input: Input) -> Parsed<Expr> {
     match input.peek(0).kind {
         Kind::Parameter(_) => expr(input),
@@ -16,7 +20,7 @@ fn url(input: Input) -> Parsed<Expr> {
     }
 }
 
-/// An error here never quotes what was found, which may be a password.
+/// Parses what follows `ATTACH`. Any failure is replaced by an error that quotes none of the statement.
 pub fn attach(input: Input) -> Parsed<Write> {
     let start = (flag(&["OR", "REPLACE"]), flag(&["DATABASE"]), flag(&["IF", "NOT", "EXISTS"]));
     let place = match (start, url, preceded(word("AS"), name), copy_options).parse(input) {
@@ -44,12 +48,14 @@ pub fn attach(input: Input) -> Parsed<Write> {
     input.refuse(error!(Syntax, "expected {form}").at(place))
 }
 
-/// Whether a clause follows, with no string that an error in it could quote.
+/// Whether `DEADLINE` or `PRIORITY` comes next, and is safe to leave to the ordinary parser of clauses. That parser
+/// quotes what it finds, so no string may remain in the statement.
 fn has_clause(input: Input) -> bool {
     ["DEADLINE", "PRIORITY"].iter().any(|word| input.peek(0).is(word))
         && input.tokens.iter().all(|token| token.kind != Kind::Text)
 }
 
+/// Parses what follows `DETACH`. If `DATABASE` is the last word, it is the name and not a keyword.
 pub fn detach(input: Input) -> Parsed<Write> {
     let rest =
         input.after(&["DATABASE"]).filter(|rest| !rest.peek(0).ends_statement()).unwrap_or(input);

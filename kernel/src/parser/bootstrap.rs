@@ -1,4 +1,7 @@
-//! `SELECT BOOTSTRAP`, up to the clauses.
+//! Parses `SELECT BOOTSTRAP … FROM … INCOMPLETE …`, a query on tables that are themselves only samples.
+//!
+//! Neither `BOOTSTRAP` nor `INCOMPLETE` is a reserved word, so each is recognised by looking ahead. The `RESAMPLE`
+//! clause that ends the statement is parsed with the other clauses, in [`super::estimate`].
 
 use super::ast::*;
 use super::from::joined;
@@ -9,7 +12,10 @@ use super::words::is_reserved;
 use ballparkdb_catalog::error;
 use nom::Parser;
 
-/// `bootstrap` remains a good name for a column: it is a keyword only before a call, or with `RESAMPLE`.
+/// Whether the query that starts here, perhaps with a `WITH`, is a `SELECT BOOTSTRAP`.
+///
+/// A column may be called `bootstrap`. The word is a keyword only if a function call follows it, or if the statement
+/// has a `RESAMPLE n TIMES` clause.
 pub fn is_bootstrap(input: Input) -> bool {
     let mut depth = 0;
     let is_outer_select = |token: &Token| {
@@ -33,7 +39,7 @@ pub fn is_bootstrap(input: Input) -> bool {
     )
 }
 
-/// Whether the word starts the list of incomplete tables, and so is no alias.
+/// Whether `INCOMPLETE` and a table come next, in which case the word is not an alias of the table before it.
 pub fn starts_incomplete(input: Input) -> bool {
     let table = input.peek(1);
     input.peek(0).is("INCOMPLETE")
@@ -41,6 +47,7 @@ pub fn starts_incomplete(input: Input) -> bool {
         && !is_reserved(table)
 }
 
+/// Parses a query that [`is_bootstrap`] has accepted. The incomplete tables go at the end of its `FROM` list.
 pub fn bootstrap(input: Input) -> Parsed<Query> {
     with_prefix(input, |input| {
         let (rest, (select, complete)) =
@@ -49,12 +56,15 @@ pub fn bootstrap(input: Input) -> Parsed<Query> {
             return rest.expected("INCOMPLETE and the tables that are only samples");
         };
         let (rest, incomplete) = comma_list(joined).parse(rest)?;
-        let (count, from) =
-            (incomplete.len(), complete.into_iter().flatten().chain(incomplete).collect());
+        let count = incomplete.len();
+        let from = complete.into_iter().flatten().chain(incomplete).collect();
         let (rest, body) = select_tail(Select { from, incomplete: count, ..select }, rest)?;
         match rest_of_query(Query::of(body, input.at()), rest)? {
             (rest, query @ Query { body: Body::Select(_), .. }) => Ok((rest, query)),
-            _ => rest.refuse(error!(Unsupported, "BOOTSTRAP is not supported on set operations")),
+            _ => rest.refuse(error!(
+                Unsupported,
+                "BOOTSTRAP is not supported on set operations; use a single SELECT"
+            )),
         }
     })
 }

@@ -1,4 +1,7 @@
-//! Function calls, and the forms that look like them: `CAST`, `CASE`, `EXTRACT` and so on.
+//! Parses function calls, and the expressions with a syntax of their own, such as `CAST` and `CASE`.
+//!
+//! The SQL standard separates the arguments of `TRIM`, `EXTRACT`, `POSITION` and `SUBSTRING` with keywords. These are
+//! rewritten here as ordinary calls, so that the binder sees only one form.
 
 use super::ast::{Expr, ExprKind};
 use super::expr::{expr, expr_before_in};
@@ -11,6 +14,7 @@ use nom::combinator::{cut, opt};
 use nom::multi::many1;
 use nom::sequence::{preceded, separated_pair};
 
+/// Parses `CAST(value AS type)` or `TRY_CAST(value AS type)`, starting at the keyword.
 pub fn cast(input: Input) -> Parsed<Expr> {
     let (rest, (value, ty)) =
         bracketed(separated_pair(expr, word("AS"), data_type)).parse(input.skip(1))?;
@@ -18,6 +22,7 @@ pub fn cast(input: Input) -> Parsed<Expr> {
     Ok((rest, Expr::new(kind, vec![value], input.at())))
 }
 
+/// Parses `CASE … END`, with or without an operand. A missing `ELSE` becomes `ELSE NULL`.
 pub fn case(input: Input) -> Parsed<Expr> {
     let has_operand = !input.peek(1).is("WHEN");
     let (rest, operand) =
@@ -33,7 +38,8 @@ pub fn case(input: Input) -> Parsed<Expr> {
     Ok((rest, Expr::new(ExprKind::Case { has_operand }, args.collect(), input.at())))
 }
 
-/// `[LEADING | TRAILING | BOTH] [characters] FROM text`, or plain arguments.
+/// Parses the inside of `TRIM(…)`, which is `[LEADING | TRAILING | BOTH] [characters] FROM text` or plain arguments.
+/// Returns the function to call and its arguments, with the text first.
 fn trim(input: Input) -> Parsed<(&'static str, Vec<Expr>)> {
     let sides = [("LEADING", "ltrim"), ("TRAILING", "rtrim"), ("BOTH", "trim")];
     let (rest, name) = sides
@@ -47,7 +53,8 @@ fn trim(input: Input) -> Parsed<(&'static str, Vec<Expr>)> {
     Ok((rest, (name, args)))
 }
 
-/// The functions whose arguments the standard separates with keywords.
+/// Parses the bracketed arguments of a function whose arguments keywords may separate, and returns the ordinary
+/// function to call with them. Returns `None` if `name` is not such a function.
 fn keyword_call<'a>(name: &str, input: Input<'a>) -> Option<Parsed<'a, (&'static str, Vec<Expr>)>> {
     Some(match name {
         "trim" => bracketed(trim).parse(input),
@@ -71,8 +78,10 @@ fn keyword_call<'a>(name: &str, input: Input<'a>) -> Option<Parsed<'a, (&'static
     })
 }
 
+/// Parses a call, from the function's name through any `FILTER` clause.
 pub fn call(input: Input) -> Parsed<Expr> {
-    let (name, rest) = (input.peek(0).unquoted().to_ascii_lowercase(), input.skip(1));
+    let name = input.peek(0).unquoted().to_ascii_lowercase();
+    let rest = input.skip(1);
     if let Some(parsed) = keyword_call(&name, rest) {
         return parsed.map(|(rest, (name, args))| (rest, Expr::call(name, args, input.at())));
     }
@@ -93,6 +102,8 @@ pub fn call(input: Input) -> Parsed<Expr> {
         .after(&["FILTER", "("])
         .map_or(Ok((rest, None)), |_| opt(bracketed(filter)).parse(rest.skip(1)))?;
     if rest.peek(0).is("OVER") {
+        // The error that the user sees is chosen by the token found, and says that window functions are not
+        // supported.
         return rest.expected("an operator");
     }
     let has_filter = filter.is_some();
@@ -100,6 +111,7 @@ pub fn call(input: Input) -> Parsed<Expr> {
     Ok((rest, Expr::new(ExprKind::Call { name, distinct, has_filter }, args, input.at())))
 }
 
+/// Parses a call's arguments, and refuses an `ORDER BY` after them.
 fn arguments(input: Input) -> Parsed<Vec<Expr>> {
     match comma_list(expr).parse(input)? {
         (rest, _) if rest.peek(0).is("ORDER") => {

@@ -1,4 +1,4 @@
-//! `CREATE` and `DROP`.
+//! Parses `CREATE` and `DROP` for tables, views, indexes and samples.
 
 use super::ast::*;
 use super::estimate::sample_size;
@@ -12,6 +12,7 @@ use nom::Parser;
 use nom::combinator::opt;
 use nom::sequence::{preceded, terminated};
 
+/// Parses the kind of object that is created or dropped.
 fn object(input: Input) -> Parsed<Object> {
     match input.peek(0) {
         token if token.is("TABLE") => Ok((input.skip(1), Object::Table)),
@@ -33,11 +34,13 @@ fn object(input: Input) -> Parsed<Object> {
     }
 }
 
-/// A key's columns. Indexes only find equal keys, so a direction makes no difference.
+/// Parses the bracketed columns of an index or a key. `ASC` and `DESC` are accepted and ignored, because an index
+/// only looks up equal keys.
 fn key_columns(input: Input) -> Parsed<Vec<Name>> {
     bracketed(comma_list(terminated(name, (flag(&["ASC"]), flag(&["DESC"]))))).parse(input)
 }
 
+/// Parses what follows `CREATE`.
 pub fn create(input: Input) -> Parsed<Write> {
     let (rest, replace) = flag(&["OR", "REPLACE"]).parse(input)?;
     let is_unique = rest.after(&["UNIQUE", "INDEX"]).is_some();
@@ -45,7 +48,10 @@ pub fn create(input: Input) -> Parsed<Write> {
         (object, flag(&["IF", "NOT", "EXISTS"])).parse(rest.skip(is_unique.into()))?;
     let if_taken = match (replace, skip) {
         (true, true) => {
-            return input.refuse(error!(Syntax, "OR REPLACE and IF NOT EXISTS exclude each other"));
+            return input.refuse(error!(
+                Syntax,
+                "OR REPLACE and IF NOT EXISTS cannot be used together; keep one"
+            ));
         }
         (true, _) => IfTaken::Replace,
         (_, true) => IfTaken::Skip,
@@ -65,7 +71,8 @@ pub fn create(input: Input) -> Parsed<Write> {
             })
             .parse(rest),
         Object::Sample => {
-            let (table, size) = (preceded(word("ON"), name), preceded(word("SIZE"), sample_size));
+            let table = preceded(word("ON"), name);
+            let size = preceded(word("SIZE"), sample_size);
             (name, table, size, preceded((word("FOR"), word("WORKLOAD")), string), copy_options)
                 .map(|(name, table, size, workload, options)| Write::CreateSample {
                     name,
@@ -85,7 +92,7 @@ pub fn create(input: Input) -> Parsed<Write> {
             {
                 return start.refuse(error!(
                     Unsupported,
-                    "ESTIMATE and parameters are not supported in a view"
+                    "ESTIMATE and parameters are not supported in a view; put them in the query that uses it"
                 ));
             }
             let (rest, query) = query(start)?;
@@ -104,6 +111,7 @@ pub fn create(input: Input) -> Parsed<Write> {
     }
 }
 
+/// Parses what follows a new table's name: `AS` and a query, or a list of columns and constraints.
 fn contents(input: Input) -> Parsed<Contents> {
     if let Some(rest) = input.after(&["AS"]) {
         return read.map(|read| Contents::Rows(read.into())).parse(rest);
@@ -112,22 +120,25 @@ fn contents(input: Input) -> Parsed<Contents> {
         return input.expected("AS or a list of columns");
     }
     let mut definition = Definition::default();
-    let (rest, _) = bracketed(comma_list(|input| element(&mut definition, input))).parse(input)?;
+    let (rest, _) =
+        bracketed(comma_list(|input| table_element(&mut definition, input))).parse(input)?;
     if definition.columns.is_empty() {
-        return input.expected("a list with a column");
+        return input.expected("a list with at least one column");
     }
     Ok((rest, Contents::Columns(definition)))
 }
 
-/// After an optional `CONSTRAINT name`, `PRIMARY KEY` or `UNIQUE`. The key has no columns yet.
+/// Parses `[CONSTRAINT name] PRIMARY KEY` or `[CONSTRAINT name] UNIQUE`, if either comes next. The caller fills in
+/// the key's columns.
 fn key(input: Input) -> Parsed<Option<Key>> {
     let (rest, (name, is_primary, is_unique)) =
         (clause("CONSTRAINT", name), flag(&["PRIMARY", "KEY"]), flag(&["UNIQUE"])).parse(input)?;
     Ok((rest, (is_primary || is_unique).then_some(Key { name, columns: Vec::new(), is_primary })))
 }
 
-/// Adds a column with its constraints, or a constraint on several.
-fn element<'a>(definition: &mut Definition, input: Input<'a>) -> Parsed<'a, ()> {
+/// Parses one entry of a table's definition, and adds it to `definition`. The entry is a column with its constraints,
+/// in any order, or a key that lists its own columns.
+fn table_element<'a>(definition: &mut Definition, input: Input<'a>) -> Parsed<'a, ()> {
     let (rest, table_key) = key(input)?;
     if let Some(key) = table_key {
         return key_columns(rest)
@@ -148,8 +159,10 @@ fn element<'a>(definition: &mut Definition, input: Input<'a>) -> Parsed<'a, ()> 
     }
 }
 
+/// Parses what follows `DROP`.
 pub fn drop_object(input: Input) -> Parsed<Write> {
-    // Nothing is dropped with a table, as a view is bound only when it is used.
+    // `CASCADE` and `RESTRICT` are accepted and ignored. A view is bound only when it is used, so dropping a table
+    // never needs to drop a view.
     (object, flag(&["IF", "EXISTS"]), name, flag(&["CASCADE"]), flag(&["RESTRICT"]))
         .map(|(object, if_exists, name, ..)| Write::Drop { object, name, if_exists })
         .parse(input)

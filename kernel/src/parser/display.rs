@@ -1,4 +1,7 @@
-//! The name of a result column that has no alias. It follows DuckDB for the common forms.
+//! Writes an expression back as text, to name a result column that has no alias.
+//!
+//! The text follows DuckDB's for the common forms, so `COUNT(*)` is named `count_star()`. Callers look columns up by
+//! these names, so a change here is a change in behaviour.
 
 use super::ast::{Expr, ExprKind};
 use ballparkdb_catalog::{DataType, Scalar, text};

@@ -1,4 +1,9 @@
-//! `ESTIMATE`, in its SQL form and the paper's, and the clauses that end a statement.
+//! Parses `ESTIMATE`, and the clauses such as `WITHIN` and `DEADLINE` that end a statement.
+//!
+//! An estimate has two forms. The SQL form is a query whose `SELECT` keyword is optional. The relational form,
+//! `ESTIMATE COUNT(relation)`, is that of Hou, Ozsoyoglu and Dogdu (1991): the relation is built from tables by
+//! joins, selections and intersections. It is rewritten here as `SELECT COUNT(*) FROM relation`, so later passes see
+//! only the SQL form.
 
 use super::ast::*;
 use super::expr::plain_number;
@@ -16,11 +21,12 @@ use nom::combinator::cut;
 use nom::multi::separated_list1;
 use nom::sequence::terminated;
 
-/// What follows the word `ESTIMATE`, up to the clauses.
+/// Parses the query that follows `ESTIMATE`, up to the clauses.
 pub fn estimate(input: Input) -> Parsed<Query> {
     with_prefix(input, estimated_query)
 }
 
+/// Parses an estimate's query in either form, after any `WITH`.
 fn estimated_query(input: Input) -> Parsed<Query> {
     let at = input.at();
     let count = |alias| Item::Expr { expr: Expr::call("count", Vec::new(), at), alias };
@@ -40,7 +46,8 @@ fn estimated_query(input: Input) -> Parsed<Query> {
     rest_of_query(Query::of(body, at), rest)
 }
 
-/// Whether a query in brackets starts here, and is not the first value of a select list.
+/// Whether a whole query in brackets starts here. A scalar subquery that opens a select list starts the same way, so
+/// the token after the closing bracket decides.
 fn is_bracketed_query(input: Input) -> bool {
     let mut depth = 0;
     let closes = |token: &super::lexer::Token| {
@@ -57,7 +64,8 @@ fn is_bracketed_query(input: Input) -> bool {
         && !input.tokens.iter().position(closes).is_some_and(continues_list)
 }
 
-/// In `COUNT(x)`, `x` is a column if a `FROM` follows, else a relation.
+/// Whether the brackets after `COUNT` hold the argument of the SQL aggregate, and not a relation. They do if they
+/// start with `*`, or if a `FROM` clause follows outside all brackets.
 fn is_count_of_column(input: Input) -> bool {
     let mut depth = 0;
     let is_outer_from = |pair: &[super::lexer::Token]| {
@@ -67,7 +75,7 @@ fn is_count_of_column(input: Input) -> bool {
     input.peek(0).is("(") && (input.peek(1).is("*") || input.tokens.windows(2).any(is_outer_from))
 }
 
-/// The paper's algebra: selections and joins in any order, and intersections of those.
+/// Parses the relation of the relational form: joins and selections in any order, and intersections of those.
 fn relation(input: Input) -> Parsed<Joined> {
     fn table(input: Input) -> Parsed<Table> {
         table_with(relation, input)
@@ -84,6 +92,7 @@ fn relation(input: Input) -> Parsed<Joined> {
     Ok((rest, Joined { first, steps: Vec::new() }))
 }
 
+/// The clauses that may end a statement.
 #[derive(Clone, Copy, PartialEq)]
 enum Clause {
     Within,
@@ -97,6 +106,7 @@ enum Clause {
     Resample,
 }
 
+/// Returns the clause whose keyword is the next token.
 fn clause_named(input: Input) -> Option<Clause> {
     with_capitals(input.peek(0), |word| {
         Some(match word {
@@ -114,7 +124,8 @@ fn clause_named(input: Input) -> Option<Clause> {
     })
 }
 
-/// A clause word is a keyword only when its argument follows, so it can also be an alias.
+/// Whether a clause starts here. Clause keywords are not reserved: a word such as `seed` starts a clause only if the
+/// clause's argument follows it, and can otherwise be an alias.
 pub fn starts_clause(input: Input) -> bool {
     let argument = input.skip(1);
     match clause_named(input) {
@@ -128,6 +139,7 @@ pub fn starts_clause(input: Input) -> bool {
     }
 }
 
+/// Parses a number or a parameter, with an optional `%` or `PERCENT`.
 fn amount(input: Input) -> Parsed<Amount> {
     let (rest, number) = plain_number(input)?;
     let percent = rest.after(&["%"]).or(rest.after(&["PERCENT"]));
@@ -140,6 +152,7 @@ fn within(input: Input) -> Parsed<Within> {
     Ok((rest, Within { amount, is_absolute, is_of_total }))
 }
 
+/// Parses the unit of a deadline, and returns its length in seconds.
 fn time_unit(input: Input) -> Parsed<f64> {
     let seconds = with_capitals(input.peek(0), |unit| match unit {
         "US" | "µS" | "MICROSECOND" | "MICROSECONDS" => Some(1e-6),
@@ -153,6 +166,7 @@ fn time_unit(input: Input) -> Parsed<f64> {
     )
 }
 
+/// Parses `n ROWS` or `n%`.
 pub fn sample_size(input: Input) -> Parsed<Amount> {
     let (rest, size) = amount(input)?;
     match rest.after(&["ROWS"]).or(rest.after(&["ROW"])) {
@@ -162,8 +176,9 @@ pub fn sample_size(input: Input) -> Parsed<Amount> {
     }
 }
 
-/// Why a clause may not follow this query, or a statement that has none.
-fn misplaced(clause: Clause, read: Option<&Read>) -> Option<&'static str> {
+/// Returns the reason why a clause cannot end this statement, worded to follow the clause's keyword, or `None` if it
+/// can. `read` is the statement's query, if it has one.
+fn why_misplaced(clause: Clause, read: Option<&Read>) -> Option<&'static str> {
     let is_bootstrap = read.is_some_and(|read| read.bootstrap().is_some());
     match clause {
         Clause::Deadline | Clause::Priority => None,
@@ -175,8 +190,10 @@ fn misplaced(clause: Clause, read: Option<&Read>) -> Option<&'static str> {
     }
 }
 
-/// The clauses, each at most once, in any order.
+/// Parses the clauses that end a statement. They may come in any order, each at most once. `read` is the statement's
+/// query, if it has one, and decides which clauses are allowed.
 pub fn clauses<'t>(read: Option<&Read>, mut input: Input<'t>) -> Parsed<'t, Clauses> {
+    /// Parses a clause's argument into `slot`, unless an earlier clause has filled it.
     fn set<'a, T>(
         slot: &mut Option<T>,
         mut body: impl Parse<'a, T>,
@@ -185,7 +202,7 @@ pub fn clauses<'t>(read: Option<&Read>, mut input: Input<'t>) -> Parsed<'t, Clau
         if slot.is_some() {
             return input.refuse(error!(
                 Syntax,
-                "{} is given twice",
+                "{} is given twice; keep one",
                 input.peek(0).text.to_uppercase()
             ));
         }
@@ -193,7 +210,7 @@ pub fn clauses<'t>(read: Option<&Read>, mut input: Input<'t>) -> Parsed<'t, Clau
     }
     let mut all = Clauses::default();
     while let Some(clause) = clause_named(input) {
-        if let Some(cause) = misplaced(clause, read) {
+        if let Some(cause) = why_misplaced(clause, read) {
             return input.refuse(error!(Syntax, "{} {cause}", input.peek(0).text.to_uppercase()));
         }
         (input, ()) = match clause {
@@ -210,6 +227,7 @@ pub fn clauses<'t>(read: Option<&Read>, mut input: Input<'t>) -> Parsed<'t, Clau
             }
         }?;
     }
+    // An unknown word before a number is most likely a misspelled clause.
     if input.peek(0).kind == Kind::Word
         && !is_reserved(input.peek(0))
         && plain_number(input.skip(1)).is_ok()

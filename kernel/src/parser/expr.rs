@@ -1,4 +1,8 @@
-//! Expressions, by precedence climbing.
+//! Parses expressions by precedence climbing.
+//!
+//! [`expr_above`] parses an operand, and then applies each following operator that binds more tightly than a given
+//! level. Several forms are rewritten on the way, so that the binder has fewer cases: `x NOT IN …` becomes
+//! `NOT (x IN …)`, `ALL` becomes a negated `ANY`, and `ILIKE` becomes `LIKE` on lower-case text.
 
 use super::ast::{Expr, ExprKind, Subquery};
 use super::call::{call, case, cast};
@@ -13,7 +17,7 @@ use ballparkdb_exec::Comparison;
 use nom::Parser;
 use nom::sequence::separated_pair;
 
-/// How tightly an operator binds, loosest first.
+/// The precedence of an operator, from the loosest to the tightest. `Any` is below every operator.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Level {
     Any,
@@ -31,15 +35,21 @@ enum Level {
     Cast,
 }
 
+/// An operator that follows its first operand, classified by how the rest of it is parsed.
 enum Infix {
+    /// A binary operator, which one more operand follows.
     Plain(ExprKind),
+    /// `IS [NOT]`, followed by `NULL`, `TRUE`, `FALSE`, `UNKNOWN` or `DISTINCT FROM`.
     Is,
+    /// `ISNULL`, `NOTNULL` or `NOT NULL`.
     NullTest,
-    /// `BETWEEN`, `IN` or `LIKE`, perhaps after `NOT`.
+    /// `BETWEEN`, `IN`, `LIKE` or `ILIKE`, perhaps after `NOT`.
     Membership,
+    /// `::`, which a type follows.
     Cast,
 }
 
+/// Returns the operator that starts the input, with its precedence, and consumes nothing.
 fn infix(input: Input) -> Option<(Level, Infix)> {
     let compare = |comparison| (Level::Comparison, Infix::Plain(ExprKind::Compare(comparison)));
     let operator = |level, name| (level, Infix::Plain(ExprKind::Operator(name)));
@@ -71,16 +81,18 @@ fn infix(input: Input) -> Option<(Level, Infix)> {
     })
 }
 
+/// Parses a whole expression.
 pub fn expr(input: Input) -> Parsed<Expr> {
-    above(Level::Any, input)
+    expr_above(Level::Any, input)
 }
 
-/// An operand of `POSITION(a IN b)`, which an `IN` ends.
+/// Parses the first operand of `POSITION(a IN b)`, where `IN` ends the operand and is not an operator.
 pub fn expr_before_in(input: Input) -> Parsed<Expr> {
-    above(Level::Membership, input)
+    expr_above(Level::Membership, input)
 }
 
-/// A query in brackets, as the expression that `kind` makes of it and `args`.
+/// Parses a query in brackets, and returns the expression that `kind` makes of it, with `args` as operands. The
+/// query's own depth counts towards the expression's height.
 fn subquery<'a>(
     kind: impl FnOnce(Box<Subquery>) -> ExprKind,
     args: Vec<Expr>,
@@ -93,7 +105,10 @@ fn subquery<'a>(
     Ok((Input { deepest: rest.deepest.max(input.deepest), ..rest }, expr))
 }
 
-/// Whether a query in brackets starts here. After a second bracket, what follows its match tells.
+/// Whether a query in brackets starts here.
+///
+/// Two opening brackets are ambiguous: `((SELECT 1) UNION …)` is a query, but `((SELECT 1) + 2)` is an expression.
+/// The token after the inner closing bracket decides.
 fn starts_subquery(input: Input) -> bool {
     let opened = input.tokens.iter().take(MAX_NESTING).take_while(|token| token.is("(")).count();
     if opened < 2 || !starts_query(input.skip(opened)) {
@@ -109,14 +124,14 @@ fn starts_subquery(input: Input) -> bool {
         || (input.peek(after).is(")") && starts_subquery(input.skip(1)))
 }
 
-/// An expression whose operators all bind more tightly than `level`.
-fn above(level: Level, input: Input) -> Parsed<Expr> {
+/// Parses an expression whose operators all bind more tightly than `level`.
+fn expr_above(level: Level, input: Input) -> Parsed<Expr> {
     input.nested(|input| {
         let (mut rest, mut left) = prefixed(input)?;
         while let Some((next, infix)) = infix(rest).filter(|(next, _)| *next > level) {
             let operator = rest;
-            (rest, left) = extend(left, next, infix, rest)?;
-            // A chain such as `a + b + c` deepens the tree without deepening the parser.
+            (rest, left) = apply_infix(left, next, infix, rest)?;
+            // A chain such as `a + b + c` deepens the tree while the parser only loops, so `nested` does not see it.
             if input.depth + left.height > MAX_NESTING {
                 return operator.too_deep();
             }
@@ -130,8 +145,8 @@ fn negated_if(negated: bool, expr: Expr) -> Expr {
     if negated { Expr::new(ExprKind::Not, vec![expr], at) } else { expr }
 }
 
-/// Applies the operator that starts the input to `left`.
-fn extend(mut left: Expr, level: Level, infix: Infix, input: Input) -> Parsed<Expr> {
+/// Parses the operator that starts the input and its remaining operands, and applies it to `left`.
+fn apply_infix(mut left: Expr, level: Level, infix: Infix, input: Input) -> Parsed<Expr> {
     let at = input.at();
     match infix {
         // `x op ALL (q)` is `NOT (x opposite ANY (q))`.
@@ -144,7 +159,8 @@ fn extend(mut left: Expr, level: Level, infix: Infix, input: Input) -> Parsed<Ex
                 .map(|(rest, any)| (rest, negated_if(is_all, any)))
         }
         Infix::Plain(kind) => {
-            let (rest, right) = above(level, input.skip(1))?;
+            let (rest, right) = expr_above(level, input.skip(1))?;
+            // A chain of ANDs or of ORs is one node, so that it can be longer than the nesting limit.
             if let (ExprKind::And, ExprKind::And) | (ExprKind::Or, ExprKind::Or) =
                 (&kind, &left.kind)
             {
@@ -168,11 +184,13 @@ fn extend(mut left: Expr, level: Level, infix: Infix, input: Input) -> Parsed<Ex
     }
 }
 
+/// Parses `IS [NOT] …`, and applies it to `left`.
 fn is_test(left: Expr, input: Input) -> Parsed<Expr> {
-    let (at, negated) = (input.at(), input.peek(1).is("NOT"));
+    let at = input.at();
+    let negated = input.peek(1).is("NOT");
     let input = input.skip(1 + usize::from(negated));
     if let Some(rest) = input.after(&["DISTINCT", "FROM"]) {
-        let (rest, right) = above(Level::Is, rest)?;
+        let (rest, right) = expr_above(Level::Is, rest)?;
         return Ok((rest, negated_if(!negated, Expr::new(ExprKind::Same, vec![left, right], at))));
     }
     let test = match input.peek(0) {
@@ -192,10 +210,11 @@ fn is_test(left: Expr, input: Input) -> Parsed<Expr> {
     Ok((input.skip(1), negated_if(negated, test)))
 }
 
+/// Parses `[NOT] BETWEEN`, `IN`, `LIKE` or `ILIKE` with its operands, and applies it to `left`.
 fn membership(left: Expr, input: Input) -> Parsed<Expr> {
     let negated = input.peek(0).is("NOT");
     let input = input.skip(negated.into());
-    let operand = |input| above(Level::Membership, input);
+    let operand = |input| expr_above(Level::Membership, input);
     let mut args = vec![left];
     let (rest, kind) = if let Some(rest) = input.after(&["BETWEEN"]) {
         let (rest, (low, high)) = separated_pair(operand, word("AND"), operand).parse(rest)?;
@@ -223,6 +242,7 @@ fn membership(left: Expr, input: Input) -> Parsed<Expr> {
     Ok((rest, negated_if(negated, Expr::new(kind, args, input.at()))))
 }
 
+/// Parses an operand with any `NOT` or sign before it. A minus sign before a number becomes part of the literal.
 fn prefixed(input: Input) -> Parsed<Expr> {
     let (kind, level) = match input.peek(0) {
         token if token.is("NOT") => (ExprKind::Not, Level::Not),
@@ -230,7 +250,7 @@ fn prefixed(input: Input) -> Parsed<Expr> {
         token if token.is("+") => (ExprKind::Operator("+"), Level::Sign),
         _ => return primary(input),
     };
-    let (rest, operand) = above(level, input.skip(1))?;
+    let (rest, operand) = expr_above(level, input.skip(1))?;
     let expr = match (&kind, &operand.kind) {
         (ExprKind::Operator("-"), ExprKind::Number(digits)) if !digits.starts_with('-') => {
             Expr::leaf(ExprKind::Number(format!("-{digits}")), input.at())
@@ -240,7 +260,8 @@ fn prefixed(input: Input) -> Parsed<Expr> {
     Ok((rest, expr))
 }
 
-/// A number, perhaps signed, or a parameter. No operator follows it, so `5%` is never modulo.
+/// Parses a number with an optional sign, or a parameter. It reads no operator afterwards, so the `%` of `WITHIN 5%`
+/// is not taken for modulo.
 pub fn plain_number(input: Input) -> Parsed<Expr> {
     let signed = input.peek(0).is("-") || input.peek(0).is("+");
     let token = input.peek(signed.into());
@@ -253,8 +274,10 @@ pub fn plain_number(input: Input) -> Parsed<Expr> {
     Ok((input.skip(1 + usize::from(signed)), Expr::leaf(kind, input.at())))
 }
 
+/// Parses an operand that has no operator outside brackets.
 fn primary(input: Input) -> Parsed<Expr> {
-    let (token, next) = (input.peek(0), input.peek(1));
+    let token = input.peek(0);
+    let next = input.peek(1);
     let leaf = |kind| Ok((input.skip(1), Expr::leaf(kind, token.at)));
     match token.kind {
         Kind::Number if next.kind == Kind::Word && next.at == token.at + token.text.len() => {
@@ -270,7 +293,10 @@ fn primary(input: Input) -> Parsed<Expr> {
         _ if (token.is("LEFT") || token.is("RIGHT")) && next.is("(") => call(input),
         Kind::Symbol if token.is("(") => match bracketed(comma_list(expr)).parse(input)? {
             (rest, mut only) if only.len() == 1 => Ok((rest, only.remove(0))),
-            _ => input.refuse(error!(Unsupported, "rows of several values are not supported")),
+            _ => input.refuse(error!(
+                Unsupported,
+                "rows of several values are not supported; use each value separately"
+            )),
         },
         _ if token.is("NULL") => leaf(ExprKind::Null),
         _ if token.is("TRUE") || token.is("FALSE") => leaf(ExprKind::Boolean(token.is("TRUE"))),
@@ -281,9 +307,10 @@ fn primary(input: Input) -> Parsed<Expr> {
     }
 }
 
-/// What starts with a name: a typed literal, a call or a column.
+/// Parses an operand that starts with a name: a typed literal such as `DATE '2020-01-01'`, a call or a column.
 fn named(input: Input) -> Parsed<Expr> {
-    let (token, next) = (input.peek(0), input.peek(1));
+    let token = input.peek(0);
+    let next = input.peek(1);
     if token.is("INTERVAL")
         && let Some(parsed) = interval(input)
     {
@@ -307,7 +334,8 @@ fn named(input: Input) -> Parsed<Expr> {
     Ok((rest, Expr::leaf(column, token.at)))
 }
 
-/// `INTERVAL 5 DAY`, `INTERVAL '5' DAY` or `INTERVAL (n) DAY`; `None` for any other use of the word.
+/// Parses `INTERVAL 5 DAY`, `INTERVAL '5' DAY` or `INTERVAL (n) DAY`. Returns `None` for any other use of the word,
+/// such as the typed literal `INTERVAL '5 days'`.
 fn interval(input: Input) -> Option<Parsed<Expr>> {
     let (rest, count) = match input.peek(1).kind {
         Kind::Text => primary(input.skip(1)).ok()?,
@@ -317,7 +345,7 @@ fn interval(input: Input) -> Option<Parsed<Expr>> {
         },
         _ => plain_number(input.skip(1)).ok()?,
     };
-    // Short forms such as `d` are for strings; here they would swallow an alias.
+    // Short units such as `d` are allowed only inside a string. Here such a word is an alias.
     let unit = text::interval_unit(rest.peek(0).text).filter(|_| rest.peek(0).text.len() > 2)?;
     Some(Ok((rest.skip(1), Expr::new(ExprKind::Interval(unit), vec![count], input.at()))))
 }

@@ -1,4 +1,7 @@
-//! The tables of `FROM`, and the arguments of table functions.
+//! Parses the tables and joins of a `FROM` clause, and the arguments of table functions.
+//!
+//! The relational form of `ESTIMATE` has the same tables and joins, but also allows a `WHERE` between them. The
+//! functions that end in `_with` serve both grammars, and take the parser for the nested part as an argument.
 
 use super::ast::*;
 use super::expr::expr;
@@ -13,7 +16,7 @@ use nom::combinator::{cut, opt};
 use nom::multi::separated_list1;
 use nom::sequence::{delimited, separated_pair};
 
-/// The kind of join that starts here, and what follows the word `JOIN`.
+/// If an inner or outer join starts here, returns the input after the word `JOIN`, and the join's type.
 fn join_type(input: Input) -> Option<(Input, JoinType)> {
     let sides = [
         ("INNER", JoinType::Inner),
@@ -29,13 +32,15 @@ fn join_type(input: Input) -> Option<(Input, JoinType)> {
     }
 }
 
-/// Tables joined in turn. `table` parses each.
+/// Parses a chain of joins, using `table` for each table. With `allows_where`, selections may stand between the
+/// joins.
 pub fn joined_with<'a>(
     table: fn(Input<'a>) -> Parsed<'a, Table>,
     allows_where: bool,
     input: Input<'a>,
 ) -> Parsed<'a, Joined> {
-    let ((mut input, first), mut steps) = (table(input)?, Vec::new());
+    let (mut input, first) = table(input)?;
+    let mut steps = Vec::new();
     loop {
         let step;
         (input, step) = if let Some(rest) = input.after(&["CROSS", "JOIN"]) {
@@ -58,6 +63,7 @@ pub fn joined_with<'a>(
     }
 }
 
+/// Parses one comma-separated entry of a `FROM` clause.
 pub fn joined(input: Input) -> Parsed<Joined> {
     joined_with(table, false, input)
 }
@@ -72,11 +78,12 @@ fn join_condition(input: Input) -> Parsed<JoinCondition> {
     }
 }
 
+/// Parses one table of a `FROM` clause, with its alias.
 pub fn table(input: Input) -> Parsed<Table> {
     table_with(joined, input)
 }
 
-/// A table with its alias. `inner` parses what brackets hold, unless that is a query.
+/// Parses a table with its alias. If the table is in brackets and is not a query, `inner` parses their contents.
 pub fn table_with<'a>(
     inner: fn(Input<'a>) -> Parsed<'a, Joined>,
     input: Input<'a>,
@@ -110,8 +117,11 @@ pub fn table_with<'a>(
     Ok((rest, Table { kind, alias, at: token.at }))
 }
 
-/// Another bracket may open a query or a join. Reading it as a table first settles which, with no
-/// backtracking.
+/// Parses the contents of a table's brackets, which are a query or a chain of joins.
+///
+/// A further opening bracket could start either, as in `((SELECT …) UNION …)` and `((SELECT …) a JOIN …)`. To avoid
+/// backtracking, the contents are parsed as a chain of joins. If that yields a lone query with no alias, parsing
+/// continues with it as the first operand of a larger query.
 fn in_brackets<'a>(
     inner: fn(Input<'a>) -> Parsed<'a, Joined>,
     input: Input<'a>,
@@ -130,7 +140,7 @@ fn in_brackets<'a>(
     }
 }
 
-/// `(value, name = value, …)`.
+/// Parses the arguments of a table function or of `CALL`: `(value, name = value, …)`.
 pub fn arguments(input: Input) -> Parsed<Vec<Argument>> {
     fn argument(input: Input) -> Parsed<Argument> {
         let is_named =
@@ -145,6 +155,7 @@ pub fn arguments(input: Input) -> Parsed<Vec<Argument>> {
     }
 }
 
+/// Parses a map in braces, a list in square brackets, or an expression.
 pub fn argument_value(input: Input) -> Parsed<ArgumentValue> {
     let entry = separated_pair(alt((any_name, string)), word(":"), alt((any_name, string)));
     let map = delimited(word("{"), cut(separated_list1(word(","), entry)), cut(word("}")));

@@ -1,4 +1,8 @@
-//! Characters to tokens.
+//! The lexer, which splits SQL text into tokens and drops the blanks and comments between them.
+//!
+//! Tokens borrow their text from the statement. Keywords are not told from identifiers here, because most keywords
+//! are also valid names. [`tokenize`] also numbers the parameters, enforces the limit on a statement's length, and
+//! reserves the memory that its tree and plan will need.
 
 use crate::limits::{
     BYTES_PER_TOKEN, BYTES_PER_WORD, COPIES_OF_TEXT, FREE_STATEMENT_BYTES, MAX_PARAMETERS,
@@ -12,29 +16,36 @@ use nom::combinator::{opt, recognize, value};
 use nom::multi::{many0_count, many1_count};
 use nom::{IResult, Parser};
 
+/// The lexical class of a token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// A keyword or an unquoted identifier.
     Word,
+    /// An identifier in double quotes.
     QuotedName,
+    /// A string in single quotes.
     Text,
     Number,
-    /// `?` or `$1`, with its number from zero.
+    /// `?` or `$1`, with its number counted from zero. Only [`tokenize`] fills the number in.
     Parameter(usize),
     Symbol,
+    /// The end of the text.
     End,
 }
 
+/// One token, which borrows from the text being parsed.
 #[derive(Clone, Copy, Debug)]
 pub struct Token<'a> {
     pub kind: Kind,
-    /// As written, quotes included.
+    /// The token as written, with any quotes.
     pub text: &'a str,
-    /// The byte offset in the statement's text.
+    /// The token's byte offset in the whole text.
     pub at: usize,
 }
 
 impl Token<'_> {
-    /// Whether this is the keyword or symbol.
+    /// Whether the token is this keyword or symbol, ignoring case. A quoted token never is, as its text includes the
+    /// quotes.
     #[inline]
     pub fn is(&self, text: &str) -> bool {
         self.text.eq_ignore_ascii_case(text)
@@ -44,7 +55,7 @@ impl Token<'_> {
         self.kind == Kind::End || self.is(";")
     }
 
-    /// The text without its quotes.
+    /// Returns the text without its enclosing quotes, and with each doubled quote made single.
     pub fn unquoted(&self) -> String {
         let inner = || &self.text[1..self.text.len() - 1];
         match self.kind {
@@ -57,9 +68,10 @@ impl Token<'_> {
 
 type Lexed<'a, T = &'a str> = IResult<&'a str, T, ()>;
 
-/// Comments nest, as in PostgreSQL.
+/// Consumes a `/* … */` comment. Such comments nest, as in PostgreSQL.
 fn block_comment(text: &str) -> Lexed<'_> {
-    let (mut rest, mut depth) = (tag("/*")(text)?.0, 1usize);
+    let (mut rest, _) = tag("/*")(text)?;
+    let mut depth = 1usize;
     while depth > 0 {
         let piece;
         (rest, piece) =
@@ -69,6 +81,7 @@ fn block_comment(text: &str) -> Lexed<'_> {
     Ok((rest, ""))
 }
 
+/// Returns the text after any white space, byte order marks and comments.
 fn skip_blanks(text: &str) -> &str {
     let space = take_while1(|c: char| c.is_whitespace() || c == '\u{feff}');
     let line_comment = recognize((tag("--"), take_till(|c| c == '\n' || c == '\r')));
@@ -77,11 +90,12 @@ fn skip_blanks(text: &str) -> &str {
         .map_or(text, |(rest, _)| rest)
 }
 
-/// A doubled quote reads as two quoted pieces with nothing between them.
+/// Consumes quoted text. A doubled quote needs no special case, as it reads as two adjacent quoted pieces.
 fn quoted(quote: char) -> impl Fn(&str) -> Lexed<'_, usize> {
     move |text| many1_count((char(quote), take_till(|c| c == quote), char(quote))).parse(text)
 }
 
+/// Consumes an unsigned number, which may have a point, an exponent, and underscores between digits.
 fn number(text: &str) -> Lexed<'_> {
     let digits = || recognize((digit1, many0_count((char('_'), digit1))));
     let mantissa = alt((
@@ -95,7 +109,7 @@ fn is_word_part(c: char) -> bool {
     c.is_alphanumeric() || c == '_'
 }
 
-/// The kind of the token that starts the text, and what follows it.
+/// Consumes the token that starts the text, and returns its kind.
 fn token(text: &str) -> Lexed<'_, Kind> {
     let pairs = alt((tag("<="), tag(">="), tag("<>"), tag("!="), tag("=="), tag("::"), tag("//")));
     let more_pairs =
@@ -110,6 +124,7 @@ fn token(text: &str) -> Lexed<'_, Kind> {
         Some(first) if first.is_alphabetic() || first == '_' => {
             value(Kind::Word, take_while(is_word_part)).parse(text)
         }
+        // `skip_blanks` has removed every complete comment, so this one is never closed.
         Some(_) if text.starts_with("/*") => Err(nom::Err::Error(())),
         Some(first) => {
             let symbol = alt((pairs, more_pairs, recognize(char(first))));
@@ -118,7 +133,8 @@ fn token(text: &str) -> Lexed<'_, Kind> {
     }
 }
 
-/// The tokens from a byte on, through `End`. An error is a quote or comment that is never closed.
+/// Iterates over the tokens from byte `from` on, ending with [`Kind::End`]. The only error is a quote or a comment
+/// that is never closed.
 pub fn tokens(text: &str, from: usize) -> impl Iterator<Item = Result<Token<'_>>> {
     let mut rest = Some(&text[from..]);
     std::iter::from_fn(move || {
@@ -133,14 +149,19 @@ pub fn tokens(text: &str, from: usize) -> impl Iterator<Item = Result<Token<'_>>
     })
 }
 
-/// The tokens of the statement at a byte, through its `;` or the end, with its parameters numbered. `reservation`
-/// grows to what the statement will take in all.
+/// Returns the tokens of the statement that starts at byte `from`, through its `;` or the end of the text.
+///
+/// Parameters are numbered here: a `?` takes the number after the highest so far. `reservation` grows to an estimate
+/// of the memory that the statement will need for parsing and planning, so that a huge statement fails early. A small
+/// statement reserves nothing.
 pub fn tokenize<'a>(
     text: &'a str,
     from: usize,
     reservation: &mut Reservation,
 ) -> Result<Vec<Token<'a>>> {
-    let (mut all, mut parameters, mut start) = (Vec::with_capacity(64), 0, None);
+    let mut all = Vec::with_capacity(64);
+    let mut parameters = 0;
+    let mut start = None;
     let mut token_bytes = 0;
     for token in tokens(text, from) {
         let mut token = token?;
@@ -155,7 +176,8 @@ pub fn tokenize<'a>(
                 if token.text == "?" { Ok(parameters + 1) } else { token.text[1..].parse() };
             let known = written.ok().filter(|number| (1..=MAX_PARAMETERS).contains(number));
             let bad = || {
-                error!(Syntax, "a parameter is ? or one of $1 to ${MAX_PARAMETERS}").at(token.at)
+                error!(Syntax, "a parameter must be ? or one of $1 to ${MAX_PARAMETERS}")
+                    .at(token.at)
             };
             *number = known.ok_or_else(bad)? - 1;
             parameters = parameters.max(*number + 1);
@@ -170,9 +192,9 @@ pub fn tokenize<'a>(
             Kind::Word | Kind::QuotedName if !is_literal() => BYTES_PER_WORD,
             _ => BYTES_PER_TOKEN,
         };
-        let owed = token_bytes + COPIES_OF_TEXT * length;
-        if owed > reservation.bytes() + FREE_STATEMENT_BYTES {
-            reservation.resize(owed).map_err(|mut error| {
+        let needed = token_bytes + COPIES_OF_TEXT * length;
+        if needed > reservation.bytes() + FREE_STATEMENT_BYTES {
+            reservation.resize(needed).map_err(|mut error| {
                 error.message += " to be parsed; split it, or load its data from a file";
                 error
             })?;
@@ -181,7 +203,7 @@ pub fn tokenize<'a>(
     Ok(all)
 }
 
-/// The tokens as text, with a space for any blanks and comments between them.
+/// Writes tokens back as text, with one space in place of any blanks and comments between two of them.
 pub fn spelled(tokens: &[Token]) -> String {
     let gaps = tokens
         .windows(2)

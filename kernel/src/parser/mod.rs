@@ -1,7 +1,11 @@
-//! From text to a syntax tree, with `nom`: first over characters to make tokens, then over tokens.
+//! The SQL parser, which turns text into the syntax tree of [`ast`].
 //!
-//! The grammar never backtracks past a keyword, so an error points at the first token that cannot
-//! continue the statement.
+//! Parsing has two stages, both written with `nom` combinators. The [`lexer`] splits the characters of one statement
+//! into tokens. A recursive-descent grammar, which starts at [`statement`], then builds the tree from those tokens,
+//! with precedence climbing for expressions. No name is looked up here: that is the binder's job.
+//!
+//! Once the grammar has consumed the keyword that opens a construct, it does not backtrack. A syntax error therefore
+//! points at the first token that cannot continue the statement.
 
 pub mod ast;
 mod attach;
@@ -28,11 +32,14 @@ use ast::Statement;
 use ballparkdb_catalog::{Memory, Result, error};
 use input::Input;
 
-/// The statements of a text, each parsed when it is asked for. Empty ones are dropped, and an error is the last item.
+/// An iterator over the statements of a script.
+///
+/// Each statement is parsed only when it is asked for, so a long script never has more than one tree in memory. Empty
+/// statements are skipped, and the iterator ends after the first error.
 #[derive(Clone)]
 pub struct Statements<'a> {
     text: &'a str,
-    /// Where the next one starts.
+    /// The byte offset at which the next statement starts, or `None` after the last statement or an error.
     next: Option<usize>,
     memory: &'a Memory,
 }
@@ -65,7 +72,7 @@ impl Iterator for Statements<'_> {
     }
 }
 
-/// The only statement in the text.
+/// Parses a text that must hold exactly one statement.
 pub fn parse_statement(text: &str, memory: &Memory) -> Result<Statement> {
     let mut statements = Statements::new(text, memory);
     let first = statements.next().transpose()?;
@@ -76,7 +83,7 @@ pub fn parse_statement(text: &str, memory: &Memory) -> Result<Statement> {
         .ok_or_else(|| error!(Syntax, "expected one statement, but found {found}"))
 }
 
-/// One query, such as a view's.
+/// Parses a bare query with no trailing clauses, such as the stored text of a view.
 pub fn parse_query(text: &str, memory: &Memory) -> Result<ast::Query> {
     input::finish(query::query(Input::new(&lexer::tokenize(text, 0, &mut memory.open())?)))
 }

@@ -1,4 +1,7 @@
-//! Queries: `WITH`, `SELECT`, `VALUES`, set operations and `ORDER BY`.
+//! Parses queries: `WITH`, `SELECT`, `VALUES`, set operations, `ORDER BY` and `LIMIT`.
+//!
+//! A query is an optional `WITH` list, one or more operands joined by set operations, and then the order and limits
+//! of the whole. As in DuckDB, a query may start with `FROM`, and `DESCRIBE`, `SUMMARIZE` and `SHOW` are queries too.
 
 use super::ast::*;
 use super::bootstrap::starts_incomplete;
@@ -12,7 +15,7 @@ use nom::branch::alt;
 use nom::combinator::{cut, opt};
 use nom::sequence::preceded;
 
-/// Whether a query starts here, not counting one in brackets.
+/// Whether a query starts here. A query in brackets does not count.
 pub fn starts_query(input: Input) -> bool {
     ["SELECT", "FROM", "WITH", "DESCRIBE", "SUMMARIZE", "SHOW"]
         .iter()
@@ -20,6 +23,7 @@ pub fn starts_query(input: Input) -> bool {
         || input.after(&["VALUES", "("]).is_some()
 }
 
+/// Parses a whole query.
 pub fn query(input: Input) -> Parsed<Query> {
     input.nested(|input| {
         with_prefix(input, |input| {
@@ -28,7 +32,7 @@ pub fn query(input: Input) -> Parsed<Query> {
     })
 }
 
-/// Any `WITH`, and then the query that `main` parses.
+/// Parses an optional `WITH` list, and then the query that it belongs to, using `main`.
 pub fn with_prefix<'a>(
     input: Input<'a>,
     main: fn(Input<'a>) -> Parsed<'a, Query>,
@@ -46,6 +50,8 @@ pub fn with_prefix<'a>(
     Ok((rest, Query { with, ..query }))
 }
 
+/// Parses one common table expression, and counts the later mentions of its name. A `MATERIALIZED` hint is ignored:
+/// the binder decides from the count.
 fn cte(input: Input) -> Parsed<Cte> {
     let hint = (word("AS"), flag(&["NOT"]), flag(&["MATERIALIZED"]));
     let (rest, (name, columns, _, query)) =
@@ -59,26 +65,25 @@ fn cte(input: Input) -> Parsed<Cte> {
     Ok((rest, Cte { alias: Alias { name, columns: columns.unwrap_or_default() }, query, mentions }))
 }
 
-/// `INTERSECT` binds more tightly than the other set operations.
+/// Parses any `INTERSECT` operands that follow `first`. `INTERSECT` binds more tightly than `UNION` and `EXCEPT`.
 fn intersection(first: Query, mut input: Input) -> Parsed<Query> {
     let at = first.at;
     let mut operands = vec![first];
     while let Some(rest) = input.after(&["INTERSECT"]) {
         let next;
-        (input, next) = preceded(no_all("INTERSECT"), operand).parse(rest)?;
+        (input, next) = preceded(set_quantifier("INTERSECT"), operand).parse(rest)?;
         operands.push(next);
     }
-    Ok((
-        input,
-        if operands.len() == 1 {
-            operands.remove(0)
-        } else {
-            Query::of(Body::Intersect(operands), at)
-        },
-    ))
+    let query = if operands.len() == 1 {
+        operands.remove(0)
+    } else {
+        Query::of(Body::Intersect(operands), at)
+    };
+    Ok((input, query))
 }
 
-fn no_all<'a>(operator: &'static str) -> impl Parse<'a, bool> {
+/// Consumes an optional `DISTINCT` after a set operator, and refuses `ALL` and `BY NAME` there.
+fn set_quantifier<'a>(operator: &'static str) -> impl Parse<'a, bool> {
     move |input: Input<'a>| match input.peek(0) {
         token if token.is("ALL") || token.is("BY") => input.refuse(error!(
             Unsupported,
@@ -89,17 +94,21 @@ fn no_all<'a>(operator: &'static str) -> impl Parse<'a, bool> {
     }
 }
 
-/// The set operations, order and limits that follow a query's first operand.
+/// Parses the set operations, order and limits that follow a query's first operand.
 pub fn rest_of_query(first: Query, input: Input) -> Parsed<Query> {
-    let (at, (mut input, first), mut others) = (first.at, intersection(first, input)?, Vec::new());
+    let at = first.at;
+    let (mut input, first) = intersection(first, input)?;
+    let mut others = Vec::new();
     loop {
         let (rest, operator) = match (input.after(&["UNION", "ALL"]), input.peek(0)) {
-            (Some(rest), _) => no_all("UNION ALL").map(|_| SetOperator::UnionAll).parse(rest)?,
+            (Some(rest), _) => {
+                set_quantifier("UNION ALL").map(|_| SetOperator::UnionAll).parse(rest)?
+            }
             (_, token) if token.is("UNION") => {
-                no_all("UNION").map(|_| SetOperator::Union).parse(input.skip(1))?
+                set_quantifier("UNION").map(|_| SetOperator::Union).parse(input.skip(1))?
             }
             (_, token) if token.is("EXCEPT") => {
-                no_all("EXCEPT").map(|_| SetOperator::Except).parse(input.skip(1))?
+                set_quantifier("EXCEPT").map(|_| SetOperator::Except).parse(input.skip(1))?
             }
             _ => break,
         };
@@ -127,6 +136,7 @@ pub fn rest_of_query(first: Query, input: Input) -> Parsed<Query> {
     ))
 }
 
+/// Parses the argument of `LIMIT`. `ALL` becomes NULL, which means no limit.
 fn limit(input: Input) -> Parsed<Expr> {
     input
         .after(&["ALL"])
@@ -137,13 +147,13 @@ fn order_item(input: Input) -> Parsed<OrderItem> {
     let (rest, expr) = input
         .after(&["ALL"])
         .map_or_else(|| expr.map(Some).parse(input), |rest| Ok((rest, None)))?;
-    let words =
+    let mut words =
         (flag(&["ASC"]), flag(&["DESC"]), flag(&["NULLS", "FIRST"]), flag(&["NULLS", "LAST"]));
-    words.map(|(_, descending, nulls_first, _)| (descending, nulls_first)).parse(rest).map(
-        |(rest, (descending, nulls_first))| (rest, OrderItem { expr, descending, nulls_first }),
-    )
+    let (rest, (_, descending, nulls_first, _)) = words.parse(rest)?;
+    Ok((rest, OrderItem { expr, descending, nulls_first }))
 }
 
+/// Parses one operand of a set operation, which has an order or a limit only if it is in brackets.
 fn operand(input: Input) -> Parsed<Query> {
     let (rest, body) = if input.peek(0).is("(") {
         return bracketed(query).parse(input);
@@ -176,7 +186,7 @@ fn operand(input: Input) -> Parsed<Query> {
     Ok((rest, Query::of(body, input.at())))
 }
 
-/// The table or query that `DESCRIBE` or `SUMMARIZE` is about.
+/// Parses the table or query that `DESCRIBE` or `SUMMARIZE` is about. A table becomes `SELECT * FROM table`.
 fn subject(input: Input) -> Parsed<Box<Query>> {
     if starts_query(input) {
         return query.map(Box::new).parse(input);
@@ -190,6 +200,7 @@ fn subject(input: Input) -> Parsed<Box<Query>> {
     preceded(flag(&["TABLE"]), table).map(|table| everything(table).into()).parse(input)
 }
 
+/// Parses an optional `DISTINCT` and the select list, into a `Select` whose other clauses are empty.
 pub fn select_list(input: Input) -> Parsed<Select> {
     if input.after(&["DISTINCT", "ON"]).is_some() {
         return input.refuse(error!(Unsupported, "DISTINCT ON is not supported"));
@@ -199,12 +210,13 @@ pub fn select_list(input: Input) -> Parsed<Select> {
         .parse(input)
 }
 
-/// What follows a select list.
+/// Completes `select` with the clauses from `FROM` to `HAVING`.
 pub fn select_from(select: Select, input: Input) -> Parsed<Body> {
     let (rest, from) = clause("FROM", comma_list(joined)).parse(input)?;
     select_tail(Select { from: from.unwrap_or_default(), ..select }, rest)
 }
 
+/// Completes `select` with its `WHERE`, `GROUP BY` and `HAVING` clauses.
 pub fn select_tail(select: Select, input: Input) -> Parsed<Body> {
     let group_by = clause("GROUP", preceded(word("BY"), group_by));
     let (rest, (condition, group_by, having)) =
@@ -240,11 +252,15 @@ fn item(input: Input) -> Parsed<Item> {
         return (expr, alias_name).map(|(expr, alias)| Item::Expr { expr, alias }).parse(input);
     };
     if ["EXCLUDE", "REPLACE", "RENAME"].iter().any(|modifier| rest.peek(0).is(modifier)) {
-        return rest.refuse(error!(Unsupported, "* EXCLUDE, REPLACE and RENAME are not supported"));
+        return rest.refuse(error!(
+            Unsupported,
+            "* EXCLUDE, REPLACE and RENAME are not supported; list the columns"
+        ));
     }
     Ok((rest, Item::Star { table, at }))
 }
 
+/// Parses an optional alias. Without `AS`, a word that starts a clause or the `INCOMPLETE` list is not an alias.
 pub fn alias_name(input: Input) -> Parsed<Option<Name>> {
     match input.after(&["AS"]) {
         Some(rest) => cut(alt((string, any_name))).map(Some).parse(rest),

@@ -1,4 +1,7 @@
-//! Whole statements.
+//! Parses a whole statement: chooses a grammar by its first word, and then parses the clauses that end it.
+//!
+//! Queries, `CREATE`, `DROP`, `ATTACH` and `DETACH` have modules of their own. The shorter statements are parsed
+//! here.
 
 use super::ast::*;
 use super::attach::{attach, detach};
@@ -17,6 +20,7 @@ use nom::Parser;
 use nom::combinator::opt;
 use nom::sequence::preceded;
 
+/// The words to suggest when a statement starts with a misspelled one.
 const FIRST_WORDS: [&str; 21] = [
     "ATTACH",
     "DETACH",
@@ -41,6 +45,7 @@ const FIRST_WORDS: [&str; 21] = [
     "SHOW",
 ];
 
+/// Parses one statement with its clauses. The caller adds the memory reservation.
 pub fn statement(input: Input) -> Parsed<Statement> {
     let numbers = input
         .tokens
@@ -48,22 +53,24 @@ pub fn statement(input: Input) -> Parsed<Statement> {
         .map(|token| if let Kind::Parameter(index) = token.kind { index + 1 } else { 0 });
     let parameters = numbers.max().unwrap_or(0);
     let is_export = input.peek(0).is("COPY") && (input.peek(1).is("(") || input.peek(2).is("TO"));
-    let (rest, (kind, inside)) = match is_export {
+    let (rest, (kind, inner_clauses)) = match is_export {
         true => export(input.skip(1))?,
         false => statement_kind.map(|kind| (kind, None)).parse(input)?,
     };
-    let (rest, clauses) = match inside {
+    let (rest, clauses) = match inner_clauses {
         Some(clauses) => (rest, clauses),
         None => clauses(kind.read(), rest)?,
     };
     Ok((rest, Statement { kind, clauses, parameters, _reservation: None }))
 }
 
+/// Whether a query or an estimate starts here, in brackets or not.
 fn starts_read(input: Input) -> bool {
     starts_query(input)
         || ["ESTIMATE", "VALUES", "DESC", "("].iter().any(|first| input.peek(0).is(first))
 }
 
+/// Parses any statement but `COPY … TO`, up to its clauses.
 fn statement_kind(input: Input) -> Parsed<StatementKind> {
     let first = input.peek(0);
     if starts_read(input) {
@@ -112,6 +119,7 @@ fn statement_kind(input: Input) -> Parsed<StatementKind> {
     }
 }
 
+/// Parses an estimate, a bootstrap or an exact query.
 pub fn read(input: Input) -> Parsed<Read> {
     match input.after(&["ESTIMATE"]) {
         Some(rest) => estimate.map(|query| Read { query, is_estimate: true }).parse(rest),
@@ -122,6 +130,7 @@ pub fn read(input: Input) -> Parsed<Read> {
     }
 }
 
+/// Parses what follows `AUDIT`: `n RUNS ESTIMATE …`.
 fn audit(input: Input) -> Parsed<StatementKind> {
     let Ok((rest, runs)) = plain_number(input) else {
         return input.expected("a number of runs, as in AUDIT 500 RUNS ESTIMATE …");
@@ -141,6 +150,7 @@ fn insert(input: Input) -> Parsed<Write> {
             .refuse(error!(Unsupported, "INSERT OR REPLACE and OR IGNORE are not supported"));
     }
     let (rest, table) = preceded(word("INTO"), name).parse(input)?;
+    // A bracket after the table's name opens either a list of columns or the query.
     let lists_columns =
         rest.peek(0).is("(") && !rest.peek(1).is("(") && !starts_query(rest.skip(1));
     let (rest, columns) = if lists_columns {
@@ -155,6 +165,7 @@ fn insert(input: Input) -> Parsed<Write> {
     Ok((rest, Write::Insert { table, columns, rows }))
 }
 
+/// Parses a statement that starts or ends a transaction, or returns `None` if this is not one.
 fn control(input: Input) -> Option<(Input, Control)> {
     let after = |words: &[&str]| words.iter().find_map(|word| input.after(&[word]));
     let (rest, mut control) = after(&["BEGIN", "START"])
@@ -164,50 +175,58 @@ fn control(input: Input) -> Option<(Input, Control)> {
     let mut rest = rest.after(&["TRANSACTION"]).or(rest.after(&["WORK"])).unwrap_or(rest);
     if let Control::Begin(access) = &mut control {
         if let Some(after) = rest.after(&["READ", "ONLY"]) {
-            (rest, *access) = (after, Access::Never);
+            rest = after;
+            *access = Access::Never;
         } else if let Some(after) = rest.after(&["READ", "WRITE"]).or(rest.after(&["IMMEDIATE"])) {
-            (rest, *access) = (after, Access::AtOnce);
+            rest = after;
+            *access = Access::AtOnce;
         }
     }
     Some((rest, control))
 }
 
+/// Parses what follows `COPY` in `COPY table FROM 'path'`.
 fn copy(input: Input) -> Parsed<Write> {
     (name, preceded(word("FROM"), string), copy_options)
         .map(|(table, path, options)| Write::Copy { table, path, options })
         .parse(input)
 }
 
-/// What follows `COPY` in `COPY … TO`, and any clauses that stand inside its brackets.
+/// Parses what follows `COPY` in `COPY … TO 'path'`. A query in brackets may have its clauses inside them, and those
+/// are returned too.
 fn export(input: Input) -> Parsed<(StatementKind, Option<Clauses>)> {
-    let (rest, read, inside) = match input.after(&["("]) {
+    let (rest, read, inner_clauses) = match input.after(&["("]) {
         Some(rest) => {
             let (rest, read) = read(rest)?;
-            let (after, inside) = clauses(Some(&read), rest)?;
-            (word(")").parse(after)?.0, read, (after.at() > rest.at()).then_some(inside))
+            let (after, inner_clauses) = clauses(Some(&read), rest)?;
+            (word(")").parse(after)?.0, read, (after.at() > rest.at()).then_some(inner_clauses))
         }
         None => {
             let (rest, table) = name(input)?;
-            let (at, kind) = (table.at, TableKind::Named(table));
+            let at = table.at;
+            let kind = TableKind::Named(table);
             let table = Joined { first: Table { kind, alias: None, at }, steps: Vec::new() };
             let query = Query::selecting(Item::Star { table: None, at }, table);
             (rest, Read { query, is_estimate: false }, None)
         }
     };
     let (rest, (path, options)) = (preceded(word("TO"), string), copy_options).parse(rest)?;
-    Ok((rest, (StatementKind::Export { read, path, options }, inside)))
+    Ok((rest, (StatementKind::Export { read, path, options }, inner_clauses)))
 }
 
+/// Parses an optional list of options in brackets, as `COPY`, `ATTACH` and `CREATE SAMPLE` take.
 pub fn copy_options(input: Input) -> Parsed<Vec<Argument>> {
     preceded(flag(&["WITH"]), opt(bracketed(comma_list(copy_option))))
         .map(Option::unwrap_or_default)
         .parse(input)
 }
 
-/// `HEADER`, `FORMAT csv` or `DELIMITER ';'`, with an optional `=`.
+/// Parses one option, such as `HEADER`, `FORMAT csv` or `DELIMITER = ';'`. An option with no value is true, and a
+/// bare word as a value is a string.
 fn copy_option(input: Input) -> Parsed<Argument> {
     let (rest, (name, _)) = (any_name, flag(&["="])).parse(input)?;
-    let (token, leaf) = (rest.peek(0), |kind| ArgumentValue::One(Expr::leaf(kind, rest.at())));
+    let token = rest.peek(0);
+    let leaf = |kind| ArgumentValue::One(Expr::leaf(kind, rest.at()));
     let (rest, value) = match token.kind {
         Kind::Symbol if token.is(",") || token.is(")") => (rest, leaf(ExprKind::Boolean(true))),
         Kind::Word if !is_reserved(token) => (rest.skip(1), leaf(ExprKind::Text(token.unquoted()))),

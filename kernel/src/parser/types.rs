@@ -1,4 +1,4 @@
-//! Type names.
+//! Parses the names of SQL types, with their synonyms and sizes.
 
 use super::input::{Input, Parsed, bracketed, comma_list, finish};
 use super::lexer::{Kind, Token, tokenize};
@@ -8,7 +8,8 @@ use ballparkdb_catalog::{DataType, Result, error};
 use nom::Parser;
 use nom::combinator::opt;
 
-/// The type that a word names, before any size. Unsigned types widen.
+/// Returns the type that a word names, before any size is applied. There are no unsigned types, so an unsigned name
+/// gives the next wider signed type.
 pub fn type_named(token: &Token) -> Option<DataType> {
     use DataType::*;
     with_capitals(token, |word| {
@@ -41,6 +42,8 @@ fn size(input: Input) -> Parsed<u32> {
         .map_or_else(|_| input.expected("a size"), |size| Ok((input.skip(1), size)))
 }
 
+/// Parses a type with any size. The length of a `VARCHAR` is ignored, and `FLOAT(n)` is a `DOUBLE` if it asks for
+/// more than 24 bits.
 pub fn data_type(input: Input) -> Parsed<DataType> {
     let token = input.peek(0);
     let Some(ty) = type_named(token) else {
@@ -70,7 +73,7 @@ pub fn data_type(input: Input) -> Parsed<DataType> {
         }
         input.refuse(error!(
             Type,
-            "a DECIMAL has 1 to {DECIMAL_DIGITS} digits, and no more after the point"
+            "a DECIMAL needs a precision from 1 to {DECIMAL_DIGITS}, and a scale of at most its precision"
         ))
     };
     match (ty, sizes.as_deref()) {
@@ -82,13 +85,14 @@ pub fn data_type(input: Input) -> Parsed<DataType> {
         }
         (DataType::Decimal { .. }, Some(&[precision])) => decimal(precision, 0),
         (DataType::Decimal { .. }, Some(&[precision, scale])) => decimal(precision, scale),
-        _ => input.refuse(error!(Unsupported, "this size is not supported on {ty}")),
+        _ => input
+            .refuse(error!(Unsupported, "this size is not supported on {ty}; leave the size out")),
     }
 }
 
-/// A type that is given as a string, as in `read_csv`'s `types`.
+/// Parses a type that is given in a string, as in the `types` option of `read_csv`.
 pub fn parse_type(text: &str) -> Result<DataType> {
-    // No type has so many tokens that they are charged for.
+    // A type is far below the size at which a statement reserves memory, so an empty account will do.
     let mut reservation = ballparkdb_catalog::Memory::new(0).open();
     finish(data_type(Input::new(&tokenize(text, 0, &mut reservation)?)))
 }

@@ -1,9 +1,13 @@
-//! Words that cannot be names, and words that start SQL which is refused.
+//! The reserved words, and the words that reveal SQL which Ballpark does not support.
+//!
+//! The grammar has no rules for unsupported SQL. It simply stops at a word such as `OVER`, and the tables here turn
+//! that syntax error into one that names the missing feature.
 
 use super::lexer::{Kind, Token};
 use ballparkdb_catalog::{Error, error};
 
-/// Calls `find` with the word in capitals, without allocating.
+/// Calls `find` with the token's text in upper case, without allocating. Returns `None` for a token of over 16 bytes,
+/// which is longer than any keyword.
 pub fn with_capitals<T>(token: &Token, find: impl FnOnce(&str) -> Option<T>) -> Option<T> {
     let mut buffer = [0; 16];
     let capitals = buffer.get_mut(..token.text.len())?;
@@ -12,7 +16,8 @@ pub fn with_capitals<T>(token: &Token, find: impl FnOnce(&str) -> Option<T>) -> 
     find(str::from_utf8(capitals).ok()?)
 }
 
-/// The list is no longer than DuckDB's, so that a name that works there works here.
+/// Whether the token is a word that must be quoted to be a name. The list is kept within DuckDB's, so that a name
+/// that works there works here.
 pub fn is_reserved(token: &Token) -> bool {
     let reserved = |word: &str| {
         matches!(
@@ -97,7 +102,7 @@ pub fn is_reserved(token: &Token) -> bool {
     token.kind == Kind::Word && with_capitals(token, reserved).is_some()
 }
 
-/// The refusal for a token that the grammar stopped at, if it belongs to SQL that Ballpark lacks.
+/// Returns the error for a token at which the grammar stopped, if the token belongs to an unsupported feature.
 pub fn unsupported(token: &Token) -> Option<Error> {
     let construct = |word: &str| {
         Some(match word {
@@ -124,7 +129,7 @@ pub fn unsupported(token: &Token) -> Option<Error> {
         .map(|construct| error!(Unsupported, "{construct} not supported"))
 }
 
-/// The refusal for a kind of statement that Ballpark lacks.
+/// Returns the error for a statement's first word, if it starts a kind of statement that is not supported.
 pub fn unsupported_statement(token: &Token) -> Option<Error> {
     with_capitals(token, |word| match word {
         "SAVEPOINT" | "ALTER" | "TRUNCATE" | "MERGE" | "SET" | "PREPARE" | "EXECUTE"

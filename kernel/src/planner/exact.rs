@@ -1,4 +1,9 @@
-//! Plans that read every row. They need no index.
+//! Plans exact queries, which read every row that may qualify.
+//!
+//! The joins of a block become one pipeline, and the pipeline ends in a sink that collects, sorts, groups or counts.
+//! A relation that is itself a query is planned recursively, and its unused columns are pruned where that is safe.
+//! Joins are hash joins unless a declared index is cheaper, so an exact plan needs no index that the user has not
+//! asked for.
 
 use super::graph::Graph;
 use super::order::{Indexes, Order};
@@ -11,10 +16,12 @@ use ballparkdb_catalog::Result;
 use ballparkdb_exec::aggregate::Aggregate;
 use ballparkdb_exec::{self as exec, ColumnId, ColumnSet, Expr, JoinKind, Query};
 
-/// The time to keep one value of a result, or to hash it for a set operation.
+/// The time to store one value of a result, or to hash it for a set operation.
 const KEEP_COST: f64 = 5.0;
+/// The number of groups above which a hash aggregation is assumed to outgrow the CPU's cache.
 const CACHED_GROUPS: f64 = 50_000.0;
 
+/// An executable query, with its estimated number of result rows and its estimated total cost.
 #[derive(Clone)]
 pub struct Planned {
     pub query: Query,
@@ -22,20 +29,23 @@ pub struct Planned {
     pub cost: f64,
 }
 
-/// A block's joins, before its sink is chosen.
+/// The pipeline of a block's joins, before a sink is chosen for it.
 pub(super) struct Joined {
     pub builder: PipelineBuilder,
     pub outputs: Vec<Expr>,
+    /// The estimated time for each row of the driving table.
     pub cost_per_row: f64,
+    /// The estimated number of rows that the joins produce.
     pub rows: f64,
+    /// The estimated total time, including that of building hash tables.
     pub cost: f64,
 }
 
 impl Planner {
-    /// The rows of a block; in load order, if it reads one table.
+    /// Plans a query for the rows of a block. If the block reads one table, the rows come in load order.
     pub fn select(&mut self, block: &Block) -> Result<Planned> {
         match block.as_whole_relation() {
-            // Its rows are the result, and need no copying.
+            // The block only passes on a subquery's rows, so the subquery's plan will do, with no copying.
             Some(only) if !only.source.inputs().is_empty() => {
                 Ok(self.subquery(only, &only.columns.iter().copied().collect())?.0)
             }
@@ -43,7 +53,8 @@ impl Planner {
         }
     }
 
-    /// The best order for reading every row, and the sieves that its costs count on.
+    /// Returns the cheapest join order for reading every row, and the semi-join filters that its costs assume. The
+    /// filters are not yet added to the graph.
     pub(super) fn exact_order(&self, graph: &Graph) -> (Order, Vec<Transfer>) {
         if !self.optimises {
             return (graph.cheapest_order(Indexes::None), Vec::new());
@@ -53,12 +64,15 @@ impl Planner {
         (order, transfers)
     }
 
+    /// Chooses the join order, and adds its semi-join filters to the graph's scans.
     fn order_with_semi_join_filters(&self, graph: &mut Graph) -> Order {
         let (order, transfers) = self.exact_order(graph);
         graph.add_semi_join_filters(transfers);
         order
     }
 
+    /// Plans the scans and joins of a block. `in_load_order` asks for the driving table's rows in the order that they
+    /// were loaded, and is honoured only if the block has no inner joins.
     pub(super) fn join(&mut self, block: &Block, in_load_order: bool) -> Result<Joined> {
         let mut graph = self.closed_graph(block)?;
         let order = self.order_with_semi_join_filters(&mut graph);
@@ -69,12 +83,13 @@ impl Planner {
                 && order.steps.iter().all(|step| graph.leaves[step.leaf].relation.is_outer_join()),
         );
         self.add_joins(&mut builder, &graph, &order, &graph.outputs, false);
-        let keeping = order.rows * KEEP_COST * graph.outputs.len() as f64;
-        let (cost_per_row, cost) =
-            (order.cost_per_row + keeping / root.rows.max(1.0), graph.total_cost(&order) + keeping);
+        let output_cost = order.rows * KEEP_COST * graph.outputs.len() as f64;
+        let cost_per_row = order.cost_per_row + output_cost / root.rows.max(1.0);
+        let cost = graph.total_cost(&order) + output_cost;
         Ok(Joined { builder, outputs: graph.outputs, cost_per_row, rows: order.rows, cost })
     }
 
+    /// Plans a query for the rows of a block, sorted and limited by `order`.
     pub(super) fn slice(
         &mut self,
         block: &Block,
@@ -84,19 +99,21 @@ impl Planner {
         let fetched = remote::fetched(block, order)?;
         let Joined { builder, outputs, cost_per_row, rows, cost } =
             self.join(fetched.as_ref().unwrap_or(block), in_load_order && order.keys.is_empty())?;
-        let (input, limit, offset) =
-            (builder.finish(outputs, cost_per_row), order.limit, order.offset);
+        let input = builder.finish(outputs, cost_per_row);
         let query = match order.keys[..] {
-            [] => Query::Select { input, limit, offset },
+            [] => Query::Select { input, limit: order.limit, offset: order.offset },
             _ => Query::Sort { input, order: order.clone().into() },
         };
-        let limit = limit.filter(|_| order.partition_keys == 0);
+        // A limit on each partition does not bound the whole result.
+        let limit = order.limit.filter(|_| order.partition_keys == 0);
         Ok(Planned { query, rows: limit.map_or(rows, |limit| rows.min(limit as f64)), cost })
     }
 
+    /// Plans a hash aggregation. The number of groups is estimated as the product of the keys' distinct values,
+    /// taking the square root of the input's rows for a key that is not a stored column.
     fn aggregate(&mut self, input: &Block, aggregates: &[Aggregate]) -> Result<Planned> {
         let Joined { builder, outputs, mut cost_per_row, rows, cost } = self.join(input, false)?;
-        let values = |key: &Expr| {
+        let distinct_values = |key: &Expr| {
             let of_column = input.relations.iter().find_map(|relation| {
                 match (&relation.source, relation.position(key.as_column()?)) {
                     (Source::Table { table, .. }, Some(column)) => {
@@ -107,9 +124,13 @@ impl Planner {
             });
             of_column.unwrap_or(rows.sqrt())
         };
-        let groups =
-            outputs[aggregates.len()..].iter().map(values).product::<f64>().min(rows).max(1.0);
-        // Many groups miss the cache and take new memory, so a step must handle fewer rows.
+        let groups = outputs[aggregates.len()..]
+            .iter()
+            .map(distinct_values)
+            .product::<f64>()
+            .min(rows)
+            .max(1.0);
+        // Many groups miss the cache and allocate memory. The higher cost makes each scheduler step take fewer rows.
         cost_per_row *= if groups > CACHED_GROUPS { 4.0 } else { 1.0 };
         let query = Query::Aggregate {
             input: builder.finish(outputs, cost_per_row),
@@ -118,7 +139,8 @@ impl Planner {
         Ok(Planned { query, rows: groups, cost })
     }
 
-    /// The counts of a graph's outputs.
+    /// Plans an ungrouped `COUNT` of each of the graph's outputs. A join whose columns nothing reads only counts its
+    /// matches, and does not list them.
     fn count(&mut self, graph: &Graph, order: &Order) -> Result<Query> {
         let mut builder = PipelineBuilder::from(&graph.leaves[order.root], false);
         self.add_joins(&mut builder, graph, order, &graph.outputs, true);
@@ -126,11 +148,14 @@ impl Planner {
         Ok(Query::Count(builder.finish(values, order.cost_per_row)))
     }
 
+    /// Plans an `INTERSECT` as a hash semi-join of the first block with each of the others, followed by duplicate
+    /// removal.
     fn intersect(&mut self, blocks: &[Block]) -> Result<Planned> {
         let mut first = self.join(&blocks[0], false)?;
         for block in &blocks[1..] {
             let other = self.join(block, false)?;
-            (first.rows, first.cost) = (first.rows.min(other.rows), first.cost + 2.0 * other.cost);
+            first.rows = first.rows.min(other.rows);
+            first.cost += 2.0 * other.cost;
             let link = Link::on_row(JoinKind::Semi, &first.outputs);
             first.builder.join_hashed(
                 other.builder.finish(other.outputs, other.cost_per_row),
@@ -145,8 +170,8 @@ impl Planner {
         Ok(Planned { query, rows: first.rows, cost: first.cost })
     }
 
-    /// Plans a relation that is a query of its own, and lists the columns that it gives. Those not
-    /// `used` are left out where that changes nothing.
+    /// Plans a relation that is a query of its own, and returns the ids of the columns that the plan produces.
+    /// Slices, outer joins and unions produce only the columns that are `used` or sorted by.
     pub(super) fn subquery(
         &mut self,
         relation: &Relation,
@@ -182,9 +207,8 @@ impl Planner {
                     .iter()
                     .map(|input| self.select(&narrowed(input, &kept)))
                     .collect::<Result<Vec<_>>>()?;
-                let (rows, cost) = inputs
-                    .iter()
-                    .fold((0.0, 0.0), |(rows, cost), input| (rows + input.rows, cost + input.cost));
+                let rows = inputs.iter().map(|input| input.rows).sum();
+                let cost = inputs.iter().map(|input| input.cost).sum();
                 Planned {
                     query: Query::Concatenate(
                         inputs.into_iter().map(|input| input.query).collect(),
@@ -201,6 +225,8 @@ impl Planner {
         Ok((planned, kept.into_iter().map(|column| relation.columns[column]).collect()))
     }
 
+    /// Plans an aggregate, an intersection or a shared relation, with all its columns. A shared relation is planned
+    /// once, and every use gets the same plan.
     fn whole_subquery(&mut self, relation: &Relation) -> Result<Planned> {
         match &relation.source {
             Source::Aggregate { input, aggregates }

@@ -1,11 +1,16 @@
-//! From a bound plan to pipelines.
+//! The planner, which turns a bound query into pipelines of operators.
 //!
-//! A block becomes a [`graph`] of tables and the conditions between them. One table drives a
-//! pipeline, and [`order`] picks it and the order in which the others join, by estimated cost. An
-//! estimate gets two plans from the same block: one that samples, and one that is exact.
+//! Each block becomes a join [`graph`], whose leaves are relations and whose edges are the conditions between them.
+//! [`disjunction`] and [`implied`] add conditions that follow from those written. [`order`] chooses the *driving
+//! table*, whose rows stream through the pipeline, and orders the other joins greedily by estimated cost.
+//! [`semi_join_filter`] lets one table's conditions reduce the scans of others, and [`pipeline_builder`] emits the
+//! operators.
 //!
-//! No choice depends on a clock, the thread count or which indexes are cached, unless there is a
-//! deadline. Costs are in nanoseconds on one thread.
+//! [`exact`] puts these steps together for a query that reads every row. An estimate gets two plans from the same
+//! block: one that samples, from [`estimate`], and an exact one in case that proves cheaper.
+//!
+//! Costs are in nanoseconds on one thread. Unless the statement has a deadline, no choice depends on a clock, on the
+//! number of threads or on which indexes are cached, so that a seeded estimate can be repeated.
 
 mod bootstrap;
 mod disjunction;
@@ -36,32 +41,34 @@ use ballparkdb_catalog::Table;
 use ballparkdb_exec::ColumnId;
 use std::sync::Arc;
 
+/// The state of planning one statement.
 pub struct Planner {
     ids: ColumnIds,
-    /// Columns of a second use of a table, each with the bound column that it repeats.
+    /// For each column of a table that the planner reads a second time, its new id and the id that it copies.
     copies: Vec<(ColumnId, ColumnId)>,
-    /// The plans of shared relations, by their addresses.
+    /// The plan of each shared relation so far, keyed by the relation's address in memory.
     shared: Vec<(usize, exact::Planned)>,
-    /// The relations in those plans.
+    /// The number of relations in the shared plans, which counts towards the limit on a plan's size.
     shared_weight: usize,
-    /// If not, plans use no index and no condition on stored codes.
+    /// False after `PRAGMA disable_optimizer`. Exact plans then use no indexes, implied conditions or semi-join
+    /// filters, and no condition is pushed into a scan. Tests compare their results with the optimised ones.
     optimises: bool,
 }
 
 impl Planner {
-    /// `ids` continues from the binder's.
+    /// Creates a planner. `ids` must continue from the binder's, so that new columns do not clash with bound ones.
     pub fn new(ids: ColumnIds, optimises: bool) -> Self {
         Self { ids, copies: Vec::new(), shared: Vec::new(), shared_weight: 0, optimises }
     }
 
-    /// A second use of a relation's table, with columns of its own.
+    /// Returns a second scan of a relation's table, with column ids of its own.
     fn copy_of(&mut self, relation: &Relation, table: &Arc<Table>, name: &str) -> Arc<Relation> {
         let copy = Relation::table(table, name.into(), &mut self.ids);
         self.copies.extend(copy.columns.iter().copied().zip(relation.columns.iter().copied()));
         copy
     }
 
-    /// The column of the bound plan that this one is, or repeats.
+    /// Returns the bound column that this column is a copy of, or the column itself if it is not a copy.
     pub fn original(&self, column: ColumnId) -> ColumnId {
         self.copies
             .iter()

@@ -1,91 +1,109 @@
-//! Choosing the order of joins, and how each finds its matches.
+//! Greedy join ordering, and the choice between a hash join and an index join at each step.
+//!
+//! A plan is a left-deep pipeline. One leaf of the join graph, the *root*, is the driving table: its rows stream
+//! through, and probe each of the other leaves in turn. From a given root, the next join is always the one that is
+//! estimated to leave the fewest rows, with cross products put off until last. The largest few leaves are each tried
+//! as the root, and the cheapest order wins.
+//!
+//! Cardinalities assume that keys are uniform and conditions independent, except among the columns of one composite
+//! key. Costs are in nanoseconds on one thread.
 
 use super::graph::{Edge, GUESSED_SELECTIVITY, Graph, Leaf, Leaves, Side, expr_cost};
 use crate::logical::{OuterJoinKind, columns_of};
 use ballparkdb_catalog::{IndexKey, Physical};
 use std::cmp::Ordering;
 
-/// The time to put a row in a hash table.
+/// The time to insert a row into a hash table.
 const BUILD_COST: f64 = 25.0;
-/// The time to look a key up, and to list one match, when all is in the cache.
+/// The time to look up a key, when everything is in the CPU's cache.
 const PROBE_COST: f64 = 6.0;
+/// The time to produce one matching pair of rows, when everything is in the CPU's cache.
 const PAIR_COST: f64 = 4.0;
-/// What a key that is not one integer adds to a lookup, for each column.
+/// The extra time for each column of a key that is not a single integer.
 const LONG_KEY_COST: f64 = 15.0;
-/// A load from main memory, among others that overlap it, and the rows from which all lookups go there.
+/// The time of a cache miss, when it overlaps with the other misses of a batch.
 const MISS_COST: f64 = 25.0;
+/// The size of a table, in rows, from which every lookup is assumed to miss the cache.
 const UNCACHED_ROWS: f64 = 16e6;
-/// The time to fetch a value that is alone in its cache line, and to stream a row of a whole column.
+/// The time to fetch a value when no other value in its cache line is wanted.
 const SPARSE_FETCH_COST: f64 = 5.0;
+/// The time for each row when a whole column is read in sequence.
 const COLUMN_COST: f64 = 0.2;
-/// Only the largest tables are tried as the one that drives the pipeline.
+/// Only this many of the largest leaves are tried as the driving table.
 const ROOTS_TRIED: usize = 6;
 
 /// Which indexes a plan may use.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Indexes {
+    /// No index: every join is a hash join.
     None,
-    /// Those from `CREATE INDEX`, where they beat hashing.
+    /// The indexes that the table declares, where they are cheaper than hashing.
     Declared,
-    /// Any, as if it existed, for a pipeline that reads this share of its root. Hashing reads the
-    /// whole inner table, so it must be clearly cheaper to be chosen.
-    Any {
-        share: f64,
-    },
+    /// Any index, costed as if it were already built, for a pipeline that samples this share of its driving table. A
+    /// hash join reads the whole inner table, so it is chosen only if it costs at most half as much.
+    Any { share: f64 },
 }
 
-/// One leaf joining those before it.
+/// One join of a pipeline, in which a leaf joins all the leaves before it.
 pub struct Step {
     pub leaf: usize,
-    /// The edges that are its key, in the index's order if there is one, and the others that it completes.
+    /// The edges that form the join's key, in the order of the index's columns if an index is used.
     pub keys: Vec<usize>,
+    /// The other edges that decide whether a pair of rows matches.
     pub residual: Vec<usize>,
-    /// For an attached leaf, the conditions that follow its join.
+    /// For an outer join, the edges that filter the rows after the join, and so do not decide matches.
     pub after: Vec<usize>,
+    /// The index to look keys up in, or `None` for a hash join.
     pub index: Option<IndexKey>,
-    /// The rows that leave it for each that enters.
+    /// The estimated number of rows that leave the join for each row that enters.
     pub growth: f64,
-    /// The inner rows that have one key, before any condition.
+    /// The estimated number of rows under one key of the index or hash table, before the join tests any of them.
     pub keyed: f64,
-    /// The share of those that a cap lets through.
+    /// The share of those rows that the join follows, which is below 1 if a sample caps a row's matches.
     followed: f64,
-    /// Whether nothing later needs the leaf, so that a row's matches pass on as one row and their number.
+    /// Whether nothing later reads the leaf, so that a row can pass on once with its number of matches.
     pub only_counts: bool,
-    /// The time for each row that enters, and the time before the first.
+    /// The time for each row that enters the join.
     pub cost_per_row: f64,
+    /// The time before the first row can enter, which is that of building the hash table.
     pub startup_cost: f64,
-    /// The rows that enter for each that the root reads.
+    /// The number of rows that enter the join for each row read from the driving table.
     pub entering: f64,
 }
 
+/// A join order, with its estimated costs and cardinalities.
 pub struct Order {
+    /// The leaf that drives the pipeline.
     pub root: usize,
     pub steps: Vec<Step>,
-    /// The time to prepare the joins, and then for each row that the root reads.
+    /// The time before the first row can flow, for subqueries and hash tables.
     pub startup_cost: f64,
+    /// The time of the whole pipeline for each row read from the driving table.
     pub cost_per_row: f64,
-    /// The rows that come out.
+    /// The number of rows in the full result of the joins.
     pub rows: f64,
-    /// For each row that the root reads, those that reach the sink.
+    /// The number of rows that reach the sink for each row read from the driving table. Capped joins, and joins that
+    /// only count, make this less than the result's size would suggest.
     pub reaching_sink: f64,
 }
 
 impl Order {
-    /// About how many times as long a row takes when no cap leaves out any of its matches.
+    /// Estimates how many times longer a row would take if every match were followed, with no cap.
     pub fn uncapped_slowdown(&self) -> f64 {
         self.steps.iter().map(|step| step.followed.recip()).product()
     }
 }
 
+/// Estimates the time that one lookup loses to cache misses, in a table of this many rows.
 pub fn miss_cost(rows: f64) -> f64 {
     MISS_COST * (rows / UNCACHED_ROWS).sqrt().min(1.0)
 }
 
-/// An edge that can be a key: its number, and its outer and inner sides.
+/// An edge that can be part of a join's key: its position in the graph, its outer side and its inner side.
 type Key<'a> = (usize, &'a Side, &'a Side);
 
 impl Graph {
-    /// The leaves that might drive the pipeline, largest first.
+    /// Returns the leaves to try as the driving table, largest first. An outer join can never drive.
     pub fn roots(&self, allowed: impl Fn(&Leaf) -> bool) -> Vec<usize> {
         let mut roots: Vec<usize> = (0..self.leaves.len())
             .filter(|&leaf| {
@@ -97,11 +115,12 @@ impl Graph {
         roots
     }
 
+    /// Estimates the time to run an order over every row of its driving table.
     pub fn total_cost(&self, order: &Order) -> f64 {
         order.startup_cost + order.cost_per_row * self.leaves[order.root].rows
     }
 
-    /// The cheapest order for reading every row.
+    /// Returns the cheapest of the greedy orders from each candidate root, for reading every row.
     pub fn cheapest_order(&self, indexes: Indexes) -> Order {
         let orders = self.roots(|_| true).into_iter().map(|root| self.order_from(root, indexes));
         orders
@@ -109,24 +128,26 @@ impl Graph {
             .expect("a block has a relation")
     }
 
-    /// Greedily takes next the join that leaves the fewest rows, and one with a key before any other.
+    /// Orders the joins greedily from this root. Each step takes the join that leaves the fewest rows, but a join
+    /// with no key that multiplies the rows waits until there is no other.
     pub fn order_from(&self, root: usize, indexes: Indexes) -> Order {
         let first = &self.leaves[root];
-        let (startup_cost, cost_per_row) =
-            (first.startup_cost, first.cost_per_row() + self.fetching_cost(first));
+
         let mut order = Order {
             root,
             steps: Vec::new(),
-            startup_cost,
-            cost_per_row,
+            startup_cost: first.startup_cost,
+            cost_per_row: first.cost_per_row() + self.fetching_cost(first),
             rows: 0.0,
             reaching_sink: 0.0,
         };
-        let (mut joined, mut rows_per_row): (Leaves, _) = (1 << root, first.selectivity());
+        let mut joined: Leaves = 1 << root;
+        let mut rows_per_row = first.selectivity();
+        // `rows_per_row` counts the rows of the logical result, and `flowing` those that the pipeline really carries.
         let mut flowing = rows_per_row;
         let better = |a: &Step, b: &Step| -> Ordering {
-            let unrelated = |step: &Step| step.keys.is_empty() && step.growth > 1.0;
-            unrelated(a).cmp(&unrelated(b)).then(a.growth.total_cmp(&b.growth))
+            let is_cross_product = |step: &Step| step.keys.is_empty() && step.growth > 1.0;
+            is_cross_product(a).cmp(&is_cross_product(b)).then(a.growth.total_cmp(&b.growth))
         };
         loop {
             let waiting = (0..self.leaves.len())
@@ -146,7 +167,7 @@ impl Graph {
         Order { rows: rows_per_row * first.rows, reaching_sink: flowing, ..order }
     }
 
-    /// For each row that a leaf reads, the time that its fetched columns take to come from memory.
+    /// Estimates the time to fetch the columns that the plan uses from a leaf's table, for each row scanned.
     fn fetching_cost(&self, leaf: &Leaf) -> f64 {
         let conditions = self.edges.iter().map(|edge| &edge.condition).chain(&leaf.filters);
         let used = columns_of(conditions.chain(&self.outputs));
@@ -154,12 +175,12 @@ impl Graph {
         columns as f64 * (leaf.scan_selectivity * SPARSE_FETCH_COST).min(COLUMN_COST)
     }
 
-    /// An attached leaf waits for every leaf that its `ON` names.
+    /// Whether the leaf may join next. An outer join must wait for every leaf that its `ON` condition reads.
     fn can_join(&self, joined: Leaves, leaf: usize) -> bool {
         self.edges.iter().all(|edge| edge.owner != Some(leaf) || edge.leaves & !joined == 1 << leaf)
     }
 
-    /// The share of a leaf's rows that have one row's key.
+    /// Estimates the share of the inner leaf's rows that match one outer row on all these keys.
     fn key_selectivity(&self, keys: &[Key]) -> f64 {
         let domain = |key: &Key| {
             self.edges[key.0].equality.as_ref().map_or(1.0, |equality| equality.domain())
@@ -167,7 +188,8 @@ impl Graph {
         let mut selectivity = 1.0;
         for (index, (_, outer, inner)) in keys.iter().enumerate() {
             if keys[..index].iter().all(|earlier| earlier.1.leaves != outer.leaves) {
-                // Columns of one composite key are not independent: it has no more values than rows.
+                // Keys from the same outer leaf form one composite key. Its columns are not independent, so its
+                // number of values is capped by the rows of the smaller side.
                 let domains = || keys.iter().filter(|key| key.1.leaves == outer.leaves).map(domain);
                 let most = domains().fold(outer.rows.min(inner.rows), f64::max);
                 selectivity /= domains().product::<f64>().min(most);
@@ -176,6 +198,9 @@ impl Graph {
         selectivity
     }
 
+    /// Plans the join of `leaf` to the `joined` leaves: sorts the edges that become testable into keys and other
+    /// conditions, and chooses between hashing and an index. `entering` is the total number of rows that would reach
+    /// the join if the whole driving table were read.
     fn step(&self, joined: Leaves, leaf: usize, entering: f64, indexes: Indexes) -> Step {
         let is_completed = |&edge: &usize| self.edges[edge].leaves & !joined == 1 << leaf;
         let outer_join_kind = self.leaves[leaf].outer_join_kind();
@@ -205,16 +230,18 @@ impl Graph {
             };
             edges.iter().filter_map(key).collect()
         };
-        // A key is all of one kind; if there are both, the more selective is used.
-        let (plain, null_safe) = (keys_where(false), keys_where(true));
+        // A join treats NULLs alike in all its key columns. If there are both `=` and null-safe equalities, the more
+        // selective kind is the key, and the other kind is tested as a residual.
+        let plain = keys_where(false);
+        let null_safe = keys_where(true);
         let nulls_match = !null_safe.is_empty()
             && (plain.is_empty()
                 || self.key_selectivity(&null_safe) < self.key_selectivity(&plain));
         let keys = if nulls_match { null_safe } else { plain };
-        let hashed = self.priced(leaf, &edges, &keys, None, only_counts);
+        let hashed = self.costed_step(leaf, &edges, &keys, None, only_counts);
         let step = match self.index_for(leaf, &keys, nulls_match, indexes) {
             Some((index, keys)) => {
-                let indexed = self.priced(leaf, &edges, &keys, Some(index), only_counts);
+                let indexed = self.costed_step(leaf, &edges, &keys, Some(index), only_counts);
                 let (share, margin) =
                     if let Indexes::Any { share } = indexes { (share, 2.0) } else { (1.0, 1.0) };
                 let total = |step: &Step| step.startup_cost + share * entering * step.cost_per_row;
@@ -233,7 +260,8 @@ impl Graph {
         }
     }
 
-    /// An index for some of the keys, and those keys in its order.
+    /// Returns an allowed index that covers some of the keys, and those keys in the order of its columns. A declared
+    /// index is preferred, unless any index is allowed and another would cover more keys.
     fn index_for<'a>(
         &self,
         leaf: usize,
@@ -265,7 +293,9 @@ impl Graph {
         }
     }
 
-    fn priced(
+    /// Estimates the cost and cardinality of one join, through `index` or else through a hash table. The `edges` that
+    /// are not among the `keys` become residual conditions.
+    fn costed_step(
         &self,
         leaf: usize,
         edges: &[usize],
@@ -293,7 +323,8 @@ impl Graph {
                 let listed = if tests == 0.0 { 0.0 } else { keyed * followed };
                 let test_cost = tests * (PAIR_COST + miss) + scan.cost_per_row();
                 let fetching = if only_counts { 0.0 } else { followed * miss };
-                // A long key is compared where it is stored, and those loads do not overlap.
+                // A key that is not one integer is compared with the stored row, and those cache misses do not
+                // overlap.
                 let misses = if is_one_integer { 1.0 } else { 12.0 } + f64::from(keyed > 1.5);
                 let finding = PROBE_COST + key_cost + misses * miss;
                 (finding + listed * test_cost + matches * (pair_cost + fetching), 0.0)

@@ -1,4 +1,11 @@
-//! Building a pipeline operator by operator, fetching each table column as late as it can be.
+//! Builds the operators of a pipeline from a join order, with late materialisation.
+//!
+//! A table scan or an index join yields only row addresses. [`PipelineBuilder`] remembers which tables have addresses
+//! in the batch, and fetches each column just before the first operator that reads it. A row that is filtered out
+//! early thus never has its other columns read.
+//!
+//! A row in a pipeline may stand for several joined rows, as when a join only counts its matches. The builder tracks
+//! the columns that hold such factors, and [`PipelineBuilder::weighted`] applies them.
 
 use super::Planner;
 use super::graph::{Graph, Leaf, Leaves};
@@ -11,45 +18,53 @@ use ballparkdb_exec::{
 };
 use std::sync::Arc;
 
-/// A hash table is stored by key if a key has this many rows, and a row this many matches.
-const OFTEN: f64 = 4.0;
+/// A hash table's rows are copied so that those with one key lie together, if a key has at least this many rows and
+/// each row is expected to be matched at least this many times.
+const CLUSTERING_THRESHOLD: f64 = 4.0;
 
-/// A table whose row addresses are in the batch.
-struct Addressed {
+/// A table whose row addresses are in the batch, so that its columns can be fetched.
+struct AddressedTable {
     relation: Arc<Relation>,
     scan: Arc<TableScan>,
 }
 
+/// A pipeline under construction: a source, and the operators that follow it so far.
 pub struct PipelineBuilder {
     source: Source,
     operators: Vec<Operator>,
-    addressed: Vec<Addressed>,
+    addressed: Vec<AddressedTable>,
+    /// The table columns that earlier operators have already fetched.
     fetched: ColumnSet,
-    /// The columns of match counts: a row stands for their product.
-    times: Vec<ColumnId>,
-    /// The columns that weigh up the matches that caps have drawn.
-    drawn_for: Vec<ColumnId>,
-    /// The columns of multiplicities, by which a row's weight is divided.
+    /// The columns in which counting joins leave their numbers of matches. A row stands for their product.
+    match_counts: Vec<ColumnId>,
+    /// For each capped join, the column that says how many matches each followed match stands for.
+    cap_weights: Vec<ColumnId>,
+    /// The columns of multiplicities, by which a row's weight is divided so that equal rows count once in all.
     pub over: Vec<ColumnId>,
-    /// The cost of the operators taken over from a subquery.
+    /// The time for each row of any operators that were inlined from a subquery.
     cost_per_row: f64,
 }
 
-/// What a join needs besides its inner side.
+/// The description of a join, apart from its inner side.
 #[derive(Clone)]
 pub struct Link {
     pub kind: JoinKind,
+    /// The outer side's key expressions.
     pub keys: Vec<Expr>,
+    /// Whether a NULL in a key equals another NULL.
     pub nulls_match: bool,
+    /// The conditions that a pair of rows must meet besides having equal keys.
     pub residual: Vec<Expr>,
+    /// The limit on how many of a row's matches a sample follows.
     pub cap: Option<Cap>,
-    /// For an outer join through an index: the columns that come out, each with its place in the table.
+    /// For an outer join through an index, the columns that the join produces, each with its position in the table.
     pub gives: Vec<(ColumnId, usize)>,
+    /// Whether a hash table should store the rows of each key together.
     pub clusters: bool,
 }
 
 impl Link {
-    /// Matches whole rows, as set operations do.
+    /// A join whose key is the whole row, with NULLs equal, as set operations need.
     pub fn on_row(kind: JoinKind, row: &[Expr]) -> Self {
         Self {
             kind,
@@ -64,20 +79,25 @@ impl Link {
 }
 
 impl PipelineBuilder {
+    /// Starts a pipeline that reads a leaf and applies its filters. With `in_load_order`, a table is read in the
+    /// order that its rows were loaded, and not in the shuffled order that they are stored in.
     pub fn from(leaf: &Leaf, in_load_order: bool) -> Self {
         let mut source = leaf.source.clone();
         let mut addressed = Vec::new();
         if let Source::Table { scan, in_load_order: order } = &mut source {
             *order = in_load_order;
-            addressed
-                .push(Addressed { relation: Arc::clone(&leaf.relation), scan: Arc::clone(scan) });
+            addressed.push(AddressedTable {
+                relation: Arc::clone(&leaf.relation),
+                scan: Arc::clone(scan),
+            });
         }
         let mut operators = Vec::new();
-        // A subquery that only selects need not be kept: its pipeline carries on as this one.
+        // A subquery with no grouping, order or limit need not be materialised: this pipeline continues its pipeline.
         if let Source::Query { query: Query::Select { input, limit: None, offset: 0 }, columns } =
             &leaf.source
         {
-            (source, operators) = (input.source.clone(), input.operators.clone());
+            source = input.source.clone();
+            operators = input.operators.clone();
             operators.push(Operator::Project(
                 columns.iter().copied().zip(input.outputs.iter().cloned()).collect(),
             ));
@@ -88,9 +108,16 @@ impl PipelineBuilder {
             }
             _ => 0.0,
         };
-        let (fetched, times, drawn_for, over) = Default::default();
-        let mut builder =
-            Self { source, operators, addressed, fetched, times, drawn_for, over, cost_per_row };
+        let mut builder = Self {
+            source,
+            operators,
+            addressed,
+            fetched: ColumnSet::default(),
+            match_counts: Vec::new(),
+            cap_weights: Vec::new(),
+            over: Vec::new(),
+            cost_per_row,
+        };
         leaf.filters.iter().for_each(|filter| builder.filter(filter.clone()));
         if let Some(repeats) = &leaf.repeats {
             builder.look_up(&repeats.leaf, repeats.key.clone(), repeats.link.clone());
@@ -98,16 +125,17 @@ impl PipelineBuilder {
         builder
     }
 
+    /// Adds operators to fetch the table columns that these expressions read and that are not yet in the batch.
     fn fetch_for<'a>(&mut self, exprs: impl IntoIterator<Item = &'a Expr>) {
         let wanted = columns_of(exprs);
-        for Addressed { relation, scan } in &self.addressed {
+        for AddressedTable { relation, scan } in &self.addressed {
             let missing = wanted.iter().filter(|&id| !self.fetched.contains(id));
             let columns: Vec<_> =
                 missing.filter_map(|id| Some((id, relation.position(id)?))).collect();
             if !columns.is_empty() {
                 self.fetched.extend(columns.iter().map(|column| column.0));
-                let (table, address) = (Arc::clone(&scan.table), scan.address);
-                self.operators.push(Operator::Fetch { table, address, columns });
+                let table = Arc::clone(&scan.table);
+                self.operators.push(Operator::Fetch { table, address: scan.address, columns });
             }
         }
     }
@@ -117,29 +145,35 @@ impl PipelineBuilder {
         self.operators.push(Operator::Filter(condition));
     }
 
-    /// Joins a table through its index.
+    /// Adds an index join with a leaf, which must be a table. The leaf's filters are tested on the rows that are
+    /// found.
     pub fn look_up(&mut self, leaf: &Leaf, key: IndexKey, mut link: Link) {
         let scan = Arc::clone(leaf.scan().expect("only a table has an index"));
         link.residual.splice(0..0, leaf.filters.iter().cloned());
-        let table = Addressed { relation: Arc::clone(&leaf.relation), scan: Arc::clone(&scan) };
+        let table =
+            AddressedTable { relation: Arc::clone(&leaf.relation), scan: Arc::clone(&scan) };
         self.join(Inner::Index { scan, key }, Some(table), link);
     }
 
+    /// Adds a hash join. `input` is the build side, and outputs the keys followed by the `payload` columns.
     pub fn join_hashed(&mut self, input: Arc<Pipeline>, payload: Vec<ColumnId>, link: Link) {
         self.join(Inner::Hash { input, payload }, None, link);
     }
 
+    /// Adds a join with its residual conditions. For an index join, `table` is the inner table.
     fn join(
         &mut self,
         inner: Inner,
-        table: Option<Addressed>,
+        table: Option<AddressedTable>,
         Link { kind, keys, nulls_match, residual, cap, gives, clusters }: Link,
     ) {
-        // An inner join's conditions simply follow it. The others must test pairs inside the join,
-        // where only the inner table's columns can still be fetched.
+        // The residual conditions of an inner join are plain filters after it. For any other kind they decide what
+        // counts as a match, so they run inside the join. Only the inner table's columns can be fetched there, so the
+        // outer columns are fetched first.
         let tests_inside = kind != JoinKind::Inner;
         self.fetch_for(keys.iter().chain(residual.iter().filter(|_| tests_inside)));
-        let (place, tables) = (self.operators.len(), self.addressed.len());
+        let place = self.operators.len();
+        let tables = self.addressed.len();
         let fetched = self.fetched.clone();
         self.addressed.extend(table);
         residual.into_iter().for_each(|condition| self.filter(condition));
@@ -153,25 +187,26 @@ impl PipelineBuilder {
         if let Inner::Index { scan, .. } = &join.inner
             && !gives.is_empty()
         {
-            let (table, address) = (Arc::clone(&scan.table), scan.address);
-            join.residual.push(Operator::Fetch { table, address, columns: gives });
+            let table = Arc::clone(&scan.table);
+            join.residual.push(Operator::Fetch { table, address: scan.address, columns: gives });
         }
         join.cap = cap.filter(|_| join.lists_pairs());
-        self.drawn_for.extend(join.cap.map(|cap| cap.weight));
+        self.cap_weights.extend(join.cap.map(|cap| cap.weight));
         self.operators.insert(place, Operator::Join(join.into()));
     }
 
-    /// Whether one row of the source can come out as several.
+    /// Whether one row of the source can come out of the pipeline as several rows.
     pub fn repeats_rows(&self) -> bool {
         self.operators.iter().any(
             |operator| matches!(operator, Operator::Join(join) if matches!(join.kind, JoinKind::Inner | JoinKind::Left)),
         )
     }
 
-    /// `value` times the joined rows that a row stands for.
+    /// Returns `value` multiplied by the row's weight: the number of joined rows that it stands for, divided by any
+    /// multiplicities.
     pub fn weighted(&self, value: Expr) -> Result<Expr> {
-        let counts = self.times.iter().map(|&id| Expr::column(id, DataType::BigInt));
-        let draws = self.drawn_for.iter().map(|&id| Expr::column(id, DataType::Double));
+        let counts = self.match_counts.iter().map(|&id| Expr::column(id, DataType::BigInt));
+        let draws = self.cap_weights.iter().map(|&id| Expr::column(id, DataType::Double));
         let times = |a: Expr, b| match a.as_constant() {
             Some(Scalar::Int(1)) => Ok(b),
             _ => function::call("*", vec![a, b]),
@@ -180,37 +215,42 @@ impl PipelineBuilder {
         self.over.iter().try_fold(weight, |weight, &id| divided(weight, id))
     }
 
-    /// For each counted expression, what a row adds to its count.
+    /// Returns what a row adds to the `COUNT` of each expression: its weight, or zero if the expression is NULL.
     pub fn count_values(&self, counted: &[Expr]) -> Result<Vec<Expr>> {
         let present =
             |counted: &Expr| counted.clone().is_null().negated().cast_to(DataType::BigInt);
         counted.iter().map(|counted| self.weighted(present(counted)?)).collect()
     }
 
+    /// Completes the pipeline with these outputs. `cost_per_row` is the estimated time for each row of the source.
     pub fn finish(mut self, outputs: Vec<Expr>, cost_per_row: f64) -> Arc<Pipeline> {
         self.fetch_for(&outputs);
         Pipeline::new(self.source, self.operators, outputs, self.cost_per_row + cost_per_row)
     }
 }
 
+/// The constant 1, which is the weight of a row that stands only for itself.
 pub fn one() -> Expr {
     Expr::constant(Scalar::Int(1), DataType::BigInt)
 }
 
-/// A weight over a column of multiplicities.
+/// Returns `weight` divided by a column of multiplicities.
 pub fn divided(weight: Expr, multiplicity: ColumnId) -> Result<Expr> {
     function::call("/", vec![weight, Expr::column(multiplicity, DataType::BigInt)])
 }
 
-/// A pipeline over one leaf.
+/// Returns a pipeline that reads one leaf, with its filters and no joins from the graph.
 pub fn read_leaf(leaf: &Leaf, outputs: Vec<Expr>) -> Arc<Pipeline> {
     let cost = leaf.cost_per_row() + leaf.selectivity() * (1 + outputs.len()) as f64;
     PipelineBuilder::from(leaf, false).finish(outputs, cost)
 }
 
 impl Planner {
-    /// Adds the order's joins to a chain that reads its root. `later` is what will be computed from
-    /// the result. If it is only `counted`, a join whose columns nothing needs just counts its matches.
+    /// Adds an order's joins to a builder that reads its driving table.
+    ///
+    /// `later` holds the expressions that will be computed from the result, which decide the columns that each join
+    /// must provide. `counted` says that the sink accepts weighted rows. An inner join whose columns nothing reads
+    /// then only counts its matches.
     pub(super) fn add_joins(
         &mut self,
         builder: &mut PipelineBuilder,
@@ -237,10 +277,10 @@ impl Planner {
                     used.clear();
                     JoinKind::Mark(leaf.relation.columns[0])
                 }
-                // A random condition must see each row, not one that stands for many.
+                // A random expression must be evaluated for each joined row, so no row may stand for several.
                 None if counted && used.is_empty() && !is_random => {
                     let matches = self.ids.next();
-                    builder.times.push(matches);
+                    builder.match_counts.push(matches);
                     JoinKind::Count(matches)
                 }
                 None => JoinKind::Inner,
@@ -268,20 +308,22 @@ impl Planner {
                     }
                 }
                 let pairs = step.entering * graph.leaves[order.root].rows * step.keyed;
-                link.clusters = step.keyed >= OFTEN && pairs >= OFTEN * leaf.passing_rows();
+                link.clusters = step.keyed >= CLUSTERING_THRESHOLD
+                    && pairs >= CLUSTERING_THRESHOLD * leaf.passing_rows();
                 let payload = used.iter().filter_map(Expr::as_column).collect();
                 inner_keys.extend(used);
                 builder.join_hashed(read_leaf(leaf, inner_keys), payload, link);
             }
             let mut after: Vec<&Expr> =
                 step.after.iter().map(|&edge| &graph.edges[edge].condition).collect();
+            // Conditions that can fail run last, so that they see only the rows that the others let through.
             after.sort_by_key(|condition| condition.can_fail());
             after.into_iter().for_each(|condition| builder.filter(condition.clone()));
         }
     }
 }
 
-/// The leaf's columns that the expressions read.
+/// Returns the leaf's columns that the expressions read.
 fn own_columns<'a>(leaf: &Leaf, exprs: impl IntoIterator<Item = &'a Expr>) -> Vec<Expr> {
     let all = columns_of(exprs);
     let column = |id| {
@@ -292,7 +334,7 @@ fn own_columns<'a>(leaf: &Leaf, exprs: impl IntoIterator<Item = &'a Expr>) -> Ve
     all.iter().filter(|&id| leaf.has(id)).map(column).collect()
 }
 
-/// A step's link, and the inner side's keys.
+/// Returns the description of a step's join, and the key expressions of its inner side.
 fn link(graph: &Graph, step: &Step, joined: Leaves, kind: JoinKind) -> (Link, Vec<Expr>) {
     let equalities = || step.keys.iter().filter_map(|&edge| graph.edges[edge].equality.as_ref());
     let sides = equalities().filter_map(|equality| equality.oriented(joined, step.leaf));
@@ -301,16 +343,14 @@ fn link(graph: &Graph, step: &Step, joined: Leaves, kind: JoinKind) -> (Link, Ve
     let mut residual: Vec<Expr> =
         step.residual.iter().map(|&edge| graph.edges[edge].condition.clone()).collect();
     residual.sort_by_key(Expr::can_fail);
-    (
-        Link {
-            kind,
-            keys,
-            nulls_match: equalities().any(|equality| equality.nulls_match),
-            residual,
-            cap: None,
-            gives: Vec::new(),
-            clusters: false,
-        },
-        inner_keys,
-    )
+    let link = Link {
+        kind,
+        keys,
+        nulls_match: equalities().any(|equality| equality.nulls_match),
+        residual,
+        cap: None,
+        gives: Vec::new(),
+        clusters: false,
+    };
+    (link, inner_keys)
 }

@@ -1,5 +1,12 @@
-//! Passing keys along a graph's equalities before an exact plan joins it. A table's conditions then thin
-//! out its neighbours, and theirs, as they are scanned: less is hashed, grouped and probed.
+//! Chooses the semi-join filters of an exact plan, by predicate transfer (Yang, Zhao, Yu and Koutris, 2024).
+//!
+//! A semi-join filter is the set of join keys that one leaf still has after its own conditions. The scan of a
+//! neighbouring leaf tests its rows against that set, and drops those that cannot match. The reduced leaf can then
+//! pass its own keys on, so one selective condition shrinks tables several joins away before anything is hashed,
+//! grouped or probed.
+//!
+//! Filters are not free, since the source is read an extra time. The planner lists the transfers that cannot change
+//! the result, and then greedily takes those whose estimated saving exceeds their cost.
 
 use super::graph::{Edge, GUESSED_SELECTIVITY, Graph, Leaf, Side};
 use super::order::{Order, miss_cost};
@@ -8,49 +15,56 @@ use crate::logical::OuterJoinKind;
 use ballparkdb_catalog::Physical;
 use ballparkdb_exec::{ColumnId, Expr, Query, SemiJoinFilter, Shared, Source};
 
-/// The time to make a sieve, to put a key in it, and to test a row.
+/// The fixed time to set up one filter.
 const SEMI_JOIN_FILTER_COST: f64 = 3000.0;
+/// The time to add one key to a filter.
 const KEY_COST: f64 = 8.0;
+/// The time to test one row against a filter that is in the CPU's cache.
 const TEST_COST: f64 = 1.5;
-/// The least that a row costs once it has left the scan that drives the pipeline.
+/// The least time that a row of the driving table costs once it has left the scan.
 const PROBED_ROW_COST: f64 = 10.0;
-/// A sieve that costs under this share of the plan is made for the sake of those that it may lead to.
+/// A filter that costs less than this share of the plan is built even if it does not pay for itself, because it may
+/// make later filters selective.
 const NEGLIGIBLE_SHARE: f64 = 0.04;
-/// One that passes more than this share of the rows is not made.
-const MOST_PASSING: f64 = 0.7;
+/// A filter that would pass more than this share of its target's rows is not built.
+const MAX_PASSING_SHARE: f64 = 0.7;
 
-/// A sieve of one side's keys, on the other side's column.
+/// One semi-join filter: it is built from the keys of `from`, and tests the column `to`.
 #[derive(Clone)]
 pub struct Transfer {
     from: Side,
     to: Side,
+    /// The estimated number of values that the key can take.
     domain: f64,
 }
 
-/// What the sieves so far have made of a leaf.
+/// The estimated effect on one leaf of the filters chosen so far.
 #[derive(Clone, Copy)]
-struct Thinned {
-    /// The share that is left of the rows that pass its own conditions.
+struct Reduction {
+    /// The share of rows that the filters leave, among those that pass the leaf's own conditions.
     share: f64,
-    /// The time that its sieves add to reading it.
+    /// The total time that testing the filters adds to reading the leaf.
     testing: f64,
 }
 
-struct Sieving<'a> {
+/// The state of the greedy choice of filters for one join order.
+struct TransferPlanner<'a> {
     graph: &'a Graph,
     order: &'a Order,
-    leaves: Vec<Thinned>,
-    /// For the columns that sieves have touched, the share of their values that can still occur.
+    leaves: Vec<Reduction>,
+    /// For each column that a filter was built from or applied to, the share of its values that can still occur.
     values_left: Vec<(ColumnId, f64)>,
 }
 
-/// A sieve's source is read apart from the join, so it skips the conditions that could tell.
+/// Whether an expression can be evaluated an extra time with no visible effect. A filter's source is read apart from
+/// the join, so it must skip the conditions that can fail or are random.
 fn is_repeatable(expr: &Expr) -> bool {
     !expr.can_fail() && !expr.is_volatile()
 }
 
 impl Graph {
-    /// Whether every row that comes out has a match in this leaf.
+    /// Whether every result row has a match in this leaf. That holds for an inner join, and for a mark join whose
+    /// mark is itself a condition, as in `WHERE EXISTS (…)`.
     fn is_required(&self, leaf: usize) -> bool {
         let mark = self.leaves[leaf].relation.columns.first().copied();
         let is_mark = |edge: &Edge| edge.owner.is_none() && edge.condition.as_column() == mark;
@@ -60,7 +74,8 @@ impl Graph {
         }
     }
 
-    /// The transfers that cannot change the result.
+    /// Lists the transfers that cannot change the result. A target must be a column that is stored as an integer, in
+    /// a leaf that the order does not reach through an index.
     fn possible_transfers(&self, order: &Order) -> Vec<Transfer> {
         let mut all = Vec::new();
         for edge in &self.edges {
@@ -69,20 +84,24 @@ impl Graph {
             };
             let [a, b] = &equality.sides;
             for (from, to) in [(a, b), (b, a)] {
-                let (source, target) = (from.leaf(), to.leaf());
+                let source = from.leaf();
+                let target = to.leaf();
                 let is_inner = |leaf: usize| self.leaves[leaf].outer_join_kind().is_none();
-                let drops_no_match = match edge.owner {
+                // The input of an outer join can always be filtered by the preserved side. The preserved side can be
+                // filtered only if its rows with no match would be dropped anyway.
+                let keeps_result = match edge.owner {
                     None => is_inner(source) && is_inner(target),
                     Some(owner) if owner == target => is_inner(source),
                     Some(owner) => owner == source && self.is_required(source) && is_inner(target),
                 };
                 let is_looked_up =
                     order.steps.iter().any(|step| step.leaf == target && step.index.is_some());
-                // The root's rows stream through the pipeline, and may be too many to keep.
+                // Reading a subquery twice means materialising it, and the rows that drive the pipeline may be too
+                // many for that.
                 let can_be_read_twice =
                     source != order.root || self.leaves[source].scan().is_some();
                 if edge.leaves.count_ones() == 2
-                    && drops_no_match
+                    && keeps_result
                     && can_be_read_twice
                     && !is_looked_up
                     && is_repeatable(&from.expr)
@@ -97,10 +116,11 @@ impl Graph {
         all
     }
 
-    /// The transfers that pay, in the order to make them. The order's costs are lowered to match.
+    /// Returns the transfers that are worth their cost, in the order in which to build them, and updates the costs of
+    /// `order` to match.
     pub fn choose_transfers(&self, order: &mut Order) -> Vec<Transfer> {
-        let whole = self.total_cost(order);
-        let mut open = if whole > 2.0 * SEMI_JOIN_FILTER_COST {
+        let plan_cost = self.total_cost(order);
+        let mut open = if plan_cost > 2.0 * SEMI_JOIN_FILTER_COST {
             self.possible_transfers(order)
         } else {
             Vec::new()
@@ -108,65 +128,71 @@ impl Graph {
         if open.is_empty() {
             return Vec::new();
         }
-        let leaves = vec![Thinned { share: 1.0, testing: 0.0 }; self.leaves.len()];
-        let mut sieving = Sieving { graph: self, order, leaves, values_left: Vec::new() };
-        let (mut chosen, mut making) = (Vec::new(), 0.0);
+        let leaves = vec![Reduction { share: 1.0, testing: 0.0 }; self.leaves.len()];
+        let mut planner = TransferPlanner { graph: self, order, leaves, values_left: Vec::new() };
+        let mut chosen = Vec::new();
+        let mut building = 0.0;
         loop {
-            let rank = |&at: &usize| sieving.rank(&open[at]);
-            let paying = (0..open.len()).filter(|&at| sieving.pays(&open[at], whole));
+            let rank = |&at: &usize| planner.rank(&open[at]);
+            let paying = (0..open.len()).filter(|&at| planner.pays(&open[at], plan_cost));
             let Some(next) =
                 paying.min_by(|a, b| rank(a).partial_cmp(&rank(b)).unwrap_or(a.cmp(b)))
             else {
                 break;
             };
-            making += sieving.making_cost(&open[next]);
-            sieving.apply(&open[next]);
+            building += planner.build_cost(&open[next]);
+            planner.apply(&open[next]);
             chosen.push(open.remove(next));
         }
-        let thinned = sieving.leaves;
-        self.lower_costs(order, &thinned);
-        order.startup_cost += making;
+        let reductions = planner.leaves;
+        self.lower_costs(order, &reductions);
+        order.startup_cost += building;
         chosen
     }
 
-    fn lower_costs(&self, order: &mut Order, thinned: &[Thinned]) {
+    /// Updates an order's costs for the time that the filters take, and for the rows that they keep out of hash
+    /// tables and probes.
+    fn lower_costs(&self, order: &mut Order, reductions: &[Reduction]) {
         let root = &self.leaves[order.root];
-        let mut most = root.selectivity() * thinned[order.root].share;
-        order.cost_per_row += thinned[order.root].testing / root.rows.max(1.0);
+        let mut most = root.selectivity() * reductions[order.root].share;
+        order.cost_per_row += reductions[order.root].testing / root.rows.max(1.0);
         for step in &order.steps {
-            let Thinned { share, testing } = thinned[step.leaf];
-            let thinnable = (step.startup_cost - self.leaves[step.leaf].scan_cost()).max(0.0);
-            order.startup_cost += testing - (1.0 - share) * thinnable;
+            let Reduction { share, testing } = reductions[step.leaf];
+            let reducible = (step.startup_cost - self.leaves[step.leaf].scan_cost()).max(0.0);
+            order.startup_cost += testing - (1.0 - share) * reducible;
             order.cost_per_row -= (step.entering - most).max(0.0) * step.cost_per_row;
             most *= step.growth.max(1.0);
         }
     }
 
+    /// Adds the filters to the scans of their targets. Each filter reads its source through the filters added before
+    /// it. A transfer is skipped if its target column does not come unchanged from a table scan.
     pub fn add_semi_join_filters(&mut self, transfers: Vec<Transfer>) {
         for Transfer { from, to, .. } in transfers {
-            let giver = self.leaves[from.leaf()].read_twice();
-            let cost = giver.cost_per_row() + giver.selectivity();
+            let key_source = self.leaves[from.leaf()].read_twice();
+            let cost = key_source.cost_per_row() + key_source.selectivity();
             let semi_join_filter = SemiJoinFilter::new(
-                PipelineBuilder::from(&giver, false).finish(vec![from.expr.clone()], cost),
+                PipelineBuilder::from(&key_source, false).finish(vec![from.expr.clone()], cost),
             );
             let target = &self.leaves[to.leaf()].source;
-            if let Some(filtered_by_semi_join) =
+            if let Some(filtered) =
                 to.expr.as_column().and_then(|column| target.through(&semi_join_filter, column))
             {
-                self.leaves[to.leaf()].source = filtered_by_semi_join;
-                self.leaves[from.leaf()].source = giver.source;
+                self.leaves[to.leaf()].source = filtered;
+                self.leaves[from.leaf()].source = key_source.source;
             }
         }
     }
 }
 
 impl Leaf {
-    /// The time to test its stored rows, which no sieve saves.
+    /// Estimates the time that the leaf's scan spends on its own conditions, which no semi-join filter saves.
     fn scan_cost(&self) -> f64 {
         self.scan().map_or(0.0, |scan| self.rows * scan.cost_per_row())
     }
 
-    /// The leaf as a sieve reads it. A subquery becomes shared, so that it still runs once.
+    /// Returns the leaf as the source of a filter, with only its repeatable conditions. A subquery becomes shared, so
+    /// that it still runs only once.
     fn read_twice(&self) -> Self {
         let mut source = self.source.clone();
         if let Source::Query { query, .. } = &mut source
@@ -180,59 +206,70 @@ impl Leaf {
     }
 }
 
-impl Sieving<'_> {
+impl TransferPlanner<'_> {
+    /// Returns the share of a column's values that the filters so far have left.
     fn values_left(&self, side: &Side) -> f64 {
         let own =
             self.values_left.iter().filter(|(column, _)| Some(*column) == side.expr.as_column());
         own.map(|(_, share)| *share).fold(1.0, f64::min)
     }
 
+    /// Estimates the rows of a leaf that pass its own conditions and the filters so far.
     fn rows_left(&self, leaf: usize) -> f64 {
         self.graph.leaves[leaf].passing_rows() * self.leaves[leaf].share
     }
 
+    /// Estimates the number of keys that go into a filter. It exceeds the source's remaining rows if some of its
+    /// conditions must be skipped.
     fn keys(&self, from: &Side) -> f64 {
         let skipped =
             self.graph.leaves[from.leaf()].filters.iter().filter(|one| !is_repeatable(one));
         self.rows_left(from.leaf()) / GUESSED_SELECTIVITY.powi(skipped.count() as i32)
     }
 
-    /// The share of all values that the sieve holds.
-    fn held(&self, Transfer { from, domain, .. }: &Transfer) -> f64 {
-        // A subquery's size is only a bound, and one that is joined is mostly there to select.
+    /// Estimates the share of the key's possible values that the filter holds.
+    fn held_share(&self, Transfer { from, domain, .. }: &Transfer) -> f64 {
+        // A subquery's estimated size is only an upper bound. One that is outer-joined, as for `IN` or `EXISTS`, is
+        // usually there to reject rows, so it is assumed to be selective.
         let is_subquery = matches!(self.graph.leaves[from.leaf()].source, Source::Query { .. });
         let is_filter = is_subquery && self.graph.leaves[from.leaf()].outer_join_kind().is_some();
         let most = if is_filter { GUESSED_SELECTIVITY } else { 1.0 };
         (self.keys(from) / domain).min(self.values_left(from)).min(most)
     }
 
-    /// The share of its target's remaining rows that the sieve passes.
+    /// Estimates the share of the target's remaining rows that the filter passes.
     fn passing(&self, transfer: &Transfer) -> f64 {
-        (self.held(transfer) / self.values_left(&transfer.to)).min(1.0)
+        (self.held_share(transfer) / self.values_left(&transfer.to)).min(1.0)
     }
 
-    fn making_cost(&self, Transfer { from, .. }: &Transfer) -> f64 {
+    /// Estimates the time to read the source and build the filter.
+    fn build_cost(&self, Transfer { from, .. }: &Transfer) -> f64 {
         let leaf = &self.graph.leaves[from.leaf()];
         let reading = leaf.rows * leaf.cost_per_row() + self.leaves[from.leaf()].testing;
         SEMI_JOIN_FILTER_COST + reading + self.keys(from) * KEY_COST
     }
 
+    /// Estimates the time to test the target's remaining rows against the filter.
     fn testing_cost(&self, Transfer { from, to, .. }: &Transfer) -> f64 {
         let leaf = &self.graph.leaves[to.leaf()];
         let rows = leaf.rows * leaf.scan_selectivity * self.leaves[to.leaf()].share;
         rows * (TEST_COST + miss_cost(self.keys(from)) / 3.0)
     }
 
-    /// Small tables come first, so that they are as thin as they will be when they pass their keys on, and
-    /// attached ones last. Of one table's sieves, the first is the one that drops a row for the least.
+    /// Returns the sort key by which transfers are chosen, lowest first.
+    ///
+    /// Small targets come first, so that they are fully reduced before they pass their own keys on, and outer joins
+    /// come last. Among the filters on one target, the first is the one with the least cost for each row dropped.
     fn rank(&self, transfer: &Transfer) -> (bool, f64, f64) {
         let target = &self.graph.leaves[transfer.to.leaf()];
         let price = self.testing_cost(transfer) / (1.0 - self.passing(transfer));
         (target.outer_join_kind().is_some(), target.rows, price)
     }
 
-    fn pays(&self, transfer: &Transfer, whole: f64) -> bool {
-        let (target, passing) = (transfer.to.leaf(), self.passing(transfer));
+    /// Whether the filter is selective enough, and either saves more than it costs or costs next to nothing.
+    fn pays(&self, transfer: &Transfer, plan_cost: f64) -> bool {
+        let target = transfer.to.leaf();
+        let passing = self.passing(transfer);
         let leaf = &self.graph.leaves[target];
         let at_stake = match self.order.steps.iter().find(|step| step.leaf == target) {
             Some(step) => (step.startup_cost - leaf.scan_cost()) * self.leaves[target].share,
@@ -241,16 +278,19 @@ impl Sieving<'_> {
                     + leaf.startup_cost * self.leaves[target].share
             }
         };
-        let cost = self.making_cost(transfer) + self.testing_cost(transfer);
-        passing <= MOST_PASSING && cost < ((1.0 - passing) * at_stake).max(NEGLIGIBLE_SHARE * whole)
+        let cost = self.build_cost(transfer) + self.testing_cost(transfer);
+        passing <= MAX_PASSING_SHARE
+            && cost < ((1.0 - passing) * at_stake).max(NEGLIGIBLE_SHARE * plan_cost)
     }
 
+    /// Records the effect of a chosen transfer on its target, and on the values left in both its columns.
     fn apply(&mut self, transfer: &Transfer) {
-        let (target, held, passing) =
-            (transfer.to.leaf(), self.held(transfer), self.passing(transfer));
+        let target = transfer.to.leaf();
+        let held_share = self.held_share(transfer);
+        let passing = self.passing(transfer);
         self.leaves[target].testing += self.testing_cost(transfer);
         self.leaves[target].share *= passing;
         let columns = [&transfer.from, &transfer.to].map(|side| side.expr.as_column());
-        self.values_left.extend(columns.into_iter().flatten().map(|column| (column, held)));
+        self.values_left.extend(columns.into_iter().flatten().map(|column| (column, held_share)));
     }
 }
