@@ -1,8 +1,9 @@
-//! Accounting for the batches that one thread has in flight.
+//! Accounts for the memory of the batches that one thread is working on.
 //!
-//! A batch has a bounded number of rows, but a row can be of any size: a join repeats a long string, and
-//! `s || s` doubles one. So a step says how many bytes it is about to make. If that is more than a batch
-//! should hold, or than there is memory for, the step fails and its batch is cut into smaller ones.
+//! A batch has a bounded number of rows, but a row can be of any size: a join can repeat a long string, and
+//! `s || s` doubles one. So each step of a pipeline declares the bytes that it is about to allocate. If that is
+//! more than a batch should hold, or more than the memory limit leaves, the step fails, and is run again on
+//! smaller pieces of its batch.
 
 use crate::limits::{COPIES_IN_FLIGHT, FREE_BYTES_IN_FLIGHT};
 use ballparkdb_catalog::limits::BATCH_BYTES;
@@ -10,16 +11,18 @@ use ballparkdb_catalog::{Error, Memory, Reservation, Result};
 use parking_lot::Mutex;
 use std::sync::Arc;
 
-/// Clones share one count. The default counts nothing, for batches that are known to be small.
+/// One thread's count of the bytes in its batches. Clones share the count. The default allowance counts
+/// nothing, and is for batches that are known to be small.
 #[derive(Clone, Debug, Default)]
 pub struct Allowance(Option<Arc<Mutex<Meter>>>);
 
 #[derive(Debug)]
 struct Meter {
+    /// The bytes counted so far.
     used: usize,
-    /// What the current step may raise that to.
+    /// The most that the current step may raise `used` to.
     most: usize,
-    /// Whether the current step would do the same again.
+    /// Whether the current step may be run again after it fails.
     is_repeatable: bool,
     reservation: Reservation,
 }
@@ -31,7 +34,7 @@ impl Allowance {
         Self(Some(Arc::new(meter.into())))
     }
 
-    /// Counts bytes that are about to be allocated.
+    /// Counts bytes that are about to be allocated. Fails if the step may not have them or memory has run out.
     pub(crate) fn reserve(&self, bytes: usize) -> Result<()> {
         let Some(meter) = &self.0 else { return Ok(()) };
         let meter = &mut *meter.lock();
@@ -40,7 +43,7 @@ impl Allowance {
             return Err(Error::out_of_memory("a batch is too large"));
         }
         let owed = used.saturating_sub(FREE_BYTES_IN_FLIGHT).saturating_mul(COPIES_IN_FLIGHT);
-        // The charge does not shrink between batches, so that threads seldom touch the shared account.
+        // The reservation does not shrink between batches, so threads seldom touch the shared memory account.
         if owed > meter.reservation.bytes() {
             meter.reservation.resize(owed)?;
         }
@@ -48,8 +51,8 @@ impl Allowance {
         Ok(())
     }
 
-    /// Makes the current step run to its end or fail, as it has drawn random numbers. Running it again whenever
-    /// the draws made its batch large would favour those that do not.
+    /// Lifts the current step's size limit and forbids a retry, because the step has drawn random numbers.
+    /// Drawing again whenever the numbers made a batch too large would bias them towards small results.
     pub(crate) fn forbid_retry(&self) {
         if let Some(meter) = &self.0 {
             let meter = &mut *meter.lock();
@@ -62,15 +65,16 @@ impl Allowance {
         self.0.as_ref().map_or(0, |meter| meter.lock().used)
     }
 
-    /// Says that all which was counted since [`Self::used`] gave this has been dropped.
+    /// Resets the count to an earlier result of [`Self::used`], once everything counted since has been dropped.
     pub(crate) fn rewind(&self, used: usize) {
         if let Some(meter) = &self.0 {
             meter.lock().used = used;
         }
     }
 
-    /// Runs a step on so many rows. `None` means that it must be run on fewer, so a step that fails must
-    /// have changed nothing. A single row may take all the memory that there is.
+    /// Runs one step on a batch of `rows` rows. Returns `None` if the step ran out of room and must be retried
+    /// on fewer rows, so a step that fails must change nothing. A single row cannot be split, and may use all
+    /// available memory.
     pub(crate) fn attempt<T>(
         &self,
         rows: usize,
@@ -101,7 +105,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn many_rows_are_told_to_split_and_a_single_one_is_charged() {
+    fn many_rows_are_told_to_split_and_a_single_one_reserves_memory() {
         let memory = Memory::new(10 * BATCH_BYTES);
         let allowance = Allowance::new(&memory);
         let attempt = |rows, bytes| allowance.attempt(rows, || allowance.reserve(bytes));

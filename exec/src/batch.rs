@@ -1,27 +1,29 @@
-//! The rows that move between operators.
+//! Batches, the columnar groups of rows that move between operators, and the ids that name their columns.
 
 use crate::Allowance;
 use ballparkdb_catalog::{Result, Vector};
 use std::ops::Range;
 
-/// Among more columns than this, one is found by binary search.
+/// A batch with more columns than this keeps them sorted, and finds one by binary search.
 const FEW_COLUMNS: usize = 16;
 
-/// Names a column throughout one statement's plan.
+/// Identifies a column throughout one statement's plan.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ColumnId(pub u32);
 
 impl ColumnId {
-    /// In the body of an [`crate::ExprKind::Let`], its value. It is no column of any relation.
+    /// Stands for the bound value in the body of an [`crate::ExprKind::Let`]. No relation has a column with
+    /// this id.
     pub const LET: Self = Self(u32::MAX - 1);
 
-    /// One of a pipeline's outputs that is computed before its sink gets the batch.
+    /// Returns the id of the temporary column that holds a pipeline's output, when that is computed before the
+    /// sink gets the batch.
     pub(crate) fn of_output(output: usize) -> Self {
         Self(u32::MAX / 2 + output as u32)
     }
 }
 
-/// A set of columns. Sets are small, so a sorted list beats a tree.
+/// A set of columns. These sets are small, so a sorted list is faster than a tree.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ColumnSet(Vec<ColumnId>);
 
@@ -68,16 +70,18 @@ impl FromIterator<ColumnId> for ColumnSet {
     }
 }
 
-/// Rows with the columns that later operators still need; for a plain count, none.
+/// Some rows, with only the columns that later operators still need. For a plain count there are no columns at
+/// all.
 #[derive(Clone, Debug, Default)]
 pub struct Batch {
     pub rows: usize,
     pub columns: Vec<(ColumnId, Vector)>,
-    /// Where the work on it counts what it allocates.
+    /// Counts the memory that operators allocate while they work on this batch.
     pub allowance: Allowance,
 }
 
 impl Batch {
+    /// Makes a batch of this many rows, with no columns.
     pub fn of(rows: usize) -> Self {
         Self::new(rows, Vec::new())
     }
@@ -86,29 +90,32 @@ impl Batch {
         Self { rows, columns, allowance: Allowance::default() }
     }
 
+    /// Makes work on the batch count its memory against `allowance`.
     #[must_use]
     pub fn within(self, allowance: Allowance) -> Self {
         Self { allowance, ..self }
     }
 
-    /// Other rows and columns under the same allowance.
+    /// Makes another batch that shares this one's allowance.
     pub(crate) fn derived(&self, rows: usize, columns: Vec<(ColumnId, Vector)>) -> Self {
         Self { rows, columns, allowance: self.allowance.clone() }
     }
 
-    /// Puts many columns in the order in which [`Self::column`] finds them quickly.
+    /// Sorts a wide batch's columns by id, so that [`Self::column`] finds them quickly.
     pub(crate) fn sort_columns(&mut self) {
         if self.columns.len() > FEW_COLUMNS {
             self.columns.sort_by_key(|column| column.0);
         }
     }
 
+    /// Adds a column.
     #[must_use]
     pub fn with(mut self, id: ColumnId, values: Vector) -> Self {
         self.columns.push((id, values));
         self
     }
 
+    /// Returns a column's values. Panics if the batch lacks the column, as that is a bug in the plan.
     pub fn column(&self, id: ColumnId) -> &Vector {
         if self.columns.len() > FEW_COLUMNS
             && let Ok(at) = self.columns.binary_search_by_key(&id, |column| column.0)
@@ -119,7 +126,7 @@ impl Batch {
         &found.unwrap_or_else(|| panic!("the plan did not provide {id:?}")).1
     }
 
-    /// The listed rows of the columns in `keep`.
+    /// Copies the listed rows of the columns in `keep`. The value bound by an enclosing `Let` is always kept.
     pub fn take(&self, rows: &[u32], keep: &ColumnSet) -> Self {
         let kept = self
             .columns
@@ -128,7 +135,8 @@ impl Batch {
         self.derived(rows.len(), kept.map(|(id, all)| (*id, all.take(rows))).collect())
     }
 
-    /// The listed rows of some values. They are counted first, as a row may be listed many times.
+    /// Copies the listed rows of a vector. Memory is reserved first, because a row may be listed many times and
+    /// the copy be far larger than the vector.
     pub(crate) fn repeat(&self, values: &Vector, rows: &[u32]) -> Result<Vector> {
         self.allowance.reserve(values.flat_bytes_of(rows.iter().map(|&row| row as usize)))?;
         Ok(values.take(rows))
@@ -139,7 +147,8 @@ impl Batch {
         self.derived(rows.len(), columns.collect())
     }
 
-    /// As [`Self::take`], for rows in order and without repeats. Keeping all of them copies nothing.
+    /// Keeps the listed rows, which must be in order and have no repeats, and the columns in `keep`. If every
+    /// row is listed, nothing is copied.
     pub fn select(mut self, rows: &[u32], keep: &ColumnSet) -> Self {
         if rows.len() < self.rows {
             return self.take(rows, keep);

@@ -1,17 +1,22 @@
-//! A running statement's link to the scheduler and the memory account.
+//! Connects a running statement to the scheduler and the memory account, and spreads work over threads.
 
+use crate::Boxed;
 use ballparkdb_catalog::{Error, Memory, Result, Runner, error};
 use ballparkdb_scheduler::{Interrupt, Task};
 use parking_lot::Mutex;
 use std::sync::Arc;
 
+/// The task that runs a statement, and the account from which it reserves memory.
 #[derive(Clone)]
 pub struct Context {
     pub task: Task,
     pub memory: Memory,
 }
 
-/// The error for a task that did not run to its end.
+/// Takes the next job from a shared queue, or returns `None` if the queue is empty.
+type NextJob = dyn Fn(Context) -> Option<Boxed<'static, ()>> + Send + Sync;
+
+/// Returns the error for a task that was stopped before it finished.
 pub fn interrupted(interrupt: Interrupt) -> Error {
     match interrupt {
         Interrupt::Deadline => error!(Timeout, "the statement did not finish by its deadline"),
@@ -25,8 +30,9 @@ pub fn interrupted(interrupt: Interrupt) -> Error {
 }
 
 impl Context {
-    /// Runs up to `lanes` copies of `work`, one here and the rest on free threads. The copies must
-    /// share out the work themselves, and stop taking more once one of them has failed.
+    /// Runs up to `lanes` copies of `work`, one in this task and the others on free threads, and returns the
+    /// result of each. The copies must share out the work among themselves, and take no more once one of them
+    /// has failed.
     pub async fn in_parallel<T, F>(&self, lanes: usize, work: impl Fn(Self) -> F) -> Result<Vec<T>>
     where
         T: Send + 'static,
@@ -37,14 +43,29 @@ impl Context {
             helpers.push(self.task.fork(|task| work(Self { task, memory: self.memory.clone() })));
         }
         let mut results = vec![work(self.clone()).await];
-        // Even after a failure, so that no helper still holds memory when the statement ends.
+        // Every helper is awaited even after a failure, so that none still holds memory when the statement
+        // ends.
         for helper in helpers {
             results.push(helper.join().await.map_err(interrupted).flatten());
         }
         results.into_iter().collect()
     }
 
-    /// Starts work that outlives the statement. Its failure harms no one, and is dropped.
+    /// Runs jobs on up to `lanes` threads, until `next_job` has none left. This is the part of `Runner::map` that
+    /// does not depend on the jobs' types, and it is kept apart so that it is compiled only once.
+    fn run_jobs(&self, lanes: usize, next_job: Arc<NextJob>) -> Boxed<'_, Vec<()>> {
+        Box::pin(self.in_parallel(lanes, move |context| {
+            let next_job = Arc::clone(&next_job);
+            async move {
+                while let Some(job) = next_job(context.clone()) {
+                    job.await?;
+                }
+                Ok(())
+            }
+        }))
+    }
+
+    /// Starts work that may outlive the statement. Nothing waits for it, so an error from it is dropped.
     pub fn spawn_background<F>(&self, work: impl FnOnce(Self) -> F)
     where
         F: Future<Output = Result<()>> + Send + 'static,
@@ -84,24 +105,24 @@ impl Runner for Context {
         F: Future<Output = Result<R>> + Send + 'static,
     {
         let lanes = items.len();
-        let shared = Arc::new((Mutex::new(items.into_iter().enumerate()), job));
-        let lane = move |context: Self| {
-            let shared = Arc::clone(&shared);
-            async move {
-                let (items, job) = &*shared;
-                let mut done = Vec::new();
-                loop {
-                    let Some((index, item)) = items.lock().next() else { return Ok(done) };
-                    let result = job(context.clone(), item).await;
-                    done.push((
-                        index,
-                        result.inspect_err(|_| items.lock().by_ref().for_each(drop))?,
-                    ));
-                }
-            }
-        };
-        let mut done: Vec<_> = self.in_parallel(lanes, lane).await?.into_iter().flatten().collect();
-        done.sort_by_key(|(index, _)| *index);
-        Ok(done.into_iter().map(|(_, result)| result).collect())
+        let queue = Arc::new(Mutex::new(items.into_iter().enumerate()));
+        let results: Vec<Option<R>> = std::iter::repeat_with(|| None).take(lanes).collect();
+        let results = Arc::new(Mutex::new(results));
+        let slots = Arc::clone(&results);
+        let next_job: Arc<NextJob> = Arc::new(move |context| {
+            let (index, item) = queue.lock().next()?;
+            let work = job(context, item);
+            let queue = Arc::clone(&queue);
+            let slots = Arc::clone(&slots);
+            Some(Box::pin(async move {
+                // A failure empties the queue, so that the other threads stop too.
+                let result = work.await.inspect_err(|_| queue.lock().by_ref().for_each(drop))?;
+                slots.lock()[index] = Some(result);
+                Ok(())
+            }))
+        });
+        let outcome = self.run_jobs(lanes, next_job).await;
+        let results = std::mem::take(&mut *results.lock());
+        outcome.map(|_| results.into_iter().map(|result| result.expect("every job ran")).collect())
     }
 }

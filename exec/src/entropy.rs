@@ -1,11 +1,11 @@
-//! Randomness that differs from run to run.
+//! The source of randomness that differs from run to run.
 
 use ballparkdb_catalog::{Result, error};
 use rand::TryRng;
 use rand::rngs::SysRng;
 
-/// A seed from the operating system. A generator of our own would be copied by `fork`, and every child
-/// would then draw the same samples.
+/// Returns a seed from the operating system. A generator kept in this process would be copied by `fork`, and
+/// every child would then draw the same samples.
 pub fn fresh_seed() -> Result<u64> {
     SysRng
         .try_next_u64()

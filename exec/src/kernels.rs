@@ -1,11 +1,13 @@
-//! The loops that scans spend their time in. A *mask* has a byte for each row, 1 or 0.
+//! The inner loops that scans spend their time in.
 //!
-//! Each is compiled for AVX2 and for any processor, and chosen at run time.
+//! Most work on a *mask*, which has one byte for each row: 1 if the row still passes, and 0 if not. The loops
+//! are written in safe code for the compiler to vectorise. Each is compiled both for AVX2 and for any
+//! processor, and the version is chosen at run time. The tests compare each with a plain scalar loop.
 
 use ballparkdb_catalog::{Bitmap, Code, KeySet};
 use multiversion::multiversion;
 
-/// The codes from `low` to `low + span`.
+/// The codes from `low` to `low + span`, inclusive.
 #[derive(Clone, Copy, Debug)]
 pub struct CodeRange<C> {
     pub low: C,
@@ -13,14 +15,15 @@ pub struct CodeRange<C> {
 }
 
 impl<C: Code> CodeRange<C> {
-    /// A code below `low` wraps past the span, so one comparison tests both ends.
+    /// Tests whether the code is in the range. A code below `low` wraps round to above `span`, so one
+    /// comparison tests both ends.
     #[inline(always)]
     fn holds(self, code: C) -> bool {
         code.wrapping_sub(self.low) <= self.span
     }
 }
 
-/// Clears the mask where the code is in none of the ranges.
+/// Clears the mask for each row whose code is in none of the ranges.
 #[multiversion(targets("x86_64+avx2"))]
 pub fn keep_in_ranges<C: Code, const N: usize>(
     codes: &[C],
@@ -32,10 +35,11 @@ pub fn keep_in_ranges<C: Code, const N: usize>(
     }
 }
 
-/// Clears the mask where `base` plus the code is surely not one of the keys.
+/// Clears the mask for each row whose value, `base` plus its code, is certainly not one of the keys.
 #[multiversion(targets("x86_64+avx2+bmi1+bmi2+popcnt"))]
 pub fn keep_in_set<C: Code>(codes: &[C], base: i64, keys: &KeySet, mask: &mut [u8]) {
     let key = |code: C| base.wrapping_add(code.widen() as i64);
+    // While most rows still pass, testing them all is cheaper than listing those that do.
     if 4 * count_kept(mask) > 3 * mask.len() {
         let held = keys.may_hold(codes.iter().map(|&code| key(code)));
         mask.iter_mut().zip(held).for_each(|(keep, held)| *keep &= held);
@@ -46,14 +50,15 @@ pub fn keep_in_set<C: Code>(codes: &[C], base: i64, keys: &KeySet, mask: &mut [u
     }
 }
 
-/// A bound on the values' magnitudes: the least number of the form `2^n` that none exceeds.
+/// Returns a power of two that no value's magnitude exceeds, and that is at most twice the largest.
 #[multiversion(targets("x86_64+avx2"))]
 pub fn magnitude(values: &[i64]) -> i128 {
     let bits = values.iter().fold(0, |bits, value| bits | (value ^ (value >> 63)));
     1 << (i64::BITS - bits.leading_zeros())
 }
 
-/// Applies an operation that cannot fail. Either side may be one value, which holds for every row.
+/// Applies an operation that cannot fail to each pair of values. Either side may be a single value, which holds
+/// for every row.
 #[multiversion(targets("x86_64+avx2"))]
 pub fn zip_unchecked<A: Copy, R: Copy + Default, F: Fn(A, A) -> R>(
     a: &[A],
@@ -69,7 +74,7 @@ pub fn zip_unchecked<A: Copy, R: Copy + Default, F: Fn(A, A) -> R>(
     out
 }
 
-/// Clears the mask where the bit, counted from `start`, is set.
+/// Clears the mask for each row whose bit is set. The first row's bit is at index `start`.
 #[multiversion(targets("x86_64+avx2+bmi1+bmi2+popcnt"))]
 pub fn clear_where_set(bits: &Bitmap, start: usize, mask: &mut [u8]) {
     let (blocks, rest) = mask.as_chunks_mut::<64>();
@@ -86,13 +91,17 @@ pub fn clear_where_set(bits: &Bitmap, start: usize, mask: &mut [u8]) {
     }
 }
 
-/// For each byte: its bits as eight bytes of a mask, and the places of those that are set.
+/// For each value of a byte, its eight bits spread out as eight bytes of a mask.
 static SPREAD: [u64; 256] = BYTE_TABLES.0;
+/// For each value of a byte, the positions of its set bits, in order.
 static SET_PLACES: [[u8; 8]; 256] = BYTE_TABLES.1;
 const BYTE_TABLES: ([u64; 256], [[u8; 8]; 256]) = {
-    let (mut spread, mut places, mut at) = ([0u64; 256], [[0; 8]; 256], 0);
+    let mut spread = [0u64; 256];
+    let mut places = [[0; 8]; 256];
+    let mut at = 0;
     while at < 256 * 8 {
-        let (byte, bit) = (at / 8, at % 8);
+        let byte = at / 8;
+        let bit = at % 8;
         if byte >> bit & 1 == 1 {
             places[byte][spread[byte].count_ones() as usize] = bit as u8;
             spread[byte] |= 1 << (8 * bit);
@@ -102,33 +111,38 @@ const BYTE_TABLES: ([u64; 256], [[u8; 8]; 256]) = {
     (spread, places)
 };
 
-/// Eight bytes of a mask as the bits of one: the product gathers their lowest bits in its top byte.
+/// Packs eight bytes of a mask into the eight bits of one byte. The multiplication gathers each byte's lowest
+/// bit in the product's top byte.
 #[inline(always)]
 fn pack(eight: &[u8; 8]) -> u64 {
     u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56
 }
 
-/// The rows that the mask keeps.
+/// Counts the rows that the mask keeps.
 #[multiversion(targets("x86_64+avx2"))]
 pub fn count_kept(mask: &[u8]) -> usize {
-    // 128 ones fit a byte, and byte sums use the full width of a vector register.
+    // A sum of 128 ones fits in a byte, and summing in bytes uses the full width of a vector register.
     mask.chunks(128).map(|part| usize::from(part.iter().sum::<u8>())).sum()
 }
 
-/// The numbers of the rows that the mask keeps, in order.
+/// Returns the indexes of the rows that the mask keeps, in order. This is a selection vector.
 #[multiversion(targets("x86_64+avx2+bmi1+bmi2+popcnt"))]
 pub fn kept_rows(mask: &[u8]) -> Vec<u32> {
-    /// Below one row in this many, it is faster to visit the kept rows than every eight rows.
+    /// If the mask keeps under one row in this many, visiting each kept row is faster than visiting every group
+    /// of eight.
     const SPARSE: usize = 12;
-    // Each write is of several rows, of which only the kept ones are then passed.
+    // To avoid branches, the loops write four or eight entries at a time, and then advance past only the valid
+    // ones. So the list has room for eight more.
     let count = count_kept(mask);
-    let (mut rows, mut found) = (vec![0; count + 8], 0);
+    let mut rows = vec![0; count + 8];
+    let mut found = 0;
     let (blocks, _) = mask.as_chunks::<64>();
     for (first, block) in (0u32..).step_by(64).zip(blocks) {
         let eights = block.as_chunks::<8>().0.iter().enumerate();
         if count * SPARSE > mask.len() {
             for (at, eight) in eights {
-                let (byte, first) = (pack(eight) as usize, first + 8 * at as u32);
+                let byte = pack(eight) as usize;
+                let first = first + 8 * at as u32;
                 let places = SET_PLACES[byte].map(|place| first + u32::from(place));
                 rows[found..found + 8].copy_from_slice(&places);
                 found += byte.count_ones() as usize;

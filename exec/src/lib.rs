@@ -1,10 +1,15 @@
-//! Vectorised operators and pipelines, and the sampling plans that turn rows into running sums.
+//! The query engine: vectorised operators, the pipelines that run them, and the sampling plans that turn rows
+//! into estimates.
 //!
 //! This crate is internal to Ballpark and changes freely; programs use `ballparkdb`.
 //!
-//! A [`Pipeline`] pushes batches from a source through filters and joins into a sink. A scan yields
-//! only row addresses, and a column is fetched when an operator first needs it. An exact [`Query`]
-//! feeds a pipeline every row; [`estimate`] feeds the same operators rounds of sampled rows.
+//! A [`Pipeline`] pushes batches of rows from a source, through filters and joins, into a sink. Columns are
+//! materialised late: a scan yields only row addresses, and a column is fetched when an operator first needs
+//! it. An exact [`Query`] runs a pipeline over every row, while [`estimate`] runs the same operators over
+//! rounds of sampled rows.
+//!
+//! To read the crate, start with `plan.rs`, which defines what the planner hands over, and then `query.rs` and
+//! `pipeline.rs`, which run it.
 #![forbid(unsafe_code)]
 
 pub mod aggregate;

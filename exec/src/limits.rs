@@ -1,64 +1,77 @@
-//! The sizes of units of work. Costs are the planner's estimates, in nanoseconds on one thread.
+//! The engine's bounds and the sizes of its units of work. A cost is an estimated time, in nanoseconds on one
+//! thread.
 
 pub use ballparkdb_catalog::limits::{BATCH_BYTES, BATCH_ROWS};
 
-/// A thread takes about this much work at a time: enough to hide the cost of taking it, and little
-/// enough that threads finish together.
+/// The work in one morsel: enough to hide the cost of taking it, and little enough that threads finish
+/// together.
 pub const MORSEL_COST: f64 = 20_000.0;
+/// The bounds on a morsel's rows, whatever they cost.
 pub const FEWEST_MORSEL_ROWS: usize = 64;
 pub const MOST_MORSEL_ROWS: usize = 32 * BATCH_ROWS;
-/// Waking a worker takes tens of microseconds, so less work than this stays on one thread.
+/// Waking a worker takes tens of microseconds, so a pipeline with less work than this stays on one thread.
 pub const PARALLEL_COST: f64 = 100_000.0;
-/// A dictionary this small is tested whole before the scan, so that it can rule segments out.
+/// A dictionary with at most this many entries is tested in full before the scan, so that it can rule segments
+/// out.
 pub const EAGER_DICTIONARY_ENTRIES: usize = 256;
-/// The variance of a sample of points has a term for each subset of the tables.
+/// The most tables in a point-space sample, whose variance has a term for each subset of the tables.
 pub const MAX_POINT_TABLES: usize = 8;
-/// A sample needs thousands of blocks to choose from for row-level formulas to hold.
+/// A sample's blocks are made small enough that the table has at least this many. The variance formulas treat
+/// rows as drawn one by one, which holds only when there are thousands of blocks to choose from.
 pub const FEWEST_BLOCKS: u64 = 4096;
-/// A streamed result is handed over each time it has this many rows, or takes this many bytes.
+/// A streamed result hands over a page when it has this many rows, or takes `PAGE_BYTES` bytes.
 pub const PAGE_ROWS: usize = 32 * BATCH_ROWS;
 pub const PAGE_BYTES: usize = 4 * BATCH_BYTES;
-/// A thread's batches are charged for beyond this size, so that small queries run even when memory is full.
+/// A thread's batches reserve memory only beyond this size, so that small queries run even when memory is full.
 pub const FREE_BYTES_IN_FLIGHT: usize = 512 << 10;
-/// They are charged several times, for the copies that filters, keys and sinks make without counting them.
+/// Beyond that size, each byte in a batch is reserved this many times, to cover the copies that filters, keys
+/// and sinks make without counting them.
 pub const COPIES_IN_FLIGHT: usize = 3;
-/// A batch that is too large is cut into this many.
+/// A batch that is too large for one step is split into this many pieces.
 pub const PIECES_PER_SPLIT: usize = 8;
-/// Longer text is not computed while a statement is planned, as a plan's constants are not charged.
+/// Constant folding keeps no text longer than this, because no memory is reserved for a plan's constants.
 pub const MAX_FOLDED_BYTES: usize = 1024;
-/// A condition is run on stored strings only while it builds at most this much text for each.
+/// A condition runs inside the scan only if it builds at most this much text for each stored string.
 pub const MAX_TESTED_BYTES: usize = 1 << 20;
-/// The longest string that `repeat`, `replace` or padding may build. It is counted only once it is built.
+/// The longest string that `repeat`, `replace` or padding may build. There must be a bound, because the
+/// string's memory is reserved only after it has been built.
 pub const MAX_BUILT_STRING_BYTES: usize = 1 << 20;
-/// A list of constants is looked up in an index while it has at most this many.
+/// The most constant keys that a scan looks up in an index.
 pub const MAX_LOOKED_UP_KEYS: usize = 4096;
-/// Rows are drawn from an index, and not sought by a scan, where they are under this share of the table.
+/// If the rows that pass are under this share of the table, they are drawn from an index instead of being found
+/// by a scan.
 pub const RARE_SHARE: f64 = 1.0 / 16.0;
-/// An urn follows at most this many of a row's matches, and weighs them up.
+/// The simple random design follows at most this many of a row's matches in a join, and weights them to stand
+/// for the rest.
 pub const MOST_FOLLOWED_MATCHES: u32 = 64;
-/// Floats hold every whole number only up to here.
+/// A float holds every whole number only up to this one.
 pub const EXACT_FLOATS: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
-/// The groups that are given their intervals between two pauses.
+/// The number of groups whose intervals are built between two pauses.
 pub const GROUPS_PER_STEP: usize = 32;
-/// What is kept for this many groups takes too long to free under a deadline.
+/// The state of more groups than this takes too long to free under a deadline.
 pub const MANY_GROUPS: usize = 4096;
-/// So much state is taken to stay in the cache, and is not loaded ahead.
+/// State of up to this size is assumed to stay in the processor's cache, and is not prefetched.
 pub const CACHED_BYTES: usize = 1 << 19;
-/// `SAMPLING partitioned` cuts a table with fewer segments into about twice this many stretches of load order.
+/// If a table has fewer segments than this, `SAMPLING partitioned` splits it into about twice this many
+/// stretches of load order.
 pub const FEWEST_PARTITIONS: usize = 16;
-/// `auto` tries a table's segments as partitions if it has this many.
+/// `auto` considers using a table's segments as partitions if it has at least this many.
 pub const FEWEST_TRIED_SEGMENTS: usize = 4;
-/// Each stratum of a tuned sample is weighed for every cell, and should have a few rows on average.
+/// The most strata in a tuned sample. Each stratum adds work for every cell of the result.
 pub const MOST_STRATA: usize = 512;
+/// A tuned sample has few enough strata that they average at least this many sampled rows.
 pub const FEWEST_ROWS_PER_STRATUM: usize = 8;
-/// Each query of a workload is a pass over the table.
+/// The most queries in a workload. Each costs a pass over the table.
 pub const MAX_WORKLOAD_QUERIES: usize = 1024;
-/// A resample tree keeps at most this much of its upper nodes, on each thread.
+/// The most memory, on each thread, that a resample tree uses to keep its upper nodes.
 pub const RESAMPLE_TREE_BYTES: usize = 16 << 20;
 
-/// A request to a source elsewhere takes milliseconds whatever it reads, so its pilot is larger.
+/// The rows in the pilot of the cluster sampling design. A request to a remote server takes milliseconds
+/// however little it reads, so this pilot is larger than a local one.
 pub const SLICE_PILOT_ROWS: u64 = 50_000;
-/// The time for such a request, for a row that it samples, and for a row of the exact answer, in nanoseconds.
+/// The cost of one request to a remote server.
 pub const SLICE_REQUEST_COST: f64 = 4e6;
+/// The cost of each row that a remote server samples.
 pub const SLICE_ROW_COST: f64 = 60.0;
+/// The cost of each row that a remote server reads for an exact answer.
 pub const EXTERNAL_ROW_COST: f64 = 12.0;

@@ -1,4 +1,9 @@
-//! Running a pipeline: building what its joins look up, then pushing morsels through it.
+//! Runs a pipeline, with morsel-driven parallelism (Leis et al., 2014).
+//!
+//! First the pipeline is *prepared*: its semi-join filters are filled, and its joins get their hash tables and
+//! indexes. Then each thread repeatedly takes a *morsel*, a fixed share of the source, and pushes its batches
+//! through the operators into that thread's sink. The task may be paused or interrupted between any two
+//! batches.
 
 use crate::join::{Built, Probe};
 use crate::kernels::kept_rows;
@@ -8,39 +13,54 @@ use crate::scan::{LoadOrderSource, MorselSource, RangeSource, RowsSource, SpanSo
 use crate::sink::{Flow, Sink};
 use crate::{Allowance, Batch, ColumnId, ColumnSet, Context, Join, Operator, Pipeline, Source};
 use ballparkdb_catalog::{Result, Runner, mix};
+use std::any::Any;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-/// A boxed future, which lets plans that contain plans run recursively.
+/// A boxed future. Boxing lets a plan run the plans nested in it recursively.
 pub type Boxed<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + Send + 'a>>;
 
-/// Feeds that stand in for whole tables, each by its scan's address column.
+/// Morsel sources that replace the scans of whole tables. Each is paired with the address column of the scan
+/// that it replaces.
 pub(crate) type Samples = [(ColumnId, Arc<dyn MorselSource>)];
+
+/// Makes a sink for one thread. Sinks are boxed so that the code that drives a pipeline is compiled only once.
+type NewSink<'a> = &'a (dyn Fn() -> Box<dyn Sink> + Sync);
+
+/// Recovers the type of the sinks that a [`NewSink`] made.
+fn downcast<S: Sink>(sinks: Vec<Box<dyn Sink>>) -> Vec<S> {
+    let unbox = |sink: Box<dyn Sink>| {
+        let sink: Box<dyn Any> = sink;
+        *sink.downcast().expect("every sink has the type that was asked for")
+    };
+    sinks.into_iter().map(unbox).collect()
+}
 
 /// A pipeline whose joins have their hash tables and indexes.
 #[derive(Clone)]
 pub(crate) struct Prepared {
     pub plan: Arc<Pipeline>,
-    /// For each operator that is a join.
+    /// One entry for each operator, which is `Some` for the joins.
     pub built: Arc<[Option<Built>]>,
-    /// Chooses the matches of joins that have a cap. With none, every match is followed.
+    /// The seed that chooses which matches a join with a [`crate::Cap`] follows. Without one, it follows them
+    /// all.
     pub cap_seed: Option<u64>,
 }
 
-/// Rows on their way through a pipeline that have to wait their turn.
+/// Rows that are part of the way through a pipeline, and wait while an earlier batch goes on to the sink.
 struct Waiting<'a> {
     rows: WaitingRows<'a>,
-    /// The operator that they go to next.
+    /// The index of the operator that the rows go to next.
     operator: usize,
-    /// What the thread's allowance had counted when they began to wait.
+    /// The bytes that the thread's allowance had counted when the rows began to wait.
     bytes_in_flight: usize,
 }
 
 enum WaitingRows<'a> {
-    /// A join has more matches to give.
+    /// A join that has more matches to produce.
     Matches(Box<Probe<'a>>),
-    /// A batch was too large, and its first rows have gone on.
+    /// A batch that was too large for one step, and is passed on in pieces. The first `done` rows have gone.
     Pieces { batch: Batch, done: usize },
 }
 
@@ -66,6 +86,7 @@ impl<'a> Waiting<'a> {
 }
 
 impl Pipeline {
+    /// Fills the source's semi-join filters, and builds or finds each join's hash table or index.
     pub(crate) async fn prepare(
         self: &Arc<Self>,
         context: &Context,
@@ -89,6 +110,7 @@ impl Pipeline {
         Ok(Arc::new(Prepared { plan: Arc::clone(self), built: built.into(), cap_seed: None }))
     }
 
+    /// Returns the morsels of the pipeline's source. If the source is a query, this runs it.
     pub(crate) async fn morsel_source(
         &self,
         context: &Context,
@@ -116,15 +138,28 @@ impl Pipeline {
         })
     }
 
-    /// Runs the whole pipeline. Returns one sink for each thread that took part.
+    /// Prepares and runs the whole pipeline. Returns one sink for each thread that took part.
     pub(crate) async fn run<S: Sink>(
         self: &Arc<Self>,
         context: &Context,
         samples: &Samples,
         sink: impl Fn() -> S + Send + Sync,
     ) -> Result<Vec<S>> {
-        let prepared = self.prepare(context, samples).await?;
-        prepared.run(context, self.morsel_source(context, samples).await?, sink).await
+        let new_sink = || -> Box<dyn Sink> { Box::new(sink()) };
+        self.run_boxed(context, samples, &new_sink).await.map(downcast)
+    }
+
+    fn run_boxed<'a>(
+        self: &'a Arc<Self>,
+        context: &'a Context,
+        samples: &'a Samples,
+        new_sink: NewSink<'a>,
+    ) -> Boxed<'a, Vec<Box<dyn Sink>>> {
+        Box::pin(async move {
+            let prepared = self.prepare(context, samples).await?;
+            let morsel_source = self.morsel_source(context, samples).await?;
+            prepared.run_boxed(context, morsel_source, new_sink).await
+        })
     }
 }
 
@@ -133,37 +168,52 @@ impl Prepared {
         self.plan.joins().zip(self.built.iter().flatten())
     }
 
-    /// Pushes a feed through the operators. Returns one sink for each thread that took part.
+    /// Pushes every morsel of a source through the operators. Returns one sink for each thread that took part.
     pub async fn run<S: Sink>(
         self: &Arc<Self>,
         context: &Context,
         morsel_source: Arc<dyn MorselSource>,
         sink: impl Fn() -> S + Send + Sync,
     ) -> Result<Vec<S>> {
+        let new_sink = || -> Box<dyn Sink> { Box::new(sink()) };
+        self.run_boxed(context, morsel_source, &new_sink).await.map(downcast)
+    }
+
+    fn run_boxed<'a>(
+        self: &'a Arc<Self>,
+        context: &'a Context,
+        morsel_source: Arc<dyn MorselSource>,
+        new_sink: NewSink<'a>,
+    ) -> Boxed<'a, Vec<Box<dyn Sink>>> {
         let worth_sharing = morsel_source.rows() as f64 * self.plan.cost_per_row >= PARALLEL_COST;
-        let lanes = if worth_sharing && sink().is_parallel() { morsel_source.morsels() } else { 1 };
+        let lanes =
+            if worth_sharing && new_sink().is_parallel() { morsel_source.morsels() } else { 1 };
         let next_morsel = Arc::new(AtomicUsize::new(0));
-        let lane = |context: Context| {
-            let (prepared, morsel_source, next) =
-                (Arc::clone(self), Arc::clone(&morsel_source), Arc::clone(&next_morsel));
-            let mut sink = sink();
+        let lane = move |context: Context| {
+            let prepared = Arc::clone(self);
+            let morsel_source = Arc::clone(&morsel_source);
+            let next = Arc::clone(&next_morsel);
+            let mut sink = new_sink();
             async move {
-                let drained = prepared.drain(&context, &*morsel_source, &next, &mut sink).await;
+                let drained = prepared.drain(&context, &*morsel_source, &next, &mut *sink).await;
+                // If this thread failed or its sink has had enough, the others must take no more morsels.
                 next.store(morsel_source.morsels(), Relaxed);
                 drained.map(|()| sink)
             }
         };
-        context.in_parallel(lanes, lane).await
+        Box::pin(context.in_parallel(lanes, lane))
     }
 
-    /// Takes morsels until none is left. Rows that cannot go on yet wait on a stack, so a step handles one
-    /// batch of bounded size, however many rows a key has and however long they are.
+    /// Takes morsels and pushes them into the sink, until none is left or the sink has had enough.
+    ///
+    /// Rows that cannot go on yet wait on a stack. So the work between two pauses is one batch of bounded size,
+    /// however many matches a key has and however long the rows are.
     async fn drain(
         &self,
         context: &Context,
         morsel_source: &dyn MorselSource,
         next_morsel: &AtomicUsize,
-        sink: &mut impl Sink,
+        sink: &mut dyn Sink,
     ) -> Result<()> {
         let mut waiting: Vec<Waiting> = Vec::new();
         let allowance = Allowance::new(&context.memory);
@@ -174,7 +224,7 @@ impl Prepared {
                 return Ok(());
             }
             let mut batches = morsel_source.open(morsel, &self.plan);
-            // It follows from the morsel alone, so that it is the same on any thread.
+            // The seed depends only on the morsel, so the same matches are drawn whichever thread runs it.
             let mut seed = self.cap_seed.map(|seed| mix(seed, morsel as u64));
             loop {
                 seed = seed.map(|seed| mix(seed, 0));
@@ -206,7 +256,8 @@ impl Prepared {
         }
     }
 
-    /// Runs the operators from `from` on. Returns the batch if it reaches the sink.
+    /// Runs a batch through the operators from index `from` on, and returns it if any rows reach the sink. At a
+    /// join, or where the batch proves too large, its rows are put on `waiting` instead.
     fn push<'a>(
         &'a self,
         from: usize,
@@ -242,7 +293,8 @@ impl Prepared {
 }
 
 impl Operator {
-    /// Runs any operator but a join. If it fails, the batch is as it was.
+    /// Runs any operator other than a join. `keep` lists the columns that later operators need. On failure the
+    /// batch is unchanged, so that the step can be retried on fewer rows.
     pub(crate) fn apply(&self, batch: &mut Batch, keep: &ColumnSet) -> Result<()> {
         match self {
             Self::Fetch { table, address, columns } => {

@@ -1,11 +1,14 @@
-//! Physical plans: what the planner hands to the engine.
+//! Physical plans, which the planner builds and this crate runs.
+//!
+//! A [`Query`] is a [`Pipeline`] and the sink that ends it. Plans nest: a pipeline's source can be another
+//! query, and the build side of a hash join is another pipeline.
 
 use crate::aggregate::Aggregate;
 use crate::{Boxed, ColumnId, ColumnSet, Context, Expr, Rows, TableScan};
 use ballparkdb_catalog::{IndexKey, Scalar, Table};
 use std::sync::{Arc, OnceLock};
 
-/// A pipeline and the sink that ends it. Running it gives rows.
+/// An exact query. Running it gives rows.
 #[derive(Clone, Debug)]
 pub enum Query {
     /// The pipeline's outputs, in the order of its source.
@@ -14,12 +17,13 @@ pub enum Query {
         limit: Option<u64>,
         offset: u64,
     },
+    /// The pipeline's outputs, sorted.
     Sort {
         input: Arc<Pipeline>,
         order: Arc<Order>,
     },
-    /// A row for each group. The outputs are the aggregates' arguments and then the keys, and so are
-    /// the columns.
+    /// One row for each group. The pipeline's outputs are the aggregates' arguments, followed by the grouping
+    /// keys. The result has the aggregates' values, followed by the keys.
     Aggregate {
         input: Arc<Pipeline>,
         aggregates: Arc<[Aggregate]>,
@@ -27,26 +31,29 @@ pub enum Query {
     /// The rows of each query in turn.
     Concatenate(Vec<Query>),
     Shared(Arc<Shared>),
-    /// One row, with the total of each `BIGINT` output.
+    /// One row that holds the total of each of the pipeline's outputs, which are all `BIGINT`.
     Count(Arc<Pipeline>),
     External(Arc<dyn External>),
 }
 
-/// A query that something else runs.
+/// A query that runs outside this engine, such as on a ClickHouse server.
 pub trait External: std::fmt::Debug + Send + Sync {
+    /// Returns the query's line in `EXPLAIN`.
     fn describe(&self) -> String;
     fn run<'a>(&'a self, context: &'a Context) -> Boxed<'a, Rows>;
 }
 
-/// A query that several pipelines read, and that runs once.
+/// A query that several pipelines read. It runs once, when it is first needed, and its rows are kept.
 #[derive(Debug)]
 pub struct Shared {
     pub query: Query,
     pub rows: OnceLock<Arc<Rows>>,
 }
 
+/// One key of an `ORDER BY`.
 #[derive(Clone, Copy, Debug)]
 pub struct SortKey {
+    /// The index of the pipeline's output to sort by.
     pub output: usize,
     pub descending: bool,
     pub nulls_first: bool,
@@ -56,111 +63,115 @@ pub struct SortKey {
 #[derive(Clone, Debug, Default)]
 pub struct Order {
     pub keys: Vec<SortKey>,
-    /// The limit and offset apply anew to each value of this many first keys.
+    /// The number of leading keys that divide the rows into partitions. The limit and offset apply to each
+    /// partition separately.
     pub partition_keys: usize,
     pub limit: Option<u64>,
     pub offset: u64,
 }
 
 impl Order {
-    /// Whether it may leave rows out.
+    /// Tests whether some rows may be left out of the result.
     pub fn has_limit_or_offset(&self) -> bool {
         self.limit.is_some() || self.offset > 0
     }
 }
 
+/// Where a pipeline's rows come from.
 #[derive(Clone, Debug)]
 pub enum Source {
-    Table {
-        scan: Arc<TableScan>,
-        in_load_order: bool,
-    },
-    /// The rows of a query, which runs first.
-    Query {
-        query: Query,
-        columns: Vec<ColumnId>,
-    },
-    Rows {
-        rows: Arc<Rows>,
-        columns: Vec<ColumnId>,
-    },
-    Range {
-        column: ColumnId,
-        start: i64,
-        step: i64,
-        rows: usize,
-    },
+    /// The rows of a table that pass the scan's conditions. They come in the order in which they were loaded if
+    /// `in_load_order` is set, and otherwise in their stored, shuffled order.
+    Table { scan: Arc<TableScan>, in_load_order: bool },
+    /// The rows of a query, which runs to its end first.
+    Query { query: Query, columns: Vec<ColumnId> },
+    /// Rows that are already in memory, such as those of `VALUES`.
+    Rows { rows: Arc<Rows>, columns: Vec<ColumnId> },
+    /// The integers `start`, `start + step` and so on, for `range()`.
+    Range { column: ColumnId, start: i64, step: i64, rows: usize },
 }
 
+/// One step of a pipeline, between its source and its sink.
 #[derive(Clone, Debug)]
 pub enum Operator {
-    /// Adds table columns, each given by its id and its place in the table.
+    /// Adds columns of a table to the batch, for the rows whose addresses are in the column `address`. Each is
+    /// given by its id in the plan and its index in the table.
     Fetch {
         table: Arc<Table>,
         address: ColumnId,
         columns: Vec<(ColumnId, usize)>,
     },
+    /// Keeps the rows for which the condition is true.
     Filter(Expr),
     /// Replaces the batch's columns with these.
     Project(Vec<(ColumnId, Expr)>),
     Join(Box<Join>),
 }
 
-/// Matches each row of the pipeline with the inner rows that have its key and meet `residual`.
+/// Matches each row of the pipeline, the *outer* side, with the inner rows that have its key and pass
+/// `residual`.
 #[derive(Clone, Debug)]
 pub struct Join {
     pub kind: JoinKind,
-    /// With none, every row matches every inner row.
+    /// The outer side's keys. If there are none, every outer row matches every inner row.
     pub keys: Vec<Expr>,
+    /// Whether a NULL key matches a NULL key, as with `IS NOT DISTINCT FROM`.
     pub nulls_match: bool,
     pub inner: Inner,
-    /// Fetches and filters on the pairs.
+    /// Fetches and filters that run on the pairs of rows with equal keys.
     pub residual: Vec<Operator>,
     pub cap: Option<Cap>,
-    /// Whether each hashed row is expected to match so often that storing them by key repays a copy.
+    /// Whether to reorder the hashed rows so that those with one key are adjacent. The planner sets this if it
+    /// expects each to match often enough to repay the copy.
     pub clusters: bool,
 }
 
-/// Lets a sample follow only some of a row's matches.
+/// Lets a sample follow only a random subset of a row's matches, to bound the work for one sampled row.
 #[derive(Clone, Copy, Debug)]
 pub struct Cap {
+    /// The most matches to follow for one row.
     pub matches: u32,
-    /// The column that says how many matches each of those stands for.
+    /// The column that receives the number of matches that each followed match stands for.
     pub weight: ColumnId,
 }
 
+/// What a join produces for each outer row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum JoinKind {
-    /// A row for each match.
+    /// One row for each match.
     Inner,
-    /// As `Inner`, and each row with no match once, with NULL for the inner columns.
+    /// One row for each match. A row with no match comes out once, with NULL in the inner columns.
     Left,
-    /// As `Left`, but a second match is an error: the join of a scalar subquery.
+    /// The single join of a scalar subquery. It is a left join in which a second match is an error.
     Single,
-    /// Every row, with whether it has a match in this column.
+    /// A mark join: every row comes out once, and this column says whether it has a match.
     Mark(ColumnId),
-    /// Each row that has a match, once.
+    /// Each row that has a match comes out once.
     Semi,
-    /// As `Semi`, with the number of matches in this column. A count then need not list them.
+    /// A semi-join that also puts the number of matches in this column, so that a count need not list them.
     Count(ColumnId),
 }
 
 impl JoinKind {
-    /// Whether the inner side's columns come out.
+    /// Tests whether the join produces pairs of rows, and so the inner side's columns.
     pub fn gives_pairs(self) -> bool {
         matches!(self, Self::Inner | Self::Left | Self::Single)
     }
 }
 
+/// How a join finds the inner rows that have a key.
 #[derive(Clone, Debug)]
 pub enum Inner {
-    /// Looked up in a table's index. A match is an address that passes the scan's conditions.
+    /// The key is looked up in a table's index. A match is a row address that also passes the scan's
+    /// conditions.
     Index { scan: Arc<TableScan>, key: IndexKey },
-    /// Hashed before the pipeline starts. The input's outputs are the keys and then `payload`.
+    /// A hash table is built before the pipeline starts. The input's outputs are the keys, followed by the
+    /// `payload` columns.
     Hash { input: Arc<Pipeline>, payload: Vec<ColumnId> },
 }
 
-/// Batches go from the source through the operators, and the sink gets the outputs.
+/// A source, the operators that its batches pass through in turn, and the outputs that are computed for the
+/// sink.
 #[derive(Debug)]
 pub struct Pipeline {
     pub source: Source,
@@ -168,7 +179,8 @@ pub struct Pipeline {
     pub outputs: Vec<Expr>,
     /// The estimated time for each row that the source reads, in nanoseconds.
     pub cost_per_row: f64,
-    /// The columns needed before each operator, and last those that the outputs need.
+    /// The columns that are needed before each operator. One more entry, the last, has those that the outputs
+    /// need.
     pub(crate) live: Vec<ColumnSet>,
 }
 
@@ -185,12 +197,13 @@ impl Pipeline {
         Arc::new(Self { source, operators, outputs, cost_per_row, live })
     }
 
-    /// The same, with a column that reaches the sink though no output has it.
+    /// Returns a copy of the pipeline in which `column` reaches the sink, even though no output uses it.
     pub fn keeping(&self, column: ColumnId) -> Arc<Self> {
         let mut needed = self.live[self.operators.len()].clone();
         needed.insert(column);
-        let (source, operators, outputs) =
-            (self.source.clone(), self.operators.clone(), self.outputs.clone());
+        let source = self.source.clone();
+        let operators = self.operators.clone();
+        let outputs = self.outputs.clone();
         Arc::new(Self {
             live: live_columns(&operators, needed),
             source,
@@ -200,7 +213,8 @@ impl Pipeline {
         })
     }
 
-    /// Whether the rows of its source matter only by their number.
+    /// Tests whether the pipeline only counts its source's rows: it has no operators, and every output is the
+    /// constant 1.
     pub fn only_counts_rows(&self) -> bool {
         let is_one = |output: &Expr| output.as_constant() == Some(&Scalar::Int(1));
         self.operators.is_empty() && self.outputs.iter().all(is_one)
@@ -213,7 +227,8 @@ impl Pipeline {
         })
     }
 
-    /// The indexes that the pipeline's joins use, and those that fill their hash tables.
+    /// Returns the indexes that the pipeline's joins use, including those in the pipelines that build its hash
+    /// tables.
     pub fn indexes(&self) -> Vec<(Arc<Table>, IndexKey)> {
         let of_join = |join: &Join| match &join.inner {
             Inner::Index { scan, key } => vec![(Arc::clone(&scan.table), key.clone())],
@@ -223,7 +238,8 @@ impl Pipeline {
     }
 }
 
-/// The columns needed before each operator, and then `needed`, which is what follows them needs.
+/// Finds the columns that are needed before each operator, by liveness analysis from the last operator back.
+/// `needed` is what is needed after them all, and is the result's last entry.
 pub(crate) fn live_columns(operators: &[Operator], needed: ColumnSet) -> Vec<ColumnSet> {
     let mut live = vec![needed];
     for operator in operators.iter().rev() {

@@ -1,4 +1,4 @@
-//! Running an exact query to its rows.
+//! Runs an exact query: chooses the sink for its pipeline, and merges the threads' sinks into the result.
 
 use crate::pipeline::Boxed;
 use crate::scan::{MorselSource, SpanSource, ZoneMapMatch};
@@ -8,12 +8,13 @@ use ballparkdb_catalog::Result;
 use std::sync::Arc;
 
 impl Query {
+    /// Runs the query, and returns all its rows.
     pub fn run<'a>(&'a self, context: &'a Context) -> Boxed<'a, Rows> {
         self.run_into(None, context)
     }
 
-    /// With an outbox, a `Select` puts a page of rows there and yields each time it has one. The rows
-    /// that are returned are then only the last.
+    /// Runs the query, and may stream its rows. Given an outbox, a `Select` puts each full page of rows there
+    /// and yields, and returns only the rows after the last full page. Other queries ignore the outbox.
     pub fn run_into<'a>(
         &'a self,
         outbox: Option<Arc<Outbox>>,
@@ -58,7 +59,7 @@ impl Query {
         })
     }
 
-    /// Gives all the rows to `visit`, and keeps none if it need not.
+    /// Passes all the query's rows to `visit`. A `Select` with no limit or offset does so without keeping them.
     pub async fn for_each(&self, visit: Visitor, context: &Context) -> Result<()> {
         match self {
             Self::Select { input, limit: None, offset: 0 } => {
@@ -68,7 +69,8 @@ impl Query {
         }
     }
 
-    /// A statement's pipelines start one after another, so a shared query cannot run twice at once.
+    /// Runs the query, or returns a shared query's rows if it has run already. No lock is needed: a statement's
+    /// pipelines start one after another, so a shared query cannot be run twice at once.
     pub(crate) async fn run_shared(&self, context: &Context) -> Result<Arc<Rows>> {
         let Self::Shared(shared) = self else { return self.run(context).await.map(Arc::new) };
         if let Some(rows) = shared.rows.get() {
@@ -79,9 +81,11 @@ impl Query {
     }
 }
 
-/// A segment that passes whole need not be read, if its rows are only counted.
+/// Runs a `Count`. If the pipeline only counts a table's rows, a segment whose zone map shows that all its rows
+/// pass is counted without being read.
 async fn count(input: &Arc<Pipeline>, context: &Context) -> Result<Rows> {
-    let (mut unread, mut rest) = (0, Vec::new());
+    let mut unread = 0;
+    let mut rest = Vec::new();
     if let Source::Table { scan, .. } = &input.source
         && input.only_counts_rows()
     {

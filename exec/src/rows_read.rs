@@ -1,22 +1,23 @@
-//! How many rows an exact plan reads, for the report of an estimate that ran it.
+//! Works out from an exact plan how many rows it reads. An estimate that ran the exact plan reports this
+//! number.
 
 use crate::scan::ZoneMapMatch;
 use crate::{Inner, Operator, Pipeline, Query, Shared, Source};
 use std::collections::HashSet;
 
 impl Query {
-    /// The rows of its tables, ranges and lists, less the segments that summaries rule out or count.
-    /// `None` if part of it runs elsewhere.
+    /// Returns the rows in the query's tables, ranges and lists of values, leaving out segments that zone maps
+    /// rule out or count without reading. Returns `None` if part of the query runs outside this engine.
     pub fn rows_to_read(&self) -> Option<u64> {
         of_query(self, &mut HashSet::new())
     }
 }
 
-/// A shared query runs once, so it is counted only if it is not yet `seen`.
+/// Counts one query's rows. A shared query runs only once, so it is counted only if it is not yet in `seen`.
 fn of_query(query: &Query, seen: &mut HashSet<*const Shared>) -> Option<u64> {
     match query {
         Query::Select { limit: Some(0), .. } => Some(0),
-        // With nothing to drop a row on its way, a scan ends when it has given enough.
+        // If no step drops rows, the scan stops as soon as it has produced enough for the limit.
         Query::Select { input, limit: Some(limit), offset } if gives_every_row(input) => {
             Some(of_pipeline(input, seen)?.min(limit.saturating_add(*offset)))
         }
@@ -42,6 +43,7 @@ fn of_query(query: &Query, seen: &mut HashSet<*const Shared>) -> Option<u64> {
     }
 }
 
+/// Tests whether each row that the source reads is sure to give exactly one row of output.
 fn gives_every_row(pipeline: &Pipeline) -> bool {
     let is_whole = match &pipeline.source {
         Source::Table { scan, .. } => scan.passes_all(),
@@ -56,7 +58,7 @@ fn of_pipeline(pipeline: &Pipeline, seen: &mut HashSet<*const Shared>) -> Option
     let own = match &pipeline.source {
         Source::Table { scan, .. } => scan.candidate_rows(),
         Source::Query { query, .. } => of_query(query, seen)?,
-        // A query with no FROM has one row of no columns.
+        // A query with no `FROM` reads nothing, though its source is one row with no columns.
         Source::Rows { columns, .. } if columns.is_empty() => 0,
         Source::Rows { rows, .. } => rows.len() as u64,
         Source::Range { rows, .. } => *rows as u64,

@@ -1,14 +1,16 @@
-//! `MIN` and `MAX` of values of a fixed width.
+//! `MIN` and `MAX` of values that have a fixed width. Strings are handled in `text_extreme.rs`.
 
 use super::Aggregate;
 use super::fold::{State, add_each};
 use crate::expr::order_as;
 use ballparkdb_catalog::{Data, Result, Scalar, Vector};
 
+/// One group's greatest or least value so far, or `None` if it has had only NULLs.
 #[derive(Clone, Default)]
 pub struct Extreme<const IS_MAX: bool>(Option<Scalar>);
 
 impl<const IS_MAX: bool> Extreme<IS_MAX> {
+    /// Keeps the value if it beats the best so far.
     #[inline]
     fn offer(&mut self, aggregate: &Aggregate, value: Scalar) {
         let beats = |best: &Scalar| order_as(aggregate.input, &value, best) == IS_MAX.cmp(&!IS_MAX);

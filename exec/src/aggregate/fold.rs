@@ -1,30 +1,38 @@
-//! What an aggregate does with batches, and the form of it for a small state in each group.
+//! The [`Accumulator`] trait that every aggregate implements, and its implementation for aggregates that keep a
+//! small [`State`] of fixed size for each group.
+//!
+//! Merging and finishing are done a step at a time, so that the task can pause between steps however many
+//! groups there are.
 
 use super::Aggregate;
 use crate::limits::{BATCH_ROWS, CACHED_BYTES};
 use ballparkdb_catalog::{Memory, Reservation, Result, Scalar, Vector, prefetch};
 use std::any::Any;
 
-/// The group of each row of a batch, and how many groups there are so far.
+/// The group of each row of a batch, and the number of groups so far.
 #[derive(Clone, Copy)]
 pub struct Groups<'a> {
     pub of_row: &'a [u32],
     pub count: usize,
 }
 
-/// One aggregate's state, for every group. It charges the memory that it takes.
+/// The state of one aggregate for all groups, on one thread. It reserves the memory that it uses.
 pub trait Accumulator: Any + Send + Sync {
+    /// Adds a batch of values to their groups.
     fn update(&mut self, aggregate: &Aggregate, groups: Groups, values: &Vector) -> Result<()>;
-    /// Takes in a step's worth of another thread's state, and says whether that was the last. `groups` says
-    /// which group here each of its groups is.
+    /// Merges one step's worth of another thread's accumulator, which must be of the same type, into this one.
+    /// Returns true when all of it has been merged. `groups.of_row` maps each of the other's groups to a group
+    /// here.
     fn merge_some(
         &mut self,
         aggregate: &Aggregate,
         groups: Groups,
         other: &mut dyn Any,
     ) -> Result<bool>;
-    /// Does a step towards the groups' results, adding any that are next. It is called until all are there.
-    /// `results` has room for values of a fixed width, and `reservation` pays for strings.
+    /// Does one step towards the final results, and appends any that are ready, in the order of the groups. The
+    /// caller repeats this until `results` has a value for every group.
+    ///
+    /// `results` already has room for values of a fixed width. Memory for strings is taken from `reservation`.
     fn finish_some(
         &mut self,
         aggregate: &Aggregate,
@@ -34,10 +42,12 @@ pub trait Accumulator: Any + Send + Sync {
     ) -> Result<()>;
 }
 
-/// The state of one group.
+/// The state of one aggregate for one group. The default is the state of a group with no values.
 pub trait State: Clone + Default + Send + Sync + 'static {
+    /// Adds each value to the state of its row's group.
     fn update(states: &mut [Self], aggregate: &Aggregate, groups: &[u32], values: &Vector);
     fn merge(&mut self, aggregate: &Aggregate, other: Self);
+    /// Returns the group's result.
     fn finish(self, aggregate: &Aggregate) -> Result<Scalar>;
 }
 
@@ -51,7 +61,7 @@ pub fn add_each<S: Default, T>(
     add: impl Fn(&mut S, T),
 ) {
     match (nulls, &mut *states) {
-        // A local state can stay in registers.
+        // With a single group, the state is moved to a local variable so that it can stay in registers.
         (None, [only]) => {
             let mut state = std::mem::take(only);
             values.for_each(|value| add(&mut state, value));
@@ -68,11 +78,13 @@ pub fn add_each<S: Default, T>(
     }
 }
 
+/// An accumulator that keeps one [`State`] for each group.
 struct Fold<S> {
     states: Vec<S>,
     reservation: Reservation,
 }
 
+/// Makes an accumulator that keeps one `S` for each group.
 pub fn folding<S: State>(memory: &Memory) -> Box<dyn Accumulator> {
     Box::new(Fold::<S> { states: Vec::new(), reservation: memory.open() })
 }

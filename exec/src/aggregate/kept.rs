@@ -1,4 +1,5 @@
-//! Aggregates that must keep their values: quantiles, and anything with `DISTINCT`.
+//! Aggregates that must keep their input values until the end: exact quantiles, and any aggregate with
+//! `DISTINCT`.
 
 use super::{Accumulator, Aggregate, Groups, Kind};
 use crate::expr::{as_key, order_as};
@@ -10,12 +11,12 @@ use std::any::Any;
 use std::cmp::Ordering;
 use std::ops::Range;
 
-/// Values that are not NULL, each with its group.
+/// A list of values that are not NULL, each with its group.
 struct Kept {
     groups: Vec<u32>,
     values: Vector,
-    /// How many have been handed on.
-    given: usize,
+    /// How many of the values have been read back by `next_batch`.
+    replayed: usize,
     reservation: Reservation,
 }
 
@@ -24,11 +25,12 @@ impl Kept {
         Self {
             groups: Vec::new(),
             values: Vector::with_capacity(aggregate.input.physical(), 0),
-            given: 0,
+            replayed: 0,
             reservation: memory.open(),
         }
     }
 
+    /// Keeps the listed rows of a batch, except those that are NULL.
     fn push(&mut self, groups: &[u32], values: &Vector, mut rows: Vec<u32>) -> Result<()> {
         rows.retain(|&row| !values.is_null(row as usize));
         self.reservation.reserve(&mut self.groups, rows.len())?;
@@ -36,16 +38,17 @@ impl Kept {
         self.values.append(&Vector { nulls: None, ..values.take(&rows) }, &mut self.reservation)
     }
 
-    /// The places of the next batch to hand on.
+    /// Returns the positions of the next batch of values to read back, and advances past them.
     fn next_batch(&mut self) -> Range<usize> {
-        let first = self.given;
+        let first = self.replayed;
         let bytes_of = |rows: Range<usize>| self.values.flat_bytes_of(rows.map(|row| first + row));
-        self.given +=
+        self.replayed +=
             batches(self.groups.len() - first, bytes_of).next().map_or(0, |rows| rows.end);
-        first..self.given
+        first..self.replayed
     }
 
-    /// Gives the next batch to an accumulator, with each group renumbered. Says whether it was the last.
+    /// Passes the next batch of values to an accumulator, with their groups renumbered. Returns true if none
+    /// are left.
     fn replay_some(
         &mut self,
         to: &mut dyn Accumulator,
@@ -59,15 +62,16 @@ impl Kept {
                 self.groups[batch.clone()].iter().copied().map(renumber).collect();
             to.update(aggregate, Groups { of_row: &of_row, count }, &self.values.slice(batch))?;
         }
-        Ok(self.given == self.groups.len())
+        Ok(self.replayed == self.groups.len())
     }
 }
 
-/// Keeps each group's different values, and aggregates them at the end.
+/// Keeps the distinct values of each group, and aggregates them at the end.
 pub struct Distinct {
+    /// The pairs of group and value that have been seen.
     seen: KeyIds,
     kept: Kept,
-    /// What aggregates them then.
+    /// The same aggregate without `DISTINCT`, and its accumulator, which is given the kept values at the end.
     plain: (Aggregate, Box<dyn Accumulator>),
 }
 
@@ -118,9 +122,10 @@ impl Accumulator for Distinct {
     }
 }
 
+/// Keeps every value, and finds each group's quantile at the end by selection, without a full sort.
 pub struct Quantile {
     kept: Kept,
-    /// At the end, the places of each group's values.
+    /// The positions in `kept` of each group's values. This is filled only once all values have arrived.
     by_group: Vec<Vec<u32>>,
 }
 
@@ -129,9 +134,11 @@ impl Quantile {
         Self { kept: Kept::new(aggregate, memory), by_group: Vec::new() }
     }
 
-    /// The quantile of these rows, which it reorders.
+    /// Returns the quantile of the values at these positions. The positions are reordered.
     fn of(&self, rows: &mut [u32], aggregate: &Aggregate) -> Scalar {
-        let (values, q, count) = (&self.kept.values, aggregate.quantile, rows.len() as f64);
+        let values = &self.kept.values;
+        let q = aggregate.quantile;
+        let count = rows.len() as f64;
         let compare = |&a: &u32, &b: &u32| -> Ordering {
             match &values.data {
                 Data::Int(ints) => ints[a as usize].cmp(&ints[b as usize]),
@@ -147,14 +154,15 @@ impl Quantile {
                 let rank = (count - 1.0) * q;
                 interpolate(nth(rank.floor()), nth(rank.ceil()), rank.fract(), aggregate.returns)
             }
-            // The first value with this share at or below it. The slack is for shares such as 0.07,
-            // which as a float is a little more.
+            // This is the first value that has the share `q` of the values at or below it. The factor just
+            // under 1 allows for shares such as 0.07, whose nearest float is slightly larger.
             _ => nth((count * q * (1.0 - 1e-15)).ceil().max(1.0) - 1.0),
         }
     }
 }
 
-/// A decimal is cut towards zero, as DuckDB's is.
+/// Returns the value that lies `share` of the way from `low` to `high`. A decimal is rounded towards zero, as
+/// in DuckDB.
 fn interpolate(low: Scalar, high: Scalar, share: f64, ty: DataType) -> Scalar {
     match (&low, &high, low.raw().zip(high.raw())) {
         _ if share == 0.0 || low == high => low,
@@ -198,7 +206,8 @@ impl Accumulator for Quantile {
         reservation: &mut Reservation,
     ) -> Result<()> {
         if self.by_group.is_empty() {
-            // A list starts with room for four places, and is at least half full from then on.
+            // This bounds the lists' capacity: each starts with room for four positions, and is at least half
+            // full once it has grown.
             let places = 4 * groups + 2 * self.kept.groups.len();
             self.kept
                 .reservation
@@ -211,7 +220,7 @@ impl Accumulator for Quantile {
             work += 1;
         }
         while work < BATCH_ROWS
-            && self.kept.given == self.kept.groups.len()
+            && self.kept.replayed == self.kept.groups.len()
             && results.len() < groups
         {
             let mut rows = std::mem::take(&mut self.by_group[results.len()]);

@@ -1,6 +1,8 @@
-//! Aggregate functions. Each is one entry in [`FUNCTIONS`]: its names, its types, and its state.
+//! Aggregate functions, as exact queries compute them.
 //!
-//! All of them leave NULLs out, so `FILTER` is a `CASE` around the argument.
+//! Each is one entry in [`FUNCTIONS`], which gives its names and maps an argument type to a [`Kind`] and a
+//! result type. The kind then chooses the accumulator that keeps each group's state. Every aggregate ignores
+//! NULLs, so `FILTER` needs no support here: it becomes a `CASE` around the argument.
 
 mod extreme;
 mod fold;
@@ -18,6 +20,7 @@ use kept::{Distinct, Quantile};
 use moments::{Count, ExactSum, FloatSum, Spread};
 use text_extreme::TextExtreme;
 
+/// The computation behind an aggregate. Several functions can share one: `bool_and` is a `Min`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
     Count,
@@ -25,11 +28,13 @@ pub enum Kind {
     Average,
     Min,
     Max,
+    /// A variance, or with `root` a standard deviation. `of_sample` divides by one less than the number of
+    /// rows.
     Variance {
         of_sample: bool,
         root: bool,
     },
-    /// The share is in [`Aggregate::quantile`].
+    /// The quantile at [`Aggregate::quantile`]. It is one of the values, unless it `interpolates` between two.
     Quantile {
         interpolates: bool,
     },
@@ -43,14 +48,17 @@ pub struct Aggregate {
     pub input: DataType,
     pub returns: DataType,
     pub distinct: bool,
+    /// For a quantile, the share of the values that lie at or below it, from 0 to 1.
     pub quantile: f64,
 }
 
+/// The definition of an aggregate function, before it is applied to an argument.
 pub struct AggregateFunction {
     pub names: &'static [&'static str],
-    /// Whether a second argument gives the quantile; if not, that is a half.
+    /// Whether a second argument says which quantile is wanted. A quantile without one is the median.
     pub takes_quantile: bool,
-    /// The kind, and the input and result types, for an argument of this type.
+    /// Returns the kind, the type that the argument is converted to, and the result type. Returns `None` for an
+    /// argument type that the function does not accept.
     resolve: fn(DataType) -> Option<(Kind, DataType, DataType)>,
 }
 
@@ -122,6 +130,7 @@ fn variance(ty: DataType, of_sample: bool, root: bool) -> Option<(Kind, DataType
     ))
 }
 
+/// Resolves a quantile that interpolates, which needs a type with values between any two.
 fn continuous(ty: DataType) -> Option<(Kind, DataType, DataType)> {
     use DataType::*;
     let ty = match ty {
@@ -133,6 +142,7 @@ fn continuous(ty: DataType) -> Option<(Kind, DataType, DataType)> {
     Some((Kind::Quantile { interpolates: true }, ty, ty))
 }
 
+/// Resolves a quantile that is always one of the values, and so works on any type.
 fn discrete(ty: DataType) -> Option<(Kind, DataType, DataType)> {
     Some((Kind::Quantile { interpolates: false }, ty, ty))
 }
@@ -142,7 +152,7 @@ impl AggregateFunction {
         FUNCTIONS.iter().find(|function| function.names.contains(&name))
     }
 
-    /// `None` if it does not apply to the type.
+    /// Applies the function to an argument of this type. Returns `None` if it does not accept the type.
     pub fn apply(&self, argument: DataType, distinct: bool, quantile: f64) -> Option<Aggregate> {
         let (kind, input, returns) = (self.resolve)(argument)?;
         let distinct = distinct && !matches!(kind, Kind::Min | Kind::Max);
@@ -151,10 +161,12 @@ impl AggregateFunction {
 }
 
 impl Aggregate {
+    /// Tests whether this is a `COUNT` without `DISTINCT`.
     pub fn is_plain_count(&self) -> bool {
         self.kind == Kind::Count && !self.distinct
     }
 
+    /// Makes the empty state for this aggregate, on one thread.
     pub(crate) fn accumulator(&self, memory: &Memory) -> Box<dyn Accumulator> {
         match (self.kind, self.input.physical()) {
             _ if self.distinct => Box::new(Distinct::new(self, memory)),

@@ -1,4 +1,4 @@
-//! Counts, sums, averages and variances.
+//! The states for `COUNT`, `SUM`, `AVG` and the variances and standard deviations.
 
 use super::fold::{State, add_each};
 use super::{Aggregate, Kind};
@@ -22,7 +22,10 @@ impl State for Count {
     }
 }
 
-/// The sum is `total + wraps * 2^128`, so whether it overflows does not depend on the rows' order.
+/// The sum of integers, decimals, timestamps or interval lengths, and their number.
+///
+/// The true sum is `total + wraps * 2^128`. Counting the wraps makes overflow depend only on the final sum, and
+/// not on the order of the rows.
 #[derive(Clone, Default)]
 pub struct ExactSum {
     total: i128,
@@ -33,8 +36,8 @@ pub struct ExactSum {
 impl ExactSum {
     #[inline]
     fn add_wide(&mut self, value: i128, rows: u64) {
-        let wrapped;
-        (self.total, wrapped) = self.total.overflowing_add(value);
+        let (total, wrapped) = self.total.overflowing_add(value);
+        self.total = total;
         self.wraps += i64::from(wrapped) * value.signum() as i64;
         self.rows += rows;
     }
@@ -66,7 +69,8 @@ impl State for ExactSum {
     }
 
     fn finish(self, aggregate: &Aggregate) -> Result<Scalar> {
-        let (total, rows) = (self.total, i128::from(self.rows));
+        let total = self.total;
+        let rows = i128::from(self.rows);
         match (aggregate.kind, aggregate.returns) {
             _ if rows == 0 => Ok(Scalar::Null),
             (Kind::Average, DataType::Interval) => {
@@ -88,7 +92,10 @@ impl State for ExactSum {
     }
 }
 
-/// Keeping what each addition rounds off makes the sum all but independent of how threads share the rows.
+/// The sum of floats, and their number, by compensated summation.
+///
+/// Knuth's TwoSum recovers the rounding error of each addition, and those errors are summed separately. That
+/// makes the result almost independent of how the threads share the rows.
 #[derive(Clone, Default)]
 pub struct FloatSum {
     total: f64,
@@ -130,7 +137,10 @@ impl State for FloatSum {
     }
 }
 
-/// The mean and the squared deviations from it, which do not cancel as sums of squares would.
+/// The count, the mean and the sum of squared deviations from the mean, for a variance.
+///
+/// States are combined by the pairwise formula of Chan, Golub and LeVeque. Unlike a plain sum of squares, it
+/// loses no precision to cancellation when the mean is large.
 #[derive(Clone, Default)]
 pub struct Spread {
     rows: f64,
@@ -141,10 +151,12 @@ pub struct Spread {
 impl Spread {
     #[inline]
     fn add(&mut self, other: Self) {
-        let (gap, rows) = (other.mean - self.mean, self.rows + other.rows);
+        let gap = other.mean - self.mean;
+        let rows = self.rows + other.rows;
         let step = gap * (other.rows / rows);
         self.deviations += other.deviations + self.rows * gap * step;
-        (self.mean, self.rows) = (self.mean + step, rows);
+        self.mean = self.mean + step;
+        self.rows = rows;
     }
 }
 
@@ -166,9 +178,11 @@ impl State for Spread {
         let variance = if self.rows == 1.0 { 0.0 } else { self.deviations / freedom };
         match variance {
             _ if freedom <= 0.0 => Ok(Scalar::Null),
-            _ if !variance.is_finite() => {
-                Err(error!(Value, "{}: the result is out of range", aggregate.name))
-            }
+            _ if !variance.is_finite() => Err(error!(
+                Value,
+                "{}: the result is out of range, as the values are too large, infinite or NaN",
+                aggregate.name
+            )),
             _ => Ok(Scalar::Float(if root { variance.sqrt() } else { variance })),
         }
     }

@@ -1,4 +1,5 @@
-//! `MIN` and `MAX` of strings. Each group holds a copy of its best one, and those are charged.
+//! `MIN` and `MAX` of strings. Each group holds a copy of its best string so far, and memory is reserved for
+//! those copies.
 
 use super::{Accumulator, Aggregate, Groups, Kind};
 use crate::limits::BATCH_ROWS;
@@ -9,19 +10,22 @@ use std::sync::Arc;
 pub struct TextExtreme {
     best: Vec<Option<Arc<[u8]>>>,
     list_reservation: Reservation,
-    /// The bytes that the strings take. Their charge runs a little ahead of that.
+    /// The bytes that the strings take. `strings_reservation` is kept a little above this, so that it seldom
+    /// has to grow.
     string_bytes: usize,
     strings_reservation: Reservation,
 }
 
-/// The bytes that a string of this length takes, with its reference counts and what an allocator rounds up.
+/// Estimates the memory that a string of this length takes, with its reference counts and the allocator's
+/// rounding.
 fn footprint(len: usize) -> usize {
     (len + len / 8).next_multiple_of(16) + 24
 }
 
 impl TextExtreme {
     pub fn new(memory: &Memory) -> Self {
-        let (list_reservation, strings_reservation) = (memory.open(), memory.open());
+        let list_reservation = memory.open();
+        let strings_reservation = memory.open();
         Self { best: Vec::new(), list_reservation, string_bytes: 0, strings_reservation }
     }
 
@@ -32,7 +36,7 @@ impl TextExtreme {
         Ok(())
     }
 
-    /// A string is copied only when it wins.
+    /// Keeps a copy of the string if it beats the group's best so far.
     #[inline]
     fn offer(&mut self, aggregate: &Aggregate, group: u32, value: &[u8]) -> Result<()> {
         const RESERVED_AHEAD: usize = 16 << 10;

@@ -1,4 +1,7 @@
-//! Conversions between types.
+//! Converts vectors from one type to another, for `CAST`, `TRY_CAST` and implicit conversions.
+//!
+//! Integers and decimals are *exact* types, stored as a *raw* integer that is the value times ten to the power
+//! of the scale. A cast between them rescales the raw integer and checks it against the target's range.
 
 use super::map::{FailedRow, Native, map1};
 use crate::kernels::{magnitude, zip_unchecked};
@@ -11,7 +14,7 @@ fn is_number_like(ty: DataType) -> bool {
     ty.is_numeric() || ty == DataType::Boolean
 }
 
-/// Whether `CAST` accepts this pair of types.
+/// Tests whether `CAST` accepts this pair of types.
 pub fn can_cast(from: DataType, to: DataType) -> bool {
     use DataType::*;
     from == to
@@ -20,7 +23,7 @@ pub fn can_cast(from: DataType, to: DataType) -> bool {
         || matches!((from, to), (Date, Timestamp) | (Timestamp, Date | Time))
 }
 
-/// Whether some value of `from` has no counterpart in `to`.
+/// Tests whether the cast fails for some value of `from`.
 pub(super) fn can_fail(from: DataType, to: DataType) -> bool {
     use DataType::*;
     match (from, to) {
@@ -36,7 +39,8 @@ pub(super) fn can_fail(from: DataType, to: DataType) -> bool {
     }
 }
 
-/// Converts every value, for a pair of types that [`can_cast`] accepts.
+/// Converts every value, for a pair of types that [`can_cast`] accepts. The error shows the first value that
+/// does not convert.
 pub fn cast(values: &Vector, from: DataType, to: DataType) -> Result<Vector> {
     convert(values, from, to).map_err(|FailedRow(row)| match values.get(row) {
         Scalar::Bytes(string) => error!(Value, "cannot read {} as {to}", text::quoted(&string)),
@@ -44,7 +48,8 @@ pub fn cast(values: &Vector, from: DataType, to: DataType) -> Result<Vector> {
     })
 }
 
-/// As [`cast`], with NULL for each value that has no counterpart.
+/// Converts as [`cast`] does, but gives NULL for each value that does not convert. If any does not, the values
+/// are converted again one at a time.
 pub(super) fn try_cast(values: &Vector, from: DataType, to: DataType) -> Vector {
     convert(values, from, to).unwrap_or_else(|_| {
         let mut converted = Vector::with_capacity(to.physical(), values.len());
@@ -66,7 +71,7 @@ fn convert(values: &Vector, from: DataType, to: DataType) -> Result<Vector, Fail
         (Varchar, _) => by_row(values, to, |row| text::parse(values.strings().get(row), to)),
         (_, Varchar) => by_row(values, to, |row| {
             let shown = text::display(&values.get(row), from).to_string();
-            // A decimal with no digit before the point has no zero there either, as in DuckDB.
+            // A decimal type with no digits before the point is written without a leading zero, as in DuckDB.
             let is_fraction = from.digits().is_some_and(|(precision, scale)| precision == scale);
             Some(Scalar::text(&if is_fraction { shown.replacen("0.", ".", 1) } else { shown }))
         }),
@@ -88,6 +93,7 @@ fn convert(values: &Vector, from: DataType, to: DataType) -> Result<Vector, Fail
     }
 }
 
+/// Builds the result one row at a time, for the casts that have no vectorised loop.
 fn by_row(
     values: &Vector,
     to: DataType,
@@ -103,7 +109,8 @@ fn by_row(
     Ok(converted)
 }
 
-/// Maps to the raw integers of `to`, checking its range.
+/// Converts to an exact type. `raw` gives each value's raw integer, which is then checked against the type's
+/// range.
 fn to_exact<A: Native>(
     values: &Vector,
     to: DataType,
@@ -117,6 +124,8 @@ fn to_exact<A: Native>(
     }
 }
 
+/// Converts floats. A half rounds away from zero in a decimal, and to the even number in an
+/// integer.
 fn from_float(values: &Vector, to: DataType) -> Result<Vector, FailedRow> {
     let whole = |value: f64| (value.abs() < i128::MAX as f64).then_some(value as i128);
     let unit = power_of_ten(to.scale()) as f64;
@@ -133,11 +142,14 @@ fn from_float(values: &Vector, to: DataType) -> Result<Vector, FailedRow> {
     }
 }
 
-/// Converts integers that are all too small to fail or to round, with no check on each.
+/// Converts 64-bit raw integers without a check on each row. Returns `None` unless the whole batch is small
+/// enough that none can overflow or lose digits.
 fn from_small(values: &Vector, scale: u8, to: DataType) -> Option<Data> {
-    let (raw, most) = (values.ints(), magnitude(values.ints()));
+    let raw = values.ints();
+    let most = magnitude(values.ints());
     if to == DataType::Double {
-        let (unit, fits) = (power_of_ten(scale) as f64, most <= 1 << f64::MANTISSA_DIGITS);
+        let unit = power_of_ten(scale) as f64;
+        let fits = most <= 1 << f64::MANTISSA_DIGITS;
         return fits.then(|| Data::Float(zip_unchecked(raw, raw, |raw, _| raw as f64 / unit)));
     }
     let factor = power_of_ten(to.digits()?.1.checked_sub(scale)?);
@@ -150,7 +162,7 @@ fn from_small(values: &Vector, scale: u8, to: DataType) -> Option<Data> {
     })
 }
 
-/// Whether the cast leaves every value as it is in memory.
+/// Tests whether the cast leaves every stored value as it is, so that it can be skipped.
 pub(super) fn changes_nothing(from: DataType, to: DataType) -> bool {
     from.digits().is_some()
         && to.digits().is_some()
@@ -158,13 +170,15 @@ pub(super) fn changes_nothing(from: DataType, to: DataType) -> bool {
         && !can_fail(from, to)
 }
 
+/// Converts from an exact type with this scale, checking each row.
 fn from_exact<A: Native + Into<i128>>(
     values: &Vector,
     scale: u8,
     to: DataType,
 ) -> Result<Vector, FailedRow> {
     let unit = power_of_ten(scale) as f64;
-    // Division rounds once only while a float holds both of its operands exactly.
+    // Dividing gives the nearest float only if both operands are exact as floats. Otherwise it would round
+    // twice, so the digits are parsed as text instead.
     let as_float = |raw: A| match raw.into() {
         raw if raw.unsigned_abs() <= 1 << 53 && scale <= 22 => Some(raw as i64 as f64 / unit),
         raw if scale == 0 => Some(raw as f64),
@@ -183,7 +197,7 @@ fn from_exact<A: Native + Into<i128>>(
     }
 }
 
-/// Division that rounds half away from zero, by an even `divisor`.
+/// Divides by an even `divisor`, and rounds a half away from zero.
 pub(crate) fn divide_rounding(value: i128, divisor: i128) -> i128 {
     value / divisor + value % divisor / (divisor / 2)
 }

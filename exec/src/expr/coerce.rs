@@ -1,10 +1,12 @@
-//! Implicit conversions: which type two values meet in, as DuckDB decides it.
+//! Implicit conversions: the rules, which follow DuckDB's, for the type that operands of different types are
+//! converted to.
 
 use super::{Expr, ExprKind, can_cast, cast};
 use ballparkdb_catalog::limits::DECIMAL_DIGITS;
 use ballparkdb_catalog::{DataType, Result, Vector, error};
 
-/// The type that holds the values of both, if they may mix without a `CAST`.
+/// Returns the type to which values of both types are converted, or `None` if they cannot be mixed without a
+/// `CAST`.
 pub fn wider(a: DataType, b: DataType) -> Option<DataType> {
     use DataType::*;
     Some(match (a, b) {
@@ -16,7 +18,8 @@ pub fn wider(a: DataType, b: DataType) -> Option<DataType> {
         (Double, _) | (_, Double) => Double,
         (Float, _) | (_, Float) => Float,
         _ => {
-            let ((p1, s1), (p2, s2)) = (a.digits()?, b.digits()?);
+            let (p1, s1) = a.digits()?;
+            let (p2, s2) = b.digits()?;
             if a.is_integer() && b.is_integer() {
                 return Some(if p1 > p2 { a } else { b });
             }
@@ -26,12 +29,13 @@ pub fn wider(a: DataType, b: DataType) -> Option<DataType> {
     })
 }
 
-/// The type that all of these convert to. Literals give way to the other operands where they can.
+/// Returns the type that all the operands convert to. A literal takes the type of the other operands where it
+/// can, so `small_column = 1` does not widen the column.
 pub fn common_type<'a>(operands: impl IntoIterator<Item = &'a Expr> + Clone) -> Option<DataType> {
     let is_literal = |operand: &&Expr| matches!(operand.kind, ExprKind::Literal(_));
     let operands = || operands.clone().into_iter();
-    let mut firm = operands().filter(|operand| !is_literal(operand));
-    let mut ty = firm.try_fold(DataType::Null, |ty, operand| wider(ty, operand.ty))?;
+    let mut non_literals = operands().filter(|operand| !is_literal(operand));
+    let mut ty = non_literals.try_fold(DataType::Null, |ty, operand| wider(ty, operand.ty))?;
     let typed_by_others = ty != DataType::Null;
     let mut has_text = false;
     for literal in operands().filter(is_literal) {
@@ -45,8 +49,8 @@ pub fn common_type<'a>(operands: impl IntoIterator<Item = &'a Expr> + Clone) -> 
     Some(if has_text && ty == DataType::Null { DataType::Varchar } else { ty })
 }
 
-/// The type for a result that may be any of these. Where two decimals need more than 38 digits, it
-/// gives up digits after the point, as DuckDB does.
+/// Returns the type for a result that may be any of these, as in `CASE`. If two decimals together need more
+/// than 38 digits, digits after the point are given up, as in DuckDB.
 pub fn result_type<'a>(choices: impl IntoIterator<Item = &'a Expr> + Clone) -> Option<DataType> {
     let ty = common_type(choices.clone())?;
     let DataType::Decimal { precision, scale } = ty else { return Some(ty) };
@@ -59,7 +63,8 @@ pub fn result_type<'a>(choices: impl IntoIterator<Item = &'a Expr> + Clone) -> O
 }
 
 impl Expr {
-    /// Fixes a literal's type, as a result column or a `CAST` does.
+    /// Turns a literal into a constant whose type no longer gives way, as being a result column or a `CAST`'s
+    /// operand does.
     #[must_use]
     pub fn typed(self) -> Self {
         match self.kind {
@@ -68,7 +73,8 @@ impl Expr {
         }
     }
 
-    /// This value as `ty`. A literal that does not convert is an error now, not when rows come.
+    /// Converts the expression to `ty`. A literal is converted at once, so a bad one is an error even if no row
+    /// reaches it.
     pub fn cast_to(self, ty: DataType) -> Result<Self> {
         if self.ty == ty {
             return Ok(self.typed());
@@ -80,7 +86,8 @@ impl Expr {
             let converted = cast(&Vector::of(value, self.ty.physical()), self.ty, ty)?;
             return Ok(Self::constant(converted.get(0), ty));
         }
-        // A column that is the same in memory stays bare, so that scans and indexes can use it.
+        // If the cast changes nothing in memory, the column stays a bare column, so that scans and indexes can
+        // still use it.
         let same_in_memory = cast::changes_nothing(self.ty, ty);
         Ok(match self.kind {
             ExprKind::Column(id) if same_in_memory => Self::column(id, ty),

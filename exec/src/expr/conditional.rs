@@ -1,18 +1,21 @@
-//! `CASE` and `COALESCE`. A branch is computed only for the rows that reach it, so it may guard
-//! against an error.
+//! Evaluates `CASE` and `COALESCE`.
+//!
+//! Each branch is computed only for the rows that reach it, so an earlier condition can guard it against an
+//! error such as division by zero.
 
 use super::Expr;
 use crate::Batch;
 use crate::kernels::kept_rows;
 use ballparkdb_catalog::{DataType, Physical, Result, Vector};
 
-/// A result that is put together from branches.
+/// A result that is being assembled from the values of several branches.
 struct Merge<'a> {
     batch: &'a Batch,
     /// The rows that no branch has taken yet.
     open: Vec<u32>,
-    /// The branches' values end to end, and where each row's is.
+    /// The values of the branches so far, end to end.
     values: Vector,
+    /// For each row of the batch, the index of its value in `values`.
     places: Vec<u32>,
 }
 
@@ -22,7 +25,7 @@ impl<'a> Merge<'a> {
         Self { batch, open: (0..batch.rows as u32).collect(), values, places: vec![0; batch.rows] }
     }
 
-    /// Runs `f` on some of the rows.
+    /// Runs `f` on a batch that has only the listed rows, and at least the columns that `expr` reads.
     fn on<T>(&self, rows: &[u32], expr: &Expr, f: impl FnOnce(&Batch) -> Result<T>) -> Result<T> {
         if rows.len() == self.batch.rows {
             f(self.batch)
@@ -31,11 +34,12 @@ impl<'a> Merge<'a> {
         }
     }
 
-    /// Gives these rows the expression's values.
+    /// Evaluates an expression for the listed rows, and makes its values their result.
     fn assign(&mut self, rows: &[u32], value: &Expr) -> Result<()> {
         if !rows.is_empty() {
             let values = self.on(rows, value, |batch| Ok(value.eval(batch)?.into_owned()))?;
-            let (first, step) = (self.values.len() as u32, u32::from(values.len() > 1));
+            let first = self.values.len() as u32;
+            let step = u32::from(values.len() > 1);
             (0..)
                 .zip(rows)
                 .for_each(|(index, &row)| self.places[row as usize] = first + step * index);
@@ -46,25 +50,24 @@ impl<'a> Merge<'a> {
 
     fn finish(self) -> Result<Vector> {
         match self.values.physical() {
-            // A constant has stood for all its rows until now.
+            // A constant string was stored once for all its rows, so the copies need memory reserved.
             Physical::Bytes => self.batch.repeat(&self.values, &self.places),
             _ => Ok(self.values.take(&self.places)),
         }
     }
 
-    /// Takes the open rows that the mask keeps out of them.
+    /// Removes from the open rows those that the mask keeps, and returns them.
     fn close(&mut self, mask: &[u8]) -> Vec<u32> {
         let pick = |mask: &[u8]| {
             kept_rows(mask).into_iter().map(|index| self.open[index as usize]).collect()
         };
-        let closed;
-        (closed, self.open) =
-            (pick(mask), pick(&mask.iter().map(|keep| keep ^ 1).collect::<Vec<_>>()));
+        let closed = pick(mask);
+        self.open = pick(&mask.iter().map(|keep| keep ^ 1).collect::<Vec<_>>());
         closed
     }
 }
 
-/// `parts` are a condition and a value for each branch, and last the `ELSE`.
+/// Evaluates a `CASE`. `parts` holds a condition and a value for each branch, followed by the `ELSE` value.
 pub fn case(parts: &[Expr], ty: DataType, batch: &Batch) -> Result<Vector> {
     let mut merge = Merge::new(batch, ty);
     let (branches, otherwise) = parts.as_chunks::<2>();
@@ -81,6 +84,7 @@ pub fn case(parts: &[Expr], ty: DataType, batch: &Batch) -> Result<Vector> {
     merge.finish()
 }
 
+/// Evaluates a `COALESCE`. Each choice is computed only for the rows in which all earlier ones are NULL.
 pub fn coalesce(choices: &[Expr], ty: DataType, batch: &Batch) -> Result<Vector> {
     let mut merge = Merge::new(batch, ty);
     for choice in choices {

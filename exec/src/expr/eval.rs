@@ -1,4 +1,4 @@
-//! Computing an expression's values.
+//! Evaluates an expression on a batch, by walking its tree and computing one vector for each node.
 
 use super::cast::{changes_nothing, try_cast};
 use super::conditional::{case, coalesce};
@@ -8,7 +8,8 @@ use ballparkdb_catalog::{Chunk, Data, Physical, Result, Scalar, Vector};
 use std::borrow::Cow;
 
 impl Expr {
-    /// The values for a batch: one for each row, or a single one that holds for all.
+    /// Returns the expression's values for a batch: either one for each row, or a single one that holds for all
+    /// rows. A bare column is borrowed, not copied.
     pub fn eval<'a>(&self, batch: &'a Batch) -> Result<Cow<'a, Vector>> {
         Ok(Cow::Owned(match &self.kind {
             ExprKind::Column(id) => return Ok(Cow::Borrowed(batch.column(*id))),
@@ -24,7 +25,7 @@ impl Expr {
             ExprKind::Cast(input) | ExprKind::TryCast(input) => {
                 let values = input.eval(batch)?;
                 if self.ty.physical() == Physical::Bytes {
-                    // As text, a byte or a number takes up to about four times its size.
+                    // Written as text, a byte or a number takes up to about four times its stored size.
                     batch.allowance.reserve(4 * values.flat_bytes())?;
                 }
                 match self.kind {
@@ -55,15 +56,16 @@ impl Expr {
         }))
     }
 
-    /// The values for a batch, always one for each row.
+    /// Returns the expression's values for a batch, with a constant repeated so that there is always one for
+    /// each row.
     pub fn eval_rows<'a>(&self, batch: &'a Batch) -> Result<Cow<'a, Vector>> {
         let values = self.eval(batch)?;
         let whole = values.len() == batch.rows;
         Ok(if whole { values } else { Cow::Owned(batch.repeat(&values, &vec![0; batch.rows])?) })
     }
 
-    /// As [`Self::eval_rows`], for values that will be kept beside the batch. Text that is built has been
-    /// counted already.
+    /// Returns the values as [`Self::eval_rows`] does, and reserves memory for keeping them beside the batch.
+    /// Text that the expression builds was reserved as it was built.
     pub(crate) fn eval_owned(&self, batch: &Batch) -> Result<Vector> {
         let values = self.eval_rows(batch)?;
         if matches!(values, Cow::Borrowed(_)) || values.physical() != Physical::Bytes {
@@ -74,7 +76,7 @@ impl Expr {
 }
 
 impl Batch {
-    /// One column for each expression.
+    /// Evaluates each expression, and returns the results as the columns of a chunk.
     pub fn project(&self, outputs: &[Expr]) -> Result<Chunk> {
         let columns = outputs.iter().map(|output| output.eval_rows(self).map(Cow::into_owned));
         Ok(Chunk { rows: self.rows, columns: columns.collect::<Result<_>>()? })

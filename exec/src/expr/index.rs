@@ -1,9 +1,10 @@
-//! Finding an expression in a list without comparing it with every other, as a select list may have thousands.
+//! Finds an expression in a list without comparing it with every entry, because a select list may have
+//! thousands.
 
 use super::Expr;
 use std::collections::BTreeSet;
 
-/// The places of a list's expressions, by their fingerprints.
+/// Maps the fingerprints of a list's expressions to their positions in the list.
 #[derive(Default)]
 pub struct ExprIndex(BTreeSet<(u64, usize)>);
 
@@ -16,7 +17,8 @@ impl ExprIndex {
         self.0.insert((expr.fingerprint(), place));
     }
 
-    /// The places, in order, of the expressions that may be the same as this one.
+    /// Returns, in order, the positions of the expressions with the same fingerprint. The caller must still
+    /// compare them.
     pub fn candidates(&self, expr: &Expr) -> impl Iterator<Item = usize> + use<'_> {
         let fingerprint = expr.fingerprint();
         self.0.range((fingerprint, 0)..=(fingerprint, usize::MAX)).map(|&(_, place)| place)

@@ -1,6 +1,8 @@
-//! Typed expressions, evaluated a batch at a time.
+//! Typed scalar expressions, which are evaluated a batch at a time.
 //!
-//! A vector of one row stands for a constant: kernels repeat it as needed.
+//! The binder builds these trees, and inserts the casts that give each operator the types it needs. Evaluation
+//! is vectorised: each node computes a vector for the whole batch. A vector of length one stands for a
+//! constant, whose value holds for every row.
 
 mod cast;
 mod coerce;
@@ -24,26 +26,28 @@ use crate::{Allowance, Batch, ColumnId, ColumnSet};
 use ballparkdb_catalog::{DataType, Memory, Physical, Scalar, mix};
 use std::cmp::Ordering;
 
+/// An expression, with the type of its value.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Expr {
     pub kind: ExprKind,
     pub ty: DataType,
 }
 
-/// Operands already have the types that their operator needs.
+/// The operation at the root of an expression. Its operands already have the types that it needs.
 #[derive(Clone, Debug, PartialEq)]
 pub enum ExprKind {
     Column(ColumnId),
     Constant(Scalar),
-    /// A string or integer as the user wrote it, which takes its type from what it meets.
+    /// A string or integer constant as the user wrote it. Its type is provisional, and gives way to that of the
+    /// other operands.
     Literal(Scalar),
     Cast(Box<Expr>),
     /// A cast that gives NULL where it would fail.
     TryCast(Box<Expr>),
-    /// A condition and a value for each branch, and last the `ELSE`.
+    /// A condition and a value for each branch, followed by the `ELSE` value.
     Case(Vec<Expr>),
     Coalesce(Vec<Expr>),
-    /// A value that is computed once, and a body that uses it as [`ColumnId::LET`].
+    /// A value that is computed once, and a body that refers to it as [`ColumnId::LET`].
     Let(Box<[Expr; 2]>),
     Compare(Comparison, Box<[Expr; 2]>),
     /// `IS NOT DISTINCT FROM`: equality in which NULL equals NULL.
@@ -52,7 +56,7 @@ pub enum ExprKind {
     Or(Vec<Expr>),
     Not(Box<Expr>),
     IsNull(Box<Expr>),
-    /// The list is sorted and has no NULL.
+    /// `IN` with a list of constants, which is sorted and has no NULL.
     InList(Box<Expr>, Vec<Scalar>),
     Call(Call),
 }
@@ -68,7 +72,7 @@ pub enum Comparison {
 }
 
 impl Comparison {
-    /// The same test with the operands swapped.
+    /// Returns the comparison that gives the same result with the operands swapped.
     pub fn flipped(self) -> Self {
         match self {
             Self::Less => Self::Greater,
@@ -79,7 +83,7 @@ impl Comparison {
         }
     }
 
-    /// The test that holds where this one does not.
+    /// Returns the comparison that is true exactly where this one is false.
     pub fn opposite(self) -> Self {
         match self {
             Self::Equal => Self::NotEqual,
@@ -91,6 +95,7 @@ impl Comparison {
         }
     }
 
+    /// Tests whether the comparison is true of two operands that are in this order.
     pub fn holds(self, ordering: Ordering) -> bool {
         match self {
             Self::Equal => ordering.is_eq(),
@@ -123,6 +128,7 @@ impl Expr {
         Self { kind: ExprKind::Constant(value), ty }
     }
 
+    /// Makes a `BOOLEAN` expression, and folds it if its operands are constants.
     pub fn boolean(kind: ExprKind) -> Self {
         Self { kind, ty: DataType::Boolean }.folded()
     }
@@ -132,7 +138,8 @@ impl Expr {
         Self::boolean(ExprKind::Not(self.into()))
     }
 
-    /// `self IN (values)`, for constants of `self`'s type.
+    /// Makes `self IN (values)`, for constants of `self`'s type. If a value is NULL, a row that matches none of
+    /// the others gives NULL and not false, as SQL requires.
     #[must_use]
     pub fn in_list(self, mut values: Vec<Scalar>) -> Self {
         let listed = values.len();
@@ -151,6 +158,7 @@ impl Expr {
         }
     }
 
+    /// Returns the column's id if this is a bare column. The value bound by a `Let` does not count as one.
     pub fn as_column(&self) -> Option<ColumnId> {
         match self.kind {
             ExprKind::Column(id) if id != ColumnId::LET => Some(id),
@@ -184,12 +192,13 @@ impl Expr {
         }
     }
 
-    /// The nodes in the tree.
+    /// Returns the number of nodes in the tree.
     pub fn size(&self) -> usize {
         1 + self.children().iter().map(Self::size).sum::<usize>()
     }
 
-    /// A hash that is the same for equal expressions, and for a column whatever its type.
+    /// Returns a hash that is the same for equal expressions. It ignores types, so a column has one fingerprint
+    /// whatever type it is given.
     pub fn fingerprint(&self) -> u64 {
         let of_bytes = |bytes: &[u8]| bytes.iter().fold(0, |hash, &byte| mix(hash, byte.into()));
         let own = match &self.kind {
@@ -215,7 +224,8 @@ impl Expr {
         columns
     }
 
-    /// Replaces each column for which `with` has an expression of its physical type.
+    /// Replaces each column for which `with` returns an expression. The node keeps its type, so the replacement
+    /// must have the same physical type.
     pub fn substitute(&mut self, with: &impl Fn(ColumnId) -> Option<Self>) {
         match self.as_column().and_then(with) {
             Some(replacement) => self.kind = replacement.kind,
@@ -223,12 +233,13 @@ impl Expr {
         }
     }
 
-    /// Gives each column the id that `to` has for it, if any.
+    /// Gives each column the new id that `to` returns for it, if any.
     pub fn rename(&mut self, to: &impl Fn(ColumnId) -> Option<ColumnId>) {
         self.substitute(&|id| Some(Self::column(to(id)?, DataType::Null)));
     }
 
-    /// Whether some row could make this an error. If not, it may run on rows that were ruled out.
+    /// Tests whether some row could make the expression fail. If none can, it is safe to evaluate on rows that
+    /// a filter would have dropped.
     pub fn can_fail(&self) -> bool {
         let own = match &self.kind {
             ExprKind::Cast(input) => cast::can_fail(input.ty, self.ty),
@@ -238,13 +249,13 @@ impl Expr {
         own || self.children().iter().any(Self::can_fail)
     }
 
-    /// Whether it can give another value for the same row, as `random()` does.
+    /// Tests whether the expression can give different values for the same row, as `random()` does.
     pub fn is_volatile(&self) -> bool {
         matches!(&self.kind, ExprKind::Call(call) if call.kernel.is_volatile)
             || self.children().iter().any(Self::is_volatile)
     }
 
-    /// Whether any part of it computes text, as opposed to reading it.
+    /// Tests whether any part of the expression computes new text, as opposed to reading a column or constant.
     pub(crate) fn builds_text(&self) -> bool {
         let children = self.children();
         (self.ty.physical() == Physical::Bytes && !children.is_empty())
@@ -255,6 +266,7 @@ impl Expr {
         Self::constant(Scalar::Null, ty)
     }
 
+    /// Makes the constant `TRUE` or `FALSE`.
     pub fn truth(holds: bool) -> Self {
         Self::constant(Scalar::Int(holds.into()), DataType::Boolean)
     }
@@ -264,13 +276,14 @@ impl Expr {
         Self::boolean(ExprKind::IsNull(self.into()))
     }
 
-    /// `IS NOT DISTINCT FROM`, on two values of one type.
+    /// Makes `self IS NOT DISTINCT FROM other`, for two values of one type.
     #[must_use]
     pub fn same_as(self, other: Self) -> Self {
         Self::boolean(ExprKind::Same([self, other].into()))
     }
 
-    /// The operands of an AND, at any depth, as which a negated OR counts; or the expression itself.
+    /// Splits a condition into parts that must all be true. Nested `AND`s are flattened, and `NOT (a OR b)`
+    /// becomes `NOT a` and `NOT b` unless it can fail.
     pub fn conjuncts(self) -> Vec<Self> {
         match self.kind {
             ExprKind::And(all) => all.into_iter().flat_map(Self::conjuncts).collect(),
@@ -281,8 +294,10 @@ impl Expr {
         }
     }
 
-    /// Computes an operation on constants now. One that fails is left to fail if a row reaches it, and one
-    /// that gives long text is left to where its memory is counted.
+    /// Replaces an operation on constants with its value, which is constant folding.
+    ///
+    /// An operation that fails is left as it is, so that it raises its error only if a row reaches it. So is
+    /// one that gives long text, because memory is reserved for text only while the query runs.
     #[must_use]
     pub fn folded(self) -> Self {
         let children = self.children();

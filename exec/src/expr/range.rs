@@ -1,13 +1,18 @@
-//! Interval arithmetic: the least and greatest value that an expression can take.
+//! Interval arithmetic: bounds on the values that an expression can take, given bounds on its columns.
 //!
-//! It bounds what a row can add to a sum, and carries an estimate's ends through a formula.
+//! Estimates use it to bound what one row can add to a sum, and to carry the ends of a confidence interval
+//! through a formula. This module handles casts, conditions and `CASE`. Each scalar function declares its own
+//! range in its entry, under `function/`.
 
 use super::{Comparison, Expr, ExprKind};
 use crate::ColumnId;
 use crate::limits::EXACT_FLOATS;
 use ballparkdb_catalog::{DataType, Physical, Scalar, power_of_ten};
 
-/// Numbers in their own units, and dates and times as stored. What is not known is infinite.
+/// The least and greatest value of an expression, and whether it can be NULL.
+///
+/// Numbers are in their SQL units, so a decimal 1.5 is 1.5, while dates and times are as stored. An end that is
+/// not known is infinite. If `low > high`, the range is empty, and the only possible value is NULL.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Range {
     pub low: f64,
@@ -15,23 +20,25 @@ pub struct Range {
     pub nullable: bool,
 }
 
-/// What one raw integer of the type is worth, inverted.
+/// Returns the stored integer that stands for one in this type: 100 for a decimal with a scale of 2.
 pub fn units(ty: DataType) -> f64 {
     if ty.scale() == 0 { 1.0 } else { power_of_ten(ty.scale()) as f64 }
 }
 
-/// Whether the type's values map to floats that keep their order.
+/// Tests whether the type's values can be converted to floats in a way that keeps their order.
 pub fn is_rangeable(ty: DataType) -> bool {
     ty.physical() != Physical::Bytes && ty != DataType::Interval
 }
 
-/// The value of this type at `number`, with raw integers rounded by `round`. `None` if it has none.
+/// Converts a range's end to a value of this type, using `round` if it falls between two. Returns `None` if the
+/// type cannot hold it.
 pub fn scalar_at(number: f64, ty: DataType, round: fn(f64) -> f64) -> Option<Scalar> {
     if ty.is_float() {
         return number.is_finite().then_some(Scalar::Float(number));
     }
     let raw = number * units(ty);
-    // A decimal that went through a float is a hair off its own digits, and must not be rounded past them.
+    // A decimal that has been through a float is very slightly off. Rounding that error up or down would move
+    // the value by a whole digit, so it is rounded to the nearest.
     let raw = if (raw - raw.round()).abs() <= raw.abs() * 1e-15 { raw.round() } else { round(raw) };
     Scalar::from_raw((raw.abs() < 1e38).then_some(raw as i128)?, ty)
 }
@@ -40,7 +47,7 @@ impl Range {
     pub const ANY: Self = Self { low: f64::NEG_INFINITY, high: f64::INFINITY, nullable: true };
     pub const NULL: Self = Self { low: f64::INFINITY, high: f64::NEG_INFINITY, nullable: true };
 
-    /// An end that is NaN is not known.
+    /// Makes a range without NULL. An end that is NaN is taken as unknown.
     pub fn new(low: f64, high: f64) -> Self {
         Self { low: low.max(f64::NEG_INFINITY), high: high.min(f64::INFINITY), nullable: false }
     }
@@ -49,6 +56,8 @@ impl Range {
         Self::new(value, value)
     }
 
+    /// Returns the range of one value. An integer that a float cannot hold exactly gets the floats on either
+    /// side.
     pub fn of(value: &Scalar, ty: DataType) -> Self {
         match (value, value.raw()) {
             (Scalar::Null, _) => Self::NULL,
@@ -61,7 +70,7 @@ impl Range {
         }
     }
 
-    /// Whether it has no value but NULL.
+    /// Tests whether the range holds no value other than NULL.
     pub fn is_empty(self) -> bool {
         self.low > self.high
     }
@@ -78,7 +87,7 @@ impl Range {
         self.low <= value && value <= self.high
     }
 
-    /// For a condition: whether it is sure to be true, or sure not to be.
+    /// For the range of a condition, returns `Some(true)` if every row passes, and `Some(false)` if none does.
     pub fn truth(self) -> Option<bool> {
         (self.high < 1.0).then_some(false).or((self.low > 0.0 && !self.nullable).then_some(true))
     }
@@ -91,7 +100,8 @@ impl Range {
 
     #[must_use]
     pub fn intersection(self, other: Self) -> Self {
-        let (low, high) = (self.low.max(other.low), self.high.min(other.high));
+        let low = self.low.max(other.low);
+        let high = self.high.min(other.high);
         if low > high {
             Self::NULL
         } else {
@@ -99,7 +109,7 @@ impl Range {
         }
     }
 
-    /// Moves both ends into another range.
+    /// Clamps both ends to lie within another range.
     #[must_use]
     pub fn within(self, outer: Self) -> Self {
         let clip = |end: f64| end.max(outer.low).min(outer.high);
@@ -111,8 +121,8 @@ impl Range {
         Self { nullable: self.nullable || nullable, ..self }
     }
 
-    /// For an `f` that is monotone in each argument.
-    fn corners(self, other: Self, f: impl Fn(f64, f64) -> f64) -> Self {
+    /// Bounds `f(a, b)` by evaluating it at the four pairs of ends. `f` must be monotone in each argument.
+    pub(crate) fn corners(self, other: Self, f: impl Fn(f64, f64) -> f64) -> Self {
         if self.is_empty() || other.is_empty() {
             return Self::NULL;
         }
@@ -122,7 +132,7 @@ impl Range {
         all.or_null(self.nullable || other.nullable)
     }
 
-    /// One of `+`, `-`, `*` and `/`.
+    /// Bounds the result of `+`, `-`, `*` or `/`. A divisor that can be zero gives no bound.
     #[must_use]
     pub fn combine(self, operator: char, other: Self) -> Self {
         match operator {
@@ -134,15 +144,17 @@ impl Range {
         }
     }
 
-    fn map(self, f: impl Fn(f64) -> f64) -> Self {
+    /// Bounds `f(x)`, for an `f` that is monotone.
+    pub(crate) fn map(self, f: impl Fn(f64) -> f64) -> Self {
         self.corners(self, |a, _| f(a))
     }
 
-    fn abs(self) -> Self {
+    pub(crate) fn abs(self) -> Self {
         let ends = self.map(f64::abs);
         if self.holds(0.0) { Self { low: 0.0, ..ends } } else { ends }
     }
 
+    /// Returns the truth values that a comparison can have, as 0 and 1.
     fn compare(self, comparison: Comparison, other: Self) -> Self {
         use std::cmp::Ordering::*;
         let overlap = self.low <= other.high && other.low <= self.high;
@@ -154,12 +166,14 @@ impl Range {
     }
 }
 
+/// The range of a condition about which nothing is known.
 const TRUTHS: Range = Range { low: 0.0, high: 1.0, nullable: true };
 
 type Columns<'a> = &'a dyn Fn(ColumnId) -> Range;
 
 impl Expr {
-    /// The `x` of `NULLIF(x, 0)`.
+    /// If this expression is `NULLIF(x, 0)`, returns `x`. The binder writes `NULLIF` as a `CASE`, perhaps
+    /// inside a `Let`.
     pub(crate) fn unless_zero(&self) -> Option<&Self> {
         let (ExprKind::Case(_), [test, null, value]) = (&self.kind, self.children()) else {
             let ExprKind::Let(pair) = &self.kind else { return None };
@@ -173,6 +187,7 @@ impl Expr {
             .then_some(value)
     }
 
+    /// Bounds the expression's values, given the range of each column.
     pub(crate) fn range(&self, columns: Columns) -> Range {
         let of = |child: usize| self.children()[child].range(columns);
         let each = || self.children().iter().map(|child| child.range(columns));
@@ -192,9 +207,9 @@ impl Expr {
             ExprKind::Cast(input) | ExprKind::TryCast(input) => match (input.ty, self.ty) {
                 (_, DataType::Boolean) | (DataType::Timestamp, DataType::Time) => Range::ANY,
                 (from, DataType::Double) if from.is_numeric() => of(0),
-                _ => {
-                    self.through_child(0, of(0)).or_null(matches!(self.kind, ExprKind::TryCast(_)))
-                }
+                _ => self
+                    .range_if_increasing(0, of(0))
+                    .or_null(matches!(self.kind, ExprKind::TryCast(_))),
             },
             ExprKind::Case(parts) => case_range(parts, columns),
             ExprKind::Coalesce(_) => each().fold(Range::NULL, |all, next| match all.nullable {
@@ -209,7 +224,7 @@ impl Expr {
                 let known = each().map(|one| if one.nullable { TRUTHS } else { one });
                 known.reduce(|a, b| a.corners(b, pick)).unwrap_or(TRUTHS)
             }
-            ExprKind::Call(call) => self.call_range(call.name, &each().collect::<Vec<_>>()),
+            ExprKind::Call(call) => call.range(self, &each().collect::<Vec<_>>()),
             ExprKind::Same(_) | ExprKind::InList(..) => TRUTHS,
         };
         match self.ty {
@@ -219,7 +234,7 @@ impl Expr {
         }
     }
 
-    /// The expression for rows that have this value in a column, with all that follows from it computed.
+    /// Substitutes a value for a column, and folds the parts that then become constant.
     pub(crate) fn given(&self, id: ColumnId, value: &Scalar) -> Self {
         if self.as_column() == Some(id) {
             return Self::constant(value.clone(), self.ty);
@@ -229,89 +244,21 @@ impl Expr {
         known.folded()
     }
 
-    /// Whether a small change in its columns can only make a small change in its value. Rounding,
-    /// comparisons and whatever is not known here count as having steps.
+    /// Tests whether a small change in the expression's columns can make only a small change in its value.
+    /// Rounding, comparisons and functions that are not declared continuous all count as having steps.
     pub(crate) fn is_continuous(&self) -> bool {
-        const CONTINUOUS: [&str; 14] = [
-            "+", "-", "*", "/", "abs", "sqrt", "cbrt", "pow", "exp", "ln", "log10", "log2",
-            "least", "greatest",
-        ];
         let own = match &self.kind {
             ExprKind::Column(_) | ExprKind::Constant(_) | ExprKind::Literal(_) => true,
             ExprKind::Cast(_) => self.ty.is_float(),
-            ExprKind::Call(call) => CONTINUOUS.contains(&call.name),
+            ExprKind::Call(call) => call.is_continuous(),
             _ => false,
         };
         own && self.children().iter().all(Self::is_continuous)
     }
 
-    fn call_range(&self, name: &str, args: &[Range]) -> Range {
-        let children = self.children();
-        let on_numbers = children.iter().all(|arg| arg.ty.is_numeric());
-        let on_days = children.iter().all(|arg| arg.ty == DataType::Date);
-        let part = children.first().and_then(Self::as_constant).filter(|_| name == "date_part");
-        let name = match part {
-            Some(Scalar::Bytes(part)) => &String::from_utf8_lossy(part).to_lowercase(),
-            _ => name,
-        };
-        let fixed = |low, high| Range::new(low, high).or_null(true);
-        match (name, args) {
-            ("+" | "-" | "*" | "/", &[a, b]) if on_numbers || on_days => {
-                a.combine(name.as_bytes()[0].into(), b)
-            }
-            ("//", &[a, b]) if self.ty.is_float() => a.combine('/', b),
-            ("//", &[a, b]) => a.combine('/', b).map(f64::trunc),
-            ("%", &[a, b]) if !self.ty.is_float() || (a.is_bounded() && !b.holds(0.0)) => {
-                let most = b.abs().high - if self.ty.is_integer() { 1.0 } else { 0.0 };
-                let remainders = a.union(Range::at(0.0)).within(Range::new(-most, most));
-                remainders.or_null(b.nullable || b.holds(0.0))
-            }
-            ("-", &[a]) => a.map(|x| -x),
-            ("abs", &[a]) => a.abs(),
-            ("pow", &[a, b]) if a.low > 0.0 || (a.low == 0.0 && b.low > 0.0) => {
-                a.corners(b, f64::powf)
-            }
-            ("pow", &[a, b]) if b.width() == 0.0 && b.low > 0.0 && b.low.fract() == 0.0 => {
-                (if b.low % 2.0 == 0.0 { a.abs() } else { a }).corners(b, f64::powf)
-            }
-            ("least" | "greatest", _) if args.iter().any(|arg| arg.nullable) => {
-                // NULLs are left out, so only an argument that has none limits the others.
-                let all = args.iter().copied().fold(Range::NULL, Range::union);
-                let firm = args.iter().filter(|arg| !arg.nullable);
-                firm.fold(all, |all, arg| match name {
-                    "least" => Range { high: all.high.min(arg.high), ..all },
-                    _ => Range { low: all.low.max(arg.low), ..all },
-                })
-            }
-            ("least" | "greatest", _) => {
-                let pick = if name == "least" { f64::min } else { f64::max };
-                args.iter().copied().reduce(|a, b| a.corners(b, pick)).unwrap_or(Range::ANY)
-            }
-            (
-                "+" | "round" | "floor" | "ceil" | "trunc" | "sqrt" | "cbrt" | "exp" | "ln"
-                | "log10" | "log2" | "sign" | "atan" | "degrees" | "radians" | "year" | "epoch"
-                | "epoch_ms",
-                _,
-            ) => {
-                let varying = usize::from(part.is_some());
-                let is_fixed =
-                    |(at, arg): (usize, &Self)| at == varying || arg.as_constant().is_some();
-                match children.iter().enumerate().all(is_fixed) {
-                    true => self.through_child(varying, args[varying]),
-                    false => Range::ANY,
-                }
-            }
-            ("sin" | "cos", &[a]) if a.is_bounded() => fixed(-1.0, 1.0),
-            ("random", []) => fixed(0.0, 1.0),
-            _ if children.iter().any(|arg| arg.ty == DataType::Interval) => Range::ANY,
-            ("quarter" | "dow" | "dayofweek" | "isodow" | "month", _) => fixed(0.0, 12.0),
-            ("hour" | "day" | "week" | "minute" | "second", _) => fixed(0.0, 60.0),
-            _ => Range::ANY,
-        }
-    }
-
-    /// For a rising function of one child, whose others are constants: runs it on both ends.
-    fn through_child(&self, child: usize, input: Range) -> Range {
+    /// Bounds a function or cast that never falls as one child rises, by evaluating it at both ends of that
+    /// child's range. Any other children must be constants.
+    pub(crate) fn range_if_increasing(&self, child: usize, input: Range) -> Range {
         let ty = self.children()[child].ty;
         if input.is_empty() || !is_rangeable(ty) {
             return if input.is_empty() { input } else { Range::ANY };
@@ -327,7 +274,7 @@ impl Expr {
     }
 }
 
-/// The branches that can be taken.
+/// Bounds a `CASE` by the union of the branches that some row can take.
 fn case_range(parts: &[Expr], columns: Columns) -> Range {
     let (branches, otherwise) = parts.as_chunks::<2>();
     let mut all = Range { nullable: false, ..Range::NULL };

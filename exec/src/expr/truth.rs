@@ -1,4 +1,4 @@
-//! Conditions, in three-valued logic.
+//! Evaluates conditions in SQL's three-valued logic, and defines the order of values.
 
 use super::map::{nulls_of, place, zip};
 use super::{Comparison, Expr, ExprKind};
@@ -9,7 +9,7 @@ use multiversion::multiversion;
 use std::borrow::Cow;
 use std::cmp::Ordering;
 
-/// In this order AND is the minimum and OR the maximum.
+/// A condition's value for one row. In this order, `AND` is the minimum and `OR` is the maximum.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u8)]
 pub enum Truth {
@@ -33,14 +33,14 @@ impl std::ops::Not for Truth {
     }
 }
 
-/// An integer that orders floats as SQL does: the zeros are equal, and NaN is above all and equal
-/// to itself.
+/// Maps a float to an integer with SQL's order, in which the two zeros are equal, and NaN equals itself and is
+/// above every other value.
 #[inline(always)]
 fn rank(value: f64) -> i64 {
     Domain::Double.float_ordinal(value + 0.0)
 }
 
-/// The order of two values of one type, neither NULL.
+/// Compares two values of one type, neither of which is NULL. For intervals, use [`order_as`].
 pub fn order(a: &Scalar, b: &Scalar) -> Ordering {
     match (a, b) {
         (Scalar::Float(a), Scalar::Float(b)) => rank(*a).cmp(&rank(*b)),
@@ -49,7 +49,7 @@ pub fn order(a: &Scalar, b: &Scalar) -> Ordering {
     }
 }
 
-/// As [`order`], for any type: intervals go by their length.
+/// Compares two values as [`order`] does, but also handles intervals, which compare by their length.
 #[inline]
 pub fn order_as(ty: DataType, a: &Scalar, b: &Scalar) -> Ordering {
     match (a, b) {
@@ -60,7 +60,8 @@ pub fn order_as(ty: DataType, a: &Scalar, b: &Scalar) -> Ordering {
     }
 }
 
-/// The values in a form that is equal, and sorts, as they do.
+/// Returns the values in a form that can be hashed, compared and sorted directly. Only intervals change: they
+/// become their lengths, so that one day equals 24 hours.
 pub fn as_key(values: &Vector, ty: DataType) -> Cow<'_, Vector> {
     if ty != DataType::Interval {
         return Cow::Borrowed(values);
@@ -70,12 +71,12 @@ pub fn as_key(values: &Vector, ty: DataType) -> Cow<'_, Vector> {
 }
 
 impl Expr {
-    /// A mask of the rows for which this condition is true.
+    /// Returns a mask with 1 for each row in which this condition is true, and 0 where it is false or NULL.
     pub fn mask(&self, batch: &Batch) -> Result<Vec<u8>> {
         Ok(self.truths(batch)?.into_iter().map(|truth| (truth == Truth::True).into()).collect())
     }
 
-    /// The condition's truth for each row.
+    /// Returns the condition's truth for each row of the batch.
     pub(crate) fn truths(&self, batch: &Batch) -> Result<Vec<Truth>> {
         let mut truths = match &self.kind {
             ExprKind::And(all) => connect(all, Truth::False, Truth::min, batch)?,
@@ -86,13 +87,16 @@ impl Expr {
                 None => vec![Truth::False],
             },
             ExprKind::Compare(comparison, pair) => {
-                let (a, b) = (pair[0].eval(batch)?, pair[1].eval(batch)?);
+                let a = pair[0].eval(batch)?;
+                let b = pair[1].eval(batch)?;
                 let test = |a: &Vector| unknown_where_null(compare(*comparison, a, &b), &[a, &b]);
                 if b.len() == 1 { once_for_each_entry(&a, test) } else { test(&a) }
             }
             ExprKind::Same(pair) => {
-                let (a, b) = (pair[0].eval(batch)?, pair[1].eval(batch)?);
-                let (a, b) = (as_key(&a, pair[0].ty), as_key(&b, pair[1].ty));
+                let a = pair[0].eval(batch)?;
+                let b = pair[1].eval(batch)?;
+                let a = as_key(&a, pair[0].ty);
+                let b = as_key(&b, pair[1].ty);
                 let same = |(row, equal): (usize, Truth)| match (
                     a.is_null(place(&a, row)),
                     b.is_null(place(&b, row)),
@@ -117,7 +121,10 @@ impl Expr {
     }
 }
 
-/// AND or OR. An operand that can fail sees only the rows that those before it left open.
+/// Evaluates an `AND` or an `OR`. `decisive` is the truth that settles a row: false for `AND`, true for `OR`.
+///
+/// An operand that can fail sees only the rows that earlier operands left unsettled, so `x <> 0 AND 1 // x > 0`
+/// raises no error.
 fn connect(
     operands: &[Expr],
     decisive: Truth,
@@ -144,7 +151,8 @@ fn connect(
     Ok(truths)
 }
 
-/// Tests a dictionary in place of the strings that are its codes, where that is less work.
+/// Runs a test on dictionary-coded strings once for each dictionary entry, where that is less work than once
+/// for each row.
 fn once_for_each_entry(values: &Vector, test: impl Fn(&Vector) -> Vec<Truth>) -> Vec<Truth> {
     let Some((entries, places)) = values.by_entry() else { return test(values) };
     let truths = test(&entries);
@@ -160,6 +168,7 @@ fn unknown_where_null(mut truths: Vec<Truth>, inputs: &[&Vector]) -> Vec<Truth> 
     truths
 }
 
+/// Compares two vectors row by row, taking no notice of NULLs.
 fn compare(comparison: Comparison, a: &Vector, b: &Vector) -> Vec<Truth> {
     fn ranks(values: &[f64]) -> Vec<i64> {
         values.iter().map(|&value| rank(value)).collect()
@@ -177,16 +186,18 @@ fn compare(comparison: Comparison, a: &Vector, b: &Vector) -> Vec<Truth> {
 
 #[multiversion(targets("x86_64+avx2"))]
 fn compare_slices<T: Ord + Copy>(comparison: Comparison, a: &[T], b: &[T]) -> Vec<Truth> {
+    // `a > b` is run as `b < a`, which leaves a third fewer loops to compile.
+    let is_flipped = matches!(comparison, Comparison::Greater | Comparison::GreaterOrEqual);
+    let [a, b] = if is_flipped { [b, a] } else { [a, b] };
     match comparison {
         Comparison::Equal => zip(a, b, |a, b| (a == b).into()),
         Comparison::NotEqual => zip(a, b, |a, b| (a != b).into()),
-        Comparison::Less => zip(a, b, |a, b| (a < b).into()),
-        Comparison::LessOrEqual => zip(a, b, |a, b| (a <= b).into()),
-        Comparison::Greater => zip(a, b, |a, b| (a > b).into()),
-        Comparison::GreaterOrEqual => zip(a, b, |a, b| (a >= b).into()),
+        Comparison::Less | Comparison::Greater => zip(a, b, |a, b| (a < b).into()),
+        Comparison::LessOrEqual | Comparison::GreaterOrEqual => zip(a, b, |a, b| (a <= b).into()),
     }
 }
 
+/// Looks each value up in a sorted `IN` list, taking no notice of NULLs.
 fn find(values: &Vector, list: &[Scalar]) -> Vec<Truth> {
     let listed = |value: Scalar| list.binary_search_by(|item| order(item, &value)).is_ok().into();
     match &values.data {

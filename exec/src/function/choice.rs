@@ -1,29 +1,44 @@
-//! Functions that pick one of their arguments.
+//! `least` and `greatest`, which return one of their arguments.
 
-use super::{Arguments, Function, Overload};
+use super::def::KernelFn;
+use super::{Arguments, FunctionDef, Overload};
 use crate::expr::map::{place, rows_of};
-use crate::expr::order_as;
+use crate::expr::{Range, order_as};
 use crate::{Expr, result_type};
 use ballparkdb_catalog::{Result, Scalar, Vector};
-use std::cmp::Ordering;
+use std::cmp::Ordering::{self, Greater, Less};
 
-pub(super) const FUNCTIONS: &[Function] = &[
-    Function {
-        names: &["least"],
-        resolve: |args| of_one_type(args, |args| extreme(args, Ordering::Less)),
-    },
-    Function {
-        names: &["greatest"],
-        resolve: |args| of_one_type(args, |args| extreme(args, Ordering::Greater)),
-    },
+pub(super) const FUNCTIONS: &[FunctionDef] = &[
+    FunctionDef::polymorphic(&["least"], |args| of_one_type(args, |args| extreme(args, Less)))
+        .with_range(|_, args| extreme_range(args, Less))
+        .continuous(),
+    FunctionDef::polymorphic(&["greatest"], |args| {
+        of_one_type(args, |args| extreme(args, Greater))
+    })
+    .with_range(|_, args| extreme_range(args, Greater))
+    .continuous(),
 ];
 
-fn of_one_type(args: &[Expr], run: fn(&Arguments) -> Result<Vector>) -> Option<Overload> {
+fn extreme_range(args: &[Range], wanted: Ordering) -> Range {
+    if args.iter().all(|arg| !arg.nullable) {
+        let pick = if wanted == Less { f64::min } else { f64::max };
+        return args.iter().copied().reduce(|a, b| a.corners(b, pick)).unwrap_or(Range::ANY);
+    }
+    // NULL arguments are ignored, so only an argument that is never NULL is sure to limit the others.
+    let all = args.iter().copied().fold(Range::NULL, Range::union);
+    args.iter().filter(|arg| !arg.nullable).fold(all, |all, arg| match wanted {
+        Less => Range { high: all.high.min(arg.high), ..all },
+        _ => Range { low: all.low.max(arg.low), ..all },
+    })
+}
+
+/// Resolves a function that takes one or more arguments of a common type, and returns that type.
+fn of_one_type(args: &[Expr], run: KernelFn) -> Option<Overload> {
     let ty = result_type(args).filter(|_| !args.is_empty())?;
     Some(Overload::new(&vec![ty; args.len()], ty, run).infallible())
 }
 
-/// NULLs are left out.
+/// Returns each row's least or greatest argument. NULLs are ignored, unless every argument is NULL.
 fn extreme(args: &Arguments, wanted: Ordering) -> Result<Vector> {
     args.reserve_for(args.values.iter().copied())?;
     let rows = rows_of(args.values);

@@ -1,28 +1,32 @@
-//! The parts of a date or time: reading them, truncating to them, and counting them.
+//! The parts of a date or time, such as its year or its hour: extracting them, truncating to them, and counting
+//! how often they change between two timestamps.
 
 use super::rowwise::Problem;
 use ballparkdb_catalog::{Interval, MICROS_PER_DAY, civil_from_days, days_from_civil};
 
+/// A part that `date_part`, `date_trunc` and `date_diff` can name.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Part {
     Decade,
     Year,
     Quarter,
     Month,
-    /// Of the ISO calendar, in which weeks start on Monday.
+    /// The week of the ISO calendar, in which weeks start on Monday.
     Week,
     Day,
-    /// Sunday is 0.
+    /// The day of the week, from 0 for Sunday to 6 for Saturday.
     DayOfWeek,
-    /// Sunday is 7.
+    /// The day of the week, from 1 for Monday to 7 for Sunday.
     IsoDayOfWeek,
     DayOfYear,
     Hour,
     Minute,
     Second,
-    /// These two include the seconds.
+    /// The milliseconds since the start of the minute, so the seconds are included.
     Millisecond,
+    /// The microseconds since the start of the minute.
     Microsecond,
+    /// The seconds since the start of 1970.
     Epoch,
 }
 
@@ -53,7 +57,7 @@ const NAMES: [(&str, Part); 21] = {
     ]
 };
 
-/// A day number, and the time since its midnight.
+/// A point in time, as days since 1970-01-01 and microseconds since that day's midnight.
 #[derive(Clone, Copy)]
 pub struct Moment {
     pub days: i64,
@@ -72,13 +76,14 @@ impl Moment {
         i128::from(self.days) * i128::from(MICROS_PER_DAY) + i128::from(self.micros)
     }
 
-    /// The months since the start of year 0.
+    /// Returns the whole months since the start of year 0.
     pub fn months(self) -> i64 {
         let (year, month, _) = civil_from_days(self.days);
         year * 12 + i64::from(month) - 1
     }
 
-    /// The timestamp that starts the month so many months later.
+    /// Returns the timestamp that starts the month `later` months after this one, or `None` if it is out of
+    /// range.
     pub fn first_of_month(self, later: i64) -> Option<i64> {
         let months = self.months() + later;
         i64::from(days_from_civil(months.div_euclid(12), months.rem_euclid(12) as u32 + 1, 1)?)
@@ -110,7 +115,7 @@ impl Moment {
 }
 
 impl Part {
-    /// Singular or plural.
+    /// Finds a part by its name, which may be singular or plural and in any case.
     pub fn named(name: &str) -> Result<Self, Problem> {
         let singular = name.strip_suffix(['s', 'S']).unwrap_or(name);
         let found = NAMES.iter().find(|(known, _)| {
@@ -119,7 +124,7 @@ impl Part {
         found.map(|(_, part)| *part).ok_or("this part of a date is not supported")
     }
 
-    /// The microseconds in a part of fixed length.
+    /// Returns the microseconds in one unit of this part, for parts of a day or shorter.
     fn micros(self) -> Option<i64> {
         Some(match self {
             Self::Day | Self::DayOfWeek | Self::IsoDayOfWeek | Self::DayOfYear => MICROS_PER_DAY,
@@ -132,6 +137,7 @@ impl Part {
         })
     }
 
+    /// Returns the months in one unit of this part, for parts of a month or longer.
     fn months(self) -> i64 {
         match self {
             Self::Decade => 120,
@@ -141,10 +147,12 @@ impl Part {
         }
     }
 
+    /// Tests whether a `TIME` has this part.
     pub fn is_of_clock(self) -> bool {
         self.micros().is_some_and(|micros| micros < MICROS_PER_DAY)
     }
 
+    /// Tests whether an `INTERVAL` has this part.
     pub fn is_of_interval(self) -> bool {
         self.is_of_clock() || matches!(self, Self::Year | Self::Month | Self::Day)
     }
@@ -167,6 +175,7 @@ impl Part {
         }
     }
 
+    /// Rounds a timestamp down to the start of this part.
     pub fn truncate(self, timestamp: i64) -> Result<i64, Problem> {
         let at = Moment::at(timestamp);
         let truncated = match (self, self.micros()) {
@@ -179,7 +188,8 @@ impl Part {
         truncated.ok_or("the result is out of range")
     }
 
-    /// How many times the part changes on the way; for weeks, how many whole ones the days make.
+    /// Counts how many times this part changes between two timestamps. Weeks are the exception: they are
+    /// counted as the difference in days, divided by seven.
     pub fn boundaries(self, from: i64, to: i64) -> Result<i64, Problem> {
         let number = |at: i64| match self.micros() {
             Some(unit) => at.div_euclid(unit),

@@ -1,21 +1,20 @@
-//! `LIKE`: `%` is any run of characters and `_` any one. There is no escape unless one is named.
+//! `LIKE`, in which `%` matches any run of characters and `_` matches any one. There is no escape character
+//! unless the query names one.
+//!
+//! A pattern is split at each `%` into pieces. The first piece must match at the start of the text and the last
+//! at its end, and the others are searched for from left to right.
 
-use super::{Arguments, Function, Overload};
+use super::{Arguments, FunctionDef, Kernel, Role};
 use crate::expr::map::{FailedRow, nulls_of, place, rows_of};
 use crate::{Expr, ExprKind};
 use ballparkdb_catalog::DataType::{Boolean, Varchar};
 use ballparkdb_catalog::{Data, Result, Scalar, Vector};
 use memchr::memmem::Finder;
 
-pub(super) const FUNCTIONS: &[Function] = &[
-    Function {
-        names: &["LIKE"],
-        resolve: |args| Overload::new(&[Varchar; 2], Boolean, like).infallible().taking(args),
-    },
-    Function {
-        names: &["like_escape"],
-        resolve: |args| Overload::new(&[Varchar; 3], Boolean, like).taking(args),
-    },
+pub(super) const FUNCTIONS: &[FunctionDef] = &[
+    FunctionDef::fixed(&["LIKE"], &[Varchar; 2], Boolean, Kernel::infallible(like))
+        .with_role(Role::Like),
+    FunctionDef::fixed(&["like_escape"], &[Varchar; 3], Boolean, Kernel::fallible(like)),
 ];
 
 fn like(args: &Arguments) -> Result<Vector> {
@@ -37,17 +36,20 @@ fn like(args: &Arguments) -> Result<Vector> {
     Ok(Vector { data: Data::Int(matches), nulls })
 }
 
-/// The stretch between two `%`: bytes, with `None` for `_`.
+/// The part of a pattern between two `%` signs, or between one and the pattern's start or end.
 #[derive(Debug)]
 struct Piece {
+    /// The bytes to match, with `None` for each `_`.
     units: Vec<Option<u8>>,
-    /// For a piece with no `_`.
+    /// A substring searcher, if the piece has no `_`.
     finder: Option<Finder<'static>>,
 }
 
+/// A compiled `LIKE` pattern. It has at least one piece.
 #[derive(Debug)]
 pub(crate) struct Pattern(Vec<Piece>);
 
+/// Returns the length of the UTF-8 character that starts with this byte.
 fn char_len(first_byte: u8) -> usize {
     first_byte.leading_ones().max(1) as usize
 }
@@ -57,7 +59,7 @@ fn starts_char(byte: u8) -> bool {
 }
 
 impl Piece {
-    /// Where the piece ends, if it matches at `start`.
+    /// Returns the offset at which the piece ends, if it matches at `start`.
     fn match_at(&self, text: &[u8], start: usize) -> Option<usize> {
         self.units.iter().try_fold(start, |at, unit| match (*unit, *text.get(at)?) {
             (None, first_byte) => Some(at + char_len(first_byte)),
@@ -65,7 +67,7 @@ impl Piece {
         })
     }
 
-    /// Where the earliest match from `start` on ends.
+    /// Returns the offset at which the piece's earliest match ends, searching from `start`.
     fn find_from(&self, text: &[u8], start: usize) -> Option<usize> {
         match &self.finder {
             Some(finder) => finder.find(&text[start..]).map(|at| start + at + self.units.len()),
@@ -75,7 +77,7 @@ impl Piece {
         }
     }
 
-    /// Where the piece would have to start to end with the text.
+    /// Returns the offset at which the piece would have to start in order to end where the text does.
     fn start_of_suffix(&self, text: &[u8]) -> Option<usize> {
         self.units.iter().rev().try_fold(text.len(), |at, unit| match unit {
             Some(_) => at.checked_sub(1),
@@ -85,11 +87,14 @@ impl Piece {
 }
 
 impl Pattern {
-    /// For `column [NOT] LIKE constant`: the pattern, and whether a match passes.
+    /// If the condition is `column [NOT] LIKE constant`, returns the pattern and whether a row that matches it
+    /// passes.
     pub fn of(condition: &Expr) -> Option<(Self, bool)> {
         match &condition.kind {
             ExprKind::Not(input) => Self::of(input).map(|(pattern, passes)| (pattern, !passes)),
-            ExprKind::Call(call) if call.name == "LIKE" && call.args[0].as_column().is_some() => {
+            ExprKind::Call(call)
+                if call.role() == Some(Role::Like) && call.args[0].as_column().is_some() =>
+            {
                 let Scalar::Bytes(text) = call.args[1].as_constant()? else { return None };
                 Some((Self::compile(text, b"").ok()?, true))
             }
@@ -97,7 +102,8 @@ impl Pattern {
         }
     }
 
-    /// Finds the longest text that every match has somewhere inside it.
+    /// Returns a searcher for the longest piece that lies between two `%` signs and has no `_`. Every match
+    /// contains that text.
     pub fn required_text(&self) -> Option<&Finder<'static>> {
         let middle = self.0.get(1..self.0.len() - 1)?.iter();
         let finders = middle.filter_map(|piece| piece.finder.as_ref());
@@ -108,7 +114,8 @@ impl Pattern {
         if escape.first().is_some_and(|&first| char_len(first) != escape.len()) {
             return Err("the escape must be one character");
         }
-        let (mut pieces, mut units) = (Vec::new(), Vec::new());
+        let mut pieces = Vec::new();
+        let mut units = Vec::new();
         while !pattern.is_empty() {
             let escaped = pattern.strip_prefix(escape).filter(|_| !escape.is_empty());
             let (&byte, rest) =
@@ -128,7 +135,8 @@ impl Pattern {
         Ok(Self(pieces.into_iter().map(piece).collect()))
     }
 
-    /// Taking each piece's earliest match is never wrong, so there is no backtracking.
+    /// Tests whether the whole text matches. Each piece's earliest match leaves the most text for the pieces
+    /// after it, so there is no need to backtrack.
     pub fn matches(&self, text: &[u8]) -> bool {
         let [first, middle @ .., last] = &self.0[..] else {
             return self.0[0].match_at(text, 0) == Some(text.len());

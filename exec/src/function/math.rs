@@ -1,104 +1,103 @@
-//! Mathematical functions. Outside its domain a function gives NaN or an infinity.
+//! Mathematical functions. Outside its domain, a function gives NaN or an infinity and not an error.
 
 use super::arithmetic::{operand_type, unary};
+use super::def::KernelFn;
 use super::rowwise::function;
-use super::{Arguments, Function, Overload};
+use super::{Arguments, FloatClass, FunctionDef, Kernel, Overload, Role};
 use crate::Expr;
-use crate::expr::divide_rounding;
 use crate::expr::map::map2;
+use crate::expr::{Range, divide_rounding};
 use ballparkdb_catalog::limits::DECIMAL_DIGITS;
 use ballparkdb_catalog::{Data, DataType, Result, Vector, power_of_ten};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-pub(super) const FUNCTIONS: &[Function] = &[
-    function!(["sqrt"], (x: f64) -> Double, x.sqrt()),
-    function!(["cbrt"], (x: f64) -> Double, x.cbrt()),
-    function!(["exp"], (x: f64) -> Double, x.exp()),
-    function!(["ln"], (x: f64) -> Double, x.ln()),
-    function!(["log10", "log"], (x: f64) -> Double, x.log10()),
+pub(super) const FUNCTIONS: &[FunctionDef] = &[
+    function!(["sqrt"], (x: f64) -> Double, x.sqrt()).increasing().continuous(),
+    function!(["cbrt"], (x: f64) -> Double, x.cbrt()).increasing().continuous(),
+    function!(["exp"], (x: f64) -> Double, x.exp()).increasing().continuous(),
+    function!(["ln"], (x: f64) -> Double, x.ln()).increasing().continuous(),
+    function!(["log10", "log"], (x: f64) -> Double, x.log10()).increasing().continuous(),
     function!(["log"], (base: f64, x: f64) -> Double, x.log10() / base.log10()),
-    function!(["log2"], (x: f64) -> Double, x.log2()),
-    function!(["pow", "power", "^"], (x: f64, y: f64) -> Double, x.powf(y)),
-    function!(["sin"], (x: f64) -> Double, x.sin()),
-    function!(["cos"], (x: f64) -> Double, x.cos()),
+    function!(["log2"], (x: f64) -> Double, x.log2()).increasing().continuous(),
+    function!(["pow", "power", "^"], (x: f64, y: f64) -> Double, x.powf(y))
+        .with_range(power_range)
+        .continuous(),
+    function!(["sin"], (x: f64) -> Double, x.sin()).with_range(sine_range),
+    function!(["cos"], (x: f64) -> Double, x.cos()).with_range(sine_range),
     function!(["tan"], (x: f64) -> Double, x.tan()),
     function!(["asin"], (x: f64) -> Double, x.asin()),
     function!(["acos"], (x: f64) -> Double, x.acos()),
-    function!(["atan"], (x: f64) -> Double, x.atan()),
+    function!(["atan"], (x: f64) -> Double, x.atan()).increasing(),
     function!(["atan2"], (y: f64, x: f64) -> Double, y.atan2(x)),
-    function!(["degrees"], (x: f64) -> Double, x.to_degrees()),
-    function!(["radians"], (x: f64) -> Double, x.to_radians()),
-    function!(["isnan"], (x: f64) -> Boolean, x.is_nan()),
-    function!(["isinf"], (x: f64) -> Boolean, x.is_infinite()),
-    function!(["isfinite"], (x: f64) -> Boolean, x.is_finite()),
-    Function {
-        names: &["sign"],
-        resolve: |args| {
-            let sign = |args: &Arguments| {
-                args.by_row(|row| {
-                    Ok(i64::from(args.get::<f64>(0, row) > 0.0)
-                        - i64::from(args.get::<f64>(0, row) < 0.0))
-                })
-            };
-            Overload::new(&[DataType::Double], DataType::TinyInt, sign).infallible().taking(args)
-        },
-    },
-    Function {
-        names: &["pi"],
-        resolve: |args| {
-            let pi = |_: &Arguments| Ok(Data::Float(vec![std::f64::consts::PI]).into());
-            Overload::new(&[], DataType::Double, pi).infallible().taking(args)
-        },
-    },
-    Function {
-        names: &["random"],
-        resolve: |args| {
-            let draw = |args: &Arguments| {
-                args.allowance.forbid_retry();
-                let numbers = SmallRng::seed_from_u64(crate::fresh_seed()?).random_iter();
-                Ok(Data::Float(numbers.take(args.rows).collect()).into())
-            };
-            Overload::new(&[], DataType::Double, draw).infallible().volatile().taking(args)
-        },
-    },
-    Function {
-        names: &["abs"],
-        resolve: |args| {
-            let ty = operand_type(args, 1)?;
-            Some(Overload::new(&[ty], ty, |args| unary(args, i128::checked_abs, f64::abs)))
-        },
-    },
-    Function {
-        names: &["floor"],
-        resolve: |args| to_whole(args, false, |args| rounded(args, i128::div_euclid, f64::floor)),
-    },
-    Function {
-        names: &["ceil", "ceiling"],
-        resolve: |args| {
-            to_whole(args, false, |args| {
-                rounded(args, |raw, unit| -(-raw).div_euclid(unit), f64::ceil)
-            })
-        },
-    },
-    Function {
-        names: &["trunc"],
-        resolve: |args| {
-            to_whole(args, true, |args| rounded(args, |raw, unit| raw / unit, f64::trunc))
-        },
-    },
-    Function {
-        names: &["round"],
-        resolve: |args| to_whole(args, true, |args| rounded(args, divide_rounding, f64::round)),
-    },
-    Function { names: &["round"], resolve: round_to_places },
+    function!(["degrees"], (x: f64) -> Double, x.to_degrees()).increasing(),
+    function!(["radians"], (x: f64) -> Double, x.to_radians()).increasing(),
+    function!(["isnan"], (x: f64) -> Boolean, x.is_nan())
+        .with_role(Role::FloatTest(FloatClass::NaN)),
+    function!(["isinf"], (x: f64) -> Boolean, x.is_infinite())
+        .with_role(Role::FloatTest(FloatClass::Infinite)),
+    function!(["isfinite"], (x: f64) -> Boolean, x.is_finite())
+        .with_role(Role::FloatTest(FloatClass::Finite)),
+    function!(["sign"], (x: f64) -> TinyInt, i64::from(x > 0.0) - i64::from(x < 0.0)).increasing(),
+    FunctionDef::fixed(&["pi"], &[], DataType::Double, Kernel::infallible(pi)),
+    FunctionDef::fixed(&["random"], &[], DataType::Double, Kernel::infallible(random).volatile())
+        .between(0.0, 1.0),
+    FunctionDef::polymorphic(&["abs"], |args| {
+        let ty = operand_type(args, 1)?;
+        Some(Overload::new(&[ty], ty, |args| unary(args, i128::checked_abs, f64::abs)))
+    })
+    .with_range(|_, args| args[0].abs())
+    .continuous(),
+    FunctionDef::polymorphic(&["floor"], |args| {
+        to_whole(args, false, |args| rounded(args, i128::div_euclid, f64::floor))
+    })
+    .increasing(),
+    FunctionDef::polymorphic(&["ceil", "ceiling"], |args| {
+        to_whole(args, false, |args| rounded(args, |raw, unit| -(-raw).div_euclid(unit), f64::ceil))
+    })
+    .increasing(),
+    FunctionDef::polymorphic(&["trunc"], |args| {
+        to_whole(args, true, |args| rounded(args, |raw, unit| raw / unit, f64::trunc))
+    })
+    .increasing(),
+    FunctionDef::polymorphic(&["round"], |args| {
+        to_whole(args, true, |args| rounded(args, divide_rounding, f64::round))
+    })
+    .increasing(),
+    FunctionDef::polymorphic(&["round"], round_to_places).increasing(),
 ];
 
-fn to_whole(
-    args: &[Expr],
-    keeps_integers: bool,
-    run: fn(&Arguments) -> Result<Vector>,
-) -> Option<Overload> {
+/// Bounds a power whose base is not negative, or whose exponent is one positive whole number.
+fn power_range(_: &Expr, args: &[Range]) -> Range {
+    let base = args[0];
+    let exponent = args[1];
+    if base.low > 0.0 || (base.low == 0.0 && exponent.low > 0.0) {
+        base.corners(exponent, f64::powf)
+    } else if exponent.width() == 0.0 && exponent.low > 0.0 && exponent.low.fract() == 0.0 {
+        (if exponent.low % 2.0 == 0.0 { base.abs() } else { base }).corners(exponent, f64::powf)
+    } else {
+        Range::ANY
+    }
+}
+
+/// Bounds a sine or cosine. An argument with no bounds may be infinite, which gives NaN.
+fn sine_range(_: &Expr, args: &[Range]) -> Range {
+    if args[0].is_bounded() { Range::new(-1.0, 1.0).or_null(true) } else { Range::ANY }
+}
+
+fn pi(_: &Arguments) -> Result<Vector> {
+    Ok(Data::Float(vec![std::f64::consts::PI]).into())
+}
+
+fn random(args: &Arguments) -> Result<Vector> {
+    args.allowance.forbid_retry();
+    let numbers = SmallRng::seed_from_u64(crate::fresh_seed()?).random_iter();
+    Ok(Data::Float(numbers.take(args.rows).collect()).into())
+}
+
+/// Resolves a function that rounds to a whole number. A decimal loses its scale, and a float keeps its type. An
+/// integer becomes a `DOUBLE` unless `keeps_integers` is set.
+fn to_whole(args: &[Expr], keeps_integers: bool, run: KernelFn) -> Option<Overload> {
     let (param, returns) = match operand_type(args, 1)? {
         ty @ DataType::Decimal { precision, .. } => (ty, DataType::Decimal { precision, scale: 0 }),
         ty if ty.is_float() || keeps_integers => (ty, ty),
@@ -107,13 +106,15 @@ fn to_whole(
     Some(Overload::new(&[param], returns, run).infallible())
 }
 
+/// Rounds to a whole number. `divide` is given a decimal's stored integer, and the stored integer that stands
+/// for one.
 fn rounded(
     args: &Arguments,
     divide: impl Fn(i128, i128) -> i128,
     float: impl Fn(f64) -> f64,
 ) -> Result<Vector> {
     let unit = power_of_ten(args.call.args[0].ty.scale());
-    // The range test keeps the arbitrary values under NULLs from overflowing.
+    // A NULL row holds an arbitrary value, and the test against `i128::MIN` keeps that from overflowing.
     unary(
         args,
         |raw| if unit == 1 { Some(raw) } else { (raw > i128::MIN).then(|| divide(raw, unit)) },
@@ -121,7 +122,8 @@ fn rounded(
     )
 }
 
-/// An exact number's places decide the result's type, so they must be constant.
+/// Resolves `round(x, places)`. Unless `x` is a float, `places` must be constant, because it decides a decimal
+/// result's scale.
 fn round_to_places(args: &[Expr]) -> Option<Overload> {
     let [_, places] = args else { return None };
     let ty = operand_type(&args[..1], 1)
@@ -137,7 +139,8 @@ fn round_to_places(args: &[Expr]) -> Option<Overload> {
         integer => integer,
     };
     Some(Overload::new(&[ty, DataType::BigInt], returns, |args| {
-        let (scale, places) = (i64::from(args.call.args[0].ty.scale()), args.values[1].ints()[0]);
+        let scale = i64::from(args.call.args[0].ty.scale());
+        let places = args.values[1].ints()[0];
         let power = |digits: i64| {
             (digits <= DECIMAL_DIGITS.into()).then(|| power_of_ten(digits.max(0) as u8))
         };
@@ -155,6 +158,8 @@ fn round_to_places(args: &[Expr]) -> Option<Overload> {
     }))
 }
 
+/// Rounds floats to a number of decimal places. If scaling overflows, a finite value becomes zero for negative
+/// places, and any other value is left as it is.
 fn round_floats(args: &Arguments) -> Result<Vector> {
     let round = |x: f64, places: i64| {
         let unit = 10f64.powf(places.unsigned_abs() as f64);

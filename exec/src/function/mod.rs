@@ -1,24 +1,43 @@
-//! Operators and scalar functions. Each is one `Function` entry in its family's table: the names
-//! it goes by, and how it picks parameter types, a result type and a kernel for its arguments.
+//! Operators and scalar functions.
+//!
+//! Each is one `FunctionDef` entry in the table of its family, such as `math` or `string`. The entry holds the
+//! function's names, signature, kernel, value range, monotonicity, continuity and cost. [`call`] finds the
+//! entry that accepts some arguments, and returns a [`Call`] that the rest of the engine asks for those
+//! properties.
+//!
+//! To add a function, add an entry to a family's `FUNCTIONS`. A new family is a file with such a table, which
+//! is declared below and listed in `FAMILIES`.
+//!
+//! ```text
+//! function!(["tanh"], (x: f64) -> Double, x.tanh()).increasing().continuous(),
+//! ```
 
 mod arithmetic;
 mod calendar;
 mod choice;
 mod date_part;
+mod def;
 mod like;
 mod math;
 mod rowwise;
 mod string;
 mod temporal;
+#[cfg(test)]
+mod tests;
 
+pub use def::Cost;
+pub(crate) use def::{FloatClass, Role};
 pub(crate) use like::Pattern;
 
+use crate::expr::Range;
 use crate::expr::map::{FailedRow, place, rows_of};
 use crate::{Allowance, Batch, Expr, ExprKind};
 use ballparkdb_catalog::{DataType, Error, Physical, Result, Scalar, Vector, error, text};
+use def::{FunctionDef, Kernel, Overload, RangeRule};
 use std::fmt;
 
-const FAMILIES: [&[Function]; 7] = [
+/// Every table of functions, in the order in which they are tried.
+const FAMILIES: &[&[FunctionDef]] = &[
     arithmetic::FUNCTIONS,
     temporal::FUNCTIONS,
     like::FUNCTIONS,
@@ -28,75 +47,63 @@ const FAMILIES: [&[Function]; 7] = [
     choice::FUNCTIONS,
 ];
 
-/// Several entries may share a name; the first that accepts the arguments is used.
-struct Function {
-    names: &'static [&'static str],
-    resolve: fn(&[Expr]) -> Option<Overload>,
-}
-
-struct Overload {
-    params: Vec<DataType>,
-    returns: DataType,
-    kernel: Kernel,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Kernel {
-    run: fn(&Arguments) -> Result<Vector>,
-    pub can_fail: bool,
-    /// Whether it gives a new value each time.
-    pub is_volatile: bool,
-}
-
-impl Overload {
-    fn new(params: &[DataType], returns: DataType, run: fn(&Arguments) -> Result<Vector>) -> Self {
-        Self {
-            params: params.into(),
-            returns,
-            kernel: Kernel { run, can_fail: true, is_volatile: false },
-        }
-    }
-
-    fn infallible(mut self) -> Self {
-        self.kernel.can_fail = false;
-        self
-    }
-
-    fn volatile(mut self) -> Self {
-        self.kernel.is_volatile = true;
-        self
-    }
-
-    /// The overload, if every argument converts to its parameter without a `CAST`.
-    fn taking(self, args: &[Expr]) -> Option<Self> {
-        let converts = |(arg, &param): (&Expr, &DataType)| {
-            let firm = Expr::constant(Scalar::Null, param);
-            crate::common_type([arg, &firm]) == Some(param) && arg.ty != DataType::Boolean
-                || arg.ty == param
-        };
-        (args.len() == self.params.len() && args.iter().zip(&self.params).all(converts))
-            .then_some(self)
-    }
-}
-
-/// A function applied to arguments of its parameter types.
+/// A function applied to arguments that have been converted to its parameter types.
 #[derive(Clone, Debug)]
 pub struct Call {
+    /// The function's main name, whichever alias the query used.
     pub name: &'static str,
     pub args: Vec<Expr>,
     pub(crate) kernel: Kernel,
+    def: &'static FunctionDef,
 }
 
 impl PartialEq for Call {
-    /// The name and the arguments' types determine the kernel.
+    /// Compares the names and the arguments, which together determine the kernel.
     fn eq(&self, other: &Self) -> bool {
         self.name == other.name && self.args == other.args
     }
 }
 
 impl Call {
+    /// Returns the class of work that one row takes, for a call whose result has the type `returns`.
+    pub fn cost(&self, returns: DataType) -> Cost {
+        let mut types = self.args.iter().map(|arg| arg.ty).chain([returns]);
+        if types.any(|ty| ty.physical() == Physical::Bytes) { Cost::Text } else { self.def.cost }
+    }
+
+    /// Returns the operator if this is a call of `+`, `-`, `*` or `/`, with one operand or two.
+    pub fn arithmetic_operator(&self) -> Option<char> {
+        let Role::Arithmetic(operator) = self.role()? else { return None };
+        Some(operator)
+    }
+
+    pub(crate) fn role(&self) -> Option<Role> {
+        self.def.role
+    }
+
+    pub(crate) fn is_continuous(&self) -> bool {
+        self.def.is_continuous
+    }
+
+    /// Returns the range of the call's values, given those of its arguments. `expr` is the node that holds the call.
+    pub(crate) fn range(&self, expr: &Expr, args: &[Range]) -> Range {
+        match self.def.range {
+            RangeRule::Between(low, high) => Range::new(low, high).or_null(true),
+            RangeRule::Increasing
+                if self.args[1..].iter().all(|arg| arg.as_constant().is_some()) =>
+            {
+                expr.range_if_increasing(0, args[0])
+            }
+            RangeRule::Computed(range) => range(expr, args),
+            RangeRule::Increasing | RangeRule::Unknown => Range::ANY,
+        }
+    }
+
+    /// Evaluates the call for a batch. If only one argument varies, and it is coded in a small enough
+    /// dictionary, the kernel runs once for each dictionary entry instead of once for each row.
     pub(crate) fn eval(&self, batch: &Batch, returns: DataType) -> Result<Vector> {
-        /// The values of more arguments than this, which are all held at once, are worth counting.
+        /// All arguments' values are held at once. With more arguments than this, their memory is reserved
+        /// first.
         const FEW_ARGUMENTS: usize = 8;
         let allowance = &batch.allowance;
         if self.args.len() > FEW_ARGUMENTS {
@@ -113,7 +120,8 @@ impl Call {
         {
             let mut values = values.clone();
             values[only] = &entries;
-            // An entry that fails may be in none of these rows.
+            // A dictionary entry that fails may occur in none of these rows, so after a failure the kernel is
+            // run again on the rows themselves.
             match run(&values, entries.len()) {
                 Ok(results) if results.len() == entries.len() => {
                     return match returns.physical() {
@@ -128,7 +136,8 @@ impl Call {
     }
 }
 
-/// Writes a call as SQL would: an operator between its operands, a function before them.
+/// Writes a call as SQL would: an operator between its operands, and a function's name before them. This goes
+/// by spelling alone, so it also serves comparisons and calls that no entry accepts.
 pub(crate) fn show_call(name: &str, args: &[impl fmt::Display]) -> String {
     let is_operator = !name.starts_with(|c: char| c.is_ascii_lowercase());
     match args {
@@ -141,18 +150,20 @@ pub(crate) fn show_call(name: &str, args: &[impl fmt::Display]) -> String {
     }
 }
 
-/// What a kernel is given.
+/// The input of a kernel: the values of a call's arguments for one batch.
 pub(crate) struct Arguments<'a> {
     call: &'a Call,
+    /// One vector for each argument. A constant argument has a single value, which holds for every row.
     values: &'a [&'a Vector],
-    /// The rows in the batch; constant arguments have just one.
+    /// The number of rows in the batch.
     rows: usize,
     returns: DataType,
     allowance: &'a Allowance,
 }
 
 impl Arguments<'_> {
-    /// Counts the room for a result that is made of these values, each copied into every row.
+    /// Reserves memory for a result in which every row holds a copy of each of these vectors' value for that
+    /// row.
     fn reserve_for<'v>(&self, values: impl Iterator<Item = &'v Vector>) -> Result<()> {
         let rows = rows_of(self.values);
         let bytes =
@@ -160,7 +171,7 @@ impl Arguments<'_> {
         self.allowance.reserve(bytes.sum())
     }
 
-    /// An error that shows the call with the row's values.
+    /// Makes an error that shows the call with the values of the row that failed.
     fn error(&self, FailedRow(row): FailedRow, problem: impl fmt::Display) -> Error {
         let show = |(values, arg): (&&Vector, &Expr)| match values.get(place(values, row)) {
             Scalar::Bytes(string) => text::quoted(&string),
@@ -175,24 +186,34 @@ impl Arguments<'_> {
     }
 }
 
-fn named(name: &str) -> impl Iterator<Item = &'static Function> {
-    let functions = FAMILIES.into_iter().flatten();
-    functions.filter(move |function| function.names.iter().any(|n| n.eq_ignore_ascii_case(name)))
+fn all_entries() -> impl Iterator<Item = &'static FunctionDef> {
+    FAMILIES.iter().copied().flatten()
 }
 
-/// Every name that a function goes by.
+/// Returns every name and alias of every function. A name with several entries is repeated.
 pub fn names() -> impl Iterator<Item = &'static str> {
-    FAMILIES.into_iter().flatten().flat_map(|function| function.names).copied()
+    all_entries().flat_map(|def| def.names).copied()
 }
 
-/// Applies the named operator or function, converting the arguments as it needs.
+/// Applies the named operator or function, converting the arguments to its parameter types. A call on constants
+/// is folded to its value where possible.
 pub fn call(name: &str, args: Vec<Expr>) -> Result<Expr> {
-    let resolved = named(name).find_map(|entry| Some((entry.names[0], (entry.resolve)(&args)?)));
-    let Some((name, Overload { params, returns, kernel })) = resolved else {
+    let mut named =
+        all_entries().filter(|def| def.names.iter().any(|own| own.eq_ignore_ascii_case(name)));
+    let Some((def, overload)) = named.find_map(|def| Some((def, def.resolve(&args)?))) else {
         let types: Vec<DataType> = args.iter().map(|arg| arg.ty).collect();
-        return Err(error!(Type, "{} is not defined for these types", show_call(name, &types)));
+        return Err(error!(
+            Type,
+            "{} is not defined for these types; check the arguments, or convert them with CAST",
+            show_call(name, &types)
+        ));
     };
+    apply(def, overload, args)
+}
+
+fn apply(def: &'static FunctionDef, overload: Overload, args: Vec<Expr>) -> Result<Expr> {
+    let Overload { params, returns, kernel } = overload;
     let args = args.into_iter().zip(params).map(|(arg, ty)| arg.cast_to(ty));
-    let call = Call { name, args: args.collect::<Result<_>>()?, kernel };
+    let call = Call { name: def.names[0], args: args.collect::<Result<_>>()?, kernel, def };
     Ok(Expr { kind: ExprKind::Call(call), ty: returns }.folded())
 }

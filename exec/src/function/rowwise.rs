@@ -1,16 +1,20 @@
-//! Functions that are written for one row, in plain Rust types. Any NULL argument gives NULL.
+//! Lets a function be written for a single row, in plain Rust types.
+//!
+//! The `function!` macro derives the SQL signature from the Rust parameter types, and wraps the body in a loop
+//! over the batch. A row with any NULL argument gives NULL, and the body does not run for it.
 
 use super::Arguments;
 use crate::expr::map::{FailedRow, nulls_of, place, rows_of};
-use ballparkdb_catalog::{DataType, Interval, Result, Scalar, Vector};
+use ballparkdb_catalog::{DataType, Error, Interval, Result, Scalar, Vector};
 
-/// Days since 1970, and microseconds since then.
+/// A `DATE` parameter, as days since 1970-01-01.
 #[derive(Clone, Copy)]
 pub struct Date(pub i64);
+/// A `TIMESTAMP` parameter, as microseconds since the start of 1970.
 #[derive(Clone, Copy)]
 pub struct Timestamp(pub i64);
 
-/// A Rust type that a parameter is read as.
+/// A Rust type that a function's parameter can have, with the SQL type that it stands for.
 pub trait Param<'a>: Sized {
     const TYPE: DataType;
     fn read(values: &'a Vector, row: usize) -> Self;
@@ -37,12 +41,14 @@ params! {
     Interval: Interval, |values, row| Self::unpack(values.wides()[row]);
 }
 
-/// What is wrong with a call's arguments.
+/// Says what is wrong with a call's arguments. The error puts the call and its values before this text.
 pub type Problem = &'static str;
 
-/// A Rust type that a result is written from.
-pub trait Cell {
-    /// The length of its text.
+/// A Rust type that a function's body can return.
+pub trait RowResult {
+    const IS_TEXT: bool = false;
+
+    /// Returns the bytes of text in the value, for which memory must be reserved.
     #[inline]
     fn text_len(&self) -> usize {
         0
@@ -51,9 +57,9 @@ pub trait Cell {
     fn push_to(self, column: &mut Vector);
 }
 
-macro_rules! cells {
+macro_rules! row_results {
     ($($ty:ty: |$value:ident, $column:ident| $push:expr;)*) => {$(
-        impl Cell for $ty {
+        impl RowResult for $ty {
             #[inline]
             fn push_to(self, $column: &mut Vector) {
                 let $value = self;
@@ -63,14 +69,16 @@ macro_rules! cells {
     )*};
 }
 
-cells! {
-    i64: |value, column| column.push(&Scalar::Int(value));
-    bool: |value, column| column.push(&Scalar::Int(value.into()));
+row_results! {
+    i64: |value, column| column.push_int(value);
+    bool: |value, column| column.push_int(value.into());
     f64: |value, column| column.push(&Scalar::Float(value));
     Interval: |value, column| column.push(&Scalar::Wide(value.pack()));
 }
 
-impl Cell for &str {
+impl RowResult for &str {
+    const IS_TEXT: bool = true;
+
     #[inline]
     fn text_len(&self) -> usize {
         self.len()
@@ -82,7 +90,9 @@ impl Cell for &str {
     }
 }
 
-impl Cell for String {
+impl RowResult for String {
+    const IS_TEXT: bool = true;
+
     #[inline]
     fn text_len(&self) -> usize {
         self.len()
@@ -94,66 +104,98 @@ impl Cell for String {
     }
 }
 
+/// Why the loop over a batch's rows stopped early.
+enum Stop {
+    Failed(FailedRow, Problem),
+    OutOfMemory(Error),
+}
+
+/// The result column while it is filled.
+struct Output {
+    column: Vector,
+    /// The bytes of text in the column for which no memory has been reserved yet.
+    unreserved: usize,
+}
+
+/// Appends this many rows to the output, with NULL for those that are flagged.
+type FillRows<'a> = &'a dyn Fn(&mut Output, usize, Option<&[bool]>) -> Result<(), Stop>;
+
 impl Arguments<'_> {
+    /// Reads one argument's value for a row.
     #[inline]
     pub(super) fn get<'a, P: Param<'a>>(&'a self, arg: usize, row: usize) -> P {
         P::read(self.values[arg], place(self.values[arg], row))
     }
 
+    /// Builds the result by calling `f` for each row that has no NULL argument.
     #[inline]
-    pub(super) fn by_row<C: Cell>(
+    pub(super) fn by_row<C: RowResult>(
         &self,
         f: impl Fn(usize) -> Result<C, Problem>,
     ) -> Result<Vector> {
-        /// Text is counted this much at a time, as counting takes a lock.
-        const COUNTED_TOGETHER: usize = 64 << 10;
-        let mut uncounted = 0;
+        /// Memory is reserved for this much text at a time, because reserving takes a lock.
+        const RESERVED_TOGETHER: usize = 64 << 10;
+        self.fill_column(&|output, rows, nulls| {
+            for row in 0..rows {
+                if nulls.is_some_and(|nulls| nulls[row]) {
+                    output.column.push_null();
+                    continue;
+                }
+                let value = f(row).map_err(|problem| Stop::Failed(FailedRow(row), problem))?;
+                if C::IS_TEXT {
+                    output.unreserved += value.text_len();
+                    if output.unreserved > RESERVED_TOGETHER {
+                        let bytes = std::mem::take(&mut output.unreserved);
+                        self.allowance.reserve(bytes).map_err(Stop::OutOfMemory)?;
+                    }
+                }
+                value.push_to(&mut output.column);
+            }
+            Ok(())
+        })
+    }
+
+    /// Does the work of [`Self::by_row`] that surrounds its loop. It is not generic, so it is compiled once and not
+    /// once for each function.
+    #[inline(never)]
+    fn fill_column(&self, fill: FillRows) -> Result<Vector> {
         let rows = rows_of(self.values);
         let nulls = nulls_of(self.values, rows);
-        let mut column = Vector::with_capacity(self.returns.physical(), rows);
-        for row in 0..rows {
-            if nulls.as_ref().is_some_and(|nulls| nulls[row]) {
-                column.push_null();
-            } else {
-                let cell = f(row).map_err(|problem| self.error(FailedRow(row), problem))?;
-                uncounted += cell.text_len();
-                if uncounted > COUNTED_TOGETHER {
-                    self.allowance.reserve(std::mem::take(&mut uncounted))?;
-                }
-                cell.push_to(&mut column);
-            }
+        let column = Vector::with_capacity(self.returns.physical(), rows);
+        let mut output = Output { column, unreserved: 0 };
+        fill(&mut output, rows, nulls.as_deref()).map_err(|stop| match stop {
+            Stop::Failed(row, problem) => self.error(row, problem),
+            Stop::OutOfMemory(error) => error,
+        })?;
+        if output.unreserved > 0 {
+            self.allowance.reserve(output.unreserved)?;
         }
-        if uncounted > 0 {
-            self.allowance.reserve(uncounted)?;
-        }
-        Ok(column)
+        Ok(output.column)
     }
 }
 
-/// One [`super::Function`] entry. After `try`, the body gives a `Result` with a [`Problem`].
+/// Makes a [`super::FunctionDef`] from its names, its typed parameters, its SQL result type and a body for one row.
+/// A body that can fail follows the word `try`, and gives a `Result` with a [`Problem`].
 macro_rules! function {
     ($names:expr, ($($param:ident: $ty:ty),*) -> $returns:ident, try $body:expr) => {
-        function!(@entry true, $names, ($($param: $ty),*) -> $returns, $body)
+        function!(@entry fallible, $names, ($($param: $ty),*) -> $returns, $body)
     };
     ($names:expr, ($($param:ident: $ty:ty),*) -> $returns:ident, $body:expr) => {
-        function!(@entry false, $names, ($($param: $ty),*) -> $returns, Ok($body))
+        function!(@entry infallible, $names, ($($param: $ty),*) -> $returns, Ok($body))
     };
-    (@entry $can_fail:expr, $names:expr, ($($param:ident: $ty:ty),*) -> $returns:ident, $body:expr) => {
-        $crate::function::Function {
-            names: &$names,
-            resolve: |args| {
-                let params = [$(<$ty as $crate::function::rowwise::Param>::TYPE),*];
-                let returns = ballparkdb_catalog::DataType::$returns;
-                let overload = $crate::function::Overload::new(&params, returns, |args| {
-                    args.by_row(|row| {
-                        let mut places = 0..;
-                        $(let $param: $ty = args.get(places.next().unwrap_or(0), row);)*
-                        $body
-                    })
-                });
-                (if $can_fail { overload } else { overload.infallible() }).taking(args)
-            },
-        }
+    (@entry $kernel:ident, $names:expr, ($($param:ident: $ty:ty),*) -> $returns:ident, $body:expr) => {
+        $crate::function::FunctionDef::fixed(
+            &$names,
+            &[$(<$ty as $crate::function::rowwise::Param>::TYPE),*],
+            ballparkdb_catalog::DataType::$returns,
+            $crate::function::Kernel::$kernel(|args| {
+                args.by_row(|row| {
+                    let mut places = 0..;
+                    $(let $param: $ty = args.get(places.next().unwrap_or(0), row);)*
+                    $body
+                })
+            }),
+        )
     };
 }
 pub(super) use function;

@@ -1,6 +1,10 @@
-//! Arithmetic on dates, times and intervals.
+//! Arithmetic on dates, times, timestamps and intervals.
+//!
+//! The kernels work on stored values: days for a date, microseconds for a time or timestamp, and a packed
+//! 128-bit integer for an interval. Each returns `None` on overflow.
 
-use super::{Arguments, Function, Overload};
+use super::def::KernelFn;
+use super::{Arguments, FunctionDef, Kernel, Overload};
 use crate::Expr;
 use crate::expr::map::{Native, map1, map2};
 use ballparkdb_catalog::DataType::{self, BigInt, Date, Double, HugeInt, Time, Timestamp};
@@ -8,71 +12,71 @@ use ballparkdb_catalog::{Interval, MICROS_PER_DAY, Result, Vector};
 
 const INTERVAL: DataType = DataType::Interval;
 
-/// One signature of an operator, from a function on two values.
+/// Makes the entry for one signature of an arithmetic operator, from a function on two stored values.
 macro_rules! operator {
-    ($name:literal, [$a:expr, $b:expr] => $returns:expr, $f:expr) => {
-        Function {
-            names: &[$name],
-            resolve: |args| {
-                signature(args, Overload::new(&[$a, $b], $returns, |args| apply(args, $f)))
-            },
-        }
+    ($operator:literal, [$a:expr, $b:expr] => $returns:expr, $f:expr) => {
+        FunctionDef::polymorphic(&[concat!($operator)], |args| {
+            signature(args, &[$a, $b], $returns, |args| apply(args, $f))
+        })
+        .arithmetic($operator)
     };
 }
 
-pub(super) const FUNCTIONS: &[Function] = &[
-    operator!("+", [Date, BigInt] => Date, add_days),
-    operator!("+", [BigInt, Date] => Date, add_days),
-    operator!("-", [Date, BigInt] => Date, |date, days: i64| add_days(date, days.checked_neg()?)),
-    operator!("-", [Date, Date] => BigInt, i64::checked_sub),
-    operator!("-", [Timestamp, Timestamp] => INTERVAL, between),
-    operator!("+", [INTERVAL, INTERVAL] => INTERVAL, add_intervals),
-    operator!("-", [INTERVAL, INTERVAL] => INTERVAL, |a, b| add_intervals(a, scale(b, -1)?)),
-    operator!("+", [Timestamp, INTERVAL] => Timestamp, shift),
-    operator!("+", [INTERVAL, Timestamp] => Timestamp, |by, from| shift(from, by)),
-    operator!("-", [Timestamp, INTERVAL] => Timestamp, |from, by| shift(from, scale(by, -1)?)),
-    operator!("+", [Time, INTERVAL] => Time, turn),
-    operator!("+", [INTERVAL, Time] => Time, |by, from| turn(from, by)),
-    operator!("-", [Time, INTERVAL] => Time, |from, by| turn(from, scale(by, -1)?)),
-    operator!("+", [Date, Time] => Timestamp, |date: i64, time| {
-        date.checked_mul(MICROS_PER_DAY)?.checked_add(time)
-    }),
-    operator!("+", [Time, Date] => Timestamp, |time: i64, date: i64| {
-        date.checked_mul(MICROS_PER_DAY)?.checked_add(time)
-    }),
-    operator!("*", [INTERVAL, BigInt] => INTERVAL, scale),
-    operator!("*", [BigInt, INTERVAL] => INTERVAL, |factor, by| scale(by, factor)),
-    operator!("*", [INTERVAL, Double] => INTERVAL, scale_by),
-    operator!("*", [Double, INTERVAL] => INTERVAL, |factor, by| scale_by(by, factor)),
-    operator!("/", [INTERVAL, Double] => INTERVAL, |by, divisor: f64| scale_by(by, 1.0 / divisor)),
-    Function {
-        names: &["-"],
-        resolve: |args| {
-            let negate = |args: &Arguments| {
-                map1(args.values[0], |by| scale(by, -1)).map_err(|row| args.overflow(row))
-            };
-            signature(args, Overload::new(&[INTERVAL], INTERVAL, negate))
-        },
-    },
-    Function {
-        names: &["interval_length"],
-        resolve: |args| {
-            let length = |args: &Arguments| {
-                let lengths = map1(args.values[0], |by| Some(Interval::unpack(by).length()));
-                lengths.map_err(|row| args.overflow(row))
-            };
-            Overload::new(&[INTERVAL], HugeInt, length).infallible().taking(args)
-        },
-    },
+pub(super) const FUNCTIONS: &[FunctionDef] = &[
+    operator!('+', [Date, BigInt] => Date, add_days).increasing(),
+    operator!('+', [BigInt, Date] => Date, add_days).increasing(),
+    operator!('-', [Date, BigInt] => Date, |date, days: i64| add_days(date, days.checked_neg()?)),
+    operator!('-', [Date, Date] => BigInt, i64::checked_sub)
+        .with_range(|_, args| args[0].combine('-', args[1])),
+    operator!('-', [Timestamp, Timestamp] => INTERVAL, between),
+    operator!('+', [INTERVAL, INTERVAL] => INTERVAL, add_intervals),
+    operator!('-', [INTERVAL, INTERVAL] => INTERVAL, |a, b| add_intervals(a, scale(b, -1)?)),
+    operator!('+', [Timestamp, INTERVAL] => Timestamp, shift).increasing(),
+    operator!('+', [INTERVAL, Timestamp] => Timestamp, |by, from| shift(from, by)),
+    operator!('-', [Timestamp, INTERVAL] => Timestamp, |from, by| shift(from, scale(by, -1)?)),
+    // This range is right only if the sum does not pass midnight for some rows and stay before it for others.
+    operator!('+', [Time, INTERVAL] => Time, shift_time).increasing(),
+    operator!('+', [INTERVAL, Time] => Time, |by, from| shift_time(from, by)),
+    operator!('-', [Time, INTERVAL] => Time, |from, by| shift_time(from, scale(by, -1)?)),
+    operator!('+', [Date, Time] => Timestamp, at_time).increasing(),
+    operator!('+', [Time, Date] => Timestamp, |time, date| at_time(date, time)).increasing(),
+    operator!('*', [INTERVAL, BigInt] => INTERVAL, scale),
+    operator!('*', [BigInt, INTERVAL] => INTERVAL, |factor, by| scale(by, factor)),
+    operator!('*', [INTERVAL, Double] => INTERVAL, scale_by),
+    operator!('*', [Double, INTERVAL] => INTERVAL, |factor, by| scale_by(by, factor)),
+    operator!('/', [INTERVAL, Double] => INTERVAL, |by, divisor: f64| scale_by(by, 1.0 / divisor)),
+    FunctionDef::polymorphic(&["-"], |args| signature(args, &[INTERVAL], INTERVAL, negate))
+        .arithmetic('-'),
+    FunctionDef::fixed(&["interval_length"], &[INTERVAL], HugeInt, Kernel::infallible(length)),
 ];
 
-/// A bare string could be any of these types, so it picks no overload, unless it moves a timestamp.
-fn signature(args: &[Expr], overload: Overload) -> Option<Overload> {
-    let is_offset = args.first().is_some_and(|from| from.ty == Timestamp)
-        && overload.params == [Timestamp, INTERVAL];
-    overload
-        .taking(args)
+/// Returns the overload if it accepts the arguments. A string could be read as any of the temporal types, so it is
+/// accepted only as the interval that is added to or taken from a timestamp.
+#[inline(never)]
+fn signature(
+    args: &[Expr],
+    params: &[DataType],
+    returns: DataType,
+    run: KernelFn,
+) -> Option<Overload> {
+    let is_offset =
+        args.first().is_some_and(|from| from.ty == Timestamp) && params == [Timestamp, INTERVAL];
+    Overload::new(params, returns, run)
+        .if_accepts(args)
         .filter(|_| is_offset || args.iter().all(|arg| arg.ty != DataType::Varchar))
+}
+
+fn negate(args: &Arguments) -> Result<Vector> {
+    map1(args.values[0], |by| scale(by, -1)).map_err(|row| args.overflow(row))
+}
+
+/// Returns each interval's length in microseconds, which is what intervals are compared by.
+fn length(args: &Arguments) -> Result<Vector> {
+    map1(args.values[0], |by| Some(Interval::unpack(by).length())).map_err(|row| args.overflow(row))
+}
+
+fn at_time(date: i64, time: i64) -> Option<i64> {
+    date.checked_mul(MICROS_PER_DAY)?.checked_add(time)
 }
 
 fn apply<A: Native, B: Native, R: Native>(
@@ -86,6 +90,7 @@ fn add_days(date: i64, days: i64) -> Option<i64> {
     i32::try_from(date.checked_add(days)?).ok().map(i64::from)
 }
 
+/// Returns the interval between two timestamps, in days and microseconds and with no months.
 fn between(later: i64, earlier: i64) -> Option<i128> {
     let micros = later.checked_sub(earlier)?;
     let days = (micros / MICROS_PER_DAY) as i32;
@@ -108,7 +113,7 @@ fn shift(timestamp: i64, by: i128) -> Option<i64> {
     Interval::unpack(by).add_to(timestamp)
 }
 
-/// A time of day goes round the clock.
-fn turn(time: i64, by: i128) -> Option<i64> {
+/// Adds an interval to a time of day, wrapping at midnight. The interval's months and days change nothing.
+fn shift_time(time: i64, by: i128) -> Option<i64> {
     Some(time.checked_add(Interval::unpack(by).micros % MICROS_PER_DAY)?.rem_euclid(MICROS_PER_DAY))
 }

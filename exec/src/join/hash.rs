@@ -1,4 +1,5 @@
-//! The inner side of a hash join.
+//! Builds the inner side of a hash join. The build side's rows are collected first, so that the key map can be
+//! sized for their number and for the range of their keys.
 
 use crate::expr::as_key;
 use crate::limits::{BATCH_ROWS, CACHED_BYTES};
@@ -8,28 +9,33 @@ use crate::{Context, Pipeline, Rows};
 use ballparkdb_catalog::{Data, KeyMap, KeyMapBuilder, Keys, Reservation, Result, Runner, Vector};
 use std::sync::Arc;
 
+/// A hash join's inner rows, and the map that finds them by key.
 pub struct HashTable {
     pub map: KeyMap,
-    /// The payload columns, by the map's row numbers.
+    /// The inner columns that the join produces. The map's row numbers index them.
     pub payload: Vec<Vector>,
     _reservation: Reservation,
 }
 
-/// The least and greatest value of the first column, if it has integers.
+/// Returns the least and greatest value in the first column, or `None` if it is not of 64-bit integers or has
+/// only NULLs.
 pub async fn key_range(rows: &Rows, context: &Context) -> Result<Option<(i64, i64)>> {
-    let (mut min, mut max) = (i64::MAX, i64::MIN);
+    let mut min = i64::MAX;
+    let mut max = i64::MIN;
     for keys in rows.chunks().iter().map(|chunk| &chunk.columns[0]) {
         context.pause().await?;
         let Data::Int(values) = &keys.data else { return Ok(None) };
         for (_, &key) in values.iter().enumerate().filter(|(row, _)| !keys.is_null(*row)) {
-            (min, max) = (min.min(key), max.max(key));
+            min = min.min(key);
+            max = max.max(key);
         }
     }
     Ok((min <= max).then_some((min, max)))
 }
 
 impl HashTable {
-    /// Runs `input`, whose first `keys` outputs are the key and whose others are the payload.
+    /// Runs `input` and builds the table. The input's first `keys` outputs are the key, and the rest are the
+    /// payload.
     pub fn build<'a>(
         input: &'a Arc<Pipeline>,
         keys: usize,
@@ -71,14 +77,15 @@ impl HashTable {
         })
     }
 
-    /// Stores each key's rows together, so that listing them misses the cache once and not for each.
+    /// Reorders a large payload so that the rows with one key are adjacent. Reading a key's matches then costs
+    /// one cache miss, and not one for each row.
     pub async fn cluster(&mut self, context: &Context) -> Result<()> {
         let bytes: usize = self.payload.iter().map(Vector::memory).sum();
-        let (Some(rows), true) = (self.map.rows_by_key(), bytes > 16 * CACHED_BYTES) else {
+        let Some(rows) = self.map.rows_by_key().filter(|_| bytes > 16 * CACHED_BYTES) else {
             return Ok(());
         };
-        // It only saves time, so it is left out where there is no room.
-        // Strings are copied twice on their way, and their list may double.
+        // Reordering only saves time, so it is skipped if there is no memory for the copy. Strings need more,
+        // as they are copied twice and their buffer may double.
         let has_text = self.payload.iter().any(|values| matches!(values.data, Data::Bytes(_)));
         let copies = if has_text { 3 } else { 1 };
         let Ok(_copy) = context.memory.reserve(copies * bytes) else { return Ok(()) };

@@ -1,4 +1,9 @@
-//! Joins. An index join and a hash join differ only in where their key map comes from.
+//! Index joins and hash joins.
+//!
+//! Both look up each outer row's key in a `KeyMap`, which maps a key to the inner rows that have it. An index
+//! join uses the maps of a table's index, and a hash join builds its map before the pipeline starts. `probe.rs`
+//! does the lookups for both. A join with no keys is a nested-loop join, in which every inner row has the same
+//! key.
 
 mod hash;
 mod probe;
@@ -12,15 +17,15 @@ use crate::{ColumnId, ColumnSet, Context, Inner, Join, JoinKind};
 use ballparkdb_catalog::{Index, Result, Vector};
 use std::sync::atomic::AtomicU64;
 
-/// In a batch of pairs, the row of the probing batch that each came from.
+/// In a batch of pairs, the column that says which row of the outer batch each pair came from.
 const OUTER_ROW: ColumnId = ColumnId(u32::MAX);
 
-/// What a join needs before its first probe.
+/// What a join needs before its first probe. All threads share it.
 pub(crate) struct Built {
     lookup: Lookup,
-    /// The columns of the pairs that are needed before each residual operator, and after the last.
+    /// The columns of the pairs that are needed before each residual operator, and after the last one.
     live: Vec<ColumnSet>,
-    /// The pairs that probes have listed: a measure of work that, unlike time, is the same on every run.
+    /// The number of pairs that probes have listed. Unlike time, this measure of work is the same on every run.
     pub pairs_listed: AtomicU64,
 }
 
@@ -30,7 +35,7 @@ enum Lookup {
 }
 
 impl Join {
-    /// Whether it visits a row's matches one by one. If not, their number settles it.
+    /// Tests whether the join must visit a row's matches one by one. If not, knowing their number is enough.
     pub fn lists_pairs(&self) -> bool {
         self.kind.gives_pairs()
             || !self.residual.is_empty()
@@ -39,7 +44,8 @@ impl Join {
 }
 
 impl Built {
-    /// `keep` is what the operators after the join need.
+    /// Finds or builds the join's index or hash table. `keep` lists the columns that operators after the join
+    /// need.
     pub async fn new(
         join: &Join,
         keep: &ColumnSet,
@@ -69,12 +75,12 @@ impl Built {
         if let Lookup::Index(index) = &self.lookup { Some(index) } else { None }
     }
 
-    /// The hashed columns, in the order of the join's payload.
+    /// Returns a hash join's payload columns, in the order that the plan lists them. An index join has none.
     pub fn payload(&self) -> &[Vector] {
         if let Lookup::Hash(table) = &self.lookup { &table.payload } else { &[] }
     }
 
-    /// An upper bound on one row's matches.
+    /// Returns an upper bound on the number of matches for one outer row.
     pub fn largest_fanout(&self) -> u64 {
         match &self.lookup {
             Lookup::Index(index) => index.largest_fanout(),

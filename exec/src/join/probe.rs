@@ -1,4 +1,9 @@
-//! Joining one batch, a bounded number of pairs at a time.
+//! Joins one batch of outer rows with the inner side.
+//!
+//! The whole batch's keys are looked up at once. If the join needs the pairs themselves, it then lists and
+//! tests them about a batch at a time, so that a key with many matches needs no more memory than any other.
+//! Last come the rows that depend on the final counts: a left join's unmatched rows, or the result of a
+//! semi-join, mark join or counting join.
 
 use super::{Built, Lookup, OUTER_ROW};
 use crate::expr::as_key;
@@ -9,34 +14,39 @@ use ballparkdb_catalog::{Data, KeyMap, Keys, Matches, Result, Vector, error, mix
 use std::borrow::Cow;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// One key map, and what each row of the batch found in it.
+/// One key map, and what each row of the batch found in it. An index has one map for each of its runs.
 struct Found<'a> {
-    /// Added to the map's rows to make addresses.
+    /// The offset that turns the map's row numbers into row addresses.
     base: i64,
     map: &'a KeyMap,
     matches: Vec<Matches>,
 }
 
-/// Rows with equal keys: the outer rows, and the inner addresses or rows.
+/// Pairs with equal keys, as two parallel lists: rows of the outer batch, and inner addresses or hash table
+/// rows.
 type Pairs = (Vec<u32>, Vec<i64>);
 
+/// The join of one outer batch, while it is in progress. Call [`Self::next_batch`] until it returns `None`.
 pub struct Probe<'a> {
     join: &'a Join,
     built: &'a Built,
     keep: &'a ColumnSet,
-    /// Taken when the last batch has been given.
+    /// The outer batch. It is taken out when the last batch of results is made.
     input: Option<Batch>,
     found: Vec<Found<'a>>,
-    /// Pairs that are listed and not yet given, the next ones last. With unique keys, all are known at once.
+    /// Pairs that have been listed but not yet tested, as a stack. If the inner keys are unique, all the pairs
+    /// are listed at the start.
     pairs: Vec<Pairs>,
-    /// For each row, the inner rows with its key or, while they are tested, those that passed.
+    /// The number of matches for each outer row. If pairs are listed, it counts only those that have passed so
+    /// far.
     counts: Vec<i64>,
-    /// The rows whose pairs must be listed, and how far that has come.
+    /// The outer rows whose pairs must be listed.
     candidates: Vec<u32>,
+    /// Where the listing resumes: an index into `candidates`, into `found`, and into that row's matches there.
     next_candidate: usize,
     next_map: usize,
     next_match: usize,
-    /// The most matches to follow for a row, and the seed that chooses them.
+    /// The most matches to follow for one row, and the seed that chooses them.
     cap: Option<(u64, u64)>,
 }
 
@@ -45,7 +55,8 @@ fn rows_with_matches(counts: &[i64]) -> Vec<u32> {
 }
 
 impl<'a> Probe<'a> {
-    /// Takes the rows out of `input`, unless it fails.
+    /// Looks up the batch's keys. On success it takes the rows out of `input`; on failure it leaves them, so
+    /// that the step can be retried.
     pub fn new(
         join: &'a Join,
         built: &'a Built,
@@ -62,7 +73,9 @@ impl<'a> Probe<'a> {
             Lookup::Index(index) => index.runs().collect(),
             Lookup::Hash(table) => vec![(0, &table.map)],
         };
-        let (mut counts, mut found, mut pairs) = (vec![0; input.rows], Vec::new(), Vec::new());
+        let mut counts = vec![0; input.rows];
+        let mut found = Vec::new();
+        let mut pairs = Vec::new();
         if let [(base, map)] = maps[..]
             && let Some((outer, inner)) = map.probe_unique(&encoded)
         {
@@ -95,25 +108,24 @@ impl<'a> Probe<'a> {
             candidates = rows_with_matches(&counts);
             counts.fill(0);
         }
-        let (next_candidate, next_map, next_match) = (0, 0, 0);
-        let input = Some(input);
         Ok(Self {
             join,
             built,
             keep,
-            input,
+            input: Some(input),
             found,
             pairs,
             counts,
             candidates,
-            next_candidate,
-            next_map,
-            next_match,
+            next_candidate: 0,
+            next_map: 0,
+            next_match: 0,
             cap,
         })
     }
 
-    /// The next batch, which may be empty, or `None` at the end. The matches of one row stay together.
+    /// Returns the next batch of results, which may be empty, or `None` at the end. The pairs of one outer row
+    /// come out consecutively.
     pub fn next_batch(&mut self) -> Result<Option<Batch>> {
         if self.pairs.is_empty() && self.next_candidate < self.candidates.len() {
             let listed = self.list_pairs();
@@ -162,7 +174,7 @@ impl<'a> Probe<'a> {
         })
     }
 
-    /// The rows with no match, and NULL for the inner columns.
+    /// Returns the outer rows that have no match, with NULL in the inner columns.
     fn unmatched(&self, input: Batch, counts: &[i64]) -> Batch {
         let rows = kept_rows(&counts.iter().map(|&count| u8::from(count == 0)).collect::<Vec<_>>());
         let mut batch = input.select(&rows, self.keep);
@@ -184,8 +196,8 @@ impl<'a> Probe<'a> {
         batch
     }
 
-    /// If the row has more matches than the cap, lists that many, evenly spaced from a random start, so
-    /// that each has the same chance.
+    /// If the row has more matches than the cap, lists only that many and returns true. They are a systematic
+    /// sample, evenly spaced from a random start, so each match has the same chance.
     #[inline]
     fn draw_matches(&self, row: u32, outer: &mut Vec<u32>, inner: &mut Vec<i64>) -> bool {
         let Some((most, seed)) = self.cap else { return false };
@@ -208,10 +220,10 @@ impl<'a> Probe<'a> {
         true
     }
 
-    /// About a batch of pairs.
+    /// Lists about one batch of pairs, continuing from where the last call stopped.
     fn list_pairs(&mut self) -> Pairs {
-        let (mut outer, mut inner) =
-            (Vec::with_capacity(BATCH_ROWS), Vec::with_capacity(BATCH_ROWS));
+        let mut outer = Vec::with_capacity(BATCH_ROWS);
+        let mut inner = Vec::with_capacity(BATCH_ROWS);
         while let Some(&row) = self.candidates.get(self.next_candidate) {
             let settled = matches!(self.join.kind, JoinKind::Semi | JoinKind::Mark(_))
                 && self.counts[row as usize] > 0;
@@ -234,14 +246,18 @@ impl<'a> Probe<'a> {
                     self.next_match += taken.len();
                     return (outer, inner);
                 }
-                (self.next_map, self.next_match) = (self.next_map + 1, 0);
+                self.next_map = self.next_map + 1;
+                self.next_match = 0;
             }
-            (self.next_candidate, self.next_map, self.next_match) = (self.next_candidate + 1, 0, 0);
+            self.next_candidate = self.next_candidate + 1;
+            self.next_map = 0;
+            self.next_match = 0;
         }
         (outer, inner)
     }
 
-    /// The pairs that pass the inner table's conditions and the residual.
+    /// Builds a batch from some pairs, and keeps those that pass the inner table's conditions and the join's
+    /// residual.
     fn test_pairs(&self, input: &Batch, outer: &[u32], inner: &[i64]) -> Result<Batch> {
         let mut outer = Cow::Borrowed(outer);
         let mut inner = Cow::Borrowed(inner);

@@ -1,4 +1,8 @@
-//! What segments' summaries say of the values that a scan can yield, with and without their outliers.
+//! Bounds the values that a scan can yield, from the segments' zone maps and the scan's conditions.
+//!
+//! Estimates need these bounds, and a few extreme rows can make them useless. Segments therefore list their
+//! outliers and their rows with NaN or an infinity. This module can exclude such rows from a scan and return
+//! their addresses, so that the caller reads them exactly and samples only the rest.
 
 use super::TableScan;
 use super::column_test::ColumnTest;
@@ -6,11 +10,12 @@ use super::ranges::Ranges;
 use crate::expr::{Range, is_rangeable};
 use ballparkdb_catalog::{Address, Column, DataType, Domain, Extent, Scalar, Values, address};
 
-/// A segment's rows that are not finite are tested against the scan's conditions this many at a time, and
-/// taken to pass if there are more batches than this.
+/// A segment's rows with NaN or an infinity are tested against the scan's conditions this many at a time.
 const TESTED_TOGETHER: usize = 64;
+/// After this many such batches, the remaining rows are assumed to pass without being tested.
 const MOST_TESTED_BATCHES: usize = 16;
 
+/// Returns the ordinal of the value at a position of a numeric column.
 fn ordinal(column: &Column, position: u32) -> i128 {
     let Values::Numbers { base, codes, .. } = &column.values else {
         unreachable!("only numbers have outliers")
@@ -18,10 +23,12 @@ fn ordinal(column: &Column, position: u32) -> i128 {
     base.wrapping_add_unsigned(codes.get(position as usize))
 }
 
+/// Returns the smallest range that covers all of these ranges.
 fn hull(all: impl Iterator<Item = (i128, i128)>) -> Option<(i128, i128)> {
     all.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
 }
 
+/// Converts a range of ordinals to a range of values.
 fn range_between(min: i128, max: i128, domain: Domain, ty: DataType) -> Range {
     let at = |ordinal: i128| match ty.is_float() {
         true => Range::at(domain.float_value(ordinal as i64)),
@@ -31,7 +38,8 @@ fn range_between(min: i128, max: i128, domain: Domain, ty: DataType) -> Range {
 }
 
 impl TableScan {
-    /// The ordinals of a numeric column that the conditions on it let through, and whether NULL passes.
+    /// Returns the ordinals that the scan's tests on a numeric column let through, and whether a passing row
+    /// can be NULL in it.
     fn passing(&self, column: usize) -> (Ranges, bool) {
         let mut passing = Ranges::default().complement();
         let mut nullable = self.table.has_nulls(column);
@@ -51,7 +59,7 @@ impl TableScan {
         Some((Domain::of(ty).filter(|_| is_rangeable(ty))?, ty))
     }
 
-    /// The parts that may hold a passing row.
+    /// Returns the parts that the zone maps do not rule out, with or without the unshuffled tail.
     fn parts(&self, with_tail: bool) -> impl Iterator<Item = usize> {
         let parts = self.candidates().map(|span| span.part);
         parts.filter(move |&part| with_tail || !self.table.parts()[part].segment.is_tail())
@@ -61,13 +69,13 @@ impl TableScan {
         self.table.parts()[part].segment.column(column)
     }
 
-    /// The range of a column over the rows that pass.
+    /// Returns bounds on a column's values in the rows that pass.
     pub(crate) fn range(&self, column: usize, with_tail: bool) -> Range {
         let non_finite = self.non_finite_values(column, with_tail).into_iter().map(Range::at);
         non_finite.fold(self.finite_range(column, with_tail), Range::union)
     }
 
-    /// As [`Self::range`], leaving out NaN and the infinities.
+    /// Returns bounds as [`Self::range`] does, but ignores NaN and the infinities.
     pub(crate) fn finite_range(&self, column: usize, with_tail: bool) -> Range {
         let Some((domain, ty)) = self.domain(column) else { return Range::ANY };
         let extents =
@@ -78,13 +86,14 @@ impl TableScan {
         range_between(min, max, domain, ty).or_null(nullable)
     }
 
-    /// The live rows of a part in which the column is NaN or infinite.
+    /// Returns the rows of a part, other than deleted ones, in which the column is NaN or infinite.
     fn non_finite_rows(&self, part: usize, column: usize) -> impl Iterator<Item = Address> {
         let deleted = self.table.parts()[part].deleted.as_deref();
         let lists = self.stored(part, column).non_finite.iter();
         lists.flat_map(move |list| list.live_positions(deleted)).map(move |at| address(part, at))
     }
 
+    /// Returns false only if all these rows were tested and none passes.
     fn may_pass_any(&self, mut rows: impl Iterator<Item = Address>) -> bool {
         for _ in 0..MOST_TESTED_BATCHES {
             let batch: Vec<Address> = rows.by_ref().take(TESTED_TOGETHER).collect();
@@ -98,7 +107,7 @@ impl TableScan {
         true
     }
 
-    /// Those of NaN and the two infinities that a passing row may have in this column.
+    /// Returns which of NaN and the two infinities a passing row may have in this column.
     pub(crate) fn non_finite_values(&self, column: usize, with_tail: bool) -> Vec<f64> {
         let Some((domain, _)) = self.domain(column).filter(|(_, ty)| ty.is_float()) else {
             return Vec::new();
@@ -116,8 +125,8 @@ impl TableScan {
         found.into_iter().map(|ordinal| domain.float_value(ordinal as i64)).collect()
     }
 
-    /// Leaves out the rows in which the column is NaN or infinite, and returns the addresses of those
-    /// outside the tail. If there are more than `most`, it does neither.
+    /// Excludes from the scan the rows in which the column is NaN or infinite, and returns the addresses of
+    /// those outside the tail. If there are more than `most`, it changes nothing and returns none.
     pub(crate) fn exclude_non_finite(&mut self, column: usize, most: usize) -> Vec<Address> {
         let Some((domain, _)) = self.domain(column) else { return Vec::new() };
         let rows = self.parts(false).flat_map(|part| self.non_finite_rows(part, column));
@@ -130,7 +139,7 @@ impl TableScan {
         listed
     }
 
-    /// As [`Self::range`], for one part, given the range over all.
+    /// Narrows `all`, which is a column's range over the whole scan, to one part.
     pub(crate) fn range_in(&self, part: usize, column: usize, all: Range) -> Range {
         let Some((domain, ty)) = self.domain(column) else { return all };
         let Extent::Ordinals { min, max } = self.stored(part, column).summary.extent else {
@@ -139,18 +148,19 @@ impl TableScan {
         all.intersection(range_between(min, max, domain, ty).or_null(true))
     }
 
-    /// The column in each shuffled segment that may hold a passing row.
+    /// Returns the column as it is stored in each shuffled segment that may hold a passing row.
     fn shuffled(&self, column: usize) -> impl Iterator<Item = (usize, &Column)> {
         self.parts(false).map(move |part| (part, self.stored(part, column)))
     }
 
-    /// How many outliers the column's segments list.
+    /// Returns the number of outliers that the column's segments list.
     pub(crate) fn outlier_count(&self, column: usize) -> usize {
         let lists = self.shuffled(column).flat_map(|(_, stored)| &stored.outliers);
         lists.flat_map(|outliers| &outliers.positions).map(Vec::len).sum()
     }
 
-    /// Leaves out the furthest `share` of the column's outliers, and returns their addresses.
+    /// Excludes from the scan up to the most extreme `share` of the column's listed outliers, and returns their
+    /// addresses.
     pub(crate) fn exclude_outliers(&mut self, column: usize, share: f64) -> Vec<Address> {
         let inner_of = |(_, stored): (usize, &Column)| {
             let Some(outliers) = &stored.outliers else { return stored.finite_extent() };
@@ -166,7 +176,8 @@ impl TableScan {
         };
         let mut listed = Vec::new();
         for (part, stored) in self.shuffled(column) {
-            // Another segment's ordinary values may reach further than this one's outliers.
+            // One range is excluded in every segment. Another segment's ordinary values may reach further than
+            // some of this one's outliers, and those outliers stay in the scan.
             let is_beyond = |&&at: &&u32| !(inner.0..=inner.1).contains(&ordinal(stored, at));
             for positions in stored.outliers.iter().flat_map(|outliers| &outliers.positions) {
                 listed.extend(
@@ -175,7 +186,7 @@ impl TableScan {
             }
         }
         if let Some((domain, _)) = self.domain(column).filter(|_| !listed.is_empty()) {
-            // Rows that are not finite are not on these lists, so they must stay in the scan.
+            // Rows with NaN or an infinity are not listed as outliers, so they must stay in the scan.
             let finite = Ranges::union([domain.finite_ordinals()]);
             let beyond = Ranges::union([inner]).complement().intersection(&finite);
             self.excluded.push([ColumnTest::among(column, beyond)].into());

@@ -1,4 +1,8 @@
-//! A condition on one column, run on that column as it is stored.
+//! Runs a condition on one column directly on the stored form of that column.
+//!
+//! A condition on numbers, dates or times becomes ranges of codes (`ranges.rs`), and one on strings becomes a
+//! set of dictionary codes (`text_test.rs`) or a search of the stored bytes (`search.rs`). NULLs are handled
+//! here, apart from the values.
 
 use super::ranges::Ranges;
 use super::search::keep_matching;
@@ -13,20 +17,23 @@ use ballparkdb_catalog::{
 };
 use std::sync::Arc;
 
-/// The codes of spans that are shorter than this are copied together, to be tested in one pass.
+/// If spans average fewer rows than this, their codes are copied together and tested in one pass.
 const SHORT_SPAN: usize = 256;
 
+/// A compiled condition on one column of a table.
 #[derive(Debug)]
 pub struct ColumnTest {
+    /// The column's index in the table.
     column: usize,
     values: ValueTest,
     nulls_pass: bool,
 }
 
-/// What is asked of the values that are not NULL.
+/// The test for the values that are not NULL.
 #[derive(Debug)]
 enum ValueTest {
-    /// For `IS NULL` and `IS NOT NULL` on strings, which need not be read.
+    /// Every value passes, or none does. This serves `IS NULL` and `IS NOT NULL` on strings, which then need
+    /// not be read.
     Always(bool),
     Ordinals(Ranges),
     Text(TextTest),
@@ -34,7 +41,8 @@ enum ValueTest {
 }
 
 impl ColumnTest {
-    /// `None` if the condition has to be evaluated on fetched values.
+    /// Compiles a condition, given the ids of the table's columns. Returns `None` if it cannot run on stored
+    /// values, and must be left to a filter.
     pub fn compile(condition: &Expr, table: &Table, columns: &[ColumnId]) -> Result<Option<Self>> {
         let &[id] = condition.columns().as_slice() else { return Ok(None) };
         let Ok(column) = columns.binary_search(&id) else { return Ok(None) };
@@ -59,7 +67,7 @@ impl ColumnTest {
         Ok(Some(Self { column, values, nulls_pass: for_null == Truth::True }))
     }
 
-    /// Passes the values that have these ordinals.
+    /// Makes a test that passes the values with these ordinals, and fails NULL.
     pub fn among(column: usize, ordinals: Ranges) -> Self {
         Self { column, values: ValueTest::Ordinals(ordinals), nulls_pass: false }
     }
@@ -68,19 +76,20 @@ impl ColumnTest {
         Self { column, values: ValueTest::SemiJoinFilter(semi_join_filter), nulls_pass: false }
     }
 
-    /// If it is a sieve: that, and the column.
+    /// If this test is a semi-join filter, returns the filter and the index of the column that it tests.
     pub fn semi_join_filter(&self) -> Option<(&Arc<SemiJoinFilter>, usize)> {
         let ValueTest::SemiJoinFilter(semi_join_filter) = &self.values else { return None };
         Some((semi_join_filter, self.column))
     }
 
-    /// If it tests this numeric column: the ordinals that pass, and whether NULL does.
+    /// If this is a test of ordinals on the given column, returns those that pass and whether NULL does.
     pub fn ordinals_of(&self, column: usize) -> Option<(&Ranges, bool)> {
         let ValueTest::Ordinals(ranges) = &self.values else { return None };
         (self.column == column).then_some((ranges, self.nulls_pass))
     }
 
-    /// Takes on another test of the same numeric column, so that one pass does both.
+    /// Merges in another test of ordinals on the same column, so that one pass does both. Returns false if the
+    /// two cannot be merged.
     pub fn absorb(&mut self, other: &Self) -> bool {
         match (&mut self.values, &other.values) {
             (ValueTest::Ordinals(own), ValueTest::Ordinals(more))
@@ -99,7 +108,7 @@ impl ColumnTest {
         table.parts()[part].segment.column(self.column)
     }
 
-    /// In nanoseconds, judged by the first part.
+    /// Estimates the time to test one row, in nanoseconds, from how the table's first part stores the column.
     pub fn cost_per_row(&self, table: &Table) -> f64 {
         match (&self.values, table.parts().first().map(|_| &self.stored(table, 0).values)) {
             (ValueTest::SemiJoinFilter(_), _) => 1.0,
@@ -112,6 +121,7 @@ impl ColumnTest {
         }
     }
 
+    /// Says whether all, none or only some of a part's rows pass, as far as its zone map can tell.
     pub fn zone_map_match(&self, table: &Table, part: usize) -> ZoneMapMatch {
         let summary = &self.stored(table, part).summary;
         let uniform = |pass| if pass { ZoneMapMatch::Always } else { ZoneMapMatch::Never };
@@ -131,14 +141,14 @@ impl ColumnTest {
         if nulls_agree { on_values } else { ZoneMapMatch::Sometimes }
     }
 
-    /// Starts loading scattered spans, which the processor would not see coming.
+    /// Prefetches the codes of scattered spans, whose addresses the processor could not predict.
     pub fn prefetch(&self, table: &Table, spans: &[Span]) {
         for span in spans {
             self.stored(table, span.part).codes().prefetch_all(span.rows());
         }
     }
 
-    /// Runs a kernel on the codes of some spans. `_like` has their type.
+    /// Runs a kernel on the codes of some spans. `_like` is there only to fix the type of the codes.
     #[inline]
     fn on_codes<C: Code>(
         &self,
@@ -156,7 +166,7 @@ impl ColumnTest {
         run(&together, mask);
     }
 
-    /// Clears the mask for the spans' rows that fail.
+    /// Clears the mask for the rows of these spans that fail the test.
     pub fn test_spans(&self, table: &Table, spans: &[Span], mut mask: &mut [u8]) -> Result<()> {
         let stored = |span: &Span| self.stored(table, span.part);
         for spans in spans.chunk_by(|a, b| a.part == b.part || stored(a).shares_encoding(stored(b)))
@@ -176,6 +186,7 @@ impl ColumnTest {
                 self.test_values(table, spans, mask)?;
                 continue;
             }
+            // NULLs pass, so they are set aside while the other rows are tested, and the two are then combined.
             let mut present = mask.to_vec();
             clear_nulls(&mut present);
             mask.iter_mut().zip(&present).for_each(|(keep, present)| *keep ^= present);
@@ -185,7 +196,7 @@ impl ColumnTest {
         Ok(())
     }
 
-    /// For spans that share an encoding.
+    /// Tests the values of spans that all have the same encoding. The caller has already dealt with NULLs.
     fn test_values(&self, table: &Table, spans: &[Span], mask: &mut [u8]) -> Result<()> {
         match (&self.values, &self.stored(table, spans[0].part).values) {
             (ValueTest::Always(true), _) => {}
@@ -240,7 +251,8 @@ impl ColumnTest {
         Ok(())
     }
 
-    /// Clears the mask for the scattered rows that fail.
+    /// Clears the mask for the rows at these addresses that fail the test. A semi-join filter is skipped here,
+    /// which is safe because its join still follows.
     pub fn test_rows(&self, table: &Table, rows: &[Address], mask: &mut [u8]) -> Result<()> {
         let places = kept_rows(mask);
         if places.is_empty() {

@@ -1,4 +1,8 @@
-//! Which rows a sample takes. Unless it is drawn with replacement, it grows without repeating a row.
+//! Chooses the rows of a sample.
+//!
+//! [`BlockDraw`] takes blocks of adjacent rows from shuffled segments, which is the fast way. [`RowDraw`] takes
+//! rows one at a time, from any set of rows. Both depend only on their seed, and both can grow a sample without
+//! repeating a row, unless it is drawn with replacement.
 
 use super::systematic::Systematic;
 use super::{AddressSource, MorselSource, Span, TableScan};
@@ -7,24 +11,30 @@ use ballparkdb_catalog::{Address, Permutation, RowList, Segment, address, mix};
 use std::ops::Range;
 use std::sync::Arc;
 
-/// Blocks of shuffled segments, from each in proportion to its size. It reads at memory speed.
+/// A sample of blocks from shuffled segments, with each segment represented in proportion to its size. A
+/// block's rows are adjacent in memory but random in load order, so the sample is read at the speed of a scan.
 pub struct BlockDraw {
     segments: Vec<SegmentDraw>,
     rows: u64,
     block: usize,
 }
 
+/// The progress of a [`BlockDraw`] in one segment.
 struct SegmentDraw {
     part: usize,
     rows: usize,
-    /// Blocks are counted round the segment from here, so that no row is always in the short one.
+    /// Blocks are counted from this random position, wrapping at the segment's end, so that no row is always in
+    /// the last, short block.
     rotation: usize,
+    /// The order in which the full blocks are drawn.
     order: Permutation,
-    /// Rounds the segment's share up or down at random; from 0 to 1.
+    /// A random number from 0 to 1, which rounds the segment's share of the sample up or down without bias.
     rounding: f64,
-    given: usize,
-    /// Where the block in hand goes on, and the rows left in it.
+    /// The rows drawn so far.
+    drawn: usize,
+    /// The position at which the current block continues.
     next: usize,
+    /// The rows that are left in the current block.
     left: usize,
 }
 
@@ -40,7 +50,7 @@ impl BlockDraw {
                 rotation: (mix(key, 1) % len as u64) as usize,
                 order: Permutation::new((len / block) as u64, key),
                 rounding: (mix(key, 2) >> 32) as f64 / (1u64 << 32) as f64,
-                given: 0,
+                drawn: 0,
                 next: 0,
                 left: 0,
             }
@@ -48,17 +58,19 @@ impl BlockDraw {
         Self { segments: segments.iter().map(draw).collect(), rows, block }
     }
 
+    /// Returns the rows in one block, for a table of this size.
     pub fn block_rows(table_rows: u64) -> usize {
         ((table_rows / FEWEST_BLOCKS) as usize).clamp(1, BATCH_ROWS)
     }
 
-    /// The spans that grow the sample to about `size` rows; exactly, if there is one segment.
+    /// Returns the new spans that bring the sample to about `size` rows. With a single segment, the size is
+    /// exact.
     pub fn grow_to(&mut self, size: u64) -> Vec<Span> {
         let mut spans = Vec::with_capacity(2 * self.segments.len());
         for segment in &mut self.segments {
             let share = size as f64 * (segment.rows as f64 / self.rows as f64);
             let target = ((share + segment.rounding) as usize).min(segment.rows);
-            segment.give(
+            segment.draw_until(
                 if size >= self.rows { segment.rows } else { target },
                 self.block,
                 &mut spans,
@@ -69,33 +81,39 @@ impl BlockDraw {
 }
 
 impl SegmentDraw {
-    fn give(&mut self, target: usize, block: usize, spans: &mut Vec<Span>) {
-        while self.given < target {
+    /// Appends spans until `target` rows have been drawn from this segment.
+    fn draw_until(&mut self, target: usize, block: usize, spans: &mut Vec<Span>) {
+        while self.drawn < target {
             if self.left == 0 {
-                let (index, is_full) = (self.given / block, self.given + block <= self.rows);
+                let index = self.drawn / block;
+                let is_full = self.drawn + block <= self.rows;
                 let index = if is_full { self.order.forward(index as u64) as usize } else { index };
-                (self.next, self.left) = (self.rotation + index * block, block);
+                self.next = self.rotation + index * block;
+                self.left = block;
             }
             let start = if self.next < self.rows { self.next } else { self.next - self.rows };
-            let len = self.left.min(target - self.given).min(self.rows - start);
+            let len = self.left.min(target - self.drawn).min(self.rows - start);
             spans.push(Span { part: self.part, start, len });
-            (self.next, self.left) = (start + len, self.left - len);
-            self.given += len;
+            self.next = start + len;
+            self.left = self.left - len;
+            self.drawn += len;
         }
     }
 }
 
-/// Rows to draw from.
+/// A set of rows that forms part of a [`RowDraw`]'s population.
 #[derive(Clone)]
 pub enum Piece {
     Span(Span),
+    /// Rows that an index has listed.
     List(RowList),
-    /// A span of offsets, and not of positions: rows that were loaded together.
+    /// A span of load offsets instead of stored positions, so these rows were loaded together.
     Loaded(Span, Arc<Segment>),
-    /// Some of a list of positions in a part.
+    /// A part's number, a list of positions in that part, and the range of the list to use.
     Positions(usize, Arc<[u32]>, Range<usize>),
 }
 
+/// How a [`RowDraw`] maps the number of a draw to a row of its population.
 #[derive(Clone)]
 enum Order {
     Shuffled(Permutation),
@@ -103,20 +121,24 @@ enum Order {
     Systematic(Systematic),
 }
 
-/// A sample of row numbers; at first, a true simple random one. It needs no shuffle, so it covers the tail too, and
-/// two draws from one table are independent.
+/// A sample that is drawn row by row. By default it is a simple random sample without replacement.
+///
+/// It does not rely on segments being shuffled, so it can include the tail, and two samples of one table are
+/// independent.
 #[derive(Clone)]
 pub struct RowDraw {
     pieces: Vec<Piece>,
-    /// The rows before each piece.
+    /// For each piece, the number of rows in the pieces before it.
     starts: Vec<u64>,
     order: Order,
+    /// The number of rows in the population.
     pub rows: u64,
 }
 
 impl RowDraw {
     pub fn new(pieces: impl IntoIterator<Item = Piece>, seed: u64) -> Arc<Self> {
-        let (pieces, mut rows): (Vec<Piece>, u64) = (pieces.into_iter().collect(), 0);
+        let pieces: Vec<Piece> = pieces.into_iter().collect();
+        let mut rows: u64 = 0;
         let start = |piece: &Piece| {
             let len = match piece {
                 Piece::Span(span) => span.len,
@@ -143,7 +165,7 @@ impl RowDraw {
         })
     }
 
-    /// Over the whole table, in load order.
+    /// Makes a systematic sample of the whole table, in load order.
     pub fn systematic(scan: &TableScan, seed: u64) -> Arc<Self> {
         let parts = scan.table.parts().iter().enumerate();
         let pieces =
@@ -152,7 +174,7 @@ impl RowDraw {
         Arc::new(Self { order, ..Arc::unwrap_or_clone(Self::new(pieces, seed)) })
     }
 
-    /// Gets ready for a sample of this size. Only a systematic one depends on it.
+    /// Prepares for the sample to have `size` rows. Only a systematic sample needs to know this in advance.
     pub fn grow_to(self: &mut Arc<Self>, size: u64) {
         if matches!(self.order, Order::Systematic(_))
             && let Self { order: Order::Systematic(phases), rows, .. } = Arc::make_mut(self)
@@ -161,7 +183,8 @@ impl RowDraw {
         }
     }
 
-    /// `None` where the draw is an empty place, which counts as a row with no value.
+    /// Returns the address of the row at this draw. Returns `None` if the draw lands on an empty place in an
+    /// index's list, which counts as a sampled row that adds nothing.
     fn nth(&self, draw: u64) -> Option<Address> {
         let row = match &self.order {
             Order::Shuffled(shuffle) => shuffle.forward(draw),
@@ -182,7 +205,7 @@ impl RowDraw {
         }
     }
 
-    /// A feed of some draws from each of these, end to end.
+    /// Makes a morsel source that reads a range of draws from each of these samples, one after another.
     pub fn morsel_source(
         draws: Vec<(Arc<Self>, Range<u64>)>,
         scan: &Arc<TableScan>,

@@ -1,4 +1,7 @@
-//! Reading a table in the order that it was loaded, which a plain `SELECT` promises.
+//! Reads a table in the order in which it was loaded, which a `SELECT` without `ORDER BY` promises.
+//!
+//! Segments are stored shuffled. Conditions are tested in stored order, where they are fast, and set a bit for
+//! each passing row at its load offset. The bits are then read in order, and mapped back to addresses.
 
 use super::morsel_source::Batches;
 use super::{MorselSource, Span, TableScan, ZoneMapMatch};
@@ -8,8 +11,7 @@ use crate::{Batch, Pipeline};
 use ballparkdb_catalog::{Address, Result, address};
 use std::sync::Arc;
 
-/// A segment to a morsel. Conditions run in stored order, where they are fast, and only the rows
-/// that pass are put back in load order.
+/// A source that yields a table's passing rows in load order. Each morsel is one segment.
 pub struct LoadOrderSource {
     scan: Arc<TableScan>,
     parts: Vec<Span>,
@@ -40,20 +42,25 @@ impl MorselSource for LoadOrderSource {
     }
 }
 
+/// Reads one segment. It first yields an empty batch for each batch of rows that it tests, so that the task can
+/// pause, and then yields the rows that passed.
 struct Cursor<'a> {
     scan: &'a TableScan,
     part: usize,
     len: usize,
-    /// A bit for each row, by load offset.
+    /// One bit for each row, indexed by load offset, which is set if the row passes.
     passing: Vec<u64>,
+    /// The stored positions that have been tested.
     tested: usize,
+    /// The load offsets that have been passed over in yielding rows.
     emitted: usize,
 }
 
 impl Cursor<'_> {
     fn test_more(&mut self) -> Result<Batch> {
         let segment = &self.scan.table.parts()[self.part].segment;
-        let (start, len) = (self.tested, BATCH_ROWS.min(self.len - self.tested));
+        let start = self.tested;
+        let len = BATCH_ROWS.min(self.len - self.tested);
         for row in kept_rows(&self.scan.mask_spans(&[Span { part: self.part, start, len }])?) {
             let offset = segment.offset(start + row as usize);
             self.passing[offset / 64] |= 1 << (offset % 64);

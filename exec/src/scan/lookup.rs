@@ -1,4 +1,5 @@
-//! Finding a scan's rows through a declared index, so that a sample need not look for them.
+//! Finds a scan's rows through a declared index. If few rows pass, a sample can then be drawn from those rows
+//! alone, instead of searching the table for them.
 
 use super::TableScan;
 use crate::limits::MAX_LOOKED_UP_KEYS;
@@ -6,15 +7,16 @@ use crate::{Comparison, Expr, ExprKind};
 use ballparkdb_catalog::limits::DIRECT_SLOTS_PER_ROW;
 use ballparkdb_catalog::{Index, IndexKey, Keys, Physical, RowList, Scalar, Vector};
 
-/// What the scan's conditions ask of an index's key.
+/// The index keys that the scan's conditions allow.
 enum Wanted<'a> {
-    /// A vector for each of its columns.
+    /// A list of keys, as one vector for each of the index's columns.
     Keys(Vec<Vector>),
+    /// Ranges of values, for an index on one integer column.
     Ranges(&'a [(i128, i128)]),
 }
 
 impl TableScan {
-    /// The constants that a condition allows for the column, if one lists them.
+    /// Returns the constants that the column may equal, if a condition is an `=` or an `IN` on it.
     fn listed_values(&self, column: usize) -> Option<Vec<Scalar>> {
         let is_own = |expr: &Expr| expr.as_column() == Some(self.columns[column]);
         self.conditions.iter().find_map(|condition| match &condition.kind {
@@ -31,12 +33,14 @@ impl TableScan {
         })
     }
 
-    /// Every combination of the values that the conditions list.
+    /// Returns every combination of the listed values of the key's columns. Returns `None` if some column has
+    /// no list, or if there are too many combinations.
     fn listed_keys(&self, key: &IndexKey) -> Option<Vec<Vector>> {
         let lists: Vec<_> =
             key.columns.iter().map(|&column| self.listed_values(column)).collect::<Option<_>>()?;
         let count = lists.iter().try_fold(1usize, |count, list| count.checked_mul(list.len()));
-        let (count, mut stride) = (count.filter(|&count| count <= MAX_LOOKED_UP_KEYS)?, 1);
+        let count = count.filter(|&count| count <= MAX_LOOKED_UP_KEYS)?;
+        let mut stride = 1;
         let vector = |(list, &column): (&Vec<Scalar>, &usize)| {
             let mut values =
                 Vector::with_capacity(self.table.fields()[column].ty.physical(), count);
@@ -58,18 +62,19 @@ impl TableScan {
         self.listed_keys(key).map(Wanted::Keys).or_else(ranges)
     }
 
-    /// The declared indexes whose keys the conditions restrict.
+    /// Returns the declared indexes whose keys the scan's conditions restrict.
     pub fn restricted_indexes(&self) -> impl Iterator<Item = &IndexKey> {
         let declared = self.table.declared_indexes.iter().map(|index| &index.key);
         declared.filter(|key| self.wanted(key).is_some())
     }
 
-    /// The column on which a new index would find the passing rows, if one column decides which pass.
+    /// Returns a column on which a new index would find the passing rows. There is one only if the scan has a
+    /// single test, and no declared index serves it already.
     pub fn column_to_index(&self) -> Option<usize> {
         let [_] = &self.tests[..] else { return None };
         let column = self.place_of(self.conditions.first()?.columns().iter().next()?)?;
         let key = IndexKey { columns: vec![column], nulls_match: false };
-        // An index cannot look up a range of keys that are so sparse that it hashes them.
+        // An index hashes keys that are sparser than this, and then cannot look up a range of them.
         let most_keys = u128::from(self.table.stored_rows()) * u128::from(DIRECT_SLOTS_PER_ROW);
         let is_found = match self.wanted(&key)? {
             Wanted::Keys(_) => true,
@@ -78,7 +83,8 @@ impl TableScan {
         (is_found && self.restricted_indexes().next().is_none()).then_some(column)
     }
 
-    /// Lists that hold every passing row outside the tail, each once. `None` if the index cannot tell.
+    /// Returns lists of rows that together hold each passing row outside the tail exactly once. They may also
+    /// hold rows that fail other conditions. Returns `None` if the index cannot find the rows.
     pub(crate) fn look_up(&self, key: &IndexKey, index: &Index) -> Option<Vec<RowList>> {
         let mut lists = match self.wanted(key)? {
             Wanted::Ranges(ranges) => index.rows_between(ranges)?,

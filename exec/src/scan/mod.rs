@@ -1,5 +1,12 @@
-//! Reading a table: conditions on one column run on its stored codes, and what passes comes out as
-//! row addresses.
+//! Table scans.
+//!
+//! A scan takes over the conditions that read a single column, and runs them on that column's stored codes,
+//! without decoding. Each segment's zone map is checked first, so a segment is skipped if no row can pass, and
+//! is not tested if every row does. The scan yields the addresses of the rows that pass, and later operators
+//! fetch the columns that they need.
+//!
+//! A table's *part* is one segment together with its bitmap of deleted rows. A row's *position* is where it is
+//! stored in its shuffled segment, and its *offset* is its number there in load order.
 
 mod bounds;
 mod column_test;
@@ -26,7 +33,7 @@ use column_test::ColumnTest;
 use std::ops::Range;
 use std::sync::Arc;
 
-/// Adjacent positions in one part.
+/// A run of adjacent positions in one part of a table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Span {
     pub part: usize,
@@ -40,7 +47,7 @@ impl Span {
     }
 }
 
-/// Each span with its piece of a mask that covers them end to end.
+/// Pairs each span with its piece of a mask that covers all the spans end to end.
 fn masks_of<'a>(
     spans: &'a [Span],
     mut mask: &'a mut [u8],
@@ -48,7 +55,8 @@ fn masks_of<'a>(
     spans.iter().map(move |span| (span, mask.split_off_mut(..span.len).expect("it is covered")))
 }
 
-/// What a segment's summaries say about whether its rows pass a condition.
+/// Whether a segment's rows pass a condition, as far as its zone map can tell. In this order, `AND` is the
+/// minimum and `OR` is the maximum.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum ZoneMapMatch {
     Never,
@@ -56,30 +64,33 @@ pub(crate) enum ZoneMapMatch {
     Always,
 }
 
-/// One use of a table in a plan, with the conditions that run on its codes.
+/// One use of a table in a plan, with the conditions that run on its stored codes.
 #[derive(Clone, Debug)]
 pub struct TableScan {
     pub table: Arc<Table>,
-    /// What the query calls the table.
+    /// The table's name or alias in the query.
     pub name: String,
     /// The column of row addresses that the scan yields.
     pub address: ColumnId,
-    /// The column that numbers the rows of a sample, so that a joined row knows which it came from.
+    /// The column that numbers the rows of a sample, so that a joined row can be traced to the sampled row that
+    /// it came from.
     pub origin: ColumnId,
-    /// Names the table's columns, in ascending order.
+    /// The id of each of the table's columns. The ids are in ascending order.
     columns: Arc<[ColumnId]>,
-    /// The conditions behind `tests`.
+    /// The conditions that were compiled into `tests`.
     pub(crate) conditions: Vec<Expr>,
-    /// The cheapest first, as costly ones skip the rows that have failed.
+    /// The tests that a row must pass. The cheapest come first, because costly ones skip the rows that have
+    /// already failed.
     tests: Vec<Arc<ColumnTest>>,
-    /// A row that passes every test of one of these is left out.
+    /// Groups of tests that leave rows out. A row is left out if it passes every test in any one group.
     excluded: Vec<Arc<[ColumnTest]>>,
-    /// For each part.
+    /// For each part, what its zone maps say about `tests`.
     zone_map_matches: Vec<ZoneMapMatch>,
 }
 
 impl TableScan {
-    /// Takes from `conditions` those that it can run on codes. `columns` names the table's columns.
+    /// Makes a scan, and removes from `conditions` those that it can run on stored codes. `columns` gives the
+    /// id of each of the table's columns.
     pub fn new(
         table: Arc<Table>,
         name: String,
@@ -87,7 +98,8 @@ impl TableScan {
         columns: Arc<[ColumnId]>,
         conditions: &mut Vec<Expr>,
     ) -> Result<Self> {
-        let (mut tests, mut taken) = (Vec::<ColumnTest>::new(), Vec::new());
+        let mut tests = Vec::<ColumnTest>::new();
+        let mut taken = Vec::new();
         for condition in std::mem::take(conditions) {
             let Some(test) = ColumnTest::compile(&condition, &table, &columns)? else {
                 conditions.push(condition);
@@ -123,11 +135,12 @@ impl TableScan {
         })
     }
 
-    /// The same scan, less rows whose value in an integer column is surely not among the sieve's keys.
+    /// Returns a copy of the scan that also drops rows whose value in an integer column is certainly not among
+    /// the filter's keys.
     #[must_use]
     pub fn through(&self, semi_join_filter: Arc<SemiJoinFilter>, column: usize) -> Self {
-        let (mut scan, test) =
-            (self.clone(), ColumnTest::of_semi_join_filter(column, semi_join_filter));
+        let mut scan = self.clone();
+        let test = ColumnTest::of_semi_join_filter(column, semi_join_filter);
         let cost = |test: &ColumnTest| test.cost_per_row(&self.table);
         let place = scan.tests.partition_point(|other| cost(other) <= cost(&test));
         scan.tests.insert(place, test.into());
@@ -137,7 +150,7 @@ impl TableScan {
         scan
     }
 
-    /// Each with the column that it tests.
+    /// Returns the scan's semi-join filters, each with the column that it tests.
     pub(crate) fn semi_join_filters(
         &self,
     ) -> impl Iterator<Item = (&Arc<SemiJoinFilter>, ColumnId)> {
@@ -145,12 +158,13 @@ impl TableScan {
         semi_join_filters.map(|(semi_join_filter, column)| (semi_join_filter, self.columns[column]))
     }
 
-    /// The place in the table of one of its columns.
+    /// Returns the index in the table of the column with this id.
     pub fn place_of(&self, column: ColumnId) -> Option<usize> {
         self.columns.binary_search(&column).ok()
     }
 
-    /// Leaves out the rows that meet all these conditions, if they can run on codes; if not, says so.
+    /// Makes the scan leave out the rows that meet all these conditions. Returns false, and changes nothing, if
+    /// any of them cannot run on stored codes.
     pub(crate) fn exclude(&mut self, conditions: &[Expr]) -> Result<bool> {
         let compile = |condition| ColumnTest::compile(condition, &self.table, &self.columns);
         let tests: Option<Arc<[_]>> = conditions.iter().map(compile).collect::<Result<_>>()?;
@@ -158,7 +172,7 @@ impl TableScan {
         Ok(tests.is_some())
     }
 
-    /// Clears the mask for the excluded rows. `run` applies one test to a copy of it.
+    /// Clears the mask for the rows that are excluded. `run` applies one test to a copy of the mask.
     fn apply_exclusions(
         &self,
         mask: &mut [u8],
@@ -176,23 +190,25 @@ impl TableScan {
         self.zone_map_matches[part]
     }
 
+    /// Returns the span of all the rows in a part.
     pub(crate) fn whole(&self, part: usize) -> Span {
         Span { part, start: 0, len: self.table.parts()[part].segment.rows() }
     }
 
-    /// The parts that may hold a passing row.
+    /// Returns the parts that the zone maps do not rule out, each as one span.
     pub(crate) fn candidates(&self) -> impl Iterator<Item = Span> {
         let parts = (0..self.zone_map_matches.len())
             .filter(|&part| self.zone_map_match(part) != ZoneMapMatch::Never);
         parts.map(|part| self.whole(part))
     }
 
-    /// The rows in segments that are not ruled out.
+    /// Returns the number of stored rows in the parts that the zone maps do not rule out.
     pub fn candidate_rows(&self) -> u64 {
         self.candidates().map(|span| span.len as u64).sum()
     }
 
-    /// Whether a sample would have rows to draw. If they are `only_counted`, summaries may count them.
+    /// Tests whether any segment would have to be sampled. The tail is always read in full. If rows are
+    /// `only_counted`, a segment in which every row passes is counted from its zone map.
     pub fn has_rows_to_draw(&self, only_counted: bool) -> bool {
         self.candidates().any(|Span { part, .. }| {
             let is_counted = only_counted && self.zone_map_match(part) == ZoneMapMatch::Always;
@@ -200,7 +216,7 @@ impl TableScan {
         })
     }
 
-    /// Whether every stored row passes.
+    /// Tests whether every stored row passes: there are no tests, no exclusions and no deleted rows.
     pub(crate) fn passes_all(&self) -> bool {
         self.tests.is_empty()
             && self.excluded.is_empty()
@@ -211,7 +227,7 @@ impl TableScan {
         self.tests.len()
     }
 
-    /// The estimated time to test a row in a long sequential read, in nanoseconds.
+    /// Returns the estimated time to test one row in a long sequential read, in nanoseconds.
     pub fn cost_per_row(&self) -> f64 {
         let tests = self.all_tests();
         0.02 + tests.map(|test| test.cost_per_row(&self.table)).sum::<f64>()
@@ -222,8 +238,8 @@ impl TableScan {
         self.tests.iter().map(|test| &**test).chain(excluding)
     }
 
-    /// The share of the candidate rows that pass, from the first rows of a few segments. They are a
-    /// random sample, and always the same one, so plans are repeatable.
+    /// Estimates the share of the candidate rows that pass, from the first rows of a few segments. Segments are
+    /// shuffled, so those rows are a random sample. It is always the same sample, so plans are repeatable.
     pub fn selectivity(&self) -> Result<f64> {
         const PARTS: usize = 4;
         const ROWS: usize = 512;
@@ -243,7 +259,7 @@ impl TableScan {
         self.all_tests().for_each(|test| test.prefetch(&self.table, spans));
     }
 
-    /// The mask of the spans' rows, end to end.
+    /// Tests the rows of some spans, and returns one mask that covers the spans end to end.
     fn mask_spans(&self, spans: &[Span]) -> Result<Vec<u8>> {
         let mut mask = vec![1; spans.iter().map(|span| span.len).sum()];
         for (span, mask) in masks_of(spans, &mut mask) {
@@ -260,7 +276,8 @@ impl TableScan {
         Ok(mask)
     }
 
-    /// Adds the passing rows of some spans, which are numbered as a sample from `first_origin`.
+    /// Tests the rows of some spans, and adds those that pass to `passed`. The spans' rows have consecutive
+    /// origins from `first_origin`.
     fn read_spans(&self, spans: &[Span], first_origin: usize, passed: &mut Passed) -> Result<()> {
         passed.add(&self.mask_spans(spans)?, first_origin, |mut kept, addresses| {
             let mut end = 0;
@@ -276,7 +293,7 @@ impl TableScan {
         Ok(())
     }
 
-    /// The mask of scattered rows.
+    /// Tests rows at arbitrary addresses, and returns their mask.
     pub(crate) fn mask_rows(&self, rows: &[Address]) -> Result<Vec<u8>> {
         let mut mask = vec![1; rows.len()];
         if self.table.parts().iter().any(|part| part.deleted.is_some()) {
@@ -289,7 +306,8 @@ impl TableScan {
         Ok(mask)
     }
 
-    /// The passing ones of some scattered rows, which are numbered as a sample from `first_origin`.
+    /// Returns a batch of the rows at these addresses that pass. The addresses have consecutive origins from
+    /// `first_origin`.
     fn read_rows(
         &self,
         rows: &[Address],
@@ -304,7 +322,8 @@ impl TableScan {
     }
 }
 
-/// The rows that have passed a scan, with those of its two columns that are wanted.
+/// The rows that have passed a scan so far. Their addresses and origins are kept only if the pipeline needs
+/// them.
 struct Passed {
     rows: usize,
     addresses: Option<Vec<Address>>,
@@ -318,7 +337,8 @@ impl Passed {
         Self { rows: 0, addresses, origins }
     }
 
-    /// `locate` appends the addresses of the mask's kept rows.
+    /// Adds the rows that a mask keeps. `locate` is given their indexes in the mask, and appends their
+    /// addresses.
     #[inline]
     fn add(
         &mut self,

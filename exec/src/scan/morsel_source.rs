@@ -1,6 +1,7 @@
-//! What a pipeline reads. A feed is cut into *morsels*, which threads take one at a time.
+//! The sources that a pipeline reads. Each is split into *morsels*, which threads take one at a time.
 //!
-//! The cuts never depend on the thread count, so neither does a result merged in morsel order.
+//! The split never depends on the number of threads. So a result that is merged in morsel order does not depend
+//! on it either.
 
 use super::{Passed, Span, TableScan};
 use crate::limits::{BATCH_ROWS, FEWEST_MORSEL_ROWS, MORSEL_COST, MOST_MORSEL_ROWS};
@@ -9,17 +10,20 @@ use ballparkdb_catalog::{Address, Result};
 use std::ops::Range;
 use std::sync::Arc;
 
+/// The batches of one morsel.
 pub type Batches<'a> = Box<dyn Iterator<Item = Result<Batch>> + Send + 'a>;
 
+/// A source of rows that is split into numbered morsels, which can be read independently.
 pub trait MorselSource: Send + Sync {
-    /// The rows read, before any condition.
+    /// Returns the number of rows that are read, before any condition is applied.
     fn rows(&self) -> usize;
     fn morsels(&self) -> usize;
-    /// The morsel's batches, with at least the columns that the pipeline needs. A batch may be empty.
+    /// Returns a morsel's batches, with at least the columns that the pipeline `reader` needs. A batch may be
+    /// empty.
     fn open<'a>(&'a self, morsel: usize, reader: &'a Pipeline) -> Batches<'a>;
 }
 
-/// `0..rows` in morsels of one size.
+/// Splits `0..rows` into morsels of equal size, except for the last.
 #[derive(Clone, Copy)]
 pub struct MorselRanges {
     pub rows: usize,
@@ -27,6 +31,7 @@ pub struct MorselRanges {
 }
 
 impl MorselRanges {
+    /// Chooses a morsel size that gives each about `MORSEL_COST` of work.
     pub fn new(rows: usize, cost_per_row: f64) -> Self {
         let size =
             ((MORSEL_COST / cost_per_row) as usize).clamp(FEWEST_MORSEL_ROWS, MOST_MORSEL_ROWS);
@@ -37,19 +42,19 @@ impl MorselRanges {
         self.rows.div_ceil(self.size)
     }
 
-    /// The rows of each batch of a morsel.
+    /// Returns the range of rows for each batch of a morsel.
     pub fn batches(self, morsel: usize) -> impl Iterator<Item = Range<usize>> {
         let end = self.rows.min((morsel + 1) * self.size);
         (morsel * self.size..end).step_by(BATCH_ROWS).map(move |at| at..end.min(at + BATCH_ROWS))
     }
 }
 
-/// Spans of a table, read end to end: whole segments, or the blocks of a sample. A batch takes the
-/// passing rows of as many as it needs to fill up.
+/// Reads spans of a table one after another. They are whole segments for an exact scan, or the blocks of a
+/// sample. If few rows pass, one batch gathers them from several batches' worth of stored rows.
 pub struct SpanSource {
     scan: Arc<TableScan>,
     spans: Vec<Span>,
-    /// The rows up to the end of each span.
+    /// For each span, the number of rows in it and in all the spans before it.
     ends: Vec<usize>,
     morsel_ranges: MorselRanges,
 }
@@ -65,11 +70,13 @@ impl SpanSource {
         Self { scan: Arc::clone(scan), spans, ends, morsel_ranges }
     }
 
+    /// Returns the spans that cover a range of this source's rows, with the first and last clipped to it.
     fn spans_of(&self, rows: Range<usize>) -> Vec<Span> {
         let first = self.ends.partition_point(|&end| end <= rows.start);
         let last = self.ends.partition_point(|&end| end < rows.end);
         let clip = |index: usize| {
-            let (span, end) = (self.spans[index], self.ends[index]);
+            let span = self.spans[index];
+            let end = self.ends[index];
             let skipped = rows.start.saturating_sub(end - span.len);
             let len = span.len - skipped - end.saturating_sub(rows.end);
             Span { part: span.part, start: span.start + skipped, len }
@@ -104,7 +111,7 @@ impl MorselSource for SpanSource {
             while passed.rows < enough
                 && let Some((first_origin, spans)) = pieces.next()
             {
-                // The next piece loads while this one is tested.
+                // Peeking locates the next piece, and so starts to prefetch it while this one is tested.
                 pieces.peek();
                 if let Err(error) = self.scan.read_spans(&spans, first_origin, &mut passed) {
                     return Some(Err(error));
@@ -115,7 +122,7 @@ impl MorselSource for SpanSource {
     }
 }
 
-/// Scattered rows of a table.
+/// Reads rows of a table at arbitrary addresses.
 pub struct AddressSource<F> {
     scan: Arc<TableScan>,
     address_of: F,
@@ -123,6 +130,8 @@ pub struct AddressSource<F> {
 }
 
 impl<F: Fn(usize) -> Option<Address> + Send + Sync + 'static> AddressSource<F> {
+    /// Makes a source of `rows` rows. `address_of` gives the address of each, or `None` for one that is to be
+    /// skipped.
     pub fn of(
         scan: &Arc<TableScan>,
         rows: usize,
@@ -154,7 +163,7 @@ impl<F: Fn(usize) -> Option<Address> + Send + Sync> MorselSource for AddressSour
     }
 }
 
-/// Rows that an earlier query produced, a chunk to a morsel.
+/// Reads rows that are already in memory. Each morsel is one chunk.
 pub struct RowsSource {
     pub rows: Arc<Rows>,
     pub columns: Vec<ColumnId>,
@@ -183,7 +192,7 @@ impl MorselSource for RowsSource {
     }
 }
 
-/// The integers `start`, `start + step`, and so on.
+/// Generates the integers `start`, `start + step`, and so on.
 pub struct RangeSource {
     column: ColumnId,
     start: i64,

@@ -1,17 +1,22 @@
-//! Conditions on one numeric column, as the set of ordinals that pass.
+//! Compiles a condition on one fixed-width column into the ranges of values that pass.
+//!
+//! Values are handled as *ordinals*: integers that have the same order as the values, and from which the stored
+//! codes are offsets. Any mix of comparisons with constants, `IN`, `AND`, `OR` and `NOT` becomes one sorted
+//! list of ranges, which can be tested against a zone map or against the codes without decoding them.
 
 use super::ZoneMapMatch;
 use crate::expr::Truth;
+use crate::function::{FloatClass, Role};
 use crate::kernels::{CodeRange, keep_in_ranges};
 use crate::{Comparison, Expr, ExprKind};
 use ballparkdb_catalog::{Code, DataType, Domain, MICROS_PER_DAY, Scalar, power_of_ten};
 
-/// Inclusive ranges, sorted, with gaps between them.
+/// A set of ordinals, as inclusive ranges that are sorted and neither overlap nor touch.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Ranges(Vec<(i128, i128)>);
 
 impl Ranges {
-    /// The union of any ranges; empty ones are dropped.
+    /// Returns the union of ranges that may be in any order, overlap or be empty.
     pub fn union(ranges: impl IntoIterator<Item = (i128, i128)>) -> Self {
         let mut ranges: Vec<_> = ranges.into_iter().filter(|(low, high)| low <= high).collect();
         ranges.sort_unstable();
@@ -40,6 +45,7 @@ impl Ranges {
         Self(self.0.iter().flat_map(within).collect())
     }
 
+    /// Returns the ranges that have some ordinal in `min..=max`.
     #[inline]
     fn overlapping(&self, min: i128, max: i128) -> &[(i128, i128)] {
         let from = &self.0[self.0.partition_point(|range| range.1 < min)..];
@@ -54,7 +60,7 @@ impl Ranges {
         }
     }
 
-    /// The verdict on values from `min` to `max`.
+    /// Says whether all, none or only some of the ordinals in `min..=max` are in the set.
     pub fn zone_map_match(&self, min: i128, max: i128) -> ZoneMapMatch {
         match *self.overlapping(min, max) {
             [] => ZoneMapMatch::Never,
@@ -63,17 +69,18 @@ impl Ranges {
         }
     }
 
-    /// Whether [`Self::test_codes`] can use the vector kernel.
+    /// Tests whether there are few enough ranges for [`Self::test_codes`] to use its SIMD kernel.
     pub fn is_short(&self) -> bool {
         self.0.len() <= 4
     }
 
-    /// Clears the mask where `base` plus the code is not in the set.
+    /// Clears the mask for each row whose ordinal, which is `base` plus its code, is not in the set.
     #[inline]
     pub fn test_codes<C: Code>(&self, codes: &[C], base: i128, mask: &mut [u8]) {
         let top = base.saturating_add_unsigned(C::MAX);
         let coded = |(low, high): (i128, i128)| {
-            let (low, high) = (low.max(base), high.min(top));
+            let low = low.max(base);
+            let high = high.min(top);
             CodeRange { low: C::narrow(low.abs_diff(base)), span: C::narrow(high.abs_diff(low)) }
         };
         match *self.overlapping(base, top) {
@@ -90,8 +97,8 @@ impl Ranges {
         }
     }
 
-    /// For a condition that reads one column: the ordinals that pass, and its truth for NULL.
-    /// `None` if it is more than comparisons with constants.
+    /// Compiles a condition that reads one column. Returns the ordinals that pass and the condition's truth for
+    /// NULL, or `None` if the condition has some other form than tests against constants.
     pub fn of(condition: &Expr, domain: Domain) -> Option<(Self, Truth)> {
         let each =
             |all: &[Expr]| all.iter().map(|one| Self::of(one, domain)).collect::<Option<Vec<_>>>();
@@ -124,15 +131,15 @@ impl Ranges {
                 ))
             }
             ExprKind::Call(call) => {
-                Some((Self::of_float_test(call.name, &call.args, domain)?, Truth::Unknown))
+                let Role::FloatTest(class) = call.role()? else { return None };
+                Some((Self::of_float_class(class, &call.args[0], domain)?, Truth::Unknown))
             }
             _ => None,
         }
     }
 
-    /// For `isfinite`, `isinf` and `isnan` of a float column.
-    fn of_float_test(name: &str, args: &[Expr], domain: Domain) -> Option<Self> {
-        let [input] = args else { return None };
+    /// Returns the ordinals of a class of floats, if `input` is a float column or its cast to `DOUBLE`.
+    fn of_float_class(class: FloatClass, input: &Expr, domain: Domain) -> Option<Self> {
         let column = match &input.kind {
             ExprKind::Cast(column) if input.ty == DataType::Double => column,
             _ => input,
@@ -142,14 +149,15 @@ impl Ranges {
             let ordinal = domain.float_ordinal(value).into();
             (ordinal, ordinal)
         };
-        match name {
-            "isfinite" => Some(Self::union([domain.finite_ordinals()])),
-            "isinf" => Some(Self::union([only(f64::NEG_INFINITY), only(f64::INFINITY)])),
-            "isnan" => Some(Self::union([only(f64::NAN)])),
-            _ => None,
-        }
+        Some(match class {
+            FloatClass::Finite => Self::union([domain.finite_ordinals()]),
+            FloatClass::Infinite => Self::union([only(f64::NEG_INFINITY), only(f64::INFINITY)]),
+            FloatClass::NaN => Self::union([only(f64::NAN)]),
+        })
     }
 
+    /// Returns the ordinals that pass a comparison with a constant, given the result of [`equal_ordinals`] for
+    /// it.
     fn compared(comparison: Comparison, (first, last): (i128, i128)) -> Self {
         match comparison {
             Comparison::Equal => Self::union([(first, last)]),
@@ -162,8 +170,10 @@ impl Ranges {
     }
 }
 
-/// The first ordinal at which `input` reaches the constant, and the last at which it has not passed
-/// it. `input` is the column, or a cast that only multiplies it, as in `quantity < 2.5`.
+/// Returns the first ordinal at which `input` is at least the constant, and the last at which it is at most the
+/// constant. If no value equals the constant, the first is above the last.
+///
+/// `input` must be the column, or a cast that only multiplies its stored value, as in `quantity < 2.5`.
 fn equal_ordinals(input: &Expr, constant: &Scalar, domain: Domain) -> Option<(i128, i128)> {
     let ExprKind::Cast(column) = &input.kind else {
         return input.as_column().and(domain.ordinals(constant)).map(|range| range.into_inner());
@@ -174,6 +184,7 @@ fn equal_ordinals(input: &Expr, constant: &Scalar, domain: Domain) -> Option<(i1
         _ if input.can_fail() => return None,
         (from, to) => power_of_ten(to.digits()?.1.checked_sub(from.digits()?.1)?),
     };
-    let (floor, rest) = (constant.raw()?.div_euclid(factor), constant.raw()?.rem_euclid(factor));
+    let floor = constant.raw()?.div_euclid(factor);
+    let rest = constant.raw()?.rem_euclid(factor);
     Some((floor + i128::from(rest > 0), floor))
 }

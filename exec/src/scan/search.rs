@@ -1,13 +1,18 @@
-//! `LIKE` on strings where they are stored, with one search through all of a span's bytes.
+//! Runs `LIKE` on strings that are stored end to end, without a dictionary.
+//!
+//! If every match must contain some literal text, one substring search runs through the bytes of all the rows.
+//! The full pattern is then tried only on the rows in which that search finds something.
 
 use crate::function::Pattern;
 use crate::kernels::{count_kept, kept_rows};
 use ballparkdb_catalog::Code;
 
-/// With under one row in this many left to test, searching the others' bytes is a loss.
+/// If no more than one row in this many is left to test, searching the other rows' bytes costs more than it
+/// saves.
 const SPARSE: usize = 4;
 
-/// Keeps in the mask the rows for which matching is `wanted`. Row `i` is `offsets[i]..offsets[i + 1]`.
+/// Clears the mask for each row unless whether it matches the pattern equals `wanted`. Row `i` is the bytes at
+/// `offsets[i]..offsets[i + 1]`.
 pub fn keep_matching<C: Code>(
     (pattern, wanted): &(Pattern, bool),
     offsets: &[C],
@@ -24,7 +29,8 @@ pub fn keep_matching<C: Code>(
         }
         return;
     };
-    let (mut passing, mut row) = (vec![u8::from(!wanted); rows], 0);
+    let mut passing = vec![u8::from(!wanted); rows];
+    let mut row = 0;
     while let Some(found) = required.find(&bytes[offset(row)..offset(rows)]) {
         let at = offset(row) + found;
         while offset(row + 1) <= at {
@@ -50,7 +56,8 @@ mod tests {
             let arguments = vec![Expr::column(ColumnId(0), DataType::Varchar), Expr::constant(Scalar::text(&text), DataType::Varchar)];
             let like = function::call("LIKE", arguments).unwrap();
             let pattern = Pattern::of(&if negated { like.negated() } else { like }).unwrap();
-            let (mut bytes, mut offsets) = (b"ab".to_vec(), vec![2u16]);
+            let mut bytes = b"ab".to_vec();
+            let mut offsets = vec![2u16];
             for (string, _) in &rows {
                 bytes.extend(string.as_bytes());
                 offsets.push(bytes.len() as u16);

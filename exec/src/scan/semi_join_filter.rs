@@ -1,5 +1,8 @@
-//! The keys that one side of a join has, so that a scan of the other can drop the rows that will find no
-//! match before anything else is spent on them. A sieve may let such rows through: the join still follows.
+//! Semi-join filters, a form of sideways information passing.
+//!
+//! A filter holds the keys that one side of a join has. A scan of the other side uses it to drop rows that will
+//! find no match, before any more work is spent on them. The filter may let such rows through, because the join
+//! itself still follows.
 
 use crate::join::key_range;
 use crate::pipeline::Boxed;
@@ -8,9 +11,10 @@ use crate::{ColumnId, Context, Operator, Pipeline, Query, Source};
 use ballparkdb_catalog::{KeySet, Runner};
 use std::sync::{Arc, OnceLock};
 
+/// The set of join keys that a pipeline produces. Several scans may share one filter.
 #[derive(Debug)]
 pub struct SemiJoinFilter {
-    /// Its one output is an integer key.
+    /// The pipeline that produces the keys. Its only output is an integer.
     pub(crate) input: Arc<Pipeline>,
     keys: OnceLock<KeySet>,
 }
@@ -24,7 +28,7 @@ impl SemiJoinFilter {
         self.keys.get().expect("filled before its scan starts")
     }
 
-    /// Runs its input, unless that has been done for another scan.
+    /// Runs the input and stores its keys, unless that has already been done for another scan.
     pub(crate) fn fill<'a>(&'a self, context: &'a Context) -> Boxed<'a, ()> {
         Box::pin(async move {
             if self.keys.get().is_some() {
@@ -52,9 +56,10 @@ impl SemiJoinFilter {
 }
 
 impl Query {
-    /// Its pipeline, if leaving out the rows with some values of this output leaves out just the result's
-    /// rows with those values.
-    fn input_behind(&mut self, output: usize) -> Option<&mut Arc<Pipeline>> {
+    /// Returns the query's pipeline if a filter on this output can be pushed into it. That is so when dropping
+    /// the pipeline's rows with some values drops exactly the result's rows with those values, which a limit or
+    /// an aggregated output would break.
+    fn input_for_pushdown(&mut self, output: usize) -> Option<&mut Arc<Pipeline>> {
         match self {
             Self::Select { input, limit: None, offset: 0 } => Some(input),
             Self::Sort { input, order } if !order.has_limit_or_offset() => Some(input),
@@ -65,8 +70,8 @@ impl Query {
 }
 
 impl Source {
-    /// The same source, with a sieve on the scan that an integer column comes from unchanged. `None` if
-    /// there is no such scan.
+    /// Returns a copy of the source with a semi-join filter pushed down to the scan that an integer column
+    /// comes from. Returns `None` if the column does not come unchanged from a scan.
     pub fn through(
         &self,
         semi_join_filter: &Arc<SemiJoinFilter>,
@@ -79,7 +84,7 @@ impl Source {
             }
             Self::Query { query, columns } => {
                 let output = columns.iter().position(|&own| own == column)?;
-                let input = query.input_behind(output)?;
+                let input = query.input_for_pushdown(output)?;
                 let mut column = input.outputs[output].as_column()?;
                 for operator in input.operators.iter().rev() {
                     if let Operator::Project(columns) = operator {

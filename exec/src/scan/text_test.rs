@@ -1,4 +1,9 @@
-//! A condition on one string column, run once for each dictionary entry where that is less work.
+//! Runs a condition on one string column.
+//!
+//! If the column is dictionary-encoded, the condition can be evaluated once for each entry, and so be
+//! *translated* into the set of codes that pass. A small dictionary is translated at once. A large one is
+//! translated only after as many rows have been tested as it has entries, so that a small sample does not pay
+//! for it.
 
 use super::ZoneMapMatch;
 use super::ranges::Ranges;
@@ -15,20 +20,22 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+/// A condition on one string column, with its translation for each dictionary that the column uses.
 #[derive(Debug)]
 pub struct TextTest {
-    /// It cannot fail, so it makes no difference which strings it is run on.
+    /// The condition cannot fail, so it is safe to run on strings that no live row has.
     condition: Expr,
     id: ColumnId,
-    /// On more strings than this at once, the text that it builds could be too much for a batch.
+    /// The most strings to test at once, so that the text that the condition builds fits in a batch.
     most_rows: usize,
-    /// If the condition is a `LIKE`: its pattern, and whether a match passes.
+    /// If the condition is a `LIKE`, its pattern and whether a row that matches passes.
     pub pattern: Option<(Pattern, bool)>,
     translations: Vec<Translation>,
-    /// For each part with a dictionary, its place in `translations`.
+    /// For each part that has a dictionary, the index of that dictionary in `translations`.
     by_part: Vec<Option<u32>>,
 }
 
+/// One dictionary, and the codes in it that pass, once they have been worked out.
 #[derive(Debug)]
 struct Translation {
     dictionary: Arc<Dictionary>,
@@ -36,7 +43,7 @@ struct Translation {
     codes: OnceLock<CodeSet>,
 }
 
-/// The dictionary codes that pass, in both forms.
+/// The dictionary codes that pass, both as a mask indexed by code and as ranges.
 #[derive(Debug)]
 pub struct CodeSet {
     pub mask: Vec<u8>,
@@ -44,7 +51,7 @@ pub struct CodeSet {
 }
 
 impl CodeSet {
-    /// Clears the mask where the code is not in the set.
+    /// Clears the mask for each row whose code is not in the set.
     #[inline]
     pub fn test_codes<C: Code>(&self, codes: &[C], mask: &mut [u8]) {
         if self.ranges.is_short() {
@@ -55,10 +62,13 @@ impl CodeSet {
     }
 }
 
-/// Upper bounds for one row: on the length of the expression's value, and on all the text that it builds.
-/// The functions that can make text longer than their arguments together can also fail, so none is here.
+/// Returns two upper bounds for one row: the length of the expression's value as text, and the total text that
+/// evaluating it builds.
+///
+/// It assumes that a function's result is no longer than its longest argument times their number. Functions
+/// such as `repeat` break that rule, but they can fail, and a condition that can fail never gets here.
 fn text_bounds(expr: &Expr, longest_stored: usize) -> (usize, usize) {
-    /// No other value is longer than this when it is cast to text.
+    /// No value of a fixed width is longer than this when it is cast to text.
     const LONGEST_NUMBER: usize = 80;
     let mut longest = 0;
     let mut built: usize = 0;
@@ -78,7 +88,8 @@ fn text_bounds(expr: &Expr, longest_stored: usize) -> (usize, usize) {
 }
 
 impl TextTest {
-    /// `None` if the condition could build so much text that it must run where that is counted.
+    /// Returns `None` if the condition could build so much text that it must run as a filter, where memory is
+    /// reserved for it.
     pub fn new(
         condition: &Expr,
         id: ColumnId,
@@ -119,7 +130,7 @@ impl TextTest {
         Ok(Some(test))
     }
 
-    /// Cuts some rows into those that may be tested together.
+    /// Splits some rows into batches that are small enough to test together.
     pub fn batches<'a>(
         &self,
         table: &'a Table,
@@ -129,6 +140,7 @@ impl TextTest {
         rows.chunks(self.most_rows).flat_map(move |rows| table.batches(column..column + 1, rows))
     }
 
+    /// Evaluates the condition on these strings.
     pub fn mask(&self, strings: Vector) -> Result<Vec<u8>> {
         self.condition.mask(&Batch::of(strings.len()).with(self.id, strings))
     }
@@ -138,6 +150,7 @@ impl TextTest {
         Ok(self.condition.truths(&null)?[0])
     }
 
+    /// Evaluates the condition on every entry of a dictionary.
     fn translate(&self, dictionary: &Dictionary) -> Result<CodeSet> {
         let entries = dictionary.entries();
         let bytes_of = |codes: Range<usize>| match codes.len() > self.most_rows {
@@ -154,8 +167,8 @@ impl TextTest {
         Ok(CodeSet { mask, ranges })
     }
 
-    /// The part's passing codes, for testing `rows` more rows. `None` if it has no dictionary, or
-    /// fewer rows have been tested than the dictionary has entries.
+    /// Returns the codes that pass in a part's dictionary, for a caller that is about to test `rows` more rows.
+    /// Returns `None` if the part has no dictionary, or if translating it is not yet worthwhile.
     #[inline]
     pub fn codes(&self, part: usize, rows: usize) -> Result<Option<&CodeSet>> {
         let Some(index) = self.by_part[part] else { return Ok(None) };
@@ -169,13 +182,14 @@ impl TextTest {
         Ok(codes.get())
     }
 
-    /// As [`Self::codes`], if every part has the same dictionary.
+    /// Returns the codes that pass as [`Self::codes`] does, but only if every part has the same dictionary.
     pub fn shared_codes(&self, rows: usize) -> Result<Option<&CodeSet>> {
         let is_shared = self.translations.len() == 1 && !self.by_part.contains(&None);
         if is_shared { self.codes(0, rows) } else { Ok(None) }
     }
 
-    /// The verdict on a part whose strings lie from `min` to `max`.
+    /// Says whether all, none or only some strings of a part pass, from its dictionary and from its least and
+    /// greatest string.
     pub fn zone_map_match(&self, part: usize, min: &[u8], max: &[u8]) -> ZoneMapMatch {
         let translation = self.by_part[part].map(|index| &self.translations[index as usize]);
         let by_codes = translation.and_then(|translation| translation.codes.get());
@@ -188,6 +202,8 @@ impl TextTest {
     }
 }
 
+/// Says whether all, none or only some strings from `min` to `max` pass. Only comparisons with a constant and
+/// `IN` lists can be decided this way.
 fn zone_map_match_between(condition: &Expr, min: &[u8], max: &[u8]) -> ZoneMapMatch {
     let against = |comparison: Comparison, input: &Expr, constant: Option<&Scalar>| {
         let (Some(_), Some(Scalar::Bytes(constant))) = (input.as_column(), constant) else {

@@ -1,4 +1,4 @@
-//! Keeping a pipeline's rows.
+//! The sink that keeps a pipeline's rows, and applies `LIMIT` and `OFFSET` when there is no sort.
 
 use super::{Flow, Rows, Sink};
 use crate::limits::{PAGE_BYTES, PAGE_ROWS};
@@ -6,14 +6,17 @@ use crate::{Batch, Expr};
 use ballparkdb_catalog::{Memory, Result};
 use std::sync::Arc;
 
-/// Where a page of a streamed result waits to be taken.
+/// Holds a page of a streamed result until the caller takes it.
 pub type Outbox = parking_lot::Mutex<Option<Rows>>;
 
+/// Keeps the rows that one thread produces.
 pub struct Collect {
     rows: Rows,
-    /// The morsel that each chunk came from.
+    /// For each chunk of `rows`, the morsel that it came from.
     morsels: Vec<usize>,
+    /// The rows that the limit still allows.
     room: u64,
+    /// The rows of the offset that have yet to be skipped.
     to_skip: u64,
     has_limit_or_offset: bool,
     outbox: Option<Arc<Outbox>>,
@@ -23,7 +26,8 @@ pub struct Collect {
 impl Collect {
     pub fn new(limit: Option<u64>, offset: u64, memory: &Memory) -> Self {
         let has_limit_or_offset = limit.is_some() || offset > 0;
-        let (rows, room) = (Rows::new(memory), limit.unwrap_or(u64::MAX));
+        let rows = Rows::new(memory);
+        let room = limit.unwrap_or(u64::MAX);
         Self {
             rows,
             morsels: Vec::new(),
@@ -35,13 +39,15 @@ impl Collect {
         }
     }
 
+    /// Makes the sink stream its rows: each time it has a full page, it moves the page to the outbox.
     pub fn handing_to(self, outbox: Option<Arc<Outbox>>) -> Self {
         Self { outbox, ..self }
     }
 
-    /// The rows in the order of the source.
+    /// Combines the threads' rows, and puts them in the order of the source.
     pub fn merge(sinks: Vec<Self>, memory: &Memory) -> Rows {
-        let (mut all, mut chunks) = (Rows::new(memory), Vec::new());
+        let mut all = Rows::new(memory);
+        let mut chunks = Vec::new();
         for Self { rows, morsels, .. } in sinks {
             chunks.extend(morsels.into_iter().zip(rows.chunks));
             all.len += rows.len;

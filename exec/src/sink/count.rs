@@ -1,16 +1,20 @@
-//! Exact counts. Each output says how many rows a row of the pipeline stands for.
+//! The sink for exact counts with no grouping. Each output of the pipeline says how many rows one of its rows
+//! counts for, and the sink adds those up.
 
 use super::{Flow, Sink};
 use crate::{Batch, Expr};
 use ballparkdb_catalog::{Chunk, Result, error};
 
+/// The running total of each output.
 pub struct Count(Vec<i128>);
 
 impl Count {
+    /// Makes a sink whose totals all begin at `start`.
     pub fn new(outputs: usize, start: usize) -> Self {
         Self(vec![start as i128; outputs])
     }
 
+    /// Adds up the threads' totals into a single row. There must be at least one sink.
     pub fn merge(sinks: &[Self]) -> Result<Chunk> {
         let total = |output: usize| {
             let total: i128 = sinks.iter().map(|sink| sink.0[output]).sum();

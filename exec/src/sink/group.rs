@@ -1,4 +1,7 @@
-//! Grouping and aggregating. The outputs are each aggregate's argument, and then the groups' keys.
+//! The sink for `GROUP BY` and aggregates, by hash aggregation.
+//!
+//! Each thread aggregates into a table of its own, and the tables are merged at the end. The pipeline's outputs
+//! are each aggregate's argument, followed by the grouping keys.
 
 use super::{Flow, GroupKeys, Rows, Sequence, Sink};
 use crate::aggregate::{Accumulator, Aggregate, Groups};
@@ -6,12 +9,13 @@ use crate::{Batch, Context, Expr};
 use ballparkdb_catalog::{Chunk, DataType, Memory, Reservation, Result, Runner, Vector};
 use std::sync::Arc;
 
+/// One thread's groups, with the state of every aggregate for each.
 pub struct Group {
     aggregates: Arc<[Aggregate]>,
     accumulators: Vec<Box<dyn Accumulator>>,
     keys: GroupKeys,
-    /// For each group, the number of its first row. Groups come out in that order, so the result does
-    /// not depend on how threads shared the rows.
+    /// For each group, the sequence number of its first row. Groups come out in this order, so the result does
+    /// not depend on how the threads shared the rows.
     first_rows: Vec<u128>,
     sequence: Sequence,
     reservation: Reservation,
@@ -34,7 +38,8 @@ impl Group {
         }
     }
 
-    /// The group of each row, which is added if it is new.
+    /// Returns the group of each row, and adds the groups that are new. `number_of` gives a row's sequence
+    /// number.
     fn find(
         &mut self,
         keys: &[&Vector],
@@ -47,6 +52,7 @@ impl Group {
         Ok(groups)
     }
 
+    /// Merges another thread's groups into these, pausing between batches.
     async fn absorb(&mut self, mut other: Self, context: &Context) -> Result<()> {
         let mut groups = Vec::new();
         other.reservation.reserve(&mut groups, other.first_rows.len())?;
@@ -76,7 +82,8 @@ impl Group {
         Ok(())
     }
 
-    /// A row for each group: its aggregates, and then its key.
+    /// Merges the threads' sinks into the one with the most groups. Returns a row for each group, with its
+    /// aggregates followed by its key.
     pub async fn merge(mut sinks: Vec<Self>, context: &Context) -> Result<Rows> {
         sinks.sort_by_key(|sink| sink.first_rows.len());
         let mut all = sinks.pop().expect("one thread ran");
@@ -95,7 +102,7 @@ impl Group {
             columns.push(results);
         }
         columns.append(&mut all.keys.columns);
-        // The sort needs as much again.
+        // This covers the list of groups, and as much again for the sort's scratch space.
         all.reservation.grow(2 * all.first_rows.len() * size_of::<u32>())?;
         let mut order: Vec<u32> = (0..all.first_rows.len() as u32).collect();
         order.sort_by_key(|&group| all.first_rows[group as usize]);

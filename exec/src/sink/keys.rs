@@ -1,4 +1,7 @@
-//! Numbering groups in order of first appearance, and keeping their keys.
+//! Numbers groups in order of first appearance, and keeps their keys.
+//!
+//! Keys are normally hashed. If a batch's keys are small integers or dictionary codes, they index an array
+//! instead, and only one row for each distinct key is hashed.
 
 use crate::expr::as_key;
 use ballparkdb_catalog::{
@@ -6,24 +9,29 @@ use ballparkdb_catalog::{
 };
 use multiversion::multiversion;
 
+/// The distinct keys seen so far, each with its group's number.
 pub struct GroupKeys {
     types: Vec<DataType>,
-    /// With no keys there is no table, and one group, even of no rows.
+    /// The hash table. With no key columns there is none, and there is exactly one group, even if there are no
+    /// rows.
     ids: Option<KeyIds>,
+    /// The keys' values, with one row for each group.
     pub columns: Vec<Vector>,
-    /// For the columns.
+    /// The memory for `columns`.
     reservation: Reservation,
 }
 
+/// Returns the least and the greatest value.
 #[multiversion(targets("x86_64+avx2"))]
 fn extent(values: &[i64]) -> (i64, i64) {
     values.iter().fold((i64::MAX, i64::MIN), |(min, max), &value| (min.min(value), max.max(value)))
 }
 
-/// If the keys can take fewer values than there are rows: a slot for each row, which only equal keys
-/// share, and the number of slots.
+/// Maps each row's key to an array slot that only equal keys share, by treating the key's columns as the digits
+/// of one number. Returns the rows' slots and the number of slots, or `None` if there would be more slots than
+/// rows.
 fn small_keys(keys: &[&Vector], rows: usize) -> Option<(Vec<u16>, usize)> {
-    /// Fewer rows than this are hashed as fast.
+    /// With fewer rows than this, hashing them all is just as fast.
     const FEWEST_ROWS: usize = 32;
     fn combine(slots: &mut [u16], stride: usize, digits: impl Iterator<Item = u16>) {
         for (slot, digit) in slots.iter_mut().zip(digits) {
@@ -33,7 +41,8 @@ fn small_keys(keys: &[&Vector], rows: usize) -> Option<(Vec<u16>, usize)> {
     if rows < FEWEST_ROWS || keys.is_empty() {
         return None;
     }
-    let (mut slots, mut count) = (vec![0; rows], 1);
+    let mut slots = vec![0; rows];
+    let mut count = 1;
     let fits = |count: usize| count <= rows.min(u16::MAX.into());
     for key in keys {
         let values = match &key.data {
@@ -71,15 +80,18 @@ impl GroupKeys {
         }
     }
 
+    /// Returns the number of groups.
     pub fn count(&self) -> usize {
         self.ids.as_ref().map_or(1, KeyIds::count)
     }
 
-    /// The group of each row, which is added if it is new; and the rows that added one.
+    /// Returns the group of each row, adding the groups that are new. Also returns the rows at which a new
+    /// group first appeared.
     pub fn find(&mut self, keys: &[&Vector], rows: usize) -> Result<(Vec<u32>, Vec<u32>)> {
         let Some((slots, count)) = small_keys(keys, rows) else { return self.hash(keys, rows) };
         // Only the first row of each slot is hashed.
-        let (mut group_of, mut firsts) = (vec![u32::MAX; count], Vec::new());
+        let mut group_of = vec![u32::MAX; count];
+        let mut firsts = Vec::new();
         for (row, &slot) in (0..).zip(&slots) {
             if group_of[usize::from(slot)] == u32::MAX {
                 group_of[usize::from(slot)] = 0;
@@ -95,6 +107,7 @@ impl GroupKeys {
         Ok((groups, new.iter().map(|&example| firsts[example as usize]).collect()))
     }
 
+    /// Does the work of [`Self::find`] by hashing every row.
     fn hash(&mut self, keys: &[&Vector], rows: usize) -> Result<(Vec<u32>, Vec<u32>)> {
         let Some(ids) = &mut self.ids else { return Ok((vec![0; rows], Vec::new())) };
         let comparable: Vec<_> =
@@ -109,7 +122,7 @@ impl GroupKeys {
         Ok((groups, firsts))
     }
 
-    /// The keys of these groups.
+    /// Returns the keys of the listed groups.
     pub fn take(&self, groups: &[u32]) -> Vec<Vector> {
         self.columns.iter().map(|column| column.take(groups)).collect()
     }

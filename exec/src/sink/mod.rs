@@ -1,4 +1,7 @@
-//! What ends a pipeline. Each thread has its own sink, and they are merged afterwards.
+//! Sinks, which end a pipeline by collecting, counting, grouping or sorting its rows.
+//!
+//! Each thread fills a sink of its own, so no lock is needed, and the sinks are merged when the pipeline has
+//! finished.
 
 mod collect;
 mod count;
@@ -19,26 +22,32 @@ pub(crate) use visit::{Visit, Visitor};
 
 use crate::{Batch, Expr};
 use ballparkdb_catalog::Result;
+use std::any::Any;
 
+/// What a sink wants after it has consumed a batch.
 #[derive(PartialEq, Eq)]
 pub(crate) enum Flow {
     More,
-    /// More, once whoever polls the task has had the chance to take the rows so far.
+    /// The sink wants more, but first the task must yield, so that its caller can take the rows produced so
+    /// far.
     HandOver,
+    /// The sink needs no more rows, as when a `LIMIT` has been reached.
     Enough,
 }
 
-pub(crate) trait Sink: Send + 'static {
-    /// Takes a batch that is not empty. A morsel's batches come in order, to one sink.
+/// The end of a pipeline, on one thread.
+pub(crate) trait Sink: Any + Send {
+    /// Consumes a batch, which is never empty. All the batches of one morsel come to the same sink, in order.
     fn consume(&mut self, morsel: usize, batch: Batch, outputs: &[Expr]) -> Result<Flow>;
 
-    /// If not, one sink gets every morsel, in order.
+    /// Says whether several threads may each fill a sink. If not, a single sink gets every morsel, in order.
     fn is_parallel(&self) -> bool {
         true
     }
 }
 
-/// Numbers rows in the order of the source, whichever thread gets them.
+/// Numbers rows by their morsel and their position in it. The numbers follow the source's order, whichever
+/// thread handles a row.
 #[derive(Default)]
 struct Sequence {
     morsel: usize,
@@ -46,7 +55,7 @@ struct Sequence {
 }
 
 impl Sequence {
-    /// The number of the first of a morsel's next rows.
+    /// Assigns numbers to a morsel's next `rows` rows, and returns the first.
     fn number(&mut self, morsel: usize, rows: usize) -> u128 {
         let before = if morsel == self.morsel { self.rows } else { 0 };
         *self = Self { morsel, rows: before + rows as u64 };

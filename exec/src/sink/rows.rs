@@ -1,10 +1,10 @@
-//! A query's rows.
+//! The rows that a query has produced, held in memory.
 
 use crate::Context;
 use ballparkdb_catalog::{Chunk, Memory, Reservation, Result, Runner, batches};
 use std::ops::Range;
 
-/// Rows held in memory, and charged to the account for as long as they are.
+/// A list of chunks of rows. Their memory stays reserved for as long as they are held here.
 #[derive(Debug)]
 pub struct Rows {
     pub(super) chunks: Vec<Chunk>,
@@ -23,6 +23,7 @@ impl Rows {
         Ok(rows)
     }
 
+    /// Appends a chunk, or fails if the memory limit leaves no room for it.
     pub fn push(&mut self, chunk: Chunk) -> Result<()> {
         self.reservation.grow(chunk.memory())?;
         self.len += chunk.rows;
@@ -30,7 +31,7 @@ impl Rows {
         Ok(())
     }
 
-    /// The listed rows of a large chunk, in batches.
+    /// Copies the listed rows of one large chunk into batch-sized chunks, pausing between them.
     pub(crate) async fn taken_from(all: &Chunk, order: &[u32], context: &Context) -> Result<Self> {
         let mut rows = Self::new(&context.memory);
         let bytes_of =
@@ -60,7 +61,7 @@ impl Rows {
         &self.chunks
     }
 
-    /// Gives up the chunks, and the charge for them.
+    /// Returns the chunks, and releases the reservation for them.
     pub fn into_chunks(self) -> Vec<Chunk> {
         self.chunks
     }

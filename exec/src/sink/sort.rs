@@ -1,5 +1,9 @@
-//! Sorting. Each row's keys become bytes that compare as the row should, and ties keep the order of
-//! the source. With a limit, only the best rows so far are held.
+//! The sink for `ORDER BY`.
+//!
+//! Each row's sort keys are encoded as one *normalised key*: a string of bytes whose plain order is the order
+//! wanted. The key ends with the row's sequence number, so ties keep the order of the source. At the end, the
+//! keys are sorted in runs, and the runs are merged with a heap. With a limit, rows that can no longer be among
+//! the first are dropped along the way.
 
 use super::{Flow, Rows, Sequence, Sink};
 use crate::expr::as_key;
@@ -12,9 +16,11 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::sync::Arc;
 
-/// Rows are sorted in runs of this many, a step each, and the runs are merged.
+/// The rows in one sorted run. The task can pause only between runs, so this bounds the length of a step.
 const RUN_ROWS: usize = 8 * BATCH_ROWS;
 
+/// Appends one value to a normalised key: a byte that orders NULLs, and then the value's bytes, most
+/// significant first. A descending key has its value's bytes inverted.
 fn encode(values: &Vector, row: usize, key: &SortKey, bytes: &mut Vec<u8>) {
     bytes.push(u8::from(values.is_null(row) != key.nulls_first));
     let start = bytes.len();
@@ -25,7 +31,8 @@ fn encode(values: &Vector, row: usize, key: &SortKey, bytes: &mut Vec<u8>) {
         Data::Float(floats) => {
             bytes.extend((Domain::Double.float_ordinal(floats[row] + 0.0) ^ i64::MIN).to_be_bytes())
         }
-        // A zero byte becomes 0 255, so that 0 0 can end the string and sort below any more of it.
+        // A zero byte is escaped as 0 255. Then 0 0 can end the string, and sorts before any longer string with
+        // the same start.
         Data::Bytes(strings) => {
             for piece in strings.get(row).split_inclusive(|&byte| byte == 0) {
                 bytes.extend_from_slice(piece);
@@ -39,19 +46,21 @@ fn encode(values: &Vector, row: usize, key: &SortKey, bytes: &mut Vec<u8>) {
     }
 }
 
-/// A key's first bytes, which settle most comparisons without a cache miss.
+/// Returns a key's first 16 bytes. Stored beside the key, they settle most comparisons without a cache miss.
 fn prefix(key: &[u8]) -> u128 {
     key.first_chunk().map_or(0, |first| u128::from_be_bytes(*first))
 }
 
+/// One thread's rows, in the order that they arrived, with their normalised keys.
 pub struct Sort {
     order: Arc<Order>,
     rows: Chunk,
-    /// Each ends with its row's 16-byte number, so no two are equal.
+    /// The normalised key of each row. Each ends with the row's 16-byte sequence number, so no two are equal.
     keys: Strings,
-    /// The length of the part of each key that names its partition.
+    /// For each row, the length of the part of its key that identifies its partition. This is empty if there
+    /// are no partitions.
     partition_lengths: Vec<u32>,
-    /// With a limit, no row with a key above this can be in the result.
+    /// With a limit, a row whose key is above this one cannot be in the result.
     cutoff: Option<Vec<u8>>,
     sequence: Sequence,
     reservation: Reservation,
@@ -61,15 +70,13 @@ impl Sort {
     pub fn new(order: &Arc<Order>, outputs: &[Expr], memory: &Memory) -> Self {
         let columns =
             outputs.iter().map(|output| Vector::with_capacity(output.ty.physical(), 0)).collect();
-        let (keys, partition_lengths, sequence) = Default::default();
-        let rows = Chunk { rows: 0, columns };
         Self {
             order: Arc::clone(order),
-            rows,
-            keys,
-            partition_lengths,
+            rows: Chunk { rows: 0, columns },
+            keys: Strings::default(),
+            partition_lengths: Vec::new(),
             cutoff: None,
-            sequence,
+            sequence: Sequence::default(),
             reservation: memory.open(),
         }
     }
@@ -80,12 +87,17 @@ impl Sort {
         }
         self.rows.rows += chunk.rows;
         if self.rows.rows > u32::MAX as usize {
-            return Err(error!(Limit, "at most {} rows can be sorted", u32::MAX));
+            return Err(error!(
+                Limit,
+                "at most {} rows can be sorted; filter them, or add a LIMIT",
+                u32::MAX
+            ));
         }
         Ok(())
     }
 
-    /// Drops all but the first `wanted` rows, once that is worth the work.
+    /// Drops all but the first `wanted` rows in sorted order, once enough rows are held to make that
+    /// worthwhile.
     fn prune(&mut self, wanted: usize) -> Result<()> {
         let is_small =
             self.rows.rows < 2 * BATCH_ROWS && self.reservation.bytes() < 2 * BATCH_BYTES;
@@ -104,6 +116,7 @@ impl Sort {
         self.reservation.resize(self.rows.memory() + self.keys.memory())
     }
 
+    /// Returns the indexes of the rows, in sorted order.
     async fn sorted(&self, context: &Context) -> Result<Vec<u32>> {
         let _reservation =
             context.memory.reserve(self.rows.rows * size_of::<(u128, &[u8], u32)>())?;
@@ -132,6 +145,7 @@ impl Sort {
         Ok(sorted)
     }
 
+    /// Sorts the rows of all threads together, and applies the limit and offset to each partition.
     pub async fn merge(mut sinks: Vec<Self>, context: &Context) -> Result<Rows> {
         let mut all = sinks.pop().expect("one thread ran");
         for other in sinks {
@@ -164,7 +178,8 @@ impl Sink for Sort {
             .map(|key| as_key(&chunk.columns[key.output], outputs[key.output].ty))
             .collect();
         let first = self.sequence.number(morsel, chunk.rows);
-        let (mut kept, mut bytes) = (Vec::new(), Vec::new());
+        let mut kept = Vec::new();
+        let mut bytes = Vec::new();
         for row in 0..chunk.rows {
             bytes.clear();
             for (index, (values, key)) in columns.iter().zip(keys).enumerate() {

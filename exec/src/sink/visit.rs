@@ -1,11 +1,12 @@
-//! Handing each batch of a pipeline's rows to a function, so that none need be kept.
+//! The sink that hands each batch of a pipeline's rows to a function, so that none need be kept.
 
 use super::{Flow, Sink};
 use crate::{Batch, Expr};
 use ballparkdb_catalog::{Chunk, Result};
 use std::sync::Arc;
 
-/// It is called from any thread, with the rows in any order.
+/// A function that receives a query's rows. It may be called from any thread, and gets the rows in no
+/// particular order.
 pub type Visitor = Arc<dyn Fn(Chunk) -> Result<()> + Send + Sync>;
 
 pub struct Visit(pub Visitor);

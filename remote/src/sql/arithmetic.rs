@@ -1,4 +1,7 @@
-//! Arithmetic and casts. ClickHouse's integers wrap around, so a result that may not fit gets a guard.
+//! Translates arithmetic and casts.
+//!
+//! ClickHouse's integers wrap around on overflow, while Ballpark raises an error. So a result whose reach
+//! exceeds its type gets a guard, which makes the query fail with `throwIf`.
 
 use super::value::SIGNED_REACH;
 use super::wide::{self, Oversized};
@@ -7,10 +10,11 @@ use ballparkdb_catalog::limits::DECIMAL_DIGITS;
 use ballparkdb_catalog::{DataType, MICROS_PER_DAY, Result, power_of_ten};
 use ballparkdb_exec::function::Call;
 
-/// A float this large may stand for an integer that does not fit 64 bits.
+/// A float above this may be the rounded value of an integer that does not fit in 64 bits.
 const NEARLY_TOO_LARGE: f64 = 9.22e18;
 
-/// An integer that is at most `reach` from zero, and about `float`. The query fails if it does not fit `ty`.
+/// Guards an integer result against overflowing `ty`, unless its `reach` shows that it cannot. `float` is SQL
+/// for the same result in floats, which do not wrap around, and is what the guard tests.
 fn checked(sql: String, float: String, reach: f64, ty: DataType, operands: &[&Value]) -> Value {
     let (least, most) = ty.raw_range().into_inner();
     let [least, most] =
@@ -23,13 +27,14 @@ fn checked(sql: String, float: String, reach: f64, ty: DataType, operands: &[&Va
     Value::new(format!("({sql} + throwIf({}))", is_out.holds()), -least)
 }
 
+/// Translates the sum, difference or product of two raw integers, as a raw value of `ty`.
 fn exact(operator: &str, a: &Value, b: &Value, ty: DataType) -> Value {
     if a.is_wide() || b.is_wide() {
         return wide::exact(operator, a, b, ty);
     }
     let reach = if operator == "*" { a.reach * b.reach } else { a.reach + b.reach };
     let float = format!("(toFloat64({}) {operator} toFloat64({}))", a.sql, b.sql);
-    // Operands that wrap around still give the right result, if that fits.
+    // Even if converting an operand to `Int64` wraps it around, the result is right as long as it fits.
     checked(
         format!("(toInt64({}) {operator} toInt64({}))", a.sql, b.sql),
         float,
@@ -39,6 +44,7 @@ fn exact(operator: &str, a: &Value, b: &Value, ty: DataType) -> Value {
     )
 }
 
+/// Makes a float value, which is rounded to 32 bits if its type is `FLOAT`.
 fn float(sql: String, ty: DataType) -> Value {
     Value::new(
         if ty == DataType::Float { format!("toFloat64(toFloat32({sql}))") } else { sql },
@@ -46,16 +52,19 @@ fn float(sql: String, ty: DataType) -> Value {
     )
 }
 
+/// Makes the value of an integer constant that is not negative.
 fn whole(number: i64) -> Value {
     Value::new(number.to_string(), number as f64)
 }
 
-/// The greatest multiple of `step` that is not above an integer.
+/// Returns SQL for the greatest multiple of `step` that is not above an integer value.
 pub fn floor_to(value: &Value, step: i64) -> String {
     let x = value.signed();
     format!("({x} - modulo(modulo({x}, toInt64({step})) + {step}, toInt64({step})))")
 }
 
+/// Translates a call of an arithmetic operator or a mathematical function, given its translated arguments and
+/// its result type. Returns `None` for any call that it cannot translate.
 pub fn call(call: &Call, values: &[Value], ty: DataType) -> Option<Value> {
     let is_raw = |ty: DataType| ty.digits().is_some() || ty == DataType::Date;
     let is_exact = is_raw(ty) && call.args.iter().all(|arg| is_raw(arg.ty));
@@ -85,7 +94,8 @@ pub fn call(call: &Call, values: &[Value], ty: DataType) -> Option<Value> {
             ty,
             &[x],
         ),
-        // Every branch of a CASE runs in ClickHouse, so a divisor that a branch guards could fail there.
+        // Only a positive constant divisor is translated. ClickHouse may evaluate every branch of a `CASE`, so
+        // a division that a condition guards could still fail there.
         ("%" | "//", [x, _]) if is_exact => {
             let divisor = i64::try_from(call.args[1].as_constant()?.raw()?)
                 .ok()
@@ -107,7 +117,8 @@ pub fn call(call: &Call, values: &[Value], ty: DataType) -> Option<Value> {
     })
 }
 
-/// A cast of the text of a number that Ballpark has no type for. `None` if it could lose a digit.
+/// Translates a cast of an oversized number, working from the number and not from its text. Returns `None` if
+/// the target is not numeric, or has too few digits after the point.
 fn cast_oversized(x: &Value, number: &Oversized, to: DataType) -> Option<Value> {
     if to.is_float() {
         return Some(float(format!("toFloat64({})", number.sql), to));
@@ -118,6 +129,7 @@ fn cast_oversized(x: &Value, number: &Oversized, to: DataType) -> Option<Value> 
     cast(raw, DataType::Decimal { precision: DECIMAL_DIGITS, scale }, to).ok()
 }
 
+/// Translates a cast, or fails for a pair of types that ClickHouse would convert differently.
 pub fn cast(x: Value, from: DataType, to: DataType) -> Result<Value> {
     use DataType::*;
     let is_exact = |ty: DataType| ty.digits().is_some() || ty == Boolean;

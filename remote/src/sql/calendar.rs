@@ -1,11 +1,12 @@
-//! Parts of dates and times, always in UTC.
+//! Translates the functions that extract or truncate to a part of a date or timestamp. They always work in UTC,
+//! whatever the server's time zone.
 
 use super::Value;
 use super::arithmetic::floor_to;
 use ballparkdb_catalog::{DataType, MICROS_PER_DAY, Scalar};
 use ballparkdb_exec::function::Call;
 
-/// The microseconds in a part that has a fixed length, and in the next larger one.
+/// For a second, minute or hour, returns its length and that of the next larger part, in microseconds.
 fn lengths(part: &str) -> Option<(i64, i64)> {
     const SECOND: i64 = 1_000_000;
     Some(match part {
@@ -16,7 +17,9 @@ fn lengths(part: &str) -> Option<(i64, i64)> {
     })
 }
 
-/// As a `Date`. Old servers have a calendar only for that type, and none of the wider ones.
+/// Returns SQL for the value's day, in a type that ClickHouse's calendar functions accept. `Date` is used where
+/// possible, because old servers have no wider type. Returns `None` for a computed value, which may lie outside
+/// the calendar.
 fn date(value: &Value, ty: DataType) -> Option<String> {
     let days = match ty {
         DataType::Date => value.signed(),
@@ -29,6 +32,7 @@ fn date(value: &Value, ty: DataType) -> Option<String> {
     }
 }
 
+/// Translates `date_part(part, value)`, or returns `None` if it cannot.
 fn extract(part: &str, value: &Value, ty: DataType) -> Option<Value> {
     let sql = match part {
         "year" => format!("toYear({})", date(value, ty)?),
@@ -45,6 +49,7 @@ fn extract(part: &str, value: &Value, ty: DataType) -> Option<Value> {
     Some(Value::new(sql, u16::MAX.into()))
 }
 
+/// Translates `date_trunc(part, value)` for a timestamp, or returns `None` if it cannot.
 fn truncate(part: &str, value: &Value) -> Option<Value> {
     let start_of = |unit: &str| {
         let date = date(value, DataType::Timestamp)?;
@@ -55,7 +60,8 @@ fn truncate(part: &str, value: &Value) -> Option<Value> {
                 MICROS_PER_DAY,
             ));
         }
-        // That would give a `Date`, which has no day before 1970.
+        // `toStartOfMonth` and the like return a `Date`, which cannot be before 1970. So the days since the
+        // start are subtracted instead.
         let sql = format!(
             "({} - toInt64(toDayOf{unit}({date}) - 1) * {MICROS_PER_DAY})",
             floor_to(value, MICROS_PER_DAY)
@@ -72,6 +78,7 @@ fn truncate(part: &str, value: &Value) -> Option<Value> {
     Some(Value::new(floor_to(value, step), value.reach + step as f64))
 }
 
+/// Translates a call of a calendar function, given its translated arguments. Returns `None` for any other call.
 pub fn call(call: &Call, values: &[Value], _: DataType) -> Option<Value> {
     let named = || match call.args[0].as_constant()? {
         Scalar::Bytes(name) => Some(String::from_utf8_lossy(name).to_ascii_lowercase()),

@@ -1,13 +1,17 @@
-//! Comparisons. In Ballpark NaN equals itself and is above every number; in ClickHouse it compares with nothing.
+//! Translates comparisons and `IN` lists.
+//!
+//! Floats need care. In Ballpark, NaN equals itself and is above every number, while in ClickHouse it is
+//! neither equal to, below nor above anything.
 
 use super::Value;
 use super::value::{Moment, SIGNED_REACH, joined};
 use ballparkdb_catalog::{DataType, Physical, Result, Scalar};
 use ballparkdb_exec::{Comparison, Expr};
 
-/// The last day that the oldest servers take as a `Date`.
+/// The last day, counted from 1970, that the oldest servers accept as a `Date`.
 const LAST_DAY: i64 = 49_000;
 
+/// Compares two floats with Ballpark's order for NaN.
 fn of_floats(comparison: Comparison, a: &str, b: &str) -> String {
     match comparison {
         Comparison::Equal => format!("({a} = {b} OR (isNaN({a}) AND isNaN({b})))"),
@@ -18,14 +22,16 @@ fn of_floats(comparison: Comparison, a: &str, b: &str) -> String {
     }
 }
 
-/// A column against a constant in the column's own type, so that the server can skip partitions.
+/// Compares a date or timestamp with a constant in ClickHouse's own type, so that the server can use its
+/// indexes to skip data. Returns `None` if the constant cannot be expressed in that type.
 fn of_moment(
     comparison: Comparison,
     Moment { sql, is_date, unit }: &Moment,
     constant: &Expr,
 ) -> Option<String> {
     let &Scalar::Int(raw) = constant.as_constant()? else { return None };
-    let (floor, is_whole) = (raw.div_euclid(*unit), raw % unit == 0);
+    let floor = raw.div_euclid(*unit);
+    let is_whole = raw % unit == 0;
     let limit = match comparison {
         Comparison::Greater | Comparison::LessOrEqual => floor,
         Comparison::GreaterOrEqual | Comparison::Less => floor + i64::from(!is_whole),
@@ -39,6 +45,7 @@ fn of_moment(
     range.contains(&limit).then(|| format!("({sql} {} {convert}({limit}))", comparison.symbol()))
 }
 
+/// Translates a comparison, given its operands and their translations. The caller adds the test for NULL.
 pub fn compare(comparison: Comparison, operands: &[Expr; 2], [a, b]: [&Value; 2]) -> Value {
     let native = a.moment.as_ref().and_then(|moment| of_moment(comparison, moment, &operands[1]));
     let native =
@@ -49,8 +56,10 @@ pub fn compare(comparison: Comparison, operands: &[Expr; 2], [a, b]: [&Value; 2]
     }))
 }
 
+/// Translates `value IN (list)`. The caller adds the test for NULL.
 pub fn in_list(value: &Value, ty: DataType, list: &[Scalar]) -> Result<Value> {
-    // A server converts each constant to the value's type, so those that it cannot hold are left out.
+    // The server converts each constant to the value's type. A constant that the type cannot hold matches
+    // nothing, so it is left out.
     let (sql, range) = match ty.physical() {
         Physical::Int | Physical::Wide if value.reach <= SIGNED_REACH => {
             (value.signed(), i64::MIN.into()..=i64::MAX.into())

@@ -1,4 +1,5 @@
-//! Translating an expression, and its logic of NULLs.
+//! Translates an expression tree. SQL's three-valued logic is spelled out with separate tests for NULL, and
+//! calls are passed on to `arithmetic.rs`, `text.rs` and `calendar.rs`.
 
 use super::value::{SIGNED_REACH, joined};
 use super::{Value, arithmetic, calendar, compare, text, untranslatable};
@@ -7,20 +8,24 @@ use ballparkdb_catalog::{DataType, Result, Scalar, error};
 use ballparkdb_exec::{ColumnId, Comparison, Expr, ExprKind};
 use std::collections::HashMap;
 
+/// The translation of each column that an expression may refer to.
 #[derive(Clone, Default)]
 pub struct Columns(pub HashMap<ColumnId, Value>);
 
+/// Returns SQL that is true where the value is NULL.
 fn null_of(value: &Value) -> &str {
     value.null.as_deref().unwrap_or("0")
 }
 
-/// An old server drops a double negation on its shards, and then misses the column that had it.
+/// Negates a condition, and cancels a double negation. An old server would drop the double negation on its
+/// shards, and then fail to find the column that had it.
 fn not(sql: &str) -> String {
     sql.strip_prefix("(NOT ")
         .and_then(|rest| rest.strip_suffix(')'))
         .map_or(format!("(NOT {sql})"), String::from)
 }
 
+/// Makes the value that is `then` where the condition holds, and `otherwise` elsewhere.
 fn choose(condition: &str, then: &Value, otherwise: &Value, ty: DataType) -> Value {
     let sql =
         format!("if({condition}, {}, {})", then.common(otherwise, ty), otherwise.common(then, ty));
@@ -31,7 +36,8 @@ fn choose(condition: &str, then: &Value, otherwise: &Value, ty: DataType) -> Val
     Value { null, ..Value::new(sql, if is_wide { reach } else { reach.min(SIGNED_REACH) }) }
 }
 
-/// `AND` is NULL if no operand is false and some is NULL, and `OR` the other way round.
+/// Translates an `AND` or an `OR`. An `AND` is NULL if no operand is false and some operand is NULL. An `OR` is
+/// NULL if no operand is true and some operand is NULL.
 fn connect(operands: &[Value], is_and: bool) -> Value {
     let decides = |one: &Value| {
         if is_and { one.and_present(&not(&one.sql)) } else { one.holds() }
@@ -43,7 +49,8 @@ fn connect(operands: &[Value], is_and: bool) -> Value {
     Value { null, ..Value::truth(if is_and { not(&is_decided) } else { is_decided }) }
 }
 
-/// A test for NULL repeats its operands, so the text can double at each level.
+/// Fails if a value's SQL has grown too long. A test for NULL repeats its operands, so the text can double at
+/// each level of nesting.
 fn check_size(value: Value) -> Result<Value> {
     match value.sql.len() + null_of(&value).len() > MAX_SQL_BYTES {
         true => Err(error!(
@@ -56,7 +63,8 @@ fn check_size(value: Value) -> Result<Value> {
 }
 
 impl Columns {
-    /// That a condition is true. Its `AND`s and `OR`s stay as they are, so that the server's indexes can use them.
+    /// Returns SQL that is true where the condition is true, for a `WHERE` clause. Its `AND`s and `OR`s are
+    /// kept as they are, so that the server's indexes can use them.
     pub fn holds(&self, condition: &Expr) -> Result<String> {
         let (operands, operator, if_none) = match &condition.kind {
             ExprKind::And(all) => (all, "AND", "1"),
@@ -67,7 +75,8 @@ impl Columns {
         Ok(joined(each.iter().map(String::as_str), operator).unwrap_or(if_none.into()))
     }
 
-    /// Older servers have no wide integers, and only a column of one shows that this server does.
+    /// Translates a constant. Older servers have no integers over 64 bits, so such a constant is accepted only
+    /// if a column of that width shows that this server has them.
     fn constant(&self, value: &Scalar, ty: DataType) -> Result<Value> {
         let constant = Value::constant(value, ty)?;
         let is_wide = |column: &Value| column.is_wide() || column.oversized.is_some();
@@ -77,8 +86,10 @@ impl Columns {
         }
     }
 
+    /// Translates an expression, or fails if ClickHouse cannot compute it with the same meaning.
     pub fn value(&self, expr: &Expr) -> Result<Value> {
-        let (ty, children) = (expr.ty, expr.children());
+        let ty = expr.ty;
+        let children = expr.children();
         let operands =
             || children.iter().map(|child| self.value(child)).collect::<Result<Vec<_>>>();
         check_size(match &expr.kind {
@@ -123,7 +134,8 @@ impl Columns {
             }
             ExprKind::Same(pair) => {
                 let values = operands()?;
-                let (a, b) = (&values[0], &values[1]);
+                let a = &values[0];
+                let b = &values[1];
                 let equal =
                     compare::compare(Comparison::Equal, pair, [a, b]).null_with(&[a, b]).holds();
                 Value::truth(format!("({equal} OR ({} AND {}))", null_of(a), null_of(b)))

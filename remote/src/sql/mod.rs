@@ -1,8 +1,11 @@
-//! Bound queries as ClickHouse's SQL, with Ballpark's meaning.
+//! Translates bound queries into ClickHouse's SQL, in a way that keeps Ballpark's meaning.
 //!
-//! The two differ in NULLs, overflow, NaN, decimals and time zones, and old servers differ from new ones. So the
-//! SQL uses only plain integers, floats and strings: a [`Value`] is a raw value as Ballpark holds it, and a
-//! separate test for NULL.
+//! The two systems differ on NULLs, overflow, NaN, decimals and time zones, and old ClickHouse servers differ
+//! from new ones. So the generated SQL uses little but plain integers, floats and strings. Each expression
+//! becomes a [`Value`]: SQL for the *raw* value as Ballpark stores it, such as a decimal's digits as one
+//! integer, and separate SQL for whether it is NULL. Whatever cannot be given the same meaning is refused.
+//!
+//! `expr.rs` translates expressions, `selection.rs` translates joins, and `select.rs` assembles the text.
 
 mod arithmetic;
 mod calendar;
@@ -22,6 +25,8 @@ pub use wide::narrowed;
 use ballparkdb_catalog::{Error, error};
 use std::fmt::{Display, Write};
 
+/// Encloses bytes in quotation marks. The mark, backslashes, control characters and invalid UTF-8 are escaped,
+/// so no input can end the quotation early.
 fn quoted(bytes: &[u8], mark: char) -> String {
     let mut text = String::from(mark);
     for chunk in bytes.utf8_chunks() {
@@ -38,14 +43,17 @@ fn quoted(bytes: &[u8], mark: char) -> String {
     text
 }
 
+/// Writes bytes as a string literal.
 pub fn literal(bytes: &[u8]) -> String {
     quoted(bytes, '\'')
 }
 
+/// Writes a name as a quoted identifier.
 pub fn identifier(name: &str) -> String {
     quoted(name.as_bytes(), '`')
 }
 
+/// Makes the error for a construct that has no faithful translation.
 pub fn untranslatable(what: impl Display) -> Error {
     error!(
         Unsupported,

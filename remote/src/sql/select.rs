@@ -1,4 +1,4 @@
-//! Putting one `SELECT` together.
+//! Assembles the text of one `SELECT`: its list of columns, its filters and its grouping.
 
 use super::Value;
 use super::value::joined;
@@ -6,7 +6,8 @@ use super::wide::Oversized;
 use crate::tsv::ROW_END;
 use std::cell::Cell;
 
-/// Hands out aliases. In ClickHouse an alias hides a column throughout its query, so none is used twice.
+/// Hands out aliases that are unique within a statement. In ClickHouse an alias hides any column of that name
+/// throughout its query, so none may be used twice.
 #[derive(Default)]
 pub struct Aliases(Cell<usize>);
 
@@ -16,9 +17,10 @@ impl Aliases {
     }
 }
 
+/// A `SELECT` that is being assembled.
 pub struct Select<'a> {
     aliases: &'a Aliases,
-    /// Each expression, and its alias.
+    /// The select list, as pairs of an expression and its alias.
     items: Vec<(String, String)>,
     groups: Vec<String>,
 }
@@ -28,7 +30,8 @@ impl<'a> Select<'a> {
         Self { aliases, items: Vec::new(), groups: Vec::new() }
     }
 
-    /// Makes this the outermost query, by adding the column that ends each row. Returns how many come before it.
+    /// Makes this the outermost query, by adding the column that marks the end of each row in the response.
+    /// Returns the number of columns before that one.
     pub fn end_rows(&mut self) -> usize {
         if self.items.is_empty() {
             self.column("1");
@@ -37,7 +40,8 @@ impl<'a> Select<'a> {
         self.items.len() - 1
     }
 
-    /// The place of a column. Old servers lose one of two that are the same, so it is listed once.
+    /// Adds an expression to the select list unless it is there already, and returns its index. Old servers
+    /// lose one of two identical columns, so none is listed twice.
     pub fn place(&mut self, sql: String) -> usize {
         self.items.iter().position(|(own, _)| *own == sql).unwrap_or_else(|| {
             self.items.push((sql, self.aliases.next()));
@@ -45,16 +49,20 @@ impl<'a> Select<'a> {
         })
     }
 
+    /// Adds an expression as [`Self::place`] does, and returns its alias.
     pub fn name(&mut self, sql: String) -> String {
         let place = self.place(sql);
         self.items[place].1.clone()
     }
 
-    /// A column that may be a constant, which a join or a grouping must see as any other.
+    /// Adds an expression that may be a constant, and returns its alias. `materialize` makes a join or a
+    /// grouping treat a constant like any other column.
     pub fn column(&mut self, sql: &str) -> String {
         self.name(format!("materialize({sql})"))
     }
 
+    /// Adds an expression under a given alias. If the list has it already, it is wrapped again until its text
+    /// is unique.
     pub fn column_as(&mut self, sql: &str, alias: &str) {
         let mut sql = format!("materialize({sql})");
         while self.items.iter().any(|(own, _)| *own == sql) {
@@ -63,7 +71,7 @@ impl<'a> Select<'a> {
         self.items.push((sql, alias.into()));
     }
 
-    /// The value as a query around this one sees it.
+    /// Adds the columns that make up a value, and returns the value as an enclosing query refers to it.
     pub fn export(&mut self, value: &Value) -> Value {
         let moment = value
             .moment
@@ -83,14 +91,15 @@ impl<'a> Select<'a> {
         }
     }
 
-    /// Groups by an expression, which is not a column unless it is added as one.
+    /// Groups by an expression. This does not add it to the select list.
     pub fn group_by(&mut self, sql: String) {
         if !self.groups.contains(&sql) {
             self.groups.push(sql);
         }
     }
 
-    /// Adds a key's columns, groups by them, and returns their places: the value's, and that of its test for NULL.
+    /// Adds a grouping key to the select list, and groups by it. Returns the index of its value's column, and
+    /// that of its test for NULL if it has one.
     pub fn key(&mut self, value: &Value) -> (usize, Option<usize>) {
         let mut place = |sql: &String| {
             let place = self.place(format!("materialize({sql})"));
@@ -100,6 +109,7 @@ impl<'a> Select<'a> {
         (place(&value.sql), value.null.as_ref().map(place))
     }
 
+    /// Returns the finished SQL, given the `FROM` clause and the conditions of the `WHERE` clause.
     pub fn from(mut self, from: &str, filters: &[String]) -> String {
         if self.items.is_empty() {
             self.column("1");

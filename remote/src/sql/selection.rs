@@ -1,4 +1,7 @@
-//! Joins of a cluster's tables. Each is of two subqueries, by `USING`, which every server's version takes.
+//! Translates filters and joins over the tables of a ClickHouse cluster.
+//!
+//! The largest table is read first, and the others are joined to it one at a time. Each join is written as two
+//! subqueries joined with `USING`, which is a form that every server version accepts.
 
 use super::expr::Columns;
 use super::select::Aliases;
@@ -9,12 +12,13 @@ use ballparkdb_catalog::{Result, error};
 use ballparkdb_exec::{ColumnId, ColumnSet, Comparison, Expr, ExprKind};
 use std::sync::Arc;
 
-/// The combinations of the members' rows that meet every condition.
+/// A join to run on the server. Its rows are the combinations of the members' rows that meet every condition.
 pub struct Selection {
     pub members: Vec<Member>,
     pub conditions: Vec<Expr>,
 }
 
+/// One relation in a [`Selection`], with the ids of its columns.
 pub struct Member {
     pub columns: Vec<ColumnId>,
     pub kind: MemberKind,
@@ -22,7 +26,8 @@ pub struct Member {
 
 pub enum MemberKind {
     Table(Arc<Table>),
-    /// A left join. If it `only_tests`, a row is not repeated for its matches, and its first column says if it has any.
+    /// The right side of a left join. If `only_tests` is set it is a mark join instead: an outer row is not
+    /// repeated for its matches, and the member's first column says whether it has any.
     Optional {
         input: Selection,
         outputs: Vec<Expr>,
@@ -31,25 +36,36 @@ pub enum MemberKind {
     },
 }
 
-/// Rows, and what an expression can use of them.
+/// A translated `FROM` and `WHERE` clause, with the columns that an expression over its rows can use.
 pub struct Scope {
     from: String,
     filters: Vec<String>,
     pub columns: Columns,
 }
 
-/// Where the largest table's `SAMPLE` clause goes. Quoting leaves no such character in any text.
+/// How [`Scope::join`] combines two scopes.
+#[derive(Clone, Copy)]
+enum JoinKind {
+    Inner,
+    Left,
+    /// Each left row comes out once, and this column says whether it has a match.
+    Mark(ColumnId),
+}
+
+/// Marks where the largest table's `SAMPLE` clause goes. Quoting escapes this character, so it cannot occur
+/// anywhere else in the SQL.
 const SAMPLE_PLACE: char = '\0';
 
 impl Scope {
-    /// The column that holds the largest table's sampling key.
+    /// The id of the column that holds the largest table's sampling key.
     pub const UNIT: ColumnId = ColumnId(u32::MAX);
 
-    /// Completes a query that was made with a sampling key.
+    /// Inserts a `SAMPLE` clause into the SQL of a query whose scope was made with a sampling key.
     pub fn sampled(sql: &str, clause: &str) -> String {
         sql.replace(SAMPLE_PLACE, clause)
     }
 
+    /// Returns the SQL of a `SELECT` over this scope's rows.
     pub fn finish(&self, select: Select) -> String {
         select.from(&self.from, &self.filters)
     }
@@ -59,11 +75,12 @@ impl Scope {
         Self { from: table.sql_name(), filters: Vec::new(), columns }
     }
 
+    /// Tests whether the scope has every column that the expression reads.
     fn has(&self, expr: &Expr) -> bool {
         expr.columns().iter().all(|id| self.columns.0.contains_key(&id))
     }
 
-    /// Takes on those of the conditions that it has the columns for.
+    /// Applies the conditions whose columns this scope has, and removes them from the list.
     fn filter(&mut self, conditions: &mut Vec<&Expr>) -> Result<()> {
         for condition in conditions.extract_if(.., |one| self.has(one)).collect::<Vec<_>>() {
             self.filters.push(self.columns.holds(condition)?);
@@ -71,7 +88,8 @@ impl Scope {
         Ok(())
     }
 
-    /// This side and the other of an equality between the two.
+    /// If the condition is an equality between this scope and another, returns this scope's side and then the
+    /// other's.
     fn sides<'e>(&self, other: &Self, condition: &'e Expr) -> Option<[&'e Expr; 2]> {
         let ExprKind::Compare(Comparison::Equal, pair) = &condition.kind else { return None };
         [[&pair[0], &pair[1]], [&pair[1], &pair[0]]]
@@ -79,6 +97,8 @@ impl Scope {
             .find(|[own, its]| self.has(own) && other.has(its))
     }
 
+    /// Adds the needed columns that this scope has to a subquery, and returns them as the enclosing query
+    /// refers to them.
     fn export(&self, needed: &ColumnSet, select: &mut Select) -> Columns {
         Columns(
             needed
@@ -88,20 +108,21 @@ impl Scope {
         )
     }
 
-    /// `optional` is for a left join: whether it only tests, and then the column that says so.
+    /// Joins another scope to this one on pairs of equal keys, and keeps the `needed` columns.
     fn join(
         self,
         mut other: Self,
         keys: &[[&Expr; 2]],
-        optional: Option<Option<ColumnId>>,
+        kind: JoinKind,
         needed: &ColumnSet,
         aliases: &Aliases,
     ) -> Result<Self> {
         if keys.is_empty() {
             return Err(untranslatable("a join with no equality"));
         }
-        let (mut left, mut right, mut names) =
-            (Select::new(aliases), Select::new(aliases), Vec::new());
+        let mut left = Select::new(aliases);
+        let mut right = Select::new(aliases);
+        let mut names = Vec::new();
         let mut add_key = |own: &str, its: &str| {
             let name = aliases.next();
             left.column_as(own, &name);
@@ -109,27 +130,31 @@ impl Scope {
             names.push(name);
         };
         for [own, its] in keys {
-            let (ty, own, its) = (own.ty, self.columns.value(own)?, other.columns.value(its)?);
+            let ty = own.ty;
+            let own = self.columns.value(own)?;
+            let its = other.columns.value(its)?;
             let are_unsigned = own.reach == UNSIGNED_REACH && its.reach == UNSIGNED_REACH;
             let key = |value: &Value, other: &Value| {
                 let key = value.as_key(ty);
                 if are_unsigned { key.sql } else { key.common(other, ty) }
             };
             add_key(&key(&own, &its), &key(&its, &own));
-            // A NULL matches nothing: the left side's by a second key, and the right side's by being left out.
+            // A NULL key must match nothing. On the left, the test for NULL is a second key, which must equal
+            // 0. On the right, such rows are filtered out.
             own.null.iter().for_each(|null| add_key(null, "0"));
             other.filters.extend(its.null.map(|null| format!("(NOT {null})")));
         }
         let mut columns = self.export(needed, &mut left);
-        match optional {
-            None => columns.0.extend(other.export(needed, &mut right).0),
-            Some(Some(test)) => {
+        match kind {
+            JoinKind::Inner => columns.0.extend(other.export(needed, &mut right).0),
+            JoinKind::Mark(test) => {
                 let found = right.column("1");
                 names.iter().for_each(|name| right.group_by(name.clone()));
                 columns.0.insert(test, Value::truth(found));
             }
-            // A row with no match gets zeros, so a column of ones tells.
-            Some(None) => {
+            // ClickHouse fills an unmatched row's right side with zeros and not NULLs, so a column of ones
+            // shows which rows matched.
+            JoinKind::Left => {
                 let missing = format!("({} = 0)", right.column("1"));
                 for (id, value) in other.export(needed, &mut right).0 {
                     let null = joined([&*missing].into_iter().chain(value.null.as_deref()), "OR");
@@ -137,9 +162,11 @@ impl Scope {
                 }
             }
         }
-        let kind = if optional.is_some() { "LEFT" } else { "INNER" };
-        let (left, right, [a, b]) =
-            (self.finish(left), other.finish(right), [aliases.next(), aliases.next()]);
+        let kind = if matches!(kind, JoinKind::Inner) { "INNER" } else { "LEFT" };
+        let left = self.finish(left);
+        let right = other.finish(right);
+        let a = aliases.next();
+        let b = aliases.next();
         let from = format!(
             "({left}) AS {a} ALL {kind} JOIN ({right}) AS {b} USING ({})",
             names.join(", ")
@@ -149,7 +176,7 @@ impl Scope {
 }
 
 impl Selection {
-    /// Its own tables, each with its columns.
+    /// Returns the members that are tables, each with its columns. Tables inside a left join are not included.
     fn tables(&self) -> impl Iterator<Item = (&Arc<Table>, &[ColumnId])> {
         self.members.iter().filter_map(|member| match &member.kind {
             MemberKind::Table(table) => Some((table, &member.columns[..])),
@@ -157,7 +184,8 @@ impl Selection {
         })
     }
 
-    /// The table that is read first, and sampled. The others are held in the server's memory.
+    /// Returns the table that is read first, and that an estimate samples. The server holds the others in
+    /// memory while it joins.
     pub fn largest(&self) -> &Arc<Table> {
         let tables = self.tables().map(|(table, _)| table);
         tables
@@ -165,7 +193,9 @@ impl Selection {
             .expect("a table")
     }
 
-    /// `wanted` are the expressions that will be translated in it. With a `sampling_key` it has [`Scope::UNIT`].
+    /// Translates the joins and conditions. `wanted` lists the expressions that the caller will translate in
+    /// the scope, so that their columns are kept. Given a `sampling_key`, the scope has the column
+    /// [`Scope::UNIT`] and a place for a `SAMPLE` clause.
     pub(crate) fn scope(
         &self,
         wanted: &[Expr],
@@ -204,11 +234,12 @@ impl Selection {
                 .position(|other| open.iter().any(|one| scope.sides(other, one).is_some()));
             let (other, keys, kind) = match linked.or(optional.is_empty().then_some(0)) {
                 Some(next) => {
-                    let (other, mut keys) = (others.remove(next), Vec::new());
+                    let other = others.remove(next);
+                    let mut keys = Vec::new();
                     open.retain(|one| {
                         scope.sides(&other, one).map(|pair| keys.push(pair)).is_none()
                     });
-                    (other, keys, None)
+                    (other, keys, JoinKind::Inner)
                 }
                 None => {
                     let (columns, input, outputs, on, only_tests) = optional.remove(0);
@@ -222,7 +253,11 @@ impl Selection {
                     let keys = keys.ok_or_else(|| {
                         untranslatable("an outer join or a subquery on more than equalities")
                     })?;
-                    (other, keys, Some(only_tests.then_some(columns[0])))
+                    (
+                        other,
+                        keys,
+                        if only_tests { JoinKind::Mark(columns[0]) } else { JoinKind::Left },
+                    )
                 }
             };
             let later = wanted
@@ -236,7 +271,10 @@ impl Selection {
         }
         match open.is_empty() {
             true => Ok(scope),
-            false => Err(error!(Internal, "a condition uses a column that no attached table has")),
+            false => Err(error!(
+                Internal,
+                "a condition uses a column that none of the joined ClickHouse tables has"
+            )),
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Functions of text. Those that depend on Unicode's tables, such as `lower`, are left out.
+//! Translates functions on text. Those that depend on Unicode's tables, such as `lower`, are not translated,
+//! because the server might give different results.
 
 use super::{Value, literal};
 use ballparkdb_catalog::{DataType, Scalar};
@@ -15,7 +16,8 @@ fn contains(text: &str, part: &[u8]) -> String {
     if part.is_empty() { "1".into() } else { format!("(position({text}, {}) > 0)", literal(part)) }
 }
 
-/// ClickHouse's own `LIKE` takes a backslash as an escape, and in old servers `%` stops at a line break.
+/// Translates `LIKE` into a comparison, a substring search or a regular expression. ClickHouse's own `LIKE` is
+/// not used, because it takes a backslash as an escape, and on old servers its `%` stops at a line break.
 fn like(text: &str, pattern: &[u8]) -> String {
     let pieces: Vec<&[u8]> = pattern.split(|&byte| byte == b'%').collect();
     match pieces[..] {
@@ -38,6 +40,8 @@ fn like(text: &str, pattern: &[u8]) -> String {
     format!("match({text}, {})", literal(&regex))
 }
 
+/// Translates a call of a text function, given its translated arguments. Returns `None` for any other call, and
+/// for a pattern that is not constant.
 pub fn call(call: &Call, values: &[Value], _: DataType) -> Option<Value> {
     if call.args.iter().any(|arg| arg.ty != DataType::Varchar) {
         return None;

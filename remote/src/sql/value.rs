@@ -1,4 +1,7 @@
-//! One translated value, and those of columns and constants.
+//! [`Value`], the translation of one expression, and how columns and constants become one.
+//!
+//! Every integer value carries its *reach*, which is a bound on its magnitude. The reach decides which integer
+//! type the SQL uses, and whether an operation needs a guard against overflow.
 
 use super::wide::{self, Oversized};
 use super::{literal, untranslatable};
@@ -7,47 +10,54 @@ use ballparkdb_catalog::{DataType, MICROS_PER_DAY, Physical, Result, Scalar, pow
 
 /// The reach of an `Int64`.
 pub const SIGNED_REACH: f64 = i64::MAX as f64;
-/// The reach of a `UInt64`. A value with more is an `Int128`.
+/// The reach of a `UInt64`. A value with a greater reach is *wide*, and is an `Int128` in the SQL.
 pub const UNSIGNED_REACH: f64 = u64::MAX as f64;
-/// Older servers cannot give a decimal's digits as an `Int128`, so there they must fit 64 bits.
+/// The first major version of ClickHouse that can give a decimal's digits as an `Int128`. On older servers they
+/// must fit in 64 bits.
 const FIRST_WITH_WIDE_DECIMALS: u32 = 22;
 
+/// An expression in ClickHouse's SQL, with what is known about its values.
 #[derive(Clone, Debug, Default)]
 pub struct Value {
-    /// A string, a `Float64`, a `UInt8` for a truth, or any integer. Under a NULL it is arbitrary.
+    /// The SQL for the raw value: a string, a `Float64`, a `UInt8` for a boolean, or an integer of any width.
+    /// Where the value is NULL, this is arbitrary.
     pub sql: String,
-    /// When it is NULL, if it can be.
+    /// The SQL for a condition that is true where the value is NULL, or `None` if it never is.
     pub null: Option<String>,
-    /// No raw integer is further from zero.
+    /// A bound on the magnitude of the raw integer. It means nothing for floats and strings.
     pub reach: f64,
-    /// The same value in ClickHouse's own type, on which its indexes and calendar work.
+    /// For a date or timestamp, the same value in ClickHouse's own type, which its indexes and calendar
+    /// functions need.
     pub moment: Option<Moment>,
-    /// Whether it is a stored date or time, and so one that the server's calendar covers.
+    /// Whether this is a stored date or timestamp, and so lies within the years that the server's calendar
+    /// covers.
     pub is_in_calendar: bool,
-    /// The number that this is the text of, if Ballpark has no type for it.
+    /// If the value is the text of a number that is too large for Ballpark's types, that number.
     pub oversized: Option<Oversized>,
 }
 
+/// A date or timestamp in ClickHouse's own type.
 #[derive(Clone, Debug)]
 pub struct Moment {
     pub sql: String,
-    /// A `Date`, or else a `DateTime`.
+    /// Whether the type is `Date`. Otherwise it is `DateTime`.
     pub is_date: bool,
-    /// The raw integers in one of its days or seconds.
+    /// The raw value of one day, for a `Date`, or of one second, for a `DateTime`.
     pub unit: i64,
 }
 
-/// The text inside `name(…)`.
+/// If the type is written `name(…)`, returns the text between the parentheses.
 fn inside<'a>(ty: &'a str, name: &str) -> Option<&'a str> {
     ty.strip_prefix(name)?.strip_prefix('(')?.strip_suffix(')')
 }
 
+/// Returns the precision and scale of a `Decimal` type.
 fn decimal(ty: &str) -> Option<(u8, u8)> {
     let (precision, scale) = inside(ty, "Decimal")?.split_once(',')?;
     Some((precision.parse().ok()?, scale.trim().parse().ok()?))
 }
 
-/// A type without the wrappers that only say how it is stored.
+/// Strips from a type the wrappers that only say how it is stored.
 fn unwrapped(ty: &str) -> &str {
     let ty = inside(ty, "SimpleAggregateFunction")
         .and_then(|both| both.split_once(", "))
@@ -55,14 +65,15 @@ fn unwrapped(ty: &str) -> &str {
     inside(ty, "LowCardinality").unwrap_or(ty)
 }
 
-/// Whether a type's values are strings or names, so that the order of their text is the one to expect.
+/// Tests whether a ClickHouse type holds strings or names, so that ordering its values by their text is what a
+/// user expects.
 pub fn is_text(ty: &str) -> bool {
     let ty = unwrapped(ty);
     let ty = inside(ty, "Nullable").unwrap_or(ty);
     ["String", "FixedString", "Enum", "UUID"].iter().any(|kind| ty.starts_with(kind))
 }
 
-/// The conditions that there are, joined by an operator.
+/// Joins conditions with `AND` or `OR`. Returns `None` if there are no conditions.
 pub fn joined<'a>(conditions: impl IntoIterator<Item = &'a str>, operator: &str) -> Option<String> {
     let all: Vec<&str> = conditions.into_iter().collect();
     match all[..] {
@@ -77,21 +88,24 @@ impl Value {
         Self { sql, reach, ..Self::default() }
     }
 
+    /// Makes a boolean value that is never NULL.
     pub fn truth(sql: String) -> Self {
         Self::new(sql, 1.0)
     }
 
-    /// The same, but NULL wherever one of these is.
+    /// Makes the value NULL exactly where one of the operands is, replacing any test for NULL that it had.
     #[must_use]
     pub fn null_with(self, operands: &[&Self]) -> Self {
         Self { null: joined(operands.iter().filter_map(|one| one.null.as_deref()), "OR"), ..self }
     }
 
+    /// Tests whether the value is an `Int128` in the SQL.
     pub fn is_wide(&self) -> bool {
         self.reach > UNSIGNED_REACH
     }
 
-    /// A column of this ClickHouse type, on a server of this version. One that Ballpark lacks is read as its text.
+    /// Returns Ballpark's type and the value for a column of this ClickHouse type, on a server of this major
+    /// version. A column of a type that Ballpark lacks is read as text.
     pub fn of_column(name: &str, ty: &str, version: u32) -> (DataType, Self) {
         use DataType::*;
         let ty = unwrapped(ty);
@@ -153,6 +167,8 @@ impl Value {
         (ty, Self { null, is_in_calendar: matches!(ty, Date | Timestamp), ..value })
     }
 
+    /// Makes the value of a ClickHouse `Date` or `DateTime`. `unit` is the raw value of one of its days or
+    /// seconds.
     pub fn of_moment(sql: String, is_date: bool, unit: i64) -> Self {
         let (count, most) =
             if is_date { ("toUInt16", u16::MAX.into()) } else { ("toUInt32", u32::MAX) };
@@ -167,7 +183,7 @@ impl Value {
         }
     }
 
-    /// A date's midnight, if ClickHouse has the date in its own type.
+    /// Returns the timestamp of a date's midnight, if the date is available as a ClickHouse `Date`.
     pub fn midnight(&self) -> Option<Self> {
         let date = self.moment.as_ref().filter(|moment| moment.is_date)?;
         Some(Self::of_moment(date.sql.clone(), true, MICROS_PER_DAY).null_with(&[self]))
@@ -194,7 +210,7 @@ impl Value {
         })
     }
 
-    /// An `Int64`. The query fails if it does not fit one.
+    /// Returns SQL for the value as an `Int64`. The query fails if the value does not fit.
     pub fn signed(&self) -> String {
         match &self.sql {
             sql if self.is_wide() => wide::narrowed(sql, DataType::BigInt, &[self]).sql,
@@ -206,7 +222,8 @@ impl Value {
         }
     }
 
-    /// The value in a type that it and another of its SQL type can meet in.
+    /// Returns SQL for the value in a ClickHouse type that `other` converts to as well. Both have the Ballpark
+    /// type `ty`.
     pub fn common(&self, other: &Self, ty: DataType) -> String {
         let is_raw =
             matches!(ty.physical(), Physical::Int | Physical::Wide) && ty != DataType::Boolean;
@@ -217,17 +234,18 @@ impl Value {
         }
     }
 
-    /// The condition, and that this value is not NULL.
+    /// Returns SQL that is true where the condition holds and this value is not NULL.
     pub fn and_present(&self, condition: &str) -> String {
         self.null.as_ref().map_or(condition.into(), |null| format!("({condition} AND NOT {null})"))
     }
 
-    /// For a truth: that it is true, and not NULL.
+    /// For a boolean value, returns SQL that is true where the value is true and not NULL.
     pub fn holds(&self) -> String {
         self.and_present(&self.sql)
     }
 
-    /// A form whose bytes are equal wherever the values are, or both are NULL.
+    /// Returns the value in a form for joining and grouping, in which equal values have equal bytes. All NaNs
+    /// become one, as do the two zeros, and a NULL gets a fixed value in place of an arbitrary one.
     #[must_use]
     pub fn as_key(&self, ty: DataType) -> Self {
         let sql = match &self.sql {
@@ -243,6 +261,7 @@ impl Value {
     }
 }
 
+/// Returns the SQL for a fixed value of this type, to stand where the value is NULL.
 fn blank(ty: DataType) -> &'static str {
     match ty.physical() {
         Physical::Bytes => "''",
