@@ -16,16 +16,20 @@
 //! # Ok::<(), ballparkdb::Error>(())
 //! ```
 //!
-//! How that estimate runs:
-//! 1. `parser` makes a syntax tree, and `binder` finds `delay` in a snapshot of the catalog.
-//! 2. `planner` chooses to sample `flights`; the engine turns `>= 50` into each segment's codes.
-//! 3. The scheduler steps through the pilot, and the sampler sizes the rest from its running sums.
-//! 4. After the last round, the sampler turns the sums into the interval that the caller gets.
+//! Start at [`Database`]. A [`Connection`] adds transactions, and a prepared [`Statement`] adds deadlines, priorities,
+//! cancellation and streaming.
+//!
+//! # How that estimate runs
+//! 1. The parser makes a syntax tree, and the binder finds `flights` and `delay` in a snapshot of the catalog.
+//! 2. The planner chooses to sample `flights`. Its scan turns `>= 50` into a test on each segment's stored codes.
+//! 3. A small pilot sample is read. Its variance gives the number of rows that the next round needs to reach 2%.
+//! 4. After each round, the running sums give a confidence interval. The caller gets the first that is narrow enough.
 //!
 //! # Features
-//! `csv`, `json` and `parquet`, all on by default, add those file formats. `tpch` adds `CALL dbgen(sf = 1)`,
-//! which generates the TPC-H tables. `clickhouse` adds `ATTACH`. `arrow` adds `load_arrow` and `to_arrow`, for
-//! Arrow 60; a later Arrow will come as another feature.
+//! - `csv`, `json` and `parquet` add those file formats. They are on by default.
+//! - `tpch` adds `CALL dbgen(sf = 1)`, which generates the TPC-H tables.
+//! - `clickhouse` adds `ATTACH`, for querying a ClickHouse server.
+//! - `arrow` adds `load_arrow` and `to_arrow`, for Arrow 60. A later version of Arrow will come as another feature.
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
@@ -37,6 +41,7 @@ mod machine;
 mod parser;
 mod planner;
 mod run;
+mod source;
 mod stack;
 mod suggest;
 

@@ -1,61 +1,77 @@
-//! The bounds on a statement.
+//! The bounds on a statement's size and time, each with its reason.
 
 use ballparkdb_catalog::{Error, Result, error};
 use std::time::Duration;
 
-/// A statement takes some tens of times its size while it is parsed and planned.
+/// The longest statement. Parsing and planning take some tens of times its size in memory.
 pub const MAX_STATEMENT_BYTES: usize = 16 << 20;
-/// It is charged this much for each token, and its text a few times over. A word costs more, as it may name a
-/// column or call a function, of which a plan holds several copies.
+/// The memory reserved for each token of a statement, to cover its syntax tree and its plan.
 pub const BYTES_PER_TOKEN: usize = 160;
+/// The memory reserved for a token that is a word. It may name a column or a function, of which a plan holds several
+/// copies.
 pub const BYTES_PER_WORD: usize = 1024;
+/// How many times over a statement's text is counted in its reservation.
 pub const COPIES_OF_TEXT: usize = 3;
-/// A small statement is not charged, so that it can be run when memory is full.
+/// A statement that needs no more than this reserves nothing, so that it can be run when memory is full.
 pub const FREE_STATEMENT_BYTES: usize = 1 << 20;
-/// Every pass over a statement recurses once a level, and `stack` provides for this many.
+/// The deepest nesting of expressions and queries. Every pass recurses once a level, and `stack` provides for this
+/// many.
 pub const MAX_NESTING: usize = 256;
-/// The planner keeps a set of joined tables as the bits of one `u64`.
+/// The most tables in one join. The planner keeps a set of them as the bits of one `u64`.
 pub const MAX_JOINED_TABLES: usize = 64;
-/// A side of a `FULL` join is read twice while it has at most this many relations. A larger one is kept.
+/// A `FULL` join needs each side twice. A side with at most this many relations is read twice, and a larger one is
+/// computed once and kept.
 pub const MAX_REPEATED_RELATIONS: usize = 16;
-/// Views and some subqueries are planned more than once, so nesting them multiplies.
+/// The most relations in one plan. Views and some subqueries are planned once for each use, so nesting them
+/// multiplies their number.
 const MAX_PLANNED_RELATIONS: usize = 50_000;
-/// A derived table's column is copied to each use only while it is this small.
+/// A derived table's column is copied to each place that uses it only if its expression has at most this many nodes.
 pub const MAX_INLINED_NODES: usize = 64;
-/// A derived table is unfolded for sampling only while the expressions that use it stay this small.
+/// A derived table is inlined for sampling only if no expression that uses it grows past this many nodes.
 pub const MAX_UNFOLDED_NODES: usize = 2048;
-/// A union is sampled as at most this many pipelines.
+/// The most union branches that are sampled, each as a pipeline of its own.
 pub const MAX_SAMPLED_BRANCHES: usize = 64;
+/// The syntax trees of views are cached up to this much of their text. They are outside the memory account, so the
+/// bound is small.
+pub const MAX_CACHED_VIEW_BYTES: usize = 64 << 10;
+/// The most runs that one `AUDIT` may ask for.
 pub const MAX_AUDIT_RUNS: u64 = 1_000_000;
+/// The most resamples that one `SELECT BOOTSTRAP` may ask for.
 pub const MAX_RESAMPLES: u64 = 1_000_000;
+/// The most parameters in one statement.
 pub const MAX_PARAMETERS: usize = 1 << 20;
-/// A later deadline is as good as none, and this keeps time arithmetic from overflowing.
+/// Longer deadlines are shortened to this, which is as good as none and keeps arithmetic on times from overflowing.
 pub const LONGEST_DEADLINE: Duration = Duration::from_secs(365 * 24 * 60 * 60);
-/// A statement stops this long before its deadline, and this share of its time sooner still: the longer
-/// it has run, the larger its tables, and the longer the steps that grow them.
+/// The fixed part of the margin by which a statement stops before its deadline.
 pub const LEAST_MARGIN: Duration = Duration::from_micros(170);
+/// The share of the allowed time that is added to that margin. The longer a statement has run, the larger its hash
+/// tables are, and the longer the steps that grow them.
 pub const MARGIN_SHARE: f64 = 0.03;
-/// A statement whose caller has gone to sleep also leaves this share of its time, or at most this long,
-/// for the operating system to wake it. One that is not an estimate has more to lose, and leaves half.
+/// The share of its time that an estimate leaves for the operating system to wake its caller, if the caller has gone
+/// to sleep. Any other statement loses its whole result by stopping early, so it leaves half as much.
 pub const WAKE_UP_SHARE: f64 = 0.2;
+/// The most time that is left for waking the caller.
 pub const MOST_WAKE_UP: Duration = Duration::from_millis(4);
-/// Upkeep that has failed, as for lack of memory or disk, is not tried again for this long.
+/// Compaction that has failed, as for lack of memory or disk space, is not tried again for this long.
 pub const MAINTENANCE_BACKOFF: Duration = Duration::from_secs(1);
-/// A fresh seed is below this, so that JSON readers keep all its digits.
+/// A seed that the engine picks is below this, so that programs which read JSON numbers as doubles keep all its
+/// digits.
 pub const FRESH_SEEDS: u64 = 1 << 53;
 
 const _: () = assert!(MAX_JOINED_TABLES <= u64::BITS as usize);
 
+/// Fails if a plan would have too many relations.
 pub fn check_plan_size(relations: usize) -> Result<()> {
     if relations > MAX_PLANNED_RELATIONS {
         return Err(error!(
             Limit,
-            "the plan is too large: it would read over {MAX_PLANNED_RELATIONS} tables and subqueries"
+            "the plan is too large: it would read over {MAX_PLANNED_RELATIONS} tables and subqueries; store some views or subqueries with CREATE TABLE … AS first"
         ));
     }
     Ok(())
 }
 
+/// The error for a statement that exceeds [`MAX_NESTING`].
 pub fn too_deep() -> Error {
     error!(Limit, "the statement is nested too deeply: the limit is {MAX_NESTING} levels")
 }

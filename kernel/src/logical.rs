@@ -1,15 +1,21 @@
-//! The bound plan: what a query means, with every name resolved and every type settled.
+//! The logical plan: what a query means, with every name resolved and every type settled.
+//!
+//! The binder makes it, and the planner reads it. A query is a [`Block`], which is a select-project-join query in
+//! normal form. A block joins [`Relation`]s, and the [`Source`] of a relation is either a table or an operator, such
+//! as an aggregate or a union, over further blocks. Expressions refer to columns by ids that are unique in the
+//! statement, so they stay valid when blocks are merged.
 
 use crate::limits::{MAX_JOINED_TABLES, MAX_UNFOLDED_NODES};
+use crate::source::{Storage, TableSource};
 use ballparkdb_catalog::{Field, Table};
 use ballparkdb_exec::aggregate::Aggregate;
 use ballparkdb_exec::{ColumnId, ColumnSet, Expr, Order, Query, Rows};
 use std::collections::HashSet;
 use std::sync::Arc;
 
-/// Select, project and join in normal form: the outputs, for each combination of the relations'
-/// rows that meets every condition. Derived tables of this form are merged into the block that uses
-/// them, so the planner is free to order all their joins.
+/// A select-project-join query. It gives its outputs for each combination of the relations' rows that meets every
+/// condition. A derived table of this form is merged into the block that uses it, so that the planner is free to
+/// order all their joins.
 #[derive(Clone, Debug, Default)]
 pub struct Block {
     pub relations: Vec<Arc<Relation>>,
@@ -17,56 +23,65 @@ pub struct Block {
     pub outputs: Vec<Expr>,
 }
 
+/// One input of a block: a source of rows, with ids for its columns.
 #[derive(Debug)]
 pub struct Relation {
-    /// In ascending order. Where the source has an input, there is one for each of its outputs.
+    /// The ids of its columns, in ascending order. If the source has an input, there is one for each of the input's
+    /// outputs.
     pub columns: Arc<[ColumnId]>,
     pub fields: Arc<[Field]>,
     pub source: Source,
-    /// The columns that it uses and does not have: of other relations, or of an outer query.
+    /// The columns that it reads but does not produce. They belong to other relations of its block, or to an outer
+    /// query.
     pub free: ColumnSet,
-    /// The levels of relations in it, and how many there are when each use is counted. A shared
-    /// relation is planned once, so a use of it weighs 1.
+    /// The number of levels of relations in it, counting itself.
     pub depth: usize,
+    /// The number of relations that planning it will visit. A shared relation is planned once, so a use of it counts
+    /// as one.
     pub weight: usize,
 }
 
+/// Where a relation's rows come from.
 #[derive(Clone, Debug)]
 pub enum Source {
-    /// `ids` are for the scan's address and origin columns.
+    /// A table in memory, which the query calls `name`. `ids` are for the two hidden columns of its scan, the row's
+    /// address and its origin.
     Table {
         table: Arc<Table>,
         name: String,
         ids: [ColumnId; 2],
     },
-    /// A table of an attached database.
-    Remote(Arc<ballparkdb_remote::Table>),
-    /// What the planner puts in place of such tables: the query for their rows, and about how many there are.
+    /// Any other table source, such as a table of an attached database or `range`.
+    Remote(ExternalTable),
+    /// The rows that a source joins and filters itself, and about how many there are. The planner puts this in place
+    /// of the relations that it has pushed down.
     Fetched(Query, f64),
+    /// A list of constant rows.
     Values(Arc<Rows>),
+    /// Unused: `range` is bound as an [`ExternalTable`], like any other source that is not a table in memory.
+    #[allow(dead_code)]
     Range {
-        start: i64,
-        step: i64,
         rows: usize,
     },
-    /// A block that is not merged, and perhaps sorted or cut.
+    /// A block that is not merged into its user, and may be sorted or limited.
     Slice {
         input: Block,
         order: Order,
     },
     /// A block that is computed once, however many copies of this relation there are.
     Shared(Block),
-    /// The block's outputs are each aggregate's argument, and then the groups' keys.
+    /// Grouping and aggregation. The input's outputs are the argument of each aggregate, followed by the grouping
+    /// keys.
     Aggregate {
         input: Block,
         aggregates: Vec<Aggregate>,
     },
-    /// The rows of all the blocks.
+    /// `UNION ALL`: the rows of all the blocks.
     Union(Vec<Block>),
-    /// Each different row that all the blocks have.
+    /// `INTERSECT`: each distinct row that all the blocks have.
     Intersect(Vec<Block>),
-    /// An outer join or a subquery. It joins the other relations of its block by `on`, and keeps all
-    /// their rows, so it may come at any point after those that `on` names.
+    /// The inner side of an outer join, or a decorrelated subquery. It joins the other relations of its block by
+    /// `on`, and keeps all their rows, so the planner may join it at any point after the relations that `on` reads.
     OuterJoin {
         kind: OuterJoinKind,
         input: Block,
@@ -74,17 +89,36 @@ pub enum Source {
     },
 }
 
+/// A source whose rows are not in a table in memory.
+#[derive(Clone, Debug)]
+pub struct ExternalTable {
+    pub source: Arc<dyn TableSource>,
+    /// The number of rows that the source reported when it was bound.
+    pub rows: u64,
+}
+
+/// What an outer join gives for each row of its outer side.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OuterJoinKind {
+    /// A row for each match, or one row of NULLs if there is none.
     Left,
-    /// As `Left`, with at most one match.
+    /// The single join of a scalar subquery: as `Left`, but a second match is an error.
     Single,
-    /// Only says, in its first column, whether there is a match.
+    /// A mark join: one row, whose first column says whether there is a match.
     Exists,
 }
 
 impl Source {
-    /// The blocks that it is computed from.
+    /// The table source that this reads, or `None` if its rows come from a query or a list.
+    pub fn table_source(&self) -> Option<&dyn TableSource> {
+        match self {
+            Self::Table { table, .. } => Some(&**table),
+            Self::Remote(table) => Some(&*table.source),
+            _ => None,
+        }
+    }
+
+    /// The blocks from which its rows are computed.
     pub fn inputs(&self) -> &[Block] {
         match self {
             Self::Table { .. }
@@ -115,7 +149,7 @@ impl Source {
         }
     }
 
-    /// The input of an aggregate that is only plain counts, with no groups.
+    /// If this is an aggregate with only plain counts and no grouping keys, returns its input.
     pub fn as_counts(&self) -> Option<&Block> {
         let Self::Aggregate { input, aggregates } = self else { return None };
         let is_ungrouped = input.outputs.len() == aggregates.len();
@@ -124,7 +158,7 @@ impl Source {
     }
 }
 
-/// Hands out a statement's column ids.
+/// Hands out the column ids of one statement, in ascending order.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ColumnIds(u32);
 
@@ -140,6 +174,7 @@ impl ColumnIds {
 }
 
 impl Relation {
+    /// Makes a relation, and works out its free columns, depth and weight.
     pub fn new(
         columns: impl Into<Arc<[ColumnId]>>,
         fields: Arc<[Field]>,
@@ -160,16 +195,29 @@ impl Relation {
         Arc::new(Self { columns, fields, source, free, depth, weight })
     }
 
+    /// A new use of a table in memory, with fresh column ids.
     pub fn table(table: &Arc<Table>, name: String, ids: &mut ColumnIds) -> Arc<Self> {
         let source =
             Source::Table { table: Arc::clone(table), name, ids: [ids.next(), ids.next()] };
         Self::new(ids.take(table.fields().len()), Arc::clone(table.fields()), source)
     }
 
+    /// A new use of any table source. `name` is what the query calls it.
+    pub fn of_source(source: Arc<dyn TableSource>, name: &str, ids: &mut ColumnIds) -> Arc<Self> {
+        if let Some(table) = Arc::clone(&source).as_memory_table() {
+            return Self::table(&table, name.into(), ids);
+        }
+        let fields = source.schema();
+        let rows = source.statistics().rows;
+        Self::new(ids.take(fields.len()), fields, Source::Remote(ExternalTable { source, rows }))
+    }
+
+    /// An expression that reads the relation's column at `index`.
     pub fn column(&self, index: usize) -> Expr {
         Expr::column(self.columns[index], self.fields[index].ty)
     }
 
+    /// The index of a column in this relation, or `None` if the column is another's.
     pub fn position(&self, column: ColumnId) -> Option<usize> {
         self.columns.binary_search(&column).ok()
     }
@@ -179,6 +227,7 @@ impl Relation {
     }
 }
 
+/// The columns that any of the expressions read.
 pub fn columns_of<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> ColumnSet {
     let mut columns = ColumnSet::default();
     exprs.into_iter().for_each(|expr| expr.add_columns_to(&mut columns));
@@ -186,7 +235,7 @@ pub fn columns_of<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> ColumnSet {
 }
 
 impl Block {
-    /// Every row and column of one relation.
+    /// The block that gives every row and column of one relation.
     pub fn of(relation: Arc<Relation>) -> Self {
         let outputs = (0..relation.columns.len()).map(|index| relation.column(index)).collect();
         Self { relations: vec![relation], conditions: Vec::new(), outputs }
@@ -200,20 +249,21 @@ impl Block {
             .then_some(only)
     }
 
-    /// Adds a condition, split at its ANDs.
+    /// Adds a condition, split into its conjuncts so that the planner can place each separately.
     pub fn require(&mut self, condition: Expr) {
         self.conditions
             .extend(condition.conjuncts().into_iter().filter(|one| *one != Expr::truth(true)));
     }
 
-    /// Takes on another block's relations and conditions, and returns its outputs.
+    /// Adds another block's relations and conditions to this one, and returns the other's outputs.
     pub fn merge(&mut self, other: Self) -> Vec<Expr> {
         self.relations.extend(other.relations);
         self.conditions.extend(other.conditions);
         other.outputs
     }
 
-    /// The block with `input` in place of one of its relations; `None` if that would be too large.
+    /// Replaces the relation at an index by the relations and conditions of `input`, whose outputs stand for its
+    /// columns. Returns `None` if that would make an expression too large, or join too many tables.
     pub fn with_inlined(mut self, relation: usize, input: Self) -> Option<Self> {
         let relation = self.relations.remove(relation);
         self.substitute(&|id| relation.position(id).map(|at| input.outputs[at].clone()));
@@ -222,12 +272,15 @@ impl Block {
         (is_small && self.relations.len() < MAX_JOINED_TABLES).then_some(self)
     }
 
-    /// The rows of the stored tables under it. A shared relation counts once, however it is reached.
+    /// The total rows of the stored tables that it reads, at any depth. A shared relation counts once, however often
+    /// it is reached.
     pub fn stored_rows(&self) -> u64 {
         fn add(block: &Block, seen: &mut HashSet<*const Relation>) -> u64 {
             let rows = block.relations.iter().map(|relation| match &relation.source {
-                Source::Table { table, .. } => table.stored_rows(),
-                Source::Remote(table) => table.rows,
+                source if let Some(table) = source.table_source() => {
+                    let statistics = table.statistics();
+                    if statistics.storage == Storage::Generated { 0 } else { statistics.rows }
+                }
                 Source::Shared(_) if !seen.insert(&raw const **relation) => 0,
                 source => source.inputs().iter().map(|input| add(input, seen)).sum(),
             });
@@ -240,32 +293,34 @@ impl Block {
         self.conditions.iter_mut().chain(&mut self.outputs)
     }
 
-    /// The column, if it is of one of this block's own relations.
+    /// An expression that reads the column, if one of this block's own relations produces it.
     pub fn column(&self, id: ColumnId) -> Option<Expr> {
         self.relations.iter().find_map(|relation| Some(relation.column(relation.position(id)?)))
     }
 
+    /// Whether one of this block's own relations produces the column.
     pub fn defines(&self, id: ColumnId) -> bool {
         self.column(id).is_some()
     }
 
-    /// The columns that its own expressions and its relations read.
+    /// The columns that its conditions and outputs read, and the free columns of its relations.
     pub fn used(&self) -> ColumnSet {
         let mut used = columns_of(self.conditions.iter().chain(&self.outputs));
         used.extend(self.relations.iter().flat_map(|relation| relation.free.iter()));
         used
     }
 
-    /// The columns of outer queries that it depends on.
+    /// The columns of outer queries that it reads. A block that has any is correlated.
     pub fn free(&self) -> ColumnSet {
         self.used().iter().filter(|&id| !self.defines(id)).collect()
     }
 
+    /// The number of relations that planning it will visit.
     pub fn weight(&self) -> usize {
         self.relations.iter().map(|relation| relation.weight).sum()
     }
 
-    /// Whether some outer row could make it an error.
+    /// Whether evaluating it could raise an error for some row of an outer query.
     pub fn can_fail(&self) -> bool {
         let of_relation = |relation: &Arc<Relation>| match &relation.source {
             Source::Shared(_) => false,
@@ -277,7 +332,8 @@ impl Block {
             || self.relations.iter().any(of_relation)
     }
 
-    /// Applies `edit` to its expressions, and to those inside it that may use an `affected` outer column.
+    /// Applies `edit` to the block's own expressions, and to those of each nested relation that has an `affected`
+    /// free column. Such relations are copied, so other blocks that share them do not change.
     pub fn rewrite(&mut self, affected: &dyn Fn(ColumnId) -> bool, edit: &dyn Fn(&mut Expr)) {
         self.exprs_mut().for_each(edit);
         for relation in
@@ -293,7 +349,8 @@ impl Block {
         }
     }
 
-    /// Replaces outer columns, at any depth.
+    /// Replaces each column for which `with` gives an expression, in this block and wherever it is free in a nested
+    /// one.
     pub fn substitute(&mut self, with: &dyn Fn(ColumnId) -> Option<Expr>) {
         self.rewrite(&|id| with(id).is_some(), &|expr| expr.substitute(&with));
     }

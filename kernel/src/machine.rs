@@ -1,14 +1,17 @@
-//! How much memory Linux lets this process use.
+//! Finds how much memory Linux lets this process use, from which the default memory limit is set.
 //!
-//! A container or a service is limited by its control group (cgroup), and by every group above that one.
+//! A container or a service is limited by its control group (cgroup), and by every group above that one. Both
+//! versions of cgroups are read.
 
 use std::path::{Path, PathBuf};
 
-/// The least of the machine's memory and the limits of the process's cgroups, in bytes. `None` if this is not Linux.
+/// The least of the machine's memory and the limits of the process's cgroups, in bytes. Returns `None` where there is
+/// no `/proc/meminfo`, as on systems other than Linux.
 pub fn memory() -> Option<usize> {
     memory_under(Path::new("/"))
 }
 
+/// Reads the system's files from under `root`, so that tests can supply their own.
 fn memory_under(root: &Path) -> Option<usize> {
     let read = |path: &Path| std::fs::read_to_string(root.join(path.strip_prefix("/").ok()?)).ok();
     let number_in = |path: &Path, word: usize| -> Option<usize> {
@@ -21,8 +24,9 @@ fn memory_under(root: &Path) -> Option<usize> {
     Some(files.filter_map(|file| number_in(&file, 0)).fold(installed, usize::min))
 }
 
-/// If a line of `mountinfo` mounts cgroups that can limit memory, the files with the limits of the process's
-/// group and of those above it. The formats are in the manual pages proc(5) and cgroups(7).
+/// Given a line of `mountinfo` that mounts cgroups which can limit memory, returns the files that hold the limits of
+/// the process's group and of its ancestors. `groups` is the text of `/proc/self/cgroup`. The formats are in the
+/// manual pages proc(5) and cgroups(7).
 fn limit_files(mount: &str, groups: &str) -> Option<Vec<PathBuf>> {
     let has_memory = |list: &str| list.split(',').any(|controller| controller == "memory");
     let (place, filesystem) = mount.split_once(" - ")?;

@@ -3,7 +3,7 @@
 use super::convert::Receiver;
 use crate::binder::find_table;
 use crate::parser::ast::{Name, Write};
-use crate::run::{Options, convert_column};
+use crate::run::{Session, convert_column};
 use crate::{Database, Error, ErrorKind, Params, Result, Statement, Value};
 use ballparkdb_catalog::limits::{BATCH_BYTES, BATCH_ROWS};
 use ballparkdb_catalog::{
@@ -29,8 +29,7 @@ use std::sync::Arc;
 /// # Ok::<(), ballparkdb::Error>(())
 /// ```
 pub struct Appender {
-    database: Database,
-    options: Options,
+    session: Session,
     table: Name,
     fields: Arc<[Field]>,
     not_null: Vec<usize>,
@@ -93,15 +92,15 @@ fn converted(value: &Value, field: &Field) -> catalog::Result<Scalar> {
 }
 
 impl Appender {
-    pub(crate) fn new(database: &Database, table: &str, options: Options) -> Result<Self> {
-        let (engine, table) = (&database.engine, Name { text: table.into(), at: 0 });
-        let snapshot = engine.snapshot_for(&options);
+    pub(crate) fn new(session: Session, table: &str) -> Result<Self> {
+        let table = Name { text: table.into(), at: 0 };
+        let snapshot = session.snapshot();
         let found = find_table(&snapshot, &table).map_err(Error::unplaced)?;
         let fields = Arc::clone(found.fields());
-        let (filling, reservation) = (Chunk::empty(&fields), engine.memory.for_reading().open());
+        let filling = Chunk::empty(&fields);
+        let reservation = session.engine.memory.for_reading().open();
         Ok(Self {
-            database: database.clone(),
-            options,
+            session,
             table,
             fields,
             not_null: found.not_null.clone(),
@@ -120,7 +119,8 @@ impl Appender {
     }
 
     fn add(&mut self, values: impl Params) -> catalog::Result<()> {
-        let (found, wanted) = (values.value_count(), self.fields.len());
+        let found = values.value_count();
+        let wanted = self.fields.len();
         if found != wanted {
             return Err(error!(
                 Value,
@@ -171,7 +171,7 @@ impl Appender {
             self.set_aside(0);
         }
         let chunks = Arc::new(std::mem::take(&mut self.full));
-        let written = if chunks.is_empty() { Ok(0) } else { self.write(&chunks, &self.options) };
+        let written = if chunks.is_empty() { Ok(0) } else { self.write(&chunks, &self.session) };
         match written {
             Ok(rows) => {
                 self.discard();
@@ -186,24 +186,21 @@ impl Appender {
         }
     }
 
-    fn write(&self, chunks: &Arc<Vec<Chunk>>, options: &Options) -> Result<u64> {
+    fn write(&self, chunks: &Arc<Vec<Chunk>>, session: &Session) -> Result<u64> {
         let write = Write::Append {
             table: self.table.clone(),
             fields: Arc::clone(&self.fields),
             chunks: Arc::clone(chunks),
         };
-        let statement = Statement::of_write(self.database.clone(), write, options.clone());
+        let statement = Statement::of_write(session.clone(), write);
         Ok(statement.query(())?.rows_affected())
     }
 
     /// A transaction that may not write gives the same kind of error as a bad row, but also for no rows at all.
     fn is_about_rows(&self, error: &Error) -> bool {
         error.kind() == ErrorKind::Constraint
-            && (!self.is_in_transaction() || self.write(&Arc::default(), &self.options).is_ok())
-    }
-
-    fn is_in_transaction(&self) -> bool {
-        self.options.session.as_ref().is_some_and(|session| session.transaction().is_some())
+            && (!self.session.is_in_transaction()
+                || self.write(&Arc::default(), &self.session).is_ok())
     }
 
     fn flush_refused(&mut self) -> Result<u64> {
@@ -211,14 +208,14 @@ impl Appender {
             return Ok(0);
         }
         let mut waiting = self.refused.clone();
-        if self.is_in_transaction() {
-            let added = self.write_all_that_fit(&mut waiting, &self.options);
+        if self.session.is_in_transaction() {
+            let added = self.write_all_that_fit(&mut waiting, &self.session);
             self.refused = waiting;
             return added;
         }
-        let connection = self.database.connect();
+        let connection = Database { engine: Arc::clone(&self.session.engine) }.connect();
         connection.execute("BEGIN READ WRITE")?;
-        let added = self.write_all_that_fit(&mut waiting, &connection.options())?;
+        let added = self.write_all_that_fit(&mut waiting, &connection.session)?;
         connection.execute("COMMIT")?;
         self.refused.clear();
         self.reservation
@@ -229,11 +226,11 @@ impl Appender {
 
     /// Writes the rows in order, halving any run of them that the table refuses until the bad ones stand alone.
     /// Of two rows with one key, the first therefore stays. After an error, `waiting` has those not yet written.
-    fn write_all_that_fit(&self, waiting: &mut Vec<Chunk>, options: &Options) -> Result<u64> {
+    fn write_all_that_fit(&self, waiting: &mut Vec<Chunk>, session: &Session) -> Result<u64> {
         // If the transaction may write nothing, no row is to blame.
-        let mut added = self.write(&Arc::default(), options)?;
+        let mut added = self.write(&Arc::default(), session)?;
         while let Some(first) = waiting.first() {
-            let halves = match self.write(&vec![first.clone()].into(), options) {
+            let halves = match self.write(&vec![first.clone()].into(), session) {
                 Ok(rows) => {
                     added += rows;
                     Vec::new()
@@ -255,7 +252,7 @@ impl Appender {
         self.full = Vec::new();
         self.filling = Chunk::empty(&self.fields);
         self.filling_bytes = 0;
-        self.reservation = self.database.engine.memory.for_reading().open();
+        self.reservation = self.session.engine.memory.for_reading().open();
     }
 }
 

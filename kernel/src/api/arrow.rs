@@ -1,7 +1,7 @@
 //! Arrow batches, in and out.
 
 use crate::parser::ast::{Name, Write};
-use crate::run::{Options, flat_fields};
+use crate::run::{Session, flat_fields};
 use crate::{Connection, Database, Error, QueryResult, Result, Statement};
 use arrow_array::{RecordBatchIterator, RecordBatchReader};
 use ballparkdb_catalog::Chunk;
@@ -20,15 +20,14 @@ pub enum LoadMode {
 }
 
 fn prepare(
-    database: &Database,
+    session: Session,
     table: &str,
     reader: impl RecordBatchReader,
     mode: LoadMode,
-    options: Options,
 ) -> Result<Statement> {
-    let (table, batches) =
-        (Name { text: table.into(), at: 0 }, Batches::read(reader).map_err(Error::unplaced)?);
-    Ok(Statement::of_write(database.clone(), Write::Arrow { table, batches, mode }, options))
+    let table = Name { text: table.into(), at: 0 };
+    let batches = Batches::read(reader).map_err(Error::unplaced)?;
+    Ok(Statement::of_write(session, Write::Arrow { table, batches, mode }))
 }
 
 impl Database {
@@ -47,7 +46,7 @@ impl Database {
         batches: impl RecordBatchReader,
         mode: LoadMode,
     ) -> Result<QueryResult> {
-        prepare(self, table, batches, mode, Options::default())?.query(())
+        prepare(self.session(), table, batches, mode)?.query(())
     }
 }
 
@@ -60,7 +59,7 @@ impl Connection {
         batches: impl RecordBatchReader,
         mode: LoadMode,
     ) -> Result<Statement> {
-        prepare(self.database(), table, batches, mode, self.options())
+        prepare(self.session.clone(), table, batches, mode)
     }
 }
 

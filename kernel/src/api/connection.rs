@@ -1,12 +1,11 @@
 //! Connections.
 
-use crate::run::{Options, Session};
+use crate::run::Session;
 use crate::{Appender, Database, Params, QueryResult, Result, Statement, TableInfo};
 use ballparkdb_remote::Cluster;
 use std::cell::Cell;
 use std::fmt;
 use std::marker::PhantomData;
-use std::sync::Arc;
 
 /// One user's way in to a [`Database`]. It can move between threads, but not be shared by them.
 ///
@@ -24,13 +23,13 @@ use std::sync::Arc;
 /// ```
 pub struct Connection {
     database: Database,
-    session: Arc<Session>,
+    pub(crate) session: Session,
     not_sync: PhantomData<Cell<()>>,
 }
 
 impl Connection {
     pub(crate) fn new(database: Database) -> Self {
-        Self { database, session: Arc::default(), not_sync: PhantomData }
+        Self { session: Session::connected(&database.engine), database, not_sync: PhantomData }
     }
 
     /// Its database, for another connection or for statements outside its transaction.
@@ -38,13 +37,9 @@ impl Connection {
         &self.database
     }
 
-    pub(crate) fn options(&self) -> Options {
-        Options { session: Some(Arc::clone(&self.session)), ..Options::default() }
-    }
-
     /// As [`Database::execute`].
     pub fn execute(&self, sql: &str) -> Result<QueryResult> {
-        self.database.engine.execute(sql, &self.options())
+        self.session.execute(sql)
     }
 
     /// As [`Database::query`].
@@ -55,23 +50,23 @@ impl Connection {
 
     /// As [`Database::prepare`].
     pub fn prepare(&self, sql: &str) -> Result<Statement> {
-        Statement::new(self.database.clone(), sql, self.options())
+        Statement::new(self.session.clone(), sql)
     }
 
     /// As [`Database::appender`].
     pub fn appender(&self, table: &str) -> Result<Appender> {
-        Appender::new(&self.database, table, self.options())
+        Appender::new(self.session.clone(), table)
     }
 
     /// As [`Database::tables`].
     pub fn tables(&self) -> Vec<TableInfo> {
-        let snapshot = self.database.engine.snapshot_for(&self.options());
+        let snapshot = self.session.snapshot();
         snapshot.tables().iter().map(|table| TableInfo::new(table)).collect()
     }
 
     /// Whether a `BEGIN` has not yet been ended.
     pub fn is_in_transaction(&self) -> bool {
-        self.session.transaction().is_some()
+        self.session.is_in_transaction()
     }
 }
 

@@ -1,6 +1,6 @@
 //! Opening a database.
 
-use crate::run::{Engine, Options, Settings};
+use crate::run::{Engine, Session, Settings};
 use crate::{
     Appender, Connection, Error, Pages, Params, QueryResult, Result, SchedulerStats, Statement,
     TableInfo, Warning, machine,
@@ -71,10 +71,15 @@ impl Database {
         Connection::new(self.clone())
     }
 
+    /// The session for statements that are run on the database itself, each of which commits on its own.
+    pub(crate) fn session(&self) -> Session {
+        Session::autocommit(&self.engine)
+    }
+
     /// Runs the statements in `sql` in turn, and returns the last one's result with the warnings of
     /// all. It stops at the first error; if that is in the syntax, none has run.
     pub fn execute(&self, sql: &str) -> Result<QueryResult> {
-        self.engine.execute(sql, &Options::default())
+        self.session().execute(sql)
     }
 
     /// Runs one statement with parameters.
@@ -98,12 +103,12 @@ impl Database {
 
     /// Parses one statement, to be run many times. Its names are looked up at each run.
     pub fn prepare(&self, sql: &str) -> Result<Statement> {
-        Statement::new(self.clone(), sql, Options::default())
+        Statement::new(self.session(), sql)
     }
 
     /// A fast way to add rows to a table.
     pub fn appender(&self, table: &str) -> Result<Appender> {
-        Appender::new(self, table, Options::default())
+        Appender::new(self.session(), table)
     }
 
     /// How busy the database is, and how its deadlines have been kept.
@@ -193,7 +198,8 @@ impl Builder {
 
     /// As [`Database::open`], with these settings.
     pub fn open(self, path: impl AsRef<Path>) -> Result<Database> {
-        let (syncs_commits, database) = (self.syncs_commits, self.build());
+        let syncs_commits = self.syncs_commits;
+        let database = self.build();
         let opened = database.engine.open(path.as_ref().into(), syncs_commits);
         opened.map(|()| database).map_err(|error| Error::new(error, ""))
     }

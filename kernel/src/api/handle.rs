@@ -1,17 +1,17 @@
-//! A statement that runs while its caller does something else.
+//! Statements that run while their caller does something else.
 
 use crate::run::{Engine, ProcessLocal, Request, Running};
 use crate::{Error, QueryResult, Result, stack};
 use ballparkdb_catalog::error;
 use ballparkdb_exec::interrupted;
-use ballparkdb_scheduler::Interrupt;
+use ballparkdb_scheduler::{Interrupt, spawn_thread};
 use ballparkdb_scheduler::limits::WORKER_STACK_BYTES;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 
-/// A statement that has been submitted. Dropping this cancels it.
+/// A statement that was started by [`crate::Statement::submit`]. Dropping the handle cancels the statement.
 #[must_use = "dropping a handle cancels its statement"]
 pub struct Handle {
     work: ProcessLocal<Work>,
@@ -21,11 +21,13 @@ pub struct Handle {
 }
 
 enum Work {
+    /// A query, which runs as a task on the scheduler's workers.
     Read(Running),
-    /// A write may have to wait for another, which it does on a thread of its own.
+    /// A write or a transaction statement. It may block on the write lock, so it has a thread of its own.
     Write(JoinHandle<ballparkdb_catalog::Result<QueryResult>>),
 }
 
+/// The statement's cancellation signal, which is set when the handle is dropped.
 struct CancelOnDrop(Arc<AtomicBool>);
 
 impl Drop for CancelOnDrop {
@@ -43,41 +45,38 @@ impl Handle {
         let signal = CancelOnDrop(Arc::default());
         request.cancel_on(Arc::clone(&signal.0));
         let work = if request.is_write() {
-            let engine = Arc::clone(engine);
-            let write = move || engine.run(request);
-            let thread = thread::Builder::new()
-                .name("ballpark".into())
-                .stack_size(WORKER_STACK_BYTES)
-                .spawn(write);
+            let write = move || request.run();
+let thread = spawn_thread("ballpark", Some(WORKER_STACK_BYTES), write);
             Work::Write(thread.map_err(|cause| {
                 error!(Overloaded, "cannot start a thread for the write: {cause}")
             })?)
         } else {
-            Work::Read(engine.start(request, false)?)
+            Work::Read(request.start(false)?)
         };
         let work = ProcessLocal::new(work);
         Ok(Self { work, signal, engine: Arc::clone(engine), text: Arc::clone(text) })
     }
 
-    /// Whether it has ended, so that [`Self::wait`] returns at once. It never blocks.
+    /// Returns whether the statement has ended, so that [`Self::wait`] would return at once. It never blocks.
     pub fn poll(&self) -> bool {
         match &*self.work {
             _ if self.work.is_inherited() => true,
-            Work::Read(running) => running.ticket.is_ready(),
+            Work::Read(running) => running.is_ready(),
             Work::Write(thread) => thread.is_finished(),
         }
     }
 
-    /// Asks it to stop. An estimate that has finished a round then gives what it has, with
-    /// [`crate::Stop::Cancelled`]. Anything else fails as cancelled and changes nothing, unless it had ended.
+    /// Asks the statement to stop. An estimate that has finished a round then returns what it has, with
+    /// [`crate::Stop::Cancelled`]. Any other statement fails as cancelled and changes nothing, unless it had already
+    /// ended.
     pub fn cancel(&self) {
         self.signal.0.store(true, Relaxed);
     }
 
-    /// Waits for its result, which comes by its deadline.
+    /// Waits for the statement's result. If the statement has a deadline, this returns by then.
     pub fn wait(self) -> Result<QueryResult> {
         let result = self.work.into_inner().and_then(|work| match work {
-            Work::Read(running) => stack::for_statement(|| self.engine.finish(running)),
+            Work::Read(running) => stack::for_statement(|| running.finish(&self.engine)),
             Work::Write(thread) => {
                 thread.join().map_err(|panic| interrupted(Interrupt::from_panic(&*panic))).flatten()
             }

@@ -2,8 +2,8 @@
 
 use crate::limits::LONGEST_DEADLINE;
 use crate::parser::{ast, parse_statement};
-use crate::run::{Options, Stream};
-use crate::{Database, Error, Handle, Params, Periodic, QueryResult, Result, Value};
+use crate::run::{Request, Session, Stream};
+use crate::{Error, Handle, Params, Periodic, QueryResult, Result, Value};
 use ballparkdb_catalog::error;
 use std::fmt;
 use std::sync::Arc;
@@ -23,15 +23,14 @@ use std::time::{Duration, Instant};
 /// ```
 #[derive(Clone)]
 pub struct Statement {
-    database: Database,
+    session: Session,
     text: Arc<str>,
     parsed: Arc<ast::Statement>,
-    options: Options,
 }
 
 impl Statement {
-    pub(crate) fn new(database: Database, sql: &str, options: Options) -> Result<Self> {
-        let parsed = parse_statement(sql, &database.engine.memory.for_reading());
+    pub(crate) fn new(session: Session, sql: &str) -> Result<Self> {
+        let parsed = parse_statement(sql, &session.engine.memory.for_reading());
         let parsed = parsed.map_err(|error| Error::new(error, sql))?;
         // The text is kept only to place errors and for `Debug`, so that of an ATTACH is blanked.
         let text = match parsed.kind {
@@ -42,18 +41,18 @@ impl Statement {
                 .into(),
             _ => sql.into(),
         };
-        Ok(Self { database, text, parsed: parsed.into(), options })
+        Ok(Self { session, text, parsed: parsed.into() })
     }
 
     /// A write that has no text.
-    pub(crate) fn of_write(database: Database, write: ast::Write, options: Options) -> Self {
+    pub(crate) fn of_write(session: Session, write: ast::Write) -> Self {
         let parsed = ast::Statement {
             kind: ast::StatementKind::Write(write),
             clauses: Default::default(),
             parameters: 0,
             _reservation: None,
         };
-        Self { database, text: "".into(), parsed: parsed.into(), options }
+        Self { session, text: "".into(), parsed: parsed.into() }
     }
 
     /// How many parameters it takes.
@@ -78,14 +77,14 @@ impl Statement {
     /// Gives each run this long, as a `DEADLINE` clause does. Of several deadlines, the earliest holds.
     #[must_use]
     pub fn with_deadline(mut self, allowed: Duration) -> Self {
-        self.options.deadline = Some(allowed);
+        self.session.options.deadline = Some(allowed);
         self
     }
 
     /// Makes each run end by this instant. A statement is cheap to clone, so each can have its own.
     #[must_use]
     pub fn with_deadline_at(mut self, end: Instant) -> Self {
-        self.options.deadline_at = Some(end);
+        self.session.options.deadline_at = Some(end);
         self
     }
 
@@ -93,21 +92,21 @@ impl Statement {
     /// request arrived.
     #[must_use]
     pub fn counted_from(mut self, start: Instant) -> Self {
-        self.options.counted_from = Some(start);
+        self.session.options.counted_from = Some(start);
         self
     }
 
     /// Takes the place of a `PRIORITY` clause. Higher goes first.
     #[must_use]
     pub fn with_priority(mut self, priority: i64) -> Self {
-        self.options.priority = Some(priority);
+        self.session.options.priority = Some(priority);
         self
     }
 
     /// Cancels any run while `signal` is set, as [`Handle::cancel`] does. A signal handler may set it.
     #[must_use]
     pub fn cancelled_by(mut self, signal: Arc<AtomicBool>) -> Self {
-        self.options.signal = Some(signal);
+        self.session.options.signal = Some(signal);
         self
     }
 
@@ -132,14 +131,13 @@ impl Statement {
         after: Duration,
         report: impl Fn(&QueryResult) + Send + Sync + 'static,
     ) -> Self {
-        self.options.progress = Some((after, Arc::new(report)));
+        self.session.options.progress = Some((after, Arc::new(report)));
         self
     }
 
     /// The time that a run with these parameters is allowed, by its text or by [`Self::with_deadline`].
     pub fn deadline(&self, parameters: impl Params) -> Result<Option<Duration>> {
-        let timing =
-            self.database.engine.timing(&self.parsed, &parameters.into_values(), &self.options);
+        let timing = self.session.timing(&self.parsed, &parameters.into_values());
         timing.map(|(allowed, _)| allowed).map_err(|error| Error::new(error, &self.text))
     }
 
@@ -154,10 +152,8 @@ impl Statement {
     /// # Ok::<(), ballparkdb::Error>(())
     /// ```
     pub fn submit(&self, parameters: impl Params) -> Result<Handle> {
-        let engine = &self.database.engine;
-        let request =
-            engine.request(&self.parsed, parameters.into_values(), &self.options, engine.now());
-        request
+        let engine = &self.session.engine;
+        Request::new(&self.session, &self.parsed, parameters.into_values(), engine.now())
             .and_then(|request| Handle::new(engine, request, &self.text))
             .map_err(|error| Error::new(error, &self.text))
     }
@@ -189,7 +185,7 @@ impl Statement {
 
     /// Runs it. A `DEADLINE` counts from this call.
     pub fn query(&self, parameters: impl Params) -> Result<QueryResult> {
-        let called = self.database.engine.now();
+        let called = self.session.engine.now();
         self.run(parameters.into_values(), called)
     }
 
@@ -210,20 +206,19 @@ impl Statement {
 
     pub(crate) fn stream_after(&self, parameters: Vec<Value>, elapsed: Duration) -> Pages {
         let stream = Stream::new(
-            Arc::clone(&self.database.engine),
+            self.session.clone(),
             Arc::clone(&self.parsed),
             parameters,
-            self.options.clone(),
-            elapsed.max(self.options.counted_from.map_or(Duration::ZERO, |start| start.elapsed())),
+            elapsed.max(
+                self.session.options.counted_from.map_or(Duration::ZERO, |start| start.elapsed()),
+            ),
         );
         Pages { stream, text: Arc::clone(&self.text) }
     }
 
     pub(crate) fn run(&self, parameters: Vec<Value>, called: Duration) -> Result<QueryResult> {
-        let engine = &self.database.engine;
-        let request = engine.request(&self.parsed, parameters, &self.options, called);
-        request
-            .and_then(|request| engine.run(request))
+        self.session
+            .run(&self.parsed, parameters, called)
             .map_err(|error| Error::new(error, &self.text))
     }
 }

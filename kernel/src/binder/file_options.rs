@@ -1,4 +1,6 @@
-//! Files as tables, and the options of `read_csv` and `COPY`.
+//! Binding a file's path and options, for `FROM 'file'`, `read_csv` and its kin, and `COPY`.
+//!
+//! The result is a [`FileSpec`], which says how to read or write the file. The file itself is not touched here.
 
 use super::Binder;
 use crate::parser::ast::{Argument, ArgumentValue, Name, Table, TableKind};
@@ -7,6 +9,7 @@ use crate::suggest::did_you_mean;
 use ballparkdb_catalog::{DataType, Error, Result, error};
 use ballparkdb_formats::{CsvOptions, FileSpec, Format, Notation};
 
+/// The options to suggest when one for reading is misspelt. `set_option` also accepts some synonyms.
 const OPTIONS: [&str; 14] = [
     "delim",
     "quote",
@@ -24,11 +27,12 @@ const OPTIONS: [&str; 14] = [
     "allow_quoted_nulls",
 ];
 
+/// The options of `COPY … TO`.
 const WRITING_OPTIONS: [&str; 6] =
     ["format", "header", "delim", "quote", "nullstr", "escape_formulas"];
 
 impl Binder<'_> {
-    /// The file that a table in `FROM` names, if it names one.
+    /// Returns the file that a table in `FROM` names, or `None` if the table is of another kind.
     pub fn file_of(&mut self, table: &Table) -> Result<Option<FileSpec>> {
         let (name, arguments) = match &table.kind {
             TableKind::File(path) => return self.file(path.text.clone(), None, &[]).map(Some),
@@ -48,13 +52,14 @@ impl Binder<'_> {
         self.file(path, Some(format), options).map(Some)
     }
 
+    /// Binds the options for reading a file. `format` is `None` unless the name of a table function implies one.
     pub fn file(
         &mut self,
         path: String,
         format: Option<Format>,
         options: &[Argument],
     ) -> Result<FileSpec> {
-        // The path is not repeated, as it may hold a password.
+        // The error does not repeat the path, as a URL may hold a password.
         if path.starts_with("http://") || path.starts_with("https://") {
             return Err(error!(
                 Unsupported,
@@ -68,7 +73,7 @@ impl Binder<'_> {
         Ok(file)
     }
 
-    /// The file of a `COPY … TO`.
+    /// Binds the path and the options of `COPY … TO`.
     pub fn file_to_write(&mut self, path: &Name, options: &[Argument]) -> Result<FileSpec> {
         let mut file = self.file(path.text.clone(), None, &[])?;
         for option in options {
@@ -130,7 +135,8 @@ impl Binder<'_> {
             "skip_blank_rows" => csv.skips_blank_rows = Some(self.boolean_argument(option)?),
             "format" => {
                 let (format, backslashes) = format_named(&self.text_argument(option)?)?;
-                (file.format, csv.backslashes) = (Some(format), backslashes);
+                file.format = Some(format);
+csv.backslashes = backslashes;
             }
             other => {
                 return Err(error!(
@@ -143,6 +149,7 @@ impl Binder<'_> {
         Ok(())
     }
 
+    /// Evaluates an option that is one ASCII character. The two characters `\t` stand for a tab.
     fn character(&mut self, option: &Argument) -> Result<u8> {
         match *self.text_argument(option)?.as_bytes() {
             [b'\\', b't'] => Ok(b'\t'),
@@ -154,7 +161,7 @@ impl Binder<'_> {
     }
 }
 
-/// With whether backslashes escape.
+/// Returns the format of this name and, for delimited text, whether a backslash escapes the next character.
 fn format_named(name: &str) -> Result<(Format, Option<bool>)> {
     match name.to_ascii_lowercase().as_str() {
         "csv" => Ok((Format::Csv, Some(false))),
@@ -168,7 +175,8 @@ fn format_named(name: &str) -> Result<(Format, Option<bool>)> {
     }
 }
 
-/// Only the order of a format's first fields matters, as separators and times are recognised anyway.
+/// Reduces a `strftime` format to the order of its first three fields. That is all the reader needs, as it recognises
+/// separators and times by itself.
 fn date_notation(format: &str) -> Result<Notation> {
     let fields =
         format.split('%').skip(1).filter_map(|field| field.trim_start_matches('-').chars().next());
@@ -184,6 +192,7 @@ fn date_notation(format: &str) -> Result<Notation> {
     }
 }
 
+/// Evaluates the `types` option, a map from columns' names to SQL types.
 fn column_types(option: &Argument) -> Result<Vec<(String, DataType)>> {
     let ArgumentValue::Map(entries) = &option.value else {
         return Err(error!(Type, "types takes a map, such as {{'zip': 'VARCHAR'}}"));

@@ -1,15 +1,21 @@
-//! Binding the tables of `FROM`. Each gives a block, and the scope of its names.
+//! Binding `FROM`.
+//!
+//! Each table gives a [`Side`]: a block with its relations, and the scope of the names that it brings in. A derived
+//! table, a view or a `WITH` query is bound as a query and merged in. Any other table is a source, which
+//! [`crate::source`] finds.
 
 use super::decorrelate::check_width;
 use super::join::Side;
 use super::scope::Scope;
-use super::{Binder, Bound, Missing, find_table};
-use crate::logical::{Block, Relation, Source};
+use super::{Binder, Bound};
+use crate::logical::{Block, Relation};
 use crate::parser::ast::{self, Alias, Argument, TableKind};
+use crate::source::{self, Located, Locator, TableSource};
 use crate::suggest::did_you_mean;
-use ballparkdb_catalog::{Chunk, DataType, Error, ErrorKind, Field, Result, Table, error};
+use ballparkdb_catalog::{Chunk, Error, ErrorKind, Result, Table, error};
 use std::sync::Arc;
 
+/// The side for one relation, whose columns are in scope under the table name `name`.
 fn whole(name: String, relation: Arc<Relation>) -> Side {
     Side {
         scope: Scope::of_relation(Some(name), &relation),
@@ -17,6 +23,8 @@ fn whole(name: String, relation: Arc<Relation>) -> Side {
     }
 }
 
+/// The side for a derived table. Its names stand for its output expressions, so that its block can be merged into the
+/// outer one.
 fn derived(mut bound: Bound) -> Side {
     bound.names = ballparkdb_formats::unique_names(bound.names);
     Side {
@@ -25,10 +33,9 @@ fn derived(mut bound: Bound) -> Side {
     }
 }
 
-const TABLE_FUNCTIONS: [&str; 4] = ["read_csv", "read_parquet", "range", "generate_series"];
-
 impl Binder<'_> {
-    /// With no tables, the block has one row of no columns.
+    /// Adds the tables of a `FROM` clause to `block`, and returns their scope. A query with no tables reads one row
+    /// of no columns.
     pub(super) fn from(&mut self, select: &ast::Select, block: &mut Block) -> Result<Scope> {
         let tables = &select.from;
         if tables.is_empty() {
@@ -48,7 +55,8 @@ impl Binder<'_> {
         Ok(scope)
     }
 
-    /// Names the cause, if a table failed to bind only because it uses those before its comma.
+    /// Improves the error for an unknown name, if the table would bind with the tables before its comma in scope. The
+    /// user then meant a lateral join, which is not supported.
     fn as_lateral(&mut self, error: Error, joined: &ast::Joined, before: &Scope) -> Error {
         if error.kind != ErrorKind::Name || std::mem::replace(&mut self.has_tried_lateral, true) {
             return error;
@@ -63,37 +71,21 @@ impl Binder<'_> {
         if is_lateral { Error { offset: error.offset, ..refusal } } else { error }
     }
 
+    /// Binds one table of `FROM`, and applies its alias.
     pub(super) fn table(&mut self, table: &ast::Table) -> Result<Side> {
-        let called =
-            |own: &str| table.alias.as_ref().map_or(own, |alias| &alias.name.text).to_owned();
-        let side = match (self.file_of(table)?, &table.kind) {
-            (Some(file), _) => {
-                let Some((_, loaded)) =
-                    self.loaded.files.iter().find(|(loaded, _)| *loaded == file)
-                else {
-                    self.missing = Some((Missing::File(file), table.at));
-                    return Err(error!(Internal, "a file was not loaded before binding"));
-                };
-                let loaded = Arc::clone(loaded);
-                self.scan(&loaded, called(loaded.name()))?
-            }
-            (_, TableKind::Named(name)) => match self.named_query(name)?.map(derived) {
+        let side = match &table.kind {
+            TableKind::Query(query) => derived(self.subordinate(query)?),
+            TableKind::Joined(joined) => self.joined(joined)?,
+            TableKind::Named(name) => match self.named_query(name)?.map(derived) {
                 Some(Side { block, scope }) => Side {
                     block,
                     scope: scope.aliased(&Alias { name: name.clone(), columns: Vec::new() })?,
                 },
-                None => self.scan(find_table(self.snapshot, name)?, called(&name.text))?,
+                None => self.table_source(table, name)?,
             },
-            (_, TableKind::Attached { database, table }) => {
-                whole(table.text.clone(), self.remote_table(database, table)?)
-            }
-            (_, TableKind::Function { name, arguments }) => {
-                let relation = self.range(&name.text.to_ascii_lowercase(), arguments);
-                whole(name.text.clone(), relation.map_err(|error| error.at(name.at))?)
-            }
-            (_, TableKind::Query(query)) => derived(self.subordinate(query)?),
-            (_, TableKind::Joined(joined)) => self.joined(joined)?,
-            (None, TableKind::File(_)) => unreachable!("a file has a specification"),
+            TableKind::Attached { table: name, .. }
+            | TableKind::File(name)
+            | TableKind::Function { name, .. } => self.table_source(table, name)?,
         };
         match &table.alias {
             Some(alias) => Ok(Side { scope: side.scope.aliased(alias)?, ..side }),
@@ -101,45 +93,58 @@ impl Binder<'_> {
         }
     }
 
+    /// Binds a table that names a source. `written` is the source's name as the query spells it.
+    fn table_source(&mut self, table: &ast::Table, written: &ast::Name) -> Result<Side> {
+        let called =
+            |own: &str| table.alias.as_ref().map_or(own, |alias| &alias.name.text).to_owned();
+        let (name, source) = match source::locate(self, table)? {
+            Some(Located::Open(source)) => (called(&written.text), source),
+            Some(Located::Unopened(locator)) => {
+                let at = if matches!(table.kind, TableKind::Attached { .. }) {
+                    written.at
+                } else {
+                    table.at
+                };
+                (called(locator.table_name()), self.opened_source(locator, at)?)
+            }
+            None => {
+                let name = written.text.to_ascii_lowercase();
+                let hint = did_you_mean(&name, source::function_names());
+                return Err(
+                    error!(Name, "there is no table function {name:?}{hint}").at(written.at)
+                );
+            }
+        };
+        self.has_columns_read_as_text |= source.columns_read_as_text().iter().any(Option::is_some);
+        let relation = Relation::of_source(source, &name, &mut self.ids);
+        Ok(whole(name, self.register(relation)?))
+    }
+
+    /// Looks up a source among those that were opened before binding. `at` is where the statement names it.
+    fn opened_source(
+        &mut self,
+        locator: Box<dyn Locator>,
+        at: usize,
+    ) -> Result<Arc<dyn TableSource>> {
+        let identity = locator.identity();
+        if let Some((_, opened)) = self.opened.iter().find(|(known, _)| *known == identity) {
+            return opened.clone().map_err(|error| error.at(at));
+        }
+        self.missing = Some((locator, at));
+        Err(error!(
+            Unsupported,
+            "a file or an attached table cannot be read here, as the value must be a constant"
+        ))
+    }
+
+    /// Binds a table of the database under the given name, as `DELETE` and `UPDATE` need.
     pub(super) fn scan(&mut self, table: &Arc<Table>, name: String) -> Result<Side> {
         let relation = Relation::table(table, name.clone(), &mut self.ids);
         Ok(whole(name, self.register(relation)?))
     }
 
-    /// `range` leaves its end out, and `generate_series` includes it.
-    fn range(&mut self, name: &str, arguments: &[Argument]) -> Result<Arc<Relation>> {
-        if !TABLE_FUNCTIONS.contains(&name) {
-            let hint = did_you_mean(name, TABLE_FUNCTIONS);
-            return Err(error!(Name, "there is no table function {name:?}{hint}"));
-        }
-        let numbers = arguments.iter().map(|argument| self.integer_argument(argument));
-        let numbers = numbers.collect::<Result<Vec<_>>>().map_err(|error| match error.kind {
-            ErrorKind::Type => error!(
-                Unsupported,
-                "{name} is supported only on integers; for dates, add its value to a date"
-            ),
-            _ => error,
-        });
-        let (start, end, step) = match numbers?[..] {
-            [end] => (0, end, 1),
-            [start, end] => (start, end, 1),
-            [start, end, step] if step != 0 => (start, end, step),
-            _ => {
-                return Err(error!(
-                    Value,
-                    "{name} takes (end), (start, end) or (start, end, step), with no zero step"
-                ));
-            }
-        };
-        let length = (i128::from(end) - i128::from(start)) * i128::from(step.signum())
-            + i128::from(name != "range");
-        let rows = (length.max(0) as u128).div_ceil(step.unsigned_abs().into());
-        let rows = isize::try_from(rows)
-            .map_err(|_| error!(Limit, "{name} would have too many rows"))?
-            as usize;
-        self.relation(
-            [Field::new(name, DataType::BigInt)].into(),
-            Source::Range { start, step, rows },
-        )
+    /// Evaluates the arguments of a table function that takes only integers.
+    pub fn integer_arguments(&mut self, arguments: &[Argument]) -> Result<Vec<i64>> {
+        arguments.iter().map(|argument| self.integer_argument(argument)).collect()
     }
 }

@@ -1,7 +1,11 @@
-//! From a syntax tree to a bound plan: names are found in a snapshot, and types are settled.
+//! The binder, which turns a syntax tree into a logical plan. It looks names up in a snapshot, settles types, and
+//! decorrelates subqueries.
 //!
-//! A prepared statement is bound at every run, so parameters are constants here and can rule
-//! segments out like any other.
+//! Binding does no I/O. The files and attached tables that a statement names are found by `sources.rs`, and opened
+//! first.
+//!
+//! A prepared statement is bound at every run. Its parameters are therefore constants here, and zone maps can rule
+//! out segments for them as for any other constant.
 
 mod aggregate;
 mod arguments;
@@ -20,70 +24,71 @@ mod remote;
 mod scope;
 mod select;
 mod set_operation;
+mod sources;
 mod subquery;
 mod text_order;
 mod workload;
 
 pub use clauses::{Accuracy, Sampling};
 pub use query::Bound;
+pub use sources::ParsedViews;
 pub use workload::{own_conditions, tuned_sample};
 
 use crate::limits::{MAX_NESTING, check_plan_size, too_deep};
 use crate::logical::{Block, ColumnIds, Relation, Source};
 use crate::parser::ast::Name;
+use crate::source::{Locator, TableSource};
 use crate::suggest::did_you_mean;
 use crate::{Value, stack};
-use ballparkdb_catalog::{Field, Memory, NameIndex, Result, Snapshot, Table, error};
+use ballparkdb_catalog::{Field, Memory, NameIndex, Result, Snapshot, Table, Warning, error};
 use ballparkdb_exec::ColumnId;
-use ballparkdb_formats::FileSpec;
-use ballparkdb_remote::Cluster;
 use named::NamedQuery;
 use scope::Scope;
 use std::sync::Arc;
 use std::sync::OnceLock;
 use subquery::Subquery;
 
-/// An attached table, or the names of those that there are.
-type Described = Result<Arc<ballparkdb_remote::Table>, Vec<String>>;
+/// The sources that have been opened for a statement, each under its [`Locator::identity`]. A source that could not
+/// be opened has the error instead, which the binder reports at the place that names the source.
+pub type OpenedSources = Vec<(String, Result<Arc<dyn TableSource>>)>;
 
-/// What has been fetched for one statement from outside the database.
-#[derive(Default)]
-pub struct Loaded {
-    pub files: Vec<(FileSpec, Arc<Table>)>,
-    pub remote_tables: Vec<(Arc<Cluster>, String, Described)>,
-    /// What the user should know about how those tables are read.
-    pub remote_warnings: Vec<ballparkdb_catalog::Warning>,
-}
-
-/// What binding needs, and cannot wait for.
-pub enum Missing {
-    File(FileSpec),
-    RemoteTable(Arc<Cluster>, String),
-}
-
+/// The state of binding one statement.
 pub struct Binder<'a> {
     snapshot: &'a Snapshot,
     parameters: &'a [Value],
     memory: &'a Memory,
-    pub loaded: Loaded,
-    /// Set when binding failed only for want of this, named at this place.
-    pub missing: Option<(Missing, usize)>,
+    /// The files and attached tables that the statement may read.
+    pub opened: OpenedSources,
+    /// Set when binding failed because it met a source that is not in `opened`, with the offset of its name.
+    pub missing: Option<(Box<dyn Locator>, usize)>,
+    /// What the user should know about the query that was bound.
+    pub warnings: Vec<Warning>,
+    /// Whether a source that has been bound has columns for `text_order` to check.
+    has_columns_read_as_text: bool,
+    /// Hands out column ids. The planner goes on from where the binder stops.
     pub ids: ColumnIds,
-    /// What `INCOMPLETE` lists.
+    /// The relations that a `SELECT BOOTSTRAP` lists after `INCOMPLETE`, whose rows are resampled.
     pub incomplete: Vec<Arc<Relation>>,
-    /// Every relation made so far, for naming columns in `EXPLAIN`.
+    /// Every relation made so far, kept for naming columns in `EXPLAIN`.
     relations: Vec<Arc<Relation>>,
-    /// What is in view besides the tables, innermost last.
+    /// The columns of the queries around the one being bound, innermost last.
     outer_scopes: Vec<Scope>,
+    /// The `WITH` queries that are in scope, innermost last.
     named_queries: Vec<NamedQuery>,
+    /// The views that are being bound, by which a view that refers to itself is detected.
     open_views: Vec<String>,
-    /// In the order of their stand-in columns.
+    /// The subqueries met in expressions, in the order of their stand-in columns.
     subqueries: Vec<Subquery>,
+    /// Counts calls of random functions, so that a query can tell whether it contains any.
     random_calls: usize,
+    /// The current time, which is read once so that the whole statement sees the same.
     now: OnceLock<i64>,
+    /// The present level of nesting.
     depth: usize,
+    /// Whether a table has been bound a second time to explain an error as a lateral reference. That is tried only
+    /// once, as nested tries would multiply.
     has_tried_lateral: bool,
-    /// How many conditional expressions the one being bound is inside.
+    /// How many conditional expressions enclose the one being bound.
     branches: usize,
 }
 
@@ -93,7 +98,9 @@ impl<'a> Binder<'a> {
             snapshot,
             parameters,
             memory,
-            loaded: Loaded::default(),
+            opened: Vec::new(),
+            warnings: Vec::new(),
+            has_columns_read_as_text: false,
             missing: None,
             ids: ColumnIds::default(),
             incomplete: Vec::new(),
@@ -110,7 +117,22 @@ impl<'a> Binder<'a> {
         }
     }
 
-    /// Binds one level down. The parser bounds a statement's own depth, but views add theirs.
+    /// The snapshot in which names are looked up.
+    pub fn snapshot(&self) -> &'a Snapshot {
+        self.snapshot
+    }
+
+    /// Replaces a binder that has failed by a fresh one, which keeps the opened sources and the statement's time.
+    pub fn restarted(self) -> Self {
+        Self {
+            opened: self.opened,
+            now: self.now,
+            ..Self::new(self.snapshot, self.parameters, self.memory)
+        }
+    }
+
+    /// Calls `bind` one level further down, with enough stack. The parser has bounded the statement's own depth, but
+    /// views add theirs, so it is checked again.
     fn nested<T>(&mut self, bind: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         if self.depth > MAX_NESTING {
             return Err(too_deep());
@@ -121,6 +143,7 @@ impl<'a> Binder<'a> {
         bound
     }
 
+    /// Records a new relation, after checking that the plan is not growing too deep or too large.
     fn register(&mut self, relation: Arc<Relation>) -> Result<Arc<Relation>> {
         if relation.depth > MAX_NESTING {
             return Err(too_deep());
@@ -130,12 +153,14 @@ impl<'a> Binder<'a> {
         Ok(relation)
     }
 
+    /// Makes and registers a relation with fresh column ids.
     fn relation(&mut self, fields: Arc<[Field]>, source: Source) -> Result<Arc<Relation>> {
         let columns = self.ids.take(fields.len());
         self.register(Relation::new(columns, fields, source))
     }
 
-    /// Fields for a relation over the block. Their names are only for `EXPLAIN`.
+    /// The fields for a relation that has a column for each of the block's outputs. Their names are used only by
+    /// `EXPLAIN`.
     fn fields_of(&self, block: &Block) -> Arc<[Field]> {
         let name = |id| {
             block
@@ -149,7 +174,8 @@ impl<'a> Binder<'a> {
         block.outputs.iter().map(field).collect()
     }
 
-    /// What `EXPLAIN` calls a column. Those that the planner adds count a row's matches.
+    /// The name that `EXPLAIN` shows for a column. An id that the binder does not know is one that the planner added
+    /// to count a row's matches.
     pub fn column_name(&self, id: ColumnId) -> String {
         let tables = self
             .relations
@@ -175,6 +201,7 @@ impl<'a> Binder<'a> {
     }
 }
 
+/// Looks up a table. The error suggests a similar name, or says that the name is a view's.
 pub fn find_table<'s>(snapshot: &'s Snapshot, name: &Name) -> Result<&'s Arc<Table>> {
     snapshot.table(&name.text).ok_or_else(|| {
         let hint = if snapshot.view(&name.text).is_some() {
@@ -186,7 +213,7 @@ pub fn find_table<'s>(snapshot: &'s Snapshot, name: &Name) -> Result<&'s Arc<Tab
     })
 }
 
-/// The places of the named columns in a table. None may be named twice.
+/// Returns the index in the table of each named column. It fails if one is unknown or named twice.
 pub fn find_columns(table: &Table, names: &[Name]) -> Result<Vec<usize>> {
     let known = NameIndex::new(table.fields().iter().map(|field| field.name.as_str()));
     let mut is_named = vec![false; table.fields().len()];

@@ -1,7 +1,9 @@
-//! Subqueries in expressions. Each becomes a relation that is attached to the block that uses it.
+//! Subqueries in expressions: scalar subqueries, `EXISTS`, `IN` and `ANY`.
 //!
-//! Which block that is, before grouping or after, is known only once the select list has been bound.
-//! Until then a stand-in column takes the subquery's place.
+//! None runs once a row. Each becomes an outer join in the block that uses it: a single join for a scalar subquery,
+//! and a mark join for the others. Whether that block is the one before grouping or the one after is known only when
+//! the whole select list has been bound. Until then, a *stand-in* column takes the subquery's place in its
+//! expression.
 
 use super::Binder;
 use super::expr::{coalesce, compare};
@@ -12,6 +14,7 @@ use ballparkdb_catalog::{DataType, Result, Scalar, error};
 use ballparkdb_exec::aggregate::Kind;
 use ballparkdb_exec::{ColumnId, ColumnSet, Comparison, Expr, ExprKind, result_type};
 
+/// A subquery that has been bound, but not yet joined to a block.
 #[derive(Clone)]
 pub struct Subquery {
     stand_in: ColumnId,
@@ -19,30 +22,33 @@ pub struct Subquery {
     block: Block,
 }
 
+/// How an expression uses a subquery.
 #[derive(Clone, Copy, PartialEq)]
 enum Use {
     Scalar,
     Exists,
-    /// The block's outputs are the comparison, the outer value and the subquery's own.
+    /// `value op ANY (subquery)`. The block's three outputs are the comparison, the outer value and the subquery's
+    /// own column.
     Any,
 }
 
-/// Whether the value is a constant or a stored column with no NULL.
+/// Whether the value is certain not to be NULL, being a constant or a column that has no NULLs in a table of either
+/// block.
 fn is_never_null(value: &Expr, blocks: [&Block; 2]) -> bool {
-    let is_full = |id| {
+    let has_no_nulls = |id| {
         blocks.iter().flat_map(|block| &block.relations).any(|relation| {
-            match (&relation.source, relation.position(id)) {
-                (Source::Table { table, .. }, Some(column)) => !table.has_nulls(column),
-                (Source::Remote(table), Some(column)) => !table.is_nullable(column),
+            match (relation.source.table_source(), relation.position(id)) {
+                (Some(table), Some(column)) => !table.may_have_nulls(column),
                 _ => false,
             }
         })
     };
     value.as_constant().is_some_and(|value| *value != Scalar::Null)
-        || value.as_column().is_some_and(is_full)
+        || value.as_column().is_some_and(has_no_nulls)
 }
 
 impl Binder<'_> {
+    /// Binds a subquery, which may refer to the columns of `scope`.
     fn inner_query(&mut self, query: &Query, scope: &Scope) -> Result<Block> {
         self.outer_scopes.push(scope.clone());
         let bound = self.subordinate(query);
@@ -50,6 +56,7 @@ impl Binder<'_> {
         Ok(bound?.block)
     }
 
+    /// Binds a subquery that must have exactly one column.
     fn one_column(&mut self, query: &Query, scope: &Scope) -> Result<Block> {
         let block = self.inner_query(query, scope)?;
         match block.outputs.len() {
@@ -58,6 +65,7 @@ impl Binder<'_> {
         }
     }
 
+    /// Sets a subquery aside, and returns the column that stands in for its value.
     fn stand_in(&mut self, kind: Use, block: Block, ty: DataType) -> Expr {
         let stand_in = self.ids.next();
         self.subqueries.push(Subquery { stand_in, kind, block });
@@ -75,6 +83,7 @@ impl Binder<'_> {
         Ok(self.stand_in(Use::Exists, block, DataType::Boolean))
     }
 
+    /// Binds `value op ANY (query)`, of which `IN` is a case.
     pub(super) fn any(
         &mut self,
         value: Expr,
@@ -90,7 +99,8 @@ impl Binder<'_> {
         }
         let mut block = self.one_column(query, scope)?;
         let own = block.outputs.remove(0);
-        // Wide decimals meet here as in a UNION, not as in a plain comparison: so DuckDB has it.
+        // The operands are cast to a common type as in a UNION. For wide decimals that differs from a plain
+        // comparison, and it is what DuckDB does.
         let [a, b] = match result_type([&value, &own]) {
             Some(ty) => [value.clone().cast_to(ty)?, own.clone().cast_to(ty)?],
             None => [value.clone(), own.clone()],
@@ -99,12 +109,13 @@ impl Binder<'_> {
         Ok(self.stand_in(Use::Any, block, DataType::Boolean))
     }
 
+    /// The index of the subquery for which a column stands in, if it is a stand-in.
     fn subquery_index(&self, id: ColumnId) -> Option<usize> {
         self.subqueries.binary_search_by_key(&id, |subquery| subquery.stand_in).ok()
     }
 
-    /// Edits the subqueries that an expression uses, as [`Block::rewrite`] does. Returns the columns
-    /// that it then reads, itself or through them.
+    /// Applies [`Block::rewrite`] to each subquery that an expression uses, directly or through another. Returns the
+    /// columns that the expression and those subqueries then read.
     pub(super) fn rewrite_subqueries(
         &mut self,
         expr: &Expr,
@@ -124,13 +135,14 @@ impl Binder<'_> {
         used
     }
 
-    /// Adds a condition to a block, with its subqueries.
+    /// Adds a condition to a block, and joins the subqueries that it uses.
     pub(super) fn require(&mut self, block: &mut Block, condition: Expr) -> Result<()> {
         if self.subqueries.is_empty() {
             block.require(condition);
             return Ok(());
         }
-        // The plain ones first, as they narrow the values that a correlated subquery is computed for.
+        // Conjuncts without subqueries are added first, as they narrow the values for which a correlated subquery is
+        // computed.
         let is_plain =
             |one: &Expr| one.columns().iter().all(|id| self.subquery_index(id).is_none());
         let (plain, others): (Vec<_>, Vec<_>) =
@@ -146,7 +158,7 @@ impl Binder<'_> {
         Ok(())
     }
 
-    /// Attaches the subqueries that the expressions use, and puts their values in place of the stand-ins.
+    /// Joins to the block the subqueries that the expressions use, and replaces the stand-ins by their values.
     pub(super) fn join_subqueries(&mut self, block: &mut Block, exprs: &mut [Expr]) -> Result<()> {
         if self.subqueries.is_empty() {
             return Ok(());
@@ -162,8 +174,8 @@ impl Binder<'_> {
         Ok(())
     }
 
-    /// Attaches the subqueries of an outer join's `ON`: each to the side that keeps its rows, unless it
-    /// uses the other.
+    /// Joins the subqueries in an outer join's `ON`. Each goes to the `kept` side, whose rows are all preserved,
+    /// unless it reads a column of the `other` side.
     pub(super) fn join_subqueries_to_either(
         &mut self,
         kept: &mut Block,
@@ -184,7 +196,8 @@ impl Binder<'_> {
         Ok(())
     }
 
-    /// The subquery's value. Unless `needs_null`, false may stand for NULL.
+    /// Joins one subquery to the block, and returns the expression for its value. If `needs_null` is false, as for a
+    /// whole conjunct of `WHERE`, the value may be false where SQL says NULL, which saves joins.
     fn join_subquery(&mut self, block: &mut Block, index: usize, needs_null: bool) -> Result<Expr> {
         let Subquery { kind, block: mut input, .. } = self.subqueries[index].clone();
         match kind {
@@ -204,31 +217,32 @@ impl Binder<'_> {
                         .remove(0))
                 };
                 let found: Result<Expr> = exists(vec![test]);
-                // With no match the answer is NULL if the subquery has a NULL, or has a row and the value is NULL.
-                let mut doubts = Vec::new();
+                // With no match, SQL gives NULL instead of false in two cases: the value is NULL and the subquery has
+                // a row, or the subquery has a NULL.
+                let mut null_cases = Vec::new();
                 if may_be_null[0] {
-                    doubts.push(Expr::boolean(ExprKind::And(vec![
+                    null_cases.push(Expr::boolean(ExprKind::And(vec![
                         outer.is_null(),
                         exists(Vec::new())?,
                     ])));
                 }
                 if may_be_null[1] {
-                    doubts.push(exists(vec![own.is_null()])?);
+                    null_cases.push(exists(vec![own.is_null()])?);
                 }
-                if doubts.is_empty() {
+                if null_cases.is_empty() {
                     return found;
                 }
                 let unknown = ExprKind::And(vec![
                     Expr::null(DataType::Boolean),
-                    Expr::boolean(ExprKind::Or(doubts)),
+                    Expr::boolean(ExprKind::Or(null_cases)),
                 ]);
                 Ok(Expr::boolean(ExprKind::Or(vec![found?, Expr::boolean(unknown)])))
             }
         }
     }
 
-    /// An aggregate that depends on the outer row only through equalities is computed once, grouped by
-    /// their inner sides.
+    /// Joins a scalar subquery. An aggregate that is correlated only through equalities is decorrelated by grouping
+    /// it by their inner sides, and left joining the groups. Anything else becomes a single join.
     fn join_scalar(&mut self, block: &mut Block, mut input: Block) -> Result<Expr> {
         let grouped = match (&input.relations[..], &input.conditions[..]) {
             ([only], []) => group_by_correlation(&only.source, block),
@@ -256,8 +270,8 @@ impl Binder<'_> {
     }
 }
 
-/// Gives an aggregate's values, which an outer join left NULL where there was no group, what they are
-/// over no rows: zero for a count.
+/// Corrects an aggregate's values after a left join, which leaves them NULL where there was no group. A count over no
+/// rows must be zero instead; forgetting that is known as the COUNT bug.
 pub fn over_no_rows(source: &Source, mut values: Vec<Expr>) -> Result<Vec<Expr>> {
     let Source::Aggregate { aggregates, .. } = source else { unreachable!("an aggregate") };
     for (value, _) in
@@ -268,12 +282,13 @@ pub fn over_no_rows(source: &Source, mut values: Vec<Expr>) -> Result<Vec<Expr>>
     Ok(values)
 }
 
-/// The aggregate grouped by the inner sides of its equalities with `outer`, and their outer sides.
+/// Rewrites an ungrouped aggregate to be grouped by the inner sides of its equalities with `outer`. Returns it with
+/// the outer sides, or `None` if it has no such equality or depends on `outer` in another way too.
 fn group_by_correlation(source: &Source, outer: &Block) -> Option<(Source, Vec<Expr>)> {
     let Source::Aggregate { input, aggregates } = source else { return None };
     (input.outputs.len() == aggregates.len()).then_some(())?;
-    let (mut grouped, mut outer_sides) =
-        (Block { conditions: Vec::new(), ..input.clone() }, Vec::new());
+let mut grouped = Block { conditions: Vec::new(), ..input.clone() };
+let mut outer_sides = Vec::new();
     let is_outer = |side: &Expr| {
         side.columns().iter().all(|id| outer.defines(id)) && side.as_constant().is_none()
     };
@@ -289,8 +304,8 @@ fn group_by_correlation(source: &Source, outer: &Block) -> Option<(Source, Vec<E
             _ => grouped.conditions.push(condition.clone()),
         }
     }
-    let is_free = !outer_sides.is_empty() && !grouped.free().iter().any(|id| outer.defines(id));
-    is_free.then(|| {
+    let is_decorrelated = !outer_sides.is_empty() && !grouped.free().iter().any(|id| outer.defines(id));
+    is_decorrelated.then(|| {
         (Source::Aggregate { input: grouped, aggregates: aggregates.clone() }, outer_sides)
     })
 }

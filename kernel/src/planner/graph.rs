@@ -1,65 +1,81 @@
-//! A block as a join graph: leaves with their own conditions, and edges between them.
+//! The join graph of a block, on which the join order and the sampling design are chosen.
+//!
+//! Each relation becomes a *leaf*, with its scan planned and the conditions on it alone pushed down to it. Each other
+//! condition becomes an *edge* over the leaves that it reads. Leaves and edges carry the cardinality estimates that
+//! the cost model needs. Costs are in nanoseconds on one thread.
 
 use super::Planner;
 use super::disjunction::implied_by;
 use super::intersection::Lookup;
 use crate::logical::{self, Block, OuterJoinKind, Relation, columns_of};
+pub use crate::source::GUESSED_SELECTIVITY;
+use crate::source::ScanRequest;
 use ballparkdb_catalog::{DataType, Physical, Result};
 use ballparkdb_exec::{ColumnId, ColumnSet, Comparison, Expr, ExprKind, Source, TableScan};
 use std::sync::Arc;
 
-/// A set of leaves, as bits.
+/// A set of leaves, with bit `i` for the leaf at index `i`.
 pub type Leaves = u64;
 
-/// The share of rows assumed to pass a condition that cannot be tried on stored codes.
-pub const GUESSED_SELECTIVITY: f64 = 0.4;
-/// The time to evaluate one node of an expression for one row: an operator, a named function, and a
-/// function of text.
+/// The time to evaluate an operator, or read a column, for one row.
 const NODE_COST: f64 = 0.5;
+/// The time to evaluate a named function for one row.
 const FUNCTION_COST: f64 = 8.0;
+/// The time to evaluate a function that takes or gives text, for one row.
 const TEXT_COST: f64 = 25.0;
 
+/// A block's relations and the conditions between them.
 pub struct Graph {
     pub leaves: Vec<Leaf>,
     pub edges: Vec<Edge>,
     pub outputs: Vec<Expr>,
-    /// The leaves whose rows the sink needs one by one. Of the others it needs only the number.
+    /// The leaves whose rows the outputs need one by one. Of the others, only the number of matches is needed.
     pub listed: Leaves,
-    /// The most matches that a join follows for a row, if the graph is sampled so.
+    /// The most matches that a join follows for one row, if a sample is drawn with such a cap.
     pub cap: Option<u32>,
 }
 
+/// One relation of the graph, and how it is read.
 pub struct Leaf {
     pub relation: Arc<Relation>,
     pub source: Source,
-    /// Its own conditions, beyond those that a scan runs.
+    /// The conditions on this relation alone that its scan does not apply.
     pub filters: Vec<Expr>,
-    /// The rows that reading it goes through, and the shares that pass the scan and then the filters.
+    /// The number of rows that reading it goes through.
     pub rows: f64,
+    /// The share of those rows that pass the scan's own conditions.
     pub scan_selectivity: f64,
+    /// The share of the scan's output that is expected to pass `filters`.
     pub filter_selectivity: f64,
-    /// The time before its first row, for a subquery.
+    /// For a subquery, the time before its first row.
     pub startup_cost: f64,
-    /// For an operand of an intersection that is sampled by points: counts the rows equal to each.
+    /// For an operand of an intersection that is sampled by points, the lookup that counts the rows equal to a
+    /// sampled one.
     pub repeats: Option<Box<Lookup>>,
-    /// For an outer join or a subquery that is columns of one table, which an index can then serve.
+    /// For an outer join whose input is plain columns of one table, the leaf that reads that table. An index can then
+    /// serve the join.
     table: Option<Box<Leaf>>,
 }
 
+/// A condition that cannot be applied to one leaf before the joins.
 pub struct Edge {
     pub condition: Expr,
     pub leaves: Leaves,
-    /// The attached leaf whose `ON` it is part of. Other conditions on such a leaf follow its join.
+    /// The outer join whose `ON` clause has this condition. Conditions on such a leaf that it does not own are
+    /// applied after its join.
     pub owner: Option<usize>,
-    /// Set if the condition can be a join key.
+    /// The condition's two sides, if it can be used as a join key.
     pub equality: Option<Equality>,
-    /// The same for the equalities among a set of equal columns, some of which the query only implies.
+    /// The equivalence class of columns that this equality belongs to. Edges in one class have the same number.
     pub class: Option<usize>,
+    /// Whether the query does not state this equality, but implies it by transitivity.
     pub is_implied: bool,
 }
 
+/// An equality whose sides read disjoint sets of leaves.
 pub struct Equality {
     pub sides: [Side; 2],
+    /// Whether two NULLs are equal, as under `IS NOT DISTINCT FROM`.
     pub nulls_match: bool,
 }
 
@@ -68,12 +84,13 @@ pub struct Equality {
 pub struct Side {
     pub expr: Expr,
     pub leaves: Leaves,
-    /// Its place in its table, if it is a bare column of one.
+    /// The column's index in its table, if the operand is a bare column of a table in memory.
     pub column: Option<usize>,
-    /// The rows of its largest leaf, and a bound on its distinct values.
+    /// The number of rows of the largest leaf that the operand reads.
     pub rows: f64,
+    /// An upper bound on the operand's number of distinct values.
     pub distinct: f64,
-    /// The width of its range, if it is an integer column.
+    /// The width of the operand's range of values, if it is an integer column.
     pub span: Option<f64>,
 }
 
@@ -94,6 +111,7 @@ fn node_cost(expr: &Expr) -> f64 {
     }
 }
 
+/// The time to evaluate all the expressions for one row.
 pub fn expr_cost<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> f64 {
     fn of_tree(expr: &Expr) -> f64 {
         node_cost(expr) + expr.children().iter().map(of_tree).sum::<f64>()
@@ -102,29 +120,31 @@ pub fn expr_cost<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> f64 {
 }
 
 impl Side {
-    /// Its leaf, or the first of them.
+    /// The index of the leaf that the operand reads, or of the first if it reads several.
     pub fn leaf(&self) -> usize {
         self.leaves.trailing_zeros() as usize
     }
 }
 
 impl Leaf {
-    /// The same relation, read another way.
+    /// A leaf for the same relation, with the same estimates, that is read from another source.
     pub fn with(&self, source: Source, filters: Vec<Expr>) -> Self {
         let relation = Arc::clone(&self.relation);
         Self { relation, source, filters, repeats: None, table: None, ..*self }
     }
 
+    /// The leaf's scan, if it reads a table in memory directly.
     pub fn scan(&self) -> Option<&Arc<TableScan>> {
         if let Source::Table { scan, .. } = &self.source { Some(scan) } else { None }
     }
 
-    /// The leaf that reads its table.
+    /// The leaf that reads the underlying table: the inner one for an outer join that an index can serve, and
+    /// otherwise this one.
     pub fn stored(&self) -> &Self {
         self.table.as_deref().unwrap_or(self)
     }
 
-    /// The place of one of its columns in that table.
+    /// The index in the underlying table of one of this leaf's columns, if it is a stored column.
     pub fn stored_column(&self, id: ColumnId) -> Option<usize> {
         let at = self.relation.position(id)?;
         match (&self.table, self.relation.source.inputs()) {
@@ -141,6 +161,7 @@ impl Leaf {
         }
     }
 
+    /// The share of its rows that pass both the scan and the filters.
     pub fn selectivity(&self) -> f64 {
         self.scan_selectivity * self.filter_selectivity
     }
@@ -155,7 +176,7 @@ impl Leaf {
             + self.scan_selectivity * expr_cost(&self.filters)
     }
 
-    /// Whether a column comes from this leaf.
+    /// Whether a column comes from this leaf, including the hidden ones that its scan or its lookup adds.
     pub fn has(&self, column: ColumnId) -> bool {
         self.relation.position(column).is_some()
             || self.scan().is_some_and(|scan| column == scan.address || column == scan.origin)
@@ -163,6 +184,7 @@ impl Leaf {
     }
 }
 
+/// The leaves whose columns an expression reads.
 fn leaves_of(expr: &Expr, relations: &[Arc<Relation>]) -> Leaves {
     let own =
         expr.as_column().and_then(|id| relations.iter().position(|one| one.position(id).is_some()));
@@ -172,20 +194,22 @@ fn leaves_of(expr: &Expr, relations: &[Arc<Relation>]) -> Leaves {
 }
 
 impl Planner {
+    /// Builds a block's join graph, and plans the scan or the subquery of each leaf.
     pub(super) fn graph(&mut self, block: &Block) -> Result<Graph> {
         let relations = &block.relations;
         let mut own = vec![Vec::new(); relations.len()];
-        let (mut shared, mut used) = (Vec::new(), block.used());
+        let mut shared = Vec::new();
+let mut used = block.used();
         let first = relations
             .iter()
             .position(|relation| !relation.is_outer_join())
-            .expect("something to attach to");
+            .expect("a block has a relation that is not an outer join");
         let implied = block.conditions.iter().filter(|_| self.optimises && relations.len() > 1);
         let implied: Vec<Expr> =
             implied.flat_map(|one| implied_by(one, |part| leaves_of(part, relations))).collect();
         for condition in implied.iter().chain(&block.conditions) {
             let leaves = match leaves_of(condition, relations) {
-                // It must be drawn anew for each row that comes out.
+                // A random condition must be drawn anew for each joined row, so it waits for every leaf.
                 _ if condition.is_volatile() => {
                     Leaves::MAX >> (Leaves::BITS as usize - relations.len())
                 }
@@ -208,10 +232,10 @@ impl Planner {
             }
         }
         let mut leaves = Vec::with_capacity(relations.len());
-        let is_read =
+        let needs_rows =
             relations.len() > 1 || block.outputs.iter().any(|one| one.as_constant().is_none());
         for (relation, conditions) in relations.iter().zip(own) {
-            leaves.push(self.leaf(relation, conditions, &used, is_read)?);
+            leaves.push(self.leaf(relation, conditions, &used, needs_rows)?);
         }
         let edge = |(condition, touched, owner): (&Expr, Leaves, _)| Edge {
             condition: condition.clone(),
@@ -225,14 +249,15 @@ impl Planner {
         Ok(Graph { leaves, edges, outputs: block.outputs.clone(), listed: Leaves::MAX, cap: None })
     }
 
-    /// The graph of a block whose rows are only counted, or summed with a weight.
+    /// Builds the graph of a block whose rows are only counted, or summed with a weight. Only the leaves that its
+    /// outputs read need their rows listed.
     pub(super) fn counted_graph(&mut self, block: &Block) -> Result<Graph> {
         let listed =
             block.outputs.iter().fold(0, |all, output| all | leaves_of(output, &block.relations));
         Ok(Graph { listed, ..self.closed_graph(block)? })
     }
 
-    /// The graph, with the equalities that it implies.
+    /// Builds the graph with the transitive closure of its equalities, which gives the join order more choices.
     pub(super) fn closed_graph(&mut self, block: &Block) -> Result<Graph> {
         let mut graph = self.graph(block)?;
         if self.optimises && graph.leaves.len() > 2 {
@@ -241,7 +266,8 @@ impl Planner {
         Ok(graph)
     }
 
-    /// Lets indexes serve the outer joins and subqueries that are columns of one table.
+    /// Finds the outer joins whose input is plain columns of one table, and exposes that table so that an index can
+    /// serve them.
     pub(super) fn open_outer_joins(&mut self, graph: &mut Graph) -> Result<()> {
         for leaf in &mut graph.leaves {
             let logical::Source::OuterJoin { kind, input, .. } = &leaf.relation.source else {
@@ -264,43 +290,29 @@ impl Planner {
         Ok(())
     }
 
+    /// Plans the reading of one relation. `filters` are the conditions on it alone, and `used` has every column that
+    /// the block reads. `needs_rows` is false if its rows are only counted.
     fn leaf(
         &mut self,
         relation: &Arc<Relation>,
         mut filters: Vec<Expr>,
         used: &ColumnSet,
-        is_read: bool,
+        needs_rows: bool,
     ) -> Result<Leaf> {
         let columns = || relation.columns.to_vec();
-        let (mut scan_selectivity, mut startup_cost) = (1.0, 0.0);
+        let mut scan_selectivity = 1.0;
+        let mut startup_cost = 0.0;
         let (source, rows) = match &relation.source {
-            logical::Source::Table { table, name, ids } => {
-                let pushed = if self.optimises { &mut filters } else { &mut Vec::new() };
-                let scan = TableScan::new(
-                    Arc::clone(table),
-                    name.clone(),
-                    *ids,
-                    Arc::clone(&relation.columns),
-                    pushed,
-                )?;
-                // Measuring takes microseconds, and tells nothing of a scan whose rows are only counted.
-                scan_selectivity = match is_read || !filters.is_empty() {
-                    false => GUESSED_SELECTIVITY.powi(scan.test_count() as i32),
-                    true => scan.selectivity()?,
-                };
-                let rows = scan.candidate_rows() as f64;
-                (Source::Table { scan: scan.into(), in_load_order: false }, rows)
-            }
-            logical::Source::Remote(_) => {
-                let mut own = Block {
-                    conditions: std::mem::take(&mut filters),
-                    ..Block::of(Arc::clone(relation))
-                };
-                own.outputs.retain(|column| column.as_column().is_some_and(|id| used.contains(id)));
-                let fetched =
-                    super::remote::fetched(&own, &Default::default())?.expect("an attached table");
-                let leaf = self.leaf(&fetched.relations[0], filters, used, is_read)?;
-                return Ok(Leaf { relation: Arc::clone(relation), ..leaf });
+            source if let Some(table) = source.table_source() => {
+                let scan = table.plan_scan(ScanRequest {
+                    relation,
+                    conditions: &mut filters,
+                    used,
+                    needs_rows,
+                    optimises: self.optimises,
+                })?;
+                scan_selectivity = scan.selectivity;
+                (scan.source, scan.rows)
             }
             logical::Source::Fetched(query, rows) => {
                 (Source::Query { query: query.clone(), columns: columns() }, *rows)
@@ -308,16 +320,13 @@ impl Planner {
             logical::Source::Values(rows) => {
                 (Source::Rows { rows: Arc::clone(rows), columns: columns() }, rows.len() as f64)
             }
-            &logical::Source::Range { start, step, rows } => {
-                (Source::Range { column: relation.columns[0], start, step, rows }, rows as f64)
-            }
             _ => {
                 let (planned, columns) = self.subquery(relation, used)?;
                 startup_cost = planned.cost;
                 (Source::Query { query: planned.query, columns }, planned.rows)
             }
         };
-        // Those that can fail run last, on the rows that the others have let through.
+        // Filters that can fail run last, so that they see only the rows that the others let through.
         filters.sort_by_key(Expr::can_fail);
         let filter_selectivity = GUESSED_SELECTIVITY.powi(filters.len() as i32);
         let relation = Arc::clone(relation);
@@ -335,6 +344,7 @@ impl Planner {
     }
 }
 
+/// Describes a condition as a join key, if it is an equality whose sides read disjoint, non-empty sets of leaves.
 fn equality(condition: &Expr, leaves: &[Leaf], relations: &[Arc<Relation>]) -> Option<Equality> {
     let (pair, nulls_match) = match &condition.kind {
         ExprKind::Compare(Comparison::Equal, pair) => (pair, false),
@@ -354,7 +364,8 @@ fn equality(condition: &Expr, leaves: &[Leaf], relations: &[Arc<Relation>]) -> O
             leaf.stored().scan().map_or(leaf.rows, |scan| scan.table.stored_rows() as f64)
         };
         let rows = own().map(stored).fold(1.0, f64::max);
-        // An index keeps intervals as they are stored, and not by their length.
+        // Intervals are equal if their lengths are, but an index keys them by their stored parts, so it cannot serve
+        // them.
         let bare = expr.as_column().filter(|_| expr.ty != DataType::Interval).zip(own().next());
         let bare = bare.and_then(|(id, leaf)| leaf.stored().scan().zip(leaf.stored_column(id)));
         let integer = bare.filter(|_| expr.ty.physical() == Physical::Int);
@@ -370,12 +381,14 @@ fn equality(condition: &Expr, leaves: &[Leaf], relations: &[Arc<Relation>]) -> O
                 .map(|span| span as f64),
         }
     });
-    let [a, b] = [sides[0].leaves, sides[1].leaves];
+let a = sides[0].leaves;
+let b = sides[1].leaves;
     (a != 0 && b != 0 && a & b == 0).then_some(Equality { sides, nulls_match })
 }
 
 impl Equality {
-    /// The outer and inner sides, if this is a key for joining `leaf` to the `joined` ones.
+    /// Returns the outer side and then the inner, if this equality is a key for joining `leaf` to the `joined`
+    /// leaves.
     pub fn oriented(&self, joined: Leaves, leaf: usize) -> Option<(&Side, &Side)> {
         let [a, b] = &self.sides;
         [(a, b), (b, a)]
@@ -383,11 +396,12 @@ impl Equality {
             .find(|(outer, inner)| inner.leaves == 1 << leaf && outer.leaves & !joined == 0)
     }
 
-    /// How many values the two sides draw from: a pair of rows matches with one over this.
+    /// The estimated number of values from which both sides draw. The join's selectivity is one over this.
     pub fn domain(&self) -> f64 {
         let [a, b] = &self.sides;
         match a.span.zip(b.span) {
-            // Keys over the same range are taken for a foreign key, however sparse they are.
+            // Two integer keys over the same range are taken to be a foreign key and its target, however sparse they
+            // are.
             Some((x, y)) => (a.distinct.min(b.distinct) * x.max(y) / x.min(y)).min(x.max(y)),
             None => a.distinct.max(b.distinct),
         }

@@ -1,130 +1,86 @@
-//! Handing an attached database as much of a query as reads only its tables.
+//! Query pushdown: handing a table source the parts of a query that it can run itself.
+//!
+//! A source is offered whole blocks. If it accepts one (see [`TableSource::push_down`]), it runs the block's joins and
+//! conditions, and the planner asks it for rows, for exact groups or for a sample. Otherwise each of the block's
+//! sources is scanned separately, and they are joined here.
+//!
+//! [`TableSource::push_down`]: crate::source::TableSource::push_down
 
-use super::graph::GUESSED_SELECTIVITY;
 use super::{NotSampled, Planner, Sampled};
 use crate::binder::{Accuracy, Sampling};
-use crate::logical::{Block, OuterJoinKind, Relation, Source, columns_of};
-use ballparkdb_catalog::{Field, Result};
-use ballparkdb_exec::aggregate::Aggregate;
-use ballparkdb_exec::estimate::{Cells, Design, EstimatePlan};
-use ballparkdb_exec::limits::{EXTERNAL_ROW_COST, SLICE_REQUEST_COST};
-use ballparkdb_exec::{Expr, Order};
-use ballparkdb_remote::{Member, MemberKind, Selection, Table};
-use ballparkdb_sampler::Method;
-use std::sync::Arc;
+use crate::logical::{Block, Relation, Source};
+use crate::source::{FetchedRows, PushDown, SourceSample, Storage};
+use ballparkdb_catalog::Result;
+use ballparkdb_exec::Order;
+use ballparkdb_exec::estimate::{Cells, EstimatePlan};
+use std::ops::Deref;
 
-fn selection_beside(block: &Block, first: &Table) -> Option<Selection> {
-    let member = |relation: &Arc<Relation>| {
-        let kind = match &relation.source {
-            Source::Remote(table) if table.is_beside(first) => MemberKind::Table(Arc::clone(table)),
-            Source::OuterJoin {
-                kind: kind @ (OuterJoinKind::Left | OuterJoinKind::Exists),
-                input,
-                on,
-            } => MemberKind::Optional {
-                input: selection_beside(input, first)?,
-                outputs: input.outputs.clone(),
-                on: on.clone(),
-                only_tests: *kind == OuterJoinKind::Exists,
-            },
-            _ => return None,
-        };
-        Some(Member { columns: relation.columns.to_vec(), kind })
-    };
-    Some(Selection {
-        members: block.relations.iter().map(member).collect::<Option<_>>()?,
-        conditions: block.conditions.clone(),
-    })
+/// A block that a source has agreed to run.
+pub struct PushedDown(Box<dyn PushDown>);
+
+impl Deref for PushedDown {
+    type Target = dyn PushDown;
+
+    fn deref(&self) -> &Self::Target {
+        &*self.0
+    }
 }
 
-/// The block's joins and conditions, if all its tables are of one attached database.
-pub fn selection(block: &Block) -> Option<Selection> {
-    let Source::Remote(first) =
-        &block.relations.iter().find(|relation| !relation.is_outer_join())?.source
-    else {
-        return None;
-    };
-    selection_beside(block, first)
+/// Offers the block to the source of its first relation that is not an outer join.
+pub fn selection(block: &Block) -> Option<PushedDown> {
+    let first = block.relations.iter().find(|relation| !relation.is_outer_join())?;
+    first.source.table_source()?.push_down(block).map(PushedDown)
 }
 
-/// Whether the server computes any aggregates over the block.
+/// Whether a source runs the whole block, and would therefore also compute any aggregates over it.
 pub fn is_sent_whole(block: &Block) -> bool {
     selection(block).is_some()
 }
 
-/// Whether one attached table has most of the block's rows.
+/// Whether one table on another server has more than half of the block's stored rows.
 pub fn is_mostly_remote(block: &Block) -> bool {
-    block.relations.iter().any(|relation| matches!(&relation.source, Source::Remote(table) if 2 * table.rows > block.stored_rows()))
+    let sources = block.relations.iter().filter_map(|relation| relation.source.table_source());
+    sources
+        .map(|source| source.statistics())
+        .any(|table| table.storage == Storage::Remote && 2 * table.rows > block.stored_rows())
 }
 
-/// The block with one relation, of the rows that the database picks. Its outputs are still computed here.
+/// If a source runs the block, returns an equivalent block with one relation: the rows that the source sends. The
+/// block's outputs are still computed here.
 pub fn fetched(block: &Block, order: &Order) -> Result<Option<Block>> {
-    let Some(selection) = selection(block) else { return Ok(None) };
-    let ids = columns_of(&block.outputs).as_slice().to_vec();
-    let columns: Vec<Expr> = ids.iter().filter_map(|&id| block.column(id)).collect();
-    let fields = columns.iter().map(|column| Field::new("value", column.ty)).collect();
-    let rows =
-        selection.largest().rows as f64 * GUESSED_SELECTIVITY.powi(block.conditions.len() as i32);
-    let source = Source::Fetched(selection.rows(&columns, &block.outputs, order)?, rows);
+    let Some(pushed) = selection(block) else { return Ok(None) };
+    let FetchedRows { query, columns, fields, rows } = pushed.rows(block, order)?;
     Ok(Some(Block {
-        relations: vec![Relation::new(ids, fields, source)],
+        relations: vec![Relation::new(columns, fields, Source::Fetched(query, rows))],
         conditions: Vec::new(),
         outputs: block.outputs.clone(),
     }))
 }
 
 impl Planner {
-    /// `block` gives the cells' arguments, and then the keys of the groups.
+    /// Plans an estimate whose sample a source draws. `query` is the whole query, for the exact plan. `block` is the
+    /// input of its aggregates, whose outputs are the cells' arguments followed by the grouping keys.
     pub(super) fn remote_estimate(
         &self,
         query: &Block,
         block: &Block,
-        selection: &Selection,
+        pushed: &PushedDown,
         cells: Cells,
         accuracy: &Accuracy,
     ) -> Result<Result<Sampled, NotSampled>> {
-        let aggregates = &cells.estimands.aggregates;
-        if accuracy.method != Method::Auto
-            || !matches!(accuracy.sampling, Sampling::Auto | Sampling::Random | Sampling::Urn)
-        {
-            return Ok(Err(
-                "an attached table is sampled only by METHOD auto, in slices of its sampling key"
-                    .into(),
-            ));
-        }
-        if cells.has_quantile() || aggregates.iter().any(|one| one.distinct) {
-            return Ok(Err(
-                "an attached table gives only sums, and no quantiles or DISTINCT values".into(),
-            ));
-        }
-        let only_counts = aggregates.iter().all(Aggregate::is_plain_count)
-            && block.outputs.iter().all(|one| one.as_constant().is_some());
-        if only_counts
-            && block.conditions.is_empty()
-            && block.relations.len() == 1
-            && !accuracy.is_prescribed()
-        {
-            return Ok(Err(NotSampled::Small));
-        }
-        let slices = match selection.slices(&block.outputs, &cells.measures.to_terms())? {
-            Ok(slices) if slices.rows == 0 => return Ok(Err(NotSampled::Small)),
-            Ok(slices) => slices,
-            Err(reason) => {
-                return Ok(Err(NotSampled::Refused { output: None, reason: reason.into() }));
-            }
+        let SourceSample { design, exact_cost } = match pushed.sample(block, &cells, accuracy)? {
+            Ok(sample) => sample,
+            Err(reason) => return Ok(Err(reason)),
         };
         let plan = EstimatePlan {
             cells,
             exact: self.exact_planner(query),
-            exact_cost: SLICE_REQUEST_COST
-                + EXTERNAL_ROW_COST * (slices.rows * block.relations.len() as u64) as f64,
-            design: Design::Cluster(slices),
+            exact_cost,
+            design,
             ceiling: f64::INFINITY,
             indexes: Vec::new(),
         };
-        Ok(Ok(Sampled {
-            plan: plan.into(),
-            sampling: if block.relations.len() > 1 { Sampling::Urn } else { Sampling::Random },
-        }))
+        let sampling = if block.relations.len() > 1 { Sampling::Urn } else { Sampling::Random };
+        Ok(Ok(Sampled { plan: plan.into(), sampling }))
     }
 }

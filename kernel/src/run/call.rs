@@ -1,7 +1,9 @@
-//! One call of one statement: when it is due, and what its caller shares with its task.
+//! What the caller of a statement shares with the statement's task.
+//!
+//! At a deadline the caller returns without waiting for the task. Whatever it needs for its result, such as an
+//! estimate's latest answer, must therefore be kept outside the task, in a [`Call`].
 
 use super::estimate::PlannedEstimate;
-use super::transaction::{Session, Transaction};
 use crate::QueryResult;
 use crate::limits::{LEAST_MARGIN, MARGIN_SHARE, MOST_WAKE_UP, WAKE_UP_SHARE};
 use ballparkdb_catalog::Warning;
@@ -10,79 +12,66 @@ use ballparkdb_scheduler::Task;
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+/// A program's function that is shown an estimate's intermediate results.
 pub type ProgressReport = Arc<dyn Fn(&QueryResult) + Send + Sync>;
 
-/// What a program sets on a statement, besides its text.
-#[derive(Clone, Default)]
-pub struct Options {
-    pub deadline: Option<Duration>,
-    pub deadline_at: Option<Instant>,
-    pub counted_from: Option<Instant>,
-    pub priority: Option<i64>,
-    /// For a statement of a connection.
-    pub session: Option<Arc<Session>>,
-    pub signal: Option<Arc<AtomicBool>>,
-    /// With the time before the first report.
-    pub progress: Option<(Duration, ProgressReport)>,
-}
-
-impl Options {
-    /// The one that a statement with these options would now be part of.
-    pub(super) fn transaction(&self) -> Option<Arc<Transaction>> {
-        self.session.as_ref()?.transaction()
-    }
-}
-
-/// How long before its deadline a statement stops, to end its step and hand its result over.
+/// How long before its deadline a statement stops work, to leave time to end its step and hand over its result.
 pub fn margin(allowed: Duration) -> Duration {
     (LEAST_MARGIN + allowed.mul_f64(MARGIN_SHARE)).min(allowed / 5)
 }
 
-/// The margin that a statement adds once another thread must wake its caller.
+/// The further margin that a statement leaves when its caller's thread is asleep, and will have to be woken.
 pub fn wake_up(allowed: Duration) -> Duration {
     allowed.mul_f64(WAKE_UP_SHARE).min(MOST_WAKE_UP)
 }
 
+/// One call of one statement.
 #[derive(Default)]
 pub struct Call {
-    /// When the caller asked, on the scheduler's clock, and how long it will wait.
+    /// When the caller asked, on the scheduler's clock.
     pub called: Duration,
+    /// The time from `called` to the deadline, if there is one.
     pub allowed: Option<Duration>,
-    /// For an audit, which has no deadline itself: that of each of its runs.
+    /// For `AUDIT`, which has no deadline itself, the time that each of its runs is allowed.
     pub each_run: Option<Duration>,
+    /// How long an estimate runs before it reports its progress, and the function to report it to.
     pub progress: Option<(Duration, ProgressReport)>,
     pub state: Mutex<CallState>,
-    /// Locked while progress is reported, so that none is after the call has returned.
+    /// Whether the caller has stopped waiting. It is locked while progress is reported, so that no report comes after
+    /// the call has returned.
     pub has_ended: Mutex<bool>,
-    /// Whether it has read a pipe. A second try would find only what is left in that.
+    /// Whether the statement has read from a pipe. A second try would find only what is left in the pipe.
     pub has_read_a_pipe: AtomicBool,
 }
 
+/// What the task has recorded for the caller so far.
 #[derive(Default)]
 pub struct CallState {
-    /// How long it waited to start.
+    /// How long the task waited to start.
     pub queued: Option<Duration>,
-    /// When its task came to its own end.
+    /// When the task finished. It is `None` if the task is still running, or was aborted.
     pub ended: Option<Duration>,
-    /// For an estimate: where its result is, and what loading its files had to say.
+    /// For an estimate, the plan that holds its latest result, and the warnings from opening its sources.
     pub estimate: Option<(Arc<PlannedEstimate>, Vec<Warning>)>,
-    /// The last progress that was shown.
+    /// The last intermediate result that was reported to the program.
     pub shown: Option<Arc<QueryResult>>,
 }
 
 impl Call {
-    /// Whether a statement that failed so may be run again once memory has been freed.
+    /// Whether a statement that failed with this error may be run again once memory has been freed.
     pub fn may_retry_after(&self, error: &ballparkdb_catalog::Error) -> bool {
         error.is_out_of_memory && !self.has_read_a_pipe.load(Relaxed)
     }
 
+    /// Whether the program has asked for an estimate's intermediate results.
     pub fn is_watched(&self) -> bool {
         self.progress.is_some()
     }
 
-    pub fn stand_by(
+    /// Makes a planned estimate visible to the caller, who can from then on take its latest result at any time.
+    pub fn share_estimate(
         &self,
         planned: PlannedEstimate,
         warnings: Vec<Warning>,
@@ -93,14 +82,14 @@ impl Call {
     }
 }
 
-/// Passes an estimate's progress to the caller's function.
-pub struct Watch<'a> {
+/// Passes an estimate's intermediate results to the program's function.
+pub struct ProgressWatcher<'a> {
     pub call: &'a Call,
     pub planned: &'a PlannedEstimate,
     pub task: &'a Task,
 }
 
-impl Watcher for Watch<'_> {
+impl Watcher for ProgressWatcher<'_> {
     fn is_watching(&self) -> bool {
         let progress = self.call.progress.as_ref();
         progress
@@ -110,14 +99,14 @@ impl Watcher for Watch<'_> {
     fn show(&self, progress: Outcome) {
         let has_ended = self.call.has_ended.lock();
         let Some((_, report)) = self.call.progress.as_ref().filter(|_| !*has_ended) else { return };
-        let (elapsed, queued) =
-            (self.task.now().saturating_sub(self.call.called), self.call.state.lock().queued);
+        let elapsed = self.task.now().saturating_sub(self.call.called);
+        let queued = self.call.state.lock().queued;
         let result = Arc::new(QueryResult::new(
             self.planned.output_of(progress),
             elapsed,
             queued.unwrap_or_default(),
         ));
-        // Kept first, as the report may be what cancels the statement.
+        // The result is recorded before it is reported, because the report may be what cancels the statement.
         self.call.state.lock().shown = Some(Arc::clone(&result));
         report(&result);
     }

@@ -1,15 +1,17 @@
-//! What the clones of a database share.
+//! The engine: the state that all the sessions of one database share.
+//!
+//! It owns the committed snapshot, the scheduler, the memory account and the caches, and it keeps the statistics on
+//! statements that have ended.
 
-use super::call::{Call, Options};
-use super::files::FileCache;
+use super::ProcessLocal;
+use super::call::Call;
 use super::maintenance::Maintenance;
 use super::reclaim::LastReclaimed;
 use super::store::Store;
-use super::writers::WriteLock;
-use super::{Output, ProcessLocal};
-use crate::binder::Binder;
-use crate::parser::Statements;
-use crate::{Error, LoadProgress, QueryResult, SchedulerStats, Stop, Warning, stack};
+use super::write_lock::WriteLock;
+use crate::binder::{Binder, ParsedViews};
+use crate::source::FileCache;
+use crate::{LoadProgress, QueryResult, SchedulerStats, Stop, Warning, stack};
 use ballparkdb_catalog::{ErrorKind, Log, Memory, Result, Snapshot};
 use ballparkdb_exec::{Context, interrupted};
 use ballparkdb_scheduler::{Load, Scheduler, Ticket, Urgency};
@@ -20,23 +22,28 @@ use std::time::Duration;
 
 pub type ProgressCallback = Box<dyn Fn(&LoadProgress) + Send + Sync>;
 
+/// The settings of a database that are fixed when it is built.
 #[derive(Default)]
 pub struct Settings {
     pub on_load_progress: Option<ProgressCallback>,
+    /// Whether SQL is denied access to files and to the network.
     pub forbids_files: bool,
 }
 
+/// One database. It is closed when the last session, statement or handle that refers to it is dropped.
 pub struct Engine {
     pub(super) store: ProcessLocal<Arc<Store>>,
     pub(super) maintenance: Maintenance,
     pub(super) last_reclaimed: LastReclaimed,
-    /// What opening its file had to say.
+    /// The warnings from opening the database's file, if it has one.
     pub warnings: OnceLock<Vec<Warning>>,
     pub(super) scheduler: ProcessLocal<Scheduler>,
     pub memory: Memory,
     pub(super) files: FileCache,
+    pub(super) parsed_views: ParsedViews,
     pub(super) settings: Settings,
-    /// The counts of statements that have ended.
+    /// The counts of the statements that have ended. The fields about the present load are filled in by
+    /// [`Self::stats`].
     ended: Mutex<SchedulerStats>,
 }
 
@@ -50,17 +57,17 @@ impl Drop for Engine {
 
 impl Engine {
     pub fn new(scheduler: Scheduler, memory_limit: usize, settings: Settings) -> Arc<Self> {
-        let (store, maintenance, warnings, files, ended) = Default::default();
         Arc::new(Self {
-            store,
-            maintenance,
+            store: ProcessLocal::default(),
+            maintenance: Maintenance::default(),
             last_reclaimed: LastReclaimed::default(),
-            warnings,
+            warnings: OnceLock::default(),
             scheduler: ProcessLocal::new(scheduler),
             memory: Memory::new(memory_limit),
-            files,
+            files: FileCache::default(),
+            parsed_views: ParsedViews::default(),
             settings,
-            ended,
+            ended: Mutex::default(),
         })
     }
 
@@ -69,21 +76,24 @@ impl Engine {
         self.store.is_inherited()
     }
 
+    /// The time on the scheduler's clock, against which all deadlines are measured.
     pub fn now(&self) -> Duration {
         self.scheduler.now()
     }
 
+    /// The latest committed version of the database.
     pub fn snapshot(&self) -> Arc<Snapshot> {
         self.store.snapshot()
     }
 
-    /// Takes on the tables of a stored database, before any statement has run.
+    /// Reads a stored database, and logs later commits to its file. This must be called before any statement runs.
     pub fn open(&self, path: PathBuf, syncs_commits: bool) -> Result<()> {
-        stack::for_statement(|| self.open_here(path, syncs_commits))
+        stack::for_statement(|| self.open_on_this_stack(path, syncs_commits))
     }
 
-    fn open_here(&self, path: PathBuf, syncs_commits: bool) -> Result<()> {
-        // A database that was full when it was closed may have been using the reserve.
+    fn open_on_this_stack(&self, path: PathBuf, syncs_commits: bool) -> Result<()> {
+        // A database that was full when it was closed may have been using the memory that is kept back for deletes,
+        // so opening it may use that too.
         let memory = self.memory.for_freeing();
         let opening = self.scheduler.start(Urgency::default(), true, |task| async move {
             Log::open(&path, syncs_commits, &Context { task, memory }).await
@@ -99,13 +109,14 @@ impl Engine {
         Ok(())
     }
 
-    /// For the writer whose turn it is.
+    /// Makes `next` the committed snapshot, and starts any maintenance that it calls for. The caller must hold the
+    /// write lock.
     pub(super) fn commit(&self, next: Snapshot) -> Result<Option<Warning>> {
-        // A callback may have forked while the statement ran.
+        // A callback may have forked the process while the statement ran, and the child must not write to the file.
         self.store.check_owner()?;
         let before = self.snapshot();
         let warning = self.store.commit(next, &self.memory)?;
-        self.maintenance.follow(&before, &self.store, &self.scheduler, &self.memory);
+        self.maintenance.start_after_commit(&before, &self.store, &self.scheduler, &self.memory);
         Ok(warning.map(Warning))
     }
 
@@ -125,47 +136,17 @@ impl Engine {
         }
     }
 
-    /// Runs every statement in the text.
-    pub fn execute(self: &Arc<Self>, text: &str, options: &Options) -> crate::Result<QueryResult> {
-        let run_all = || {
-            let (mut called, mut last) = (self.now(), None::<QueryResult>);
-            let memory = self.memory.for_reading();
-            let mut statements = Statements::new(text, &memory);
-            let first = statements.next().transpose()?;
-            // A syntax error must stop the script before it starts, but its trees are not all kept.
-            statements.clone().try_for_each(|statement| statement.map(drop))?;
-            for statement in first.map(Ok).into_iter().chain(statements) {
-                let earlier = last.take().map(|result| result.warnings);
-                if earlier.is_some() {
-                    called = self.now();
-                }
-                let request = self.request(&statement?.into(), Vec::new(), options, called)?;
-                last.insert(self.run(request)?).warnings.splice(0..0, earlier.unwrap_or_default());
-            }
-            Ok(last.unwrap_or_else(|| {
-                QueryResult::new(Output::none(&self.memory), self.now() - called, Duration::ZERO)
-            }))
-        };
-        run_all().map_err(|error| Error::new(error, text))
-    }
-
-    pub(super) fn join_writers(&self, priority: i64) -> Result<WriteLock> {
+    /// Takes a place in the queue of writers without waiting. It fails if the queue is full.
+    pub(super) fn queue_for_write_lock(&self, priority: i64) -> Result<WriteLock> {
         self.store.writers.join(priority, self.scheduler.queue_limit()).map_err(interrupted)
     }
 
-    /// The snapshot that a statement with these options would see now.
-    pub fn snapshot_for(&self, options: &Options) -> Arc<Snapshot> {
-        options
-            .transaction()
-            .and_then(|open| open.taken_snapshot())
-            .unwrap_or_else(|| self.snapshot())
-    }
-
-    /// Counts a statement that was run a page at a time.
+    /// Counts a statement that was run a page at a time. Such a statement has no deadline to report on.
     pub(super) fn count_finished(&self) {
         self.ended.lock().finished += 1;
     }
 
+    /// Counts a statement that ended at `end` in the statistics, and passes its outcome on.
     pub(super) fn record(
         &self,
         outcome: Result<QueryResult>,
@@ -189,9 +170,11 @@ impl Engine {
         outcome
     }
 
-    /// Drops what can be made again: cached files, and indexes that nobody declared.
+    /// Frees memory by dropping what can be rebuilt: cached files and views, and indexes that the user did not
+    /// declare.
     pub(super) fn evict(&self) {
         self.files.clear();
+        self.parsed_views.clear();
         self.snapshot().tables().iter().for_each(|table| table.evict_indexes());
     }
 }

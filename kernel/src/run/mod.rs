@@ -1,72 +1,66 @@
-//! Running statements. Each `request` is scheduled as a task, in which a [`Run`] does the work.
+//! Running statements.
+//!
+//! Every statement has the same life cycle.
+//! 1. A [`Session`] turns it into a [`Request`], which fixes its deadline, its priority and its transaction.
+//! 2. A write waits for the write lock (`write_lock.rs`).
+//! 3. The request starts as a task on the scheduler. In the task, a [`Run`] holds what the statement needs, and the
+//! function for its kind in `statements/` does the work.
+//! 4. The caller waits for the task or its deadline, commits what was written, and makes the result (`request.rs`).
+//!
+//! A streamed query takes steps 3 and 4 once for each page (`pages.rs`). The [`Engine`] is what all sessions share:
+//! the committed snapshot (`store.rs`), the scheduler, the memory account and background maintenance.
 
 mod advice;
-#[cfg(feature = "arrow")]
-mod arrow;
-mod attach;
 mod audit;
 mod bootstrap;
 mod call;
 mod engine;
 mod estimate;
 mod explain;
-mod files;
 mod maintenance;
 mod output;
 mod pages;
-mod procedure;
 mod process;
 mod read;
 mod reclaim;
 mod request;
-mod samples;
-mod schema_change;
+mod session;
+mod statements;
 mod store;
 #[cfg(test)]
 mod tests;
 mod transaction;
 mod warnings;
-mod write;
-mod writers;
+mod write_lock;
 
-pub use call::Options;
 pub use engine::{Engine, Settings};
 pub use output::{Output, flat_fields};
 pub use pages::Stream;
 pub use process::ProcessLocal;
 pub use request::{Request, Running};
-pub use transaction::Session;
+pub use session::Session;
+pub use statements::convert_column;
 pub use warnings::percent;
-pub use write::convert_column;
 
 use crate::Value;
 use crate::binder::Binder;
 use crate::parser::ast::{Statement, StatementKind};
-use ballparkdb_catalog::{Result, Snapshot, error};
+use crate::source::SourceAccess;
+use ballparkdb_catalog::{Result, Snapshot};
 use ballparkdb_exec::Context;
 use call::Call;
-use request::Done;
+use statements::Done;
 use std::sync::Arc;
 
-/// One run of one statement.
+/// One execution of one statement, as its task sees it.
 struct Run {
     engine: Arc<Engine>,
     statement: Arc<Statement>,
     parameters: Arc<[Value]>,
+    /// The version of the database that the statement reads.
     snapshot: Arc<Snapshot>,
     context: Context,
     call: Arc<Call>,
-}
-
-fn check_parameters(statement: &Statement, parameters: &[Value]) -> Result<()> {
-    let (wanted, given) = (statement.parameters, parameters.len());
-    if wanted != given {
-        return Err(error!(
-            Value,
-            "the statement takes {wanted} parameter(s), but was given {given}"
-        ));
-    }
-    Ok(())
 }
 
 impl Run {
@@ -74,46 +68,35 @@ impl Run {
         Binder::new(&self.snapshot, &self.parameters, &self.context.memory)
     }
 
-    /// Runs the statement, and once more if it ran out of memory that caches were holding.
-    async fn within_memory(&self) -> Result<Done> {
-        let before = self.context.memory.used();
-        match self.once().await {
-            Err(error) if self.has_made_room(&error, before).await => self.once().await,
+    fn source_access(&self) -> SourceAccess<'_> {
+        SourceAccess {
+            context: &self.context,
+            settings: &self.engine.settings,
+            file_cache: &self.engine.files,
+            has_read_a_pipe: &self.call.has_read_a_pipe,
+            is_plain_query: matches!(self.statement.kind, StatementKind::Read(_)),
+        }
+    }
+
+    /// Runs the statement. If it runs out of memory and dropping the caches frees some, it is run once more.
+    async fn execute(&self) -> Result<Done> {
+        let used_before = self.context.memory.used();
+        match statements::execute(self).await {
+            Err(error) if self.has_made_room(&error, used_before).await => {
+                statements::execute(self).await
+            }
             done => done,
         }
     }
 
-    /// After running out of memory, drops the caches and waits for what earlier statements left to be
-    /// freed. Says whether less is now in use than `before`.
-    async fn has_made_room(&self, error: &ballparkdb_catalog::Error, before: usize) -> bool {
+    /// Tries to free memory after a statement has failed for lack of it, by dropping the caches and waiting for the
+    /// workers to drop what earlier statements left. Returns whether less than `used_before` is now in use, so that a
+    /// second try may succeed.
+    async fn has_made_room(&self, error: &ballparkdb_catalog::Error, used_before: usize) -> bool {
         self.call.may_retry_after(error) && {
             self.engine.evict();
-            self.context.task.await_disposals().await.is_ok() && self.context.memory.used() < before
+            self.context.task.await_disposals().await.is_ok()
+                && self.context.memory.used() < used_before
         }
-    }
-
-    async fn once(&self) -> Result<Done> {
-        let output = match &self.statement.kind {
-            StatementKind::Read(read) if read.is_estimate => {
-                return self.estimate(read).await.map(|()| (None, None));
-            }
-            StatementKind::Read(read) => self.read(read).await?,
-            StatementKind::Explain { read, analyze } => {
-                Box::pin(self.explain(read, *analyze)).await?
-            }
-            StatementKind::Audit { read, runs } => Box::pin(self.audit(read, runs)).await?,
-            StatementKind::Export { read, path, options } => {
-                Box::pin(self.export(read, path, options)).await?
-            }
-            StatementKind::Control(_) => unreachable!("it needs no task"),
-            StatementKind::Write(write) => {
-                let mut snapshot = (*self.snapshot).clone();
-                return Ok((
-                    Some(Box::pin(self.write(write, &mut snapshot)).await?),
-                    Some(snapshot),
-                ));
-            }
-        };
-        Ok((Some(output), None))
     }
 }

@@ -1,12 +1,14 @@
-//! What a statement produced, before it is timed.
+//! A statement's rows and reports in the engine's own form, from which the public `QueryResult` is made.
 
 use crate::{BootstrapReport, Column, EstimateReport};
 use ballparkdb_catalog::{Chunk, Field, Memory, NameIndex, Result, Warning, error};
 use ballparkdb_exec::Rows;
 
+/// What a statement produced. It lacks only the timings, which the caller adds.
 pub struct Output {
     pub columns: Vec<Column>,
-    /// An estimated column is four vectors: value, low, high, and its place in `Status::ALL`.
+    /// An estimated column takes four vectors here: the value, the low end, the high end, and the status as an index
+    /// into `Status::ALL`.
     pub rows: Rows,
     pub rows_affected: u64,
     pub warnings: Vec<Warning>,
@@ -14,9 +16,12 @@ pub struct Output {
     pub bootstrap: Option<BootstrapReport>,
 }
 
-/// An estimated `x` becomes `x`, `x_low` and `x_high`. With the fields comes whether each vector is one of them.
+/// The columns as a file or a table would have them: an estimated `x` becomes `x`, `x_low` and `x_high`. Also
+/// returns, for each vector of the rows, whether it is one of those fields, as a status is not. It fails if a new
+/// name is taken.
 pub fn flat_fields(columns: &[Column]) -> Result<(Vec<Field>, Vec<bool>)> {
-    let (mut fields, mut is_kept) = (Vec::new(), Vec::new());
+    let mut fields = Vec::new();
+let mut is_kept = Vec::new();
     let taken = NameIndex::new(columns.iter().map(Column::name));
     for column in columns {
         let ty = column.data_type().data_type();
@@ -40,11 +45,12 @@ pub fn flat_fields(columns: &[Column]) -> Result<(Vec<Field>, Vec<bool>)> {
 }
 
 impl Output {
+    /// An output with no columns and no rows.
     pub fn none(memory: &Memory) -> Self {
         Self::of(Vec::new(), Rows::new(memory))
     }
 
-    /// Exact rows.
+    /// An output of exact rows.
     pub fn of(fields: Vec<Field>, rows: Rows) -> Self {
         let columns = fields.into_iter().map(|field| Column::new(field, false)).collect();
         Self {
@@ -57,11 +63,12 @@ impl Output {
         }
     }
 
+    /// The number of vectors that a column takes in `rows`.
     pub fn vectors_of(column: &Column) -> usize {
         if column.is_estimated() { 4 } else { 1 }
     }
 
-    /// Takes the rows out, with the columns of [`flat_fields`].
+    /// Takes the rows out for storing, with the columns of [`flat_fields`]. The warnings and reports stay.
     pub fn take_plain(&mut self, memory: &Memory) -> Result<(Vec<Field>, Vec<Chunk>)> {
         let (fields, is_kept) = flat_fields(&self.columns)?;
         self.columns.clear();

@@ -1,191 +1,150 @@
 //! Running a query a page at a time, so that a long result need not fit in memory.
 //!
-//! The query's future is kept between pages. While the caller is busy with one, it holds no slot.
+//! A streamed query is requested, bound and planned like any other. The difference is that its future is kept between
+//! pages. Each page is one task on the scheduler, which polls that future until it has left a page in its [`Outbox`].
+//! While the caller is busy with a page, the query holds no thread and no slot.
 
-use super::read::Binding;
-use super::{Engine, Options, Output, ProcessLocal, Run, check_parameters};
-use crate::parser::ast::{Read, Statement, StatementKind};
+use super::statements::select_in_pages;
+use super::{Output, ProcessLocal, Request, Session};
+use crate::parser::ast::Statement;
 use crate::{QueryResult, Value, stack};
 use ballparkdb_catalog::{Field, Result, Warning};
-use ballparkdb_exec::limits::PAGE_ROWS;
-use ballparkdb_exec::{Context, Outbox, Rows, interrupted};
-use ballparkdb_scheduler::{Interrupt, Task, Ticket, Urgency};
+use ballparkdb_exec::{Outbox, Rows, interrupted};
+use ballparkdb_scheduler::{Interrupt, Task, Ticket};
 use parking_lot::Mutex;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-type Running = Pin<Box<dyn Future<Output = Result<Rows>> + Send>>;
+/// The query in progress. It ends with its last page.
+type QueryFuture = Pin<Box<dyn Future<Output = Result<Rows>> + Send>>;
 
-/// What the running query has for the caller besides rows.
+/// What the query passes to the caller besides rows. The warnings go out with the first page only.
 #[derive(Default)]
-struct Heading {
-    fields: Vec<Field>,
-    warnings: Vec<Warning>,
+pub struct Heading {
+    pub fields: Vec<Field>,
+    pub warnings: Vec<Warning>,
 }
 
 enum State {
+    /// No page has been asked for. These are the statement's parameters.
     Unstarted(Vec<Value>),
-    Paused(Task, Running),
+    /// Between two pages. The future refers to its task, so each later page is scheduled as that same task.
+    Paused(Task, QueryFuture),
     Done,
 }
 
+/// What the task for one page ends with.
+struct Page {
+    /// When the task began to run.
+    started: Duration,
+    rows: Result<Rows>,
+    next: State,
+}
+
+/// A statement whose result is asked for page by page. One that cannot be paged gives its whole result as one page.
 pub struct Stream {
-    engine: Arc<Engine>,
+    session: Session,
     statement: Arc<Statement>,
-    options: Options,
     state: ProcessLocal<State>,
     outbox: Arc<Outbox>,
     heading: Arc<Mutex<Heading>>,
-    /// The time spent on the pages so far.
+    /// The time that the statement has taken so far, without the caller's time between pages.
     elapsed: Duration,
 }
 
-impl Run {
-    async fn read_into(self, outbox: Arc<Outbox>, heading: Arc<Mutex<Heading>>) -> Result<Rows> {
-        let StatementKind::Read(read) = &self.statement.kind else {
-            unreachable!("only queries are streamed")
-        };
-        let attempt = async || {
-            let Binding { bound, binder, mut warnings } =
-                self.bind(|binder| binder.query(&read.query)).await?;
-            let planned = self.planner(binder.ids).select(&bound.block)?;
-            heading.lock().fields = bound.fields();
-            heading.lock().warnings.append(&mut warnings);
-            // Pages come from one thread, so a short result is better made whole by all of them.
-            let outbox = (planned.rows > PAGE_ROWS as f64).then(|| Arc::clone(&outbox));
-            let is_paged =
-                outbox.is_some() && matches!(planned.query, ballparkdb_exec::Query::Select { .. });
-            Ok((is_paged, planned.query.run_into(outbox, &self.context).await))
-        };
-        let before = self.context.memory.used();
-        match attempt().await {
-            // Rows that have been handed over must not come again.
-            Ok((true, rows)) | Ok((_, rows @ Ok(_))) => rows,
-            Ok((_, Err(error))) | Err(error) if self.has_made_room(&error, before).await => {
-                attempt().await?.1
-            }
-            Ok((_, Err(error))) | Err(error) => Err(error),
-        }
-    }
-}
-
 impl Stream {
-    /// `elapsed` is the time that the statement has taken already.
+    /// `elapsed` is the time that the statement has taken already, as for parsing.
     pub fn new(
-        engine: Arc<Engine>,
+        session: Session,
         statement: Arc<Statement>,
         parameters: Vec<Value>,
-        options: Options,
         elapsed: Duration,
     ) -> Self {
-        let (outbox, heading) = Default::default();
-        Self {
-            engine,
-            statement,
-            options,
-            state: ProcessLocal::new(State::Unstarted(parameters)),
-            outbox,
-            heading,
-            elapsed,
-        }
+        let state = ProcessLocal::new(State::Unstarted(parameters));
+        Self { session, statement, state, outbox: Arc::default(), heading: Arc::default(), elapsed }
     }
 
-    /// Anything but a plain query comes as one page, as does one with a deadline or priority: time that
-    /// the caller takes between pages could not count towards those.
-    fn is_streamed(&self) -> bool {
-        let Statement { kind, clauses, .. } = &*self.statement;
-        matches!(kind, StatementKind::Read(read @ Read { is_estimate: false, .. }) if read.bootstrap().is_none())
-            && clauses.deadline.is_none()
-            && clauses.priority.is_none()
-            && matches!(
-                self.options,
-                Options { deadline: None, deadline_at: None, priority: None, .. }
-            )
-    }
-
+    /// Runs the statement up to its next page. Returns `None` after the last page or an error.
     pub fn next_page(&mut self) -> Option<Result<QueryResult>> {
-        let called = self.engine.now().saturating_sub(self.elapsed);
-        if let Err(inherited) = self.engine.store.check_owner() {
+        let called = self.session.engine.now().saturating_sub(self.elapsed);
+        if let Err(inherited) = self.session.engine.store.check_owner() {
+            // In a forked child the old state must be leaked, so it is replaced together with its `ProcessLocal`.
             let state = std::mem::replace(&mut self.state, ProcessLocal::new(State::Done));
             return (!matches!(*state, State::Done)).then_some(Err(inherited));
         }
-        match std::mem::replace(&mut *self.state, State::Done) {
-            State::Done => None,
-            State::Unstarted(parameters) if !self.is_streamed() => {
-                let request =
-                    self.engine.request(&self.statement, parameters, &self.options, called);
-                Some(request.and_then(|request| self.engine.run(request)))
+        Some(match std::mem::replace(&mut *self.state, State::Done) {
+            State::Done => return None,
+            State::Unstarted(parameters) => {
+                match Request::new(&self.session, &self.statement, parameters, called) {
+                    Ok(request) if request.is_pageable() => {
+                        stack::for_statement(|| self.start(request, called))
+                    }
+                    request => request.and_then(Request::run),
+                }
             }
-            state => Some(stack::for_statement(|| self.resume(state, called))),
-        }
+            State::Paused(task, query) => stack::for_statement(|| self.resume(task, query, called)),
+        })
     }
 
-    fn resume(&mut self, state: State, called: Duration) -> Result<QueryResult> {
-        if let State::Unstarted(parameters) = &state {
-            check_parameters(&self.statement, parameters)?;
+    /// Starts the query, and runs it up to its first page.
+    fn start(&mut self, mut request: Request, called: Duration) -> Result<QueryResult> {
+        let engine = &self.session.engine;
+        let urgency = std::mem::take(&mut request.urgency);
+        let outbox = Arc::clone(&self.outbox);
+        let heading = Arc::clone(&self.heading);
+        let submitted = engine.now();
+        let ticket = engine.scheduler.start(urgency, true, |task| async move {
+            let snapshot = request.take_snapshot();
+            let run = request.into_run(snapshot, task.clone());
+            let query = Box::pin(select_in_pages(run, Arc::clone(&outbox), heading));
+            run_to_page(task, query, outbox).await
+        });
+        self.finish_page(ticket, called, submitted)
+    }
+
+    /// Runs a paused query up to its next page.
+    fn resume(&mut self, task: Task, query: QueryFuture, called: Duration) -> Result<QueryResult> {
+        let engine = &self.session.engine;
+        let outbox = Arc::clone(&self.outbox);
+        let submitted = engine.now();
+        let ticket = engine.scheduler.start_as(task, true, |task| run_to_page(task, query, outbox));
+        self.finish_page(ticket, called, submitted)
+    }
+
+    /// Waits for the task of one page, which was given to the scheduler at `submitted`, and makes the page's result.
+    fn finish_page(
+        &mut self,
+        ticket: Result<Ticket<Page>, Interrupt>,
+        called: Duration,
+        submitted: Duration,
+    ) -> Result<QueryResult> {
+        let engine = &self.session.engine;
+        let page = ticket.and_then(Ticket::wait);
+        if !matches!(page, Ok(Page { next: State::Paused(..), .. }) | Err(Interrupt::Overloaded(_)))
+        {
+            engine.count_finished();
         }
-        let (engine, statement) = (Arc::clone(&self.engine), Arc::clone(&self.statement));
-        let (outbox, heading, submitted) =
-            (Arc::clone(&self.outbox), Arc::clone(&self.heading), engine.now());
-        let transaction = self.options.transaction();
-        let earlier = if let State::Paused(task, _) = &state { Some(task.clone()) } else { None };
-        let work = |task: Task| async move {
-            let started = task.now();
-            let mut running: Running = match state {
-                State::Unstarted(parameters) => {
-                    let (snapshot, context) = (
-                        transaction
-                            .map_or_else(|| engine.snapshot(), |open| open.snapshot(&engine)),
-                        Context { task: task.clone(), memory: engine.memory.for_reading() },
-                    );
-                    Box::pin(
-                        Run {
-                            engine,
-                            statement,
-                            parameters: parameters.into(),
-                            snapshot,
-                            context,
-                            call: Arc::default(),
-                        }
-                        .read_into(Arc::clone(&outbox), heading),
-                    )
-                }
-                State::Paused(_, running) => running,
-                State::Done => unreachable!("a finished stream is not resumed"),
-            };
-            let (rows, is_last) =
-                std::future::poll_fn(|waker| match running.as_mut().poll(waker) {
-                    Poll::Ready(rows) => Poll::Ready((rows, true)),
-                    Poll::Pending => outbox
-                        .lock()
-                        .take()
-                        .map_or(Poll::Pending, |rows| Poll::Ready((Ok(rows), false))),
-                })
-                .await;
-            (started, rows, if is_last { State::Done } else { State::Paused(task, running) })
-        };
-        let urgency = Urgency {
-            signals: self.options.signal.iter().cloned().collect(),
-            ..Urgency::default()
-        };
-        let step = match earlier {
-            Some(task) => self.engine.scheduler.start_as(task, true, work),
-            None => self.engine.scheduler.start(urgency, true, work),
-        };
-        let step = step.and_then(Ticket::wait);
-        if !matches!(step, Ok((_, _, State::Paused(..))) | Err(Interrupt::Overloaded(_))) {
-            self.engine.count_finished();
-        }
-        let (started, rows);
-        (started, rows, *self.state) = step.map_err(interrupted)?;
+        let Page { started, rows, next } = page.map_err(interrupted)?;
+        *self.state = next;
         let mut heading = self.heading.lock();
-        let output = Output {
-            warnings: std::mem::take(&mut heading.warnings),
-            ..Output::of(heading.fields.clone(), rows?)
-        };
-        self.elapsed = self.engine.now() - called;
+        let warnings = std::mem::take(&mut heading.warnings);
+        let output = Output { warnings, ..Output::of(heading.fields.clone(), rows?) };
+        self.elapsed = engine.now() - called;
         Ok(QueryResult::new(output, self.elapsed, started - submitted))
     }
+}
+
+/// Polls a query until it ends or leaves a page in the outbox.
+async fn run_to_page(task: Task, mut query: QueryFuture, outbox: Arc<Outbox>) -> Page {
+    let started = task.now();
+    let (rows, is_last) = std::future::poll_fn(|waker| match query.as_mut().poll(waker) {
+        Poll::Ready(rows) => Poll::Ready((rows, true)),
+        Poll::Pending => {
+            outbox.lock().take().map_or(Poll::Pending, |rows| Poll::Ready((Ok(rows), false)))
+        }
+    })
+    .await;
+    Page { started, rows, next: if is_last { State::Done } else { State::Paused(task, query) } }
 }

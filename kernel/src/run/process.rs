@@ -1,7 +1,7 @@
 //! Keeping a forked child away from its parent's database.
 //!
-//! A child gets a copy of every lock as it stood, but none of the threads that would release them, and it
-//! shares its parent's open file. So it may neither use nor drop anything that locks, waits or writes.
+//! A child gets a copy of every lock as it stood at the fork, but none of the threads that would release them. It
+//! also shares its parent's open file. So the child may neither use nor drop anything that locks, waits or writes.
 
 use ballparkdb_catalog::{Result, error};
 use std::ops::{Deref, DerefMut};
@@ -9,8 +9,9 @@ use std::process;
 
 /// A value that belongs to the process that made it. A forked child leaks it instead of dropping it.
 pub struct ProcessLocal<T> {
-    /// Taken only as this goes away.
+    /// This is `None` only while the wrapper is being consumed or dropped.
     value: Option<T>,
+    /// The id of the process that made the value.
     owner: u32,
 }
 
@@ -19,11 +20,12 @@ impl<T> ProcessLocal<T> {
         Self { value: Some(value), owner: process::id() }
     }
 
+    /// Whether this process is a forked child of the one that made the value.
     pub fn is_inherited(&self) -> bool {
         process::id() != self.owner
     }
 
-    /// Fails in a forked child. Each way into the library asks this before it uses the value.
+    /// Fails in a forked child. Dereferencing does not check, so each entry point of the library calls this first.
     pub fn check_owner(&self) -> Result<()> {
         if self.is_inherited() {
             return Err(error!(
@@ -35,6 +37,7 @@ impl<T> ProcessLocal<T> {
         Ok(())
     }
 
+    /// Takes the value out. In a forked child it fails, and leaks the value.
     pub fn into_inner(mut self) -> Result<T> {
         self.check_owner()?;
         Ok(self.value.take().expect("it is taken once"))

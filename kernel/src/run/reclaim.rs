@@ -1,7 +1,8 @@
-//! Freeing the memory of deleted rows at once, for a write that has run out.
+//! Freeing the memory of deleted rows at once, for a write that has run out of memory.
 //!
-//! Upkeep waits until much can be freed, and stops when there is no room to work in. Here a write that holds
-//! its turn and no snapshot compacts a few segments at a time, within the account's reserve.
+//! Background maintenance waits until much can be freed, and stops when it has no room to work in. Here the writer
+//! does the compaction itself, a few segments at a time, in the memory that the account keeps back for freeing. It
+//! must hold the write lock, and no snapshot that would keep the old segments alive.
 
 use super::Engine;
 use ballparkdb_catalog::{Compaction, Result, Segment};
@@ -9,8 +10,6 @@ use ballparkdb_exec::{Context, interrupted};
 use ballparkdb_scheduler::{Ticket, Urgency};
 use parking_lot::Mutex;
 use std::sync::Weak;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 /// A segment that the last reclaim replaced. If a reader still holds it, another reclaim would only add one
 /// more copy of live rows, and repeated tries would use up the reserve that reads and deletes depend on.
@@ -18,8 +17,9 @@ use std::time::Duration;
 pub struct LastReclaimed(Mutex<Weak<Segment>>);
 
 impl Engine {
-    /// Reclaims ahead of a transaction's writes, which cannot do so themselves as they hold a snapshot. To keep
-    /// that rare, it is done only if the deleted rows seem to take more memory than is free.
+    /// Reclaims before a transaction's first write. Its writes cannot do so when they run out, as the transaction
+    /// then holds a snapshot. To keep this rare, it is done only if the deleted rows seem to take more memory than is
+    /// free.
     pub(super) fn reclaim_if_worthwhile(&self, urgency: &Urgency) {
         if !self.memory.is_short() || urgency.deadline.is_some() {
             return;
@@ -36,17 +36,11 @@ impl Engine {
         }
     }
 
-    /// Says whether there may now be more room.
+    /// Compacts every table that has deleted rows. Returns whether there may now be more free memory.
     pub(super) fn reclaim(&self, urgency: &Urgency) -> bool {
         let before = self.memory.used();
-        // The memory may have been held by upkeep, which would also do the same work again.
-        let mut has_waited = false;
-        while self.maintenance.is_working()
-            && !urgency.signals.iter().any(|signal| signal.load(Relaxed))
-        {
-            has_waited = true;
-            std::thread::sleep(Duration::from_millis(1));
-        }
+        // Maintenance may be what holds the memory, and it could be compacting the same segments, so let it finish.
+        let has_waited = self.maintenance.wait_until_idle(urgency);
         self.store.forget_unseen_rewrites();
         for name in self.tables_with_deleted_rows() {
             while self.compact_some(&name, urgency).unwrap_or(false) {}
@@ -61,7 +55,8 @@ impl Engine {
         with_deleted.map(|table| table.name().into()).collect()
     }
 
-    /// Says whether that freed anything. It does not while a reader holds the old segments.
+    /// Compacts a few of a table's segments, and returns whether that freed any memory. It frees none while a reader
+    /// still holds the old segments.
     fn compact_some(&self, name: &str, urgency: &Urgency) -> Result<bool> {
         if self.last_reclaimed.0.lock().strong_count() > 0 {
             return Ok(false);

@@ -1,102 +1,66 @@
-//! The life of a statement: asked for, started, waited for, published.
+//! The life cycle of a statement: requested, started, waited for, and committed.
+//!
+//! A [`Request`] becomes a [`Running`] statement when its task is given to the scheduler. The caller, and not the task,
+//! commits a write and makes the result. A task that is aborted at its deadline therefore never leaves half a commit.
 
-use super::call::{Call, Options, margin, wake_up};
-use super::transaction::{Session, Transaction};
-use super::writers::WriteLock;
-use super::{Engine, Output, Run, check_parameters};
-use crate::binder::Binder;
+use super::call::{Call, margin, wake_up};
+use super::session::Options;
+use super::statements::Done;
+use super::transaction::Transaction;
+use super::write_lock::WriteLock;
+use super::{Engine, Output, Run, Session};
 use crate::limits::LONGEST_DEADLINE;
-use crate::parser::ast::{Control, Statement, StatementKind, Write};
+use crate::parser::ast::{Read, Statement, StatementKind, Write};
 use crate::{QueryResult, Value, Warning, stack};
-use ballparkdb_catalog::{ErrorKind, Memory, Result, Snapshot, error};
+use ballparkdb_catalog::{ErrorKind, Result, Snapshot};
 use ballparkdb_exec::{Context, estimate, interrupted};
-use ballparkdb_scheduler::{Interrupt, Ticket, Urgency};
+use ballparkdb_scheduler::{Interrupt, Task, Ticket, Urgency};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
-/// A statement's output, unless it is an estimate, and for a write the snapshot to publish.
-pub(super) type Done = (Option<Output>, Option<Snapshot>);
-
-/// A statement that is ready to start.
+/// A statement that is ready to start, with its parameters, deadline and priority settled.
 pub struct Request {
+    session: Session,
     statement: Arc<Statement>,
     parameters: Arc<[Value]>,
     call: Arc<Call>,
-    urgency: Urgency,
-    /// A write has its place among the others from the moment that it is asked for, unless it is in a transaction.
+    pub(super) urgency: Urgency,
+    /// For a write outside a transaction: its place in the queue of writers, which it takes when it is requested.
     write_lock: Option<WriteLock>,
-    session: Option<Arc<Session>>,
+    /// The transaction that was open when the statement was requested.
     transaction: Option<Arc<Transaction>>,
 }
 
-/// A statement that has started. Dropping this cancels it.
+/// A statement whose task has started. Dropping this cancels it.
 pub struct Running {
-    pub ticket: Ticket<Result<Done>>,
+    ticket: Ticket<Result<Done>>,
     call: Arc<Call>,
-    /// Held to the end, so that if it is the last reference, freeing it can be handed over.
+    /// The snapshot that it reads. It is held to the end so that a worker, and not the caller, can be made to free it.
     snapshot: Arc<Snapshot>,
     transaction: Option<Arc<Transaction>>,
+    /// Whether a result that comes after the deadline is turned into a timeout.
     must_be_on_time: bool,
-    /// Whether its caller went on with other work.
+    /// Whether its caller went on with other work after starting it.
     is_detached: bool,
 }
 
 impl Request {
-    /// Whether it may have to wait for the writer, and so cannot be started as a task.
-    pub fn is_write(&self) -> bool {
-        matches!(self.statement.kind, StatementKind::Write(_) | StatementKind::Control(_))
-    }
-
-    /// The same request for a second try. The first keeps its turn.
-    fn again(&self) -> Self {
-        Self {
-            statement: Arc::clone(&self.statement),
-            parameters: Arc::clone(&self.parameters),
-            call: Arc::clone(&self.call),
-            urgency: self.urgency.clone(),
-            write_lock: None,
-            session: self.session.clone(),
-            transaction: self.transaction.clone(),
-        }
-    }
-
-    /// Adds a second way to cancel it.
-    pub fn cancel_on(&mut self, signal: Arc<AtomicBool>) {
-        self.urgency.signals.push(signal);
-    }
-}
-
-impl Engine {
-    /// The time allowed by a statement's text and options, and its priority. The earlier deadline holds.
-    pub fn timing(
-        &self,
-        statement: &Statement,
-        parameters: &[Value],
-        options: &Options,
-    ) -> Result<(Option<Duration>, i64)> {
-        check_parameters(statement, parameters)?;
-        let timing = Binder::new(&Snapshot::default(), parameters, &self.memory)
-            .timing(&statement.clauses)?;
-        let allowed = timing.deadline.into_iter().chain(options.deadline).min();
-        Ok((
-            allowed.map(|allowed| allowed.min(LONGEST_DEADLINE)),
-            options.priority.unwrap_or(timing.priority),
-        ))
-    }
-
-    /// `called` is when the caller asked, from which a deadline counts unless the options say otherwise.
-    pub fn request(
-        &self,
+    /// `called` is when the caller asked, on the engine's clock. A deadline counts from then, unless the session's
+    /// options name an earlier time.
+    pub fn new(
+        session: &Session,
         statement: &Arc<Statement>,
         parameters: Vec<Value>,
-        options: &Options,
         called: Duration,
-    ) -> Result<Request> {
-        self.store.check_owner()?;
-        let (allowed, priority) = self.timing(statement, &parameters, options)?;
+    ) -> Result<Self> {
+        let Session { engine, options, .. } = session;
+        engine.store.check_owner()?;
+        let (allowed, priority) = session.timing(statement, &parameters)?;
+        // Converts an instant, past or future, to the engine's clock.
         let on_clock = |instant: Instant| {
-            let (now, on_clock) = (Instant::now(), self.now());
+            let now = Instant::now();
+            let on_clock = engine.now();
             (on_clock + instant.saturating_duration_since(now).min(LONGEST_DEADLINE))
                 .saturating_sub(now.saturating_duration_since(instant))
         };
@@ -121,133 +85,180 @@ impl Engine {
             progress: options.progress.clone(),
             ..Call::default()
         };
-        let transaction = options.transaction();
+        let transaction = session.transaction();
         let commits = matches!(statement.kind, StatementKind::Write(_)) && transaction.is_none();
-        let write_lock = commits.then(|| self.join_writers(priority)).transpose()?;
-        Ok(Request {
+        let write_lock = commits.then(|| engine.queue_for_write_lock(priority)).transpose()?;
+        Ok(Self {
+            session: session.clone(),
             statement: Arc::clone(statement),
             parameters: parameters.into(),
             call: call.into(),
             urgency,
             write_lock,
-            session: options.session.clone(),
             transaction,
         })
     }
 
-    fn control(&self, control: Control, request: &Request) -> Result<QueryResult> {
-        let refusal =
-            "a Database commits each statement by itself; transactions need Database::connect";
-        let session = request.session.as_ref().ok_or_else(|| error!(Unsupported, "{refusal}"))?;
-        let warning = session.control(control, self, &request.urgency)?;
-        let elapsed = self.now().saturating_sub(request.call.called);
-        Ok(QueryResult::new(Output::none(&self.memory), elapsed, Duration::ZERO)
-            .with_warning(warning))
+    /// Whether it may have to wait for the write lock. No task may block, so such a request needs [`Self::run`].
+    pub fn is_write(&self) -> bool {
+        matches!(self.statement.kind, StatementKind::Write(_) | StatementKind::Control(_))
     }
 
-    /// Runs a statement on this thread, as far as the scheduler lets it, and waits for its end.
-    pub fn run(self: &Arc<Self>, mut request: Request) -> Result<QueryResult> {
-        if let StatementKind::Control(control) = request.statement.kind {
-            return self.record(self.control(control, &request), &request.call, self.now());
+    /// Whether it can be run a page at a time. Only an exact query with no deadline and no priority can, as the time
+    /// that the caller takes between pages could not count towards those.
+    pub(super) fn is_pageable(&self) -> bool {
+        let Statement { kind, clauses, .. } = &*self.statement;
+        matches!(kind, StatementKind::Read(read @ Read { is_estimate: false, .. }) if read.bootstrap().is_none())
+            && clauses.deadline.is_none()
+            && clauses.priority.is_none()
+            && matches!(
+                self.session.options,
+                Options { deadline: None, deadline_at: None, priority: None, .. }
+            )
+    }
+
+    /// Adds a signal that cancels it, besides that of its session.
+    pub fn cancel_on(&mut self, signal: Arc<AtomicBool>) {
+        self.urgency.signals.push(signal);
+    }
+
+    /// Runs the statement to its result, on this thread as far as the scheduler allows.
+    pub fn run(mut self) -> Result<QueryResult> {
+        let engine = Arc::clone(&self.session.engine);
+        if let StatementKind::Control(control) = self.statement.kind {
+            let outcome = self.session.control(control, &self.urgency).map(|warning| {
+                let elapsed = engine.now().saturating_sub(self.call.called);
+                QueryResult::new(Output::none(&engine.memory), elapsed, Duration::ZERO)
+                    .with_warning(warning)
+            });
+            return engine.record(outcome, &self.call, engine.now());
         }
-        let (write_lock, urgency) = (request.write_lock.take(), &request.urgency);
-        let transaction = request.transaction.clone().filter(|_| request.is_write());
+        // The write lock, or the transaction's guard, must be held until the write has been committed or kept.
+        let write_lock = self.write_lock.take();
+        let transaction = self.transaction.clone().filter(|_| self.is_write());
         let right_to_write = match (&write_lock, &transaction) {
             (Some(write_lock), _) => {
-                write_lock.wait(urgency, || self.now()).map(|()| None).map_err(interrupted)
+                write_lock.wait(&self.urgency, || engine.now()).map(|()| None).map_err(interrupted)
             }
-            (_, Some(transaction)) => transaction.begin_write(self, urgency).map(Some),
+            (_, Some(transaction)) => transaction.begin_write(&engine, &self.urgency).map(Some),
             _ => Ok(None),
         };
         match right_to_write {
-            Ok(_) if write_lock.is_some() && urgency.deadline.is_none() => {
-                stack::for_statement(|| self.write_or_reclaim(request))
+            Ok(_) if write_lock.is_some() && self.urgency.deadline.is_none() => {
+                stack::for_statement(|| self.write_or_reclaim(&engine))
             }
-            Ok(_held) => stack::for_statement(|| self.finish(self.start(request, true)?)),
-            Err(error) => self.record(Err(error), &request.call, self.now()),
+            Ok(_guard) => stack::for_statement(|| self.start(true)?.finish(&engine)),
+            Err(error) => engine.record(Err(error), &self.call, engine.now()),
         }
     }
 
-    /// Runs a write that has its turn, and once more if it ran out of memory that deleted rows were holding.
-    fn write_or_reclaim(self: &Arc<Self>, request: Request) -> Result<QueryResult> {
-        let retry = request.again();
-        match self.conclude(self.start(request, true)?) {
+    /// Runs a write whose caller holds the write lock. If it runs out of memory, the memory of deleted rows is
+    /// reclaimed, and it is run once more.
+    fn write_or_reclaim(self, engine: &Engine) -> Result<QueryResult> {
+        let retry = Self {
+            session: self.session.clone(),
+            statement: Arc::clone(&self.statement),
+            parameters: Arc::clone(&self.parameters),
+            call: Arc::clone(&self.call),
+            urgency: self.urgency.clone(),
+            write_lock: None,
+            transaction: self.transaction.clone(),
+        };
+        match self.start(true)?.conclude(engine) {
             (Err(error), _)
-                if retry.call.may_retry_after(&error) && self.reclaim(&retry.urgency) =>
+                if retry.call.may_retry_after(&error) && engine.reclaim(&retry.urgency) =>
             {
-                self.finish(self.start(retry, true)?)
+                retry.start(true)?.finish(engine)
             }
-            (outcome, end) => self.record(outcome, &retry.call, end),
+            (outcome, end) => engine.record(outcome, &retry.call, end),
         }
     }
 
-    /// The handle on the memory account that a statement gets.
-    fn memory_for(&self, statement: &Statement) -> Memory {
-        match statement.kind {
-            StatementKind::Write(Write::Delete { .. }) => self.memory.for_freeing(),
-            StatementKind::Write(_) => self.memory.clone(),
-            _ => self.memory.for_reading(),
-        }
+    /// Takes the snapshot that the statement will read: its transaction's, or else the latest.
+    pub(super) fn take_snapshot(&self) -> Arc<Snapshot> {
+        let engine = &self.session.engine;
+        self.transaction.as_ref().map_or_else(|| engine.snapshot(), |open| open.snapshot(engine))
     }
 
-    /// A write must hold its turn from here until it is finished.
-    pub fn start(self: &Arc<Self>, request: Request, here: bool) -> Result<Running> {
-        let Request { statement, parameters, call, urgency, transaction, .. } = request;
-        let (is_estimate, is_timed) = (statement.kind.is_estimate(), urgency.deadline.is_some());
+    /// Makes the statement's [`Run`], for the task that the scheduler has given it.
+    pub(super) fn into_run(self, snapshot: Arc<Snapshot>, task: Task) -> Run {
+        let Self { session: Session { engine, .. }, statement, parameters, call, .. } = self;
+        // Reads and deletes may use memory that other writes may not, so that a full database can be read and emptied.
+        let memory = match statement.kind {
+            StatementKind::Write(Write::Delete { .. }) => engine.memory.for_freeing(),
+            StatementKind::Write(_) => engine.memory.clone(),
+            _ => engine.memory.for_reading(),
+        };
+        Run { engine, statement, parameters, snapshot, context: Context { task, memory }, call }
+    }
+
+    /// Gives the statement to the scheduler. `caller_waits` says that the caller goes straight on to wait for it, so
+    /// that it may run on the caller's thread. For a write, the caller must hold the write lock.
+    pub fn start(mut self, caller_waits: bool) -> Result<Running> {
+        let is_estimate = self.statement.kind.is_estimate();
+        let has_deadline = self.urgency.deadline.is_some();
         // A file that has been written cannot be taken back for being late.
         let must_be_on_time =
-            !is_estimate && !matches!(statement.kind, StatementKind::Export { .. });
-        let snapshot =
-            transaction.as_ref().map_or_else(|| self.snapshot(), |open| open.snapshot(self));
-        let (engine, submitted) = (Arc::clone(self), self.now());
-        let (own_call, own_snapshot) = (Arc::clone(&call), Arc::clone(&snapshot));
-        let ticket = self.scheduler.start(urgency, here, |task| {
-            // An estimate owes an answer even when it is late, so it says itself when it has one.
-            if !is_estimate || !is_timed {
-                task.allow_abort();
-            }
-            async move {
-                call.state.lock().queued = Some(task.now().saturating_sub(submitted));
-                if !is_estimate {
-                    task.begin_exact_work().await;
+            !is_estimate && !matches!(self.statement.kind, StatementKind::Export { .. });
+        let snapshot = self.take_snapshot();
+        let engine = Arc::clone(&self.session.engine);
+        let call = Arc::clone(&self.call);
+        let transaction = self.transaction.take();
+        let submitted = engine.now();
+        let ticket =
+            engine.scheduler.start(std::mem::take(&mut self.urgency), caller_waits, |task| {
+                // An estimate owes an answer even when it is late, so it may be aborted only once it has one to give.
+                if !is_estimate || !has_deadline {
+                    task.allow_abort();
                 }
-                let context = Context { task, memory: engine.memory_for(&statement) };
-                let run = Run { engine, statement, parameters, snapshot, context, call };
-                let done = run.within_memory().await;
-                run.call.state.lock().ended = Some(run.context.task.now());
-                done
-            }
-        });
+                let run = self.into_run(Arc::clone(&snapshot), task);
+                async move {
+                    let task = &run.context.task;
+                    run.call.state.lock().queued = Some(task.now().saturating_sub(submitted));
+                    if !is_estimate {
+                        task.begin_exact_work().await;
+                    }
+                    let done = run.execute().await;
+                    run.call.state.lock().ended = Some(task.now());
+                    done
+                }
+            });
+        let ticket = ticket.map_err(interrupted)?;
         Ok(Running {
-            ticket: ticket.map_err(interrupted)?,
-            call: own_call,
-            snapshot: own_snapshot,
+            ticket,
+            call,
+            snapshot,
             transaction,
             must_be_on_time,
-            is_detached: !here,
+            is_detached: !caller_waits,
         })
     }
+}
 
-    /// Waits for the statement to end or be cut, and publishes what it wrote.
-    pub fn finish(&self, running: Running) -> Result<QueryResult> {
-        let call = Arc::clone(&running.call);
-        let (outcome, end) = self.conclude(running);
-        self.record(outcome, &call, end)
+impl Running {
+    /// Whether [`Self::finish`] would return without waiting.
+    pub fn is_ready(&self) -> bool {
+        self.ticket.is_ready()
     }
 
-    /// As [`Self::finish`], without counting the statement. Also returns when it ended.
-    fn conclude(
-        &self,
-        Running { ticket, call, snapshot, transaction, must_be_on_time, is_detached }: Running,
-    ) -> (Result<QueryResult>, Duration) {
-        let context = Context { task: ticket.task().clone(), memory: self.memory.for_reading() };
-        // A result that was ready before it was asked for is not late for that.
+    /// Waits until the statement ends or is interrupted, commits what it wrote, and counts it in the statistics.
+    pub fn finish(self, engine: &Engine) -> Result<QueryResult> {
+        let call = Arc::clone(&self.call);
+        let (outcome, end) = self.conclude(engine);
+        engine.record(outcome, &call, end)
+    }
+
+    /// Does what [`Self::finish`] does, except for the statistics. Also returns the time at which the statement ended.
+    fn conclude(self, engine: &Engine) -> (Result<QueryResult>, Duration) {
+        let Self { ticket, call, snapshot, transaction, must_be_on_time, is_detached } = self;
+        let context = Context { task: ticket.task().clone(), memory: engine.memory.for_reading() };
+        // A submitted statement that was ready in time is not late just because its caller came back later.
         let was_ready = is_detached && ticket.is_ready();
         let done = ticket.wait().map_err(interrupted).flatten();
         *call.has_ended.lock() = true;
         let state = std::mem::take(&mut *call.state.lock());
         let ready_at = state.ended.or(context.task.stop_time());
-        let end = || ready_at.filter(|_| was_ready).map_or(self.now(), |at| at.min(self.now()));
+        let end = || ready_at.filter(|_| was_ready).map_or(engine.now(), |at| at.min(engine.now()));
         let elapsed = || end().saturating_sub(call.called);
         let result =
             |output| QueryResult::new(output, elapsed(), state.queued.unwrap_or_else(elapsed));
@@ -258,20 +269,20 @@ impl Engine {
             {
                 Err(interrupted(Interrupt::Deadline))
             }
-            (Ok((Some(output), written)), ..) => match (written, transaction) {
-                (None, _) => Ok(result(output)),
-                (Some(written), None) => {
-                    self.commit(written).map(|warning| result(output).with_warning(warning))
-                }
-                (Some(written), Some(transaction)) => {
+            (Ok(Done::Read(output)), ..) => Ok(result(output)),
+            (Ok(Done::Written(output, written)), ..) => match transaction {
+                None => engine.commit(written).map(|warning| result(output).with_warning(warning)),
+                Some(transaction) => {
                     transaction.keep(written.into());
                     Ok(result(output))
                 }
             },
-            // Whoever cancels has seen these intervals, and they allow for that.
+            // The caller may have cancelled because of the progress that it saw. Those intervals are valid at any
+            // stopping time, so they are the result.
             (_, _, Some(shown)) if failure == Some(ErrorKind::Cancelled) => {
                 Ok(shown.as_cancelled(elapsed()))
             }
+            // An estimate gives its latest result, whether it ended, was late, or was cancelled after a round.
             (_, Some((planned, warnings)), _)
                 if matches!(failure, None | Some(ErrorKind::Timeout))
                     || (failure == Some(ErrorKind::Cancelled) && planned.has_answer()) =>
@@ -287,10 +298,11 @@ impl Engine {
                     result
                 })
             }
-            (done, ..) => Err(done.err().expect("an estimate stands by before it ends")),
+            (done, ..) => Err(done.err().expect("an estimate shares its plan before it ends")),
         };
-        if call.allowed.is_some() && !Arc::ptr_eq(&snapshot, &self.snapshot()) {
-            self.scheduler.dispose(snapshot);
+        // This may be the last reference to replaced tables, and freeing those could make the caller late.
+        if call.allowed.is_some() && !Arc::ptr_eq(&snapshot, &engine.snapshot()) {
+            engine.scheduler.dispose(snapshot);
         }
         (outcome, end())
     }

@@ -1,16 +1,21 @@
-//! The database's own snapshot, and replacing it: on disk first, if it has a file, and then for readers.
+//! The committed snapshot, and how it is replaced.
+//!
+//! A new snapshot is first written to the log, if the database has a file, and then published by swapping one
+//! pointer, so readers never wait. Two things replace it. A *commit* changes rows or the schema, under the write
+//! lock. A *rewrite* by compaction changes only how rows are stored, and may come at any time.
 
-use super::writers::Writers;
+use super::write_lock::Writers;
 use arc_swap::ArcSwap;
 use ballparkdb_catalog::{Log, Memory, Result, Rewrite, Snapshot, Warning, error};
 use parking_lot::Mutex;
 use std::sync::Arc;
 
+/// Holds a database's committed snapshot, its log and its write lock.
 #[derive(Default)]
 pub struct Store {
     snapshot: ArcSwap<Snapshot>,
     pub writers: Arc<Writers>,
-    /// Locked for as long as the snapshot is being replaced.
+    /// This is locked for as long as the snapshot is being replaced.
     state: Mutex<State>,
 }
 
@@ -18,10 +23,12 @@ pub struct Store {
 struct State {
     log: Option<Log>,
     is_closed: bool,
-    /// The rewrites that landed after the writer took its snapshot, by table. Its commit would undo them.
+    /// The rewrites that were published after the current writer took its snapshot, each with its table's name. The
+    /// writer's commit would undo them, so they are applied to its snapshot again first.
     unseen: Vec<(String, Rewrite)>,
 }
 
+/// Applies a rewrite to the named table, if the snapshot still has one.
 fn apply(snapshot: &mut Snapshot, table: &str, rewrite: &Rewrite, memory: &Memory) -> Result<()> {
     if let Some(table) = snapshot.table(table) {
         snapshot.put(table.rewritten(rewrite, memory)?);
@@ -34,17 +41,18 @@ impl Store {
         self.snapshot.load_full()
     }
 
-    /// Takes on a stored database, before any statement has run.
+    /// Takes over the log and the snapshot of a stored database. This must be called before any statement runs.
     pub fn adopt(&self, log: Log, snapshot: Snapshot) {
         self.state.lock().log = Some(log);
         self.snapshot.store(snapshot.into());
     }
 
-    /// Closes the file now, though upkeep may hold the store a moment longer.
+    /// Closes the database's file now, even if background maintenance keeps the store alive a moment longer.
     pub fn close(&self) {
         *self.state.lock() = State { is_closed: true, ..State::default() };
     }
 
+    /// Logs `next`, and then shows it to readers. If logging fails, they keep the old snapshot.
     fn publish(&self, state: &mut State, next: Snapshot) -> Result<()> {
         if let Some(log) = &mut state.log {
             log.commit(&self.snapshot.load(), &next)?;
@@ -53,11 +61,12 @@ impl Store {
         Ok(())
     }
 
-    /// For the writer whose turn it is.
+    /// Commits a writer's snapshot, and checkpoints the log if that is due. The caller must hold the write lock. A
+    /// checkpoint that fails gives a warning, as the commit stands.
     pub fn commit(&self, mut next: Snapshot, memory: &Memory) -> Result<Option<Warning>> {
         let state = &mut *self.state.lock();
         for (table, rewrite) in std::mem::take(&mut state.unseen) {
-            // With no memory for it, the old segments stay.
+            // If there is no memory to apply a rewrite, the table keeps its old segments, which hold the same rows.
             let _ = apply(&mut next, &table, &rewrite, memory);
         }
         next.commits += 1;
@@ -65,7 +74,7 @@ impl Store {
         Ok(state.log.as_mut().and_then(|log| log.checkpoint_if_due(&self.snapshot.load())))
     }
 
-    /// Lands a rewrite. That changes no row, so it needs no turn.
+    /// Publishes a rewrite of a table's segments. It changes no row, so it does not need the write lock.
     pub fn rewrite(&self, table: &str, rewrite: Rewrite, memory: &Memory) -> Result<()> {
         let state = &mut *self.state.lock();
         if state.is_closed {
@@ -74,18 +83,20 @@ impl Store {
         let mut next = (*self.snapshot()).clone();
         apply(&mut next, table, &rewrite, memory)?;
         self.publish(state, next)?;
-        // Asked only now, as a writer that comes later takes the new snapshot.
+        // This is asked only after publishing. A writer that gets the lock later starts from the new snapshot.
         if self.writers.is_writing() {
             state.unseen.push((table.into(), rewrite));
         }
         Ok(())
     }
 
-    /// For the writer whose turn it is, while it has no snapshot.
+    /// Lets go of the rewrites that are kept for the current writer. Only the holder of the write lock may call this,
+    /// and only while it has no snapshot of its own.
     pub fn forget_unseen_rewrites(&self) {
         self.state.lock().unseen.clear();
     }
 
+    /// Checkpoints the log now. It does nothing for a database that has no file.
     pub fn checkpoint(&self) -> Result<()> {
         self.state.lock().log.as_mut().map_or(Ok(()), |log| log.checkpoint(&self.snapshot.load()))
     }

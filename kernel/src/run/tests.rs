@@ -1,4 +1,4 @@
-//! Deadlines, on a virtual clock on which every step takes the same time.
+//! Tests of deadlines. They run on a virtual clock on which every step takes the same time, so they repeat exactly.
 
 use super::Engine;
 use crate::{Database, ErrorKind, Estimate, QueryResult, Status, Stop};
@@ -6,7 +6,7 @@ use ballparkdb_scheduler::{Scheduler, VirtualClock};
 use std::time::Duration;
 
 const TICK: Duration = Duration::from_micros(10);
-/// The rows of `t` with `x % 7 = 0`.
+/// The number of rows of `t` with `x % 7 = 0`.
 const SEVENTHS: f64 = 285_715.0;
 
 fn database() -> Database {
@@ -190,7 +190,8 @@ fn the_last_round_is_sized_to_use_most_of_the_time() {
 
 #[test]
 fn the_earlier_of_the_programs_deadline_and_the_texts_holds() {
-    let (db, ms) = (database(), Duration::from_millis);
+    let db = database();
+let ms = Duration::from_millis;
     for (clause, allowed) in [("", ms(2)), ("DEADLINE 1 s", ms(2)), ("DEADLINE 1 ms", ms(1))] {
         let statement = db
             .prepare(&format!("ESTIMATE SUM(x) FROM t WHERE x % 7 = 0 {clause}"))
@@ -208,7 +209,7 @@ fn the_earlier_of_the_programs_deadline_and_the_texts_holds() {
     assert_eq!(overdue.query(()).unwrap_err().kind(), ErrorKind::Timeout);
 }
 
-/// A row with a hot key takes more steps and adds more, so a cut could favour samples with few of them.
+/// A row with a hot key takes more steps and adds more, so a deadline could favour samples with few of them.
 #[test]
 fn intervals_at_a_deadline_cover_when_costly_rows_have_larger_values() {
     let db = database();

@@ -1,7 +1,10 @@
-//! Transactions. One reads a single snapshot and edits its own copy of it, and from its first write to its
-//! end it is the database's one writer. So they are serialisable, and a commit cannot conflict.
+//! Transactions, with snapshot reads and a single writer.
+//!
+//! A transaction reads one snapshot, and its writes edit a private copy of that. From its first write to its end it
+//! holds the database's write lock. The first write fails if anyone has committed since the snapshot was taken.
+//! Transactions are therefore serialisable, and a commit never meets a conflict.
 
-use super::writers::WriteLock;
+use super::write_lock::WriteLock;
 use super::{Engine, ProcessLocal};
 use crate::Warning;
 use crate::parser::ast::{Access, Control};
@@ -11,18 +14,20 @@ use ballparkdb_scheduler::Urgency;
 use parking_lot::{Mutex, MutexGuard};
 use std::sync::Arc;
 
-/// What a connection's statements share.
+/// Holds a connection's open transaction, if it has one.
 #[derive(Default)]
-pub struct Session(ProcessLocal<Mutex<Option<Arc<Transaction>>>>);
+pub struct TransactionSlot(ProcessLocal<Mutex<Option<Arc<Transaction>>>>);
 
+/// An open transaction.
 pub struct Transaction {
     access: Access,
-    /// From its first statement on.
+    /// The version that it reads, with its own writes. It is taken by the first statement, and not by `BEGIN`.
     snapshot: Mutex<Option<Arc<Snapshot>>>,
-    /// Held through each of its writes, which handles could otherwise run at once.
+    /// This is locked throughout each write, as submitted statements could otherwise write at the same time.
     writer: Mutex<Writer>,
 }
 
+/// Whether a transaction holds the write lock.
 pub enum Writer {
     NotYet,
     Writing { _write_lock: WriteLock },
@@ -33,12 +38,13 @@ fn misuse(message: &str) -> Error {
     error!(Constraint, "{message}")
 }
 
-impl Session {
-    /// The open transaction. A forked child has no part in its parent's.
+impl TransactionSlot {
+    /// The open transaction, if there is one. A forked child never sees its parent's.
     pub fn transaction(&self) -> Option<Arc<Transaction>> {
         if self.0.is_inherited() { None } else { self.0.lock().clone() }
     }
 
+    /// Runs `BEGIN`, `COMMIT` or `ROLLBACK`. A commit that fails still ends the transaction.
     pub(super) fn control(
         &self,
         control: Control,
@@ -77,7 +83,7 @@ impl Session {
         }
     }
 
-    /// Rolls back any transaction.
+    /// Rolls back the open transaction, if there is one.
     pub fn close(&self) {
         let open = self.0.lock().take();
         drop(open.map(|transaction| transaction.end()));
@@ -85,16 +91,18 @@ impl Session {
 }
 
 impl Transaction {
+    /// The version that the transaction reads. The first call fixes it as the latest committed one.
     pub fn snapshot(&self, engine: &Engine) -> Arc<Snapshot> {
         Arc::clone(self.snapshot.lock().get_or_insert_with(|| engine.snapshot()))
     }
 
-    /// Its snapshot, if a statement has taken one.
+    /// The version that the transaction reads, or `None` if no statement has fixed it yet.
     pub fn taken_snapshot(&self) -> Option<Arc<Snapshot>> {
         self.snapshot.lock().clone()
     }
 
-    /// Waits until it may write. The write must hold the guard until it has been kept.
+    /// Waits until the transaction may write, taking the write lock if this is its first write. The caller must hold
+    /// the guard until it has passed the new snapshot to [`Self::keep`].
     pub(super) fn begin_write(
         &self,
         engine: &Engine,
@@ -103,14 +111,14 @@ impl Transaction {
         let mut writer = self.writer.lock();
         match *writer {
             _ if self.access == Access::Never => {
-                return Err(misuse("this transaction is READ ONLY"));
+                return Err(misuse("this transaction is READ ONLY; end it before writing"));
             }
             Writer::Ended => {
                 return Err(misuse("the transaction ended before this statement could run"));
             }
             Writer::Writing { .. } => {}
             Writer::NotYet => {
-                let write_lock = engine.join_writers(urgency.priority)?;
+                let write_lock = engine.queue_for_write_lock(urgency.priority)?;
                 write_lock.wait(urgency, || engine.now()).map_err(interrupted)?;
                 if self.snapshot(engine).commits != engine.snapshot().commits {
                     return Err(misuse(
@@ -118,7 +126,8 @@ impl Transaction {
                          try again, or keep other writers out with BEGIN READ WRITE",
                     ));
                 }
-                // The latest version has the same rows, so the transaction can let go of the one that it read.
+                // The latest version has the same rows as the one that was read, though perhaps compacted. Letting go
+                // of the older one allows its deleted rows to be reclaimed.
                 drop(self.snapshot.lock().take());
                 engine.reclaim_if_worthwhile(urgency);
                 self.keep(engine.snapshot());
@@ -128,10 +137,13 @@ impl Transaction {
         Ok(writer)
     }
 
+    /// Makes the result of a write the version that the transaction's later statements see.
     pub(super) fn keep(&self, written: Arc<Snapshot>) {
         *self.snapshot.lock() = Some(written);
     }
 
+    /// Waits for any write in progress, and refuses later ones. Returns the write lock, if it was held, and the
+    /// snapshot.
     fn end(&self) -> (Writer, Option<Arc<Snapshot>>) {
         let writer = std::mem::replace(&mut *self.writer.lock(), Writer::Ended);
         (writer, self.taken_snapshot())

@@ -1,0 +1,65 @@
+//! The statements, one kind to a file.
+//!
+//! Each is a plain function of a [`Run`] and the statement's syntax. A query returns its rows. A write also takes a
+//! private copy of the snapshot and edits that, so a failure changes nothing; `write.rs` dispatches the writes and
+//! does what they have in common. `EXPLAIN`, `AUDIT` and `SELECT BOOTSTRAP` are in the parent module. `BEGIN`,
+//! `COMMIT` and `ROLLBACK` need no task, so [`super::Session`] runs them itself.
+
+mod append;
+mod attach;
+mod call;
+mod copy;
+mod create_index;
+mod create_sample;
+mod create_table;
+mod create_view;
+mod delete;
+mod drop;
+mod estimate;
+mod insert;
+#[cfg(feature = "arrow")]
+mod load_arrow;
+mod select;
+mod update;
+mod write;
+
+pub(super) use select::select_in_pages;
+pub use write::convert_column;
+
+use super::{Output, Run};
+use crate::parser::ast::StatementKind;
+use ballparkdb_catalog::{Result, Snapshot};
+
+/// What a statement's task leaves for its caller.
+pub enum Done {
+    /// The statement changed nothing.
+    Read(Output),
+    /// The statement made this snapshot, which its caller commits or keeps in the open transaction.
+    Written(Output, Snapshot),
+    /// The statement was an estimate. Its result is in its `Call`, where the caller finds it even if the task is aborted.
+    Estimated,
+}
+
+/// Runs a statement once. The rarer kinds are boxed, so that the future of a plain query stays small.
+pub(super) async fn execute(run: &Run) -> Result<Done> {
+    let output = match &run.statement.kind {
+        StatementKind::Read(read) if read.is_estimate => {
+            return estimate::estimate(run, read).await.map(|()| Done::Estimated);
+        }
+        StatementKind::Read(read) => select::run_query(run, read).await?,
+        StatementKind::Explain { read, analyze } => Box::pin(run.explain(read, *analyze)).await?,
+        StatementKind::Audit { read, runs } => Box::pin(run.audit(read, runs)).await?,
+        StatementKind::Export { read, path, options } => {
+            Box::pin(copy::copy_to(run, read, path, options)).await?
+        }
+        StatementKind::Write(write) => {
+            let mut snapshot = (*run.snapshot).clone();
+            let output = Box::pin(write::execute(run, write, &mut snapshot)).await?;
+            return Ok(Done::Written(output, snapshot));
+        }
+        StatementKind::Control(_) => {
+            unreachable!("a session starts and ends transactions without a task")
+        }
+    };
+    Ok(Done::Read(output))
+}

@@ -1,0 +1,60 @@
+//! `SELECT`, run to a whole result or a page at a time, and the queries inside other statements.
+
+use crate::parser::ast::{Read, StatementKind};
+use crate::run::pages::Heading;
+use crate::run::read::Binding;
+use crate::run::{Output, Run};
+use ballparkdb_catalog::Result;
+use ballparkdb_exec::limits::PAGE_ROWS;
+use ballparkdb_exec::{Outbox, Query, Rows};
+use parking_lot::Mutex;
+use std::sync::Arc;
+
+/// Runs a query to its whole result. It may be an `ESTIMATE` whose rows the statement goes on to store or export.
+pub(super) async fn run_query(run: &Run, read: &Read) -> Result<Output> {
+    if let Some(select) = read.bootstrap() {
+        return Box::pin(run.bootstrap(&read.query, select)).await;
+    }
+    let Binding { bound, binder, mut warnings } =
+        run.bind(|binder| binder.query(&read.query)).await?;
+    let mut output = if read.is_estimate {
+        let planned = run.plan_estimate(&bound, &mut run.planner(binder.ids), read.query.at)?;
+        planned.output(&run.context).await?.0
+    } else {
+        Output::of(bound.fields(), run.select(&bound.block, binder.ids).await?)
+    };
+    warnings.append(&mut output.warnings);
+    Ok(Output { warnings, ..output })
+}
+
+/// Runs an exact query that leaves each full page in `outbox`, and returns the last page. The columns and warnings
+/// are put in `heading` before the first page.
+pub(in crate::run) async fn select_in_pages(
+    run: Run,
+    outbox: Arc<Outbox>,
+    heading: Arc<Mutex<Heading>>,
+) -> Result<Rows> {
+    let StatementKind::Read(read) = &run.statement.kind else {
+        unreachable!("only queries are streamed")
+    };
+    let attempt = async || {
+        let Binding { bound, binder, mut warnings } =
+            run.bind(|binder| binder.query(&read.query)).await?;
+        let planned = run.planner(binder.ids).select(&bound.block)?;
+        heading.lock().fields = bound.fields();
+        heading.lock().warnings.append(&mut warnings);
+        // Pages are made on one thread, so a result that should be short is made whole, on all threads.
+        let outbox = (planned.rows > PAGE_ROWS as f64).then(|| Arc::clone(&outbox));
+        let is_paged = outbox.is_some() && matches!(planned.query, Query::Select { .. });
+        Ok((is_paged, planned.query.run_into(outbox, &run.context).await))
+    };
+    let used_before = run.context.memory.used();
+    match attempt().await {
+        // A paged query is never retried, as the caller may have some of its rows already.
+        Ok((true, rows)) | Ok((_, rows @ Ok(_))) => rows,
+        Ok((_, Err(error))) | Err(error) if run.has_made_room(&error, used_before).await => {
+            attempt().await?.1
+        }
+        Ok((_, Err(error))) | Err(error) => Err(error),
+    }
+}

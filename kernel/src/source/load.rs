@@ -1,0 +1,94 @@
+//! Loading rows from outside the database into a table in memory.
+//!
+//! `ballparkdb_formats` decodes files, Arrow batches and generated data. [`Load`] is the destination that it is given:
+//! it supplies the table to fill, the conversions between types, and the progress reports.
+
+use super::SourceAccess;
+use super::file::fingerprint_of;
+use crate::LoadProgress;
+use crate::run::{Settings, convert_column};
+use ballparkdb_catalog::{DataType, Error, ErrorKind, Field, Result, Table, error};
+use ballparkdb_formats::{Converter, Destination, FileSpec, Loaded, load_file};
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Points an error about a file at the file's name in the statement. Other errors, such as running out of time or
+/// memory, are not about the name, and are left alone.
+pub fn at_file_name(error: Error, at: usize) -> Error {
+    if error.kind == ErrorKind::File { error.at(at) } else { error }
+}
+
+/// The table that a load fills.
+pub enum Target<'a> {
+    /// A new table, which takes its columns from the input.
+    New { id: u64, name: &'a str },
+    /// A copy of this table, to which the rows are appended.
+    Existing(&'a Table),
+}
+
+/// A load in progress.
+pub struct Load<'a> {
+    pub settings: &'a Settings,
+    /// The input's name, for errors and progress reports.
+    pub source: &'a str,
+    pub target: Target<'a>,
+}
+
+impl Destination for Load<'_> {
+    fn fields(&self) -> Option<&[Field]> {
+        if let Target::Existing(table) = self.target { Some(table.fields()) } else { None }
+    }
+
+    fn table(&self, source: &[Field]) -> Result<Table> {
+        match self.target {
+            Target::New { id, name } => Ok(Table::new(id, name.into(), source.into())),
+            Target::Existing(table) if table.fields().len() == source.len() => Ok(table.clone()),
+            Target::Existing(table) => {
+                let found = source.len();
+                let wanted = table.fields().len();
+                Err(error!(
+                    File,
+                    "{} has {found} columns, but {:?} has {wanted}",
+                    self.source,
+                    table.name()
+                ))
+            }
+        }
+    }
+
+    fn wider(&self, a: DataType, b: DataType) -> Option<DataType> {
+        ballparkdb_exec::wider(a, b)
+    }
+
+    fn converter(&self) -> Converter {
+        convert_column
+    }
+
+    fn progress(&self, rows: u64, fraction: f64) {
+        if let Some(report) = &self.settings.on_load_progress {
+            report(&LoadProgress { source: self.source, rows, fraction: Some(fraction) });
+        }
+    }
+}
+
+impl SourceAccess<'_> {
+    /// Fails if the database was built with external access turned off.
+    pub fn check_files_allowed(self) -> Result<()> {
+        if self.settings.forbids_files {
+            return Err(error!(
+                File,
+                "this database does not let SQL read or write files, as it was opened with external access off"
+            ));
+        }
+        Ok(())
+    }
+
+    /// Reads a file into the target table, bypassing the file cache.
+    pub async fn load_file(self, file: &FileSpec, target: Target<'_>) -> Result<Loaded> {
+        self.check_files_allowed()?;
+        if fingerprint_of(&file.path).is_none() {
+            self.has_read_a_pipe.store(true, Relaxed);
+        }
+        let load = Load { settings: self.settings, source: &file.path, target };
+        load_file(file, &load, self.context).await
+    }
+}
