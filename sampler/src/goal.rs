@@ -134,7 +134,8 @@ impl Bound {
     /// How far below and above `value` an interval may reach.
     pub fn allowed(self, value: f64) -> (f64, f64) {
         let e = self.relative.unwrap_or(0.0);
-        let (inward, outward) = (value.abs() * e / (1.0 + e), value.abs() * e / (1.0 - e));
+        let inward = value.abs() * e / (1.0 + e);
+        let outward = value.abs() * e / (1.0 - e);
         let (below, above) = if value >= 0.0 { (inward, outward) } else { (outward, inward) };
         let absolute = self.absolute.unwrap_or(0.0);
         (below.max(absolute), above.max(absolute))

@@ -7,10 +7,12 @@ use crate::Confidence;
 ///
 /// There are at most `N/s` groups of `s` rows or more, and each is missed with probability `g^s`.
 pub fn max_missed_rows(rows: u64, chance: f64, confidence: Confidence) -> u64 {
-    let (n, log_g) = (rows as f64, (-chance).ln_1p());
+    let n = rows as f64;
+    let log_g = (-chance).ln_1p();
     let log_risk = (1.0 - confidence.level()).ln();
     let is_safe = |s: u64| (n / s as f64).ln() + s as f64 * log_g <= log_risk;
-    let (mut unsafe_size, mut safe_size) = (0, rows + 1);
+    let mut unsafe_size = 0;
+    let mut safe_size = rows + 1;
     while safe_size - unsafe_size > 1 {
         let size = unsafe_size.midpoint(safe_size);
         *(if is_safe(size) { &mut safe_size } else { &mut unsafe_size }) = size;

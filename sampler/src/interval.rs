@@ -39,7 +39,8 @@ impl Population {
     /// The totals that are possible at all, whatever the unread rows hold.
     pub fn certain(&self, sample: Moments) -> (f64, f64) {
         let sample = if self.subsampled { Moments::default() } else { sample };
-        let (seen, unread) = (self.known + sample.sum, (self.rows - sample.rows) as f64);
+        let seen = self.known + sample.sum;
+        let unread = (self.rows - sample.rows) as f64;
         let with = |value: f64| if unread == 0.0 { seen } else { seen + unread * value };
         (with(self.least), with(self.most))
     }
@@ -55,7 +56,9 @@ impl Population {
 
     /// For a sample of at least one row. It is not yet clipped to what is certain.
     pub fn interval(&self, sample: Moments, confidence: Confidence) -> Interval {
-        let (n, m, mean) = (self.rows as f64, sample.rows as f64, sample.mean());
+        let n = self.rows as f64;
+        let m = sample.rows as f64;
+        let mean = sample.mean();
         let g = if self.subsampled { 1.0 } else { 1.0 - m / n };
         let side = |reach| n * half_width(confidence.z_at(m, g), m, g, sample.variance(), reach);
         let value = self.estimate(sample);
@@ -99,8 +102,8 @@ mod tests {
 
     #[test]
     fn a_walk_over_every_row_is_not_exact() {
-        let (walked, all) =
-            (Population { subsampled: true, ..MILLION }, Moments::of_hits(1_000_000, 7000));
+        let walked = Population { subsampled: true, ..MILLION };
+        let all = Moments::of_hits(1_000_000, 7000);
         assert!(walked.interval(all, Confidence::new(0.95).unwrap()).high > 7100.0);
         assert_eq!(walked.certain(all), (0.0, 1e6));
     }

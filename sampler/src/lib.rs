@@ -9,18 +9,19 @@
 mod goal;
 mod groups;
 mod interval;
-pub mod method;
 mod moments;
 pub mod points;
 pub mod quantile;
 pub mod slice;
+pub mod stopping;
 pub mod strata;
 
 pub use goal::{Bound, Confidence, Goal};
 pub use groups::max_missed_rows;
 pub use interval::{Interval, Population};
-pub use method::{Method, Next};
 pub use moments::Moments;
+pub use stopping as method;
+pub use stopping::{Method, Next};
 
 /// The rows in the first phase, unless the query says otherwise.
 pub const PILOT_ROWS: u64 = 1024;

@@ -81,7 +81,8 @@ impl PointSample {
     pub fn interval(&self, confidence: Confidence) -> Interval {
         let least = self.tables.iter().min_by(|a, b| a.f().total_cmp(&b.f())).expect("a table");
         let z = confidence.z_at(least.sampled as f64, 1.0 - least.f());
-        let (value, variance) = (self.estimate(), self.variance());
+        let value = self.estimate();
+        let variance = self.variance();
         let half_width = |direction: f64, extreme: f64| {
             let unseen = |t: &TableSample| {
                 let unmatched = -direction * self.sum / t.sampled as f64;
@@ -91,7 +92,8 @@ impl PointSample {
             let d = self.tables.iter().map(unseen).fold(0.0, f64::max);
             (z * z * variance.max(0.0) + d * d).sqrt()
         };
-        let (below, above) = (half_width(-1.0, self.range.0), half_width(1.0, self.range.1));
+        let below = half_width(-1.0, self.range.0);
+        let above = half_width(1.0, self.range.1);
         Interval { value, low: value - below, high: value + above }
     }
 
@@ -110,7 +112,8 @@ mod tests {
     /// Every sample of 2 from 4 rows and 3 from 5 is enumerated, so the means are exact.
     #[test]
     fn the_estimate_and_its_variance_are_unbiased() {
-        let (left, right) = ([1, 1, 2, 3], [1, 1, 1, 2, 4]);
+        let left = [1, 1, 2, 3];
+        let right = [1, 1, 1, 2, 4];
         let truth = 7.0;
         let subsets = |len: u32, size| (0u32..1 << len).filter(move |set| set.count_ones() == size);
         let rows = |set: u32| (0..5).filter(move |row| set >> row & 1 == 1);

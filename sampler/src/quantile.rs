@@ -36,14 +36,16 @@ impl QuantileSample<'_> {
         if self.heaviest <= 1.0 {
             return q * (1.0 - q) * sampled.map(|one| one.weight.powi(2)).sum::<f64>();
         }
-        let (mut below, mut parts) = (0.0, Vec::new());
+        let mut below = 0.0;
+        let mut parts = Vec::new();
         for one in self.observations {
             let share_below = ((q * total - below) / self.weight(one)).clamp(0.0, 1.0);
             below += self.weight(one);
             parts.extend(one.unit.map(|unit| (unit, one.weight, one.weight * (share_below - q))));
         }
         parts.sort_by_key(|part| part.0);
-        let (mut if_alike, mut as_seen) = (0.0, 0.0);
+        let mut if_alike = 0.0;
+        let mut as_seen = 0.0;
         for unit in parts.chunk_by(|a, b| a.0 == b.0) {
             if_alike += q * (1.0 - q) * unit.iter().map(|part| part.1).sum::<f64>().powi(2);
             as_seen += unit.iter().map(|part| part.2).sum::<f64>().powi(2);
@@ -63,7 +65,8 @@ impl QuantileSample<'_> {
 
     /// `None` with no values, or if it is NaN. An end is infinite where the sample is too small to have it.
     pub fn interval(&self, q: f64, interpolates: bool, confidence: Confidence) -> Option<Interval> {
-        let (first, last) = (self.observations.first()?.value, self.observations.last()?.value);
+        let first = self.observations.first()?.value;
+        let last = self.observations.last()?.value;
         let z = confidence.z_at(self.sampled as f64, self.unread);
         let total: f64 = self.observations.iter().map(|one| self.weight(one)).sum();
         // As in the skewness rule, a few heavy rows may be unseen.
@@ -72,7 +75,8 @@ impl QuantileSample<'_> {
         let inside = |rank: f64| self.at(rank).unwrap_or(if rank > 0.0 { last } else { first });
         let value = match (total - 1.0).max(0.0) * q + 1.0 {
             rank if interpolates => {
-                let (below, above) = (inside(rank.floor()), inside(rank.ceil()));
+                let below = inside(rank.floor());
+                let above = inside(rank.ceil());
                 below + rank.fract() * (above - below)
             }
             _ => inside(total * q * (1.0 - 1e-15)),

@@ -1,7 +1,7 @@
 //! A sample that takes each unit with one chance, as a slice of a hash's range does. Neither the number of units
 //! nor their range is known, so the total is Horvitz and Thompson's, and the range is that of the sample.
 
-use crate::method::auto::side_size;
+use crate::stopping::auto::side_size;
 use crate::{Confidence, Goal, Population};
 
 #[derive(Clone, Copy, Debug)]
@@ -20,7 +20,8 @@ pub struct Slice {
 impl Slice {
     /// How far the interval reaches below and above the estimate, with the skewness rule.
     pub fn margins(&self, confidence: Confidence) -> (f64, f64) {
-        let (f, g) = (self.fraction, 1.0 - self.fraction);
+        let f = self.fraction;
+        let g = 1.0 - self.fraction;
         let z = confidence.z_at(self.units, g);
         let side = |reach: f64| z / f * (g * (self.squares + (z * reach).powi(2))).sqrt();
         (side(self.least), side(self.most))

@@ -39,9 +39,11 @@ pub fn margins(strata: &[Stratum], confidence: Confidence) -> (f64, f64) {
     let total = |of: fn(&Stratum) -> u64| strata.iter().map(of).sum::<u64>() as f64;
     let sampled = total(|one| one.sample.rows);
     let z = confidence.z_at(sampled, 1.0 - sampled / total(|one| one.rows));
-    let (mut variance, mut unseen) = (0.0, [0.0f64; 2]);
+    let mut variance = 0.0;
+    let mut unseen = [0.0f64; 2];
     for stratum in strata.iter().filter(|stratum| stratum.sample.rows < stratum.rows) {
-        let (n, m) = (stratum.rows as f64, stratum.sample.rows as f64);
+        let n = stratum.rows as f64;
+        let m = stratum.sample.rows as f64;
         variance += stratum.variance_at(m);
         for (unseen, reach) in unseen.iter_mut().zip(stratum.reaches()) {
             *unseen = unseen.max((1.0 - m / n) * (z * reach * n / m).powi(2));
@@ -56,8 +58,8 @@ pub fn sizes(strata: &[Stratum], shares: &[f64], value: f64, goal: Goal) -> Vec<
     /// Ways to split the half-width between the range and the variance. The best is taken.
     const FOR_RANGE: [f64; 4] = [0.15, 0.4, 0.7, 0.97];
     const HALVINGS: usize = 12;
-    let (z, allowed): (_, [f64; 2]) =
-        (goal.confidence.guarded_z(), goal.bound.allowed(value).into());
+    let z = goal.confidence.guarded_z();
+    let allowed: [f64; 2] = goal.bound.allowed(value).into();
     let everything = || strata.iter().map(|stratum| stratum.rows as f64).collect();
     let narrower = allowed[0].min(allowed[1]);
     if narrower.is_nan() || narrower <= 0.0 {
@@ -84,7 +86,8 @@ pub fn sizes(strata: &[Stratum], shares: &[f64], value: f64, goal: Goal) -> Vec<
                 (0..strata.len()).map(|at| strata[at].variance_at(size(at, scale))).sum();
             z * z * variance <= (1.0 - for_range * for_range) * narrower * narrower
         };
-        let (mut low, mut high) = (least_scale.min(most_scale), most_scale);
+        let mut low = least_scale.min(most_scale);
+        let mut high = most_scale;
         for _ in 0..HALVINGS {
             let middle = (low * high).sqrt();
             *(if suffices(middle) { &mut high } else { &mut low }) = middle;

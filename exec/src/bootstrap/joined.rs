@@ -55,7 +55,8 @@ impl<'a> Numbering<'a> {
                 table.name()
             ));
         }
-        let (mut numbering, mut live) = (Self { table, before: Vec::new() }, 0);
+        let mut numbering = Self { table, before: Vec::new() };
+        let mut live = 0;
         for (index, part) in table.parts().iter().enumerate() {
             let mut before = Vec::new();
             for start in (0..part.segment.rows()).step_by(64) {
@@ -73,7 +74,9 @@ impl<'a> Numbering<'a> {
     }
 
     fn of(&self, row: Address) -> u32 {
-        let (part, word, bit) = (part_of(row), position_of(row) / 64, position_of(row) % 64);
+        let part = part_of(row);
+        let word = position_of(row) / 64;
+        let bit = position_of(row) % 64;
         self.before[part][word] + (!self.dead(part, 64 * word) & ((1 << bit) - 1)).count_ones()
     }
 }
@@ -99,12 +102,14 @@ impl Joined {
         mut groups: GroupKeys,
         context: &Context,
     ) -> Result<Self> {
-        let (aggregates, group_count) = (&plan.estimands.aggregates, groups.count());
+        let aggregates = &plan.estimands.aggregates;
+        let group_count = groups.count();
         let numberings =
             plan.tables.iter().map(|table| Numbering::new(table)).collect::<Result<Vec<_>>>()?;
-        let (mut group_of, mut numbers) = (Vec::new(), vec![Vec::new(); plan.tables.len()]);
-        let (mut arguments, mut reservation) =
-            (vec![Vec::new(); aggregates.len()], context.memory.open());
+        let mut group_of = Vec::new();
+        let mut numbers = vec![Vec::new(); plan.tables.len()];
+        let mut arguments = vec![Vec::new(); aggregates.len()];
+        let mut reservation = context.memory.open();
         for chunk in plan.joined.run(context).await?.into_chunks() {
             context.pause().await?;
             let keys = &chunk.columns[aggregates.len()..chunk.columns.len() - plan.tables.len()];
@@ -147,7 +152,8 @@ impl Joined {
             table_rows: table.live_rows() as u32,
             numbers: arranged(numbers, &order),
         });
-        let (uses, groups) = (uses.collect(), arranged(&group_of, &order));
+        let uses = uses.collect();
+        let groups = arranged(&group_of, &order);
         let mut joined = Self {
             uses,
             groups,

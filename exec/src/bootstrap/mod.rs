@@ -62,7 +62,8 @@ impl BootstrapPlan {
     /// With a confidence, an estimated column is four vectors, as in an estimate. With none there is a row for
     /// each group and rank: the other columns, the rank from 1, and each estimated column's value of that rank.
     pub async fn run(&self, resampling: Resampling, context: &Context) -> Result<Rows> {
-        let (estimands, width) = (&self.estimands, self.estimands.is_estimated.len());
+        let estimands = &self.estimands;
+        let width = self.estimands.is_estimated.len();
         let types =
             estimands.outputs[..width].iter().chain(estimands.keys()).map(|output| output.ty);
         let exact = concatenated(self.exact.run(context).await?, types);
@@ -91,7 +92,8 @@ impl BootstrapPlan {
             };
             scalars.extend(row.columns.iter().cloned().map(first));
         }
-        let (mut rows, mut page) = (Rows::new(&context.memory), None::<Chunk>);
+        let mut rows = Rows::new(&context.memory);
+        let mut page = None::<Chunk>;
         for group in 0..exact.rows {
             context.pause().await?;
             let keys = exact.slice(group..group + 1);
@@ -121,8 +123,8 @@ impl BootstrapPlan {
     ) -> Result<Vec<Vec<Scalar>>> {
         let Estimands { aggregates, columns, scalars, outputs, is_estimated, .. } = &self.estimands;
         let resampled = aggregates.iter().enumerate().map(|(index, aggregate)| {
-            let (ty, mut values) =
-                (aggregate.returns, Vector::with_capacity(aggregate.returns.physical(), resamples));
+            let ty = aggregate.returns;
+            let mut values = Vector::with_capacity(aggregate.returns.physical(), resamples);
             for &value in blocks
                 .iter()
                 .flat_map(|block| &block[group * aggregates.len() + index])
@@ -161,9 +163,10 @@ impl BootstrapPlan {
 
     /// `exact` is the group's row.
     fn rows_of(&self, exact: Chunk, sorted: Vec<Vec<Scalar>>, resampling: Resampling) -> Chunk {
-        let (own, mut sorted) =
-            (exact.columns.into_iter().zip(&self.estimands.is_estimated), sorted.into_iter());
-        let (mut columns, mut resampled) = (Vec::new(), Vec::new());
+        let own = exact.columns.into_iter().zip(&self.estimands.is_estimated);
+        let mut sorted = sorted.into_iter();
+        let mut columns = Vec::new();
+        let mut resampled = Vec::new();
         let rows = if resampling.confidence.is_some() { 1 } else { resampling.resamples };
         for (values, &is_estimated) in own {
             let physical = values.physical();

@@ -33,8 +33,9 @@ impl Ranked {
         let mut rows: Vec<_> =
             (0..values.len()).filter_map(|row| Some((groups[row], values[row]?, row))).collect();
         rows.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
-        let (mut bucket_of, mut buckets, mut of_group) =
-            (vec![None; values.len()], Vec::<Range<usize>>::new(), vec![0..0; group_count]);
+        let mut bucket_of = vec![None; values.len()];
+        let mut buckets = Vec::<Range<usize>>::new();
+        let mut of_group = vec![0..0; group_count];
         for group in rows.chunk_by(|a, b| a.0 == b.0) {
             let first = buckets.len();
             for bucket in group.chunks(group.len().isqrt().max(SMALLEST_BUCKET)) {
@@ -77,7 +78,8 @@ impl Ranked {
             self.place(weighed[own.clone()].iter().map(|one| one[lane]).sum())
         });
         // The values on either side of the place, and the weight of the rows so far.
-        let (mut sides, mut below) = ([[f64::NAN; 2]; LANES], [0.0; LANES]);
+        let mut sides = [[f64::NAN; 2]; LANES];
+        let mut below = [0.0; LANES];
         let is_among = |place: f64, below: f64, more: f64| (below..below + more).contains(&place);
         let ranks = places.map(|place| [place.floor(), place.ceil()]);
         for (bucket, total) in self.buckets[own.clone()].iter().zip(&weighed[own]) {

@@ -93,7 +93,8 @@ fn finished(kind: Kind, [count, sum, squares]: [f64; 3]) -> f64 {
 pub async fn aggregates(joined: Arc<Joined>, seed: u64, context: Context) -> Result<Vec<Lanes>> {
     let bucket_count =
         |recipe: &Recipe| if let Recipe::Quantile(ranked) = recipe { ranked.buckets() } else { 0 };
-    let (rows, width) = (joined.groups.len(), joined.terms.len());
+    let rows = joined.groups.len();
+    let width = joined.terms.len();
     let held = joined.group_count * width + joined.recipes.iter().map(bucket_count).sum::<usize>();
     let _reservation = context.memory.reserve(held * size_of::<Lanes>())?;
     let mut sums = vec![[0.0; LANES]; joined.group_count * width];
@@ -136,8 +137,9 @@ mod tests {
     /// are then listed and aggregated plainly.
     #[test]
     fn it_agrees_with_tuple_augmentation() {
-        let (memory, seed, pick) =
-            (Memory::new(usize::MAX), 7, |row: u64, salt, of: u64| (mix(row, salt) % of) as u32);
+        let memory = Memory::new(usize::MAX);
+        let seed = 7;
+        let pick = |row: u64, salt, of: u64| (mix(row, salt) % of) as u32;
         // A table that meets itself, and a second one.
         let uses = [(0, 3001, 1), (0, 3001, 2), (2, 37, 3)].map(|(table, table_rows, salt)| Use {
             table,
@@ -154,13 +156,12 @@ mod tests {
             .collect();
         let groups =
             (0..9000).map(|row| u32::from(row == 1) + 2 * u32::from(row % 50 == 2)).collect();
-        let (terms, recipes) = Default::default();
         let mut joined = Joined {
             uses: uses.into(),
             groups,
             group_count: 3,
-            terms,
-            recipes,
+            terms: Vec::new(),
+            recipes: Vec::new(),
             _reservation: memory.open(),
         };
         for name in ["count", "sum", "avg", "var_pop", "quantile_cont", "quantile_disc"] {
@@ -193,16 +194,17 @@ mod tests {
                 .flatten()
                 .collect();
             all.sort_by(f64::total_cmp);
-            let (n, sum, found) =
-                (all.len() as f64, all.iter().sum::<f64>(), &found[6 * group as usize..][..6]);
+            let n = all.len() as f64;
+            let sum = all.iter().sum::<f64>();
+            let found = &found[6 * group as usize..][..6];
             if all.is_empty() {
                 assert!(
                     found[0][lane] == 0.0 && found[1..].iter().all(|lanes| lanes[lane].is_nan())
                 );
                 continue;
             }
-            let (variance, at) =
-                (all.iter().map(|x| (x - sum / n).powi(2)).sum::<f64>() / n, 0.3 * (n - 1.0));
+            let variance = all.iter().map(|x| (x - sum / n).powi(2)).sum::<f64>() / n;
+            let at = 0.3 * (n - 1.0);
             let between =
                 all[at as usize] + at.fract() * (all[at.ceil() as usize] - all[at as usize]);
             let expected =

@@ -108,8 +108,8 @@ impl ResampleTree {
                 parent.rows - parent.left_rows(),
             ),
         };
-        let (key, share) =
-            (mix(self.key, node.id as u64), f64::from(node.left_rows()) / f64::from(node.rows));
+        let key = mix(self.key, node.id as u64);
+        let share = f64::from(node.left_rows()) / f64::from(node.rows);
         let [left, right] = &mut node.children;
         match self.kept.get_mut(node.id) {
             Some(Some(kept)) => *left = **kept,
@@ -165,7 +165,8 @@ mod tests {
     proptest::proptest! {
         #[test]
         fn any_order_and_any_memory_give_one_resample(rows in 1u32..700, key: u64, bytes in 0usize..100_000) {
-            let (all, memory) = (all_counts(rows, key), Memory::new(bytes));
+            let all = all_counts(rows, key);
+            let memory = Memory::new(bytes);
             assert!((0..LANES).all(|lane| all.iter().map(|counts| counts[lane]).sum::<u32>() == rows));
             let mut tree = ResampleTree::new(rows, key, false, &memory);
             for row in (0..100).map(|draw| (mix(key, draw) % u64::from(rows)) as u32) {

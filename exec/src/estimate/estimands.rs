@@ -1,8 +1,8 @@
 //! What an estimate computes from its aggregates, and how that is taken apart into cells.
 
-use super::cell::{Cell, Leaf};
-use super::formula::Formula;
-use super::measures::{Argument, Measures};
+use super::accumulate::measures::{Argument, Measures};
+use super::interval::cell::{Cell, Leaf};
+use super::interval::formula::Formula;
 use crate::aggregate::{Aggregate, Kind};
 use crate::expr::is_rangeable;
 use crate::{ColumnId, Expr, ExprIndex, ExprKind, Order, Query, function};
@@ -151,8 +151,8 @@ impl Compiler<'_> {
         let mut leaves = Vec::new();
         let mut outer = self.outer(expr, &mut leaves)?;
         if !is_condition && !expr.ty.is_numeric() && leaves.iter().any(Leaf::is_sampled) {
-            (outer, leaves) =
-                (Expr::column(ColumnId(0), expr.ty), vec![Leaf::Unknown("it is not a number")]);
+            outer = Expr::column(ColumnId(0), expr.ty);
+            leaves = vec![Leaf::Unknown("it is not a number")];
         }
         Ok(Some(Cell { outer, leaves, aggregates }))
     }
@@ -234,7 +234,8 @@ impl Compiler<'_> {
 
     /// The argument of an aggregate, with at least so many terms.
     fn argument(&mut self, aggregate: usize, powers: usize) -> usize {
-        let (all, expr) = (&self.estimands.aggregates, &self.arguments[aggregate]);
+        let all = &self.estimands.aggregates;
+        let expr = &self.arguments[aggregate];
         let is_same = |known: &Argument| {
             self.arguments[known.aggregate] == *expr
                 && all[known.aggregate].distinct == all[aggregate].distinct
@@ -244,7 +245,9 @@ impl Compiler<'_> {
         let same = self.argument_index.candidates(expr).find(|&at| is_same(&known[at]));
         let at = same.unwrap_or_else(|| {
             self.argument_index.add(expr, known.len());
-            let (ty, kept, extremes) = (expr.ty, None, None);
+            let ty = expr.ty;
+            let kept = None;
+            let extremes = None;
             known.push(Argument {
                 aggregate,
                 ty,

@@ -54,8 +54,8 @@ impl LatestResult {
             time_needed,
             has_left_points,
         } = std::mem::take(&mut *self.lock());
-        let (rows_total, cut_may_be_biased) =
-            (plan.design.rows_total(), is_in_uneven_round && answer.is_some());
+        let rows_total = plan.design.rows_total();
+        let interruption_may_bias = is_in_uneven_round && answer.is_some();
         let answer = answer
             .map_or_else(|| Answer::unread(&plan.cells, plan.ceiling, rows_total, memory), Ok)?;
         Ok(Outcome {
@@ -66,7 +66,7 @@ impl LatestResult {
             rows_total,
             phases,
             full_read,
-            cut_may_be_biased,
+            interruption_may_bias,
             time_needed,
             has_left_points,
         })

@@ -1,115 +1,80 @@
-//! Estimates: rounds of sampling until the bound is met, the time is up, or the exact answer is the
-//! cheaper way.
+//! Estimates: rounds of sampling until the error bound is met, the time is up, or the exact answer is cheaper.
 //!
-//! [`Estimands`] are compiled into [`Cells`], which say what running sums they need. A design (`simple_random`,
-//! `points` or `cluster`) draws rows and keeps those sums. After each of the `rounds`, `interval_builder` turns the sums into
-//! intervals, and `answer` into a result and a demand for more rows.
+//! Three traits divide the work, so that each can be extended without touching the others:
+//!
+//! - A `SamplingDesign` (in `design`) decides which rows are drawn, and keeps running sums over them (`accumulate`).
+//! - An `Estimator` (in `interval`) turns one group's sums into totals and their margins of error.
+//! - A [`StoppingRule`](ballparkdb_sampler::stopping::StoppingRule) decides how many more rows are needed. The rules
+//!   are pure statistics, so they live in the `sampler` crate.
+//!
+//! How `ESTIMATE AVG(x) FROM t WITHIN 2%` runs:
+//!
+//! 1. The planner compiles the query's [`Estimands`] into [`Cells`], which list the sums that they need. Here those
+//!    are the sums of 1 and of `x`, and of their products.
+//! 2. The `driver` has the design draw a pilot sample, whose rows are added to the sums.
+//! 3. `interval` computes the mean and, by the delta method, its interval. The result is posted to [`LatestResult`],
+//!    so a deadline can interrupt the estimate at any later moment.
+//! 4. If the interval is too wide, the stopping rule sizes the next round. The driver runs that round, or the exact
+//!    plan if that would be faster.
 
-mod answer;
-mod bounds;
-mod cell;
-mod cluster;
-mod diagnosis;
+mod accumulate;
+mod design;
+mod driver;
 mod estimands;
-mod form;
-mod formula;
-mod interval_builder;
+mod interval;
 mod latest_result;
-mod measures;
 mod outcome;
-mod points;
-mod ranking;
-mod rounds;
-mod sample;
-mod sample_moments;
-mod simple_random;
-mod throughput;
-mod tuned;
 
-pub use answer::{Answer, MissedGroups};
-pub use cluster::{Assumption, ClusterPlan, ClusterSource, SLOTS, Terms};
-pub use diagnosis::{Culprit, Diagnosis, GroupNeed, Obstacle};
+pub use design::cluster::{Assumption, ClusterPlan, ClusterSource, SLOTS, Terms};
+pub use design::point_space::{KeyEdge, PointsPlan};
+pub use design::simple_random::{Revisit, SimpleRandomPlan, UnionBranch};
+pub use design::stratified::{StrataPlan, Stratifier};
+pub use design::tuned::{TunedSample, Workload, WorkloadQuery};
+pub use design::{Design, DesignPlan};
 pub use estimands::{Cells, Estimands};
+pub use interval::answer::{Answer, MissedGroups};
+pub use interval::diagnosis::{Culprit, Diagnosis, GroupNeed, Obstacle};
 pub use latest_result::LatestResult;
 pub use outcome::{FullRead, Outcome, Phase, Split, Status, Stop, Watcher};
-pub use points::{KeyEdge, PointsPlan};
-pub use simple_random::{Revisit, SimpleRandomPlan, StrataPlan, Stratifier, UnionBranch};
-pub use tuned::{TunedSample, Workload, WorkloadQuery};
 
-use crate::{Context, Query, TableScan};
+use crate::{Context, Query};
 use ballparkdb_catalog::{ErrorKind, IndexKey, Result, SampleSize, Table, mix};
 use ballparkdb_sampler::{Goal, Method};
-use rounds::{Patience, Rounds, WINNING_SHARE};
-use sample::Sample;
+use driver::EstimateRun;
 use std::sync::Arc;
-use throughput::Throughput;
 
-/// Points give way to an urn once the rest of their rounds would cost this many times its start.
-const SIMPLE_RANDOM_TAKEOVER: f64 = 4.0;
-
+/// What one run of an estimate is asked for: its accuracy, its stopping rule and its seed.
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
     pub goal: Goal,
     pub method: Method,
-    /// The first phase's size, in each sampled table.
+    /// The size of the first round in each sampled table, if the query has a `PILOT` clause.
     pub pilot: Option<SampleSize>,
+    /// Whether rows are drawn at even steps through load order, and not at random.
     pub is_systematic: bool,
     pub seed: u64,
-    /// The query named how to sample, so it is sampled even where exact would be cheaper.
+    /// Whether the query named its `METHOD` or `SAMPLING`. It is then sampled even where the exact plan is cheaper.
     pub is_method_forced: bool,
 }
 
-#[derive(Debug)]
-pub enum Design {
-    SimpleRandom(SimpleRandomPlan),
-    Points(PointsPlan),
-    Cluster(ClusterPlan),
-}
-
-/// Plans the exact answer. Most estimates never need it, so it is put off.
+/// Plans the exact answer. Most estimates never need that plan, so it is made only on demand.
 pub type ExactPlanner = Box<dyn Fn() -> Result<Query> + Send + Sync>;
 
-/// Two plans for the same result.
+/// Two plans for the same result: one that samples, and an exact one to fall back on.
 pub struct EstimatePlan {
     pub cells: Cells,
     pub design: Design,
     pub exact: ExactPlanner,
     /// The exact plan's estimated time, in nanoseconds.
     pub exact_cost: f64,
-    /// No count can be larger. It may be infinite.
+    /// An upper bound on every count, for an answer given before any row is read. It may be infinite.
     pub ceiling: f64,
-    /// The indexes that an urn would use. A deadline can leave no time to build them.
+    /// The indexes that sampling would use for its joins. A deadline can leave no time to build them.
     pub indexes: Vec<(Arc<Table>, IndexKey)>,
 }
 
-impl Design {
-    fn rows_total(&self) -> u64 {
-        let stored = |scan: &Arc<TableScan>| scan.table.stored_rows();
-        match self {
-            Self::SimpleRandom(plan) => {
-                plan.branches.iter().flat_map(|branch| &branch.scan).map(stored).sum()
-            }
-            Self::Points(plan) => plan.scans.iter().map(stored).sum(),
-            Self::Cluster(plan) => plan.rows,
-        }
-    }
-
-    /// The rows of the sampled tables that the exact plan reads.
-    fn rows_read_exactly(&self, exact: &Query) -> u64 {
-        let candidates = |scan: &Arc<TableScan>| scan.candidate_rows();
-        let unpruned: u64 = match self {
-            Self::SimpleRandom(plan) => {
-                plan.branches.iter().flat_map(|branch| &branch.scan).map(candidates).sum()
-            }
-            Self::Points(plan) => plan.scans.iter().map(candidates).sum(),
-            Self::Cluster(plan) => return plan.rows,
-        };
-        exact.rows_to_read().map_or(unpruned, |all| all.min(unpruned))
-    }
-}
-
 impl EstimatePlan {
-    /// Leaves the result on the board.
+    /// Runs the estimate, and leaves its result in `latest_result`. Reaching the deadline is not an error.
     pub async fn run(
         &self,
         request: Request,
@@ -117,85 +82,21 @@ impl EstimatePlan {
         watcher: Option<&dyn Watcher>,
         context: &Context,
     ) -> Result<()> {
-        // Shuffles come from small numbers too, and a draw with a shuffle's key would undo it.
+        // The keys of the segments' shuffles also derive from small numbers, and a draw that used a shuffle's own key
+        // would undo that shuffle. Mixing the seed keeps the two apart.
         let request = Request { seed: mix(u64::MAX, request.seed), ..request };
-        let (cells, memory) = (&self.cells, &context.memory);
-        let plan = match &self.design {
-            Design::SimpleRandom(plan) => plan,
-            Design::Cluster(plan) => {
-                let sample = cluster::ClusterDesign::new(plan, cells, request, memory);
-                return Box::pin(
-                    Rounds::new(self, sample, request, latest_result, watcher, context).run(),
-                )
-                .await;
-            }
-            Design::Points(plan) => {
-                let sample = points::Points::new(plan, cells, request);
-                let mut points =
-                    Box::new(Rounds::new(self, sample, request, latest_result, watcher, context));
-                // An urn that a deadline cut would leave a worse answer than the points that it replaced.
-                let fallback = plan.fallback.as_ref().filter(|simple| {
-                    Throughput::default()
-                        .exact_fits(SIMPLE_RANDOM_TAKEOVER * simple.startup_cost, &context.task)
-                });
-                let Some(simple) = fallback else { return Box::pin(points.run()).await };
-                let patience = Patience {
-                    cost: SIMPLE_RANDOM_TAKEOVER * simple.startup_cost,
-                    is_hopeful: false,
-                };
-                if Box::pin(points.run_while(patience)).await?.is_none() {
-                    return Ok(());
-                }
-                latest_result.lock().has_left_points = true;
-                simple
-            }
-        };
-        let plain = || {
-            Rounds::new(
-                self,
-                simple_random::SimpleRandomDesign::new(plan, cells, request, memory),
-                request,
-                latest_result,
-                watcher,
-                context,
-            )
-        };
-        let Some(strata) = &plan.strata else { return plain().run().await };
-        let split = || {
-            let sample = simple_random::Strata::new(plan, strata, cells, request, memory);
-            Box::new(Rounds::new(self, sample, request, latest_result, watcher, context))
-        };
-        if strata.is_named {
-            return Box::pin(split().run()).await;
-        }
-        // Strata are tried only where the rest of the plain sample would cost far more than the trial.
-        let mut plain = plain();
-        let Some(left) = plain.run_while(strata.patience(&plan.branches[0])).await? else {
-            return Ok(());
-        };
-        // Strata set no rows apart, so a NaN that the plain sample has dealt with would stop them.
-        if plain.sample().has_non_finite_rows() {
-            return Box::pin(plain.run()).await;
-        }
-        let trial = Patience { cost: WINNING_SHARE * left, is_hopeful: false };
-        if Box::pin(split().run_while(trial)).await?.is_some() {
-            Box::pin(plain.run()).await?;
-        }
-        Ok(())
+        self.design.run(EstimateRun { plan: self, request, latest_result, watcher, context }).await
     }
 
-    /// Builds in the background the indexes that a deadline left no time for.
+    /// Builds in the background the indexes and tuned samples that a deadline left no time for.
     pub fn build_indexes_later(&self, context: &Context) {
-        if let Design::SimpleRandom(SimpleRandomPlan { strata: Some(strata), branches, .. }) =
-            &self.design
-        {
-            strata.refresh_later(&branches[0], context);
-        }
+        self.design.prepare_later(context);
         for (table, key) in &self.indexes {
             if table.unindexed_rows(key) > 0
                 && let Some(claim) = table.claim_index_build(key)
             {
-                let (table, key) = (Arc::clone(table), key.clone());
+                let table = Arc::clone(table);
+                let key = key.clone();
                 context.spawn_background(|context| async move {
                     let _claim = claim;
                     table.index(&key, &context).await.map(drop)

@@ -66,7 +66,7 @@ pub struct Outcome {
     pub phases: Vec<Phase>,
     pub full_read: Option<FullRead>,
     /// A round was cut while rows differed in cost, so costly rows may be under-represented.
-    pub cut_may_be_biased: bool,
+    pub interruption_may_bias: bool,
     /// About how long meeting the bound would take: the time so far, and the rest at the last round's pace.
     pub time_needed: Option<Duration>,
     /// Whether an urn took over from the points that were planned.
@@ -84,7 +84,7 @@ impl Outcome {
             split: None,
             assumption: None,
             full_read: None,
-            cut_may_be_biased: false,
+            interruption_may_bias: false,
             time_needed: None,
             has_left_points: false,
         }

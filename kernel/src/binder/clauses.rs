@@ -5,6 +5,7 @@ use crate::limits::{FRESH_SEEDS, LONGEST_DEADLINE, MAX_AUDIT_RUNS, MAX_RESAMPLES
 use crate::parser::ast::{Amount, Clauses, Expr, Name, Within};
 use ballparkdb_catalog::{DataType, Result, SampleSize, error, same_name};
 use ballparkdb_exec::bootstrap::Resampling;
+use ballparkdb_sampler::stopping::QueryFeatures;
 use ballparkdb_sampler::{Bound, Confidence, DEFAULT_ERROR, Method};
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -70,7 +71,7 @@ pub struct Accuracy {
 impl Accuracy {
     /// Whether the query says how to sample, and must be obeyed or refused.
     pub fn is_prescribed(&self) -> bool {
-        self.method != Method::Auto || self.sampling != Sampling::Auto
+        self.method != Method::DEFAULT || self.sampling != Sampling::Auto
     }
 }
 
@@ -105,14 +106,17 @@ impl Binder<'_> {
     }
 
     pub fn accuracy(&mut self, clauses: &Clauses, has_deadline: bool) -> Result<Accuracy> {
-        let method = |name| choose("METHOD", name, &Method::ALL, Method::name);
+        let method = |name| choose("METHOD", name, Method::ALL, |method| method.name());
         let sampling = |name| choose("SAMPLING", name, &Sampling::ALL, Sampling::name);
         let sampling = clauses.sampling.as_ref().map_or(Ok(Sampling::Auto), sampling)?;
-        let method = match clauses.method.as_ref().map_or(Ok(Method::Auto), method)? {
-            // Only the paper's procedure sizes a systematic sample.
-            Method::Auto if sampling == Sampling::Systematic => Method::Cox,
-            named => named,
-        };
+        let mut method = clauses.method.as_ref().map_or(Ok(Method::DEFAULT), method)?;
+        // The default rule does not size a systematic sample, so it gives way to a rule that does.
+        if method == Method::DEFAULT && sampling == Sampling::Systematic {
+            method = Method::first_accepting(&QueryFeatures {
+                is_systematic: true,
+                ..Default::default()
+            });
+        }
         Ok(Accuracy {
             bound: match &clauses.within {
                 Some(alternatives) => self.bound(alternatives)?,

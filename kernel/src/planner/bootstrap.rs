@@ -57,7 +57,8 @@ impl Planner {
             .ok_or_else(|| refusal(needs))?;
         let (input, aggregates) = shape.grouping();
         aggregates.iter().try_for_each(check)?;
-        let (mut joined, mut tables) = (input.clone(), Vec::new());
+        let mut joined = input.clone();
+        let mut tables = Vec::new();
         for relation in incomplete {
             let Source::Table { table, ids: [address, _], .. } = &relation.source else {
                 return Err(refusal(

@@ -43,7 +43,8 @@ pub fn without_distinct(block: &Block) -> Option<(Block, Vec<Expr>)> {
     let at = block.relations.iter().position(|relation| !keeps_rows(&relation))?;
     let relation = &block.relations[at];
     let Source::Aggregate { input, aggregates } = &relation.source else { return None };
-    let (used, input) = (block.used(), flattened(input.clone()));
+    let used = block.used();
+    let input = flattened(input.clone());
     let keys = input.outputs[aggregates.len()..].to_vec();
     let is_plain = block.relations.iter().filter(keeps_rows).count() + 1 == block.relations.len()
         && relation.columns[..aggregates.len()].iter().all(|&id| !used.contains(id));
@@ -71,7 +72,8 @@ impl Planner {
         let mut used = block.used();
         used.extend(columns_of(checks.iter().flat_map(|check| &check.keys)).iter());
         let is_random = block.exprs_mut().any(|expr| expr.is_volatile());
-        let (mut root, mut revisited) = (own, None);
+        let mut root = own;
+        let mut revisited = None;
         if is_random
             || used.iter().filter_map(|id| relation.position(id)).any(|at| !places.contains(&at))
         {
@@ -84,7 +86,8 @@ impl Planner {
                     ExprKind::Compare(Comparison::Equal, pair)
                 }));
             }
-            (root, revisited) = (block.relations.len(), Some(own));
+            root = block.relations.len();
+            revisited = Some(own);
             block.relations.push(copy);
         }
         let sampled = &block.relations[root];

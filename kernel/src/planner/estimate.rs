@@ -1,7 +1,7 @@
 //! Plans that sample: what can be sampled, and by which design.
 
 use super::graph::{Graph, Leaf, Leaves};
-use super::refusal::{point_refusal, refusal};
+use super::refusal::{point_refusal, refusal, unsampled_source};
 use super::simple_random::{INDEX_BUILD_COST, PlannedBranch, Wanted};
 use super::strata::strata_for;
 use super::{Planner, Shape, remote, union};
@@ -14,7 +14,7 @@ use ballparkdb_exec::estimate::{
 };
 use ballparkdb_exec::limits::MOST_FOLLOWED_MATCHES;
 use ballparkdb_exec::{Expr, ExprKind};
-use ballparkdb_sampler::{Bound, Method};
+use ballparkdb_sampler::Bound;
 use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
@@ -87,7 +87,7 @@ fn group_index(
     let scan = branch
         .scan
         .as_ref()
-        .filter(|_| accuracy.method == Method::Auto && !cells.estimands.drops_groups())?;
+        .filter(|_| accuracy.method.lets_design_adapt() && !cells.estimands.drops_groups())?;
     let keys = &branch.pipeline.outputs[branch.once.len()..][..cells.estimands.keys().len()];
     let places: Vec<usize> =
         keys.iter().map(|key| scan.place_of(key.as_column()?)).collect::<Option<_>>()?;
@@ -107,8 +107,8 @@ fn group_index(
 
 impl Planner {
     pub(super) fn estimands(&mut self, shape: &Shape, is_estimated: &[bool]) -> Result<Estimands> {
-        let ((_, aggregates), Block { relations, conditions, outputs }) =
-            (shape.grouping(), &shape.block);
+        let (_, aggregates) = shape.grouping();
+        let Block { relations, conditions, outputs } = &shape.block;
         let columns_of = |relation| Block::of(Arc::clone(relation)).outputs;
         let mut scalars = Vec::new();
         for relation in &relations[1..] {
@@ -164,8 +164,8 @@ impl Planner {
         if cells.measures.arguments.is_empty() {
             return Ok(Err("its aggregates are all in subqueries".into()));
         }
-        let (arguments, keys) =
-            (cells.measures.arguments.iter(), &input.outputs[aggregates.len()..]);
+        let arguments = cells.measures.arguments.iter();
+        let keys = &input.outputs[aggregates.len()..];
         let outputs = arguments
             .clone()
             .map(|one| &input.outputs[one.aggregate])
@@ -187,11 +187,11 @@ impl Planner {
             cap: match accuracy.sampling {
                 Sampling::Walk => Some(1),
                 Sampling::Partitioned => None,
-                _ => (accuracy.method == Method::Auto).then_some(MOST_FOLLOWED_MATCHES),
+                _ => accuracy.method.lets_design_adapt().then_some(MOST_FOLLOWED_MATCHES),
             },
             sink_cost: cells.measures.cost_per_row(!keys.is_empty()) + grouping_cost(keys),
             has_deadline: time_left.is_some(),
-            needs_sample: accuracy.method == Method::Stratified,
+            needs_sample: accuracy.method.schedule().uses_tuned_sample(),
         };
         let mut graph = self.counted_graph(&block)?;
         let exact_cost = self.exact_cost(&mut graph, &shape);
@@ -223,7 +223,9 @@ impl Planner {
     }
 
     pub(super) fn exact_planner(&self, query: &Block) -> ExactPlanner {
-        let (query, ids, optimises) = (query.clone(), self.ids, self.optimises);
+        let query = query.clone();
+        let ids = self.ids;
+        let optimises = self.optimises;
         Box::new(move || Ok(Self::new(ids, optimises).select(&query)?.query))
     }
 
@@ -243,13 +245,14 @@ impl Planner {
             only.relations.iter().map(Arc::as_ptr).eq(block.relations.iter().map(Arc::as_ptr))
         };
         let mut graph = matches!(&blocks[..], [only] if is_unchanged(only)).then_some(graph);
-        let (mut plan, mut lacks_any) = (SimpleRandomPlan::default(), false);
+        let mut plan = SimpleRandomPlan::default();
+        let mut lacks_any = false;
         for block in &blocks {
             let Some(PlannedBranch { branch, startup_cost, is_fractional, lacks_index }) =
                 self.branch(block, graph.take(), wanted)?
             else {
                 return Ok(Err(
-                    "DISTINCT aggregates are sampled only on one plain column of a stored table",
+                    "a DISTINCT aggregate is sampled only on one plain column of a stored table; estimate each such column in a query of its own, after storing any expression with CREATE TABLE … AS",
                 ));
             };
             plan.branches.push(branch);
@@ -258,10 +261,7 @@ impl Planner {
             lacks_any |= lacks_index;
         }
         if plan.branches.iter().all(|branch| branch.scan.is_none()) {
-            return Ok(Err(
-                "its rows come from no stored table directly, but through a LIMIT, a grouping, \
-                           or a set operation on more than plain columns",
-            ));
+            return Ok(Err(unsampled_source(&blocks)));
         }
         Ok(Ok((plan, lacks_any)))
     }
@@ -321,30 +321,30 @@ impl Planner {
             None => self.points(&union::flattened(block.clone())),
         };
         let (design, sampling) = match accuracy.sampling {
-            Sampling::Auto if is_single => (Design::SimpleRandom(simple_random), Sampling::Random),
+            Sampling::Auto if is_single => (Design::new(simple_random), Sampling::Random),
             Sampling::Auto
                 if (lacks_index || lacks_time)
                     && let Ok(points) = points()? =>
             {
-                let can_fall_back = !lacks_time && accuracy.method == Method::Auto;
+                let can_fall_back = !lacks_time && accuracy.method.lets_design_adapt();
                 let fallback = can_fall_back.then_some(simple_random);
-                (Design::Points(PointsPlan { fallback, ..points }), Sampling::Points)
+                (Design::new(PointsPlan { fallback, ..points }), Sampling::Points)
             }
             // The paper samples every table of a join.
             Sampling::Systematic if !is_single && let Ok(points) = points()? => {
                 indexes = points.pipeline.indexes();
-                (Design::Points(points), Sampling::Systematic)
+                (Design::new(points), Sampling::Systematic)
             }
-            Sampling::Auto => (Design::SimpleRandom(simple_random), Sampling::Urn),
+            Sampling::Auto => (Design::new(simple_random), Sampling::Urn),
             // The points of one table are its rows.
             Sampling::Points if !is_single => match points()? {
                 Ok(points) => {
                     indexes = points.pipeline.indexes();
-                    (Design::Points(points), Sampling::Points)
+                    (Design::new(points), Sampling::Points)
                 }
                 Err(reason) => return Ok(Err(reason.into())),
             },
-            named => (Design::SimpleRandom(simple_random), named),
+            named => (Design::new(simple_random), named),
         };
         Ok(Ok((design, sampling, indexes)))
     }

@@ -137,7 +137,8 @@ impl Planner {
         builder: &mut PipelineBuilder,
         checks: &[Check],
     ) -> Result<(f64, f64)> {
-        let (mut startup_cost, mut cost_per_row) = (0.0, 0.0);
+        let mut startup_cost = 0.0;
+        let mut cost_per_row = 0.0;
         for check in checks {
             if let Some(lookup) = self.lookup(check)? {
                 cost_per_row += lookup.cost;

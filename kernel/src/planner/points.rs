@@ -73,7 +73,8 @@ impl Planner {
         }
         let edges = graph.key_edges();
         // Repeats are counted before the join, which would multiply the lookups by their number.
-        let (mut repeats, mut row_cost) = (Vec::new(), 0.0);
+        let mut repeats = Vec::new();
+        let mut row_cost = 0.0;
         for check in unfolded.iter().flat_map(|unfolded| &unfolded.checks) {
             let lookup = self.lookup(check)?.expect("points unfold only plain operands");
             let is_own =

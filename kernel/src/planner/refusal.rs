@@ -1,43 +1,26 @@
 //! What each method and way of sampling cannot answer.
 
 use crate::binder::{Accuracy, Sampling};
+use crate::logical::{Block, Relation, Source};
 use ballparkdb_exec::Expr;
 use ballparkdb_exec::aggregate::{Aggregate, Kind};
 use ballparkdb_exec::estimate::{Cells, Estimands};
-use ballparkdb_sampler::Method;
+use ballparkdb_sampler::stopping::QueryFeatures;
+use std::sync::Arc;
 
 /// Why a method or sampling that the query names cannot answer it.
 pub fn refusal(accuracy: &Accuracy, cells: &Cells, branches: usize) -> Option<&'static str> {
     let is_total = |one: &Aggregate| matches!(one.kind, Kind::Count | Kind::Sum);
-    let are_totals =
-        cells.estimands.aggregates.iter().all(is_total) && cells.estimands.keys().is_empty();
-    match (accuracy.method, accuracy.sampling) {
-        (method, _) if method != Method::Auto && cells.has_quantile() => {
-            Some("only METHOD auto estimates quantiles")
-        }
-        (method, Sampling::Systematic) if method != Method::Cox => {
-            Some("a systematic sample is sized by METHOD cox")
-        }
-        (method, Sampling::Partitioned) if method != Method::Auto => {
-            Some("partitions are sized by METHOD auto")
-        }
-        (Method::Lns | Method::Ilns | Method::Stratified, Sampling::Points | Sampling::Walk) => {
-            Some("this method needs all the matches of each sampled row; use SAMPLING urn")
-        }
-        (Method::Lns | Method::Ilns, _) if !are_totals || branches > 1 => {
-            Some("adaptive sampling gives counts and sums, with no GROUP BY or union")
-        }
-        (Method::Lns | Method::Ilns, _) if accuracy.bound.absolute.is_some() => {
-            Some("adaptive sampling takes only a relative error")
-        }
-        (Method::FiniteSample, Sampling::Points | Sampling::Walk) => Some(
-            "METHOD finite_sample needs all the matches of a simple random sample; use SAMPLING urn",
-        ),
-        (Method::FiniteSample, _) if branches > 1 => {
-            Some("METHOD finite_sample samples one table, and not a union")
-        }
-        _ => None,
-    }
+    accuracy.method.refusal(&QueryFeatures {
+        has_quantile: cells.has_quantile(),
+        has_only_ungrouped_totals: cells.estimands.aggregates.iter().all(is_total)
+            && cells.estimands.keys().is_empty(),
+        is_union: branches > 1,
+        has_absolute_bound: accuracy.bound.absolute.is_some(),
+        is_systematic: accuracy.sampling == Sampling::Systematic,
+        is_partitioned: accuracy.sampling == Sampling::Partitioned,
+        samples_matches: matches!(accuracy.sampling, Sampling::Points | Sampling::Walk),
+    })
 }
 
 /// Why points cannot answer it.
@@ -49,17 +32,66 @@ pub fn point_refusal(accuracy: &Accuracy, cells: &Cells, branches: usize) -> Opt
     let is_bare = |output: &Expr| output.children().is_empty();
     let only_counts = aggregates.iter().all(Aggregate::is_plain_count)
         && cells.estimands.outputs.iter().all(is_bare);
-    match accuracy.method {
-        _ if branches > 1
-            || !cells.estimands.keys().is_empty()
-            || !aggregates.iter().all(is_summed) =>
-        {
-            Some(
-                "points give counts, sums, averages and variances of one join, with no GROUP BY or DISTINCT",
+    if branches > 1 || !cells.estimands.keys().is_empty() || !aggregates.iter().all(is_summed) {
+        return Some(
+            "points give counts, sums, averages and variances of one join, with no GROUP BY or DISTINCT; use SAMPLING urn",
+        );
+    }
+    accuracy.method.point_refusal(only_counts)
+}
+
+/// Says what stands between the aggregates and a stored table, when none of the union's `branches` has a table to
+/// sample. Where there are several obstacles, it names the one with the most stored rows behind it.
+pub fn unsampled_source(branches: &[Block]) -> &'static str {
+    let relations = branches.iter().flat_map(|block| &block.relations);
+    let largest = relations
+        .filter(|relation| !relation.is_outer_join())
+        .max_by_key(|relation| Block::of(Arc::clone(relation)).stored_rows());
+    largest.map_or(NO_STORED_TABLE, |relation| obstacle(relation))
+}
+
+const NO_STORED_TABLE: &str = "its FROM clause has no stored table to draw rows from; store the rows with CREATE TABLE … AS, and estimate from that table";
+
+/// Why rows cannot be drawn through this relation, and what to do about it.
+fn obstacle(relation: &Relation) -> &'static str {
+    macro_rules! store_first {
+        ($cause:literal) => {
+            concat!(
+                $cause,
+                "; store its result with CREATE TABLE … AS, and estimate from that table"
+            )
+        };
+    }
+    match &relation.source {
+        Source::Slice { order, .. } if order.has_limit_or_offset() => {
+            "it reads a subquery with a LIMIT or OFFSET, which must be run in full to know which rows it keeps; remove the LIMIT or OFFSET, or store the subquery's result with CREATE TABLE … AS"
+        }
+        Source::Slice { .. } => {
+            store_first!("it reads a subquery that cannot be merged into the outer query")
+        }
+        Source::Shared(_) => {
+            "it reads a WITH query or subquery that is computed once and shared; write it out where it is used, or store its result with CREATE TABLE … AS"
+        }
+        Source::Aggregate { aggregates, .. } if !aggregates.is_empty() => {
+            store_first!(
+                "it reads a subquery with a GROUP BY or aggregates, whose values each need all of their rows"
             )
         }
-        Method::Cox if !only_counts => Some("METHOD cox sizes points only for plain counts"),
-        Method::Auto | Method::Cox => None,
-        _ => Some("only METHOD auto and cox sample points"),
+        Source::Aggregate { .. } => store_first!(
+            "it reads a subquery that removes duplicates (DISTINCT, GROUP BY, UNION or EXCEPT), which is sampled only on plain columns of one stored table, and not for quantiles"
+        ),
+        Source::Union(_) => store_first!(
+            "it reads a union that cannot be sampled branch by branch, because it has too many branches or is under a DISTINCT aggregate"
+        ),
+        Source::Intersect(_) => store_first!(
+            "it reads an INTERSECT none of whose sides is plain columns of one stored table"
+        ),
+        Source::Range { .. } => store_first!(
+            "its rows are generated by a series, and only a stored table can be sampled"
+        ),
+        Source::Remote(_) | Source::Fetched(..) => {
+            "its rows are copied from an attached database, and not sampled there; join only tables of one attached database, or copy them with CREATE TABLE … AS"
+        }
+        Source::Values(_) | Source::Table { .. } | Source::OuterJoin { .. } => NO_STORED_TABLE,
     }
 }

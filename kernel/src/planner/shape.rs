@@ -20,7 +20,8 @@ impl Shape {
     /// Fails with the reason that the query is not of this shape.
     pub fn of(query: &Block) -> Result<Self, &'static str> {
         let reason = "its aggregates are not those of one SELECT, under at most one LIMIT";
-        let (mut block, mut order) = (query.clone(), Order::default());
+        let mut block = query.clone();
+        let mut order = Order::default();
         while let [only] = &block.relations[..]
             && let Source::Slice { input, order: inner } = &only.source
         {
@@ -39,7 +40,8 @@ impl Shape {
                 }
             }
             if inner.has_limit_or_offset() {
-                (order.limit, order.offset) = (inner.limit, inner.offset);
+                order.limit = inner.limit;
+                order.offset = inner.offset;
             }
             block = outer.with_inlined(0, input.clone()).ok_or(reason)?;
         }

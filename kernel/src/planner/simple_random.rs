@@ -53,7 +53,8 @@ impl Graph {
     fn rows_needed(&self, order: &Order, error: f64) -> f64 {
         let root = &self.leaves[order.root];
         // A row is a hit only if something is left of it after every join.
-        let (mut rows, mut share_of_hits) = (root.selectivity(), root.selectivity());
+        let mut rows = root.selectivity();
+        let mut share_of_hits = root.selectivity();
         for step in &order.steps {
             rows *= step.growth;
             share_of_hits = share_of_hits.min(rows);
@@ -71,7 +72,8 @@ impl Graph {
     /// table, and so no sample at all: such a plan cannot stop early. An index on the table's own
     /// conditions spares it that.
     fn sampling_cost(&self, order: &Order, error: f64) -> (bool, f64) {
-        let (root, rows) = (&self.leaves[order.root], self.rows_needed(order, error));
+        let root = &self.leaves[order.root];
+        let rows = self.rows_needed(order, error);
         let indexed = order.steps.iter().filter(|step| step.index.is_some());
         let rent: f64 = indexed
             .map(|step| self.leaves[step.leaf].stored().rows * INDEX_BUILD_COST * INDEX_RENT)
@@ -166,8 +168,9 @@ impl Planner {
         self.open_outer_joins(&mut graph)?;
         // What counts once must see every match, to know whether there is one.
         graph.cap = wanted.cap.filter(|_| by_value.is_none());
-        let (mut roots, mut multiplicity, mut lookup_cost) =
-            (graph.roots(|leaf| leaf.scan().is_some()), None, 0.0);
+        let mut roots = graph.roots(|leaf| leaf.scan().is_some());
+        let mut multiplicity = None;
+        let mut lookup_cost = 0.0;
         let has_sample = |root: &usize| {
             graph.leaves[*root].scan().is_some_and(|scan| !scan.table.samples.is_empty())
         };
@@ -176,7 +179,8 @@ impl Planner {
         }
         if let Some((root, _, check)) = &by_value {
             let lookup = self.lookup(check)?.expect("the values are a table's columns");
-            (roots, multiplicity) = (vec![*root], lookup.count_column());
+            roots = vec![*root];
+            multiplicity = lookup.count_column();
             lookup_cost = lookup.cost * graph.leaves[*root].selectivity();
             graph.leaves[*root].repeats = Some(lookup.into());
         }

@@ -5,7 +5,7 @@ use crate::logical::{Block, columns_of};
 use ballparkdb_exec::estimate::{Cells, SimpleRandomPlan, StrataPlan, Stratifier, UnionBranch};
 use ballparkdb_exec::limits::FEWEST_TRIED_SEGMENTS;
 use ballparkdb_exec::{ColumnId, TableScan};
-use ballparkdb_sampler::{Bound, Method};
+use ballparkdb_sampler::Bound;
 
 /// Of a table's samples, the newest of those whose workload has the most of the columns that the query filters.
 fn best_sample(scan: &TableScan, block: &Block, is_named: bool) -> Option<Stratifier> {
@@ -58,14 +58,15 @@ pub fn strata_for(
     has_deadline: bool,
 ) -> Result<Option<StrataPlan>, &'static str> {
     let split = splittable(simple_random, cells, accuracy);
-    let (by, is_named) = match (accuracy.method, accuracy.sampling) {
-        (Method::Stratified, _) => {
+    let (by, is_named) = match accuracy.sampling {
+        _ if accuracy.method.schedule().uses_tuned_sample() => {
             let none = "METHOD stratified needs a sample of the table that is sampled, which EXPLAIN shows; CREATE SAMPLE makes one";
             (Some(best_sample(split?.1, block, true).ok_or(none)?), true)
         }
-        (_, Sampling::Partitioned) => (split.map(|_| Some(Stratifier::Partitions))?, true),
-        (Method::Auto, Sampling::Auto)
-            if let Ok((branch, scan)) = split
+        Sampling::Partitioned => (split.map(|_| Some(Stratifier::Partitions))?, true),
+        Sampling::Auto
+            if accuracy.method.lets_design_adapt()
+                && let Ok((branch, scan)) = split
                 && accuracy.bound != Bound::default() =>
         {
             // Strata follow every match, which a deadline may not allow.

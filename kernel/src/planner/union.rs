@@ -27,7 +27,8 @@ pub fn flattened(mut block: Block) -> Block {
 impl Planner {
     /// Blocks whose rows together are this one's. A union is split if it is the largest relation.
     pub(super) fn branches(&mut self, block: Block) -> Vec<Block> {
-        let (mut branches, mut waiting) = (Vec::new(), vec![block]);
+        let mut branches = Vec::new();
+        let mut waiting = vec![block];
         while let Some(block) = waiting.pop() {
             let block = flattened(block);
             let room = MAX_SAMPLED_BRANCHES - branches.len() - waiting.len();

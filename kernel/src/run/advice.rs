@@ -7,7 +7,7 @@ use super::warnings::percent;
 use ballparkdb_catalog::limits::LISTED_KEYS;
 use ballparkdb_catalog::{Scalar, power_of_ten};
 use ballparkdb_exec::estimate::{
-    Design, Diagnosis, EstimatePlan, GroupNeed, Obstacle, Outcome, UnionBranch,
+    Diagnosis, EstimatePlan, GroupNeed, Obstacle, Outcome, UnionBranch,
 };
 use ballparkdb_exec::limits::RARE_SHARE;
 use ballparkdb_exec::{Expr, Operator, TableScan};
@@ -37,7 +37,7 @@ fn keeps_rows(operator: &Operator) -> bool {
 
 /// The one table that is sampled, if the query has no union.
 fn sampled_scan(plan: &EstimatePlan) -> Option<(&TableScan, &UnionBranch)> {
-    let Design::SimpleRandom(simple_random) = &plan.design else { return None };
+    let simple_random = plan.design.as_simple_random()?;
     let [branch] = &simple_random.branches[..] else { return None };
     Some((branch.scan.as_deref()?, branch))
 }
@@ -278,7 +278,7 @@ impl<'a> Adviser<'a> {
         let narrowing = self.narrowing()?;
         let is_served = |group: &GroupNeed| group.rows < common || group.excess * narrowing <= 1.0;
         let is_used = matches!(self.goal.bound, Bound { absolute: None, of_total: None, .. })
-            && matches!(&self.plan.design, Design::SimpleRandom(simple_random) if simple_random.group_index.is_none())
+            && self.plan.design.as_simple_random().is_some_and(|plan| plan.group_index.is_none())
             && !self.drops_groups()
             && self.outcome.answer.rows.len() <= LISTED_KEYS;
         // Groups that are rare only after a filter are as common as any in the index.

@@ -101,7 +101,8 @@ impl Score {
 impl Record {
     /// `keys` is how many of the last columns name the group, and `wanted` the groups of the exact result.
     fn add(&mut self, output: &Output, keys: usize, truth: &Truth, wanted: &[String]) {
-        let (shown, mut found) = (&output.columns[..output.columns.len() - keys], HashSet::new());
+        let shown = &output.columns[..output.columns.len() - keys];
+        let mut found = HashSet::new();
         self.scores.resize_with(shown.len(), Score::default);
         let ends = output.columns.iter().scan(0, |first, column| {
             Some(std::mem::replace(first, *first + Output::vectors_of(column)))
@@ -139,8 +140,10 @@ impl Record {
         exact_time: Duration,
     ) -> (Vec<Field>, Chunk) {
         let runs = self.rows_read.len() as u64;
-        let (rows_read, time) = (median(&mut self.rows_read), median(&mut self.milliseconds));
-        let (mut fields, mut chunk) = (Vec::new(), Chunk::default());
+        let rows_read = median(&mut self.rows_read);
+        let time = median(&mut self.milliseconds);
+        let mut fields = Vec::new();
+        let mut chunk = Chunk::default();
         for (index, name) in names {
             let Score { cells, held, errors } = &self.scores[index];
             let count = |count: u64| (Scalar::Int(count as i64), DataType::BigInt);
@@ -187,9 +190,12 @@ impl Run {
     pub(super) async fn audit(&self, read: &Read, runs: &Expr) -> Result<Output> {
         let Binding { bound, mut binder, mut warnings } =
             self.bind(|binder| binder.query(&read.query)).await?;
-        let (runs, accuracy, deadline) =
-            (binder.audit_runs(runs)?, self.accuracy()?, self.call.each_run);
-        let (mut ids, context, at) = (binder.ids, &self.context, read.query.at);
+        let runs = binder.audit_runs(runs)?;
+        let accuracy = self.accuracy()?;
+        let deadline = self.call.each_run;
+        let mut ids = binder.ids;
+        let context = &self.context;
+        let at = read.query.at;
         // Planning it as written refuses what ESTIMATE would, before any work.
         let is_estimated =
             estimate::plan(&bound, accuracy, &mut self.planner(ids), context, at)?.is_estimated;
@@ -201,7 +207,8 @@ impl Run {
         }
 
         // Rows are matched by their keys, and have a truth even where HAVING or LIMIT would drop them.
-        let (mut query, mut every_group) = (bound.clone(), None);
+        let mut query = bound.clone();
+        let mut every_group = None;
         if let Ok(shape) = Shape::of(&bound.block).map(Shape::with_keys) {
             query = Bound { names: bound.names.clone(), block: shape.clone().into_block(&mut ids) };
             query.names.resize(shape.width, "key".into());

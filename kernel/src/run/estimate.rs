@@ -10,7 +10,8 @@ use ballparkdb_exec::estimate::{
     self, Answer, EstimatePlan, LatestResult, Outcome, Request, Split, Watcher,
 };
 use ballparkdb_exec::{ColumnId, Context, Expr, Query, interrupted};
-use ballparkdb_sampler::{Goal, Method};
+use ballparkdb_sampler::Goal;
+use ballparkdb_sampler::stopping::stratified;
 use ballparkdb_scheduler::Interrupt;
 use parking_lot::Mutex;
 use std::collections::HashSet;
@@ -123,8 +124,10 @@ pub fn plan(
         )
         .at(at));
     }
-    let (fields, time_left) = (bound.fields(), context.task.time_left());
-    let (latest_result, exact) = Default::default();
+    let fields = bound.fields();
+    let time_left = context.task.time_left();
+    let latest_result = LatestResult::default();
+    let exact = Mutex::default();
     let has_goal =
         accuracy.bound != Default::default() || time_left.is_some() || accuracy.is_watched;
     let mut reason = None;
@@ -257,15 +260,15 @@ impl PlannedEstimate {
             }
         };
         warnings.extend(warnings::rows_may_be_missing(self, &outcome));
-        let (Accuracy { method, confidence, seed, .. }, answer) = (self.accuracy, outcome.answer);
+        let Accuracy { method, confidence, seed, .. } = self.accuracy;
+        let answer = outcome.answer;
         let report = EstimateReport {
             stop: stop_of(outcome.stop),
             method: if outcome.split == Some(Split::Workload) {
-                Method::Stratified
+                stratified::NAME
             } else {
-                method
-            }
-            .name(),
+                method.name()
+            },
             sampling,
             confidence: confidence.map_or(1.0, |confidence| confidence.level()),
             seed,

@@ -8,10 +8,9 @@ use crate::parser::ast::Read;
 use crate::planner::NotSampled;
 use crate::planner::Planner;
 use ballparkdb_catalog::{Chunk, Data, DataType, Field, Result, error};
-use ballparkdb_exec::estimate::{Design, Phase, Stratifier};
-use ballparkdb_exec::{Explain, Pipeline, Rows, TableScan};
+use ballparkdb_exec::estimate::Phase;
+use ballparkdb_exec::{Explain, Rows};
 use ballparkdb_sampler::{Bound, Interval};
-use std::sync::Arc;
 use std::time::Duration;
 
 fn milliseconds(time: Duration) -> String {
@@ -43,54 +42,13 @@ fn describe_estimate(planned: &PlannedEstimate, text: &mut Explain) -> Result<()
     } else {
         format!("within {}", parts.join(" or "))
     };
-    let (level, method) = (percent(request.goal.confidence.level()), request.method.name());
+    let level = percent(request.goal.confidence.level());
+    let method = request.method.name();
     text.line(format!(
         "estimate {bound} at {level} confidence, by method {method} and {} sampling",
         sampling.name()
     ));
-    let table =
-        |scan: &Arc<TableScan>| format!("{} ({} rows)", scan.name, scan.table.stored_rows());
-    let mut section = |heading: String, pipeline: &Pipeline| {
-        text.section(heading, |text| text.sampling_pipeline(pipeline, &plan.cells))
-    };
-    match &plan.design {
-        Design::SimpleRandom(simple_random) => simple_random.branches.iter().for_each(|branch| {
-            let heading = branch
-                .scan
-                .as_ref()
-                .map_or("read in full".into(), |scan| format!("sample {}", table(scan)));
-            section(heading, &branch.pipeline)
-        }),
-        Design::Cluster(slices) => text
-            .section(format!("sample {} ({} rows)", slices.name, slices.rows), |text| {
-                text.line(slices.source.describe())
-            }),
-        Design::Points(points) => {
-            let tables: Vec<String> = points.scans.iter().map(table).collect();
-            section(format!("sample {}", tables.join(" and ")), &points.pipeline);
-            for branch in points.fallback.iter().flat_map(|simple_random| &simple_random.branches) {
-                let Some(scan) = &branch.scan else { continue };
-                section(
-                    format!("sample only {}, if that proves faster", table(scan)),
-                    &branch.pipeline,
-                );
-            }
-        }
-    }
-    if let Design::SimpleRandom(simple_random) = &plan.design
-        && let Some(strata) = &simple_random.strata
-    {
-        let by = match &strata.by {
-            Stratifier::Partitions => "in partitions of load order".into(),
-            Stratifier::Workload(sample, _) => {
-                format!("by the regions of the sample {:?}", sample.name)
-            }
-        };
-        text.line(format!(
-            "rows are drawn {by}{}",
-            if strata.is_named { "" } else { ", if that proves faster" }
-        ));
-    }
+    plan.design.explain(&plan.cells, text);
     let exact = (plan.exact)()?;
     let when = if request.is_method_forced {
         "if every row is needed"
@@ -146,7 +104,8 @@ impl Run {
                     .filter(|_| matches!(planned.route, Route::Sampled { .. }));
                 lines.extend(rounds.map(|(number, phase)| describe_phase(number, phase)));
                 lines.extend(output.estimate.map(|report| {
-                    let (read, total) = (report.rows_read(), report.rows_total());
+                    let read = report.rows_read();
+                    let total = report.rows_total();
                     format!(
                         "stop: {}, having read {read} of {total} rows with seed {}",
                         report.stop().as_str(),

@@ -191,7 +191,7 @@ pub fn of_outcome(
         }
         warn("assumed_range", message);
     }
-    if outcome.cut_may_be_biased {
+    if outcome.interruption_may_bias {
         let message = "the deadline cut a round of a join whose rows differ in their number of matches; \
                        rows with many are the likelier to be cut, so the estimate may be low";
         warn("cut_may_be_biased", message.into());

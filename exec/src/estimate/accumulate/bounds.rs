@@ -1,0 +1,212 @@
+//! How much one sampled row could add to each sum. The intervals allow for a few such rows unseen.
+
+use super::measures::{Argument, Measures};
+use crate::estimate::interval::form::Form;
+use crate::expr::{Range, units};
+use crate::pipeline::Prepared;
+use crate::{ColumnId, Expr, Inner, JoinKind, Operator, TableScan};
+use ballparkdb_catalog::{Data, DataType, Scalar, Vector};
+
+/// A range this many times its width away from zero is given a centre.
+const FAR_FROM_ZERO: f64 = 16.0;
+/// Each column with values that are not finite multiplies the cases to try, so later ones are not split.
+const MOST_CASES: usize = 16;
+
+/// The bounds on one pipeline's rows.
+#[derive(Clone, Debug)]
+pub(crate) struct RowBounds {
+    /// Each argument's raw values.
+    pub ranges: Vec<Range>,
+    /// The most joined rows that a sampled row can stand for, and which arguments count it only once.
+    pub heaviest: f64,
+    pub once: Vec<bool>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Bounds {
+    /// Of the rows that are sampled.
+    sampled: Vec<RowBounds>,
+    /// Each argument's raw values in all rows, and its centre.
+    pub outer: Vec<Range>,
+    pub centres: Vec<f64>,
+    /// What a sampled row can add to each term.
+    pub of_term: Vec<Range>,
+}
+
+/// The range of `c0 + c1 x + c2 x²`.
+fn polynomial([c0, c1, c2]: [f64; 3], x: Range) -> Range {
+    let at = |x: f64| Range::at(c0 + x * (c1 + x * c2));
+    let values = match -c1 / (2.0 * c2) {
+        _ if x.is_empty() => Range::at(0.0),
+        _ if c1 == 0.0 && c2 == 0.0 => Range::at(c0),
+        turn if x.holds(turn) => at(x.low).union(at(x.high)).union(at(turn)),
+        _ => at(x.low).union(at(x.high)),
+    };
+    if x.nullable { values.union(Range::at(0.0)) } else { values }
+}
+
+impl Bounds {
+    pub fn new(measures: &Measures, sampled: Vec<RowBounds>, outer: Vec<Range>) -> Self {
+        let centre = |(range, argument): (&Range, &Argument)| {
+            let nearest = 0f64.max(range.low).min(range.high);
+            let is_far = !range.is_empty() && nearest.abs() > FAR_FROM_ZERO * range.width();
+            if argument.is_centred && is_far { nearest } else { 0.0 }
+        };
+        let centres = outer.iter().zip(&measures.arguments).map(centre).collect();
+        let mut bounds = Self { sampled, outer, centres, of_term: Vec::new() };
+        bounds.of_term = (0..measures.terms)
+            .map(|term| bounds.of_form(measures, &Form::of_term(term)))
+            .collect();
+        bounds
+    }
+
+    /// `[A, B]` for a form. It includes zero, as a row may add nothing.
+    pub fn of_form(&self, measures: &Measures, form: &Form) -> Range {
+        let zero = Range::at(0.0);
+        let of_pipeline = |rows: &RowBounds| {
+            let mut sums = [zero; 2];
+            let argument_of = |&(term, _): &(usize, f64)| measures.argument_of(term);
+            for terms in form.coefficients().chunk_by(|a, b| argument_of(a) == argument_of(b)) {
+                let index = argument_of(&terms[0]);
+                let mut by_power = [0.0; 3];
+                for &(term, coefficient) in terms {
+                    by_power[term - measures.arguments[index].first_term] = coefficient;
+                }
+                let x = rows.ranges[index].combine('-', Range::at(self.centres[index]));
+                let sum = &mut sums[usize::from(rows.once[index])];
+                *sum = sum.combine('+', polynomial(by_power, x));
+            }
+            let [repeated, once] = sums.map(|sum| sum.union(zero));
+            repeated.combine('*', Range::at(rows.heaviest)).combine('+', once)
+        };
+        let possible = self.sampled.iter().filter(|rows| rows.heaviest > 0.0);
+        possible.map(of_pipeline).fold(zero, Range::union)
+    }
+
+    /// Whether it is known that no sampled row has a NULL argument.
+    pub fn has_no_nulls(&self) -> bool {
+        let mut ranges = self.sampled.iter().flat_map(|rows| &rows.ranges);
+        !self.sampled.is_empty() && ranges.all(|range| !range.nullable)
+    }
+
+    /// Whether some value that is summed may be NaN or infinite.
+    pub fn has_non_finite_values(&self, measures: &Measures) -> bool {
+        let mut arguments = measures.arguments.iter().zip(&self.outer);
+        arguments.any(|(argument, range)| argument.powers > 1 && !range.is_bounded())
+    }
+
+    pub fn heaviest(&self) -> f64 {
+        self.sampled.iter().map(|rows| rows.heaviest).fold(0.0, f64::max)
+    }
+}
+
+/// An argument's range, in its raw values.
+fn raw(range: Range, ty: DataType) -> Range {
+    let raw = |end: f64| if ty.is_float() { end } else { (end * units(ty)).round() };
+    Range { low: raw(range.low), high: raw(range.high), ..range }
+}
+
+/// The ranges of these arguments as raw values, given those of their columns.
+pub(crate) fn raw_ranges(arguments: &[Expr], of_column: &dyn Fn(ColumnId) -> Range) -> Vec<Range> {
+    arguments.iter().map(|argument| raw(argument.range(of_column), argument.ty)).collect()
+}
+
+/// As [`raw_ranges`], over the rows of a scan. `of_other` gives the columns that the scan does not have.
+pub(crate) fn raw_ranges_over(
+    arguments: &[Expr],
+    scan: &TableScan,
+    with_tail: bool,
+    of_other: &dyn Fn(ColumnId) -> Range,
+) -> Vec<Range> {
+    let of_argument = |argument: &Expr| {
+        // NaN and the infinities are tried one by one, as an argument may drop them, like that of
+        // `AVG(x) FILTER (WHERE isfinite(x))`. A range that held them could not show that.
+        let mut cases = vec![argument.clone()];
+        let mut split = Vec::new();
+        for id in argument.columns().iter() {
+            let Some(column) = scan.place_of(id).filter(|_| cases.len() < MOST_CASES) else {
+                continue;
+            };
+            let values = scan.non_finite_values(column, with_tail);
+            let more: Vec<Expr> = values
+                .into_iter()
+                .flat_map(|value| {
+                    cases.iter().map(move |case| case.given(id, &Scalar::Float(value)))
+                })
+                .collect();
+            cases.extend(more);
+            split.push(id);
+        }
+        let of_column = |id| match scan.place_of(id) {
+            Some(column) if split.contains(&id) => scan.finite_range(column, with_tail),
+            Some(column) => scan.range(column, with_tail),
+            None => of_other(id),
+        };
+        let ranges = cases.iter().map(|case| case.range(&of_column));
+        raw(ranges.reduce(Range::union).expect("the argument itself"), argument.ty)
+    };
+    arguments.iter().map(of_argument).collect()
+}
+
+fn range_of_values(values: &Vector, ty: DataType) -> Range {
+    if matches!(values.data, Data::Bytes(_)) {
+        return Range::ANY;
+    }
+    let each = (0..values.len()).map(|row| Range::of(&values.get(row), ty));
+    each.fold(Range { nullable: false, ..Range::NULL }, Range::union)
+}
+
+impl Prepared {
+    /// Each join's most matches for a row.
+    pub(crate) fn fanouts(&self) -> Vec<f64> {
+        self.joins().map(|(_, built)| built.largest_fanout() as f64).collect()
+    }
+
+    /// Whether one row of the source can reach the sink as several.
+    pub(crate) fn repeats_rows(&self) -> bool {
+        self.joins().any(|(join, built)| {
+            matches!(join.kind, JoinKind::Inner | JoinKind::Left) && built.largest_fanout() > 1
+        })
+    }
+
+    /// The most that one row of the source can weigh in all, given each join's fan-out.
+    pub(crate) fn heaviest(&self, weight: &Expr, fanouts: &[f64]) -> f64 {
+        let joins = || self.plan.joins().zip(fanouts);
+        let repeats = joins().map(|(join, &fanout)| match join.kind {
+            JoinKind::Inner => fanout,
+            JoinKind::Left => fanout.max(1.0),
+            JoinKind::Single | JoinKind::Mark(_) => 1.0,
+            JoinKind::Semi | JoinKind::Count(_) => fanout.min(1.0),
+        });
+        // A cap's weight only makes up for the matches that it leaves out.
+        let of_column = |id| match joins().find(|(join, _)| join.kind == JoinKind::Count(id)) {
+            Some((_, fanout)) => Range::new(1.0, fanout.max(1.0)),
+            None => Range::at(1.0),
+        };
+        repeats.product::<f64>() * weight.range(&of_column).high
+    }
+
+    /// The range of a column that a join brings.
+    pub(crate) fn joined_range(&self, id: ColumnId) -> Range {
+        let fetched = |operator: &Operator, scan: &TableScan| {
+            let Operator::Fetch { address, columns, .. } = operator else { return None };
+            let found = columns.iter().find(|column| column.0 == id && *address == scan.address);
+            found.map(|column| scan.range(column.1, true))
+        };
+        let found = self.joins().find_map(|(join, built)| {
+            let range = match &join.inner {
+                Inner::Index { scan, .. } => join
+                    .residual
+                    .iter()
+                    .chain(&self.plan.operators)
+                    .find_map(|one| fetched(one, scan))?,
+                Inner::Hash { input, payload } => {
+                    let at = payload.iter().position(|&own| own == id)?;
+                    range_of_values(&built.payload()[at], input.outputs[join.keys.len() + at].ty)
+                }
+            };
+            Some(range.or_null(join.kind != JoinKind::Inner))
+        });
+        found.unwrap_or(Range::ANY)
+    }
+}

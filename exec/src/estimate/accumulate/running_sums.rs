@@ -1,0 +1,353 @@
+//! The sink of an urn. It adds up each morsel apart, so that morsels can be merged in a fixed order.
+
+use super::measures::{Addends, Measures, Reader, sum_of, sum_of_products};
+use crate::expr::map::zip;
+use crate::kernels::kept_rows;
+use crate::limits::MOST_MORSEL_ROWS;
+use crate::sink::{Flow, GroupKeys, Sink};
+use crate::{Batch, Expr};
+use ballparkdb_catalog::{DataType, Memory, Reservation, Result, Vector};
+use ballparkdb_sampler::quantile::Observation;
+use std::sync::Arc;
+
+/// One morsel's sums.
+#[derive(Default)]
+pub struct Partial {
+    pub morsel: usize,
+    /// The groups that it met, by this thread's numbers, and their slots.
+    pub groups: Vec<u32>,
+    pub slots: Vec<f64>,
+    /// Each with its group and which of the kept arguments it is. Its unit is its origin.
+    pub kept: Vec<(u32, u32, Observation)>,
+}
+
+/// The totals of sampled rows whose matches may still be coming, by origin and group.
+#[derive(Default)]
+struct Pending {
+    keys: Vec<u64>,
+    terms: Vec<Vec<f64>>,
+    /// How many keys there were when each last stood only once.
+    compacted: usize,
+}
+
+impl Pending {
+    fn push(&mut self, keys: impl Iterator<Item = u64>, terms: &[Vec<f64>], is_once: &[bool]) {
+        let mut places = Vec::new();
+        for key in keys {
+            if self.keys.last() != Some(&key) {
+                self.keys.push(key);
+            }
+            places.push(self.keys.len() - 1);
+        }
+        self.terms.resize(terms.len(), Vec::new());
+        for ((totals, values), &is_once) in self.terms.iter_mut().zip(terms).zip(is_once) {
+            totals.resize(self.keys.len(), 0.0);
+            for (&place, &value) in places.iter().zip(values.iter().cycle()) {
+                totals[place] += if is_once && totals[place] != 0.0 { 0.0 } else { value };
+            }
+        }
+    }
+
+    /// Brings equal keys together. Matches mostly come in order of origin, but a row can be in several
+    /// groups, and an outer join gives its unmatched rows last.
+    fn compact(&mut self, is_once: &[bool]) {
+        if !self.keys.is_sorted() {
+            let Self { keys, terms, .. } = std::mem::take(self);
+            let mut order: Vec<usize> = (0..keys.len()).collect();
+            order.sort_by_key(|&at| keys[at]);
+            let sorted = |values: &Vec<f64>| order.iter().map(|&at| values[at]).collect();
+            self.push(
+                order.iter().map(|&at| keys[at]),
+                &terms.iter().map(sorted).collect::<Vec<_>>(),
+                is_once,
+            );
+        }
+        self.compacted = self.keys.len();
+    }
+}
+
+/// One thread's sums by group.
+pub struct Tally {
+    reader: Arc<Reader>,
+    /// For each term, whether a sampled row adds it only once to a group.
+    is_once: Vec<bool>,
+    open: Partial,
+    /// For each group, one more than its place in the open morsel; zero if it is not there.
+    places: Vec<u32>,
+    pending: Pending,
+    partials: Vec<Partial>,
+}
+
+impl Tally {
+    fn new(reader: &Arc<Reader>) -> Self {
+        let arguments = reader.measures.arguments.iter().zip(&reader.once);
+        let is_once = arguments.flat_map(|(argument, &once)| vec![once; argument.powers]).collect();
+        Self {
+            reader: Arc::clone(reader),
+            is_once,
+            open: Partial::default(),
+            places: Vec::new(),
+            pending: Pending::default(),
+            partials: Vec::new(),
+        }
+    }
+
+    /// Each row's group as a place in the open morsel; nothing, if there are no groups.
+    fn locate(&mut self, groups: Option<&[u32]>) -> Option<Vec<u32>> {
+        let mut place_of = |group: u32| {
+            if self.places.len() <= group as usize {
+                self.places.resize(group as usize + 1, 0);
+            }
+            if self.places[group as usize] == 0 {
+                self.open.groups.push(group);
+                self.places[group as usize] = self.open.groups.len() as u32;
+            }
+            self.places[group as usize] - 1
+        };
+        let places = groups.map(|groups| groups.iter().map(|&group| place_of(group)).collect());
+        if places.is_none() {
+            place_of(0);
+        }
+        self.reader.measures.extend(&mut self.open.slots, self.open.groups.len());
+        places
+    }
+
+    fn add(
+        &mut self,
+        morsel: usize,
+        rows: usize,
+        groups: Option<&[u32]>,
+        origins: Option<&[i64]>,
+        addends: &Addends,
+    ) {
+        if morsel != self.open.morsel {
+            self.close();
+            self.open.morsel = morsel;
+        }
+        let places = self.locate(groups);
+        let place = |row: usize| places.as_ref().map_or(0, |places| places[row]);
+        self.keep_values(rows, place, origins, addends);
+        let Some(origins) = origins else {
+            return add_sums(
+                &self.reader.measures,
+                &mut self.open.slots,
+                rows,
+                places.as_deref(),
+                &addends.terms,
+            );
+        };
+        // A morsel's origins are consecutive, so their low bits tell them apart.
+        let keys = (0..rows).map(|row| (origins[row] as u64) << u32::BITS | u64::from(place(row)));
+        self.pending.push(keys, &addends.terms, &self.is_once);
+        if self.pending.keys.len() > 2 * self.pending.compacted.max(MOST_MORSEL_ROWS) {
+            self.pending.compact(&self.is_once);
+        }
+    }
+
+    fn keep_values(
+        &mut self,
+        rows: usize,
+        place: impl Fn(usize) -> u32,
+        origins: Option<&[i64]>,
+        addends: &Addends,
+    ) {
+        let measures = &self.reader.measures;
+        let arguments = measures.arguments.iter().zip(&addends.values);
+        for (argument, values) in arguments.filter(|(_, values)| !values.is_empty()) {
+            let weights = addends.terms[argument.first_term].iter().cycle();
+            let present = (0..rows)
+                .zip(values.iter().cycle().zip(weights))
+                .filter(|(_, (_, weight))| **weight > 0.0);
+            for (row, (&value, &weight)) in present {
+                if let Some(which) = argument.extremes {
+                    let at = place(row) as usize * measures.slots() + measures.sums() + 2 * which;
+                    self.open.slots[at] = self.open.slots[at].max(value);
+                    self.open.slots[at + 1] = self.open.slots[at + 1].max(-value);
+                }
+                if let Some(which) = argument.kept {
+                    // A computed NaN may have its sign set, which would sort it first and not last.
+                    let value = if value.is_nan() { f64::NAN } else { value };
+                    let unit = Some(origins.map_or(0, |origins| origins[row] as u64));
+                    self.open.kept.push((
+                        place(row),
+                        which as u32,
+                        Observation { value, weight, unit },
+                    ));
+                }
+            }
+        }
+    }
+
+    fn close(&mut self) {
+        if self.open.groups.is_empty() {
+            return;
+        }
+        self.pending.compact(&self.is_once);
+        let Pending { keys, terms, .. } = std::mem::take(&mut self.pending);
+        if !keys.is_empty() {
+            let places: Option<Vec<u32>> =
+                (self.open.groups.len() > 1).then(|| keys.iter().map(|&key| key as u32).collect());
+            add_sums(
+                &self.reader.measures,
+                &mut self.open.slots,
+                keys.len(),
+                places.as_deref(),
+                &terms,
+            );
+        }
+        self.open.groups.iter().for_each(|&group| self.places[group as usize] = 0);
+        self.partials.push(std::mem::take(&mut self.open));
+    }
+
+    pub fn finish(mut self) -> Vec<Partial> {
+        self.close();
+        self.partials
+    }
+}
+
+/// Adds whole sampled rows of one group to its slots.
+fn add_to_group(measures: &Measures, slots: &mut [f64], rows: usize, terms: &[&[f64]]) {
+    let products = measures.pairs.iter().map(|&(a, b)| sum_of_products(terms[a], terms[b], rows));
+    let sums = terms.iter().map(|term| sum_of(term, rows)).chain(products);
+    slots.iter_mut().zip(sums).for_each(|(slot, sum)| *slot += sum);
+}
+
+/// Brings each group's rows together, so that its sums are vector sums and not a chain of additions.
+fn add_by_runs(measures: &Measures, slots: &mut [f64], places: &[u32], terms: &[Vec<f64>]) {
+    let mut rows_of = vec![Vec::new(); slots.len() / measures.slots()];
+    (0u32..).zip(places).for_each(|(row, &place)| rows_of[place as usize].push(row));
+    let mut own = vec![Vec::new(); terms.len()];
+    for (slots, rows) in slots.chunks_mut(measures.slots()).zip(rows_of) {
+        if rows.is_empty() {
+            continue;
+        }
+        for (own, term) in own.iter_mut().zip(terms) {
+            own.clear();
+            match term[..] {
+                [each] => own.push(each),
+                _ => own.extend(rows.iter().map(|&row| term[row as usize])),
+            }
+        }
+        add_to_group(
+            measures,
+            slots,
+            rows.len(),
+            &own.iter().map(Vec::as_slice).collect::<Vec<_>>(),
+        );
+    }
+}
+
+/// Adds whole sampled rows, each to the slots of its place.
+fn add_sums(
+    measures: &Measures,
+    slots: &mut [f64],
+    rows: usize,
+    places: Option<&[u32]>,
+    terms: &[Vec<f64>],
+) {
+    /// Sorting by group pays from so many rows a group, and so many sums a row.
+    const LONG_RUN: usize = 64;
+    const MANY_SUMS: usize = 4;
+    let groups = slots.len() / measures.slots();
+    let Some(places) = places.filter(|_| groups > 1) else {
+        let terms: Vec<&[f64]> = terms.iter().map(Vec::as_slice).collect();
+        return add_to_group(measures, slots, rows, &terms);
+    };
+    if rows >= LONG_RUN * groups && measures.sums() >= MANY_SUMS {
+        return add_by_runs(measures, slots, places, terms);
+    }
+    let width = measures.slots();
+    let mut add = |slot: usize, values: &[f64]| match *values {
+        [each] => places.iter().for_each(|&place| slots[place as usize * width + slot] += each),
+        _ => places
+            .iter()
+            .zip(values)
+            .for_each(|(&place, value)| slots[place as usize * width + slot] += value),
+    };
+    terms.iter().enumerate().for_each(|(slot, values)| add(slot, values));
+    for (slot, &(a, b)) in (measures.terms..).zip(&measures.pairs) {
+        add(slot, &zip(&terms[a], &terms[b], |a, b| a * b));
+    }
+}
+
+pub struct RunningSums {
+    pub keys: GroupKeys,
+    pub by_group: Tally,
+    /// The same rows as one group, for a bound relative to the total.
+    pub overall: Option<Tally>,
+    /// The keys of groups whose rows are dropped. They are numbered first.
+    ignored: Option<Arc<Vec<Vector>>>,
+    first_wanted: u32,
+    /// Whether one sampled row can arrive as several.
+    repeats: bool,
+    reservation: Reservation,
+}
+
+impl RunningSums {
+    pub fn new(
+        reader: &Arc<Reader>,
+        key_types: Vec<DataType>,
+        ignored: Option<Arc<Vec<Vector>>>,
+        [repeats, has_overall]: [bool; 2],
+        memory: &Memory,
+    ) -> Self {
+        Self {
+            keys: GroupKeys::new(key_types, memory),
+            by_group: Tally::new(reader),
+            overall: has_overall.then(|| Tally::new(reader)),
+            ignored,
+            first_wanted: 0,
+            repeats,
+            reservation: memory.open(),
+        }
+    }
+
+    /// Each row's group. The batch loses the rows that are ignored.
+    fn find_groups(&mut self, batch: &mut Batch, keys: &[Expr]) -> Result<Vec<u32>> {
+        if let Some(ignored) = self.ignored.take() {
+            self.keys.find(&ignored.iter().collect::<Vec<_>>(), ignored[0].len())?;
+            self.first_wanted = self.keys.count() as u32;
+        }
+        let keys = keys.iter().map(|key| key.eval_rows(batch)).collect::<Result<Vec<_>>>()?;
+        let (mut groups, _) =
+            self.keys.find(&keys.iter().map(|key| &**key).collect::<Vec<_>>(), batch.rows)?;
+        if groups.iter().any(|&group| group < self.first_wanted) {
+            let wanted = kept_rows(
+                &groups
+                    .iter()
+                    .map(|&group| u8::from(group >= self.first_wanted))
+                    .collect::<Vec<_>>(),
+            );
+            groups.retain(|&group| group >= self.first_wanted);
+            *batch = batch.take(&wanted, &batch.columns.iter().map(|column| column.0).collect());
+        }
+        Ok(groups)
+    }
+}
+
+impl Sink for RunningSums {
+    fn consume(&mut self, morsel: usize, mut batch: Batch, outputs: &[Expr]) -> Result<Flow> {
+        let reader = Arc::clone(&self.by_group.reader);
+        let groups = (reader.keys > 0)
+            .then(|| self.find_groups(&mut batch, reader.keys(outputs)))
+            .transpose()?;
+        if batch.rows == 0 {
+            return Ok(Flow::More);
+        }
+        let addends = reader.read(&batch, outputs)?;
+        let origins = reader.origins(outputs).first().filter(|_| self.repeats);
+        let origins = origins.map(|origin| origin.eval_rows(&batch)).transpose()?;
+        let origins = origins.as_ref().map(|origins| origins.ints());
+        let before = self.by_group.open.groups.len();
+        self.by_group.add(morsel, batch.rows, groups.as_deref(), origins, &addends);
+        if let Some(overall) = &mut self.overall {
+            overall.add(morsel, batch.rows, None, origins, &addends);
+        }
+        let measures = &reader.measures;
+        let slots = self.by_group.open.groups.len().saturating_sub(before) * measures.slots();
+        self.reservation.grow(
+            slots * size_of::<f64>() + batch.rows * measures.kept * size_of::<Observation>(),
+        )?;
+        Ok(Flow::More)
+    }
+}

@@ -1,0 +1,124 @@
+//! An urn's sums for every group, over all its rounds.
+
+use super::measures::Measures;
+use super::running_sums::Partial;
+use crate::Context;
+use crate::limits::BATCH_ROWS;
+use crate::sink::GroupKeys;
+use ballparkdb_catalog::{DataType, Memory, Reservation, Result, Runner, Vector};
+use ballparkdb_sampler::quantile::Observation;
+use std::sync::Arc;
+
+const UNMAPPED: u32 = u32::MAX;
+
+pub struct Totals {
+    measures: Arc<Measures>,
+    pub keys: GroupKeys,
+    /// Each group's slots over its sampled rows, and over those that were read for certain.
+    pub sampled: Vec<f64>,
+    pub known: Vec<f64>,
+    /// By group, then by kept argument; each in order of value.
+    pub kept: Vec<Vec<Observation>>,
+    pub is_seen: Vec<bool>,
+    observations: usize,
+    reservation: Reservation,
+}
+
+impl Totals {
+    pub fn new(measures: &Arc<Measures>, key_types: Vec<DataType>, memory: &Memory) -> Self {
+        let is_seen = if key_types.is_empty() { vec![true] } else { Vec::new() };
+        let measures = Arc::clone(measures);
+        let keys = GroupKeys::new(key_types, memory);
+        let mut totals = Self {
+            measures,
+            keys,
+            sampled: Vec::new(),
+            known: Vec::new(),
+            kept: Vec::new(),
+            is_seen,
+            observations: 0,
+            reservation: memory.open(),
+        };
+        totals.make_room();
+        totals
+    }
+
+    fn make_room(&mut self) {
+        let groups = self.keys.count();
+        self.measures.extend(&mut self.sampled, groups);
+        self.measures.extend(&mut self.known, groups);
+        self.kept.resize(groups * self.measures.kept, Vec::new());
+        self.is_seen.resize(groups, false);
+    }
+
+    /// The group of each of these keys. New ones are not yet seen.
+    pub fn add_groups(&mut self, keys: &[Vector], rows: usize) -> Result<Vec<u32>> {
+        let (groups, _) = self.keys.find(&keys.iter().collect::<Vec<_>>(), rows)?;
+        self.make_room();
+        let slots = (self.sampled.capacity() + self.known.capacity()) * size_of::<f64>();
+        self.reservation.resize(slots + self.observations * size_of::<Observation>())?;
+        Ok(groups)
+    }
+
+    /// Takes in what the threads found, each with its own numbers for the groups. `first_unit` numbers
+    /// the first sampled row; rows that were read for certain have none.
+    pub async fn absorb(
+        &mut self,
+        threads: Vec<(Option<&GroupKeys>, Vec<Partial>)>,
+        first_unit: Option<u64>,
+        context: &Context,
+    ) -> Result<()> {
+        let mut numbers = Vec::new();
+        let mut partials = Vec::new();
+        for (thread, (keys, own)) in threads.into_iter().enumerate() {
+            let keys = keys.filter(|keys| !keys.columns.is_empty());
+            numbers.push((keys, keys.map_or(vec![0], |keys| vec![UNMAPPED; keys.count()])));
+            partials.extend(own.into_iter().map(|partial| (thread, partial)));
+        }
+        // Morsel order, not finishing order: floating-point addition is not associative.
+        partials.sort_by_key(|(_, partial)| partial.morsel);
+        let mut work = 0;
+        for (thread, partial) in partials {
+            let (keys, numbers) = &mut numbers[thread];
+            for (chunk, some) in partial.groups.chunks(BATCH_ROWS).enumerate() {
+                work += some.len();
+                if work >= BATCH_ROWS {
+                    work = 0;
+                    context.pause().await?;
+                }
+                let new: Vec<u32> =
+                    some.iter().copied().filter(|&own| numbers[own as usize] == UNMAPPED).collect();
+                if let Some(keys) = keys.filter(|_| !new.is_empty()) {
+                    let groups = self.add_groups(&keys.take(&new), new.len())?;
+                    new.iter().zip(groups).for_each(|(&own, group)| numbers[own as usize] = group);
+                }
+                let slots = partial.slots.chunks(self.measures.slots()).skip(chunk * BATCH_ROWS);
+                for (&own, slots) in some.iter().zip(slots) {
+                    self.add(numbers[own as usize] as usize, slots, first_unit.is_none());
+                }
+            }
+            work += partial.kept.len();
+            self.observations += partial.kept.len();
+            for (place, which, mut one) in partial.kept {
+                let group = numbers[partial.groups[place as usize] as usize] as usize;
+                one.unit = one.unit.zip(first_unit).map(|(origin, first)| first + origin);
+                self.kept[group * self.measures.kept + which as usize].push(one);
+            }
+        }
+        for kept in self.kept.iter_mut().filter(|kept| kept.len() > 1) {
+            context.pause().await?;
+            // What earlier rounds kept is one sorted run, which a stable sort only merges with.
+            kept.sort_by(|a, b| a.value.total_cmp(&b.value));
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, group: usize, more: &[f64], is_known: bool) {
+        let all = if is_known { &mut self.known } else { &mut self.sampled };
+        let (sums, extremes) =
+            all[group * more.len()..][..more.len()].split_at_mut(self.measures.sums());
+        extremes.iter_mut().zip(&more[sums.len()..]).for_each(|(own, more)| *own = own.max(*more));
+        sums.iter_mut().zip(more).for_each(|(own, more)| *own += more);
+        self.is_seen[group] = true;
+    }
+}

@@ -1,0 +1,323 @@
+//! One of an urn's pipelines, and how its rows are drawn.
+
+use super::simple_random::UnionBranch;
+use crate::estimate::accumulate::bounds::{RowBounds, raw_ranges_over};
+use crate::estimate::accumulate::measures::Measures;
+use crate::estimate::{Cells, Request};
+use crate::expr::Range;
+use crate::limits::{MORSEL_COST, MOST_FOLLOWED_MATCHES, RARE_SHARE};
+use crate::pipeline::Prepared;
+use crate::scan::{BlockDraw, MorselSource, Piece, RowDraw, Span, SpanSource, ZoneMapMatch};
+use crate::{Context, Expr, Join, JoinKind, Operator, TableScan};
+use ballparkdb_catalog::{Address, Physical, Result, RowList, Scalar, mix};
+use ballparkdb_sampler::stopping::RowSelection;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// What each block that a round reads, and each row that it draws, adds to the cost of a plain scan, in
+/// nanoseconds. Both are for each column read.
+const BLOCK_COST: f64 = 30.0;
+const DRAWN_ROW_COST: f64 = 12.0;
+/// The least time to list and test one match.
+const PAIR_COST: f64 = 5.0;
+/// With fewer morsels than this, threads would not finish together.
+const FEWEST_LARGE_MORSELS: f64 = 16.0;
+
+enum Draw {
+    Blocks(BlockDraw),
+    Rows(Arc<RowDraw>),
+}
+
+pub struct RowSource<'a> {
+    pub branch: &'a UnionBranch,
+    pub prepared: Option<Arc<Prepared>>,
+    /// The plan's scan, less the rows that are read for certain; and less the finished groups too.
+    pub scan: Arc<TableScan>,
+    pub open_scan: Arc<TableScan>,
+    /// The share of the rows that the second leaves.
+    pub open_share: f64,
+    draw: Draw,
+    seed: u64,
+    pub segments: Vec<Span>,
+    /// The rows that can be drawn, and how many have been.
+    pub rows: u64,
+    given: u64,
+    /// Rows that are read for certain: the tail, which is not shuffled, and outliers.
+    pub tail: Option<Span>,
+    pub listed: Arc<[Address]>,
+    /// The rows in segments that their summaries count.
+    pub counted: u64,
+    /// Each join's most matches for a sampled row.
+    pub fanouts: Vec<f64>,
+    /// How many times its planned cost a row takes.
+    slowdown: f64,
+    pub draws_tail: bool,
+}
+
+impl<'a> RowSource<'a> {
+    pub fn new(
+        branch: &'a UnionBranch,
+        scan: &Arc<TableScan>,
+        cells: &Cells,
+        request: &Request,
+        seed: u64,
+    ) -> Self {
+        let parts = scan.table.parts();
+        let selection = request.method.row_selection();
+        let draws_tail = selection.covers_whole_table();
+        let mut segments = Vec::with_capacity(parts.len());
+        let mut tail = None;
+        let mut counted = 0;
+        let is_constant =
+            |output: &Expr| output.as_constant().is_some_and(|value| *value != Scalar::Null);
+        let Measures { terms, kept, extremes, .. } = *cells.measures;
+        let summaries_count = cells.estimands.keys().is_empty()
+            && (terms, kept + extremes) == (1, 0)
+            && branch.pipeline.outputs.iter().all(is_constant)
+            && branch.pipeline.operators.is_empty();
+        for span in (0..parts.len()).map(|part| scan.whole(part)) {
+            match scan.zone_map_match(span.part) {
+                // The paper's procedure samples the whole table.
+                _ if draws_tail => segments.push(span),
+                ZoneMapMatch::Never => {}
+                ZoneMapMatch::Always if summaries_count => {
+                    counted += parts[span.part].live_rows() as u64
+                }
+                _ if parts[span.part].segment.is_tail() => tail = Some(span),
+                _ => segments.push(span),
+            }
+        }
+        let pieces = || segments.iter().copied().map(Piece::Span);
+        let draw = match selection {
+            RowSelection::Blocks => Draw::Blocks(BlockDraw::new(&segments, seed)),
+            _ if request.is_systematic => Draw::Rows(RowDraw::systematic(scan, seed)),
+            RowSelection::WithReplacement => Draw::Rows(RowDraw::with_replacement(pieces(), seed)),
+            RowSelection::Rows | RowSelection::WholeTable => {
+                Draw::Rows(RowDraw::new(pieces(), seed))
+            }
+        };
+        Self {
+            branch,
+            prepared: None,
+            scan: Arc::clone(scan),
+            open_scan: Arc::clone(scan),
+            open_share: 1.0,
+            draw,
+            seed,
+            rows: segments.iter().map(|span| span.len as u64).sum(),
+            segments,
+            given: 0,
+            tail,
+            listed: [].into(),
+            counted,
+            fanouts: Vec::new(),
+            slowdown: 1.0,
+            draws_tail,
+        }
+    }
+
+    pub fn prepared(&self) -> &Arc<Prepared> {
+        self.prepared.as_ref().expect("prepared before the first round")
+    }
+
+    pub async fn prepare(&mut self, context: &Context) -> Result<()> {
+        let prepared = self.branch.pipeline.prepare(context, &[]).await?;
+        self.fanouts = prepared.fanouts();
+        if let Some(revisit) = self.branch.revisit {
+            // Each of a value's rows weighs one over their number, so together they are one.
+            self.fanouts[revisit.join] = self.fanouts[revisit.join].min(1.0);
+            let index = prepared.joins().next().and_then(|(_, built)| built.index());
+            self.slowdown = index
+                .map_or(1.0, |index| index.mean_multiplicity() / revisit.assumed_rows)
+                .max(1.0);
+        }
+        self.prepared = Some(prepared);
+        if !self.draws_tail && self.counted == 0 {
+            self.narrow_to_index(context).await?;
+        }
+        Ok(())
+    }
+
+    /// Draws from the matches of a declared index, if a condition leaves few enough.
+    async fn narrow_to_index(&mut self, context: &Context) -> Result<()> {
+        let scan = Arc::clone(&self.scan);
+        let mut most = (RARE_SHARE * self.rows as f64) as u64;
+        let keys: Vec<_> = scan.restricted_indexes().collect();
+        for key in keys {
+            let Some(lists) = scan.look_up(key, &scan.table.index(key, context).await?) else {
+                continue;
+            };
+            let draw = self.draw_from(lists, 0);
+            if draw.rows < most {
+                most = draw.rows;
+                self.rows = draw.rows;
+                self.draw = Draw::Rows(draw);
+            }
+        }
+        Ok(())
+    }
+
+    /// A draw of these rows, independent of those with another `number`.
+    pub fn draw_from(&self, lists: Vec<RowList>, number: u64) -> Arc<RowDraw> {
+        RowDraw::new(lists.into_iter().map(Piece::List), mix(self.seed, number))
+    }
+
+    pub fn draws_blocks(&self) -> bool {
+        matches!(self.draw, Draw::Blocks(_))
+    }
+
+    /// The fewest rows that a round can be sure to add.
+    pub fn least_step(&self) -> u64 {
+        1 + if self.draws_blocks() { self.segments.len() as u64 } else { 0 }
+    }
+
+    /// Makes the next rounds draw the same rows again.
+    pub fn rewind(&mut self) {
+        self.open_scan = Arc::clone(&self.scan);
+        self.open_share = 1.0;
+        if std::mem::take(&mut self.given) > 0 && self.draws_blocks() {
+            self.draw = Draw::Blocks(BlockDraw::new(&self.segments, self.seed));
+        }
+    }
+
+    /// The pairs that its joins have listed since this was last asked.
+    pub fn take_pairs_listed(&self) -> u64 {
+        self.prepared().joins().map(|(_, built)| built.pairs_listed.swap(0, Relaxed)).sum()
+    }
+
+    /// The planner takes keys to be evenly spread, but a sampled row is likelier to have a frequent one.
+    pub fn learn_from_round(&mut self, rows: usize) {
+        let listing = PAIR_COST * self.take_pairs_listed() as f64 / rows.max(1) as f64;
+        self.slowdown = self.slowdown.max(listing / self.branch.pipeline.cost_per_row);
+    }
+
+    pub fn cost_per_row(&self) -> f64 {
+        self.branch.pipeline.cost_per_row * self.slowdown
+    }
+
+    fn columns_read(&self) -> f64 {
+        self.scan.test_count().max(1) as f64
+    }
+
+    pub fn cost_per_drawn_row(&self) -> f64 {
+        let fetched = self
+            .branch
+            .pipeline
+            .outputs
+            .iter()
+            .filter(|output| output.as_constant().is_none())
+            .count();
+        self.cost_per_row() + DRAWN_ROW_COST * (self.columns_read() + fetched as f64 / 2.0)
+    }
+
+    /// The estimated time to draw and read so many more rows.
+    pub fn cost_of(&self, rows: f64) -> f64 {
+        if !self.draws_blocks() {
+            return rows * self.cost_per_drawn_row();
+        }
+        let blocks = self.segments.len() as f64 + rows / BlockDraw::block_rows(self.rows) as f64;
+        let scanning = self.open_scan.cost_per_row();
+        let following = (self.cost_per_row() - self.scan.cost_per_row()).max(0.0);
+        rows * (scanning + following * self.open_share)
+            + blocks * BLOCK_COST * (1.0 + self.columns_read())
+    }
+
+    /// Each join ends a step, so a long round's morsels can be larger by their number. That keeps batches
+    /// from dwindling to a few rows by the last join.
+    fn steps_per_morsel(&self, size: u64) -> f64 {
+        let morsels = self.cost_of(size.saturating_sub(self.given) as f64) / MORSEL_COST;
+        (morsels / FEWEST_LARGE_MORSELS).clamp(1.0, 1.0 + self.fanouts.len() as f64)
+    }
+
+    /// The rows that grow its sample to this share of them; `size` rows, if it is the only source.
+    pub fn grow_to(
+        &mut self,
+        size: u64,
+        of_rows: u64,
+        caution: Option<f64>,
+    ) -> Arc<dyn MorselSource> {
+        // Rounding at random keeps every row's chance the same.
+        let rounding = u128::from(mix(self.seed, 1) % of_rows.max(1));
+        let size = ((u128::from(size) * u128::from(self.rows) + rounding)
+            / u128::from(of_rows.max(1))) as u64;
+        let caution = caution.unwrap_or_else(|| self.steps_per_morsel(size).recip());
+        let cost = caution * self.cost_of(1e6) / 1e6;
+        let drawn_cost = caution * self.cost_per_drawn_row();
+        let morsel_source = match &mut self.draw {
+            Draw::Blocks(draw) => {
+                Arc::new(SpanSource::new(&self.open_scan, draw.grow_to(size), cost))
+            }
+            Draw::Rows(draw) => {
+                draw.grow_to(size);
+                RowDraw::morsel_source(
+                    vec![(Arc::clone(draw), self.given..size.max(self.given))],
+                    &self.open_scan,
+                    drawn_cost,
+                )
+            }
+        };
+        self.given += morsel_source.rows() as u64;
+        morsel_source
+    }
+
+    /// The arguments' ranges over the rows of a scan of the sampled table.
+    pub fn ranges(&self, scan: &TableScan, with_tail: bool) -> Vec<Range> {
+        let arguments = &self.branch.pipeline.outputs[..self.branch.once.len()];
+        raw_ranges_over(arguments, scan, with_tail, &|id| self.prepared().joined_range(id))
+    }
+
+    /// How many values a group's key can have at most, NULL included, if the summaries show that.
+    pub fn most_values(&self, key: &Expr, scan: &TableScan) -> Option<f64> {
+        let stored = key.as_column().and_then(|id| scan.place_of(id)).map(|at| (&scan.table, at));
+        let fetched = || {
+            let joins = self.branch.pipeline.joins();
+            let residuals = joins.flat_map(|join| &join.residual);
+            self.branch.pipeline.operators.iter().chain(residuals).find_map(|operator| {
+                let Operator::Fetch { table, columns, .. } = operator else { return None };
+                let found = columns.iter().find(|column| Some(column.0) == key.as_column())?;
+                Some((table, found.1))
+            })
+        };
+        if key.ty.physical() == Physical::Bytes {
+            let (table, column) = stored.or_else(fetched)?;
+            let is_outer = |join: &Join| matches!(join.kind, JoinKind::Left | JoinKind::Single);
+            let is_padded = stored.is_none() && self.branch.pipeline.joins().any(is_outer);
+            let nulls = u64::from(table.has_nulls(column) || is_padded);
+            return Some((table.distinct_bound(column) + nulls) as f64);
+        }
+        let of_other = |id| self.prepared().joined_range(id);
+        let range = raw_ranges_over(std::slice::from_ref(key), scan, true, &of_other)[0];
+        (!key.ty.is_float()).then(|| range.width() + 1.0 + f64::from(range.nullable))
+    }
+
+    pub fn heaviest(&self, keys: usize, fanouts: &[f64]) -> f64 {
+        self.prepared()
+            .heaviest(&self.branch.pipeline.outputs[self.branch.once.len() + keys], fanouts)
+    }
+
+    pub fn bounds(&self, keys: usize) -> RowBounds {
+        let heaviest = if self.rows == 0 { 0.0 } else { self.heaviest(keys, &self.fanouts) };
+        RowBounds {
+            ranges: self.ranges(&self.scan, self.draws_tail),
+            heaviest,
+            once: self.branch.once.clone(),
+        }
+    }
+
+    /// Whether some join lists many matches for a row. With `is_capped`, those that have a cap do not.
+    pub fn has_uneven_rows(&self, is_capped: bool) -> bool {
+        self.branch.pipeline.joins().zip(self.prepared().fanouts()).any(|(join, fanout)| {
+            join.lists_pairs()
+                && !(is_capped && join.cap.is_some())
+                && fanout > f64::from(MOST_FOLLOWED_MATCHES)
+        })
+    }
+
+    /// The least chance that a given joined row of a sampled row is followed.
+    pub fn chance_under_caps(&self) -> f64 {
+        let joins = self.branch.pipeline.joins().zip(&self.fanouts);
+        joins
+            .filter_map(|(join, fanout)| Some((f64::from(join.cap?.matches) / fanout).min(1.0)))
+            .product()
+    }
+}

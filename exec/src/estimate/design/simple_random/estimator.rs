@@ -1,0 +1,197 @@
+//! What an urn's sums say about one group.
+
+use super::SimpleRandomDesign;
+use crate::estimate::accumulate::bounds::Bounds;
+use crate::estimate::accumulate::measures::Measures;
+use crate::estimate::accumulate::totals::Totals;
+use crate::estimate::interval::estimator::{Estimator, RequiredSampleSize};
+use crate::estimate::interval::form::Form;
+use crate::expr::Range;
+use ballparkdb_sampler::quantile::QuantileSample;
+use ballparkdb_sampler::stopping::{IntervalKind, auto};
+use ballparkdb_sampler::{Confidence, Goal, Interval, Moments, Next, Population};
+
+pub struct Group<'a> {
+    pub design: &'a SimpleRandomDesign<'a>,
+    pub totals: &'a Totals,
+    /// The sampled slots of `totals` after each round, for a method that needs them.
+    pub history: &'a [(u64, Vec<f64>)],
+    pub index: usize,
+    /// The part of the sample that it is drawn in, that part's rows, and how many of them it has seen.
+    pub part: usize,
+    pub rows: u64,
+    pub sampled: u64,
+}
+
+impl Group<'_> {
+    fn slots<'s>(&self, all: &'s [f64]) -> &'s [f64] {
+        let width = self.measures().slots();
+        all.get(self.index * width..(self.index + 1) * width).unwrap_or_default()
+    }
+
+    fn moments(&self, form: &Form, rows: u64, all: &[f64]) -> Moments {
+        let measures = self.measures();
+        let slots = self.slots(all);
+        let of_pair = slots.get(measures.terms..).unwrap_or_default();
+        Moments { rows, sum: measures.sum(form, slots), squares: measures.squares(form, of_pair) }
+    }
+
+    fn population(&self, range: Range, known: f64) -> Population {
+        let least = range.low;
+        let most = range.high;
+        let subsampled = self.is_subsampled();
+        Population { rows: self.rows, least, most, known, binary: false, subsampled }
+    }
+
+    /// The population and the sample of a form.
+    pub fn of_form(&self, form: &Form) -> (Population, Moments) {
+        let measures = self.measures();
+        let known = measures.sum(form, self.slots(&self.totals.known));
+        let binary = matches!(*form.coefficients(), [(term, 1.0)] if self.share(term).is_some());
+        let population =
+            Population { binary, ..self.population(self.bounds().of_form(measures, form), known) };
+        (population, self.moments(form, self.sampled, &self.totals.sampled))
+    }
+
+    /// A rare group's rows are few, so they follow all their matches.
+    fn is_subsampled(&self) -> bool {
+        self.design.is_subsampled && self.part == 0
+    }
+
+    fn is_complete(&self) -> bool {
+        self.sampled == self.rows && (self.rows == 0 || !self.is_subsampled())
+    }
+
+    fn raise(&self, next: Next<u64>, least: u64, required_size: &mut RequiredSampleSize) {
+        // Each segment rounds its own share, so a step smaller than that could add nothing.
+        let step =
+            self.rows.min(self.sampled + if self.part == 0 { self.design.least_step } else { 0 });
+        let next = match next {
+            Next::Pilot(size) => Next::Pilot(size.max(step)),
+            // Reading every row would lift the caps, which can cost far more than a large capped sample.
+            Next::Grow { now, wanted }
+                if now == self.rows && wanted < self.rows && self.is_subsampled() =>
+            {
+                auto::towards_capped(wanted, self.sampled, self.rows)
+            }
+            Next::Grow { now, wanted } => Next::Grow { now: now.max(step), wanted },
+        };
+        required_size.raise(self.part, next, least);
+    }
+}
+
+impl Estimator for Group<'_> {
+    fn measures(&self) -> &Measures {
+        &self.design.cells.measures
+    }
+
+    fn bounds(&self) -> &Bounds {
+        &self.design.bounds
+    }
+
+    fn total(&self, term: usize) -> f64 {
+        let scale = if self.sampled == self.rows {
+            1.0
+        } else {
+            self.rows as f64 / self.sampled.max(1) as f64
+        };
+        self.slots(&self.totals.known)[term] + scale * self.seen(term)
+    }
+
+    fn certain(&self, term: usize) -> Range {
+        let population =
+            self.population(self.bounds().of_term[term], self.slots(&self.totals.known)[term]);
+        let (low, high) =
+            population.certain(Moments { rows: self.sampled, sum: self.seen(term), squares: 0.0 });
+        Range::new(low, high)
+    }
+
+    fn seen(&self, term: usize) -> f64 {
+        self.slots(&self.totals.sampled)[term]
+    }
+
+    fn known(&self, term: usize) -> f64 {
+        self.slots(&self.totals.known)[term]
+    }
+
+    fn share(&self, term: usize) -> Option<f64> {
+        let is_count = self.measures().is_count(term);
+        let is_binary =
+            is_count && self.bounds().of_term[term].high <= 1.0 && !self.design.plan.is_fractional;
+        is_binary.then(|| self.seen(term) / self.sampled.max(1) as f64)
+    }
+
+    fn margins(&self, form: &Form, goal: Goal) -> (f64, f64) {
+        match self.of_form(form) {
+            _ if self.is_complete() => (0.0, 0.0),
+            _ if self.sampled == 0 => (f64::INFINITY, f64::INFINITY),
+            (population, sample)
+                if let IntervalKind::ConfidenceSequence(interval) =
+                    self.design.request.method.interval_kind() =>
+            {
+                let own = self.history.iter().filter(|(rows, _)| *rows <= self.sampled);
+                let rounds: Vec<_> =
+                    own.map(|(rows, all)| self.moments(form, *rows, all)).collect();
+                let (low, high) = interval(&population, &rounds, goal);
+                (population.estimate(sample) - low, high - population.estimate(sample))
+            }
+            // Leaving the known part out keeps a large one from rounding the margins away.
+            (population, sample) => {
+                let Interval { value, low, high } =
+                    Population { known: 0.0, ..population }.interval(sample, goal.confidence);
+                (value - low, high - value)
+            }
+        }
+    }
+
+    fn ask(&self, form: &Form, value: f64, goal: Goal, required_size: &mut RequiredSampleSize) {
+        let (mut population, sample) = self.of_form(form);
+        population.known += value - population.estimate(sample);
+        let mean = sample.mean();
+        let [wanted, if_narrow] =
+            [population, Population { least: mean, most: mean, ..population }]
+                .map(|population| auto::top_up_size(&population, sample, goal) as u64);
+        // An outlier that was drawn inflates the variance, which then hides what the range costs.
+        let for_range = if sample.squares > 0.0 && wanted > self.rows / 2 {
+            wanted
+        } else {
+            wanted.saturating_sub(if_narrow)
+        };
+        required_size.for_range = required_size.for_range.max(for_range);
+        let least = auto::optimistic_size(&population, sample, goal) as u64;
+        self.raise(
+            self.design.request.method.next_size(&population, sample, goal),
+            least,
+            required_size,
+        );
+    }
+
+    fn ask_for_more(&self, factor: f64, required_size: &mut RequiredSampleSize) {
+        let next = self.design.request.method.grow_by(factor, self.sampled, self.rows);
+        self.raise(next, 0, required_size);
+    }
+
+    fn quantile(
+        &self,
+        kept: usize,
+        q: f64,
+        interpolates: bool,
+        confidence: Confidence,
+    ) -> Option<Interval> {
+        let fraction = if self.rows == 0 { 1.0 } else { self.sampled as f64 / self.rows as f64 };
+        let sample = QuantileSample {
+            observations: &self.totals.kept[self.index * self.measures().kept + kept],
+            sampled: self.sampled,
+            fraction,
+            unread: if self.is_subsampled() { 1.0 } else { 1.0 - fraction },
+            heaviest: self.bounds().heaviest(),
+        };
+        sample.interval(q, interpolates, confidence)
+    }
+
+    fn extremes(&self, which: usize) -> Range {
+        let at = self.measures().sums() + 2 * which;
+        let seen = |all| Range::new(-self.slots(all)[at + 1], self.slots(all)[at]);
+        seen(&self.totals.sampled).union(seen(&self.totals.known))
+    }
+}

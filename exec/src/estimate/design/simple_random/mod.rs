@@ -1,0 +1,593 @@
+//! The urn: sample one table, and give each sampled row the total of its matches in the others.
+//!
+//! A query on a single table is an urn with no joins. A union is an urn with several *arms*, whose
+//! tables are sampled at one rate, as if they were one.
+
+mod estimator;
+mod groups;
+mod plan;
+mod take_all;
+mod threshold;
+
+pub use plan::{Revisit, SimpleRandomPlan, UnionBranch};
+
+use super::row_source::RowSource;
+use super::{CELL_COST, DesignCosts, ROUND_COST, Sample, SamplingDesign, systematic};
+use crate::estimate::accumulate::bounds::Bounds;
+use crate::estimate::accumulate::measures::Reader;
+use crate::estimate::accumulate::running_sums::RunningSums;
+use crate::estimate::accumulate::totals::Totals;
+use crate::estimate::interval::estimator::{Estimator, RequiredSampleSize};
+use crate::estimate::{Cells, Request};
+use crate::expr::Range;
+use crate::limits::BATCH_ROWS;
+use crate::pipeline::Prepared;
+use crate::scan::{AddressSource, MorselSource, RowDraw, SpanSource};
+use crate::{Boxed, Context};
+use ballparkdb_catalog::{Memory, Result, Vector, mix};
+use ballparkdb_sampler::stopping::{RowSelection, Schedule};
+use ballparkdb_sampler::{Confidence, max_missed_rows};
+use estimator::Group;
+use groups::RareGroups;
+use std::sync::Arc;
+use take_all::Allowance;
+
+/// The least time for the exact plan to visit a joined row, and to find a row's group among very many.
+const JOINED_ROW_COST: f64 = 2.0;
+const MANY_GROUPS_ROW_COST: f64 = 60.0;
+/// Skewed keys are taken to make a pilot at most this many times as slow.
+const MOST_PILOT_RISK: f64 = 8.0;
+/// The first rows drawn of each rare group.
+const RARE_PILOT: u64 = 128;
+
+/// The state of a simple random sample during one run.
+struct SimpleRandomDesign<'a> {
+    plan: &'a SimpleRandomPlan,
+    cells: &'a Cells,
+    request: Request,
+    /// The number of `GROUP BY` keys.
+    keys: usize,
+    /// One for each union branch that has a driving table.
+    sources: Vec<RowSource<'a>>,
+    rare: RareGroups,
+    bounds: Bounds,
+    /// The rows drawn from each part: first the common rows, and then each rare group's.
+    sampled: Vec<u64>,
+    /// The fewest common rows that a round must ask for to be sure of adding any.
+    least_step: u64,
+    /// Whether drawing as many rows as there are would still not give exact sums, because joins follow only some of
+    /// their matches or because rows are drawn with replacement.
+    is_subsampled: bool,
+    has_deadline: bool,
+    sums: Sums,
+    /// Set if the next round must start from empty sums, with the cost of what it must do before it draws rows.
+    fresh_start: Option<f64>,
+    /// What a stopping rule that goes by thresholds keeps for each term between rounds.
+    threshold_state: Vec<Option<f64>>,
+}
+
+/// What the rounds have added up. It is all discarded when the sample starts afresh with a new take-all stratum.
+struct Sums {
+    /// The sums of each group. The rare groups come first.
+    totals: Totals,
+    /// The sums of all the groups together, if the bound is `OF TOTAL`.
+    overall: Option<Totals>,
+    /// For a confidence sequence: the sample size and the sampled sums after each round, of `totals` and of `overall`.
+    history: [Vec<(u64, Vec<f64>)>; 2],
+    /// For each finished group, the common rows that had been drawn when it finished.
+    closed_at: Vec<Option<u64>>,
+    /// The rows that were read with certainty.
+    known_rows: u64,
+}
+
+impl Sums {
+    fn new(totals: Totals, overall: Option<Totals>) -> Self {
+        Self { totals, overall, history: Default::default(), closed_at: Vec::new(), known_rows: 0 }
+    }
+}
+
+impl<'a> SimpleRandomDesign<'a> {
+    pub fn new(
+        plan: &'a SimpleRandomPlan,
+        cells: &'a Cells,
+        request: Request,
+        memory: &Memory,
+    ) -> Self {
+        let keys = cells.estimands.keys().len();
+        let measures = &cells.measures;
+        let source = |(number, branch): (u64, &'a UnionBranch)| {
+            Some(RowSource::new(
+                branch,
+                branch.scan.as_ref()?,
+                cells,
+                &request,
+                mix(request.seed, number),
+            ))
+        };
+        Self {
+            plan,
+            cells,
+            request,
+            keys,
+            sources: (0..).zip(&plan.branches).filter_map(source).collect(),
+            rare: RareGroups::default(),
+            bounds: Bounds::default(),
+            sampled: vec![0],
+            least_step: 0,
+            is_subsampled: false,
+            has_deadline: false,
+            sums: Sums::new(Totals::new(measures, Vec::new(), memory), None),
+            threshold_state: Vec::new(),
+            fresh_start: Some(plan.startup_cost),
+        }
+    }
+
+    fn common_rows(&self) -> u64 {
+        self.sources.iter().map(|source| source.rows).sum()
+    }
+
+    /// While many rows bring a new group, so may the next ones. Only a deadline makes that worth assuming.
+    fn has_many_groups(&self) -> bool {
+        self.has_deadline
+            && self.keys > 0
+            && self.sums.totals.keys.count() as u64 > self.sampled[0] / 4
+    }
+
+    fn is_relative_to_total(&self) -> bool {
+        self.keys > 0 && self.request.goal.bound.of_total.is_some()
+    }
+
+    fn bound_rows(&mut self) {
+        let is_whole = self.sources.len() < self.plan.branches.len();
+        let mut outer = vec![
+            if is_whole { Range::ANY } else { Range::NULL };
+            self.cells.measures.arguments.len()
+        ];
+        for (source, scan) in
+            self.sources.iter().filter_map(|source| Some((source, source.branch.scan.as_ref()?)))
+        {
+            outer
+                .iter_mut()
+                .zip(source.ranges(scan, true))
+                .for_each(|(all, own)| *all = all.union(own));
+        }
+        let sampled = self.sources.iter().map(|source| source.bounds(self.keys)).collect();
+        self.bounds = Bounds::new(&self.cells.measures, sampled, outer);
+    }
+
+    /// Sets outliers and hot keys apart. If there are any, the sample must be read afresh without them.
+    async fn take_all(&mut self, rows: u64, cost: f64, context: &Context) -> Result<bool> {
+        let builds_indexes = context.task.time_left().is_none();
+        let mut is_narrowed = false;
+        for source in &mut self.sources {
+            if let Some(cost) = source
+                .take_all(self.keys, Allowance { rows, cost, builds_indexes }, context)
+                .await?
+            {
+                *self.fresh_start.get_or_insert(0.0) += cost;
+                is_narrowed = true;
+            }
+        }
+        Ok(is_narrowed)
+    }
+
+    /// Adds a feed's rows to the sums. `first_unit` numbers them, unless they are read for certain.
+    async fn read(
+        &mut self,
+        (branch, prepared): (&UnionBranch, &Arc<Prepared>),
+        morsel_source: Arc<dyn MorselSource>,
+        first_unit: Option<u64>,
+        ignored: Option<Arc<Vec<Vector>>>,
+        context: &Context,
+    ) -> Result<()> {
+        if morsel_source.rows() == 0 {
+            return Ok(());
+        }
+        let measures = Arc::clone(&self.cells.measures);
+        let centres = self.bounds.centres.clone();
+        let reader =
+            Arc::new(Reader { measures, keys: self.keys, centres, once: branch.once.clone() });
+        let estimands = &self.cells.estimands;
+        let flags = [prepared.repeats_rows(), self.sums.overall.is_some()];
+        let sink = || {
+            RunningSums::new(
+                &reader,
+                estimands.key_types(),
+                ignored.clone(),
+                flags,
+                &context.memory,
+            )
+        };
+        let mut keys = Vec::new();
+        let mut by_group = Vec::new();
+        let mut overall = Vec::new();
+        for sink in prepared.run(context, morsel_source, sink).await? {
+            keys.push(sink.keys);
+            by_group.push(sink.by_group.finish());
+            overall.extend(sink.overall.map(|tally| (None, tally.finish())));
+        }
+        if let Some(totals) = &mut self.sums.overall {
+            totals.absorb(overall, first_unit, context).await?;
+        }
+        self.sums
+            .totals
+            .absorb(keys.iter().map(Some).zip(by_group).collect(), first_unit, context)
+            .await
+    }
+
+    /// Empties the sums, and reads the rows that are not sampled.
+    async fn start(&mut self, sizes: &[u64], context: &Context) -> Result<()> {
+        let measures = &self.cells.measures;
+        let memory = &context.memory;
+        if self.sampled[0] > 0 {
+            self.bound_rows();
+        }
+        let is_capped = self.sources.iter().any(|source| source.chance_under_caps() < 1.0);
+        // With replacement, as under a cap, drawing as many rows as there are does not make the sums exact.
+        self.is_subsampled = (is_capped && sizes[0] < self.common_rows())
+            || self.request.method.row_selection() == RowSelection::WithReplacement;
+        self.sums = Sums::new(
+            Totals::new(measures, self.cells.estimands.key_types(), memory),
+            self.is_relative_to_total().then(|| Totals::new(measures, Vec::new(), memory)),
+        );
+        if !self.rare.draws.is_empty() {
+            self.sums.totals.add_groups(&self.rare.keys, self.rare.draws.len())?;
+        }
+        self.sampled.fill(0);
+        let plan = self.plan;
+        for branch in plan.branches.iter().filter(|branch| branch.scan.is_none()) {
+            let prepared = branch.pipeline.prepare(context, &[]).await?;
+            let morsel_source = branch.pipeline.morsel_source(context, &[]).await?;
+            self.read((branch, &prepared), morsel_source, None, None, context).await?;
+        }
+        for index in 0..self.sources.len() {
+            let source = &mut self.sources[index];
+            source.rewind();
+            let branch = source.branch;
+            let prepared = Arc::clone(source.prepared());
+            let listed = Arc::clone(&source.listed);
+            let Some(scan) = &branch.scan else { continue };
+            if source.counted > 0 {
+                self.sums.totals.known[0] += source.counted as f64;
+            }
+            let tail = source.tail.map(|span| -> Arc<dyn MorselSource> {
+                Arc::new(SpanSource::new(scan, vec![span], source.cost_per_row()))
+            });
+            let outliers = (!listed.is_empty()).then(|| {
+                AddressSource::of(scan, listed.len(), source.cost_per_drawn_row(), move |at| {
+                    Some(listed[at])
+                })
+            });
+            for morsel_source in tail.into_iter().chain(outliers) {
+                self.sums.known_rows += morsel_source.rows() as u64;
+                self.read((branch, &prepared), morsel_source, None, None, context).await?;
+            }
+        }
+        Ok(())
+    }
+
+    fn group(&self, group: Option<u32>) -> Group<'_> {
+        let index = group.unwrap_or(0) as usize;
+        let is_overall = group.is_none() && self.sums.overall.is_some();
+        let rare = self.rare.draws.get(index);
+        let part = rare.map_or(0, |_| index + 1);
+        Group {
+            design: self,
+            totals: self.sums.overall.as_ref().filter(|_| is_overall).unwrap_or(&self.sums.totals),
+            history: &self.sums.history[usize::from(is_overall)],
+            index,
+            part,
+            rows: rare.map_or_else(|| self.common_rows(), |draw| draw.rows),
+            sampled: self
+                .sums
+                .closed_at
+                .get(index)
+                .copied()
+                .flatten()
+                .unwrap_or(self.sampled[part]),
+        }
+    }
+
+    /// The rare groups that may still have a row that passes.
+    fn unseen_rare_groups(&self) -> impl Iterator<Item = Group<'_>> {
+        let unseen = (0..self.rare.draws.len() as u32)
+            .filter(|&group| !self.sums.totals.is_seen[group as usize]);
+        unseen.map(|group| self.group(Some(group))).filter(|group| group.sampled < group.rows)
+    }
+
+    /// Prepares each branch's joins, finds the rare groups, and bounds the values.
+    async fn prepare_sources(&mut self, context: &Context) -> Result<()> {
+        let mut listed_cost = 0.0;
+        for source in &mut self.sources {
+            source.prepare(context).await?;
+            listed_cost += source.take_non_finite(&self.cells.measures);
+        }
+        self.fresh_start = Some(listed_cost);
+        self.has_deadline = context.task.time_left().is_some();
+        self.least_step = self.sources.iter().map(RowSource::least_step).sum();
+        if let Some(key) = self.plan.group_index.as_ref().filter(|_| self.sources[0].draws_blocks())
+        {
+            Box::pin(self.find_rare_groups(key, context)).await?;
+            self.sampled.resize(1 + self.rare.draws.len(), 0);
+        }
+        // A confidence sequence is valid only if the range of the values never changes, so outliers are set aside
+        // now, before the first round, and not when they would start to pay.
+        if self.request.method.interval_kind().is_sequence() {
+            Box::pin(self.take_all(self.common_rows() / 8, f64::INFINITY, context)).await?;
+        }
+        self.bound_rows();
+        self.check_signs()
+    }
+
+    /// Draws and adds up the common rows that bring the sample to `sizes`, and then those of the rare groups.
+    async fn draw_round(&mut self, sizes: &[u64], caution: f64, context: &Context) -> Result<()> {
+        if self.fresh_start.take().is_some() {
+            self.start(sizes, context).await?;
+        }
+        let rows = self.common_rows();
+        let ignored = self.ignored_keys();
+        let grows = sizes[0] > self.sampled[0];
+        for index in (0..self.sources.len()).filter(|_| grows) {
+            let source = &mut self.sources[index];
+            let branch = source.branch;
+            let prepared = Arc::clone(source.prepared());
+            let morsel_source =
+                source.grow_to(sizes[0], rows, self.has_deadline.then_some(caution));
+            let first_unit = self.sampled.iter().sum();
+            // Only these rows are capped: those read for certain have no variance to carry what a cap leaves out.
+            let cap_seed = self.is_subsampled.then(|| mix(self.request.seed, first_unit));
+            let prepared = Arc::new(Prepared { cap_seed, ..(*prepared).clone() });
+            let added = morsel_source.rows();
+            self.sampled[0] += added as u64;
+            self.sources[index].take_pairs_listed();
+            self.read(
+                (branch, &prepared),
+                morsel_source,
+                Some(first_unit),
+                ignored.clone(),
+                context,
+            )
+            .await?;
+            self.sources[index].learn_from_round(added);
+        }
+        if sizes.len() > 1 {
+            let more = (1..sizes.len())
+                .map(|part| self.sampled[part]..sizes[part].max(self.sampled[part]));
+            let source = &self.sources[0];
+            let draws = self.rare.draws.iter().cloned().zip(more).collect();
+            let morsel_source =
+                RowDraw::morsel_source(draws, &source.scan, source.cost_per_drawn_row());
+            let branch = source.branch;
+            let prepared = Arc::clone(source.prepared());
+            let first_unit = self.sampled.iter().sum();
+            (1..sizes.len())
+                .for_each(|part| self.sampled[part] = self.sampled[part].max(sizes[part]));
+            self.read((branch, &prepared), morsel_source, Some(first_unit), None, context).await?;
+        }
+        if self.request.method.interval_kind().is_sequence() {
+            for (history, totals) in self
+                .sums
+                .history
+                .iter_mut()
+                .zip([Some(&self.sums.totals), self.sums.overall.as_ref()])
+            {
+                history.extend(totals.map(|totals| (self.sampled[0], totals.sampled.clone())));
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds a take-all stratum if the width of the range is what calls for more rows. Otherwise it stops adding to
+    /// the groups that are finished.
+    async fn narrow_or_close(
+        &mut self,
+        finished: &[u32],
+        required_size: &mut RequiredSampleSize,
+        budget: f64,
+        context: &Context,
+    ) -> Result<()> {
+        let rereading: f64 =
+            self.sources.iter().map(|source| source.cost_of(self.sampled[0] as f64)).sum();
+        // Rows that are read for certain must save a few times their number.
+        let rows = (required_size.for_range / 3).min(required_size.now.iter().sum());
+        let can_narrow = self.sources.iter().any(|source| source.can_narrow(&self.cells.measures));
+        if self.request.method.lets_design_adapt()
+            && rows > 0
+            && can_narrow
+            && Box::pin(self.take_all(rows, budget - rereading, context)).await?
+        {
+            *required_size = RequiredSampleSize::at(self.sizes());
+        } else if self.keys > 0
+            && !self.is_relative_to_total()
+            && !self.request.method.schedule().fixes_size()
+        {
+            self.close(finished, required_size.now[0] - self.sampled[0])?;
+        }
+        Ok(())
+    }
+}
+
+impl SamplingDesign for SimpleRandomDesign<'_> {
+    fn prepare<'a>(&'a mut self, context: &'a Context) -> Boxed<'a, ()> {
+        Box::pin(self.prepare_sources(context))
+    }
+
+    fn pilot(&self, size: &dyn Fn(u64) -> u64) -> Vec<u64> {
+        let rare = self.rare.draws.iter().map(|draw| draw.rows.min(RARE_PILOT));
+        [size(self.common_rows())].into_iter().chain(rare).collect()
+    }
+
+    fn grow_to<'a>(
+        &'a mut self,
+        sizes: &'a [u64],
+        caution: f64,
+        context: &'a Context,
+    ) -> Boxed<'a, ()> {
+        Box::pin(self.draw_round(sizes, caution, context))
+    }
+
+    fn overrule(&mut self, required_size: &mut RequiredSampleSize) {
+        if let Schedule::Threshold(test) = self.request.method.schedule() {
+            *required_size = self.size_for_thresholds(test);
+        }
+        if self.request.is_systematic {
+            systematic::limit_to_half(self, required_size);
+        }
+    }
+
+    fn adapt<'a>(
+        &'a mut self,
+        finished: &'a [u32],
+        required_size: &'a mut RequiredSampleSize,
+        budget: f64,
+        context: &'a Context,
+    ) -> Boxed<'a, ()> {
+        Box::pin(self.narrow_or_close(finished, required_size, budget, context))
+    }
+
+    fn has_finished_groups(&self) -> bool {
+        self.sums.closed_at.iter().any(Option::is_some)
+    }
+
+    fn can_be_complete(&self) -> bool {
+        !self.is_subsampled
+    }
+}
+
+impl DesignCosts for SimpleRandomDesign<'_> {
+    fn cost_to(&self, sizes: &[u64]) -> f64 {
+        let more = |part: usize| {
+            sizes[part].saturating_sub(if self.fresh_start.is_some() {
+                0
+            } else {
+                self.sampled[part]
+            }) as f64
+        };
+        let share = more(0) / self.common_rows().max(1) as f64;
+        let is_whole = sizes[0] >= self.common_rows();
+        let of_source = |source: &RowSource| {
+            let slowdown = if is_whole { source.branch.uncapped_slowdown } else { 1.0 };
+            slowdown * source.cost_of(share * source.rows as f64)
+        };
+        let common: f64 = self.sources.iter().map(of_source).sum();
+        let rare = (1..sizes.len()).map(more).sum::<f64>() * self.sources[0].cost_per_drawn_row();
+        let groups = self.sums.totals.keys.count() as f64;
+        let sampled = self.sampled[0] as f64;
+        let new_groups =
+            if self.has_many_groups() { more(0) * (groups / sampled).min(1.0) } else { 0.0 };
+        let cells = (groups + new_groups) * self.cells.outputs.len() as f64;
+        self.fresh_start.unwrap_or(0.0) + ROUND_COST + cells * CELL_COST + common + rare
+    }
+
+    fn pilot_risk(&self) -> f64 {
+        let of_source = |source: &RowSource| {
+            let joins = source
+                .branch
+                .pipeline
+                .joins()
+                .zip(&source.fanouts)
+                .filter(|(join, _)| join.lists_pairs());
+            joins.map(|(_, fanout)| fanout.max(1.0)).product::<f64>().sqrt()
+        };
+        self.sources.iter().map(of_source).fold(1.0, f64::max).min(MOST_PILOT_RISK)
+    }
+
+    fn least_exact_cost(&self) -> f64 {
+        let counts = self
+            .sums
+            .totals
+            .sampled
+            .iter()
+            .step_by(self.cells.measures.slots())
+            .filter(|_| self.is_subsampled);
+        let joined_per_row = counts.take(BATCH_ROWS).sum::<f64>() / self.sampled[0].max(1) as f64;
+        let grouping = if self.has_many_groups() { MANY_GROUPS_ROW_COST } else { 0.0 };
+        (JOINED_ROW_COST * joined_per_row + grouping) * self.common_rows() as f64
+    }
+
+    fn has_uneven_rows(&self) -> bool {
+        self.sources.iter().any(|source| source.has_uneven_rows(true))
+    }
+}
+
+impl Sample for SimpleRandomDesign<'_> {
+    fn populations(&self) -> Vec<u64> {
+        [self.common_rows()]
+            .into_iter()
+            .chain(self.rare.draws.iter().map(|draw| draw.rows))
+            .collect()
+    }
+
+    fn sizes(&self) -> Vec<u64> {
+        self.sampled.clone()
+    }
+
+    /// A row can be both drawn and in the take-all stratum, so the count is limited to the size of the tables.
+    fn rows_read(&self) -> u64 {
+        let stored = self.sources.iter().map(|source| source.scan.table.stored_rows()).sum();
+        (self.sampled.iter().sum::<u64>() + self.sums.known_rows).min(stored)
+    }
+
+    fn groups(&self) -> Vec<u32> {
+        (0..)
+            .zip(&self.sums.totals.is_seen)
+            .filter(|(_, is_seen)| **is_seen)
+            .map(|(group, _)| group)
+            .collect()
+    }
+
+    fn keys_of(&self, groups: &[u32]) -> Vec<Vector> {
+        self.sums.totals.keys.take(groups)
+    }
+
+    fn estimator(&self, group: Option<u32>) -> Box<dyn Estimator + '_> {
+        Box::new(self.group(group))
+    }
+
+    fn bounds(&self) -> &Bounds {
+        &self.bounds
+    }
+
+    fn max_missed_group_rows(&self, confidence: Confidence) -> u64 {
+        let rare = self.unseen_rare_groups().map(|group| group.rows).max().unwrap_or(0);
+        if self.keys == 0
+            || self.rare.all_groups == Some(self.sums.totals.keys.count())
+            || self.bounds.heaviest() == 0.0
+        {
+            return rare;
+        }
+        let caps =
+            self.sources.iter().filter(|_| self.is_subsampled).map(RowSource::chance_under_caps);
+        let chance = caps.fold(1.0, f64::min) * self.sampled[0] as f64 / self.common_rows() as f64;
+        rare.max(max_missed_rows(self.common_rows(), chance, confidence))
+    }
+
+    /// An empty result would say little, so sampling goes on until there is a group.
+    fn ask_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
+        self.unseen_rare_groups()
+            .for_each(|group| group.ask_for_more(f64::INFINITY, required_size));
+        if !self.sums.totals.is_seen.contains(&true) {
+            let rows = self.common_rows();
+            let sampled = self.sampled[0];
+            Group { part: 0, rows, sampled, ..self.group(None) }
+                .ask_for_more(f64::INFINITY, required_size);
+        }
+    }
+
+    fn has_seen_every_group(&self) -> bool {
+        let most_groups = |(index, source): (usize, &RowSource)| {
+            let scan = source.branch.scan.as_ref()?;
+            let each = self.key_exprs(index).iter().map(|key| source.most_values(key, scan));
+            each.product::<Option<f64>>()
+        };
+        // The arms of a union could each have values that the others lack.
+        let most: Option<f64> = self.sources.iter().enumerate().map(most_groups).sum();
+        let seen = self.sums.totals.is_seen.iter().filter(|is_seen| **is_seen).count();
+        self.sources.len() == self.plan.branches.len()
+            && most.is_some_and(|most| most <= seen as f64)
+    }
+
+    fn is_fractional(&self) -> bool {
+        self.plan.is_fractional
+    }
+}

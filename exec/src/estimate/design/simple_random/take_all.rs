@@ -1,0 +1,179 @@
+//! The take-all stratum: reading the few rows with extreme values or hot keys for certain, so that the
+//! rest can be sampled within a far narrower range. Intervals hold without it, but need more rows.
+
+use crate::estimate::accumulate::measures::Measures;
+use crate::estimate::design::row_source::RowSource;
+use crate::{ColumnSet, Context, Inner, Join, TableScan};
+use ballparkdb_catalog::{Address, Index, IndexKey, Keys, Result, RowList, Vector};
+use std::sync::Arc;
+
+/// Outliers are worth reading if some argument's range shrinks to this share without them.
+const USEFUL_NARROWING: f64 = 0.75;
+/// The time to follow one match of a hot key, in nanoseconds.
+const MATCH_COST: f64 = 10.0;
+/// Rows that are not finite are read apart while at most one row in this many is. Fetching more of them
+/// one by one would take about as long as the exact plan.
+const ROWS_PER_NON_FINITE_ROW: u64 = 64;
+
+/// Rows to read for certain, and what is left without them.
+struct Stratum {
+    scan: TableScan,
+    listed: Vec<Address>,
+    fanouts: Vec<f64>,
+    cost: f64,
+}
+
+/// What a stratum may take.
+#[derive(Clone, Copy)]
+pub struct Allowance {
+    pub rows: u64,
+    /// In nanoseconds.
+    pub cost: f64,
+    pub builds_indexes: bool,
+}
+
+impl RowSource<'_> {
+    /// Whether a narrower range could help at all. It cannot for plain counts.
+    pub fn can_narrow(&self, measures: &Measures) -> bool {
+        measures.terms > measures.arguments.len() || self.fanouts.iter().any(|&fanout| fanout > 2.0)
+    }
+
+    /// Sets more rows apart, if there are any within the allowance. Returns the cost of reading them.
+    pub async fn take_all(
+        &mut self,
+        keys: usize,
+        allowance: Allowance,
+        context: &Context,
+    ) -> Result<Option<f64>> {
+        let scan = (*self.scan).clone();
+        let listed = self.listed.to_vec();
+        let mut stratum = Stratum { scan, listed, fanouts: self.fanouts.clone(), cost: 0.0 };
+        self.add_outliers(&mut stratum, allowance);
+        let prepared = Arc::clone(self.prepared());
+        let joins: Vec<_> = prepared.joins().enumerate().collect();
+        for (place, (join, built)) in joins {
+            if let Some(index) = built.index().filter(|_| self.fanouts[place] > 2.0) {
+                self.add_hot_keys(&mut stratum, (place, join, index), keys, allowance, context)
+                    .await?;
+            }
+        }
+        if stratum.listed.len() == self.listed.len() && stratum.fanouts == self.fanouts {
+            return Ok(None);
+        }
+        stratum.listed.sort_unstable();
+        stratum.listed.dedup();
+        let cost = stratum.cost + stratum.listed.len() as f64 * self.cost_per_drawn_row();
+        self.scan = stratum.scan.into();
+        self.listed = stratum.listed.into();
+        self.fanouts = stratum.fanouts;
+        Ok(Some(cost))
+    }
+
+    /// Sets apart the rows whose NaN or infinity leaves a sum with no finite range. Reading them shows
+    /// whether they count, and for which groups. Returns the cost of that.
+    pub fn take_non_finite(&mut self, measures: &Measures) -> f64 {
+        let arguments = self.branch.pipeline.outputs.iter().zip(&measures.arguments);
+        let mut used = ColumnSet::default();
+        for (values, _) in arguments.filter(|(_, argument)| argument.powers > 1) {
+            values.add_columns_to(&mut used);
+        }
+        let columns = used.iter().filter_map(|id| self.scan.place_of(id));
+        let columns: Vec<usize> =
+            columns.filter(|&one| !self.scan.non_finite_values(one, false).is_empty()).collect();
+        if columns.is_empty()
+            || self.draws_tail
+            || self.ranges(&self.scan, false).iter().all(|range| range.is_bounded())
+        {
+            return 0.0;
+        }
+        let mut scan = (*self.scan).clone();
+        let most = (self.rows / ROWS_PER_NON_FINITE_ROW) as usize;
+        let mut listed: Vec<Address> =
+            columns.into_iter().flat_map(|column| scan.exclude_non_finite(column, most)).collect();
+        listed.sort_unstable();
+        listed.dedup();
+        self.scan = scan.into();
+        self.listed = listed.into();
+        self.listed.len() as f64 * self.cost_per_drawn_row()
+    }
+
+    fn fits(&self, rows: usize, cost: f64, allowance: Allowance) -> bool {
+        rows as u64 <= allowance.rows
+            && cost + rows as f64 * self.cost_per_drawn_row() <= allowance.cost
+    }
+
+    fn add_outliers(&self, stratum: &mut Stratum, allowance: Allowance) {
+        let mut used = ColumnSet::default();
+        self.branch.pipeline.outputs[..self.branch.once.len()]
+            .iter()
+            .for_each(|argument| argument.add_columns_to(&mut used));
+        let columns: Vec<usize> = used.iter().filter_map(|id| self.scan.place_of(id)).collect();
+        let count: usize = columns.iter().map(|&column| self.scan.outlier_count(column)).sum();
+        let affordable = (allowance.rows as f64).min(allowance.cost / self.cost_per_drawn_row());
+        if count == 0 || affordable < 1.0 {
+            return;
+        }
+        let share = affordable / count as f64;
+        let mut scan = stratum.scan.clone();
+        let listed: Vec<Address> =
+            columns.iter().flat_map(|&column| scan.exclude_outliers(column, share)).collect();
+        let widths = self.ranges(&scan, false).into_iter().zip(self.ranges(&self.scan, false));
+        if widths.into_iter().any(|(inner, outer)| inner.width() < USEFUL_NARROWING * outer.width())
+        {
+            stratum.scan = scan;
+            stratum.listed.extend(listed);
+        }
+    }
+
+    /// The sampled table's rows with a join's heaviest keys. An index on its own key finds them.
+    async fn add_hot_keys(
+        &self,
+        stratum: &mut Stratum,
+        (place, join, index): (usize, &Join, &Index),
+        keys: usize,
+        allowance: Allowance,
+        context: &Context,
+    ) -> Result<()> {
+        let ([key], Inner::Index { scan: inner, key: inner_key }) = (&join.keys[..], &join.inner)
+        else {
+            return Ok(());
+        };
+        let column =
+            key.as_column().and_then(|id| self.scan.place_of(id)).filter(|_| !join.nulls_match);
+        let (Some(column), Some((heavy, others))) = (column, index.heavy_keys()) else {
+            return Ok(());
+        };
+        let mut fanouts = stratum.fanouts.clone();
+        fanouts[place] = fanouts[place].min(others as f64);
+        let table = &self.scan.table;
+        let own_key = IndexKey { columns: vec![column], nulls_match: false };
+        if self.heaviest(keys, &fanouts) >= self.heaviest(keys, &stratum.fanouts)
+            || (!allowance.builds_indexes && table.unindexed_rows(&own_key) > 0)
+        {
+            return Ok(());
+        }
+        let own_index = table.index(&own_key, context).await?;
+        let examples: Vec<Address> = heavy.iter().filter_map(|list| list.get(0)).collect();
+        let values = inner.table.gather(inner_key.columns[0], &examples);
+        let mut lists = Vec::<RowList>::new();
+        let mut matches = 0.0;
+        for (row, heavy) in heavy.iter().enumerate() {
+            let value: Vector = values.slice(row..row + 1);
+            let found = own_index.rows_with(&Keys::encode(&[&value], 1, false));
+            matches +=
+                found.iter().map(|list| (list.places() * heavy.places()) as f64).sum::<f64>();
+            lists.extend(found.into_iter().filter(|list| !list.is_in_tail()));
+        }
+        let cost = stratum.cost + if join.lists_pairs() { matches * MATCH_COST } else { 0.0 };
+        let rows = stratum.listed.len() + lists.iter().map(RowList::places).sum::<usize>();
+        let is_hot = key.clone().in_list((0..values.len()).map(|row| values.get(row)).collect());
+        if self.fits(rows, cost, allowance) && stratum.scan.exclude(&[is_hot])? {
+            stratum.listed.extend(
+                lists.iter().flat_map(|list| (0..list.places()).filter_map(|at| list.get(at))),
+            );
+            stratum.fanouts = fanouts;
+            stratum.cost = cost;
+        }
+        Ok(())
+    }
+}

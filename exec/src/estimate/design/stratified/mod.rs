@@ -1,0 +1,341 @@
+//! An urn whose table is split into strata, each sampled at a rate of its own: its partitions, or the regions
+//! of a sample that is tuned to a workload.
+//!
+//! A round is one pass of the pipeline. A row's stratum follows from its number in the round, and is summed by
+//! as if it were one more key. A *cell* is a group's rows in one stratum.
+
+mod estimator;
+mod split;
+
+use super::row_source::RowSource;
+use super::{CELL_COST, DesignCosts, ROUND_COST, Sample, SamplingDesign};
+use crate::estimate::accumulate::bounds::{Bounds, RowBounds};
+use crate::estimate::accumulate::measures::Reader;
+use crate::estimate::accumulate::running_sums::RunningSums;
+use crate::estimate::accumulate::totals::Totals;
+use crate::estimate::interval::estimator::{Estimator, RequiredSampleSize};
+use crate::estimate::{Cells, Request, SimpleRandomPlan, Split};
+use crate::expr::Range;
+use crate::pipeline::Prepared;
+use crate::scan::{BlockDraw, MorselSource, RowDraw, SpanSource};
+use crate::sink::{Flow, GroupKeys, Sink};
+use crate::{Batch, Boxed, ColumnId, Context, Expr, Pipeline};
+use ballparkdb_catalog::{DataType, Memory, Result, Vector};
+use ballparkdb_sampler::{Confidence, max_missed_rows};
+use estimator::Group;
+pub use split::{StrataPlan, Stratifier};
+use std::sync::Arc;
+
+/// The time that a stratum adds to intervals a cell and sizing the next round, in nanoseconds.
+const STRATUM_COST: f64 = 400.0;
+/// No column of a plan has this id.
+const STRATUM: ColumnId = ColumnId(u32::MAX - 2);
+
+enum Draw {
+    Blocks(BlockDraw),
+    Rows(Arc<RowDraw>),
+}
+
+struct Stratum {
+    draw: Draw,
+    rows: u64,
+    sampled: u64,
+    /// Its size in the sample as it was designed, and the least that it may have.
+    designed: f64,
+    least: u64,
+    bounds: Bounds,
+}
+
+pub(crate) struct StratifiedDesign<'a> {
+    design: &'a SimpleRandomPlan,
+    plan: &'a StrataPlan,
+    cells: &'a Cells,
+    request: Request,
+    source: RowSource<'a>,
+    strata: Vec<Stratum>,
+    bounds: Bounds,
+    /// By cell.
+    totals: Totals,
+    groups: GroupKeys,
+    /// Each group's cells, as the stratum and the place in `totals`.
+    cells_of: Vec<Vec<(usize, usize)>>,
+    /// What the rows that have not been read can add to each term.
+    unread: Vec<Range>,
+}
+
+/// Gives each row its stratum.
+struct Tagging {
+    sums: RunningSums,
+    /// The pipeline's, with the stratum after the keys.
+    outputs: Arc<[Expr]>,
+    origin: ColumnId,
+    /// Each stratum in the feed, with the rows up to its end.
+    ends: Arc<[(usize, u64)]>,
+}
+
+impl Sink for Tagging {
+    fn consume(&mut self, morsel: usize, batch: Batch, _: &[Expr]) -> Result<Flow> {
+        let stratum = |&origin: &i64| {
+            self.ends[self.ends.partition_point(|end| end.1 <= origin as u64)].0 as i64
+        };
+        let strata: Vec<i64> = batch.column(self.origin).ints().iter().map(stratum).collect();
+        self.sums.consume(morsel, batch.with(STRATUM, strata.into()), &self.outputs)
+    }
+}
+
+fn cell_types(cells: &Cells) -> Vec<DataType> {
+    cells.estimands.key_types().into_iter().chain([DataType::BigInt]).collect()
+}
+
+impl<'a> StratifiedDesign<'a> {
+    pub fn new(
+        design: &'a SimpleRandomPlan,
+        plan: &'a StrataPlan,
+        cells: &'a Cells,
+        request: Request,
+        memory: &Memory,
+    ) -> Self {
+        let branch = &design.branches[0];
+        let scan = branch.scan.as_ref().expect("strata are planned only for a table");
+        let groups = GroupKeys::new(cells.estimands.key_types(), memory);
+        Self {
+            design,
+            plan,
+            cells,
+            request,
+            source: RowSource::new(branch, scan, cells, &request, request.seed),
+            strata: Vec::new(),
+            bounds: Bounds::default(),
+            totals: Totals::new(&cells.measures, cell_types(cells), memory),
+            cells_of: vec![Vec::new(); groups.count()],
+            groups,
+            unread: Vec::new(),
+        }
+    }
+
+    fn keys(&self) -> usize {
+        self.cells.estimands.keys().len()
+    }
+
+    /// The bounds on rows whose arguments have these ranges.
+    fn bounds_for(&self, ranges: Vec<Range>, outer: Vec<Range>) -> Bounds {
+        let source = &self.source;
+        let once = self.source.branch.once.clone();
+        let heaviest = source.heaviest(self.keys(), &source.fanouts);
+        Bounds::new(&self.cells.measures, vec![RowBounds { ranges, heaviest, once }], outer)
+    }
+
+    /// Adds to the sums a feed that has so many rows of each of these strata, in turn.
+    async fn read(
+        &mut self,
+        morsel_source: Arc<dyn MorselSource>,
+        sizes: Vec<(usize, u64)>,
+        context: &Context,
+    ) -> Result<()> {
+        let branch = self.source.branch;
+        let origin = self.source.scan.origin;
+        let mut end = 0;
+        let ends = sizes.into_iter().map(|(stratum, rows)| {
+            end += rows;
+            (stratum, end)
+        });
+        let ends: Arc<[_]> = ends.collect();
+        let Pipeline { source, operators, outputs, cost_per_row, .. } = &*branch.pipeline;
+        let mut outputs = outputs.clone();
+        outputs.push(Expr::column(origin, DataType::BigInt));
+        let plan = Pipeline::new(source.clone(), operators.clone(), outputs.clone(), *cost_per_row);
+        let prepared = Arc::new(Prepared { plan, ..(**self.source.prepared()).clone() });
+        outputs.insert(branch.once.len() + self.keys(), Expr::column(STRATUM, DataType::BigInt));
+
+        let measures = Arc::clone(&self.cells.measures);
+        let centres = self.bounds.centres.clone();
+        let reader = Arc::new(Reader {
+            measures,
+            keys: self.keys() + 1,
+            centres,
+            once: branch.once.clone(),
+        });
+        let outputs = Arc::from(outputs);
+        let flags = [prepared.repeats_rows(), false];
+        let cells = self.cells;
+        let sink = || Tagging {
+            sums: RunningSums::new(&reader, cell_types(cells), None, flags, &context.memory),
+            outputs: Arc::clone(&outputs),
+            origin,
+            ends: Arc::clone(&ends),
+        };
+        let sinks = prepared.run(context, morsel_source, sink).await?.into_iter();
+        let (keys, sums): (Vec<_>, Vec<_>) =
+            sinks.map(|sink| (sink.sums.keys, sink.sums.by_group.finish())).unzip();
+        let known = self.totals.keys.count();
+        self.totals.absorb(keys.iter().map(Some).zip(sums).collect(), Some(0), context).await?;
+        self.file_cells(known)
+    }
+
+    /// Lists the cells from this one on under their groups.
+    fn file_cells(&mut self, first: usize) -> Result<()> {
+        let new: Vec<u32> = (first as u32..self.totals.keys.count() as u32).collect();
+        let mut keys = self.totals.keys.take(&new);
+        let strata = keys.pop().expect("the stratum is the last key");
+        let (groups, _) = self.groups.find(&keys.iter().collect::<Vec<_>>(), new.len())?;
+        self.cells_of.resize(self.groups.count(), Vec::new());
+        for ((group, &stratum), cell) in groups.into_iter().zip(strata.ints()).zip(first..) {
+            self.cells_of[group as usize].push((stratum as usize, cell));
+        }
+        Ok(())
+    }
+
+    fn group(&self, group: Option<u32>) -> Group<'_> {
+        let cells = self.cells_of.get(group.unwrap_or(0) as usize);
+        Group { sample: self, cells: cells.map_or(&[], Vec::as_slice) }
+    }
+
+    /// Draws each stratum's new rows, in one pass for those read in blocks and one for those read row by row.
+    async fn draw_round(&mut self, sizes: &[u64], caution: f64, context: &Context) -> Result<()> {
+        let mut spans = Vec::new();
+        let mut draws = Vec::new();
+        let mut scanned = Vec::new();
+        let mut drawn = Vec::new();
+        for (index, (stratum, &size)) in self.strata.iter_mut().zip(sizes).enumerate() {
+            let before = stratum.sampled;
+            match &mut stratum.draw {
+                _ if size <= before => {}
+                Draw::Blocks(draw) => {
+                    let more = draw.grow_to(size);
+                    stratum.sampled += more.iter().map(|span| span.len as u64).sum::<u64>();
+                    scanned.push((index, stratum.sampled - before));
+                    spans.extend(more);
+                }
+                Draw::Rows(draw) => {
+                    stratum.sampled = size;
+                    drawn.push((index, size - before));
+                    draws.push((Arc::clone(draw), before..size));
+                }
+            }
+        }
+        let scan = Arc::clone(&self.source.scan);
+        if !spans.is_empty() {
+            let morsel_source = SpanSource::new(&scan, spans, caution * self.source.cost_per_row());
+            self.read(Arc::new(morsel_source), scanned, context).await?;
+        }
+        if !draws.is_empty() {
+            let morsel_source =
+                RowDraw::morsel_source(draws, &scan, caution * self.source.cost_per_drawn_row());
+            self.read(morsel_source, drawn, context).await?;
+        }
+        let unread = |term: usize| {
+            let open = self.strata.iter().filter(|stratum| stratum.sampled < stratum.rows);
+            let each = open.map(|one| {
+                one.bounds.of_term[term].combine('*', Range::at((one.rows - one.sampled) as f64))
+            });
+            each.fold(Range::at(0.0), |all, one| all.combine('+', one))
+        };
+        self.unread = (0..self.cells.measures.terms).map(unread).collect();
+        Ok(())
+    }
+}
+
+impl SamplingDesign for StratifiedDesign<'_> {
+    fn prepare<'a>(&'a mut self, context: &'a Context) -> Boxed<'a, ()> {
+        Box::pin(async move {
+            self.source.prepare(context).await?;
+            let ranges = self.source.ranges(&self.source.scan, true);
+            self.bounds = self.bounds_for(ranges.clone(), ranges);
+            self.strata = self.split_table(context).await?;
+            Ok(())
+        })
+    }
+
+    fn pilot(&self, size: &dyn Fn(u64) -> u64) -> Vec<u64> {
+        let scale =
+            if self.request.method.schedule().uses_tuned_sample() && self.request.pilot.is_none() {
+                1.0
+            } else {
+                let designed: f64 = self.strata.iter().map(|stratum| stratum.designed).sum();
+                size(self.populations().iter().sum()) as f64 / designed
+            };
+        let scaled =
+            |one: &Stratum| ((scale * one.designed).round() as u64).max(one.least).min(one.rows);
+        self.strata.iter().map(scaled).collect()
+    }
+
+    fn grow_to<'a>(
+        &'a mut self,
+        sizes: &'a [u64],
+        caution: f64,
+        context: &'a Context,
+    ) -> Boxed<'a, ()> {
+        Box::pin(self.draw_round(sizes, caution, context))
+    }
+}
+
+impl DesignCosts for StratifiedDesign<'_> {
+    fn cost_to(&self, sizes: &[u64]) -> f64 {
+        let drawn = self.source.cost_per_drawn_row();
+        let scanned = self.source.cost_of(1e6) / 1e6;
+        let rows = |(stratum, size): (&Stratum, &u64)| {
+            let each = if matches!(stratum.draw, Draw::Rows(_)) { drawn } else { scanned };
+            size.saturating_sub(stratum.sampled) as f64 * each
+        };
+        let cells = (self.cells_of.len().max(1) * self.cells.outputs.len()) as f64;
+        let intervals = cells * (CELL_COST + STRATUM_COST * self.strata.len() as f64);
+        ROUND_COST + intervals + self.strata.iter().zip(sizes).map(rows).sum::<f64>()
+    }
+
+    fn has_uneven_rows(&self) -> bool {
+        self.source.has_uneven_rows(false)
+    }
+}
+
+impl Sample for StratifiedDesign<'_> {
+    fn populations(&self) -> Vec<u64> {
+        self.strata.iter().map(|stratum| stratum.rows).collect()
+    }
+
+    fn sizes(&self) -> Vec<u64> {
+        self.strata.iter().map(|stratum| stratum.sampled).collect()
+    }
+
+    fn rows_read(&self) -> u64 {
+        self.strata.iter().map(|stratum| stratum.sampled).sum()
+    }
+
+    fn split(&self) -> Option<Split> {
+        Some(self.plan.split())
+    }
+
+    fn groups(&self) -> Vec<u32> {
+        (0..self.cells_of.len() as u32).collect()
+    }
+
+    fn keys_of(&self, groups: &[u32]) -> Vec<Vector> {
+        self.groups.take(groups)
+    }
+
+    fn estimator(&self, group: Option<u32>) -> Box<dyn Estimator + '_> {
+        Box::new(self.group(group))
+    }
+
+    fn bounds(&self) -> &Bounds {
+        &self.bounds
+    }
+
+    /// A group could lie wholly in the stratum that is sampled most thinly.
+    fn max_missed_group_rows(&self, confidence: Confidence) -> u64 {
+        let open = || self.strata.iter().filter(|one| self.keys() > 0 && one.sampled < one.rows);
+        let chance = open().map(|one| one.sampled as f64 / one.rows as f64).reduce(f64::min);
+        chance.map_or(0, |chance| {
+            max_missed_rows(open().map(|one| one.rows).sum(), chance, confidence)
+        })
+    }
+
+    fn ask_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
+        if self.cells_of.is_empty() {
+            self.group(None).ask_for_more(f64::INFINITY, required_size);
+        }
+    }
+
+    fn is_fractional(&self) -> bool {
+        self.design.is_fractional
+    }
+}

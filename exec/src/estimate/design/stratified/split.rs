@@ -1,0 +1,215 @@
+//! Cutting the sampled table into strata.
+
+use super::{Draw, STRATUM_COST, StratifiedDesign, Stratum};
+use crate::estimate::accumulate::bounds::raw_ranges;
+use crate::estimate::driver::Patience;
+use crate::estimate::{Split, TunedSample, UnionBranch};
+use crate::expr::Range;
+use crate::limits::FEWEST_PARTITIONS;
+use crate::scan::{BlockDraw, Piece, RowDraw, Span};
+use crate::{ColumnSet, Context, Expr};
+use ballparkdb_catalog::limits::BATCH_ROWS;
+use ballparkdb_catalog::{Result, Runner, mix};
+use ballparkdb_sampler::PILOT_ROWS;
+use ballparkdb_sampler::stopping::partitioned;
+use std::sync::Arc;
+
+#[derive(Debug)]
+pub struct StrataPlan {
+    pub by: Stratifier,
+    /// Whether the query asked for it. If not, it is tried after a plain pilot, and kept if it does better.
+    pub is_named: bool,
+}
+
+#[derive(Debug)]
+pub enum Stratifier {
+    /// Stretches of load order.
+    Partitions,
+    /// With the query's conditions on the table, whose columns are numbered by their places.
+    Workload(Arc<TunedSample>, Vec<Expr>),
+}
+
+impl StrataPlan {
+    pub fn split(&self) -> Split {
+        match self.by {
+            Stratifier::Partitions => Split::Partitions,
+            Stratifier::Workload(..) => Split::Workload,
+        }
+    }
+
+    /// The line that `EXPLAIN` shows for the strata.
+    pub(crate) fn describe(&self) -> String {
+        let by = match &self.by {
+            Stratifier::Partitions => "in partitions of load order".into(),
+            Stratifier::Workload(sample, _) => {
+                format!("by the regions of the sample {:?}", sample.name)
+            }
+        };
+        format!("rows are drawn {by}{}", if self.is_named { "" } else { ", if that proves faster" })
+    }
+
+    /// Most tables gain nothing from their partitions, so that trial must be a small part of what is sure to
+    /// be spent. A tuned sample was made for a reason.
+    pub(crate) fn patience(&self, branch: &UnionBranch) -> Patience {
+        let trial = |strata: f64| {
+            let rows = (strata * partitioned::PILOT_ROWS as f64).max(PILOT_ROWS as f64);
+            rows * branch.pipeline.cost_per_row + 5.0 * STRATUM_COST * strata
+        };
+        let segments = branch.scan.as_ref().map_or(0, |scan| scan.table.parts().len());
+        match self.by {
+            Stratifier::Partitions => {
+                Patience { cost: 20.0 * trial(segments as f64), is_hopeful: true }
+            }
+            Stratifier::Workload(..) => Patience { cost: 3.0 * trial(32.0), is_hopeful: false },
+        }
+    }
+
+    pub(crate) fn refresh_later(&self, branch: &UnionBranch, context: &Context) {
+        if let (Stratifier::Workload(sample, _), Some(scan)) = (&self.by, &branch.scan) {
+            sample.refresh_later(&scan.table, context);
+        }
+    }
+}
+
+impl StratifiedDesign<'_> {
+    /// `narrowed` gives a column's range in the stratum, from its place and its range in the table.
+    fn stratum(
+        &self,
+        draw: Draw,
+        rows: u64,
+        columns: &[Range],
+        narrowed: impl Fn(usize, Range) -> Range,
+    ) -> Stratum {
+        let source = &self.source;
+        let branch = self.source.branch;
+        let ranges = raw_ranges(&branch.pipeline.outputs[..branch.once.len()], &|id| match source
+            .scan
+            .place_of(id)
+        {
+            Some(column) => narrowed(column, columns[column]),
+            None => source.prepared().joined_range(id),
+        });
+        let bounds = self.bounds_for(ranges, self.bounds.outer.clone());
+        Stratum {
+            draw,
+            rows,
+            sampled: 0,
+            designed: rows as f64,
+            least: partitioned::PILOT_ROWS,
+            bounds,
+        }
+    }
+
+    /// The range of each column that is summed.
+    fn column_ranges(&self) -> Vec<Range> {
+        let scan = &self.source.scan;
+        let branch = self.source.branch;
+        let mut used = ColumnSet::default();
+        branch.pipeline.outputs[..branch.once.len()]
+            .iter()
+            .for_each(|argument| argument.add_columns_to(&mut used));
+        let mut ranges = vec![Range::ANY; scan.table.fields().len()];
+        for column in used.iter().filter_map(|id| scan.place_of(id)) {
+            ranges[column] = scan.range(column, true);
+        }
+        ranges
+    }
+
+    /// A whole segment is read in blocks, and a stretch of one by row numbers.
+    fn partition(&self, span: Span, columns: &[Range]) -> Stratum {
+        let scan = &self.source.scan;
+        let segment = &scan.table.parts()[span.part].segment;
+        let seed = mix(mix(self.request.seed, span.part as u64), span.start as u64);
+        let draw = match span.len == segment.rows() && !segment.is_tail() {
+            true => Draw::Blocks(BlockDraw::new(&[span], seed)),
+            false => Draw::Rows(RowDraw::new([Piece::Loaded(span, Arc::clone(segment))], seed)),
+        };
+        self.stratum(draw, span.len as u64, columns, |column, all| {
+            scan.range_in(span.part, column, all)
+        })
+    }
+
+    pub(super) async fn split_table(&self, context: &Context) -> Result<Vec<Stratum>> {
+        let columns = self.column_ranges();
+        let segments = &self.source.segments;
+        let mut strata = match &self.plan.by {
+            Stratifier::Workload(sample, conditions) => {
+                self.regions(sample, conditions, &columns, context).await?
+            }
+            Stratifier::Partitions => {
+                let rows: usize = segments.iter().map(|span| span.len).sum();
+                let splits_segments = self.plan.is_named && segments.len() < FEWEST_PARTITIONS;
+                let most = if splits_segments {
+                    rows.div_ceil(2 * FEWEST_PARTITIONS).max(BATCH_ROWS)
+                } else {
+                    rows
+                };
+                let stretches = segments.iter().flat_map(|&Span { part, len, .. }| {
+                    (0..len).step_by(most).map(move |start| Span {
+                        part,
+                        start,
+                        len: most.min(len - start),
+                    })
+                });
+                stretches.map(|span| self.partition(span, &columns)).collect()
+            }
+        };
+        let whole = |tail: Span| Stratum {
+            designed: 1.0,
+            least: tail.len as u64,
+            ..self.partition(tail, &columns)
+        };
+        strata.extend(self.source.tail.map(whole));
+        Ok(strata)
+    }
+
+    /// The regions that may hold a passing row. Segments that the sample has not caught up with, under a
+    /// deadline, are strata of their own.
+    async fn regions(
+        &self,
+        sample: &TunedSample,
+        conditions: &[Expr],
+        columns: &[Range],
+        context: &Context,
+    ) -> Result<Vec<Stratum>> {
+        let table = &self.source.scan.table;
+        let layout = sample.layout(table, context).await?;
+        let mut places = vec![None; layout.segments.len()];
+        let mut strata = Vec::new();
+        for &span in &self.source.segments {
+            match layout.place_of(&table.parts()[span.part]) {
+                Some(place) => places[place] = Some(span.part),
+                None => {
+                    let designed = sample.share_of(table) * span.len as f64;
+                    strata.push(Stratum { designed, ..self.partition(span, columns) });
+                }
+            }
+        }
+        let may_pass = sample.workload.test_of(conditions);
+        for (number, region) in
+            layout.regions.iter().enumerate().filter(|(_, region)| may_pass(region))
+        {
+            if strata.len() % 64 == 63 {
+                context.pause().await?;
+            }
+            let pieces = region.pieces.iter().filter_map(|(segment, some)| {
+                let positions = Arc::clone(&layout.segments[*segment].positions);
+                Some(Piece::Positions(places[*segment]?, positions, some.clone()))
+            });
+            let draw = RowDraw::new(pieces, mix(self.request.seed, !(number as u64)));
+            let rows = draw.rows;
+            let range_of = |column| sample.workload.range_in(region, column);
+            if rows > 0 {
+                let stratum = self.stratum(Draw::Rows(draw), rows, columns, |column, all| {
+                    all.intersection(range_of(column))
+                });
+                strata.push(Stratum {
+                    designed: region.size * rows as f64 / region.rows,
+                    least: 2,
+                    ..stratum
+                });
+            }
+        }
+        Ok(strata)
+    }
+}

@@ -1,0 +1,450 @@
+//! The loop that every estimate runs: read a round, judge it, and decide what comes next.
+
+mod choice;
+mod throughput;
+
+pub use choice::WINNING_SHARE;
+pub use throughput::Throughput;
+
+use super::design::SamplingDesign;
+use super::interval::answer::{Answer, Assessment};
+use super::interval::builder::IntervalBuilder;
+use super::interval::cell::Leaf;
+use super::interval::estimator::RequiredSampleSize;
+use super::{
+    EstimatePlan, FullRead, LatestResult, Outcome, Phase, Request, Stop, Watcher,
+    unless_interrupted,
+};
+use crate::limits::MANY_GROUPS;
+use crate::{ColumnId, Context};
+use ballparkdb_catalog::{ErrorKind, Result, SampleSize, Scalar, Vector, error};
+use ballparkdb_sampler::stopping::Schedule;
+use ballparkdb_sampler::{Bound, Goal};
+use std::time::Duration;
+
+/// A round is small if its rows cost under this many times what a round of no rows would.
+const SMALL_ROUND: f64 = 2.0;
+/// A watched estimate with no bound shows a new interval at least about this often.
+const LONGEST_WATCHED_ROUND: Duration = Duration::from_millis(250);
+/// Rounds that have taken this long may hold too much to free before the deadline.
+const LONG_RUN: Duration = Duration::from_millis(2);
+/// Advice aims at a sample of at most these shares of the rows and of the exact plan's cost. They are well
+/// under where sampling gives up, as the run that follows the advice has another sample.
+const AFFORDABLE_ROW_SHARE: f64 = 0.2;
+const AFFORDABLE_COST_SHARE: f64 = 0.35;
+
+/// Everything that one run of an estimate needs apart from its design.
+#[derive(Clone, Copy)]
+pub struct EstimateRun<'a> {
+    pub(super) plan: &'a EstimatePlan,
+    pub(super) request: Request,
+    pub(super) latest_result: &'a LatestResult,
+    pub(super) watcher: Option<&'a dyn Watcher>,
+    pub(super) context: &'a Context,
+}
+
+/// Runs the rounds of one design.
+pub(super) struct Driver<'a> {
+    plan: &'a EstimatePlan,
+    design: Box<dyn SamplingDesign + 'a>,
+    request: Request,
+    context: &'a Context,
+    latest_result: &'a LatestResult,
+    watcher: Option<&'a dyn Watcher>,
+    scalars: Vec<(ColumnId, Vector)>,
+    /// Why every row would be read, if that happened now.
+    blame: FullRead,
+    /// The estimated cost of the rounds so far.
+    spent: f64,
+    throughput: Throughput,
+    /// What the next round is to meet, while the rounds are set aside.
+    pending: Option<RequiredSampleSize>,
+}
+
+/// Rounds are set aside once what is left would cost more than this: on a hopeful view, or on the likely one.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    pub cost: f64,
+    pub is_hopeful: bool,
+}
+
+/// How the rounds ended.
+enum End {
+    Stopped(Stop),
+    NeedsExact,
+    /// With the cost of what is left.
+    SetAside(f64),
+}
+
+fn total(sizes: &[u64]) -> u64 {
+    sizes.iter().sum()
+}
+
+impl<'a> EstimateRun<'a> {
+    /// A driver for a design that has drawn nothing yet.
+    pub(super) fn driver(self, design: impl SamplingDesign + 'a) -> Driver<'a> {
+        Driver {
+            plan: self.plan,
+            design: Box::new(design),
+            request: self.request,
+            context: self.context,
+            latest_result: self.latest_result,
+            watcher: self.watcher,
+            scalars: Vec::new(),
+            blame: FullRead::Small,
+            spent: 0.0,
+            throughput: Throughput::default(),
+            pending: None,
+        }
+    }
+}
+
+impl Driver<'_> {
+    pub fn design(&self) -> &dyn SamplingDesign {
+        &*self.design
+    }
+
+    /// Leaves the result on the board.
+    pub async fn run(&mut self) -> Result<()> {
+        self.run_while(Patience { cost: f64::INFINITY, is_hopeful: false }).await.map(drop)
+    }
+
+    /// Returns the cost of what is left, if patience ran out. It can then be run on.
+    pub async fn run_while(&mut self, patience: Patience) -> Result<Option<f64>> {
+        let end = match unless_interrupted(self.sample_rounds(patience).await) {
+            // The exact plan needs no index, so it may fit where the sampling plan did not.
+            Err(error) if error.kind == ErrorKind::Limit && !self.request.is_method_forced => {
+                Some(End::NeedsExact)
+            }
+            end => end?,
+        };
+        match end {
+            Some(End::Stopped(stop)) => self.stop(stop),
+            Some(End::NeedsExact) => _ = unless_interrupted(Box::pin(self.finish_exactly()).await)?,
+            Some(End::SetAside(left)) => return Ok(Some(left)),
+            None => {}
+        }
+        if self.context.task.time_left().is_some() && self.context.task.service() > LONG_RUN {
+            self.context.task.abort_now().await;
+        }
+        Ok(None)
+    }
+
+    fn stop(&self, stop: Stop) {
+        let mut progress = self.latest_result.lock();
+        let is_forced = progress.phases.len() > 1
+            && self.design.rows_read() > self.plan.design.rows_total() / 2
+            && self.design.sizes() == self.design.populations();
+        if is_forced && !self.request.is_method_forced {
+            progress.full_read.get_or_insert_with(|| self.blame.clone());
+        }
+        progress.stop = Some(stop);
+    }
+
+    /// The first round's demand. `None` if the query is better run exactly.
+    async fn start(&mut self) -> Result<Option<RequiredSampleSize>> {
+        if self.pilot_costs_too_much() {
+            return Ok(None);
+        }
+        self.design.prepare(self.context).await?;
+        if self.lacks_bounds()? || self.pilot_costs_too_much() || !self.read_scalars().await? {
+            return Ok(None);
+        }
+        // A stored sample has its size from the start.
+        let is_sized = self.request.method.schedule().uses_tuned_sample();
+        Ok(Some(RequiredSampleSize { is_sized, ..RequiredSampleSize::at(self.pilot()) }))
+    }
+
+    async fn sample_rounds(&mut self, patience: Patience) -> Result<End> {
+        let required_size = match self.pending.take() {
+            None => self.start().await?,
+            Some(required_size) if self.gives_up(&required_size, &self.design.populations()) => {
+                None
+            }
+            resumed => resumed,
+        };
+        let Some(mut required_size) = required_size else { return Ok(End::NeedsExact) };
+        let everything = self.design.populations();
+        loop {
+            let Some(sizes) = self.fit_to_time(required_size.now.clone()) else {
+                return Ok(End::Stopped(Stop::Deadline));
+            };
+            let is_last = self.is_size_final(&required_size) && sizes == required_size.now;
+            let Some(mut assessment) = self.round(&sizes, is_last).await? else {
+                return Ok(End::NeedsExact);
+            };
+            let is_open = assessment.required_size.is_open;
+            let end = match () {
+                _ if assessment.is_exact => Some(End::Stopped(Stop::Exact)),
+                _ if self.design.sizes() == everything
+                    && (is_open || !self.design.has_finished_groups()) =>
+                {
+                    Some(End::NeedsExact)
+                }
+                _ if !is_open
+                    && matches!(self.request.method.schedule(), Schedule::Threshold(_))
+                    && assessment.diagnosis.is_some() =>
+                {
+                    Some(End::Stopped(Stop::SampleLimit))
+                }
+                _ if !is_open => Some(End::Stopped(Stop::BoundMet)),
+                _ => is_last.then_some(End::Stopped(Stop::SampleLimit)),
+            };
+            if let Some(end) = end {
+                return Ok(end);
+            }
+            self.context.task.become_optional().await;
+            self.show_progress().await?;
+            self.blame = assessment.diagnosis.map_or(FullRead::NothingFound, |mut diagnosis| {
+                diagnosis.affordable_growth = self.affordable_growth();
+                FullRead::Cell(diagnosis)
+            });
+            if !self.is_size_final(&required_size) {
+                let budget = self.budget();
+                self.design
+                    .adapt(
+                        &assessment.finished,
+                        &mut assessment.required_size,
+                        budget,
+                        self.context,
+                    )
+                    .await?;
+                required_size = assessment.required_size;
+                self.skip_small_rounds(&mut required_size);
+            }
+            if patience.cost.is_finite() {
+                let sizes =
+                    if patience.is_hopeful { &required_size.least } else { &required_size.wanted };
+                let left = self.design.cost_to(sizes).min(self.exact_cost());
+                if left > patience.cost {
+                    self.pending = Some(required_size);
+                    return Ok(End::SetAside(left));
+                }
+            }
+            if self.gives_up(&required_size, &everything) {
+                return Ok(End::NeedsExact);
+            }
+        }
+    }
+
+    /// Whether the stopping rule has chosen the sample's size, and will not revise it.
+    fn is_size_final(&self, required_size: &RequiredSampleSize) -> bool {
+        self.request.method.schedule().fixes_size() && required_size.is_sized
+    }
+
+    /// Rounds whose rows cost less than judging them are merged, up to the size that is surely needed.
+    fn skip_small_rounds(&self, required_size: &mut RequiredSampleSize) {
+        let ([now], &[least]) = (&mut required_size.now[..], &required_size.least[..]) else {
+            return;
+        };
+        if self.request.method.lets_design_adapt() && *now < least {
+            let empty = self.design.cost_to(&[0]);
+            let most = least.min(self.design.populations()[0] / 2);
+            let of_rows = self.design.cost_to(&[*now]) - empty;
+            *now = ((*now as f64 * SMALL_ROUND * empty / of_rows) as u64).min(most).max(*now);
+        }
+    }
+
+    fn interval_builder<'s>(
+        &'s self,
+        request: &'s Request,
+        corrects_bias: bool,
+    ) -> IntervalBuilder<'s> {
+        IntervalBuilder {
+            cells: &self.plan.cells,
+            sample: &*self.design,
+            request,
+            scalars: &self.scalars,
+            corrects_bias,
+        }
+    }
+
+    /// Judges the sample again, with intervals that hold whenever the watcher stops.
+    async fn show_progress(&self) -> Result<()> {
+        let Some(watcher) = self.watcher.filter(|watcher| watcher.is_watching()) else {
+            return Ok(());
+        };
+        let goal = Goal { confidence: self.request.goal.confidence.watched(), ..self.request.goal };
+        let request = Request { goal, ..self.request };
+        let (answer, _) =
+            Box::pin(self.interval_builder(&request, false).assess(self.context)).await?;
+        let rows_total = self.plan.design.rows_total();
+        let phases = self.latest_result.lock().phases.clone();
+        watcher.show(Outcome::new(answer, Stop::Running, rows_total, phases));
+        Ok(())
+    }
+
+    /// Whether the query must be run exactly, as a sum has no finite bound. Under a deadline the other
+    /// cells are still worth sampling.
+    fn lacks_bounds(&mut self) -> Result<bool> {
+        let cells = &self.plan.cells;
+        let bounds = self.design.bounds();
+        let is_unbounded = |leaf: &Leaf| {
+            let Leaf::Smooth(formula) = leaf else { return false };
+            formula.terms(&cells.measures).iter().any(|&term| !bounds.of_term[term].is_bounded())
+        };
+        let Some((output, _)) = cells.all().find(|(_, cell)| cell.leaves.iter().any(is_unbounded))
+        else {
+            return Ok(false);
+        };
+        if self.request.is_method_forced {
+            return Err(error!(
+                Unsupported,
+                "this query cannot be sampled as asked: {}",
+                FullRead::UNBOUNDED
+            ));
+        }
+        self.blame = FullRead::Unbounded(output);
+        self.latest_result.lock().full_read = Some(self.blame.clone());
+        Ok(self.exact_fits())
+    }
+
+    /// False if one of them has several rows, which the exact plan will report.
+    async fn read_scalars(&mut self) -> Result<bool> {
+        for (query, columns) in &self.plan.cells.estimands.scalars {
+            let rows = query.run(self.context).await?;
+            if rows.len() > 1 {
+                return Ok(false);
+            }
+            let row = rows.chunks().iter().find(|chunk| chunk.rows > 0);
+            for (at, column) in columns.iter().enumerate() {
+                let value = row.map_or(Scalar::Null, |row| row.columns[at].get(0));
+                self.scalars.extend(
+                    column.as_column().map(|id| (id, Vector::of(&value, column.ty.physical()))),
+                );
+            }
+        }
+        Ok(true)
+    }
+
+    fn pilot(&self) -> Vec<u64> {
+        self.design.pilot(&|rows| {
+            let Request { pilot, method, goal, .. } = self.request;
+            // A variance needs two rows.
+            pilot
+                .unwrap_or_else(|| SampleSize::Rows(method.pilot_rows(goal)))
+                .of(rows)
+                .max(2)
+                .min(rows)
+        })
+    }
+
+    /// How many times its present size a sample could be, and still be clearly faster than the exact plan.
+    fn affordable_growth(&self) -> f64 {
+        let sizes = self.design.sizes();
+        let share = total(&sizes) as f64 / total(&self.design.populations()) as f64;
+        let budget = AFFORDABLE_COST_SHARE * self.exact_cost();
+        let mut growth = AFFORDABLE_ROW_SHARE / share;
+        while growth > 1.0 && growth.is_finite() {
+            let grown: Vec<u64> = sizes.iter().map(|&size| (size as f64 * growth) as u64).collect();
+            if self.spent + self.design.cost_to(&grown) <= budget {
+                return growth;
+            }
+            growth /= 1.5;
+        }
+        growth.min(budget / self.spent)
+    }
+
+    /// The cost that can be spared for rows that are read for certain.
+    fn budget(&self) -> f64 {
+        let exact = if self.request.is_method_forced { f64::INFINITY } else { self.exact_cost() };
+        self.context
+            .task
+            .service_left()
+            .map_or(f64::INFINITY, |left| self.throughput.cost_in(left))
+            .min(exact)
+            / 2.0
+    }
+
+    /// Whether someone is watching the interval narrow all the way to the exact answer.
+    fn is_online(&self) -> bool {
+        self.watcher.is_some() && self.request.goal.bound == Bound::default()
+    }
+
+    /// The next round's sizes. `None` if no useful round would end in time.
+    fn fit_to_time(&self, wanted: Vec<u64>) -> Option<Vec<u64>> {
+        let left = self.context.task.service_left();
+        let cost_to = |sizes: &[u64]| self.design.cost_to(sizes);
+        if self.spent == 0.0 {
+            let left = left.filter(|_| self.request.pilot.is_none());
+            return Some(left.map_or(wanted.clone(), |left| {
+                self.throughput.fit_pilot(wanted, left.div_f64(self.design.pilot_risk()), cost_to)
+            }));
+        }
+        let fit =
+            |time| self.throughput.fit_round(&self.design.sizes(), wanted.clone(), time, cost_to);
+        let is_short = self.is_online() && left.is_none_or(|left| left > LONGEST_WATCHED_ROUND);
+        is_short
+            .then(|| fit(LONGEST_WATCHED_ROUND))
+            .flatten()
+            .or_else(|| left.map_or(Some(wanted.clone()), fit))
+    }
+
+    /// Reads and judges a round, and posts its answer. `None` if the outputs fail on its estimates, as they
+    /// may not on the truth.
+    async fn round(&mut self, sizes: &[u64], corrects_bias: bool) -> Result<Option<Assessment>> {
+        let cost = self.design.cost_to(sizes);
+        let before = self.design.rows_read();
+        let task = &self.context.task;
+        let started = task.service();
+        let is_timed = task.time_left().is_some();
+        // With no deadline, nothing that is measured may change how rows are added up.
+        let caution = if is_timed { self.throughput.caution() } else { 1.0 };
+        self.latest_result.lock().is_in_uneven_round = is_timed && self.design.has_uneven_rows();
+        self.design.grow_to(sizes, caution, self.context).await?;
+        let (answer, mut assessment) =
+            match self.interval_builder(&self.request, corrects_bias).assess(self.context).await {
+                Err(error) if error.kind == ErrorKind::Value => return Ok(None),
+                assessed => assessed?,
+            };
+        self.design.overrule(&mut assessment.required_size);
+        let elapsed = task.service().saturating_sub(started);
+        self.throughput.measure(elapsed, cost);
+        self.spent += cost.max(1.0);
+
+        let rows = self.design.rows_read().saturating_sub(before);
+        let wanted = &assessment.required_size.wanted;
+        let phase = Phase {
+            rows,
+            elapsed,
+            found: Some((assessment.groups, std::mem::take(&mut assessment.first_cells))),
+            wanted: (assessment.required_size.is_open && !corrects_bias).then(|| total(wanted)),
+        };
+        let rest = self.throughput.time_for(self.design.cost_to(wanted).min(self.exact_cost()));
+        let time_needed = rest.map(|rest| rest.saturating_add(started + elapsed));
+        let mut progress = self.latest_result.lock();
+        progress.phases.extend((rows > 0).then_some(phase));
+        progress.is_in_uneven_round = false;
+        progress.time_needed = time_needed;
+        progress.split = self.design.split();
+        progress.assumption = self.design.assumption();
+        let earlier = progress.answer.replace(answer);
+        drop(progress);
+        if assessment.groups > MANY_GROUPS {
+            task.dispose(earlier);
+        }
+        Ok(Some(assessment))
+    }
+
+    async fn finish_exactly(&self) -> Result<()> {
+        let task = &self.context.task;
+        let is_estimated = &self.plan.cells.estimands.is_estimated;
+        task.begin_exact_work().await;
+        let started = task.service();
+        let query = (self.plan.exact)()?;
+        let rows = query.run(self.context).await?;
+        let answer = Answer::exact(rows, is_estimated, self.context).await?;
+        let mut progress = self.latest_result.lock();
+        let read: u64 = progress.phases.iter().map(|phase| phase.rows).sum();
+        let rows = self.plan.design.rows_read_exactly(&query).saturating_sub(read);
+        let elapsed = task.service().saturating_sub(started);
+        progress.phases.push(Phase { rows, elapsed, found: None, wanted: None });
+        if !self.request.is_method_forced {
+            progress.full_read.get_or_insert_with(|| self.blame.clone());
+        }
+        progress.answer = Some(answer);
+        progress.stop = Some(Stop::Exact);
+        progress.is_in_uneven_round = false;
+        Ok(())
+    }
+}

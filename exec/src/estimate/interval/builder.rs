@@ -1,0 +1,310 @@
+//! Giving each group its values and intervals.
+
+use super::cell::{Cell, Leaf};
+use super::estimator::Estimator;
+use super::formula::{Formula, Subject};
+use crate::aggregate::Kind;
+use crate::estimate::design::Sample;
+use crate::estimate::estimands::Cells;
+use crate::estimate::{Request, Status};
+use crate::expr::{Range, scalar_at};
+use crate::limits::GROUPS_PER_STEP;
+use crate::{Batch, ColumnId, Context, Expr};
+use ballparkdb_catalog::{Chunk, DataType, Reservation, Result, Runner, Scalar, Vector, error};
+use ballparkdb_sampler::{Bound, DEFAULT_ERROR, Interval};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct CellInterval {
+    /// The value is NaN where there is none. An exact NULL has no ends either.
+    pub interval: Interval,
+    pub status: Status,
+    /// Whether the interval spans a step, and so will not narrow bit by bit.
+    pub is_at_step: bool,
+}
+
+impl CellInterval {
+    pub fn unknown(Range { low, high, .. }: Range) -> Self {
+        Self::new(Interval { value: f64::NAN, low, high }, Status::Unknown)
+    }
+
+    fn new(interval: Interval, status: Status) -> Self {
+        Self { interval, status, is_at_step: false }
+    }
+
+    pub fn is_good(self) -> bool {
+        matches!(self.status, Status::Exact | Status::Met)
+    }
+}
+
+/// Every group that has been seen, before `HAVING`, `ORDER BY` and `LIMIT`.
+pub(crate) struct GroupIntervals {
+    /// Each row's group in the sample.
+    pub groups: Vec<u32>,
+    /// A column for each output.
+    pub values: Chunk,
+    /// By output, then by row; none for an output that uses no aggregate.
+    pub cell_intervals: Vec<Vec<CellInterval>>,
+    /// For each output, the bound that its cells must meet.
+    pub bounds: Vec<Bound>,
+    /// For each leaf of `HAVING`, the bound at which a doubt is left to stand.
+    pub having_bounds: Vec<Bound>,
+    /// For each row, whether its values pass `HAVING`, and whether its intervals are sure of that.
+    pub passes: Vec<bool>,
+    pub is_sure: Vec<bool>,
+    /// Under a `LIMIT`, each row's sequential interval in the first sort key that is an estimate.
+    pub sort_ranges: Vec<Range>,
+    /// Whether `HAVING` had only exact values to go by.
+    pub is_chosen_exactly: bool,
+    inputs: Vec<Range>,
+    reservation: Reservation,
+}
+
+pub(crate) struct IntervalBuilder<'a> {
+    pub cells: &'a Cells,
+    pub sample: &'a dyn Sample,
+    pub request: &'a Request,
+    /// The values of the question's scalar subqueries, a row each.
+    pub scalars: &'a [(ColumnId, Vector)],
+    /// Whether the sample is final, and the method's bias correction applies.
+    pub corrects_bias: bool,
+}
+
+/// The range with its ends rounded outward to values of the type.
+fn outward(range: Range, ty: DataType) -> Range {
+    let at = |end, round| scalar_at(end, ty, round).map_or(Range::ANY, |end| Range::of(&end, ty));
+    Range::new(at(range.low, f64::floor).low, at(range.high, f64::ceil).high)
+}
+
+impl GroupIntervals {
+    pub fn inputs(&self, row: usize) -> &[Range] {
+        let width = self.inputs.len() / self.groups.len();
+        &self.inputs[row * width..][..width]
+    }
+}
+
+impl IntervalBuilder<'_> {
+    pub async fn build(&self, context: &Context) -> Result<GroupIntervals> {
+        let outputs = &self.cells.estimands.outputs;
+        let columns = outputs.iter().map(|output| Vector::with_capacity(output.ty.physical(), 0));
+        let bound_on = |cell: &Option<Cell>| {
+            self.given_total(self.request.goal.bound, |all| {
+                cell.as_ref()?.interval(all, self.request)
+            })
+        };
+        let mut intervals = GroupIntervals {
+            groups: self.sample.groups(),
+            values: Chunk { rows: 0, columns: columns.collect() },
+            cell_intervals: vec![Vec::new(); outputs.len()],
+            bounds: self.cells.outputs.iter().map(bound_on).collect(),
+            having_bounds: self
+                .cells
+                .having
+                .iter()
+                .flat_map(|having| &having.leaves)
+                .map(|leaf| self.bound_on_leaf(leaf))
+                .collect(),
+            passes: Vec::new(),
+            is_sure: Vec::new(),
+            sort_ranges: Vec::new(),
+            is_chosen_exactly: true,
+            inputs: Vec::new(),
+            reservation: context.memory.open(),
+        };
+        while intervals.values.rows < intervals.groups.len() {
+            if intervals.values.rows > 0 {
+                context.pause().await?;
+            }
+            self.build_more(&mut intervals)?;
+            let cell_intervals = intervals.values.rows * outputs.len() * size_of::<CellInterval>();
+            intervals.reservation.resize(intervals.values.memory() + cell_intervals)?;
+        }
+        Ok(intervals)
+    }
+
+    /// An absolute bound is in the units of the outputs, so it applies only to a leaf that is one of them.
+    fn bound_on_leaf(&self, leaf: &Leaf) -> Bound {
+        let Request { goal, method, .. } = *self.request;
+        let is_shown = self
+            .cells
+            .outputs
+            .iter()
+            .flatten()
+            .any(|cell| cell.outer.as_column().is_some() && cell.leaves[0] == *leaf);
+        let bound = match goal.bound {
+            Bound { relative: None, absolute: Some(_), of_total: None } if !is_shown => {
+                Bound::relative(DEFAULT_ERROR)
+            }
+            bound => Bound { absolute: bound.absolute.filter(|_| is_shown), ..bound },
+        };
+        self.given_total(bound, |all| leaf.interval(all, method, goal))
+    }
+
+    /// Applies any bound relative to the total, whose interval `total` gives. An input that depends on
+    /// the group has no value there.
+    fn given_total(&self, bound: Bound, total: impl Fn(Subject) -> Option<Range>) -> Bound {
+        if bound.of_total.is_none() {
+            return bound;
+        }
+        let batch = Batch::new(1, self.scalars.to_vec());
+        let input = |input: &Expr| {
+            let is_fixed =
+                input.columns().iter().all(|id| self.scalars.iter().any(|one| one.0 == id));
+            let value = is_fixed.then(|| input.eval(&batch).ok()).flatten();
+            value.map_or(Range::NULL, |value| Range::of(&value.get(0), input.ty))
+        };
+        let inputs: Vec<Range> = self.cells.inputs.iter().map(input).collect();
+        let overall = self.sample.estimator(None);
+        let subject = Subject { estimator: &*overall, inputs: &inputs };
+        let total = total(subject).unwrap_or(Range::ANY);
+        bound.given_total(total.low, total.high)
+    }
+
+    fn aggregate_value(
+        &self,
+        index: usize,
+        leaf: &Leaf,
+        estimator: &dyn Estimator,
+    ) -> Result<Scalar> {
+        let aggregate = &self.cells.estimands.aggregates[index];
+        let goal = self.request.goal;
+        if let Some(value) = leaf.non_finite_value(estimator) {
+            return Ok(Scalar::Float(value));
+        }
+        let Some(mut value) = leaf.value(Subject { estimator, inputs: &[] }, goal) else {
+            return Ok(Scalar::Null);
+        };
+        if let Leaf::Smooth(total @ (Formula::Count(_) | Formula::Sum(_))) = leaf
+            && self.corrects_bias
+            && !leaf.is_settled(estimator)
+        {
+            let share = estimator.share(total.terms(&self.cells.measures)[0]);
+            value *= self.request.method.bias_factor(value, share, goal);
+        }
+        let value = if matches!(aggregate.kind, Kind::Variance { root: true, .. }) {
+            value.sqrt()
+        } else {
+            value
+        };
+        scalar_at(value, aggregate.returns, f64::round).ok_or_else(|| {
+            error!(Value, "the estimated {} overflows {}", aggregate.name, aggregate.returns)
+        })
+    }
+
+    /// The aggregates' estimates, the keys and the scalars, as the outputs expect them.
+    fn batch(&self, groups: &[u32], estimators: &[Box<dyn Estimator + '_>]) -> Result<Batch> {
+        let estimands = &self.cells.estimands;
+        let mut batch = Batch::of(groups.len());
+        let id = |column: &Expr| column.as_column().expect("a column of the grouping");
+        for (index, leaf) in self.cells.aggregates.iter().enumerate() {
+            let Some(leaf) = leaf else { continue };
+            let mut values =
+                Vector::with_capacity(estimands.columns[index].ty.physical(), groups.len());
+            for estimator in estimators {
+                values.push(&self.aggregate_value(index, leaf, &**estimator)?);
+            }
+            batch.columns.push((id(&estimands.columns[index]), values));
+        }
+        batch.columns.extend(estimands.keys().iter().map(id).zip(self.sample.keys_of(groups)));
+        batch
+            .columns
+            .extend(self.scalars.iter().map(|(id, one)| (*id, one.take(&vec![0; groups.len()]))));
+        Ok(batch)
+    }
+
+    fn is_exact(&self, cell: &Cell, estimator: &dyn Estimator) -> bool {
+        let is_exact = |leaf: &Leaf| leaf.is_exact(estimator, self.sample.is_fractional());
+        !cell.leaves.iter().any(|leaf| matches!(leaf, Leaf::Unknown(_)))
+            && cell
+                .aggregates
+                .iter()
+                .all(|&one| self.cells.aggregates[one].as_ref().is_some_and(is_exact))
+    }
+
+    fn cell_interval(
+        &self,
+        cell: &Cell,
+        subject: Subject,
+        value: Range,
+        bound: Bound,
+    ) -> CellInterval {
+        let Range { low, high, .. } = value;
+        if self.is_exact(cell, subject.estimator) {
+            // Only NaN has so wide a range, and it sorts above every number.
+            let low = if value.is_bounded() { low } else { high };
+            return CellInterval::new(Interval { value: low, low, high }, Status::Exact);
+        }
+        let has_value = !value.is_empty() && value.is_bounded();
+        let Some(range) = cell.interval(subject, self.request).filter(|_| has_value) else {
+            return CellInterval::unknown(outward(cell.certain(subject), cell.outer.ty));
+        };
+        let with_status = |range: Range| {
+            let range = outward(range.union(value), cell.outer.ty);
+            let interval = Interval { value: low, low: range.low, high: range.high };
+            let is_point = range.width() == 0.0 && bound != Bound::default();
+            let is_met = bound.is_met(interval) || is_point;
+            CellInterval::new(interval, if is_met { Status::Met } else { Status::Wide })
+        };
+        let plain = with_status(range);
+        if bound == Bound::default() {
+            return plain;
+        }
+        match cell.across_step(subject, self.request, plain.interval, plain.is_good()) {
+            Some(wide) => CellInterval { is_at_step: true, ..with_status(range.union(wide)) },
+            None => plain,
+        }
+    }
+
+    /// Where a row could stand in a sort key, given its verdict there. A `LIMIT` may drop it at any round.
+    fn sort_range(&self, cell: &Cell, subject: Subject, cell_interval: CellInterval) -> Range {
+        let shown = Range::new(cell_interval.interval.low, cell_interval.interval.high);
+        match cell_interval.status {
+            Status::Exact | Status::Unknown => shown,
+            _ => shown.union(cell.sequential_interval(subject, self.request)),
+        }
+    }
+
+    fn build_more(&self, intervals: &mut GroupIntervals) -> Result<()> {
+        let estimands = &self.cells.estimands;
+        let first = intervals.values.rows;
+        let groups = &intervals.groups[first..intervals.groups.len().min(first + GROUPS_PER_STEP)];
+        let estimators: Vec<_> =
+            groups.iter().map(|&group| self.sample.estimator(Some(group))).collect();
+        let batch = self.batch(groups, &estimators)?;
+        let values = batch.project(&estimands.outputs)?;
+        let inputs = batch.project(&self.cells.inputs)?;
+        let passes = estimands.having.as_ref().map(|having| having.mask(&batch)).transpose()?;
+        let mut sort_keys = estimands.order.keys.iter().map(|key| key.output);
+        let limited_by = sort_keys
+            .find(|&output| self.cells.outputs[output].is_some())
+            .filter(|_| estimands.order.has_limit_or_offset());
+        for (row, estimator) in estimators.iter().map(Box::as_ref).enumerate() {
+            let range = |(values, expr): (&Vector, &Expr)| Range::of(&values.get(row), expr.ty);
+            let start = intervals.inputs.len();
+            intervals.inputs.extend(inputs.columns.iter().zip(&self.cells.inputs).map(range));
+            let subject = Subject { estimator, inputs: &intervals.inputs[start..] };
+            for (output, cell) in self.cells.outputs.iter().enumerate() {
+                let Some(cell) = cell else { continue };
+                let value = range((&values.columns[output], &estimands.outputs[output]));
+                let cell_interval =
+                    self.cell_interval(cell, subject, value, intervals.bounds[output]);
+                intervals.cell_intervals[output].push(cell_interval);
+                if limited_by == Some(output) {
+                    intervals.sort_ranges.push(self.sort_range(cell, subject, cell_interval));
+                }
+            }
+            let passes = passes.as_ref().is_none_or(|mask| mask[row] != 0);
+            let is_sure = |having: &Cell| {
+                let truths = having.sequential_interval(subject, self.request);
+                truths.truth() == Some(passes) || self.is_exact(having, estimator)
+            };
+            intervals.is_chosen_exactly &=
+                self.cells.having.as_ref().is_none_or(|having| self.is_exact(having, estimator));
+            intervals.passes.push(passes);
+            intervals.is_sure.push(self.cells.having.as_ref().is_none_or(is_sure));
+        }
+        intervals.values.rows += groups.len();
+        let columns = intervals.values.columns.iter_mut().zip(&values.columns);
+        columns.for_each(|(all, more)| all.extend(more, 0..values.rows));
+        Ok(())
+    }
+}
