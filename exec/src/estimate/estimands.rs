@@ -1,4 +1,12 @@
-//! What an estimate computes from its aggregates, and how that is taken apart into cells.
+//! The estimands, which are the quantities that a query estimates, and their compilation into cells.
+//!
+//! Each output that uses an aggregate becomes a `Cell`, and so does `HAVING`. The compiler divides the cell's
+//! expression in two. Each largest subexpression that is a smooth function of totals becomes one *leaf*, whose interval
+//! comes from the delta method; a quantile or an extreme is a leaf too. What is left is the *outer* expression, which
+//! is evaluated by interval arithmetic. In `round(SUM(a) / SUM(b))`, the ratio is a leaf and `round` is the outer
+//! expression.
+//!
+//! Along the way, the compiler lists in `Measures` the running sums that the leaves need.
 
 use super::accumulate::measures::{Argument, Measures};
 use super::interval::cell::{Cell, Leaf};
@@ -9,48 +17,56 @@ use crate::{ColumnId, Expr, ExprIndex, ExprKind, Order, Query, function};
 use ballparkdb_catalog::{DataType, Result, Scalar};
 use std::sync::Arc;
 
-/// One grouping, and what follows it.
+/// One aggregation and the clauses that are applied after it, as the planner describes them.
 #[derive(Debug)]
 pub struct Estimands {
     pub aggregates: Vec<Aggregate>,
-    /// The columns of the aggregates and then of the keys.
+    /// The columns by which the expressions below refer to the aggregation's result: first one for each aggregate, and
+    /// then one for each `GROUP BY` key.
     pub columns: Vec<Expr>,
-    /// Subqueries of one row, which are computed exactly, and their columns.
+    /// The scalar subqueries, each with its columns. They are computed exactly, before the first round.
     pub scalars: Vec<(Query, Vec<Expr>)>,
     pub having: Option<Expr>,
-    /// The result's columns, and then any that only sort.
+    /// The result's columns, followed by any expressions that only `ORDER BY` uses.
     pub outputs: Vec<Expr>,
     pub order: Order,
     /// For each of the result's columns, whether it is given with an interval.
     pub is_estimated: Vec<bool>,
 }
 
-/// A question, ready to be answered from any sample.
+/// Compiled estimands, which can be evaluated on a sample of any design.
 #[derive(Debug)]
 pub struct Cells {
     pub estimands: Estimands,
+    /// The running sums that the cells need.
     pub measures: Arc<Measures>,
-    /// What gives each aggregate its value; `None` if it is not used.
+    /// The leaf that estimates each aggregate, or `None` if no cell uses that aggregate.
     pub(super) aggregates: Vec<Option<Leaf>>,
-    /// Expressions that are exact for a group.
+    /// The subexpressions that use no aggregate, such as keys and constants, and so are exact for each group.
     pub(super) inputs: Vec<Expr>,
-    /// For each output that depends on an aggregate.
+    /// The cell of each output, or `None` if the output uses no aggregate.
     pub(super) outputs: Vec<Option<Cell>>,
     pub(super) having: Option<Cell>,
 }
 
+/// The state of [`Estimands::compile`].
 struct Compiler<'a> {
     estimands: &'a Estimands,
+    /// The argument of each aggregate.
     arguments: &'a [Expr],
     measures: Measures,
     aggregates: Vec<Option<Leaf>>,
     inputs: Vec<Expr>,
-    /// These find an aggregate by its column, one of the measures' arguments, and an input.
+    /// Finds an aggregate by its column. This and the next two indexes keep a long select list from taking quadratic
+    /// time.
     column_index: ExprIndex,
+    /// Finds an expression among the arguments of `measures`.
     argument_index: ExprIndex,
+    /// Finds an expression among `inputs`.
     input_index: ExprIndex,
 }
 
+/// Returns the index of `item` in `list`, after appending it if it is new.
 fn place_in<T: PartialEq>(list: &mut Vec<T>, item: T) -> usize {
     list.iter().position(|known| *known == item).unwrap_or_else(|| {
         list.push(item);
@@ -59,6 +75,7 @@ fn place_in<T: PartialEq>(list: &mut Vec<T>, item: T) -> usize {
 }
 
 impl Estimands {
+    /// The columns of the `GROUP BY` keys.
     pub fn keys(&self) -> &[Expr] {
         &self.columns[self.aggregates.len()..]
     }
@@ -72,7 +89,7 @@ impl Estimands {
         self.having.is_some() || self.order.has_limit_or_offset()
     }
 
-    /// `arguments` are the aggregates'.
+    /// Compiles the outputs and `HAVING` into cells. `arguments` has the argument of each aggregate, in order.
     pub fn compile(self, arguments: &[Expr]) -> Result<Cells> {
         let mut compiler = Compiler {
             estimands: &self,
@@ -93,6 +110,7 @@ impl Estimands {
             argument.first_term = measures.terms;
             measures.terms += argument.powers;
         }
+        // A formula's variance needs the covariance of every two of its terms, and so the sum of their products.
         for leaf in outputs.iter().flatten().chain(&having).flat_map(|cell| &cell.leaves) {
             let Leaf::Smooth(formula) = leaf else { continue };
             let terms = formula.terms(&measures);
@@ -114,6 +132,7 @@ impl Estimands {
 }
 
 impl Compiler<'_> {
+    /// The index of the aggregate whose column `expr` is, if it is one.
     fn aggregate_of(&self, expr: &Expr) -> Option<usize> {
         expr.as_column()?;
         self.column_index.candidates(expr).find(|&at| self.estimands.columns[at].kind == expr.kind)
@@ -124,7 +143,7 @@ impl Compiler<'_> {
         expr.children().iter().for_each(|child| self.add_aggregates_of(child, aggregates));
     }
 
-    /// The place of an expression among the inputs, to which it is added if it is new.
+    /// Returns the index of `expr` among the inputs, after adding it if it is new.
     fn input(&mut self, expr: &Expr) -> usize {
         let known = self.input_index.candidates(expr).find(|&at| self.inputs[at] == *expr);
         known.unwrap_or_else(|| {
@@ -134,12 +153,15 @@ impl Compiler<'_> {
         })
     }
 
+    /// Whether `expr` can be evaluated without any estimate. The variable of a `Let` may stand for an estimate, so it
+    /// counts as one.
     fn is_exact(&self, expr: &Expr) -> bool {
         self.aggregate_of(expr).is_none()
             && expr.kind != ExprKind::Column(ColumnId::LET)
             && expr.children().iter().all(|child| self.is_exact(child))
     }
 
+    /// Compiles an output or, with `is_condition`, `HAVING`. Returns `None` if the expression uses no aggregate.
     fn cell(&mut self, expr: &Expr, is_condition: bool) -> Result<Option<Cell>> {
         let mut aggregates = Vec::new();
         self.add_aggregates_of(expr, &mut aggregates);
@@ -157,7 +179,8 @@ impl Compiler<'_> {
         Ok(Some(Cell { outer, leaves, aggregates }))
     }
 
-    /// The expression with a column for each of its leaves, numbered by their places.
+    /// Moves the leaves of `expr` into `leaves`. Returns the outer expression, in which each leaf is replaced by a
+    /// column whose id is the leaf's index.
     fn outer(&mut self, expr: &Expr, leaves: &mut Vec<Leaf>) -> Result<Expr> {
         let mut column = |leaf| Expr::column(ColumnId(place_in(leaves, leaf) as u32), expr.ty);
         if expr.as_constant().is_some() {
@@ -180,8 +203,10 @@ impl Compiler<'_> {
         Ok(outer)
     }
 
-    /// `None` if the expression is not smooth. A product of estimates is not taken as smooth: where one
-    /// is zero, its gradient would hide the other.
+    /// Converts `expr` to a formula, or returns `None` if the delta method cannot be applied to it.
+    ///
+    /// A product of two estimates is refused: where one factor is estimated as zero, the gradient would hide all the
+    /// other's error.
     fn formula(&mut self, expr: &Expr) -> Option<Formula> {
         if self.is_exact(expr) {
             return Some(Formula::Input(self.input(expr)));
@@ -211,7 +236,7 @@ impl Compiler<'_> {
                 (call.name.as_bytes()[0].into(), [a, b])
             }
             (ExprKind::Call(call), [a, b]) if call.name == "/" => {
-                // A divisor that may be zero gives no interval, with or without its NULLIF.
+                // A divisor that may be zero gives no interval anyway, so a `NULLIF(divisor, 0)` can be dropped.
                 let uncast = if let ExprKind::Cast(input) = &b.kind
                     && b.ty.is_float()
                 {
@@ -232,7 +257,8 @@ impl Compiler<'_> {
         is_smooth.then(|| Formula::Arithmetic(operator, pair.into()))
     }
 
-    /// The argument of an aggregate, with at least so many terms.
+    /// Returns the index of an aggregate's argument in the measures, and gives that argument at least `powers` terms.
+    /// Aggregates with the same argument share its sums.
     fn argument(&mut self, aggregate: usize, powers: usize) -> usize {
         let all = &self.estimands.aggregates;
         let expr = &self.arguments[aggregate];
@@ -263,12 +289,14 @@ impl Compiler<'_> {
         at
     }
 
+    /// As [`Self::argument`], and also allows the argument's values to be shifted towards zero before they are summed.
     fn centred(&mut self, aggregate: usize, powers: usize) -> usize {
         let argument = self.argument(aggregate, powers);
         self.measures.arguments[argument].is_centred = true;
         argument
     }
 
+    /// Returns the leaf that estimates an aggregate. The first call registers the sums that it needs.
     fn aggregate(&mut self, index: usize) -> Leaf {
         if let Some(known) = &self.aggregates[index] {
             return known.clone();
@@ -307,21 +335,21 @@ impl Compiler<'_> {
 }
 
 impl Cells {
-    /// Each cell with its output; `HAVING` has none.
+    /// Every cell, with the index of its output, or with `None` for `HAVING`.
     pub(super) fn all(&self) -> impl Iterator<Item = (Option<usize>, &Cell)> {
         let outputs = self.outputs.iter().enumerate();
         let outputs = outputs.filter_map(|(output, cell)| Some((Some(output), cell.as_ref()?)));
         outputs.chain(self.having.iter().map(|cell| (None, cell)))
     }
 
-    /// A cell that only every row can settle, and why.
+    /// The output of the first cell that no sample can estimate, and the reason in words for the user.
     pub fn unsampled(&self) -> Option<(Option<usize>, &'static str)> {
         self.all().find_map(|(output, cell)| {
             Some((output, cell.leaves.iter().find_map(Leaf::why_unsampled)?))
         })
     }
 
-    /// The term of each count and sum.
+    /// For each `COUNT` and `SUM`, the term whose total it is.
     pub(super) fn totalled_terms(&self) -> impl Iterator<Item = usize> {
         self.aggregates.iter().flatten().filter_map(|leaf| match leaf {
             Leaf::Smooth(total @ (Formula::Count(_) | Formula::Sum(_))) => {
@@ -331,6 +359,7 @@ impl Cells {
         })
     }
 
+    /// Whether some cell uses a `MIN` or `MAX` whose extremes the sample tracks.
     pub fn has_extreme(&self) -> bool {
         self.measures.extremes > 0
     }
@@ -339,7 +368,8 @@ impl Cells {
         self.measures.kept > 0
     }
 
-    /// Whether sums over every row give each aggregate exactly.
+    /// Whether running sums over every row would give each aggregate exactly, so that a sample can grow into the exact
+    /// answer.
     pub(super) fn sums_suffice(&self) -> bool {
         self.aggregates.iter().flatten().all(Leaf::can_be_exact)
     }

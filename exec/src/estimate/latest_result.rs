@@ -1,28 +1,32 @@
-//! Where an estimate stands. It is kept outside the estimate's task, so that at a deadline the caller
-//! can take the result without that task running again.
+//! The latest result of a running estimate.
+//!
+//! The driver stores its result here after every complete round. The store lives outside the estimate's task, so at a
+//! deadline or a cancellation the caller can take the result without waiting for that task to be scheduled again.
 
 use super::{Answer, Assumption, EstimatePlan, FullRead, Outcome, Phase, Split, Stop};
 use ballparkdb_catalog::{Memory, Result};
 use parking_lot::{Mutex, MutexGuard};
 use std::time::Duration;
 
+/// An estimate's progress, shared between the task that writes it and the caller that takes it.
 #[derive(Default)]
 pub struct LatestResult(Mutex<Progress>);
 
+/// What the driver has recorded so far. Most fields become the field of the same name in [`Outcome`].
 #[derive(Default)]
 pub(super) struct Progress {
-    /// From the last complete round.
+    /// The result of the last complete round, or of the exact plan.
     pub answer: Option<Answer>,
     pub split: Option<Split>,
     pub assumption: Option<Assumption>,
-    /// `None` while it goes on.
+    /// Why the estimate ended, or `None` while it is still running.
     pub stop: Option<Stop>,
     pub phases: Vec<Phase>,
     pub full_read: Option<FullRead>,
-    /// Whether a round is under way in which costly rows count for more.
+    /// Whether a round is under way, under a deadline, in which the rows that add most also take longest.
     pub is_in_uneven_round: bool,
     pub time_needed: Option<Duration>,
-    /// Whether an urn has taken over from a sample of points.
+    /// Whether a simple random sample has taken over from the point-space design.
     pub has_left_points: bool,
 }
 
@@ -31,12 +35,15 @@ impl LatestResult {
         self.0.lock()
     }
 
-    /// Whether a round is complete.
+    /// Whether there is a result to take, from a complete round or from the exact plan.
     pub fn has_answer(&self) -> bool {
         self.lock().answer.is_some()
     }
 
-    /// Takes the result as it stands. `interruption` is why it stopped, unless it had ended by itself.
+    /// Takes the result so far, and leaves the store empty.
+    ///
+    /// `interruption` is reported as the reason for stopping, unless the estimate had already ended by itself. If no
+    /// round has completed, the answer holds only the bounds that are certain without reading any row.
     pub fn take(
         &self,
         plan: &EstimatePlan,

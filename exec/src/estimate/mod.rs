@@ -57,12 +57,14 @@ pub struct Request {
     pub is_method_forced: bool,
 }
 
-/// Plans the exact answer. Most estimates never need that plan, so it is made only on demand.
+/// Plans the exact answer. Most estimates never need that plan, so it is made only when it is about to run.
 pub type ExactPlanner = Box<dyn Fn() -> Result<Query> + Send + Sync>;
 
 /// Two plans for the same result: one that samples, and an exact one to fall back on.
 pub struct EstimatePlan {
+    /// What the query computes, and the sums that it needs.
     pub cells: Cells,
+    /// Which rows are sampled, and how.
     pub design: Design,
     pub exact: ExactPlanner,
     /// The exact plan's estimated time, in nanoseconds.
@@ -106,7 +108,8 @@ impl EstimatePlan {
     }
 }
 
-/// `None` if the work was cut by the deadline, which for an estimate is no failure.
+/// Maps a timeout to `Ok(None)`. For an estimate, reaching the deadline is not a failure: the last complete round is
+/// the answer.
 pub fn unless_interrupted<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(error) if error.kind == ErrorKind::Timeout => Ok(None),

@@ -1,80 +1,101 @@
-//! How an estimate went.
+//! What an estimate reports: its answer, why it stopped, and the facts from which the kernel writes warnings.
 
 use super::{Answer, Assumption, Diagnosis};
 use ballparkdb_sampler::Interval;
 use std::time::Duration;
 
+/// How good one estimated value is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
+    /// The value is the true one.
     Exact,
+    /// The interval is within the error bound.
     Met,
+    /// There is an interval, but it is wider than the error bound, or the query has no bound.
     Wide,
+    /// The sample gives no estimate. The ends, if any, are bounds that hold with certainty.
     Unknown,
 }
 
+/// Why an estimate stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stop {
+    /// Every interval met the error bound.
     BoundMet,
+    /// The result became exact, from the sample or from the exact plan.
     Exact,
     Deadline,
+    /// The stopping rule reached its sample size, though some interval is still wider than the bound.
     SampleLimit,
     Cancelled,
-    /// It has not stopped.
+    /// The estimate has not stopped; this is a progress report for a [`Watcher`].
     Running,
 }
 
 /// One complete round, or the exact plan that ended the estimate.
 #[derive(Clone, Debug)]
 pub struct Phase {
+    /// The rows that this phase read, not counting those of earlier phases.
     pub rows: u64,
     pub elapsed: Duration,
-    /// The groups seen so far, and the first row's intervals; `None` for the exact plan.
+    /// The number of groups seen so far, and the intervals of the result's first row. It is `None` for the exact plan.
     pub found: Option<(usize, Vec<Interval>)>,
-    /// The total rows that the method then asked for.
+    /// The total sample size that the stopping rule asked for after this round, if it asked for more.
     pub wanted: Option<u64>,
 }
 
-/// Why every row was read.
+/// Why an estimate ended by reading every row.
 #[derive(Clone, Debug)]
 pub enum FullRead {
-    /// The exact answer cost no more than a first round.
+    /// The exact plan was estimated to cost no more than the pilot.
     Small,
-    /// This output, or `HAVING`, sums values with no finite bound.
+    /// The output at this index, or `HAVING` if there is no index, sums values whose range is not finite.
     Unbounded(Option<usize>),
+    /// A cell needed so many rows to meet its bound that the exact answer was cheaper.
     Cell(Box<Diagnosis>),
-    /// The sample found no group, or could not be taken.
+    /// The sample found no group, so there is no cell to diagnose.
     NothingFound,
 }
 
 impl FullRead {
+    /// The wording of [`Self::Unbounded`] in errors and warnings.
     pub const UNBOUNDED: &str = "no finite range is known for the values that it sums";
 }
 
-/// What a sample was split by.
+/// What a stratified sample was stratified by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Split {
+    /// Ranges of the table in load order.
     Partitions,
+    /// The regions of a sample made by `CREATE SAMPLE`.
     Workload,
 }
 
+/// An estimate's answer, and how it was reached.
 pub struct Outcome {
     pub answer: Answer,
+    /// Set if the sample was stratified.
     pub split: Option<Split>,
+    /// Set if the intervals rest on a range that is assumed and not known.
     pub assumption: Option<Assumption>,
     pub stop: Stop,
+    /// The rows of the sampled tables.
     pub rows_total: u64,
     pub phases: Vec<Phase>,
+    /// Set if every row was read, or had to be, although the query did not ask for that.
     pub full_read: Option<FullRead>,
-    /// A round was cut while rows differed in cost, so costly rows may be under-represented.
+    /// Whether a round was interrupted in which the rows that add most also take longest. Rounds with such rows are
+    /// less likely to complete, so those rows may be under-represented.
     pub interruption_may_bias: bool,
-    /// About how long meeting the bound would take: the time so far, and the rest at the last round's pace.
+    /// About how long it would take to meet the bound: the time so far, plus the remaining work at the last round's
+    /// throughput.
     pub time_needed: Option<Duration>,
-    /// Whether an urn took over from the points that were planned.
+    /// Whether a simple random sample took over from the planned point-space design.
     pub has_left_points: bool,
 }
 
 impl Outcome {
-    /// An outcome with nothing to warn of.
+    /// Creates an outcome with nothing to warn about.
     pub fn new(answer: Answer, stop: Stop, rows_total: u64, phases: Vec<Phase>) -> Self {
         Self {
             answer,
@@ -91,9 +112,10 @@ impl Outcome {
     }
 }
 
-/// Someone who sees an estimate's intervals on the way, and may stop it because of them.
+/// Receives an estimate's intervals while it runs, as in online aggregation (Hellerstein, Haas and Wang, 1997). The
+/// user may stop the estimate because of what they see, so these intervals are widened to hold at every round at once.
 pub trait Watcher: Sync {
-    /// Whether to show the round that has just ended.
+    /// Whether the round that has just ended should be shown. If not, its wider intervals are never computed.
     fn is_watching(&self) -> bool;
     fn show(&self, progress: Outcome);
 }

@@ -1,4 +1,8 @@
-//! How much one sampled row could add to each sum. The intervals allow for a few such rows unseen.
+//! Bounds on how much one sampled row can add to each sum: the range `[A, B]` of the skewness rule.
+//!
+//! A sample's variance says nothing about rare extreme rows that it has missed, so every interval allows for a few
+//! unseen rows at the ends of this range. The range must therefore be certain, and not observed. It comes from interval
+//! arithmetic on the columns' zone maps, multiplied by the joins' largest fan-outs.
 
 use super::measures::{Argument, Measures};
 use crate::estimate::interval::form::Form;
@@ -7,33 +11,37 @@ use crate::pipeline::Prepared;
 use crate::{ColumnId, Expr, Inner, JoinKind, Operator, TableScan};
 use ballparkdb_catalog::{Data, DataType, Scalar, Vector};
 
-/// A range this many times its width away from zero is given a centre.
+/// An argument is centred if its range is more than this many times its own width away from zero.
 const FAR_FROM_ZERO: f64 = 16.0;
-/// Each column with values that are not finite multiplies the cases to try, so later ones are not split.
+/// Each column with NaN or infinities multiplies the cases that [`raw_ranges_over`] tries. Once there are this many
+/// cases, further columns are not split.
 const MOST_CASES: usize = 16;
 
 /// The bounds on one pipeline's rows.
 #[derive(Clone, Debug)]
 pub(crate) struct RowBounds {
-    /// Each argument's raw values.
+    /// The range of each argument's raw values.
     pub ranges: Vec<Range>,
-    /// The most joined rows that a sampled row can stand for, and which arguments count it only once.
+    /// The most total weight that the joined rows of one sampled row can have.
     pub heaviest: f64,
+    /// For each argument, whether a sampled row adds it only once, so that `heaviest` does not apply.
     pub once: Vec<bool>,
 }
 
+/// The bounds on a whole sample, which may have several pipelines.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Bounds {
-    /// Of the rows that are sampled.
+    /// The bounds on the rows that each pipeline samples, which exclude the take-all stratum.
     sampled: Vec<RowBounds>,
-    /// Each argument's raw values in all rows, and its centre.
+    /// The range of each argument's raw values over all rows, including those read with certainty.
     pub outer: Vec<Range>,
+    /// The constant that is subtracted from each argument's values. It is usually zero.
     pub centres: Vec<f64>,
-    /// What a sampled row can add to each term.
+    /// The range of what one sampled row can add to each term.
     pub of_term: Vec<Range>,
 }
 
-/// The range of `c0 + c1 x + c2 x²`.
+/// The range of `c0 + c1 x + c2 x²`. It includes zero if `x` may be NULL, as a NULL adds nothing.
 fn polynomial([c0, c1, c2]: [f64; 3], x: Range) -> Range {
     let at = |x: f64| Range::at(c0 + x * (c1 + x * c2));
     let values = match -c1 / (2.0 * c2) {
@@ -46,6 +54,7 @@ fn polynomial([c0, c1, c2]: [f64; 3], x: Range) -> Range {
 }
 
 impl Bounds {
+    /// Chooses each argument's centre, which is the end of its range nearer zero, and bounds each term.
     pub fn new(measures: &Measures, sampled: Vec<RowBounds>, outer: Vec<Range>) -> Self {
         let centre = |(range, argument): (&Range, &Argument)| {
             let nearest = 0f64.max(range.low).min(range.high);
@@ -60,12 +69,14 @@ impl Bounds {
         bounds
     }
 
-    /// `[A, B]` for a form. It includes zero, as a row may add nothing.
+    /// The range `[A, B]` of what one sampled row can add to a form. It includes zero, as a row may be filtered out.
     pub fn of_form(&self, measures: &Measures, form: &Form) -> Range {
         let zero = Range::at(0.0);
         let of_pipeline = |rows: &RowBounds| {
             let mut sums = [zero; 2];
             let argument_of = |&(term, _): &(usize, f64)| measures.argument_of(term);
+            // The terms of one argument are bounded together, as a polynomial. That is tighter than bounding each
+            // alone.
             for terms in form.coefficients().chunk_by(|a, b| argument_of(a) == argument_of(b)) {
                 let index = argument_of(&terms[0]);
                 let mut by_power = [0.0; 3];
@@ -95,12 +106,13 @@ impl Bounds {
         arguments.any(|(argument, range)| argument.powers > 1 && !range.is_bounded())
     }
 
+    /// The most total weight that one sampled row can have, in any pipeline.
     pub fn heaviest(&self) -> f64 {
         self.sampled.iter().map(|rows| rows.heaviest).fold(0.0, f64::max)
     }
 }
 
-/// An argument's range, in its raw values.
+/// Converts a range of SQL values to raw values, which for a decimal are its unscaled integers.
 fn raw(range: Range, ty: DataType) -> Range {
     let raw = |end: f64| if ty.is_float() { end } else { (end * units(ty)).round() };
     Range { low: raw(range.low), high: raw(range.high), ..range }
@@ -119,8 +131,8 @@ pub(crate) fn raw_ranges_over(
     of_other: &dyn Fn(ColumnId) -> Range,
 ) -> Vec<Range> {
     let of_argument = |argument: &Expr| {
-        // NaN and the infinities are tried one by one, as an argument may drop them, like that of
-        // `AVG(x) FILTER (WHERE isfinite(x))`. A range that held them could not show that.
+        // NaN and the infinities are substituted one by one, because an argument may drop them, as that of
+        // `AVG(x) FILTER (WHERE isfinite(x))` does. Interval arithmetic on a range that held them could not show that.
         let mut cases = vec![argument.clone()];
         let mut split = Vec::new();
         for id in argument.columns().iter() {
@@ -157,7 +169,7 @@ fn range_of_values(values: &Vector, ty: DataType) -> Range {
 }
 
 impl Prepared {
-    /// Each join's most matches for a row.
+    /// For each join, the most matches that one row can have.
     pub(crate) fn fanouts(&self) -> Vec<f64> {
         self.joins().map(|(_, built)| built.largest_fanout() as f64).collect()
     }
@@ -169,7 +181,7 @@ impl Prepared {
         })
     }
 
-    /// The most that one row of the source can weigh in all, given each join's fan-out.
+    /// The most total `weight` that the joined rows of one source row can have, given each join's largest fan-out.
     pub(crate) fn heaviest(&self, weight: &Expr, fanouts: &[f64]) -> f64 {
         let joins = || self.plan.joins().zip(fanouts);
         let repeats = joins().map(|(join, &fanout)| match join.kind {
@@ -178,7 +190,7 @@ impl Prepared {
             JoinKind::Single | JoinKind::Mark(_) => 1.0,
             JoinKind::Semi | JoinKind::Count(_) => fanout.min(1.0),
         });
-        // A cap's weight only makes up for the matches that it leaves out.
+        // A cap's weight only makes up for the matches that the cap skips, so it counts as 1 here.
         let of_column = |id| match joins().find(|(join, _)| join.kind == JoinKind::Count(id)) {
             Some((_, fanout)) => Range::new(1.0, fanout.max(1.0)),
             None => Range::at(1.0),
@@ -186,7 +198,7 @@ impl Prepared {
         repeats.product::<f64>() * weight.range(&of_column).high
     }
 
-    /// The range of a column that a join brings.
+    /// The range of a column that comes from the inner side of a join. It is unbounded if no join supplies the column.
     pub(crate) fn joined_range(&self, id: ColumnId) -> Range {
         let fetched = |operator: &Operator, scan: &TableScan| {
             let Operator::Fetch { address, columns, .. } = operator else { return None };

@@ -1,7 +1,11 @@
 //! The running sums that a query's aggregates need, and what each row adds to them.
 //!
-//! A *term* is a power of an aggregate's argument `x`: 1 where it is not NULL, `x`, or `x²`. Counts, sums,
-//! means and variances are all functions of the terms' totals. A *form* is a coefficient for each term.
+//! A *term* is a power of an aggregate's argument `x`: 1, `x` or `x²`, times the row's weight, and zero where `x` is
+//! NULL. Counts, sums, means and variances are all functions of the terms' totals.
+//!
+//! The delta method reduces such a function to a [`Form`], which is a linear combination of terms. Its coefficients are
+//! known only after a round, so its sum of squares cannot be accumulated directly. The sums of the products of pairs of
+//! terms are kept instead, and give the sum of squares for any coefficients.
 
 use crate::estimate::interval::form::Form;
 use crate::expr::map::zip;
@@ -9,44 +13,55 @@ use crate::{Batch, Expr};
 use ballparkdb_catalog::{Data, DataType, Result, Vector};
 use std::sync::Arc;
 
+/// An expression that one or more aggregates are taken over.
 #[derive(Debug)]
 pub struct Argument {
-    /// The first aggregate that has it.
+    /// The index of the first aggregate that has this argument.
     pub aggregate: usize,
     pub(crate) ty: DataType,
-    /// How many terms it has, and the first of them.
+    /// The number of its terms: 1 for a count, 2 for a sum or mean, and 3 for a variance.
     pub(crate) powers: usize,
+    /// The index of its first term, which counts the values. Higher powers follow it.
     pub(crate) first_term: usize,
-    /// Whether it is taken from a centre, so that a mean far from zero does not cancel its variance.
+    /// Whether a constant may be subtracted from its values before they are summed. That avoids catastrophic
+    /// cancellation in the variance of values that are far from zero.
     pub(crate) is_centred: bool,
-    /// Its place among the arguments whose values are kept, and among those whose extremes are.
+    /// If a quantile needs its values, its index among the arguments whose values are kept.
     pub(crate) kept: Option<usize>,
+    /// If a `MIN` or `MAX` uses it, its index among the arguments whose extremes are kept.
     pub(crate) extremes: Option<usize>,
 }
 
-/// A group's *slots* are the sum of each term, the sum of each pair's product, and then the greatest
-/// `x` and `-x` of each argument that needs them. Values are raw: a decimal is its digits.
+/// The layout of the numbers that are kept for each group, which are called its *slots*.
+///
+/// The slots are the sum of each term, then the sum of each pair's product, and then the greatest `x` and the greatest
+/// `-x` of each argument whose extremes are kept. Values are *raw*: a decimal is its unscaled integer.
 #[derive(Debug, Default)]
 pub struct Measures {
     pub arguments: Vec<Argument>,
+    /// The number of terms, over all the arguments.
     pub(crate) terms: usize,
-    /// The pairs of terms that some cell uses together, in order, each with its lesser term first.
+    /// The pairs of terms that some formula uses together, including each term with itself. The list is sorted, and
+    /// each pair has its lesser term first.
     pub(crate) pairs: Vec<(usize, usize)>,
+    /// The number of arguments whose values are kept.
     pub(crate) kept: usize,
+    /// The number of arguments whose extremes are kept.
     pub(crate) extremes: usize,
 }
 
 impl Measures {
-    /// The slots that are added up.
+    /// The number of slots that are sums. They come before the extremes.
     pub(crate) fn sums(&self) -> usize {
         self.terms + self.pairs.len()
     }
 
+    /// The number of slots in a group.
     pub(crate) fn slots(&self) -> usize {
         self.sums() + 2 * self.extremes
     }
 
-    /// Adds empty groups, up to this many.
+    /// Appends empty groups to `slots` until it holds `groups` of them.
     pub(crate) fn extend(&self, slots: &mut Vec<f64>, groups: usize) {
         while slots.len() < groups * self.slots() {
             slots.resize(slots.len() + self.sums(), 0.0);
@@ -54,7 +69,7 @@ impl Measures {
         }
     }
 
-    /// The place of the argument that a term is a power of.
+    /// The index of the argument that a term is a power of.
     pub(crate) fn argument_of(&self, term: usize) -> usize {
         self.arguments.partition_point(|argument| argument.first_term <= term) - 1
     }
@@ -69,7 +84,8 @@ impl Measures {
         form.coefficients().iter().filter_map(|&(term, c)| Some(c * of_term.get(term)?)).sum()
     }
 
-    /// The sum of a form's squares, given the sum of each pair's product.
+    /// The sum of a form's squared values, given the sum of each pair's product. It expands `Σ (Σ cᵢ tᵢ)²` as
+    /// `Σ cᵢ cⱼ Σ tᵢ tⱼ` over all `i` and `j`.
     pub(crate) fn squares(&self, form: &Form, of_pair: &[f64]) -> f64 {
         let used = form.coefficients();
         let pairs = (0..used.len()).flat_map(|a| (a..used.len()).map(move |b| (used[a], used[b])));
@@ -88,10 +104,11 @@ impl Measures {
     }
 }
 
+/// Converts raw values to floats. Decimals are not scaled.
 fn as_floats(values: &Vector) -> Vec<f64> {
     match &values.data {
         Data::Int(values) => values.iter().map(|&value| value as f64).collect(),
-        // Most fit 64 bits, which convert much faster.
+        // Most wide values fit in 64 bits, from which conversion is much faster.
         Data::Wide(values) => values
             .iter()
             .map(|&value| i64::try_from(value).map_or_else(|_| value as f64, |small| small as f64))
@@ -100,19 +117,25 @@ fn as_floats(values: &Vector) -> Vec<f64> {
     }
 }
 
-/// What a batch's rows add. A column of one value holds for every row.
+/// What the rows of a batch add to the sums. A column with a single value stands for that value in every row.
 pub(crate) struct Addends {
+    /// A column for each term.
     pub terms: Vec<Vec<f64>>,
-    /// For each argument whose values or extremes are kept, those values; for the others, none.
+    /// A column for each argument. It is empty unless the argument's values or extremes are kept.
     pub values: Vec<Vec<f64>>,
 }
 
-/// Reads a sampling pipeline's outputs. They are the arguments, the groups' keys, the two weights, and
-/// then origins. The second weight is for arguments that count `once` for a sampled row.
+/// Evaluates a sampling pipeline's outputs into [`Addends`].
+///
+/// The outputs are the arguments, the `GROUP BY` keys, two weights, and then the origins. An *origin* is the number of
+/// the sampled row that a joined row came from. The second weight is for the arguments marked in `once`.
 pub(crate) struct Reader {
     pub measures: Arc<Measures>,
+    /// The number of `GROUP BY` keys.
     pub keys: usize,
+    /// The constant that is subtracted from each argument.
     pub centres: Vec<f64>,
+    /// For each argument, whether a sampled row adds it to a group only once, however many matches the row has.
     pub once: Vec<bool>,
 }
 
@@ -125,6 +148,7 @@ impl Reader {
         &outputs[self.once.len() + self.keys + 2..]
     }
 
+    /// Computes every term for the rows of a batch.
     pub fn read(&self, batch: &Batch, outputs: &[Expr]) -> Result<Addends> {
         let mut weights = [None, None];
         let mut addends =
@@ -144,7 +168,7 @@ impl Reader {
             let is_kept = argument.kept.or(argument.extremes).is_some();
             let xs = if is_kept || argument.powers > 1 { as_floats(&values) } else { Vec::new() };
             let centre = self.centres[index];
-            // What lies under a NULL may be NaN, which a product with zero would keep.
+            // The value stored under a NULL may be NaN, and multiplying that by zero would not remove it.
             let raise = |term: f64, x: f64| if term == 0.0 { 0.0 } else { term * (x - centre) };
             for _ in 1..argument.powers {
                 addends.terms.push(zip(&addends.terms[addends.terms.len() - 1], &xs, raise));
@@ -155,13 +179,14 @@ impl Reader {
     }
 }
 
-/// The sum of a column over so many rows.
+/// The sum of a column over `rows` rows. A column with a single value stands for that value in every row.
 pub(crate) fn sum_of(column: &[f64], rows: usize) -> f64 {
     sum_of_products(column, &[1.0], rows)
 }
 
+/// The dot product of two columns over `rows` rows. Either may be a single value, as in [`sum_of`].
 pub(crate) fn sum_of_products(a: &[f64], b: &[f64], rows: usize) -> f64 {
-    /// Separate sums, which the processor can add at once.
+    /// Sums `f` over the pairs in eight independent accumulators, so that the loop can be vectorised.
     fn in_lanes(a: &[f64], b: &[f64], f: impl Fn(f64, f64) -> f64) -> f64 {
         let (a, a_rest) = a.as_chunks::<8>();
         let (b, b_rest) = b.as_chunks::<8>();

@@ -1,4 +1,10 @@
-//! The sink of an urn. It adds up each morsel apart, so that morsels can be merged in a fixed order.
+//! The pipeline sink that adds up one round of a sample on one thread.
+//!
+//! Each morsel is summed separately, so that `totals` can merge the morsels in a fixed order.
+//!
+//! The sampling unit is a row of the driving table, so a variance needs the square of each such row's *total* over its
+//! matches, and not the squares of the matches. Where a join can repeat a row, joined rows are therefore first summed
+//! by their origin and group, and products are taken only when the morsel ends.
 
 use super::measures::{Addends, Measures, Reader, sum_of, sum_of_products};
 use crate::expr::map::zip;
@@ -14,23 +20,29 @@ use std::sync::Arc;
 #[derive(Default)]
 pub struct Partial {
     pub morsel: usize,
-    /// The groups that it met, by this thread's numbers, and their slots.
+    /// The groups that the morsel has rows of, by this thread's numbers. A group's index in this list is its *place*.
     pub groups: Vec<u32>,
+    /// The slots of each of those groups in turn.
     pub slots: Vec<f64>,
-    /// Each with its group and which of the kept arguments it is. Its unit is its origin.
+    /// The values that quantiles need, each after its group's place and its index among the kept arguments. An
+    /// observation's unit is its origin in this round.
     pub kept: Vec<(u32, u32, Observation)>,
 }
 
-/// The totals of sampled rows whose matches may still be coming, by origin and group.
+/// The totals of the sampled rows of the open morsel, for which more matches may still arrive.
 #[derive(Default)]
 struct Pending {
+    /// Each key has an origin in its high half, and a group's place in its low half.
     keys: Vec<u64>,
+    /// For each term, its total under each key.
     terms: Vec<Vec<f64>>,
-    /// How many keys there were when each last stood only once.
+    /// The number of keys after the last compaction.
     compacted: usize,
 }
 
 impl Pending {
+    /// Adds joined rows, and merges those that are adjacent and have the same key. A term marked in `is_once` keeps
+    /// only its first value that is not zero.
     fn push(&mut self, keys: impl Iterator<Item = u64>, terms: &[Vec<f64>], is_once: &[bool]) {
         let mut places = Vec::new();
         for key in keys {
@@ -48,8 +60,8 @@ impl Pending {
         }
     }
 
-    /// Brings equal keys together. Matches mostly come in order of origin, but a row can be in several
-    /// groups, and an outer join gives its unmatched rows last.
+    /// Merges all the entries that have the same key. Matches mostly arrive in order of origin, but a sampled row can
+    /// alternate between groups, and an outer join emits its unmatched rows last.
     fn compact(&mut self, is_once: &[bool]) {
         if !self.keys.is_sorted() {
             let Self { keys, terms, .. } = std::mem::take(self);
@@ -66,15 +78,17 @@ impl Pending {
     }
 }
 
-/// One thread's sums by group.
+/// One thread's sums, by morsel and group.
 pub struct Tally {
     reader: Arc<Reader>,
     /// For each term, whether a sampled row adds it only once to a group.
     is_once: Vec<bool>,
+    /// The sums of the morsel that is being read.
     open: Partial,
     /// For each group, one more than its place in the open morsel; zero if it is not there.
     places: Vec<u32>,
     pending: Pending,
+    /// The sums of the morsels that have ended.
     partials: Vec<Partial>,
 }
 
@@ -92,7 +106,8 @@ impl Tally {
         }
     }
 
-    /// Each row's group as a place in the open morsel; nothing, if there are no groups.
+    /// Maps each row's group to its place in the open morsel, and gives new groups their slots. With no `groups`, every
+    /// row is in place 0 and the result is `None`.
     fn locate(&mut self, groups: Option<&[u32]>) -> Option<Vec<u32>> {
         let mut place_of = |group: u32| {
             if self.places.len() <= group as usize {
@@ -112,6 +127,7 @@ impl Tally {
         places
     }
 
+    /// Adds a batch of `rows` joined rows. `origins` must be given if a sampled row can appear more than once.
     fn add(
         &mut self,
         morsel: usize,
@@ -136,7 +152,7 @@ impl Tally {
                 &addends.terms,
             );
         };
-        // A morsel's origins are consecutive, so their low bits tell them apart.
+        // A morsel's origins are consecutive, so their low 32 bits tell them apart.
         let keys = (0..rows).map(|row| (origins[row] as u64) << u32::BITS | u64::from(place(row)));
         self.pending.push(keys, &addends.terms, &self.is_once);
         if self.pending.keys.len() > 2 * self.pending.compacted.max(MOST_MORSEL_ROWS) {
@@ -144,6 +160,7 @@ impl Tally {
         }
     }
 
+    /// Updates the extremes, and keeps the values that quantiles need. NULLs have no weight, and are skipped.
     fn keep_values(
         &mut self,
         rows: usize,
@@ -165,7 +182,7 @@ impl Tally {
                     self.open.slots[at + 1] = self.open.slots[at + 1].max(-value);
                 }
                 if let Some(which) = argument.kept {
-                    // A computed NaN may have its sign set, which would sort it first and not last.
+                    // A computed NaN may have its sign bit set, which would sort it first and not last.
                     let value = if value.is_nan() { f64::NAN } else { value };
                     let unit = Some(origins.map_or(0, |origins| origins[row] as u64));
                     self.open.kept.push((
@@ -178,6 +195,7 @@ impl Tally {
         }
     }
 
+    /// Ends the open morsel. Its sampled rows' totals are complete, so their sums and products are added to the slots.
     fn close(&mut self) {
         if self.open.groups.is_empty() {
             return;
@@ -199,20 +217,22 @@ impl Tally {
         self.partials.push(std::mem::take(&mut self.open));
     }
 
+    /// Returns the sums of every morsel that had a row.
     pub fn finish(mut self) -> Vec<Partial> {
         self.close();
         self.partials
     }
 }
 
-/// Adds whole sampled rows of one group to its slots.
+/// Adds sampled rows that all belong to one group to that group's slots.
 fn add_to_group(measures: &Measures, slots: &mut [f64], rows: usize, terms: &[&[f64]]) {
     let products = measures.pairs.iter().map(|&(a, b)| sum_of_products(terms[a], terms[b], rows));
     let sums = terms.iter().map(|term| sum_of(term, rows)).chain(products);
     slots.iter_mut().zip(sums).for_each(|(slot, sum)| *slot += sum);
 }
 
-/// Brings each group's rows together, so that its sums are vector sums and not a chain of additions.
+/// As [`add_sums`], but first gathers each group's rows. Their sums can then be vectorised, whereas adding row by row
+/// makes each addition wait for the last.
 fn add_by_runs(measures: &Measures, slots: &mut [f64], places: &[u32], terms: &[Vec<f64>]) {
     let mut rows_of = vec![Vec::new(); slots.len() / measures.slots()];
     (0u32..).zip(places).for_each(|(row, &place)| rows_of[place as usize].push(row));
@@ -237,7 +257,8 @@ fn add_by_runs(measures: &Measures, slots: &mut [f64], places: &[u32], terms: &[
     }
 }
 
-/// Adds whole sampled rows, each to the slots of its place.
+/// Adds each row's terms, and their products, to the slots of the group at the row's place. Each row must be a sampled
+/// row's complete total for that group.
 fn add_sums(
     measures: &Measures,
     slots: &mut [f64],
@@ -245,8 +266,9 @@ fn add_sums(
     places: Option<&[u32]>,
     terms: &[Vec<f64>],
 ) {
-    /// Sorting by group pays from so many rows a group, and so many sums a row.
+    /// Gathering by group pays when the average group has at least this many rows in the batch.
     const LONG_RUN: usize = 64;
+    /// It also needs at least this many sums for each row.
     const MANY_SUMS: usize = 4;
     let groups = slots.len() / measures.slots();
     let Some(places) = places.filter(|_| groups > 1) else {
@@ -270,15 +292,19 @@ fn add_sums(
     }
 }
 
+/// One thread's sink for a round.
 pub struct RunningSums {
+    /// This thread's numbering of the groups.
     pub keys: GroupKeys,
     pub by_group: Tally,
-    /// The same rows as one group, for a bound relative to the total.
+    /// The same rows summed as one group, which an `OF TOTAL` bound needs.
     pub overall: Option<Tally>,
-    /// The keys of groups whose rows are dropped. They are numbered first.
+    /// The keys of the groups whose rows are dropped. They are moved into `keys` before the first batch, so that they
+    /// get the lowest numbers.
     ignored: Option<Arc<Vec<Vector>>>,
+    /// The lowest group number that is not ignored.
     first_wanted: u32,
-    /// Whether one sampled row can arrive as several.
+    /// Whether one sampled row can arrive as several joined rows.
     repeats: bool,
     reservation: Reservation,
 }
@@ -302,7 +328,7 @@ impl RunningSums {
         }
     }
 
-    /// Each row's group. The batch loses the rows that are ignored.
+    /// Removes the rows of ignored groups from the batch, and returns the group of each row that is left.
     fn find_groups(&mut self, batch: &mut Batch, keys: &[Expr]) -> Result<Vec<u32>> {
         if let Some(ignored) = self.ignored.take() {
             self.keys.find(&ignored.iter().collect::<Vec<_>>(), ignored[0].len())?;

@@ -1,4 +1,8 @@
-//! An urn's sums for every group, over all its rounds.
+//! A sample's running sums for every group, merged over threads and rounds.
+//!
+//! Each thread numbers groups in the order in which it meets them, and sums each morsel separately. [`Totals::absorb`]
+//! maps those numbers to global ones and adds the morsels in order, so the result has the same bits for any number of
+//! threads.
 
 use super::measures::Measures;
 use super::running_sums::Partial;
@@ -9,17 +13,22 @@ use ballparkdb_catalog::{DataType, Memory, Reservation, Result, Runner, Vector};
 use ballparkdb_sampler::quantile::Observation;
 use std::sync::Arc;
 
+/// Marks a thread's group whose global number has not been looked up yet.
 const UNMAPPED: u32 = u32::MAX;
 
+/// The sums of every group, indexed by the group's number in `keys`.
 pub struct Totals {
     measures: Arc<Measures>,
     pub keys: GroupKeys,
-    /// Each group's slots over its sampled rows, and over those that were read for certain.
+    /// The slots of each group in turn, over its sampled rows. [`Measures`] describes their layout.
     pub sampled: Vec<f64>,
+    /// The same slots over the rows that were read with certainty.
     pub known: Vec<f64>,
-    /// By group, then by kept argument; each in order of value.
+    /// The values that quantiles need, indexed by group and then by kept argument. Each list is sorted by value.
     pub kept: Vec<Vec<Observation>>,
+    /// Whether any row has been added to each group. The one group of an ungrouped query always counts as seen.
     pub is_seen: Vec<bool>,
+    /// The number of values in `kept`, for memory accounting.
     observations: usize,
     reservation: Reservation,
 }
@@ -43,6 +52,7 @@ impl Totals {
         totals
     }
 
+    /// Gives empty sums to the groups that have been added to `keys`.
     fn make_room(&mut self) {
         let groups = self.keys.count();
         self.measures.extend(&mut self.sampled, groups);
@@ -51,7 +61,7 @@ impl Totals {
         self.is_seen.resize(groups, false);
     }
 
-    /// The group of each of these keys. New ones are not yet seen.
+    /// Returns the group number of each row of `keys`. New groups are created empty, and are not marked as seen.
     pub fn add_groups(&mut self, keys: &[Vector], rows: usize) -> Result<Vec<u32>> {
         let (groups, _) = self.keys.find(&keys.iter().collect::<Vec<_>>(), rows)?;
         self.make_room();
@@ -60,8 +70,11 @@ impl Totals {
         Ok(groups)
     }
 
-    /// Takes in what the threads found, each with its own numbers for the groups. `first_unit` numbers
-    /// the first sampled row; rows that were read for certain have none.
+    /// Adds each thread's partial sums. A thread's `GroupKeys` translate its group numbers, and may be `None` if there
+    /// is only one group.
+    ///
+    /// `first_unit` is the number, in the whole sample, of the first row that the threads read. It is `None` if the
+    /// rows were read with certainty, and they then go to `known`.
     pub async fn absorb(
         &mut self,
         threads: Vec<(Option<&GroupKeys>, Vec<Partial>)>,
@@ -75,7 +88,7 @@ impl Totals {
             numbers.push((keys, keys.map_or(vec![0], |keys| vec![UNMAPPED; keys.count()])));
             partials.extend(own.into_iter().map(|partial| (thread, partial)));
         }
-        // Morsel order, not finishing order: floating-point addition is not associative.
+        // Floating-point addition is not associative, so morsels are added in their own order and not as they finished.
         partials.sort_by_key(|(_, partial)| partial.morsel);
         let mut work = 0;
         for (thread, partial) in partials {
@@ -107,12 +120,14 @@ impl Totals {
         }
         for kept in self.kept.iter_mut().filter(|kept| kept.len() > 1) {
             context.pause().await?;
-            // What earlier rounds kept is one sorted run, which a stable sort only merges with.
+            // The values of earlier rounds form one sorted run, which the stable sort detects and merges with the new
+            // ones.
             kept.sort_by(|a, b| a.value.total_cmp(&b.value));
         }
         Ok(())
     }
 
+    /// Merges `more` slots into a group's: sums are added, and extremes take the maximum.
     fn add(&mut self, group: usize, more: &[f64], is_known: bool) {
         let all = if is_known { &mut self.known } else { &mut self.sampled };
         let (sums, extremes) =

@@ -1,4 +1,11 @@
-//! One of an urn's pipelines, and how its rows are drawn.
+//! Draws rows from one driving table, for the simple random and stratified designs.
+//!
+//! A [`RowSource`] first divides the table by its zone maps. Segments in which no row can pass leave the population,
+//! and for a plain count so do those in which every row passes, which are counted exactly. The unshuffled tail is read
+//! in full. The remaining rows are the sampling frame, unless an index narrows it further.
+//!
+//! Each round then gets a morsel source over just the newly drawn rows. The row source also knows what those rows cost
+//! to read, and how much one of them can add to a sum.
 
 use super::simple_random::UnionBranch;
 use crate::estimate::accumulate::bounds::{RowBounds, raw_ranges_over};
@@ -14,43 +21,51 @@ use ballparkdb_sampler::stopping::RowSelection;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// What each block that a round reads, and each row that it draws, adds to the cost of a plain scan, in
-/// nanoseconds. Both are for each column read.
+/// What reading one block adds to the cost of a plain scan, in nanoseconds for each column read.
 const BLOCK_COST: f64 = 30.0;
+/// What fetching one row at a random position adds to that cost, in the same units.
 const DRAWN_ROW_COST: f64 = 12.0;
-/// The least time to list and test one match.
+/// The least time for a join to list and test one match, in nanoseconds.
 const PAIR_COST: f64 = 5.0;
-/// With fewer morsels than this, threads would not finish together.
+/// Morsels are enlarged only while a round has at least this many. With fewer, threads would not finish together.
 const FEWEST_LARGE_MORSELS: f64 = 16.0;
 
+/// How the rows are selected: as blocks of shuffled segments, or one by one.
 enum Draw {
     Blocks(BlockDraw),
     Rows(Arc<RowDraw>),
 }
 
+/// The sampling frame of one union branch, and the state of the draw from it.
 pub struct RowSource<'a> {
     pub branch: &'a UnionBranch,
+    /// The branch's pipeline with its joins built. [`Self::prepare`] sets it.
     pub prepared: Option<Arc<Prepared>>,
-    /// The plan's scan, less the rows that are read for certain; and less the finished groups too.
+    /// The plan's scan, with added conditions that reject the rows of the take-all stratum.
     pub scan: Arc<TableScan>,
+    /// As `scan`, but it may also reject the rows of finished groups.
     pub open_scan: Arc<TableScan>,
-    /// The share of the rows that the second leaves.
+    /// The estimated share of the rows of `scan` that `open_scan` keeps.
     pub open_share: f64,
     draw: Draw,
     seed: u64,
+    /// The segments that are sampled.
     pub segments: Vec<Span>,
-    /// The rows that can be drawn, and how many have been.
+    /// The size of the sampling frame, `N`.
     pub rows: u64,
+    /// The rows that have been drawn so far.
     given: u64,
-    /// Rows that are read for certain: the tail, which is not shuffled, and outliers.
+    /// The table's tail, which is read in full because it is not shuffled.
     pub tail: Option<Span>,
+    /// The rows of the take-all stratum: outliers, rows with hot join keys, and rows with NaN or an infinity.
     pub listed: Arc<[Address]>,
-    /// The rows in segments that their summaries count.
+    /// The live rows of the segments that are counted exactly from their zone maps.
     pub counted: u64,
-    /// Each join's most matches for a sampled row.
+    /// For each join, the most matches that a sampled row can have.
     pub fanouts: Vec<f64>,
-    /// How many times its planned cost a row takes.
+    /// A row's cost as a multiple of the planner's estimate. It rises when join keys prove to be skewed.
     slowdown: f64,
+    /// Whether the whole table is sampled, tail included, with no use of zone maps or indexes.
     pub draws_tail: bool,
 }
 
@@ -77,7 +92,7 @@ impl<'a> RowSource<'a> {
             && branch.pipeline.operators.is_empty();
         for span in (0..parts.len()).map(|part| scan.whole(part)) {
             match scan.zone_map_match(span.part) {
-                // The paper's procedure samples the whole table.
+                // The published procedures sample the whole table.
                 _ if draws_tail => segments.push(span),
                 ZoneMapMatch::Never => {}
                 ZoneMapMatch::Always if summaries_count => {
@@ -120,11 +135,12 @@ impl<'a> RowSource<'a> {
         self.prepared.as_ref().expect("prepared before the first round")
     }
 
+    /// Builds the branch's joins, finds their fan-outs, and narrows the sampling frame by an index where that pays.
     pub async fn prepare(&mut self, context: &Context) -> Result<()> {
         let prepared = self.branch.pipeline.prepare(context, &[]).await?;
         self.fanouts = prepared.fanouts();
         if let Some(revisit) = self.branch.revisit {
-            // Each of a value's rows weighs one over their number, so together they are one.
+            // Each row with a given value has a weight of one over their number, so together they weigh at most 1.
             self.fanouts[revisit.join] = self.fanouts[revisit.join].min(1.0);
             let index = prepared.joins().next().and_then(|(_, built)| built.index());
             self.slowdown = index
@@ -138,7 +154,8 @@ impl<'a> RowSource<'a> {
         Ok(())
     }
 
-    /// Draws from the matches of a declared index, if a condition leaves few enough.
+    /// Makes an index's matches the sampling frame, if a condition on a declared index leaves few enough rows. Of
+    /// several such indexes, the most selective is used.
     async fn narrow_to_index(&mut self, context: &Context) -> Result<()> {
         let scan = Arc::clone(&self.scan);
         let mut most = (RARE_SHARE * self.rows as f64) as u64;
@@ -157,7 +174,7 @@ impl<'a> RowSource<'a> {
         Ok(())
     }
 
-    /// A draw of these rows, independent of those with another `number`.
+    /// Creates a draw from the listed rows. Draws with different values of `number` are independent.
     pub fn draw_from(&self, lists: Vec<RowList>, number: u64) -> Arc<RowDraw> {
         RowDraw::new(lists.into_iter().map(Piece::List), mix(self.seed, number))
     }
@@ -166,12 +183,13 @@ impl<'a> RowSource<'a> {
         matches!(self.draw, Draw::Blocks(_))
     }
 
-    /// The fewest rows that a round can be sure to add.
+    /// The fewest rows that a round must ask for to be sure of adding one. In a block draw, each segment rounds its own
+    /// share.
     pub fn least_step(&self) -> u64 {
         1 + if self.draws_blocks() { self.segments.len() as u64 } else { 0 }
     }
 
-    /// Makes the next rounds draw the same rows again.
+    /// Restarts the draw, so that the next rounds give the same rows again.
     pub fn rewind(&mut self) {
         self.open_scan = Arc::clone(&self.scan);
         self.open_share = 1.0;
@@ -180,17 +198,19 @@ impl<'a> RowSource<'a> {
         }
     }
 
-    /// The pairs that its joins have listed since this was last asked.
+    /// Returns the number of matches that the joins have listed since the last call.
     pub fn take_pairs_listed(&self) -> u64 {
         self.prepared().joins().map(|(_, built)| built.pairs_listed.swap(0, Relaxed)).sum()
     }
 
-    /// The planner takes keys to be evenly spread, but a sampled row is likelier to have a frequent one.
+    /// Raises the cost of a row if the last round, of `rows` rows, listed more matches than planned. The planner
+    /// assumes evenly spread keys, but a sampled row is more likely to have a frequent key than a rare one.
     pub fn learn_from_round(&mut self, rows: usize) {
         let listing = PAIR_COST * self.take_pairs_listed() as f64 / rows.max(1) as f64;
         self.slowdown = self.slowdown.max(listing / self.branch.pipeline.cost_per_row);
     }
 
+    /// The estimated time to run one scanned row through the pipeline, in nanoseconds.
     pub fn cost_per_row(&self) -> f64 {
         self.branch.pipeline.cost_per_row * self.slowdown
     }
@@ -199,6 +219,7 @@ impl<'a> RowSource<'a> {
         self.scan.test_count().max(1) as f64
     }
 
+    /// As [`Self::cost_per_row`], for a row that is fetched from a random position.
     pub fn cost_per_drawn_row(&self) -> f64 {
         let fetched = self
             .branch
@@ -210,7 +231,7 @@ impl<'a> RowSource<'a> {
         self.cost_per_row() + DRAWN_ROW_COST * (self.columns_read() + fetched as f64 / 2.0)
     }
 
-    /// The estimated time to draw and read so many more rows.
+    /// The estimated time to draw and read this many more rows, in nanoseconds.
     pub fn cost_of(&self, rows: f64) -> f64 {
         if !self.draws_blocks() {
             return rows * self.cost_per_drawn_row();
@@ -222,21 +243,26 @@ impl<'a> RowSource<'a> {
             + blocks * BLOCK_COST * (1.0 + self.columns_read())
     }
 
-    /// Each join ends a step, so a long round's morsels can be larger by their number. That keeps batches
-    /// from dwindling to a few rows by the last join.
+    /// The factor by which to enlarge the morsels of a round that grows the sample to `size`.
+    ///
+    /// A task can pause at every join, so a morsel may be larger by the number of joins without delaying other tasks.
+    /// Larger morsels keep batches from dwindling to a few rows by the last join.
     fn steps_per_morsel(&self, size: u64) -> f64 {
         let morsels = self.cost_of(size.saturating_sub(self.given) as f64) / MORSEL_COST;
         (morsels / FEWEST_LARGE_MORSELS).clamp(1.0, 1.0 + self.fanouts.len() as f64)
     }
 
-    /// The rows that grow its sample to this share of them; `size` rows, if it is the only source.
+    /// Grows this source's sample to the sampling fraction `size / of_rows`, and returns the new rows. `of_rows` is the
+    /// population of all the branches together, so a lone source grows to `size` rows.
+    ///
+    /// `caution` inflates a row's cost when the round is divided into morsels, and is given only under a deadline.
     pub fn grow_to(
         &mut self,
         size: u64,
         of_rows: u64,
         caution: Option<f64>,
     ) -> Arc<dyn MorselSource> {
-        // Rounding at random keeps every row's chance the same.
+        // Randomised rounding gives the rows of every branch the same inclusion probability.
         let rounding = u128::from(mix(self.seed, 1) % of_rows.max(1));
         let size = ((u128::from(size) * u128::from(self.rows) + rounding)
             / u128::from(of_rows.max(1))) as u64;
@@ -260,13 +286,13 @@ impl<'a> RowSource<'a> {
         morsel_source
     }
 
-    /// The arguments' ranges over the rows of a scan of the sampled table.
+    /// The raw range of each aggregate's argument over the rows of `scan`, which is a scan of the sampled table.
     pub fn ranges(&self, scan: &TableScan, with_tail: bool) -> Vec<Range> {
         let arguments = &self.branch.pipeline.outputs[..self.branch.once.len()];
         raw_ranges_over(arguments, scan, with_tail, &|id| self.prepared().joined_range(id))
     }
 
-    /// How many values a group's key can have at most, NULL included, if the summaries show that.
+    /// An upper bound on the distinct values of a `GROUP BY` key, NULL included, if the column statistics give one.
     pub fn most_values(&self, key: &Expr, scan: &TableScan) -> Option<f64> {
         let stored = key.as_column().and_then(|id| scan.place_of(id)).map(|at| (&scan.table, at));
         let fetched = || {
@@ -290,11 +316,14 @@ impl<'a> RowSource<'a> {
         (!key.ty.is_float()).then(|| range.width() + 1.0 + f64::from(range.nullable))
     }
 
+    /// The most total weight that one sampled row can have, if the joins have these fan-outs. `keys` is the number of
+    /// `GROUP BY` keys, which locates the weight among the pipeline's outputs.
     pub fn heaviest(&self, keys: usize, fanouts: &[f64]) -> f64 {
         self.prepared()
             .heaviest(&self.branch.pipeline.outputs[self.branch.once.len() + keys], fanouts)
     }
 
+    /// The bounds on what one sampled row can add. `keys` is the number of `GROUP BY` keys.
     pub fn bounds(&self, keys: usize) -> RowBounds {
         let heaviest = if self.rows == 0 { 0.0 } else { self.heaviest(keys, &self.fanouts) };
         RowBounds {
@@ -304,7 +333,7 @@ impl<'a> RowSource<'a> {
         }
     }
 
-    /// Whether some join lists many matches for a row. With `is_capped`, those that have a cap do not.
+    /// Whether some join may list many matches for one row. With `is_capped`, joins that have a cap are ignored.
     pub fn has_uneven_rows(&self, is_capped: bool) -> bool {
         self.branch.pipeline.joins().zip(self.prepared().fanouts()).any(|(join, fanout)| {
             join.lists_pairs()
@@ -313,7 +342,7 @@ impl<'a> RowSource<'a> {
         })
     }
 
-    /// The least chance that a given joined row of a sampled row is followed.
+    /// A lower bound on the probability that the capped joins follow any given joined row of a sampled row.
     pub fn chance_under_caps(&self) -> f64 {
         let joins = self.branch.pipeline.joins().zip(&self.fanouts);
         joins

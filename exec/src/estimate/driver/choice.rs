@@ -1,22 +1,30 @@
-//! Whether to go on sampling, or to run the exact plan.
+//! The cost-based choice between sampling further and running the exact plan.
+//!
+//! The choice is made before the pilot and again after every round. It compares the estimated cost of reaching the
+//! required sample size with the planner's estimate for the exact plan. Under a deadline, the exact plan is chosen only
+//! if it is very likely to finish, because an interrupted exact plan yields nothing.
 
 use super::{Driver, RequiredSampleSize, total};
 
-/// A small sample sizes a large one badly, so this share of the exact plan's cost is spent before its
-/// word is taken that sampling would cost more.
+/// A small sample predicts the required size badly. That prediction is trusted only once sampling has used this share
+/// of the exact plan's cost.
 const EXPLORING_SHARE: f64 = 0.05;
-/// Costs are rough and sizes grow, so sampling goes on only if it seems to cost this share of that plan.
+/// Sampling continues only if it is predicted to cost at most this share of the alternative. The margin is there
+/// because costs are rough, and the required size tends to grow.
 pub const WINNING_SHARE: f64 = 0.75;
 
 impl Driver<'_> {
+    /// Whether to stop sampling and run the exact plan, because that is cheaper or because the sample cannot grow.
+    /// `everything` has the population of each part.
     pub(super) fn gives_up(&self, required_size: &RequiredSampleSize, everything: &[u64]) -> bool {
-        // Where a fixed size is no more than the pilot, the pilot is the answer.
+        // A rule that fixes the size may ask for no more than the pilot. The sample is then finished, not stuck.
         let is_final = self.is_size_final(required_size);
         let is_stuck =
             required_size.is_open && !is_final && required_size.now == self.design.sizes();
         is_stuck || self.prefers_exact(required_size, everything)
     }
 
+    /// Whether the exact plan is no dearer than the pilot, and the query leaves the choice to the engine.
     pub(super) fn pilot_costs_too_much(&self) -> bool {
         let pilot = self.pilot();
         let is_free_to_choose = !self.request.is_method_forced && self.request.pilot.is_none();
@@ -26,11 +34,13 @@ impl Driver<'_> {
             && self.exact_fits()
     }
 
-    /// The planner takes keys to be evenly spread, and groups to be few. The sample knows better.
+    /// The exact plan's estimated cost. The planner assumes evenly spread join keys and few groups, so its figure is
+    /// raised where the sample shows otherwise.
     pub(super) fn exact_cost(&self) -> f64 {
         self.plan.exact_cost.max(self.design.least_exact_cost())
     }
 
+    /// Whether the exact plan is very likely to finish before the deadline, if there is one.
     pub(super) fn exact_fits(&self) -> bool {
         self.throughput.exact_fits(self.exact_cost(), &self.context.task)
     }
@@ -46,12 +56,13 @@ impl Driver<'_> {
         let has_explored = self.spent + next > EXPLORING_SHARE * exact;
         let is_cheaper = match () {
             _ if self.request.is_method_forced => required_size.now == everything && next > exact,
-            // The rounds go on while they cost no more than the exact answer will.
+            // A user is watching the intervals narrow, so rounds continue until they have cost as much as the exact
+            // plan.
             _ if self.is_online() => {
                 next.is_infinite() || (self.spent > exact && cost(everything) > exact)
             }
             _ => {
-                // A sample that passes half of the rows goes on to all of them, if that makes it exact.
+                // A sample that passes half of the rows will be extended to all of them, if that makes it exact.
                 let end = |(&size, &all): (&u64, &u64)| {
                     if size > all / 2 && self.design.can_be_complete() { all } else { size }
                 };
@@ -64,7 +75,8 @@ impl Driver<'_> {
                     || (has_explored && loses(&required_size.wanted))
             }
         };
-        // The exact plan may be cut after all, and the sample is then the answer.
+        // Under a deadline the exact plan may be interrupted after all. The sample is then the answer, so it must first
+        // have had its share of the work.
         is_cheaper && (has_explored || self.context.task.time_left().is_none()) && self.exact_fits()
     }
 }

@@ -1,4 +1,15 @@
-//! The loop that every estimate runs: read a round, judge it, and decide what comes next.
+//! The sequential sampling loop that every estimate runs, whatever its design and stopping rule.
+//!
+//! Each round has four steps:
+//!
+//! 1. The requested sizes are shrunk to fit the deadline, if there is one (`throughput`).
+//! 2. The design draws the new rows and adds them to its sums.
+//! 3. The interval builder computes the result, which is stored in [`LatestResult`], and the sample size that the
+//!    intervals still need.
+//! 4. The driver stops, starts another round, or runs the exact plan if that has become cheaper (`choice`).
+//!
+//! A driver can also be suspended between rounds, so that a plan can try another design and then come back (see
+//! [`Patience`]). All costs are estimated nanoseconds.
 
 mod choice;
 mod throughput;
@@ -22,15 +33,17 @@ use ballparkdb_sampler::stopping::Schedule;
 use ballparkdb_sampler::{Bound, Goal};
 use std::time::Duration;
 
-/// A round is small if its rows cost under this many times what a round of no rows would.
+/// A round is enlarged if its rows cost less than this many times the fixed cost of a round.
 const SMALL_ROUND: f64 = 2.0;
-/// A watched estimate with no bound shows a new interval at least about this often.
+/// A watched estimate with no error bound shows a new interval at least about this often.
 const LONGEST_WATCHED_ROUND: Duration = Duration::from_millis(250);
-/// Rounds that have taken this long may hold too much to free before the deadline.
+/// An estimate that has run this long may hold too much memory to free before its deadline. It ends by aborting its
+/// task, so that the caller does not wait for that.
 const LONG_RUN: Duration = Duration::from_millis(2);
-/// Advice aims at a sample of at most these shares of the rows and of the exact plan's cost. They are well
-/// under where sampling gives up, as the run that follows the advice has another sample.
+/// A warning may suggest a looser bound, which should need at most this share of the rows. The share is well under the
+/// point where sampling gives up, because the user's next run will draw a different sample.
 const AFFORDABLE_ROW_SHARE: f64 = 0.2;
+/// Likewise, the suggested bound should need at most this share of the exact plan's cost.
 const AFFORDABLE_COST_SHARE: f64 = 0.35;
 
 /// Everything that one run of an estimate needs apart from its design.
@@ -51,28 +64,33 @@ pub(super) struct Driver<'a> {
     context: &'a Context,
     latest_result: &'a LatestResult,
     watcher: Option<&'a dyn Watcher>,
+    /// The value of each column of the scalar subqueries, as a vector of one row.
     scalars: Vec<(ColumnId, Vector)>,
-    /// Why every row would be read, if that happened now.
+    /// The reason to report if the estimate goes on to read every row.
     blame: FullRead,
     /// The estimated cost of the rounds so far.
     spent: f64,
     throughput: Throughput,
-    /// What the next round is to meet, while the rounds are set aside.
+    /// While the driver is suspended, the sizes with which it will resume.
     pending: Option<RequiredSampleSize>,
 }
 
-/// Rounds are set aside once what is left would cost more than this: on a hopeful view, or on the likely one.
+/// When [`Driver::run_while`] suspends the rounds, so that the plan can try another design.
 #[derive(Clone, Copy)]
 pub struct Patience {
+    /// The rounds are suspended once the remaining work is predicted to cost more than this.
     pub cost: f64,
+    /// Whether that prediction uses the optimistic sample size, and not the likely one.
     pub is_hopeful: bool,
 }
 
 /// How the rounds ended.
 enum End {
+    /// The last round's result is final.
     Stopped(Stop),
+    /// The exact plan must run.
     NeedsExact,
-    /// With the cost of what is left.
+    /// The rounds are suspended. The number is the predicted cost of the remaining work.
     SetAside(f64),
 }
 
@@ -104,15 +122,16 @@ impl Driver<'_> {
         &*self.design
     }
 
-    /// Leaves the result on the board.
+    /// Runs the estimate to its end, and leaves the result in the run's [`LatestResult`].
     pub async fn run(&mut self) -> Result<()> {
         self.run_while(Patience { cost: f64::INFINITY, is_hopeful: false }).await.map(drop)
     }
 
-    /// Returns the cost of what is left, if patience ran out. It can then be run on.
+    /// As [`Self::run`], but suspends once the remaining work exceeds `patience`, and returns its predicted cost.
+    /// Calling either method again resumes the rounds. Returns `None` if the estimate has ended.
     pub async fn run_while(&mut self, patience: Patience) -> Result<Option<f64>> {
         let end = match unless_interrupted(self.sample_rounds(patience).await) {
-            // The exact plan needs no index, so it may fit where the sampling plan did not.
+            // The exact plan builds no index, so it may fit in memory where the sampling plan did not.
             Err(error) if error.kind == ErrorKind::Limit && !self.request.is_method_forced => {
                 Some(End::NeedsExact)
             }
@@ -130,6 +149,7 @@ impl Driver<'_> {
         Ok(None)
     }
 
+    /// Records why the sampling ended and, if the sample grew to the whole table unasked, the reason for that.
     fn stop(&self, stop: Stop) {
         let mut progress = self.latest_result.lock();
         let is_forced = progress.phases.len() > 1
@@ -141,7 +161,7 @@ impl Driver<'_> {
         progress.stop = Some(stop);
     }
 
-    /// The first round's demand. `None` if the query is better run exactly.
+    /// Prepares the design and returns the pilot's sizes, or `None` if the query should be run exactly instead.
     async fn start(&mut self) -> Result<Option<RequiredSampleSize>> {
         if self.pilot_costs_too_much() {
             return Ok(None);
@@ -150,11 +170,12 @@ impl Driver<'_> {
         if self.lacks_bounds()? || self.pilot_costs_too_much() || !self.read_scalars().await? {
             return Ok(None);
         }
-        // A stored sample has its size from the start.
+        // A tuned sample's size was chosen when it was created, so its first round is also its last.
         let is_sized = self.request.method.schedule().uses_tuned_sample();
         Ok(Some(RequiredSampleSize { is_sized, ..RequiredSampleSize::at(self.pilot()) }))
     }
 
+    /// Starts or resumes the rounds, and runs them until there is a reason to stop.
     async fn sample_rounds(&mut self, patience: Patience) -> Result<End> {
         let required_size = match self.pending.take() {
             None => self.start().await?,
@@ -193,6 +214,7 @@ impl Driver<'_> {
             if let Some(end) = end {
                 return Ok(end);
             }
+            // There is an answer to return, so from here on the task's work only improves it.
             self.context.task.become_optional().await;
             self.show_progress().await?;
             self.blame = assessment.diagnosis.map_or(FullRead::NothingFound, |mut diagnosis| {
@@ -232,7 +254,8 @@ impl Driver<'_> {
         self.request.method.schedule().fixes_size() && required_size.is_sized
     }
 
-    /// Rounds whose rows cost less than judging them are merged, up to the size that is surely needed.
+    /// Enlarges a round whose rows would cost little beside its fixed cost of building intervals. It never goes beyond
+    /// the optimistic size, so the extra rows are almost surely needed. It applies only to a sample of one part.
     fn skip_small_rounds(&self, required_size: &mut RequiredSampleSize) {
         let ([now], &[least]) = (&mut required_size.now[..], &required_size.least[..]) else {
             return;
@@ -259,7 +282,8 @@ impl Driver<'_> {
         }
     }
 
-    /// Judges the sample again, with intervals that hold whenever the watcher stops.
+    /// Shows the watcher the current result. Its intervals are rebuilt as a confidence sequence, so that they hold
+    /// whenever the user chooses to stop.
     async fn show_progress(&self) -> Result<()> {
         let Some(watcher) = self.watcher.filter(|watcher| watcher.is_watching()) else {
             return Ok(());
@@ -274,8 +298,11 @@ impl Driver<'_> {
         Ok(())
     }
 
-    /// Whether the query must be run exactly, as a sum has no finite bound. Under a deadline the other
-    /// cells are still worth sampling.
+    /// Whether the query must be run exactly because it sums values with no finite range, for which no interval is
+    /// valid.
+    ///
+    /// If the exact plan would miss the deadline, this returns false, as the other cells are still worth sampling. It
+    /// fails if the query insists on sampling.
     fn lacks_bounds(&mut self) -> Result<bool> {
         let cells = &self.plan.cells;
         let bounds = self.design.bounds();
@@ -299,7 +326,8 @@ impl Driver<'_> {
         Ok(self.exact_fits())
     }
 
-    /// False if one of them has several rows, which the exact plan will report.
+    /// Runs the scalar subqueries and keeps their values. Returns false if one gives several rows; the exact plan then
+    /// reports that error.
     async fn read_scalars(&mut self) -> Result<bool> {
         for (query, columns) in &self.plan.cells.estimands.scalars {
             let rows = query.run(self.context).await?;
@@ -317,6 +345,7 @@ impl Driver<'_> {
         Ok(true)
     }
 
+    /// The size of each part in the first round, before it is fitted to a deadline.
     fn pilot(&self) -> Vec<u64> {
         self.design.pilot(&|rows| {
             let Request { pilot, method, goal, .. } = self.request;
@@ -329,7 +358,8 @@ impl Driver<'_> {
         })
     }
 
-    /// How many times its present size a sample could be, and still be clearly faster than the exact plan.
+    /// The factor by which the sample could grow and still be clearly faster than the exact plan. Warnings use it to
+    /// suggest a looser bound.
     fn affordable_growth(&self) -> f64 {
         let sizes = self.design.sizes();
         let share = total(&sizes) as f64 / total(&self.design.populations()) as f64;
@@ -345,7 +375,8 @@ impl Driver<'_> {
         growth.min(budget / self.spent)
     }
 
-    /// The cost that can be spared for rows that are read for certain.
+    /// The cost that the design may spend on a take-all stratum: half of the exact plan's cost or of the time left,
+    /// whichever is less.
     fn budget(&self) -> f64 {
         let exact = if self.request.is_method_forced { f64::INFINITY } else { self.exact_cost() };
         self.context
@@ -356,12 +387,14 @@ impl Driver<'_> {
             / 2.0
     }
 
-    /// Whether someone is watching the interval narrow all the way to the exact answer.
+    /// Whether this is online aggregation: the query has no error bound, and a user is watching the intervals narrow
+    /// all the way to the exact answer.
     fn is_online(&self) -> bool {
         self.watcher.is_some() && self.request.goal.bound == Bound::default()
     }
 
-    /// The next round's sizes. `None` if no useful round would end in time.
+    /// Shrinks the `wanted` sizes to fit the deadline, or the interval between a watcher's updates. Returns `None` if
+    /// no useful round would end before the deadline.
     fn fit_to_time(&self, wanted: Vec<u64>) -> Option<Vec<u64>> {
         let left = self.context.task.service_left();
         let cost_to = |sizes: &[u64]| self.design.cost_to(sizes);
@@ -380,15 +413,18 @@ impl Driver<'_> {
             .or_else(|| left.map_or(Some(wanted.clone()), fit))
     }
 
-    /// Reads and judges a round, and posts its answer. `None` if the outputs fail on its estimates, as they
-    /// may not on the truth.
+    /// Grows the sample to `sizes`, builds the intervals, and stores the answer in the [`LatestResult`].
+    ///
+    /// Returns `None` if evaluating the outputs on the estimates fails, as by an overflow. The true values may not
+    /// fail, so the exact plan must decide.
     async fn round(&mut self, sizes: &[u64], corrects_bias: bool) -> Result<Option<Assessment>> {
         let cost = self.design.cost_to(sizes);
         let before = self.design.rows_read();
         let task = &self.context.task;
         let started = task.service();
         let is_timed = task.time_left().is_some();
-        // With no deadline, nothing that is measured may change how rows are added up.
+        // Morsel sizes set the order of floating-point additions. Without a deadline they must not depend on measured
+        // times, so that a seed always gives the same bits.
         let caution = if is_timed { self.throughput.caution() } else { 1.0 };
         self.latest_result.lock().is_in_uneven_round = is_timed && self.design.has_uneven_rows();
         self.design.grow_to(sizes, caution, self.context).await?;
@@ -426,6 +462,7 @@ impl Driver<'_> {
         Ok(Some(assessment))
     }
 
+    /// Runs the exact plan, and replaces the sample's answer with its result.
     async fn finish_exactly(&self) -> Result<()> {
         let task = &self.context.task;
         let is_estimated = &self.plan.cells.estimands.is_estimated;

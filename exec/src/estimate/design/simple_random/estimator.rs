@@ -1,4 +1,9 @@
-//! What an urn's sums say about one group.
+//! The estimator for one group of a simple random sample.
+//!
+//! A total is estimated by expansion, the Horvitz-Thompson estimator for equal probabilities: `N/m` times the sum over
+//! the sample, plus the exact sum over the rows read with certainty. A group is treated as a domain: a sampled row
+//! outside it has the value zero, and still counts in `m`. The margins and sample sizes come from the `sampler` crate,
+//! which applies the finite-population correction and the skewness rule.
 
 use super::SimpleRandomDesign;
 use crate::estimate::accumulate::bounds::Bounds;
@@ -11,24 +16,30 @@ use ballparkdb_sampler::quantile::QuantileSample;
 use ballparkdb_sampler::stopping::{IntervalKind, auto};
 use ballparkdb_sampler::{Confidence, Goal, Interval, Moments, Next, Population};
 
+/// A view of one group's sums, and of the sample that they were taken over.
 pub struct Group<'a> {
     pub design: &'a SimpleRandomDesign<'a>,
     pub totals: &'a Totals,
-    /// The sampled slots of `totals` after each round, for a method that needs them.
+    /// The sample size and the sampled slots of `totals` after each round. It is kept only for a confidence sequence.
     pub history: &'a [(u64, Vec<f64>)],
+    /// The group's number in `totals`.
     pub index: usize,
-    /// The part of the sample that it is drawn in, that part's rows, and how many of them it has seen.
+    /// The part of the sample that the group is drawn from: 0 for the common rows, or else its own as a rare group.
     pub part: usize,
+    /// The population of that part, `N`.
     pub rows: u64,
+    /// The rows drawn from that part, `m`. For a finished group, this is the number when it finished.
     pub sampled: u64,
 }
 
 impl Group<'_> {
+    /// This group's slots, out of those of `all` the groups. The slice is empty if the group is not among them.
     fn slots<'s>(&self, all: &'s [f64]) -> &'s [f64] {
         let width = self.measures().slots();
         all.get(self.index * width..(self.index + 1) * width).unwrap_or_default()
     }
 
+    /// The moments of a form over a sample of `rows` rows, given the slots of `all` the groups.
     fn moments(&self, form: &Form, rows: u64, all: &[f64]) -> Moments {
         let measures = self.measures();
         let slots = self.slots(all);
@@ -43,7 +54,7 @@ impl Group<'_> {
         Population { rows: self.rows, least, most, known, binary: false, subsampled }
     }
 
-    /// The population and the sample of a form.
+    /// Describes a linear form as one value for each row: its population, and its moments in the sample.
     pub fn of_form(&self, form: &Form) -> (Population, Moments) {
         let measures = self.measures();
         let known = measures.sum(form, self.slots(&self.totals.known));
@@ -53,15 +64,18 @@ impl Group<'_> {
         (population, self.moments(form, self.sampled, &self.totals.sampled))
     }
 
-    /// A rare group's rows are few, so they follow all their matches.
+    /// Whether even `N` draws would leave this group inexact. A rare group has few rows, so its joins are never capped.
     fn is_subsampled(&self) -> bool {
         self.design.is_subsampled && self.part == 0
     }
 
+    /// Whether the group's sums are its true totals.
     fn is_complete(&self) -> bool {
         self.sampled == self.rows && (self.rows == 0 || !self.is_subsampled())
     }
 
+    /// Passes the stopping rule's `next` size on to `required_size`, after adjusting it to how this design draws rows.
+    /// `least` is the optimistic size.
     fn raise(&self, next: Next<u64>, least: u64, required_size: &mut RequiredSampleSize) {
         // Each segment rounds its own share, so a step smaller than that could add nothing.
         let step =
@@ -135,7 +149,7 @@ impl Estimator for Group<'_> {
                 let (low, high) = interval(&population, &rounds, goal);
                 (population.estimate(sample) - low, high - population.estimate(sample))
             }
-            // Leaving the known part out keeps a large one from rounding the margins away.
+            // The known part does not affect the margins. It is left out so that a large one cannot round them away.
             (population, sample) => {
                 let Interval { value, low, high } =
                     Population { known: 0.0, ..population }.interval(sample, goal.confidence);
@@ -146,12 +160,15 @@ impl Estimator for Group<'_> {
 
     fn ask(&self, form: &Form, value: f64, goal: Goal, required_size: &mut RequiredSampleSize) {
         let (mut population, sample) = self.of_form(form);
+        // A relative bound applies to `value`, and not to the form's own total, which for a mean is zero. Shifting the
+        // known part makes the two equal.
         population.known += value - population.estimate(sample);
         let mean = sample.mean();
         let [wanted, if_narrow] =
             [population, Population { least: mean, most: mean, ..population }]
                 .map(|population| auto::top_up_size(&population, sample, goal) as u64);
-        // An outlier that was drawn inflates the variance, which then hides what the range costs.
+        // The rows that are due to the range are those that a range of no width would save. But a sampled outlier
+        // inflates the variance too, which hides that saving, so a very large size is put down to the range entirely.
         let for_range = if sample.squares > 0.0 && wanted > self.rows / 2 {
             wanted
         } else {

@@ -1,5 +1,9 @@
-//! Spending rows on the groups that need them: rare groups are drawn through an index, and finished
-//! ones are left out of the scan.
+//! Directs the sample of a `GROUP BY` query to the groups that need rows.
+//!
+//! A uniform sample must grow until its smallest group meets the bound, and so reads far too many rows of the large
+//! groups. Two measures reduce that waste. If the keys have an index, each rare group becomes a stratum with a sample
+//! of its own, drawn through the index. And once a group meets its bound, its sums are frozen and the scan may filter
+//! its rows out before the joins.
 
 use super::SimpleRandomDesign;
 use crate::limits::RARE_SHARE;
@@ -9,24 +13,27 @@ use crate::{Context, Expr};
 use ballparkdb_catalog::{Address, IndexKey, Result, RowList, Vector};
 use std::sync::Arc;
 
-/// A scan is given finished groups to leave out if they have this share of the rows, and the next
-/// round this many rows.
+/// The scan filters out finished groups only if they hold at least this share of the rows.
 const USEFUL_SHARE: f64 = 0.25;
+/// The scan filters out finished groups only if the next round adds at least this many rows.
 const USEFUL_ROUND: u64 = 8192;
-/// With several keys each group is a pass over the rows, so only the largest few are left out.
+/// With several keys, each excluded group costs a pass over the rows, so only this many of the largest are excluded.
 const MOST_EXCLUDED_GROUPS: usize = 8;
 
-/// The groups that an index on their keys reaches directly. Each is a part of the sample of its own.
+/// The groups that are sampled through an index on their keys. Each is a separate part of the sample.
 #[derive(Default)]
 pub struct RareGroups {
+    /// A vector for each key, with a row for each rare group.
     pub keys: Vec<Vector>,
+    /// The draw from each rare group's rows.
     pub draws: Vec<Arc<RowDraw>>,
-    /// How many groups there can be, if the index has them all.
+    /// The number of groups in the table, rare or not. It is unknown if a key has NULLs, which the index leaves out.
     pub all_groups: Option<usize>,
 }
 
 impl SimpleRandomDesign<'_> {
-    /// A group is rare beside the largest. The others are found faster by reading blocks.
+    /// Uses the index on `key` to find the groups that are small beside the largest, and gives each a draw of its own.
+    /// Larger groups are sampled faster by reading blocks.
     pub(super) async fn find_rare_groups(
         &mut self,
         key: &IndexKey,
@@ -61,19 +68,21 @@ impl SimpleRandomDesign<'_> {
         Ok(())
     }
 
+    /// The expressions of the `GROUP BY` keys in the pipeline of the source at this index.
     pub(super) fn key_exprs(&self, source: usize) -> &[Expr] {
         let branch = self.sources[source].branch;
         &branch.pipeline.outputs[branch.once.len()..][..self.keys]
     }
 
-    /// Keeps these groups as they are. `next_round` is the rows that it will add.
+    /// Freezes the sums of the `finished` groups and, where it pays, has the scans filter out their rows. `next_round`
+    /// is the number of rows that the next round will add.
     pub(super) fn close(&mut self, finished: &[u32], next_round: u64) -> Result<()> {
         self.sums.closed_at.resize(self.sums.totals.keys.count(), None);
         for &group in finished.iter().filter(|&&group| group as usize >= self.rare.draws.len()) {
             self.sums.closed_at[group as usize].get_or_insert(self.sampled[0]);
         }
         let slots = self.cells.measures.slots();
-        // The first term counts rows, or most of them.
+        // The first term counts the rows whose first argument is not NULL, which is close enough to a group's size.
         let size = |group: u32| {
             let sampled = self.sums.closed_at[group as usize].unwrap_or(self.sampled[0]);
             self.sums.totals.sampled[group as usize * slots] / sampled.max(1) as f64
@@ -111,7 +120,7 @@ impl SimpleRandomDesign<'_> {
         Ok(())
     }
 
-    /// The keys of the groups that the common rows do not add to.
+    /// The keys of the groups to which common rows must not be added: the rare groups and the finished ones.
     pub(super) fn ignored_keys(&self) -> Option<Arc<Vec<Vector>>> {
         let is_closed = |&group: &u32| self.sums.closed_at[group as usize].is_some();
         let closed = (0..self.sums.closed_at.len() as u32).filter(is_closed);

@@ -1,7 +1,19 @@
-//! The urn: sample one table, and give each sampled row the total of its matches in the others.
+//! Simple random sampling from one *driving table*, which SQL calls `SAMPLING urn`.
 //!
-//! A query on a single table is an urn with no joins. A union is an urn with several *arms*, whose
-//! tables are sampled at one rate, as if they were one.
+//! Each sampled row is joined to its matches in the other tables, and its value `y` is the total over those matches, or
+//! zero if it is filtered out. A join is thus reduced to estimating the total of `y` over one table, and a query on a
+//! single table is the case with no joins. The branches of a union each have a driving table, and all are sampled at
+//! one rate, as if they were one table.
+//!
+//! The files of this module are:
+//!
+//! - `plan`, which the planner fills in;
+//! - `estimator`, which turns a group's sums into totals and margins;
+//! - `take_all`, which reads outliers and rows with hot join keys with certainty, to narrow the range of `y`;
+//! - `groups`, which samples rare groups through an index, and stops reading groups that have met their bound;
+//! - `threshold`, which applies the stopping rules that wait for a sum to pass a threshold.
+//!
+//! The *common rows* are those drawn from the table as a whole, as opposed to those drawn for one rare group.
 
 mod estimator;
 mod groups;
@@ -32,12 +44,13 @@ use groups::RareGroups;
 use std::sync::Arc;
 use take_all::Allowance;
 
-/// The least time for the exact plan to visit a joined row, and to find a row's group among very many.
+/// The least time for the exact plan to visit a joined row, in nanoseconds.
 const JOINED_ROW_COST: f64 = 2.0;
+/// The least time for the exact plan to find a row's group among very many, in nanoseconds.
 const MANY_GROUPS_ROW_COST: f64 = 60.0;
-/// Skewed keys are taken to make a pilot at most this many times as slow.
+/// Skewed join keys are assumed to make a pilot at most this many times as slow as planned.
 const MOST_PILOT_RISK: f64 = 8.0;
-/// The first rows drawn of each rare group.
+/// The pilot size for each rare group.
 const RARE_PILOT: u64 = 128;
 
 /// The state of a simple random sample during one run.
@@ -62,7 +75,7 @@ struct SimpleRandomDesign<'a> {
     sums: Sums,
     /// Set if the next round must start from empty sums, with the cost of what it must do before it draws rows.
     fresh_start: Option<f64>,
-    /// What a stopping rule that goes by thresholds keeps for each term between rounds.
+    /// For each term, the number that a threshold rule keeps between rounds.
     threshold_state: Vec<Option<f64>>,
 }
 
@@ -122,21 +135,25 @@ impl<'a> SimpleRandomDesign<'a> {
         }
     }
 
+    /// The size of the population from which the common rows are drawn, over all the branches.
     fn common_rows(&self) -> u64 {
         self.sources.iter().map(|source| source.rows).sum()
     }
 
-    /// While many rows bring a new group, so may the next ones. Only a deadline makes that worth assuming.
+    /// Whether to assume that further rows will keep bringing new groups, because over a quarter of the rows so far
+    /// did. That assumption is cautious, and is made only under a deadline.
     fn has_many_groups(&self) -> bool {
         self.has_deadline
             && self.keys > 0
             && self.sums.totals.keys.count() as u64 > self.sampled[0] / 4
     }
 
+    /// Whether the query is grouped and has an `OF TOTAL` bound, which needs sums over all the groups together.
     fn is_relative_to_total(&self) -> bool {
         self.keys > 0 && self.request.goal.bound.of_total.is_some()
     }
 
+    /// Recomputes `bounds` from the sources. A branch that is read in full has no known range.
     fn bound_rows(&mut self) {
         let is_whole = self.sources.len() < self.plan.branches.len();
         let mut outer = vec![
@@ -155,7 +172,8 @@ impl<'a> SimpleRandomDesign<'a> {
         self.bounds = Bounds::new(&self.cells.measures, sampled, outer);
     }
 
-    /// Sets outliers and hot keys apart. If there are any, the sample must be read afresh without them.
+    /// Extends each source's take-all stratum, by up to `rows` rows and `cost` nanoseconds. Returns whether any grew;
+    /// the next round then reads the sample afresh without the stratum's rows.
     async fn take_all(&mut self, rows: u64, cost: f64, context: &Context) -> Result<bool> {
         let builds_indexes = context.task.time_left().is_none();
         let mut is_narrowed = false;
@@ -171,7 +189,10 @@ impl<'a> SimpleRandomDesign<'a> {
         Ok(is_narrowed)
     }
 
-    /// Adds a feed's rows to the sums. `first_unit` numbers them, unless they are read for certain.
+    /// Runs the rows of `morsel_source` through a branch's pipeline, and adds them to the sums.
+    ///
+    /// `first_unit` is the number of the first of these rows in the whole sample, or `None` if they are read with
+    /// certainty. Rows whose keys are among the `ignored` ones are dropped.
     async fn read(
         &mut self,
         (branch, prepared): (&UnionBranch, &Arc<Prepared>),
@@ -215,7 +236,8 @@ impl<'a> SimpleRandomDesign<'a> {
             .await
     }
 
-    /// Empties the sums, and reads the rows that are not sampled.
+    /// Empties the sums, and reads all that is read with certainty: branches with no driving table, the tails, and the
+    /// take-all stratum. `sizes` are those of the round that follows.
     async fn start(&mut self, sizes: &[u64], context: &Context) -> Result<()> {
         let measures = &self.cells.measures;
         let memory = &context.memory;
@@ -223,7 +245,8 @@ impl<'a> SimpleRandomDesign<'a> {
             self.bound_rows();
         }
         let is_capped = self.sources.iter().any(|source| source.chance_under_caps() < 1.0);
-        // With replacement, as under a cap, drawing as many rows as there are does not make the sums exact.
+        // Caps are lifted if this round reads every row. Under a cap, or with replacement, even `N` draws do not give
+        // exact sums.
         self.is_subsampled = (is_capped && sizes[0] < self.common_rows())
             || self.request.method.row_selection() == RowSelection::WithReplacement;
         self.sums = Sums::new(
@@ -266,6 +289,7 @@ impl<'a> SimpleRandomDesign<'a> {
         Ok(())
     }
 
+    /// The estimator for one group or, with `None`, for all the groups together.
     fn group(&self, group: Option<u32>) -> Group<'_> {
         let index = group.unwrap_or(0) as usize;
         let is_overall = group.is_none() && self.sums.overall.is_some();
@@ -288,7 +312,7 @@ impl<'a> SimpleRandomDesign<'a> {
         }
     }
 
-    /// The rare groups that may still have a row that passes.
+    /// The rare groups in which no row has yet passed the filters, and which still have unread rows.
     fn unseen_rare_groups(&self) -> impl Iterator<Item = Group<'_>> {
         let unseen = (0..self.rare.draws.len() as u32)
             .filter(|&group| !self.sums.totals.is_seen[group as usize]);
@@ -334,7 +358,8 @@ impl<'a> SimpleRandomDesign<'a> {
             let morsel_source =
                 source.grow_to(sizes[0], rows, self.has_deadline.then_some(caution));
             let first_unit = self.sampled.iter().sum();
-            // Only these rows are capped: those read for certain have no variance to carry what a cap leaves out.
+            // Only sampled rows are capped. Rows that are read with certainty add nothing to the variance, so the error
+            // from subsampling their matches would go unreported.
             let cap_seed = self.is_subsampled.then(|| mix(self.request.seed, first_unit));
             let prepared = Arc::new(Prepared { cap_seed, ..(*prepared).clone() });
             let added = morsel_source.rows();
@@ -388,7 +413,7 @@ impl<'a> SimpleRandomDesign<'a> {
     ) -> Result<()> {
         let rereading: f64 =
             self.sources.iter().map(|source| source.cost_of(self.sampled[0] as f64)).sum();
-        // Rows that are read for certain must save a few times their number.
+        // The stratum must save about three times as many rows as it holds.
         let rows = (required_size.for_range / 3).min(required_size.now.iter().sum());
         let can_narrow = self.sources.iter().any(|source| source.can_narrow(&self.cells.measures));
         if self.request.method.lets_design_adapt()
@@ -479,6 +504,7 @@ impl DesignCosts for SimpleRandomDesign<'_> {
         self.fresh_start.unwrap_or(0.0) + ROUND_COST + cells * CELL_COST + common + rare
     }
 
+    /// The square root of the product of the joins' largest fan-outs, for the worst branch.
     fn pilot_risk(&self) -> f64 {
         let of_source = |source: &RowSource| {
             let joins = source
@@ -562,7 +588,8 @@ impl Sample for SimpleRandomDesign<'_> {
         rare.max(max_missed_rows(self.common_rows(), chance, confidence))
     }
 
-    /// An empty result would say little, so sampling goes on until there is a group.
+    /// Asks for more rows of each rare group that has had no hit. An empty result would say little, so it also asks for
+    /// more common rows until some group has been seen.
     fn ask_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
         self.unseen_rare_groups()
             .for_each(|group| group.ask_for_more(f64::INFINITY, required_size));
@@ -580,7 +607,7 @@ impl Sample for SimpleRandomDesign<'_> {
             let each = self.key_exprs(index).iter().map(|key| source.most_values(key, scan));
             each.product::<Option<f64>>()
         };
-        // The arms of a union could each have values that the others lack.
+        // The branches of a union could each have values that the others lack, so their bounds add up.
         let most: Option<f64> = self.sources.iter().enumerate().map(most_groups).sum();
         let seen = self.sums.totals.is_seen.iter().filter(|is_seen| **is_seen).count();
         self.sources.len() == self.plan.branches.len()

@@ -1,4 +1,4 @@
-//! An urn, as the planner describes it.
+//! The plan of a simple random sample, and the choice at run time between it and a stratified sample of the same table.
 
 use super::SimpleRandomDesign;
 use crate::estimate::Cells;
@@ -9,37 +9,45 @@ use crate::{Boxed, Context, Explain, Pipeline, Query, TableScan};
 use ballparkdb_catalog::IndexKey;
 use std::sync::Arc;
 
+/// Samples one driving table in each union branch. A query with no union has one branch.
 #[derive(Debug, Default)]
 pub struct SimpleRandomPlan {
     pub branches: Vec<UnionBranch>,
     /// The estimated time to build the hash tables of joins that have no index, in nanoseconds.
     pub startup_cost: f64,
-    /// Whether some rows count for a fraction, as repeated ones do in a set.
+    /// Whether some rows have a fractional weight. Under `DISTINCT`, for example, a value's rows each weigh one over
+    /// their number.
     pub is_fractional: bool,
-    /// An index of the one sampled table on just the groups' keys.
+    /// An index of the only driving table on exactly the `GROUP BY` keys, through which rare groups can be sampled.
     pub group_index: Option<IndexKey>,
-    /// A way to split the one sampled table.
+    /// A way to stratify the only driving table, if the query asks for one or might gain from one.
     pub strata: Option<StrataPlan>,
 }
 
+/// One branch of a union: a driving table, and the pipeline that filters and joins its rows.
 #[derive(Debug)]
 pub struct UnionBranch {
-    /// The table that the pipeline reads. With none, the arm is read in full.
+    /// The scan of the driving table. A branch that has none is read in full.
     pub scan: Option<Arc<TableScan>>,
-    /// Its outputs are the arguments, the groups' keys, two weights and, if a join can repeat a row, the
-    /// scan's origin. The second weight is for the arguments that count `once` for a sampled row.
+    /// The pipeline's outputs are the aggregates' arguments, the `GROUP BY` keys, two weights and, if a join can repeat
+    /// a row, the scan's origin, which numbers the sampled rows. The second weight is for the arguments marked in
+    /// `once`.
     pub pipeline: Arc<Pipeline>,
+    /// For each argument, whether a sampled row adds it to a group only once, however many matches the row has.
     pub once: Vec<bool>,
+    /// Set if a sampled row must find all the rows that share its value.
     pub revisit: Option<Revisit>,
-    /// How many times its planned cost a row takes when all are read, and so no cap applies.
+    /// A row's cost as a multiple of its planned cost when every row is read, and so no join is capped.
     pub uncapped_slowdown: f64,
 }
 
-/// The join by which a sampled row finds all the rows that have its value. The first join counts them.
+/// A self-join by which a sampled row finds all the rows that share its value. The pipeline's first join counts those
+/// rows, and each is weighted by one over that multiplicity.
 #[derive(Clone, Copy, Debug)]
 pub struct Revisit {
+    /// The index of the self-join among the pipeline's joins.
     pub join: usize,
-    /// How many the plan's cost takes there to be.
+    /// The multiplicity that the planner assumed in its cost.
     pub assumed_rows: f64,
 }
 

@@ -1,5 +1,9 @@
-//! The take-all stratum: reading the few rows with extreme values or hot keys for certain, so that the
-//! rest can be sampled within a far narrower range. Intervals hold without it, but need more rows.
+//! The take-all stratum: a few extreme rows that are read with certainty, so that the rest have a far narrower range.
+//!
+//! An interval allows for a few unseen rows at the ends of the range `[A, B]`, so one outlier or one hot join key can
+//! call for a very large sample. Segments list their outliers and indexes list their most frequent keys, so such rows
+//! can be found without a scan. They are summed exactly, and count as zero if the sample draws them, which leaves `N`
+//! unchanged. Intervals are valid without the stratum; it only saves rows.
 
 use crate::estimate::accumulate::measures::Measures;
 use crate::estimate::design::row_source::RowSource;
@@ -11,34 +15,41 @@ use std::sync::Arc;
 const USEFUL_NARROWING: f64 = 0.75;
 /// The time to follow one match of a hot key, in nanoseconds.
 const MATCH_COST: f64 = 10.0;
-/// Rows that are not finite are read apart while at most one row in this many is. Fetching more of them
-/// one by one would take about as long as the exact plan.
+/// Rows with NaN or an infinity join the stratum only if at most one row in this many has such a value. Fetching more
+/// of them one by one would take about as long as the exact plan.
 const ROWS_PER_NON_FINITE_ROW: u64 = 64;
 
-/// Rows to read for certain, and what is left without them.
+/// A take-all stratum that is being built.
 struct Stratum {
+    /// The scan of the rows that remain to be sampled.
     scan: TableScan,
+    /// The rows of the stratum.
     listed: Vec<Address>,
+    /// Each join's largest fan-out over the remaining rows.
     fanouts: Vec<f64>,
+    /// The estimated time to follow the matches of the hot keys, in nanoseconds.
     cost: f64,
 }
 
-/// What a stratum may take.
+/// The limits on a take-all stratum.
 #[derive(Clone, Copy)]
 pub struct Allowance {
     pub rows: u64,
-    /// In nanoseconds.
+    /// The most time that reading the stratum may take, in nanoseconds.
     pub cost: f64,
+    /// Whether there is time to index the sampled table, in order to find its rows with hot keys.
     pub builds_indexes: bool,
 }
 
 impl RowSource<'_> {
-    /// Whether a narrower range could help at all. It cannot for plain counts.
+    /// Whether a take-all stratum could help: some argument is summed, or some join has a fan-out above 2. It cannot
+    /// help a plain count, whose values are 0 or 1.
     pub fn can_narrow(&self, measures: &Measures) -> bool {
         measures.terms > measures.arguments.len() || self.fanouts.iter().any(|&fanout| fanout > 2.0)
     }
 
-    /// Sets more rows apart, if there are any within the allowance. Returns the cost of reading them.
+    /// Adds outliers and rows with hot keys to the stratum, within the allowance. Returns the cost of reading the whole
+    /// stratum, or `None` if nothing changed. `keys` is the number of `GROUP BY` keys.
     pub async fn take_all(
         &mut self,
         keys: usize,
@@ -69,8 +80,8 @@ impl RowSource<'_> {
         Ok(Some(cost))
     }
 
-    /// Sets apart the rows whose NaN or infinity leaves a sum with no finite range. Reading them shows
-    /// whether they count, and for which groups. Returns the cost of that.
+    /// Starts the stratum with the rows whose NaN or infinity leaves a sum with no finite range. Reading them shows
+    /// whether they pass the filters, and in which groups they fall. Returns the cost of reading them.
     pub fn take_non_finite(&mut self, measures: &Measures) -> f64 {
         let arguments = self.branch.pipeline.outputs.iter().zip(&measures.arguments);
         let mut used = ColumnSet::default();
@@ -102,6 +113,8 @@ impl RowSource<'_> {
             && cost + rows as f64 * self.cost_per_drawn_row() <= allowance.cost
     }
 
+    /// Adds as many outliers of the arguments' columns as the allowance permits, if that usefully narrows some
+    /// argument's range.
     fn add_outliers(&self, stratum: &mut Stratum, allowance: Allowance) {
         let mut used = ColumnSet::default();
         self.branch.pipeline.outputs[..self.branch.once.len()]
@@ -125,7 +138,9 @@ impl RowSource<'_> {
         }
     }
 
-    /// The sampled table's rows with a join's heaviest keys. An index on its own key finds them.
+    /// Adds the rows that match a join's most frequent keys, if they fit the allowance and lower the bound on a row's
+    /// weight. The join must be an index join on one column of the sampled table; an index on that column finds the
+    /// rows.
     async fn add_hot_keys(
         &self,
         stratum: &mut Stratum,

@@ -17,7 +17,8 @@ impl SimpleRandomDesign<'_> {
         Ok(())
     }
 
-    /// The size that the counts and sums which have not yet passed the test ask for.
+    /// Applies `test` to each count and sum, and returns the largest size asked for by those that have not yet passed
+    /// it.
     pub(super) fn size_for_thresholds(&mut self, test: ThresholdTest) -> RequiredSampleSize {
         let mut required_size = RequiredSampleSize::at(self.sampled.clone());
         self.threshold_state.resize(self.cells.measures.terms, None);
