@@ -178,7 +178,7 @@ impl<'a> Explain<'a> {
 
     fn scan(&self, scan: &TableScan) -> String {
         match &scan.conditions[..] {
-            [] => scan.name.clone(),
+            [] => scan.name.to_string(),
             conditions => format!("{} where {}", scan.name, self.list(conditions, " AND ")),
         }
     }
@@ -247,7 +247,9 @@ impl<'a> Explain<'a> {
             ExprKind::Case(_) => show_call("case", &operands()),
             ExprKind::Coalesce(_) => show_call("coalesce", &operands()),
             ExprKind::Column(id) => (self.name_of)(*id),
-            ExprKind::Constant(value) | ExprKind::Literal(value) => constant(value, expr.ty),
+            ExprKind::Constant(value) | ExprKind::Literal(value) | ExprKind::Slot(_, value) => {
+                constant(value, expr.ty)
+            }
             ExprKind::Cast(input) => format!("{}::{}", self.operand(input), expr.ty),
             ExprKind::Compare(comparison, _) => show_call(comparison.symbol(), &operands()),
             ExprKind::Same(_) => show_call("IS NOT DISTINCT FROM", &operands()),

@@ -29,6 +29,7 @@ mod outputs;
 mod pipeline;
 mod plan;
 mod query;
+mod rebind;
 mod rows_read;
 mod scan;
 mod sink;
@@ -45,5 +46,6 @@ pub use pipeline::Boxed;
 pub use plan::{
     Cap, External, Inner, Join, JoinKind, Operator, Order, Pipeline, Query, Shared, SortKey, Source,
 };
+pub use rebind::Rebinder;
 pub use scan::{SemiJoinFilter, TableScan};
 pub use sink::{Outbox, Rows};

@@ -66,6 +66,13 @@ pub const MAX_WORKLOAD_QUERIES: usize = 1024;
 /// The most memory, on each thread, that a resample tree uses to keep its upper nodes.
 pub const RESAMPLE_TREE_BYTES: usize = 16 << 20;
 
+/// A prepared plan is made again once a table, or the part of it that a scan reads, has grown or shrunk by this factor.
+pub const ROW_COUNT_TOLERANCE: f64 = 1.25;
+/// The same for a scan's selectivity. It is wider, because selectivity is measured on a small sample.
+pub const SELECTIVITY_TOLERANCE: f64 = 2.0;
+/// A plan with more scans is not kept, as rebinding searches a list of them for each.
+pub const MAX_REBOUND_SCANS: usize = 256;
+
 /// The rows in the pilot of the cluster sampling design. A request to a remote server takes milliseconds
 /// however little it reads, so this pilot is larger than a local one.
 pub const SLICE_PILOT_ROWS: u64 = 50_000;

@@ -181,7 +181,7 @@ pub struct Pipeline {
     pub cost_per_row: f64,
     /// The columns that are needed before each operator. One more entry, the last, has those that the outputs
     /// need.
-    pub(crate) live: Vec<ColumnSet>,
+    pub(crate) live: Arc<[ColumnSet]>,
 }
 
 impl Pipeline {
@@ -193,7 +193,7 @@ impl Pipeline {
     ) -> Arc<Self> {
         let mut needed = ColumnSet::default();
         outputs.iter().for_each(|output| output.add_columns_to(&mut needed));
-        let live = live_columns(&operators, needed);
+        let live = live_columns(&operators, needed).into();
         Arc::new(Self { source, operators, outputs, cost_per_row, live })
     }
 
@@ -205,7 +205,7 @@ impl Pipeline {
         let operators = self.operators.clone();
         let outputs = self.outputs.clone();
         Arc::new(Self {
-            live: live_columns(&operators, needed),
+            live: live_columns(&operators, needed).into(),
             source,
             operators,
             outputs,

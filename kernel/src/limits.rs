@@ -57,6 +57,8 @@ pub const MAINTENANCE_BACKOFF: Duration = Duration::from_secs(1);
 /// A seed that the engine picks is below this, so that programs which read JSON numbers as doubles keep all its
 /// digits.
 pub const FRESH_SEEDS: u64 = 1 << 53;
+/// A plan is not kept if its parameters hold more text than this, because a kept plan is outside the memory account.
+pub const MAX_KEPT_PARAMETER_BYTES: usize = 64 << 10;
 
 const _: () = assert!(MAX_JOINED_TABLES <= u64::BITS as usize);
 

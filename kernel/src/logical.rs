@@ -46,11 +46,7 @@ pub struct Relation {
 pub enum Source {
     /// A table in memory, which the query calls `name`. `ids` are for the two hidden columns of its scan, the row's
     /// address and its origin.
-    Table {
-        table: Arc<Table>,
-        name: String,
-        ids: [ColumnId; 2],
-    },
+    Table { table: Arc<Table>, name: String, ids: [ColumnId; 2] },
     /// Any other table source, such as a table of an attached database or `range`.
     Remote(ExternalTable),
     /// The rows that a source joins and filters itself, and about how many there are. The planner puts this in place
@@ -60,33 +56,21 @@ pub enum Source {
     Values(Arc<Rows>),
     /// Unused: `range` is bound as an [`ExternalTable`], like any other source that is not a table in memory.
     #[allow(dead_code)]
-    Range {
-        rows: usize,
-    },
+    Range { rows: usize },
     /// A block that is not merged into its user, and may be sorted or limited.
-    Slice {
-        input: Block,
-        order: Order,
-    },
+    Slice { input: Block, order: Order },
     /// A block that is computed once, however many copies of this relation there are.
     Shared(Block),
     /// Grouping and aggregation. The input's outputs are the argument of each aggregate, followed by the grouping
     /// keys.
-    Aggregate {
-        input: Block,
-        aggregates: Vec<Aggregate>,
-    },
+    Aggregate { input: Block, aggregates: Vec<Aggregate> },
     /// `UNION ALL`: the rows of all the blocks.
     Union(Vec<Block>),
     /// `INTERSECT`: each distinct row that all the blocks have.
     Intersect(Vec<Block>),
     /// The inner side of an outer join, or a decorrelated subquery. It joins the other relations of its block by
     /// `on`, and keeps all their rows, so the planner may join it at any point after the relations that `on` reads.
-    OuterJoin {
-        kind: OuterJoinKind,
-        input: Block,
-        on: Vec<Expr>,
-    },
+    OuterJoin { kind: OuterJoinKind, input: Block, on: Vec<Expr> },
 }
 
 /// A source whose rows are not in a table in memory.

@@ -86,6 +86,21 @@ impl Table {
         }
     }
 
+    /// The table's schema alone. It shares the fields, so that it can tell by their address whether a later version has
+    /// the same ones, but it holds on to no rows and no indexes.
+    pub fn without_rows(&self) -> Self {
+        Self {
+            id: self.id,
+            name: self.name.clone(),
+            fields: Arc::clone(&self.fields),
+            parts: Vec::new(),
+            declared_indexes: self.declared_indexes.clone(),
+            samples: Vec::new(),
+            not_null: self.not_null.clone(),
+            indexes: Arc::default(),
+        }
+    }
+
     pub fn name(&self) -> &str {
         &self.name
     }

@@ -63,8 +63,10 @@ impl LatestResult {
         } = std::mem::take(&mut *self.lock());
         let rows_total = plan.design.rows_total();
         let interruption_may_bias = is_in_uneven_round && answer.is_some();
-        let answer = answer
-            .map_or_else(|| Answer::unread(&plan.cells, plan.ceiling, rows_total, memory), Ok)?;
+        let answer = answer.map_or_else(
+            || Answer::unread(&plan.cells, plan.ceiling.rows(), rows_total, memory),
+            Ok,
+        )?;
         Ok(Outcome {
             answer,
             split,

@@ -18,6 +18,7 @@
 //!    plan if that would be faster.
 
 mod accumulate;
+mod ceiling;
 mod design;
 mod driver;
 mod estimands;
@@ -25,6 +26,7 @@ mod interval;
 mod latest_result;
 mod outcome;
 
+pub use ceiling::Ceiling;
 pub use design::cluster::{Assumption, ClusterPlan, ClusterSource, SLOTS, Terms};
 pub use design::point_space::{KeyEdge, PointsPlan};
 pub use design::simple_random::{Revisit, SimpleRandomPlan, UnionBranch};
@@ -37,7 +39,7 @@ pub use interval::diagnosis::{Culprit, Diagnosis, GroupNeed, Obstacle};
 pub use latest_result::LatestResult;
 pub use outcome::{FullRead, Outcome, Phase, Split, Status, Stop, Watcher};
 
-use crate::{Context, Query};
+use crate::{Context, Query, Rebinder};
 use ballparkdb_catalog::{ErrorKind, IndexKey, Result, SampleSize, Table, mix};
 use ballparkdb_sampler::{Goal, Method};
 use driver::EstimateRun;
@@ -63,14 +65,14 @@ pub type ExactPlanner = Box<dyn Fn() -> Result<Query> + Send + Sync>;
 /// Two plans for the same result: one that samples, and an exact one to fall back on.
 pub struct EstimatePlan {
     /// What the query computes, and the sums that it needs.
-    pub cells: Cells,
+    pub cells: Arc<Cells>,
     /// Which rows are sampled, and how.
     pub design: Design,
     pub exact: ExactPlanner,
     /// The exact plan's estimated time, in nanoseconds.
     pub exact_cost: f64,
-    /// An upper bound on every count, for an answer given before any row is read. It may be infinite.
-    pub ceiling: f64,
+    /// An upper bound on every count, for an answer given before any row is read.
+    pub ceiling: Ceiling,
     /// The indexes that sampling would use for its joins. A deadline can leave no time to build them.
     pub indexes: Vec<(Arc<Table>, IndexKey)>,
 }
@@ -88,6 +90,26 @@ impl EstimatePlan {
         // would undo that shuffle. Mixing the seed keeps the two apart.
         let request = Request { seed: mix(u64::MAX, request.seed), ..request };
         self.design.run(EstimateRun { plan: self, request, latest_result, watcher, context }).await
+    }
+
+    /// Copies the plan for another execution, which falls back on `exact`. Returns `None` if it cannot be copied.
+    pub fn rebind(&self, rebinder: &mut Rebinder, exact: ExactPlanner) -> Option<Self> {
+        // The cells are shared, and not copied, so nothing in them may belong to one execution.
+        let Estimands { scalars, having, outputs, .. } = &self.cells.estimands;
+        if !scalars.is_empty() || having.iter().chain(outputs).any(crate::Expr::has_slot) {
+            return None;
+        }
+        let indexes = self.indexes.iter();
+        Some(Self {
+            cells: Arc::clone(&self.cells),
+            design: self.design.rebind(rebinder)?,
+            exact,
+            exact_cost: self.exact_cost,
+            ceiling: self.ceiling.rebind(rebinder)?,
+            indexes: indexes
+                .map(|(table, key)| Some((rebinder.table(table)?, key.clone())))
+                .collect::<Option<_>>()?,
+        })
     }
 
     /// Builds in the background the indexes and tuned samples that a deadline left no time for.

@@ -13,7 +13,7 @@ impl Expr {
     pub fn eval<'a>(&self, batch: &'a Batch) -> Result<Cow<'a, Vector>> {
         Ok(Cow::Owned(match &self.kind {
             ExprKind::Column(id) => return Ok(Cow::Borrowed(batch.column(*id))),
-            ExprKind::Constant(value) | ExprKind::Literal(value) => {
+            ExprKind::Constant(value) | ExprKind::Literal(value) | ExprKind::Slot(_, value) => {
                 if let Scalar::Bytes(string) = value {
                     batch.allowance.reserve(string.len())?;
                 }

@@ -41,6 +41,10 @@ pub enum ExprKind {
     /// A string or integer constant as the user wrote it. Its type is provisional, and gives way to that of the
     /// other operands.
     Literal(Scalar),
+    /// A parameter slot, with its number and its value in this execution. It behaves as a constant that is not NULL,
+    /// except that it is never folded away, so that a [`crate::Rebinder`] can give it another value. It appears only as
+    /// an operand of a comparison.
+    Slot(u32, Scalar),
     Cast(Box<Expr>),
     /// A cast that gives NULL where it would fail.
     TryCast(Box<Expr>),
@@ -153,9 +157,16 @@ impl Expr {
 
     pub fn as_constant(&self) -> Option<&Scalar> {
         match &self.kind {
-            ExprKind::Constant(value) | ExprKind::Literal(value) => Some(value),
+            ExprKind::Constant(value) | ExprKind::Literal(value) | ExprKind::Slot(_, value) => {
+                Some(value)
+            }
             _ => None,
         }
+    }
+
+    /// Tests whether any part of the expression is a parameter slot.
+    pub(crate) fn has_slot(&self) -> bool {
+        matches!(self.kind, ExprKind::Slot(..)) || self.children().iter().any(Self::has_slot)
     }
 
     /// Returns the column's id if this is a bare column. The value bound by a `Let` does not count as one.
@@ -169,7 +180,7 @@ impl Expr {
     pub fn children(&self) -> &[Self] {
         use ExprKind::*;
         match &self.kind {
-            Column(_) | Constant(_) | Literal(_) => &[],
+            Column(_) | Constant(_) | Literal(_) | Slot(..) => &[],
             Cast(only) | TryCast(only) | Not(only) | IsNull(only) | InList(only, _) => {
                 std::slice::from_ref(only)
             }
@@ -182,7 +193,7 @@ impl Expr {
     pub fn children_mut(&mut self) -> &mut [Self] {
         use ExprKind::*;
         match &mut self.kind {
-            Column(_) | Constant(_) | Literal(_) => &mut [],
+            Column(_) | Constant(_) | Literal(_) | Slot(..) => &mut [],
             Cast(only) | TryCast(only) | Not(only) | IsNull(only) | InList(only, _) => {
                 std::slice::from_mut(only)
             }
@@ -303,7 +314,7 @@ impl Expr {
         let children = self.children();
         let is_leaf = children.is_empty() && !matches!(self.kind, ExprKind::Call(_));
         if is_leaf
-            || children.iter().any(|child| child.as_constant().is_none())
+            || children.iter().any(|child| child.as_constant().is_none() || child.has_slot())
             || self.is_volatile()
         {
             return self;

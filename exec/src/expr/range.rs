@@ -193,7 +193,9 @@ impl Expr {
         let each = || self.children().iter().map(|child| child.range(columns));
         let range = match &self.kind {
             ExprKind::Column(id) => columns(*id),
-            ExprKind::Constant(value) | ExprKind::Literal(value) => Range::of(value, self.ty),
+            ExprKind::Constant(value) | ExprKind::Literal(value) | ExprKind::Slot(_, value) => {
+                Range::of(value, self.ty)
+            }
             _ if let Some(value) = self.unless_zero() => {
                 let range = value.range(columns);
                 let steps_over_zero = range.low == 0.0 && !value.ty.is_float();
@@ -248,7 +250,10 @@ impl Expr {
     /// Rounding, comparisons and functions that are not declared continuous all count as having steps.
     pub(crate) fn is_continuous(&self) -> bool {
         let own = match &self.kind {
-            ExprKind::Column(_) | ExprKind::Constant(_) | ExprKind::Literal(_) => true,
+            ExprKind::Column(_)
+            | ExprKind::Constant(_)
+            | ExprKind::Literal(_)
+            | ExprKind::Slot(..) => true,
             ExprKind::Cast(_) => self.ty.is_float(),
             ExprKind::Call(call) => call.is_continuous(),
             _ => false,

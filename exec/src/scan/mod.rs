@@ -17,6 +17,7 @@ mod morsel_source;
 mod ranges;
 mod search;
 mod semi_join_filter;
+mod statistics;
 mod systematic;
 mod text_test;
 
@@ -30,6 +31,7 @@ use crate::limits::BATCH_ROWS;
 use crate::{Batch, ColumnId, ColumnSet, Expr};
 use ballparkdb_catalog::{Address, Result, Table, address};
 use column_test::ColumnTest;
+use statistics::ScanStatistics;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -69,7 +71,7 @@ pub(crate) enum ZoneMapMatch {
 pub struct TableScan {
     pub table: Arc<Table>,
     /// The table's name or alias in the query.
-    pub name: String,
+    pub name: Arc<str>,
     /// The column of row addresses that the scan yields.
     pub address: ColumnId,
     /// The column that numbers the rows of a sample, so that a joined row can be traced to the sampled row that
@@ -86,6 +88,7 @@ pub struct TableScan {
     excluded: Vec<Arc<[ColumnTest]>>,
     /// For each part, what its zone maps say about `tests`.
     zone_map_matches: Vec<ZoneMapMatch>,
+    planned_for: ScanStatistics,
 }
 
 impl TableScan {
@@ -93,7 +96,7 @@ impl TableScan {
     /// id of each of the table's columns.
     pub fn new(
         table: Arc<Table>,
-        name: String,
+        name: Arc<str>,
         [address, origin]: [ColumnId; 2],
         columns: Arc<[ColumnId]>,
         conditions: &mut Vec<Expr>,
@@ -122,7 +125,7 @@ impl TableScan {
         let zone_map_matches = (0..table.parts().len()).map(zone_map_match).collect();
         let tests = tests.into_iter().map(Arc::new).collect();
         let excluded = Vec::new();
-        Ok(Self {
+        let mut scan = Self {
             table,
             name,
             address,
@@ -132,7 +135,20 @@ impl TableScan {
             tests,
             excluded,
             zone_map_matches,
-        })
+            planned_for: ScanStatistics::default(),
+        };
+        scan.planned_for.stored_rows = scan.table.stored_rows();
+        scan.planned_for.candidate_rows = scan.candidate_rows();
+        Ok(scan)
+    }
+
+    /// Makes the same scan of another version of the table, with these conditions in place of its own and with no
+    /// semi-join filters. Returns `None` if a condition cannot run on that version's stored codes.
+    pub(crate) fn recompiled(&self, table: Arc<Table>, mut conditions: Vec<Expr>) -> Option<Self> {
+        let ids = [self.address, self.origin];
+        let name = Arc::clone(&self.name);
+        let scan = Self::new(table, name, ids, Arc::clone(&self.columns), &mut conditions).ok()?;
+        conditions.is_empty().then_some(Self { planned_for: self.planned_for, ..scan })
     }
 
     /// Returns a copy of the scan that also drops rows whose value in an integer column is certainly not among
@@ -236,23 +252,6 @@ impl TableScan {
     fn all_tests(&self) -> impl Iterator<Item = &ColumnTest> {
         let excluding = self.excluded.iter().flat_map(|tests| &tests[..]);
         self.tests.iter().map(|test| &**test).chain(excluding)
-    }
-
-    /// Estimates the share of the candidate rows that pass, from the first rows of a few segments. Segments are
-    /// shuffled, so those rows are a random sample. It is always the same sample, so plans are repeatable.
-    pub fn selectivity(&self) -> Result<f64> {
-        const PARTS: usize = 4;
-        const ROWS: usize = 512;
-        if self.passes_all() {
-            return Ok(1.0);
-        }
-        let candidates: Vec<Span> = self.candidates().collect();
-        let spread = candidates.iter().step_by(candidates.len().div_ceil(PARTS).max(1));
-        let len = ROWS / spread.len().max(1);
-        let spans: Vec<Span> =
-            spread.map(|span| Span { len: span.len.min(len), ..*span }).collect();
-        let mask = self.mask_spans(&spans)?;
-        Ok((count_kept(&mask) as f64).max(0.5) / mask.len().max(1) as f64)
     }
 
     fn prefetch(&self, spans: &[Span]) {

@@ -45,7 +45,7 @@ impl Connection {
     /// As [`Database::query`].
     pub fn query(&self, sql: &str, parameters: impl Params) -> Result<QueryResult> {
         let called = self.database.engine.now();
-        self.prepare(sql)?.run(parameters.into_values(), called)
+        Statement::single_use(self.session.clone(), sql)?.run(parameters.into_values(), called)
     }
 
     /// As [`Database::prepare`].

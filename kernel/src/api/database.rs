@@ -92,13 +92,14 @@ impl Database {
     /// ```
     pub fn query(&self, sql: &str, parameters: impl Params) -> Result<QueryResult> {
         let called = self.engine.now();
-        self.prepare(sql)?.run(parameters.into_values(), called)
+        Statement::single_use(self.session(), sql)?.run(parameters.into_values(), called)
     }
 
     /// Runs one statement as [`Statement::stream`] does. Only a syntax error is returned at once.
     pub fn stream(&self, sql: &str, parameters: impl Params) -> Result<Pages> {
         let called = self.engine.now();
-        Ok(self.prepare(sql)?.stream_after(parameters.into_values(), self.engine.now() - called))
+        Ok(Statement::single_use(self.session(), sql)?
+            .stream_after(parameters.into_values(), self.engine.now() - called))
     }
 
     /// Parses one statement, to be run many times. Its names are looked up at each run.

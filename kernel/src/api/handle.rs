@@ -4,8 +4,8 @@ use crate::run::{Engine, ProcessLocal, Request, Running};
 use crate::{Error, QueryResult, Result, stack};
 use ballparkdb_catalog::error;
 use ballparkdb_exec::interrupted;
-use ballparkdb_scheduler::{Interrupt, spawn_thread};
 use ballparkdb_scheduler::limits::WORKER_STACK_BYTES;
+use ballparkdb_scheduler::{Interrupt, spawn_thread};
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -46,7 +46,7 @@ impl Handle {
         request.cancel_on(Arc::clone(&signal.0));
         let work = if request.is_write() {
             let write = move || request.run();
-let thread = spawn_thread("ballpark", Some(WORKER_STACK_BYTES), write);
+            let thread = spawn_thread("ballpark", Some(WORKER_STACK_BYTES), write);
             Work::Write(thread.map_err(|cause| {
                 error!(Overloaded, "cannot start a thread for the write: {cause}")
             })?)

@@ -2,7 +2,7 @@
 
 use crate::limits::LONGEST_DEADLINE;
 use crate::parser::{ast, parse_statement};
-use crate::run::{Request, Session, Stream};
+use crate::run::{PreparedStatement, Request, Session, Stream};
 use crate::{Error, Handle, Params, Periodic, QueryResult, Result, Value};
 use ballparkdb_catalog::error;
 use std::fmt;
@@ -10,7 +10,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
-/// A parsed statement. Each run takes a fresh snapshot and, without `SEED`, a fresh sample.
+/// A prepared statement. Each run takes a fresh snapshot and, without `SEED`, a fresh sample.
+///
+/// A query on the database's own tables is planned at its first run. Later runs reuse that plan until the schema changes,
+/// or until the tables' sizes or the share of rows that pass the filters have moved far.
 ///
 /// ```
 /// let db = ballparkdb::Database::new();
@@ -25,14 +28,27 @@ use std::time::{Duration, Instant};
 pub struct Statement {
     session: Session,
     text: Arc<str>,
-    parsed: Arc<ast::Statement>,
+    parsed: Arc<PreparedStatement>,
 }
 
 impl Statement {
     pub(crate) fn new(session: Session, sql: &str) -> Result<Self> {
+        Self::parse(session, sql, PreparedStatement::new)
+    }
+
+    /// A statement that will be run once, and so does not spend time on keeping its plan.
+    pub(crate) fn single_use(session: Session, sql: &str) -> Result<Self> {
+        Self::parse(session, sql, PreparedStatement::single_use)
+    }
+
+    fn parse(
+        session: Session,
+        sql: &str,
+        prepare: fn(ast::Statement) -> Arc<PreparedStatement>,
+    ) -> Result<Self> {
         let parsed = parse_statement(sql, &session.engine.memory.for_reading());
         let parsed = parsed.map_err(|error| Error::new(error, sql))?;
-        // The text is kept only to place errors and for `Debug`, so that of an ATTACH is blanked.
+        // An ATTACH may hold a password. The text is kept only to place errors and for `Debug`, so it can be masked.
         let text = match parsed.kind {
             ast::StatementKind::Write(ast::Write::Attach { .. }) => sql
                 .bytes()
@@ -41,10 +57,10 @@ impl Statement {
                 .into(),
             _ => sql.into(),
         };
-        Ok(Self { session, text, parsed: parsed.into() })
+        Ok(Self { session, text, parsed: prepare(parsed) })
     }
 
-    /// A write that has no text.
+    /// A write that the library makes itself, such as an appender's, and which therefore has no SQL text.
     pub(crate) fn of_write(session: Session, write: ast::Write) -> Self {
         let parsed = ast::Statement {
             kind: ast::StatementKind::Write(write),
@@ -52,15 +68,16 @@ impl Statement {
             parameters: 0,
             _reservation: None,
         };
-        Self { session, text: "".into(), parsed: parsed.into() }
+        Self { session, text: "".into(), parsed: PreparedStatement::single_use(parsed) }
     }
 
-    /// How many parameters it takes.
+    /// How many parameters the statement takes.
     pub fn parameter_count(&self) -> usize {
         self.parsed.parameters
     }
 
-    /// Whether it needs to be the database's one writer, and so waits for any other. `BEGIN READ WRITE` does.
+    /// Whether the statement needs the database's write lock, and so waits for any other writer. `BEGIN READ WRITE`
+    /// counts as a write.
     pub fn is_write(&self) -> bool {
         use ast::{Access, Control, StatementKind};
         matches!(
@@ -69,7 +86,7 @@ impl Statement {
         )
     }
 
-    /// Whether it is a `BEGIN`.
+    /// Whether the statement is a `BEGIN`.
     pub fn begins_transaction(&self) -> bool {
         matches!(self.parsed.kind, ast::StatementKind::Control(ast::Control::Begin(_)))
     }

@@ -79,7 +79,7 @@ impl Binder<'_> {
 
     /// Returns the value of `current_timestamp` or `current_date` in UTC, or `None` for any other name. The clock is
     /// read once, so every use in a statement sees the same time.
-    pub(super) fn clock_value(&self, name: &str) -> Option<Result<Expr>> {
+    pub(super) fn clock_value(&mut self, name: &str) -> Option<Result<Expr>> {
         let ty = match name {
             "current_timestamp" => DataType::Timestamp,
             "current_date" => DataType::Date,
@@ -88,9 +88,8 @@ impl Binder<'_> {
         let micros = || {
             SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_micros() as i64)
         };
-        Some(
-            Expr::constant(Scalar::Int(*self.now.get_or_init(micros)), DataType::Timestamp)
-                .cast_to(ty),
-        )
+        self.dependencies.inputs.push(super::Input::Clock);
+        let now = *self.now.get_or_insert_with(micros);
+        Some(Expr::constant(Scalar::Int(now), DataType::Timestamp).cast_to(ty))
     }
 }

@@ -54,7 +54,7 @@ impl Sampling {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Accuracy {
     /// With neither part, the estimate runs until it is exact or out of time.
     pub bound: Bound,

@@ -6,7 +6,7 @@
 
 use super::aggregate::AggregateCalls;
 use super::scope::Scope;
-use super::{Binder, literal};
+use super::{Binder, Input, literal};
 use crate::limits::MAX_INLINED_NODES;
 use crate::parser::ast;
 use ballparkdb_catalog::{DataType, Error, Result, Scalar, error};
@@ -28,12 +28,20 @@ pub struct Site<'a> {
     pub prefers_aliases: bool,
     /// Where aggregate calls are recorded, or `None` if they are not allowed here.
     pub aggregates: Option<&'a mut AggregateCalls>,
+    /// Whether this is `WHERE` or `ON`. Only those get parameter slots, because the expressions of other clauses are
+    /// compared with one another by value, as when a result column must be a grouping key.
+    pub is_filter: bool,
 }
 
 impl<'a> Site<'a> {
     /// A site that sees these columns, and allows no aliases or aggregates.
     pub fn in_scope(scope: &'a Scope) -> Self {
-        Self { scope, aliases: None, prefers_aliases: false, aggregates: None }
+        Self { scope, aliases: None, prefers_aliases: false, aggregates: None, is_filter: false }
+    }
+
+    /// Turns the site into that of a `WHERE` or `ON` condition, which allows no aggregates.
+    pub fn into_filter(self) -> Self {
+        Self { aggregates: None, is_filter: true, ..self }
     }
 }
 
@@ -215,7 +223,10 @@ impl Binder<'_> {
             Kind::Boolean(truth) => Ok(Expr::truth(*truth)),
             Kind::Number(digits) => literal::number(digits),
             Kind::Text(text) => Ok(literal::string(text)),
-            Kind::Parameter(index) => literal::parameter(&self.parameters[*index]),
+            Kind::Parameter(index) => {
+                self.dependencies.inputs.push(Input::Parameter(*index));
+                literal::parameter(&self.parameters[*index])
+            }
             Kind::Cast(ty) if self.branches > 0 => args.remove(0).typed().cast_to(*ty),
             Kind::Cast(ty) => args.remove(0).cast_to(*ty),
             Kind::TryCast(ty) if !can_cast(args[0].ty, *ty) => Ok(Expr::null(*ty)),
@@ -224,13 +235,15 @@ impl Binder<'_> {
             }
             Kind::Interval(unit) => interval(args.remove(0), *unit),
             Kind::Operator(name) => function::call(name, args),
-            Kind::Compare(comparison) => compare(*comparison, args.remove(0), args.remove(0)),
+            Kind::Compare(comparison) => self.with_slots(&expr.args, args, site, |mut args| {
+                compare(*comparison, args.remove(0), args.remove(0))
+            }),
             Kind::Same => Ok(Expr::boolean(ExprKind::Same(comparable_pair(args)?))),
             Kind::And => Ok(Expr::boolean(ExprKind::And(conditions(args)?))),
             Kind::Or => Ok(Expr::boolean(ExprKind::Or(conditions(args)?))),
             Kind::Not => Ok(as_condition(args.remove(0))?.negated()),
             Kind::IsNull => Ok(args.remove(0).is_null()),
-            Kind::Between => between(args),
+            Kind::Between => self.with_slots(&expr.args, args, site, between),
             Kind::In => in_list(args),
             Kind::Case { has_operand: true } => case_of_value(args),
             Kind::Case { .. } => case(args),
@@ -264,20 +277,17 @@ impl Binder<'_> {
                 _ => Ok(value.clone()),
             };
         }
-        match [site.scope]
-            .into_iter()
-            .chain(self.outer_scopes.iter().rev())
-            .find(|scope| scope.has(table, name))
-        {
-            Some(scope) => Ok(scope.column(table, name)?.1),
-            None if table.is_none()
-                && let Some(now) = self.clock_value(&name.text.to_ascii_lowercase()) =>
-            {
-                now
-            }
-            // The name is unknown. Looking it up again yields the error, with a suggestion.
-            None => site.scope.column(table, name).map(|(_, value)| value),
+        let mut scopes = std::iter::once(site.scope).chain(self.outer_scopes.iter().rev());
+        if let Some(scope) = scopes.find(|scope| scope.has(table, name)) {
+            return Ok(scope.column(table, name)?.1);
         }
+        if table.is_none()
+            && let Some(now) = self.clock_value(&name.text.to_ascii_lowercase())
+        {
+            return now;
+        }
+        // The name is unknown. Looking it up again yields the error, with a suggestion.
+        site.scope.column(table, name).map(|(_, value)| value)
     }
 }
 

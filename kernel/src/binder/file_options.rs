@@ -136,7 +136,7 @@ impl Binder<'_> {
             "format" => {
                 let (format, backslashes) = format_named(&self.text_argument(option)?)?;
                 file.format = Some(format);
-csv.backslashes = backslashes;
+                csv.backslashes = backslashes;
             }
             other => {
                 return Err(error!(

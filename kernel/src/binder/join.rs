@@ -35,7 +35,8 @@ impl Binder<'_> {
         for step in &joined.steps {
             match step {
                 Step::Where(condition) => {
-                    let condition = self.condition(condition, &mut Site::in_scope(&left.scope))?;
+                    let condition =
+                        self.condition(condition, &mut Site::in_scope(&left.scope).into_filter())?;
                     self.require(&mut left.block, condition)?;
                 }
                 Step::Join(kind, table, condition) => {
@@ -67,7 +68,7 @@ impl Binder<'_> {
         match condition {
             JoinCondition::On(condition) => {
                 let both = left.scope.clone().joined_with(right.scope.clone());
-                on.push(self.condition(condition, &mut Site::in_scope(&both))?);
+                on.push(self.condition(condition, &mut Site::in_scope(&both).into_filter())?);
             }
             JoinCondition::Using(names) => using = names,
             JoinCondition::None => {}

@@ -4,8 +4,7 @@
 //! Binding does no I/O. The files and attached tables that a statement names are found by `sources.rs`, and opened
 //! first.
 //!
-//! A prepared statement is bound at every run. Its parameters are therefore constants here, and zone maps can rule
-//! out segments for them as for any other constant.
+//! Parameters are bound as constants. `slots.rs` explains how a prepared plan is run with other values all the same.
 
 mod aggregate;
 mod arguments;
@@ -24,6 +23,7 @@ mod remote;
 mod scope;
 mod select;
 mod set_operation;
+mod slots;
 mod sources;
 mod subquery;
 mod text_order;
@@ -31,6 +31,7 @@ mod workload;
 
 pub use clauses::{Accuracy, Sampling};
 pub use query::Bound;
+pub use slots::{Dependencies, Input, Slot};
 pub use sources::ParsedViews;
 pub use workload::{own_conditions, tuned_sample};
 
@@ -45,7 +46,6 @@ use ballparkdb_exec::ColumnId;
 use named::NamedQuery;
 use scope::Scope;
 use std::sync::Arc;
-use std::sync::OnceLock;
 use subquery::Subquery;
 
 /// The sources that have been opened for a statement, each under its [`Locator::identity`]. A source that could not
@@ -81,8 +81,10 @@ pub struct Binder<'a> {
     subqueries: Vec<Subquery>,
     /// Counts calls of random functions, so that a query can tell whether it contains any.
     random_calls: usize,
-    /// The current time, which is read once so that the whole statement sees the same.
-    now: OnceLock<i64>,
+    /// The current time in microseconds, once it has been read. The whole statement sees the same time.
+    pub now: Option<i64>,
+    pub dependencies: Dependencies,
+    makes_slots: bool,
     /// The present level of nesting.
     depth: usize,
     /// Whether a table has been bound a second time to explain an error as a lateral reference. That is tried only
@@ -110,7 +112,9 @@ impl<'a> Binder<'a> {
             open_views: Vec::new(),
             subqueries: Vec::new(),
             random_calls: 0,
-            now: OnceLock::new(),
+            now: None,
+            dependencies: Dependencies::default(),
+            makes_slots: false,
             depth: 0,
             has_tried_lateral: false,
             branches: 0,

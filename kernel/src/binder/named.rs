@@ -64,6 +64,7 @@ impl Binder<'_> {
             return Ok(Some(Bound { block, names }));
         }
         let view = self.snapshot.view(&name.text);
+        self.dependencies.views.extend(view.cloned());
         view.map(|view| self.view(view).map_err(|error| Error { offset: Some(name.at), ..error }))
             .transpose()
     }

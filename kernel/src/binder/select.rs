@@ -49,6 +49,7 @@ impl SelectList {
             aliases: Some(&self.aliases),
             prefers_aliases: false,
             aggregates: Some(&mut self.calls),
+            is_filter: false,
         }
     }
 
@@ -109,8 +110,7 @@ impl Binder<'_> {
         let scope = self.from(select, &mut block)?;
         let mut list = self.select_list(select, &scope)?;
         if let Some(condition) = &select.condition {
-            let bound =
-                self.condition(condition, &mut Site { aggregates: None, ..list.site(&scope) })?;
+            let bound = self.condition(condition, &mut list.site(&scope).into_filter())?;
             self.forbid_aggregates(&bound, &list, condition.at)?;
             self.require(&mut block, bound)?;
         }

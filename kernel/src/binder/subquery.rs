@@ -211,6 +211,7 @@ impl Binder<'_> {
                 let [test, outer, own]: [Expr; 3] = parts.try_into().expect("three outputs");
                 let may_be_null = [&outer, &own]
                     .map(|value| needs_null && !is_never_null(value, [block, &input]));
+                self.dependencies.relies_on_rows |= needs_null && may_be_null.contains(&false);
                 let mut exists = |on| {
                     Ok(self
                         .add_outer_join(block, OuterJoinKind::Exists, input.clone(), on)?
@@ -287,8 +288,8 @@ pub fn over_no_rows(source: &Source, mut values: Vec<Expr>) -> Result<Vec<Expr>>
 fn group_by_correlation(source: &Source, outer: &Block) -> Option<(Source, Vec<Expr>)> {
     let Source::Aggregate { input, aggregates } = source else { return None };
     (input.outputs.len() == aggregates.len()).then_some(())?;
-let mut grouped = Block { conditions: Vec::new(), ..input.clone() };
-let mut outer_sides = Vec::new();
+    let mut grouped = Block { conditions: Vec::new(), ..input.clone() };
+    let mut outer_sides = Vec::new();
     let is_outer = |side: &Expr| {
         side.columns().iter().all(|id| outer.defines(id)) && side.as_constant().is_none()
     };
@@ -304,7 +305,8 @@ let mut outer_sides = Vec::new();
             _ => grouped.conditions.push(condition.clone()),
         }
     }
-    let is_decorrelated = !outer_sides.is_empty() && !grouped.free().iter().any(|id| outer.defines(id));
+    let is_decorrelated =
+        !outer_sides.is_empty() && !grouped.free().iter().any(|id| outer.defines(id));
     is_decorrelated.then(|| {
         (Source::Aggregate { input: grouped, aggregates: aggregates.clone() }, outer_sides)
     })

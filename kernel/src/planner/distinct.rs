@@ -78,7 +78,7 @@ impl Planner {
             || used.iter().filter_map(|id| relation.position(id)).any(|at| !places.contains(&at))
         {
             let copy = self.copy_of(&relation, table, name);
-            let has_nulls = places.iter().any(|&column| table.has_nulls(column));
+            let has_nulls = self.has_nulls(table, &places);
             for pair in places.iter().map(|&at| Box::new([copy.column(at), relation.column(at)])) {
                 block.require(Expr::boolean(if has_nulls {
                     ExprKind::Same(pair)

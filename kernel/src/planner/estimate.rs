@@ -10,7 +10,8 @@ use crate::logical::{Block, OuterJoinKind, Source};
 use ballparkdb_catalog::{DataType, IndexKey, Physical, Result, Table};
 use ballparkdb_exec::aggregate::{Aggregate, Kind};
 use ballparkdb_exec::estimate::{
-    Cells, Design, Estimands, EstimatePlan, ExactPlanner, PointsPlan, SimpleRandomPlan, UnionBranch,
+    Ceiling, Cells, Design, Estimands, EstimatePlan, ExactPlanner, PointsPlan, SimpleRandomPlan,
+    UnionBranch,
 };
 use ballparkdb_exec::limits::MOST_FOLLOWED_MATCHES;
 use ballparkdb_exec::{Expr, ExprKind};
@@ -48,14 +49,25 @@ impl From<&'static str> for NotSampled {
 }
 
 /// No count over the block can be larger.
-fn ceiling(block: &Block) -> f64 {
-    let rows = block.relations.iter().map(|relation| match &relation.source {
-        Source::Table { table, .. } => table.live_rows() as f64,
-        Source::Intersect(operands) => operands.iter().map(ceiling).fold(f64::INFINITY, f64::min),
-        Source::OuterJoin { kind: OuterJoinKind::Single | OuterJoinKind::Exists, .. } => 1.0,
-        _ => f64::INFINITY,
+fn ceiling(block: &Block) -> Ceiling {
+    let factors = block.relations.iter().map(|relation| match &relation.source {
+        Source::Table { table, .. } => Ceiling::Table(Arc::clone(table)),
+        Source::Intersect(operands) => Ceiling::Least(operands.iter().map(ceiling).collect()),
+        Source::OuterJoin { kind: OuterJoinKind::Single | OuterJoinKind::Exists, .. } => {
+            Ceiling::Rows(1.0)
+        }
+        _ => Ceiling::Rows(f64::INFINITY),
     });
-    rows.fold(1.0, |product, rows| if product == 0.0 || rows == 0.0 { 0.0 } else { product * rows })
+    Ceiling::Product(factors.collect())
+}
+
+/// Whether building what is missing of these indexes would take more than half of the time that is left.
+pub fn lacks_time_for(indexes: &[(Arc<Table>, IndexKey)], time_left: Option<Duration>) -> bool {
+    time_left.is_some_and(|left| {
+        let values =
+            indexes.iter().map(|(table, key)| table.unindexed_rows(key) * key.columns.len());
+        2.0 * values.sum::<usize>() as f64 * INDEX_BUILD_COST > left.as_nanos() as f64
+    })
 }
 
 /// The time to find a row's group.
@@ -210,7 +222,7 @@ impl Planner {
         Ok(self.design(&block, graph, &cells, &wanted, accuracy, time_left)?.map(
             |(design, sampling, indexes)| {
                 let plan = EstimatePlan {
-                    cells,
+                    cells: cells.into(),
                     design,
                     exact: self.exact_planner(query),
                     exact_cost,
@@ -310,11 +322,7 @@ impl Planner {
             simple_random.branches.iter().flat_map(|branch| branch.pipeline.indexes()).collect();
         let is_single =
             simple_random.branches.iter().all(|branch| branch.pipeline.joins().next().is_none());
-        let lacks_time = time_left.is_some_and(|left| {
-            let values =
-                indexes.iter().map(|(table, key)| table.unindexed_rows(key) * key.columns.len());
-            2.0 * values.sum::<usize>() as f64 * INDEX_BUILD_COST > left.as_nanos() as f64
-        });
+        let lacks_time = lacks_time_for(&indexes, time_left);
         let branches = simple_random.branches.len() + usize::from(counts_once);
         let mut points = || match point_refusal(accuracy, cells, branches) {
             Some(reason) => Ok(Err(reason)),

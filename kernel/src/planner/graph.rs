@@ -98,7 +98,7 @@ pub struct Side {
 fn node_cost(expr: &Expr) -> f64 {
     let is_text = |expr: &Expr| expr.ty.physical() == Physical::Bytes;
     match &expr.kind {
-        ExprKind::Constant(_) | ExprKind::Literal(_) => 0.0,
+        ExprKind::Constant(_) | ExprKind::Literal(_) | ExprKind::Slot(..) => 0.0,
         ExprKind::Column(_) => NODE_COST,
         ExprKind::Cast(input) | ExprKind::TryCast(input) if is_text(expr) || is_text(input) => {
             2.0 * TEXT_COST
@@ -199,7 +199,7 @@ impl Planner {
         let relations = &block.relations;
         let mut own = vec![Vec::new(); relations.len()];
         let mut shared = Vec::new();
-let mut used = block.used();
+        let mut used = block.used();
         let first = relations
             .iter()
             .position(|relation| !relation.is_outer_join())
@@ -381,8 +381,8 @@ fn equality(condition: &Expr, leaves: &[Leaf], relations: &[Arc<Relation>]) -> O
                 .map(|span| span as f64),
         }
     });
-let a = sides[0].leaves;
-let b = sides[1].leaves;
+    let a = sides[0].leaves;
+    let b = sides[1].leaves;
     (a != 0 && b != 0 && a & b == 0).then_some(Equality { sides, nulls_match })
 }
 

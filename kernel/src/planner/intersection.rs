@@ -122,7 +122,7 @@ impl Planner {
         let kind = if *is_own { JoinKind::Count(self.ids.next()) } else { JoinKind::Semi };
         let leaf = self.graph(&block)?.leaves.remove(0);
         // With no NULL to find, the plain index serves: it is faster, and joins share it.
-        let nulls_match = columns.iter().any(|&column| table.has_nulls(column));
+        let nulls_match = self.has_nulls(table, &columns);
         Ok(Some(Lookup {
             leaf,
             key: IndexKey { columns, nulls_match },

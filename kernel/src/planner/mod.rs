@@ -32,7 +32,7 @@ mod strata;
 mod union;
 
 pub use bootstrap::refusal as bootstrap_refusal;
-pub use estimate::{NotSampled, Sampled};
+pub use estimate::{NotSampled, Sampled, lacks_time_for};
 pub use remote::is_sent_whole;
 pub use shape::Shape;
 
@@ -53,12 +53,29 @@ pub struct Planner {
     /// False after `PRAGMA disable_optimizer`. Exact plans then use no indexes, implied conditions or semi-join
     /// filters, and no condition is pushed into a scan. Tests compare their results with the optimised ones.
     optimises: bool,
+    /// Whether the plan is right only while some column holds no NULL, which a later write could change.
+    pub relies_on_rows: bool,
 }
 
 impl Planner {
     /// Creates a planner. `ids` must continue from the binder's, so that new columns do not clash with bound ones.
     pub fn new(ids: ColumnIds, optimises: bool) -> Self {
-        Self { ids, copies: Vec::new(), shared: Vec::new(), shared_weight: 0, optimises }
+        let relies_on_rows = false;
+        Self {
+            ids,
+            copies: Vec::new(),
+            shared: Vec::new(),
+            shared_weight: 0,
+            optimises,
+            relies_on_rows,
+        }
+    }
+
+    /// Whether any of these columns holds a NULL. The planner must ask here, so that the answer is recorded.
+    fn has_nulls(&mut self, table: &Table, columns: &[usize]) -> bool {
+        let has_nulls = columns.iter().any(|&column| table.has_nulls(column));
+        self.relies_on_rows |= !has_nulls;
+        has_nulls
     }
 
     /// Returns a second scan of a relation's table, with column ids of its own.

@@ -12,7 +12,7 @@ use crate::logical::{Block, Relation, Source};
 use crate::source::{FetchedRows, PushDown, SourceSample, Storage};
 use ballparkdb_catalog::Result;
 use ballparkdb_exec::Order;
-use ballparkdb_exec::estimate::{Cells, EstimatePlan};
+use ballparkdb_exec::estimate::{Ceiling, Cells, EstimatePlan};
 use std::ops::Deref;
 
 /// A block that a source has agreed to run.
@@ -73,11 +73,11 @@ impl Planner {
             Err(reason) => return Ok(Err(reason)),
         };
         let plan = EstimatePlan {
-            cells,
+            cells: cells.into(),
             exact: self.exact_planner(query),
             exact_cost,
             design,
-            ceiling: f64::INFINITY,
+            ceiling: Ceiling::Rows(f64::INFINITY),
             indexes: Vec::new(),
         };
         let sampling = if block.relations.len() > 1 { Sampling::Urn } else { Sampling::Random };

@@ -2,7 +2,7 @@
 
 use super::call::margin;
 use super::read::Binding;
-use super::{Output, Run, estimate};
+use super::{Execution, Output, estimate};
 use crate::binder::{Accuracy, Bound};
 use crate::parser::ast::{Expr, Read};
 use crate::planner::Shape;
@@ -186,7 +186,7 @@ impl Record {
     }
 }
 
-impl Run {
+impl Execution {
     pub(super) async fn audit(&self, read: &Read, runs: &Expr) -> Result<Output> {
         let Binding { bound, mut binder, mut warnings } =
             self.bind(|binder| binder.query(&read.query)).await?;

@@ -1,7 +1,7 @@
 //! Running a `SELECT BOOTSTRAP`.
 
 use super::read::Binding;
-use super::{Output, Run};
+use super::{Execution, Output};
 use crate::logical::Source;
 use crate::parser::ast::{Expr, ExprKind, Item, Query, Select};
 use crate::planner::bootstrap_refusal;
@@ -46,7 +46,7 @@ fn ranked_columns(
     (all.map(|(field, _)| Column::new(field, false)).collect(), rank)
 }
 
-impl Run {
+impl Execution {
     pub(super) async fn bootstrap(&self, query: &Query, select: &Select) -> Result<Output> {
         if let Some(at) =
             select.condition.as_ref().and_then(|condition| negated_subquery(condition, false))

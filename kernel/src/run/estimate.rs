@@ -1,11 +1,15 @@
-//! Running an `ESTIMATE`: sampling what can be sampled, and running the rest exactly.
+//! Planning and running one `ESTIMATE`.
+//!
+//! [`plan`] chooses a [`Route`]: a sampling plan if the planner can make one, or else the exact plan. Either route
+//! leaves its result in the [`PlannedEstimate`], from which the caller can take it at any moment. That is how a deadline
+//! is met without waiting for the task. The result's report and warnings are added when it is taken.
 
 use super::{Output, warnings};
 use crate::binder::{Accuracy, Bound, Sampling};
 use crate::logical::{Block, Relation, Source};
 use crate::planner::{NotSampled, Planner, Sampled, Shape};
 use crate::{Column, EstimateReport, Phase, Stop};
-use ballparkdb_catalog::{Field, Result, error};
+use ballparkdb_catalog::{Field, Result, Table, error};
 use ballparkdb_exec::estimate::{
     self, Answer, EstimatePlan, LatestResult, Outcome, Request, Split, Watcher,
 };
@@ -15,18 +19,23 @@ use ballparkdb_sampler::stopping::stratified;
 use ballparkdb_scheduler::Interrupt;
 use parking_lot::Mutex;
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::Duration;
 
+/// The plan of one execution of an estimate, and the place where that execution leaves its result.
 pub struct PlannedEstimate {
     pub accuracy: Accuracy,
     pub route: Route,
-    pub fields: Vec<Field>,
-    pub is_estimated: Vec<bool>,
-    /// Where each route leaves its result.
+    pub fields: Arc<[Field]>,
+    /// For each column of the result, whether it is given with an interval.
+    pub is_estimated: Arc<[bool]>,
+    /// The result of the sampled route, as of its last complete round.
     latest_result: LatestResult,
+    /// The result of the exact route, once it has ended.
     exact: Mutex<Option<Answer>>,
 }
 
+/// How an estimate gets its answer.
 pub enum Route {
     Sampled {
         plan: Box<EstimatePlan>,
@@ -35,23 +44,26 @@ pub enum Route {
     },
     Exact {
         query: Query,
-        /// Why it is not sampled, unless exact is what was asked for.
+        /// Why the query is not sampled. It is `None` if the query asked for the exact answer.
         reason: Option<NotSampled>,
+        /// The rows of the query's inputs, for the report.
         rows: u64,
         if_late: IfLate,
     },
 }
 
 /// What can be said of an exact result that was not ready in time.
+#[derive(Clone)]
 pub enum IfLate {
-    /// It has one row, of these outputs.
+    /// The result has one row, of these outputs, whose estimated values are unknown.
     OneRow(Vec<Expr>),
-    /// Any of its groups is missing.
+    /// The result is grouped, and is returned empty with a warning that every group may be missing.
     NoGroups,
+    /// Not even the number of rows is known, so being late is an error.
     Nothing,
 }
 
-// The walk skips what it has `seen`, as a shared relation can be reached by very many paths.
+// These walks skip what they have `seen`, as a shared relation can be reached by very many paths.
 impl Block {
     /// Whether the column is an aggregate's value, or is computed from one.
     fn is_aggregated(&self, id: ColumnId, seen: &mut HashSet<ColumnId>) -> bool {
@@ -67,10 +79,14 @@ impl Block {
         })
     }
 
-    /// The rows of the tables, ranges and lists under it.
-    fn source_rows(&self, seen: &mut HashSet<*const Relation>) -> u64 {
+    /// The total rows of the tables, ranges and lists that the block reads. `rows_of` gives those of a stored table.
+    pub(super) fn source_rows(
+        &self,
+        seen: &mut HashSet<*const Relation>,
+        rows_of: &mut dyn FnMut(&Table) -> u64,
+    ) -> u64 {
         let rows = self.relations.iter().map(|relation| match &relation.source {
-            Source::Table { table, .. } => table.stored_rows(),
+            Source::Table { table, .. } => rows_of(table),
             Source::Remote(table) => table.rows,
             Source::Range { rows, .. } => *rows as u64,
             // A query with no FROM has one row of no columns.
@@ -79,13 +95,13 @@ impl Block {
             source => source
                 .inputs()
                 .iter()
-                .map(|input| input.source_rows(seen))
+                .map(|input| input.source_rows(seen, rows_of))
                 .fold(0, u64::saturating_add),
         });
         rows.fold(0, u64::saturating_add)
     }
 
-    /// For each of its first outputs, whether it is an aggregate's value or is computed from one.
+    /// For each of the block's first `count` outputs, whether it is an aggregate's value or is computed from one.
     pub(super) fn aggregated_outputs(&self, count: usize) -> Vec<bool> {
         (0..count).map(|output| self.gives_aggregate(output, &mut HashSet::new())).collect()
     }
@@ -124,10 +140,8 @@ pub fn plan(
         )
         .at(at));
     }
-    let fields = bound.fields();
+    let fields = bound.fields().into();
     let time_left = context.task.time_left();
-    let latest_result = LatestResult::default();
-    let exact = Mutex::default();
     let has_goal =
         accuracy.bound != Default::default() || time_left.is_some() || accuracy.is_watched;
     let mut reason = None;
@@ -135,6 +149,7 @@ pub fn plan(
         match planner.estimate(&bound.block, &is_estimated, &accuracy, time_left)? {
             Ok(Sampled { plan, sampling }) => {
                 let Accuracy { mut bound, method, pilot, seed, .. } = accuracy;
+                // With no groups the one value is the total, so a bound `OF TOTAL` is a relative one.
                 if plan.cells.estimands.keys().is_empty() {
                     bound.relative =
                         bound.relative.into_iter().chain(bound.of_total.take()).reduce(f64::max);
@@ -147,14 +162,8 @@ pub fn plan(
                     is_systematic: sampling == Sampling::Systematic,
                     is_method_forced: accuracy.is_prescribed(),
                 };
-                return Ok(PlannedEstimate {
-                    accuracy,
-                    route: Route::Sampled { plan, request, sampling },
-                    fields,
-                    is_estimated,
-                    latest_result,
-                    exact,
-                });
+                let route = Route::Sampled { plan, request, sampling };
+                return Ok(PlannedEstimate::new(accuracy, route, fields, is_estimated.into()));
             }
             Err(NotSampled::Refused { reason, .. }) if accuracy.is_prescribed() => {
                 return Err(
@@ -165,13 +174,23 @@ pub fn plan(
         }
     }
     let query = planner.select(&bound.block)?.query;
-    let rows = bound.block.source_rows(&mut HashSet::new());
+    let rows = bound.block.source_rows(&mut HashSet::new(), &mut Table::stored_rows);
     let route = Route::Exact { query, reason, rows, if_late: if_late(&bound.block) };
-    Ok(PlannedEstimate { accuracy, route, fields, is_estimated, latest_result, exact })
+    Ok(PlannedEstimate::new(accuracy, route, fields, is_estimated.into()))
 }
 
 impl PlannedEstimate {
-    /// Runs it until it ends or is late. [`Self::take_output`] then gives the result.
+    pub fn new(
+        accuracy: Accuracy,
+        route: Route,
+        fields: Arc<[Field]>,
+        is_estimated: Arc<[bool]>,
+    ) -> Self {
+        let latest_result = LatestResult::default();
+        Self { accuracy, route, fields, is_estimated, latest_result, exact: Mutex::default() }
+    }
+
+    /// Runs the estimate until it ends or reaches its deadline. [`Self::take_output`] then gives the result.
     pub async fn run(&self, watcher: Option<&dyn Watcher>, context: &Context) -> Result<()> {
         match &self.route {
             Route::Sampled { plan, request, .. } => {
@@ -188,12 +207,13 @@ impl PlannedEstimate {
         }
     }
 
-    /// Whether it has more to give than what is certain beforehand.
+    /// Whether a round or the exact plan has finished, so that the result rests on some rows.
     pub fn has_answer(&self) -> bool {
         self.latest_result.has_answer() || self.exact.lock().is_some()
     }
 
-    /// The result as it stands, and the rounds behind it. `interruption` is why it stopped, unless it had ended.
+    /// Takes the latest result, and the rounds behind it. If the estimate has not ended, `interruption` is reported as
+    /// the reason that it stopped.
     pub fn take_output(
         &self,
         interruption: estimate::Stop,
@@ -235,12 +255,13 @@ impl PlannedEstimate {
         Ok((self.output_of(outcome), phases))
     }
 
-    /// Runs it as a part of a statement that goes on afterwards.
+    /// Runs the estimate and takes its result, for a statement that goes on to use it, such as `CREATE TABLE … AS`.
     pub async fn output(&self, context: &Context) -> Result<(Output, Vec<estimate::Phase>)> {
         self.run(None, context).await?;
         self.take_output(estimate::Stop::Deadline, context)
     }
 
+    /// Makes a statement's output from an outcome, by adding the report and the warnings.
     pub fn output_of(&self, outcome: Outcome) -> Output {
         let (sampling, mut warnings) = match &self.route {
             Route::Sampled { plan, request, sampling } => {
@@ -282,7 +303,7 @@ impl PlannedEstimate {
                 Route::Exact { .. } => self.accuracy.bound,
             },
         };
-        let columns = self.fields.iter().zip(&self.is_estimated);
+        let columns = self.fields.iter().zip(self.is_estimated.iter());
         let columns = columns
             .map(|(field, is_estimated)| Column::new(field.clone(), *is_estimated))
             .collect();

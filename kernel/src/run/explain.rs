@@ -3,7 +3,7 @@
 use super::estimate::{PlannedEstimate, Route};
 use super::read::Binding;
 use super::warnings::percent;
-use super::{Output, Run};
+use super::{Execution, Output};
 use crate::parser::ast::Read;
 use crate::planner::NotSampled;
 use crate::planner::Planner;
@@ -81,7 +81,7 @@ fn describe_phase(number: usize, phase: &Phase) -> String {
         .map_or(String::new(), |rows| format!("; the formula asks for {rows} rows in all"))
 }
 
-impl Run {
+impl Execution {
     pub(super) async fn explain(&self, read: &Read, analyze: bool) -> Result<Output> {
         let Binding { bound, binder, mut warnings } =
             self.bind(|binder| binder.query(&read.query)).await?;

@@ -3,8 +3,8 @@
 //! Every statement has the same life cycle.
 //! 1. A [`Session`] turns it into a [`Request`], which fixes its deadline, its priority and its transaction.
 //! 2. A write waits for the write lock (`write_lock.rs`).
-//! 3. The request starts as a task on the scheduler. In the task, a [`Run`] holds what the statement needs, and the
-//! function for its kind in `statements/` does the work.
+//! 3. The request starts as a task on the scheduler. In the task, an [`Execution`] holds what the statement needs, and the
+//!    function for its kind in `statements/` does the work. A prepared query reuses its plan (`prepared/`).
 //! 4. The caller waits for the task or its deadline, commits what was written, and makes the result (`request.rs`).
 //!
 //! A streamed query takes steps 3 and 4 once for each page (`pages.rs`). The [`Engine`] is what all sessions share:
@@ -20,6 +20,7 @@ mod explain;
 mod maintenance;
 mod output;
 mod pages;
+mod prepared;
 mod process;
 mod read;
 mod reclaim;
@@ -36,6 +37,7 @@ mod write_lock;
 pub use engine::{Engine, Settings};
 pub use output::{Output, flat_fields};
 pub use pages::Stream;
+pub use prepared::PreparedStatement;
 pub use process::ProcessLocal;
 pub use request::{Request, Running};
 pub use session::Session;
@@ -44,7 +46,7 @@ pub use warnings::percent;
 
 use crate::Value;
 use crate::binder::Binder;
-use crate::parser::ast::{Statement, StatementKind};
+use crate::parser::ast::StatementKind;
 use crate::source::SourceAccess;
 use ballparkdb_catalog::{Result, Snapshot};
 use ballparkdb_exec::Context;
@@ -53,9 +55,9 @@ use statements::Done;
 use std::sync::Arc;
 
 /// One execution of one statement, as its task sees it.
-struct Run {
+struct Execution {
     engine: Arc<Engine>,
-    statement: Arc<Statement>,
+    statement: Arc<PreparedStatement>,
     parameters: Arc<[Value]>,
     /// The version of the database that the statement reads.
     snapshot: Arc<Snapshot>,
@@ -63,7 +65,7 @@ struct Run {
     call: Arc<Call>,
 }
 
-impl Run {
+impl Execution {
     fn binder(&self) -> Binder<'_> {
         Binder::new(&self.snapshot, &self.parameters, &self.context.memory)
     }

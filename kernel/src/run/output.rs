@@ -21,7 +21,7 @@ pub struct Output {
 /// name is taken.
 pub fn flat_fields(columns: &[Column]) -> Result<(Vec<Field>, Vec<bool>)> {
     let mut fields = Vec::new();
-let mut is_kept = Vec::new();
+    let mut is_kept = Vec::new();
     let taken = NameIndex::new(columns.iter().map(Column::name));
     for column in columns {
         let ty = column.data_type().data_type();

@@ -4,9 +4,9 @@
 //! pages. Each page is one task on the scheduler, which polls that future until it has left a page in its [`Outbox`].
 //! While the caller is busy with a page, the query holds no thread and no slot.
 
+use super::PreparedStatement;
 use super::statements::select_in_pages;
 use super::{Output, ProcessLocal, Request, Session};
-use crate::parser::ast::Statement;
 use crate::{QueryResult, Value, stack};
 use ballparkdb_catalog::{Field, Result, Warning};
 use ballparkdb_exec::{Outbox, Rows, interrupted};
@@ -46,7 +46,7 @@ struct Page {
 /// A statement whose result is asked for page by page. One that cannot be paged gives its whole result as one page.
 pub struct Stream {
     session: Session,
-    statement: Arc<Statement>,
+    statement: Arc<PreparedStatement>,
     state: ProcessLocal<State>,
     outbox: Arc<Outbox>,
     heading: Arc<Mutex<Heading>>,
@@ -58,7 +58,7 @@ impl Stream {
     /// `elapsed` is the time that the statement has taken already, as for parsing.
     pub fn new(
         session: Session,
-        statement: Arc<Statement>,
+        statement: Arc<PreparedStatement>,
         parameters: Vec<Value>,
         elapsed: Duration,
     ) -> Self {
@@ -97,7 +97,7 @@ impl Stream {
         let submitted = engine.now();
         let ticket = engine.scheduler.start(urgency, true, |task| async move {
             let snapshot = request.take_snapshot();
-            let run = request.into_run(snapshot, task.clone());
+            let run = request.into_execution(snapshot, task.clone());
             let query = Box::pin(select_in_pages(run, Arc::clone(&outbox), heading));
             run_to_page(task, query, outbox).await
         });

@@ -1,6 +1,6 @@
 //! Binding and planning, which every statement that has a query goes through.
 
-use super::Run;
+use super::Execution;
 use super::estimate::{self, PlannedEstimate};
 use crate::binder::{Accuracy, Binder, Bound, OpenedSources};
 use crate::logical::{Block, ColumnIds};
@@ -9,7 +9,7 @@ use crate::source::Locator;
 use ballparkdb_catalog::{ErrorKind, Result, Warning};
 use ballparkdb_exec::Rows;
 
-/// The result of [`Run::bind`].
+/// The result of [`Execution::bind`].
 pub struct Binding<'a, T> {
     pub bound: T,
     /// The binder that did the work. It knows the column ids that are taken, and the columns' names.
@@ -18,7 +18,7 @@ pub struct Binding<'a, T> {
     pub warnings: Vec<Warning>,
 }
 
-impl Run {
+impl Execution {
     /// Opens the files and attached tables that the statement names, and then calls `bind` with a binder that has them.
     pub(super) async fn bind<T>(
         &self,

@@ -8,7 +8,7 @@ use super::session::Options;
 use super::statements::Done;
 use super::transaction::Transaction;
 use super::write_lock::WriteLock;
-use super::{Engine, Output, Run, Session};
+use super::{Engine, Execution, Output, PreparedStatement, Session};
 use crate::limits::LONGEST_DEADLINE;
 use crate::parser::ast::{Read, Statement, StatementKind, Write};
 use crate::{QueryResult, Value, Warning, stack};
@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 /// A statement that is ready to start, with its parameters, deadline and priority settled.
 pub struct Request {
     session: Session,
-    statement: Arc<Statement>,
+    statement: Arc<PreparedStatement>,
     parameters: Arc<[Value]>,
     call: Arc<Call>,
     pub(super) urgency: Urgency,
@@ -50,7 +50,7 @@ impl Request {
     /// options name an earlier time.
     pub fn new(
         session: &Session,
-        statement: &Arc<Statement>,
+        statement: &Arc<PreparedStatement>,
         parameters: Vec<Value>,
         called: Duration,
     ) -> Result<Self> {
@@ -107,7 +107,7 @@ impl Request {
     /// Whether it can be run a page at a time. Only an exact query with no deadline and no priority can, as the time
     /// that the caller takes between pages could not count towards those.
     pub(super) fn is_pageable(&self) -> bool {
-        let Statement { kind, clauses, .. } = &*self.statement;
+        let Statement { kind, clauses, .. } = &**self.statement;
         matches!(kind, StatementKind::Read(read @ Read { is_estimate: false, .. }) if read.bootstrap().is_none())
             && clauses.deadline.is_none()
             && clauses.priority.is_none()
@@ -180,8 +180,8 @@ impl Request {
         self.transaction.as_ref().map_or_else(|| engine.snapshot(), |open| open.snapshot(engine))
     }
 
-    /// Makes the statement's [`Run`], for the task that the scheduler has given it.
-    pub(super) fn into_run(self, snapshot: Arc<Snapshot>, task: Task) -> Run {
+    /// Makes the statement's [`Execution`], for the task that the scheduler has given it.
+    pub(super) fn into_execution(self, snapshot: Arc<Snapshot>, task: Task) -> Execution {
         let Self { session: Session { engine, .. }, statement, parameters, call, .. } = self;
         // Reads and deletes may use memory that other writes may not, so that a full database can be read and emptied.
         let memory = match statement.kind {
@@ -189,7 +189,14 @@ impl Request {
             StatementKind::Write(_) => engine.memory.clone(),
             _ => engine.memory.for_reading(),
         };
-        Run { engine, statement, parameters, snapshot, context: Context { task, memory }, call }
+        Execution {
+            engine,
+            statement,
+            parameters,
+            snapshot,
+            context: Context { task, memory },
+            call,
+        }
     }
 
     /// Gives the statement to the scheduler. `caller_waits` says that the caller goes straight on to wait for it, so
@@ -211,7 +218,7 @@ impl Request {
                 if !is_estimate || !has_deadline {
                     task.allow_abort();
                 }
-                let run = self.into_run(Arc::clone(&snapshot), task);
+                let run = self.into_execution(Arc::clone(&snapshot), task);
                 async move {
                     let task = &run.context.task;
                     run.call.state.lock().queued = Some(task.now().saturating_sub(submitted));

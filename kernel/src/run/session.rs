@@ -6,7 +6,7 @@
 
 use super::call::ProgressReport;
 use super::transaction::{Transaction, TransactionSlot};
-use super::{Engine, Output, Request};
+use super::{Engine, Output, PreparedStatement, Request};
 use crate::binder::Binder;
 use crate::limits::LONGEST_DEADLINE;
 use crate::parser::Statements;
@@ -105,7 +105,7 @@ impl Session {
     /// Runs a parsed statement and waits for it. `called` is when the caller asked, on the engine's clock.
     pub fn run(
         &self,
-        statement: &Arc<Statement>,
+        statement: &Arc<PreparedStatement>,
         parameters: Vec<Value>,
         called: Duration,
     ) -> Result<QueryResult> {
@@ -129,7 +129,8 @@ impl Session {
                 if earlier.is_some() {
                     called = engine.now();
                 }
-                let result = self.run(&statement?.into(), Vec::new(), called)?;
+                let result =
+                    self.run(&PreparedStatement::single_use(statement?), Vec::new(), called)?;
                 last.insert(result).warnings.splice(0..0, earlier.unwrap_or_default());
             }
             Ok(last.unwrap_or_else(|| {

@@ -191,7 +191,7 @@ fn the_last_round_is_sized_to_use_most_of_the_time() {
 #[test]
 fn the_earlier_of_the_programs_deadline_and_the_texts_holds() {
     let db = database();
-let ms = Duration::from_millis;
+    let ms = Duration::from_millis;
     for (clause, allowed) in [("", ms(2)), ("DEADLINE 1 s", ms(2)), ("DEADLINE 1 ms", ms(1))] {
         let statement = db
             .prepare(&format!("ESTIMATE SUM(x) FROM t WHERE x % 7 = 0 {clause}"))

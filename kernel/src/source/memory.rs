@@ -37,10 +37,10 @@ impl TableSource for Table {
         };
         let pushed = if optimises { &mut *conditions } else { &mut Vec::new() };
         let columns = Arc::clone(&relation.columns);
-        let scan = TableScan::new(Arc::clone(table), name.clone(), *ids, columns, pushed)?;
+        let mut scan = TableScan::new(Arc::clone(table), name[..].into(), *ids, columns, pushed)?;
         // Measuring the selectivity takes microseconds, which are wasted if the rows are only counted.
         let selectivity = match needs_rows || !conditions.is_empty() {
-            true => scan.selectivity()?,
+            true => scan.measure_selectivity()?,
             false => GUESSED_SELECTIVITY.powi(scan.test_count() as i32),
         };
         let rows = scan.candidate_rows() as f64;

@@ -17,7 +17,9 @@ mod memory;
 mod range;
 
 pub use file::FileCache;
-pub use load::{Load, Target, at_file_name};
+#[cfg(any(feature = "arrow", feature = "tpch"))]
+pub use load::Load;
+pub use load::{Target, at_file_name};
 
 use crate::binder::{Accuracy, Binder};
 use crate::logical::{Block, Relation};

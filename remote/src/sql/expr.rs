@@ -98,7 +98,9 @@ impl Columns {
                 .get(id)
                 .cloned()
                 .ok_or_else(|| untranslatable("a subquery that uses the outer row"))?,
-            ExprKind::Constant(value) | ExprKind::Literal(value) => self.constant(value, ty)?,
+            ExprKind::Constant(value) | ExprKind::Literal(value) | ExprKind::Slot(_, value) => {
+                self.constant(value, ty)?
+            }
             ExprKind::Cast(input) => arithmetic::cast(self.value(input)?, input.ty, ty)?,
             ExprKind::TryCast(_) => return Err(untranslatable("TRY_CAST")),
             ExprKind::Let(pair) => {

@@ -23,7 +23,7 @@ use super::accumulate::bounds::Bounds;
 use super::driver::EstimateRun;
 use super::interval::estimator::{Estimator, RequiredSampleSize};
 use super::{Assumption, Cells, ClusterPlan, SimpleRandomPlan, Split};
-use crate::{Boxed, Context, Explain, Query, TableScan};
+use crate::{Boxed, Context, Explain, Query, Rebinder, TableScan};
 use ballparkdb_catalog::Vector;
 use ballparkdb_sampler::Confidence;
 use std::sync::Arc;
@@ -71,6 +71,12 @@ pub trait DesignPlan: Send + Sync {
 
     /// Starts in the background any preparation that a deadline left no time for.
     fn prepare_later(&self, _: &Context) {}
+
+    /// Copies the plan for another execution of a prepared statement. A design that returns `None` is planned afresh
+    /// for each execution.
+    fn rebind(&self, _: &mut Rebinder) -> Option<Design> {
+        None
+    }
 
     /// The plan, if it samples driving tables. Advice about indexes applies only to such plans.
     fn as_simple_random(&self) -> Option<&SimpleRandomPlan> {

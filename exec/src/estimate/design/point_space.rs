@@ -4,7 +4,8 @@
 //! overlap in clumps. A round joins the whole samples afresh.
 
 use super::{
-    DesignCosts, DesignPlan, Sample, SamplingDesign, sample_heading, systematic, unpruned_rows_read,
+    Design, DesignCosts, DesignPlan, Sample, SamplingDesign, sample_heading, systematic,
+    unpruned_rows_read,
 };
 use crate::estimate::accumulate::bounds::{Bounds, RowBounds, raw_ranges};
 use crate::estimate::accumulate::measures::{Measures, Reader, sum_of, sum_of_products};
@@ -17,7 +18,7 @@ use crate::join::HashTable;
 use crate::pipeline::Samples;
 use crate::scan::{Piece, RowDraw, Span};
 use crate::sink::{Flow, Sink};
-use crate::{Batch, Boxed, Context, Explain, Expr, Pipeline, Query, TableScan};
+use crate::{Batch, Boxed, Context, Explain, Expr, Pipeline, Query, Rebinder, TableScan};
 use ballparkdb_catalog::{KeyIds, Keys, Memory, Reservation, Result, Vector, mix};
 use ballparkdb_sampler::points::{PointSample, TableSample};
 use ballparkdb_sampler::stopping::{RowSelection, auto};
@@ -103,6 +104,18 @@ impl DesignPlan for PointsPlan {
             run.latest_result.lock().has_left_points = true;
             simple.run(run).await
         })
+    }
+
+    fn rebind(&self, rebinder: &mut Rebinder) -> Option<Design> {
+        let scans = self.scans.iter().map(|scan| rebinder.scan(scan)).collect::<Option<_>>()?;
+        let pipeline = rebinder.pipeline(&self.pipeline)?;
+        let edge = |edge: &KeyEdge| Some(KeyEdge { keys: rebinder.pipeline(&edge.keys)?, ..*edge });
+        let edges = self.edges.iter().map(edge).collect::<Option<_>>()?;
+        let fallback = match &self.fallback {
+            Some(fallback) => Some(fallback.rebound(rebinder)?),
+            None => None,
+        };
+        Some(Design::new(Self { scans, pipeline, edges, fallback, ..*self }))
     }
 
     fn explain(&self, cells: &Cells, text: &mut Explain) {

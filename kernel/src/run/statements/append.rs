@@ -3,13 +3,13 @@
 use super::write::put_table;
 use crate::binder::find_table;
 use crate::parser::ast::Name;
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use ballparkdb_catalog::{Chunk, Field, Result, Snapshot, error};
 use ballparkdb_formats::Loaded;
 
 /// Appends chunks that were built for `fields`, the columns that the table had when the appender was opened.
 pub(super) async fn append(
-    run: &Run,
+    run: &Execution,
     name: &Name,
     fields: &[Field],
     chunks: &[Chunk],

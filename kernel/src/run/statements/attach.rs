@@ -3,14 +3,14 @@
 
 use super::write::no_rows;
 use crate::parser::ast::{Argument, Expr, IfTaken, Name};
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use ballparkdb_catalog::{ErrorKind, Result, Snapshot, error, same_name};
 use ballparkdb_remote::Cluster;
 use std::sync::Arc;
 
 /// Connects to the server at `url`, and names it.
 pub(super) async fn attach(
-    run: &Run,
+    run: &Execution,
     url: &Expr,
     name: &Name,
     if_taken: IfTaken,
@@ -43,7 +43,7 @@ pub(super) async fn attach(
 }
 
 pub(super) fn detach(
-    run: &Run,
+    run: &Execution,
     name: &Name,
     if_exists: bool,
     snapshot: &mut Snapshot,

@@ -1,11 +1,11 @@
 //! `CALL`, which runs a built-in procedure.
 
 use crate::parser::ast::{Argument, Name};
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use ballparkdb_catalog::{Result, Snapshot, error, same_name};
 
 pub(super) async fn call(
-    run: &Run,
+    run: &Execution,
     name: &Name,
     arguments: &[Argument],
     snapshot: &mut Snapshot,
@@ -18,14 +18,14 @@ pub(super) async fn call(
 }
 
 #[cfg(not(feature = "tpch"))]
-async fn dbgen(_: &Run, _: &[Argument], at: usize, _: &mut Snapshot) -> Result<Output> {
+async fn dbgen(_: &Execution, _: &[Argument], at: usize, _: &mut Snapshot) -> Result<Output> {
     Err(error!(Unsupported, "dbgen needs the tpch feature, which this build leaves out").at(at))
 }
 
 /// `CALL dbgen(sf = 1)` generates the TPC-H tables at that scale factor.
 #[cfg(feature = "tpch")]
 async fn dbgen(
-    run: &Run,
+    run: &Execution,
     arguments: &[Argument],
     at: usize,
     snapshot: &mut Snapshot,

@@ -4,14 +4,14 @@ use super::select::run_query;
 use super::write::{put_table, storing_context};
 use crate::binder::find_table;
 use crate::parser::ast::{Argument, Name, Read};
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use crate::source::{Target, at_file_name};
 use ballparkdb_catalog::{Chunk, Result, Snapshot};
 use ballparkdb_formats::{save_file, unique_names};
 
 /// Appends a file's rows to an existing table.
 pub(super) async fn copy_from(
-    run: &Run,
+    run: &Execution,
     table: &Name,
     path: &Name,
     options: &[Argument],
@@ -25,7 +25,7 @@ pub(super) async fn copy_from(
 
 /// Runs a query to its end in memory, and then writes its rows to a file. It does not change the database.
 pub(super) async fn copy_to(
-    run: &Run,
+    run: &Execution,
     read: &Read,
     path: &Name,
     options: &[Argument],

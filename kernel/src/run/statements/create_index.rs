@@ -3,14 +3,14 @@
 use super::write::no_rows;
 use crate::binder::{find_columns, find_table};
 use crate::parser::ast::{IfTaken, Name};
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use ballparkdb_catalog::{
     DeclaredIndex, IndexKey, IndexRole, Result, Snapshot, Table, error, same_name,
 };
 
 /// Builds the index at once. A unique index is refused if the table already has a duplicate key.
 pub(super) async fn create_index(
-    run: &Run,
+    run: &Execution,
     name: Option<&Name>,
     if_taken: IfTaken,
     table: &Name,

@@ -6,7 +6,7 @@
 use super::write::no_rows;
 use crate::binder::{Binder, find_table};
 use crate::parser::ast::{Amount, Argument, IfTaken, Name};
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use crate::{Split, split_statement};
 use ballparkdb_catalog::{
     Error, Result, SampleDefinition, Snapshot, Table, Warning, error, same_name,
@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 /// Defines the sample and builds it at once. `workload` is the name of the file of queries.
 pub(super) async fn create_sample(
-    run: &Run,
+    run: &Execution,
     (name, if_taken): (&Name, IfTaken),
     table: &Name,
     size: &Amount,
@@ -59,7 +59,11 @@ pub(super) async fn create_sample(
 
 /// Reads a workload file. Returns the texts of the queries that aggregate the table, and a warning if there are
 /// others.
-fn read_workload(run: &Run, path: &str, table: &Table) -> Result<(Vec<String>, Option<Warning>)> {
+fn read_workload(
+    run: &Execution,
+    path: &str,
+    table: &Table,
+) -> Result<(Vec<String>, Option<Warning>)> {
     run.source_access().check_files_allowed()?;
     let script = std::fs::read_to_string(path)
         .map_err(|cause| error!(File, "cannot read {path}: {cause}"))?;

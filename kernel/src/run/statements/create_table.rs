@@ -5,7 +5,7 @@ use super::select::run_query;
 use super::write::{append_query_rows, free_name, no_rows, put_table};
 use crate::binder::find_columns;
 use crate::parser::ast::{Contents, Definition, IfTaken, Name, Object};
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use crate::source::{Target, at_file_name};
 use ballparkdb_catalog::{
     DataType, DeclaredIndex, Field, IndexKey, IndexRole, NameIndex, Result, Snapshot, Table, error,
@@ -14,7 +14,7 @@ use ballparkdb_catalog::{
 use ballparkdb_formats::unique_names;
 
 pub(super) async fn create_table(
-    run: &Run,
+    run: &Execution,
     name: &Name,
     if_taken: IfTaken,
     contents: &Contents,

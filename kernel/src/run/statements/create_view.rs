@@ -2,12 +2,12 @@
 
 use super::write::{free_name, no_rows};
 use crate::parser::ast::{IfTaken, Name, Object, Query};
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use ballparkdb_catalog::{Result, Snapshot, View};
 
 /// Checks that the query binds, and stores its `text`.
 pub(super) async fn create_view(
-    run: &Run,
+    run: &Execution,
     name: &Name,
     if_taken: IfTaken,
     columns: &[Name],

@@ -5,7 +5,7 @@ use super::write::put_table;
 use crate::binder::find_table;
 use crate::parser::ast::{Expr, Name};
 use crate::run::read::Binding;
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use ballparkdb_catalog::{Chunk, Result, Snapshot, Table};
 use ballparkdb_formats::Loaded;
 use parking_lot::Mutex;
@@ -14,7 +14,7 @@ use std::sync::Arc;
 /// Marks rows as soon as they are found. Collecting their addresses first could take more memory than a full database
 /// has left, and deleting is how a user makes room.
 pub(super) async fn delete(
-    run: &Run,
+    run: &Execution,
     name: &Name,
     alias: Option<&Name>,
     condition: Option<&Expr>,

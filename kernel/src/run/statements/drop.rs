@@ -5,13 +5,13 @@ use super::create_sample::{remove_sample, sample_names};
 use super::write::no_rows;
 use crate::binder::find_table;
 use crate::parser::ast::{Name, Object};
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use crate::suggest::did_you_mean;
 use ballparkdb_catalog::{Result, Snapshot, error};
 
 /// Drops an object. `IF EXISTS` excuses a name that is unused, but not a view's name in `DROP TABLE` or the reverse.
 pub(super) fn drop_object(
-    run: &Run,
+    run: &Execution,
     object: Object,
     name: &Name,
     if_exists: bool,

@@ -7,13 +7,13 @@ use super::select::run_query;
 use super::write::{append_query_rows, convert_column, put_table};
 use crate::binder::{find_columns, find_table};
 use crate::parser::ast::{Body, Name, Read};
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use ballparkdb_catalog::{Chunk, DataType, Field, Result, Snapshot, Table, Vector, error};
 use ballparkdb_formats::Loaded;
 
 /// Inserts `rows` into the named `columns`, or into all the table's columns if none are named.
 pub(super) async fn insert(
-    run: &Run,
+    run: &Execution,
     table: &Name,
     columns: Option<&[Name]>,
     rows: &Read,

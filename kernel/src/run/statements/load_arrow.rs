@@ -4,13 +4,13 @@ use super::write::{free_name, put_table};
 use crate::LoadMode;
 use crate::binder::find_table;
 use crate::parser::ast::{IfTaken, Name, Object};
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use crate::source::{Load, Target};
 use ballparkdb_catalog::{Result, Snapshot, error};
 use ballparkdb_formats::arrow::Batches;
 
 pub(super) async fn load_arrow(
-    run: &Run,
+    run: &Execution,
     table: &Name,
     batches: &Batches,
     mode: LoadMode,

@@ -1,6 +1,6 @@
 //! The statements, one kind to a file.
 //!
-//! Each is a plain function of a [`Run`] and the statement's syntax. A query returns its rows. A write also takes a
+//! Each is a plain function of an [`Execution`] and the statement's syntax. A query returns its rows. A write also takes a
 //! private copy of the snapshot and edits that, so a failure changes nothing; `write.rs` dispatches the writes and
 //! does what they have in common. `EXPLAIN`, `AUDIT` and `SELECT BOOTSTRAP` are in the parent module. `BEGIN`,
 //! `COMMIT` and `ROLLBACK` need no task, so [`super::Session`] runs them itself.
@@ -26,7 +26,7 @@ mod write;
 pub(super) use select::select_in_pages;
 pub use write::convert_column;
 
-use super::{Output, Run};
+use super::{Execution, Output};
 use crate::parser::ast::StatementKind;
 use ballparkdb_catalog::{Result, Snapshot};
 
@@ -41,7 +41,7 @@ pub enum Done {
 }
 
 /// Runs a statement once. The rarer kinds are boxed, so that the future of a plain query stays small.
-pub(super) async fn execute(run: &Run) -> Result<Done> {
+pub(super) async fn execute(run: &Execution) -> Result<Done> {
     let output = match &run.statement.kind {
         StatementKind::Read(read) if read.is_estimate => {
             return estimate::estimate(run, read).await.map(|()| Done::Estimated);

@@ -3,7 +3,7 @@
 use crate::parser::ast::{Read, StatementKind};
 use crate::run::pages::Heading;
 use crate::run::read::Binding;
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use ballparkdb_catalog::Result;
 use ballparkdb_exec::limits::PAGE_ROWS;
 use ballparkdb_exec::{Outbox, Query, Rows};
@@ -11,18 +11,19 @@ use parking_lot::Mutex;
 use std::sync::Arc;
 
 /// Runs a query to its whole result. It may be an `ESTIMATE` whose rows the statement goes on to store or export.
-pub(super) async fn run_query(run: &Run, read: &Read) -> Result<Output> {
+pub(super) async fn run_query(run: &Execution, read: &Read) -> Result<Output> {
     if let Some(select) = read.bootstrap() {
         return Box::pin(run.bootstrap(&read.query, select)).await;
     }
+    if !read.is_estimate {
+        let (planned, warnings) = run.select_plan(read).await?;
+        let rows = planned.query.run(&run.context).await?;
+        return Ok(Output { warnings, ..Output::of(planned.fields, rows) });
+    }
     let Binding { bound, binder, mut warnings } =
         run.bind(|binder| binder.query(&read.query)).await?;
-    let mut output = if read.is_estimate {
-        let planned = run.plan_estimate(&bound, &mut run.planner(binder.ids), read.query.at)?;
-        planned.output(&run.context).await?.0
-    } else {
-        Output::of(bound.fields(), run.select(&bound.block, binder.ids).await?)
-    };
+    let planned = run.plan_estimate(&bound, &mut run.planner(binder.ids), read.query.at)?;
+    let (mut output, _) = planned.output(&run.context).await?;
     warnings.append(&mut output.warnings);
     Ok(Output { warnings, ..output })
 }
@@ -30,7 +31,7 @@ pub(super) async fn run_query(run: &Run, read: &Read) -> Result<Output> {
 /// Runs an exact query that leaves each full page in `outbox`, and returns the last page. The columns and warnings
 /// are put in `heading` before the first page.
 pub(in crate::run) async fn select_in_pages(
-    run: Run,
+    run: Execution,
     outbox: Arc<Outbox>,
     heading: Arc<Mutex<Heading>>,
 ) -> Result<Rows> {
@@ -38,10 +39,8 @@ pub(in crate::run) async fn select_in_pages(
         unreachable!("only queries are streamed")
     };
     let attempt = async || {
-        let Binding { bound, binder, mut warnings } =
-            run.bind(|binder| binder.query(&read.query)).await?;
-        let planned = run.planner(binder.ids).select(&bound.block)?;
-        heading.lock().fields = bound.fields();
+        let (planned, mut warnings) = run.select_plan(read).await?;
+        heading.lock().fields = planned.fields;
         heading.lock().warnings.append(&mut warnings);
         // Pages are made on one thread, so a result that should be short is made whole, on all threads.
         let outbox = (planned.rows > PAGE_ROWS as f64).then(|| Arc::clone(&outbox));

@@ -4,13 +4,13 @@ use super::write::put_table;
 use crate::binder::find_table;
 use crate::parser::ast::{Expr, Name};
 use crate::run::read::Binding;
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use ballparkdb_catalog::{Result, Runner, Snapshot};
 use ballparkdb_formats::Loaded;
 
 /// `assigned` has the columns of the `SET` clause and their new values.
 pub(super) async fn update(
-    run: &Run,
+    run: &Execution,
     name: &Name,
     alias: Option<&Name>,
     condition: Option<&Expr>,

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::binder::find_table;
 use crate::parser::ast::{Body, IfTaken, Name, Object, Write};
-use crate::run::{Output, Run};
+use crate::run::{Execution, Output};
 use ballparkdb_catalog::{
     BulkLoad, Chunk, Compaction, DataType, Error, ErrorKind, Field, IndexRole, Result, Runner,
     Snapshot, Table, Vector, error,
@@ -18,7 +18,11 @@ use ballparkdb_exec::{Context, can_cast, cast};
 use ballparkdb_formats::Loaded;
 
 /// Applies a write to `snapshot`, which starts as a copy of the one that the statement reads.
-pub(super) async fn execute(run: &Run, write: &Write, snapshot: &mut Snapshot) -> Result<Output> {
+pub(super) async fn execute(
+    run: &Execution,
+    write: &Write,
+    snapshot: &mut Snapshot,
+) -> Result<Output> {
     let output = edit(run, write, snapshot).await?;
     if let Some(table) = table_added_to(write) {
         let checked_rows = find_table(&run.snapshot, table)?.stored_rows();
@@ -39,7 +43,7 @@ pub(super) async fn execute(run: &Run, write: &Write, snapshot: &mut Snapshot) -
 }
 
 /// Dispatches a write to the function for its kind.
-async fn edit(run: &Run, write: &Write, snapshot: &mut Snapshot) -> Result<Output> {
+async fn edit(run: &Execution, write: &Write, snapshot: &mut Snapshot) -> Result<Output> {
     match write {
         Write::CreateTable { name, if_taken, contents } => {
             create_table::create_table(run, name, *if_taken, contents, snapshot).await
@@ -122,7 +126,7 @@ fn table_added_to(write: &Write) -> Option<&Name> {
 
 /// The table that a write compacts itself, and how thoroughly. A bulk load leaves nothing to background maintenance,
 /// so that the same loads always give the same layout, and so the same seeded estimates.
-fn compaction_after<'a>(run: &Run, write: &'a Write) -> Option<(&'a Name, Compaction)> {
+fn compaction_after<'a>(run: &Execution, write: &'a Write) -> Option<(&'a Name, Compaction)> {
     let (table, is_load) = match write {
         Write::Insert { table, rows, .. } => {
             (table, !matches!(rows.query.as_body(), Some(Body::Values(_))))
@@ -142,7 +146,11 @@ fn compaction_after<'a>(run: &Run, write: &'a Write) -> Option<(&'a Name, Compac
 }
 
 /// Returns the table with its segments compacted, or `None` if no compaction was due.
-async fn compacted(run: &Run, table: &Table, compaction: Compaction) -> Result<Option<Table>> {
+async fn compacted(
+    run: &Execution,
+    table: &Table,
+    compaction: Compaction,
+) -> Result<Option<Table>> {
     let Some(table) = table.tidied(compaction, &run.context).await? else { return Ok(None) };
     if compaction != Compaction::Instant {
         table.tidy_indexes(&run.context).await?;
@@ -151,13 +159,13 @@ async fn compacted(run: &Run, table: &Table, compaction: Compaction) -> Result<O
 }
 
 /// The output of a write that has nothing to report.
-pub(super) fn no_rows(run: &Run) -> Output {
+pub(super) fn no_rows(run: &Execution) -> Output {
     Output::none(&run.context.memory)
 }
 
 /// Puts the new version of a table in the snapshot, and returns the write's output.
 pub(super) fn put_table(
-    run: &Run,
+    run: &Execution,
     Loaded { table, rows, warnings }: Loaded,
     snapshot: &mut Snapshot,
 ) -> Output {
@@ -167,7 +175,7 @@ pub(super) fn put_table(
 
 /// The context in which to store a query's rows. For an estimate it has no deadline: the estimate may use all of its
 /// time, and its result must still be stored.
-pub(super) fn storing_context(run: &Run, output: &Output) -> Context {
+pub(super) fn storing_context(run: &Execution, output: &Output) -> Context {
     let task = if output.estimate.is_some() {
         run.context.task.with_deadline(None)
     } else {
@@ -179,7 +187,7 @@ pub(super) fn storing_context(run: &Run, output: &Output) -> Context {
 /// Bulk loads a query's rows into a table, and puts that in the snapshot. `output` is the query's output with the
 /// rows taken out, so that its warnings and its report are passed on.
 pub(super) async fn append_query_rows(
-    run: &Run,
+    run: &Execution,
     table: Table,
     chunks: Vec<Chunk>,
     mut output: Output,

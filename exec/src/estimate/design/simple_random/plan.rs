@@ -3,9 +3,9 @@
 use super::SimpleRandomDesign;
 use crate::estimate::Cells;
 use crate::estimate::design::stratified::{StrataPlan, StratifiedDesign};
-use crate::estimate::design::{DesignPlan, sample_heading, unpruned_rows_read};
+use crate::estimate::design::{Design, DesignPlan, sample_heading, unpruned_rows_read};
 use crate::estimate::driver::{EstimateRun, Patience, WINNING_SHARE};
-use crate::{Boxed, Context, Explain, Pipeline, Query, TableScan};
+use crate::{Boxed, Context, Explain, Pipeline, Query, Rebinder, TableScan};
 use ballparkdb_catalog::IndexKey;
 use std::sync::Arc;
 
@@ -54,6 +54,24 @@ pub struct Revisit {
 impl SimpleRandomPlan {
     fn scans(&self) -> impl Iterator<Item = &Arc<TableScan>> {
         self.branches.iter().flat_map(|branch| &branch.scan)
+    }
+
+    /// [`DesignPlan::rebind`], for a design that holds this plan as a part of its own.
+    pub(crate) fn rebound(&self, rebinder: &mut Rebinder) -> Option<Self> {
+        let branches = self.branches.iter().map(|branch| {
+            let scan = match &branch.scan {
+                Some(scan) => Some(rebinder.scan(scan)?),
+                None => None,
+            };
+            let pipeline = rebinder.pipeline(&branch.pipeline)?;
+            Some(UnionBranch { scan, pipeline, once: branch.once.clone(), ..*branch })
+        });
+        let branches = branches.collect::<Option<_>>()?;
+        let strata = match &self.strata {
+            Some(strata) => Some(strata.rebound()?),
+            None => None,
+        };
+        Some(Self { branches, strata, group_index: self.group_index.clone(), ..*self })
     }
 }
 
@@ -111,6 +129,10 @@ impl DesignPlan for SimpleRandomPlan {
         if let Some(strata) = &self.strata {
             strata.refresh_later(&self.branches[0], context);
         }
+    }
+
+    fn rebind(&self, rebinder: &mut Rebinder) -> Option<Design> {
+        self.rebound(rebinder).map(Design::new)
     }
 
     fn as_simple_random(&self) -> Option<&SimpleRandomPlan> {

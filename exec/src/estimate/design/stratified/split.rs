@@ -37,6 +37,14 @@ impl StrataPlan {
         }
     }
 
+    /// A copy for another execution. There is none for a tuned sample, whose choice depends on the query's constants.
+    pub(crate) fn rebound(&self) -> Option<Self> {
+        match self.by {
+            Stratifier::Partitions => Some(Self { by: Stratifier::Partitions, ..*self }),
+            Stratifier::Workload(..) => None,
+        }
+    }
+
     /// The line that `EXPLAIN` shows for the strata.
     pub(crate) fn describe(&self) -> String {
         let by = match &self.by {

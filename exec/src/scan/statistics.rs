@@ -1,0 +1,60 @@
+//! The statistics by which the planner costs a scan, and the test of whether they have since moved.
+//!
+//! A scan remembers the figures that its plan was chosen for. When a prepared plan is rebound to newer tables or other
+//! parameters, the figures are taken again, and the statement is planned afresh if they differ by much.
+
+use super::{Span, TableScan};
+use crate::kernels::count_kept;
+use crate::limits::{ROW_COUNT_TOLERANCE, SELECTIVITY_TOLERANCE};
+use ballparkdb_catalog::Result;
+
+/// Selectivity is measured on this many rows, taken from at most this many segments.
+const MEASURED_ROWS: usize = 512;
+const MEASURED_PARTS: usize = 4;
+
+/// What the planner knew about a scan.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct ScanStatistics {
+    pub stored_rows: u64,
+    /// The stored rows that the zone maps do not rule out.
+    pub candidate_rows: u64,
+    /// The share of the candidates that pass, if the planner asked for it.
+    pub selectivity: Option<f64>,
+}
+
+fn is_within(factor: f64, a: f64, b: f64) -> bool {
+    a <= factor * b && b <= factor * a
+}
+
+impl TableScan {
+    /// Estimates the share of the candidate rows that pass, and records that the plan depends on it.
+    pub fn measure_selectivity(&mut self) -> Result<f64> {
+        Ok(*self.planned_for.selectivity.insert(self.selectivity()?))
+    }
+
+    /// Tests the first rows of a few segments. Segments are shuffled, so those rows are a random sample. It is always
+    /// the same sample, so plans are repeatable.
+    pub fn selectivity(&self) -> Result<f64> {
+        if self.passes_all() {
+            return Ok(1.0);
+        }
+        let step = self.candidates().count().div_ceil(MEASURED_PARTS).max(1);
+        let mut spans: Vec<Span> = self.candidates().step_by(step).collect();
+        let len = MEASURED_ROWS / spans.len().max(1);
+        spans.iter_mut().for_each(|span| span.len = span.len.min(len));
+        let mask = self.mask_spans(&spans)?;
+        Ok((count_kept(&mask) as f64).max(0.5) / mask.len().max(1) as f64)
+    }
+
+    /// Whether the scan's size or selectivity is now so far from what was planned for that another plan may be better.
+    pub(crate) fn have_statistics_moved(&self) -> bool {
+        let ScanStatistics { stored_rows, candidate_rows, selectivity } = self.planned_for;
+        let has_as_many =
+            |old: u64, new: u64| is_within(ROW_COUNT_TOLERANCE, old as f64, new as f64);
+        let is_as_selective =
+            |old| self.selectivity().is_ok_and(|new| is_within(SELECTIVITY_TOLERANCE, old, new));
+        !(has_as_many(stored_rows, self.table.stored_rows())
+            && has_as_many(candidate_rows, self.candidate_rows())
+            && selectivity.is_none_or(is_as_selective))
+    }
+}

@@ -1,0 +1,107 @@
+//! The part of a prepared plan that is particular to `ESTIMATE`.
+//!
+//! An estimate's plan also depends on the accuracy that is asked for, and on whether there is a deadline. Its seed
+//! belongs to the execution, so each one draws a fresh sample.
+
+use crate::binder::{Accuracy, Bound};
+use crate::planner::lacks_time_for;
+use crate::run::Execution;
+use crate::run::estimate::{PlannedEstimate, Route};
+use ballparkdb_catalog::Field;
+use ballparkdb_exec::Rebinder;
+use ballparkdb_exec::estimate::{ExactPlanner, Request};
+use std::collections::HashSet;
+use std::sync::Arc;
+
+pub struct PreparedEstimate {
+    accuracy: Accuracy,
+    has_deadline: bool,
+    route: Route,
+    fields: Arc<[Field]>,
+    is_estimated: Arc<[bool]>,
+    /// An exact route reports the size of its inputs, which is the rows of these tables plus `other_rows`.
+    counted_tables: Vec<String>,
+    other_rows: u64,
+}
+
+/// Whether the route needs indexes that cannot be built in the time that is left. The planner would then choose a
+/// design that needs none, which is not the one to keep for when the indexes have been built.
+fn lacks_time(route: &Route, execution: &Execution) -> bool {
+    let time_left = execution.context.task.time_left();
+    matches!(route, Route::Sampled { plan, .. } if lacks_time_for(&plan.indexes, time_left))
+}
+
+impl PreparedEstimate {
+    /// Makes a copy to keep of an estimate that has just been planned. Returns `None` if it cannot be kept.
+    pub fn of(
+        planned: &PlannedEstimate,
+        bound: &Bound,
+        rebinder: &mut Rebinder,
+        execution: &Execution,
+    ) -> Option<Self> {
+        if lacks_time(&planned.route, execution) {
+            return None;
+        }
+        let mut counted_tables = Vec::new();
+        let other_rows = bound.block.source_rows(&mut HashSet::new(), &mut |table| {
+            counted_tables.push(table.name().to_owned());
+            0
+        });
+        let never_run = Box::new(|| unreachable!("a kept plan is rebound before it is run"));
+        Some(Self {
+            accuracy: planned.accuracy,
+            has_deadline: execution.context.task.time_left().is_some(),
+            route: rebind_route(&planned.route, rebinder, never_run, 0, || Some(0))?,
+            fields: Arc::clone(&planned.fields),
+            is_estimated: Arc::clone(&planned.is_estimated),
+            counted_tables,
+            other_rows,
+        })
+    }
+
+    /// Makes the plan for one execution. Returns `None` if that execution needs another.
+    pub fn rebind(
+        &self,
+        accuracy: Accuracy,
+        rebinder: &mut Rebinder,
+        exact: ExactPlanner,
+        execution: &Execution,
+    ) -> Option<PlannedEstimate> {
+        if accuracy != (Accuracy { seed: accuracy.seed, ..self.accuracy })
+            || self.has_deadline != execution.context.task.time_left().is_some()
+        {
+            return None;
+        }
+        let input_rows = || {
+            self.counted_tables.iter().try_fold(self.other_rows, |rows, name| {
+                Some(rows.saturating_add(execution.snapshot.table(name)?.stored_rows()))
+            })
+        };
+        let route = rebind_route(&self.route, rebinder, exact, accuracy.seed, input_rows)
+            .filter(|route| !lacks_time(route, execution))?;
+        let fields = Arc::clone(&self.fields);
+        Some(PlannedEstimate::new(accuracy, route, fields, Arc::clone(&self.is_estimated)))
+    }
+}
+
+fn rebind_route(
+    route: &Route,
+    rebinder: &mut Rebinder,
+    exact: ExactPlanner,
+    seed: u64,
+    input_rows: impl FnOnce() -> Option<u64>,
+) -> Option<Route> {
+    Some(match route {
+        Route::Sampled { plan, request, sampling } => Route::Sampled {
+            plan: plan.rebind(rebinder, exact)?.into(),
+            request: Request { seed, ..*request },
+            sampling: *sampling,
+        },
+        Route::Exact { query, reason, if_late, .. } => Route::Exact {
+            query: rebinder.query(query)?,
+            reason: reason.clone(),
+            rows: input_rows()?,
+            if_late: if_late.clone(),
+        },
+    })
+}
