@@ -1,11 +1,13 @@
-//! Cutting rows into batches that are bounded in bytes as well as in rows.
+//! Splits rows into batches that are bounded in bytes as well as in rows.
 //!
-//! A string that is stored once can stand in every row of a batch, and many steps copy it for each.
+//! A bound on rows alone is not enough. One long string, stored once in a dictionary, can appear in every row of a
+//! batch, and many operators copy it once for each row.
 
 use crate::limits::{BATCH_BYTES, BATCH_ROWS, UNMEASURED_BYTES};
 use std::ops::Range;
 
-/// Cuts `0..rows` into batches, given the bytes of any range. A row that is too large is a batch by itself.
+/// Splits `0..rows` into consecutive batches of at most [`BATCH_ROWS`] rows and [`BATCH_BYTES`] bytes. `bytes_of` gives
+/// the size of any range of rows. A row that exceeds the byte limit alone becomes a batch by itself.
 pub fn batches(
     rows: usize,
     bytes_of: impl Fn(Range<usize>) -> usize,
@@ -21,7 +23,8 @@ pub fn batches(
     })
 }
 
-/// An upper bound on the sum of some strings' lengths. It is exact unless it is small.
+/// Returns an upper bound on the sum of `lengths`, none of which exceeds `longest`. The lengths are added up only if
+/// the quick bound, `longest` times their count, exceeds [`UNMEASURED_BYTES`].
 #[inline]
 pub(crate) fn text_bytes(longest: usize, lengths: impl ExactSizeIterator<Item = usize>) -> usize {
     match longest.saturating_mul(lengths.len()) {

@@ -1,4 +1,7 @@
-//! The error that every inner crate returns.
+//! The error and warning types that all of Ballpark's internal crates share.
+//!
+//! An [`Error`] has a kind for programs to act on, a message for people, and optionally a place in the statement's
+//! text. Most are built with the `error!` macro.
 
 /// A result with Ballpark's internal error.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -31,7 +34,7 @@ pub enum ErrorKind {
     Overloaded,
     /// A bug in Ballpark.
     Internal,
-    /// An attached server cannot be reached, or failed.
+    /// A server added with `ATTACH` cannot be reached, or has reported a failure.
     Remote,
 }
 
@@ -56,6 +59,7 @@ impl ErrorKind {
     }
 }
 
+/// The reason that a statement failed.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
@@ -63,7 +67,7 @@ pub struct Error {
     pub message: String,
     /// The byte offset in the statement's text that the message is about.
     pub offset: Option<usize>,
-    /// Whether it is the memory limit that was reached, so that freeing some or doing less at once may help.
+    /// Whether the cause was a lack of memory, so that freeing some, or doing less at once, may help.
     pub is_out_of_memory: bool,
 }
 
@@ -79,7 +83,8 @@ impl Error {
         Self { is_out_of_memory: true, ..Self::new(ErrorKind::Limit, message) }
     }
 
-    /// Gives the error a place, unless it has one: the innermost is the most exact.
+    /// Records the byte offset that the error is about. An offset that is already set is kept, because it was set
+    /// closer to the cause and is the more precise.
     #[must_use]
     pub fn at(mut self, offset: usize) -> Self {
         self.offset.get_or_insert(offset);
@@ -98,6 +103,7 @@ macro_rules! error {
 /// Something that the user should know about a statement that succeeded.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Warning {
+    /// A stable name for the kind of warning, such as `torn_write`, for programs to match on.
     pub code: &'static str,
     pub message: String,
 }

@@ -1,10 +1,15 @@
-//! Types, columns, segments, indexes and snapshots.
+//! Ballpark's storage layer: SQL types, column vectors, tables, indexes, snapshots and the database file.
 //!
 //! This crate is internal to Ballpark and changes freely; programs use `ballparkdb`.
 //!
-//! A [`Snapshot`] names [`Table`]s. A table is a list of immutable [`Segment`]s, each shuffled when
-//! it was sealed, so that a sequential read is a random sample. The crate starts no threads: its
-//! long jobs are futures that pause through a [`Runner`].
+//! A [`Snapshot`] maps names to [`Table`]s. A table is a list of immutable, columnar [`Segment`]s. Each segment's rows
+//! are shuffled when it is built, so reading a segment sequentially yields a random sample of it. A write never changes
+//! a snapshot: it makes a new one that shares the unchanged segments (copy-on-write), so readers need no locks. [`Log`]
+//! makes snapshots durable, and [`Memory`] keeps the database within its memory limit.
+//!
+//! Queries read stored rows into [`Vector`]s, a batch at a time, and find rows by key through an [`Index`].
+//!
+//! The crate starts no threads. Its long jobs are futures that pause and run in parallel through a [`Runner`].
 
 mod batches;
 mod error;

@@ -1,51 +1,54 @@
-//! The bounds on storage.
+//! The size limits and thresholds of segments, indexes, batches and the database file.
 
 /// A row's position in its segment takes this many bits of its address.
 pub const POSITION_BITS: u32 = 20;
-/// The rows in a full segment.
+/// The number of rows in a full segment.
 pub const SEGMENT_ROWS: usize = 1 << POSITION_BITS;
-/// The tail is unshuffled, so every estimate reads it whole. It is sealed at this size.
+/// A table's tail, which takes small inserts, is sealed into a segment when it has this many rows. The tail is kept
+/// small because it is not shuffled, so every estimate must read all of it.
 pub const TAIL_ROWS: usize = 4096;
 /// This many adjacent small segments merge into one.
 pub const MERGE_WIDTH: usize = 16;
-/// A table is compacted when that frees one of this many of its rows.
+/// A table is due for compaction once that would free one in this many of its stored rows.
 pub const ROWS_PER_TOLERATED_DEAD_ROW: usize = 4;
-/// A writer does not leave that to the background once it frees one of this many, nor merging once this
-/// many segments wait for it, nor merging an index's runs once it has this many.
+/// Once compaction would free one in this many rows, a writer does it and no longer leaves it to the background.
 pub const ROWS_PER_OVERDUE_DEAD_ROW: usize = 2;
+/// Once more than this many segments are waiting to be merged, a writer merges them itself.
 pub const MOST_UNMERGED_SEGMENTS: usize = 256;
+/// Once an index has more than this many runs beyond its canonical layout, a writer that uses it merges them itself.
 pub const MOST_UNMERGED_RUNS: usize = 32;
 /// A stored database is written and checked in frames of at most this many bytes.
 pub const FRAME_BYTES: usize = 1 << 20;
-/// It is written anew when it is twice as large as its tables, and this many bytes more.
+/// A checkpoint is due when the file exceeds twice the size of its tables by this many bytes.
 pub const CHECKPOINT_SLACK: u64 = 4 << 20;
-/// Dictionary codes are at most two bytes.
+/// The most strings in a dictionary, so that a code takes at most two bytes.
 pub const DICTIONARY_ENTRIES: usize = 1 << 16;
-/// An index run addresses its rows with a `u32`, and keeps `u32::MAX` for "none".
+/// The most segments in an index run. A run addresses its rows with a `u32`, and keeps `u32::MAX` for "none".
 pub const RUN_SEGMENTS: usize = 2048;
-/// A key map uses direct addressing while that needs at most this many slots a row.
+/// A key map gives a slot to every integer in its key range as long as that takes at most this many slots per row.
 pub const DIRECT_SLOTS_PER_ROW: u64 = 8;
-/// Sparser integer keys are ranked in a bitmap while that needs at most this many bits a row.
+/// Sparser integer keys are ranked in a bitmap as long as that takes at most this many bits per row.
 pub const RANKED_BITS_PER_ROW: u64 = 256;
-/// A segment lists this share of a column's rows at each end as outliers, and an index of its keys as
-/// heavy; or this many, if that is more.
+/// At each end of a column, a segment lists up to one in this many rows as outliers. Likewise, an index run treats up
+/// to one in this many keys as heavy.
 pub const ROWS_PER_OUTLIER: usize = 1024;
+/// The number of outliers or heavy keys that may be listed however small the segment or index run is.
 pub const FEWEST_OUTLIERS: usize = 16;
 /// An index run remembers this many of its most frequent keys.
 pub const LISTED_KEYS: usize = 4096;
-/// The rows that a long job handles between pauses, and that a batch holds.
+/// The most rows that a batch holds, and the number that a long job handles between pauses.
 pub const BATCH_ROWS: usize = 2048;
-/// A batch has fewer rows where they would take more than this, with every string copied.
+/// The most bytes that a batch of several rows may take, counting a separate copy of each row's strings.
 pub const BATCH_BYTES: usize = 4 << 20;
-/// Strings are not measured one by one while they would fit in this even if all were the longest.
+/// Strings are not measured one by one if they would fit in this many bytes even were each as long as the longest.
 pub const UNMEASURED_BYTES: usize = 256 << 10;
-/// What an index takes for each row while it is built, about.
+/// The approximate number of bytes per row that an index needs while it is being built.
 pub const INDEX_BYTES_PER_ROW: usize = 32;
-/// A loop over scattered places starts loading the one this far ahead.
+/// A loop over scattered memory addresses prefetches the item that is this many iterations ahead.
 pub const PREFETCH_DISTANCE: usize = 32;
-/// The digits that fit an `i128`.
+/// The most decimal digits that always fit in an `i128`.
 pub const DECIMAL_DIGITS: u8 = 38;
-/// The digits that fit an `i64`.
+/// The most decimal digits that always fit in an `i64`.
 pub const NARROW_DECIMAL_DIGITS: u8 = 18;
 
 const _: () = assert!(RUN_SEGMENTS * SEGMENT_ROWS < u32::MAX as usize);

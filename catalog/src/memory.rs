@@ -1,19 +1,21 @@
-//! The account that tables, indexes and queries charge their memory to.
+//! Memory accounting, which keeps a database within its memory limit.
 //!
-//! Whatever can grow large is paid for before it is allocated. Writes that add rows stop at the limit. A
-//! little more is open to the statements that a full database still needs: those that read it, and those
-//! that free memory.
+//! Tables, indexes and queries take a [`Reservation`] from the database's [`Memory`] before they allocate anything that
+//! can grow large. A reservation is only a count of bytes: it allocates nothing itself.
+//!
+//! Writes that add rows fail at the limit. A full database must still be readable, and must let the user delete rows,
+//! so some headroom above the limit is open to those statements ([`Memory::for_reading`] and [`Memory::for_freeing`]).
 
 use crate::limits::BATCH_BYTES;
 use crate::{Error, Result};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-/// One database's memory account. Clones share it.
+/// A handle on one database's memory account. Clones share the account.
 #[derive(Clone, Debug)]
 pub struct Memory {
     account: Arc<Account>,
-    /// The total that charges through this handle may reach.
+    /// A reservation made through this handle fails if it would take the account's total above this many bytes.
     ceiling: usize,
 }
 
@@ -23,7 +25,7 @@ struct Account {
     used: AtomicUsize,
 }
 
-/// Bytes owed to an account, returned when this is dropped.
+/// A number of bytes that count as in use in an account until this value is dropped.
 #[derive(Debug)]
 pub struct Reservation {
     memory: Memory,
@@ -44,24 +46,27 @@ impl Memory {
         self.account.limit.saturating_sub(self.used())
     }
 
-    /// The most rows, in bytes, that loading or upkeep takes on at once. Encoding them needs about twice that.
+    /// The most bytes of decoded rows that a bulk load or a compaction takes on at once. Encoding those rows needs
+    /// about twice as much.
     pub fn job_bytes(&self) -> usize {
         (self.account.limit / 16).max(BATCH_BYTES)
     }
 
-    /// Whether most of the memory is in use.
+    /// Whether more than three quarters of the limit is in use.
     pub fn is_short(&self) -> bool {
         self.used() > self.account.limit / 4 * 3
     }
 
-    /// The same account with a reserve past the limit, for work that needs memory in order to free more.
+    /// Returns a handle that may use all the headroom above the limit, for work that needs memory in order to free
+    /// more.
     #[must_use]
     pub fn for_freeing(&self) -> Self {
         let limit = self.account.limit;
         Self { ceiling: limit.saturating_add(limit / 8 + 4 * BATCH_BYTES), ..self.clone() }
     }
 
-    /// The same account with a little room even if it is full. Part of the reserve is always left.
+    /// Returns a handle that has a little room even if the account is full. However many readers there are, they leave
+    /// part of the headroom for [`Self::for_freeing`].
     #[must_use]
     pub fn for_reading(&self) -> Self {
         let limit = self.account.limit;
@@ -70,11 +75,12 @@ impl Memory {
         Self { ceiling: wanted.clamp(limit, most), ..self.clone() }
     }
 
-    /// A charge of nothing yet, to be grown.
+    /// Returns an empty reservation, to be grown later.
     pub fn open(&self) -> Reservation {
         Reservation { memory: self.clone(), bytes: 0 }
     }
 
+    /// Reserves `bytes`, or fails with an out-of-memory error.
     pub fn reserve(&self, bytes: usize) -> Result<Reservation> {
         let mut reservation = self.open();
         reservation.grow(bytes)?;
@@ -91,6 +97,7 @@ impl Reservation {
         &self.memory
     }
 
+    /// Reserves `bytes` more. If they do not fit, this fails with an out-of-memory error and changes nothing.
     pub fn grow(&mut self, bytes: usize) -> Result<()> {
         let Account { limit, used } = &*self.memory.account;
         let fits = |used: usize| {
@@ -99,15 +106,16 @@ impl Reservation {
         used.fetch_update(Relaxed, Relaxed, fits).map_err(|used| {
             let [limit, used, bytes] = [*limit, used, bytes].map(size);
             Error::out_of_memory(format_args!(
-                "the memory limit is {limit}, {used} is in use, and the statement needs {bytes} more"
+                "the memory limit is {limit}, {used} is in use, and the statement needs {bytes} more; \
+                 raise the limit, or work with less data"
             ))
         })?;
         self.bytes += bytes;
         Ok(())
     }
 
-    /// Makes room in a list, and pays for that first. A list that doubles could otherwise pass the limit by
-    /// as much as it holds.
+    /// Makes room for `more` items in `list`, and reserves the added capacity before allocating it. A `Vec` that
+    /// doubled by itself could overshoot the limit by as much as it already holds.
     #[inline]
     pub fn reserve<T>(&mut self, list: &mut Vec<T>, more: usize) -> Result<()> {
         if list.capacity() - list.len() < more {
@@ -118,7 +126,7 @@ impl Reservation {
         Ok(())
     }
 
-    /// Grows or shrinks the charge to this size.
+    /// Grows or shrinks the reservation to `bytes`. Only growing can fail.
     pub fn resize(&mut self, bytes: usize) -> Result<()> {
         if bytes > self.bytes {
             return self.grow(bytes - self.bytes);
@@ -128,7 +136,7 @@ impl Reservation {
         Ok(())
     }
 
-    /// Takes over another charge on the same account.
+    /// Takes over the bytes of another reservation, which must be on the same account.
     pub fn absorb(&mut self, mut other: Self) {
         self.bytes += std::mem::take(&mut other.bytes);
     }
@@ -140,6 +148,7 @@ impl Drop for Reservation {
     }
 }
 
+/// Formats a number of bytes for a message, as in `1.5 MB`.
 fn size(bytes: usize) -> String {
     let units = [(1e9, "GB"), (1e6, "MB"), (1e3, "kB")];
     match units.iter().find(|(unit, _)| bytes as f64 >= *unit) {
@@ -153,7 +162,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_refused_charge_costs_nothing_and_a_dropped_one_is_returned() {
+    fn a_refused_reservation_costs_nothing_and_a_dropped_one_is_returned() {
         let memory = Memory::new(100);
         let held = memory.reserve(100).unwrap();
         assert!(memory.reserve(1).is_err());
@@ -163,7 +172,7 @@ mod tests {
     }
 
     #[test]
-    fn a_list_does_not_grow_unless_it_is_paid_for() {
+    fn a_list_does_not_grow_unless_its_memory_is_reserved() {
         let memory = Memory::new(100);
         let mut reservation = memory.open();
         let mut list = Vec::<u64>::new();

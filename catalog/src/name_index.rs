@@ -1,8 +1,10 @@
-//! Finding a name in a list, such as a table's columns, without a pass over the list for each name.
+//! A hash index over a list of names, such as a table's columns.
+//!
+//! Searching the list for each name would make a statement on a very wide table take quadratic time.
 
 use std::collections::HashMap;
 
-/// The places of the names in a list. As in SQL, letter case is ignored.
+/// Maps each name in a list to the positions at which it occurs. As in SQL, ASCII letter case is ignored.
 #[derive(Clone, Debug, Default)]
 pub struct NameIndex(HashMap<String, Vec<usize>, foldhash::fast::RandomState>);
 
@@ -17,7 +19,7 @@ impl NameIndex {
         self.0.entry(name.to_ascii_lowercase()).or_default().push(place);
     }
 
-    /// Every place of the name, in the order in which they were added.
+    /// Returns every position of the name, in the order in which the positions were added.
     pub fn places(&self, name: &str) -> &[usize] {
         self.0.get(&name.to_ascii_lowercase()).map_or(&[], Vec::as_slice)
     }

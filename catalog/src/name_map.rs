@@ -1,7 +1,8 @@
-//! A map from SQL names that is cheap to copy and to compare with its copies.
+//! A copy-on-write map from SQL names, which is cheap to clone and to compare with its clones.
 //!
-//! Every write copies the snapshot, and its commit looks for what changed. So the entries are hashed into
-//! buckets that copies share: an edit copies one bucket, and a comparison skips those that are still shared.
+//! Every write clones the snapshot, and its commit then looks for what changed. To keep both fast with many tables, the
+//! entries are hashed into buckets that clones share. An edit copies one bucket, and a comparison skips the buckets
+//! that are still shared.
 
 use crate::mix;
 use std::collections::BTreeMap;
@@ -9,15 +10,15 @@ use std::sync::Arc;
 
 const BUCKETS: usize = 256;
 
-/// The keys are names in lower case.
+/// One bucket's entries, keyed by their names in lower case.
 type Bucket<T> = BTreeMap<Arc<str>, Arc<T>>;
 
-/// An entry before and after a change. One that was added or removed has only one of the two.
+/// An entry before and after a change. An added entry has no "before", and a removed entry has no "after".
 pub type Change<'a, T> = (Option<&'a Arc<T>>, Option<&'a Arc<T>>);
 
 #[derive(Debug)]
 pub struct NameMap<T> {
-    /// Those past the end are empty.
+    /// The buckets, by hash. A bucket that is `None`, or past the end of this list, is empty.
     buckets: Vec<Option<Arc<Bucket<T>>>>,
 }
 
@@ -47,7 +48,7 @@ impl<T> NameMap<T> {
         self.bucket(bucket_of(&key))?.get(key.as_str())
     }
 
-    /// Returns the entry that had the name before.
+    /// Inserts an entry, and returns the one that had the name before, if any.
     pub fn insert(&mut self, name: &str, value: Arc<T>) -> Option<Arc<T>> {
         let key = name.to_ascii_lowercase();
         let index = bucket_of(&key);
@@ -66,6 +67,7 @@ impl<T> NameMap<T> {
         self.buckets.iter().flatten().flat_map(|bucket| bucket.values())
     }
 
+    /// Lists the entries that were added, removed or replaced since `earlier`. Entries are compared by pointer.
     pub fn changes_since<'a>(&'a self, earlier: &'a Self) -> impl Iterator<Item = Change<'a, T>> {
         let indexes = 0..self.buckets.len().max(earlier.buckets.len());
         let pairs = indexes.map(|index| (earlier.bucket(index), self.bucket(index)));

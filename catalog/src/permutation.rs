@@ -1,6 +1,13 @@
-//! Keyed shuffles that need no table: any element is computed on its own, in either direction.
+//! Pseudo-random permutations that are computed from a key, and need no lookup table.
+//!
+//! A segment shuffles its rows with a [`Permutation`]. Any one element can be mapped in either direction in constant
+//! expected time, so a row's load order can be recovered from its stored position without storing anything.
+//!
+//! The construction is a Feistel network with cycle walking. The network permutes the integers below a power of two,
+//! and is applied repeatedly until the result falls in the wanted range. Database files depend on the exact mapping, so
+//! any change to it needs a new `SHUFFLE_VERSION` in `log/frames.rs`.
 
-/// Derives a well-spread value from two others. Shuffle keys and seeds are split with it.
+/// Hashes two values into one whose bits are well spread. It is used to derive shuffle keys and seeds from others.
 #[inline]
 pub fn mix(a: u64, b: u64) -> u64 {
     let avalanche = |x: u64| {
@@ -11,11 +18,11 @@ pub fn mix(a: u64, b: u64) -> u64 {
     avalanche(avalanche(a ^ 0x9e37_79b9_7f4a_7c15).wrapping_add(b))
 }
 
-/// Pairs of Feistel rounds. Halves of a few bits need more than the textbook two pairs.
+/// The number of pairs of Feistel rounds. The textbook's two pairs do not mix well enough when each half has only a few
+/// bits.
 const ROUND_PAIRS: u64 = 3;
 
-/// A pseudo-random bijection on `0..len`: a Feistel network on the next power of two, applied
-/// again until the value lands in range.
+/// A pseudo-random bijection on `0..len`, determined by `len` and a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Permutation {
     len: u64,
@@ -30,6 +37,7 @@ impl Permutation {
         Self { len, key: mix(key, len), low_bits: bits / 2, high_bits: bits - bits / 2 }
     }
 
+    /// The Feistel round function, which hashes one half of a value to `bits` bits.
     #[inline]
     fn scramble(&self, half: u64, round: u64, bits: u32) -> u64 {
         let keyed = (half ^ self.key).wrapping_add(round << 40);
@@ -37,11 +45,13 @@ impl Permutation {
         (x ^ (x >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93) >> (64 - bits)
     }
 
+    /// Cycle walking: applies `rounds` to the value's two halves again and again, until the result is below `len`.
     #[inline]
     fn walk(&self, mut value: u64, rounds: impl Fn(&mut u64, &mut u64)) -> u64 {
         debug_assert!(value < self.len);
         loop {
-            let (mut high, mut low) = (value >> self.low_bits, value & ((1 << self.low_bits) - 1));
+            let mut high = value >> self.low_bits;
+            let mut low = value & ((1 << self.low_bits) - 1);
             rounds(&mut high, &mut low);
             value = high << self.low_bits | low;
             if value < self.len {
@@ -56,7 +66,7 @@ impl Permutation {
         *low ^= self.scramble(*high, 2 * pair + 1, self.low_bits);
     }
 
-    /// Where `index` goes.
+    /// Returns the position to which the permutation sends `index`.
     #[inline]
     pub fn forward(&self, index: u64) -> u64 {
         self.walk(index, |high, low| {
@@ -64,7 +74,8 @@ impl Permutation {
         })
     }
 
-    /// Replaces each index with where it goes. With no branch on a result, the passes of many overlap.
+    /// Replaces each index with its [`Self::forward`] position. This is faster than a call for each, because no branch
+    /// depends on a result, so the processor can work on many indices at once.
     pub fn forward_all(&self, indices: &mut [u32]) {
         let mut walking: Vec<u32> = (0..indices.len() as u32).collect();
         while !walking.is_empty() {
@@ -80,15 +91,17 @@ impl Permutation {
             }
             let mut left = 0;
             for (place, [high, low]) in halves.into_iter().enumerate() {
-                let (at, value) = (walking[place], high << self.low_bits | low);
-                (indices[at as usize], walking[left]) = (value as u32, at);
+                let at = walking[place];
+                let value = high << self.low_bits | low;
+                indices[at as usize] = value as u32;
+                walking[left] = at;
                 left += usize::from(value >= self.len);
             }
             walking.truncate(left);
         }
     }
 
-    /// What goes to `place`.
+    /// Returns the index that the permutation sends to `place`.
     #[inline]
     pub fn inverse(&self, place: u64) -> u64 {
         self.walk(place, |high, low| {

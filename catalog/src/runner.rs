@@ -1,8 +1,11 @@
-//! What a long job needs from whoever runs it.
+//! The interface between this crate's long jobs and the scheduler.
+//!
+//! Sealing a segment or building an index takes too long to do without a break. Such jobs are written as futures over a
+//! [`Runner`], which the executor implements, so this crate does not depend on the scheduler.
 
 use crate::{Memory, Result};
 
-/// Lets a job pause, spread over threads and charge memory, with no knowledge of the scheduler.
+/// Lets a job pause, spread its work over threads and reserve memory.
 pub trait Runner: Clone + Send + Sync + 'static {
     fn memory(&self) -> &Memory;
 
@@ -11,10 +14,10 @@ pub trait Runner: Clone + Send + Sync + 'static {
 
     fn has_deadline(&self) -> bool;
 
-    /// Ends a step. Fails if the job is late or cancelled.
+    /// Gives other tasks a chance to run. Fails if the job's deadline has passed or the job has been cancelled.
     fn pause(&self) -> impl Future<Output = Result<()>> + Send;
 
-    /// Runs `job` on every item, in parallel where threads are free, and keeps the items' order.
+    /// Runs `job` on every item, in parallel if threads are free, and returns the results in the items' order.
     fn map<T, R, F>(
         &self,
         items: Vec<T>,

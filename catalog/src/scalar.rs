@@ -1,4 +1,4 @@
-//! One value in its physical form.
+//! A single SQL value in its physical form, as used for constants and for reading one cell of a vector.
 
 use crate::{DataType, Physical};
 use std::sync::Arc;
@@ -14,7 +14,8 @@ pub enum Scalar {
 }
 
 impl PartialEq for Scalar {
-    /// Whether they are the same value, so that equal expressions can be found: NaN equals NaN.
+    /// Compares representations, so that identical expressions can be recognised. Unlike in SQL, NULL equals NULL, and
+    /// floats are equal only if their bits are.
     fn eq(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Null, Self::Null) => true,
@@ -40,7 +41,7 @@ impl Scalar {
         Self::Bytes(text.as_bytes().into())
     }
 
-    /// The raw integer of a value held as one.
+    /// Returns the underlying integer of an `Int` or a `Wide`, and `None` for any other value.
     pub fn raw(&self) -> Option<i128> {
         match *self {
             Self::Int(value) => Some(value.into()),

@@ -1,4 +1,7 @@
-//! The tables of a database at one moment.
+//! The tables and views of a database at one moment.
+//!
+//! This is multi-version concurrency control by copy-on-write. A statement reads one [`Snapshot`] from start to end. A
+//! writer clones the current snapshot, edits the clone and publishes it. Cloning copies no rows.
 
 use crate::Table;
 use crate::name_map::{Change, NameMap};
@@ -10,28 +13,30 @@ pub fn same_name(a: &str, b: &str) -> bool {
     a.eq_ignore_ascii_case(b)
 }
 
-/// A named query. It is kept as text, and bound at each use.
+/// A named query. It is kept as SQL text, and is bound again each time it is used.
 #[derive(Debug, PartialEq)]
 pub struct View {
     pub name: String,
-    /// New names for its first columns.
+    /// The names that the view gives to the query's first columns. Any other columns keep their own names.
     pub columns: Vec<String>,
     pub query: String,
 }
 
-/// Every table and view at one moment. A write clones it, edits the clone and publishes that.
+/// Every table and view at one moment. A published snapshot never changes.
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot {
     tables: NameMap<Table>,
-    /// The name of the table that each declared index is on.
+    /// Maps the name of each declared index to the name of its table.
     index_owners: NameMap<String>,
     pub(crate) tables_created: u64,
-    /// The commits since the database was opened. Snapshots with one count differ only in how rows are laid out.
+    /// The number of commits since the database was opened. Two published snapshots with the same count hold the same
+    /// rows, though background maintenance may have laid the rows out differently.
     pub commits: u64,
     pub(crate) views: NameMap<View>,
-    /// Databases elsewhere, by name. They are never stored, as they hold passwords.
+    /// The remote databases that `ATTACH` has added, by name. They hold passwords, so they are never written to disk.
     pub attached: Vec<(String, Arc<dyn Any + Send + Sync>)>,
-    /// Whether queries go without indexes and conditions on stored codes, as a check on those.
+    /// Whether queries must run without indexes and without filtering on encoded values. Comparing results with and
+    /// without this flag tests those optimisations.
     pub is_unoptimised: bool,
 }
 
@@ -43,7 +48,8 @@ impl Snapshot {
         tables
     }
 
-    /// Each table that an earlier snapshot has in another version, or that only one of the two has.
+    /// Lists the tables that were created, dropped or changed since an earlier snapshot, each as its old and new
+    /// version.
     pub fn changed_tables<'a>(
         &'a self,
         earlier: &'a Self,
@@ -70,14 +76,14 @@ impl Snapshot {
         tables.chain(self.views.values().map(|view| view.name.as_str()))
     }
 
-    /// An identity for a new table. It depends only on the statements committed so far, so that the
-    /// same statements give the same shuffles.
+    /// Allocates the id for a new table. The id depends only on the statements committed so far, and shuffles are
+    /// derived from it, so the same statements always give the same shuffles.
     pub fn new_table_id(&mut self) -> u64 {
         self.tables_created += 1;
         self.tables_created
     }
 
-    /// Adds the table, in place of any with its name.
+    /// Adds the table, replacing any table of the same name.
     pub fn put(&mut self, table: Table) {
         let table = Arc::new(table);
         let old = self.tables.insert(table.name(), Arc::clone(&table));
@@ -89,7 +95,7 @@ impl Snapshot {
         }
     }
 
-    /// Adds the view, in place of any with its name.
+    /// Adds the view, replacing any view of the same name.
     pub fn put_view(&mut self, view: View) {
         let view = Arc::new(view);
         self.views.insert(&view.name, Arc::clone(&view));

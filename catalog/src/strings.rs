@@ -1,14 +1,17 @@
-//! A column of byte strings in flight: end to end, or still as the codes of a dictionary.
+//! The string data of a [`crate::Vector`].
+//!
+//! Strings are either packed end to end in one buffer with a list of offsets, or dictionary-encoded. Strings read from
+//! a dictionary-encoded column stay encoded for as long as possible, which avoids copying their text.
 
 use crate::batches::text_bytes;
 use crate::{Reservation, Result};
 use std::ops::Range;
 use std::sync::Arc;
 
-/// Byte strings, end to end.
+/// A list of byte strings, stored end to end in one buffer.
 #[derive(Clone, Debug)]
 pub struct Packed {
-    /// One more than there are strings, starting at zero.
+    /// String `i` is `bytes[offsets[i]..offsets[i + 1]]`. The first offset is always zero.
     offsets: Vec<usize>,
     bytes: Vec<u8>,
     longest: usize,
@@ -27,7 +30,7 @@ impl Packed {
         Self { offsets, bytes: Vec::new(), longest: 0 }
     }
 
-    /// Cuts the bytes into strings of one length.
+    /// Treats `bytes` as consecutive strings of `width` bytes each.
     pub fn of_width(bytes: Vec<u8>, width: usize) -> Self {
         let offsets = (0..=bytes.len() / width).map(|index| index * width).collect();
         Self { offsets, bytes, longest: width }
@@ -43,7 +46,7 @@ impl Packed {
         self.bytes.len()
     }
 
-    /// Makes room for so many more strings and bytes, at this charge's cost.
+    /// Makes room for `strings` more strings of `bytes` bytes in all, and adds the memory to `reservation`.
     #[inline]
     pub fn reserve(
         &mut self,
@@ -80,8 +83,8 @@ impl Packed {
     }
 }
 
-/// Strings that come from one dictionary stay its codes, so that moving them copies no text, and work on
-/// them can be done once for each entry.
+/// A list of byte strings. While all come from one dictionary they are held as its codes, so that moving them copies no
+/// text, and a function of them can be computed once for each dictionary entry.
 #[derive(Clone, Debug)]
 pub enum Strings {
     Packed(Packed),
@@ -125,7 +128,8 @@ impl Strings {
         }
     }
 
-    /// An upper bound on the total length of the listed strings. It is exact unless it is small.
+    /// Returns an upper bound on the total length of the listed strings. A bound above
+    /// [`crate::limits::UNMEASURED_BYTES`] is exact.
     #[inline]
     pub fn bytes_of(&self, rows: impl ExactSizeIterator<Item = usize>) -> usize {
         let longest = match self {
@@ -168,7 +172,7 @@ impl Strings {
         self.packed_mut().push(string);
     }
 
-    /// Adds the string that `write` appends.
+    /// Adds one string, which consists of the bytes that `write` appends to the buffer.
     #[inline]
     pub fn push_with(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
         let Packed { offsets, bytes, longest } = self.packed_mut();
@@ -178,7 +182,8 @@ impl Strings {
         *longest = (bytes.len() - start).max(*longest);
     }
 
-    /// Makes room to push so many more strings and bytes, at this charge's cost.
+    /// Makes room to push `strings` more strings of `bytes` bytes in all, and adds the memory to `reservation`.
+    /// Dictionary-encoded strings are decoded first.
     #[inline]
     pub fn reserve(
         &mut self,
@@ -195,7 +200,7 @@ impl Strings {
         self.packed_mut().reserve(strings, bytes, reservation)
     }
 
-    /// Makes room to extend these with all of `other`, at this charge's cost.
+    /// Makes room to append all of `other`, and adds the memory to `reservation`.
     pub(crate) fn reserve_for(
         &mut self,
         other: &Self,
@@ -214,7 +219,8 @@ impl Strings {
         self.reserve(other.len(), other.byte_len(), reservation)
     }
 
-    /// Appends entries of a dictionary. They stay codes while all the strings are from it.
+    /// Appends the entries of the dictionary `from` that have the codes `more`. They stay encoded if this list is empty
+    /// or uses the same dictionary, and otherwise the whole list is decoded.
     #[inline]
     pub fn extend_coded(&mut self, from: &Arc<Packed>, more: impl Iterator<Item = u16>) {
         match self {
@@ -246,7 +252,7 @@ impl Strings {
         }
     }
 
-    /// A dictionary is charged for by its table.
+    /// Returns the bytes allocated. A dictionary is left out, because its table accounts for it.
     pub fn memory(&self) -> usize {
         match self {
             Self::Packed(packed) => packed.memory(),
@@ -276,7 +282,8 @@ mod tests {
 
     #[test]
     fn codes_are_kept_only_while_all_strings_share_a_dictionary() {
-        let (first, second) = (dictionary(&["a", "bc"]), dictionary(&["d", "a"]));
+        let first = dictionary(&["a", "bc"]);
+        let second = dictionary(&["d", "a"]);
         let mut strings = Strings::default();
         strings.extend_coded(&first, [1, 0].into_iter());
         strings.extend(&strings.take(&[1]), 0..1);

@@ -1,6 +1,7 @@
-//! The proleptic Gregorian calendar and intervals.
+//! Date arithmetic in the proleptic Gregorian calendar, and SQL intervals.
 //!
-//! Files can hold any 32-bit day number, beyond the years ±9999 that calendar crates accept.
+//! A date is a number of days since 1970-01-01. The conversions are written here because files can hold any 32-bit day
+//! number, which reaches far beyond the years ±9999 that calendar crates accept.
 
 pub const MICROS_PER_DAY: i64 = 86_400_000_000;
 pub const MONTHS: [&str; 12] = [
@@ -18,8 +19,9 @@ pub const MONTHS: [&str; 12] = [
     "December",
 ];
 
-/// The date and the timestamp `infinity`, as DuckDB writes them to files. Negated, `-infinity`.
+/// The day number of the date `infinity`, as DuckDB writes it to files. Its negation is `-infinity`.
 pub const ENDLESS_DAYS: i64 = i32::MAX as i64;
+/// The value of the timestamp `infinity`, likewise.
 pub const ENDLESS_MICROS: i64 = i64::MAX;
 
 const DAYS_PER_400_YEARS: i64 = 146_097;
@@ -39,7 +41,7 @@ fn days_before_year(year: i64) -> i64 {
     365 * year + year.div_euclid(4) - year.div_euclid(100) + year.div_euclid(400)
 }
 
-/// Days since 1970-01-01, or `None` if there is no such date or it does not fit.
+/// Converts a date to days since 1970-01-01. Returns `None` if there is no such date, or the result overflows.
 pub fn days_from_civil(year: i64, month: u32, day: u32) -> Option<i32> {
     if !(1..=12).contains(&month) || day == 0 || day > days_in_month(year, month) {
         return None;
@@ -62,7 +64,7 @@ pub fn civil_from_days(days: i64) -> (i64, u32, u32) {
     if month < 10 { (year, month + 3, day) } else { (year + 1, month - 9, day) }
 }
 
-/// A span of calendar time. The parts stay apart, as months differ in length.
+/// A span of calendar time. Months, days and microseconds are kept separately, because months differ in length.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Interval {
     pub months: i32,
@@ -71,7 +73,8 @@ pub struct Interval {
 }
 
 impl Interval {
-    /// The form that vectors hold. It does not sort: compare [`Self::length`] instead.
+    /// Packs the interval into the integer that vectors hold. Packed intervals do not sort by duration, so compare
+    /// their [`Self::length`] instead.
     pub fn pack(self) -> i128 {
         i128::from(self.months) << 96
             | i128::from(self.days as u32) << 64
@@ -82,13 +85,13 @@ impl Interval {
         Self { months: (packed >> 96) as i32, days: (packed >> 64) as i32, micros: packed as i64 }
     }
 
-    /// The length in microseconds with 30-day months, by which intervals compare.
+    /// Returns the duration in microseconds, counting a month as 30 days. Intervals are compared by this value.
     pub fn length(self) -> i128 {
         let days = i128::from(self.months) * 30 + i128::from(self.days);
         days * i128::from(MICROS_PER_DAY) + i128::from(self.micros)
     }
 
-    /// The interval of this [`Self::length`], which must be no longer than some interval's.
+    /// Returns an interval with the given [`Self::length`], which must be one that an interval can have.
     pub fn of_length(micros: i128) -> Self {
         let days = micros / i128::from(MICROS_PER_DAY);
         let months = (days / 30).clamp(i32::MIN.into(), i32::MAX.into());
@@ -113,7 +116,8 @@ impl Interval {
         Some(Self { months: scale(self.months)?, days: scale(self.days)?, micros })
     }
 
-    /// Any multiple of the interval. A fraction of a month becomes days, and of a day, time.
+    /// Multiplies the interval by `factor`, or returns `None` on overflow. A fraction of a month becomes days, and a
+    /// fraction of a day becomes microseconds.
     pub fn scaled(self, factor: f64) -> Option<Self> {
         let months = f64::from(self.months) * factor;
         let days = f64::from(self.days) * factor;
@@ -129,13 +133,15 @@ impl Interval {
         })
     }
 
-    /// Moves a timestamp. A day that the new month lacks becomes its last.
+    /// Adds the interval to a timestamp, or returns `None` on overflow. If the resulting month is too short for the
+    /// day, its last day is used, so 31 January plus one month is the end of February.
     pub fn add_to(self, timestamp: i64) -> Option<i64> {
         let mut days = timestamp.div_euclid(MICROS_PER_DAY);
         if self.months != 0 {
             let (year, month, day) = civil_from_days(days);
             let months = year * 12 + i64::from(month - 1) + i64::from(self.months);
-            let (year, month) = (months.div_euclid(12), months.rem_euclid(12) as u32 + 1);
+            let year = months.div_euclid(12);
+            let month = months.rem_euclid(12) as u32 + 1;
             days = days_from_civil(year, month, day.min(days_in_month(year, month)))?.into();
         }
         let midnight = (days + i64::from(self.days)).checked_mul(MICROS_PER_DAY)?;

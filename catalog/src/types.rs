@@ -1,4 +1,8 @@
-//! SQL types, and how each is held in memory.
+//! SQL's data types, and how each is held in memory.
+//!
+//! Every [`DataType`] maps to one of four [`Physical`] forms. Booleans, dates, times and decimals are all held as
+//! integers, so the executor needs few kernels. That integer is called the value's *raw* form. For a decimal, it is the
+//! value times `10^scale`.
 
 use crate::limits::NARROW_DECIMAL_DIGITS;
 use std::fmt;
@@ -32,7 +36,8 @@ pub enum DataType {
     Interval,
 }
 
-/// The four forms that values take in flight. Kernels are written once for each.
+/// The four representations of values in a vector: `i64`, `i128`, `f64` and byte strings. A kernel is written once for
+/// each representation, and not for each SQL type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Physical {
     Int,
@@ -96,12 +101,12 @@ impl DataType {
         }
     }
 
-    /// The digits after the point; zero for all but decimals.
+    /// Returns the number of digits after the decimal point, which is zero for every type but `DECIMAL`.
     pub fn scale(self) -> u8 {
         self.digits().map_or(0, |(_, scale)| scale)
     }
 
-    /// The raw values that a type held as an integer may take.
+    /// Returns the range of valid raw values, for a type that is held as an integer.
     pub fn raw_range(self) -> RangeInclusive<i128> {
         let signed = |bits: u32| (i128::MIN >> (128 - bits))..=(i128::MAX >> (128 - bits));
         match self {

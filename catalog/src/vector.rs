@@ -1,4 +1,7 @@
-//! Columns in flight: what loaders produce and operators compute on.
+//! Column vectors, the unit of data in vectorised execution.
+//!
+//! A [`Vector`] holds one column's values for a batch of rows, and a [`Chunk`] holds a vector for each column. File
+//! readers produce them, stored segments are decoded into them, and operators compute on them.
 
 use crate::limits::UNMEASURED_BYTES;
 use crate::{Field, Physical, Reservation, Result, Scalar, Strings, batches};
@@ -12,18 +15,19 @@ pub enum Data {
     Bytes(Strings),
 }
 
-/// A run of values of one type. What lies under a NULL is arbitrary.
+/// A sequence of values of one type. The data at a NULL's position is arbitrary.
 ///
-/// The typed accessors panic on another physical form: the binder has settled the types.
+/// The typed accessors panic if the vector has another physical form. That would be a bug, since the binder has already
+/// checked the types.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Vector {
     pub data: Data,
-    /// True where the value is NULL; absent when none is.
+    /// A flag for each row, true where the value is NULL. `None` means that no value is NULL.
     pub nulls: Option<Vec<bool>>,
 }
 
 impl Physical {
-    /// The bytes that a vector takes for each value, apart from a string's own.
+    /// The bytes that a vector takes for each value, not counting the text of a string.
     pub fn flat_width(self) -> usize {
         if self == Self::Wide { size_of::<i128>() } else { size_of::<i64>() }
     }
@@ -190,7 +194,7 @@ impl Vector {
         }
     }
 
-    /// Appends all of another vector, and pays for the room first.
+    /// Appends all of another vector, after adding the memory that this needs to `reservation`.
     pub fn append(&mut self, other: &Self, reservation: &mut Reservation) -> Result<()> {
         let more = other.len();
         if more == 0 {
@@ -209,7 +213,8 @@ impl Vector {
         Ok(())
     }
 
-    /// Makes room for more values of a fixed width, at this charge's cost. Strings are paid for as they come.
+    /// Makes room for `more` fixed-width values, and adds the memory to `reservation`. It does nothing for strings,
+    /// whose memory is reserved as each is pushed.
     pub fn reserve(&mut self, more: usize, reservation: &mut Reservation) -> Result<()> {
         match &mut self.data {
             Data::Int(values) => reservation.reserve(values, more),
@@ -219,7 +224,7 @@ impl Vector {
         }
     }
 
-    /// As [`Self::push`], but a string is paid for first.
+    /// Like [`Self::push`], but first adds the memory for a string to `reservation`.
     #[inline]
     pub fn push_reserving(&mut self, value: &Scalar, reservation: &mut Reservation) -> Result<()> {
         if let (Data::Bytes(values), Scalar::Bytes(string)) = (&mut self.data, value) {
@@ -229,7 +234,7 @@ impl Vector {
         Ok(())
     }
 
-    /// About the bytes that the listed rows take when each string is copied out.
+    /// Estimates the bytes that the listed rows would take if each had its own copy of its string.
     #[inline]
     pub fn flat_bytes_of(&self, rows: impl ExactSizeIterator<Item = usize>) -> usize {
         let fixed = rows.len() * self.physical().flat_width();
@@ -246,7 +251,7 @@ impl Vector {
         slice
     }
 
-    /// The listed rows, in that order; a row may be listed many times.
+    /// Returns the listed rows, in the order given. A row may be listed more than once.
     pub fn take(&self, rows: &[u32]) -> Self {
         fn pick<T: Copy>(values: &[T], rows: &[u32]) -> Vec<T> {
             rows.iter().map(|&row| values[row as usize]).collect()
@@ -260,8 +265,10 @@ impl Vector {
         Self { data, nulls: self.nulls.as_ref().map(|nulls| pick(nulls, rows)) }
     }
 
-    /// For strings that are codes of a dictionary much shorter than they are: its entries, with a NULL
-    /// if they have one, and each row's place among those.
+    /// Splits a dictionary-encoded vector into the dictionary's entries and each row's index among them, so that a
+    /// function can be evaluated once per entry. A NULL is added to the entries if any row is NULL.
+    ///
+    /// Returns `None` if the vector is not dictionary-encoded, or if the dictionary is too large for this to save work.
     pub fn by_entry(&self) -> Option<(Self, Vec<u32>)> {
         let Data::Bytes(Strings::Coded { entries, codes }) = &self.data else { return None };
         if 2 * entries.count() >= codes.len() || entries.byte_len() > UNMEASURED_BYTES {
@@ -294,7 +301,7 @@ impl Vector {
 /// Rows held as one vector for each column.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Chunk {
-    /// Kept apart from the columns, as there may be none.
+    /// The number of rows. It is stored explicitly because a chunk may have no columns.
     pub rows: usize,
     pub columns: Vec<Vector>,
 }
@@ -330,7 +337,7 @@ impl Chunk {
         self.columns.iter().map(|column| column.flat_bytes_of(rows.clone())).sum()
     }
 
-    /// The rows of each of its batches.
+    /// Splits the chunk's rows into ranges that each fit the limits of a batch.
     pub fn batches(&self) -> impl Iterator<Item = Range<usize>> {
         batches(self.rows, |rows| self.flat_bytes_of(rows))
     }

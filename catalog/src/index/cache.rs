@@ -1,8 +1,14 @@
-//! Which runs make up an index, and keeping them for every version of a table.
+//! Decides which runs make up an index, and caches the runs for all versions of a table.
 //!
-//! The *tidy* layout follows from the segments and the memory limit alone, as fan-out bounds and so seeded results depend on it.
-//! Reaching it after a write can mean building a long run. Whoever is in a hurry takes the runs that stand,
-//! and indexes only the segments that they leave out.
+//! A *layout* divides the table's parts among runs. The *canonical* layout depends only on the segments and the memory
+//! limit, and not on which runs happen to be cached. That matters because an index's fan-out bound depends on its
+//! layout, and so do the results of a seeded estimate. The canonical layout merges runs of similar size, as an LSM tree
+//! does, which keeps their number small.
+//!
+//! After a write, reaching the canonical layout can mean building one long run. A query with a deadline, or a writer
+//! that checks a constraint, uses the *current* layout instead. That keeps the runs which are already cached, and
+//! builds new ones only for the segments that they do not cover. Background maintenance builds the canonical runs
+//! later.
 
 use super::runs::{Run, rows_in};
 use super::{Index, IndexKey};
@@ -12,13 +18,15 @@ use parking_lot::Mutex;
 use std::ops::Range;
 use std::sync::Arc;
 
+/// The index runs that have been built for any version of one table.
 #[derive(Debug, Default)]
 pub struct IndexCache {
     runs: Mutex<Vec<(IndexKey, Arc<Run>)>>,
+    /// The indexes that a background job is building now.
     claimed: Mutex<Vec<IndexKey>>,
 }
 
-/// The right to build an index in the background, given up when this is dropped.
+/// The exclusive right to build an index in the background, which is released when this is dropped.
 struct Claim(Arc<IndexCache>, IndexKey);
 
 impl Drop for Claim {
@@ -27,22 +35,24 @@ impl Drop for Claim {
     }
 }
 
-/// The parts that each run covers.
+/// For each run of an index, the range of parts that it covers.
 type Layout = Vec<Range<usize>>;
 
 impl Run {
+    /// Whether this run's segments are exactly the first segments of `parts`.
     fn starts(&self, parts: &[Part]) -> bool {
         self.segments.len() <= parts.len()
             && parts.iter().zip(&self.segments).all(|(part, segment)| part.is_of(segment))
     }
 
+    /// Whether one of the run's segments has been freed, so that no version of the table can use the run again.
     fn is_dead(&self) -> bool {
         self.segments.iter().any(|segment| segment.strong_count() == 0)
     }
 }
 
 impl IndexCache {
-    /// Takes runs out, to be freed outside the lock.
+    /// Removes the unwanted runs. They are freed after the lock is released, since freeing a large run takes time.
     fn remove(&self, is_unwanted: impl Fn(&IndexKey, &Run) -> bool) {
         let removed: Vec<_> =
             self.runs.lock().extract_if(.., |(key, run)| is_unwanted(key, run)).collect();
@@ -51,16 +61,19 @@ impl IndexCache {
 }
 
 impl Table {
-    fn tidy_layout(&self, covered: Range<usize>) -> Layout {
-        let (parts, mut runs) = (self.parts(), Layout::new());
-        // A bulk load is full segments and then a short one, and is best kept in one run.
+    /// Returns the canonical layout of the parts in `covered`.
+    fn canonical_layout(&self, covered: Range<usize>) -> Layout {
+        let parts = self.parts();
+        let mut runs = Layout::new();
+        // A bulk load produces full segments followed by one short segment, and all of those go into one run.
         let loads = parts[covered.clone()]
             .chunk_by(|a, b| a.segment.rows() == SEGMENT_ROWS && !b.segment.is_tail());
         for load in loads.flat_map(|load| load.chunks(RUN_SEGMENTS)) {
             let start = runs.last().map_or(covered.start, |last| last.end);
             let mut run = start..start + load.len();
-            // Taking in runs that are not much larger keeps the list logarithmic. A merge needs room for a
-            // second copy, so it stops at a size that there is room for.
+            // Absorbing each earlier run that is at most twice as large keeps the number of runs logarithmic. A merge
+            // needs memory for a second copy of its runs, so their size is capped. The tail always has a run of its
+            // own.
             let most_rows = load[0].segment.memory().job_bytes() / INDEX_BYTES_PER_ROW;
             while let Some(last) = runs.pop_if(|last| {
                 !load[0].segment.is_tail()
@@ -75,12 +88,17 @@ impl Table {
         runs
     }
 
+    /// Returns the canonical layout of every part but the tail.
     fn sealed_layout(&self) -> Layout {
-        self.tidy_layout(0..self.parts.len() - usize::from(self.tail().is_some()))
+        self.canonical_layout(0..self.parts.len() - usize::from(self.tail().is_some()))
     }
 
+    /// Returns a layout that uses the longest cached runs that fit this version, and fills the gaps between them
+    /// canonically.
     fn current_layout(&self, key: &IndexKey) -> Layout {
-        let (cache, end, mut layout) = (self.indexes.runs.lock(), self.parts.len(), Layout::new());
+        let cache = self.indexes.runs.lock();
+        let end = self.parts.len();
+        let mut layout = Layout::new();
         let longest = |start: usize| {
             let fit =
                 cache.iter().filter(|(of, run)| of == key && run.starts(&self.parts[start..]));
@@ -89,7 +107,7 @@ impl Table {
         let mut start = 0;
         while start < end {
             let next = (start..end).find_map(longest);
-            layout.extend(self.tidy_layout(start..next.as_ref().map_or(end, |run| run.start)));
+            layout.extend(self.canonical_layout(start..next.as_ref().map_or(end, |run| run.start)));
             start = next.as_ref().map_or(end, |run| run.end);
             layout.extend(next);
         }
@@ -103,19 +121,20 @@ impl Table {
         self.indexes.runs.lock().iter().find(is_it).map(|(_, run)| Arc::clone(run))
     }
 
-    /// The rows that [`Self::index`] would have to read now, under a deadline.
+    /// Returns the number of rows that no cached run covers, which [`Self::index`] must read even under a deadline.
     pub fn unindexed_rows(&self, key: &IndexKey) -> usize {
         let layout = self.current_layout(key).into_iter();
         let missing = layout.filter(|parts| self.cached_run(key, parts).is_none());
         missing.map(|parts| rows_in(&self.parts[parts])).sum()
     }
 
-    /// The index on `key`: tidy, unless there is a deadline. Runs that it lacks are built and kept.
+    /// Returns the index on `key`, building and caching any runs that are missing. The index has the canonical layout,
+    /// or the current one if the runner has a deadline.
     pub async fn index(&self, key: &IndexKey, runner: &impl Runner) -> Result<Index> {
         if runner.has_deadline() {
             return self.index_over(key, self.current_layout(key), runner).await;
         }
-        let layout = self.tidy_layout(0..self.parts.len());
+        let layout = self.canonical_layout(0..self.parts.len());
         let grows = layout.iter().any(|parts| self.cached_run(key, parts).is_none());
         let index = self.index_over(key, layout, runner).await?;
         if grows {
@@ -124,8 +143,9 @@ impl Table {
         Ok(index)
     }
 
-    /// For a writer, whose results do not depend on the layout.
-    pub(crate) async fn index_as_it_stands(
+    /// Returns the index on `key` in its current layout, for a writer, whose results do not depend on the layout. If
+    /// too many unmerged runs have piled up, this uses [`Self::index`] instead, as long as memory allows.
+    pub(crate) async fn index_from_cached_runs(
         &self,
         key: &IndexKey,
         runner: &impl Runner,
@@ -134,12 +154,13 @@ impl Table {
         if layout.len() > MOST_UNMERGED_RUNS + self.sealed_layout().len() {
             match self.index(key, runner).await {
                 Err(error) if error.is_out_of_memory => {}
-                tidy => return tidy,
+                merged => return merged,
             }
         }
         self.index_over(key, self.current_layout(key), runner).await
     }
 
+    /// Returns the index with the given layout, building and caching any runs that are missing.
     async fn index_over(
         &self,
         key: &IndexKey,
@@ -154,7 +175,7 @@ impl Table {
             }
             let run = Arc::new(self.build_run(key, parts.clone(), runner).await?);
             self.indexes.remove(|of, old| of == key && old.is_tail && run.is_tail);
-            // Another thread may have been quicker.
+            // Another thread may have built and cached the same run in the meantime.
             if self.cached_run(key, &parts).is_none() {
                 self.indexes.runs.lock().push((key.clone(), Arc::clone(&run)));
             }
@@ -163,9 +184,10 @@ impl Table {
         Ok(index)
     }
 
-    /// The indexes that are declared or in use.
+    /// Returns the keys of the indexes that are declared or have a cached run.
     fn kept_keys(&self) -> Vec<IndexKey> {
-        let (cache, mut keys) = (self.indexes.runs.lock(), Vec::new());
+        let cache = self.indexes.runs.lock();
+        let mut keys = Vec::new();
         let declared = self.declared_indexes.iter().map(|index| &index.key);
         for key in declared.chain(cache.iter().map(|(key, _)| key)) {
             if !keys.contains(key) {
@@ -175,7 +197,9 @@ impl Table {
         keys
     }
 
-    pub(crate) fn has_untidy_index(&self) -> bool {
+    /// Whether an index lacks one of its canonical runs, or the cache holds a run over sealed segments that have been
+    /// freed.
+    pub(crate) fn has_outdated_index(&self) -> bool {
         let lacks_run = |key: &IndexKey| {
             self.sealed_layout().iter().any(|parts| self.cached_run(key, parts).is_none())
         };
@@ -183,7 +207,8 @@ impl Table {
             || self.indexes.runs.lock().iter().any(|(_, run)| !run.is_tail && run.is_dead())
     }
 
-    /// Builds the tidy runs of every index that is kept. It frees none, as this version may not be published yet.
+    /// Builds the canonical runs of every declared or cached index. The runs that they supersede are not freed, because
+    /// this version of the table may not be published yet.
     pub async fn tidy_indexes(&self, runner: &impl Runner) -> Result<()> {
         for key in self.kept_keys() {
             self.index_over(&key, self.sealed_layout(), runner).await?;
@@ -191,7 +216,8 @@ impl Table {
         Ok(())
     }
 
-    /// Frees the runs that no version can use, and those that a longer tidy run of this one stands for.
+    /// Frees the runs that no version can use, and those that lie within a longer, cached canonical run of this
+    /// version.
     pub fn free_stale_runs(&self) {
         for key in self.kept_keys() {
             let mut built = self.sealed_layout();
@@ -206,7 +232,8 @@ impl Table {
         }
     }
 
-    /// Claims the background build of an index; `None` while another claim is held.
+    /// Claims the right to build an index in the background, until the result is dropped. Returns `None` if another job
+    /// holds that right.
     pub fn claim_index_build(&self, key: &IndexKey) -> Option<impl Send + use<>> {
         let mut claimed = self.indexes.claimed.lock();
         (!claimed.contains(key)).then(|| {
@@ -215,7 +242,7 @@ impl Table {
         })
     }
 
-    /// Forgets every index that is not declared.
+    /// Frees every index that is not declared, and the stale runs of the others.
     pub fn evict_indexes(&self) {
         self.indexes.remove(|key, _| self.declared_indexes.iter().all(|index| index.key != *key));
         self.free_stale_runs();

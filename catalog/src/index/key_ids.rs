@@ -1,7 +1,10 @@
-//! Numbering distinct keys in order of first appearance.
+//! A hash table that numbers distinct keys 0, 1, 2, … in order of first appearance, for grouping and for hash joins.
 //!
-//! The table is our own because a batch's slots must be loaded before they are needed, which
-//! `hashbrown` does not offer; without that, each lookup in a large table waits for two cache misses.
+//! It uses open addressing with linear probing. It is split into partitions that grow separately, so that no single
+//! rehash takes long enough to overrun a deadline.
+//!
+//! `hashbrown` is not used because it cannot prefetch. This table hashes a group of keys and prefetches all their slots
+//! before it probes any (group prefetching). Without that, each lookup in a large table waits for two cache misses.
 
 use super::NONE;
 use super::keys::{KeyValues, Keys};
@@ -9,25 +12,26 @@ use crate::{Memory, Reservation, Result, Strings, error, prefetch};
 use foldhash::quality::RandomState;
 use std::hash::BuildHasher;
 
-/// A partition is meant to hold about this many keys, so that growing one fits in a step.
+/// A partition is meant to hold about this many keys, so that rehashing one fits between two pauses.
 const PARTITION_KEYS: usize = 8192;
 const MOST_PARTITIONS: usize = 4096;
-/// From this many keys the table is taken not to fit the cache.
+/// With more keys than this, the table is assumed not to fit in the CPU cache, and slots are prefetched.
 const CACHED_KEYS: usize = 16_384;
-/// The keys whose slots are loaded together; more would leave the first-level cache again.
+/// The number of keys whose slots are prefetched together. With more, the first slots would be evicted from the
+/// first-level cache before they were used.
 const LOADED_TOGETHER: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
 #[repr(C, packed(4))]
 struct Slot {
-    /// An integer key itself, or the hash of a longer one.
+    /// The key itself if it is an integer, and otherwise the hash of its bytes.
     word: u64,
     id: u32,
 }
 
 const EMPTY: Slot = Slot { word: 0, id: NONE };
 
-/// Open addressing with linear probing. Its size is a power of two.
+/// One partition of the table. Its number of slots is a power of two.
 #[derive(Clone, Debug)]
 struct Partition {
     slots: Vec<Slot>,
@@ -35,7 +39,8 @@ struct Partition {
 }
 
 impl Partition {
-    /// The slot that `is_key` accepts, or else the empty one where the key belongs.
+    /// Returns the index of the slot that `is_key` accepts or, if there is none, of the empty slot where the key
+    /// belongs.
     #[inline]
     fn place(&self, hash: u64, is_key: impl Fn(Slot) -> bool) -> usize {
         let mask = self.slots.len() - 1;
@@ -58,21 +63,21 @@ impl Partition {
     }
 }
 
-/// A partitioned hash table from keys to `0..len`.
+/// A partitioned hash table that maps each distinct key to a dense id.
 #[derive(Debug)]
 pub struct KeyIds {
     partitions: Vec<Partition>,
-    /// The keys by id, unless they are integers.
+    /// The bytes of each key, by id. This is empty if the keys are integers.
     long_keys: Strings,
     len: usize,
-    /// The id of NULL among integer keys.
+    /// The id that was given to NULL, if the keys are integers and NULL forms a group.
     null_id: Option<u32>,
     hasher: RandomState,
     slots_reservation: Reservation,
     keys_reservation: Reservation,
 }
 
-/// A row's key: its word, the word's hash, and its bytes if it is long.
+/// A row's key, ready for probing: its [`Slot::word`], the hash of that word, and its bytes unless it is an integer.
 type Hashed<'k> = (u64, u64, Option<&'k [u8]>);
 
 impl KeyIds {
@@ -89,23 +94,24 @@ impl KeyIds {
         }
     }
 
-    /// For when the number of keys is not known.
+    /// Makes a table for an unknown number of keys.
     pub fn growing(memory: &Memory) -> Self {
         Self::new(64 * PARTITION_KEYS, memory)
     }
 
-    /// The distinct keys so far.
+    /// Returns the number of distinct keys inserted so far.
     pub fn count(&self) -> usize {
         self.len
     }
 
-    /// A partition uses a hash's low bits, which leaves the high ones for choosing it.
+    /// Chooses a partition by the hash's high bits, because the low bits choose the slot within the partition.
     #[inline]
     fn partition(&self, hash: u64) -> usize {
         (hash >> 40) as usize & (self.partitions.len() - 1)
     }
 
-    /// Hashes the keys of the next rows, and brings their slots into the cache.
+    /// Replaces `hashed` with the next group of keys, from row `start` on, and prefetches their slots if the table is
+    /// large.
     fn load<'k>(&self, keys: &'k Keys, start: usize, hashed: &mut Vec<Hashed<'k>>) {
         let rows = start..keys.len().min(start + LOADED_TOGETHER);
         let with_hash = |word: u64, long| (word, self.hasher.hash_one(word), long);
@@ -126,7 +132,7 @@ impl KeyIds {
         }
     }
 
-    /// The partition and the slot where the key is, or belongs.
+    /// Returns the partition and slot that hold the key, or where the key would be inserted.
     #[inline]
     fn place(&self, (word, hash, long): Hashed) -> (usize, usize) {
         let is_key = |slot: Slot| {
@@ -135,9 +141,10 @@ impl KeyIds {
         (self.partition(hash), self.partitions[self.partition(hash)].place(hash, is_key))
     }
 
-    /// Each row's id, or `u32::MAX` where its key is unknown or matches nothing.
+    /// Returns each row's id. It is `u32::MAX` for a key that was never inserted, or that a NULL keeps from matching.
     pub(super) fn find(&self, keys: &Keys) -> Vec<u32> {
-        let (mut ids, mut hashed) = (Vec::with_capacity(keys.len()), Vec::new());
+        let mut ids = Vec::with_capacity(keys.len());
+        let mut hashed = Vec::new();
         while ids.len() < keys.len() {
             self.load(keys, ids.len(), &mut hashed);
             for &key in &hashed {
@@ -152,18 +159,24 @@ impl KeyIds {
         ids
     }
 
-    /// Each row's id, or `u32::MAX` where its key matches nothing. New keys take the next ids.
+    /// Returns each row's id, giving the next unused ids to new keys. A key that a NULL keeps from matching gets
+    /// `u32::MAX`.
     pub fn insert(&mut self, keys: &Keys) -> Result<Vec<u32>> {
         let most = self.len + keys.len();
         if most >= NONE as usize {
-            return Err(error!(Limit, "a hash table holds at most {} keys", NONE - 1));
+            return Err(error!(
+                Limit,
+                "a grouping, join or index can have at most {} distinct keys; filter the rows first",
+                NONE - 1
+            ));
         }
-        // Partitions that have just grown are a quarter full, on average.
+        // Four slots are reserved for each key, because partitions that have just grown are a quarter full on average.
         self.slots_reservation.resize(4 * most * size_of::<Slot>())?;
         if let KeyValues::Bytes(keys) = &keys.values {
             self.long_keys.reserve(keys.len(), keys.byte_len(), &mut self.keys_reservation)?;
         }
-        let (mut ids, mut hashed) = (Vec::with_capacity(keys.len()), Vec::new());
+        let mut ids = Vec::with_capacity(keys.len());
+        let mut hashed = Vec::new();
         while ids.len() < keys.len() {
             self.load(keys, ids.len(), &mut hashed);
             for &key in &hashed {
@@ -177,9 +190,10 @@ impl KeyIds {
         Ok(ids)
     }
 
-    /// As [`Self::insert`], and also the rows that brought a new key.
+    /// Like [`Self::insert`], but also returns the rows in which a new key first appears.
     pub fn insert_noting_new(&mut self, keys: &Keys) -> Result<(Vec<u32>, Vec<u32>)> {
-        let (mut next_id, mut firsts) = (self.len as u32, Vec::new());
+        let mut next_id = self.len as u32;
+        let mut firsts = Vec::new();
         let ids = self.insert(keys)?;
         for (row, &id) in (0..).zip(&ids) {
             if id == next_id {
@@ -200,7 +214,8 @@ impl KeyIds {
     #[inline]
     fn id_of(&mut self, key: Hashed) -> u32 {
         let (partition, at) = self.place(key);
-        // Partitions fill alike, so each grows at its own load, from 34% to 66%: all at once would be a long step.
+        // Partitions fill at the same rate, so with one load factor they would all rehash in the same batch, and delay
+        // the next pause. Each therefore has its own load factor, in 128ths, between 34% and 66%.
         let load = 44 + partition * 27 % 41;
         let partition = &mut self.partitions[partition];
         if partition.slots[at].id != NONE {

@@ -1,4 +1,11 @@
-//! An immutable map from each key to the slice of rows that have it.
+//! An immutable multimap from each key to the rows that have it. It serves as an index run, and as a hash join's table.
+//!
+//! A key is first mapped to a *slot*, in one of three ways. Dense integers use direct addressing. Sparser integers use
+//! their rank in a bitmap of the keys that are present. All other keys go through a hash table.
+//!
+//! The rows are then grouped by slot with a counting sort, in the compressed sparse row (CSR) layout: one array lists
+//! the rows, and another says where each slot's rows start. If no key has two rows, one array of rows by slot is
+//! enough.
 
 use super::keys::KeyValues;
 use super::{KeyIds, Keys, NONE};
@@ -11,16 +18,17 @@ use std::ops::Range;
 
 const SLOTS_PER_STEP: usize = 16 * BATCH_ROWS;
 
-/// How a key finds its slot.
+/// How a key is mapped to its slot.
 #[derive(Debug)]
 enum Slots {
-    /// Integer keys, less `min`.
+    /// Direct addressing: the slot is the integer key minus `min`, and there are `count` slots.
     Direct {
         min: i64,
         count: u32,
     },
-    /// Integer keys that are too sparse for a slot each: a bit for each of `Direct`'s slots, in words
-    /// that also count the keys before them. A key's slot is its rank.
+    /// For integer keys that are too sparse for direct addressing. A bitmap has a bit for each of the `count` integers
+    /// from `min` on, and a key's slot is its rank: the number of set bits before its own. Each of the `words` holds 32
+    /// bits and the number of set bits in all the earlier words.
     Ranked {
         min: i64,
         count: u32,
@@ -30,7 +38,8 @@ enum Slots {
     Hashed(KeyIds),
 }
 
-/// Turns keys' offsets from the least into their slots, among words of 32 bits and their count.
+/// Replaces each key's offset from the least key with the key's rank in the bitmap `words`, or with `NONE` if the key
+/// is absent.
 #[multiversion(targets("x86_64+avx2+bmi1+bmi2+popcnt"))]
 fn rank_all(words: &[[u32; 2]], offsets: &mut [u32]) {
     offsets.iter().for_each(|&offset| prefetch(words, (offset as usize / 32).min(words.len())));
@@ -43,6 +52,7 @@ fn rank_all(words: &[[u32; 2]], offsets: &mut [u32]) {
 }
 
 impl Slots {
+    /// Returns each key's slot, or `NONE` for a key that has no slot or that a NULL keeps from matching.
     fn find(&self, keys: &Keys) -> Vec<u32> {
         match (self, &keys.values) {
             (Self::Hashed(ids), _) => ids.find(keys),
@@ -77,18 +87,19 @@ impl Slots {
     }
 }
 
-/// One key's rows; [`KeyMap::rows`] gives them.
+/// A range in a key map's list of rows, usually the rows of one key. [`KeyMap::rows`] returns the rows themselves.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Matches {
     pub start: u32,
     pub len: u32,
 }
 
+/// Maps keys to row numbers. It is made by a [`KeyMapBuilder`].
 #[derive(Debug)]
 pub struct KeyMap {
     slots: Slots,
-    /// Where each slot's rows start. With unique keys there is none, and `rows` is by slot: that
-    /// saves a cache miss on every probe.
+    /// Where each slot's rows start in `rows`. If keys are unique this is `None`, and `rows` holds each slot's one row
+    /// or `NONE`, which saves a cache miss on every probe.
     starts: Option<Buffer>,
     rows: Buffer,
     largest_fanout: u32,
@@ -105,7 +116,7 @@ impl KeyMap {
         &self.rows.as_slice()[matches.start as usize..][..matches.len as usize]
     }
 
-    /// Unless keys are unique, the rows of all keys, key after key. They may be renumbered.
+    /// Returns all the rows, grouped by key, so that the caller can renumber them. Returns `None` if keys are unique.
     pub fn rows_by_key(&mut self) -> Option<&mut [u32]> {
         self.starts.is_some().then(|| self.rows.as_mut_slice())
     }
@@ -133,8 +144,8 @@ impl KeyMap {
         Matches { start: start_of(first), len: start_of(end) - start_of(first) }
     }
 
-    /// The rows with keys from `low` to `high`; `None` if keys are hashed. With unique keys, the places
-    /// of keys that no row has are among them.
+    /// Returns the rows whose keys are in `low..=high`, or `None` if keys are hashed. If keys are unique, the range can
+    /// include `NONE` entries for the keys that no row has.
     pub(super) fn between(&self, low: i128, high: i128) -> Option<Matches> {
         let (Slots::Direct { min, count } | Slots::Ranked { min, count, .. }) = self.slots else {
             return None;
@@ -149,15 +160,18 @@ impl KeyMap {
         Some(self.in_slots(slots_below(low), slots_below(high.saturating_add(1))))
     }
 
-    /// If no key has two rows: the places of the keys that have one, and their rows.
+    /// Probes a map whose keys are unique. Returns the indices in `keys` that have a match, and the matching row of
+    /// each. Returns `None` if some key in the map has several rows.
     pub fn probe_unique(&self, keys: &Keys) -> Option<(Vec<u32>, Vec<u32>)> {
         if self.starts.is_some() {
             return None;
         }
-        let (mut rows, by_slot) = (self.slots.find(keys), self.rows.as_slice::<u32>());
-        // The slot after the last has no row.
+        let mut rows = self.slots.find(keys);
+        let by_slot = self.rows.as_slice::<u32>();
+        // There is one extra slot at the end, which has no row. Clamping sends `NONE` there without a branch.
         let at = |slot: u32| (slot as usize).min(by_slot.len() - 1);
-        let (mut places, mut found) = (vec![0; rows.len()], 0);
+        let mut places = vec![0; rows.len()];
+        let mut found = 0;
         for place in 0..rows.len() {
             if let Some(&later) = rows.get(place + PREFETCH_DISTANCE) {
                 self.rows.prefetch(at(later) * size_of::<u32>());
@@ -166,7 +180,8 @@ impl KeyMap {
         }
         for place in 0..rows.len() {
             let row = rows[place];
-            (places[found], rows[found]) = (place as u32, row);
+            places[found] = place as u32;
+            rows[found] = row;
             found += usize::from(row != NONE);
         }
         places.truncate(found);
@@ -174,7 +189,7 @@ impl KeyMap {
         Some((places, rows))
     }
 
-    /// The matches of each key. All the loads start before any is needed, so their misses overlap.
+    /// Returns the matches of each key. Every slot is prefetched before any is read, so that the cache misses overlap.
     pub fn probe(&self, keys: &Keys) -> Vec<Matches> {
         let slots = self.slots.find(keys);
         let by_slot = self.starts.as_ref().unwrap_or(&self.rows);
@@ -195,19 +210,25 @@ impl KeyMap {
     }
 }
 
+/// Builds a [`KeyMap`] from batches of keys.
 pub struct KeyMapBuilder {
     slots: Slots,
-    /// The slot of every row. One buffer is freed far faster than one for each batch.
+    /// The slot of every row added so far. One large buffer is much faster to free than one for each batch.
     row_slots: Buffer,
-    /// For each batch, its first row and its places in that buffer.
+    /// For each batch, the number of its first row and its range in `row_slots`.
     batches: Vec<(u32, Range<usize>)>,
 }
 
 impl KeyMapBuilder {
-    /// `range` bounds the keys if they are single integers, which may then be addressed directly.
+    /// Starts a map for up to `rows` rows. If the keys are single integers, `range` should give their least and
+    /// greatest values, which may let the map avoid hashing.
     pub fn new(rows: usize, range: Option<(i64, i64)>, memory: &Memory) -> Result<Self> {
         if rows >= NONE as usize {
-            return Err(error!(Limit, "a join's smaller side may have at most {} rows", NONE - 1));
+            return Err(error!(
+                Limit,
+                "a join's smaller side may have at most {} rows; filter its rows before the join",
+                NONE - 1
+            ));
         }
         let most = (rows as u64 * RANKED_BITS_PER_ROW).clamp(BATCH_ROWS as u64, (NONE - 64).into());
         let slots = match range {
@@ -223,7 +244,7 @@ impl KeyMapBuilder {
         })
     }
 
-    /// Adds the keys of consecutive rows.
+    /// Adds the keys of consecutive rows, which are numbered from `first_row`.
     pub fn push(&mut self, first_row: u32, keys: &Keys) -> Result<()> {
         let slots = match &mut self.slots {
             Slots::Hashed(ids) => ids.insert(keys)?,
@@ -239,7 +260,7 @@ impl KeyMapBuilder {
         self.batches.last().map_or(0, |(_, places)| places.end)
     }
 
-    /// The row and slot of each keyed row of a batch.
+    /// Returns the row number and slot of each row in a batch, leaving out the rows that a NULL keeps from matching.
     fn entries(&self, batch: usize) -> impl DoubleEndedIterator<Item = (u32, usize)> {
         let (first_row, places) = &self.batches[batch];
         let slots = &self.row_slots.as_slice::<u32>()[places.clone()];
@@ -247,12 +268,12 @@ impl KeyMapBuilder {
         keyed.map(move |(row, &slot)| (first_row + row as u32, slot as usize))
     }
 
-    /// Starts loading the items of a batch's slots, of which each item has `per_item`.
+    /// Prefetches the element of `items` for each slot in a batch. One element covers `per_item` slots.
     fn prefetch<T>(&self, batch: usize, items: &[T], per_item: usize) {
         self.entries(batch).for_each(|(_, slot)| prefetch(items, slot / per_item));
     }
 
-    /// Renumbers direct slots by rank, if most of them would be empty.
+    /// Switches from direct addressing to ranks, if most of the direct slots would be empty.
     async fn rank_if_sparse(&mut self, runner: &impl Runner) -> Result<()> {
         let rows = self.rows() as u64;
         let Slots::Direct { min, count } = self.slots else { return Ok(()) };
@@ -283,7 +304,8 @@ impl KeyMapBuilder {
         Ok(())
     }
 
-    /// A counting sort of the rows by slot. Each key's rows stay in the order they were added.
+    /// Builds the map with a counting sort of the rows by slot. Each key's rows stay in the order in which they were
+    /// added.
     pub async fn finish(mut self, runner: &impl Runner) -> Result<KeyMap> {
         self.rank_if_sparse(runner).await?;
         let slots = self.slots.count() + 1;
@@ -309,7 +331,7 @@ impl KeyMapBuilder {
         }
         let listed = if unique { 0 } else { total as usize };
         let mut rows = Buffer::new(listed * size_of::<u32>(), runner.memory())?;
-        // Filling backwards from each slot's end leaves its start behind.
+        // Each count now holds the end of its slot's rows. Filling the slot backwards leaves the count at their start.
         for batch in (0..self.batches.len()).rev() {
             runner.pause().await?;
             self.prefetch(batch, counts, 1);

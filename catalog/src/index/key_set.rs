@@ -1,29 +1,37 @@
-//! Which integer keys might be there, in few enough bits to stay in the cache.
+//! A compact set of integer keys, for semi-join filters that should stay in the CPU cache.
+//!
+//! If the keys are dense, the set is an exact bitmap over their range. Otherwise it is a Bloom filter with one hash
+//! function, which can report a key that was never inserted, but never misses one that was.
 
 use crate::storage::Buffer;
 use crate::{Memory, Result};
 
-/// A range gets a bit for each key in it while that takes at most this many for each key that is there.
+/// An exact bitmap is used as long as it takes at most this many bits for each key in the set.
 const EXACT_BITS_PER_KEY: u64 = 48;
+/// The bits for each key in a Bloom filter, before its size is rounded up to a power of two.
 const HASHED_BITS_PER_KEY: u64 = 16;
-/// So many bits fit the first-level cache, and so are free.
+/// This many bits fit in the first-level cache, so a set may always use them, however few keys it has.
 const FREE_BITS: u64 = 1 << 17;
 const MOST_BITS: u64 = 1 << 31;
 
-/// Holds every key that was inserted. If keys are sparse it also holds a few in a hundred of the others.
+/// A set of integers with no false negatives. If the keys are sparse, a few percent of other keys are false positives.
 #[derive(Debug)]
 pub struct KeySet {
     bits: Buffer,
-    /// A key's bit is its distance from `min`, or `last`, which stays clear; or with a `shift`, its hash.
+    /// The least key. In an exact bitmap, a key's bit is its distance from this.
     min: i64,
+    /// The index of the last bit. In an exact bitmap it stays clear, and every key outside the range maps to it.
     last: u32,
+    /// For a Bloom filter, the right shift that reduces a 32-bit hash to a bit's index. It is `None` for an exact
+    /// bitmap.
     shift: Option<u32>,
 }
 
 impl KeySet {
-    /// For so many keys from `min` to `max`.
+    /// Makes an empty set, sized for `keys` keys. Only keys in `min..=max` may be inserted.
     pub fn new(keys: usize, (min, max): (i64, i64), memory: &Memory) -> Result<Self> {
-        let (keys, span) = (keys as u64, max.abs_diff(min));
+        let keys = keys as u64;
+        let span = max.abs_diff(min);
         let (shift, last) = if span < (keys * EXACT_BITS_PER_KEY).clamp(FREE_BITS, MOST_BITS) {
             (None, span as u32 + 1)
         } else {
@@ -33,7 +41,8 @@ impl KeySet {
         Ok(Self { bits: Buffer::new(last as usize / 8 + 1, memory)?, min, last, shift })
     }
 
-    /// Each key's bit. Finding them all first leaves loops so short that many cache misses overlap.
+    /// Returns the index of each key's bit. Computing these first keeps the loops that touch the bitmap so short that
+    /// many of their cache misses overlap.
     #[inline(always)]
     fn bits_of(&self, keys: impl ExactSizeIterator<Item = i64>) -> Vec<u32> {
         let Self { min, shift, last, .. } = *self;
@@ -55,10 +64,11 @@ impl KeySet {
         bits.iter().for_each(|&bit| bytes[bit as usize / 8] |= 1 << (bit % 8));
     }
 
-    /// A byte for each key: 1 if it may be in the set, and else 0.
+    /// Returns a byte for each key: 1 if the key may be in the set, and 0 if it certainly is not.
     #[inline(always)]
     pub fn may_hold(&self, keys: impl ExactSizeIterator<Item = i64>) -> Vec<u8> {
-        let (bits, bytes) = (self.bits_of(keys), self.bits.as_slice::<u8>());
+        let bits = self.bits_of(keys);
+        let bytes = self.bits.as_slice::<u8>();
         let mut held = vec![0; bits.len()];
         held.iter_mut().zip(&bits).for_each(|(held, &bit)| *held = bytes[bit as usize / 8]);
         for (held, &bit) in held.iter_mut().zip(&bits) {

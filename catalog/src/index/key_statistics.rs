@@ -1,4 +1,7 @@
-//! How an index run's rows are spread over its keys.
+//! Statistics on how an index run's rows are distributed over its keys.
+//!
+//! They are computed exactly when the run is built. Estimates use them to find the heavy hitters of a skewed join key,
+//! and to list the rows of each group when there are few groups.
 
 use super::{KeyMap, Matches};
 use crate::limits::{BATCH_ROWS, LISTED_KEYS};
@@ -9,17 +12,19 @@ const SLOTS_PER_STEP: usize = 8 * BATCH_ROWS;
 
 #[derive(Debug, Default)]
 pub struct KeyStatistics {
+    /// The number of distinct keys.
     pub keys: usize,
     pub rows: u64,
-    /// The pairs of rows that share a key, each row with itself included.
+    /// The number of ordered pairs of rows that share a key, which is the size of the run's self-join.
     pub pairs: f64,
-    /// The most frequent keys, in that order; all of them, if there are at most [`LISTED_KEYS`].
+    /// The rows of the [`LISTED_KEYS`] most frequent keys, or of all keys if there are fewer, the most frequent first.
     pub heaviest: Vec<Matches>,
 }
 
 impl KeyStatistics {
     pub async fn of(map: &KeyMap, runner: &impl Runner) -> Result<Self> {
-        let (mut key_statistics, mut lightest) = (Self::default(), 0);
+        let mut key_statistics = Self::default();
+        let mut lightest = 0;
         let rank = |key: &Matches| (Reverse(key.len), key.start);
         for start in (0..map.slot_count()).step_by(SLOTS_PER_STEP) {
             runner.pause().await?;

@@ -1,4 +1,7 @@
-//! Key columns in a form that is equal exactly when the keys are.
+//! Encodes one or more key columns as a single value for each row, so that keys can be hashed and compared uniformly.
+//!
+//! A single integer or string column is normally used as it is. Any other key becomes a byte string that concatenates
+//! its columns' values. Two encoded keys are equal exactly when the keys are.
 
 use crate::{Data, Domain, Packed, Strings, Vector};
 use std::borrow::Cow;
@@ -6,9 +9,9 @@ use std::borrow::Cow;
 /// One key for each row of a batch. Both sides of a join must have the same physical types.
 pub struct Keys<'a> {
     pub(super) values: KeyValues<'a>,
-    /// Rows that match nothing, because part of their key is NULL.
+    /// For each row, whether part of its key is NULL, so that the row matches nothing.
     pub(super) missing: Option<Cow<'a, [bool]>>,
-    /// Whether those rows are one group instead.
+    /// Whether the `missing` rows form one group instead, as in `GROUP BY`.
     pub(super) null_is_a_key: bool,
 }
 
@@ -18,8 +21,8 @@ pub(super) enum KeyValues<'a> {
 }
 
 impl<'a> Keys<'a> {
-    /// With no columns every row has the same key. With `nulls_match`, NULL is a value like any
-    /// other, as in set operations.
+    /// Encodes keys for a join or an index. With no columns, every row has the same key. With `nulls_match`, NULL
+    /// equals NULL, as in set operations.
     pub fn encode(columns: &[&'a Vector], rows: usize, nulls_match: bool) -> Self {
         let values = match (columns, nulls_match) {
             ([], _) => KeyValues::Ints(vec![0; rows].into()),
@@ -39,7 +42,7 @@ impl<'a> Keys<'a> {
         }
     }
 
-    /// Keys for grouping, where NULL is a value. A single integer column is used as it is.
+    /// Encodes keys for grouping, in which NULL equals NULL. A single integer column is used without copying it.
     pub fn encode_groups(columns: &[&'a Vector], rows: usize) -> Self {
         let is_one_integer = matches!(columns, [Vector { data: Data::Int(_), .. }]);
         Self { null_is_a_key: true, ..Self::encode(columns, rows, !is_one_integer) }
@@ -58,8 +61,10 @@ impl<'a> Keys<'a> {
     }
 }
 
+/// Encodes each row's key as bytes. Each column adds a NULL flag and then its value. A string is preceded by its
+/// length, so that different keys cannot give the same bytes.
 fn concatenate(columns: &[&Vector], rows: usize) -> Strings {
-    /// The byte that says whether it is NULL, and the value.
+    /// The size of an encoded integer: one byte for the NULL flag, and then the value.
     const INT_BYTES: usize = 1 + size_of::<i64>();
     let is_plain = |column: &&Vector| column.nulls.is_none() && matches!(column.data, Data::Int(_));
     if columns.iter().all(is_plain) {

@@ -1,4 +1,8 @@
-//! Finding rows by key. Indexes and hash joins are built from the same [`KeyMap`].
+//! Finds rows by key, for indexes, hash joins and grouping.
+//!
+//! [`Keys`] encodes a batch's key columns. [`KeyIds`] numbers distinct keys, and [`KeyMap`] maps each key to its rows.
+//! A hash join builds one key map. An [`Index`] on a table is a list of key maps, called *runs*, which each cover some
+//! of its segments. [`KeySet`] is a smaller, approximate set for semi-join filters.
 
 mod cache;
 mod key_ids;

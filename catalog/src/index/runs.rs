@@ -1,4 +1,8 @@
-//! A table's indexes: short lists of immutable runs, each over adjacent segments.
+//! Table indexes, and how their runs are built.
+//!
+//! An [`Index`] is a short list of immutable *runs*. A run is a [`KeyMap`] over some adjacent segments, and a lookup
+//! probes every run. Segments never change, so a run is valid for every version of the table that still has its
+//! segments, and a write needs new runs only for the segments that it adds. `cache` decides where runs begin and end.
 
 use super::key_statistics::KeyStatistics;
 use super::{KeyMap, KeyMapBuilder, Keys};
@@ -8,16 +12,18 @@ use crate::{Address, Part, Physical, Result, Runner, Segment, Table, Vector, add
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
-/// What an index is on.
+/// Identifies an index of a table: its key columns, and how it treats NULL.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct IndexKey {
     pub columns: Vec<usize>,
-    /// Whether NULL finds NULL, as set operations need.
+    /// Whether a NULL key matches another NULL key, as set operations need.
     pub nulls_match: bool,
 }
 
 #[derive(Debug)]
 pub(super) struct Run {
+    /// The segments that the run covers. The references are weak, so that a cached run does not keep old rows in
+    /// memory.
     pub segments: Vec<Weak<Segment>>,
     /// The least and greatest key, if keys are single integers.
     key_range: Option<(i64, i64)>,
@@ -26,14 +32,14 @@ pub(super) struct Run {
     pub is_tail: bool,
 }
 
-/// An index on one version of a table. It lists deleted rows too.
+/// An index on one version of a table. It includes deleted rows, which the caller must filter out.
 #[derive(Clone, Debug, Default)]
 pub struct Index {
     pub(super) runs: Vec<Arc<Run>>,
 }
 
 impl Index {
-    /// Each run's map, with the address that its rows count from.
+    /// Returns each run's base address and key map. A row's address is the base plus the row's number in the map.
     pub fn runs(&self) -> impl Iterator<Item = (Address, &KeyMap)> {
         let mut part = 0;
         self.runs.iter().map(move |run| {
@@ -42,7 +48,8 @@ impl Index {
         })
     }
 
-    /// An upper bound on the rows that share a key; exact if no key spans runs.
+    /// Returns an upper bound on the number of stored rows that share a key. It is exact if there is one run, or if the
+    /// runs have integer keys in disjoint, ascending ranges.
     pub fn largest_fanout(&self) -> u64 {
         let fanouts = self.runs.iter().map(|run| u64::from(run.map.largest_fanout()));
         let ascending = |pair: &[Arc<Run>]| {
@@ -57,6 +64,7 @@ pub(super) fn rows_in(parts: &[Part]) -> usize {
 }
 
 impl Table {
+    /// Builds the run for `key` over the parts in `covered`.
     pub(super) async fn build_run(
         &self,
         key: &IndexKey,

@@ -1,4 +1,8 @@
-//! Spelling a commit as the difference between two snapshots. Segments never change, so that is quick to find.
+//! Serialises a commit as the difference between two snapshots.
+//!
+//! Segments are immutable, so the difference is found by comparing their ids, without reading their rows. A commit
+//! holds only new segments, rows added to a tail, newly deleted rows and changed definitions. `replay` reads these
+//! changes back, and docs/durability.md describes each kind.
 
 use super::wire::Out;
 use crate::{
@@ -8,7 +12,7 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
-/// The kinds of change. All but `VIEWS` and `TABLES_CREATED` name a table next.
+// The tags for the kinds of change. Every tag but `VIEWS` and `TABLES_CREATED` is followed by a table's id.
 pub const DROP: u64 = 1;
 pub const DEFINE: u64 = 2;
 pub const SEGMENTS: u64 = 3;
@@ -18,7 +22,7 @@ pub const VIEWS: u64 = 6;
 pub const TABLES_CREATED: u64 = 7;
 pub const SAMPLES: u64 = 8;
 
-/// A type is stored as its place here, and a decimal as the first, with its precision and scale.
+/// A type is stored as its index in this list. Every decimal type has index 0, followed by its precision and scale.
 pub const TYPES: [DataType; 16] = {
     use DataType::*;
     let decimal = Decimal { precision: 0, scale: 0 };
@@ -27,13 +31,15 @@ pub const TYPES: [DataType; 16] = {
         Varchar, Blob, Date, Time, Timestamp, Interval,
     ]
 };
+/// An index's role is stored as its position in this list.
 pub const ROLES: [IndexRole; 3] = [IndexRole::Plain, IndexRole::Unique, IndexRole::PrimaryKey];
 
-/// Writes nothing if nothing that is stored differs.
+/// Writes the changes that turn `old` into `new`. It writes nothing if they differ only in what is not stored.
 pub fn write_changes(old: &Snapshot, new: &Snapshot, out: &mut Out) -> io::Result<()> {
-    let (mut dropped, mut written) = (Vec::new(), Vec::new());
+    let mut dropped = Vec::new();
+    let mut written = Vec::new();
     for (before, after) in new.changed_tables(old) {
-        // A table that is replaced has the old name and a new id.
+        // A replaced table has the old name but a new id, and is written as a drop followed by a creation.
         let earlier = before.filter(|before| after.is_some_and(|after| after.id == before.id));
         dropped.extend(before.filter(|_| earlier.is_none()));
         written.extend(after.map(|after| (earlier, after)));
@@ -63,6 +69,7 @@ fn begin(change: u64, table: &Table, out: &mut Out) -> io::Result<()> {
     out.number(table.id)
 }
 
+/// Writes the changes to one table. `old` is `None` if the table is new.
 fn write_table(old: Option<&Table>, new: &Table, out: &mut Out) -> io::Result<()> {
     if old.is_none_or(|old| old.declared_indexes != new.declared_indexes) {
         write_definition(new, out)?;
@@ -82,6 +89,7 @@ fn write_table(old: Option<&Table>, new: &Table, out: &mut Out) -> io::Result<()
         write_segments(new, &earlier[..count], out)?;
     }
 
+    // `kept` is the number of the tail's rows that the file already has. It is zero if the old tail is gone.
     let kept =
         earlier.get(count).copied().flatten().map_or(0, |place| before[place].segment.rows());
     let rows = new.tail().map_or(0, |tail| tail.rows());
@@ -145,7 +153,8 @@ fn write_samples(table: &Table, out: &mut Out) -> io::Result<()> {
     })
 }
 
-/// Each sealed segment is one more than the place that it had, or zero and then its contents.
+/// Writes the table's list of sealed segments. A segment that the previous version had is written as its index there
+/// plus one. A new segment is written as zero, followed by its contents.
 fn write_segments(table: &Table, earlier: &[Option<usize>], out: &mut Out) -> io::Result<()> {
     begin(SEGMENTS, table, out)?;
     out.count(earlier.len())?;
@@ -160,6 +169,7 @@ fn write_segments(table: &Table, earlier: &[Option<usize>], out: &mut Out) -> io
     Ok(())
 }
 
+/// Writes rows for a tail, column by column. Each value is a NULL flag followed, unless it is NULL, by its bytes.
 fn write_rows(chunk: &Chunk, out: &mut Out) -> io::Result<()> {
     out.count(chunk.rows)?;
     for values in &chunk.columns {

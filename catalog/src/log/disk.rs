@@ -1,4 +1,6 @@
-//! Every call that changes a stored file. They are behind a trait so that tests can make each one fail.
+//! The system calls that change a database file's contents or make them durable.
+//!
+//! They are behind the [`Disk`] trait so that tests can make each call fail in turn (fault injection).
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom, Write};
@@ -37,7 +39,8 @@ impl Disk for SystemDisk {
     }
 }
 
-/// Makes a rename to this path outlast a loss of power, as far as the system offers that.
+/// Syncs the folder that contains `path`, so that a rename to that path survives a loss of power. Where folders cannot
+/// be synced, this succeeds and does nothing.
 pub fn sync_folder_of(path: &Path) -> io::Result<()> {
     // Only Unix lets a folder be opened for this.
     if !cfg!(unix) {

@@ -1,4 +1,9 @@
-//! A stored file's header, and the checksummed frames that follow it. docs/durability.md has the layout.
+//! The layout of a database file: a header, followed by checksummed frames. docs/durability.md lists their fields.
+//!
+//! A commit is split into one or more frames, and counts only if its last frame is intact. Recovery has to tell a *torn
+//! write*, which a crash interrupted and which can be dropped, from damage to data that was already durable. For that,
+//! the header and each frame record how much of the file was known to be on disk when they were written. A bad frame
+//! before such a point is damage, and any other is taken for a torn write.
 
 use super::disk::Disk;
 use super::wire::damaged;
@@ -8,14 +13,15 @@ use std::fs::File;
 use std::io::{self, BufReader, Read, Seek, SeekFrom, Write};
 
 pub const MAGIC: &[u8; 8] = b"BALLPARK";
-/// Version 2 adds a kind of change, for samples.
+/// The format that this release writes. Version 2 added the kind of change that stores tuned samples.
 pub const FORMAT_VERSION: u32 = 2;
-/// Of [`crate::Permutation`], by which stored positions give load order.
+/// The version of [`crate::Permutation`]. Load order is recovered by inverting it, so it is part of the format.
 const SHUFFLE_VERSION: u32 = 1;
 pub const HEADER_BYTES: usize = 36;
 const FRAME_HEADER_BYTES: usize = 24;
-/// What starts a frame that ends its commit, and one that does not.
+/// The marker that starts the last frame of a commit.
 const LAST: &[u8; 4] = b"last";
+/// The marker that starts every other frame.
 const MORE: &[u8; 4] = b"more";
 
 pub fn unreadable(cause: io::Error) -> Error {
@@ -33,9 +39,10 @@ fn u64_at(bytes: &[u8], at: usize) -> u64 {
 #[derive(Clone, Copy)]
 pub struct Header {
     pub version: u32,
-    /// It goes into each frame's checksum, so that neither stored text nor an old disk block can pass for one.
+    /// A random number that goes into each frame's checksum, so that neither a user's stored text nor a stale disk
+    /// block can be mistaken for a frame.
     pub salt: u64,
-    /// The file is known to have been on disk up to here, so nothing before can be a torn write.
+    /// The file is known to have reached the disk up to this offset, so a bad frame before it cannot be a torn write.
     pub whole_up_to: u64,
 }
 
@@ -52,10 +59,13 @@ impl Header {
         let mut bytes = Vec::new();
         file.take(HEADER_BYTES as u64).read_to_end(&mut bytes).map_err(unreadable)?;
         if !bytes.starts_with(MAGIC) {
-            return Err(error!(File, "it is not a Ballpark database"));
+            return Err(error!(
+                File,
+                "it is not a Ballpark database; name an existing database, or a new file"
+            ));
         }
         let is_whole = bytes.len() == HEADER_BYTES;
-        // The version comes before the checksum, which a newer format may have moved.
+        // The version is checked before the checksum, because a newer format may keep its checksum elsewhere.
         if is_whole && u32_at(&bytes, 8) > FORMAT_VERSION {
             let version = u32_at(&bytes, 8);
             return Err(error!(
@@ -81,13 +91,13 @@ fn frame_checksum(salt: u64, offset: u64, fields: &[u8]) -> u32 {
 struct Frame {
     is_last: bool,
     len: usize,
-    /// How much of the file was on disk when this was written.
+    /// How many bytes of the file were known to be on disk when this frame was written.
     synced: u64,
     checksum: u32,
 }
 
 impl Frame {
-    /// `None` unless these bytes are the header of a frame that was written at this offset.
+    /// Parses a frame's header. Returns `None` unless the bytes are a valid header that was written at this offset.
     fn parse(bytes: &[u8], salt: u64, offset: u64) -> Option<Self> {
         let is_last = bytes.starts_with(LAST);
         let is_right = (is_last || bytes.starts_with(MORE))
@@ -97,14 +107,14 @@ impl Frame {
     }
 }
 
-/// Cuts one commit into frames.
+/// Splits the bytes of one commit into frames, and writes them to the file.
 pub struct FrameWriter<'a> {
     disk: &'a dyn Disk,
     file: &'a File,
     salt: u64,
     offset: u64,
     synced: u64,
-    /// Room for a frame's header, and then its payload so far.
+    /// The frame being filled: space for its header, followed by its payload so far.
     frame: Vec<u8>,
 }
 
@@ -126,7 +136,7 @@ impl<'a> FrameWriter<'a> {
         Ok(())
     }
 
-    /// Returns where the commit ends. One with nothing in it takes no frame.
+    /// Writes the last frame, and returns the offset at which the commit ends. An empty commit writes no frame.
     pub fn finish(mut self) -> io::Result<u64> {
         if self.frame.len() > FRAME_HEADER_BYTES {
             self.send(LAST)?;
@@ -150,13 +160,14 @@ impl Write for FrameWriter<'_> {
     }
 }
 
-/// Reads the frames' payloads end to end.
+/// Reads the payloads of a file's frames as one stream, which ends at the first frame that is missing or invalid.
 pub struct FrameReader<'a> {
     file: BufReader<&'a File>,
     salt: u64,
-    /// Of the next frame.
+    /// The file offset of the next frame.
     offset: u64,
     payload: Vec<u8>,
+    /// How many bytes of `payload` have already been read.
     given: usize,
 }
 
@@ -170,7 +181,7 @@ impl<'a> FrameReader<'a> {
         self.offset == offset && self.given == self.payload.len()
     }
 
-    /// Takes in the next frame. `None` if it is missing, cut short or wrong.
+    /// Loads the next frame. Returns `None` if it is missing, is truncated or fails a checksum.
     fn advance(&mut self) -> io::Result<Option<Frame>> {
         let mut fill = |bytes: &mut [u8]| match self.file.read_exact(bytes) {
             Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => Ok(false),
@@ -183,13 +194,17 @@ impl<'a> FrameReader<'a> {
         if !fill(&mut self.payload)? || crc32fast::hash(&self.payload) != frame.checksum {
             return Ok(None);
         }
-        (self.offset, self.given) = (self.offset + (FRAME_HEADER_BYTES + frame.len) as u64, 0);
+        self.offset += (FRAME_HEADER_BYTES + frame.len) as u64;
+        self.given = 0;
         Ok(Some(frame))
     }
 
-    /// Whether any frame from here on was written when the file was on disk beyond here.
+    /// Whether a later frame records that the file had reached the disk beyond the current offset. If so, the bad frame
+    /// here is damage and not a torn write. Its length cannot be trusted, so every later byte offset is tried as a
+    /// frame.
     fn was_synced(mut self) -> io::Result<bool> {
-        let (mut start, mut bytes) = (self.file.seek(SeekFrom::Start(self.offset))?, Vec::new());
+        let mut start = self.file.seek(SeekFrom::Start(self.offset))?;
+        let mut bytes = Vec::new();
         while self.file.by_ref().take(FRAME_BYTES as u64).read_to_end(&mut bytes)? > 0 {
             let places = bytes.windows(FRAME_HEADER_BYTES).zip(start..);
             let mut frames =
@@ -214,17 +229,17 @@ impl Read for FrameReader<'_> {
     }
 }
 
-/// Where the last whole commit ends. What follows it must be a write that a crash could have torn.
+/// Returns the offset at which the last complete commit ends. Fails if what follows cannot be explained as a torn
+/// write.
 pub fn end_of_commits(file: &File, header: Header) -> Result<u64> {
-    let (mut frames, mut end) = (FrameReader::new(file, header.salt)?, HEADER_BYTES as u64);
+    let mut frames = FrameReader::new(file, header.salt)?;
+    let mut end = HEADER_BYTES as u64;
     while let Some(frame) = frames.advance().map_err(unreadable)? {
         end = if frame.is_last { frames.offset } else { end };
     }
     let bad = frames.offset;
     if end < header.whole_up_to || frames.was_synced().map_err(unreadable)? {
-        return Err(damaged(format_args!(
-            "what was written at byte {bad} is changed or missing; restore a copy"
-        )));
+        return Err(damaged(format_args!("what was written at byte {bad} is changed or missing")));
     }
     Ok(end)
 }

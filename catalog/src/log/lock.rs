@@ -1,9 +1,9 @@
-//! A database's file, locked against other processes.
+//! Keeps a forked child process from holding on to a database file's lock.
 //!
-//! The lock belongs to the open file, which a forked child shares with its parent. A child that kept it
-//! would lock the database for as long as it lived, even after its parent had died. So every such file is
-//! listed here, and a handler closes them all in the child as `fork` returns. The child never drops its
-//! copies of these values, because the engine leaks whatever it has inherited.
+//! The lock belongs to the open file, which a forked child shares with its parent. A child that kept the file open
+//! would lock the database for as long as it lived, even after its parent had died. So this module keeps a list of the
+//! open database files, and a `pthread_atfork` handler closes them all in the child. They are not closed a second time,
+//! because the engine leaks whatever a child has inherited instead of dropping it.
 #![allow(unsafe_code)]
 
 use std::fs::{File, OpenOptions};
@@ -31,7 +31,8 @@ impl Deref for PrivateFile {
 
 impl Drop for PrivateFile {
     fn drop(&mut self) {
-        // A child that is only now starting may not have closed its copy yet.
+        // The lock is released explicitly, because a child that was forked a moment ago may not have closed its copy
+        // yet.
         let _ = self.0.unlock();
         // SAFETY: the file is not used again.
         open_files::close(unsafe { ManuallyDrop::take(&mut self.0) });
@@ -52,7 +53,7 @@ mod open_files {
     static DESCRIPTORS: Mutex<Vec<RawFd>> = Mutex::new(Vec::new());
 
     thread_local! {
-        /// The thread that forks holds the list meanwhile, so that the child's copy is complete.
+        /// The forking thread keeps the list locked during the fork, so that the child's copy of it is consistent.
         static HELD: Cell<Option<ManuallyDrop<Descriptors>>> = const { Cell::new(None) };
     }
 
@@ -71,7 +72,7 @@ mod open_files {
     extern "C" fn in_child() {
         let Some(mut inherited) = HELD.take().map(ManuallyDrop::into_inner) else { return };
         for descriptor in inherited.drain(..) {
-            // SAFETY: it is open, and the child neither uses nor drops the file that owns it.
+            // SAFETY: the descriptor is open, and the child neither uses nor drops the `File` that owns it.
             unsafe { libc::close(descriptor) };
         }
     }

@@ -1,7 +1,10 @@
-//! A database on disk: one file that holds a checkpoint, and then every commit since.
+//! Makes a database durable, as one append-only log file that holds a checkpoint and every commit since.
 //!
-//! A commit is appended as the `changes` between two snapshots, in checksummed `frames`. A checkpoint is
-//! the changes from nothing, written to a new file that is then renamed over the old.
+//! A commit is appended as the difference between two snapshots (`changes`), in checksummed frames (`frames`). Opening
+//! the file replays the whole log into memory (`replay`), and drops a last commit that a crash left incomplete.
+//!
+//! A checkpoint discards the history. It writes the current snapshot to a new file, as the difference from an empty
+//! database, and atomically renames that file over the old one.
 
 mod changes;
 mod disk;
@@ -31,34 +34,38 @@ use std::sync::Arc;
 use std::time::Duration;
 use wire::{In, Out};
 
-/// A process that is just ending may hold its lock a moment longer.
+/// How often to try for the file's lock. A process that is just exiting may hold the lock a moment longer.
 const LOCK_TRIES: usize = 50;
 const LOCK_PAUSE: Duration = Duration::from_millis(10);
 
+/// An open database file, to which commits are appended.
 pub struct Log {
     path: PathBuf,
-    /// Locked for as long as it is open.
+    /// The file, which stays locked against other processes for as long as it is open.
     file: PrivateFile,
     disk: Box<dyn Disk>,
     header: Header,
-    /// Where the commits end, and how far they are known to be on disk.
+    /// The offset at which the last commit ends.
     len: u64,
+    /// The offset up to which the file is known to be on disk.
     synced: u64,
     syncs_commits: bool,
-    /// What a failure left to do before the next commit: cut off a partial one, or make a rename last.
-    has_debris: bool,
+    /// Whether a partial commit may lie beyond `len`. It must be truncated before the next commit.
+    has_partial_commit: bool,
+    /// Whether the folder must still be synced, before the next commit, to make the last checkpoint's rename durable.
     is_rename_pending: bool,
-    /// Whether a sync failed while commits were waiting for one. A retry could succeed with their pages lost,
-    /// so the file must be written anew.
+    /// Whether a sync failed while acknowledged commits were not yet on disk. The system may have discarded their
+    /// pages, and would still report a second sync as a success, so the next commit must first write a checkpoint.
     is_suspect: bool,
-    /// The bytes that the tables' codes take in a checkpoint.
+    /// The bytes that the tables' column data would take in a checkpoint.
     tables_len: u64,
-    /// What a checkpoint takes beyond its tables' codes, such as dictionaries.
+    /// An estimate of the bytes that a checkpoint takes beyond `tables_len`, such as for dictionaries.
     overhead: u64,
-    /// The bytes after the last whole commit, when it was opened.
+    /// The number of bytes that followed the last complete commit when the file was opened.
     torn: u64,
 }
 
+/// Whether `path` still names this open file.
 #[cfg(unix)]
 fn is_still_at(file: &File, path: &Path) -> io::Result<bool> {
     use std::os::unix::fs::MetadataExt;
@@ -85,22 +92,27 @@ pub fn inherit_access(file: &File, replaced: &fs::Metadata) -> io::Result<()> {
     file.set_permissions(replaced.permissions())
 }
 
+/// Opens or creates the file and takes its exclusive lock, waiting briefly if the lock is held.
 fn open_locked(path: &Path) -> io::Result<PrivateFile> {
     let mut options = File::options();
     options.read(true).write(true).create(true).truncate(false);
     for _ in 0..LOCK_TRIES {
         let file = PrivateFile::open(&options, path)?;
         if !file.metadata()?.is_file() {
-            return Err(io::Error::other("it is not a plain file"));
+            return Err(io::Error::other(
+                "it is not a plain file; name an existing database, or a new file",
+            ));
         }
         match file.try_lock() {
-            // The holder's checkpoint may have replaced the file between the opening and the locking.
+            // A checkpoint by the lock's previous holder may have replaced the file after this process opened it.
             Ok(()) if is_still_at(&file, path)? => return Ok(file),
             Ok(()) | Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_PAUSE),
             Err(TryLockError::Error(cause)) => return Err(cause),
         }
     }
-    Err(io::Error::other("it is in use by another process, or is open already in this one"))
+    Err(io::Error::other(
+        "it is in use by another process, or is open already in this one; close it there first",
+    ))
 }
 
 fn stored_len<'a>(tables: impl IntoIterator<Item = &'a Arc<Table>>) -> u64 {
@@ -109,11 +121,14 @@ fn stored_len<'a>(tables: impl IntoIterator<Item = &'a Arc<Table>>) -> u64 {
 }
 
 impl Log {
-    /// What a stored database starts with.
+    /// The bytes with which every database file starts.
     pub const MAGIC: &[u8] = frames::MAGIC;
 
-    /// Opens the file, or creates it. Unless it `syncs_commits`, a loss of power can cost the latest ones.
-    /// A file that cannot be opened is left as it was.
+    /// Opens or creates a database file, and returns it with the snapshot that it holds. A file that cannot be opened
+    /// is left as it was.
+    ///
+    /// If `syncs_commits` is false, a commit does not wait for the disk, so a loss of power can undo the latest
+    /// commits.
     pub async fn open(
         path: &Path,
         syncs_commits: bool,
@@ -139,8 +154,9 @@ impl Log {
         // A checkpoint must replace the file itself, and not a link to it.
         let path = fs::canonicalize(path).map_err(unreadable)?;
         let file_len = file.metadata().map_err(unreadable)?.len();
-        let (mut header, mut len, mut replay) =
-            (Header { version: FORMAT_VERSION, salt: 0, whole_up_to: 0 }, 0, Replay::default());
+        let mut header = Header { version: FORMAT_VERSION, salt: 0, whole_up_to: 0 };
+        let mut len = 0;
+        let mut replay = Replay::default();
         if file_len > 0 {
             header = Header::read(&file)?;
             len = end_of_commits(&file, header)?;
@@ -158,8 +174,8 @@ impl Log {
             len,
             synced: header.whole_up_to,
             syncs_commits,
-            has_debris: file_len > len,
-            // Whoever renamed it last may have died before that was on disk.
+            has_partial_commit: file_len > len,
+            // The process that wrote the last checkpoint may have died before its rename reached the disk.
             is_rename_pending: true,
             is_suspect: false,
             tables_len: stored_len(snapshot.tables()),
@@ -170,7 +186,8 @@ impl Log {
             0 => log.rewrite(&snapshot).map_err(unreadable)?,
             _ => _ = fs::remove_file(log.new_path()),
         }
-        // What a killed writer left may be only in the system's cache, and is about to be read as committed.
+        // The last commits of a writer that was killed may be only in the page cache. Queries are about to see them as
+        // committed, so they must be made durable first.
         if log.len > log.synced {
             log.disk.sync(&log.file).map_err(unreadable)?;
             log.synced = log.len;
@@ -178,10 +195,11 @@ impl Log {
         Ok((log, snapshot))
     }
 
-    /// Says what was dropped when it was opened, if anything was.
+    /// Returns a warning if an incomplete commit was dropped when the file was opened.
     pub fn recovery_warning(&self) -> Option<Warning> {
         let message = format!(
-            "{}: its last {} bytes are no whole commit, as after a crash, and are dropped",
+            "{}: its last {} bytes are an incomplete commit, as a crash can leave, and were dropped; \
+             check whether your latest writes need to be repeated",
             self.path.display(),
             self.torn
         );
@@ -192,30 +210,36 @@ impl Log {
         error!(File, "cannot write {}: {cause}", self.path.display())
     }
 
-    /// Stores the step from the last snapshot to the next. If it fails, the last one stands.
+    /// Appends the changes from `last`, which must be the snapshot last committed, to `next`. If this fails, `last`
+    /// remains the committed state.
     pub fn commit(&mut self, last: &Snapshot, next: &Snapshot) -> Result<()> {
         if self.is_suspect || self.header.version < FORMAT_VERSION {
             self.checkpoint(last)?;
         }
-        self.check_place().and_then(|()| self.tidy()).map_err(|cause| self.failure(cause))?;
+        self.check_place().and_then(|()| self.repair()).map_err(|cause| self.failure(cause))?;
         self.append(last, next).map_err(|cause| {
-            self.has_debris = true;
-            // If this fails too, the next commit tries again.
-            match self.tidy() {
+            self.has_partial_commit = true;
+            // The partial commit is truncated now. If that fails too, the next commit tries again.
+            match self.repair() {
                 Ok(()) => self.failure(cause),
                 Err(_) => error!(
                     File,
-                    "{}; a crash before the next commit may yet keep this one",
+                    "{}; the commit failed, but could not be removed from the file, so it may reappear \
+                     after a crash unless another commit succeeds first",
                     self.failure(cause)
                 ),
             }
         })
     }
 
-    /// The lock is on the file and not on its name, which may by now be another database's.
+    /// Fails if the path no longer names the open file. The lock covers only the file, so by now the path may belong to
+    /// another database.
     fn check_place(&self) -> io::Result<()> {
-        let moved =
-            || io::Error::other("it has been moved, replaced or deleted since it was opened");
+        let moved = || {
+            io::Error::other(
+                "it has been moved, replaced or deleted since it was opened; open the database again",
+            )
+        };
         is_still_at(&self.file, &self.path)?.then_some(()).ok_or_else(moved)
     }
 
@@ -239,11 +263,12 @@ impl Log {
         self.disk.sync(&self.file).inspect_err(|_| self.is_suspect |= self.synced < self.len)
     }
 
-    fn tidy(&mut self) -> io::Result<()> {
-        if self.has_debris {
+    /// Finishes what an earlier failure or checkpoint left undone: truncating a partial commit, and syncing a rename.
+    fn repair(&mut self) -> io::Result<()> {
+        if self.has_partial_commit {
             self.disk.truncate(&self.file, self.len)?;
             self.sync()?;
-            self.has_debris = false;
+            self.has_partial_commit = false;
         }
         if self.is_rename_pending {
             self.disk.sync_folder_of(&self.path)?;
@@ -252,17 +277,22 @@ impl Log {
         Ok(())
     }
 
-    /// Makes a checkpoint of the last snapshot, if most of the file is out of date. Failing to loses nothing.
+    /// Writes a checkpoint of `last` if most of the file is obsolete. A failure loses no data, and is returned as a
+    /// warning.
     pub fn checkpoint_if_due(&mut self, last: &Snapshot) -> Option<Warning> {
         let is_due = self.len > CHECKPOINT_SLACK + 2 * (self.tables_len + self.overhead);
         let error = is_due.then(|| self.checkpoint(last))?.err()?;
-        // A full disk is not filled again at every commit.
+        // Raising the threshold postpones the next attempt, so that a nearly full disk is not filled again at every
+        // commit.
         self.overhead += self.len / 4;
-        let message =
-            format!("the commit is stored, but the file could not be made smaller: {error}");
+        let message = format!(
+            "the commit is stored, but the file could not be made smaller: {error}; \
+             once that is fixed, run CHECKPOINT"
+        );
         Some(Warning { code: "checkpoint_failed", message })
     }
 
+    /// Replaces the file with one that holds only `last`, which must be the snapshot last committed.
     pub fn checkpoint(&mut self, last: &Snapshot) -> Result<()> {
         self.rewrite(last).map_err(|cause| self.failure(cause))
     }
@@ -279,17 +309,23 @@ impl Log {
             self.disk.rename(&new_path, &self.path).map(|()| new)
         });
         (self.file, self.header) = renamed.inspect_err(|_| _ = fs::remove_file(&new_path))?;
-        (self.len, self.synced) = (self.header.whole_up_to, self.header.whole_up_to);
-        (self.has_debris, self.is_rename_pending, self.is_suspect) = (false, true, false);
+        self.len = self.header.whole_up_to;
+        self.synced = self.header.whole_up_to;
+        self.has_partial_commit = false;
+        self.is_rename_pending = true;
+        self.is_suspect = false;
         self.overhead = self.len.saturating_sub(self.tables_len);
-        self.tidy()
+        self.repair()
     }
 
+    /// Writes a complete database file at `path`, syncs it, and returns it locked.
     fn write_whole(&self, path: &Path, snapshot: &Snapshot) -> io::Result<(PrivateFile, Header)> {
-        // Whatever is there goes first, so that a link is not followed.
+        // Anything already at the path is removed first, so that a symbolic link there is not followed.
         let _ = fs::remove_file(path);
         let file = PrivateFile::open(File::options().read(true).write(true).create_new(true), path)
-            .map_err(|cause| io::Error::other(format!("its folder takes no new file: {cause}")))?;
+            .map_err(|cause| {
+                io::Error::other(format!("a new file cannot be created in its folder: {cause}"))
+            })?;
         file.try_lock()?;
         inherit_access(&file, &self.file.metadata()?)?;
         let salt = RandomState::new().hash_one(self.header.salt);
@@ -301,9 +337,9 @@ impl Log {
         Ok((file, header))
     }
 
-    /// Notes in the header that every commit is on disk, so that later damage is not taken for a crash.
+    /// Records in the header that every commit is on disk, so that later damage is not mistaken for a torn write.
     fn close(&mut self) -> io::Result<()> {
-        self.tidy()?;
+        self.repair()?;
         if self.len > self.header.whole_up_to && !self.is_suspect {
             self.sync()?;
             self.disk.write(
@@ -319,7 +355,8 @@ impl Log {
 
 impl Drop for Log {
     fn drop(&mut self) {
-        // A file that is not closed opens as after a crash.
+        // An error is ignored, because a file that was not closed cleanly is recovered at the next opening, as after a
+        // crash.
         let _ = self.close();
     }
 }

@@ -1,4 +1,7 @@
-//! Rebuilding a snapshot from the changes that were stored.
+//! Rebuilds a snapshot by replaying the changes in a database file, in order.
+//!
+//! This is the reader for what `changes` writes. A file can pass its checksums and still make no sense, so every count
+//! and index is checked, and a bad one is reported as damage.
 
 use super::changes::{
     DEFINE, DELETE, DROP, ROLES, SAMPLES, SEGMENTS, TABLES_CREATED, TAIL, TYPES, VIEWS,
@@ -12,7 +15,8 @@ use crate::{
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// A table with its tail kept apart, so that the tail is encoded once and not at every commit.
+/// A table during replay. Its tail is kept as plain rows, so that it is encoded once at the end and not at every
+/// commit.
 struct Rebuilt {
     sealed: Table,
     tail: Chunk,
@@ -21,8 +25,9 @@ struct Rebuilt {
 
 #[derive(Default)]
 pub struct Replay {
-    /// By id, which is also the order in which they were created.
+    /// The tables by id, which is also the order in which they were created.
     tables: BTreeMap<u64, Rebuilt>,
+    /// Everything in the snapshot other than its tables.
     rest: Snapshot,
 }
 
@@ -67,6 +72,7 @@ impl Replay {
         Ok(())
     }
 
+    /// Encodes each table's tail, and returns the snapshot that the changes have built.
     pub async fn finish(mut self, runner: &impl Runner) -> Result<Snapshot> {
         for Rebuilt { sealed, tail, dead_in_tail } in self.tables.into_values() {
             let dead: Vec<Address> =
@@ -100,7 +106,8 @@ impl Rebuilt {
 
     fn extend_tail(&mut self, input: &mut In) -> Result<()> {
         if !input.flag()? {
-            (self.tail, self.dead_in_tail) = (Chunk::empty(self.sealed.fields()), Vec::new());
+            self.tail = Chunk::empty(self.sealed.fields());
+            self.dead_in_tail = Vec::new();
         }
         let rows = input.below(TAIL_ROWS - self.tail.rows)?;
         for values in &mut self.tail.columns {
@@ -122,9 +129,11 @@ impl Rebuilt {
     fn delete(&mut self, input: &mut In, runner: &impl Runner) -> Result<()> {
         let part = input.below(self.sealed.parts.len() + 1)?;
         let sealed = self.sealed.parts.get(part).map(|part| part.segment.rows());
-        let (rows, mut dead) = (sealed.unwrap_or(self.tail.rows), Vec::new());
+        let rows = sealed.unwrap_or(self.tail.rows);
+        let mut dead = Vec::new();
         for _ in 0..input.below(rows.div_ceil(64) + 1)? {
-            let (first, word) = (64 * input.below(rows.div_ceil(64))?, input.number()?);
+            let first = 64 * input.below(rows.div_ceil(64))?;
+            let word = input.number()?;
             if first + (u64::BITS - word.leading_zeros()) as usize > rows {
                 return Err(damaged("a deleted row does not exist"));
             }
@@ -184,8 +193,9 @@ fn read_definition(input: &mut In) -> Result<Table> {
     let width = table.fields().len();
     table.not_null = input.list(|input| input.below(width))?;
     table.declared_indexes = input.list(|input| {
-        let (name, role, nulls_match) =
-            (input.text()?, ROLES[input.below(ROLES.len())?], input.flag()?);
+        let name = input.text()?;
+        let role = ROLES[input.below(ROLES.len())?];
+        let nulls_match = input.flag()?;
         let columns = input.list(|input| input.below(width))?;
         Ok(DeclaredIndex { name, key: IndexKey { columns, nulls_match }, role })
     })?;

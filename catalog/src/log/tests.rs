@@ -1,3 +1,5 @@
+//! Tests of durability: failed system calls, torn writes and damaged files.
+
 use super::*;
 use crate::runner::testing::{Inline, finish};
 use crate::{Chunk, Data, DataType, ErrorKind, Field, Scalar, Table, Vector, address};
@@ -6,7 +8,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 type Contents = Vec<(String, Vec<Vec<Scalar>>)>;
 
-/// Fails the calls with these numbers, as a full disk would: a write gets half way.
+/// A disk that counts its calls, and fails those whose numbers are in the range. As on a full disk, a failed write
+/// stores half of its bytes.
 struct FailingDisk(Arc<AtomicUsize>, std::ops::Range<usize>);
 
 impl FailingDisk {
@@ -69,9 +72,10 @@ fn contents(snapshot: &Snapshot) -> Contents {
     snapshot.tables().iter().map(|table| (table.name().into(), rows(table))).collect()
 }
 
-/// The snapshot after a step, which adds so many rows and deletes one. `text` is the bytes in a row.
+/// Returns the snapshot after a write that adds `rows` rows and deletes one. `text` is the length of each row's string.
 fn stepped(last: &Snapshot, rows: usize, text: usize) -> Snapshot {
-    let (mut next, runner) = (last.clone(), Inline::new());
+    let mut next = last.clone();
+    let runner = Inline::new();
     let fields = vec![Field::new("n", DataType::BigInt), Field::new("s", DataType::Varchar)];
     let table = last
         .table("t")
@@ -88,7 +92,8 @@ fn stepped(last: &Snapshot, rows: usize, text: usize) -> Snapshot {
     next
 }
 
-/// The file's bytes after each of these steps, with what it then holds, and last its bytes once closed.
+/// Commits a write of each of these sizes. Returns the file's bytes and contents at the start and after each commit,
+/// and then its bytes after it is closed.
 fn history(steps: &[usize]) -> (Vec<(Vec<u8>, Contents)>, Vec<u8>) {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("db");
@@ -106,19 +111,24 @@ fn history(steps: &[usize]) -> (Vec<(Vec<u8>, Contents)>, Vec<u8>) {
 
 #[test]
 fn a_failure_at_any_call_loses_no_acknowledged_commit_and_leaves_no_partial_one() {
-    // The third takes several frames, and a checkpoint follows the fourth.
+    // The third commit takes several frames, and a checkpoint follows the fourth.
     let steps = [(3, 1), (5, 1), (5000, 500), (2, 1), (4000, 1), (200, 1)];
     let run = |failing: std::ops::Range<usize>| {
-        let (folder, calls) = (tempfile::tempdir().unwrap(), Arc::new(AtomicUsize::new(0)));
+        let folder = tempfile::tempdir().unwrap();
+        let calls = Arc::new(AtomicUsize::new(0));
         let path = folder.path().join("db");
-        let (mut last, mut in_doubt) = (Snapshot::default(), Vec::new());
+        let mut last = Snapshot::default();
+        let mut in_doubt = Vec::new();
         if let Ok((mut log, _)) = try_open(FailingDisk(Arc::clone(&calls), failing.clone()), &path)
         {
             for (step, (rows, text)) in steps.into_iter().enumerate() {
                 let next = stepped(&last, rows, text);
                 match log.commit(&last, &next) {
-                    Ok(()) => (last, in_doubt) = (next, Vec::new()),
-                    // Only a disk that goes on failing can keep a refused commit from being taken back.
+                    Ok(()) => {
+                        last = next;
+                        in_doubt = Vec::new();
+                    }
+                    // A failed commit can stay in the file only if the calls that would remove it fail too.
                     Err(_) => in_doubt.extend((failing.len() > 1).then_some(next)),
                 }
                 if step == 3 {
@@ -158,7 +168,8 @@ fn commits_that_a_failed_sync_may_have_lost_are_written_again() {
 #[test]
 fn a_torn_tail_is_dropped_and_writing_goes_on() {
     let (states, _) = history(&[3, 4, 2]);
-    let (folder, whole) = (tempfile::tempdir().unwrap(), &states[3].0);
+    let folder = tempfile::tempdir().unwrap();
+    let whole = &states[3].0;
     let path = folder.path().join("db");
     for len in HEADER_BYTES..=whole.len() {
         let expected = &states.iter().rfind(|(bytes, _)| bytes.len() <= len).unwrap().1;
@@ -217,7 +228,7 @@ fn a_file_that_is_mostly_out_of_date_is_written_anew() {
 }
 
 proptest::proptest! {
-    /// Checksums keep such changes out, but a file can be made to pass them.
+    /// Checksums catch accidental damage, but a crafted file can pass them, so replay must not panic on any bytes.
     #[test]
     fn changes_that_make_no_sense_are_an_error(edits in proptest::collection::vec((0usize..100_000, proptest::bool::ANY, proptest::num::u8::ANY), 1..4)) {
         static WRITTEN: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(|| {
@@ -226,7 +237,9 @@ proptest::proptest! {
             write_changes(&Snapshot::default(), &snapshot, &mut Out(&mut bytes)).unwrap();
             bytes
         });
-        let (mut bytes, runner, mut replay) = (WRITTEN.clone(), Inline::new(), Replay::default());
+        let mut bytes = WRITTEN.clone();
+        let runner = Inline::new();
+        let mut replay = Replay::default();
         let most = bytes.len();
         for (at, is_near_an_end, byte) in edits {
             bytes[if is_near_an_end { (most - 150 + at % 250) % most } else { at % most }] = byte;

@@ -1,17 +1,21 @@
-//! The numbers and strings that commits are spelled in.
+//! The primitive encodings in which commits are serialised.
+//!
+//! A number is an unsigned LEB128 varint, and a string or list starts with its length. [`Out`] writes these, and [`In`]
+//! reads them back and checks their bounds.
 
 use crate::{Error, Result, error};
 use std::fmt::Display;
 use std::io::{self, Read, Write};
 
+/// Builds the error for a damaged database file. [`super::Log::open`] puts the file's name in front of the message.
 pub fn damaged(cause: impl Display) -> Error {
-    error!(File, "it is damaged: {cause}")
+    error!(File, "it is damaged: {cause}; restore a copy from a backup")
 }
 
 pub struct Out<'a>(pub &'a mut dyn Write);
 
 impl Out<'_> {
-    /// Seven bits to a byte, lowest first; the top bit says that more follow.
+    /// Writes a number as LEB128: seven bits to a byte, lowest first, with the top bit set if more bytes follow.
     pub fn number(&mut self, mut number: u64) -> io::Result<()> {
         while number >= 0x80 {
             self.raw(&[number as u8 | 0x80])?;
@@ -45,7 +49,8 @@ impl Out<'_> {
 
 pub struct In<'a> {
     pub source: &'a mut (dyn Read + Send),
-    /// No more bytes than this are left, which bounds what is worth allocating.
+    /// An upper bound on the bytes left to read. Lengths are checked against it, so that a damaged length cannot cause
+    /// a huge allocation.
     pub most: usize,
 }
 
@@ -74,6 +79,7 @@ impl In<'_> {
         Err(damaged("a number is too long"))
     }
 
+    /// Reads a number, and reports damage unless it is less than `limit`.
     pub fn below(&mut self, limit: usize) -> Result<usize> {
         let number = usize::try_from(self.number()?).ok();
         number.filter(|&number| number < limit).ok_or_else(|| damaged("a number is out of range"))

@@ -1,4 +1,9 @@
-//! Adding rows: through the tail, or in bulk. Both make a new version and leave the old one whole.
+//! Appends rows to a table.
+//!
+//! Small inserts go to the table's *tail*, a short, unshuffled last segment that is encoded again at each insert. When
+//! the tail reaches [`TAIL_ROWS`] rows it is *sealed*: shuffled and made an ordinary segment. Large inserts use a
+//! [`BulkLoad`], which builds sealed segments directly. Both produce a new version of the table, and leave older
+//! versions intact for their readers.
 
 use super::{Address, Part, Segment, Table, address};
 use crate::limits::{BATCH_ROWS, SEGMENT_ROWS, TAIL_ROWS};
@@ -7,7 +12,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 impl Table {
-    /// Adds chunks of so many rows in all: a few through the tail, and many in bulk.
+    /// Appends `chunks`, which hold `rows` rows in all. Fewer than [`TAIL_ROWS`] go through the tail, and more are
+    /// loaded in bulk.
     pub async fn append(
         self,
         rows: usize,
@@ -25,7 +31,7 @@ impl Table {
         load.finish(runner).await
     }
 
-    /// Adds rows through the tail, which becomes a segment each time it fills.
+    /// Appends rows through the tail, which is sealed each time it fills.
     pub async fn insert(mut self, rows: Chunk, runner: &impl Runner) -> Result<Self> {
         let mut done = 0;
         let _whole = runner.memory().reserve(rows.memory())?;
@@ -44,7 +50,7 @@ impl Table {
         self.parts.last().map(|part| &*part.segment).filter(|segment| segment.is_tail())
     }
 
-    /// Encodes the rows that follow `previous`.
+    /// Encodes rows as the segment that follows `previous`. Unless it is `shuffled`, the segment is a tail.
     pub(super) async fn seal_after(
         &self,
         previous: Option<&Segment>,
@@ -57,7 +63,7 @@ impl Table {
         Segment::seal(chunks, &self.fields, first, key, previous, runner).await
     }
 
-    /// The wanted rows of a part, in load order.
+    /// Decodes the rows of a part for which `is_wanted` holds, in load order, and adds their memory to `reservation`.
     pub(super) async fn copy_of_part(
         &self,
         part: usize,
@@ -65,7 +71,8 @@ impl Table {
         reservation: &mut Reservation,
         runner: &impl Runner,
     ) -> Result<Vec<Chunk>> {
-        let (segment, mut chunks) = (&self.parts[part].segment, Vec::new());
+        let segment = &self.parts[part].segment;
+        let mut chunks = Vec::new();
         for start in (0..segment.rows()).step_by(BATCH_ROWS) {
             runner.pause().await?;
             let offsets = (start..segment.rows()).take(BATCH_ROWS);
@@ -81,7 +88,8 @@ impl Table {
         Ok(chunks)
     }
 
-    /// Replaces any tail with a part that holds its rows, deleted ones too, and then `more`.
+    /// Replaces the tail, if there is one, with a segment that holds the tail's rows followed by `more`. Deleted rows
+    /// are copied too and marked as deleted again, so that every row keeps its load number.
     async fn replace_tail(
         &mut self,
         more: Option<Chunk>,
@@ -89,7 +97,8 @@ impl Table {
         runner: &impl Runner,
     ) -> Result<()> {
         let place = self.parts.len() - usize::from(self.tail().is_some());
-        let (mut chunks, mut reservation) = (Vec::new(), runner.memory().open());
+        let mut chunks = Vec::new();
+        let mut reservation = runner.memory().open();
         if self.tail().is_some() {
             chunks = self.copy_of_part(place, |_| true, &mut reservation, runner).await?;
         }
@@ -108,8 +117,10 @@ impl Table {
     }
 }
 
-/// Appends rows as full segments, the last one short, bypassing the tail. Where a full segment's rows would take
-/// too much of the memory, the segments are shorter.
+/// Appends many rows as sealed segments, bypassing the tail.
+///
+/// Rows are buffered until they fill a segment, so normally only the last segment is short. A segment is also sealed
+/// early if the buffered rows reach [`crate::Memory::job_bytes`].
 pub struct BulkLoad {
     table: Table,
     sealed: Vec<Segment>,
@@ -120,8 +131,13 @@ pub struct BulkLoad {
 
 impl BulkLoad {
     pub fn new(table: Table, runner: &impl Runner) -> Self {
-        let (sealed, pending) = Default::default();
-        Self { table, sealed, pending, pending_rows: 0, reservation: runner.memory().open() }
+        Self {
+            table,
+            sealed: Vec::new(),
+            pending: VecDeque::new(),
+            pending_rows: 0,
+            reservation: runner.memory().open(),
+        }
     }
 
     pub async fn push(&mut self, chunk: Chunk, runner: &impl Runner) -> Result<()> {
@@ -137,12 +153,14 @@ impl BulkLoad {
         Ok(())
     }
 
+    /// Seals the first `rows` pending rows as one segment.
     async fn seal(&mut self, rows: usize, runner: &impl Runner) -> Result<()> {
         if self.table.tail().is_some() {
             // Parts are in load order, so the tail's rows must be sealed before these.
             self.table.replace_tail(None, true, runner).await?;
         }
-        let (mut chunks, mut wanted) = (Vec::new(), rows);
+        let mut chunks = Vec::new();
+        let mut wanted = rows;
         while wanted > 0 {
             let mut chunk = self.pending.pop_front().expect("enough rows are pending");
             if chunk.rows > wanted {
@@ -155,7 +173,8 @@ impl BulkLoad {
         let previous = self.sealed.last().or(self.table.parts.last().map(|part| &*part.segment));
         let segment = self.table.seal_after(previous, chunks, true, runner).await?;
         self.sealed.push(segment);
-        // Done at once, so that the earlier states of a growing dictionary are freed.
+        // Earlier segments switch to the extended dictionaries now, and not at the end of the load, so that the earlier
+        // copies of a growing dictionary are freed.
         for next in (1..self.sealed.len()).rev() {
             let (older, newer) = self.sealed.split_at_mut(next);
             if !older[next - 1].share_dictionaries_of(&newer[0]) {
@@ -166,6 +185,7 @@ impl BulkLoad {
         self.reservation.resize(self.pending.iter().map(Chunk::memory).sum())
     }
 
+    /// Seals the remaining rows, and returns the table with all the new segments.
     pub async fn finish(mut self, runner: &impl Runner) -> Result<Table> {
         if self.pending_rows > 0 {
             self.seal(self.pending_rows, runner).await?;

@@ -1,4 +1,4 @@
-//! One bit for each row of a segment: NULLs, and deleted rows.
+//! A fixed-size bitmap with one bit for each row of a segment. It marks a column's NULLs, or a part's deleted rows.
 
 use super::Buffer;
 use crate::{Memory, Result};
@@ -6,6 +6,7 @@ use crate::{Memory, Result};
 #[derive(Debug)]
 pub struct Bitmap {
     words: Buffer,
+    /// The number of bits that are set.
     ones: usize,
 }
 
@@ -18,11 +19,12 @@ impl Bitmap {
         bits.div_ceil(64) * size_of::<u64>()
     }
 
+    /// Makes an empty bitmap in a buffer that is all zeros.
     pub(super) fn over(zeroed: Buffer) -> Self {
         Self { words: zeroed, ones: 0 }
     }
 
-    /// For words that were written by [`Self::words`].
+    /// Makes a bitmap from a buffer that holds the [`Self::words`] of another, as read from disk.
     pub(super) fn of(words: Buffer) -> Self {
         let ones = words.as_slice::<u64>().iter().map(|word| word.count_ones() as usize).sum();
         Self { words, ones }
@@ -54,7 +56,7 @@ impl Bitmap {
         self.ones
     }
 
-    /// The 64 bits from `start` on, lowest first. Those past the end are clear.
+    /// Returns the 64 bits from `start` on, lowest first. Bits past the end of the bitmap are zero.
     #[inline]
     pub fn word_from(&self, start: usize) -> u64 {
         let words = self.words.as_slice::<u64>();
@@ -62,13 +64,13 @@ impl Bitmap {
         ((word(start / 64) | word(start / 64 + 1) << 64) >> (start % 64)) as u64
     }
 
-    /// The set bits from `start` on, in order.
+    /// Returns the positions of the set bits from `start` on, in ascending order.
     pub fn ones_from(&self, start: usize) -> impl Iterator<Item = usize> {
         let words = self.words.as_slice::<u64>().iter().enumerate().skip(start / 64);
         words.flat_map(|(index, &word)| ones_of(index, word)).skip_while(move |&bit| bit < start)
     }
 
-    /// The set bits that an earlier state lacks, in order.
+    /// Returns the positions of the bits that are set here but not in `earlier`, in ascending order.
     pub(super) fn ones_not_in(&self, earlier: Option<&Self>) -> impl Iterator<Item = usize> {
         let known = earlier.map_or(&[][..], Self::words).iter().chain(std::iter::repeat(&0));
         let words = self.words().iter().zip(known).enumerate();
@@ -76,6 +78,7 @@ impl Bitmap {
     }
 }
 
+/// Returns the positions of the set bits of `word`, which is word number `index` of a bitmap.
 pub(super) fn ones_of(index: usize, word: u64) -> impl Iterator<Item = usize> {
     let rests = std::iter::successors(Some(word), |w| Some(w & w.wrapping_sub(1)));
     rests.take_while(|&w| w != 0).map(move |w| index * 64 + w.trailing_zeros() as usize)

@@ -1,4 +1,7 @@
-//! Zeroed, aligned memory for segments and indexes, in huge pages where it fills them.
+//! Zeroed, aligned memory for segments and indexes, which counts against the memory limit.
+//!
+//! Several buffers can share one allocation. An allocation of 2 MiB or more is mapped directly and, on Linux, asks for
+//! transparent huge pages. Those make the random reads of sampling and of index probes miss the TLB less often.
 #![allow(unsafe_code)]
 
 use crate::{Error, Memory, Reservation, Result};
@@ -7,26 +10,27 @@ use memmap2::MmapMut;
 use std::sync::Arc;
 
 const HUGE_PAGE: usize = 2 << 20;
-/// Enough for any code. Keeping buffers a cache line apart also spares their writers each other.
+/// Buffers are aligned to a cache line. That suits a code of any width, and prevents false sharing between threads that
+/// fill neighbouring buffers.
 const ALIGN: usize = 64;
 
-/// One allocation, freed with the last buffer cut from it.
+/// One allocation, which is freed when the last buffer in it is dropped.
 struct Region {
     _mapped: Option<MmapMut>,
     _heap: Vec<u8>,
     _reservation: Reservation,
 }
 
-/// Exclusive access to a piece of a region.
+/// A range of bytes in a [`Region`]. No two buffers overlap.
 pub struct Buffer {
     start: *mut u8,
     len: usize,
     _region: Arc<Region>,
 }
 
-// SAFETY: a buffer is the only way to its bytes, like a `Box<[u8]>`.
+// SAFETY: a buffer is the only way to reach its bytes, as with a `Box<[u8]>`.
 unsafe impl Send for Buffer {}
-// SAFETY: shared references only read.
+// SAFETY: a shared reference to a buffer allows only reading.
 unsafe impl Sync for Buffer {}
 
 impl Buffer {
@@ -34,18 +38,21 @@ impl Buffer {
         Ok(Self::many(&[len], memory)?.remove(0))
     }
 
-    /// Buffers of these lengths from one allocation, so that narrow columns share huge pages.
+    /// Allocates buffers of the given lengths together, so that narrow columns can share huge pages.
     pub fn many(lens: &[usize], memory: &Memory) -> Result<Vec<Self>> {
         let total: usize = lens.iter().map(|len| len.next_multiple_of(ALIGN)).sum();
         let mut region =
             Region { _mapped: None, _heap: Vec::new(), _reservation: memory.reserve(total)? };
         let mut next = if total >= HUGE_PAGE {
-            let refused =
-                |cause| Error::out_of_memory(format!("cannot map {total} bytes: {cause}"));
+            let refused = |cause| {
+                Error::out_of_memory(format!(
+                    "the system refused to allocate {total} bytes: {cause}; free some memory, or work with less data"
+                ))
+            };
             let map = region._mapped.insert(MmapMut::map_anon(total + HUGE_PAGE).map_err(refused)?);
             let skip = map.as_ptr().align_offset(HUGE_PAGE);
-            // Only whole pages, so that the last does not round the footprint up. It is a hint:
-            // where it fails, ordinary pages serve.
+            // The advice covers only whole huge pages, so that a partly used last one does not take a full 2 MiB. An
+            // error is ignored, because ordinary pages work too.
             #[cfg(target_os = "linux")]
             let _ = map.advise_range(memmap2::Advice::HugePage, skip, total - total % HUGE_PAGE);
             map.as_mut_ptr().wrapping_add(skip)
@@ -55,12 +62,12 @@ impl Buffer {
             start.wrapping_add(start.align_offset(ALIGN))
         };
         let region = Arc::new(region);
-        let cut = |&len: &usize| {
+        let next_buffer = |&len: &usize| {
             let start = next;
             next = next.wrapping_add(len.next_multiple_of(ALIGN));
             Self { start, len, _region: Arc::clone(&region) }
         };
-        Ok(lens.iter().map(cut).collect())
+        Ok(lens.iter().map(next_buffer).collect())
     }
 
     #[inline]
@@ -85,7 +92,7 @@ impl Buffer {
     }
 }
 
-/// Starts loading the cache line of an item, which may be out of range.
+/// Asks the processor to start loading the cache line of `items[index]`. An index out of range is harmless.
 #[inline(always)]
 pub fn prefetch<T>(items: &[T], index: usize) {
     #[cfg(target_arch = "x86_64")]

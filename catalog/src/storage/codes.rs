@@ -1,4 +1,8 @@
-//! Unsigned integers stored at the narrowest width that holds them.
+//! Arrays of *codes*: unsigned integers stored at the narrowest width, from 1 to 16 bytes, that holds them all.
+//!
+//! Every stored column is an array of codes, and [`super::Values`] says what they mean. Widths are whole bytes, with no
+//! bit packing, so a kernel can scan the codes as a plain slice. The `with_codes!` macro compiles a kernel for each
+//! width.
 
 use super::Buffer;
 use bytemuck::Pod;
@@ -7,7 +11,7 @@ use std::ops::Range;
 /// An unsigned integer of 1, 2, 4, 8 or 16 bytes.
 pub trait Code: Pod + Ord + Send + Sync {
     const MAX: u128;
-    /// Keeps the low bits.
+    /// Converts a value to this width by keeping its low bits.
     fn narrow(value: u128) -> Self;
     fn widen(self) -> u128;
     fn wrapping_sub(self, other: Self) -> Self;
@@ -34,6 +38,7 @@ macro_rules! impl_code {
 }
 impl_code!(u8, u16, u32, u64, u128);
 
+/// A view of [`Codes`] as a slice of their actual type.
 #[derive(Clone, Copy)]
 pub enum CodeSlice<'a> {
     U8(&'a [u8]),
@@ -57,6 +62,7 @@ macro_rules! with_codes {
     };
 }
 
+/// An array of codes that all have the same width, which is chosen at run time.
 #[derive(Debug)]
 pub struct Codes {
     pub(super) buffer: Buffer,
@@ -64,7 +70,7 @@ pub struct Codes {
 }
 
 impl Codes {
-    /// The bytes that a code needs to reach `largest`.
+    /// Returns the narrowest width, in bytes, that can hold codes up to `largest`.
     pub(super) fn width_for(largest: u128) -> usize {
         ((u128::BITS - largest.leading_zeros()).div_ceil(8) as usize).next_power_of_two()
     }
@@ -89,7 +95,7 @@ impl Codes {
         }
     }
 
-    /// The codes, for a caller that knows their width.
+    /// Returns the codes as a slice of `C`, which must be the type of their width.
     #[inline]
     pub fn typed<C: Code>(&self) -> &[C] {
         debug_assert_eq!(size_of::<C>(), self.width);
@@ -115,7 +121,7 @@ impl Codes {
         lines.for_each(|line| self.buffer.prefetch(line * LINE));
     }
 
-    /// Writes each value at its position.
+    /// Writes each `(position, value)` pair's value at its position.
     pub(super) fn scatter(&mut self, values: impl Iterator<Item = (usize, u128)>) {
         fn write<C: Code>(codes: &mut [C], values: impl Iterator<Item = (usize, u128)>) {
             values.for_each(|(position, value)| codes[position] = C::narrow(value));

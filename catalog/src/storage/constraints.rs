@@ -1,11 +1,15 @@
-//! Checking `NOT NULL`, `UNIQUE` and `PRIMARY KEY` on a version that is not yet published.
+//! Checks `NOT NULL`, `UNIQUE` and `PRIMARY KEY` constraints.
+//!
+//! A write first makes its new version of the table, and then checks that version before publishing it. `NOT NULL` is
+//! checked from the segments' NULL counts, and uniqueness by looking up each new row's key in the constraint's index.
 
 use super::{Address, DeclaredIndex, IndexRole, Table, address};
 use crate::limits::BATCH_ROWS;
 use crate::{Error, Index, Keys, Result, Runner, Scalar, Vector, error, text};
 
 impl Table {
-    /// Checks the stored rows after the first `checked`, in load order.
+    /// Fails if the table breaks a constraint. The first `checked` stored rows, in load order, are known to have no
+    /// duplicate keys among themselves, so only the later rows are looked up.
     pub async fn check_constraints(&self, checked: u64, runner: &impl Runner) -> Result<()> {
         if let Some(&column) = self.not_null.iter().find(|&&column| self.has_nulls(column)) {
             return Err(error!(
@@ -29,7 +33,7 @@ impl Table {
         mut checked: u64,
         runner: &impl Runner,
     ) -> Result<()> {
-        let index = self.index_as_it_stands(&declared.key, runner).await?;
+        let index = self.index_from_cached_runs(&declared.key, runner).await?;
         if index.largest_fanout() <= 1 {
             return Ok(());
         }
@@ -55,7 +59,7 @@ impl Table {
         Ok(())
     }
 
-    /// The first of the rows whose key another live row has.
+    /// Returns the first of `rows` that has the same key as some other live row.
     fn first_repeated(
         &self,
         declared: &DeclaredIndex,
@@ -75,6 +79,7 @@ impl Table {
         rows.iter().enumerate().find(is_repeated).map(|(_, &row)| row)
     }
 
+    /// Builds the error for a row whose key is a duplicate.
     fn duplicate(&self, declared: &DeclaredIndex, row: Address) -> Error {
         let part = |&column: &usize| {
             let field = &self.fields[column];

@@ -1,4 +1,8 @@
-//! Append-only string dictionaries, shared by consecutive segments.
+//! Dictionaries for dictionary-encoded string columns.
+//!
+//! A new segment starts from the dictionary of the segment before it, and only appends entries, so the old codes keep
+//! their meaning. Consecutive segments can therefore share one dictionary, and a query evaluates a condition on its
+//! entries once for all of them.
 
 use crate::limits::DICTIONARY_ENTRIES;
 use crate::{Memory, Packed, Reservation, Result};
@@ -7,10 +11,11 @@ use hashbrown::HashTable;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
+/// An immutable list of distinct strings. A string's code is its index in the list.
 #[derive(Debug)]
 pub struct Dictionary {
     entries: Arc<Packed>,
-    /// Shared by a dictionary and those that extend it.
+    /// An identity token that is shared by a dictionary and all those that extend it.
     lineage: Arc<()>,
     _reservation: Reservation,
 }
@@ -26,24 +31,27 @@ impl Dictionary {
         &self.entries
     }
 
-    /// Whether this gives the same string as `older` for each of its codes.
+    /// Whether this dictionary gives the same string as `older` for each of `older`'s codes. The caller must know that
+    /// `older` is an earlier dictionary of the same column, since only their common origin is checked.
     pub(super) fn extends(&self, older: &Self) -> bool {
         Arc::ptr_eq(&self.lineage, &older.lineage)
     }
 }
 
+/// Assigns codes to the strings of a new segment's column.
 pub(super) struct DictionaryBuilder {
     base: Option<Arc<Dictionary>>,
     entries: Packed,
     codes: HashTable<u16>,
-    /// Which entries the rows being encoded have used.
+    /// For each entry, whether any of the rows being encoded has used it.
     used: Vec<bool>,
     hasher: RandomState,
-    /// For the entries.
+    /// Accounts for the memory of `entries`.
     reservation: Reservation,
 }
 
 impl DictionaryBuilder {
+    /// Starts with the entries of `base`, or with none.
     pub fn extending(base: Option<Arc<Dictionary>>, memory: &Memory) -> Result<Self> {
         let mut builder = Self {
             base: None,
@@ -60,7 +68,7 @@ impl DictionaryBuilder {
         Ok(Self { base, ..builder })
     }
 
-    /// `None` when the string is new and the dictionary is full.
+    /// Returns the string's code, adding an entry if it is new. Returns `None` if it is new and the dictionary is full.
     #[inline]
     pub fn code(&mut self, string: &[u8]) -> Result<Option<u16>> {
         let Self { entries, codes, hasher, used, reservation, .. } = self;
@@ -80,6 +88,7 @@ impl DictionaryBuilder {
         Ok(Some(code))
     }
 
+    /// Returns the number of entries that the base dictionary did not have.
     pub fn added(&self) -> usize {
         self.entries.count() - self.base.as_ref().map_or(0, |base| base.entries.count())
     }
@@ -88,6 +97,7 @@ impl DictionaryBuilder {
         self.entries.iter().zip(&self.used).filter_map(|(entry, used)| used.then_some(entry))
     }
 
+    /// Returns the finished dictionary, which is the base dictionary itself if nothing was added.
     pub fn finish(self) -> Arc<Dictionary> {
         let unchanged = self.added() == 0;
         let lineage = match self.base {

@@ -1,10 +1,12 @@
-//! Every number as an *ordinal*: an integer that sorts as the value does.
+//! Maps every number to an *ordinal*: an integer that sorts in the same order as the value.
 //!
-//! So one encoding and one range kernel serve integers, decimals, dates and floats alike.
+//! An integer, decimal or date is its own ordinal. A float's ordinal is its bit pattern, adjusted to sort as a signed
+//! integer. One encoding and one range-filter kernel can then serve all of those types.
 
 use crate::{DataType, Physical, Scalar};
 use std::ops::RangeInclusive;
 
+/// Which mapping between values and ordinals a column uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Domain {
     Int,
@@ -14,7 +16,7 @@ pub enum Domain {
 }
 
 impl Domain {
-    /// `None` for strings.
+    /// Returns the domain of a type, or `None` for strings and blobs.
     pub fn of(ty: DataType) -> Option<Self> {
         match ty.physical() {
             Physical::Int => Some(Self::Int),
@@ -25,7 +27,8 @@ impl Domain {
         }
     }
 
-    /// Every NaN gets one ordinal, above infinity. The two zeros are neighbours.
+    /// Returns a float's ordinal. Every NaN gets the same one, above that of infinity. `-0.0` gets -1, and `0.0` gets
+    /// 0.
     #[inline]
     pub fn float_ordinal(self, value: f64) -> i64 {
         // Flipping all but the sign of a negative float makes its bits sort as a signed integer.
@@ -38,6 +41,7 @@ impl Domain {
         }
     }
 
+    /// The inverse of [`Self::float_ordinal`].
     #[inline]
     pub fn float_value(self, ordinal: i64) -> f64 {
         if self == Self::Single {
@@ -48,7 +52,8 @@ impl Domain {
         }
     }
 
-    /// The least and greatest ordinals of finite values. Only floats have any others.
+    /// Returns the least and greatest ordinals that a finite value can have. Only floats have ordinals outside this
+    /// range.
     pub fn finite_ordinals(self) -> (i128, i128) {
         match self {
             Self::Int | Self::Wide => (i128::MIN, i128::MAX),
@@ -59,7 +64,7 @@ impl Domain {
         }
     }
 
-    /// The ordinals of the values that equal this one; `None` for NULL.
+    /// Returns the ordinals of the values that equal `value`, or `None` for NULL. A floating-point zero has two.
     pub fn ordinals(self, value: &Scalar) -> Option<RangeInclusive<i128>> {
         let ordinal = match *value {
             Scalar::Float(0.0) => return Some(-1..=0),

@@ -1,4 +1,9 @@
-//! Encoding one column of a new segment: a survey picks the layout, then rows go to their places.
+//! Encodes one column of a new segment, in two passes.
+//!
+//! [`Layout::survey`] reads the values to choose an encoding and a code width, and to compute the zone map. Once the
+//! segment has allocated buffers for all its columns, [`Layout::write`] stores each row at its shuffled position. Where
+//! it can, a column reuses the base or the dictionary of the previous segment, so that a query can translate its filter
+//! into codes once for both.
 
 use super::dictionary::DictionaryBuilder;
 use super::{Bitmap, Buffer, Codes, Column, Dictionary, Domain, Extent, Summary, Values};
@@ -20,7 +25,7 @@ impl Input {
     }
 }
 
-/// What the segment before used for this column.
+/// The encoding that the previous segment used for this column, which the new segment tries to reuse.
 pub enum Precedent {
     None,
     Numbers {
@@ -28,7 +33,7 @@ pub enum Precedent {
         width: usize,
     },
     Dictionary(Arc<Dictionary>),
-    /// The tail is rewritten at every insert, so it does not pay for a dictionary.
+    /// The new segment is a tail. It is encoded again at every insert, so building a dictionary is not worth the time.
     Tail,
 }
 
@@ -44,13 +49,14 @@ impl Precedent {
     }
 }
 
+/// The encoding that a survey chose. For a dictionary it includes the rows' codes, in load order.
 enum Form {
     Numbers { domain: Domain, base: i128 },
     Dictionary { dictionary: Arc<Dictionary>, codes: Vec<u16> },
     Text { bytes: usize },
 }
 
-/// How a column will be stored.
+/// The plan for storing one column: its rows, encoding, code width and zone map.
 pub struct Layout {
     input: Input,
     form: Form,
@@ -79,6 +85,7 @@ macro_rules! with_ordinals {
     };
 }
 
+/// Extends a `(min, max)` range so that it includes `value`.
 fn widened<T: Ord + Copy>(range: Option<(T, T)>, value: T) -> Option<(T, T)> {
     Some(range.map_or((value, value), |(min, max)| (min.min(value), max.max(value))))
 }
@@ -102,6 +109,7 @@ fn text_extent(range: Option<(&[u8], &[u8])>) -> Extent {
 }
 
 impl Layout {
+    /// Reads the input once or more to choose its encoding and compute its zone map.
     pub async fn survey(
         input: Input,
         ty: DataType,
@@ -117,7 +125,7 @@ impl Layout {
         Ok(Self { input, form, width, summary: Summary { null_count, extent } })
     }
 
-    /// The bytes needed for codes, text and NULL bits.
+    /// Returns the sizes in bytes of the three buffers that the column needs: for codes, for text and for NULL bits.
     pub fn sizes(&self) -> [usize; 3] {
         let rows = self.input.rows;
         let nulls = if self.summary.null_count > 0 { Bitmap::bytes_for(rows) } else { 0 };
@@ -127,7 +135,7 @@ impl Layout {
         }
     }
 
-    /// Stores the row with load offset `i` at `positions[i]`, in buffers of [`Self::sizes`].
+    /// Encodes the column into buffers of [`Self::sizes`]. Row `i` of the input is stored at `positions[i]`.
     pub async fn write(
         self,
         [codes, mut text, nulls]: [Buffer; 3],
@@ -172,6 +180,8 @@ impl Layout {
     }
 }
 
+/// Chooses the base and width for frame-of-reference encoding. The previous segment's base is kept if the width is the
+/// same and the values fit.
 async fn survey_numbers(
     input: &Input,
     domain: Domain,
@@ -201,6 +211,8 @@ async fn survey_numbers(
     Ok((Form::Numbers { domain, base }, width, extent))
 }
 
+/// Chooses the first encoding that suits the strings: the previous segment's dictionary extended, a new dictionary, or
+/// plain text.
 async fn survey_strings(
     input: &Input,
     precedent: Precedent,
@@ -216,7 +228,8 @@ async fn survey_strings(
             return Ok(coded);
         }
     }
-    let (mut range, mut bytes) = (None, 0);
+    let mut range = None;
+    let mut bytes = 0;
     for chunk in 0..input.chunks.len() {
         runner.pause().await?;
         let vector = input.vector(chunk);
@@ -228,7 +241,8 @@ async fn survey_strings(
     Ok((Form::Text { bytes }, Codes::width_for(bytes as u128), text_extent(range)))
 }
 
-/// `None` if the strings overflow the dictionary, or repeat too little to gain from it.
+/// Dictionary-encodes the strings, starting from `base`. Returns `None` if they overflow the dictionary, are all NULL,
+/// or repeat too seldom to gain from it.
 async fn try_dictionary(
     input: &Input,
     base: Option<Arc<Dictionary>>,
@@ -254,8 +268,8 @@ async fn try_dictionary(
     Ok(Some((Form::Dictionary { dictionary, codes }, width, extent)))
 }
 
-/// Turns the lengths in `offsets` into running totals, and copies each string to its offset. Returns the
-/// length of the longest.
+/// Turns the string lengths in `offsets` into running totals, and then copies each string to its offset in `text`.
+/// Returns the length of the longest string.
 async fn write_text(
     input: &Input,
     positions: &[u32],

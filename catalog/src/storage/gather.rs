@@ -1,4 +1,8 @@
-//! Reading a column's values at given addresses.
+//! Decodes a column's values at a list of row addresses into a vector (a *gather*).
+//!
+//! [`Table::pick`] splits the addresses into runs that each lie in one part. Long runs, as a scan produces, are decoded
+//! with one tight loop each. Addresses that jump between parts, as index lookups produce, are decoded row by row with
+//! software prefetching, so that their cache misses overlap.
 
 use super::{Address, Code, Codes, Column, Table, Values, part_of, position_of};
 use crate::batches::text_bytes;
@@ -7,24 +11,25 @@ use crate::{Chunk, Data, Physical, Strings, Vector, batches, with_codes};
 use multiversion::multiversion;
 use std::sync::Arc;
 
-/// Runs in one part that are shorter than this do not repay being read one at a time.
+/// If runs average fewer rows than this, decoding row by row is faster than setting up a loop for each run.
 const SHORT_RUN: usize = 32;
 
-/// Addresses in one part.
+/// A stretch of an address list whose rows all lie in the same part.
 struct Run<'a> {
     rows: &'a [Address],
+    /// Whether the rows' positions are consecutive and ascending, so that their codes are one slice.
     is_adjacent: bool,
 }
 
-/// Some rows of a table, looked over once for all the columns that are read from them.
+/// Some rows of a table, split into runs once for all the columns that will be read from them.
 pub struct Picked<'a> {
     table: &'a Table,
     rows: &'a [Address],
-    /// `None` if they jump from part to part.
+    /// The runs, or `None` if the rows jump between parts too often for runs to help.
     runs: Option<Vec<Run<'a>>>,
 }
 
-/// The first run of some addresses.
+/// Returns the run at the start of `rows`, which must not be empty.
 #[multiversion(targets("x86_64+avx2"))]
 fn first_run<'a>(rows: &'a [Address]) -> Run<'a> {
     let first = rows[0];
@@ -47,7 +52,8 @@ fn runs_of(mut rows: &[Address]) -> impl Iterator<Item = Run<'_>> {
 
 #[multiversion(targets("x86_64+avx2"))]
 fn decode_ints<C: Code>(codes: &[C], base: i64, run: &Run, out: &mut Vec<i64>) {
-    let (start, decode) = (out.len(), |code: C| base.wrapping_add(code.widen() as i64));
+    let start = out.len();
+    let decode = |code: C| base.wrapping_add(code.widen() as i64);
     out.resize(start + run.rows.len(), 0);
     let out = out[start..].iter_mut();
     if run.is_adjacent {
@@ -58,7 +64,7 @@ fn decode_ints<C: Code>(codes: &[C], base: i64, run: &Run, out: &mut Vec<i64>) {
 }
 
 impl Column {
-    /// An upper bound on the length of its strings.
+    /// Returns an upper bound on the length of the column's strings, or zero for a numeric column.
     pub fn longest_string(&self) -> usize {
         match &self.values {
             Values::Numbers { .. } => 0,
@@ -79,7 +85,7 @@ impl Column {
         }
     }
 
-    /// Appends the rows of a run in this column's segment.
+    /// Appends to `out` the values of a run that lies in this column's segment.
     fn gather(&self, run: &Run, out: &mut Vector) {
         let positions = || run.rows.iter().map(|&row| position_of(row));
         let before = out.len();
@@ -126,7 +132,7 @@ impl Column {
 }
 
 impl Picked<'_> {
-    /// What [`Vector::flat_bytes`] will be for the column, without reading its strings.
+    /// Estimates [`Vector::flat_bytes`] for the column at these rows, without copying its strings.
     pub fn flat_bytes(&self, column: usize) -> usize {
         let Self { table, rows, runs } = self;
         let physical = table.fields[column].ty.physical();
@@ -143,6 +149,7 @@ impl Picked<'_> {
         fixed + text_bytes(longest.unwrap_or(0), lengths)
     }
 
+    /// Decodes the column's values at these rows.
     pub fn column(&self, column: usize) -> Vector {
         let Self { table, rows, runs } = self;
         let stored = |row: Address| table.parts[part_of(row)].segment.column(column);
@@ -164,15 +171,16 @@ impl Picked<'_> {
     }
 }
 
-/// Maps each row's code, given with what is kept for its part. Later rows load meanwhile, so that their
-/// cache misses overlap.
+/// Applies `map` to each row's code and to the data that `parts` pairs with that row's part. The codes of later rows
+/// are prefetched meanwhile, so that their cache misses overlap.
 #[inline]
 fn map_scattered<P, T>(
     parts: &[(&Codes, P)],
     rows: &[Address],
     map: impl Fn(&P, u128) -> T,
 ) -> Vec<T> {
-    let (mut found, mut mapped) = ([0; PREFETCH_DISTANCE], Vec::with_capacity(rows.len()));
+    let mut found = [0; PREFETCH_DISTANCE];
+    let mut mapped = Vec::with_capacity(rows.len());
     let prefetch = |&row: &Address| parts[part_of(row)].0.prefetch(position_of(row));
     rows.iter().take(PREFETCH_DISTANCE).for_each(prefetch);
     for (index, some) in rows.chunks(PREFETCH_DISTANCE).enumerate() {
@@ -191,20 +199,21 @@ impl Table {
         self.parts.iter().map(move |part| part.segment.column(column))
     }
 
+    /// Prepares to read one or more columns at these addresses.
     pub fn pick<'a>(&'a self, rows: &'a [Address]) -> Picked<'a> {
-        // Reading scattered rows begins with a look at every part.
+        // The row-by-row path starts by visiting every part, which does not pay if there are far fewer rows than parts.
         let most =
             if 4 * rows.len() < self.parts.len() { rows.len() } else { 1 + rows.len() / SHORT_RUN };
         let runs: Vec<Run> = runs_of(rows).take(most + 1).collect();
         Picked { table: self, rows, runs: (runs.len() <= most).then_some(runs) }
     }
 
-    /// The column's values at these addresses.
+    /// Decodes the column's values at these addresses.
     pub fn gather(&self, column: usize, rows: &[Address]) -> Vector {
         self.pick(rows).column(column)
     }
 
-    /// Cuts some addresses into batches that are not too large with these columns read.
+    /// Splits `rows` into batches that stay within the batch limits when the given columns are read.
     pub fn batches<'a>(
         &self,
         columns: impl Iterator<Item = usize> + Clone,
@@ -217,14 +226,14 @@ impl Table {
         batches(rows.len(), bytes_of).map(|some| &rows[some])
     }
 
-    /// Every column at these addresses.
+    /// Decodes every column at these addresses.
     pub(crate) fn rows_at(&self, rows: &[Address]) -> Chunk {
         let picked = self.pick(rows);
         let columns = (0..self.fields.len()).map(|column| picked.column(column));
         Chunk { rows: rows.len(), columns: columns.collect() }
     }
 
-    /// `None` for strings, unless they all have one dictionary.
+    /// Decodes a column row by row. Returns `None` for strings, unless every part uses the same dictionary.
     fn gather_scattered(&self, column: usize, rows: &[Address]) -> Option<Data> {
         match &self.stored(column).next()?.values {
             Values::Numbers { domain, .. } => Some(match self.fields[column].ty.physical() {
@@ -247,7 +256,7 @@ impl Table {
         }
     }
 
-    /// Maps the ordinals of a numeric column at these addresses, whatever lies under a NULL included.
+    /// Applies `map` to the ordinal of a numeric column at each address. For a NULL, `map` gets an arbitrary ordinal.
     #[inline]
     pub fn map_ordinals<T>(
         &self,
@@ -263,7 +272,7 @@ impl Table {
         map_scattered(&parts, rows, |base, code| map(base.wrapping_add_unsigned(code)))
     }
 
-    /// Whether the column is NULL at each address; `None` if it never is.
+    /// Returns whether the column is NULL at each address, or `None` if the whole column has no NULLs.
     pub fn nulls_at(&self, column: usize, rows: &[Address]) -> Option<Vec<bool>> {
         let is_null = |&row: &Address| {
             self.parts[part_of(row)].segment.column(column).is_null(position_of(row))

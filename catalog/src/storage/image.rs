@@ -1,4 +1,8 @@
-//! A segment as it is stored: its codes as they lie in memory, and no statistics.
+//! Writes a sealed segment to the database file, and reads it back.
+//!
+//! A segment's image has its first load number, row count and shuffle key, then a heading for each column, and then
+//! each column's buffers exactly as they lie in memory. Statistics are not stored, but computed again on reading.
+//! Reading also checks every size, code and offset, so that a damaged file gives an error and not a panic.
 
 use super::{
     Bitmap, Buffer, Code, Codes, Column, Dictionary, Domain, Extent, Outliers, Segment, Summary,
@@ -10,6 +14,7 @@ use crate::{Field, Memory, Packed, Result, Runner, with_codes};
 use std::io;
 use std::sync::Arc;
 
+// The tags that identify a column's encoding in the file.
 const NUMBERS: u64 = 1;
 const DICTIONARY: u64 = 2;
 const TEXT: u64 = 3;
@@ -19,7 +24,8 @@ fn dictionary_of(column: Option<&Column>) -> Option<&Arc<Dictionary>> {
     Some(dictionary)
 }
 
-/// Writes how many first entries are those of the segment before, and then the others.
+/// Writes a dictionary as the number of leading entries that it shares with the previous segment's dictionary, followed
+/// by its remaining entries.
 fn write_dictionary(
     own: &Dictionary,
     before: Option<&Arc<Dictionary>>,
@@ -67,7 +73,7 @@ enum Meaning {
 }
 
 impl Column {
-    /// Its codes, its text and its NULL bits.
+    /// Returns the bytes of the column's three buffers: its codes, its text and its NULL bits.
     fn stored_bytes(&self) -> [&[u8]; 3] {
         let text =
             if let Values::Text { bytes, .. } = &self.values { bytes.as_slice() } else { &[][..] };
@@ -82,7 +88,8 @@ fn least_and_greatest<T: Ord + Copy>(mut values: impl Iterator<Item = T>) -> Opt
     Some(values.fold((first, first), |(min, max), value| (min.min(value), max.max(value))))
 }
 
-/// `None` if a code or an offset points outside what it refers to.
+/// Computes the least and greatest values of a column that was read from disk. Returns `None` if the column is invalid,
+/// because a code or an offset is out of range.
 fn extent_of(values: &Values, nulls: Option<&Bitmap>, rows: usize) -> Option<Extent> {
     let present = || (0..rows).filter(|&row| !nulls.is_some_and(|nulls| nulls.get(row)));
     let of_text = |(min, max): (&[u8], &[u8])| Extent::Text { min: min.into(), max: max.into() };
@@ -104,7 +111,8 @@ fn extent_of(values: &Values, nulls: Option<&Bitmap>, rows: usize) -> Option<Ext
             least_and_greatest(used.map(|(entry, _)| entry)).map(of_text)
         }),
         Values::Text { offsets, bytes, .. } => with_codes!(offsets, offsets => {
-            let (bytes, offset) = (bytes.as_slice::<u8>(), |row: usize| offsets[row].widen() as usize);
+            let bytes = bytes.as_slice::<u8>();
+            let offset = |row: usize| offsets[row].widen() as usize;
             (offsets.is_sorted() && offsets[rows].widen() <= bytes.len() as u128).then_some(())?;
             least_and_greatest(present().map(|row| &bytes[offset(row)..offset(row + 1)])).map(of_text)
         }),
@@ -113,7 +121,7 @@ fn extent_of(values: &Values, nulls: Option<&Bitmap>, rows: usize) -> Option<Ext
 }
 
 impl Segment {
-    /// About the bytes that [`Self::write`] takes, without dictionaries.
+    /// Returns roughly how many bytes [`Self::write`] writes, not counting dictionaries.
     pub(crate) fn stored_len(&self) -> usize {
         self.columns.iter().flat_map(Column::stored_bytes).map(<[u8]>::len).sum()
     }
@@ -145,24 +153,26 @@ impl Segment {
         self.columns.iter().flat_map(Column::stored_bytes).try_for_each(|bytes| out.raw(bytes))
     }
 
+    /// Reads a segment that [`Self::write`] wrote after the same `previous` segment.
     pub(crate) async fn read(
         fields: &[Field],
         previous: Option<&Self>,
         input: &mut In<'_>,
         runner: &impl Runner,
     ) -> Result<Self> {
-        let (first_load_number, rows) =
-            (input.below(usize::MAX / 2)?, input.below(SEGMENT_ROWS)? + 1);
+        let first_load_number = input.below(usize::MAX / 2)?;
+        let rows = input.below(SEGMENT_ROWS)? + 1;
         let mut segment = Self::without_columns(
             first_load_number as u64,
             rows,
             Some(input.number()?),
             runner.memory(),
         );
-        let (mut headings, mut sizes) = (Vec::new(), Vec::new());
+        let mut headings = Vec::new();
+        let mut sizes = Vec::new();
         for (index, field) in fields.iter().enumerate() {
-            let (width, has_nulls) =
-                (1 << input.below(size_of::<u128>().ilog2() as usize + 1)?, input.flag()?);
+            let width = 1 << input.below(size_of::<u128>().ilog2() as usize + 1)?;
+            let has_nulls = input.flag()?;
             let (meaning, codes, text) = match (input.number()?, Domain::of(field.ty)) {
                 (NUMBERS, Some(domain)) => {
                     (Meaning::Numbers(domain, i128::from_le_bytes(input.array()?)), rows, 0)
@@ -190,12 +200,14 @@ impl Segment {
                 let mut buffer = buffers.next().expect("three for each column");
                 input.raw(buffer.as_mut_slice()).map(|()| buffer)
             };
-            let (codes, bytes, nulls) = (Codes::over(next()?, width), next()?, next()?);
+            let codes = Codes::over(next()?, width);
+            let bytes = next()?;
+            let nulls = next()?;
             let values = match meaning {
                 Meaning::Numbers(domain, base) => Values::Numbers { domain, base, codes },
                 Meaning::Dictionary(dictionary) => Values::Dictionary { dictionary, codes },
                 Meaning::Text => {
-                    // Offsets that are out of order are refused below.
+                    // Offsets that are out of order must not panic here. `extent_of` rejects them below.
                     let longest = with_codes!(&codes, offsets => {
                         let lengths = offsets.windows(2).map(|ends| ends[1].saturating_sub(ends[0]));
                         lengths.max().map_or(0, |length| length.widen() as usize)

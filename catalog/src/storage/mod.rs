@@ -1,4 +1,13 @@
-//! Tables as lists of immutable, shuffled column segments.
+//! In-memory tables, stored as lists of immutable, shuffled, columnar segments.
+//!
+//! - A [`Table`] is a list of [`Part`]s. A part is a [`Segment`] together with a bitmap of its deleted rows.
+//! - A segment holds up to 2^20 rows, as one encoded [`Column`] for each field. Its rows are stored in a pseudo-random
+//!   order, so a contiguous range of them is a simple random sample of the segment.
+//! - *Load order* is the order in which rows were added. It can be recovered by inverting the shuffle.
+//! - The last segment may be a *tail*, which is small and unshuffled and takes small inserts.
+//!
+//! `append` adds rows, `encode` compresses them, and `gather` reads them back. `rewrite` merges small segments and
+//! frees deleted rows. `image` is a segment's form on disk.
 
 mod append;
 mod bitmap;

@@ -1,7 +1,8 @@
-//! The rows of a segment's float column that hold NaN or an infinity.
+//! Records which rows of a segment's float column hold NaN or an infinity.
 //!
-//! One such row makes the column's range infinite, and a sum cannot be sampled without a finite range.
-//! Knowing where they are, an estimate can see that they are deleted or filtered out, or read them apart.
+//! One such row makes the column's range infinite, and the confidence interval for a sum needs a finite range. With
+//! their positions known, an estimate can check that those rows are deleted or filtered out, or read them exactly, and
+//! sample the others within the finite range.
 
 use super::{Bitmap, Column, Extent, Values};
 use crate::limits::BATCH_ROWS;
@@ -14,15 +15,16 @@ const ROWS_PER_STEP: usize = 4 * BATCH_ROWS;
 pub struct NonFinite {
     /// The least and greatest ordinals of the finite values, if there are any.
     pub finite: Option<(i128, i128)>,
-    /// The ordinals of the values that are not finite, each once. There are at most three.
+    /// The distinct ordinals of the values that are not finite. There are at most three: NaN and the two infinities.
     pub ordinals: Vec<i128>,
-    /// The words of a bitmap of those rows that are not zero, each with its first position.
+    /// A sparse bitmap of the non-finite rows. It lists each non-zero word, after the position of the word's first bit.
     words: Vec<(usize, u64)>,
     reservation: Reservation,
 }
 
 impl NonFinite {
-    /// `None` if every value is finite, which the column's summary shows without reading it.
+    /// Finds the column's non-finite rows. Returns `None`, without reading any row, if the zone map shows that there
+    /// are none.
     pub(super) async fn of(
         column: &Column,
         rows: usize,
@@ -67,7 +69,7 @@ impl NonFinite {
         }
     }
 
-    /// The positions of those rows that are not deleted, in order.
+    /// Returns the positions of the non-finite rows that are not deleted, in ascending order.
     pub fn live_positions<'a>(
         &'a self,
         deleted: Option<&'a Bitmap>,

@@ -1,29 +1,36 @@
-//! The few rows of a segment that lie far beyond the rest of a column.
+//! An outlier index: the few rows of a segment whose values lie far beyond the rest of a column.
 //!
-//! An estimate can read them exactly, and then sample the rest within a much narrower range. They are
-//! only a shortcut: a list that is short, or missing, makes no interval wrong.
+//! An estimate can read these rows exactly, as a take-all stratum, and sample the others within a much narrower range,
+//! which needs fewer rows. The list only saves time. If it is incomplete or missing, intervals are still valid.
+//!
+//! To find outliers without sorting the column, a sample of the segment gives the median and a threshold near each end.
+//! One pass then collects the rows beyond a threshold, and only those are sorted.
 
 use super::{Code, Column, Domain, Values};
 use crate::limits::{BATCH_ROWS, FEWEST_OUTLIERS, ROWS_PER_OUTLIER};
 use crate::{Result, Runner, with_codes};
 
-/// The first rows of a shuffled segment, which give its median and where to look for its ends.
+/// The number of rows from which the median and the thresholds are estimated. They are the segment's first rows, which
+/// are a random sample because the segment is shuffled.
 const SURVEYED_ROWS: usize = 4096;
 const ROWS_PER_STEP: usize = 16 * BATCH_ROWS;
 
-/// An end is listed if the other rows reach at most this share of its distance from the median.
+/// The outliers at one end are listed only if setting them aside shrinks that end's distance from the median to less
+/// than this fraction.
 const NARROWING: f64 = 0.75;
 
-/// For the low end and then the high end. Only finite values count.
+/// A column's outliers. Each array has the low end and then the high end. NULLs and non-finite values are ignored.
 #[derive(Debug)]
 pub struct Outliers {
-    /// The furthest ordinals of the rows that are not listed.
+    /// The least and greatest ordinals of the rows that are not listed.
     pub inner: [i128; 2],
-    /// The furthest first.
+    /// The positions of the listed rows, the most extreme first.
     pub positions: [Vec<u32>; 2],
 }
 
 impl Outliers {
+    /// Finds the outliers of a shuffled segment's column. Returns `None` if it is not numeric, or has none worth
+    /// listing.
     pub(super) async fn of(
         column: &Column,
         rows: usize,
@@ -42,10 +49,13 @@ impl Outliers {
         if first.len() < 4 * FEWEST_OUTLIERS {
             return Ok(None);
         }
-        // Four times as deep as the list is long, so that the list is seldom cut short.
-        let (depth, count) = ((4 * most * surveyed / rows).min(first.len() / 4), first.len());
+        // A threshold is placed so that about four times as many rows lie beyond it as the list can hold. Sampling
+        // error then seldom leaves too few candidates to fill the list.
+        let count = first.len();
+        let depth = (4 * most * surveyed / rows).min(count / 4);
         let mut nth = |rank: usize| *first.select_nth_unstable(rank).1;
-        let (median, thresholds) = (nth(count / 2), [nth(depth), nth(count - 1 - depth)]);
+        let median = nth(count / 2);
+        let thresholds = [nth(depth), nth(count - 1 - depth)];
         let narrows = |inner: i128, end: i128| {
             let distance = |ordinal| (number(*domain, ordinal) - number(*domain, median)).abs();
             distance(inner) < NARROWING * distance(end)
@@ -55,7 +65,8 @@ impl Outliers {
             if !narrows(threshold, end) {
                 continue;
             }
-            let (is_high, code) = (end > threshold, threshold.abs_diff(*base));
+            let is_high = end > threshold;
+            let code = threshold.abs_diff(*base);
             let mut beyond = Vec::new();
             for start in (0..rows).step_by(ROWS_PER_STEP) {
                 runner.pause().await?;
@@ -83,6 +94,8 @@ fn number(domain: Domain, ordinal: i128) -> f64 {
     }
 }
 
+/// Appends to `out` the positions of the codes that lie strictly above `code`, or strictly below it if `above` is
+/// false. `start` is the position of the first of `codes`.
 fn find_beyond<C: Code>(codes: &[C], start: usize, code: u128, above: bool, out: &mut Vec<usize>) {
     let code = C::narrow(code);
     let is_beyond = |other: &C| if above { *other > code } else { *other < code };

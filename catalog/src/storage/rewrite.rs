@@ -1,6 +1,9 @@
-//! Merging small segments, and giving back the memory of deleted rows.
+//! Compaction: merges small segments, and frees the memory of deleted rows.
 //!
-//! Both are slow, so they are made from one version of a table and then applied, quickly, to a later one.
+//! Both jobs copy the live rows of some adjacent segments into a new segment, much like size-tiered compaction in an
+//! LSM tree. Copying is slow and should not block writers, so it has two phases. [`Table::next_rewrite`] builds the new
+//! segments from one version of the table. [`Table::rewritten`] then quickly swaps them into a later version, and
+//! carries over the deletions that were made in between.
 
 use super::{Address, Bitmap, Part, Segment, Table, address};
 use crate::limits::{
@@ -11,37 +14,41 @@ use crate::{Memory, Reservation, Result, Runner};
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
-/// How much of a table's upkeep to take on.
+/// How much of a table's outstanding compaction to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Compaction {
-    /// What is overdue and takes no time: dropping segments with no live row.
+    /// Only overdue work that copies nothing, which is dropping the segments that have no live row.
     Instant,
-    /// What the background has fallen far behind with.
+    /// Only the work with which background maintenance has fallen far behind.
     Overdue,
+    /// All the work that is due.
     All,
-    /// Freeing every deleted row, for a write that has run out of memory.
+    /// Free every deleted row, due or not. This is for a write that has run out of memory.
     Reclaim,
 }
 
-/// New segments for the live rows of some old ones.
+/// New segments that hold the live rows of some old ones, ready to be applied with [`Table::rewritten`].
 pub struct Rewrite(Vec<Replacement>);
 
 struct Replacement {
-    /// Adjacent.
+    /// The segments to replace, which are adjacent in the table.
     old: Vec<Replaced>,
+    /// The segment that takes their place, or `None` if they have no live row.
     new: Option<Arc<Segment>>,
     _reservation: Reservation,
 }
 
 struct Replaced {
     segment: Weak<Segment>,
+    /// The rows that were already deleted when the segment was copied.
     deleted: Option<Arc<Bitmap>>,
-    /// The new position of the live row at each old one.
+    /// For each position in the old segment that held a live row, that row's position in the new segment.
     moved: Vec<u32>,
 }
 
 impl Rewrite {
-    /// One of the segments that it replaces. While that lives on, someone still reads the old version.
+    /// Returns one of the segments that this rewrite replaces. If it is still alive after the rewrite has been
+    /// published, some reader still holds the old version, and the memory has not been freed yet.
     pub fn first_replaced(&self) -> Weak<Segment> {
         Weak::clone(&self.0[0].old[0].segment)
     }
@@ -52,7 +59,7 @@ impl Part {
         !self.segment.is_tail() && 2 * self.live_rows() <= self.segment.rows()
     }
 
-    /// About the bytes that rewriting its live rows takes.
+    /// Returns roughly how many bytes the part's live rows take when they are decoded for a rewrite.
     fn live_bytes(&self) -> usize {
         self.segment.decoded_bytes / self.segment.rows() * self.live_rows()
     }
@@ -62,7 +69,8 @@ impl Part {
     }
 }
 
-/// A merge at least quadruples the segment that a row is in, so a row is rewritten only a few times.
+/// Whether these parts should be merged into one. The result must be at least four times as large as each of them,
+/// which limits write amplification: any row is rewritten only a few times.
 fn worth_merging(parts: &[Part]) -> bool {
     let sizes = || parts.iter().map(|part| part.segment.rows());
     let total: usize = sizes().sum();
@@ -74,7 +82,8 @@ fn worth_merging(parts: &[Part]) -> bool {
 }
 
 impl Table {
-    /// The oldest comes first, so that the segments that result do not depend on how late merging is.
+    /// Returns the next parts to merge. The oldest are chosen first, so that the resulting segments do not depend on
+    /// how far merging lags behind the inserts.
     fn due_merge(&self, compaction: Compaction) -> Option<Range<usize>> {
         let start = self.parts.windows(MERGE_WIDTH).position(worth_merging)?;
         let is_due = match compaction {
@@ -85,8 +94,9 @@ impl Table {
         is_due.then_some(start..start + MERGE_WIDTH)
     }
 
-    /// Which parts to compact now. That waits until much can be freed, as the index runs over those segments
-    /// are built again; but not when memory is short.
+    /// Returns a test for the parts to compact now, or `None` if compaction should wait. It waits until many rows can
+    /// be freed, because the index runs over the replaced segments must be rebuilt. When memory is short, segments with
+    /// no live row are dropped without waiting.
     fn parts_to_compact(&self, compaction: Compaction) -> Option<fn(&Part) -> bool> {
         let is_dead: fn(&Part) -> bool = |part| part.is_half_dead() && part.live_rows() == 0;
         let (is_given_up, rows_per_dead_row) = match compaction {
@@ -105,7 +115,8 @@ impl Table {
         (freed >= enough).then_some(is_given_up)
     }
 
-    /// The parts that become one segment each. Together they are one job's worth, or else a single part.
+    /// Returns the ranges of parts to compact now, each of which becomes one segment. Their live rows fit in
+    /// [`Memory::job_bytes`] together, unless a single part exceeds that.
     fn due_compaction(&self, compaction: Compaction) -> Vec<Range<usize>> {
         let Some(is_given_up) = self.parts_to_compact(compaction) else { return Vec::new() };
         let mut ranges: Vec<Range<usize>> = Vec::new();
@@ -133,11 +144,12 @@ impl Table {
         if ranges.is_empty() { self.due_merge(compaction).into_iter().collect() } else { ranges }
     }
 
-    /// Whether there is a rewrite to make, or an index run to build or free.
+    /// Whether background maintenance has work to do: a rewrite to make, or an index run to build or free.
     pub fn needs_maintenance(&self) -> bool {
-        !self.due_ranges(Compaction::All).is_empty() || self.has_untidy_index()
+        !self.due_ranges(Compaction::All).is_empty() || self.has_outdated_index()
     }
 
+    /// Builds the segments for the next rewrite that is due, if one is. The table itself is not changed.
     pub async fn next_rewrite(
         &self,
         compaction: Compaction,
@@ -150,7 +162,7 @@ impl Table {
         Ok((!replacements.is_empty()).then_some(Rewrite(replacements)))
     }
 
-    /// The table with those chores done, or `None` if there are none.
+    /// Returns the table after every rewrite that is due at this level, or `None` if none is due.
     pub async fn tidied(
         &self,
         compaction: Compaction,
@@ -165,8 +177,10 @@ impl Table {
         Ok(tidied)
     }
 
+    /// Copies the live rows of `parts` into a new segment, and records where each row went.
     async fn replacement(&self, parts: Range<usize>, runner: &impl Runner) -> Result<Replacement> {
-        let (mut chunks, mut copies) = (Vec::new(), runner.memory().open());
+        let mut chunks = Vec::new();
+        let mut copies = runner.memory().open();
         for part in parts.clone().filter(|&part| self.parts[part].live_rows() > 0) {
             let is_live = |row| self.is_live(row);
             chunks.extend(self.copy_of_part(part, is_live, &mut copies, runner).await?);
@@ -178,9 +192,12 @@ impl Table {
         };
         drop(copies);
 
-        let (mut old, mut reservation, mut placed) = (Vec::new(), runner.memory().open(), 0);
+        let mut old = Vec::new();
+        let mut reservation = runner.memory().open();
+        let mut placed = 0;
         for index in parts {
-            let (part, mut moved) = (&self.parts[index], Vec::new());
+            let part = &self.parts[index];
+            let mut moved = Vec::new();
             if let Some(new) = new.as_ref().filter(|_| part.live_rows() > 0) {
                 reservation.grow(part.segment.rows() * size_of::<u32>())?;
                 moved.resize(part.segment.rows(), 0);
@@ -195,14 +212,16 @@ impl Table {
                     }
                 }
             }
-            let (segment, deleted) = (Arc::downgrade(&part.segment), part.deleted.clone());
+            let segment = Arc::downgrade(&part.segment);
+            let deleted = part.deleted.clone();
             old.push(Replaced { segment, deleted, moved });
         }
         Ok(Replacement { old, new, _reservation: reservation })
     }
 
-    /// Applies a rewrite of this version or an earlier one, as far as its old segments are still here. It
-    /// costs time only for the rows that have been deleted in between.
+    /// Applies a rewrite that was built from this version of the table or from an earlier one. A replacement whose old
+    /// segments are no longer all here is skipped. No row is copied: only the deletions made since the rewrite was
+    /// built are carried over.
     pub fn rewritten(&self, rewrite: &Rewrite, memory: &Memory) -> Result<Self> {
         let mut table = self.clone();
         for Replacement { old, new, .. } in &rewrite.0 {

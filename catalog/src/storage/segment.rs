@@ -1,4 +1,8 @@
-//! An immutable run of rows, and sealing one.
+//! Segments, the immutable units in which a table's rows are stored.
+//!
+//! [`Segment::seal`] builds one. It computes each row's shuffled position, chooses each column's encoding, allocates
+//! the buffers for all the columns together, and then encodes the columns in parallel. Because of the shuffle, a sample
+//! can be read with a sequential scan and needs no random access.
 
 use super::encode::{Input, Layout, Precedent};
 use super::{Buffer, Column, Extent, NonFinite, Outliers, Values};
@@ -7,22 +11,24 @@ use crate::{Chunk, Field, Memory, Permutation, Reservation, Result, Runner};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// Up to 2^20 rows with consecutive load numbers. Compacting a table leaves gaps between its segments'.
+/// Up to 2^20 rows with consecutive *load numbers*, which count a table's rows in the order they were added. Compaction
+/// can leave gaps between the load numbers of one segment and the next.
 ///
-/// A row's *offset* is its load number less the segment's first; its *position* is where it is
-/// stored. The shuffle maps one to the other, so neither is kept.
+/// A row's *offset* is its load number minus the segment's first load number. Its *position* is where it is stored. The
+/// shuffle maps either one to the other, so neither needs to be stored.
 #[derive(Debug)]
 pub struct Segment {
-    /// Unique in the process, but that a tail which has only grown keeps that of the one before.
+    /// An id that is unique in this process, except that a tail which has only grown keeps the id of the tail it
+    /// replaces.
     pub(super) lineage: u64,
     first_load_number: u64,
     rows: usize,
-    /// With its key. `None` for a table's tail, which is in load order.
+    /// The shuffle's key and its permutation. This is `None` for a table's tail, which is in load order.
     pub(super) shuffle: Option<(u64, Permutation)>,
     pub(super) columns: Vec<Column>,
-    /// About the bytes that its rows take while they are rewritten.
+    /// Roughly how many bytes the rows take when they are decoded for a rewrite.
     pub(super) decoded_bytes: usize,
-    /// For its summaries.
+    /// Accounts for the strings in the columns' zone maps.
     reservation: Reservation,
 }
 
@@ -49,7 +55,7 @@ impl Segment {
         }
     }
 
-    /// Takes the sizes that follow from its columns, once it has them all.
+    /// Computes `decoded_bytes` and reserves memory for the zone maps. Call this once, after all the columns are added.
     pub(super) fn measured(mut self) -> Result<Self> {
         for column in &self.columns {
             self.decoded_bytes += match &column.values {
@@ -66,7 +72,7 @@ impl Segment {
         Ok(self)
     }
 
-    /// The account of the database that it is in.
+    /// Returns the memory account of the database that holds this segment.
     pub(crate) fn memory(&self) -> &Memory {
         self.reservation.memory()
     }
@@ -130,8 +136,8 @@ impl Segment {
         segment.measured()
     }
 
-    /// Adopts the dictionaries that `next` has extended, so that a query translates each only once.
-    /// Says whether any was new to it.
+    /// Switches each column to `next`'s dictionary, where that extends the column's own, so that a query translates its
+    /// conditions into codes once for both segments. Returns whether any dictionary was replaced.
     pub(super) fn share_dictionaries_of(&mut self, next: &Self) -> bool {
         let mut has_changed = false;
         for (column, next) in self.columns.iter_mut().zip(&next.columns) {
@@ -146,7 +152,8 @@ impl Segment {
         has_changed
     }
 
-    /// Two segments of one lineage have the same rows at the same positions, as far as both go.
+    /// Returns the segment's id. Two segments with the same id hold the same rows at the same positions, up to the
+    /// length of the shorter one.
     pub(crate) fn lineage(&self) -> u64 {
         self.lineage
     }
@@ -168,11 +175,13 @@ impl Segment {
         &self.columns[index]
     }
 
+    /// Returns where the row with this load-order offset is stored.
     #[inline]
     pub fn position(&self, offset: usize) -> usize {
         self.shuffle.as_ref().map_or(offset, |(_, shuffle)| shuffle.forward(offset as u64) as usize)
     }
 
+    /// Returns the load-order offset of the row that is stored at this position.
     #[inline]
     pub fn offset(&self, position: usize) -> usize {
         self.shuffle

@@ -1,4 +1,8 @@
-//! One version of a table.
+//! One version of a table, and the addresses of its rows.
+//!
+//! A [`Table`] is a schema and a list of [`Part`]s. A write clones the table, which shares all the segments, and then
+//! appends parts or replaces their deletion bitmaps (deletion vectors). Older versions are unaffected. The sibling
+//! modules add the methods that append, read and compact rows.
 
 use super::{Bitmap, Extent, Segment, Values};
 use crate::index::IndexCache;
@@ -6,8 +10,8 @@ use crate::limits::{POSITION_BITS, SEGMENT_ROWS};
 use crate::{Field, IndexKey, Memory, Result, SampleDefinition};
 use std::sync::Arc;
 
-/// Where a row is in one version of a table: its part's index, then its position there.
-/// It is an `i64` so that batches can carry it like any integer column.
+/// Where a row is in one version of a table. The high bits are the index of its part, and the low [`POSITION_BITS`] are
+/// its position in that part's segment. It is an `i64` so that batches can carry it like any integer column.
 pub type Address = i64;
 
 #[inline]
@@ -38,7 +42,8 @@ impl Part {
     }
 }
 
-/// An index made by `CREATE INDEX` or a constraint. Unlike one built on first use, it is never evicted.
+/// An index made by `CREATE INDEX` or by a constraint. Unlike an index that a query builds for itself, it is never
+/// evicted.
 #[derive(Clone, Debug, PartialEq)]
 pub struct DeclaredIndex {
     pub name: String,
@@ -60,29 +65,28 @@ pub struct Table {
     pub(crate) id: u64,
     pub(super) name: String,
     pub(super) fields: Arc<[Field]>,
-    /// In load order. Only the last may be a tail.
+    /// The parts, in load order. Only the last may be a tail.
     pub(crate) parts: Vec<Part>,
     pub declared_indexes: Vec<DeclaredIndex>,
     pub samples: Vec<Arc<SampleDefinition>>,
     /// The columns that may not hold NULL.
     pub not_null: Vec<usize>,
-    /// Shared by every version of the table.
+    /// The index runs that have been built. Every version of the table shares this cache.
     pub(crate) indexes: Arc<IndexCache>,
 }
 
 impl Table {
-    /// An empty table. Its shuffles derive from `id`, which no other table may have.
+    /// Makes an empty table. Its shuffle keys are derived from `id`, which must differ from every other table's.
     pub fn new(id: u64, name: String, fields: Vec<Field>) -> Self {
-        let (parts, declared_indexes, samples, not_null, indexes) = Default::default();
         Self {
             id,
             name,
             fields: fields.into(),
-            parts,
-            declared_indexes,
-            samples,
-            not_null,
-            indexes,
+            parts: Vec::new(),
+            declared_indexes: Vec::new(),
+            samples: Vec::new(),
+            not_null: Vec::new(),
+            indexes: Arc::default(),
         }
     }
 
@@ -133,14 +137,16 @@ impl Table {
             .is_some_and(|deleted| deleted.get(position_of(row)))
     }
 
-    /// How many values lie from a numeric column's least to its greatest.
+    /// Returns the number of ordinals from a numeric column's least value to its greatest, inclusive. Returns `None` if
+    /// the column is not numeric, or has no non-NULL value.
     pub fn span(&self, column: usize) -> Option<u128> {
         ordinal_range(&self.parts, column).map(|(min, max)| max.abs_diff(min).saturating_add(1))
     }
 
-    /// An upper bound on the column's distinct values, from its summaries and dictionaries.
+    /// Returns an upper bound on the column's number of distinct values, from its zone maps and dictionaries.
     pub fn distinct_bound(&self, column: usize) -> u64 {
-        let (mut strings, mut dictionary) = (0, None);
+        let mut strings = 0;
+        let mut dictionary = None;
         for part in &self.parts {
             match &part.segment.column(column).values {
                 Values::Dictionary { dictionary: next, .. } => {
@@ -155,7 +161,8 @@ impl Table {
         self.span(column).unwrap_or(strings).min(self.stored_rows().into()) as u64
     }
 
-    /// Marks rows as deleted. Other versions keep their own bitmaps.
+    /// Marks rows as deleted. A bitmap that is shared with another version is copied first, so that version is
+    /// unaffected.
     pub fn delete(&mut self, rows: &[Address], memory: &Memory) -> Result<()> {
         for rows in rows.chunk_by(|a, b| part_of(*a) == part_of(*b)) {
             let Part { segment, deleted } = &mut self.parts[part_of(rows[0])];

@@ -1,3 +1,5 @@
+//! Tests of appending, deleting, compacting and indexing, mostly against a plain list of rows as the model.
+
 use super::*;
 use crate::limits::{SEGMENT_ROWS, TAIL_ROWS};
 use crate::runner::testing::{Inline, finish};
@@ -41,7 +43,7 @@ fn load(table: Table, chunk: Chunk, runner: &Inline) -> Table {
     finish(load.finish(runner))
 }
 
-/// In load order.
+/// Returns the addresses of the table's live rows, in load order.
 fn live_rows(table: &Table) -> Vec<Address> {
     let mut rows = Vec::new();
     for (index, Part { segment, deleted }) in table.parts().iter().enumerate() {
@@ -74,7 +76,8 @@ fn assert_index_finds_every_row(table: &Table, columns: Vec<usize>, runner: &Inl
     let read = |rows: &[Address]| -> Vec<Vector> {
         key.columns.iter().map(|&column| table.gather(column, rows)).collect()
     };
-    let (wanted, stored) = (read(&probes), read(&all));
+    let wanted = read(&probes);
+    let stored = read(&all);
     let keys = Keys::encode(&wanted.iter().collect::<Vec<_>>(), probes.len(), false);
     for probe in 0..probes.len() {
         let mut found = Vec::new();
@@ -97,8 +100,11 @@ fn assert_index_finds_every_row(table: &Table, columns: Vec<usize>, runner: &Inl
 #[test]
 fn mixed_writes_agree_with_a_list_of_rows_and_leave_old_versions_whole() {
     let runner = Inline::new();
-    let (mut table, mut model) = (table(1, &TYPES), Vec::new());
-    let (mut old, mut rewrite, mut merged) = (None, None, false);
+    let mut table = table(1, &TYPES);
+    let mut model = Vec::new();
+    let mut old = None;
+    let mut rewrite = None;
+    let mut merged = false;
     for step in 0..90 {
         let choice = mix(2, step);
         let count = [1, 7, 300, 900, TAIL_ROWS + 1][choice as usize % 101 / 25];
@@ -116,7 +122,7 @@ fn mixed_writes_agree_with_a_list_of_rows_and_leave_old_versions_whole() {
             };
             model.extend(rows);
         }
-        // A rewrite lands some steps after it was made.
+        // As in background maintenance, a rewrite is applied several writes after it was built.
         if step % 6 == 0 {
             if let Some(made) = &rewrite {
                 table = table.rewritten(made, runner.memory()).unwrap();
@@ -202,18 +208,19 @@ fn dense_sparse_and_scattered_integer_keys_are_all_found() {
 }
 
 #[test]
-fn a_hurried_lookup_indexes_only_new_rows_and_upkeep_merges_the_runs() {
-    let (runner, key) = (Inline::new(), IndexKey { columns: vec![0], nulls_match: false });
+fn a_writer_indexes_only_new_rows_and_maintenance_merges_the_runs() {
+    let runner = Inline::new();
+    let key = IndexKey { columns: vec![0], nulls_match: false };
     let mut table = table(1, &[DataType::BigInt]);
     for loads in 1..=8 {
         table = load(table, Chunk { rows: 5000, columns: vec![vec![7; 5000].into()] }, &runner);
         assert_eq!(table.unindexed_rows(&key), 5000);
-        assert_eq!(finish(table.index_as_it_stands(&key, &runner)).runs().count(), loads);
+        assert_eq!(finish(table.index_from_cached_runs(&key, &runner)).runs().count(), loads);
     }
     assert!(table.needs_maintenance());
     finish(table.tidy_indexes(&runner));
     let with_both = runner.memory().used();
     table.free_stale_runs();
     assert!(!table.needs_maintenance() && runner.memory().used() < with_both);
-    assert!(finish(table.index_as_it_stands(&key, &runner)).runs().count() <= 3);
+    assert!(finish(table.index_from_cached_runs(&key, &runner)).runs().count() <= 3);
 }

@@ -1,4 +1,7 @@
-//! Values to and from text. Casts, files and printed results all use these spellings.
+//! Converts values to and from text.
+//!
+//! Casts, text files and printed results all go through [`parse`] and [`display`], so they agree on how a value is
+//! written. Parsing returns `None` for invalid text, and leaves the error message to the caller, who knows the place.
 
 mod number;
 mod temporal;
@@ -9,7 +12,7 @@ pub use temporal::{interval_unit, parse_date, parse_time, parse_timestamp};
 use crate::{DataType, Interval, Scalar};
 use std::fmt::{self, Write};
 
-/// Reads `text` as a value of `ty`. Spaces around anything but a string are ignored.
+/// Parses `text` as a value of `ty`. Surrounding whitespace is ignored, except for `VARCHAR` and `BLOB`.
 pub fn parse(text: &[u8], ty: DataType) -> Option<Scalar> {
     let trimmed = text.trim_ascii();
     match ty {
@@ -38,11 +41,12 @@ pub fn parse(text: &[u8], ty: DataType) -> Option<Scalar> {
     }
 }
 
+/// Returns the raw value of `infinity` for a date or a timestamp.
 fn endless(ty: DataType) -> i64 {
     if ty == DataType::Date { crate::ENDLESS_DAYS } else { crate::ENDLESS_MICROS }
 }
 
-/// ASCII, with `\xAB` for any other byte.
+/// Parses a blob that is written as ASCII, with an escape such as `\xAB` for any other byte.
 fn parse_blob(mut text: &[u8]) -> Option<Vec<u8>> {
     let mut bytes = Vec::with_capacity(text.len());
     let hex = |digit: u8| char::from(digit).to_digit(16).map(|value| value as u8);
@@ -86,7 +90,7 @@ pub fn display(value: &Scalar, ty: DataType) -> impl fmt::Display {
     })
 }
 
-/// Quotes users' text for a message: shortened, and with control characters escaped.
+/// Quotes a user's text for an error message. Long text is shortened, and control characters are escaped.
 pub fn quoted(text: &[u8]) -> String {
     const SHOWN: usize = 60;
     let text = String::from_utf8_lossy(text);

@@ -1,4 +1,5 @@
-//! Numbers to and from text.
+//! Parses and prints booleans, integers, decimals and floats. Decimals never pass through floating point, so they lose
+//! no digits.
 
 use std::fmt;
 
@@ -11,19 +12,20 @@ fn split_sign(text: &[u8]) -> (bool, &[u8]) {
     }
 }
 
-/// `true` or `false`, in any letter case.
+/// Parses `true` or `false`, in any letter case.
 pub fn parse_boolean(text: &[u8]) -> Option<bool> {
     let truth = text.eq_ignore_ascii_case(b"true");
     (truth || text.eq_ignore_ascii_case(b"false")).then_some(truth)
 }
 
-/// An optional sign and digits.
+/// Parses an optional sign followed by digits.
 #[inline]
 pub fn parse_integer(text: &[u8]) -> Option<i128> {
     let (negative, digits) = split_sign(text);
     if digits.is_empty() || digits.len() > 18 {
         return str::from_utf8(text).ok()?.parse().ok();
     }
+    // Up to 18 digits cannot overflow an `i64`, so this common case needs no overflow checks.
     let mut value = 0i64;
     for digit in digits {
         if !digit.is_ascii_digit() {
@@ -34,7 +36,7 @@ pub fn parse_integer(text: &[u8]) -> Option<i128> {
     Some(i128::from(if negative { -value } else { value }))
 }
 
-/// A decimal number times `10^scale`, rounded half away from zero.
+/// Parses a decimal number, which may have an exponent, and returns it times `10^scale`, rounded half away from zero.
 pub fn parse_scaled(text: &[u8], scale: u8) -> Option<i128> {
     if let Some(whole) = parse_integer(text) {
         return whole.checked_mul(crate::power_of_ten(scale));
@@ -68,7 +70,8 @@ pub fn parse_scaled(text: &[u8], scale: u8) -> Option<i128> {
     Some(if negative { -value } else { value })
 }
 
-/// Digits that overflow to infinity are out of range; the word `inf` is not.
+/// Whether a parsed float is valid. It may be infinite only if the text was a word such as `inf`, and not digits that
+/// overflowed.
 fn in_range(text: &[u8], infinite: bool) -> bool {
     !infinite || !text.iter().any(u8::is_ascii_digit)
 }
@@ -84,16 +87,18 @@ pub fn parse_float(text: &[u8]) -> Option<f32> {
     in_range(text, value.is_infinite()).then_some(value)
 }
 
+/// Writes the decimal number `raw / 10^scale`, with exactly `scale` digits after the point.
 pub fn write_scaled(f: &mut fmt::Formatter<'_>, raw: i128, scale: u8) -> fmt::Result {
     if scale == 0 {
         return write!(f, "{raw}");
     }
-    let (size, unit) = (raw.unsigned_abs(), crate::power_of_ten(scale) as u128);
+    let size = raw.unsigned_abs();
+    let unit = crate::power_of_ten(scale) as u128;
     let sign = if raw < 0 { "-" } else { "" };
     write!(f, "{sign}{}.{:0width$}", size / unit, size % unit, width = usize::from(scale))
 }
 
-/// The shortest digits that read back as the same value, with C's form of exponent.
+/// Writes the shortest digits that parse back to the same value. An exponent is written as in C, such as `1e-05`.
 pub fn write_float(f: &mut fmt::Formatter<'_>, value: impl fmt::Debug) -> fmt::Result {
     let text = format!("{value:?}").to_ascii_lowercase();
     match text.split_once('e').map(|(mantissa, exponent)| (mantissa, exponent.parse::<i32>())) {

@@ -1,4 +1,7 @@
-//! Dates, times and intervals to and from text.
+//! Parses and prints dates, times, timestamps and intervals.
+//!
+//! Dates and times follow ISO 8601, with a few common variations. A timestamp with a time zone offset is converted to
+//! UTC. Intervals are written as in `1 year 2 months 12:00:00`.
 
 use super::number::parse_scaled;
 use crate::{Interval, MICROS_PER_DAY, civil_from_days, days_from_civil};
@@ -9,10 +12,11 @@ const SECOND: i64 = 1_000_000;
 const MINUTE: i64 = 60 * SECOND;
 const HOUR: i64 = 60 * MINUTE;
 
-/// The text that is left to read.
+/// A cursor over the text that is left to parse. Each parsing method consumes what it reads.
 struct Rest<'a>(&'a [u8]);
 
 impl Rest<'_> {
+    /// Consumes and returns the next byte, if it is one of `any_of`.
     #[inline]
     fn eat(&mut self, any_of: &[u8]) -> Option<u8> {
         let (&first, rest) = self.0.split_first().filter(|(first, _)| any_of.contains(first))?;
@@ -20,6 +24,7 @@ impl Rest<'_> {
         Some(first)
     }
 
+    /// Reads an unsigned number whose count of digits is in the given range.
     #[inline]
     fn number(&mut self, digits: RangeInclusive<usize>) -> Option<i64> {
         let len = self.0.iter().take(*digits.end()).take_while(|c| c.is_ascii_digit()).count();
@@ -28,6 +33,7 @@ impl Rest<'_> {
         digits.contains(&len).then(|| number.iter().fold(0, |n, c| n * 10 + i64::from(c - b'0')))
     }
 
+    /// Returns `value` if all the text has been consumed.
     fn end<T>(&self, value: T) -> Option<T> {
         self.0.is_empty().then_some(value)
     }
@@ -41,7 +47,7 @@ impl Rest<'_> {
         days_from_civil(year, month as u32, self.number(1..=2)? as u32)
     }
 
-    /// `H:MM[:SS[.fraction]]`, in microseconds. Finer digits are dropped.
+    /// Reads `H:MM[:SS[.fraction]]` as microseconds. Digits finer than a microsecond are dropped.
     fn clock(&mut self, hour_digits: usize) -> Option<i64> {
         let hours = self.number(1..=hour_digits)?;
         self.eat(b":")?;
@@ -63,7 +69,7 @@ impl Rest<'_> {
         self.clock(2).filter(|&micros| micros <= MICROS_PER_DAY)
     }
 
-    /// `Z`, `UTC` or `±HH[:MM]`, in microseconds east of Greenwich; zero if absent.
+    /// Reads `Z`, `UTC` or `±HH[:MM]` as microseconds east of Greenwich. A missing offset is zero.
     fn offset(&mut self) -> Option<i64> {
         self.eat(b" ");
         if matches!(self.0, b"" | b"Z" | b"z" | b"UTC") {
@@ -78,7 +84,7 @@ impl Rest<'_> {
     }
 }
 
-/// `YYYY-MM-DD` or `YYYY/MM/DD`, as days since 1970.
+/// Parses `YYYY-MM-DD` or `YYYY/MM/DD` as days since 1970.
 #[inline]
 pub fn parse_date(text: &[u8]) -> Option<i32> {
     let mut rest = Rest(text);
@@ -86,18 +92,19 @@ pub fn parse_date(text: &[u8]) -> Option<i32> {
     rest.end(days)
 }
 
-/// A date, or the date that a timestamp is written with.
+/// Parses a date, or the date part of a timestamp as it is written, without applying the time zone offset.
 pub fn parse_date_part(text: &[u8]) -> Option<i32> {
     parse_date(text).or_else(|| parse_timestamp(text).and_then(|_| Rest(text).date()))
 }
 
+/// Parses a time of day as microseconds since midnight.
 pub fn parse_time(text: &[u8]) -> Option<i64> {
     let mut rest = Rest(text);
     let micros = rest.time_of_day()?;
     rest.end(micros)
 }
 
-/// A date with an optional time and offset, as microseconds since 1970 in UTC.
+/// Parses a date with an optional time and offset, as microseconds since 1970 in UTC.
 pub fn parse_timestamp(text: &[u8]) -> Option<i64> {
     let mut rest = Rest(text);
     let mut micros = i64::from(rest.date()?).checked_mul(MICROS_PER_DAY)?;
@@ -107,7 +114,7 @@ pub fn parse_timestamp(text: &[u8]) -> Option<i64> {
     rest.end(micros)
 }
 
-/// One of the named unit, singular or plural.
+/// Returns an interval of one unit, given the unit's name in the singular or plural, such as `day` or `hours`.
 pub fn interval_unit(name: &str) -> Option<Interval> {
     let name = name.to_ascii_lowercase();
     let singular = name.strip_suffix('s').filter(|rest| rest.len() > 1).unwrap_or(&name);
@@ -127,7 +134,8 @@ pub fn interval_unit(name: &str) -> Option<Interval> {
     Some(Interval { months, days, micros })
 }
 
-/// `millionths / 10^6` units. A fraction spills into the next smaller part.
+/// Multiplies `unit` by `millionths / 10^6`. A fraction of a month becomes days, and a fraction of a day becomes
+/// microseconds. A fraction of a year is truncated to whole months.
 fn times(unit: Interval, millionths: i128) -> Option<Interval> {
     const ONE: i128 = 1_000_000;
     let months = millionths.checked_mul(unit.months.into())?;
@@ -142,7 +150,7 @@ fn times(unit: Interval, millionths: i128) -> Option<Interval> {
     })
 }
 
-/// Any number of `<number> <unit>` and `[-]H:MM:SS`.
+/// Parses an interval as the sum of one or more terms, each either `<number> <unit>` or `[-]H:MM:SS`.
 pub fn parse_interval(text: &[u8]) -> Option<Interval> {
     let mut words = str::from_utf8(text).ok()?.split_ascii_whitespace().peekable();
     words.peek()?;
@@ -173,7 +181,8 @@ pub fn write_date(f: &mut fmt::Formatter<'_>, days: i64) -> fmt::Result {
 }
 
 pub fn write_time(f: &mut fmt::Formatter<'_>, micros: u64) -> fmt::Result {
-    let (seconds, fraction) = (micros / SECOND as u64, micros % SECOND as u64);
+    let seconds = micros / SECOND as u64;
+    let fraction = micros % SECOND as u64;
     write!(f, "{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)?;
     match fraction {
         0 => Ok(()),
