@@ -1,17 +1,21 @@
-//! Time as a trait, so that deadline logic can be tested without waiting.
+//! The scheduler's source of time.
+//!
+//! Time comes from a [`Clock`] trait, so that tests can replace the system's clock with a [`VirtualClock`], and check
+//! deadline logic deterministically and without waiting.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 pub trait Clock: Send + Sync {
-    /// The time since some fixed moment. It never goes back.
+    /// Returns the time since some fixed moment. The result never decreases.
     fn now(&self) -> Duration;
 
-    /// Whether it goes on while a thread sleeps.
+    /// Whether this clock advances by itself while a thread sleeps.
     fn is_real(&self) -> bool;
 }
 
+/// The system's monotonic clock, counting from when this value was created.
 pub struct SystemClock(Instant);
 
 impl Default for SystemClock {
@@ -30,8 +34,8 @@ impl Clock for SystemClock {
     }
 }
 
-/// A clock that moves by a fixed tick each time it is read, so that every step takes the same time, and
-/// when it is told to. Clones show the same time.
+/// A clock for tests. It advances by a fixed tick each time it is read, so that every step appears to take the same
+/// time, and also when [`Self::advance`] is called. Clones share the same time.
 #[derive(Clone)]
 pub struct VirtualClock {
     nanoseconds: Arc<AtomicU64>,
@@ -43,7 +47,7 @@ impl VirtualClock {
         Self { nanoseconds: Arc::default(), tick }
     }
 
-    /// Returns the time before.
+    /// Moves the clock forward, and returns the time that it showed before.
     pub fn advance(&self, by: Duration) -> Duration {
         Duration::from_nanos(self.nanoseconds.fetch_add(by.as_nanos() as u64, Relaxed))
     }
@@ -59,7 +63,7 @@ impl Clock for VirtualClock {
     }
 }
 
-/// A time that threads share, in nanoseconds.
+/// A `Duration` that threads can read and write atomically. It is held in nanoseconds.
 #[derive(Default)]
 pub(crate) struct SharedTime(AtomicU64);
 

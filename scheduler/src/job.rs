@@ -1,4 +1,7 @@
-//! A task's future and its outcome, shared between whoever runs it and whoever wants the result.
+//! Jobs: a task's future, together with a place for its outcome.
+//!
+//! A [`Job`] is shared between the thread that polls it and the thread that waits for its result. The pool sees it only
+//! as a [`Runnable`], which hides the result's type. Polling catches panics, so a panic fails only its own task.
 
 use crate::{Interrupt, Task, unpoisoned};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,7 +12,7 @@ use std::time::Duration;
 
 pub struct Job<T> {
     pub task: Task,
-    /// Locked for as long as a thread is running it.
+    /// The future, until it ends or is taken. The lock is held for as long as a thread is polling the future.
     pub future: parking_lot::Mutex<Option<Pin<Box<dyn Future<Output = T> + Send>>>>,
     outcome: Mutex<Outcome<T>>,
     settled: Condvar,
@@ -17,15 +20,18 @@ pub struct Job<T> {
 
 pub struct Outcome<T> {
     pub result: Option<Result<T, Interrupt>>,
-    /// Whether a thread has slept for it. Waking one is a system call, which most jobs do without.
+    /// Whether a thread has slept while waiting for the result. Notifying one can take a system call, which most jobs
+    /// avoid this way.
     is_awaited: bool,
 }
 
+/// How one poll of a job ended.
 pub enum Resumed {
+    /// The job yielded, and must be queued or parked.
     Paused,
     Finished,
-    /// It will not run again, and this is what it held.
-    Cut(Box<dyn Send>),
+    /// The job was aborted and will not run again. This is its future, which a worker should drop.
+    Aborted(Box<dyn Send>),
 }
 
 /// A job of any result type.
@@ -56,6 +62,7 @@ impl<T> Job<T> {
         drop(self.settled.wait_timeout_while(outcome, patience, |now| now.result.is_none()));
     }
 
+    /// Stores the job's result, and wakes the thread that is waiting for it, if any.
     pub fn settle(&self, result: Result<T, Interrupt>) {
         let mut outcome = self.outcome();
         outcome.result = Some(result);
@@ -75,6 +82,7 @@ impl<T: Send + 'static> Runnable for Job<T> {
     fn resume(&self, now: Duration) -> Resumed {
         let mut slot = self.future.lock();
         let Some(mut future) = slot.take() else { return Resumed::Finished };
+        // The context's waker is never used. A job that yields is queued again, unless it has asked to be parked.
         let poll = || future.as_mut().poll(&mut Context::from_waker(Waker::noop()));
         let polled = match self.task.interruption_at(now) {
             Some(_) => Ok(Poll::Pending),
@@ -89,7 +97,7 @@ impl<T: Send + 'static> Runnable for Job<T> {
                     return Resumed::Paused;
                 };
                 self.settle(Err(interrupt));
-                return Resumed::Cut(Box::new(future));
+                return Resumed::Aborted(Box::new(future));
             }
         }
         Resumed::Finished

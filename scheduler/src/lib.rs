@@ -1,14 +1,17 @@
-//! Workers, deadlines and priorities. It knows no SQL.
+//! A cooperative scheduler with deadlines and priorities, which runs statements on a pool of threads. It knows no SQL.
 //!
 //! This crate is internal to Ballpark and changes freely; programs use `ballparkdb`.
 //!
-//! A task is a future, and a *step* is the work between two calls of [`Task::pause`]. No task waits
-//! on I/O, so there are no wakers: `Pending` means "let another run", and the task goes straight
-//! back in the queue. `policy` says which tasks hold the slots. A caller whose task earns one runs it
-//! on its own thread, and pays for no hand-off.
-//!
-//! A task that is late or cancelled is *cut*: it is never polled again, and a worker drops it. So
-//! whoever waits for it waits neither for a slot, nor for its step, nor for its memory to be freed.
+//! - A *task* is a future. A *step* is the work between two of its calls to [`Task::pause`], and a task can be
+//!   preempted only between steps.
+//! - A *slot* is the right to run, and there is one for each configured thread. `policy` decides which tasks hold the
+//!   slots. If a new task is granted one at once, its caller runs it on its own thread, which saves a hand-over to a
+//!   worker.
+//! - A task that returns `Pending` normally goes straight back into the queue. A task that waits for I/O *parks*
+//!   instead ([`Task::park_until`]), and holds no slot until its waker is woken.
+//! - A task that is past its deadline or cancelled is *aborted*, if it has called [`Task::allow_abort`]. It is never
+//!   polled again, and a worker drops it. Its caller can then return at once, without waiting for a slot, for the
+//!   current step to end, or for memory to be freed.
 #![forbid(unsafe_code)]
 
 mod clock;
@@ -34,8 +37,9 @@ use std::sync::{LockResult, PoisonError};
 
 /// Takes a lock's guard even if a thread has panicked while holding it, since a panic fails only its own task.
 ///
-/// Threads that wait for long do so on the standard library's locks. Those of `parking_lot` list their
-/// sleepers in one global table, which a forked child would inherit with threads that it does not have.
+/// Long waits use the standard library's locks, which is why this function is needed. The locks of `parking_lot` list
+/// their sleeping threads in one global table, and a forked child would inherit entries for threads that it does not
+/// have.
 pub fn unpoisoned<T>(locked: LockResult<T>) -> T {
     locked.unwrap_or_else(PoisonError::into_inner)
 }

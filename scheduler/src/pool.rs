@@ -1,4 +1,9 @@
-//! The worker threads, and running jobs in slots.
+//! The thread pool, which runs the jobs that `policy` picks.
+//!
+//! One mutex guards the queue, the list of running tasks and the parked jobs. A job is polled outside that lock, either
+//! by the caller that started it or by a worker. Workers are started on demand, and sleep on a condition variable when
+//! there is nothing to run. There can be up to three for each slot, because an urgent task may start while the task
+//! that it displaces is still finishing a step.
 
 use crate::clock::SharedTime;
 use crate::job::{Job, Resumed, Runnable};
@@ -15,12 +20,15 @@ use std::time::Duration;
 /// How busy the scheduler is, and has been.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Load {
-    /// Statements, now.
+    /// The number of statements that are running or parked now.
     pub running: usize,
+    /// The number of statements that are waiting for a slot now.
     pub waiting: usize,
+    /// The most statements that have ever waited at once.
     pub most_waiting: usize,
+    /// The number of statements that were refused because the queue was full.
     pub refused: u64,
-    /// The times that a statement gave up its slot between two steps.
+    /// The number of times that a statement gave up its slot between two steps.
     pub preemptions: u64,
 }
 
@@ -38,8 +46,9 @@ pub struct State {
     /// cancellation, so that worker is the one to notice them.
     is_timer_set: bool,
     workers: usize,
-    /// The workers that are asleep, and the wake-ups that have been sent to them and not yet taken.
+    /// The number of workers that are asleep.
     sleepers: usize,
+    /// The number of wake-ups that have been sent to sleeping workers and not yet received.
     wake_ups: usize,
     load: Load,
 }
@@ -59,16 +68,16 @@ pub struct Pool {
     queue_limit: usize,
     state: Mutex<State>,
     work: Condvar,
-    /// Read at every pause, so it is kept outside the lock.
+    /// A copy of [`Slots::is_contended`]. Every pause reads it, so it is kept outside the lock.
     is_contended: AtomicBool,
     /// Whether any job is parked. It spares a caller that is returning at its deadline from taking the lock.
     has_parked: AtomicBool,
-    /// Until when callers with deadlines are to be expected; zero if none has come.
+    /// The time until which more callers with deadlines are expected, or zero if there has never been one.
     pub timed_until: SharedTime,
-    /// Before this, no task offers its core to other threads.
+    /// The time before which no task yields its core to the operating system.
     pub next_offer: SharedTime,
     closed: AtomicBool,
-    /// The things that have been handed over to be freed, and not yet freed.
+    /// The number of values that have been handed to workers to drop, and have not been dropped yet.
     undisposed: AtomicUsize,
 }
 
@@ -77,7 +86,8 @@ pub struct Pool {
 pub struct Scheduler(pub(crate) Arc<Pool>);
 
 impl Scheduler {
-    /// At most `queue_limit` statements may wait.
+    /// Makes a scheduler with `threads` slots. At most `queue_limit` statements may wait, or [`QUEUE_LIMIT`] by
+    /// default.
     pub fn new(threads: usize, queue_limit: Option<usize>, clock: impl Clock + 'static) -> Self {
         let threads = threads.clamp(1, MAX_THREADS);
         Self::with_workers(threads, 3 * threads, queue_limit, clock)
@@ -131,8 +141,10 @@ impl Scheduler {
         }
     }
 
-    /// Starts a statement's task. With `here`, this thread runs it for as long as it holds a slot.
-    /// A panic fails this task alone.
+    /// Starts a statement's task, or fails if it would have to wait and the queue is full. A panic fails only this
+    /// task.
+    ///
+    /// If `here` is true and a slot is available, the calling thread runs the task until it ends or first yields.
     pub fn start<F>(
         &self,
         urgency: Urgency,
@@ -145,7 +157,7 @@ impl Scheduler {
         self.start_as(Task::new(&self.0, Class::Statement, urgency), here, work)
     }
 
-    /// As [`Self::start`], for more work of a task whose earlier work has ended.
+    /// Like [`Self::start`], but runs further work under an existing task whose earlier work has ended.
     pub fn start_as<F>(
         &self,
         task: Task,
@@ -155,7 +167,9 @@ impl Scheduler {
     where
         F: Future<Output: Send> + Send + 'static,
     {
-        let (pool, now, job) = (&self.0, self.now(), Job::new(task, work));
+        let pool = &self.0;
+        let now = self.now();
+        let job = Job::new(task, work);
         let mut state = pool.state();
         if job.task.is_timed() {
             pool.timed_until.set(now + TIMED_CALLERS_LINGER);
@@ -185,7 +199,7 @@ impl Scheduler {
         Task::new(&self.0, Class::Background, Urgency::default()).spawn_background(work);
     }
 
-    /// Drops something large on a worker.
+    /// Drops a large value on a worker, so that the caller does not wait for its memory to be freed.
     pub fn dispose(&self, garbage: impl Send + 'static) {
         self.0.dispose(Box::new(garbage));
     }
@@ -226,7 +240,8 @@ impl Pool {
         self.closed.load(Relaxed)
     }
 
-    /// With every core busy, the system can leave a caller that has just woken waiting for milliseconds.
+    /// Yields this thread's core to the operating system. When every core is busy, the system can otherwise leave a
+    /// caller that has just woken up waiting for milliseconds.
     pub fn offer_core(&self, now: Duration) {
         if now >= self.next_offer.get() && self.clock.is_real() {
             std::thread::yield_now();
@@ -237,7 +252,7 @@ impl Pool {
         }
     }
 
-    /// Starts any job that a slot has come free for.
+    /// Queues the parked jobs that must stop, and wakes a worker if a waiting job can now start.
     pub fn fill_slots(self: &Arc<Self>) {
         if self.is_contended() || self.has_parked.load(Relaxed) {
             let mut state = self.state();
@@ -300,7 +315,7 @@ impl Pool {
     }
 
     pub fn dispose(self: &Arc<Self>, garbage: Box<dyn Send>) {
-        // No worker would come for it.
+        // A closed pool has no worker to run the job, so the value is dropped here instead.
         if !self.is_closed() {
             self.submit(self.disposal(garbage));
         }
@@ -315,7 +330,7 @@ impl Pool {
         Some(job)
     }
 
-    /// Runs a job on this thread, slot or none.
+    /// Runs a job on this thread at once, even if no slot is free.
     pub fn run_now(self: &Arc<Self>, job: Arc<dyn Runnable>) {
         let mut state = self.occupy_slot(self.state(), job, self.clock.now());
         self.wake_worker(&mut state);
@@ -328,7 +343,8 @@ impl Pool {
         self.is_contended.store(state.slots.is_contended(), Relaxed);
     }
 
-    /// Runs a job on this thread until it ends, or yields and is queued again.
+    /// Runs a job on this thread until it ends or yields. A job that yields is then queued again or parked. The lock is
+    /// released while the job runs.
     fn occupy_slot<'a>(
         self: &'a Arc<Self>,
         mut state: Locked<'a>,
@@ -339,12 +355,12 @@ impl Pool {
         task.begin_slice(now);
         state.slots.running.push(task.clone());
         self.is_contended.store(state.slots.is_contended(), Relaxed);
-        // What a job holds is dropped outside the lock, as that can take it.
+        // The job is run and dropped outside the lock, because dropping what it holds can take the lock again.
         drop(state);
         let resumed = job.resume(now);
         let park_request = task.take_park_request().filter(|_| matches!(resumed, Resumed::Paused));
         let next = match resumed {
-            Resumed::Cut(garbage) if !self.is_closed() => {
+            Resumed::Aborted(garbage) if !self.is_closed() => {
                 drop(job);
                 Some((self.disposal(garbage), false))
             }
@@ -373,6 +389,7 @@ impl Pool {
         state
     }
 
+    /// Summons a worker if a waiting job can start, or if no worker is watching the parked jobs' deadlines.
     fn wake_worker(self: &Arc<Self>, state: &mut State) {
         let can_start =
             !state.slots.queue.is_empty() && state.slots.next(self.clock.now()).is_some();
@@ -381,6 +398,7 @@ impl Pool {
         }
     }
 
+    /// Wakes a sleeping worker or, if there is none, starts a new one within the limit.
     fn summon_worker(self: &Arc<Self>, state: &mut State) {
         if state.sleepers > state.wake_ups {
             state.wake_ups += 1;
@@ -389,7 +407,8 @@ impl Pool {
             let pool = Arc::clone(self);
             match spawn_thread("ballpark", Some(WORKER_STACK_BYTES), move || pool.work()) {
                 Ok(_) => state.workers += 1,
-                // Helpers can do without a worker, as their parents finish them.
+                // The failure matters only if a statement needs a worker and there is none. Parents finish their own
+                // helpers.
                 Err(cause) => assert!(
                     state.workers > 0
                         || (state.slots.waiting_statements() == 0 && state.parked.is_empty()),
@@ -399,7 +418,7 @@ impl Pool {
         }
     }
 
-    /// The job that should take a free slot, and the time.
+    /// Takes from the queue the job that should start now, if any, and returns it with the current time.
     fn take_next(self: &Arc<Self>, state: &mut State) -> Option<(Arc<dyn Runnable>, Duration)> {
         if state.slots.queue.is_empty() {
             return None;
@@ -415,6 +434,7 @@ impl Pool {
         Some((job, now))
     }
 
+    /// The main loop of a worker thread.
     fn work(self: Arc<Self>) {
         let mut state = self.state();
         loop {

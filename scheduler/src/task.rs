@@ -1,4 +1,9 @@
-//! What a running task can do: pause, read the time, and fork helpers.
+//! [`Task`], the handle through which running work talks to the scheduler.
+//!
+//! Work uses it to pause between steps, read its remaining time, park while it waits for I/O, and fork helpers. The
+//! state behind it has two levels. A `Statement` holds what a statement's job shares with its helpers, such as the
+//! deadline and the cancellation flag. A `JobState` holds what belongs to one job, such as the time for which it has
+//! run.
 
 use crate::clock::SharedTime;
 use crate::job::Job;
@@ -17,15 +22,17 @@ use std::sync::{Arc, OnceLock};
 use std::task::{Poll, Wake, Waker};
 use std::time::Duration;
 
+/// The deadline, priority and cancellation flags with which a statement is started.
 #[derive(Clone, Debug, Default)]
 pub struct Urgency {
-    /// When it must stop, on the scheduler's clock.
+    /// The time at which the statement must stop, on the scheduler's clock.
     pub deadline: Option<Duration>,
-    /// How much sooner it must stop once its caller's thread is asleep, and will have to be woken.
+    /// How long it takes to wake the caller's thread. Once the statement has left that thread, it stops this much
+    /// before its deadline, so that the caller still returns on time.
     pub wake_up: Duration,
-    /// Higher goes first.
+    /// The statement's priority. A higher number runs first.
     pub priority: i64,
-    /// Each cancels it when set.
+    /// Flags that cancel the statement when any of them is set.
     pub signals: Vec<Arc<AtomicBool>>,
 }
 
@@ -34,13 +41,13 @@ pub struct Urgency {
 pub enum Interrupt {
     Deadline,
     Cancelled,
-    /// This many statements were waiting already.
+    /// The queue was full, with this many statements already waiting.
     Overloaded(usize),
     Panicked(String),
 }
 
 impl Interrupt {
-    /// Keeps the message of a caught panic.
+    /// Makes an interrupt that carries the message of a caught panic.
     pub fn from_panic(payload: &(dyn Any + Send)) -> Self {
         let text = payload.downcast_ref::<String>().map(String::as_str);
         Self::Panicked(text.or(payload.downcast_ref().copied()).unwrap_or("unknown").to_owned())
@@ -51,9 +58,11 @@ impl Interrupt {
 #[derive(Default)]
 struct Statement {
     urgency: Urgency,
-    /// How long before its deadline it stops.
+    /// How long before its deadline the statement must stop.
     earlier: SharedTime,
+    /// Whether the statement has finished its mandatory part.
     is_optional: AtomicBool,
+    /// Whether the statement is doing exact work, which has no answer until it ends.
     is_all_or_nothing: AtomicBool,
     can_be_aborted: AtomicBool,
     cancelled: AtomicBool,
@@ -74,28 +83,29 @@ struct StatementWaker(Task);
 
 impl Wake for StatementWaker {
     fn wake(self: Arc<Self>) {
-        let Lane { pool, statement, .. } = &*self.0.lane;
+        let JobState { pool, statement, .. } = &*self.0.state;
         statement.wake_ups.fetch_add(1, Release);
-        pool.unpark(|waiter| Arc::ptr_eq(&waiter.lane.statement, statement));
+        pool.unpark(|waiter| Arc::ptr_eq(&waiter.state.statement, statement));
     }
 }
 
-/// One job's part.
-struct Lane {
+/// The scheduling state of one job: a statement's own, a helper, a disposal or background work.
+struct JobState {
     pool: Arc<Pool>,
     class: Class,
     statement: Arc<Statement>,
-    /// The time that it has held a slot before its current turn, when that turn began, and when it
-    /// next asks whether it may go on.
+    /// The total time for which the job held a slot before it was last resumed.
     service: SharedTime,
+    /// When the job was last resumed.
     resumed: SharedTime,
+    /// When the job next checks whether it must give up its slot.
     slice_end: SharedTime,
     is_running: AtomicBool,
-    /// Whether it has been in the queue, and so is run by workers.
+    /// Whether the job has ever been queued or parked, and so has left its caller's thread for the workers.
     has_moved: AtomicBool,
-    /// For a helper that is no longer wanted.
+    /// Whether this is a helper whose result is no longer wanted.
     dropped: AtomicBool,
-    /// For a helper that its parent is finishing, in the parent's slot.
+    /// The parent, if this is a helper that its parent is finishing in the parent's own slot.
     adopted_by: OnceLock<Task>,
     park_request: parking_lot::Mutex<Option<ParkRequest>>,
 }
@@ -103,18 +113,18 @@ struct Lane {
 /// A running task's view of the scheduler. Clones are the same task.
 #[derive(Clone)]
 pub struct Task {
-    lane: Arc<Lane>,
-    /// Stands in for the statement's deadline, in a part that is timed apart.
+    state: Arc<JobState>,
+    /// If this is `Some`, it overrides the statement's deadline for this handle. See [`Self::with_deadline`].
     own_deadline: Option<Option<Duration>>,
 }
 
 impl Task {
     pub(crate) fn new(pool: &Arc<Pool>, class: Class, urgency: Urgency) -> Self {
-        Self::in_lane(pool, class, Statement { urgency, ..Statement::default() }.into())
+        Self::for_job(pool, class, Statement { urgency, ..Statement::default() }.into())
     }
 
-    fn in_lane(pool: &Arc<Pool>, class: Class, statement: Arc<Statement>) -> Self {
-        let lane = Lane {
+    fn for_job(pool: &Arc<Pool>, class: Class, statement: Arc<Statement>) -> Self {
+        let state = JobState {
             pool: Arc::clone(pool),
             class,
             statement,
@@ -127,16 +137,16 @@ impl Task {
             adopted_by: OnceLock::new(),
             park_request: parking_lot::Mutex::new(None),
         };
-        Self { lane: lane.into(), own_deadline: None }
+        Self { state: state.into(), own_deadline: None }
     }
 
     pub fn now(&self) -> Duration {
-        self.lane.pool.clock.now()
+        self.state.pool.clock.now()
     }
 
     /// How many tasks may run at once.
     pub fn threads(&self) -> usize {
-        self.lane.pool.threads
+        self.state.pool.threads
     }
 
     fn deadline(&self) -> Option<Duration> {
@@ -148,9 +158,10 @@ impl Task {
         self.deadline().map(|deadline| deadline.saturating_sub(self.now()))
     }
 
-    /// The part of that time in which it can expect to hold a slot.
+    /// Returns how much of [`Self::time_left`] the task can expect to spend running, given the competing statements.
     pub fn service_left(&self) -> Option<Duration> {
-        let (left, pool) = (self.time_left()?, &self.lane.pool);
+        let left = self.time_left()?;
+        let pool = &self.state.pool;
         Some(if pool.is_contended() {
             left.mul_f64(pool.state().slots.share_of(self))
         } else {
@@ -158,22 +169,25 @@ impl Task {
         })
     }
 
-    /// The time that it has held a slot.
+    /// Returns the task's *service*: the time for which it has held a slot or been parked, but not time spent in the
+    /// queue.
     pub fn service(&self) -> Duration {
         self.service_at(self.now())
     }
 
-    /// A view of this task with another deadline, or with none, for a part that is timed apart.
+    /// Returns a handle on the same task with another deadline, or with none, for a part of the work that is timed
+    /// separately. Pauses through that handle check the new deadline. The task is still ranked and aborted by its own.
     #[must_use]
     pub fn with_deadline(&self, deadline: Option<Duration>) -> Self {
         Self { own_deadline: Some(deadline), ..self.clone() }
     }
 
-    /// Says that it has an answer, which the rest of its work only improves.
-    /// Beside other deadlines that work moves to a worker: the system may set a busy thread aside for
-    /// milliseconds, and the caller's must be free to return.
+    /// Marks the end of the mandatory part: the statement has an answer, and the rest of its work only improves it.
+    ///
+    /// If other statements with deadlines are present, the remaining work moves to a worker. The operating system may
+    /// suspend a busy thread for milliseconds, and the caller's thread must be free to return at the deadline.
     pub async fn become_optional(&self) {
-        let Lane { pool, statement, .. } = &*self.lane;
+        let JobState { pool, statement, .. } = &*self.state;
         statement.is_optional.store(true, Relaxed);
         let has_time = || self.time_left().is_some_and(|left| left > LEAST_TIME_TO_MOVE);
         if pool.clock.is_real()
@@ -185,31 +199,33 @@ impl Task {
         }
     }
 
-    /// Says that nothing more is needed of it once it is late or cancelled. Until then, a pause fails
-    /// instead, and it must end by itself.
+    /// Allows the scheduler to abort the statement once it is late or cancelled. Until this is called, a late or
+    /// cancelled statement keeps being polled: its pauses fail, and it must end by itself.
     pub fn allow_abort(&self) {
-        self.lane.statement.can_be_aborted.store(true, Release);
+        self.state.statement.can_be_aborted.store(true, Release);
     }
 
-    /// If it can be cut, ends it as if it were late, so that its caller does not wait while it is freed.
+    /// Aborts the statement now, as if its deadline had passed, so that its caller does not wait while its memory is
+    /// freed. This does nothing unless the statement has a deadline and has called [`Self::allow_abort`].
     pub async fn abort_now(&self) {
-        if let Some(deadline) = self.lane.statement.urgency.deadline
-            && self.lane.statement.can_be_aborted.load(Acquire)
+        if let Some(deadline) = self.state.statement.urgency.deadline
+            && self.state.statement.can_be_aborted.load(Acquire)
         {
-            self.lane.statement.earlier.set(deadline.saturating_sub(self.now()));
+            self.state.statement.earlier.set(deadline.saturating_sub(self.now()));
             yield_now().await;
         }
     }
 
     pub fn cancel(&self) {
-        self.lane.statement.cancelled.store(true, Relaxed);
+        self.state.statement.cancelled.store(true, Relaxed);
     }
 
-    /// Before work that gives nothing until it ends, and whose steps may be long. It moves to a worker, so
-    /// that the caller is free to return at the deadline.
+    /// Marks the start of work that has no answer until it ends, and whose steps may be long. If the statement has a
+    /// deadline that is not too close, the work moves to a worker, so that the caller is free to return at the
+    /// deadline.
     pub async fn begin_exact_work(&self) {
-        self.lane.statement.is_all_or_nothing.store(true, Relaxed);
-        if self.lane.pool.clock.is_real()
+        self.state.statement.is_all_or_nothing.store(true, Relaxed);
+        if self.state.pool.clock.is_real()
             && self.has_caller_to_hurry()
             && self.time_left().is_some_and(|left| left > LEAST_TIME_TO_MOVE)
         {
@@ -217,9 +233,10 @@ impl Task {
         }
     }
 
-    /// Ends a step: gives way to a task that outranks this one, and fails if the task should stop.
+    /// Ends a step. The task gives up its slot if its slice is over and it is outranked. Fails if the task is late or
+    /// cancelled.
     pub async fn pause(&self) -> Result<(), Interrupt> {
-        let Lane { pool, slice_end, dropped, .. } = &*self.lane;
+        let JobState { pool, slice_end, dropped, .. } = &*self.state;
         let timed_until = pool.timed_until.get();
         let needs_time =
             pool.is_contended() || timed_until > Duration::ZERO || self.deadline().is_some();
@@ -253,16 +270,16 @@ impl Task {
     pub async fn park_until<T>(&self, mut poll: impl FnMut() -> Option<T>) -> Result<T, Interrupt> {
         loop {
             self.pause().await?;
-            let wake_ups_seen = self.lane.statement.wake_ups.load(Acquire);
+            let wake_ups_seen = self.state.statement.wake_ups.load(Acquire);
             if let Some(value) = poll() {
                 return Ok(value);
             }
             // An adopted helper is polled as a part of its parent's job, so that is the job to park.
             let mut holder = self;
-            while let Some(parent) = holder.lane.adopted_by.get() {
+            while let Some(parent) = holder.state.adopted_by.get() {
                 holder = parent;
             }
-            *holder.lane.park_request.lock() =
+            *holder.state.park_request.lock() =
                 Some(ParkRequest { wake_ups_seen, own_deadline: self.own_deadline });
             yield_now().await;
         }
@@ -278,24 +295,27 @@ impl Task {
         spawn_thread(name, None, work).map(drop)
     }
 
-    /// Whether it has a deadline and runs on its caller's thread, so that a pause of that thread makes it late.
+    /// Whether the task has a deadline and is running on its caller's thread, so that any delay to this thread would
+    /// make the caller late.
     fn has_caller_to_hurry(&self) -> bool {
-        self.is_timed() && !self.lane.adopted_by.get().unwrap_or(self).lane.has_moved.load(Relaxed)
+        self.is_timed()
+            && !self.state.adopted_by.get().unwrap_or(self).state.has_moved.load(Relaxed)
     }
 
     fn is_outranked(&self, now: Duration) -> bool {
-        let holder = self.lane.adopted_by.get().unwrap_or(self);
-        self.lane.pool.state().slots.is_outranked(holder, now)
+        let holder = self.state.adopted_by.get().unwrap_or(self);
+        self.state.pool.state().slots.is_outranked(holder, now)
     }
 
-    /// Offers work to a free thread, under this task's deadline.
+    /// Queues `work` as a helper, which an idle thread may run under this task's deadline.
     pub fn fork<F>(&self, work: impl FnOnce(Self) -> F) -> Helper<F::Output>
     where
         F: Future<Output: Send> + Send + 'static,
     {
-        let lane = Self::in_lane(&self.lane.pool, Class::Helper, Arc::clone(&self.lane.statement));
-        let job = Job::new(Self { own_deadline: self.own_deadline, ..lane }, work);
-        self.lane.pool.submit(job.clone());
+        let helper =
+            Self::for_job(&self.state.pool, Class::Helper, Arc::clone(&self.state.statement));
+        let job = Job::new(Self { own_deadline: self.own_deadline, ..helper }, work);
+        self.state.pool.submit(job.clone());
         Helper { parent: self.clone(), job }
     }
 
@@ -304,22 +324,23 @@ impl Task {
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        self.lane.pool.submit(Job::new(
-            Self::new(&self.lane.pool, Class::Background, Urgency::default()),
+        self.state.pool.submit(Job::new(
+            Self::new(&self.state.pool, Class::Background, Urgency::default()),
             work,
         ));
     }
 
-    /// Drops something large: on a worker, if there is a deadline to keep.
+    /// Drops a large value. If the task has a deadline, a worker does that, so that freeing the memory takes none of
+    /// its time.
     pub fn dispose(&self, garbage: impl Send + 'static) {
         if self.deadline().is_some() {
-            self.lane.pool.dispose(Box::new(garbage));
+            self.state.pool.dispose(Box::new(garbage));
         }
     }
 
-    /// Waits until what was handed to workers to drop has been dropped.
+    /// Waits until the workers have dropped every value that was handed to them, so that its memory is free again.
     pub async fn await_disposals(&self) -> Result<(), Interrupt> {
-        while self.lane.pool.has_garbage() {
+        while self.state.pool.has_garbage() {
             yield_now().await;
             self.pause().await?;
         }
@@ -327,41 +348,42 @@ impl Task {
     }
 }
 
-/// What the pool asks of a task.
+/// The methods that the pool and the policy use.
 impl Task {
     pub(crate) fn pool(&self) -> &Arc<Pool> {
-        &self.lane.pool
+        &self.state.pool
     }
 
     pub(crate) fn class(&self) -> Class {
-        self.lane.class
+        self.state.class
     }
 
     pub(crate) fn priority(&self) -> i64 {
-        self.lane.statement.urgency.priority
+        self.state.statement.urgency.priority
     }
 
     pub(crate) fn is_timed(&self) -> bool {
-        self.lane.statement.urgency.deadline.is_some()
+        self.state.statement.urgency.deadline.is_some()
     }
 
     pub(crate) fn is_same(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.lane, &other.lane)
+        Arc::ptr_eq(&self.state, &other.state)
     }
 
-    /// When the statement must stop.
+    /// Returns the time at which the statement must stop: its deadline, less any allowance for waking its caller.
     pub fn stop_time(&self) -> Option<Duration> {
-        let Statement { urgency, earlier, .. } = &*self.lane.statement;
+        let Statement { urgency, earlier, .. } = &*self.state.statement;
         urgency.deadline.map(|deadline| deadline.saturating_sub(earlier.get()))
     }
 
     fn is_cancelled(&self) -> bool {
-        let Statement { urgency, cancelled, .. } = &*self.lane.statement;
+        let Statement { urgency, cancelled, .. } = &*self.state.statement;
         cancelled.load(Relaxed)
             || urgency.signals.iter().any(|signal| signal.load(Relaxed))
-            || self.lane.pool.is_closed()
+            || self.state.pool.is_closed()
     }
 
+    /// Returns why the statement should stop, if it is late or cancelled.
     pub(crate) fn stopped_by(&self, now: Duration) -> Option<Interrupt> {
         let is_late = self.stop_time().is_some_and(|time| now >= time);
         is_late
@@ -369,68 +391,71 @@ impl Task {
             .or_else(|| self.is_cancelled().then_some(Interrupt::Cancelled))
     }
 
+    /// Returns why the statement is aborted, if it should stop and has allowed that.
     pub(crate) fn interruption_at(&self, now: Duration) -> Option<Interrupt> {
-        self.stopped_by(now).filter(|_| self.lane.statement.can_be_aborted.load(Acquire))
+        self.stopped_by(now).filter(|_| self.state.statement.can_be_aborted.load(Acquire))
     }
 
     pub(crate) fn take_park_request(&self) -> Option<ParkRequest> {
-        self.lane.park_request.lock().take()
+        self.state.park_request.lock().take()
     }
 
     /// The view of this task that is to be parked, or `None` if it has been woken since it made the request.
     pub(crate) fn waiter_for(&self, request: &ParkRequest) -> Option<Self> {
-        (self.lane.statement.wake_ups.load(Acquire) == request.wake_ups_seen)
+        (self.state.statement.wake_ups.load(Acquire) == request.wake_ups_seen)
             .then(|| Self { own_deadline: request.own_deadline, ..self.clone() })
     }
 
     /// How much longer a parked task may stay parked if nothing wakes it. It is zero once the task must stop.
     pub(crate) fn time_to_stay_parked(&self, now: Duration) -> Duration {
-        if self.lane.dropped.load(Relaxed) || self.is_cancelled() {
+        if self.state.dropped.load(Relaxed) || self.is_cancelled() {
             return Duration::ZERO;
         }
         let abort_time =
-            self.stop_time().filter(|_| self.lane.statement.can_be_aborted.load(Acquire));
+            self.stop_time().filter(|_| self.state.statement.can_be_aborted.load(Acquire));
         let end = self.deadline().into_iter().chain(abort_time).min();
         end.map_or(Duration::MAX, |end| end.saturating_sub(now))
     }
 
+    /// Records that the job is leaving its caller's thread, and brings a statement's stop time forward by the time
+    /// needed to wake the caller.
     pub(crate) fn allow_for_hand_over(&self) {
-        let Statement { urgency, earlier, .. } = &*self.lane.statement;
-        self.lane.has_moved.store(true, Relaxed);
+        let Statement { urgency, earlier, .. } = &*self.state.statement;
+        self.state.has_moved.store(true, Relaxed);
         if self.class() == Class::Statement {
             earlier.set(earlier.get().max(urgency.wake_up));
         }
     }
 
     pub(crate) fn has_run(&self) -> bool {
-        self.lane.slice_end.get() > Duration::ZERO
+        self.state.slice_end.get() > Duration::ZERO
     }
 
     pub(crate) fn has_signals(&self) -> bool {
-        !self.lane.statement.urgency.signals.is_empty()
+        !self.state.statement.urgency.signals.is_empty()
     }
 
     pub(crate) fn adopt(&self, parent: &Self) {
-        self.lane.adopted_by.get_or_init(|| parent.clone());
+        self.state.adopted_by.get_or_init(|| parent.clone());
     }
 
     pub(crate) fn dismiss(&self) {
-        self.lane.dropped.store(true, Relaxed);
+        self.state.dropped.store(true, Relaxed);
     }
 
     pub(crate) fn begin_slice(&self, now: Duration) {
-        self.lane.resumed.set(now);
-        self.lane.slice_end.set(now + SLICE);
-        self.lane.is_running.store(true, Relaxed);
+        self.state.resumed.set(now);
+        self.state.slice_end.set(now + SLICE);
+        self.state.is_running.store(true, Relaxed);
     }
 
     pub(crate) fn end_slice(&self, now: Duration) {
-        self.lane.service.set(self.service_at(now));
-        self.lane.is_running.store(false, Relaxed);
+        self.state.service.set(self.service_at(now));
+        self.state.is_running.store(false, Relaxed);
     }
 
     fn service_at(&self, now: Duration) -> Duration {
-        let Lane { service, resumed, is_running, .. } = &*self.lane;
+        let JobState { service, resumed, is_running, .. } = &*self.state;
         service.get()
             + if is_running.load(Relaxed) {
                 now.saturating_sub(resumed.get())
@@ -440,13 +465,14 @@ impl Task {
     }
 
     pub(crate) fn rank(&self, now: Duration) -> Rank {
-        let (priority, service) = (Reverse(self.priority()), self.service_at(now));
-        let Statement { is_optional, is_all_or_nothing, .. } = &*self.lane.statement;
-        match (self.class(), self.lane.statement.urgency.deadline) {
+        let priority = Reverse(self.priority());
+        let service = self.service_at(now);
+        let Statement { is_optional, is_all_or_nothing, .. } = &*self.state.statement;
+        match (self.class(), self.state.statement.urgency.deadline) {
             (Class::Disposal, _) => Rank::Disposal,
             (Class::Helper, _) => Rank::Helper,
             (Class::Background, _) => Rank::Background,
-            // One that is cut has only its memory left to free.
+            // An aborted statement has nothing left to do but free its memory.
             _ if self.interruption_at(now).is_some() => Rank::Disposal,
             _ if self.stopped_by(now).is_some() => Rank::Stopped,
             (_, Some(deadline)) if !is_optional.load(Relaxed) => {

@@ -1,4 +1,5 @@
-//! The scheduling rules, on one thread and a clock that moves only as tasks work.
+//! Tests of the scheduler. Most of the policy's rules are checked in a deterministic simulation, with one thread and a
+//! clock that advances only as tasks work. Hand-overs, panics and parking are tested with real threads.
 
 use crate::*;
 use parking_lot::Mutex;
@@ -9,7 +10,7 @@ use std::time::Duration;
 
 const STEP: Duration = Duration::from_micros(50);
 
-/// A statement of so many mandatory and optional steps. Times are in steps.
+/// A simulated statement, with its numbers of mandatory and optional steps. Times are measured in steps.
 #[derive(Clone, Copy, Debug, Default)]
 struct Spec {
     name: usize,
@@ -30,7 +31,7 @@ struct Simulation {
     clock: VirtualClock,
     coming: Mutex<Vec<Spec>>,
     started: Mutex<Vec<(Spec, Started)>>,
-    /// Whose each step was, and when it ended.
+    /// For each step that has run, the name of its statement and the time at which it ended.
     steps: Mutex<Vec<(usize, Duration)>>,
 }
 
@@ -39,8 +40,13 @@ impl Simulation {
         specs.iter_mut().enumerate().for_each(|(name, spec)| spec.name = name);
         let clock = VirtualClock::ticking(Duration::ZERO);
         let scheduler = Scheduler::with_workers(1, 0, Some(queue_limit), clock.clone());
-        let (started, steps) = Default::default();
-        let simulation = Arc::new(Self { scheduler, clock, coming: specs.into(), started, steps });
+        let simulation = Arc::new(Self {
+            scheduler,
+            clock,
+            coming: specs.into(),
+            started: Mutex::default(),
+            steps: Mutex::default(),
+        });
         loop {
             simulation.take_events();
             if !simulation.scheduler.run_next() {
@@ -78,7 +84,7 @@ impl Simulation {
             task.begin_exact_work().await;
         }
         for step in 1..=spec.mandatory + spec.optional {
-            task.pause().await.expect("a task that is cut is not polled again");
+            task.pause().await.expect("a task that is aborted is not polled again");
             self.steps.lock().push((spec.name, self.clock.advance(STEP) + STEP));
             if step == spec.mandatory {
                 task.become_optional().await;
@@ -92,7 +98,7 @@ impl Simulation {
     }
 
     /// The tasks in the order that they held the slot.
-    fn turns(&self) -> Vec<usize> {
+    fn run_order(&self) -> Vec<usize> {
         let mut names: Vec<usize> = self.steps.lock().iter().map(|step| step.0).collect();
         names.dedup();
         names
@@ -122,13 +128,13 @@ fn mandatory_parts_go_by_deadline_and_then_the_rest_by_priority() {
         Spec { priority: 1, ..untimed(2) },
         timed(80, 2, 0),
     ];
-    assert_eq!(Simulation::run(9, specs).turns(), [3, 1, 2, 0]);
+    assert_eq!(Simulation::run(9, specs).run_order(), [3, 1, 2, 0]);
 }
 
 #[test]
 fn every_mandatory_part_goes_before_any_optional_part() {
     let specs = vec![Spec { priority: 9, ..timed(100, 2, 6) }, timed(200, 2, 0), timed(300, 2, 0)];
-    assert_eq!(Simulation::run(9, specs).turns(), [0, 1, 2, 0]);
+    assert_eq!(Simulation::run(9, specs).run_order(), [0, 1, 2, 0]);
 }
 
 #[test]
@@ -147,12 +153,12 @@ fn optional_parts_go_by_priority_and_equals_share_alike() {
 #[test]
 fn an_urgent_task_pre_empts_a_long_one_between_steps() {
     let run = Simulation::run(9, vec![untimed(100), Spec { arrives: 30, ..timed(10, 3, 0) }]);
-    assert_eq!((run.turns(), run.steps_of(1)[0]), (vec![0, 1, 0], STEP * 31));
+    assert_eq!((run.run_order(), run.steps_of(1)[0]), (vec![0, 1, 0], STEP * 31));
     assert_eq!((run.outcomes(), run.scheduler.load().preemptions), (vec![Ok(()); 2], 1));
 }
 
 #[test]
-fn a_task_is_cut_at_its_deadline_or_its_cancellation_and_not_before() {
+fn a_task_is_aborted_at_its_deadline_or_its_cancellation_and_not_before() {
     let run = Simulation::run(
         9,
         vec![
@@ -181,9 +187,10 @@ fn exact_work_that_is_bound_to_time_out_takes_no_estimate_s_answer() {
 }
 
 #[test]
-fn a_task_that_is_cut_in_a_long_step_holds_no_slot() {
-    let (scheduler, (started, has_started), (release, released)) =
-        (with_threads(1), mpsc::channel(), mpsc::channel());
+fn a_task_that_is_aborted_in_a_long_step_holds_no_slot() {
+    let scheduler = with_threads(1);
+    let (started, has_started) = mpsc::channel();
+    let (release, released) = mpsc::channel();
     let work = |task: Task| async move { (task.allow_abort(), started.send(()), released.recv()) };
     let stuck = scheduler.start(Urgency::default(), false, work).unwrap();
     has_started.recv().unwrap();
@@ -214,7 +221,7 @@ fn work_with_no_deadline_gets_a_twentieth_even_behind_mandatory_parts() {
     assert!((100..150).contains(&steps), "{steps} of 2,000");
 }
 
-/// Five times the work that there is time for, of which the mandatory parts are half the time.
+/// Generates five times as much work as there is time for. The mandatory parts alone take half of the time.
 fn overload(seed: u64) -> Vec<Spec> {
     let mut state = seed;
     let mut below = move |limit: u64| {
@@ -233,11 +240,12 @@ fn overload(seed: u64) -> Vec<Spec> {
 #[test]
 fn under_overload_all_lose_accuracy_and_none_its_answer() {
     for seed in 0..20 {
-        let (specs, run) = (overload(seed), Simulation::run(999, overload(seed)));
+        let specs = overload(seed);
+        let run = Simulation::run(999, overload(seed));
         let mut finished = 0;
         for (name, spec) in specs.iter().enumerate() {
-            let (steps, deadline) =
-                (run.steps_of(name), STEP * (spec.arrives + spec.deadline.unwrap()));
+            let steps = run.steps_of(name);
+            let deadline = STEP * (spec.arrives + spec.deadline.unwrap());
             assert!(
                 steps.len() >= spec.mandatory as usize && steps.iter().all(|&at| at <= deadline),
                 "seed {seed}: {spec:?}"
@@ -275,8 +283,9 @@ fn a_free_slot_runs_the_task_on_the_callers_thread() {
 
 #[test]
 fn a_mandatory_part_does_not_wait_for_a_long_step() {
-    let (scheduler, (started, has_started), (release, released)) =
-        (with_threads(1), mpsc::channel(), mpsc::channel());
+    let scheduler = with_threads(1);
+    let (started, has_started) = mpsc::channel();
+    let (release, released) = mpsc::channel();
     let long = scheduler
         .start(Urgency::default(), false, |_| async move { (started.send(()), released.recv()) });
     has_started.recv().unwrap();
@@ -289,14 +298,15 @@ fn a_mandatory_part_does_not_wait_for_a_long_step() {
 }
 
 #[test]
-fn what_a_cut_task_held_is_dropped_on_a_worker() {
+fn what_an_aborted_task_held_is_dropped_on_a_worker() {
     struct Held(mpsc::Sender<thread::ThreadId>);
     impl Drop for Held {
         fn drop(&mut self) {
             self.0.send(thread::current().id()).unwrap();
         }
     }
-    let (scheduler, (report, dropped_on)) = (with_threads(1), mpsc::channel());
+    let scheduler = with_threads(1);
+    let (report, dropped_on) = mpsc::channel();
     let urgency = Urgency { deadline: Some(Duration::from_millis(1)), ..Urgency::default() };
     let endless = |task: Task| async move {
         let _held = Held(report);
@@ -308,7 +318,7 @@ fn what_a_cut_task_held_is_dropped_on_a_worker() {
 }
 
 #[test]
-fn a_task_that_cannot_be_cut_sees_its_pause_fail() {
+fn a_task_that_cannot_be_aborted_sees_its_pause_fail() {
     let signal = Arc::new(AtomicBool::new(false));
     let urgency = Urgency {
         deadline: Some(Duration::from_millis(1)),
@@ -318,7 +328,8 @@ fn a_task_that_cannot_be_cut_sees_its_pause_fail() {
     let scheduler = with_threads(1);
     let ticket = scheduler.start(urgency, true, |task| async move {
         while task.pause().await.is_ok() {}
-        let (late, untimed) = (task.pause().await, task.with_deadline(None));
+        let late = task.pause().await;
+        let untimed = task.with_deadline(None);
         let goes_on = untimed.pause().await;
         signal.store(true, SeqCst);
         [late, goes_on, untimed.pause().await]
@@ -343,7 +354,8 @@ fn a_helper_finishes_with_or_without_a_free_thread() {
 
 #[test]
 fn a_panic_fails_its_task_alone() {
-    let (scheduler, (release, released)) = (with_threads(2), mpsc::channel());
+    let scheduler = with_threads(2);
+    let (release, released) = mpsc::channel();
     let other =
         scheduler.start(Urgency::default(), false, |_| async move { released.recv() }).unwrap();
     for here in [true, false] {

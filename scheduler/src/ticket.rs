@@ -1,4 +1,7 @@
-//! Waiting for a statement's task.
+//! [`Ticket`], with which a caller waits for the result of a statement's task.
+//!
+//! The caller sleeps until the task ends, but also watches the deadline and the cancellation flags itself. It can
+//! therefore return on time even if the task is still queued, or is in the middle of a long step.
 
 use crate::job::Job;
 use crate::limits::{SIGNAL_POLL, SLICE};
@@ -6,7 +9,7 @@ use crate::{Interrupt, Task};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// A task that has been started. Dropping this cancels it.
+/// A handle on a task that has been started. Dropping the handle without waiting cancels the task.
 pub struct Ticket<T> {
     pub(crate) job: Arc<Job<T>>,
     pub(crate) has_ended: bool,
@@ -23,7 +26,8 @@ impl<T: Send + 'static> Ticket<T> {
             || self.task().interruption_at(self.task().now()).is_some()
     }
 
-    /// The task's outcome. If it can be cut, this returns at its deadline, whatever the task is doing.
+    /// Blocks until the task has an outcome. If the task has allowed aborting, this returns at its deadline, whatever
+    /// the task is doing then.
     pub fn wait(mut self) -> Result<T, Interrupt> {
         let outcome = self.outcome();
         self.has_ended = true;
@@ -31,18 +35,21 @@ impl<T: Send + 'static> Ticket<T> {
     }
 
     fn outcome(&self) -> Result<T, Interrupt> {
-        let (job, task) = (&self.job, self.task());
+        let job = &self.job;
+        let task = self.task();
         loop {
             if let Some(outcome) = job.outcome().result.take() {
                 return outcome;
             }
-            let (now, pool) = (task.now(), task.pool());
+            let now = task.now();
+            let pool = task.pool();
             if let Some(interrupt) = task.interruption_at(now) {
                 pool.fill_slots();
                 return Err(interrupt);
             }
             if task.stopped_by(now).is_some() {
-                // It must end by itself, and need not wait for a slot to do so.
+                // The task cannot be aborted, so it must run in order to end. If it is queued, this thread runs it at
+                // once.
                 match pool.withdraw(task) {
                     Some(job) => pool.run_now(job),
                     None => job.await_outcome(SLICE),
