@@ -1,10 +1,12 @@
-//! Where a server is, and who logs in. No message here repeats any of the URL, which may hold a password.
+//! Parses the URL of an `ATTACH` statement into a server's address and a login.
+//!
+//! The URL may hold a password, so no error message here repeats any part of it.
 
 use ballparkdb_catalog::{Error, Result, error};
 use http::Uri;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-/// The options of `ATTACH`. It has no `Debug`, so that nothing can print it.
+/// The options of `ATTACH`. This type does not implement `Debug`, so that the password cannot be logged by accident.
 #[derive(Default)]
 pub struct Login {
     pub user: Option<String>,
@@ -48,7 +50,7 @@ fn is_plain_host(host: &str) -> bool {
 }
 
 impl Address {
-    /// Moves any user and password in the URL to the login, unless that has its own.
+    /// Parses a URL. A user or password in the URL is moved to `login`, unless `login` already has one.
     pub fn parse(url: &str, login: &mut Login) -> Result<Self> {
         let (scheme, rest) = url.split_once("://").unwrap_or_default();
         let scheme = scheme.to_ascii_lowercase();
@@ -147,106 +149,5 @@ mod tests {
             let error = Address::parse(url, &mut Login::default()).unwrap_err();
             assert!(!error.message.contains("secret"), "{error}");
         }
-    }
-}
-
-#[cfg(test)]
-mod oracle {
-    use super::Login;
-    use ballparkdb_catalog::{Result, error};
-    use percent_encoding::percent_decode_str;
-    #[derive(Debug, PartialEq)]
-    pub struct Address {
-        /// The scheme, host and port.
-        pub origin: String,
-        pub database: String,
-    }
-
-    impl Address {
-        /// Moves any user and password in the URL to the login, unless that has its own.
-        pub fn parse(url: &str, login: &mut Login) -> Result<Self> {
-            let bad = |problem: &str| {
-                error!(Value, "the URL {problem}; write it as 'http://host:8123/database'")
-            };
-            let decoded = |text: &str| {
-                percent_decode_str(text)
-                    .decode_utf8()
-                    .map(String::from)
-                    .map_err(|_| bad("is not UTF-8"))
-            };
-            let (scheme, rest) = url.split_once("://").unwrap_or_default();
-            let scheme = scheme.to_ascii_lowercase();
-            let default_port = match &*scheme {
-                "http" => 8123,
-                "https" => 8443,
-                _ => return Err(bad("must start with http:// or https://")),
-            };
-            let (credentials, rest) =
-                rest.rsplit_once('@').map_or((None, rest), |(own, rest)| (Some(own), rest));
-            if rest.contains(['?', '#'])
-                || credentials.is_some_and(|own| own.contains(['/', '?', '#']))
-            {
-                return Err(bad(
-                    "takes no parameters, and a password with /, ? or # in it needs the PASSWORD option",
-                ));
-            }
-            if let Some(credentials) = credentials {
-                let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
-                login.user.get_or_insert(decoded(user)?);
-                login.password.get_or_insert(decoded(password)?);
-            }
-            let (place, database) = rest.split_once('/').unwrap_or((rest, ""));
-            let (host, port) = match place.rsplit_once(':').filter(|_| !place.ends_with(']')) {
-                Some((host, port)) => {
-                    (host, port.parse::<u16>().map_err(|_| bad("has a port that is not a number"))?)
-                }
-                None => (place, default_port),
-            };
-            let inside = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
-            let is_allowed = |c: char| {
-                c.is_ascii_alphanumeric() || "-._".contains(c) || (c == ':' && inside.is_some())
-            };
-            if host.is_empty() || !inside.unwrap_or(host).chars().all(is_allowed) {
-                return Err(bad("has no valid host"));
-            }
-            let database = match database.trim_end_matches('/') {
-                "" => "default".into(),
-                named => decoded(named)?,
-            };
-            Ok(Self { origin: format!("{scheme}://{host}:{port}"), database })
-        }
-    }
-
-    #[test]
-    fn same_as_before() {
-        let parts = [
-            "h", "h", "8", "80", ":", ":", "/", "/", "[", "]", "[::1]", "@", "%", "%41", "%ff",
-            " ", "é", "+", "-", "?", "#", "~", "\\", "\t", "*", ".", ",", "2", "_",
-        ];
-        let mut x = 1u64;
-        let mut ok = 0;
-        let mut bad = Vec::new();
-        for _ in 0..400000 {
-            let mut n = |m: usize| {
-                x = x.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
-                (x >> 33) as usize % m
-            };
-            let mut u =
-                String::from(["http://", "HTTPS://h", "http://h/", "http://h:", "http://["][n(5)]);
-            for _ in 0..n(7) {
-                u += parts[n(parts.len())];
-            }
-            let (mut a, mut b) = (Login::default(), Login::default());
-            let o =
-                Address::parse(&u, &mut a).ok().map(|v| (v.origin, v.database, a.user, a.password));
-            let w = super::Address::parse(&u, &mut b)
-                .ok()
-                .map(|v| (v.origin, v.database, b.user, b.password));
-            ok += o.is_some() as usize;
-            if o != w {
-                bad.push((u, o.is_some()));
-            }
-        }
-        assert!(bad.is_empty() && ok > 50000, "{ok} {} {:?}", bad.len(), &bad[..bad.len().min(10)]);
     }
 }

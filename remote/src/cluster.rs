@@ -1,4 +1,7 @@
-//! An attached database, and what is remembered of its tables.
+//! A ClickHouse database that `ATTACH` has added, with a cache of its tables' descriptions.
+//!
+//! Describing a table takes several requests, so a description is reused for [`DESCRIPTION_LIFE`], or until a query on
+//! the table fails. Statements that need the same description at the same time share one thread that fetches it.
 
 use crate::channel::{Sender, channel, spawn};
 use crate::failure::Failure;
@@ -12,11 +15,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-/// A table, or the names of those that there are.
+/// The table that was looked up or, if there is none of that name, the names of the tables that exist.
 type Found = Result<Arc<Table>, Vec<String>>;
 
 #[derive(Default)]
 struct Entry {
+    /// The latest description, and when it was fetched.
     known: Option<(Instant, Arc<Table>)>,
     /// The statements that wait for a new description. It is `Some` exactly while a thread is fetching one.
     waiters: Option<Vec<Sender<Found>>>,
@@ -28,7 +32,8 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// Fails unless the server lets the user query the database, with settings that keep answers whole.
+    /// Connects to the server. Fails unless the user can query the database with settings that leave results complete
+    /// and unaltered.
     pub async fn connect(url: &str, login: Login, context: &Context) -> Result<Self> {
         let server = Arc::new(Server::new(url, login)?);
         let (sender, checked) = channel(1, context);
@@ -41,7 +46,8 @@ impl Cluster {
         Ok(Self { server, tables: Arc::default() })
     }
 
-    /// Its description goes on loading if the statement is cut. Under a deadline an old one serves meanwhile.
+    /// Looks up a table, and fetches its description if the cached one is missing or stale. A statement with a deadline
+    /// uses a stale description without waiting. The fetch continues even if the statement is interrupted.
     pub async fn table(&self, name: &str, context: &Context) -> Result<Found> {
         let described = {
             let mut tables = self.tables.lock();
@@ -72,7 +78,7 @@ impl Cluster {
         self.server.agreed.get().is_some_and(|agreed| agreed.filters_rows)
     }
 
-    /// Gives the kills of late queries a moment to be sent.
+    /// Waits briefly until the `KILL QUERY` requests for interrupted statements have been sent.
     pub fn await_kills(&self) {
         self.server.await_kills();
     }

@@ -1,4 +1,6 @@
-//! HTTP and HTTPS. It follows no redirect and uses no proxy, so a password goes only to the host that was named.
+//! A blocking HTTP and HTTPS client, built on `ureq`.
+//!
+//! It follows no redirect and uses no proxy, so a password is sent only to the host that the user named.
 
 use crate::Login;
 use crate::limits::SHORT_REQUEST;
@@ -12,7 +14,7 @@ use ureq::tls::TlsConfig;
 use ureq::unversioned::resolver::DefaultResolver;
 use ureq::unversioned::transport::{Connector, TcpConnector};
 
-/// Older servers close an idle connection after 3 seconds.
+/// How long an idle connection is kept for reuse. Older servers close theirs after 3 seconds.
 const IDLE_CONNECTION: Duration = Duration::from_secs(2);
 
 pub struct Client {
@@ -40,12 +42,14 @@ impl Client {
             }
             None => config.into(),
         };
-        let (user, password) = (login.user.as_deref(), login.password.as_deref());
+        let user = login.user.as_deref();
+        let password = login.password.as_deref();
         let pair = format!("{}:{}", user.unwrap_or("default"), password.unwrap_or_default());
         Ok(Self { agent, authorization: format!("Basic {}", BASE64_STANDARD.encode(pair)) })
     }
 
-    /// The body is read as it arrives.
+    /// Sends a POST request, and returns the reply's head and a reader that streams its body. `limit` bounds the time
+    /// for the whole exchange.
     pub fn post(
         &self,
         url: &str,

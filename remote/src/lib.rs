@@ -1,11 +1,14 @@
-//! Tables on a ClickHouse cluster, as sources of rows and of running sums.
+//! Lets Ballpark query and sample tables that live on a ClickHouse cluster.
 //!
 //! This crate is internal to Ballpark and changes freely; programs use `ballparkdb`.
 //!
-//! A [`Cluster`] describes its [`Table`]s. The planner gathers the joins and conditions on them into a
-//! [`Selection`], which `sql` translates. It becomes a query for rows or exact aggregates (`fetch`), or for the
-//! sums over a slice of the sampling key (`slices`). Each `request` waits on a thread of its own, and
-//! overrides the `settings` that could spoil its answer.
+//! `ATTACH` creates a [`Cluster`], which describes its [`Table`]s on demand. The planner gathers the joins and
+//! conditions on those tables into a [`Selection`], and `sql` translates that into ClickHouse's dialect, so that the
+//! work is pushed down to the server. An exact query fetches rows or aggregates (`fetch`). An estimate fetches sums
+//! over slices of the table's sampling key (`slices`), which is cluster sampling.
+//!
+//! Each `request` blocks a thread of its own while the statement parks. It also overrides the server `settings` that
+//! could truncate or alter its result.
 #![forbid(unsafe_code)]
 
 mod address;

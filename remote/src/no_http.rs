@@ -1,4 +1,5 @@
-//! What stands in for `http` in a build without it.
+//! Replaces the `http` module in a build without the `http` feature. Creating a client always fails, with an error that
+//! names the feature to enable.
 
 use crate::Login;
 use crate::request::Head;

@@ -1,5 +1,10 @@
-//! Asking a server. A frozen node blocks a request for minutes, so a statement never waits on the socket: a
-//! thread does, while the statement keeps its deadline.
+//! Sends queries to a ClickHouse server, and streams the replies back.
+//!
+//! A frozen node can block a request for minutes, so a statement never waits on a socket itself. [`Server::start`]
+//! gives the request a thread of its own, which decodes the reply and sends it through a bounded channel, while the
+//! statement parks and keeps its deadline. If the statement stops early, dropping its [`Reply`] sends `KILL QUERY`.
+//!
+//! Short metadata queries use [`Server::texts`] and [`Server::catalog`], which block the calling thread.
 
 use crate::address::{Address, Login};
 use crate::channel::{Receiver, channel, spawn};
@@ -17,8 +22,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
-/// Lifts the limits on what a query reads, for a question to the `system` tables. Those count all their rows as
-/// read, so a limit that is meant for data can refuse them.
+/// Settings that lift the limits on what a query reads, for queries on the `system` tables. All the rows of such a
+/// table count as read, so a limit that was meant for data can refuse even a small lookup.
 const NO_LIMITS: &[Setting] = &[
     ("max_rows_to_read", "0"),
     ("max_bytes_to_read", "0"),
@@ -26,35 +31,41 @@ const NO_LIMITS: &[Setting] = &[
     ("max_result_rows", "0"),
     ("max_result_bytes", "0"),
 ];
+/// More settings of the same kind, which older servers do not know.
 const NO_LEAF_LIMITS: &[Setting] =
     &[("max_rows_to_read_leaf", "0"), ("max_bytes_to_read_leaf", "0")];
 
+/// One ClickHouse server, with the login and the settings to use for it.
 pub struct Server {
     pub address: Address,
-    /// Set once, by `ATTACH`.
+    /// The server's version and the settings to override. `ATTACH` sets this once.
     pub agreed: OnceLock<Agreed>,
     client: Client,
-    /// Whether the user may change the settings that are only a help, until the server says otherwise.
+    /// Whether to send the [`optional_settings`]. It becomes false once the server has refused to let the user change
+    /// them.
     takes_optional_settings: AtomicBool,
-    /// The process that attached it. A forked child has a copy, but none of its queries.
+    /// The id of the process that ran `ATTACH`. A forked child has a copy of this value, but must not kill its parent's
+    /// queries.
     process: u32,
-    /// For each query that has not ended or been killed, and has a time to: that time.
+    /// The times from which a `KILL QUERY` is owed: one for each running query that has a deadline, and one for each
+    /// kill that is being sent. An entry expires when its query's [`Reply`] is dropped or its kill has been sent.
     due: Mutex<Vec<Weak<Instant>>>,
 }
 
-/// What a reply says before its body.
+/// The parts of a reply's HTTP status line and headers that say whether the query failed.
 pub struct Head {
     pub status: u16,
     /// A server that fails after it has sent its status of 200 may still add this header.
     pub exception_code: Option<u32>,
 }
 
-/// A reply that is still arriving. Dropping it before its end kills the query.
+/// A reply that is still arriving, in parts of type `T`. Dropping it before its end kills the query on the server.
 pub struct Reply<T> {
     server: Arc<Server>,
     query_id: String,
     parts: Receiver<Option<T>>,
     has_ended: bool,
+    /// Keeps this query's entry in `Server::due` alive.
     _due: Option<Arc<Instant>>,
 }
 
@@ -87,7 +98,7 @@ impl Server {
         error!(Remote, "{} gave a reply that is not what ClickHouse gives", self.address.origin)
     }
 
-    /// The first number of its version.
+    /// Returns the server's major version, or zero before `ATTACH` has found it out.
     pub fn version(&self) -> u32 {
         self.agreed.get().map_or(0, |agreed| agreed.version)
     }
@@ -100,7 +111,8 @@ impl Server {
         error!(Remote, "no answer from {}: {cause}", self.address.origin).into()
     }
 
-    /// Sends a query with just these settings. Returns the body, unless the head says that the query failed.
+    /// Sends a query with exactly the given settings. Returns the reply's body, unless its head says that the query
+    /// failed.
     fn post(
         &self,
         Request { sql, id, limit, .. }: Request,
@@ -122,7 +134,8 @@ impl Server {
         let stranger = || {
             error!(
                 Remote,
-                "{origin} answered with HTTP status {status}, and not as ClickHouse's HTTP interface does"
+                "{origin} answered with HTTP status {status}, and not as ClickHouse's HTTP interface does; \
+                 check the URL's host and port, and any proxy in between"
             )
         };
         Err(Failure::of_reply(origin, exception_code, body).unwrap_or_else(|| stranger().into()))
@@ -144,7 +157,7 @@ impl Server {
         Ok(body)
     }
 
-    /// Gives each row of the reply to `take`, until that returns false.
+    /// Sends a query, and passes each row of the reply to `take` until that returns false.
     fn read(
         &self,
         request: Request,
@@ -181,7 +194,8 @@ impl Server {
         Ok(rows)
     }
 
-    /// A short reply, for a thread that may block. `from` is the rest of the query after its `FROM`.
+    /// Runs `SELECT columns FROM from`, and returns the whole of a short reply as text. This blocks, so it must not be
+    /// called on one of the scheduler's threads.
     pub fn texts<const N: usize>(
         &self,
         columns: [&str; N],
@@ -190,7 +204,8 @@ impl Server {
         self.texts_with(columns, from, self.overrides())
     }
 
-    /// As [`Self::texts`], for the `system` tables.
+    /// Like [`Self::texts`], but for the `system` tables. If the user's read limits refuse the query, it is retried
+    /// without them.
     pub fn catalog<const N: usize>(
         &self,
         columns: [&str; N],
@@ -199,7 +214,7 @@ impl Server {
         self.catalog_with(columns, from, self.overrides())
     }
 
-    /// As [`Self::catalog`], before the overrides have been agreed.
+    /// Like [`Self::catalog`], but with explicit overrides, for use while `ATTACH` is still working them out.
     pub fn catalog_with<const N: usize>(
         &self,
         columns: [&str; N],
@@ -219,7 +234,8 @@ impl Server {
         lifted.map_err(|failure| if failure.is_locked_setting() { refusal } else { failure })
     }
 
-    /// Starts a query. `add` puts each row in a part, and says whether that is now full.
+    /// Starts a query on a new thread. That thread calls `add` to put each row into the current part of the reply, and
+    /// sends the part to the statement when `add` returns true.
     pub fn start<T: Default + Send + 'static>(
         self: &Arc<Self>,
         sql: String,
@@ -246,6 +262,7 @@ impl Server {
         Ok(Reply { server: Arc::clone(self), query_id, parts, has_ended: false, _due })
     }
 
+    /// Records that a `KILL QUERY` will be owed after `time`, for as long as the result is kept.
     fn due_in(&self, time: Duration) -> Arc<Instant> {
         let due = Arc::new(Instant::now() + time);
         let mut all = self.due.lock();
@@ -254,12 +271,15 @@ impl Server {
         due
     }
 
+    /// Whether this process is a forked child of the one that ran `ATTACH`.
     fn is_inherited(&self) -> bool {
         self.process != std::process::id()
     }
 
-    /// A late statement returns before its task is freed, which sends the kill. A program that ends at once
-    /// must wait for that, or it leaves the query running.
+    /// Waits, for at most [`LAST_KILLS`], until every `KILL QUERY` that is owed has been sent.
+    ///
+    /// A statement that passes its deadline returns before its task is dropped, and it is the drop that sends the kill.
+    /// A program that exited at once would leave the query running on the server.
     pub fn await_kills(&self) {
         let start = Instant::now();
         let is_owed =
@@ -272,12 +292,13 @@ impl Server {
 
 /// The settings that help a query, but that its answer does not depend on.
 fn optional_settings(seconds: Option<&str>) -> Vec<Setting<'_>> {
-    // A long query's reports of its progress would be more headers than a reply may have.
+    // Progress reports are turned off, because a long query would send more headers than the client accepts.
     let mut settings = vec![
         ("send_progress_in_http_headers", "0"),
         ("timeout_before_checking_execution_speed", "0"),
     ];
-    // The time limits only end a query that its kill did not, such as one that waits for a frozen shard.
+    // The time limits are a fallback for a query that `KILL QUERY` does not end, such as one that waits for a frozen
+    // shard.
     if let Some(seconds) = seconds {
         settings.extend([("max_execution_time", seconds), ("receive_timeout", seconds)]);
     }
@@ -292,6 +313,7 @@ fn new_query_id() -> String {
 }
 
 impl<T> Reply<T> {
+    /// Waits for the next part of the reply. Returns `None` after the last part.
     pub async fn next(&mut self) -> Result<Option<T>> {
         let part = self.parts.receive().await?;
         self.has_ended = !matches!(part, Ok(Some(_)));

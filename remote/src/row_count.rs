@@ -1,5 +1,7 @@
-//! How many rows a table has. A `count()` may scan it, which takes long and which a server's limits may forbid,
-//! so the list of its parts is asked first.
+//! Finds how many rows a remote table has.
+//!
+//! A `count()` may scan the whole table, which is slow and which the user's limits may forbid. So callers first try
+//! [`in_parts`], which reads the sizes in `system.parts`, and fall back on [`counted`].
 
 use crate::Table;
 use crate::failure::{Failure, unless_refused};
@@ -10,8 +12,8 @@ fn number(answer: Result<Vec<[String; 1]>, Failure>) -> Result<Option<u64>, Fail
     Ok(unless_refused(answer)?.ok().and_then(|rows| rows.first()?[0].parse().ok()))
 }
 
-/// The rows in its parts, on every shard. That includes rows which are marked as deleted or which a policy
-/// hides. `None` if it has no parts, or the user may not list them.
+/// Returns the number of rows in the table's data parts, over all shards. That includes rows which are marked as
+/// deleted or which a row policy hides. Returns `None` if the table has no parts, or the user may not list them.
 pub fn in_parts(table: &Table, engine: &str) -> Result<Option<u64>, Failure> {
     let (parts, database, name) = match distributed_over(engine) {
         Some([cluster, database, name]) => {
@@ -24,7 +26,7 @@ pub fn in_parts(table: &Table, engine: &str) -> Result<Option<u64>, Failure> {
     Ok(number(table.server.catalog(["sum(rows)"], &from))?.filter(|&rows| rows > 0))
 }
 
-/// The rows that a query sees. `None` if the server refuses to count them.
+/// Returns the number of rows that a query sees, from `count()`. Returns `None` if the server refuses to count them.
 pub fn counted(table: &Table) -> Result<Option<u64>, Failure> {
     number(table.server.texts(["count()"], &table.sql_name()))
 }

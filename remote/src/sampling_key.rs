@@ -1,4 +1,11 @@
-//! Finding a table's sampling key, and checking that a slice of it is a fair sample.
+//! Finds a table's sampling key, and checks that sampling by it is fair.
+//!
+//! ClickHouse's `SAMPLE` clause reads the rows whose `SAMPLE BY` key falls in a range, here called a *slice*. A slice
+//! is a random sample only if the key's values are spread uniformly, as a hash's are. A key that is not a call to a
+//! known hash function is therefore tested, by comparing the numbers of distinct values in several slices.
+//!
+//! Rows that share a key value are sampled together, so one very frequent value can skew an estimate without ever being
+//! drawn. This module also estimates how many rows the most frequent value may have.
 
 use crate::failure::Failure;
 use crate::slices::sample_clause;
@@ -7,27 +14,33 @@ use crate::{Table, row_count};
 use ballparkdb_exec::estimate::SLOTS;
 use std::ops::Range;
 
-/// A key that is not a hash is counted in this many slices of about so many rows.
+/// The number of slices in which the values of a key that is not a known hash are counted.
 const PROBES: u64 = 8;
+/// The approximate number of rows in each of those slices.
 const PROBE_ROWS: u64 = 50_000;
-/// With a slice of so many rows, a key that has a hundredth of the table is noticed.
+/// The rows in the slice that is used to look for a frequent key value. This is enough to notice a value that has a
+/// hundredth of the table's rows.
 const WEIGHING_ROWS: u64 = 200_000;
-/// The slice where a server's limits refuse that one. A key must then have about twice the rows to be noticed.
+/// The rows in that slice if the user's limits refuse the larger one. A value must then be about twice as frequent to
+/// be noticed.
 const FEWER_WEIGHING_ROWS: u64 = 40_000;
-/// A count that is further off than this is taken not to be so by chance.
+/// A count that is more than this many standard deviations from its expected value is not put down to chance.
 const DEVIATIONS: f64 = 4.0;
 
+/// A sampling key that has passed the checks.
 pub struct SamplingKey {
+    /// The key's expression, in ClickHouse's SQL.
     pub sql: String,
-    /// The rows that one value is known or suspected to have.
+    /// The most rows that any one value of the key is known or suspected to have.
     pub heaviest: f64,
 }
 
-/// The cluster, database and table that a `Distributed` table reads.
+/// Parses the cluster, database and table out of a `Distributed(…)` engine's text. Returns `None` for any other engine.
 pub fn distributed_over(engine: &str) -> Option<[String; 3]> {
     let mut text = engine.strip_prefix("Distributed(")?.chars();
     let mut argument = || {
-        let (mut own, mut quote) = (String::new(), None);
+        let mut own = String::new();
+        let mut quote = None;
         loop {
             match (text.next()?, quote) {
                 ('\\', Some(_)) => own.push(text.next()?),
@@ -63,13 +76,16 @@ fn is_hash(key: &str) -> bool {
     is_known.iter().any(|name| function.starts_with(name)) && end == Some(rest.len() - 1)
 }
 
-/// The table's rows in a run of slots, as what follows a `FROM`.
+/// Returns the SQL, to follow a `FROM`, that selects the table's rows in a range of the key's [`SLOTS`] equal
+/// divisions.
 fn slice(table: &Table, key: &str, slots: Range<u64>) -> String {
-    // The slice is a range of the primary key, but `force_primary_key` looks for one only in the `WHERE`.
+    // The `WHERE` is always true. It is there for servers with `force_primary_key`, which do not notice that the
+    // `SAMPLE` clause already restricts the primary key.
     format!("{} {} WHERE ({key}) >= 0", table.sql_name(), sample_clause(slots))
 }
 
-/// Whether slices far apart hold about as many values each, as they do not where the key is a plain id.
+/// Whether evenly spaced slices each hold about the same number of distinct key values. A plain sequential id fails
+/// this test, because all its values fall at the start of the key's range.
 fn is_spread(table: &Table, key: &str) -> Result<bool, Failure> {
     let length = (PROBE_ROWS * SLOTS / table.rows.max(1)).clamp(1, SLOTS / PROBES);
     let mut counts = Vec::new();
@@ -89,7 +105,8 @@ fn is_spread(table: &Table, key: &str) -> Result<bool, Failure> {
 struct Weighing {
     /// The most rows that one value in the slice has.
     most: f64,
-    /// The most rows that the table can have, unless a heavy value lies outside the slice.
+    /// An upper confidence bound on the table's rows, extrapolated from the slice. It does not allow for a very
+    /// frequent value outside the slice.
     table_at_most: f64,
 }
 
@@ -117,8 +134,8 @@ fn weigh(table: &Table, key: &str) -> Result<Weighing, Failure> {
     }
 }
 
-/// The rows that one value of the key may have. If a slice has too few of the table's rows, a heavy value outside
-/// it may have all that are missing.
+/// Estimates the most rows that one value of the key may have. If the slice accounts for fewer rows than the table has,
+/// one frequent value outside the slice may hold all the missing rows.
 fn heaviest(table: &mut Table, key: &str) -> Result<f64, Failure> {
     let mut weighing = weigh(table, key)?;
     // The missing rows may instead be deleted or hidden ones, which the table's parts still list.
@@ -131,7 +148,7 @@ fn heaviest(table: &mut Table, key: &str) -> Result<f64, Failure> {
     Ok((table.rows as f64 - weighing.table_at_most).max(weighing.most).max(1.0).round())
 }
 
-/// The statements that copy a table into one in which each row has a key of its own.
+/// Returns the ClickHouse statements that copy a table into one with a random sampling key for each row.
 fn remedy(columns: &[[String; 2]], database: &str, name: &str) -> String {
     let mut key = String::from("sample_key");
     while columns.iter().any(|[name, _]| *name == key) {
@@ -139,20 +156,21 @@ fn remedy(columns: &[[String; 2]], database: &str, name: &str) -> String {
     }
     let list =
         |each: fn(&[String; 2]) -> String| columns.iter().map(each).collect::<Vec<_>>().join(", ");
-    let (names, definitions) = (
-        list(|[name, _]| identifier(name)),
-        list(|[name, ty]| format!("{} {ty}", identifier(name))),
-    );
-    let (database, old, new) =
-        (identifier(database), identifier(name), identifier(&format!("{name}_sampled")));
+    let names = list(|[name, _]| identifier(name));
+    let definitions = list(|[name, ty]| format!("{} {ty}", identifier(name)));
+    let database = identifier(database);
+    let old = identifier(name);
+    let new = identifier(&format!("{name}_sampled"));
     format!(
         "CREATE TABLE {database}.{new} ({definitions}, {key} UInt64 MATERIALIZED rand64()) \
          ENGINE = MergeTree ORDER BY {key} SAMPLE BY {key}; INSERT INTO {database}.{new} SELECT {names} FROM {database}.{old}"
     )
 }
 
-/// The key, or why there is none to use. `own_key` is what the server lists for the table itself. It corrects the
-/// table's count of rows, if a slice shows that to be too high.
+/// Finds and checks the table's sampling key. The inner error tells the user why the table cannot be sampled.
+///
+/// `own_key` is the key that the server lists for the table itself. For a `Distributed` table, the key of the
+/// underlying table is used instead. If a slice shows `table.rows` to be too high, this function corrects it.
 pub fn find(
     table: &mut Table,
     engine: &str,
@@ -165,12 +183,14 @@ pub fn find(
             table.name
         )));
     }
-    let (server, mut key) = (&table.server, own_key.to_owned());
-    let (mut database, mut name, mut place) =
-        (server.address.database.clone(), table.name.clone(), "in ClickHouse");
+    let server = &table.server;
+    let mut key = own_key.to_owned();
+    let mut database = server.address.database.clone();
+    let mut name = table.name.clone();
+    let mut place = "in ClickHouse";
     if let Some([cluster, local_database, local_name]) = distributed_over(engine) {
-        (database, name) =
-            (Some(local_database).filter(|own| !own.is_empty()).unwrap_or(database), local_name);
+        database = Some(local_database).filter(|own| !own.is_empty()).unwrap_or(database);
+        name = local_name;
         place = "on each shard, and put a Distributed table over the copy";
         let [cluster, database, name] =
             [&cluster, &database, &name].map(|text| literal(text.as_bytes()));

@@ -1,8 +1,9 @@
-//! The server's settings that would cut or alter an answer without a word.
+//! Overrides the server settings that could silently truncate or alter a query's result.
 //!
-//! A user's profile may set any of them, so every query overrides them. A server refuses a setting that it does
-//! not know, so [`agree`] first asks which it has, and then checks that the overrides take effect. Each safe
-//! value is the server's default. That lets a read-only user in, who may repeat a value but not change it.
+//! A user's profile may set any of them, so every query sends a safe value for each. A server refuses a setting that it
+//! does not know, so [`agree`] first asks which settings it has, and then checks that the overrides take effect. Each
+//! safe value is the server's default. That lets a read-only user connect, since such a user may repeat a setting's
+//! value but not change it.
 
 use crate::failure::Failure;
 use crate::request::Server;
@@ -13,8 +14,8 @@ use std::collections::HashMap;
 /// The name of a ClickHouse setting and a value for it. Both are sent as a parameter of the query's URL.
 pub type Setting<'a> = (&'a str, &'a str);
 
-/// The settings that could spoil the very question of which settings there are, each with its safe value. They
-/// are grouped by the version that has them all: any, 21.1, 23.1 and 26.
+/// The settings that could spoil even the query that lists the server's settings, each with its safe value. They are
+/// grouped by the first version that has them all: any version, 21.1, 23.1 and 26.
 const NEEDED_TO_ASK: [&[Setting]; 4] = [
     &[
         ("extremes", "0"),
@@ -49,6 +50,7 @@ const NEEDED_TO_ASK: [&[Setting]; 4] = [
     ],
 ];
 
+/// The remaining settings to override, each with its safe value.
 const OTHERS: &[Setting] = &[
     // These leave rows out, or bring deleted ones back.
     ("timeout_overflow_mode_leaf", "throw"),
@@ -84,19 +86,22 @@ const OTHERS: &[Setting] = &[
     ("date_time_output_format", "simple"),
 ];
 
-/// Before this version, more replicas split a sample by themselves. From it on, the default is 1,000, and has
-/// no effect while parallel reading is off.
+/// A major version, and a setting that is overridden only on servers older than it. Those split a sample among replicas
+/// if the setting is above 1. From that version on, its default is 1,000, and it has no effect while parallel reading
+/// is off.
 const ONE_REPLICA: (u32, Setting) = (25, ("max_parallel_replicas", "1"));
-/// This hides rows as a row policy does. It may be what keeps tenants apart, so it is reported and not overridden.
+/// A setting that hides rows, as a row policy does. It may be what keeps tenants apart, so it is reported to the user
+/// and never overridden.
 const ROW_FILTERS: &str = "additional_table_filters";
 
 /// What `ATTACH` has found out about a server.
 #[derive(Default)]
 pub struct Agreed {
-    /// The first number of its version.
+    /// The server's major version.
     pub version: u32,
-    /// The parameters for each query's URL.
+    /// The settings to send with every query.
     pub overrides: Vec<Setting<'static>>,
+    /// Whether the user's profile hides rows with [`ROW_FILTERS`].
     pub filters_rows: bool,
 }
 
@@ -104,7 +109,8 @@ fn every_setting() -> impl Iterator<Item = Setting<'static>> {
     NEEDED_TO_ASK.into_iter().flatten().chain(OTHERS).copied().chain([ONE_REPLICA.1])
 }
 
-/// The server's version, and the values of those settings that it has, as a query with these overrides sees them.
+/// Returns the server's major version, and the value of each relevant setting that it has, as seen by a query that is
+/// sent with `overrides`.
 fn ask(server: &Server, overrides: &[Setting]) -> Result<(u32, HashMap<String, String>), Failure> {
     let names = every_setting().map(|(name, _)| name).chain([ROW_FILTERS]);
     let names: Vec<String> = names.map(|name| literal(name.as_bytes())).collect();
@@ -130,8 +136,10 @@ fn ask(server: &Server, overrides: &[Setting]) -> Result<(u32, HashMap<String, S
     }
 }
 
-/// Fails if the user cannot log in, or if a setting would keep a value that is not safe.
+/// Works out which overrides to send to this server. Fails if the user cannot log in, or if a setting would keep an
+/// unsafe value.
 pub fn agree(server: &Server) -> Result<Agreed, Failure> {
+    // An older server refuses the newer groups of settings, so they are dropped one by one until it accepts the rest.
     let mut groups = NEEDED_TO_ASK.len();
     let (version, known) = loop {
         match ask(server, &NEEDED_TO_ASK[..groups].concat()) {
@@ -149,13 +157,14 @@ pub fn agree(server: &Server) -> Result<Agreed, Failure> {
         |setting: &Setting<'static>| groups == NEEDED_TO_ASK.len() || !newest.contains(setting);
     let overrides = every_setting().filter(applies).filter(can_be_sent).collect::<Vec<_>>();
 
-    // A proxy may drop parameters that it does not know.
+    // The settings are read again to check that the overrides arrive, because a proxy may drop parameters that it does
+    // not know.
     let (_, values) = ask(server, &overrides)?;
     for (name, safe) in every_setting().filter(applies) {
         if let Some(value) = values.get(name).filter(|value| *value != safe) {
             return Err(error!(
                 Remote,
-                "{} keeps the setting {name} at {value:?}, which could cut or alter an answer; take it \
+                "{} keeps the setting {name} at {value:?}, which could truncate or alter an answer; take it \
                  out of the user's profile, or let any proxy pass settings on",
                 server.address.origin
             )

@@ -1,7 +1,9 @@
-//! The running sums over a slice of a table's sampling key.
+//! Builds the query with which an estimate samples a remote table.
 //!
-//! Rows that share a key are in a slice together or not at all, so the inner query totals each key's rows, and the
-//! outer one sums those totals and their products.
+//! Each round of the estimate reads one *slice*, which is a range of the table's sampling key, with
+//! `SAMPLE … OFFSET …`. Rows that share a key value are in a slice together or not at all, so this is cluster sampling,
+//! with a key value as the sampling unit. The inner query totals each unit's rows. The outer query sums those totals
+//! and their products, from which the estimator computes variances. Only these sums cross the network.
 
 use crate::Selection;
 use crate::fetch::{Decoder, Fetch};
@@ -11,10 +13,12 @@ use ballparkdb_exec::estimate::{ClusterPlan, ClusterSource, SLOTS, Terms};
 use ballparkdb_exec::{Boxed, Context, Expr, External, Rows};
 use std::ops::Range;
 
+/// The query for any slice. Its SQL has a placeholder where the `SAMPLE` clause goes.
 #[derive(Debug)]
 struct Slices(Fetch);
 
-/// As fractions, since a number of rows would apply to each shard; and as ratios, which the server keeps exact.
+/// Returns the `SAMPLE` clause for a range of slots. It gives a fraction of the table, because a number of rows would
+/// apply to each shard separately. The fraction is written as a ratio, which the server keeps exact.
 pub fn sample_clause(slots: Range<u64>) -> String {
     format!("SAMPLE {}/{SLOTS} OFFSET {}/{SLOTS}", slots.end - slots.start, slots.start)
 }
@@ -37,7 +41,8 @@ impl ClusterSource for Slices {
     }
 }
 
-/// What a key's rows add to a term.
+/// Returns the SQL that sums `argument` to the given power over one unit's rows, skipping NULLs. Power 0 counts the
+/// rows.
 fn unit_total(argument: &Value, power: usize) -> String {
     let x = format!("toFloat64({})", argument.sql);
     let product = if power == 0 { "1".into() } else { vec![x; power].join(" * ") };
@@ -49,7 +54,8 @@ fn unit_total(argument: &Value, power: usize) -> String {
 }
 
 impl Selection {
-    /// `outputs` are the terms' arguments, and then the groups' keys. Fails inside with why it cannot be sampled.
+    /// Plans the sampling of this selection's largest table. `outputs` has the terms' arguments, followed by the
+    /// grouping keys. The inner error tells the user why the table cannot be sampled.
     pub fn slices(&self, outputs: &[Expr], terms: &Terms) -> Result<Result<ClusterPlan, String>> {
         let table = self.largest();
         let key = match &table.sampling_key {
@@ -58,8 +64,9 @@ impl Selection {
         };
         let aliases = Aliases::default();
         let scope = self.scope(outputs, Some(&key.sql), &aliases)?;
-        let (mut inner, mut outer, mut decoders) =
-            (Select::new(&aliases), Select::new(&aliases), Vec::new());
+        let mut inner = Select::new(&aliases);
+        let mut outer = Select::new(&aliases);
+        let mut decoders = Vec::new();
         inner.group_by(scope.columns.0[&Scope::UNIT].sql.clone());
         for output in &outputs[terms.arguments..] {
             let key = scope.columns.value(output)?.as_key(output.ty);

@@ -1,4 +1,6 @@
-//! What the server says of one table.
+//! The description of one remote table: its columns, approximate size and sampling key.
+//!
+//! [`Table::describe`] reads these from ClickHouse's `system` tables, and maps each column's type to one of Ballpark's.
 
 use crate::failure::{Failure, unless_refused};
 use crate::request::Server;
@@ -13,19 +15,21 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 pub struct Table {
     pub name: String,
     pub fields: Arc<[Field]>,
-    /// About how many it had when it was described. It is zero for a view, whose rows are costly to count, and
-    /// where the server refuses to tell.
+    /// The approximate number of rows when the table was described. It is zero for a view, whose rows are costly to
+    /// count, and if the server refuses to give a count.
     pub rows: u64,
-    /// For each column, whether it is read as text that has another order than its type.
+    /// For each column, its details if it is read as text and that text sorts differently from the column's real type.
     pub read_as_text: Vec<Option<ReadAsText>>,
     pub(crate) server: Arc<Server>,
+    /// For each column, the SQL that reads it.
     pub(crate) columns: Vec<Value>,
-    /// Its key, or why the table cannot be sampled.
+    /// The table's sampling key, or the reason that the table cannot be sampled.
     pub(crate) sampling_key: Result<SamplingKey, String>,
+    /// Whether a query on the table has failed since it was described.
     is_in_doubt: AtomicBool,
 }
 
-/// A column whose type Ballpark lacks.
+/// A column that is read as text because Ballpark lacks its type.
 #[derive(Debug)]
 pub struct ReadAsText {
     pub column: String,
@@ -35,7 +39,8 @@ pub struct ReadAsText {
 }
 
 impl Table {
-    /// If there is no such table, the names of those that there are.
+    /// Fetches a table's description, blocking while it does. If there is no such table, the inner error lists the
+    /// names of the tables that exist.
     pub(crate) fn describe(
         server: &Arc<Server>,
         name: &str,
@@ -88,7 +93,8 @@ impl Table {
                 None => row_count::counted(&table)?.unwrap_or(0),
             };
         }
-        // A query that reads few rows may be allowed where those that check the key are not.
+        // The user's limits may refuse the queries that check the key, and still allow small exact queries. So a
+        // refusal only keeps the table from being sampled.
         let found = unless_refused(sampling_key::find(&mut table, engine, key, &listed))?;
         table.sampling_key = found.unwrap_or_else(|refusal| {
             Err(format!("the sampling key of {name:?} could not be checked, as {refusal}"))
@@ -104,11 +110,13 @@ impl Table {
         self.columns[column].null.is_some()
     }
 
+    /// Whether both tables come from the same `ATTACH`, so that one remote query can read both.
     pub fn is_beside(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.server, &other.server)
     }
 
-    /// After a query on it failed, which a change to the table may have caused.
+    /// Marks this description as stale. It is called when a query on the table fails, since the table may have been
+    /// altered.
     pub(crate) fn doubt(&self) {
         self.is_in_doubt.store(true, Relaxed);
     }

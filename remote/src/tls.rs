@@ -1,8 +1,9 @@
-//! HTTPS with the certificates of a `CA_FILE`.
+//! HTTPS that trusts the certificates in the `CA_FILE` option of `ATTACH`.
 //!
-//! The usual self-signed certificate, as `openssl req -x509` makes it, is marked as an authority and names its
-//! host only in its subject. The web's rules refuse both, and `ureq` takes no other rules, so this module gives
-//! it a connector with a verifier of our own.
+//! The usual self-signed certificate, as `openssl req -x509` makes it, is marked as a certificate authority and names
+//! its host only in its subject. The Web PKI's rules reject both of those traits, and `ureq` cannot be given other
+//! rules. So this module gives `ureq` a connector with a custom verifier, which relaxes those two rules only for a
+//! certificate that is itself listed in the file.
 
 use ballparkdb_catalog::{Result, error};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -36,7 +37,7 @@ pub fn crypto_provider() -> Arc<CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }
 
-/// Trusts what the file's certificates have signed, and a server that shows a self-signed one of them.
+/// Trusts a certificate that one of the `listed` certificates has signed, or that is self-signed and is itself listed.
 #[derive(Debug)]
 struct Verifier {
     web: Arc<WebPkiServerVerifier>,
@@ -49,7 +50,12 @@ impl Verifier {
         roots.add_parsable_certificates(listed.iter().cloned());
         let web = WebPkiServerVerifier::builder_with_provider(roots.into(), crypto_provider())
             .build()
-            .map_err(|_| error!(File, "the CA_FILE holds no PEM certificate"))?;
+            .map_err(|_| {
+                error!(
+                    File,
+                    "the CA_FILE holds no PEM certificate; name a file with a BEGIN CERTIFICATE block"
+                )
+            })?;
         Ok(Self { web, listed })
     }
 }
@@ -69,6 +75,7 @@ fn has_no_alternative_names(error: &rustls::Error) -> bool {
     )
 }
 
+/// Whether the certificate's subject has `host` as its common name.
 fn has_common_name(certificate: &CertificateDer, host: &ServerName) -> bool {
     let Ok(parsed) = webpki::EndEntityCert::try_from(certificate) else { return false };
     let subject = parsed.subject();
@@ -89,17 +96,18 @@ impl ServerCertVerifier for Verifier {
         ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        let verdict = self.web.verify_server_cert(shown, intermediates, host, ocsp_response, now);
-        let cause = verdict.as_ref().err().and_then(cause_of);
+        let verified = self.web.verify_server_cert(shown, intermediates, host, ocsp_response, now);
+        let cause = verified.as_ref().err().and_then(cause_of);
         if matches!(cause, Some(webpki::Error::UnsupportedCertVersion)) {
             return Err(rustls::Error::General(OLD_VERSION.into()));
         }
-        // The dates are checked before this mark is, so a certificate that has expired gives another error.
+        // `webpki` checks the dates before the authority flag, so an expired certificate gives another error and is
+        // still rejected.
         let is_only_marked_as_authority = matches!(cause, Some(webpki::Error::CaUsedAsEndEntity));
         if !self.listed.iter().any(|one| one[..] == shown[..]) {
-            return verdict;
+            return verified;
         }
-        let named = match verdict {
+        let named = match verified {
             Err(_) if is_only_marked_as_authority => {
                 verify_server_name(&ParsedCertificate::try_from(shown)?, host)
             }
@@ -219,8 +227,8 @@ mod tests {
     use super::*;
     use std::time::Duration;
 
-    /// All are self-signed for `/CN=localhost`, and last a year. The second also lists the name `db.example`,
-    /// and the third is of version 1.
+    /// Three certificates, all self-signed for `/CN=localhost` and valid for a year. The second also lists the name
+    /// `db.example`, and the third is of X.509 version 1.
     const CERTIFICATES: &[u8] = include_bytes!("self_signed.pem");
     const DAY_AFTER_SIGNING: Duration = Duration::from_secs(1798414400);
 

@@ -1,7 +1,8 @@
-//! ClickHouse's `TabSeparated` format.
+//! Reads replies in ClickHouse's `TabSeparated` format.
 //!
-//! A server that fails after it has begun to answer writes its exception where the next row would be, and that
-//! could pass for a row of text. So every query selects [`ROW_END`] last, and a line without it is no row.
+//! A server that fails after it has begun to answer writes its exception where the next row would be, and that could
+//! pass for a row of text. So every query selects the constant [`ROW_END`] as its last column, and a line that does not
+//! end with it is treated as an error.
 
 use crate::limits::MAX_ROW_BYTES;
 use std::borrow::Cow;
@@ -15,7 +16,8 @@ fn unescaped(field: &[u8]) -> Cow<'_, [u8]> {
     if !field.contains(&b'\\') {
         return field.into();
     }
-    let (mut bytes, mut plain) = (field.iter().copied(), Vec::with_capacity(field.len()));
+    let mut bytes = field.iter().copied();
+    let mut plain = Vec::with_capacity(field.len());
     while let Some(byte) = bytes.next() {
         plain.push(match (byte == b'\\').then(|| bytes.next()).flatten() {
             None => byte,
@@ -31,7 +33,8 @@ fn unescaped(field: &[u8]) -> Cow<'_, [u8]> {
     plain.into()
 }
 
-/// The next row's fields, which borrow from `line`. After an error, `line` has what came in place of a row.
+/// Reads the next row's fields, which borrow from `line`, or returns `None` at the end of the reply. After an error,
+/// `line` holds the bytes that came in place of a row.
 pub fn read_row<'a>(
     input: &mut impl BufRead,
     line: &'a mut Vec<u8>,
@@ -44,7 +47,7 @@ pub fn read_row<'a>(
         return Err(io::Error::other("the reply has a line that is not a whole row"));
     };
     let fields = fields.split(|&byte| byte == b'\t');
-    // Our queries give no NULL, but a test for it.
+    // Ballpark's queries never return NULL: a nullable value comes as a non-NULL value and a separate flag.
     if fields.clone().any(|field| field == br"\N") {
         return Err(io::Error::other(
             "a column has an unexpected NULL; if its table was altered, try again",
@@ -56,8 +59,9 @@ pub fn read_row<'a>(
 #[cfg(test)]
 mod tests {
     #[test]
-    fn escapes_are_undone_and_a_cut_row_is_an_error() {
-        let (mut input, mut line) = (&b"a\\tb\\\\n\\0\t\t\\'\t$\n12"[..], Vec::new());
+    fn escapes_are_undone_and_a_truncated_row_is_an_error() {
+        let mut input = &b"a\\tb\\\\n\\0\t\t\\'\t$\n12"[..];
+        let mut line = Vec::new();
         let row = super::read_row(&mut input, &mut line).unwrap().unwrap();
         assert_eq!(row, [&b"a\tb\\n\0"[..], b"", b"'"]);
         assert!(super::read_row(&mut input, &mut line).is_err());

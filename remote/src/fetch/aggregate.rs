@@ -1,4 +1,8 @@
-//! Exact aggregates, as the parts that ClickHouse computes in the same way.
+//! Translates exact aggregates into ClickHouse's SQL.
+//!
+//! ClickHouse's aggregates differ from Ballpark's in how they treat NULL, NaN, empty input and overflow. So each
+//! aggregate is fetched as one or more simpler ones on which the two agree, and a [`Decoder`] combines those into the
+//! result.
 
 use super::Decoder;
 use crate::request::Server;
@@ -6,9 +10,11 @@ use crate::sql::{Select, Value, narrowed, untranslatable};
 use ballparkdb_catalog::{DataType, Result};
 use ballparkdb_exec::aggregate::{Aggregate, Kind};
 
-/// Version 18 garbles its stable variances between shards, and the plain ones cancel digits.
+/// The first major version from which variances are fetched. Version 18 merges its numerically stable variances wrongly
+/// across shards, and its plain variances lose digits to cancellation.
 const FIRST_WITH_VARIANCES: u32 = 20;
 
+/// Adds the columns that compute `aggregate` over `value` to `select`, and returns the decoder that reads them.
 pub fn translate(
     aggregate: &Aggregate,
     value: &Value,
@@ -20,19 +26,18 @@ pub fn translate(
         Some(null) => format!("{function}If(materialize({x}), materialize(NOT {null}))"),
         None => format!("{function}(materialize({x}))"),
     };
-    let (x, count) = (
-        &value.sql,
-        value
-            .null
-            .as_ref()
-            .map_or("count()".into(), |null| format!("countIf(materialize(NOT {null}))")),
-    );
+    let x = &value.sql;
+    let count = value
+        .null
+        .as_ref()
+        .map_or("count()".into(), |null| format!("countIf(materialize(NOT {null}))"));
+    // Selects `sql`, with a flag that makes the result NULL if there are fewer than `least` non-NULL inputs.
     let mut unless_fewer = |least: u8, sql: String| {
         let null = (least > 0).then(|| select.place(format!("({count} < {least})")));
         Decoder::Plain { value: select.place(sql), null, ty }
     };
     Ok(match kind {
-        // As floats, no two NaNs are the same there.
+        // ClickHouse takes no two NaNs as equal, so floats are compared by their bytes.
         Kind::Count if distinct && input.is_float() => unless_fewer(
             0,
             over("uniqExact", &format!("reinterpretAsString({})", value.as_key(input).sql)),
@@ -41,10 +46,8 @@ pub fn translate(
         _ if distinct => return Err(untranslatable(format_args!("{name}(DISTINCT …)"))),
         Kind::Count => unless_fewer(0, count.clone()),
         Kind::Min if input.is_float() => {
-            let (numbers, least) = (
-                over("sum", &format!("NOT isNaN({x})")),
-                over("min", &format!("if(isNaN({x}), inf, {x})")),
-            );
+            let numbers = over("sum", &format!("NOT isNaN({x})"));
+            let least = over("min", &format!("if(isNaN({x}), inf, {x})"));
             unless_fewer(1, format!("if({numbers} = 0, nan, {least})"))
         }
         Kind::Max if input.is_float() => unless_fewer(

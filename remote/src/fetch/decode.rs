@@ -1,11 +1,14 @@
-//! From the fields of a reply to values.
+//! Decodes the text fields of a reply's rows into Ballpark's values.
+//!
+//! One value can take several fields. A nullable value comes with a separate NULL flag, and an exact sum comes in
+//! parts.
 
 use crate::Table;
 use crate::request::Row;
 use ballparkdb_catalog::text::{parse_double, quoted};
 use ballparkdb_catalog::{DataType, Physical, Result, Scalar, Vector, error, power_of_ten};
 
-/// The numbers are places in a row of the reply.
+/// How to read one output column from a row of the reply. Each `usize` is the index of a field in that row.
 #[derive(Clone, Copy, Debug)]
 pub enum Decoder {
     Plain {
@@ -13,7 +16,8 @@ pub enum Decoder {
         null: Option<usize>,
         ty: DataType,
     },
-    /// A sum of 128 bits: ClickHouse's wraps around at 64, and a sum of floats says how often it has.
+    /// An exact 128-bit sum, or the mean derived from it. ClickHouse's integer sum (`wrapped`) wraps around at 64 bits,
+    /// and a floating-point sum of the same values (`rough`) shows how many times it has.
     Total {
         count: usize,
         wrapped: usize,
@@ -27,6 +31,7 @@ fn integer(field: &[u8]) -> Option<i128> {
     str::from_utf8(field).ok()?.parse().ok()
 }
 
+/// Recovers a sum from its low 64 bits and an approximation, by adding the multiple of 2^64 that brings it closest.
 fn unwrapped(wrapped: i128, rough: f64) -> i128 {
     wrapped + ((((rough - wrapped as f64) / 2f64.powi(64)).round() as i128) << 64)
 }
@@ -56,17 +61,28 @@ impl Decoder {
         }
     }
 
+    /// Decodes this column's value from `row`, and appends it to `column`.
     pub fn push(&self, row: &Row, column: &mut Vector, table: &Table) -> Result<()> {
         match *self {
             Self::Plain { null: Some(null), .. } if *row[null] != *b"0" => column.push_null(),
             Self::Plain { value, ty, .. } if ty.physical() == Physical::Bytes => {
                 if ty == DataType::Varchar && str::from_utf8(&row[value]).is_err() {
-                    return Err(error!(Value, "a query on {:?} gave {}, which is not UTF-8 text", table.name, quoted(&row[value])));
+                    return Err(error!(
+                        Value,
+                        "a query on {:?} gave {}, which is not UTF-8 text; leave out or repair those values",
+                        table.name,
+                        quoted(&row[value])
+                    ));
                 }
                 column.push_bytes(&row[value]);
             }
             _ => column.push(&self.number(row).ok_or_else(|| {
-                error!(Remote, "a query on {:?} gave a value that is no {}; if the table was altered, try again", table.name, self.ty())
+                error!(
+                    Remote,
+                    "a query on {:?} gave a value that is not a valid {}; if the table was altered, try again",
+                    table.name,
+                    self.ty()
+                )
             })?),
         }
         Ok(())

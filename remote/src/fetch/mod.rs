@@ -1,4 +1,7 @@
-//! Queries whose rows the cluster computes exactly.
+//! Exact queries that are pushed down to ClickHouse.
+//!
+//! [`Selection::rows`] and [`Selection::groups`] turn a selection into a [`Fetch`], which the executor runs as an
+//! external source of rows. `aggregate` translates the aggregates, and `decode` turns the reply's text into values.
 
 mod aggregate;
 mod decode;
@@ -14,7 +17,7 @@ use ballparkdb_exec::aggregate::Aggregate;
 use ballparkdb_exec::{Boxed, Context, Expr, External, Order, Query, Rows};
 use std::sync::Arc;
 
-/// A query, and how to read each column of Ballpark's from the fields of its reply.
+/// A query in ClickHouse's SQL, with a decoder for each column of its result.
 #[derive(Clone, Debug)]
 pub struct Fetch {
     pub table: Arc<Table>,
@@ -84,7 +87,7 @@ impl External for Fetch {
     }
 }
 
-/// The terms of an `ORDER BY` that puts NULL and NaN where Ballpark does.
+/// Returns the `ORDER BY` terms that sort by `value`, and put NULL and NaN where Ballpark does.
 fn sort_terms(value: &Value, ty: DataType, descending: bool, nulls_first: bool) -> Vec<String> {
     let term = |sql: &str, descending| {
         format!("materialize({sql}){}", if descending { " DESC" } else { "" })
@@ -101,11 +104,14 @@ fn sort_terms(value: &Value, ty: DataType, descending: bool, nulls_first: bool) 
 }
 
 impl Selection {
-    /// Its rows, with these columns. If the order is cut, they are only those that it could keep; its keys are
-    /// places in `sorted`.
+    /// Builds the query for the selection's rows, with these columns. The keys of `order` are indices into `sorted`.
+    ///
+    /// If `order` has an overall `LIMIT`, the sort and the limit are pushed down, so that only the rows which could be
+    /// kept are fetched. The caller must still apply the order and any `OFFSET`.
     pub fn rows(&self, columns: &[Expr], sorted: &[Expr], order: &Order) -> Result<Query> {
         let aliases = Aliases::default();
-        let (scope, mut select) = (self.scope(columns, None, &aliases)?, Select::new(&aliases));
+        let scope = self.scope(columns, None, &aliases)?;
+        let mut select = Select::new(&aliases);
         let decoder = |column: &Expr| {
             let value = scope.columns.value(column)?;
             let null = value.null.map(|null| select.place(format!("materialize({null})")));
@@ -135,10 +141,12 @@ impl Selection {
         Ok(Query::External(Arc::new(Fetch::new(self.largest(), sql, fields, decoders)?)))
     }
 
-    /// A row for each group. The outputs are the aggregates' arguments and then the keys, and so are the columns.
+    /// Builds the query that returns one row for each group. `outputs` has the aggregates' arguments followed by the
+    /// grouping keys, and the result's columns are in the same order.
     pub fn groups(&self, aggregates: &[Aggregate], outputs: &[Expr]) -> Result<Query> {
         let aliases = Aliases::default();
-        let (scope, mut select) = (self.scope(outputs, None, &aliases)?, Select::new(&aliases));
+        let scope = self.scope(outputs, None, &aliases)?;
+        let mut select = Select::new(&aliases);
         let mut decoders = Vec::new();
         for (place, output) in outputs.iter().enumerate() {
             let value = scope.columns.value(output)?;
