@@ -1,4 +1,9 @@
-//! What the caller asked for: an error bound and a confidence level.
+//! The accuracy that a query asks for: an error [`Bound`] and a [`Confidence`] level.
+//!
+//! The level gives the quantile `z` that scales every interval. An estimate looks at its intervals after each round,
+//! and every look is a chance to stop on a wrong one, so `z` also depends on how the looks are used. Where they can
+//! steer the stop, `z` is the boundary of a normal-mixture confidence sequence, whose intervals hold at all rounds at
+//! once.
 
 use crate::Interval;
 use statrs::function::erf::erfc_inv;
@@ -13,18 +18,19 @@ pub struct Confidence {
     looks: Looks,
 }
 
-/// How many chances an interval has to be the one that is reported.
+/// How many chances an interval has to be the one that is reported, which decides how wide it must be.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Looks {
-    /// Its width decides when to stop, and that says little about whether it holds.
+    /// In effect one. The interval's width decides when to stop, and the width says little about whether it holds.
     One,
-    /// Where its ends fall decides, at any round.
+    /// One a round. Sampling stops when the interval's ends fall on one side of a threshold.
     EachRound,
-    /// Someone who sees the intervals chooses when to stop.
+    /// Any number. A user who sees the intervals chooses when to stop.
     Watched,
 }
 
 impl Confidence {
+    /// Returns `None` unless `level` is strictly between 0 and 1.
     pub fn new(level: f64) -> Option<Self> {
         let two_sided = |miss: f64| SQRT_2 * erfc_inv(miss);
         // Asking for the good range, not the bad one, refuses NaN too.
@@ -38,31 +44,34 @@ impl Confidence {
         self.level
     }
 
-    /// The level at which this many intervals must each hold, for all to hold together at this one.
+    /// The Bonferroni correction: the level at which each of this many intervals must hold, so that all hold together
+    /// at the level of `self`.
     #[must_use]
     pub fn shared_by(self, intervals: f64) -> Self {
         let each = || Self::new(1.0 - (1.0 - self.level) / intervals).unwrap_or(self);
         if intervals > 1.0 { Self { looks: self.looks, ..each() } } else { self }
     }
 
-    /// The same level, for intervals that must all hold, so that a user may stop at whichever they like.
+    /// The same level for a confidence sequence, so that a user who watches the intervals may stop at any of them.
     #[must_use]
     pub fn watched(self) -> Self {
         Self { looks: Looks::Watched, ..self }
     }
 
-    /// The same level, for a decision that any round may make, such as which side of a threshold a
-    /// value is on. Each round is one more chance to be wrong, so the intervals must all hold.
+    /// The same level for a decision that any round may make, such as which side of a threshold a value is on. Each
+    /// round is one more chance to be wrong, so the intervals of all rounds must hold together.
     #[must_use]
     pub fn sequential(self) -> Self {
         if self.looks == Looks::One { Self { looks: Looks::EachRound, ..self } } else { self }
     }
 
-    /// The quantile for an interval on `m` rows, with `g` of them unread. A watched one is the boundary of
-    /// a normal mixture, which a random walk ever crosses with the chance of a miss.
+    /// The quantile `z` for an interval on `m` sampled rows, when the share `g` of the population is unread.
+    ///
+    /// For a plain interval it is [`Self::guarded_z`]. For a watched or sequential one it is the normal-mixture
+    /// boundary: the chance that the sample's error ever crosses it is at most `1 - level`.
     pub fn z_at(self, m: f64, g: f64) -> f64 {
         let t = m / (crate::PILOT_ROWS as f64 * g);
-        // The boundary soars below a pilot's size, where there are too few rounds to need that.
+        // The boundary rises steeply for samples smaller than a pilot, but too few rounds are that small to need it.
         let t = if self.looks == Looks::EachRound { t.max(1.0) } else { t };
         match self.looks != Looks::One && t.is_normal() {
             true => ((1.0 + 1.0 / t) * (t.ln_1p() - 2.0 * (1.0 - self.level).ln())).sqrt(),
@@ -75,21 +84,23 @@ impl Confidence {
         self.z
     }
 
-    /// The quantile for intervals. It holds a tenth of the misses back, to pay for stopping at the
-    /// first round that looks good enough.
+    /// The quantile for plain intervals. It leaves only `0.9 (1 - level)` in the tails. The other tenth makes up for
+    /// stopping at the first round whose interval is narrow enough.
     pub fn guarded_z(self) -> f64 {
         self.guarded_z
     }
 }
 
-/// The error allowed. Meeting either part is enough; with neither, no interval meets it.
+/// The error that a query allows. An interval that meets any one part meets the bound. If no part is set, no interval
+/// meets it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Bound {
     /// A share of the true value, above 0 and below 1.
     pub relative: Option<f64>,
-    /// A distance, above 0.
+    /// A distance from the true value, above 0.
     pub absolute: Option<f64>,
-    /// A share of the value that the cell would have with no groups. [`Self::given_total`] applies it.
+    /// A share of the value that the output would have with no `GROUP BY`. It has no effect until [`Self::given_total`]
+    /// converts it to a distance.
     pub of_total: Option<f64>,
 }
 
@@ -102,7 +113,8 @@ impl Bound {
         Self { absolute: Some(e), ..Self::default() }
     }
 
-    /// The bound on a group, given the interval of the ungrouped value. It takes the end nearer zero.
+    /// Converts `of_total` to an absolute bound, given the interval of the ungrouped value. To be safe, the share is
+    /// taken of that interval's end nearer zero.
     #[must_use]
     pub fn given_total(self, low: f64, high: f64) -> Self {
         let nearer = if low * high > 0.0 { low.abs().min(high.abs()) } else { 0.0 };
@@ -111,14 +123,15 @@ impl Bound {
         Self { relative: self.relative, absolute, of_total: None }
     }
 
-    /// How many times too wide the interval is, on its worse side.
+    /// How many times too wide the interval is, on its worse side. It is infinite if the interval has no value.
     pub fn excess(self, Interval { value, low, high }: Interval) -> f64 {
         let (below, above) = self.allowed(value);
         let excess = ((value - low) / below).max((high - value) / above);
         if excess.is_nan() { f64::INFINITY } else { excess }
     }
 
-    /// Whether the value is within the bound of every truth that the interval allows.
+    /// Whether the estimate is within the bound of every true value that the interval allows. An interval that includes
+    /// zero can never meet a relative bound.
     pub fn is_met(self, Interval { value, low, high }: Interval) -> bool {
         let relative = |e: f64| {
             let is_finite = (high - low).is_finite();
@@ -131,7 +144,8 @@ impl Bound {
             || self.absolute.is_some_and(|e| value - low <= e && high - value <= e)
     }
 
-    /// How far below and above `value` an interval may reach.
+    /// How far below and above `value` an interval may reach. A relative error is a share of the true value, and not of
+    /// the estimate, so there is less room towards zero than away from it.
     pub fn allowed(self, value: f64) -> (f64, f64) {
         let e = self.relative.unwrap_or(0.0);
         let inward = value.abs() * e / (1.0 + e);
@@ -147,6 +161,7 @@ impl Bound {
     }
 }
 
+/// What an interval must achieve: to lie within `bound`, at this `confidence`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Goal {
     pub bound: Bound,

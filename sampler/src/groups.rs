@@ -1,11 +1,15 @@
-//! How large a group can be, and still be missing from a sample.
+//! A bound on the size of the groups that a sample may have missed.
+//!
+//! A small group can have no row in the sample, and is then absent from the result. The union bound gives the size
+//! above which that is unlikely to have happened to any group.
 
 use crate::Confidence;
 
-/// At this confidence, no group with more of the `rows` than this is missed, when each row is seen
-/// with this `chance`.
+/// The most rows that a missed group can have, at this confidence, when each of the table's `rows` is sampled with this
+/// `chance`.
 ///
-/// There are at most `N/s` groups of `s` rows or more, and each is missed with probability `g^s`.
+/// There are at most `N/s` groups of `s` rows or more, and each is missed with probability at most `g^s`. The result is
+/// the largest `s` for which the product of the two is above `1 - level`.
 pub fn max_missed_rows(rows: u64, chance: f64, confidence: Confidence) -> u64 {
     let n = rows as f64;
     let log_g = (-chance).ln_1p();

@@ -1,7 +1,18 @@
-//! The interval on a total, from a sample of its rows.
+//! The confidence interval on a total, from a simple random sample of rows.
+//!
+//! It is the normal approximation with the finite-population correction, and one more term:
+//!
+//! ```text
+//! h(D) = z sqrt((g/m) (s² + z² D²/m))
+//! low = N (mean - h(mean - A))        high = N (mean + h(B - mean))
+//! ```
+//!
+//! The `D` term is called the *skewness rule* throughout Ballpark. A sample's variance says nothing about rare extreme
+//! rows that the sample has missed, so each side allows for a few unseen rows at its end of the range `[A, B]`.
 
 use crate::{Confidence, Moments};
 
+/// An estimate, with the ends of its confidence interval.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Interval {
     pub value: f64,
@@ -16,27 +27,27 @@ pub struct Population {
     pub rows: u64,
     /// `A`, the least value that a row can have.
     pub least: f64,
-    /// `B`, the greatest.
+    /// `B`, the greatest value that a row can have.
     pub most: f64,
-    /// The exact total of the rows outside `N`: the tail, outliers, and segments counted whole.
+    /// The exact total of the rows that are not estimated: the table's tail, the take-all stratum, and segments that
+    /// are counted from their zone maps.
     pub known: f64,
     /// Whether every value is 0 or 1.
     pub binary: bool,
-    /// Whether a row's value is itself drawn, from some of its matches. Reading every row then does
-    /// not make the total exact.
+    /// Whether a row's value is itself estimated, from a random subset of its join matches. This is two-stage sampling,
+    /// in which reading every row does not make the total exact.
     pub subsampled: bool,
 }
 
-/// The half-width on the mean, for the side whose end of the range is `reach` away.
+/// `h(D)`: the half-width on the mean, for the side whose end of the range is `reach` away from the mean.
 ///
-/// The second term is the skewness rule. It allows for a few unseen rows at that end, and so also
-/// covers a sample with no hits, all hits or no variance.
+/// Because of the skewness rule, the result is above zero even for a sample with no hits, all hits or no variance.
 fn half_width(z: f64, m: f64, g: f64, variance: f64, reach: f64) -> f64 {
     z * (g / m * (variance + (z * reach).powi(2) / m)).sqrt()
 }
 
 impl Population {
-    /// The totals that are possible at all, whatever the unread rows hold.
+    /// The least and the greatest total that are possible, whatever values the unread rows have.
     pub fn certain(&self, sample: Moments) -> (f64, f64) {
         let sample = if self.subsampled { Moments::default() } else { sample };
         let seen = self.known + sample.sum;
@@ -45,16 +56,18 @@ impl Population {
         (with(self.least), with(self.most))
     }
 
-    /// `1/N`, the weight of the finite-population correction; zero where there is none.
+    /// How much each sampled row lowers the finite-population correction: `1/N`, or zero if there is no correction.
     pub(crate) fn depletion(&self) -> f64 {
         if self.subsampled { 0.0 } else { 1.0 / self.rows as f64 }
     }
 
+    /// The estimated total: the known part, plus `N` times the sample's mean.
     pub fn estimate(&self, sample: Moments) -> f64 {
         self.known + self.rows as f64 * sample.mean()
     }
 
-    /// For a sample of at least one row. It is not yet clipped to what is certain.
+    /// The interval on the total. The sample must have at least one row. The caller clips the ends to
+    /// [`Self::certain`].
     pub fn interval(&self, sample: Moments, confidence: Confidence) -> Interval {
         let n = self.rows as f64;
         let m = sample.rows as f64;
@@ -70,6 +83,7 @@ impl Population {
     }
 }
 
+/// A million rows whose values are 0 or 1, for tests.
 #[cfg(test)]
 pub(crate) const MILLION: Population = Population {
     rows: 1_000_000,

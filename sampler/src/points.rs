@@ -1,25 +1,35 @@
-//! The point space: every table of a join is sampled, and the samples are joined.
+//! The interval for point-space sampling, in which every table of a join is sampled and the samples are joined.
 //!
-//! The joined rows are not independent, as they share sampled rows. The variance accounts for that
-//! with one term for each subset of the tables.
+//! The 1991 paper calls each combination of one row from every table a *point*. The sum over the joined samples,
+//! divided by the product of the sampling fractions, is an unbiased estimate of the sum over the whole join. But joined
+//! rows that share a sampled row are not independent. The variance accounts for that with one term for each subset of
+//! the tables:
+//!
+//! ```text
+//! V = T² - Σ_S G_S Π_{i in S} (q_i - 1) / Π_i f_i q_i
+//! ```
+//!
+//! Here `T` is the estimate, `f_i = m_i/N_i`, `q_i = (m_i - 1)/(N_i - 1)`, and `G_S` is in
+//! [`PointSample::squared_totals`].
 
 use crate::{Confidence, Interval};
 
+/// The sample of one table of the join.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct TableSample {
     pub rows: u64,
     pub sampled: u64,
-    /// The most rows of the joined sample that one row of this table could be in, as far as the other
-    /// samples show.
+    /// The most joined rows that one row of this table could be part of, given the samples of the other tables.
     pub reach: f64,
 }
 
 impl TableSample {
+    /// The sampling fraction, which is the chance that a given row is sampled.
     fn f(&self) -> f64 {
         self.sampled as f64 / self.rows as f64
     }
 
-    /// The chance that a second row is sampled, given a first.
+    /// The chance that a given row is sampled, if it is known that another one is.
     fn q(&self) -> f64 {
         if self.sampled == self.rows {
             1.0
@@ -29,20 +39,21 @@ impl TableSample {
     }
 }
 
-/// A sum over the join of simple random samples, each of two rows or more, or of a whole table.
+/// A sum over the join of simple random samples. Each sample must have at least two rows, or be its whole table.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PointSample {
     pub tables: Vec<TableSample>,
     /// The sum over the joined sample.
     pub sum: f64,
-    /// The least and most that a joined row can add. They include zero.
+    /// The least and the most that one joined row can add. The range includes zero.
     pub range: (f64, f64),
-    /// `G_S`, indexed by the set `S` of tables as bits: group the joined sample by its rows from
-    /// `S`, and sum the squared group totals. Sets with a table that was read whole are not used.
+    /// `G_S` for each set `S` of tables, indexed by the set's bit mask. To compute it, group the joined sample by its
+    /// rows from `S`, and sum the squares of the groups' totals. Sets with a table that was read whole are not used.
     pub squared_totals: Vec<f64>,
 }
 
 impl PointSample {
+    /// The number of points, which is the size of the tables' cross product.
     pub fn points(&self) -> f64 {
         self.tables.iter().map(|table| table.rows as f64).product()
     }
@@ -51,7 +62,7 @@ impl PointSample {
         self.tables.iter().map(|table| table.sampled as f64).product()
     }
 
-    /// The share of the sampled points that count.
+    /// The mean over the sampled points. For a count, it is the share of them that are in the join.
     pub fn share(&self) -> f64 {
         self.sum / self.sampled_points()
     }
@@ -60,11 +71,12 @@ impl PointSample {
         self.tables.iter().map(TableSample::f).product()
     }
 
+    /// The estimated sum over the whole join.
     pub fn estimate(&self) -> f64 {
         self.sum / self.fraction()
     }
 
-    /// The unbiased estimate of the variance, which can be negative.
+    /// The unbiased estimate of the variance of [`Self::estimate`]. It can be negative.
     pub fn variance(&self) -> f64 {
         let term = |(set, squared_totals): (usize, &f64)| {
             let members = self.tables.iter().enumerate().filter(|(i, _)| set >> i & 1 == 1);
@@ -75,9 +87,10 @@ impl PointSample {
             - self.squared_totals.iter().enumerate().map(term).sum::<f64>() / scale
     }
 
-    /// Each side also allows for a few unsampled rows: for rows with the hottest key and the most
-    /// extreme value, and for rows with no match, which a sample of equal rows would never suspect.
-    /// It is not yet clipped to what is certain.
+    /// The interval on the sum. The caller clips the ends to [`Self::certain`].
+    ///
+    /// As in the skewness rule, each side allows for a few unsampled rows of two kinds. The first has the most frequent
+    /// key and the most extreme value. The second has no match, which a sample whose rows all match would not reveal.
     pub fn interval(&self, confidence: Confidence) -> Interval {
         let least = self.tables.iter().min_by(|a, b| a.f().total_cmp(&b.f())).expect("a table");
         let z = confidence.z_at(least.sampled as f64, 1.0 - least.f());
@@ -97,7 +110,7 @@ impl PointSample {
         Interval { value, low: value - below, high: value + above }
     }
 
-    /// The sums that are possible at all.
+    /// The least and the greatest sum that are possible, whatever the unsampled points add.
     pub fn certain(&self) -> (f64, f64) {
         let unread = self.points() - self.sampled_points();
         let with = |value: f64| if unread == 0.0 { self.sum } else { self.sum + unread * value };

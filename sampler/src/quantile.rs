@@ -1,41 +1,53 @@
-//! The interval on a quantile: two order statistics of the sample.
+//! The distribution-free interval on a quantile, whose ends are two order statistics of the sample.
+//!
+//! Of `k` sampled values, the number below the true quantile `q` is about normal, with mean `k q` and variance
+//! `g k q (1 - q)`. So the ends are the values whose ranks are `z` standard deviations to each side of `k q`. After a
+//! join, values have weights and come in clusters. A rank is then a running total of weights, and its variance is
+//! larger.
 
 use crate::{Confidence, Interval};
 
-/// A value that a joined row gave.
+/// One value of a quantile's argument, from one joined row.
 #[derive(Clone, Copy, Debug)]
 pub struct Observation {
     pub value: f64,
-    /// The joined rows that it stands for.
+    /// The number of joined rows that the value stands for.
     pub weight: f64,
-    /// The sampled row that it came from; `None` for a row that was read for certain.
+    /// The number of the sampled row that the value came from, or `None` if its row was read with certainty.
     pub unit: Option<u64>,
 }
 
+/// The values of one group, and the facts about the sample that they came from.
 pub struct QuantileSample<'a> {
-    /// In order of value.
+    /// The values, in ascending order.
     pub observations: &'a [Observation],
-    /// `m`, `m/N`, and `g`.
+    /// `m`, the number of sampled rows.
     pub sampled: u64,
+    /// `m/N`, the sampling fraction.
     pub fraction: f64,
+    /// `g`, the finite-population correction.
     pub unread: f64,
     /// The most weight that one sampled row can have.
     pub heaviest: f64,
 }
 
 impl QuantileSample<'_> {
-    /// In sampled rows: one that was read for certain stands only for itself.
+    /// An observation's weight, in units of sampled rows. A sampled row stands for `N/m` rows and a row that was read
+    /// with certainty only for itself, so the latter is scaled down by `m/N`.
     fn weight(&self, observation: &Observation) -> f64 {
         observation.weight * if observation.unit.is_some() { 1.0 } else { self.fraction }
     }
 
-    /// The variance of the weight that the sample has below the true quantile, before `g`. A row's
-    /// matches come together, and heavy rows may all lie on one side.
+    /// The variance of the sample's weight below the true quantile, without the finite-population correction. `total`
+    /// is the weight of all the observations.
     fn rank_variance(&self, q: f64, total: f64) -> f64 {
         let sampled = self.observations.iter().filter(|one| one.unit.is_some());
         if self.heaviest <= 1.0 {
             return q * (1.0 - q) * sampled.map(|one| one.weight.powi(2)).sum::<f64>();
         }
+        // The matches of one sampled row are drawn together, as a cluster. So the variance is computed by sampled row,
+        // in two ways, and the larger is used: as if each row's matches all fell on one side of the quantile, and as
+        // they are seen to fall. The second is larger when the heavy rows lie mostly on the rarer side.
         let mut below = 0.0;
         let mut parts = Vec::new();
         for one in self.observations {
@@ -53,7 +65,8 @@ impl QuantileSample<'_> {
         f64::max(if_alike, as_seen)
     }
 
-    /// The first value with at least this weight at or below it.
+    /// The first value at which the running total of weights reaches `rank`, or `None` if the rank is outside the
+    /// sample.
     fn at(&self, rank: f64) -> Option<f64> {
         let mut below = 0.0;
         let reached = self.observations.iter().find(|one| {
@@ -63,7 +76,11 @@ impl QuantileSample<'_> {
         reached.filter(|_| rank > 0.0).map(|one| one.value)
     }
 
-    /// `None` with no values, or if it is NaN. An end is infinite where the sample is too small to have it.
+    /// The interval on the quantile `q`. With `interpolates`, the estimate may lie between two values, as for
+    /// `quantile_cont`.
+    ///
+    /// Returns `None` if there are no values, or if the estimate from a partial sample is NaN. An end is infinite if
+    /// the sample is too small to have a value at its rank.
     pub fn interval(&self, q: f64, interpolates: bool, confidence: Confidence) -> Option<Interval> {
         let first = self.observations.first()?.value;
         let last = self.observations.last()?.value;
@@ -95,7 +112,8 @@ impl QuantileSample<'_> {
     }
 }
 
-/// How many times its rows a quantile wants, when its interval is `excess` times too wide.
+/// The factor by which to grow a sample whose interval is `excess` times too wide, given that the width falls as the
+/// square root of the size.
 pub fn quantile_growth(excess: f64) -> f64 {
     excess.powi(2).max(1.25)
 }

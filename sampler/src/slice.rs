@@ -1,16 +1,22 @@
-//! A sample that takes each unit with one chance, as a slice of a hash's range does. Neither the number of units
-//! nor their range is known, so the total is Horvitz and Thompson's, and the range is that of the sample.
+//! The interval on a total under Bernoulli sampling, in which every unit has the same independent chance of being
+//! drawn.
+//!
+//! The cluster design draws such a sample by taking a *slice* of the range of a hash; a unit is all the rows with one
+//! value of the hashed key. The number of units in the population is not known, so the total is the Horvitz-Thompson
+//! estimate: the sample's sum over the chance. No certain range is known either, so the caller assumes one from the
+//! sample.
 
 use crate::stopping::auto::side_size;
 use crate::{Confidence, Goal, Population};
 
+/// The sums of a Bernoulli sample that its interval needs.
 #[derive(Clone, Copy, Debug)]
 pub struct Slice {
-    /// `f`, the chance of each unit.
+    /// `f`, the chance that a unit is in the sample.
     pub fraction: f64,
-    /// The units that it holds, or about that.
+    /// About how many units are in the sample. Only the width of a confidence sequence depends on it.
     pub units: f64,
-    /// The sum of their squared values.
+    /// The sum of the sampled units' squared values.
     pub squares: f64,
     /// The range that a unit's value is assumed to have. It includes zero.
     pub least: f64,
@@ -29,7 +35,7 @@ impl Slice {
 
     /// The fraction that would meet the bound, if the total is `value` and the sample is typical.
     pub fn fraction_for(&self, value: f64, goal: Goal) -> f64 {
-        // With a population of one, the size of a simple random sample is this fraction.
+        // The size formula of simple random sampling gives a fraction when it is applied to a population of one.
         let whole = Population {
             rows: 1,
             least: self.least,

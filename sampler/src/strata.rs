@@ -1,30 +1,34 @@
-//! A total from strata that are sampled apart, each at a rate of its own.
+//! Stratified sampling: the interval on a total whose rows are divided into strata, each sampled at its own rate.
+//!
+//! The strata are sampled independently, so their variances add. [`margins`] gives the interval, and [`sizes`] finds
+//! how many rows each stratum needs for the interval to meet a bound.
 
 use crate::{Confidence, Goal, Moments};
 
+/// One stratum's population and sample.
 #[derive(Clone, Copy, Debug)]
 pub struct Stratum {
     pub rows: u64,
     pub sample: Moments,
-    /// `A` and `B` for its own rows.
+    /// `A` and `B`: the least and the greatest value that a row of this stratum can have.
     pub least: f64,
     pub most: f64,
 }
 
 impl Stratum {
-    /// The variance of its estimated total, from `m` rows.
+    /// The variance that the stratum's estimated total would have with a sample of `m` rows.
     fn variance_at(&self, m: f64) -> f64 {
         let n = self.rows as f64;
         n * self.sample.variance() * (n / m - 1.0)
     }
 
-    /// `D`, below and above.
+    /// The distances `D` from the sample's mean down to `least` and up to `most`.
     pub(crate) fn reaches(&self) -> [f64; 2] {
         [self.sample.mean() - self.least, self.most - self.sample.mean()]
             .map(|reach| reach.max(0.0))
     }
 
-    /// The rows at which the skewness rule takes no more than `allowed` of the half-width.
+    /// The sample size at which the skewness rule alone gives a half-width of `allowed` on the stratum's total.
     fn rows_for_reach(&self, z: f64, reach: f64, allowed: f64) -> f64 {
         let n = self.rows as f64;
         let a = (z * z * reach / allowed).powi(2) * n;
@@ -32,9 +36,11 @@ impl Stratum {
     }
 }
 
-/// How far the interval reaches below and above the estimate. With one stratum it is the usual one.
+/// How far the interval reaches below and above the estimate. With one stratum, the result is that of simple random
+/// sampling.
 ///
-/// The skewness rule allows for a few unseen rows in all, so it takes the stratum where they would weigh most.
+/// The skewness rule allows for a few unseen rows in the whole table, and not in each stratum. So it is applied only to
+/// the stratum in which such rows would change the total most.
 pub fn margins(strata: &[Stratum], confidence: Confidence) -> (f64, f64) {
     let total = |of: fn(&Stratum) -> u64| strata.iter().map(of).sum::<u64>() as f64;
     let sampled = total(|one| one.sample.rows);
@@ -52,10 +58,13 @@ pub fn margins(strata: &[Stratum], confidence: Confidence) -> (f64, f64) {
     unseen.map(|unseen| z * (variance + unseen).sqrt()).into()
 }
 
-/// About the fewest rows of each stratum that meet the bound on a total of `value`. Beyond what each needs for
-/// its range, they are in proportion to `shares`.
+/// Returns about the smallest sample size for each stratum that meets the goal, if the total is `value`.
+///
+/// Each stratum first gets the rows that the skewness rule needs for its range. Beyond those, sizes are in proportion
+/// to `shares`, at a scale that is found by bisection.
 pub fn sizes(strata: &[Stratum], shares: &[f64], value: f64, goal: Goal) -> Vec<f64> {
-    /// Ways to split the half-width between the range and the variance. The best is taken.
+    /// The shares of the half-width that are tried for the skewness rule; the variance gets the rest. The share that
+    /// needs the fewest rows is used.
     const FOR_RANGE: [f64; 4] = [0.15, 0.4, 0.7, 0.97];
     const HALVINGS: usize = 12;
     let z = goal.confidence.guarded_z();

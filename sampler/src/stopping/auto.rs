@@ -1,14 +1,19 @@
-//! The default: Cox's sizing with the skewness rule, topped up until the interval meets the bound.
+//! `METHOD auto`, the default: sequential sampling until the interval meets the bound.
+//!
+//! After each round, the rule solves the interval's formula for the sample size that would just meet the bound. That is
+//! Cox's size with the skewness rule added. It then grows the sample towards that size by a limited factor, and the
+//! interval is tested again. The other rules and designs share the sizing functions that are here.
 
 use super::{Next, QueryFeatures, RowSelection, StoppingRule};
 use crate::points::TableSample;
 use crate::{Goal, Interval, Moments, Population};
 
-/// A round grows the sample by at least this, so that near misses do not take many rounds.
+/// A round grows the sample by at least this factor, so that a near miss does not take many more rounds.
 const LEAST_GROWTH: f64 = 1.05;
-/// And by at most this, as a small sample sizes a large one badly.
+/// A round grows the sample by at most this factor, because a small sample predicts a large size badly.
 const MOST_GROWTH: f64 = 4.0;
-/// Points grow with the square of each table's rows.
+/// The limit for each table of a point-space design. It is lower because doubling two tables' samples gives four times
+/// the points.
 const MOST_POINT_GROWTH: f64 = 2.0;
 
 pub(super) struct Auto;
@@ -35,8 +40,8 @@ impl StoppingRule for Auto {
     }
 }
 
-/// The rows at which one side's half-width on the total falls to `allowed`.
-/// With no `reach` it is equation 5.2 of the 1991 paper.
+/// The sample size at which one side's half-width on the total falls to `allowed`, or `N` if that is less. With a
+/// `reach` of zero, this is equation 5.2 of the 1991 paper.
 pub(crate) fn side_size(
     population: &Population,
     z: f64,
@@ -51,7 +56,7 @@ pub(crate) fn side_size(
     if allowed > 0.0 { ((q + (q * q + 4.0 * p * w).sqrt()) / (2.0 * p)).min(n) } else { n }
 }
 
-/// The rows that would meet the bound, if the sample's mean and variance are the truth.
+/// The sample size that would meet the bound, if the population has the sample's mean and variance.
 pub fn top_up_size(population: &Population, sample: Moments, goal: Goal) -> f64 {
     let (below, above) = goal.bound.allowed(population.estimate(sample));
     let side = |reach, allowed| {
@@ -60,8 +65,8 @@ pub fn top_up_size(population: &Population, sample: Moments, goal: Goal) -> f64 
     side(sample.mean() - population.least, below).max(side(population.most - sample.mean(), above))
 }
 
-/// A size that the total will almost surely need: the top-up size if the truth were the far end of
-/// its interval. It tells early that sampling would cost more than the exact answer.
+/// A sample size that will almost surely be needed: about the [`top_up_size`] if the true total were at the end of its
+/// interval furthest from zero. It shows early on when sampling would cost more than the exact answer.
 pub fn optimistic_size(population: &Population, sample: Moments, goal: Goal) -> f64 {
     let Interval { low, high, .. } = population.interval(sample, goal.confidence);
     let mut variance = sample.variance();
@@ -74,11 +79,13 @@ pub fn optimistic_size(population: &Population, sample: Moments, goal: Goal) -> 
     side_size(population, goal.confidence.guarded_z(), variance, reach, allowed)
 }
 
+/// Limits the `wanted` size to between [`LEAST_GROWTH`] and `most` times the current `rows`.
 fn grown(rows: u64, wanted: f64, most: f64) -> u64 {
     wanted.clamp(LEAST_GROWTH * rows as f64, most * rows as f64).ceil() as u64
 }
 
-/// The next round for a sample of `sampled` out of `rows` that should grow to `wanted`.
+/// The next round for a sample of `sampled` out of `rows` that should grow to `wanted`. A round that would pass half of
+/// the rows reads them all, which costs at most twice as much and is exact.
 pub fn towards(wanted: f64, sampled: u64, rows: u64) -> Next<u64> {
     let now = grown(sampled, wanted, MOST_GROWTH);
     Next::Grow {
@@ -87,8 +94,8 @@ pub fn towards(wanted: f64, sampled: u64, rows: u64) -> Next<u64> {
     }
 }
 
-/// As [`towards`], for a sample that follows only some of each row's matches. It does not go on from half
-/// of the rows to all of them, as that would not make it exact.
+/// As [`towards`], for a sample that follows only some of each row's matches. It does not jump from half of the rows to
+/// all of them, because that would not make such a sample exact.
 pub fn towards_capped(wanted: u64, sampled: u64, rows: u64) -> Next<u64> {
     Next::Grow { now: grown(sampled, wanted as f64, MOST_GROWTH).min(rows), wanted }
 }
@@ -97,7 +104,7 @@ pub(super) fn next(population: &Population, sample: Moments, goal: Goal) -> Next
     towards(top_up_size(population, sample, goal), sample.rows, population.rows)
 }
 
-/// The next round for samples of points whose interval is `excess` times too wide.
+/// The next size of each table's sample in a point-space design whose interval is `excess` times too wide.
 pub fn next_points(tables: &[TableSample], excess: f64) -> Next<Vec<u64>> {
     let sizes = |most: f64| -> Vec<u64> {
         let size = |t: &TableSample| grown(t.sampled, excess * t.sampled as f64, most).min(t.rows);

@@ -1,8 +1,10 @@
-//! Double sampling as Hou, Ozsoyoglu and Dogdu published it in 1991: a pilot, Cox's size, and one
-//! second phase. Equation numbers are the paper's.
+//! `METHOD cox`: double sampling, as Hou, Ozsoyoglu and Dogdu published it in 1991.
 //!
-//! `z` is the normal quantile, `e` the relative error, `c` the variance over the squared mean, `p`
-//! the share of hits, `m1` the pilot's size and `n` the population's.
+//! A pilot estimates the variance, Cox's formula turns that into a sample size, and one second phase reads the
+//! remaining rows. The size is never revised, so the final interval may be wider than the bound.
+//!
+//! Equation numbers and most symbols are the paper's. `z` is the normal quantile, `e` the relative error, `c` the
+//! variance over the squared mean, `p` the share of hits, `m1` the pilot's size and `n` the population's.
 
 use super::{Next, QueryFeatures, RowSelection, Schedule, StoppingRule};
 use crate::points::PointSample;
@@ -46,39 +48,40 @@ impl StoppingRule for Cox {
 
     fn point_refusal(&self, only_counts: bool) -> Option<&'static str> {
         (!only_counts).then_some(
-            "METHOD cox sizes points only for plain counts; use SAMPLING urn or METHOD auto",
+            "with SAMPLING points, METHOD cox estimates only plain counts; use SAMPLING urn or METHOD auto",
         )
     }
 }
 
-/// Equation 4.4: the size if `c` were known, with replacement.
+/// Equation 4.4: the sample size if `c` were known, for sampling with replacement.
 pub fn reference_size(z: f64, e: f64, c: f64) -> f64 {
     (z / e).powi(2) * c
 }
 
-/// Equation 4.6: the size when `c` comes from a pilot, with replacement.
+/// Equation 4.6: the sample size when `c` is estimated from a pilot, for sampling with replacement.
 pub fn double_sampling_size(z: f64, e: f64, c: f64, m1: f64) -> f64 {
     reference_size(z, e, c) * (1.0 + 8.0 * (e / z).powi(2) + c / m1 + 2.0 / m1)
 }
 
-/// Equation 4.6 without replacement: `c (1 - m/n)` for `c`, solved for `m`.
+/// Equation 4.6 for sampling without replacement: `c` is replaced by `c (1 - m/n)`, and the result is solved for `m`.
 fn finite_size(z: f64, e: f64, c: f64, m1: f64, n: f64) -> f64 {
-    // In g = 1 - m/n it reads n (1 - g) = b g + a g².
+    // With g = 1 - m/n, the equation is the quadratic n (1 - g) = b g + a g².
     let a = reference_size(z, e, c) * c / m1;
     let b = double_sampling_size(z, e, c, m1) - a;
     let g = 2.0 * n / (b + n + ((b + n).powi(2) + 4.0 * a * n).sqrt());
     g * (b + a * g)
 }
 
-/// The three terms of equation 4.7, whose sum is the size for zeros and ones, with replacement.
+/// The three terms of equation 4.7. Their sum is the sample size for values that are 0 or 1, with replacement.
 fn binary_terms(z: f64, e: f64, p: f64, m1: f64) -> [f64; 3] {
     [reference_size(z, e, (1.0 - p) / p), 3.0 / (p * (1.0 - p)), (z / e).powi(2) / (p * m1)]
 }
 
-/// Equation 5.3: the size for zeros and ones, without replacement; `n` if it has no real root.
+/// Equation 5.3: the sample size for values that are 0 or 1, without replacement. Returns `n` if the equation has no
+/// real root.
 fn finite_binary_size(z: f64, e: f64, p: f64, m1: f64, n: f64) -> f64 {
-    // Divided through by n², and in the form of the smaller root that cancels no digits: a point
-    // space can have 10^20 points.
+    // A point space can have 10^20 points. So the quadratic is divided through by n², and its smaller root is computed
+    // in the form that avoids cancellation.
     let [x1, x2, x3] = binary_terms(z, e, p, m1);
     let a = (n + x1) / (n * n);
     let b = 1.0 + (2.0 * x1 + x3) / n;
@@ -87,13 +90,16 @@ fn finite_binary_size(z: f64, e: f64, p: f64, m1: f64, n: f64) -> f64 {
     if discriminant >= 0.0 { (2.0 * c / (b + discriminant.sqrt())).min(n) } else { n }
 }
 
-/// Cox's corrections for equations 4.6 and 4.7. One over `e/8` is skipped: it is a first-order
-/// term, and at `p = 0.99` would make a 10% estimate 29% low.
+/// The factor that applies Cox's bias correction for equation 4.6 or, if `p` is given, for equation 4.7.
+///
+/// A correction larger than `e/8` is skipped. The formula is only a first-order term, and at `p = 0.99` it would make
+/// an estimate that should be within 10% come out 29% low.
 fn bias_factor(z: f64, e: f64, p: Option<f64>) -> f64 {
     let correction = (e / z).powi(2) * p.map_or(2.0, |p| 1.0 / (1.0 - p));
     if correction <= (e / 8.0).min(1.0 / 8.0) { 1.0 - correction } else { 1.0 }
 }
 
+/// Sizes the second phase. A pilot with only zeros, or only hits, has no variance to go by, and is doubled instead.
 fn next(population: &Population, pilot: Moments, goal: Goal) -> Next<u64> {
     let n = population.rows as f64;
     let m1 = pilot.rows as f64;
@@ -112,7 +118,7 @@ fn next(population: &Population, pilot: Moments, goal: Goal) -> Next<u64> {
     Next::Grow { now: size, wanted: size }
 }
 
-/// The paper sizes points only for counts.
+/// Sizes the second phase for each table of a point-space design. The paper does this only for counts.
 fn next_points(pilot: &PointSample, goal: Goal) -> Next<Vec<u64>> {
     let tables = || pilot.tables.iter();
     let n = pilot.points();
@@ -124,8 +130,8 @@ fn next_points(pilot: &PointSample, goal: Goal) -> Next<Vec<u64>> {
     let z = goal.confidence.z();
     let e = goal.bound.relative_to(n * p);
     let m = if e == 0.0 { n } else { finite_binary_size(z, e, p, m1, n) };
-    // The second phase is sized as if it made its m - m1 points alone. That, and not the root of
-    // m/n, gives the fractions that the paper prints.
+    // The second phase is sized as if its own rows had to make all the m - m1 further points. That reproduces the
+    // fractions that the paper prints, and taking the root of m/n does not.
     let more = ((m - m1).max(0.0) / n).powf(1.0 / pilot.tables.len() as f64);
     let size = |sampled: u64, rows: u64| rows.min(sampled + (more * rows as f64).ceil() as u64);
     let sizes: Vec<u64> = tables().map(|table| size(table.sampled, table.rows)).collect();

@@ -1,14 +1,18 @@
-//! An empirical Bernstein confidence sequence without replacement. It needs no normal approximation:
-//! its intervals hold at every round at once, for any values in `[A, B]`.
+//! `METHOD finite_sample`: an empirical Bernstein confidence sequence, for sampling without replacement.
 //!
-//! Values are scaled to `u` in `[0, 1]`. Each round places a bet of size `λ`, which may depend only
-//! on the rounds before it.
+//! It needs no normal approximation. Its intervals hold at every round at once, for any values in `[A, B]`, and the
+//! price is a larger sample than `auto` reads.
+//!
+//! Values are scaled to `u` in `[0, 1]`. Each round's rows get a weight `λ`, which the literature calls a *bet*. The
+//! guarantee holds for any bets that depend only on earlier rounds, so each is chosen to make the interval narrow at
+//! about the size where it will meet the bound.
 
 use super::{IntervalKind, Next, QueryFeatures, StoppingRule, auto};
 use crate::{Goal, Moments, Population};
 
+/// A bet must stay well below 1, where its penalty `-ln(1 - λ) - λ` becomes infinite.
 const LARGEST_BET: f64 = 0.75;
-/// A round adds this share of the sample.
+/// Each round adds this share of the rows that have been sampled so far.
 const GROWTH: f64 = 0.1;
 
 pub(super) struct FiniteSample;
@@ -18,6 +22,7 @@ impl StoppingRule for FiniteSample {
         "finite_sample"
     }
 
+    /// Returns the ends of the interval on the total. `rounds` has the sums of the whole sample after each round.
     fn interval_kind(&self) -> IntervalKind {
         IntervalKind::ConfidenceSequence(interval)
     }
@@ -33,7 +38,7 @@ impl StoppingRule for FiniteSample {
 
     fn refusal(&self, query: &QueryFeatures) -> Option<&'static str> {
         query.common_refusal().or(if query.samples_matches {
-            Some("METHOD finite_sample needs all the matches of a simple random sample; use SAMPLING urn")
+            Some("METHOD finite_sample needs every match of each sampled row, and SAMPLING points and walk see only some; use SAMPLING urn")
         } else if query.is_union {
             Some("METHOD finite_sample samples one table, and not a union; use METHOD auto")
         } else {
@@ -57,6 +62,8 @@ fn interval(population: &Population, rounds: &[Moments], goal: Goal) -> (f64, f6
     let deviations =
         |[m, sum, squares]: [f64; 3], k: f64| (squares - 2.0 * k * sum + m * k * k).max(0.0);
     let mut before = [0.0; 3];
+    // Over the rounds, `x` sums the bets times the values, `w` sums their weights on the population's total, and `r`
+    // sums the penalties for variance. The total of `u` is then `(x ± (log_risk + r)) / w`.
     let mut x = 0.0;
     let mut w = 0.0;
     let mut r = 0.0;
@@ -66,10 +73,11 @@ fn interval(population: &Population, rounds: &[Moments], goal: Goal) -> (f64, f6
         if round[0] == 0.0 {
             continue;
         }
+        // `k` and `v` predict the mean and the variance of `u`, from the earlier rounds only.
         let k = (s + 0.5) / (m + 1.0);
         let v = (deviations(before, k) + 0.25) / (m + 1.0);
         let (below, above) = goal.bound.allowed(total(n * k));
-        // With no bound to aim for, it aims at what this round could give.
+        // `h` is the half-width to aim for. With no bound, it is about the narrowest that this round could give.
         let h = match below.min(above) / (n * width) {
             allowed if allowed > 0.0 => allowed,
             _ => (2.0 * log_risk * v / after[0]).sqrt(),
@@ -86,7 +94,7 @@ fn interval(population: &Population, rounds: &[Moments], goal: Goal) -> (f64, f6
     }
 }
 
-/// Rounds stay small, as each new bet uses all that came before.
+/// The next round on the way to `wanted` rows. Rounds are kept small, because a bet can be improved only between them.
 fn grow(wanted: u64, sampled: u64, rows: u64) -> Next<u64> {
     let now = sampled + ((GROWTH * sampled as f64) as u64).max(1);
     Next::Grow { now: if now > rows / 2 { rows } else { now }, wanted: wanted.max(now).min(rows) }

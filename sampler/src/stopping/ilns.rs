@@ -43,7 +43,8 @@ fn dispersion(pilot: Moments) -> Option<f64> {
     (pilot.sum > 0.0).then(|| pilot.plain_variance() / pilot.mean())
 }
 
-/// The first round that finds anything fixes `b`, so the threshold does not move afterwards.
+/// The rule's [`ThresholdTest`](super::ThresholdTest). The first round whose sum is above zero fixes the dispersion
+/// `b`, so the threshold does not move afterwards.
 fn next(
     population: &Population,
     sample: Moments,

@@ -1,12 +1,15 @@
-//! Adaptive sampling, after Lipton, Naughton and Schneider (1990): draw with replacement until the sum of
-//! the values passes a threshold. The improved form is that of Hou, Ozsoyoglu and Dogdu (1991), section 4.2.1.
+//! `METHOD lns`: the adaptive sampling of Lipton, Naughton and Schneider (1990).
+//!
+//! Rows are drawn with replacement until the sum of their values passes a threshold. The threshold depends on the error
+//! bound, the confidence and the largest value that a row can have, so no variance has to be estimated. `ilns` is the
+//! same procedure with a lower threshold.
 
 use super::{Next, QueryFeatures, RowSelection, Schedule, StoppingRule};
 use crate::{Confidence, Goal, Moments, Population};
 
-/// A round covers this share of the draws that are expected to be left.
+/// A round makes this share of the draws that are expected to be needed still.
 const STRIDE: f64 = 0.75;
-/// The last round passes the threshold by at most this share of the sample.
+/// A round adds at least this share of the sample, so the last one may draw about that many rows too many.
 const OVERSHOOT: f64 = 1.0 / 256.0;
 
 pub(super) struct Lns;
@@ -34,9 +37,9 @@ impl StoppingRule for Lns {
 
     fn refusal(&self, query: &QueryFeatures) -> Option<&'static str> {
         query.common_refusal().or(query.match_refusal()).or(if !query.has_only_ungrouped_totals || query.is_union {
-            Some("adaptive sampling gives counts and sums, with no GROUP BY or union; use METHOD auto")
+            Some("METHOD lns and ilns estimate only counts and sums, with no GROUP BY or union; use METHOD auto")
         } else if query.has_absolute_bound {
-            Some("adaptive sampling takes only a relative error; write WITHIN as a percentage, or use METHOD auto")
+            Some("METHOD lns and ilns take only a relative error; write WITHIN as a percentage, or use METHOD auto")
         } else {
             None
         })
@@ -44,23 +47,24 @@ impl StoppingRule for Lns {
 
     fn negative_value_refusal(&self) -> Option<&'static str> {
         Some(
-            "adaptive sampling waits for a sum to grow, so no value may be negative; use METHOD auto",
+            "METHOD lns and ilns sample until a sum reaches a threshold, so no value may be negative; use METHOD auto",
         )
     }
 }
 
-/// The squared normal quantile at `(1 + sqrt(p)) / 2`, for confidence `p`.
+/// The paper's constant `k1`: the squared normal quantile at `(1 + sqrt(p)) / 2`, for confidence `p`.
 pub fn k1(confidence: Confidence) -> f64 {
     Confidence::new(confidence.level().sqrt()).unwrap_or(confidence).z().powi(2)
 }
 
-/// The first stopping condition of the algorithm's figure 1, with `d = 1/e`. No value is above `b`.
+/// The sum at which sampling stops, for relative error `e`, if no value is above `b`. This is the first stopping
+/// condition in the algorithm's figure 1, with `d = 1/e`.
 pub fn threshold(k1: f64, b: f64, e: f64) -> f64 {
     k1 * b * (1.0 / e) * (1.0 / e + 1.0)
 }
 
-/// The next round when `b` stands in the threshold, or `None` once the sum has passed it. While there is no `b`, or
-/// no relative error to aim for, the sample doubles.
+/// Returns the next round for the [`threshold`] with this `b`, or `None` once the sum has passed it. If there is no `b`
+/// yet, or no relative error to aim for, the sample doubles.
 pub(super) fn next_with(
     b: Option<f64>,
     population: &Population,
@@ -76,15 +80,16 @@ pub(super) fn next_with(
     }
 }
 
-/// `None` once the sum has passed the threshold. The second stopping condition is at `rows` draws, where
-/// reading the table exactly costs no more.
+/// Returns the next round, or `None` once the sum has passed the threshold. No value is above `most`.
 ///
-/// Draws come in rounds that shrink as the threshold nears, and not one at a time. No value is above `most`.
+/// The paper draws one row at a time. Here the draws come in rounds, which shrink as the sum nears the threshold. In
+/// place of the paper's second stopping condition, the sample never exceeds `rows` draws, because reading the table
+/// exactly would then cost no more.
 fn next(sample: Moments, threshold: f64, most: f64, rows: u64) -> Option<Next<u64>> {
     let m = sample.rows as f64;
     let missing = threshold - sample.sum;
     let expected = missing / sample.mean();
-    // Too few hits say little about the mean, and so about what is left.
+    // A mean from few hits is unreliable, so a round that relies on it at most doubles the sample.
     let trusted = (STRIDE * expected).min(m);
     let step = (missing / most).max(trusted).max(OVERSHOOT * m).max(1.0);
     let size = |more: f64| (m + more).ceil().min(rows as f64) as u64;

@@ -130,7 +130,9 @@ pub trait StoppingRule: Sync {
 
     /// Why the rule cannot size a point-space sample. `only_counts` says that the outputs are all plain counts.
     fn point_refusal(&self, _only_counts: bool) -> Option<&'static str> {
-        Some("only METHOD auto and cox sample points; use SAMPLING urn")
+        Some(
+            "SAMPLING points works only with METHOD auto or cox; use one of those, or SAMPLING urn",
+        )
     }
 
     /// Why the rule cannot estimate a sum whose values may be negative.
@@ -139,8 +141,8 @@ pub trait StoppingRule: Sync {
     }
 }
 
-/// Gives the next size for one count or sum, or `None` once it has passed its threshold. The `Option<f64>` starts as
-/// `None`, and is the rule's to keep a number in from round to round.
+/// Gives the next size for one count or sum, or `None` once the sum has passed its threshold. The `Option<f64>` is the
+/// rule's own state for that sum. It starts as `None`, and is kept from round to round.
 pub type ThresholdTest = fn(&Population, Moments, &mut Option<f64>, Goal) -> Option<Next<u64>>;
 
 /// When a rule looks at the sample, and what ends the sampling.
@@ -225,11 +227,11 @@ pub struct QueryFeatures {
     /// Whether the rows come from several union branches.
     pub is_union: bool,
     pub has_absolute_bound: bool,
-    /// Whether it says `SAMPLING systematic`.
+    /// Whether the query says `SAMPLING systematic`.
     pub is_systematic: bool,
-    /// Whether it says `SAMPLING partitioned`.
+    /// Whether the query says `SAMPLING partitioned`.
     pub is_partitioned: bool,
-    /// Whether it says `SAMPLING points` or `walk`, which see only some of a sampled row's matches.
+    /// Whether the query says `SAMPLING points` or `walk`, which see only some of a sampled row's matches.
     pub samples_matches: bool,
 }
 
@@ -249,12 +251,13 @@ impl QueryFeatures {
     }
 
     fn partition_refusal(&self) -> Option<&'static str> {
-        self.is_partitioned.then_some("partitions are sized by METHOD auto; leave out METHOD")
+        self.is_partitioned
+            .then_some("SAMPLING partitioned works only with METHOD auto; leave out METHOD")
     }
 
     fn match_refusal(&self) -> Option<&'static str> {
         self.samples_matches
-            .then_some("this method needs all the matches of each sampled row; use SAMPLING urn")
+            .then_some("this METHOD needs every match of each sampled row, and SAMPLING points and walk see only some; use SAMPLING urn")
     }
 }
 

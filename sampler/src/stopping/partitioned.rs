@@ -1,19 +1,21 @@
-//! Greedy allocation over partitions, after Jermaine, Arumugam, Pol and Dobra (2008), section 7.2: each next
-//! row goes to the partition where it cuts the variance most.
+//! The allocation of rows for `SAMPLING partitioned`. It follows the greedy rule of Jermaine, Arumugam, Pol and Dobra
+//! (2008), section 7.2: each further row goes to the partition where it reduces the variance most.
 //!
-//! One more row of a partition cuts it by about `(N s / m)²`. Greedy choices keep that equal everywhere, so
-//! they end with `m` in proportion to `N s`, and a whole round of them is made at once.
+//! One more row from a partition reduces the variance by about `(N s / m)²`. Greedy choices keep that equal in all
+//! partitions, so they end with `m` in proportion to `N s`, which is Neyman allocation. A whole round is therefore
+//! allocated at once. This is not a stopping rule of its own; `METHOD auto` decides when to stop.
 
 use crate::Confidence;
 use crate::strata::Stratum;
 
-/// The first rows of each partition.
+/// The least size of each partition's pilot.
 pub const PILOT_ROWS: u64 = 64;
-/// A deviation within this factor of the table's is taken to be it. Following noise would give fewer rows to
-/// the partitions that came out low, and so bias the total.
+/// A partition's standard deviation is replaced by the pooled one if it is within this factor of it. Such small
+/// differences are mostly noise. Following them would give fewer rows to the partitions whose samples came out low, and
+/// so bias the total.
 const ALIKE: f64 = 1.5;
 
-/// What each partition's size should be in proportion to.
+/// Returns `N s` for each partition, to which its sample size should be proportional.
 pub fn shares(partitions: &[Stratum], confidence: Confidence) -> Vec<f64> {
     // As in the interval, a partition may hold a few unseen rows at the end of its range.
     let variance = |one: &Stratum| {
@@ -45,11 +47,11 @@ mod tests {
         let partitions = [(1_000_000, 100.0), (9_000_000, 1.0), (5_000_000, 4.0)].map(partition);
         let mut sizes = [1.0f64; 3];
         for _ in 0..100_000 {
-            let cut = |&at: &usize| {
+            let reduction = |&at: &usize| {
                 let Stratum { rows, sample, .. } = partitions[at];
                 (rows as f64).powi(2) * sample.variance() / (sizes[at] * (sizes[at] + 1.0))
             };
-            let best = (0..3).max_by(|a, b| cut(a).total_cmp(&cut(b))).unwrap();
+            let best = (0..3).max_by(|a, b| reduction(a).total_cmp(&reduction(b))).unwrap();
             sizes[best] += 1.0;
         }
         let shares = shares(&partitions, Confidence::new(0.95).unwrap());

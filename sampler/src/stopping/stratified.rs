@@ -1,12 +1,16 @@
-//! Tuning a sample to a workload, after Chaudhuri, Das and Narasayya (2007).
+//! `METHOD stratified`, and the allocation of a sample that is tuned to a workload. Both follow Chaudhuri, Das and
+//! Narasayya (2007), "Optimized Stratified Sampling for Approximate Query Processing".
 //!
-//! The *fundamental regions* are the sets of rows that no query of the workload tells apart. The workload is
-//! *lifted* to the queries that may come: one like `Q` takes each of its rows with chance δ, and each other
-//! row with chance γ. Rows go to the regions so as to minimise those queries' mean squared relative error.
+//! The strata are the *fundamental regions*: the largest sets of rows that no query of the workload tells apart. Future
+//! queries will not be exactly those of the workload, so each query `Q` is *lifted* to a distribution of similar ones.
+//! A similar query selects each row of `Q` with chance δ, and each other row with chance γ. The sample's rows are
+//! allocated to the regions so as to minimise the mean squared relative error of those queries.
+//!
+//! The size is fixed by `CREATE SAMPLE`, so the stopping rule itself only says that the first round is the last.
 
 use super::{QueryFeatures, Schedule, StoppingRule};
 
-/// The rule's name. An estimate that uses a tuned sample unasked also reports this as its method.
+/// The rule's name. An estimate for which the engine chose a tuned sample also reports this as its method.
 pub const NAME: &str = "stratified";
 
 pub(super) struct Stratified;
@@ -25,29 +29,37 @@ impl StoppingRule for Stratified {
     }
 }
 
-/// A variance needs two rows.
+/// The smallest sample of a region, because a variance needs two rows.
 const FEWEST_ROWS: f64 = 2.0;
-/// At 1 a query gains as many rows as it loses, and nearly the whole sample goes to find those. At 2 little does.
+/// The default γ is `1 - δ` times this power of the ratio of selected to unselected rows. With a power of 1, a lifted
+/// query would gain as many rows as it loses, and nearly the whole sample would be spent on finding them. With 2, very
+/// little would.
 const GAMMA_POWER: f64 = 1.5;
 
+/// How closely future queries are expected to follow those of the workload.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Lifting {
+    /// δ, the chance that a similar query selects a row that the workload's query selects.
     pub delta: f64,
-    /// If not given, it leaves about half of the rows for what no query selects.
+    /// γ, the chance that it selects any other row. The default leaves about half of the sample for the rows that no
+    /// query selects.
     pub gamma: Option<f64>,
 }
 
-/// A region, as one aggregate of one query sees it. For a count each value is 1.
+/// A region as one aggregate of one query sees it. For a count, every value is 1.
 #[derive(Clone, Copy, Debug)]
 pub struct Region {
+    /// Whether the query selects the region's rows.
     pub is_selected: bool,
     pub rows: f64,
-    /// The sums of its values' magnitudes, and of their squares.
+    /// The sum of the absolute values in the region.
     pub magnitudes: f64,
+    /// The sum of their squares.
     pub squares: f64,
 }
 
-/// Each region's `α` for the query. With `k` rows of a region, it adds `α / k` to the error.
+/// Returns each region's `α` for one query. A region from which `k` rows are sampled adds `α / k` to the mean squared
+/// relative error.
 pub fn alphas(regions: &[Region], Lifting { delta, gamma }: Lifting) -> impl Iterator<Item = f64> {
     let rows = |is_selected| {
         regions.iter().filter(|one| one.is_selected == is_selected).map(|one| one.rows).sum::<f64>()
@@ -57,7 +69,7 @@ pub fn alphas(regions: &[Region], Lifting { delta, gamma }: Lifting) -> impl Ite
     let chance = move |region: &Region| if region.is_selected { delta } else { gamma };
     let expected: f64 = regions.iter().map(|region| chance(region) * region.magnitudes).sum();
     regions.iter().map(move |region| {
-        // The paper's, with the spread of a region's values, which it takes to be equal.
+        // The paper takes all of a region's values to be equal. This is its formula with their variance added.
         let spread = region.rows * region.squares * chance(region)
             - (chance(region) * region.magnitudes).powi(2);
         let alpha = spread.max(0.0) / expected.powi(2);
@@ -65,11 +77,13 @@ pub fn alphas(regions: &[Region], Lifting { delta, gamma }: Lifting) -> impl Ite
     })
 }
 
-/// The paper's lemma 7: `k` rows in proportion to the root of each region's `α`. A region has at least two,
-/// and at most all of its `rows`; what that leaves goes to the others.
+/// Allocates `k` sampled rows to the regions in proportion to the square roots of their `alphas`, as in the paper's
+/// lemma 7. A region gets at least two rows and at most all of its `rows`, and the other regions make up the
+/// difference.
 pub fn allocate(alphas: &[f64], rows: &[f64], k: f64) -> Vec<f64> {
     const HALVINGS: usize = 60;
-    // Where nothing is to be gained, as for counts with δ = 1 and γ = 0, rows go in proportion to size.
+    // Every `α` can be zero, as for counts with δ = 1 and γ = 0. The tiny second term of each share then allocates the
+    // rows in proportion to the regions' sizes.
     let all_roots = alphas.iter().map(|alpha| alpha.sqrt()).sum::<f64>();
     let all_rows = rows.iter().sum::<f64>();
     let share = |(alpha, rows): (&f64, &f64)| {
