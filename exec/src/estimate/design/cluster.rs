@@ -1,5 +1,12 @@
-//! Sampling rows that are held elsewhere. Their source puts each *unit* of rows in a slot by a hash, and gives the
-//! sums over any run of slots. The sample is a run from a seeded slot on, and each round extends it.
+//! Cluster sampling of a table on another server, which computes the sums itself so that no rows are transferred.
+//!
+//! The server hashes each row's sampling key to one of [`SLOTS`] *slots*. The rows that share a key are always drawn
+//! together, so they form one cluster, which is called a *unit* here. The sample is a range of slots that starts where
+//! the seed says, and each round extends that range. Every unit thus has the same chance of being drawn, and totals are
+//! Horvitz-Thompson estimates (see [`Slice`]).
+//!
+//! Unlike the local designs, this one has no certain range for the skewness rule. It assumes one from the units that it
+//! has seen, and reports that [`Assumption`] so that the user can be warned.
 
 use super::{DesignCosts, DesignPlan, Sample, SamplingDesign};
 use crate::estimate::accumulate::bounds::Bounds;
@@ -18,31 +25,43 @@ use ballparkdb_sampler::stopping::auto;
 use ballparkdb_sampler::{Confidence, Goal, max_missed_rows};
 use std::fmt::Debug;
 
-/// Few enough that a hash of 32 bits fills each evenly.
+/// The number of slots. There are few enough that a 32-bit hash fills them evenly.
 pub const SLOTS: u64 = 1 << 30;
 
-/// What a source must sum.
+/// The sums that a [`ClusterSource`] must compute.
 pub struct Terms {
+    /// The number of distinct arguments that the aggregates have.
     pub arguments: usize,
-    /// Each is an argument and a power. It is zero where the argument is NULL.
+    /// Each term, as the index of an argument and the power to raise it to. A term is zero where its argument is NULL.
     pub terms: Vec<(usize, usize)>,
+    /// The pairs of terms whose products are summed.
     pub pairs: Vec<(usize, usize)>,
 }
 
+/// A remote table that can sum the rows in any range of slots.
 pub trait ClusterSource: Debug + Send + Sync {
+    /// The line that `EXPLAIN` shows for the source.
     fn describe(&self) -> String;
-    /// A row for each group, with its keys and then floats. Over its units, those are the sum of each term and of each
-    /// pair's product, the least and greatest of each term, and the most rows.
+    /// Sums the units in these slots. Each term is first totalled within each unit and group.
+    ///
+    /// The result has a row for each group: its keys, and then these floats, each taken over the group's units:
+    ///
+    /// 1. the sum of each term's total;
+    /// 2. for each pair of terms, the sum of the product of their totals;
+    /// 3. for each term, its least and its greatest total;
+    /// 4. the most rows in one unit.
     fn read<'a>(&'a self, slots: std::ops::Range<u64>, context: &'a Context) -> Boxed<'a, Rows>;
 }
 
+/// The plan of a cluster design.
 #[derive(Debug)]
 pub struct ClusterPlan {
     pub source: Box<dyn ClusterSource>,
+    /// The table's name, for `EXPLAIN`.
     pub name: String,
-    /// About how many rows the source has. It only scales the sizes.
+    /// About how many rows the table has. This converts between sample sizes and slots; no estimate is scaled by it.
     pub rows: u64,
-    /// The rows that a unit is known or suspected to have, which a sample may well not meet.
+    /// The most rows that one unit is known or suspected to have. The sample may well miss that unit.
     pub heaviest_unit: f64,
 }
 
@@ -67,15 +86,17 @@ impl DesignPlan for ClusterPlan {
     }
 }
 
-/// What an interval takes a unit to hold at most, for want of a known range.
+/// The limits on one unit that the intervals assume, because no certain range is known.
 #[derive(Clone, Debug)]
 pub struct Assumption {
+    /// The most rows that a unit is assumed to have.
     pub rows: f64,
-    /// An output, and the range of a unit's total of a value that it sums.
+    /// For each output that sums values: its index, and the least and greatest total that a unit is assumed to have.
     pub totals: Vec<(usize, f64, f64)>,
 }
 
 impl Measures {
+    /// Describes these sums for a [`ClusterSource`].
     pub fn to_terms(&self) -> Terms {
         let terms = self
             .arguments
@@ -86,21 +107,25 @@ impl Measures {
     }
 }
 
+/// The sums over the slots that have been read so far.
 struct ClusterDesign<'a> {
     plan: &'a ClusterPlan,
     cells: &'a Cells,
     request: Request,
-    /// The sample's size, in rows and in slots.
+    /// The sample's nominal size in rows. The number of rows that its slots really hold varies by chance.
     size: u64,
+    /// The number of slots that have been read.
     slots: u64,
     keys: GroupKeys,
-    /// By group, and for all of them.
+    /// The sums of each group, one group after another.
     sums: Vec<f64>,
+    /// The same sums over all the groups together.
     all: Vec<f64>,
-    /// Each term's extremes in a unit, and the most rows of one, as seen so far.
+    /// For each term, the range of the totals that have been seen in one unit.
     extremes: Vec<Range>,
+    /// The most rows that have been seen in one unit.
     most_rows: f64,
-    /// Its `of_term` are those, in a unit that may be heavier.
+    /// The assumed bounds. Their `of_term` is `extremes`, scaled up to a unit of [`Self::heaviest`] rows.
     bounds: Bounds,
     reservation: Reservation,
 }
@@ -125,14 +150,17 @@ impl<'a> ClusterDesign<'a> {
         }
     }
 
+    /// The chance that a unit is in the sample.
     fn fraction(&self) -> f64 {
         self.slots as f64 / SLOTS as f64
     }
 
+    /// The most rows that a unit is assumed to have.
     fn heaviest(&self) -> f64 {
         self.most_rows.max(self.plan.heaviest_unit)
     }
 
+    /// Adds a chunk of the result of [`ClusterSource::read`] to the sums, and widens the assumed bounds.
     fn add(&mut self, chunk: &Chunk) -> Result<()> {
         let (keys, numbers) = chunk.columns.split_at(self.cells.estimands.keys().len());
         let width = self.all.len();
@@ -144,7 +172,7 @@ impl<'a> ClusterDesign<'a> {
                 self.all[slot] += sum;
             }
         }
-        // The extremes of no rows mean nothing.
+        // A result row that summarises no rows has meaningless extremes, so it is skipped.
         let seen = |column: &Vector| {
             let rows = column.floats().iter().zip(numbers[numbers.len() - 1].floats());
             rows.filter(|(_, rows)| **rows > 0.0)
@@ -162,6 +190,7 @@ impl<'a> ClusterDesign<'a> {
         self.reservation.resize(size_of_val(&self.sums[..]))
     }
 
+    /// Reads further slots until the sample's nominal size is `size` rows.
     async fn read_slots(&mut self, size: u64, context: &Context) -> Result<()> {
         let slots =
             (u128::from(size) * u128::from(SLOTS)).div_ceil(self.plan.rows.max(1).into()) as u64;
@@ -281,13 +310,15 @@ impl Sample for ClusterDesign<'_> {
     }
 }
 
+/// The estimator for one group, or for all of them together.
 struct Group<'a> {
     sample: &'a ClusterDesign<'a>,
     sums: &'a [f64],
 }
 
 impl Group<'_> {
-    /// `None` while no unit has given some term a value, as nothing is then known of its range.
+    /// The sums of a form's values, with their assumed range. Returns `None` if every unit so far has given the form's
+    /// terms zero, because nothing is then known about that range.
     fn of_form(&self, form: &Form) -> Option<Slice> {
         let measures = self.measures();
         let sample = self.sample;
@@ -305,6 +336,7 @@ impl Group<'_> {
         })
     }
 
+    /// Asks for a round on the way to `wanted` rows. `least` is the optimistic size.
     fn raise(&self, wanted: f64, least: f64, required_size: &mut RequiredSampleSize) {
         let ClusterDesign { size, plan, .. } = self.sample;
         required_size.raise(0, auto::towards(wanted, *size, plan.rows), least as u64);

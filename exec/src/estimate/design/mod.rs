@@ -22,14 +22,15 @@ pub mod tuned;
 use super::accumulate::bounds::Bounds;
 use super::driver::EstimateRun;
 use super::interval::estimator::{Estimator, RequiredSampleSize};
-use super::{Assumption, Cells, ClusterPlan, SimpleRandomPlan, Split};
+use super::{Assumption, Cells, SimpleRandomPlan, Split};
 use crate::{Boxed, Context, Explain, Query, Rebinder, TableScan};
 use ballparkdb_catalog::Vector;
 use ballparkdb_sampler::Confidence;
 use std::sync::Arc;
 
-/// The estimated cost of a round apart from its rows, and of building one cell's interval, in nanoseconds.
+/// The estimated cost of a round apart from its rows, in nanoseconds.
 const ROUND_COST: f64 = 4000.0;
+/// The estimated cost of building one cell's interval, in nanoseconds.
 const CELL_COST: f64 = 800.0;
 
 /// The plan of whichever design the planner chose.
@@ -38,12 +39,6 @@ pub struct Design(Box<dyn DesignPlan>);
 impl Design {
     pub fn new(plan: impl DesignPlan + 'static) -> Self {
         Self(Box::new(plan))
-    }
-
-    /// The same as [`Self::new`].
-    #[allow(non_snake_case)]
-    pub fn Cluster(plan: ClusterPlan) -> Self {
-        Self::new(plan)
     }
 }
 
@@ -78,7 +73,7 @@ pub trait DesignPlan: Send + Sync {
         None
     }
 
-    /// The plan, if it samples driving tables. Advice about indexes applies only to such plans.
+    /// Returns this plan if it samples driving tables. Advice about indexes applies only to such plans.
     fn as_simple_random(&self) -> Option<&SimpleRandomPlan> {
         None
     }
@@ -100,7 +95,8 @@ fn sample_heading(scan: &TableScan) -> String {
 /// A sample has *parts*, each with a size of its own: the tables of a point-space design, the strata of a stratified
 /// one, or a simple random design's common rows and each of its rare groups. Every list of sizes is by part.
 pub(crate) trait SamplingDesign: Sample + DesignCosts + Send {
-    /// Builds what the rounds need, such as indexes, and settles [`Sample::bounds`]. It is called once, first.
+    /// Builds what the rounds need, such as indexes, and computes [`Sample::bounds`]. It is called once, before the
+    /// first round.
     fn prepare<'a>(&'a mut self, _: &'a Context) -> Boxed<'a, ()> {
         Box::pin(async { Ok(()) })
     }
@@ -119,7 +115,7 @@ pub(crate) trait SamplingDesign: Sample + DesignCosts + Send {
         context: &'a Context,
     ) -> Boxed<'a, ()>;
 
-    /// Changes the sizes that the cells asked for after a round, where the procedure prescribes other ones.
+    /// Replaces the sizes that the cells asked for after a round, if the sampling procedure prescribes other ones.
     fn overrule(&mut self, _: &mut RequiredSampleSize) {}
 
     /// Adapts the design before the next round, given the groups that are `finished`. It may spend up to `budget`
@@ -166,7 +162,7 @@ pub(crate) trait DesignCosts {
     }
 }
 
-/// What a design has found in its complete rounds. This is all that building the intervals needs of it.
+/// What a design has found in its complete rounds. The interval builder sees a design only through this trait.
 pub(crate) trait Sample: Sync {
     /// The rows that can be drawn from each part.
     fn populations(&self) -> Vec<u64>;
@@ -199,7 +195,7 @@ pub(crate) trait Sample: Sync {
         0
     }
 
-    /// Whether the keys can have no values but those of the groups that were seen.
+    /// Whether it is certain that no group was missed, because the keys can have no values but those that were seen.
     fn has_seen_every_group(&self) -> bool {
         false
     }

@@ -1,7 +1,12 @@
-//! Points: sample every table, and join the samples. It needs no index on the join's keys.
+//! Point-space sampling, which SQL calls `SAMPLING points`: every table of a join is sampled, and the samples are
+//! joined. The design is that of Hou, Ozsoyoglu and Dogdu (1991), and it needs no index on the join's keys.
 //!
-//! Each table draws row numbers, so a table may meet itself: two block samples of one shuffle would
-//! overlap in clumps. A round joins the whole samples afresh.
+//! Each round grows every table's sample, and then joins the whole samples again. Joined rows that share a sampled row
+//! are correlated, so the variance needs their totals grouped by the sampled rows of each subset of the tables.
+//! [`GroupTotals`] collects those, and [`PointSample`] turns them into an interval. There is no `GROUP BY`.
+//!
+//! Rows are drawn singly, and never in blocks. In a self-join, two block samples of the same shuffled table would
+//! overlap in clumps, and the intervals would be far too narrow.
 
 use super::{
     Design, DesignCosts, DesignPlan, Sample, SamplingDesign, sample_heading, systematic,
@@ -30,38 +35,46 @@ const ROW_COST: f64 = 80.0;
 /// The fallback design takes over once the remaining rounds would cost this many times as much as starting it.
 const SIMPLE_RANDOM_TAKEOVER: f64 = 4.0;
 
+/// The plan of a point-space design.
 #[derive(Debug)]
 pub struct PointsPlan {
+    /// The tables that are sampled. A table that is joined to itself appears once for each use.
     pub scans: Vec<Arc<TableScan>>,
-    /// Joins the scans. Its outputs are the arguments, two weights, and then each scan's origin.
+    /// Joins the scans. Its outputs are the aggregates' arguments, two weights, and then each scan's origin, which is
+    /// the number of the sampled row that a joined row came from.
     pub pipeline: Arc<Pipeline>,
-    /// Both directions of each equality between two scans, and then the edges that have no key.
+    /// Both directions of each equality between two scans, followed by any edges that have no key.
     pub edges: Vec<KeyEdge>,
-    /// The estimated time for each sampled row, beyond drawing and hashing it.
+    /// The estimated time for each sampled row beyond drawing and hashing it, in nanoseconds.
     pub row_cost: f64,
-    /// The estimated time that the joins' pairs would take if every row were sampled.
+    /// The estimated time to join the tables if every row were sampled, in nanoseconds.
     pub pair_cost: f64,
-    /// Whether rows count for a fraction, as the repeated rows of an intersection do.
+    /// Whether a row can have a fractional weight, as the duplicate rows of an `INTERSECT` do.
     pub is_fractional: bool,
-    /// The urn that takes over if the points prove to need many rows. It is slow to start, as it reads
-    /// all but one table whole, but it follows only some of each row's pairs.
+    /// The simple random design that takes over if this one turns out to need many rows. It is slow to start, because
+    /// it reads all but one table in full, but it follows only some of each row's matches.
     pub fallback: Option<SimpleRandomPlan>,
 }
 
-/// A row of one table finds the rows of another by key.
+/// An edge of the join graph, along which a row of one table finds its matches in another. The edges are used to bound
+/// the number of joined rows that one row can be part of.
 #[derive(Debug)]
 pub struct KeyEdge {
-    /// `None` for an edge with no key, from any table. It finds every row that passes, which is the only
-    /// certain bound on the matches of an inequality: the most that were seen says nothing of the rest.
+    /// The index of the scan that the edge starts at, or `None` for an edge with no key, which starts at any scan.
+    ///
+    /// An edge with no key is taken to match every row of `to` that passes its filter. That is the only certain bound
+    /// for a join on an inequality, where the most matches seen so far says nothing about the other rows.
     pub from: Option<usize>,
+    /// The index of the scan in which the matches are found.
     pub to: usize,
-    /// Gives the keys of the rows of `to`.
+    /// Outputs the join key of each row of `to`.
     pub keys: Arc<Pipeline>,
     pub nulls_match: bool,
 }
 
 impl PointsPlan {
-    /// The most joined rows that a row of `table` could be in, given each edge's most frequent key.
+    /// The most joined rows that one row of `table` could be part of. `top_frequencies` has the count of each edge's
+    /// most frequent key, and these are multiplied along a spanning tree of the join graph.
     fn reach(&self, table: usize, top_frequencies: &[f64]) -> f64 {
         let mut reached = 1u32 << table;
         let mut reach = 1.0;
@@ -89,7 +102,8 @@ impl DesignPlan for PointsPlan {
     fn run<'a>(&'a self, run: EstimateRun<'a>) -> Boxed<'a, ()> {
         Box::pin(async move {
             let mut points = run.driver(PointSpaceDesign::new(self, &run.plan.cells, run.request));
-            // If a deadline interrupted the fallback, its answer would be worse than the one that it replaced.
+            // The fallback's answer replaces the one so far. If the deadline interrupted it early, the result would get
+            // worse, so it is used only if there is ample time to start it.
             let fallback = self.fallback.as_ref().filter(|simple| {
                 Throughput::default()
                     .exact_fits(SIMPLE_RANDOM_TAKEOVER * simple.startup_cost, &run.context.task)
@@ -141,7 +155,8 @@ struct PointSpaceDesign<'a> {
     tables: Vec<TableSample>,
     /// Each term's sum over the joined sample.
     sums: Vec<f64>,
-    /// By set of tables, then by pair of terms: what `G_S` is for a term and itself.
+    /// The sums of products from which the variance's `G_S` is computed for any form. They are indexed by the bit mask
+    /// of the set `S` of tables, and then by pair of terms.
     products: Vec<Vec<f64>>,
 }
 
@@ -183,6 +198,7 @@ impl<'a> PointSpaceDesign<'a> {
         }
     }
 
+    /// The sums of a form's values, as the `sampler` crate needs them for an interval.
     fn of_form(&self, form: &Form) -> PointSample {
         let measures = &self.reader.measures;
         let Range { low, high, .. } = self.bounds.of_form(measures, form);
@@ -198,6 +214,7 @@ impl<'a> PointSpaceDesign<'a> {
         }
     }
 
+    /// Passes the next size of each table's sample on to `required_size`.
     fn raise(&self, next: Next<Vec<u64>>, required_size: &mut RequiredSampleSize) {
         for table in 0..self.tables.len() {
             let own = match &next {
@@ -208,10 +225,12 @@ impl<'a> PointSpaceDesign<'a> {
         }
     }
 
+    /// Whether some table has no rows to draw, which makes the join empty.
     fn is_empty(&self) -> bool {
         self.draws.iter().any(|draw| draw.rows == 0)
     }
 
+    /// For each edge, the number of sampled rows of its target table that have the most frequent key.
     async fn top_frequencies(
         &self,
         morsel_sources: &Samples,
@@ -261,6 +280,7 @@ impl<'a> PointSpaceDesign<'a> {
         Ok(())
     }
 
+    /// How far the interval reaches below and above the estimate.
     fn margins_of(&self, sample: &PointSample, goal: Goal) -> (f64, f64) {
         let Interval { value, low, high } = sample.interval(goal.confidence);
         if self.is_empty() { (0.0, 0.0) } else { (value - low, high - value) }
@@ -375,33 +395,40 @@ impl Estimator for &PointSpaceDesign<'_> {
     }
 }
 
-/// The joined sample's totals, grouped by its rows from one set of tables.
+/// The joined sample's totals, grouped by the sampled rows that they came from in one set of tables.
 struct Grouping {
+    /// The set of tables, as a bit mask.
     set: usize,
-    /// Numbers the groups of several tables. A single table's origins number theirs already.
+    /// Gives a number to each combination of origins. It is `None` for a single table, whose origins serve as numbers.
     ids: Option<KeyIds>,
-    /// By term, and last for the joined rows themselves; then by group.
+    /// The totals, indexed by term and then by group. One more entry after the terms counts the joined rows.
     totals: Vec<Vec<f64>>,
 }
 
+/// The sink of the join. It sums each term over all the joined rows, and also within each [`Grouping`].
 struct GroupTotals {
     reader: Arc<Reader>,
     tables: usize,
-    /// Over the joined rows, the sum of each term and of each pair's product.
+    /// The sum of each term over the joined rows.
     sums: Vec<f64>,
+    /// The sum of each pair's product over the joined rows.
     products: Vec<f64>,
+    /// One grouping for each set of partly sampled tables, except the empty set and the set of all the tables. `sums`
+    /// and `products` stand in for those two.
     groupings: Vec<Grouping>,
+    /// Whether every value that is added is a whole number.
     is_whole_valued: bool,
     reservation: Reservation,
 }
 
+/// Adds `more` to `own` element by element, after extending `own` with zeros if it is shorter.
 fn add_all(own: &mut Vec<f64>, more: Vec<f64>) {
     own.resize(own.len().max(more.len()), 0.0);
     own.iter_mut().zip(more).for_each(|(own, more)| *own += more);
 }
 
 impl GroupTotals {
-    /// `partial` is the set of tables that are not read whole; only they have a part in the variance.
+    /// `partial` is the bit mask of the tables that are not read in full. Only those tables add to the variance.
     fn new(
         reader: &Arc<Reader>,
         tables: usize,
@@ -426,16 +453,18 @@ impl GroupTotals {
         }
     }
 
+    /// A term's total in each group of the grouping by `set`. The slice is empty if there is no such grouping.
     fn of(&self, set: usize, term: usize) -> &[f64] {
         let grouping = self.groupings.iter().find(|grouping| grouping.set == set);
         grouping.map_or(&[], |grouping| &grouping.totals[term])
     }
 
-    /// The most joined rows that any sampled row of this table is in.
+    /// The most joined rows that any one sampled row of this table is part of.
     fn most_rows(&self, table: usize) -> f64 {
         self.of(1 << table, self.sums.len()).iter().copied().fold(0.0, f64::max)
     }
 
+    /// For each pair of terms, the product of their totals in a group, summed over the groups of the grouping by `set`.
     fn products(&self, set: usize) -> Vec<f64> {
         let product = |(pair, &(a, b)): (usize, &(usize, usize))| match set {
             0 => self.sums[a] * self.sums[b],
@@ -445,6 +474,7 @@ impl GroupTotals {
         self.reader.measures.pairs.iter().enumerate().map(product).collect()
     }
 
+    /// Adds another thread's totals. Both must number their groups alike, which `is_parallel` ensures.
     fn merge(&mut self, other: Self) {
         add_all(&mut self.sums, other.sums);
         add_all(&mut self.products, other.products);
@@ -491,7 +521,8 @@ impl Sink for GroupTotals {
         Ok(Flow::More)
     }
 
-    /// Whole numbers add up to the same bits in any order; fractions and numbered groups do not.
+    /// A seed must give the same bits on any number of threads. Sums of whole numbers do, but sums of fractions depend
+    /// on their order, and each thread would number the groups of several tables differently.
     fn is_parallel(&self) -> bool {
         self.is_whole_valued && self.groupings.iter().all(|grouping| grouping.ids.is_none())
     }

@@ -1,4 +1,8 @@
-//! What the strata's sums say about one group.
+//! The stratified estimator for one group.
+//!
+//! A total is the sum over the strata of each one's sampled sum, scaled up by its own sampling rate. The margins and
+//! the next sizes come from [`strata`]. A stratum in which the group has not been seen still widens the interval,
+//! because its unread rows may belong to the group.
 
 use super::StratifiedDesign;
 use crate::estimate::Split;
@@ -11,25 +15,28 @@ use ballparkdb_sampler::stopping::{auto, partitioned};
 use ballparkdb_sampler::strata::{self, Stratum};
 use ballparkdb_sampler::{Goal, Moments};
 
+/// One group's view of a stratified sample.
 pub struct Group<'a> {
     pub(super) sample: &'a StratifiedDesign<'a>,
-    pub cells: &'a [(usize, usize)],
+    /// The group's subgroups, each as its stratum and its number in the design's totals.
+    pub subgroups: &'a [(usize, usize)],
 }
 
 impl Group<'_> {
-    /// The slots of each stratum in which the group has been seen.
+    /// Each stratum in which the group has been seen, with the group's sums in it.
     fn slots(&self) -> impl Iterator<Item = (usize, &[f64])> {
         let width = self.measures().slots();
-        self.cells.iter().map(move |&(stratum, cell)| {
-            (stratum, &self.sample.totals.sampled[cell * width..][..width])
+        self.subgroups.iter().map(move |&(stratum, subgroup)| {
+            (stratum, &self.sample.totals.sampled[subgroup * width..][..width])
         })
     }
 
-    /// What segments' summaries counted. Only a lone count has any.
+    /// The rows that were counted exactly from zone maps. This is zero unless the query's only aggregate is a count.
     fn counted(&self) -> f64 {
         self.sample.source.counted as f64
     }
 
+    /// The sums and the range of a form's values in every stratum.
     fn of_form(&self, form: &Form) -> Vec<Stratum> {
         let measures = self.measures();
         let unseen = |own: &super::Stratum| {
@@ -49,6 +56,7 @@ impl Group<'_> {
         strata
     }
 
+    /// Asks for a round that moves each stratum towards its `wanted` size.
     fn raise(&self, wanted: impl IntoIterator<Item = f64>, required_size: &mut RequiredSampleSize) {
         required_size.is_open = true;
         for (part, (stratum, wanted)) in self.sample.strata.iter().zip(wanted).enumerate() {
@@ -93,7 +101,8 @@ impl Estimator for Group<'_> {
         let all = self.of_form(form);
         let shares = match self.sample.plan.split() {
             Split::Partitions => partitioned::shares(&all, goal.confidence),
-            // Regions are too many and too small for their own variances to be a guide.
+            // Regions are too many and too small for their sample variances to be a guide, so they keep the proportions
+            // that they were designed with.
             Split::Workload => self.sample.strata.iter().map(|stratum| stratum.designed).collect(),
         };
         self.raise(strata::sizes(&all, &shares, value, goal), required_size);

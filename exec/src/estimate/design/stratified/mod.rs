@@ -1,8 +1,12 @@
-//! An urn whose table is split into strata, each sampled at a rate of its own: its partitions, or the regions
-//! of a sample that is tuned to a workload.
+//! Stratified sampling: the driving table is divided into strata, and each is sampled at its own rate.
 //!
-//! A round is one pass of the pipeline. A row's stratum follows from its number in the round, and is summed by
-//! as if it were one more key. A *cell* is a group's rows in one stratum.
+//! The strata are either partitions of the table in load order, or the regions of a sample that is tuned to a workload;
+//! `split` makes them. Drawn rows go through the same pipeline as in simple random sampling, and `estimator` combines
+//! the strata's sums into totals and margins.
+//!
+//! A round does not run the pipeline once for each stratum. It passes the new rows of many strata through together, one
+//! stratum after another, so a row's stratum follows from its number in the pass. The stratum then acts as one more
+//! `GROUP BY` key. The rows of one group in one stratum are called a *subgroup*.
 
 mod estimator;
 mod split;
@@ -26,26 +30,32 @@ use estimator::Group;
 pub use split::{StrataPlan, Stratifier};
 use std::sync::Arc;
 
-/// The time that a stratum adds to intervals a cell and sizing the next round, in nanoseconds.
+/// The time that each stratum adds to building one cell's interval and sizing the next round, in nanoseconds.
 const STRATUM_COST: f64 = 400.0;
-/// No column of a plan has this id.
+/// The id of the column that holds a row's stratum. No column of a plan has this id.
 const STRATUM: ColumnId = ColumnId(u32::MAX - 2);
 
+/// How a stratum's rows are drawn: in blocks of adjacent rows, or singly.
 enum Draw {
     Blocks(BlockDraw),
     Rows(Arc<RowDraw>),
 }
 
+/// One stratum, and the state of its sample.
 struct Stratum {
     draw: Draw,
     rows: u64,
     sampled: u64,
-    /// Its size in the sample as it was designed, and the least that it may have.
+    /// The stratum's size in a tuned sample, or its number of rows for a partition. The pilot is allocated in
+    /// proportion to this.
     designed: f64,
+    /// The fewest rows that the pilot draws from the stratum.
     least: u64,
+    /// How much one row of this stratum can add to each sum.
     bounds: Bounds,
 }
 
+/// The strata of one run, and the sums over their sampled rows.
 pub(crate) struct StratifiedDesign<'a> {
     design: &'a SimpleRandomPlan,
     plan: &'a StrataPlan,
@@ -53,23 +63,26 @@ pub(crate) struct StratifiedDesign<'a> {
     request: Request,
     source: RowSource<'a>,
     strata: Vec<Stratum>,
+    /// How much one row of any stratum can add to each sum.
     bounds: Bounds,
-    /// By cell.
+    /// The sums of each subgroup.
     totals: Totals,
+    /// Numbers the query's own groups, whose keys do not include the stratum.
     groups: GroupKeys,
-    /// Each group's cells, as the stratum and the place in `totals`.
-    cells_of: Vec<Vec<(usize, usize)>>,
-    /// What the rows that have not been read can add to each term.
+    /// The subgroups of each group, each as its stratum and its number in `totals`.
+    subgroups_of: Vec<Vec<(usize, usize)>>,
+    /// For each term, the range of what all the unread rows together can add.
     unread: Vec<Range>,
 }
 
-/// Gives each row its stratum.
+/// A sink that adds each row's stratum as a column, and passes the rows on to the running sums.
 struct Tagging {
     sums: RunningSums,
-    /// The pipeline's, with the stratum after the keys.
+    /// The pipeline's outputs, with the stratum inserted after the keys.
     outputs: Arc<[Expr]>,
+    /// The column that holds the number, in this pass, of the sampled row that a joined row came from.
     origin: ColumnId,
-    /// Each stratum in the feed, with the rows up to its end.
+    /// Each stratum of this pass, with the number of rows in the pass up to that stratum's end.
     ends: Arc<[(usize, u64)]>,
 }
 
@@ -83,7 +96,8 @@ impl Sink for Tagging {
     }
 }
 
-fn cell_types(cells: &Cells) -> Vec<DataType> {
+/// The types of a subgroup's keys: those of the `GROUP BY`, and then the stratum's number.
+fn subgroup_key_types(cells: &Cells) -> Vec<DataType> {
     cells.estimands.key_types().into_iter().chain([DataType::BigInt]).collect()
 }
 
@@ -106,18 +120,19 @@ impl<'a> StratifiedDesign<'a> {
             source: RowSource::new(branch, scan, cells, &request, request.seed),
             strata: Vec::new(),
             bounds: Bounds::default(),
-            totals: Totals::new(&cells.measures, cell_types(cells), memory),
-            cells_of: vec![Vec::new(); groups.count()],
+            totals: Totals::new(&cells.measures, subgroup_key_types(cells), memory),
+            subgroups_of: vec![Vec::new(); groups.count()],
             groups,
             unread: Vec::new(),
         }
     }
 
+    /// The number of `GROUP BY` keys.
     fn keys(&self) -> usize {
         self.cells.estimands.keys().len()
     }
 
-    /// The bounds on rows whose arguments have these ranges.
+    /// The bounds on rows whose arguments lie in `ranges`. `outer` has the arguments' ranges over the whole table.
     fn bounds_for(&self, ranges: Vec<Range>, outer: Vec<Range>) -> Bounds {
         let source = &self.source;
         let once = self.source.branch.once.clone();
@@ -125,7 +140,8 @@ impl<'a> StratifiedDesign<'a> {
         Bounds::new(&self.cells.measures, vec![RowBounds { ranges, heaviest, once }], outer)
     }
 
-    /// Adds to the sums a feed that has so many rows of each of these strata, in turn.
+    /// Runs the pipeline over `morsel_source`, and adds its rows to the sums. `sizes` lists the strata in the order in
+    /// which the source gives their rows, each with its number of rows.
     async fn read(
         &mut self,
         morsel_source: Arc<dyn MorselSource>,
@@ -159,7 +175,13 @@ impl<'a> StratifiedDesign<'a> {
         let flags = [prepared.repeats_rows(), false];
         let cells = self.cells;
         let sink = || Tagging {
-            sums: RunningSums::new(&reader, cell_types(cells), None, flags, &context.memory),
+            sums: RunningSums::new(
+                &reader,
+                subgroup_key_types(cells),
+                None,
+                flags,
+                &context.memory,
+            ),
             outputs: Arc::clone(&outputs),
             origin,
             ends: Arc::clone(&ends),
@@ -169,25 +191,27 @@ impl<'a> StratifiedDesign<'a> {
             sinks.map(|sink| (sink.sums.keys, sink.sums.by_group.finish())).unzip();
         let known = self.totals.keys.count();
         self.totals.absorb(keys.iter().map(Some).zip(sums).collect(), Some(0), context).await?;
-        self.file_cells(known)
+        self.index_subgroups(known)
     }
 
-    /// Lists the cells from this one on under their groups.
-    fn file_cells(&mut self, first: usize) -> Result<()> {
+    /// Adds the new subgroups, which are those numbered from `first`, to the lists of their groups.
+    fn index_subgroups(&mut self, first: usize) -> Result<()> {
         let new: Vec<u32> = (first as u32..self.totals.keys.count() as u32).collect();
         let mut keys = self.totals.keys.take(&new);
         let strata = keys.pop().expect("the stratum is the last key");
         let (groups, _) = self.groups.find(&keys.iter().collect::<Vec<_>>(), new.len())?;
-        self.cells_of.resize(self.groups.count(), Vec::new());
-        for ((group, &stratum), cell) in groups.into_iter().zip(strata.ints()).zip(first..) {
-            self.cells_of[group as usize].push((stratum as usize, cell));
+        self.subgroups_of.resize(self.groups.count(), Vec::new());
+        for ((group, &stratum), subgroup) in groups.into_iter().zip(strata.ints()).zip(first..) {
+            self.subgroups_of[group as usize].push((stratum as usize, subgroup));
         }
         Ok(())
     }
 
+    /// The estimator for a group. `None` gives the first group, which is all of them only if there is no `GROUP BY`.
+    /// That suffices because the planner does not stratify a grouped query that has a bound `OF TOTAL`.
     fn group(&self, group: Option<u32>) -> Group<'_> {
-        let cells = self.cells_of.get(group.unwrap_or(0) as usize);
-        Group { sample: self, cells: cells.map_or(&[], Vec::as_slice) }
+        let subgroups = self.subgroups_of.get(group.unwrap_or(0) as usize);
+        Group { sample: self, subgroups: subgroups.map_or(&[], Vec::as_slice) }
     }
 
     /// Draws each stratum's new rows, in one pass for those read in blocks and one for those read row by row.
@@ -277,7 +301,7 @@ impl DesignCosts for StratifiedDesign<'_> {
             let each = if matches!(stratum.draw, Draw::Rows(_)) { drawn } else { scanned };
             size.saturating_sub(stratum.sampled) as f64 * each
         };
-        let cells = (self.cells_of.len().max(1) * self.cells.outputs.len()) as f64;
+        let cells = (self.subgroups_of.len().max(1) * self.cells.outputs.len()) as f64;
         let intervals = cells * (CELL_COST + STRATUM_COST * self.strata.len() as f64);
         ROUND_COST + intervals + self.strata.iter().zip(sizes).map(rows).sum::<f64>()
     }
@@ -305,7 +329,7 @@ impl Sample for StratifiedDesign<'_> {
     }
 
     fn groups(&self) -> Vec<u32> {
-        (0..self.cells_of.len() as u32).collect()
+        (0..self.subgroups_of.len() as u32).collect()
     }
 
     fn keys_of(&self, groups: &[u32]) -> Vec<Vector> {
@@ -320,7 +344,7 @@ impl Sample for StratifiedDesign<'_> {
         &self.bounds
     }
 
-    /// A group could lie wholly in the stratum that is sampled most thinly.
+    /// A group could lie wholly in the stratum with the lowest sampling rate, so that rate is used for every row.
     fn max_missed_group_rows(&self, confidence: Confidence) -> u64 {
         let open = || self.strata.iter().filter(|one| self.keys() > 0 && one.sampled < one.rows);
         let chance = open().map(|one| one.sampled as f64 / one.rows as f64).reduce(f64::min);
@@ -330,7 +354,7 @@ impl Sample for StratifiedDesign<'_> {
     }
 
     fn ask_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
-        if self.cells_of.is_empty() {
+        if self.subgroups_of.is_empty() {
             self.group(None).ask_for_more(f64::INFINITY, required_size);
         }
     }

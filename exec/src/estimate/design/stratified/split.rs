@@ -1,4 +1,10 @@
-//! Cutting the sampled table into strata.
+//! Divides the driving table into strata, in one of two ways.
+//!
+//! - *Partitions* are ranges of load order, usually whole segments. They help when the variance is concentrated in some
+//!   of them, as when values change over time. Each has its own zone map, which narrows its range too.
+//! - *Regions* come from a sample that is tuned to a workload. Those that cannot match the query's filter are skipped.
+//!
+//! In both cases the table's tail is one more stratum, which is read in full.
 
 use super::{Draw, STRATUM_COST, StratifiedDesign, Stratum};
 use crate::estimate::accumulate::bounds::raw_ranges;
@@ -14,22 +20,27 @@ use ballparkdb_sampler::PILOT_ROWS;
 use ballparkdb_sampler::stopping::partitioned;
 use std::sync::Arc;
 
+/// How a simple random plan may be stratified.
 #[derive(Debug)]
 pub struct StrataPlan {
     pub by: Stratifier,
-    /// Whether the query asked for it. If not, it is tried after a plain pilot, and kept if it does better.
+    /// Whether the query asked for these strata. If not, they are tried after an unstratified pilot, and kept only if
+    /// they are predicted to be faster.
     pub is_named: bool,
 }
 
+/// What the strata are.
 #[derive(Debug)]
 pub enum Stratifier {
-    /// Stretches of load order.
+    /// Ranges of the table in load order.
     Partitions,
-    /// With the query's conditions on the table, whose columns are numbered by their places.
+    /// The regions of a tuned sample. The expressions are the query's conditions on the table, in which a column's id
+    /// is its index in the table.
     Workload(Arc<TunedSample>, Vec<Expr>),
 }
 
 impl StrataPlan {
+    /// The kind of strata, for the estimate's report.
     pub fn split(&self) -> Split {
         match self.by {
             Stratifier::Partitions => Split::Partitions,
@@ -56,8 +67,10 @@ impl StrataPlan {
         format!("rows are drawn {by}{}", if self.is_named { "" } else { ", if that proves faster" })
     }
 
-    /// Most tables gain nothing from their partitions, so that trial must be a small part of what is sure to
-    /// be spent. A tuned sample was made for a reason.
+    /// How costly the rest of an unstratified sample must look before these strata are tried.
+    ///
+    /// Most tables gain nothing from partitions, so their trial must cost only a small part of the work that is almost
+    /// sure to be needed. A tuned sample is tried much sooner, because the user created it for such queries.
     pub(crate) fn patience(&self, branch: &UnionBranch) -> Patience {
         let trial = |strata: f64| {
             let rows = (strata * partitioned::PILOT_ROWS as f64).max(PILOT_ROWS as f64);
@@ -72,6 +85,7 @@ impl StrataPlan {
         }
     }
 
+    /// Brings a tuned sample up to date in the background, if the strata come from one.
     pub(crate) fn refresh_later(&self, branch: &UnionBranch, context: &Context) {
         if let (Stratifier::Workload(sample, _), Some(scan)) = (&self.by, &branch.scan) {
             sample.refresh_later(&scan.table, context);
@@ -80,7 +94,8 @@ impl StrataPlan {
 }
 
 impl StratifiedDesign<'_> {
-    /// `narrowed` gives a column's range in the stratum, from its place and its range in the table.
+    /// Creates a stratum of so many `rows`. `columns` has each column's range in the table, and `narrowed` gives a
+    /// column's range in the stratum from its index and that range.
     fn stratum(
         &self,
         draw: Draw,
@@ -108,7 +123,7 @@ impl StratifiedDesign<'_> {
         }
     }
 
-    /// The range of each column that is summed.
+    /// The range of each column of the table. Columns that no aggregate's argument uses are left unbounded.
     fn column_ranges(&self) -> Vec<Range> {
         let scan = &self.source.scan;
         let branch = self.source.branch;
@@ -123,7 +138,9 @@ impl StratifiedDesign<'_> {
         ranges
     }
 
-    /// A whole segment is read in blocks, and a stretch of one by row numbers.
+    /// Creates the stratum for a range of one segment's rows in load order. A whole shuffled segment is drawn in
+    /// blocks. Otherwise rows are drawn singly, because shuffling has scattered the range, or the segment is the
+    /// unshuffled tail.
     fn partition(&self, span: Span, columns: &[Range]) -> Stratum {
         let scan = &self.source.scan;
         let segment = &scan.table.parts()[span.part].segment;
@@ -137,6 +154,7 @@ impl StratifiedDesign<'_> {
         })
     }
 
+    /// Creates all the strata, with no rows drawn yet.
     pub(super) async fn split_table(&self, context: &Context) -> Result<Vec<Stratum>> {
         let columns = self.column_ranges();
         let segments = &self.source.segments;
@@ -171,8 +189,8 @@ impl StratifiedDesign<'_> {
         Ok(strata)
     }
 
-    /// The regions that may hold a passing row. Segments that the sample has not caught up with, under a
-    /// deadline, are strata of their own.
+    /// Creates a stratum for each region that may have a row that meets the `conditions`. Under a deadline, the tuned
+    /// sample may not have sorted the newest segments yet, and each of those becomes a stratum of its own.
     async fn regions(
         &self,
         sample: &TunedSample,

@@ -1,4 +1,8 @@
-//! A table's regions over all its segments, and the rows that each is given.
+//! The layout of a tuned sample: the regions of the whole table, and how many rows to draw from each.
+//!
+//! Regions with the same key in different segments are merged. Each region then gets its `α`, which measures how much
+//! it adds to the workload's error, and a sample size in proportion to the square root of that. The formulas are in
+//! [`stratified`]. If there are too many regions for the sample's size, the least important ones are combined.
 
 use super::Workload;
 use super::sorting::{SortedSegment, sort};
@@ -10,22 +14,24 @@ use ballparkdb_sampler::stopping::stratified::{self, Lifting};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+/// A set of rows that are sampled as one stratum.
 #[derive(Clone, Debug)]
 pub struct Region {
-    /// A bit for each query that may select its rows.
+    /// A bit for each query of the workload, which is set if the query may select rows of this region.
     selected_by: Vec<u64>,
     pub rows: f64,
-    /// Of the workload's columns.
+    /// The range of each of the workload's columns in this region.
     pub(crate) ranges: Vec<Range>,
-    /// Of each summed value, the total of the magnitudes and of the squares.
+    /// For each summed expression, the sum of its absolute values and the sum of its squares.
     pub sums: Vec<[f64; 2]>,
-    /// Each a place in the layout's segments, and some of that one's positions.
+    /// Where the rows are. Each piece is an index into [`Layout::segments`], and a range of that segment's `positions`.
     pub pieces: Vec<(usize, std::ops::Range<usize>)>,
-    /// The rows to draw.
+    /// The number of rows to draw.
     pub size: f64,
 }
 
 impl Region {
+    /// Creates a region with no rows.
     pub fn new(selected_by: Vec<u64>, workload: &Workload) -> Self {
         let ranges = vec![Range { nullable: false, ..Range::NULL }; workload.columns.len()];
         Self {
@@ -42,6 +48,7 @@ impl Region {
         self.selected_by[query / 64] >> (query % 64) & 1 == 1
     }
 
+    /// The union of two regions. It keeps the `size` of `self`, so sizes must be allocated afterwards.
     fn merged(mut self, other: Self) -> Self {
         self.selected_by.iter_mut().zip(other.selected_by).for_each(|(own, other)| *own |= other);
         self.ranges.iter_mut().zip(other.ranges).for_each(|(own, other)| *own = own.union(other));
@@ -55,17 +62,19 @@ impl Region {
     }
 }
 
+/// The regions of one version of a table.
 #[derive(Debug, Default)]
 pub struct Layout {
     pub segments: Vec<Arc<SortedSegment>>,
     pub regions: Vec<Region>,
 }
 
+/// The table's parts other than its tail. The tail still changes, so it is always read in full and has no regions.
 fn sealed(table: &Table) -> impl Iterator<Item = &Part> {
     table.parts().iter().filter(|part| !part.segment.is_tail())
 }
 
-/// Each region's `α` over the whole workload.
+/// Each region's `α`, summed over every aggregate of every query in the workload.
 async fn alphas(
     regions: &[Region],
     workload: &Workload,
@@ -96,8 +105,10 @@ async fn alphas(
     Ok(alphas)
 }
 
-/// Keeps the regions that would get the most rows, and joins the others with those that would be sampled at
-/// about their rate, which costs little accuracy. Each comes with the root of its `α`.
+/// Reduces the regions to at most `most`. Each region is paired with the square root of its `α`.
+///
+/// Half of the places go to the regions that would get the most sampled rows. The other regions are merged with those
+/// that would be sampled at about the same rate, which costs little accuracy.
 fn at_most(most: usize, mut regions: Vec<(Region, f64)>) -> Vec<(Region, f64)> {
     if regions.len() <= most {
         return regions;
@@ -116,16 +127,19 @@ fn at_most(most: usize, mut regions: Vec<(Region, f64)>) -> Vec<(Region, f64)> {
 }
 
 impl Layout {
+    /// The index in `segments` of a part's segment, or `None` if that segment has not been sorted.
     pub fn place_of(&self, part: &Part) -> Option<usize> {
         self.segments.iter().position(|sorted| part.is_of(&sorted.segment))
     }
 
+    /// Whether the layout has exactly the sealed segments of this version of the table.
     pub fn is_for(&self, table: &Table) -> bool {
         sealed(table).count() == self.segments.len()
             && sealed(table).zip(&self.segments).all(|(part, sorted)| part.is_of(&sorted.segment))
     }
 
-    /// The layout of `size` rows for this version of the table.
+    /// Builds the layout for a sample of `size` rows from this version of the table. Segments that `self` has already
+    /// sorted are reused.
     pub async fn updated(
         &self,
         table: &Arc<Table>,

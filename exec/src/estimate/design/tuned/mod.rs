@@ -1,7 +1,13 @@
-//! A sample that is tuned to a workload: the table's rows listed by region, and how many of each to draw.
+//! A sample that is tuned to a workload of queries, as `CREATE SAMPLE` makes it. The technique is the optimized
+//! stratified sampling of Chaudhuri, Das and Narasayya (2007).
 //!
-//! The rows themselves are drawn by each query's seed, from the table as it is then. So the sample never goes
-//! stale, and only new segments have to be sorted into regions.
+//! The table's rows are divided into *regions*, such that each query of the workload selects either all of a region's
+//! rows or none. `sorting` does that for one segment. `layout` merges the regions of all segments, and allocates the
+//! sample's size among them. The `stratified` design then uses the regions as its strata.
+//!
+//! Unlike the paper's, this sample stores no drawn rows, but only the list of each region's rows and how many to draw.
+//! Each query draws its own with its seed, from the table as it is then. So the sample never goes stale, and after a
+//! write only the new segments have to be sorted into regions.
 
 mod layout;
 mod sorting;
@@ -15,30 +21,36 @@ use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-/// Its expressions number the table's columns by their places.
+/// The queries that a sample is tuned to. In their expressions, a column's id is its index in the table.
 #[derive(Debug, Default)]
 pub struct Workload {
     pub queries: Vec<WorkloadQuery>,
-    /// What the queries add up, as `DOUBLE`.
+    /// The expressions that the queries sum, each cast to `DOUBLE`.
     pub summed: Vec<Expr>,
-    /// The columns that all those read, in order.
+    /// The indexes of the columns that the conditions and the summed expressions read, in ascending order.
     pub columns: Vec<usize>,
 }
 
+/// One filter of the workload, with all the aggregates that are computed under it.
 #[derive(Debug, Default)]
 pub struct WorkloadQuery {
+    /// The conjuncts of the `WHERE` clause.
     pub conditions: Vec<Expr>,
-    /// For each aggregate of each time that it is asked, a place in `summed`, or `None` for a count.
+    /// For each aggregate, the index of its argument in `summed`, or `None` for a count. A query that appears several
+    /// times in the workload lists its aggregates each time, which gives it more weight.
     pub aggregates: Vec<Option<usize>>,
 }
 
 impl Workload {
+    /// The range of a column's values in a region. It is unbounded if the workload does not read that column.
     pub(crate) fn range_in(&self, region: &Region, column: usize) -> Range {
         self.columns.binary_search(&column).map_or(Range::ANY, |at| region.ranges[at])
     }
 
-    /// Tells whether a region may have a row that meets the conditions. It has none if they include all those
-    /// of a query that does not select it, or if its columns' ranges rule one of them out.
+    /// Returns a test of whether a region may have a row that meets all the `conditions`.
+    ///
+    /// A region is ruled out if the conditions include all those of a workload query that does not select it, or if the
+    /// ranges of its columns make one of the conditions false.
     pub(crate) fn test_of(&self, conditions: &[Expr]) -> impl Fn(&Region) -> bool {
         let is_implied = |&query: &usize| {
             self.queries[query].conditions.iter().all(|one| conditions.contains(one))
@@ -54,14 +66,16 @@ impl Workload {
     }
 }
 
+/// A named sample of one table. It is shared by all the queries that use it.
 #[derive(Debug)]
 pub struct TunedSample {
     pub name: String,
     pub workload: Arc<Workload>,
     size: SampleSize,
     lifting: Lifting,
-    /// For the segments that the table had when it was last made.
+    /// The layout for the segments that the table had at the last refresh.
     layout: Mutex<Arc<Layout>>,
+    /// Whether a background refresh has been started and has not yet ended.
     is_refreshing: AtomicBool,
 }
 
@@ -77,11 +91,12 @@ impl TunedSample {
         }
     }
 
+    /// The share of the table's rows that the sample draws.
     pub(crate) fn share_of(&self, table: &Table) -> f64 {
         (self.size.of(table.live_rows()).max(1) as f64 / table.live_rows() as f64).min(1.0)
     }
 
-    /// Sorts the segments that are new, and shares the rows out again.
+    /// Brings the layout up to date: sorts any new segments into regions, and allocates the sample's rows again.
     pub async fn refresh(&self, table: &Arc<Table>, context: &Context) -> Result<()> {
         let known = Arc::clone(&self.layout.lock());
         if !known.is_for(table) {
@@ -92,7 +107,7 @@ impl TunedSample {
         Ok(())
     }
 
-    /// Up to date, unless there is a deadline.
+    /// Returns the layout, after refreshing it. Under a deadline it is not refreshed, and so may lack some segments.
     pub(crate) async fn layout(
         &self,
         table: &Arc<Table>,
@@ -104,6 +119,7 @@ impl TunedSample {
         Ok(Arc::clone(&self.layout.lock()))
     }
 
+    /// Starts a refresh in the background, if the layout is out of date and none is running.
     pub(crate) fn refresh_later(self: &Arc<Self>, table: &Arc<Table>, context: &Context) {
         if !self.layout.lock().is_for(table) && !self.is_refreshing.swap(true, Relaxed) {
             let sample = Arc::clone(self);

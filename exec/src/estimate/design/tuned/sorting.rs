@@ -1,4 +1,9 @@
-//! Sorting one segment's rows into the workload's fundamental regions.
+//! Sorts the rows of one segment into the workload's fundamental regions.
+//!
+//! One pass gives each row a key, and rows with equal keys form a region. The key is a bit for each query that selects
+//! the row, followed by the size class of its summed values. The classes separate large values from small ones, which
+//! lowers the variance within a region. A counting sort then lists the rows' positions region by region. The segment
+//! itself is not changed.
 
 use super::Workload;
 use super::layout::Region;
@@ -10,22 +15,27 @@ use ballparkdb_catalog::{
 };
 use std::sync::{Arc, Weak};
 
-/// A region is split by the magnitudes of this many summed values, into classes that span a factor of four.
+/// Regions are divided by the size classes of at most this many summed expressions.
 const SPLITTING_SUMS: usize = 2;
+/// A size class spans this many powers of two, which makes a factor of four.
 const BITS_PER_CLASS: u64 = 2;
 
+/// The regions of one segment, and the rows in each.
 #[derive(Debug)]
 pub struct SortedSegment {
+    /// Identifies the segment, without keeping it alive after the table has dropped it.
     pub segment: Weak<Segment>,
-    /// Region after region.
+    /// The positions of the segment's rows, one region after another.
     pub positions: Arc<[u32]>,
-    /// Each with its key.
+    /// Each region with its key, by which it is matched with the regions of other segments.
     pub regions: Vec<(Vec<i64>, Region)>,
     _reservation: Reservation,
 }
 
-/// A bit for each query, in words. Where a condition fails on some value, all the batch's rows count as
-/// passing it: a region that is wrongly selected is only not ruled out.
+/// Gives each row a bit for each query that selects it. Each returned vector holds the bits of 64 queries.
+///
+/// If evaluating a condition fails, every row of the batch counts as passing it. That is safe, because a bit that is
+/// wrongly set can only keep a region from being ruled out.
 fn tags(workload: &Workload, batch: &Batch) -> Vec<Vector> {
     let word = |queries: &[super::WorkloadQuery]| {
         let mut word = vec![0i64; batch.rows];
@@ -43,7 +53,8 @@ fn tags(workload: &Workload, batch: &Batch) -> Vec<Vector> {
     workload.queries.chunks(i64::BITS as usize).map(word).collect()
 }
 
-/// Zero for NULL, and for what is not finite or fails.
+/// The absolute value of `summed` in each row. It is zero for NULL, NaN and infinities, and for the whole batch if
+/// evaluation fails.
 fn magnitudes(summed: &Expr, batch: &Batch) -> Vec<f64> {
     let Ok(values) = summed.eval_rows(batch) else { return vec![0.0; batch.rows] };
     let magnitude = |(row, value): (usize, &f64)| {
@@ -52,10 +63,12 @@ fn magnitudes(summed: &Expr, batch: &Batch) -> Vec<f64> {
     values.floats().iter().enumerate().map(magnitude).collect()
 }
 
+/// The size class of a value that is not negative, taken from the exponent of its float.
 fn class_of(magnitude: f64) -> i64 {
     ((magnitude.to_bits() >> (f64::MANTISSA_DIGITS - 1)) / BITS_PER_CLASS) as i64
 }
 
+/// Sorts the rows of one of the table's parts into regions. Deleted rows are included.
 pub async fn sort(
     table: Arc<Table>,
     part: usize,
@@ -116,6 +129,7 @@ pub async fn sort(
         reservation.resize(size_of::<u32>() * segment.rows() + each * regions.len())?;
     }
 
+    // This is a counting sort. `next` has the index in `positions` at which each region's next row goes.
     let mut next = Vec::new();
     let mut end = 0;
     for region in &mut regions {
