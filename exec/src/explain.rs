@@ -130,7 +130,7 @@ impl<'a> Explain<'a> {
         self.line(format!("{sink} {}", self.list(&pipeline.outputs, ", ")).trim_end());
     }
 
-    /// Writes a pipeline that feeds an estimate's running sums.
+    /// Writes a pipeline whose rows are added to an estimate's running sums.
     pub fn sampling_pipeline(&mut self, pipeline: &Pipeline, cells: &Cells) {
         self.rows_of(pipeline);
         let (arguments, rest) = pipeline.outputs.split_at(cells.measures.arguments.len());
@@ -165,6 +165,7 @@ impl<'a> Explain<'a> {
         self.operators(&pipeline.operators);
     }
 
+    /// Writes a semi-join filter's number and, the first time that it appears, the pipeline that gives its keys.
     fn semi_join_filter(&mut self, filter: &Arc<SemiJoinFilter>, column: ColumnId) {
         let known = self.semi_join_filters.iter().position(|seen| Arc::ptr_eq(seen, filter));
         let number = 1 + known.unwrap_or(self.semi_join_filters.len());
@@ -176,6 +177,7 @@ impl<'a> Explain<'a> {
         });
     }
 
+    /// A scan's table and conditions, as text.
     fn scan(&self, scan: &TableScan) -> String {
         match &scan.conditions[..] {
             [] => scan.name.to_string(),
@@ -221,6 +223,7 @@ impl<'a> Explain<'a> {
         });
     }
 
+    /// Joins expressions with `separator`. An `AND` or `OR` among them is put in parentheses.
     fn list(&self, exprs: &[Expr], separator: &str) -> String {
         let show = |expr: &Expr| match expr.kind {
             ExprKind::And(_) | ExprKind::Or(_) => self.operand(expr),
@@ -235,6 +238,7 @@ impl<'a> Explain<'a> {
         if is_atom { self.expr(expr) } else { format!("({})", self.expr(expr)) }
     }
 
+    /// Writes an expression much as SQL would. The variable of a `Let` has no name, and is written as `it`.
     fn expr(&self, expr: &Expr) -> String {
         let operands =
             || expr.children().iter().map(|child| self.operand(child)).collect::<Vec<_>>();

@@ -1,4 +1,7 @@
-//! The rows that the aggregates would be taken over, each with the numbers of the rows that it was made from.
+//! The input of the bootstrap: the query's rows before aggregation, which are read once and kept in memory.
+//!
+//! Each joined row is kept with its group, the values that it adds to the aggregates, and the number of the row that it
+//! came from in each incomplete table. A resample tree turns those numbers into the row's weight in every resample.
 
 use super::BootstrapPlan;
 use super::quantile::Ranked;
@@ -11,37 +14,43 @@ use ballparkdb_catalog::{
 };
 use std::sync::Arc;
 
-/// One use of an incomplete table.
+/// One appearance of an incomplete table in the `FROM` clause.
 pub struct Use {
-    /// The same for every use of the table.
+    /// Identifies the table. Uses of the same table have the same number, and so get the same resamples.
     pub table: usize,
+    /// The number of live rows in the table.
     pub table_rows: u32,
-    /// For each joined row, the number of its row among the table's live ones.
+    /// For each joined row, the number of the row that it came from, counted among the table's live rows.
     pub numbers: Vec<u32>,
 }
 
-/// Where an aggregate comes from.
+/// How an aggregate is computed from the weighted rows.
 pub enum Recipe {
-    /// The sums of these terms: its argument's powers from 0, as far as it needs them.
+    /// From the weighted sums of these entries of [`Joined::terms`]. They are the powers 0, 1 and 2 of its argument, or
+    /// as many of those as it needs.
     Sums(Kind, Vec<usize>),
+    /// From the rows in order of value.
     Quantile(Ranked),
 }
 
-/// The rows are in order of the first use's numbers.
+/// The joined rows, stored by column. They are sorted by their row numbers in the first use, which is of the largest
+/// table.
 pub struct Joined {
     pub uses: Vec<Use>,
+    /// The group of each row.
     pub groups: Vec<u32>,
     pub group_count: usize,
-    /// By term, then by row.
+    /// The values that are summed, indexed by term and then by row. Aggregates share the terms that are equal.
     pub terms: Vec<Vec<f64>>,
+    /// One recipe for each aggregate.
     pub recipes: Vec<Recipe>,
     pub _reservation: Reservation,
 }
 
-/// Numbers a table's live rows.
+/// Numbers a table's live rows from zero, without gaps. It is a rank index over the bitmaps of deleted rows.
 struct Numbering<'a> {
     table: &'a Table,
-    /// For each part, the live rows before each 64 of its positions.
+    /// For each part and each word of 64 positions in it, the number of the table's live rows before that word.
     before: Vec<Vec<u32>>,
 }
 
@@ -51,7 +60,7 @@ impl<'a> Numbering<'a> {
         if table.live_rows() > MOST_ROWS {
             return Err(error!(
                 Limit,
-                "{:?} has over {MOST_ROWS} rows, too many to resample",
+                "{:?} has over {MOST_ROWS} rows, too many to resample; bootstrap a smaller table made from a random part of it",
                 table.name()
             ));
         }
@@ -69,10 +78,12 @@ impl<'a> Numbering<'a> {
         Ok(numbering)
     }
 
+    /// A bit for each of the 64 positions from `start` in a part, which is set if that row is deleted.
     fn dead(&self, part: usize, start: usize) -> u64 {
         self.table.parts()[part].deleted.as_ref().map_or(0, |deleted| deleted.word_from(start))
     }
 
+    /// The number of the live row at this address.
     fn of(&self, row: Address) -> u32 {
         let part = part_of(row);
         let word = position_of(row) / 64;
@@ -81,7 +92,8 @@ impl<'a> Numbering<'a> {
     }
 }
 
-/// An argument's values, with `None` for NULL. A count needs none.
+/// Converts an aggregate's argument to floats, with `None` for NULL. A count may have an argument of any type, and gets
+/// 1 for each value. Fails on NaN or an infinity.
 fn values_of(aggregate: &Aggregate, values: &Vector) -> Result<Vec<Option<f64>>> {
     let numbers = (aggregate.kind != Kind::Count)
         .then(|| cast(values, aggregate.input, DataType::Double))
@@ -90,13 +102,18 @@ fn values_of(aggregate: &Aggregate, values: &Vector) -> Result<Vec<Option<f64>>>
     let values: Vec<_> =
         (0..values.len()).map(|row| (!values.is_null(row)).then(|| number(row))).collect();
     if values.iter().flatten().any(|value| !value.is_finite()) {
-        return Err(error!(Value, "{} cannot be resampled over infinities or NaN", aggregate.name));
+        return Err(error!(
+            Value,
+            "{} cannot be resampled over infinities or NaN; leave those rows out with WHERE isfinite(…)",
+            aggregate.name
+        ));
     }
     Ok(values)
 }
 
 impl Joined {
-    /// Keeps the rows of the groups that `groups` has already.
+    /// Runs the plan's join, and keeps the rows of the groups that are already in `groups`. The other groups were left
+    /// out of the result by `HAVING` or `LIMIT`.
     pub async fn read(
         plan: &BootstrapPlan,
         mut groups: GroupKeys,
@@ -136,7 +153,7 @@ impl Joined {
             }
         }
 
-        // With the largest table's rows in order, its tree makes each node once.
+        // If the largest table's rows are visited in order, its resample tree computes each node only once.
         let mut uses: Vec<_> = plan.tables.iter().zip(numbers).collect();
         uses.sort_by_key(|(table, _)| std::cmp::Reverse(table.live_rows()));
         let mut order: Vec<(u32, usize)> = uses[0].1.iter().copied().zip(0..).collect();
@@ -145,7 +162,10 @@ impl Joined {
             order.iter().map(|&(_, row)| values[row]).collect()
         }
         let first_use = |table| {
-            plan.tables.iter().position(|other| Arc::ptr_eq(other, table)).expect("it is one")
+            plan.tables
+                .iter()
+                .position(|other| Arc::ptr_eq(other, table))
+                .expect("every use is of a table in the plan")
         };
         let uses = uses.iter().map(|(table, numbers)| Use {
             table: first_use(table),
@@ -169,6 +189,7 @@ impl Joined {
         Ok(joined)
     }
 
+    /// Adds the recipe and the terms for an aggregate, whose argument has these `values` in the joined rows.
     pub fn add(&mut self, aggregate: &Aggregate, values: &[Option<f64>]) {
         let powers = match aggregate.kind {
             Kind::Quantile { interpolates } => {
@@ -185,7 +206,8 @@ impl Joined {
             Kind::Variance { .. } => 3,
             _ => 2,
         };
-        // A variance is taken about one of its group's values, so that a mean far from zero does not cancel it.
+        // For a variance, one of the group's own values is subtracted from all of them. That avoids catastrophic
+        // cancellation when the mean is far from zero.
         let mut centres = vec![0.0; self.group_count];
         for (value, &group) in values.iter().zip(&self.groups).filter(|_| powers == 3) {
             centres[group as usize] = value.unwrap_or(centres[group as usize]);

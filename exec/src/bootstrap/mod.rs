@@ -1,8 +1,19 @@
-//! The relational bootstrap, after Pol and Jermaine (2005), by on-demand materialisation.
+//! `SELECT BOOTSTRAP`: the relational bootstrap of Pol and Jermaine (2005), "Relational Confidence Bounds Are Easy With
+//! The Bootstrap", by their algorithm of on-demand materialisation.
 //!
-//! Resampling a table adds no row to a join's result, and only changes how often each comes. So the query runs
-//! once. Each joined row then counts, in each resample, for the product of the counts of the rows that it was
-//! made from, which a `tree` gives.
+//! The user marks some tables as `INCOMPLETE`, which means that they are themselves samples. A *resample* of such a
+//! table draws as many rows as it has, with replacement. The spread of the query's results over many resamples shows
+//! how far the result could be from that on the complete data.
+//!
+//! Resampling adds no new row to a join's result, and changes only how many times each row appears. So the query is not
+//! run again for each resample:
+//!
+//! 1. `joined` runs the join once, and keeps each joined row with the numbers of the rows that it came from.
+//! 2. `tree` gives the number of times that a table's row appears in each resample. A joined row's weight is the
+//!    product of those counts.
+//! 3. `resample` and `quantile` compute the weighted aggregates, for a block of [`LANES`] resamples at a time.
+//! 4. This module evaluates the outputs on each resample's aggregates, and sorts them. It returns them all, or their
+//!    percentile interval.
 
 mod joined;
 mod quantile;
@@ -20,25 +31,29 @@ use joined::Joined;
 use std::sync::Arc;
 use tree::LANES;
 
+/// The plan of a bootstrap query.
 pub struct BootstrapPlan {
     pub estimands: Estimands,
-    /// The result on the tables as they are, and then each row's keys. It chooses and orders the groups.
+    /// Computes the result on the tables as they are, with each row's `GROUP BY` keys appended. This decides which
+    /// groups are in the result, and their order.
     pub exact: Query,
-    /// The aggregates' arguments, the keys, and the address of the row from each use of an incomplete table.
+    /// Computes the rows before aggregation: the aggregates' arguments, the keys, and then the row's address in each
+    /// use of an incomplete table.
     pub joined: Query,
-    /// For each of those uses. Uses of one table share their resamples.
+    /// The table of each of those uses. A self-join uses one table twice, and both uses see the same resamples.
     pub tables: Vec<Arc<Table>>,
 }
 
+/// The settings of one run of a bootstrap.
 #[derive(Clone, Copy)]
 pub struct Resampling {
     pub resamples: usize,
     pub seed: u64,
-    /// If given, the result has percentile intervals, and not every resample.
+    /// If set, the result has percentile intervals at this level. Otherwise it lists every resample.
     pub confidence: Option<f64>,
 }
 
-/// Some rows end to end, with columns of these types.
+/// Copies the rows into a single chunk, whose columns have these types.
 fn concatenated(rows: Rows, types: impl Iterator<Item = DataType>) -> Chunk {
     let empty = Chunk {
         rows: 0,
@@ -47,7 +62,8 @@ fn concatenated(rows: Rows, types: impl Iterator<Item = DataType>) -> Chunk {
     rows.into_chunks().into_iter().fold(empty, Chunk::followed_by)
 }
 
-/// The values that have this share of the sorted ones between them, as many below as above.
+/// The ends of the percentile interval, which leaves out equally many of the `sorted` values at each end. NaN and NULL
+/// must be sorted last, and are ignored. The ends are NULL if there are no other values.
 fn percentiles(sorted: &[Scalar], confidence: f64) -> [Scalar; 2] {
     let is_number =
         |value: &Scalar| *value != Scalar::Null && !matches!(value, Scalar::Float(x) if x.is_nan());
@@ -59,8 +75,11 @@ fn percentiles(sorted: &[Scalar], confidence: f64) -> [Scalar; 2] {
 }
 
 impl BootstrapPlan {
-    /// With a confidence, an estimated column is four vectors, as in an estimate. With none there is a row for
-    /// each group and rank: the other columns, the rank from 1, and each estimated column's value of that rank.
+    /// Runs the bootstrap.
+    ///
+    /// With a confidence level, the result has a row for each group, and an estimated column is four vectors, as in an
+    /// estimate. Without one, it has a row for each group and rank. That row has the columns that are not estimated,
+    /// the rank counted from 1, and then the value that has that rank in each estimated column.
     pub async fn run(&self, resampling: Resampling, context: &Context) -> Result<Rows> {
         let estimands = &self.estimands;
         let width = self.estimands.is_estimated.len();
@@ -98,8 +117,8 @@ impl BootstrapPlan {
             context.pause().await?;
             let keys = exact.slice(group..group + 1);
             let fixed = keys.columns[width..].iter().chain(&scalars);
-            // Leaving out the resamples in which a sum has no rows would shift its interval, so there it is
-            // zero, unless an output then fails, as by a division.
+            // A sum is NULL in a resample that has none of the group's rows. Leaving those resamples out would shift
+            // the interval, so the sum counts as zero there, unless that makes an output fail.
             let sorted = |fills| {
                 self.sorted_outputs(&blocks, group, fixed.clone(), resampling.resamples, fills)
             };
@@ -112,7 +131,10 @@ impl BootstrapPlan {
         Ok(rows)
     }
 
-    /// Each estimated output's values over the resamples of one group. `fixed` are its keys and the scalars.
+    /// Evaluates each estimated output on every resample of one group, and sorts its values, with NULLs last.
+    ///
+    /// `fixed` has the group's keys and then the values of the scalar subqueries. With `fills_sums`, a sum over no rows
+    /// is zero and not NULL.
     fn sorted_outputs<'a>(
         &self,
         blocks: &[Vec<[f64; LANES]>],
@@ -161,7 +183,7 @@ impl BootstrapPlan {
             .collect()
     }
 
-    /// `exact` is the group's row.
+    /// Builds one group's rows of the result, from its `exact` row and the `sorted` values of its estimated outputs.
     fn rows_of(&self, exact: Chunk, sorted: Vec<Vec<Scalar>>, resampling: Resampling) -> Chunk {
         let own = exact.columns.into_iter().zip(&self.estimands.is_estimated);
         let mut sorted = sorted.into_iter();

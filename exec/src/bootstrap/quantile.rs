@@ -1,7 +1,8 @@
-//! Quantiles of resamples, without a weight kept for each row.
+//! Computes a weighted quantile in each resample, without storing every row's weights.
 //!
-//! A group's rows are ranked and cut into buckets. The pass that makes the sums also weighs the buckets, and
-//! only the few that hold some resample's quantile are then read row by row.
+//! A group's rows are sorted by value once, and divided into buckets of about the square root of their number. The pass
+//! that computes the sums also totals the weights in each bucket. Those totals show which bucket holds each resample's
+//! quantile, and only those few buckets are then read row by row.
 
 use super::resample::{Lanes, ROWS_PER_STEP, Weights};
 use super::tree::LANES;
@@ -9,16 +10,20 @@ use crate::Context;
 use ballparkdb_catalog::{Result, Runner};
 use std::ops::Range;
 
+/// The fewest rows in a bucket, other than the last bucket of a group.
 const SMALLEST_BUCKET: usize = 256;
 
+/// The rows of one quantile aggregate, sorted and divided into buckets.
 pub struct Ranked {
     q: f64,
     interpolates: bool,
-    /// The rows that have a value, by group and then by value.
+    /// The group, value and row number of each row whose value is not NULL, sorted by group and then by value.
     rows: Vec<(u32, f64, usize)>,
+    /// The bucket of each joined row, or `None` if its value is NULL.
     bucket_of: Vec<Option<u32>>,
-    /// Each bucket's places in `rows`, and each group's buckets.
+    /// Each bucket's range of `rows`.
     buckets: Vec<Range<usize>>,
+    /// Each group's range of `buckets`.
     of_group: Vec<Range<usize>>,
 }
 
@@ -57,7 +62,8 @@ impl Ranked {
         self.bucket_of[row].map(|bucket| bucket as usize)
     }
 
-    /// The quantile's place, from 0, among so many values.
+    /// The position of the quantile among `count` sorted values, counted from 0. It is fractional if the quantile is
+    /// interpolated between two.
     fn place(&self, count: f64) -> f64 {
         match self.interpolates {
             true => self.q * (count - 1.0),
@@ -65,7 +71,8 @@ impl Ranked {
         }
     }
 
-    /// `weighed` has each bucket's weight. NaN where a resample has no row of the group.
+    /// Returns a group's quantile in each resample, or NaN where the resample has no value in that group. `weighed` has
+    /// the total weight of each bucket.
     pub async fn quantiles(
         &self,
         group: usize,
@@ -77,7 +84,8 @@ impl Ranked {
         let places: Lanes = std::array::from_fn(|lane| {
             self.place(weighed[own.clone()].iter().map(|one| one[lane]).sum())
         });
-        // The values on either side of the place, and the weight of the rows so far.
+        // For each resample, `sides` gets the values just below and above the quantile's position, and `below` is the
+        // weight of the rows that have been passed.
         let mut sides = [[f64::NAN; 2]; LANES];
         let mut below = [0.0; LANES];
         let is_among = |place: f64, below: f64, more: f64| (below..below + more).contains(&place);

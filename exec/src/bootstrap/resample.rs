@@ -1,4 +1,7 @@
-//! The aggregates of one block of resamples, which is one thread's work.
+//! Computes the aggregates for one block of [`LANES`] resamples. Blocks are independent, and run in parallel.
+//!
+//! One pass over the joined rows serves the whole block. Each resample is a *lane* of an array, so adding a row to all
+//! of them is a short loop that the compiler vectorises.
 
 use super::joined::{Joined, Recipe};
 use super::tree::{LANES, ResampleTree};
@@ -8,20 +11,22 @@ use ballparkdb_catalog::{Memory, Result, Runner, mix};
 use multiversion::multiversion;
 use std::sync::Arc;
 
-/// A number for each resample.
+/// One number for each resample of a block.
 pub type Lanes = [f64; LANES];
 
+/// The rows that are processed between two chances for the scheduler to pause the task.
 pub const ROWS_PER_STEP: usize = 64;
 
-/// How often each joined row comes.
+/// Gives the number of times that each joined row appears in each resample of a block.
 pub struct Weights<'a> {
     joined: &'a Joined,
+    /// One tree for each use of an incomplete table. The trees of one table have the same key, and so the same counts.
     trees: Vec<ResampleTree>,
 }
 
 impl<'a> Weights<'a> {
     pub fn new(joined: &'a Joined, seed: u64, memory: &Memory) -> Self {
-        // Quantiles come back for some rows, in order of value.
+        // The first use's rows are visited once and in order, unless a quantile revisits some in order of value.
         let reads_once = joined.recipes.iter().all(|recipe| matches!(recipe, Recipe::Sums(..)));
         let trees = joined.uses.iter().enumerate().map(|(index, one)| {
             ResampleTree::new(
@@ -34,6 +39,7 @@ impl<'a> Weights<'a> {
         Self { joined, trees: trees.collect() }
     }
 
+    /// A joined row's weights: the product of the counts of the rows that it came from.
     #[inline(always)]
     pub fn of(&mut self, row: usize) -> Lanes {
         let mut weights = [1.0; LANES];
@@ -74,7 +80,7 @@ fn add_rows(
     }
 }
 
-/// NaN for NULL.
+/// Computes an aggregate from its weighted sums. NaN stands for NULL.
 fn finished(kind: Kind, [count, sum, squares]: [f64; 3]) -> f64 {
     match kind {
         Kind::Count => count,
@@ -89,7 +95,8 @@ fn finished(kind: Kind, [count, sum, squares]: [f64; 3]) -> f64 {
     }
 }
 
-/// By group, then by aggregate.
+/// Computes every aggregate in the block of resamples that `seed` determines. The result is indexed by group and then
+/// by aggregate, and NaN stands for NULL.
 pub async fn aggregates(joined: Arc<Joined>, seed: u64, context: Context) -> Result<Vec<Lanes>> {
     let bucket_count =
         |recipe: &Recipe| if let Recipe::Quantile(ranked) = recipe { ranked.buckets() } else { 0 };
@@ -133,14 +140,14 @@ mod tests {
     use ballparkdb_catalog::DataType;
     use ballparkdb_scheduler::{Scheduler, SystemClock, Urgency};
 
-    /// The paper's other algorithm: every row carries its counts through the join, and each resample's rows
-    /// are then listed and aggregated plainly.
+    /// The oracle is the paper's other algorithm, tuple augmentation: every row carries its counts through the join,
+    /// and each resample's rows are then listed and aggregated in the obvious way.
     #[test]
     fn it_agrees_with_tuple_augmentation() {
         let memory = Memory::new(usize::MAX);
         let seed = 7;
         let pick = |row: u64, salt, of: u64| (mix(row, salt) % of) as u32;
-        // A table that meets itself, and a second one.
+        // The join has one table twice, and a second table once.
         let uses = [(0, 3001, 1), (0, 3001, 2), (2, 37, 3)].map(|(table, table_rows, salt)| Use {
             table,
             table_rows,

@@ -1,7 +1,11 @@
-//! The resample tree: how often a row comes in each resample of its table, worked out when it is asked for.
+//! Pol and Jermaine's resample tree, which computes on demand how many times a row appears in each resample.
 //!
-//! A resample of `n` rows throws `n` balls at them. A node splits its balls at random between the halves of its
-//! rows, by a key that follows from its place, so any node can be dropped and made again just as it was.
+//! Resampling `n` rows is like throwing `n` balls at them at random; the counts have a multinomial distribution. The
+//! root of a binary tree holds all the rows and all the balls. Each node divides its rows in two, and draws from the
+//! binomial distribution how many of its balls go to each side. The balls that reach a single row are that row's count.
+//!
+//! A node's random draw is seeded by its position in the tree. So any node can be discarded and later computed again
+//! with the same result, and the tree never has to be stored whole.
 
 use crate::limits::RESAMPLE_TREE_BYTES;
 use ballparkdb_catalog::{Memory, Reservation, mix};
@@ -10,13 +14,16 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rand_distr::{Binomial, Distribution};
 
-/// The resamples that one tree holds.
+/// The number of resamples that one tree computes together.
 pub const LANES: usize = 128;
-/// Up to so many balls are split by a random bit each, which is faster than drawing from the binomial.
+/// Up to this many balls are divided evenly with one random bit each, which is faster than drawing from the binomial
+/// distribution.
 const MOST_TOSSED: u32 = 2048;
 
+/// A number of balls for each resample.
 pub type Counts = [u32; LANES];
 
+/// A 32-bit integer hash, which is narrow so that it vectorises well.
 #[inline(always)]
 fn scramble(x: u32) -> u32 {
     let x = (x ^ (x >> 16)).wrapping_mul(0x21f0_aaad);
@@ -24,7 +31,8 @@ fn scramble(x: u32) -> u32 {
     x ^ (x >> 15)
 }
 
-/// The heads in so many tosses of a fair coin, in each lane.
+/// Tosses a fair coin for each of the `balls` in each lane, and stores the number of heads. No lane has more than
+/// `most` balls.
 #[multiversion(targets("x86_64+avx2"))]
 fn heads(balls: &Counts, most: u32, key: u64, heads: &mut Counts) {
     heads.fill(0);
@@ -39,37 +47,44 @@ fn heads(balls: &Counts, most: u32, key: u64, heads: &mut Counts) {
     }
 }
 
-/// A node on the way to the last row that was asked for.
+/// A node on the path from the root to the row that was last asked for.
 #[derive(Clone)]
 struct Node {
     /// The root is 1, and the children of `i` are `2i` and `2i + 1`.
     id: usize,
+    /// The first of the node's rows, which are consecutive.
     start: u32,
     rows: u32,
-    /// The balls of its two children.
+    /// The balls that go to the left child and to the right child.
     children: [Counts; 2],
 }
 
 impl Node {
-    /// A power of two, so that only the nodes on the right edge split unevenly.
+    /// The rows of the left child. This is a power of two, so only the nodes on the tree's right edge divide unevenly.
     fn left_rows(&self) -> u32 {
         self.rows.next_power_of_two() / 2
     }
 }
 
+/// The counts of one table's rows in a block of resamples.
 pub struct ResampleTree {
     key: u64,
     rows: u32,
     root: Counts,
+    /// The path to the row that was last asked for, of which the first `depth` nodes are valid.
     path: Vec<Node>,
     depth: usize,
-    /// The left child's balls, for the uppermost nodes that have been made. They cost most to make.
+    /// A cache of the left child's balls, indexed by node id. It covers the nodes nearest the root, which have the most
+    /// balls and so cost most to compute.
     kept: Vec<Option<Box<Counts>>>,
     _reservation: Reservation,
 }
 
 impl ResampleTree {
-    /// With less memory it keeps fewer nodes, and gives the same counts. Rows that come in order need none kept.
+    /// Creates the tree for a table of so many `rows`, whose resamples are determined by `key`.
+    ///
+    /// If memory is short, fewer nodes are cached, and the counts are the same. With `comes_in_order`, the caller will
+    /// ask for rows in ascending order, which needs no cache.
     pub fn new(rows: u32, key: u64, comes_in_order: bool, memory: &Memory) -> Self {
         let each = size_of::<Counts>() + size_of::<usize>();
         let mut kept =
@@ -93,21 +108,30 @@ impl ResampleTree {
         }
     }
 
-    /// Makes the child of the path's last node on this side, or else the root.
+    /// Extends the path with the child of its last node on this `side`, where 0 is left. If the path is empty, adds the
+    /// root.
     fn descend(&mut self, side: usize) {
         let (above, [node, ..]) = self.path.split_at_mut(self.depth) else {
-            unreachable!("it is long enough")
+            unreachable!("the path has room for the deepest node")
         };
         let balls = above.last().map_or(&self.root, |parent| &parent.children[side]);
-        (node.id, node.start, node.rows) = match above.last() {
-            None => (1, 0, self.rows),
-            Some(parent) if side == 0 => (2 * parent.id, parent.start, parent.left_rows()),
-            Some(parent) => (
-                2 * parent.id + 1,
-                parent.start + parent.left_rows(),
-                parent.rows - parent.left_rows(),
-            ),
-        };
+        match above.last() {
+            None => {
+                node.id = 1;
+                node.start = 0;
+                node.rows = self.rows;
+            }
+            Some(parent) if side == 0 => {
+                node.id = 2 * parent.id;
+                node.start = parent.start;
+                node.rows = parent.left_rows();
+            }
+            Some(parent) => {
+                node.id = 2 * parent.id + 1;
+                node.start = parent.start + parent.left_rows();
+                node.rows = parent.rows - parent.left_rows();
+            }
+        }
         let key = mix(self.key, node.id as u64);
         let share = f64::from(node.left_rows()) / f64::from(node.rows);
         let [left, right] = &mut node.children;
@@ -130,7 +154,8 @@ impl ResampleTree {
         self.depth += 1;
     }
 
-    /// It is quickest for a row near the last one.
+    /// The number of times that a row appears in each resample. This is fastest for a row near the previous one, as the
+    /// two share most of their path.
     pub fn counts(&mut self, row: u32) -> &Counts {
         if self.rows == 1 {
             return &self.root;
