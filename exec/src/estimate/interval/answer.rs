@@ -1,4 +1,11 @@
-//! The result after a round, and what it asks of the next.
+//! Assembles the result of a round, and works out what the next round needs.
+//!
+//! [`IntervalBuilder::assess`] builds every group's intervals and ranks the groups. It returns an [`Answer`] for the
+//! user, and an [`Assessment`] for the driver. To make the latter, each cell that matters and is still too wide asks
+//! its estimator for more rows.
+//!
+//! The constructors of [`Answer`] cover the results that come from no sample: those of the exact plan, and those given
+//! when the deadline comes before the first round ends.
 
 use super::builder::{CellInterval, GroupIntervals, IntervalBuilder};
 use super::cell::Cell;
@@ -13,45 +20,52 @@ use crate::{Context, Expr, Rows};
 use ballparkdb_catalog::{Chunk, DataType, Memory, Result, Runner, Scalar, Vector};
 use ballparkdb_sampler::{Goal, Interval};
 
-/// An estimated column is four vectors: value, low end, high end and [`Status`].
+/// The rows of an estimate's result, and what is uncertain about which rows those are.
 pub struct Answer {
+    /// The result. Each estimated column is four vectors: the value, the low end, the high end and the [`Status`].
     pub rows: Rows,
-    /// The places of the rows whose presence or rank could change within their intervals.
+    /// The positions of the rows whose presence or rank could change within their intervals.
     pub undecided: Vec<usize>,
-    /// The groups that `HAVING` or `LIMIT` left out, though their intervals reach into the result.
+    /// The number of groups that `HAVING` or `LIMIT` left out, but that could belong in the result.
     pub undecided_left_out: u64,
-    /// At the confidence asked for, no group that was not seen has more of the sampled rows.
+    /// The most rows of the sampled table that a missed group can have, at the confidence asked for.
     pub max_missed_group_rows: u64,
     pub missed_groups: MissedGroups,
 }
 
-/// What the groups that a sample has not met could mean for its result.
+/// What the groups that a sample has missed could mean for its result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MissedGroups {
-    /// There are none, or `HAVING` or `LIMIT` would leave them out.
+    /// No group was missed, or `HAVING` or `LIMIT` would leave any such group out.
     Irrelevant,
-    /// One could belong in the result, but it would be smaller than the average group that was met.
+    /// A missed group could belong in the result, but it would be smaller than the average group that was seen.
     Small,
-    /// One could belong in the result, and be as large as those.
+    /// A missed group could belong in the result, and could be as large as the average group that was seen.
     Large,
 }
 
+/// What the driver needs to know after a round, to decide whether and how to go on.
 pub(crate) struct Assessment {
+    /// Whether the answer is the true result, with no group missing.
     pub is_exact: bool,
     pub required_size: RequiredSampleSize,
-    /// `None` if no cell is short of its bound.
+    /// Why the worst cell is too wide, or `None` if no cell is.
     pub diagnosis: Option<Box<Diagnosis>>,
     /// The groups that need no more rows.
     pub finished: Vec<u32>,
-    /// The first row's cells, and how many groups there are.
+    /// The intervals of the result's first row, for the report of this round.
     pub first_cells: Vec<Interval>,
+    /// The number of groups that have been seen.
     pub groups: usize,
 }
 
+/// The four vectors of an estimated column whose values are all exact.
 fn exact_cells(values: Vector, rows: usize) -> [Vector; 4] {
     [values.clone(), values.clone(), values, vec![Status::Exact as i64; rows].into()]
 }
 
+/// The four vectors of an estimated column. Each interval comes with the row of `values` that it belongs to. An end
+/// with no bound is NULL.
 fn cells(
     values: &Vector,
     ty: DataType,
@@ -74,6 +88,7 @@ fn cells(
 }
 
 impl Answer {
+    /// An answer with no undecided rows and no missed groups.
     fn of(rows: Rows) -> Self {
         Self {
             rows,
@@ -84,6 +99,7 @@ impl Answer {
         }
     }
 
+    /// Converts the result of the exact plan to the layout of an estimate.
     pub async fn exact(exact: Rows, is_estimated: &[bool], context: &Context) -> Result<Self> {
         let mut rows = Rows::new(&context.memory);
         for chunk in exact.into_chunks() {
@@ -102,7 +118,8 @@ impl Answer {
         Ok(Self::of(rows))
     }
 
-    /// One row with no values but the constants. `certain` gives the range of an output.
+    /// An answer of one row, in which every output but the constants is NULL. `certain` gives the range that an
+    /// estimated output is certain to lie in.
     fn unknown_row(
         outputs: &[Expr],
         is_estimated: &[bool],
@@ -125,18 +142,18 @@ impl Answer {
         Rows::of(Chunk { rows: 1, columns }, memory).map(Self::of)
     }
 
-    /// For a query of one row that was not sampled, and ran out of time.
+    /// The answer to a query of one row that could not be sampled, and whose exact plan ran out of time.
     pub fn unknown(outputs: &[Expr], is_estimated: &[bool], memory: &Memory) -> Result<Self> {
         Self::unknown_row(outputs, is_estimated, |_| Range::ANY, memory)
     }
 
-    /// For a grouping of so many rows that ran out of time before it had any group.
+    /// The answer to a grouped query over so many `rows` that ran out of time before it found any group.
     pub fn no_groups(rows: u64, memory: &Memory) -> Self {
         let missed_groups = MissedGroups::Large;
         Self { max_missed_group_rows: rows, missed_groups, ..Self::of(Rows::new(memory)) }
     }
 
-    /// What is certain before any round. No count is above `ceiling`.
+    /// The answer before any round, which has only what is certain. No count is above `ceiling`.
     pub(crate) fn unread(
         cells: &Cells,
         ceiling: f64,
@@ -160,14 +177,16 @@ impl Answer {
 }
 
 impl IntervalBuilder<'_> {
+    /// Builds the answer from the sample as it is now, and finds how many more rows it needs.
     pub async fn assess(&self, context: &Context) -> Result<(Answer, Assessment)> {
         let (intervals, ranking) = self.rank(context).await?;
         let crowding = ranking.crowding(&intervals);
         if crowding <= 1.0 {
             return self.assess_ranked(intervals, ranking, context).await;
         }
-        // The rows that win a close contest are the likeliest to be overestimates. Sharing the confidence
-        // with the losers keeps the share of misses among the winners as stated.
+        // This corrects for selection bias, the winner's curse: the rows that narrowly get into the result are the
+        // likeliest to be misestimated. Sharing the confidence with the rows that were narrowly left out keeps the
+        // share of misses in the result at the stated level.
         let goal = Goal {
             confidence: self.request.goal.confidence.shared_by(crowding),
             ..self.request.goal
@@ -177,14 +196,15 @@ impl IntervalBuilder<'_> {
         Box::pin(stricter.assess_ranked(intervals, ranking, context)).await
     }
 
+    /// Builds the intervals of all the groups, and applies `HAVING`, `ORDER BY` and `LIMIT`.
     async fn rank(&self, context: &Context) -> Result<(GroupIntervals, Ranking)> {
         let intervals = self.build(context).await?;
         let ranking = Ranking::new(&intervals, &self.cells.estimands, context).await?;
         Ok((intervals, ranking))
     }
 
-    /// Where a group that was not seen could stand in the first sort key, if there can be one that passes
-    /// `HAVING`.
+    /// The range that the first sort key could have in a missed group of at most so many `rows`. Returns `None` if
+    /// there can be no such group, or it would be sure to fail `HAVING`.
     fn unseen_rank(&self, rows: u64) -> Option<Range> {
         if rows == 0 {
             return None;
@@ -203,9 +223,9 @@ impl IntervalBuilder<'_> {
         (!is_dropped).then(|| sorted_by.map_or(Range::ANY, |cell| cell.certain(subject)))
     }
 
-    /// The estimated rows of the average group that was seen.
+    /// The estimated number of rows in the average group that was seen.
     fn mean_group_rows(&self, intervals: &GroupIntervals) -> f64 {
-        // A spread of a few is close enough, and keeps the step short.
+        // An evenly spaced subset of the groups is accurate enough, and bounds the time that this takes.
         let some = intervals
             .groups
             .iter()
@@ -214,6 +234,7 @@ impl IntervalBuilder<'_> {
         some.map(|&group| self.sample.estimator(Some(group)).total(0)).sum::<f64>() / count
     }
 
+    /// Does the work of [`Self::assess`], once the intervals and the ranking are final.
     async fn assess_ranked(
         &self,
         intervals: GroupIntervals,
@@ -270,7 +291,7 @@ impl IntervalBuilder<'_> {
         Ok((answer, assessment))
     }
 
-    /// Whether the rows are exact, and so is whatever chose them from the groups that were seen.
+    /// Whether the result's rows are exact, and so are all the values by which `HAVING` and `ORDER BY` chose them.
     fn is_exact_result(&self, intervals: &GroupIntervals, ranking: &Ranking) -> bool {
         let is_exact = |cell_interval: &CellInterval| cell_interval.status == Status::Exact;
         let mut kept = ranking.kept().iter();
@@ -280,6 +301,7 @@ impl IntervalBuilder<'_> {
             && intervals.is_chosen_exactly
     }
 
+    /// Lays out these rows as a chunk of [`Answer::rows`].
     fn chunk(&self, intervals: &GroupIntervals, rows: &[u32]) -> Chunk {
         let estimands = &self.cells.estimands;
         let mut columns = Vec::new();
@@ -298,8 +320,10 @@ impl IntervalBuilder<'_> {
         Chunk { rows: rows.len(), columns }
     }
 
-    /// A row of the result must meet the bound in every cell. A row that is left out must be surely
-    /// out, or else meet the bound in what left it out.
+    /// Fills in the assessment's required size, finished groups and diagnosis.
+    ///
+    /// A row of the result must meet the bound in every cell. A row that is left out needs more rows only while that
+    /// decision is in doubt, and only until the sort key or the `HAVING` leaves that left it out meet their bounds.
     async fn ask(
         &self,
         intervals: &GroupIntervals,
@@ -313,7 +337,8 @@ impl IntervalBuilder<'_> {
         ranking.contenders().for_each(|row| is_contender[row as usize] = true);
         let everything = self.sample.populations();
         let required_size = &mut assessment.required_size;
-        let mut worst = (0.0, None);
+        let mut worst_excess = 0.0;
+        let mut worst = None;
         let mut needs = Vec::with_capacity(intervals.groups.len());
         for (row, &group) in intervals.groups.iter().enumerate() {
             if row % GROUPS_PER_STEP == GROUPS_PER_STEP - 1 {
@@ -321,6 +346,7 @@ impl IntervalBuilder<'_> {
             }
             let estimator = self.sample.estimator(Some(group));
             let subject = Subject { estimator: &*estimator, inputs: intervals.inputs(row) };
+            // The flag is cleared so as to see whether this group asks for rows, and is restored below.
             let was_open = std::mem::take(&mut required_size.is_open);
             let mut is_finished = true;
             let mut need = GroupNeed { rows: estimator.total(0), excess: 0.0 };
@@ -334,7 +360,7 @@ impl IntervalBuilder<'_> {
                 let excess = match cell_interval {
                     Some((cell_interval, bound)) if is_wanted && !cell_interval.is_good() => {
                         let excess = bound.excess(cell_interval.interval);
-                        // Once every row is wanted, working out what more groups want changes nothing.
+                        // Once even the optimistic size is the whole table, further groups cannot raise it.
                         let may_want_more = row < GROUPS_PER_STEP
                             || required_size.least != everything
                             || required_size.now.len() > 1;
@@ -350,7 +376,10 @@ impl IntervalBuilder<'_> {
                     }
                     _ => 0.0,
                 };
-                worst = if excess > worst.0 { (excess, Some((row, output, cell))) } else { worst };
+                if excess > worst_excess {
+                    worst_excess = excess;
+                    worst = Some((row, output, cell));
+                }
                 need.excess = need.excess.max(excess);
             }
             needs.push(need);
@@ -359,7 +388,7 @@ impl IntervalBuilder<'_> {
         }
         self.sample.ask_for_unseen_groups(required_size);
         assessment.diagnosis =
-            worst.1.map(|worst| self.diagnose(intervals, ranking.kept(), needs, worst));
+            worst.map(|worst| self.diagnose(intervals, ranking.kept(), needs, worst));
         Ok(())
     }
 }

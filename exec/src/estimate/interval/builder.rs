@@ -1,4 +1,10 @@
-//! Giving each group its values and intervals.
+//! Computes the value and the interval of every output, for every group that the sample has seen.
+//!
+//! Groups are processed in batches. Each aggregate's estimate goes into a column, and the ordinary expression evaluator
+//! computes the outputs and `HAVING` from those columns, just as it would for an exact query. Each [`Cell`] then gives
+//! its interval, which is compared with the error bound to get a [`Status`].
+//!
+//! [`IntervalBuilder`] has further methods in `answer` and `diagnosis`, which use the [`GroupIntervals`] built here.
 
 use super::cell::{Cell, Leaf};
 use super::estimator::Estimator;
@@ -13,16 +19,19 @@ use crate::{Batch, ColumnId, Context, Expr};
 use ballparkdb_catalog::{Chunk, DataType, Reservation, Result, Runner, Scalar, Vector, error};
 use ballparkdb_sampler::{Bound, DEFAULT_ERROR, Interval};
 
+/// The estimate of one output for one group.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct CellInterval {
-    /// The value is NaN where there is none. An exact NULL has no ends either.
+    /// The estimate and its ends. The value is NaN if the status is `Unknown`. For an exact NULL, none of the three
+    /// numbers is finite.
     pub interval: Interval,
     pub status: Status,
-    /// Whether the interval spans a step, and so will not narrow bit by bit.
+    /// Whether the cell is at a step in its value, so that its interval will not narrow gradually.
     pub is_at_step: bool,
 }
 
 impl CellInterval {
+    /// A cell with no estimate, whose true value is certain to lie in this range.
     pub fn unknown(Range { low, high, .. }: Range) -> Self {
         Self::new(Interval { value: f64::NAN, low, high }, Status::Unknown)
     }
@@ -31,51 +40,59 @@ impl CellInterval {
         Self { interval, status, is_at_step: false }
     }
 
+    /// Whether the cell is exact or within its bound, and so needs no more rows.
     pub fn is_good(self) -> bool {
         matches!(self.status, Status::Exact | Status::Met)
     }
 }
 
-/// Every group that has been seen, before `HAVING`, `ORDER BY` and `LIMIT`.
+/// The estimates for every group that has been seen, before `HAVING`, `ORDER BY` and `LIMIT` are applied. Each group is
+/// one row.
 pub(crate) struct GroupIntervals {
-    /// Each row's group in the sample.
+    /// For each row, the number of its group in the sample.
     pub groups: Vec<u32>,
-    /// A column for each output.
+    /// The estimated values, with a column for each output.
     pub values: Chunk,
-    /// By output, then by row; none for an output that uses no aggregate.
+    /// The intervals, indexed by output and then by row. The list is empty for an output that uses no aggregate.
     pub cell_intervals: Vec<Vec<CellInterval>>,
     /// For each output, the bound that its cells must meet.
     pub bounds: Vec<Bound>,
-    /// For each leaf of `HAVING`, the bound at which a doubt is left to stand.
+    /// A bound for each leaf of `HAVING`. Once a group's leaves meet these, it gets no more rows for the sake of the
+    /// condition, even if that is still undecided.
     pub having_bounds: Vec<Bound>,
-    /// For each row, whether its values pass `HAVING`, and whether its intervals are sure of that.
+    /// For each row, whether its estimated values pass `HAVING`.
     pub passes: Vec<bool>,
+    /// For each row, whether `HAVING` has that same outcome for all the values within the sequential intervals.
     pub is_sure: Vec<bool>,
-    /// Under a `LIMIT`, each row's sequential interval in the first sort key that is an estimate.
+    /// Each row's sequential interval in the first sort key that is an estimate. It is empty unless the query has a
+    /// `LIMIT` or `OFFSET`.
     pub sort_ranges: Vec<Range>,
-    /// Whether `HAVING` had only exact values to go by.
+    /// Whether `HAVING` was evaluated on exact values for every group. It is true if there is no `HAVING`.
     pub is_chosen_exactly: bool,
+    /// The exact inputs of the formulas, one row after another.
     inputs: Vec<Range>,
     reservation: Reservation,
 }
 
+/// Turns a sample's sums into a result with intervals. The driver makes one after each round.
 pub(crate) struct IntervalBuilder<'a> {
     pub cells: &'a Cells,
     pub sample: &'a dyn Sample,
     pub request: &'a Request,
-    /// The values of the question's scalar subqueries, a row each.
+    /// The values of the query's scalar subqueries, each as a vector of one row.
     pub scalars: &'a [(ColumnId, Vector)],
-    /// Whether the sample is final, and the method's bias correction applies.
+    /// Whether this is the last round of a size fixed in advance, so that the stopping rule's bias correction applies.
     pub corrects_bias: bool,
 }
 
-/// The range with its ends rounded outward to values of the type.
+/// Rounds the ends of a range outward to values of the type. An end that the type cannot hold becomes infinite.
 fn outward(range: Range, ty: DataType) -> Range {
     let at = |end, round| scalar_at(end, ty, round).map_or(Range::ANY, |end| Range::of(&end, ty));
     Range::new(at(range.low, f64::floor).low, at(range.high, f64::ceil).high)
 }
 
 impl GroupIntervals {
+    /// The exact inputs of the formulas for one row.
     pub fn inputs(&self, row: usize) -> &[Range] {
         let width = self.inputs.len() / self.groups.len();
         &self.inputs[row * width..][..width]
@@ -83,6 +100,7 @@ impl GroupIntervals {
 }
 
 impl IntervalBuilder<'_> {
+    /// Computes the values and intervals of all the groups. It lets the scheduler pause the task between batches.
     pub async fn build(&self, context: &Context) -> Result<GroupIntervals> {
         let outputs = &self.cells.estimands.outputs;
         let columns = outputs.iter().map(|output| Vector::with_capacity(output.ty.physical(), 0));
@@ -121,7 +139,8 @@ impl IntervalBuilder<'_> {
         Ok(intervals)
     }
 
-    /// An absolute bound is in the units of the outputs, so it applies only to a leaf that is one of them.
+    /// The bound for a leaf of `HAVING`. An absolute bound is in the units of the outputs, so it applies only to a leaf
+    /// that is also an output. If that leaves the leaf with no bound, it gets the default relative one.
     fn bound_on_leaf(&self, leaf: &Leaf) -> Bound {
         let Request { goal, method, .. } = *self.request;
         let is_shown = self
@@ -139,8 +158,8 @@ impl IntervalBuilder<'_> {
         self.given_total(bound, |all| leaf.interval(all, method, goal))
     }
 
-    /// Applies any bound relative to the total, whose interval `total` gives. An input that depends on
-    /// the group has no value there.
+    /// Converts the `OF TOTAL` part of a bound to an absolute one. `total` computes the interval of the ungrouped
+    /// value, for which any input that depends on the group is NULL.
     fn given_total(&self, bound: Bound, total: impl Fn(Subject) -> Option<Range>) -> Bound {
         if bound.of_total.is_none() {
             return bound;
@@ -159,6 +178,7 @@ impl IntervalBuilder<'_> {
         bound.given_total(total.low, total.high)
     }
 
+    /// The estimate of the aggregate at `index`, as a value of its SQL type. Fails if the type cannot hold it.
     fn aggregate_value(
         &self,
         index: usize,
@@ -190,7 +210,8 @@ impl IntervalBuilder<'_> {
         })
     }
 
-    /// The aggregates' estimates, the keys and the scalars, as the outputs expect them.
+    /// Builds the batch on which the outputs are evaluated for these groups. Its columns are the aggregates' estimates,
+    /// the keys and the scalar subqueries.
     fn batch(&self, groups: &[u32], estimators: &[Box<dyn Estimator + '_>]) -> Result<Batch> {
         let estimands = &self.cells.estimands;
         let mut batch = Batch::of(groups.len());
@@ -211,6 +232,7 @@ impl IntervalBuilder<'_> {
         Ok(batch)
     }
 
+    /// Whether every aggregate that the cell uses has its true value.
     fn is_exact(&self, cell: &Cell, estimator: &dyn Estimator) -> bool {
         let is_exact = |leaf: &Leaf| leaf.is_exact(estimator, self.sample.is_fractional());
         !cell.leaves.iter().any(|leaf| matches!(leaf, Leaf::Unknown(_)))
@@ -220,6 +242,7 @@ impl IntervalBuilder<'_> {
                 .all(|&one| self.cells.aggregates[one].as_ref().is_some_and(is_exact))
     }
 
+    /// Gives a cell its interval and status. `value` is the output as evaluated on the estimates, as a range.
     fn cell_interval(
         &self,
         cell: &Cell,
@@ -229,7 +252,8 @@ impl IntervalBuilder<'_> {
     ) -> CellInterval {
         let Range { low, high, .. } = value;
         if self.is_exact(cell, subject.estimator) {
-            // Only NaN has so wide a range, and it sorts above every number.
+            // A single value has an unbounded range only if it is not finite. NaN sorts above every number, so the high
+            // end is used.
             let low = if value.is_bounded() { low } else { high };
             return CellInterval::new(Interval { value: low, low, high }, Status::Exact);
         }
@@ -254,7 +278,8 @@ impl IntervalBuilder<'_> {
         }
     }
 
-    /// Where a row could stand in a sort key, given its verdict there. A `LIMIT` may drop it at any round.
+    /// The range that a row's sort key could have. A `LIMIT` may drop the row at any round, so the cell's interval is
+    /// widened to the sequential one.
     fn sort_range(&self, cell: &Cell, subject: Subject, cell_interval: CellInterval) -> Range {
         let shown = Range::new(cell_interval.interval.low, cell_interval.interval.high);
         match cell_interval.status {
@@ -263,6 +288,7 @@ impl IntervalBuilder<'_> {
         }
     }
 
+    /// Appends the next batch of groups to `intervals`.
     fn build_more(&self, intervals: &mut GroupIntervals) -> Result<()> {
         let estimands = &self.cells.estimands;
         let first = intervals.values.rows;

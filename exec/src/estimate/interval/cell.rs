@@ -1,7 +1,13 @@
-//! One estimated cell: an expression over *leaves*, each of which has an interval of its own.
+//! The interval of one *cell*, which is an output or a `HAVING` condition that uses aggregates.
 //!
-//! The leaves share the confidence, and interval arithmetic carries their ends through the expression.
-//! Most cells are a single leaf, as smooth arithmetic stays inside one.
+//! A cell is an outer expression over *leaves*. Each leaf has an interval of its own: a smooth formula by the delta
+//! method, and a quantile from order statistics. The leaves share the confidence by the Bonferroni correction, and
+//! interval arithmetic carries their ends through the outer expression. Most cells are a single leaf, because smooth
+//! arithmetic stays inside one formula.
+//!
+//! A cell can have *steps*, where its value jumps: `round`, `sign`, a comparison, or a quantile of tied values. Near a
+//! step, an interval can collapse to one side by chance at any round. Such a cell is therefore checked against its
+//! *sequential* interval, which is wider and holds at all rounds at once.
 
 use super::estimator::{Estimator, RequiredSampleSize};
 use super::form::Form;
@@ -14,43 +20,50 @@ use ballparkdb_sampler::quantile::quantile_growth;
 use ballparkdb_sampler::stopping::IntervalKind;
 use ballparkdb_sampler::{Bound, Goal, Interval, Method};
 
-/// The share of a long floating-point sum that may be rounding.
+/// The relative rounding error that is allowed for in a long floating-point sum.
 const ROUNDING: f64 = 1e-12;
-/// A sequential interval reaches under twice as far as a plain one, and under this many times where the
-/// skewness rule dominates. An end that moves further has crossed a step.
+/// If the sequential interval reaches over this many times as far as the plain one, it has crossed a step. Without a
+/// step it reaches less than twice as far, or less than this where the skewness rule dominates.
 const STEP_JUMP: f64 = 3.5;
-/// An interval that spans a step does not narrow until the sample is sure of the side, so its width says
-/// nothing of the rows needed. Asking for many more keeps the rounds few, and turns early to the exact plan.
+/// The factor by which the sample grows for a cell that is at a step. Such an interval does not narrow until the sample
+/// shows which side the value is on, so its width says nothing about the rows needed. A large factor keeps the rounds
+/// few, and lets the driver change to the exact plan early.
 const STEP_GROWTH: f64 = 8.0;
 
+/// A part of a cell that gets an interval of its own. Each `argument` is an index into the arguments of the measures.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Leaf {
+    /// A smooth function of totals.
     Smooth(Formula),
     Quantile {
         argument: usize,
         q: f64,
         interpolates: bool,
     },
+    /// A `MIN` or `MAX`. A sample bounds it on one side only, so it has no estimate until all its rows are read.
     Extreme {
         argument: usize,
         is_max: bool,
     },
-    /// Only the exact plan computes it, for this reason.
+    /// A value that only the exact plan can compute. The text is the reason, in words for the user.
     Unknown(&'static str),
 }
 
+/// An output or `HAVING` condition, compiled for estimation.
 #[derive(Debug)]
 pub(crate) struct Cell {
-    /// Its columns are the leaves' places.
+    /// The expression that combines the leaves. Each of its column ids is an index into `leaves`.
     pub outer: Expr,
     pub leaves: Vec<Leaf>,
-    /// The aggregates that it uses.
+    /// The indexes of the aggregates that the cell uses.
     pub aggregates: Vec<usize>,
 }
 
 impl Leaf {
+    /// Why a `MIN` or `MAX` is not estimated, in words for the user.
     pub const EXTREME_REASON: &'static str = "a sample cannot bound a MIN or MAX";
 
+    /// Whether the leaf has a confidence interval, and so takes a share of the confidence.
     pub fn is_sampled(&self) -> bool {
         match self {
             Self::Smooth(formula) => !formula.is_exact(),
@@ -58,6 +71,7 @@ impl Leaf {
         }
     }
 
+    /// Why no sample can estimate the leaf, or `None` if one can.
     pub fn why_unsampled(&self) -> Option<&'static str> {
         match *self {
             Self::Extreme { .. } => Some(Self::EXTREME_REASON),
@@ -66,7 +80,7 @@ impl Leaf {
         }
     }
 
-    /// For the leaf of one aggregate.
+    /// The index of the aggregate's argument, if the leaf is a single aggregate.
     pub fn argument(&self) -> Option<usize> {
         use Formula::*;
         match *self {
@@ -85,14 +99,14 @@ impl Leaf {
         matches!(self, Self::Smooth(Count(_) | Sum(_) | Average(_)) | Self::Extreme { .. })
     }
 
-    /// Whether every row that gives this aggregate a value has been read.
+    /// Whether every row that gives this aggregate a value has been read, so that their number is certain.
     pub fn is_settled(&self, estimator: &dyn Estimator) -> bool {
         let count = |argument: usize| estimator.measures().arguments[argument].first_term;
         self.argument().is_some_and(|argument| estimator.certain(count(argument)).width() == 0.0)
     }
 
-    /// The value of a sum or mean that a row read for certain has made NaN or infinite, if the other rows
-    /// are all finite and so cannot change that.
+    /// Returns the value of a sum or mean that is certain to be NaN or infinite. That is so if a row that was read with
+    /// certainty has made it so, and all the other rows are finite.
     pub fn non_finite_value(&self, estimator: &dyn Estimator) -> Option<f64> {
         let Self::Smooth(Formula::Sum(argument) | Formula::Average(argument)) = *self else {
             return None;
@@ -102,7 +116,8 @@ impl Leaf {
         (!known.is_finite() && estimator.bounds().of_term[term].is_bounded()).then_some(known)
     }
 
-    /// Whether it is settled, and its sums have lost no digit.
+    /// Whether the aggregate's value is the true one: all its rows have been read, and its floating-point sums have
+    /// lost no digit that the exact plan would keep. `is_fractional` says that rows may have fractional weights.
     pub fn is_exact(&self, estimator: &dyn Estimator, is_fractional: bool) -> bool {
         if self.non_finite_value(estimator).is_some() {
             return true;
@@ -118,12 +133,12 @@ impl Leaf {
             _ if argument.ty.is_float() && range.is_bounded() => 1.0,
             _ => range.high.max(-range.low),
         };
-        // Fractions round at each addition, so they need digits to spare.
+        // Fractional weights are rounded at each addition, so their sums need digits to spare.
         let limit = if is_fractional { EXACT_FLOATS.sqrt() * 1024.0 } else { EXACT_FLOATS };
         count == 0.0 || (self.can_be_exact() && count * largest < limit)
     }
 
-    /// Its estimate; `None` for NULL, or where the sample gives none.
+    /// The leaf's estimate. It is `None` if the value is NULL, or the sample gives no finite one.
     pub fn value(&self, subject: Subject, goal: Goal) -> Option<f64> {
         let estimator = subject.estimator;
         let has_no_rows = |argument: usize| {
@@ -146,6 +161,7 @@ impl Leaf {
         }
     }
 
+    /// The interval of a quantile leaf, converted from raw values to SQL units.
     fn quantile(&self, estimator: &dyn Estimator, goal: Goal) -> Option<Interval> {
         let &Self::Quantile { argument, q, interpolates } = self else { return None };
         let own = &estimator.measures().arguments[argument];
@@ -155,7 +171,7 @@ impl Leaf {
         value.is_finite().then_some(Interval { value, low, high })
     }
 
-    /// Whether no row has yet given it a value.
+    /// Whether the true value could be NULL, because too few rows have given the leaf a value so far.
     fn may_be_null(&self, estimator: &dyn Estimator) -> bool {
         let count =
             |argument: usize| estimator.total(estimator.measures().arguments[argument].first_term);
@@ -165,6 +181,7 @@ impl Leaf {
         }
     }
 
+    /// The range that the leaf's true value is certain to lie in.
     fn certain(&self, subject: Subject) -> Range {
         let estimator = subject.estimator;
         let (argument, raw) = match *self {
@@ -187,7 +204,8 @@ impl Leaf {
         raw.combine('/', Range::at(units(estimator.measures().arguments[argument].ty)))
     }
 
-    /// `None` where the sample gives no value, or no finite bound on it.
+    /// The leaf's confidence interval, clipped to its certain range. Returns `None` if the sample gives no value, or
+    /// gives a formula no finite margins.
     pub fn interval(&self, subject: Subject, method: Method, goal: Goal) -> Option<Range> {
         let estimator = subject.estimator;
         let range = match self {
@@ -223,7 +241,8 @@ impl Leaf {
     }
 }
 
-/// An interval that needs no gradient: each term gets its own, and they share the confidence.
+/// A formula's interval without the delta method's approximation. Each term's total gets an interval at its share of
+/// the confidence, and interval arithmetic combines them.
 fn by_terms(formula: &Formula, subject: Subject, goal: Goal) -> Range {
     let estimator = subject.estimator;
     let measures = subject.estimator.measures();
@@ -246,48 +265,55 @@ fn by_terms(formula: &Formula, subject: Subject, goal: Goal) -> Range {
 }
 
 impl Cell {
+    /// The goal for each leaf, with the confidence shared among those that are sampled.
     fn leaf_goal(&self, goal: Goal) -> Goal {
         let sampled = self.leaves.iter().filter(|leaf| leaf.is_sampled()).count();
         Goal { confidence: goal.confidence.shared_by(sampled as f64), ..goal }
     }
 
-    fn through(&self, leaves: &[Range]) -> Range {
+    /// Evaluates the outer expression on the leaves' ranges, by interval arithmetic.
+    fn outer_range(&self, leaves: &[Range]) -> Range {
         self.outer.range(&|ColumnId(leaf)| leaves.get(leaf as usize).copied().unwrap_or(Range::ANY))
     }
 
-    /// `None` if some leaf has none.
+    /// The cell's confidence interval, or `None` if some leaf has none.
     pub fn interval(&self, subject: Subject, request: &Request) -> Option<Range> {
         let goal = self.leaf_goal(request.goal);
-        // Most cells have one leaf, and this runs for every group in every round, so it is worth saving the list.
+        // Most cells have one leaf, and this runs for every group in every round, so the allocation is worth avoiding.
         if let [only] = &self.leaves[..] {
-            return Some(self.through(&[only.interval(subject, request.method, goal)?]));
+            return Some(self.outer_range(&[only.interval(subject, request.method, goal)?]));
         }
         let leaves = self.leaves.iter().map(|leaf| leaf.interval(subject, request.method, goal));
-        Some(self.through(&leaves.collect::<Option<Vec<_>>>()?))
+        Some(self.outer_range(&leaves.collect::<Option<Vec<_>>>()?))
     }
 
-    /// The interval that holds at every round at once, and so may decide when to stop.
+    /// The interval that holds at all rounds at once, so that sampling may stop because of where its ends fall. If
+    /// there is no such interval, returns the certain range.
     pub fn sequential_interval(&self, subject: Subject, request: &Request) -> Range {
         let goal = Goal { confidence: request.goal.confidence.sequential(), ..request.goal };
         self.interval(subject, &Request { goal, ..*request })
             .unwrap_or_else(|| self.certain(subject))
     }
 
-    /// Whether it is a plain count or sum, so that the groups' values add up to the value with no groups.
+    /// Whether the cell is a plain count or sum, so that the groups' values add up to the ungrouped value.
     pub fn is_total(&self) -> bool {
         self.outer.as_column().is_some()
             && matches!(self.leaves[0], Leaf::Smooth(Formula::Count(_) | Formula::Sum(_)))
     }
 
-    /// Whether its interval may shrink in jumps: it has a quantile, or rounds or compares an estimate.
+    /// Whether the cell's interval may shrink in jumps, because it has a quantile, or rounds or compares an estimate.
     pub fn may_have_steps(&self) -> bool {
         let is_quantile = |leaf: &Leaf| matches!(leaf, Leaf::Quantile { .. });
         !self.outer.is_continuous() || self.leaves.iter().any(is_quantile)
     }
 
-    /// The sequential interval, if the cell is at a step. Either the `plain` interval `is_met` only because
-    /// it stops just short of the step, by the luck of this round, and stopping on it would make every round
-    /// a chance to miss. Or it is too wide and rests on the step, so that a few more rows would not narrow it.
+    /// Returns the sequential interval if the cell is at a step, and otherwise `None`. `is_met` says whether the
+    /// `plain` interval meets the bound. There are two cases:
+    ///
+    /// - The plain interval meets the bound, but the sequential one jumps much further. The plain one then stops just
+    ///   short of a step by the luck of this round, and accepting it would make every round a chance to miss.
+    /// - The plain interval is too wide, and the sequential one is no wider. Its ends then rest on steps, and a few
+    ///   more rows would not move them.
     pub fn across_step(
         &self,
         subject: Subject,
@@ -306,8 +332,9 @@ impl Cell {
         is_at_step.then_some(wide)
     }
 
+    /// The range that the cell's true value is certain to lie in.
     pub fn certain(&self, subject: Subject) -> Range {
-        self.through(
+        self.outer_range(
             &self
                 .leaves
                 .iter()
@@ -316,17 +343,17 @@ impl Cell {
         )
     }
 
-    /// What is certain before any row is read, if no count is above `ceiling`.
+    /// The certain range before any row is read, given that no count is above `ceiling`.
     pub fn certain_unread(&self, ceiling: f64) -> Range {
         let range = |leaf: &Leaf| match leaf {
             Leaf::Smooth(Formula::Count(_)) => Range::new(0.0, ceiling),
             _ => Range::ANY,
         };
-        self.through(&self.leaves.iter().map(range).collect::<Vec<_>>())
+        self.outer_range(&self.leaves.iter().map(range).collect::<Vec<_>>())
     }
 
-    /// Each leaf that is not exact, with its place and, if it has one, its interval.
-    fn readings(
+    /// Each leaf that depends on the sample, with its index in `leaves` and its interval, if it has one.
+    fn leaf_intervals(
         &self,
         subject: Subject,
         request: &Request,
@@ -348,7 +375,10 @@ impl Cell {
         })
     }
 
-    /// Asks for the rows that bring the cell within its bound, for which it is `excess` times too wide.
+    /// Asks for the rows that would bring the cell within `bound`. Its interval is now `excess` times too wide.
+    ///
+    /// If the cell is a single formula, the size is computed from the bound itself. Otherwise each leaf is asked to
+    /// narrow by the factor `excess`.
     pub fn narrow(
         &self,
         subject: Subject,
@@ -359,7 +389,7 @@ impl Cell {
     ) {
         let estimator = subject.estimator;
         let goal = self.leaf_goal(request.goal);
-        for (_, leaf, interval) in self.readings(subject, request) {
+        for (_, leaf, interval) in self.leaf_intervals(subject, request) {
             match (leaf, interval) {
                 (Leaf::Smooth(formula), Some(own)) if self.outer.as_column().is_some() => estimator
                     .ask(&formula.form(subject), own.value, Goal { bound, ..goal }, required_size),
@@ -374,7 +404,7 @@ impl Cell {
                         Goal { bound, ..goal },
                         required_size,
                     );
-                    // The excess is itself only an estimate, so it sets no least size.
+                    // The excess is itself only an estimate, so it must not raise the optimistic size.
                     required_size.least = least;
                 }
                 (_, Some(_)) => estimator.ask_for_more(quantile_growth(excess), required_size),
@@ -383,13 +413,13 @@ impl Cell {
         }
     }
 
-    /// Asks for the rows that could show which side of a step it is on.
+    /// Asks for enough rows that they could show which side of a step the value is on.
     pub fn narrow_at_step(subject: Subject, required_size: &mut RequiredSampleSize) {
         subject.estimator.ask_for_more(STEP_GROWTH, required_size);
     }
 
-    /// For a condition that is in doubt: asks for the rows that bring each leaf within its own bound.
-    /// Returns how many times too wide the worst is.
+    /// For a `HAVING` condition that is still undecided, asks for the rows that would bring each leaf within its entry
+    /// of `bounds`. Returns how many times too wide the worst leaf is, or zero if all meet their bounds.
     pub fn settle(
         &self,
         subject: Subject,
@@ -400,7 +430,7 @@ impl Cell {
         let estimator = subject.estimator;
         let goal = self.leaf_goal(request.goal);
         let mut worst = 0.0;
-        for (place, leaf, interval) in self.readings(subject, request) {
+        for (place, leaf, interval) in self.leaf_intervals(subject, request) {
             let bound = bounds[place];
             let excess = interval.map_or(f64::INFINITY, |own| bound.excess(own));
             match (leaf, interval) {

@@ -1,4 +1,8 @@
-//! Why a sample is short of its bound, kept so that a warning can explain a full read and advise on it.
+//! Works out why a sample does not yet meet its bound.
+//!
+//! If an estimate goes on to read every row, the user gets a warning that names the cause and suggests a remedy, such
+//! as a looser bound. The facts for that warning are collected here after each round. They are heuristics, which affect
+//! only the advice and never an interval.
 
 use super::builder::{GroupIntervals, IntervalBuilder};
 use super::cell::{Cell, Leaf};
@@ -6,72 +10,77 @@ use super::formula::Subject;
 use crate::estimate::Status;
 use ballparkdb_catalog::{DataType, Scalar};
 
-/// Fewer sampled rows than this say too little of their values for any other cause to be told.
+/// A cell with fewer sampled values than this is not diagnosed with skew or cancellation, as so few cannot show either.
 const FEW_ROWS: f64 = 50.0;
-/// A cell is short of rows if they are surely under this share of the sample.
+/// A cell's rows are rare if they are very likely to be under this share of the sample.
 const RARE_SHARE: f64 = 0.01;
-/// Values cancel if their total is under this share of what it would be if all had their typical size
-/// and one sign.
+/// Values are said to cancel if their total is under this share of what it would be if all had their typical size and
+/// the same sign.
 const CANCELLED_SHARE: f64 = 0.25;
-/// Values are skewed if their interval is this many times as wide as that of a count of their rows.
+/// Values are said to be skewed if their relative error is over this many times that of a count of their rows.
 const SKEWED_WIDENING: f64 = 3.0;
 
-/// What keeps a cell from its bound.
+/// The main reason that a cell does not meet its bound.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Obstacle {
-    /// Its value is at a point where it jumps.
+    /// The cell's value is close to a point where it jumps, as with rounding or a median of tied values.
     Step,
-    /// Few of the rows give it a value.
+    /// Few of the table's rows give the cell a value.
     FewRows,
-    /// It adds values of both signs, and little is left of them.
+    /// The cell adds values of both signs, and their total is near zero.
     Cancellation,
     /// A few rows could add far more than the rest.
     Skew,
-    /// Nothing but the bound itself.
+    /// Nothing is unusual about the data; the bound simply needs many rows.
     TightBound,
 }
 
 /// The cell that was furthest from its bound.
 #[derive(Clone, Debug)]
 pub struct Culprit {
-    /// `None` for `HAVING`.
+    /// The index of the cell's output, or `None` for `HAVING`.
     pub output: Option<usize>,
+    /// The `GROUP BY` keys of the cell's group.
     pub key: Vec<(Scalar, DataType)>,
     pub obstacle: Obstacle,
 }
 
-/// How one group stood.
+/// How far one group was from its bound.
 #[derive(Clone, Copy, Debug)]
 pub struct GroupNeed {
-    /// Its estimated rows that have a value.
+    /// The estimated number of the group's rows in which the first aggregate's argument is not NULL.
     pub rows: f64,
-    /// How many times too wide its worst cell was; zero if it needed no more rows.
+    /// How many times too wide the group's worst cell was, or zero if the group needed no more rows.
     pub excess: f64,
 }
 
-/// The last round before a full read.
+/// The state of a sample that does not meet its bound. A warning uses that of the last round before a full read.
 #[derive(Clone, Debug)]
 pub struct Diagnosis {
     pub culprit: Culprit,
+    /// An entry for each group that was seen.
     pub groups: Vec<GroupNeed>,
-    /// For each output, the furthest that an interval of a row in the result reached from its value.
+    /// For each output, the largest margin of error in any row of the result.
     pub reaches: Vec<f64>,
-    /// Whether each of those intervals left its value's size roughly known.
+    /// Whether every cell of the result met its bound, or at least had margins under half of its value.
     pub knows_sizes: bool,
-    /// Whether an interval may stay as wide when the sample grows.
+    /// Whether some cell has steps, so that its interval may not narrow as the sample grows.
     pub may_have_steps: bool,
-    /// Whether every cell is a plain count or sum, and whether each group's `rows` is its `COUNT(*)`.
+    /// Whether every cell is a plain count or sum.
     pub are_totals: bool,
+    /// Whether each group's [`GroupNeed::rows`] estimates its `COUNT(*)`.
     pub counts_all_rows: bool,
-    /// The rows that were drawn, and the share of all that they were.
+    /// The number of rows that were drawn.
     pub sampled: u64,
+    /// The share of the population that was drawn.
     pub fraction: f64,
-    /// How many times as large a sample could be, and still be clearly faster than the exact plan.
+    /// The factor by which the sample could grow and still be clearly faster than the exact plan. The driver sets it.
     pub affordable_growth: f64,
 }
 
 impl IntervalBuilder<'_> {
-    /// `worst` is the row, output and cell that were furthest from their bound.
+    /// Collects the diagnosis. `kept` has the rows of the result, and the last argument is the row, output and cell
+    /// that were furthest from their bound.
     pub(crate) fn diagnose(
         &self,
         intervals: &GroupIntervals,
@@ -115,6 +124,7 @@ impl IntervalBuilder<'_> {
         })
     }
 
+    /// Finds the main reason that a cell of this row is too wide.
     fn obstacle(
         &self,
         intervals: &GroupIntervals,
@@ -133,7 +143,8 @@ impl IntervalBuilder<'_> {
             return Obstacle::TightBound;
         };
         let seen = estimator.seen(count);
-        // The worst of many groups has had bad luck, so its share is taken at the top of its interval.
+        // The worst of many groups has probably had an unlucky sample, so its count is taken at the top of a rough
+        // Poisson interval.
         let most_expected = seen + 2.0 * seen.sqrt() + 2.0;
         let is_rare = most_expected < RARE_SHARE * self.sample.rows_read() as f64;
         if (seen < 2.0 || (seen < FEW_ROWS && is_rare)) && !self.sample.is_fractional() {
@@ -144,8 +155,8 @@ impl IntervalBuilder<'_> {
         }
         let subject = Subject { estimator: &*estimator, inputs: intervals.inputs(row) };
         let goal = self.request.goal;
-        // This is the relative error of a count of as many rows, or of a mean of values that vary by
-        // their own size.
+        // The yardstick is the relative error of a count of as many rows. It is also that of a mean of values whose
+        // standard deviation equals their mean.
         let usual_error = goal.confidence.guarded_z() / seen.max(1.0).sqrt();
         for leaf in &cell.leaves {
             let Leaf::Smooth(formula) = leaf else { continue };

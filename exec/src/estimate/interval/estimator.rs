@@ -1,4 +1,8 @@
-//! What a sample can say about one group, whatever its design, and how the group asks for more.
+//! The interface between a sampling design and the code that builds intervals.
+//!
+//! An [`Estimator`] gives the totals and margins of error of one group. Each design has its own, so nothing else in
+//! `interval` depends on how rows were drawn. A cell whose interval is too wide asks its estimator for more rows, and
+//! all those requests are merged in one [`RequiredSampleSize`].
 
 use super::form::Form;
 use crate::estimate::accumulate::bounds::Bounds;
@@ -6,29 +10,38 @@ use crate::estimate::accumulate::measures::Measures;
 use crate::expr::Range;
 use ballparkdb_sampler::{Confidence, Goal, Interval, Next};
 
+/// What a sample says about one group. Terms are numbered as in [`Measures`], and their values are raw: a decimal is
+/// its unscaled integer.
 pub(crate) trait Estimator {
+    /// The sums that the sample keeps.
     fn measures(&self) -> &Measures;
+    /// How much one sampled row can add to each sum.
     fn bounds(&self) -> &Bounds;
-    /// A term's estimated total, and the totals that are possible at all.
+    /// A term's estimated total over the whole population.
     fn total(&self, term: usize) -> f64;
+    /// The range that a term's total is certain to lie in, whatever the unread rows hold.
     fn certain(&self, term: usize) -> Range;
-    /// A term's sum over the sampled rows.
+    /// A term's sum over the sampled rows, not scaled up.
     fn seen(&self, term: usize) -> f64;
-    /// The share of hits, if the term is 0 or 1 for every sampled row.
+    /// The share of the sample in which the term is 1, for Cox's bias correction. It may be `None`, and should be if
+    /// the term can have values other than 0 and 1.
     fn share(&self, term: usize) -> Option<f64>;
     /// How far the interval reaches below and above a form's estimated total.
     fn margins(&self, form: &Form, goal: Goal) -> (f64, f64);
-    /// Asks for the rows that bring a value within the goal, when the form is its linear part.
+    /// Raises `required_size` to the size at which an estimate would meet the goal. `value` is the estimate, and `form`
+    /// is its linear approximation.
     fn ask(&self, form: &Form, value: f64, goal: Goal, required_size: &mut RequiredSampleSize);
-    /// Asks for this many times the rows so far.
+    /// Raises `required_size` towards `factor` times the current size. This is for estimates that have no variance to
+    /// go by. The factor is infinite if the sample has given no value yet.
     fn ask_for_more(&self, factor: f64, required_size: &mut RequiredSampleSize);
 
-    /// A term's sum over the rows that were read for certain.
+    /// A term's sum over the rows that were read with certainty, such as a take-all stratum.
     fn known(&self, _term: usize) -> f64 {
         0.0
     }
 
-    /// A quantile of one of the kept arguments.
+    /// The interval on a quantile of an argument, which is given by its index among those whose values are kept.
+    /// Returns `None` if there are no values, or the design does not support quantiles.
     fn quantile(
         &self,
         _kept: usize,
@@ -39,16 +52,19 @@ pub(crate) trait Estimator {
         None
     }
 
-    /// The least and greatest values seen of one of the arguments whose extremes are kept.
+    /// The least and greatest value seen of an argument, which is given by its index among those whose extremes are
+    /// kept.
     fn extremes(&self, _which: usize) -> Range {
         Range::NULL
     }
 }
 
-/// A group that the sample has not met, of at most so many rows. Only its certain ranges are known.
+/// The estimator for a group that the sample may have missed. It gives only certain ranges, which are used to test
+/// whether such a group could pass `HAVING` or be within the `LIMIT`.
 pub(crate) struct Unseen<'a> {
     pub measures: &'a Measures,
     pub bounds: &'a Bounds,
+    /// The most rows that the group can have.
     pub rows: u64,
 }
 
@@ -86,22 +102,26 @@ impl Estimator for Unseen<'_> {
     fn ask_for_more(&self, _: f64, _: &mut RequiredSampleSize) {}
 }
 
-/// What the cells want together: a size for each part of the sample.
+/// The sample size that all the cells together need. Each list has a size for every part of the sample, and each size
+/// is the largest that any cell asked for.
 #[derive(Clone, Debug)]
 pub(crate) struct RequiredSampleSize {
-    /// For the next round, for the end if the sample so far is typical, and for the end at the least.
+    /// The sizes for the next round.
     pub now: Vec<u64>,
+    /// The sizes that would meet the bound, if the sample so far is typical.
     pub wanted: Vec<u64>,
+    /// The optimistic sizes, which will almost surely be needed.
     pub least: Vec<u64>,
-    /// The most rows that a cell wants only because its values could be extreme.
+    /// The most rows that a cell needs only because its values could be extreme. A take-all stratum could save these.
     pub for_range: u64,
-    /// Whether the method's formula chose the sizes, rather than extending the pilot.
+    /// Whether the stopping rule's formula chose the sizes. It is false if some cell only asked for a longer pilot.
     pub is_sized: bool,
-    /// Whether anything has asked.
+    /// Whether any cell has asked for more rows.
     pub is_open: bool,
 }
 
 impl RequiredSampleSize {
+    /// Starts from the sample's current sizes, with no request for more.
     pub fn at(sizes: Vec<u64>) -> Self {
         Self {
             now: sizes.clone(),
@@ -113,6 +133,7 @@ impl RequiredSampleSize {
         }
     }
 
+    /// Records one request for a part. `least` is its optimistic size. No size is ever lowered.
     pub fn raise(&mut self, part: usize, next: Next<u64>, least: u64) {
         let (now, wanted) = match next {
             Next::Pilot(size) => (size, size),

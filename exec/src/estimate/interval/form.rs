@@ -1,7 +1,11 @@
-//! Linear forms in the terms of [`Measures`](super::measures::Measures).
+//! Linear forms in the terms of [`Measures`](crate::estimate::accumulate::measures::Measures).
+//!
+//! A *term* is a value that is summed for each row, such as 1, `x` or `x²`. A *form* is a linear combination of terms,
+//! such as `x - 3`. It too has a value in each row, so its total has a confidence interval like that of any sum. The
+//! delta method reduces means, ratios and variances to forms, which is why a design has to give margins only for those.
 
-/// A coefficient for each term. Only those that are not zero are kept, in the order of their terms: a cell
-/// uses a few terms, however many the whole select list has.
+/// Pairs of a term and its coefficient, sorted by term. Zero coefficients are not stored, because a cell uses only a
+/// few terms, however many the whole select list has.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Form(Vec<(usize, f64)>);
 
@@ -11,6 +15,7 @@ impl Form {
         Self(vec![(term, 1.0)])
     }
 
+    /// Adds `coefficient` times a term to the form.
     pub fn add(&mut self, term: usize, coefficient: f64) {
         let place = self.0.binary_search_by_key(&term, |known| known.0).unwrap_or_else(|place| {
             self.0.insert(place, (term, 0.0));
@@ -22,7 +27,7 @@ impl Form {
         }
     }
 
-    /// Each term that it uses, with its coefficient.
+    /// The terms that the form uses, in ascending order, each with its coefficient.
     pub fn coefficients(&self) -> &[(usize, f64)] {
         &self.0
     }

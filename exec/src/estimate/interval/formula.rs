@@ -1,7 +1,11 @@
 //! Smooth functions of the terms' totals: counts, sums, means, variances, and arithmetic on them.
 //!
-//! Near its estimate such a function is a linear form, whose total has an interval like any sum's. For
-//! a mean `r` that form is `(x - r) / count`.
+//! Their intervals come from the delta method, also called Taylor linearisation. Near the estimate, the function is
+//! replaced by its gradient, which is a linear [`Form`] in the terms. The form's total has margins like those of any
+//! sum, and they serve as the function's margins. For a mean `r` of `x`, the form is `(x - r) / count`.
+//!
+//! A formula can also be evaluated on ranges, by interval arithmetic. That gives the bounds that hold with certainty,
+//! and the intervals of stopping rules that may not use an approximation.
 
 use super::estimator::Estimator;
 use super::form::Form;
@@ -9,10 +13,12 @@ use crate::estimate::accumulate::measures::Measures;
 use crate::expr::{Range, units};
 use ballparkdb_sampler::Goal;
 
-/// A divisor that may have either sign must be known this well for a ratio to be nearly linear.
+/// If a divisor could be zero, its margins must be within this share of its estimate. Otherwise the ratio is too far
+/// from linear for the delta method.
 const STEADY_DIVISOR: f64 = 1.0 / 3.0;
 
-/// The first four are of an argument.
+/// An expression over totals. `Count`, `Sum`, `Average` and `Variance` each hold the index of an argument in
+/// [`Measures`].
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Formula {
     Count(usize),
@@ -22,21 +28,24 @@ pub(crate) enum Formula {
         argument: usize,
         of_sample: bool,
     },
-    /// One of the values that are exact for a group.
+    /// A value that is exact for each group, such as a key or a constant. The number is its index in
+    /// [`Subject::inputs`].
     Input(usize),
-    /// `+`, `-`, `*` by something exact, or `/`.
+    /// `+`, `-`, `*` or `/` of two formulas. One factor of a product is exact.
     Arithmetic(char, Box<[Self; 2]>),
 }
 
-/// One group, and its exact inputs.
+/// The group that a formula is evaluated for.
 #[derive(Clone, Copy)]
 pub(crate) struct Subject<'a> {
     pub estimator: &'a dyn Estimator,
+    /// The group's value for each [`Formula::Input`], as a range.
     pub inputs: &'a [Range],
 }
 
 impl Subject<'_> {
-    /// An argument's first term, its centre, and its raw integers to the unit.
+    /// Returns an argument's first term, the centre that was subtracted from its values, and the raw value that stands
+    /// for 1, which is 100 for a decimal with a scale of 2.
     fn layout(self, argument: usize) -> (usize, f64, f64) {
         let own = &self.estimator.measures().arguments[argument];
         (own.first_term, self.estimator.bounds().centres[argument], units(own.ty))
@@ -44,6 +53,7 @@ impl Subject<'_> {
 }
 
 impl Formula {
+    /// Whether the formula uses no aggregate, and so does not depend on the sample.
     pub fn is_exact(&self) -> bool {
         match self {
             Self::Arithmetic(_, pair) => pair.iter().all(Self::is_exact),
@@ -51,7 +61,7 @@ impl Formula {
         }
     }
 
-    /// Whether it is NULL if each argument has as many values as `count` says.
+    /// Whether the formula could be NULL, if `count` gives the number of values that each argument has.
     pub fn may_be_null(&self, count: &dyn Fn(usize) -> f64) -> bool {
         match *self {
             Self::Count(_) | Self::Input(_) => false,
@@ -61,7 +71,7 @@ impl Formula {
         }
     }
 
-    /// The terms that it depends on, in order.
+    /// The terms that the formula depends on, in ascending order.
     pub fn terms(&self, measures: &Measures) -> Vec<usize> {
         let (argument, powers) = match *self {
             Self::Count(argument) => (argument, 0..1),
@@ -82,7 +92,7 @@ impl Formula {
         powers.map(|power| measures.arguments[argument].first_term + power).collect()
     }
 
-    /// Its range, given each term's.
+    /// Bounds the formula by interval arithmetic, given the range of each term's total.
     pub fn range(&self, subject: Subject, of_term: &dyn Fn(usize) -> Range) -> Range {
         let scaled = |raw: Range, units: f64| raw.combine('/', Range::at(units));
         match *self {
@@ -105,6 +115,7 @@ impl Formula {
                 let [count, sum, squares] = [0, 1, 2].map(|power| of_term(first + power));
                 let deviations = squares.combine('-', sum.combine('*', sum).combine('/', count));
                 let freedom = count.combine('-', Range::at(of_sample.into()));
+                // No set of values has a larger variance than a sample of two, one at each end of the range.
                 let widest = subject.estimator.bounds().outer[argument].width().powi(2) / 2.0;
                 deviations.combine('/', freedom).within(Range::new(0.0, widest))
             }
@@ -115,11 +126,13 @@ impl Formula {
         }
     }
 
+    /// The range that the true value is certain to lie in.
     pub fn certain(&self, subject: Subject) -> Range {
         self.range(subject, &|term| subject.estimator.certain(term))
     }
 
-    /// Its estimate; NaN or infinite where the sample gives none.
+    /// The estimate, which is the formula applied to the estimated totals. It is NaN or infinite if the sample gives
+    /// none, as for the mean of no values.
     pub fn value(&self, subject: Subject) -> f64 {
         let total = |term| subject.estimator.total(term);
         match *self {
@@ -156,14 +169,16 @@ impl Formula {
         }
     }
 
-    /// Its gradient at the estimate.
+    /// The formula's gradient with respect to the terms' totals, at the estimate.
     pub fn form(&self, subject: Subject) -> Form {
         let mut form = Form::default();
         self.add_gradient(subject, 1.0, &mut form);
         form
     }
 
+    /// Adds `scale` times the gradient to `form`. Through `scale`, the recursion applies the chain rule.
     fn add_gradient(&self, subject: Subject, scale: f64, form: &mut Form) {
+        // `by_power` takes the argument's count, centred mean and centre, and gives the slopes for its three terms.
         let mut add = |argument: usize, by_power: &dyn Fn(f64, f64, f64) -> [f64; 3]| {
             let (first, centre, units) = subject.layout(argument);
             let powers = subject.estimator.measures().arguments[argument].powers;

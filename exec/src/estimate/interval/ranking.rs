@@ -1,5 +1,11 @@
-//! `HAVING`, `ORDER BY` and `LIMIT` on estimates. They go by the values, and the intervals say which of
-//! their choices could be wrong.
+//! Applies `HAVING`, `ORDER BY` and `LIMIT` to estimates.
+//!
+//! Rows are filtered and sorted by their estimated values, as if those were exact. The intervals then show which of
+//! these decisions could be wrong. Two rows could change places if their intervals overlap in the first sort key that
+//! is an estimate. A row that `LIMIT` leaves out, but whose interval overlaps that of a row in the result, is called a
+//! *contender*.
+//!
+//! A "row" here is an index into [`GroupIntervals`], and a "place" is a position in the sorted order.
 
 use super::builder::GroupIntervals;
 use crate::estimate::Status;
@@ -11,16 +17,21 @@ use ballparkdb_catalog::{Chunk, DataType, Result};
 /// The estimated time to sort a row, in nanoseconds.
 const SORT_COST: f64 = 50.0;
 
+/// The order of the groups, and which parts of that order are in doubt.
 pub(crate) struct Ranking {
-    /// The rows that pass `HAVING`, in order, and the part of them that `LIMIT` keeps.
+    /// The rows that pass `HAVING`, in the order of `ORDER BY`.
     sorted: Vec<u32>,
+    /// The places in `sorted` that `LIMIT` and `OFFSET` keep.
     window: std::ops::Range<usize>,
-    /// The first sort key that is an estimate.
+    /// The output of the first sort key that is an estimate, if there is one.
     pub key: Option<usize>,
-    /// For each of `sorted`: whether it could change places with a kept row.
+    /// For each place in `sorted`, whether its row could change places with another, where at least one of the two is
+    /// kept.
     is_close: Vec<bool>,
 }
 
+/// Sorts `rows` by the `ORDER BY` keys of their `values`. It runs the engine's own sort, so that NULLs and every type
+/// are ordered as in an exact query.
 async fn sort(
     rows: Vec<u32>,
     values: &Chunk,
@@ -55,8 +66,9 @@ async fn sort(
     Ok(numbers.map(|&row| row as u32).collect())
 }
 
-/// Whether something in this `range` of a sort key could come before the row.
-fn could_pass(range: Range, row: usize, intervals: &GroupIntervals, key: SortKey) -> bool {
+/// Whether a group whose sort key lies in `range` could sort ahead of `row`. If the key is not an estimate, the answer
+/// is always yes.
+fn could_precede(range: Range, row: usize, intervals: &GroupIntervals, key: SortKey) -> bool {
     intervals.cell_intervals[key.output].get(row).is_none_or(|own| match key.descending {
         true => range.high > own.interval.low,
         false => range.low < own.interval.high,
@@ -64,6 +76,7 @@ fn could_pass(range: Range, row: usize, intervals: &GroupIntervals, key: SortKey
 }
 
 impl Ranking {
+    /// Filters and sorts the rows, and finds those whose order is in doubt.
     pub async fn new(
         intervals: &GroupIntervals,
         estimands: &Estimands,
@@ -84,7 +97,7 @@ impl Ranking {
             return Ok(ranking);
         };
         ranking.key = Some(keys[at].output);
-        // Rows that differ in an earlier key are in their true order.
+        // The earlier sort keys are exact, so only rows that tie in all of them can be in the wrong order.
         let ties = |&a: &u32, &b: &u32| {
             let mut columns = keys[..at].iter().map(|key| &intervals.values.columns[key.output]);
             columns.all(|column| column.get(a as usize) == column.get(b as usize))
@@ -104,8 +117,10 @@ impl Ranking {
         Ok(ranking)
     }
 
-    /// One pass in each direction, keeping how far the intervals so far reach. With `doubts_ties`, a later
-    /// key is an estimate too, so rows that tie in this one could also change places.
+    /// Sets `is_close` for the places in `run`, whose rows are sorted by `key`.
+    ///
+    /// It sweeps once in each direction, tracking how far the intervals so far reach, and so takes linear time. With
+    /// `doubts_ties`, a later sort key is an estimate too, so rows that tie in this key could also change places.
     fn mark_overlaps(
         &mut self,
         run: std::ops::Range<usize>,
@@ -136,18 +151,18 @@ impl Ranking {
         }
     }
 
-    /// The result's rows.
+    /// The rows of the result, in order.
     pub fn kept(&self) -> &[u32] {
         &self.sorted[self.window.clone()]
     }
 
-    /// The rows left out by `LIMIT` that could belong in the result.
+    /// The rows that `LIMIT` or `OFFSET` left out, but that could belong in the result.
     pub fn contenders(&self) -> impl Iterator<Item = u32> {
         let outside = (0..self.window.start).chain(self.window.end..self.sorted.len());
         outside.filter(|&place| self.is_close[place]).map(|place| self.sorted[place])
     }
 
-    /// How many rows could be in the result, for each that is.
+    /// The number of rows that could belong in the result, divided by the number that are in it. It is at least 1.
     pub fn crowding(&self, intervals: &GroupIntervals) -> f64 {
         let doubtful = intervals
             .passes
@@ -162,18 +177,17 @@ impl Ranking {
         }
     }
 
-    /// Whether a row that could stand anywhere in this `range` of the first sort key would be within the
-    /// `LIMIT`.
+    /// Whether one more group, whose first sort key lies in `range`, could be within the `LIMIT`.
     pub fn has_place_for(&self, range: Range, intervals: &GroupIntervals, order: &Order) -> bool {
         if order.limit.is_none_or(|limit| (self.window.len() as u64) < limit) {
             return true;
         }
-        // With no ORDER BY, any rows will do.
+        // With no ORDER BY, a result that has reached its LIMIT is right whichever groups it has.
         let Some(key) = order.keys.first() else { return false };
-        self.kept().last().is_some_and(|&row| could_pass(range, row as usize, intervals, *key))
+        self.kept().last().is_some_and(|&row| could_precede(range, row as usize, intervals, *key))
     }
 
-    /// How many groups `HAVING` or `LIMIT` left out, though their intervals reach into the result.
+    /// The number of groups that `HAVING` or `LIMIT` left out, but that could belong in the result.
     pub fn undecided_left_out(&self, intervals: &GroupIntervals, order: &Order) -> u64 {
         let first_key = order.keys.first().map(|key| key.output);
         let could_enter = |&row: &usize| {
@@ -182,7 +196,7 @@ impl Ranking {
         };
         let in_doubt = (0..intervals.passes.len())
             .filter(|&row| !intervals.passes[row] && !intervals.is_sure[row]);
-        // Each row that may not pass HAVING after all would make way for one beyond the LIMIT.
+        // If a row turned out to fail HAVING, the next row beyond the LIMIT would move into the result.
         let ahead = &self.sorted[..self.window.end];
         let may_leave = ahead.iter().filter(|&&row| !intervals.is_sure[row as usize]).count();
         let next_in_line = may_leave.min(self.sorted.len() - self.window.end);
@@ -190,22 +204,22 @@ impl Ranking {
         (in_doubt.filter(could_enter).count() + self.contenders().count().max(next_in_line)) as u64
     }
 
-    /// The places in the result whose presence or rank could change within the intervals. `unseen` is
-    /// where a group that the sample missed could stand in the first sort key.
+    /// The positions in the result of the rows whose presence or rank is in doubt. `unseen` is the range that a missed
+    /// group could have in the first sort key, or `None` if no such group matters.
     pub fn undecided(
         &self,
         intervals: &GroupIntervals,
         estimands: &Estimands,
         unseen: Option<Range>,
     ) -> Vec<usize> {
-        let could_be_passed = |row: usize| {
+        let could_be_displaced = |row: usize| {
             let key =
                 estimands.order.keys.first().filter(|_| estimands.order.has_limit_or_offset());
-            unseen.zip(key).is_some_and(|(unseen, key)| could_pass(unseen, row, intervals, *key))
+            unseen.zip(key).is_some_and(|(unseen, key)| could_precede(unseen, row, intervals, *key))
         };
         let is_undecided = |&place: &usize| {
             let row = self.sorted[place] as usize;
-            self.is_close[place] || !intervals.is_sure[row] || could_be_passed(row)
+            self.is_close[place] || !intervals.is_sure[row] || could_be_displaced(row)
         };
         self.window.clone().filter(is_undecided).map(|place| place - self.window.start).collect()
     }
