@@ -392,3 +392,51 @@ impl IntervalBuilder<'_> {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::{Fixture, largest_counts, select, within};
+    use super::*;
+
+    /// Solving `h(D)` for 5% at a share of 2% gives 79,908 rows, and one round grows a sample at most fourfold.
+    #[test]
+    fn a_wide_count_asks_for_the_rows_that_would_meet_its_bound() {
+        let (answer, assessment) =
+            Fixture::of_hits(select(&["count"]), &[200]).assess(within(0.05));
+        let row: Vec<i64> =
+            answer.rows.chunks()[0].columns.iter().map(|one| one.ints()[0]).collect();
+        assert_eq!(row, [20_000, 17_207, 22_820, Status::Wide as i64]);
+        assert_eq!(assessment.required_size.wanted, [79_908]);
+        assert_eq!(assessment.required_size.now, [40_000]);
+    }
+
+    /// A count from 3,000 hits is within about 3%, and one from 100 hits within about 20%.
+    #[test]
+    fn only_a_wide_group_in_the_result_asks_for_more_rows() {
+        let assess =
+            |limit| Fixture::of_hits(largest_counts(limit), &[3000, 100]).assess(within(0.05)).1;
+        assert!(assess(None).required_size.is_open);
+        assert_eq!(assess(None).finished, [0]);
+        assert!(!assess(Some(1)).required_size.is_open);
+    }
+
+    /// A sample of 1% can miss a group of about 1,000 rows, which would have had 10 hits on average.
+    #[test]
+    fn missed_groups_are_compared_with_those_that_were_seen() {
+        let missed = |limit, hits: &[usize]| {
+            Fixture::of_hits(largest_counts(limit), hits).assess(within(0.05)).0.missed_groups
+        };
+        assert_eq!(missed(None, &[3000, 100]), MissedGroups::Small);
+        assert_eq!(missed(None, &[5, 3]), MissedGroups::Large);
+        assert_eq!(missed(Some(1), &[3000, 100]), MissedGroups::Irrelevant);
+    }
+
+    /// Two groups compete for one place, so the winner gets the interval for 97.5%. With z = 2.2818, `h(D)` puts
+    /// its low end at 200,000 - 9,082.6.
+    #[test]
+    fn the_winner_of_a_close_contest_gets_a_wider_interval() {
+        let sample = Fixture::of_hits(largest_counts(Some(1)), &[2000, 1980]);
+        let (_, assessment) = sample.assess(within(0.05));
+        assert_eq!(assessment.first_cells[0].low, 190_917.0);
+    }
+}

@@ -334,3 +334,48 @@ impl IntervalBuilder<'_> {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::{Fixture, SAMPLED, largest_counts, select, within};
+    use super::*;
+
+    fn first_cell(sample: &std::sync::Arc<Fixture>, error: f64) -> CellInterval {
+        sample.rank(within(error)).0.cell_intervals[0][0]
+    }
+
+    /// For 200 hits, `h(D)` gives 17,207.4 to 22,819.9. The estimate is 16.2% above the low end.
+    #[test]
+    fn a_count_is_rounded_outward_and_compared_with_its_bound() {
+        let sample = Fixture::of_hits(select(&["count"]), &[200]);
+        let expected = Interval { value: 20_000.0, low: 17_207.0, high: 22_820.0 };
+        assert_eq!(first_cell(&sample, 0.17).interval, expected);
+        assert_eq!(first_cell(&sample, 0.17).status, Status::Met);
+        assert_eq!(first_cell(&sample, 0.16).status, Status::Wide);
+    }
+
+    #[test]
+    fn a_sample_of_every_row_is_exact() {
+        let values = vec![vec![1.5, 2.0, 7.0]];
+        let sample = Fixture::new(select(&["sum"]), Range::new(0.0, 10.0), SAMPLED, values);
+        let cell = first_cell(&sample, 0.05);
+        assert_eq!(cell.interval, Interval { value: 10.5, low: 10.5, high: 10.5 });
+        assert_eq!(cell.status, Status::Exact);
+    }
+
+    #[test]
+    fn a_mean_of_no_values_is_known_only_to_lie_in_the_columns_range() {
+        let cell = first_cell(&Fixture::of_values(select(&["avg"]), Vec::new()), 0.05);
+        assert_eq!(cell.status, Status::Unknown);
+        assert_eq!([cell.interval.low, cell.interval.high], [0.0, 10.0]);
+    }
+
+    /// The two groups have 200 hits together, so the total's low end is 17,207.4.
+    #[test]
+    fn a_bound_of_the_total_is_a_share_of_its_low_end() {
+        let mut request = within(0.05);
+        request.goal.bound = Bound { of_total: Some(0.1), ..Bound::default() };
+        let (intervals, _) = Fixture::of_hits(largest_counts(None), &[150, 50]).rank(request);
+        assert_eq!(intervals.bounds[0].absolute.map(f64::round), Some(1721.0));
+    }
+}

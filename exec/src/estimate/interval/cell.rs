@@ -448,3 +448,90 @@ impl Cell {
         worst
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::{Fixture, assert_near, repeated, select, within};
+    use super::*;
+    use crate::estimate::Estimands;
+    use crate::function;
+
+    /// The normal quantiles that leave 0.9 × 5% and 0.9 × 2.5% in the two tails.
+    const Z_95: f64 = 2.004_654_5;
+    const Z_97_5: f64 = 2.281_819_5;
+
+    /// All 10,000 sampled rows have a value, which is 2 away from this mean.
+    fn around(mean: f64) -> Vec<f64> {
+        repeated(&[(mean - 2.0, 5000), (mean + 2.0, 5000)])
+    }
+
+    /// The ends for the mean of `around(4.0)`, from `h(D)` with g = 0.99. The range's ends are 4 and 6 away.
+    fn ends_of_mean(z: f64) -> [f64; 2] {
+        let variance = 4.0 * 10_000.0 / 9999.0;
+        let h = |reach: f64| z * (0.99e-4 * (variance + (z * reach).powi(2) / 1e4)).sqrt();
+        [4.0 - h(4.0), 4.0 + h(6.0)]
+    }
+
+    /// A select list with one output, which applies a function to these aggregates.
+    fn call(name: &str, aggregates: &[&str]) -> Estimands {
+        let estimands = select(aggregates);
+        let outputs = vec![function::call(name, estimands.columns.clone()).unwrap()];
+        Estimands { outputs, is_estimated: vec![true], ..estimands }
+    }
+
+    fn first_cell(sample: &Fixture) -> &Cell {
+        sample.cells.outputs[0].as_ref().unwrap()
+    }
+
+    fn interval(sample: &Fixture) -> Option<Range> {
+        sample.with_subject(|subject| first_cell(sample).interval(subject, &within(0.05)))
+    }
+
+    #[test]
+    fn a_mean_has_the_margins_of_its_deviations() {
+        let found = interval(&Fixture::of_values(select(&["avg"]), around(4.0))).unwrap();
+        let [low, high] = ends_of_mean(Z_95);
+        assert_near(found.low, low);
+        assert_near(found.high, high);
+    }
+
+    /// Every row has a value, so the sum's ends are a million times the mean's.
+    #[test]
+    fn the_factors_of_a_product_share_the_confidence() {
+        let found = interval(&Fixture::of_values(call("*", &["sum", "avg"]), around(4.0))).unwrap();
+        let [low, high] = ends_of_mean(Z_97_5);
+        assert_near(found.low, 1e6 * low * low);
+        assert_near(found.high, 1e6 * high * high);
+    }
+
+    /// One hit gives an estimate of 100 with a margin of about 200, but a count cannot be below the rows seen.
+    #[test]
+    fn an_interval_is_clipped_to_what_is_certain() {
+        assert_eq!(interval(&Fixture::of_hits(select(&["count"]), &[1])).unwrap().low, 1.0);
+    }
+
+    #[test]
+    fn a_maximum_has_no_estimate_but_is_at_least_the_largest_value_seen() {
+        let sample = Fixture::of_values(select(&["max"]), around(4.0));
+        assert_eq!(interval(&sample), None);
+        let certain = sample.with_subject(|subject| first_cell(&sample).certain(subject));
+        assert_eq!([certain.low, certain.high], [6.0, 10.0]);
+    }
+
+    /// The mean's plain margin is about 0.04, and its sequential one about 0.06. From 4.45, only the second crosses
+    /// the step at 4.5.
+    #[test]
+    fn a_rounded_mean_that_stops_just_short_of_a_step_is_widened() {
+        let across_step = |mean: f64| {
+            let sample = Fixture::of_values(call("round", &["avg"]), around(mean));
+            let Range { low, high, .. } = interval(&sample).unwrap();
+            assert_eq!([low, high], [4.0, 4.0]);
+            let plain = Interval { value: 4.0, low, high };
+            let cell = first_cell(&sample);
+            let wide = sample
+                .with_subject(|subject| cell.across_step(subject, &within(0.05), plain, true));
+            wide.map(|wide| [wide.low, wide.high])
+        };
+        assert_eq!([4.40, 4.45].map(across_step), [None, Some([4.0, 5.0])]);
+    }
+}

@@ -181,3 +181,35 @@ impl IntervalBuilder<'_> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::{Fixture, ROWS, largest_counts, repeated, select, within};
+    use super::*;
+    use crate::expr::Range;
+
+    /// The obstacle for a sum within 0.1%, which none of these samples meets.
+    fn obstacle(range: Range, counts: &[(f64, usize)]) -> Obstacle {
+        let sample = Fixture::new(select(&["sum"]), range, ROWS, vec![repeated(counts)]);
+        sample.assess(within(0.001)).1.diagnosis.unwrap().culprit.obstacle
+    }
+
+    #[test]
+    fn each_kind_of_data_has_its_own_obstacle() {
+        let unit = Range::new(0.0, 1.0);
+        assert_eq!(obstacle(unit, &[(1.0, 10)]), Obstacle::FewRows);
+        assert_eq!(obstacle(unit, &[(1.0, 5000)]), Obstacle::TightBound);
+        assert_eq!(obstacle(Range::new(0.0, 1e4), &[(1.0, 5000)]), Obstacle::Skew);
+        let signed = Range::new(-1.0, 1.0);
+        assert_eq!(obstacle(signed, &[(1.0, 5010), (-1.0, 4990)]), Obstacle::Cancellation);
+    }
+
+    #[test]
+    fn the_culprit_is_the_group_with_the_fewest_hits() {
+        let sample = Fixture::of_hits(largest_counts(None), &[3000, 100, 400]);
+        let diagnosis = sample.assess(within(0.05)).1.diagnosis.unwrap();
+        assert_eq!(diagnosis.culprit.key, [(Scalar::Int(1), DataType::BigInt)]);
+        assert_eq!(diagnosis.groups[0].excess, 0.0);
+        assert_eq!(diagnosis.fraction, 0.01);
+    }
+}

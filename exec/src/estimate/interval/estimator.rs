@@ -146,3 +146,36 @@ impl RequiredSampleSize {
         self.least[part] = self.least[part].max(least);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::{Fixture, select};
+    use super::*;
+    use crate::estimate::design::Sample;
+
+    #[test]
+    fn each_size_is_the_largest_that_was_asked_for() {
+        let mut size = RequiredSampleSize::at(vec![100, 100]);
+        assert!(!size.is_open);
+        size.raise(0, Next::Grow { now: 400, wanted: 500 }, 50);
+        size.raise(0, Next::Grow { now: 200, wanted: 900 }, 300);
+        assert_eq!([size.now, size.wanted, size.least], [[400, 100], [900, 100], [300, 100]]);
+        assert!(size.is_open && size.is_sized);
+    }
+
+    #[test]
+    fn one_request_for_a_longer_pilot_leaves_the_sample_unsized() {
+        let mut size = RequiredSampleSize::at(vec![100]);
+        size.raise(0, Next::Pilot(200), 0);
+        size.raise(0, Next::Grow { now: 400, wanted: 400 }, 0);
+        assert!(!size.is_sized);
+    }
+
+    #[test]
+    fn a_missed_group_of_30_rows_adds_at_most_30_times_the_largest_value() {
+        let sample = Fixture::of_values(select(&["sum"]), Vec::new());
+        let unseen = Unseen { measures: &sample.cells.measures, bounds: sample.bounds(), rows: 30 };
+        assert_eq!(unseen.certain(0), Range::new(0.0, 30.0));
+        assert_eq!(unseen.certain(1), Range::new(0.0, 300.0));
+    }
+}

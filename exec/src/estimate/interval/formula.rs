@@ -230,3 +230,97 @@ impl Formula {
             && (*operator != '/' || is_clear_of_zero(&pair[1]))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::{Fixture, ROWS, assert_near, repeated, select, within};
+    use super::*;
+
+    /// Each sampled row stands for 100, so the estimated count is 400, the sum 1,600, and the sum of squared
+    /// deviations from the mean of 4 is 800.
+    const VALUES: [f64; 4] = [2.0, 4.0, 4.0, 6.0];
+    const VAR_POP: Formula = Formula::Variance { argument: 0, of_sample: false };
+    const VAR_SAMP: Formula = Formula::Variance { argument: 0, of_sample: true };
+
+    fn with_values(test: impl FnOnce(Subject)) {
+        Fixture::of_values(select(&["var_pop"]), VALUES.into()).with_subject(test);
+    }
+
+    fn ratio(a: Formula, b: Formula) -> Formula {
+        Formula::Arithmetic('/', [a, b].into())
+    }
+
+    #[track_caller]
+    fn assert_gradient(formula: &Formula, subject: Subject, expected: &[f64]) {
+        let form = formula.form(subject);
+        assert_eq!(form.coefficients().len(), expected.len());
+        for &(term, slope) in form.coefficients() {
+            assert_near(slope, expected[term]);
+        }
+    }
+
+    #[test]
+    fn values_are_functions_of_the_estimated_totals() {
+        with_values(|subject| {
+            assert_eq!(Formula::Count(0).value(subject), 400.0);
+            assert_eq!(Formula::Sum(0).value(subject), 1600.0);
+            assert_eq!(Formula::Average(0).value(subject), 4.0);
+            assert_eq!(VAR_POP.value(subject), 800.0 / 400.0);
+            assert_eq!(VAR_SAMP.value(subject), 800.0 / 399.0);
+        });
+    }
+
+    /// The form is (x - 4) / 400, whether the mean is written as AVG or as SUM / COUNT.
+    #[test]
+    fn a_mean_is_linearised_as_the_deviation_over_the_count() {
+        with_values(|subject| {
+            for mean in [Formula::Average(0), ratio(Formula::Sum(0), Formula::Count(0))] {
+                assert_gradient(&mean, subject, &[-4.0 / 400.0, 1.0 / 400.0]);
+            }
+        });
+    }
+
+    /// The form is ((x - 4)² - 2) / 400, which expands to (14 - 8 x + x²) / 400.
+    #[test]
+    fn a_variance_is_linearised_as_the_squared_deviation_less_the_variance() {
+        with_values(|subject| {
+            assert_gradient(&VAR_POP, subject, &[14.0 / 400.0, -8.0 / 400.0, 1.0 / 400.0]);
+        });
+    }
+
+    /// Each of the 990,000 unread rows may be filtered out, or add a value of up to 10.
+    #[test]
+    fn certain_ranges_allow_for_anything_in_the_unread_rows() {
+        with_values(|subject| {
+            assert_eq!(Formula::Count(0).certain(subject), Range::new(4.0, 990_004.0));
+            assert_eq!(Formula::Sum(0).certain(subject), Range::new(16.0, 9_900_016.0));
+            assert_eq!(Formula::Average(0).certain(subject).high, 10.0);
+            assert_eq!(VAR_SAMP.certain(subject), Range::new(0.0, 50.0));
+        });
+    }
+
+    /// The squares of these values are near 10^24, where adjacent floats are over 10^8 apart.
+    #[test]
+    fn values_far_from_zero_keep_their_variance() {
+        let values = VALUES.map(|value| 1e12 + value).into();
+        let range = Range::new(1e12, 1e12 + 10.0);
+        Fixture::new(select(&["var_pop"]), range, ROWS, vec![values]).with_subject(|subject| {
+            assert_eq!(VAR_POP.value(subject), 2.0);
+            assert_eq!(Formula::Average(0).value(subject), 1e12 + 4.0);
+            assert_eq!(Formula::Sum(0).value(subject), 400.0 * (1e12 + 4.0));
+        });
+    }
+
+    /// With values of 1 and -1, the sum's margins are about 2 N / sqrt(m) = 20,000. That is half of the first sum,
+    /// and a quarter of the second.
+    #[test]
+    fn a_divisor_must_be_known_to_within_a_third() {
+        let is_steady = |ones: usize| {
+            let values = repeated(&[(1.0, ones), (-1.0, 10_000 - ones)]);
+            let sample = Fixture::new(select(&["sum"]), Range::new(-1.0, 1.0), ROWS, vec![values]);
+            let formula = ratio(Formula::Count(0), Formula::Sum(0));
+            sample.with_subject(|subject| formula.is_steady(subject, within(0.05).goal))
+        };
+        assert_eq!([5200, 5400].map(is_steady), [false, true]);
+    }
+}

@@ -11,6 +11,8 @@ pub mod builder;
 pub mod cell;
 pub mod diagnosis;
 pub mod estimator;
+#[cfg(test)]
+mod fixture;
 pub mod form;
 pub mod formula;
 pub mod ranking;

@@ -224,3 +224,62 @@ impl Ranking {
         self.window.clone().filter(is_undecided).map(|place| place - self.window.start).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::{Fixture, largest_counts, within};
+    use super::*;
+    use crate::ExprKind;
+    use crate::expr::Comparison;
+    use ballparkdb_catalog::Scalar;
+
+    /// The estimates are 100 times these. The margins of the two near 200,000 are about 8,000, so their intervals
+    /// overlap, and no others do.
+    const HITS: [usize; 4] = [1980, 100, 3000, 2000];
+
+    #[test]
+    fn a_limit_between_two_close_groups_leaves_both_undecided() {
+        let sample = Fixture::of_hits(largest_counts(Some(2)), &HITS);
+        let estimands = &sample.cells.estimands;
+        let (intervals, ranking) = sample.rank(within(0.05));
+        assert_eq!(ranking.kept(), [2, 3]);
+        assert!(ranking.contenders().eq([0]));
+        assert_eq!(ranking.undecided(&intervals, estimands, None), [1]);
+        assert_eq!(ranking.undecided_left_out(&intervals, &estimands.order), 1);
+        assert_eq!(ranking.crowding(&intervals), 3.0 / 2.0);
+    }
+
+    #[test]
+    fn close_groups_that_are_both_beyond_the_limit_do_not_matter() {
+        let sample = Fixture::of_hits(largest_counts(Some(1)), &HITS);
+        let (intervals, ranking) = sample.rank(within(0.05));
+        assert_eq!(ranking.kept(), [2]);
+        assert_eq!(ranking.contenders().count(), 0);
+        assert!(ranking.undecided(&intervals, &sample.cells.estimands, None).is_empty());
+    }
+
+    /// The last row's interval starts at about 192,000.
+    #[test]
+    fn a_missed_group_matters_only_if_it_could_beat_the_last_row() {
+        let sample = Fixture::of_hits(largest_counts(Some(2)), &HITS);
+        let (intervals, ranking) = sample.rank(within(0.05));
+        let order = &sample.cells.estimands.order;
+        let has_place = |most| ranking.has_place_for(Range::new(0.0, most), &intervals, order);
+        assert_eq!([190_000.0, 195_000.0].map(has_place), [false, true]);
+    }
+
+    #[test]
+    fn having_is_in_doubt_on_both_sides_of_its_threshold() {
+        let mut estimands = largest_counts(None);
+        let threshold = Expr::constant(Scalar::Int(199_000), DataType::BigInt);
+        let operands = [estimands.columns[0].clone(), threshold].into();
+        estimands.having = Some(Expr::boolean(ExprKind::Compare(Comparison::Greater, operands)));
+        let sample = Fixture::of_hits(estimands, &HITS);
+        let estimands = &sample.cells.estimands;
+        let (intervals, ranking) = sample.rank(within(0.05));
+        assert_eq!(intervals.is_sure, [false, true, true, false]);
+        assert_eq!(ranking.kept(), [2, 3]);
+        assert_eq!(ranking.undecided(&intervals, estimands, None), [1]);
+        assert_eq!(ranking.undecided_left_out(&intervals, &estimands.order), 1);
+    }
+}
