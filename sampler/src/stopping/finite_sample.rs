@@ -22,7 +22,6 @@ impl StoppingRule for FiniteSample {
         "finite_sample"
     }
 
-    /// Returns the ends of the interval on the total. `rounds` has the sums of the whole sample after each round.
     fn interval_kind(&self) -> IntervalKind {
         IntervalKind::ConfidenceSequence(interval)
     }
@@ -47,7 +46,7 @@ impl StoppingRule for FiniteSample {
     }
 }
 
-/// The ends of the interval on the total. `rounds` has the whole sample as it was after each round.
+/// Returns the ends of the interval on the total. `rounds` has the sums of the whole sample after each round.
 fn interval(population: &Population, rounds: &[Moments], goal: Goal) -> (f64, f64) {
     let Population { least, most, known, .. } = *population;
     let n = population.rows as f64;
