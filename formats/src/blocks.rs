@@ -1,4 +1,11 @@
-//! A file as UTF-8 text, in blocks of whole rows.
+//! Reads a text file as UTF-8, in blocks of whole rows that threads can parse independently.
+//!
+//! [`Blocks`] decompresses and decodes the file as a stream. It fills a buffer, asks the file's
+//! format where the last complete row ends, and carries the remainder over to the next block.
+//!
+//! The encoding comes from a byte-order mark or from the user. With neither, the choice waits for
+//! the first byte that is not ASCII: the file is UTF-8 if that byte starts a valid character, and
+//! otherwise the `chardetng` crate guesses.
 
 use crate::compression::decompressed;
 use crate::input::Input;
@@ -15,6 +22,7 @@ use std::sync::Arc;
 
 const ENCODING_ADVICE: &str = "name its encoding, as in read_csv(…, encoding = 'windows-1250')";
 
+/// Whole rows of text, with the file and line that they come from.
 pub struct Block {
     pub text: Vec<u8>,
     pub path: Arc<str>,
@@ -22,13 +30,15 @@ pub struct Block {
     _reservation: Reservation,
 }
 
+/// Counts the line breaks in `text`. Each of `\n`, `\r\n` and a lone `\r` counts once.
 pub fn line_breaks(text: &[u8]) -> usize {
     let lone_returns = memchr_iter(b'\r', text).filter(|&at| text.get(at + 1) != Some(&b'\n'));
     memchr_iter(b'\n', text).count() + lone_returns.count()
 }
 
 impl Block {
-    /// An error at a byte of the block. `detail` follows the line number.
+    /// An error that names the file and the line of byte `offset`. `detail` directly follows the
+    /// line number, so it must start with its own punctuation.
     pub fn error(&self, offset: usize, detail: impl Display) -> Error {
         error!(File, "{}, line {}{detail}", self.path, self.line_at(offset))
     }
@@ -38,33 +48,42 @@ impl Block {
     }
 }
 
+/// A reader that returns one file's text a [`Block`] at a time.
 pub struct Blocks {
     input: Input,
     stream: Box<dyn Read + Send>,
-    /// Read, but not yet given out.
+    /// Text that has been read from the stream, but not yet returned in a block.
     pending: Vec<u8>,
-    /// For that, once it is more than a usual block.
+    /// Accounts for `pending` once a long row has made it larger than a normal block.
     reservation: Reservation,
     block_bytes: usize,
+    /// The number of the line on which `pending` starts.
     line: usize,
     ended: bool,
-    /// Whether the encoding is still unknown: none was named or marked, and all text so far has been ASCII.
+    /// True while no encoding was named, no byte-order mark was found, and all the text so far has
+    /// been ASCII.
     is_encoding_unknown: bool,
 }
 
 impl Blocks {
-    /// Undoes gzip or zstd, and any encoding that is named or has a byte-order mark.
+    /// Opens the file, decompressing it if it is gzip or zstd. A byte-order mark takes precedence
+    /// over `encoding`.
     pub fn open(input: &Input, encoding: Option<&str>) -> Result<Self> {
         let named = |label: &str| {
             let known = Encoding::for_label_no_replacement(
                 label.to_lowercase().replace("latin-1", "latin1").as_bytes(),
             );
-            known.ok_or_else(|| input.error(format_args!("the encoding {label:?} is not known")))
+            known.ok_or_else(|| {
+                input.error(format_args!(
+                    "the encoding {label:?} is not known; use a name such as 'latin1' or 'utf-16le'"
+                ))
+            })
         };
         let mut start = Vec::new();
         decompressed(input)?.take(3).read_to_end(&mut start).map_err(|cause| input.error(cause))?;
-        // UTF-8 passes through, so that a bad byte is an error later and not a silent U+FFFD. Its mark
-        // overrules a named encoding, which the decoder sees to only for UTF-16.
+        // UTF-8 is not decoded, so that a bad byte is reported later and does not silently become
+        // U+FFFD. The decoder lets only a UTF-16 byte-order mark override a named encoding, so the
+        // UTF-8 mark is checked here.
         let needs_decoding =
             |&named: &&Encoding| named != encoding_rs::UTF_8 && start != "\u{feff}".as_bytes();
         let is_encoding_unknown = encoding.is_none() && Encoding::for_bom(&start).is_none();
@@ -84,14 +103,15 @@ impl Blocks {
         })
     }
 
-    /// The same, in blocks of about this size.
+    /// Sets the approximate size of a block.
     pub fn of_size(self, block_bytes: usize) -> Self {
         Self { block_bytes, ..self }
     }
 
+    /// Reads until `pending` holds `bytes` bytes or the file ends.
     fn fill(&mut self, bytes: usize) -> Result<()> {
         if bytes > CSV_BLOCK_BYTES {
-            // A long row is also held unescaped, and then in its column.
+            // A long row is held three times: as raw text, unescaped, and in its column.
             self.reservation.resize(3 * bytes)?;
         }
         let wanted = bytes.saturating_sub(self.pending.len());
@@ -105,9 +125,9 @@ impl Blocks {
         Ok(())
     }
 
-    /// Settles the encoding at the first byte that is not ASCII, and puts the text from there on back into the
-    /// stream, behind a decoder if it needs one. The choice does not depend on where blocks end, so each pass over
-    /// a file sees the same text at the same offsets.
+    /// Chooses the encoding at the first byte that is not ASCII, and puts the text from there on
+    /// back into the stream, behind a decoder if one is needed. The choice does not depend on where
+    /// blocks end, so every pass over a file sees the same text at the same offsets.
     fn settle_encoding(&mut self) -> Result<()> {
         let mut ahead = self.pending.split_off(Encoding::ascii_valid_up_to(&self.pending));
         let missing = ENCODING_SAMPLE_BYTES.saturating_sub(ahead.len());
@@ -124,8 +144,9 @@ impl Blocks {
         Ok(())
     }
 
-    /// Guesses the encoding of `sample`, which follows the pending text, and warns of the guess. Returns `None` if
-    /// its first character is UTF-8: a bad byte further on is then damage to report, and no sign of another encoding.
+    /// Guesses the encoding of `sample`, which follows the pending text, and warns about the guess.
+    /// Returns `None` if the sample starts with a valid UTF-8 character. A bad byte further on is
+    /// then reported as damage, and not taken as a sign of another encoding.
     fn guess_encoding(&self, sample: &[u8]) -> Option<&'static Encoding> {
         if !sample.utf8_chunks().next()?.valid().is_empty() {
             return None;
@@ -135,7 +156,7 @@ impl Blocks {
         detector.feed(sample, false);
         let encoding = detector.guess(None, Utf8Detection::Deny);
 
-        // The warning quotes the first word that the guess affects, so that its reader can check it.
+        // The warning quotes the first word that the guess affects, so the user can check it.
         let is_letter = |byte: &&u8| byte.is_ascii_alphabetic() || !byte.is_ascii();
         let start = self.pending.len() - self.pending.iter().rev().take_while(is_letter).count();
         let end = sample.iter().take_while(is_letter).count();
@@ -149,13 +170,14 @@ impl Blocks {
         Some(encoding)
     }
 
-    /// The first whole lines of the text, which stay unread.
+    /// Returns about one block of the text ahead, up to its last line break, without consuming it.
     pub fn sample(&mut self) -> Result<&[u8]> {
         self.fill(CSV_BLOCK_BYTES)?;
         let last_break = memrchr2(b'\n', b'\r', &self.pending).filter(|_| !self.ended);
         Ok(&self.pending[..last_break.unwrap_or(self.pending.len())])
     }
 
+    /// Discards the next `bytes` bytes of decoded text.
     pub fn skip(&mut self, bytes: usize) -> Result<()> {
         self.fill(bytes)?;
         self.take(bytes.min(self.pending.len()));
@@ -171,7 +193,8 @@ impl Blocks {
         Block { text, path: Arc::clone(&self.input.path), first_line, _reservation }
     }
 
-    /// `end_of_last_row` is given text that starts with a row.
+    /// Returns the next block, or `None` at the end of the file. `end_of_last_row` is given text
+    /// that starts at the start of a row, and returns the offset just past its last complete row.
     pub fn next(
         &mut self,
         end_of_last_row: impl Fn(&[u8]) -> Option<usize>,
@@ -192,7 +215,8 @@ impl Blocks {
                 let detail = format!(": the row is over {limit} MiB long; is a quote left open?");
                 return Err(self.take(0).error(0, detail));
             }
-            // The longest row is followed by a line break, and only the next byte shows that a `\r` is all of it.
+            // The two extra bytes hold the longest row's line break, and the byte after it, which
+            // shows whether a `\r` is the start of `\r\n`.
             wanted = (2 * wanted).min(MAX_CSV_ROW_BYTES + 2);
         };
         let block = self.take(end);
@@ -203,7 +227,7 @@ impl Blocks {
         Ok((end > 0).then_some(block))
     }
 
-    /// Makes a piece of running `work` on each block that is left.
+    /// Turns the rest of the file into a stream of pieces, each of which runs `work` on one block.
     pub fn split<T: 'static>(
         mut self,
         end_of_last_row: impl Fn(&[u8]) -> Option<usize> + Send + 'static,

@@ -1,4 +1,7 @@
-//! Gzip and zstd around text, in and out.
+//! Reads and writes text files that are compressed with gzip or zstd.
+//!
+//! When reading, the codec is recognised by the file's magic number. When writing, it is chosen by
+//! the extension of the file's name.
 
 use crate::input::Input;
 use crate::limits::check_unpacked;
@@ -7,6 +10,7 @@ use flate2::write::GzEncoder;
 use std::fs::File;
 use std::io::{self, BufReader, Read, Write};
 
+/// A decompressing reader that fails once its output passes the limit on decompression bombs.
 struct Bounded {
     stream: Box<dyn Read + Send>,
     file_bytes: u64,
@@ -21,18 +25,21 @@ impl Read for Bounded {
     }
 }
 
-/// Its mark is followed by a small binary number, which tells it from a column of that name.
+/// Whether a file starts as a Ballpark database does. The magic string must be followed by a small
+/// binary version number, so that a CSV header with the same text is not mistaken for it.
 fn is_database(magic: &[u8]) -> bool {
     magic.strip_prefix(Log::MAGIC).is_some_and(|version| version.ends_with(&[0; 3]))
 }
 
+/// Opens the file from its start, decompressing it if necessary. Zip archives and database files
+/// are refused with advice.
 pub fn decompressed(input: &Input) -> Result<Box<dyn Read + Send>> {
     let magic = input.magic()?;
     let stream = input.stream()?;
     let bounded = |stream| Box::new(Bounded { stream, file_bytes: input.len, unpacked: 0 });
     Ok(match magic[..] {
         [0x1f, 0x8b, ..] => bounded(Box::new(flate2::read::MultiGzDecoder::new(stream))),
-        // A frame, or the skippable one that parallel compressors start with.
+        // A zstd frame, or the skippable frame that parallel compressors put first.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
             bounded(Box::new(zstd::Decoder::new(stream).map_err(|cause| input.error(cause))?))
         }
@@ -46,6 +53,7 @@ pub fn decompressed(input: &Input) -> Result<Box<dyn Read + Send>> {
     })
 }
 
+/// An output file, with the compressor that its text passes through, if any.
 pub enum Packer {
     Plain(File),
     Gzip(GzEncoder<File>),
@@ -53,7 +61,8 @@ pub enum Packer {
 }
 
 impl Packer {
-    /// The one that a name in lower case asks for, and the name without that ending.
+    /// Chooses the codec by the extension of `name`, which must be in lower case. Also returns the
+    /// name without the codec's extension.
     pub fn new(file: File, name: &str) -> io::Result<(Self, &str)> {
         Ok(match name.rsplit_once('.') {
             Some((rest, "gz")) => {
@@ -61,7 +70,8 @@ impl Packer {
             }
             Some((rest, "zst")) => {
                 let mut encoder = zstd::Encoder::new(file, 0)?;
-                // The library leaves it out by default, and a damaged file then reads as other rows.
+                // The library omits the checksum by default. Without one, a damaged file could
+                // decompress to wrong rows with no error.
                 encoder.include_checksum(true)?;
                 (Self::Zstd(encoder), rest)
             }
@@ -69,7 +79,7 @@ impl Packer {
         })
     }
 
-    /// Writes the bytes, and clears them.
+    /// Writes `bytes`, and clears the buffer for reuse.
     pub fn send(&mut self, bytes: &mut Vec<u8>) -> io::Result<()> {
         let stream: &mut dyn Write = match self {
             Self::Plain(file) => file,

@@ -1,18 +1,24 @@
-//! Which type a value that is written as text plainly has.
+//! Type inference for values that are written as text, shared by the CSV and JSON readers.
+//!
+//! The types that a column could still have are a bit set over [`CANDIDATES`]. Each value clears
+//! the bits of the types that it does not fit, and the lowest remaining bit gives the column's
+//! type.
 
 use ballparkdb_catalog::{DataType, Scalar, text};
 
-/// The types that detection picks from, most specific first. Failing all, a column is text.
+/// The types that can be inferred, most specific first. A column that fits none is `VARCHAR`.
 pub const CANDIDATES: [DataType; 7] = {
     use DataType::*;
     [Boolean, BigInt, HugeInt, Double, Date, Timestamp, Time]
 };
 
-/// The bits of the candidates that are numbers, and of those that have a date.
+/// The bits of the numeric candidates.
 pub const NUMBERS: u8 = 0b1110;
+/// The bits of `DATE` and `TIMESTAMP`.
 pub const DATES: u8 = 0b11_0000;
 
-/// Digits that are an identifier, which a number would damage: `007`, or a telephone number.
+/// Whether the digits are an identifier, such as `007` or a telephone number, that would lose its
+/// leading characters if it were read as a number.
 #[inline]
 pub fn is_identifier(cell: &[u8]) -> bool {
     match cell {
@@ -22,13 +28,14 @@ pub fn is_identifier(cell: &[u8]) -> bool {
     }
 }
 
-/// Reads a cell only if it is plainly of the type. A cast is more lenient: it rounds `2.5`.
+/// Parses a cell only if it is clearly a value of `ty`. This is stricter than a cast, which would
+/// round `2.5` to an integer.
 #[inline]
 pub fn read_plainly(cell: &[u8], ty: DataType) -> Option<Scalar> {
     let cell = cell.trim_ascii();
     match ty {
         DataType::Boolean => match cell {
-            // As PostgreSQL writes them.
+            // PostgreSQL writes booleans as `t` and `f`.
             b"t" | b"f" => Some(Scalar::Int((cell == b"t").into())),
             _ => text::parse_boolean(cell).map(|truth| Scalar::Int(truth.into())),
         },
@@ -43,7 +50,7 @@ pub fn read_plainly(cell: &[u8], ty: DataType) -> Option<Scalar> {
     }
 }
 
-/// Those of these candidates, as bits, that the cell fits.
+/// Returns the subset of the candidates in `bits` that the cell fits.
 pub fn fitting_among(bits: u8, cell: &[u8]) -> u8 {
     let fits = |&bit: &usize| bits >> bit & 1 == 1 && read_plainly(cell, CANDIDATES[bit]).is_some();
     (0..CANDIDATES.len()).filter(fits).fold(0, |fitting, bit| fitting | 1 << bit)
@@ -51,6 +58,7 @@ pub fn fitting_among(bits: u8, cell: &[u8]) -> u8 {
 
 pub const EVERY_CANDIDATE: u8 = (1 << CANDIDATES.len()) - 1;
 
+/// The most specific of the candidates in `bits`, or `VARCHAR` if there is none.
 pub fn narrowest_among(bits: u8) -> DataType {
     CANDIDATES.get(bits.trailing_zeros() as usize).copied().unwrap_or(DataType::Varchar)
 }

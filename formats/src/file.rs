@@ -1,4 +1,8 @@
-//! Choosing a file's reader, and naming its columns.
+//! The entry point for loading files.
+//!
+//! [`load_file`] expands a glob pattern, detects the format of each file from its first bytes and
+//! its name, and calls that format's reader. The helpers that name columns, and that match them
+//! between files, are here because every format uses them.
 
 use crate::input::Input;
 use crate::{CsvOptions, Destination, FileSpec, Format, Loaded};
@@ -6,8 +10,11 @@ use ballparkdb_catalog::{NameIndex, Result, Runner, Warning, error, text};
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
-/// As in a shell, a leading dot matches only a dot. That keeps out files that are being written. The glob
-/// crate's option for this never matches them, and panics on a name that is not UTF-8.
+/// Whether `found` has a component with a leading dot that `pattern` does not spell with a dot.
+///
+/// Shells hide such files too, and the rule keeps out files that are still being written. The
+/// `glob` crate's own option is not used because it never matches a hidden file, and panics on a
+/// name that is not UTF-8.
 fn is_hidden(found: &Path, pattern: &str) -> bool {
     let dotted = |path: &Path| -> Vec<String> {
         let names = path.iter().map(|name| name.to_string_lossy().into_owned());
@@ -20,18 +27,20 @@ fn is_hidden(found: &Path, pattern: &str) -> bool {
     !dotted(found).iter().all(is_named)
 }
 
-/// The files that a path stands for: itself or, if there is none such and it is a pattern, its matches by name.
+/// The files that `path` refers to, in order of name. The path is treated as a glob pattern only if
+/// it has a wildcard and no file has that exact name.
 pub fn files_at(path: &str) -> Result<Vec<String>> {
     if !path.contains(['*', '?', '[']) || Path::new(path).exists() {
         return Ok(vec![path.into()]);
     }
-    let matches = glob::glob(path)
-        .map_err(|cause| error!(File, "cannot read {path}: it is no pattern, as {}", cause.msg))?;
+    let matches = glob::glob(path).map_err(|cause| {
+        error!(File, "cannot read {path}: it is not a valid pattern: {}", cause.msg)
+    })?;
     let mut files = Vec::new();
     let mut seen = HashSet::new();
     for found in matches {
         let found = found.map_err(|cause| error!(File, "cannot read {path}: {cause}"))?;
-        // A link can lead to a file a second time.
+        // Symbolic links can lead to the same file twice, and it must be loaded only once.
         let real = found.canonicalize().unwrap_or_else(|_| found.clone());
         if !found.is_dir() && !is_hidden(&found, path) && seen.insert(real) {
             files.push(found.to_string_lossy().into_owned());
@@ -43,7 +52,7 @@ pub fn files_at(path: &str) -> Result<Vec<String>> {
     Ok(files)
 }
 
-/// The format that a file's name says, with any compression's ending left out.
+/// The format that a file's extension implies, ignoring a final `.gz` or `.zst`.
 pub fn format_named(path: &str) -> Option<Format> {
     let name = path.to_ascii_lowercase();
     let name = [".gz", ".zst"].iter().find_map(|end| name.strip_suffix(end)).unwrap_or(&name);
@@ -56,7 +65,8 @@ pub fn format_named(path: &str) -> Option<Format> {
 }
 
 fn format_of(input: &Input) -> Result<Format> {
-    // By name too, so that a damaged Parquet file is not read as text.
+    // The name counts as well as the magic number, so that a damaged Parquet file is not read as
+    // text.
     Ok(match format_named(&input.path) {
         _ if input.magic()?.starts_with(b"PAR1\x15") => Format::Parquet,
         Some(format) => format,
@@ -66,7 +76,7 @@ fn format_of(input: &Input) -> Result<Format> {
     })
 }
 
-/// Loads every file that the path stands for, as one table.
+/// Loads every file that the path refers to, as one table. The files must share one format.
 pub async fn load_file(
     file: &FileSpec,
     destination: &impl Destination,
@@ -79,14 +89,16 @@ pub async fn load_file(
         let input = Input::open(&path, runner).await?;
         let own = file.format.map_or_else(|| format_of(&input), Ok)?;
         if *format.get_or_insert(own) != own {
-            return Err(input.error(format_args!("it is not in the format of {}", inputs[0].path)));
+            return Err(input.error(format_args!(
+                "it is not in the same format as {}; load each format separately",
+                inputs[0].path
+            )));
         }
         inputs.push(input);
     }
     let mut loaded: Loaded = match format.expect("there is a file") {
-        format if format != Format::Csv && file.csv != CsvOptions::default() => {
-            Err(inputs[0].error(format_args!("it is {format}, to which CSV options do not apply")))
-        }
+        format if format != Format::Csv && file.csv != CsvOptions::default() => Err(inputs[0]
+            .error(format_args!("it is {format}, to which CSV options do not apply; remove them"))),
         #[cfg(feature = "csv")]
         Format::Csv => crate::csv::load(&inputs, &file.csv, destination, runner).await,
         #[cfg(feature = "json")]
@@ -94,27 +106,31 @@ pub async fn load_file(
         #[cfg(feature = "parquet")]
         Format::Parquet => crate::parquet::load(&inputs, destination, runner).await,
         #[allow(unreachable_patterns)]
-        format => Err(error!(Unsupported, "this build of Ballpark leaves out {format}")),
+        format => Err(error!(
+            Unsupported,
+            "this build of Ballpark leaves out {format}; rebuild it with that format's Cargo feature"
+        )),
     }?;
     loaded.warnings.splice(0..0, first_warnings(&inputs));
     Ok(loaded)
 }
 
-/// The first of each code, so that a thousand like files give one line.
+/// Keeps the first warning of each code, so that a thousand similar files produce one line.
 fn first_warnings(inputs: &[Input]) -> Vec<Warning> {
     let all: Vec<Warning> = inputs.iter().flat_map(Input::warnings).collect();
     let mut codes = HashSet::new();
     let counted = |Warning { code, message }: &Warning| {
         let message = match all.iter().filter(|other| other.code == *code).count() - 1 {
             0 => message.clone(),
-            others => format!("{message} (and so in {others} more files)"),
+            others => format!("{message} (likewise in {others} more files)"),
         };
         Warning { code, message }
     };
     all.iter().filter(|warning| codes.insert(warning.code)).map(counted).collect()
 }
 
-/// Where a later file has each of the first file's columns.
+/// For each of the columns `wanted`, which come from the file `first`, finds its index among the
+/// columns `own` of a later file, `input`. The two files must have the same set of names.
 pub fn places_of(
     wanted: &[String],
     first: &Input,
@@ -133,9 +149,10 @@ pub fn places_of(
     wanted.iter().map(|name| own_places.first(name).ok_or_else(|| differs("lacks", name))).collect()
 }
 
-/// Names that SQL can tell apart: a missing one is `column3`, and a repeated one `a_1`.
+/// Makes column names that SQL can tell apart. An empty name at index 3 becomes `column3`, and a
+/// second `a` becomes `a_1`. Case is ignored in comparing names.
 pub fn unique_names(names: impl IntoIterator<Item = String>) -> Vec<String> {
-    // Each name that is taken, in lower case, with the last number that was tried after it.
+    // Maps each name in use, in lower case, to the last suffix that was tried for it.
     let mut taken: HashMap<String, usize> = HashMap::new();
     let unique = |(index, name): (usize, String)| {
         let name = if name.is_empty() { format!("column{index}") } else { name };

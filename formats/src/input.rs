@@ -1,4 +1,8 @@
-//! A file's bytes, readable from the start as often as needed.
+//! An input file that can be read from its start any number of times.
+//!
+//! Format detection and type inference both need more than one pass. A regular file is reopened for
+//! each pass. A pipe can be read only once, so it is buffered in memory, within the memory limit.
+//! An [`Input`] also tracks the progress of reading, and collects the warnings about its file.
 
 use ballparkdb_catalog::{Error, Memory, Reservation, Result, Runner, Warning, error};
 use parking_lot::Mutex;
@@ -8,7 +12,7 @@ use std::io::{self, Cursor, Read};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// The whole of a pipe, which can be read only once.
+/// The buffered contents of a pipe or device.
 #[derive(Clone)]
 pub struct Held(Arc<(Vec<u8>, Reservation)>);
 
@@ -18,19 +22,22 @@ impl AsRef<[u8]> for Held {
     }
 }
 
+/// One input file. Clones share their progress and warnings.
 #[derive(Clone)]
 pub struct Input {
     pub path: Arc<str>,
+    /// The contents, if the path is not a regular file.
     pub held: Option<Held>,
     pub len: u64,
-    /// The account that reading it is charged to.
+    /// The account in which memory for reading the file is reserved.
     pub memory: Memory,
-    /// How far the latest stream has come.
+    /// The number of bytes that the most recently opened stream has read.
     position: Arc<AtomicU64>,
-    /// The earliest of each code, with its line.
+    /// The earliest warning of each code, with its line number.
     warnings: Arc<Mutex<Vec<(usize, Warning)>>>,
 }
 
+/// A reader that adds the number of bytes it reads to a shared counter.
 struct Counted<R>(R, Arc<AtomicU64>);
 
 impl<R: Read> Read for Counted<R> {
@@ -52,7 +59,9 @@ impl Input {
         let mut file = input.file()?;
         let metadata = file.metadata().map_err(|cause| input.error(cause))?;
         if metadata.is_dir() {
-            return Err(input.error("it is a directory"));
+            return Err(
+                input.error("it is a directory; name a file, or a pattern such as 'folder/*.csv'")
+            );
         }
         input.len = metadata.len();
         if !metadata.is_file() {
@@ -77,7 +86,7 @@ impl Input {
         error!(File, "cannot read {}: {cause}", self.path)
     }
 
-    /// As [`Self::error`], telling a limit from other causes.
+    /// Like [`Self::error`], but reports the limit on decompressed size with the kind `Limit`.
     pub fn failure(&self, cause: io::Error) -> Error {
         match cause.kind() {
             io::ErrorKind::FileTooLarge => error!(Limit, "{}", self.error(cause)),
@@ -85,6 +94,8 @@ impl Input {
         }
     }
 
+    /// Records a warning. Only the earliest line of each code is kept, so the outcome does not
+    /// depend on the order in which threads reach their blocks.
     pub fn warn(&self, code: &'static str, line: usize, detail: impl Display) {
         let mut warnings = self.warnings.lock();
         warnings.retain(|(at, old)| old.code != code || *at <= line);
@@ -106,6 +117,7 @@ impl Input {
         })
     }
 
+    /// Opens the raw bytes from the start, and resets the progress.
     pub fn stream(&self) -> Result<Box<dyn Read + Send>> {
         self.position.store(0, Relaxed);
         let position = Arc::clone(&self.position);
@@ -115,14 +127,14 @@ impl Input {
         })
     }
 
-    /// The first few bytes, which tell the format.
+    /// The file's first few bytes, by which its format is recognised.
     pub fn magic(&self) -> Result<Vec<u8>> {
         let mut magic = Vec::new();
         self.stream()?.take(12).read_to_end(&mut magic).map_err(|cause| self.error(cause))?;
         Ok(magic)
     }
 
-    /// The share of the file that the latest stream has read.
+    /// The share of the file that the most recently opened stream has read.
     pub fn progress(&self) -> f64 {
         (self.position.load(Relaxed) as f64 / self.len.max(1) as f64).min(1.0)
     }

@@ -1,11 +1,18 @@
-//! Getting rows in and out: CSV, JSON Lines and Parquet files, Arrow batches, and generated TPC-H tables.
+//! Gets rows in and out: CSV, JSON Lines and Parquet files, Arrow batches, and TPC-H tables.
 //!
 //! This crate is internal to Ballpark and changes freely; programs use `ballparkdb`.
 //!
-//! Each format cuts its input into pieces on one thread, which is cheap, and `pieces` decodes the
-//! pieces on all of them.
+//! Every load takes the same route:
+//! 1. [`load_file`] finds the files and chooses a reader. Arrow and TPC-H have their own entry
+//!    points.
+//! 2. The reader splits its input into *pieces*, such as blocks of text or parts of row groups.
+//!    Splitting is sequential, but cheap.
+//! 3. `pieces` decodes the pieces on all threads, and returns their rows in the source's order.
+//! 4. `load` adds the rows to a new version of the table, which the caller then publishes.
+//!
+//! [`save_file`] writes rows to a file, for `COPY … TO`.
 #![forbid(unsafe_code)]
-// With a format left out, what only it uses is idle.
+// When a format's feature is off, the helpers that only that format uses are dead code.
 #![cfg_attr(not(all(feature = "json", feature = "parquet")), allow(dead_code, unused))]
 
 #[cfg(feature = "arrow")]

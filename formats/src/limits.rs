@@ -1,29 +1,33 @@
-//! The bounds on reading and writing files.
+//! The limits and block sizes for reading and writing files.
 
-/// A CSV file is parsed in blocks of about this size, which stay in a core's cache.
+/// Text is parsed in blocks of about this size, which fit in a core's cache.
 pub const CSV_BLOCK_BYTES: usize = 256 << 10;
-/// The encoding of text that is not UTF-8 is guessed from this many bytes, from the first that is not ASCII.
+/// The encoding of text that is not UTF-8 is guessed from this many bytes, starting at the first
+/// byte that is not ASCII.
 pub const ENCODING_SAMPLE_BYTES: usize = 64 << 10;
-/// A longer row is almost surely a quote that was never closed.
+/// A row longer than this almost certainly comes from a quote that was never closed.
 pub const MAX_CSV_ROW_BYTES: usize = 64 << 20;
-/// A compressed file may unpack to this many bytes, and this many more for each of its own. Real tables
-/// shrink less than a tenth as much.
+/// Any compressed file may decompress to this many bytes, whatever its own size.
 const FREELY_UNPACKED_BYTES: u64 = 256 << 20;
+/// Beyond that, a file may decompress to this many times its size. The limit stops decompression
+/// bombs; real tables have ratios below a tenth of it.
 const MAX_COMPRESSION_RATIO: u64 = 500;
-/// JSON objects with more keys between them have data as keys.
+/// JSON objects with more distinct keys than this are almost certainly using data as keys.
 pub const MAX_JSON_COLUMNS: usize = 2000;
-/// The rows from which the separator is chosen.
+/// The number of rows from which the separator is detected.
 pub const DIALECT_SAMPLE_ROWS: usize = 200;
-/// The most lines that may stand above a header.
+/// The most title rows that are skipped above a header.
 pub const MAX_TITLE_ROWS: usize = 10;
-/// A Parquet row group is decoded in pieces of at most this many rows, so that threads can share a large one.
+/// A Parquet row group is decoded in pieces of at most this many rows, so that threads can share a
+/// large group.
 pub const PARQUET_PIECE_ROWS: usize = 1 << 19;
-/// A row group is held in memory until it is written, and is what readers share among their threads.
+/// The most rows in a Parquet row group that is written. A group is buffered in memory until it is
+/// complete, and it is the unit that readers divide among their threads.
 pub const PARQUET_GROUP_ROWS: usize = 1 << 17;
 
 const _: () = assert!(4 * MAX_CSV_ROW_BYTES < u32::MAX as usize, "cells are addressed by u32");
 
-/// Refuses a file that would unpack to more than its size accounts for.
+/// Fails if `unpacked` bytes are more than a file of `file_bytes` may decompress to.
 pub(crate) fn check_unpacked(file_bytes: u64, unpacked: u64) -> std::io::Result<()> {
     if unpacked <= FREELY_UNPACKED_BYTES + file_bytes.saturating_mul(MAX_COMPRESSION_RATIO) {
         return Ok(());

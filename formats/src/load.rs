@@ -1,41 +1,46 @@
-//! Adding a source's rows to a table, in order.
+//! The last stage of every load, which adds decoded rows to a table in the source's order.
+//!
+//! The caller describes the table through [`Destination`], so that this crate depends on neither
+//! the executor's casts nor the way in which tables are published.
 
 use crate::pieces::{PieceStream, Pieces, Size};
 use ballparkdb_catalog::{
     BulkLoad, Chunk, DataType, Field, Result, Runner, Table, Vector, Warning,
 };
 
-/// Converts values of a type for storing in a column.
+/// Casts a vector of the given type to the type of the column that will store it.
 pub type Converter = fn(Vector, DataType, &Field) -> Result<Vector>;
 
-/// Where a load's rows go.
+/// The table that a load adds its rows to, and the services that the load needs from its caller.
 pub trait Destination: Send + Sync {
     /// The columns of the table, if it exists already.
     fn fields(&self) -> Option<&[Field]>;
-    /// The table to add to, for a source with these columns.
+    /// Returns the table to add rows to, given the columns of the source.
     fn table(&self, source: &[Field]) -> Result<Table>;
-    /// The type that holds the values of both, if there is one.
+    /// The type that can hold the values of both `a` and `b`, if there is one.
     fn wider(&self, a: DataType, b: DataType) -> Option<DataType>;
     fn converter(&self) -> Converter;
-    /// Told the rows so far, and the share of the source that is done.
+    /// Receives the number of rows loaded so far, and the share of the source that has been read.
     fn progress(&self, rows: u64, share: f64);
 }
 
+/// The outcome of a load.
 pub struct Loaded {
-    /// The new version. Until it is published, the load has changed nothing.
+    /// The new version of the table. The load has no effect until this version is published.
     pub table: Table,
     pub rows: u64,
     pub warnings: Vec<Warning>,
 }
 
-/// Adds every row of a source to the destination's table. They come in that table's types.
+/// Adds every row of a source to the destination's table. The chunks must already have that table's
+/// column types.
 pub async fn load(
     piece_stream: PieceStream<Chunk>,
     fields: &[Field],
     destination: &impl Destination,
     runner: &impl Runner,
 ) -> Result<Loaded> {
-    /// Progress is reported this often.
+    /// The number of rows that are decoded between progress reports.
     const PASS_ROWS: usize = 1 << 17;
     let mut pieces =
         Pieces::new(piece_stream, |chunk| Size { weight: chunk.rows, bytes: chunk.memory() });
@@ -43,7 +48,7 @@ pub async fn load(
     let mut rows = 0;
     while let Some(chunks) = pieces.decode(PASS_ROWS, runner).await? {
         for (chunk, reservation) in chunks {
-            // The load charges for it from here on.
+            // `BulkLoad` reserves memory for the chunk itself, so it must not be counted twice.
             drop(reservation);
             rows += chunk.rows as u64;
             load.push(chunk, runner).await?;

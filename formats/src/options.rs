@@ -1,12 +1,13 @@
-//! What a statement says about a file.
+//! The options that a statement can give for reading or writing a file. The binder fills them in.
 
 use ballparkdb_catalog::DataType;
 
+/// A file that a statement reads or writes.
 #[derive(Clone, Debug, PartialEq)]
 pub struct FileSpec {
-    /// In reading, it may be a pattern.
+    /// The file's path. For reading, it may be a glob pattern.
     pub path: String,
-    /// If not given, the file's first bytes decide.
+    /// With `None`, the format follows from the file's name and, for reading, its first bytes.
     pub format: Option<Format>,
     pub csv: CsvOptions,
 }
@@ -28,7 +29,7 @@ impl std::fmt::Display for Format {
     }
 }
 
-/// A way to write numbers or dates, other than as SQL does.
+/// A way of writing numbers or dates that differs from SQL's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notation {
     /// `1.234,5` or `1 234,5`
@@ -43,17 +44,17 @@ pub enum Notation {
     NamedMonth,
 }
 
-/// Whatever is left out is detected.
+/// The options of `read_csv` and `COPY`. When reading, an option that is `None` is detected.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct CsvOptions {
     pub separator: Option<u8>,
     pub quote: Option<u8>,
     pub header: Option<bool>,
-    /// Whether it is PostgreSQL's text format, with backslashes in place of quotes.
+    /// Whether the file is in PostgreSQL's text format, which has backslash escapes and no quotes.
     pub backslashes: Option<bool>,
-    /// Whether a row of only separators is dropped, or is a row of NULLs.
+    /// Whether a row of only separators is dropped. Otherwise it is read as a row of NULLs.
     pub skips_blank_rows: Option<bool>,
-    /// Lines to drop before the header.
+    /// The number of lines to skip before the header.
     pub skip: Option<usize>,
     /// The spellings of NULL, besides an empty field.
     pub nulls: Option<Vec<String>>,
@@ -64,6 +65,7 @@ pub struct CsvOptions {
     pub encoding: Option<String>,
     pub numbers: Option<Notation>,
     pub dates: Option<Notation>,
-    /// In writing: whether text that a spreadsheet would run gets an apostrophe before it.
+    /// For writing: whether to put an apostrophe before text that a spreadsheet would run as a
+    /// formula.
     pub escapes_formulas: bool,
 }

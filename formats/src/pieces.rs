@@ -1,22 +1,26 @@
-//! Decoding the pieces of a source on every thread, and giving out their results in order.
+//! Decodes the pieces of a source on all threads, and returns their results in the source's order.
 //!
-//! Work goes in passes. In each, the threads take pieces until enough is decoded. A small piece of a file can
-//! decode to any size, so one whose results have used up its thread's share of memory is paused until they
-//! have been given out.
+//! The work is done in passes, one for each call of [`Pieces::decode`]. In a pass, each thread
+//! takes pieces from a shared queue until enough has been decoded. The results are then put back in
+//! order, and the caller consumes them before the next pass, which provides backpressure.
+//!
+//! A small piece of a file can decode to any size. A piece whose results fill its thread's share of
+//! memory is therefore paused, and resumes once those results have been returned.
 
 use ballparkdb_catalog::{Error, Reservation, Result, Runner};
 use parking_lot::Mutex;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-/// Work that can run on any thread, and gives its results a step at a time.
+/// A unit of work that can run on any thread, and that yields its results one step at a time.
 pub type Piece<T> = Box<dyn Iterator<Item = Result<T>> + Send>;
 
-/// A source, cut into pieces in order. Each comes with the share of the source done after it.
+/// The pieces of a source, in order. Each comes with the share of the source that has been read up
+/// to its end.
 pub type PieceStream<T> = Box<dyn Iterator<Item = Result<(Piece<T>, f64)>> + Send>;
 
-/// Several sources as one. Each is opened only when its turn comes.
-pub fn chained<S: Send + 'static, T: 'static>(
+/// Concatenates the pieces of several sources. Each source is opened only when it is reached.
+pub fn concatenated<S: Send + 'static, T: 'static>(
     sources: Vec<S>,
     split: impl Fn(S) -> Result<PieceStream<T>> + Send + 'static,
 ) -> PieceStream<T> {
@@ -27,14 +31,16 @@ pub fn chained<S: Send + 'static, T: 'static>(
     }))
 }
 
-/// How much of a pass one result makes up, and the memory that it holds.
+/// The size of one result, or of several together.
 pub struct Size {
+    /// The amount that counts toward the target of a pass, such as a number of rows.
     pub weight: usize,
     pub bytes: usize,
 }
 
-/// A piece that has been taken, with the results that have not been given out.
+/// A piece that a thread has started, with the results that have not yet been returned.
 struct Started<T> {
+    /// The piece's position in the source.
     number: usize,
     progress: Progress<T>,
     results: Vec<(T, Reservation)>,
@@ -48,7 +54,8 @@ enum Progress<T> {
 }
 
 impl<T> Started<T> {
-    /// Goes on until the piece ends or its results hold `most_bytes`. Returns the size of the new results.
+    /// Runs the piece until it ends, fails, or holds `most_bytes` of results. Returns the size of
+    /// the results that were added.
     async fn advance(
         &mut self,
         most_bytes: usize,
@@ -78,17 +85,18 @@ impl<T> Started<T> {
     }
 }
 
-/// What the threads share.
+/// The queue of pieces that the threads share.
 struct Source<T> {
     piece_stream: std::iter::Fuse<PieceStream<T>>,
     paused: VecDeque<Started<T>>,
     taken: usize,
     share: f64,
-    /// What this pass may still add before it takes no new piece.
+    /// How much more this pass may decode before its threads stop starting new pieces.
     room: Size,
 }
 
 impl<T> Source<T> {
+    /// The next piece to work on. Paused pieces come first, and resume even if the pass is full.
     fn take(&mut self) -> Option<Started<T>> {
         if !self.paused.is_empty() || self.room.weight == 0 || self.room.bytes == 0 {
             return self.paused.pop_front();
@@ -105,9 +113,10 @@ impl<T> Source<T> {
     }
 }
 
+/// A parallel decoder of one source's pieces.
 pub struct Pieces<T> {
     source: Arc<Mutex<Source<T>>>,
-    /// The pieces that are unfinished, or come after one that is, in order.
+    /// The pieces that are unfinished, or that wait behind an unfinished one, in order.
     started: Vec<Started<T>>,
     size_of: fn(&T) -> Size,
 }
@@ -129,8 +138,9 @@ impl<T: Send + 'static> Pieces<T> {
         self.source.lock().share
     }
 
-    /// Decodes pieces until their results weigh `wanted` or memory calls for a pause; `None` at the end of
-    /// the source. Results come in order, and so does an error: it is the source's first.
+    /// Runs one pass, which decodes until the results' weight reaches `wanted` or they fill the
+    /// memory set aside for a job. Returns `None` at the end of the source. Results come in the
+    /// source's order, and an error is always the source's first.
     pub async fn decode(
         &mut self,
         wanted: usize,
@@ -156,7 +166,8 @@ impl<T: Send + 'static> Pieces<T> {
         self.give_out().map(Some)
     }
 
-    /// The results of the finished pieces at the front, and those so far of the next.
+    /// Removes and returns the results that are next in order: those of the finished pieces at the
+    /// front, and those that the first unfinished piece has yielded so far.
     fn give_out(&mut self) -> Result<Vec<(T, Reservation)>> {
         let mut results = Vec::new();
         let mut finished = 0;
@@ -174,7 +185,8 @@ impl<T: Send + 'static> Pieces<T> {
     }
 }
 
-/// One thread's part of a pass. It ends with a piece that it has to pause, so each thread has at most one.
+/// Does one thread's part of a pass. The thread stops as soon as it has to pause a piece, which
+/// limits the paused pieces to one for each thread.
 async fn decode_some<T>(
     source: Arc<Mutex<Source<T>>>,
     size_of: fn(&T) -> Size,
@@ -196,7 +208,8 @@ async fn decode_some<T>(
     }
 }
 
-/// Passes the results of every piece to `take`, in order. They must be small.
+/// Passes the results of every piece to `take`, in order. The results must be small, because no
+/// memory is reserved for them.
 pub async fn for_each<T: Send + 'static>(
     piece_stream: PieceStream<T>,
     runner: &impl Runner,

@@ -1,4 +1,8 @@
-//! Writing rows to a file, whole or not at all.
+//! Writes rows to a file, for `COPY … TO`.
+//!
+//! A regular file is replaced atomically: the rows go to a temporary file in the same folder, which
+//! is synced and then renamed over the target. A failed or cancelled statement therefore leaves the
+//! old file as it was. Pipes, devices and the process's own streams are written directly.
 
 use crate::file::format_named;
 use crate::{CsvOptions, FileSpec, Format};
@@ -8,14 +12,16 @@ use std::io;
 use std::path::{Path, PathBuf};
 use tempfile::TempPath;
 
-/// The endings of names that promise a kind of file which is never written.
+/// The extensions of archives and compressed files that Ballpark cannot write.
 const ARCHIVES: &[&str] = &[
     "7z", "bz", "bz2", "bzip2", "lz", "lzma", "lzo", "rar", "tar", "tbz2", "tgz", "txz", "xz", "z",
     "zip",
 ];
-/// Those of codecs. Parquet is compressed inside, and some tools name its files after the codec.
+/// The extensions that name a compression codec. They are refused for text, but allowed for
+/// Parquet, which is compressed internally and which some programs name after its codec.
 const CODECS: &[&str] = &["br", "brotli", "deflate", "gzip", "lz4", "snappy", "sz", "zstd"];
-/// Those that promise another format than the one that would be written. A `.json` file is one document.
+/// The extensions of other formats, which are refused unless the statement gives a `FORMAT`. `json`
+/// is among them because a `.json` file is expected to be one document, not JSON Lines.
 const OTHER_FORMATS: &[&str] = &[
     "arrow", "arrows", "avro", "ballpark", "db", "ddb", "dta", "duckdb", "feather", "geojson",
     "h5", "hdf5", "htm", "html", "ipc", "json", "mat", "nc", "npy", "npz", "ods", "orc", "parq",
@@ -29,7 +35,7 @@ pub trait Encoder: Send {
     fn finish(self: Box<Self>) -> io::Result<()>;
 }
 
-/// A file beside the one that it will replace. It is removed if it never does.
+/// A temporary file beside the `target` that it will replace. Dropping the draft deletes the file.
 struct Draft {
     path: TempPath,
     target: PathBuf,
@@ -38,7 +44,8 @@ struct Draft {
 impl Draft {
     fn create(target: PathBuf) -> io::Result<(File, Self)> {
         let folder = target.parent().unwrap_or(Path::new(""));
-        // A file that `tempfile` opens itself is private to its owner, which the finished file must not be.
+        // `tempfile` would create the file readable only by its owner. Creating it here gives it
+        // the usual permissions.
         let (file, path) = tempfile::Builder::new()
             .prefix(".ballpark-")
             .suffix(".part")
@@ -48,7 +55,8 @@ impl Draft {
     }
 }
 
-/// One of the process's own streams. The shell may have pointed it at a file, which must not be replaced.
+/// Opens `path` if it names one of the process's own streams, such as `/dev/stdout`. The stream may
+/// have been redirected to a regular file, which must be written to and not replaced.
 fn stream_at(path: &Path) -> Option<io::Result<File>> {
     #[cfg(unix)]
     {
@@ -67,7 +75,8 @@ fn stream_at(path: &Path) -> Option<io::Result<File>> {
     is_descriptor.then(|| File::options().append(true).open(path))
 }
 
-/// A pipe or a device cannot be replaced, and has no draft.
+/// Opens the file to write to. There is no draft for a stream, pipe or device, since those cannot
+/// be replaced by renaming.
 fn create(path: &Path) -> io::Result<(File, Option<Draft>)> {
     if let Some(stream) = stream_at(path) {
         return Ok((stream?, None));
@@ -83,14 +92,17 @@ fn create(path: &Path) -> io::Result<(File, Option<Draft>)> {
             Err(fs::TryLockError::WouldBlock)
         )
     {
-        return Err(io::Error::other("it is locked, as an open database is"));
+        return Err(io::Error::other(
+            "it is locked, and may be an open database; choose another path",
+        ));
     }
     let (file, draft) = Draft::create(target)?;
     existing.map_or(Ok(()), |existing| inherit_access(&file, &existing))?;
     Ok((file, Some(draft)))
 }
 
-/// The format to write under a name in lower case. A name that would mislead its reader is refused.
+/// Chooses the format for a file whose name, in lower case, is `name`. A name whose extension would
+/// misdescribe the contents is refused.
 fn format_for(name: &str, given: Option<Format>) -> Result<Format> {
     let format = given.or(format_named(name)).unwrap_or(Format::Csv);
     let uncompressed = [".gz", ".zst"].iter().find_map(|end| name.strip_suffix(end));
@@ -104,7 +116,7 @@ fn format_for(name: &str, given: Option<Format>) -> Result<Format> {
         ));
     }
     let is_misnamed = match uncompressed {
-        // A compressed file of JSON is taken to have a document on each line.
+        // By convention, a `.json.gz` or `.json.zst` file has one document on each line.
         Some(_) if ending == "json" => false,
         Some(_) if format == Format::Parquet => true,
         _ => OTHER_FORMATS.contains(&ending),
@@ -119,7 +131,8 @@ fn format_for(name: &str, given: Option<Format>) -> Result<Format> {
     Ok(format)
 }
 
-/// The format follows from the file's name, unless it is given.
+/// Writes `chunks` to the file. Unless `spec` gives a format, the file's extension chooses one, and
+/// CSV is the default.
 pub async fn save_file(
     spec: &FileSpec,
     fields: &[Field],
@@ -130,12 +143,12 @@ pub async fn save_file(
     let name = spec.path.to_ascii_lowercase();
     let format = format_for(&name, spec.format)?;
     if format != Format::Csv && spec.csv != CsvOptions::default() {
-        return Err(error!(Value, "CSV options do not apply to {format}"));
+        return Err(error!(Value, "CSV options do not apply to {format}; remove them"));
     }
     if spec.csv.backslashes == Some(true) {
         return Err(error!(
             Unsupported,
-            "the text format is only read; PostgreSQL takes (FORMAT csv) too"
+            "COPY can read the text format but not write it; use (FORMAT csv), which PostgreSQL reads too"
         ));
     }
     let (file, draft) = create(Path::new(&spec.path)).map_err(failure)?;
@@ -148,7 +161,9 @@ pub async fn save_file(
         #[cfg(feature = "parquet")]
         Format::Parquet => crate::parquet::encoder(out, fields, runner.memory().job_bytes()),
         #[allow(unreachable_patterns)]
-        _ => Err(io::Error::other(format!("this build of Ballpark leaves out {format}"))),
+        _ => Err(io::Error::other(format!(
+            "this build of Ballpark leaves out {format}; rebuild it with that format's Cargo feature"
+        ))),
     };
     let mut encoder = encoder.map_err(failure)?;
     for chunk in chunks {
@@ -160,7 +175,7 @@ pub async fn save_file(
     file.sync_data().map_err(failure)?;
     runner.pause().await?;
     draft.path.persist(&draft.target).map_err(|failed| failure(failed.error))?;
-    // It is too late to fail.
+    // The target has already been replaced, so reporting a failure now would be misleading.
     let _ = sync_folder_of(&draft.target);
     Ok(())
 }

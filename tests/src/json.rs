@@ -29,7 +29,7 @@ fn a_bad_line_is_named() {
         ("[1]", "line 2: invalid type: sequence, expected an object"),
         (r#"{"a": 1"#, "line 2: EOF"),
         (r#"{"a": 1} {"a": 2}"#, "line 2: trailing characters"),
-        (r#"{"a": 1, "a": 2}"#, "line 2, key \"a\": it comes twice"),
+        (r#"{"a": 1, "a": 2}"#, "line 2, key \"a\": it appears twice"),
     ] {
         let error = read(&format!("{{\"a\": 0}}\n{second}\n")).unwrap_err();
         assert!(error.message().contains(cause), "{error}");

@@ -1,4 +1,8 @@
-//! Arrow batches, in and out.
+//! Loads Arrow record batches into a table, and turns query results into record batches.
+//!
+//! [`Batches`] collects a reader's batches, and then converts slices of them in parallel. `read`
+//! converts one Arrow array to a vector, `write` does the reverse, and `slices` bounds the memory
+//! that one conversion takes. The Parquet reader and writer use the same three modules.
 
 pub(crate) mod read;
 pub(crate) mod slices;
@@ -18,15 +22,16 @@ use std::sync::Arc;
 /// The rows that one thread converts at a time.
 const PIECE_ROWS: usize = 8 * BATCH_ROWS;
 
-/// Rows to load. They are read on the caller's thread, as a reader may call back into its program.
+/// Arrow batches that are ready to be loaded into a table.
 pub struct Batches {
     batches: Vec<RecordBatch>,
-    /// The place of each column that is kept, and how it is read.
+    /// For each column of a supported type, its index in the batches and its conversion.
     columns: Vec<(usize, Conversion)>,
     fields: Vec<Field>,
     warnings: Vec<Warning>,
 }
 
+/// The warning that a column of `source` was skipped because Ballpark does not support its type.
 pub(crate) fn left_out(source: &str, field: &arrow_schema::Field) -> Warning {
     let ty = field.data_type();
     let why = match field.extension_type_name() {
@@ -41,14 +46,18 @@ pub(crate) fn left_out(source: &str, field: &arrow_schema::Field) -> Warning {
 }
 
 impl Batches {
+    /// How messages and progress reports name the source.
     pub const SOURCE: &str = "the Arrow table";
 
+    /// Drains `reader` on the caller's thread, because a reader may call back into the program that
+    /// supplied it. Columns of unsupported types are skipped with a warning.
     pub fn read(reader: impl RecordBatchReader) -> Result<Self> {
         let schema = reader.schema();
         let mut columns = Vec::new();
         let mut warnings = Vec::new();
         for (place, field) in schema.fields().iter().enumerate() {
-            // An extension gives its storage another meaning, such as a period's to an integer.
+            // An extension type changes what the stored values mean: a pandas period, for example,
+            // is stored as an integer. Only JSON and UUID are safe to read as they are stored.
             let is_plain = field
                 .extension_type_name()
                 .is_none_or(|name| ["arrow.json", "arrow.uuid"].contains(&name));
@@ -58,7 +67,11 @@ impl Batches {
             }
         }
         if columns.is_empty() {
-            return Err(error!(Type, "{} has no column of a type that Ballpark has", Self::SOURCE));
+            return Err(error!(
+                Type,
+                "{} has only nested or unsupported columns; flatten them or cast them to text",
+                Self::SOURCE
+            ));
         }
         let batches: Vec<RecordBatch> = reader
             .collect::<Result<_, _>>()
@@ -70,7 +83,7 @@ impl Batches {
         {
             return Err(error!(
                 Type,
-                "batch {} of {} has other types than its schema",
+                "batch {} of {} does not have the column types that its schema declares",
                 odd + 1,
                 Self::SOURCE
             ));
@@ -85,7 +98,8 @@ impl Batches {
         Ok(Self { batches, columns, fields, warnings })
     }
 
-    /// For each of the table's columns, the kept one of its name.
+    /// For each of the `target` columns, the Arrow column of the same name, if there is one. An
+    /// Arrow column that matches no target column is an error.
     fn sources_of(&self, target: &[Field]) -> Result<Vec<Option<(usize, Conversion)>>> {
         let names_of = |fields: &[Field]| NameIndex::new(fields.iter().map(|field| &*field.name));
         let own_names = names_of(&self.fields);
@@ -95,7 +109,7 @@ impl Batches {
         {
             return Err(error!(
                 Name,
-                "the table has no column {name:?}, which {} has",
+                "the table has no column {name:?}, which {} has; rename or drop that column",
                 Self::SOURCE
             ));
         }
@@ -105,7 +119,8 @@ impl Batches {
             .collect())
     }
 
-    /// Columns go by name, and those that it lacks are NULL.
+    /// Adds the rows to the destination. Columns are matched by name, and a column of the table
+    /// that the batches lack is filled with NULL.
     pub async fn load(
         &self,
         destination: &impl Destination,
@@ -134,9 +149,10 @@ impl Batches {
     }
 }
 
-/// A column of the table, and where it comes from.
+/// A column of the table, after the index and conversion of the Arrow column that fills it.
 type Target = (Option<(usize, Conversion)>, Field);
 
+/// The work of converting one batch to chunks that have the table's columns and types.
 fn piece(batch: RecordBatch, target: Arc<[Target]>, convert: crate::Converter) -> Piece<Chunk> {
     Box::new(slices::bounded(&batch, BATCH_ROWS).into_iter().map(move |batch| {
         let rows = batch.num_rows();

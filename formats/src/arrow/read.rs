@@ -1,4 +1,7 @@
-//! Arrow arrays as vectors.
+//! Converts Arrow arrays to Ballpark's vectors.
+//!
+//! [`Conversion::of`] maps an Arrow type to a Ballpark type and a conversion function, once for
+//! each column. [`Conversion::apply`] then converts each of that column's arrays.
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::*;
@@ -9,11 +12,11 @@ use ballparkdb_catalog::{
     Data, DataType, ENDLESS_MICROS, Interval, MICROS_PER_DAY, Physical, Vector,
 };
 
-/// How one column is read.
+/// The Ballpark type that an Arrow column becomes, and the function that converts its values.
 #[derive(Clone, Copy)]
 pub struct Conversion {
     pub ty: DataType,
-    /// `None` if a value is out of range.
+    /// Converts an array's values without regard to NULLs. Returns `None` if one is out of range.
     pub read: fn(&ArrayRef) -> Option<Data>,
 }
 
@@ -31,7 +34,8 @@ fn floats<T: ArrowPrimitiveType<Native: Into<f64>>>(array: &ArrayRef) -> Option<
     ))
 }
 
-/// Converts times to microseconds. The ends of the range mean infinity in every unit.
+/// Converts times with `to_micros`. The values `±ENDLESS_MICROS` mean infinity in every unit, so
+/// they are kept unchanged.
 fn rescaled<T: ArrowPrimitiveType<Native: Into<i64>>>(
     array: &ArrayRef,
     to_micros: fn(i64) -> Option<i64>,
@@ -55,18 +59,21 @@ fn from_nanos<T: ArrowPrimitiveType<Native = i64>>(array: &ArrayRef) -> Option<D
     rescaled::<T>(array, |nanos| Some(nanos.div_euclid(1000)))
 }
 
-/// Arrow's scale may be above its precision, and Ballpark's may not.
+/// The matching `DECIMAL` type, if there is one. Arrow allows a scale above the precision and
+/// Ballpark does not, so the precision is raised where necessary.
 fn decimal(precision: u8, scale: i8) -> Option<DataType> {
     let scale = u8::try_from(scale).ok()?;
     let precision = precision.max(scale);
     (1..=DECIMAL_DIGITS).contains(&precision).then_some(DataType::Decimal { precision, scale })
 }
 
+/// The matching `DECIMAL` type, if Ballpark stores that type in 64 bits.
 fn narrow_decimal(precision: u8, scale: i8) -> Option<DataType> {
     decimal(precision, scale).filter(|ty| ty.physical() == Physical::Int)
 }
 
-/// Arrow's arrays can hold more than their types allow.
+/// Whether every value is valid for `ty`. Arrow does not enforce a decimal's precision or the range
+/// of a time of day.
 fn is_in_range(values: &Vector, ty: DataType) -> bool {
     let range = match ty {
         DataType::Decimal { .. } => ty.raw_range(),
@@ -111,7 +118,8 @@ fn texts<'a>(values: impl Iterator<Item = Option<&'a str>>) -> Option<Data> {
 }
 
 impl Conversion {
-    /// `None` for a type that Ballpark lacks. Unsigned integers widen, and times are cut to microseconds.
+    /// The conversion for an Arrow type, or `None` if Ballpark has no matching type. Unsigned
+    /// integers widen to the next signed type, and times are truncated to microseconds.
     pub fn of(arrow: &Arrow) -> Option<Self> {
         use DataType::{
             BigInt, Blob, Boolean, Date, Double, Float, HugeInt, Integer, SmallInt, Time,
@@ -196,6 +204,8 @@ impl Conversion {
         Some(Self { ty, read })
     }
 
+    /// Converts an array, expanding it first if it is dictionary-encoded. Returns `None` if a value
+    /// is not valid for the column's type.
     pub fn apply(&self, array: &ArrayRef) -> Option<Vector> {
         if let Some(coded) = array.as_any_dictionary_opt() {
             return self.apply(&arrow_select::take::take(coded.values(), coded.keys(), None).ok()?);

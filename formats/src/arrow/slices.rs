@@ -1,6 +1,7 @@
-//! Cutting an Arrow batch into slices that stay small when their strings are copied out.
+//! Splits an Arrow batch into slices that stay small when their strings are copied out.
 //!
-//! Views and dictionaries let any number of rows share one long string.
+//! In a view or dictionary array, any number of rows can share one long string. A batch's own size
+//! therefore says little about its size once converted, so the strings are measured row by row.
 
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, RecordBatch};
@@ -9,7 +10,7 @@ use ballparkdb_catalog::limits::BATCH_BYTES;
 
 type Lengths<'a> = Box<dyn Fn(usize) -> usize + 'a>;
 
-/// The length of each row's string, if the array has strings.
+/// A function from a row to the length of its string, or `None` if the array holds no strings.
 fn lengths_in(array: &dyn Array) -> Option<Lengths<'_>> {
     // The low bits of a view are its string's length.
     fn of_views(views: &[u128]) -> Lengths<'_> {
@@ -34,7 +35,8 @@ fn lengths_in(array: &dyn Array) -> Option<Lengths<'_>> {
     })
 }
 
-/// The batch in slices of at most so many rows. Only a single row can take more than a batch's bytes.
+/// Splits `batch` into slices of at most `most_rows` rows and about `BATCH_BYTES` once converted. A
+/// row that is larger than that gets a slice of its own.
 pub fn bounded(batch: &RecordBatch, most_rows: usize) -> Vec<RecordBatch> {
     let mut row_bytes = vec![size_of::<i64>() * batch.num_columns(); batch.num_rows()];
     for length_of in batch.columns().iter().filter_map(|column| lengths_in(column)) {

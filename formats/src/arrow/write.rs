@@ -1,4 +1,4 @@
-//! Vectors as Arrow arrays.
+//! Converts Ballpark's vectors to Arrow arrays, for query results and for writing Parquet.
 
 use arrow_array::types::*;
 use arrow_array::{
@@ -28,13 +28,14 @@ fn decimals(values: &Vector, precision: u8, scale: u8) -> Result<ArrayRef, &'sta
     Ok(Arc::new(array.ok_or("a value has over 38 digits")?))
 }
 
-/// As a duration, which data frames have a type for. A month is 30 days, as when intervals are compared.
+/// Writes intervals as Arrow durations, because data frames have a type for those. A month counts
+/// as 30 days, as it does when intervals are compared.
 fn intervals(values: &Vector) -> Result<ArrayRef, &'static str> {
     let span = |row: usize| i64::try_from(Interval::unpack(values.wides()[row]).length());
     let spans = each(values, span)
         .map(Option::transpose)
         .collect::<Result<PrimitiveArray<DurationMicrosecondType>, _>>();
-    Ok(Arc::new(spans.map_err(|_| "a value is too long")?))
+    Ok(Arc::new(spans.map_err(|_| "an interval is too long for an Arrow duration")?))
 }
 
 fn array_of(values: &Vector, ty: DataType) -> Result<ArrayRef, &'static str> {
@@ -61,6 +62,8 @@ fn array_of(values: &Vector, ty: DataType) -> Result<ArrayRef, &'static str> {
     })
 }
 
+/// Builds a record batch from one vector for each field. Fails if a value does not fit its Arrow
+/// type, as a `HUGEINT` of 39 digits does not.
 pub fn to_batch<'a>(
     columns: impl Iterator<Item = &'a Vector>,
     rows: usize,

@@ -1,4 +1,8 @@
-//! Turning a block's cells into typed columns.
+//! Converts the cells of a CSV block to typed columns.
+//!
+//! The column types may still be a guess from the first block. When a cell contradicts the guess,
+//! the decoder sets a flag as well as failing, and the loader then infers the types from every row
+//! and starts again.
 
 use super::profile::{ColumnProfile, null_spelling};
 use super::reading::Reading;
@@ -14,7 +18,7 @@ pub struct Decoder {
     fields: Vec<Field>,
     nulls: Vec<String>,
     dialect: Dialect,
-    /// Set when a cell shows that the schema, if it is still a guess, should be reconsidered.
+    /// Set when a cell suggests that a failure comes from wrongly guessed types.
     guess_failed: Arc<AtomicBool>,
 }
 
@@ -25,6 +29,7 @@ impl Decoder {
         Self { schema: schema.clone(), fields: schema.fields(), nulls, dialect, guess_failed }
     }
 
+    /// Converts `cells`, which are whole rows in row-major order, to a chunk.
     pub fn decode(&self, cells: &[Cell], block: &Block) -> Result<Chunk> {
         let width = self.fields.len();
         let rows = cells.len() / width;
@@ -36,7 +41,8 @@ impl Decoder {
         Ok(Chunk { rows, columns: (0..width).map(column).collect::<Result<_>>()? })
     }
 
-    /// A spelling that the user named is NULL even in quotes; a detected one is not.
+    /// Whether `value` spells NULL. A spelling that the user named counts even in quotes, but a
+    /// detected spelling counts only without them.
     #[inline]
     fn is_null(&self, cell: Cell, value: &[u8]) -> bool {
         let may_be_spelled = !cell.quoted || self.schema.named_nulls.is_some();
@@ -44,6 +50,7 @@ impl Decoder {
             || (may_be_spelled && self.nulls.iter().any(|null| null.as_bytes() == value))
     }
 
+    /// Whether the cell's quotes keep it from being NULL, under `allow_quoted_nulls = false`.
     fn is_kept(&self, cell: Cell) -> bool {
         cell.quoted && self.schema.keeps_quoted
     }
@@ -58,7 +65,8 @@ impl Decoder {
         let column = &self.schema.columns[index];
         match (self.fields[index].ty, column.declared) {
             (DataType::Varchar, _) => {
-                let was_empty_so_far = !column.profile.is_telling() && column.declared.is_none();
+                let was_empty_so_far =
+                    !column.profile.has_type_evidence() && column.declared.is_none();
                 if was_empty_so_far
                     && !self.schema.is_final
                     && ColumnProfile::of(
@@ -73,7 +81,8 @@ impl Decoder {
                 }
                 for cell in cells {
                     let value = cell.value(&block.text, self.dialect);
-                    // `\\N` is text, though it unescapes to NULL's spelling.
+                    // Compare the raw text, because `\\N` is a string even though it unescapes to
+                    // `\N`.
                     let spelling =
                         if self.dialect.has_backslashes { cell.raw(&block.text) } else { &value };
                     let is_kept =
@@ -92,7 +101,7 @@ impl Decoder {
                     read(&notation.plain(cell)?, ty)
                 })
             }
-            // Naming the commonest types gives each a loop of its own.
+            // The commonest types have their own arms, so each is compiled to a specialised loop.
             (DataType::BigInt, None) => self.read_typed(index, cells, block, values, |cell| {
                 read_plainly(cell, DataType::BigInt)
             }),
@@ -128,6 +137,8 @@ impl Decoder {
         Ok(())
     }
 
+    /// The error for a cell that cannot be read as its column's type. Also sets `guess_failed` if
+    /// looking at every row could change how the column is read.
     #[cold]
     fn misfit(&self, index: usize, cell: Cell, block: &Block) -> Error {
         let may_be_null =

@@ -1,4 +1,8 @@
-//! Finding the separator, and where the table starts.
+//! Detects a CSV file's dialect, and where its table starts.
+//!
+//! The first rows are tokenized with each candidate separator. The winner is the separator for
+//! which the most rows have as many fields as the first. Title lines above the header are skipped,
+//! and PostgreSQL's text format is recognised separately.
 
 use super::postgres::{self, Likeness};
 use super::profile::ColumnProfile;
@@ -8,16 +12,18 @@ use crate::blocks::line_breaks;
 use crate::input::Input;
 use crate::limits::{DIALECT_SAMPLE_ROWS, MAX_TITLE_ROWS};
 
-/// Of two that fit equally well the later wins, as commas also turn up inside numbers and text.
+/// The candidate separators. Of two that fit equally well, the later one wins. The comma is first
+/// because commas also occur inside numbers and text.
 const SEPARATORS: [u8; 4] = *b",;|\t";
 
+/// The characters and rules that divide a file into fields.
 #[derive(Clone, Copy, Debug)]
 pub struct Dialect {
     pub separator: u8,
     pub quote: u8,
     /// Whether spaces after a separator are padding.
     pub skips_spaces: bool,
-    /// Whether it is PostgreSQL's text format.
+    /// Whether the file is in PostgreSQL's text format, which has backslash escapes and no quotes.
     pub has_backslashes: bool,
 }
 
@@ -28,9 +34,10 @@ impl Dialect {
     }
 }
 
+/// A file's dialect, and where its table starts.
 pub struct Layout {
     pub dialect: Dialect,
-    /// The bytes above the header, or above the first row if there is none.
+    /// The number of bytes before the header, or before the first row if there is no header.
     pub preamble: usize,
     title_rows: usize,
 }
@@ -41,7 +48,7 @@ struct Row {
     cells: Vec<Cell>,
 }
 
-/// The first rows, and whether a misplaced quote cut them short.
+/// Returns the first rows from byte `start` on, and whether a misplaced quote ended them early.
 fn sample_rows(text: &[u8], start: usize, dialect: Dialect) -> (Vec<Row>, bool) {
     let mut tokenizer = Tokenizer::new(text, dialect);
     let mut rows = Vec::new();
@@ -65,8 +72,8 @@ fn after_line(text: &[u8], start: usize) -> usize {
     }
 }
 
-/// How many rows stand above the header. Only a header that is clearly one ends a title: it has
-/// text over a column that does not.
+/// Counts the title rows above the header. Mostly empty rows count as a title only if an
+/// unmistakable header follows them: one that has text above a column of numbers or dates.
 fn title_rows(rows: &[Row], text: &[u8]) -> usize {
     let filled = |row: &Row| row.cells.iter().filter(|cell| !cell.raw(text).is_empty()).count();
     let Some(width) = rows.get(rows.len() * 2 / 3).map(|row| row.cells.len()) else { return 0 };
@@ -82,7 +89,8 @@ fn title_rows(rows: &[Row], text: &[u8]) -> usize {
     if header.cells.len() == width && (0..width).any(names_a_typed_column) { titles } else { 0 }
 }
 
-/// The layout with one separator, and the share of rows that are as wide as the first.
+/// Returns the layout under one separator, and its score: the share of the sampled rows that have
+/// as many fields as the table's first row. A table of one column scores zero.
 fn try_separator(
     text: &[u8],
     start: usize,
@@ -98,16 +106,17 @@ fn try_separator(
     dialect.skips_spaces = first_padded
         && 2 * later_cells().filter(|cell| is_padded(cell)).count() > later_cells().count();
 
-    let (rows, cut_short) = sample_rows(text, start, dialect);
+    let (rows, hit_bad_quote) = sample_rows(text, start, dialect);
     let title_rows = if find_title { title_rows(&rows, text) } else { 0 };
     let table = &rows[title_rows..];
     let width = table.first().map_or(0, |row| row.cells.len());
     let regular = table.iter().filter(|row| row.cells.len() == width && width > 1).count();
-    let fit = regular as f64 / (rows.len() + usize::from(cut_short)).max(1) as f64;
+    let fit = regular as f64 / (rows.len() + usize::from(hit_bad_quote)).max(1) as f64;
     (Layout { dialect, preamble: table.first().map_or(start, |row| row.start), title_rows }, fit)
 }
 
-/// The layout of a file in PostgreSQL's text format, if it is said to be or clearly is.
+/// Returns the layout for PostgreSQL's text format, if the options name that format or the sample
+/// is clearly in it. Warns if the sample only might be.
 fn try_postgres(text: &[u8], start: usize, options: &CsvOptions, input: &Input) -> Option<Layout> {
     let separator = options.separator.unwrap_or(b'\t');
     let dialect = Dialect {
@@ -137,13 +146,15 @@ fn try_postgres(text: &[u8], start: usize, options: &CsvOptions, input: &Input) 
     None
 }
 
+/// Detects the layout from a sample of the file's first lines. Whatever `options` sets is taken as
+/// given. An error is the reason why the file cannot be read as CSV.
 pub fn detect(text: &[u8], options: &CsvOptions, input: &Input) -> Result<Layout, &'static str> {
     if text.trim_ascii().is_empty() {
         return Err("it is empty");
     }
     if text.iter().take(64).any(|&byte| byte == 0) {
         return Err(
-            "it is not text, or is UTF-16 with no mark (set encoding = 'utf-16le' in read_csv)",
+            "it is not text, or is UTF-16 with no byte-order mark (set encoding = 'utf-16le' in read_csv)",
         );
     }
     let skipped = options.skip.unwrap_or(0).min(text.len());

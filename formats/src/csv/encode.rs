@@ -1,4 +1,8 @@
-//! Writing CSV. NULL is an empty field, and an empty string is `""`.
+//! Writes CSV. NULL is an empty field by default, and an empty string is `""`.
+//!
+//! Fields are quoted as in RFC 4180, and also wherever the reader would otherwise take them for
+//! NULL or trim them. On request, text that a spreadsheet would run as a formula is escaped, which
+//! prevents CSV injection.
 
 use super::profile::NULL_SPELLINGS;
 use crate::CsvOptions;
@@ -8,10 +12,11 @@ use ballparkdb_catalog::{Chunk, DataType, Field, text};
 use std::fs::File;
 use std::io::{self, Write};
 
-/// What makes a spreadsheet take a cell for a formula.
+/// The first characters that make a spreadsheet treat a cell as a formula.
 const FORMULA_STARTS: &[u8] = b"=+-@\t\r\n";
 
-/// The characters that give CSV its structure. `COPY` and the shell both write their fields through this.
+/// The characters that give CSV its structure. `COPY` and the shell both write their fields through
+/// this type.
 #[derive(Clone, Copy)]
 pub struct Quoting {
     pub separator: u8,
@@ -23,8 +28,8 @@ impl Quoting {
         [self.separator, self.quote, b'\n', b'\r'].contains(&byte)
     }
 
-    /// Writes a field that is not NULL. It goes in quotes if `is_forced`, if it holds a separator, a quote or a line
-    /// break, or if it would otherwise be read back as NULL.
+    /// Writes a field that is not NULL. The field is quoted if `is_forced`, if it holds a
+    /// separator, a quote or a line break, or if it would otherwise be read back as NULL.
     pub fn write_field(
         self,
         value: &[u8],
@@ -56,7 +61,8 @@ struct Csv {
     lines: Vec<u8>,
 }
 
-/// `name` is the file's in lower case. Its ending may ask for tabs or compression.
+/// Starts a CSV file with its header. `name` is the file's name in lower case, and its extension
+/// can select tabs or compression.
 pub fn encoder(
     file: File,
     name: &str,
@@ -78,7 +84,8 @@ pub fn encoder(
     };
     if quoting.separator == quoting.quote || csv.null.bytes().any(|byte| quoting.is_special(byte)) {
         return Err(io::Error::other(
-            "the separator, the quote and the spelling of NULL must differ",
+            "the separator and the quote must differ, and the spelling of NULL must contain \
+             neither of them, nor a line break",
         ));
     }
     if options.header != Some(false) {
@@ -96,7 +103,8 @@ impl Csv {
         let is_escaped = self.escapes_formulas
             && is_text
             && first.is_some_and(|first| FORMULA_STARTS.contains(first));
-        // A spreadsheet may split at another separator than ours, and so start a cell inside this one.
+        // A spreadsheet may split at a different separator, and so start a formula inside this
+        // field.
         let may_split = self.escapes_formulas && value.iter().any(|byte| b",;\t".contains(byte));
         let is_padded = value.trim_ascii().len() < value.len();
         let is_forced = may_split || is_padded || value == self.null.as_bytes();

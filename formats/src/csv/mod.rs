@@ -1,7 +1,13 @@
-//! CSV, with the separator, header, types and NULL spellings detected.
+//! Loads CSV files, detecting whatever the options leave out.
 //!
-//! Types are guessed from the first block. If a later value proves the guess wrong, the whole file
-//! is surveyed and read again, so the result is always as if every row had been looked at.
+//! 1. `dialect` finds the separator and the start of the table.
+//! 2. `schema` decides whether there is a header, and guesses the column types from the first
+//!    block. `profile` collects the evidence, and `reading` chooses among local notations for
+//!    numbers and dates.
+//! 3. On every thread, `tokenize` splits blocks into cells, and `decode` converts the cells.
+//!
+//! If a later value proves the guess wrong, the types are inferred from every row and the load
+//! starts again. The result is therefore always as if every row had been examined first.
 //!
 //! The tokenizer is our own because NULL spellings depend on whether a field was quoted, which the
 //! `csv` crate does not report.
@@ -21,7 +27,7 @@ pub use encode::{Quoting, encoder};
 use crate::blocks::{Block, Blocks};
 use crate::file::places_of;
 use crate::input::Input;
-use crate::pieces::{PieceStream, chained, for_each};
+use crate::pieces::{PieceStream, concatenated, for_each};
 use crate::{CsvOptions, Destination, Loaded};
 use ballparkdb_catalog::{Field, Result, Runner};
 use decode::Decoder;
@@ -31,20 +37,21 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use tokenize::{Cell, end_of_last_row, is_bare};
 
-/// A file, and how it is laid out.
+/// One CSV file, with its detected layout.
 #[derive(Clone)]
 struct CsvFile {
     input: Input,
     options: Arc<CsvOptions>,
     dialect: Dialect,
-    /// The bytes of text above the first row of data.
+    /// The number of bytes of decoded text before the first row of data.
     preamble: usize,
-    /// The place in a row of each of the schema's columns.
+    /// For each of the schema's columns, the index of its field in this file's rows.
     order: Vec<usize>,
 }
 
 impl CsvFile {
-    /// With the schema that its first block suggests.
+    /// Detects the file's layout, and guesses a schema from its first block. `table` has the
+    /// columns of the table that is loaded into, if that table exists.
     fn open(
         input: &Input,
         options: &Arc<CsvOptions>,
@@ -66,7 +73,7 @@ impl CsvFile {
         ))
     }
 
-    /// A block's cells, row after row, in the schema's order.
+    /// Returns a block's cells in row-major order, with each row arranged in the schema's order.
     fn cells(&self, block: &Block) -> Result<Vec<Cell>> {
         let width = self.order.len();
         let cells = block.cells(0, width, self.dialect)?;
@@ -85,6 +92,7 @@ impl CsvFile {
         Ok(kept.flat_map(|row| self.order.iter().map(|&place| row[place])).collect())
     }
 
+    /// Reads the file's data rows as a stream of pieces, each of which runs `work` on one block.
     fn split<T: 'static>(
         self,
         work: impl Fn(&[Cell], &Block) -> Result<T> + Send + Sync + 'static,
@@ -97,7 +105,8 @@ impl CsvFile {
     }
 }
 
-/// Later files have a header if the first has, with its names in any order.
+/// Opens every file, and guesses the schema from the first. If the first file has a header, each of
+/// the others must have one with the same names, in any order.
 async fn open_all(
     inputs: &[Input],
     options: &CsvOptions,
@@ -118,22 +127,23 @@ async fn open_all(
         runner.pause().await?;
         let (file, own) = CsvFile::open(input, &later, table)?;
         let order = places_of(&names(&schema), &inputs[0], &names(&own), input)?;
-        // Files from different places may also write numbers differently, and a column has one notation.
+        // Files with different separators may also write numbers differently, but a column is read
+        // in one notation throughout.
         if order.len() > 1 && file.dialect.separator != files[0].dialect.separator {
             let first = &inputs[0].path;
-            return Err(
-                input.error(format_args!("its separator is not that of {first}; COPY it apart"))
-            );
+            return Err(input.error(format_args!(
+                "its separator differs from that of {first}; load it with a separate COPY"
+            )));
         }
         files.push(CsvFile { order, ..file });
     }
     Ok((files, schema))
 }
 
-/// Settles the schema's types on the evidence of every row.
+/// Reads every row of every file, to replace the schema's guessed types with final ones.
 async fn survey(files: &[CsvFile], schema: &mut Schema, runner: &impl Runner) -> Result<()> {
     let guess = Arc::new(schema.clone());
-    let piece_stream = chained(files.to_vec(), move |file| {
+    let piece_stream = concatenated(files.to_vec(), move |file| {
         let guess = Arc::clone(&guess);
         file.split(move |cells, block| Ok(guess.profile_of(cells, block)))
     });
@@ -146,6 +156,7 @@ async fn survey(files: &[CsvFile], schema: &mut Schema, runner: &impl Runner) ->
     Ok(())
 }
 
+/// Loads the files as one table. `inputs` must not be empty.
 pub async fn load(
     inputs: &[Input],
     options: &CsvOptions,
@@ -155,9 +166,8 @@ pub async fn load(
     let mut options = options.clone();
     if options.backslashes == Some(true) {
         if options.separator.is_some_and(|separator| separator != b'\t') {
-            return Err(
-                inputs[0].error("the text format is read only with tabs between its fields")
-            );
+            return Err(inputs[0]
+                .error("format 'text' needs tabs between its fields; remove the delim option"));
         }
         options.skips_blank_rows.get_or_insert(false);
         options.header.get_or_insert(false);
@@ -171,7 +181,7 @@ pub async fn load(
         let guess_failed = Arc::new(AtomicBool::new(false));
         let guess = schema.clone();
         let failed = Arc::clone(&guess_failed);
-        let piece_stream = chained(files.clone(), move |file| {
+        let piece_stream = concatenated(files.clone(), move |file| {
             let decoder = Decoder::new(&guess, file.dialect, Arc::clone(&failed));
             file.split(move |cells, block| decoder.decode(cells, block))
         });

@@ -1,4 +1,7 @@
-//! Rewriting numbers and dates from a local notation into the plain one.
+//! Rewrites numbers and dates from a local notation into SQL's, so that one parser can read them.
+//!
+//! For example, `1.234,5` becomes `1234.5`, and `31/01/2024` becomes `2024-1-31`. This module is
+//! told which notation to use; `reading` makes that choice.
 
 use crate::Notation;
 use ballparkdb_catalog::{MONTHS, text};
@@ -20,7 +23,7 @@ impl Notation {
         matches!(self, Self::DecimalComma | Self::DecimalPoint)
     }
 
-    /// The option that names it.
+    /// The `read_csv` option that selects this notation, for use in messages.
     pub(super) fn option(self) -> &'static str {
         match self {
             Self::DecimalComma => "decimal_separator = ','",
@@ -31,7 +34,8 @@ impl Notation {
         }
     }
 
-    /// `None` if the cell is not shaped as this notation has it. The result may still be no valid value.
+    /// Rewrites a cell in SQL's notation, or returns `None` if the cell does not have this
+    /// notation's shape. Only the shape is checked, so the result may still be an invalid date.
     pub(super) fn plain(self, cell: &[u8]) -> Option<Cow<'_, [u8]>> {
         let cell = str::from_utf8(cell.trim_ascii()).ok()?;
         match self {
@@ -68,6 +72,8 @@ fn is_digits(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
+/// Removes the thousands separators, and replaces the decimal `mark` with a point. Returns `None`
+/// if the digits are not grouped in threes.
 fn plain_number(cell: &str, mark: char, thousands: char) -> Option<Cow<'_, [u8]>> {
     if let Some(unsigned) = cell.strip_prefix('−').filter(|rest| rest.starts_with(char::is_numeric))
     {
@@ -94,20 +100,22 @@ fn plain_number(cell: &str, mark: char, thousands: char) -> Option<Cow<'_, [u8]>
     Some(kept.map(|c| if c == mark { '.' } else { c }).collect::<String>().into_bytes().into())
 }
 
-/// The letters and digits that start the text, the punctuation after them, and the rest.
+/// Splits `text` into its leading letters and digits, the punctuation after them, and the rest.
 fn next_word(text: &str) -> (&str, &str, &str) {
     let rest = text.trim_start_matches(|c: char| c.is_ascii_alphanumeric());
     let after = rest.trim_start_matches(['/', '-', '.', ',', ' ']);
     (&text[..text.len() - rest.len()], &rest[..rest.len() - after.len()], after)
 }
 
+/// The number of the month whose English name starts with `word`, which needs three letters or
+/// more.
 fn month_named(word: &str) -> Option<usize> {
     let starts =
         |name: &&str| name.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word));
     MONTHS.iter().position(starts).filter(|_| word.len() >= 3).map(|at| at + 1)
 }
 
-/// Turns a time with `AM` or `PM` into one of 24 hours.
+/// Converts a time with `AM` or `PM` to the 24-hour clock. Any other time passes through.
 fn plain_time(time: &str) -> Option<String> {
     let time = time.to_ascii_uppercase();
     let halves = [("AM", 0), ("PM", 12)];

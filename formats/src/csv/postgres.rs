@@ -1,4 +1,8 @@
-//! The text format of PostgreSQL's `COPY`: tabs, `\N` for NULL, and backslashes in place of quotes.
+//! Recognises and unescapes the text format of PostgreSQL's `COPY`.
+//!
+//! The format separates fields with tabs, writes NULL as `\N`, and has backslash escapes in place
+//! of quotes. It resembles ordinary tab-separated text, where a backslash is only a character, so
+//! [`likeness`] weighs the evidence for each.
 
 use super::profile::ColumnProfile;
 use super::tokenize::Cell;
@@ -8,16 +12,16 @@ use std::borrow::Cow;
 pub const NULL: &[u8] = br"\N";
 /// The line that ends the data in a dump.
 pub const END: &[u8] = br"\.";
-/// No UTF-8 text has this byte.
+/// A quote character that turns quoting off, because no UTF-8 text contains this byte.
 pub const NO_QUOTE: u8 = 0xff;
 
-/// The escapes that PostgreSQL writes, separators aside.
+/// The byte that a backslash followed by `escaped` stands for, if PostgreSQL writes that escape.
 fn meaning(escaped: u8) -> Option<u8> {
     let place = br"btnvfr\".iter().position(|&known| known == escaped)?;
     Some(b"\x08\t\n\x0b\x0c\r\\"[place])
 }
 
-/// A backslash that starts no escape stays.
+/// Replaces each escape with the byte it stands for. A backslash that starts no escape is kept.
 pub fn unescaped(raw: &[u8]) -> Cow<'_, [u8]> {
     if memchr(b'\\', raw).is_none() {
         return raw.into();
@@ -46,14 +50,17 @@ fn has_doubled_quotes(raw: &[u8]) -> bool {
     matches!(raw, [b'"', inner @ .., b'"'] if inner.windows(2).any(|pair| pair == b"\"\""))
 }
 
+/// How strongly a sample suggests PostgreSQL's text format.
 pub enum Likeness {
     None,
-    /// The first backslash is at this byte. It could also be part of a path.
+    /// Every backslash is a valid escape, but could also be text, as in a Windows path. The first
+    /// cell that has one starts at this byte.
     Possible(usize),
+    /// Every backslash is a valid escape, and a column of numbers or dates contains `\N`.
     Clear,
 }
 
-/// Whether rows that were split at tabs, with no regard to quotes, are in this format.
+/// Tests whether `rows` are in this format. They must have been split at tabs, ignoring quotes.
 pub fn likeness(rows: &[&[Cell]], text: &[u8]) -> Likeness {
     let cells = || rows.iter().copied().flatten();
     let column = |index: usize| rows.iter().filter_map(move |row| row.get(index).copied());

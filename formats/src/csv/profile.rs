@@ -1,4 +1,8 @@
-//! Which types a column's cells allow.
+//! Collects the evidence for a CSV column's type.
+//!
+//! A [`ColumnProfile`] starts with every candidate type allowed, in every notation, and each cell
+//! rules out the candidates that it does not fit. Profiles can be merged, so blocks are profiled in
+//! parallel.
 
 use super::tokenize::Cell;
 use crate::Notation;
@@ -10,16 +14,18 @@ use crate::detect::{
 use ballparkdb_catalog::{DataType, text};
 use std::borrow::Cow;
 
-/// Each is NULL throughout a file if a column of numbers or dates uses it.
+/// The usual spellings of NULL. If a column of numbers or dates uses one, that spelling is read as
+/// NULL throughout the file.
 pub const NULL_SPELLINGS: [&str; 4] = ["NA", "N/A", "NULL", "\\N"];
 
-/// The place in `NULL_SPELLINGS` of an unquoted cell.
+/// The index in `NULL_SPELLINGS` of the cell's text. A quoted cell never matches.
 pub fn null_spelling(cell: Cell, text: &[u8]) -> Option<usize> {
     let trimmed = cell.raw(text).trim_ascii();
     NULL_SPELLINGS.iter().position(|spelling| !cell.quoted && spelling.as_bytes() == trimmed)
 }
 
-/// Whether a cell is digits with the marks of an amount or a date, such as `$1,234.50` or `31/01/2024`.
+/// Whether a cell is digits with the punctuation of an amount or a date, such as `$1,234.50` or
+/// `31/01/2024`.
 fn resembles_number(cell: &[u8]) -> bool {
     let text = String::from_utf8_lossy(cell);
     let text = text.trim_matches(|c| "()-−+$€£¥% ".contains(c));
@@ -27,30 +33,33 @@ fn resembles_number(cell: &[u8]) -> bool {
     text.starts_with(char::is_numeric) && text.chars().all(|c| c.is_numeric() || is_mark(c))
 }
 
+/// What the cells seen so far say about a column's type.
 #[derive(Clone, Debug)]
 pub struct ColumnProfile {
-    /// A bit for each candidate that fits every value.
+    /// A bit for each of the `CANDIDATES` that fits every value as it is written.
     fitting: u8,
-    /// The same for each notation.
+    /// For each notation, a bit for each candidate that fits every value read in that notation.
     fitting_in: [u8; Notation::ALL.len()],
     pub has_value: bool,
-    /// A column of only `f` is more likely letters than false.
+    /// Whether any value is other than `f`. A column of only `f` is more likely text than false.
     has_more_than_f: bool,
-    /// Whether a value has a point, comma, slash or inner hyphen, without which no two notations differ.
+    /// Whether any value has a point, comma, slash or inner hyphen. Without one of these, every
+    /// notation that fits gives the same values.
     pub has_marks: bool,
-    /// A bit for each NULL spelling seen.
+    /// A bit for each of the `NULL_SPELLINGS` that has been seen.
     pub spellings: u8,
-    /// The values that are or resemble numbers and dates, less those that do not.
+    /// The count of values that are or resemble numbers or dates, minus the count of other values.
     numeric_lead: i64,
-    /// The first value of no candidate type, identifiers aside.
+    /// The first value that fits no candidate type. Identifiers such as `007` do not count.
     first_text: Option<Example>,
 }
 
+/// A value to quote in a warning.
 #[derive(Clone, Debug)]
 pub struct Example {
     pub quoted: String,
     offset: usize,
-    /// Its file and line, from [`ColumnProfile::placed`].
+    /// The value's file and line, which [`ColumnProfile::placed`] fills in.
     pub place: String,
 }
 
@@ -70,7 +79,8 @@ impl Default for ColumnProfile {
 }
 
 impl ColumnProfile {
-    /// `nulls` are the spellings that the user named, if any; then the usual ones are plain text.
+    /// Profiles `cells`, which point into `text`. If the user named the spellings of NULL in
+    /// `nulls`, the usual spellings count as ordinary text.
     pub fn of(
         cells: impl IntoIterator<Item = Cell>,
         text: &[u8],
@@ -112,6 +122,7 @@ impl ColumnProfile {
         profile
     }
 
+    /// Rules out the candidate types that `cell` does not fit, in each notation.
     fn narrow(&mut self, cell: &[u8]) {
         self.fitting = fitting_among(self.fitting, cell);
         let open = Notation::ALL.into_iter().zip(&mut self.fitting_in);
@@ -124,6 +135,7 @@ impl ColumnProfile {
         }
     }
 
+    /// Records the file and line of the example value. `block` must be the one that was profiled.
     #[must_use]
     pub fn placed(mut self, block: &Block) -> Self {
         if let Some(example) = &mut self.first_text {
@@ -132,6 +144,7 @@ impl ColumnProfile {
         self
     }
 
+    /// Merges this profile with that of later cells in the same column.
     #[must_use]
     pub fn and(&self, other: &Self) -> Self {
         Self {
@@ -146,8 +159,8 @@ impl ColumnProfile {
         }
     }
 
-    /// A value that makes text of a column which is mostly numbers or dates.
-    pub fn spoiler(&self) -> Option<&Example> {
+    /// If most of the column is numbers or dates, the first value that forces it to be text.
+    pub fn stray_text(&self) -> Option<&Example> {
         self.first_text.as_ref().filter(|_| self.numeric_lead > 0)
     }
 
@@ -155,25 +168,28 @@ impl ColumnProfile {
         self.first_text.as_ref()
     }
 
+    /// Whether every candidate type has been ruled out, in every notation.
     pub fn is_text(&self) -> bool {
         self.fitting == 0 && self.fitting_in.iter().all(|&bits| bits == 0)
     }
 
+    /// Whether the column has values, and they all fit some type other than text.
     pub fn is_typed(&self) -> bool {
-        self.is_telling() && !self.is_text()
+        self.has_type_evidence() && !self.is_text()
     }
 
     pub fn fits(&self, notation: Notation) -> bool {
         self.data_type(Some(notation)) != DataType::Varchar
     }
 
+    /// The narrowest type that fits every value in `notation`, or in SQL's notation for `None`.
     pub fn data_type(&self, notation: Option<Notation>) -> DataType {
         let bits = notation.map_or(self.fitting, |notation| self.fitting_in[notation as usize]);
-        if self.is_telling() { narrowest_among(bits) } else { DataType::Varchar }
+        if self.has_type_evidence() { narrowest_among(bits) } else { DataType::Varchar }
     }
 
-    /// Whether it has values that say something of its type.
-    pub fn is_telling(&self) -> bool {
+    /// Whether the column has any value that is evidence of its type.
+    pub fn has_type_evidence(&self) -> bool {
         self.has_more_than_f
     }
 }

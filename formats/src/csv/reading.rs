@@ -1,20 +1,27 @@
-//! Choosing each column's type and notation. What one column's values leave open, the file's others may settle.
+//! Chooses the notation in which each CSV column's numbers or dates are read.
+//!
+//! Some values are ambiguous: `1,234` and `01/02/2024` can each be read in two ways. An option that
+//! the user set decides first, then the column's own values, and then the notation that the file's
+//! other columns need. If none of these decides, the column stays text.
 
 use super::profile::ColumnProfile;
 use crate::{CsvOptions, Notation};
 use ballparkdb_catalog::DataType;
 
-/// Notations that can give the same cell different values.
+/// The pairs of notations that can give the same cell different values.
 const RIVALS: [[Notation; 2]; 2] =
     [[Notation::DecimalComma, Notation::DecimalPoint], [Notation::DayFirst, Notation::MonthFirst]];
 
+/// How one column's cells are read.
 #[derive(Clone, Copy)]
 pub enum Reading {
+    /// As they are written, with no rewriting.
     Plain,
+    /// In a notation that the user named, or that the column's own values determine.
     In(Notation),
-    /// Either rival fits, and other columns use this one.
+    /// Both notations of a pair fit the column, and the file's other columns need this one.
     LikeOthers(Notation),
-    /// Either fits, and nothing says which.
+    /// Both notations fit the column, and nothing decides between them.
     Open([Notation; 2]),
 }
 
@@ -27,11 +34,13 @@ impl Reading {
     }
 }
 
-/// What is known of a file's notations before its values are seen.
+/// What is known about a file's notations before its values are seen.
 #[derive(Clone, Copy)]
 pub struct Conventions {
+    /// The notation that the user named, if any, for each pair of `RIVALS`.
     named: [Option<Notation>; 2],
-    /// Then one odd column is no reason to take the points in others for thousands.
+    /// In a comma-separated file, one column with decimal commas is too little evidence for
+    /// choosing that notation in the other columns.
     is_comma_separated: bool,
 }
 
@@ -40,6 +49,7 @@ impl Conventions {
         Self { named: [options.numbers, options.dates], is_comma_separated: separator == b',' }
     }
 
+    /// Chooses a reading for each column.
     pub fn readings<'a>(
         self,
         columns: impl Iterator<Item = &'a ColumnProfile> + Clone,
@@ -54,8 +64,11 @@ impl Conventions {
         columns.map(|column| self.reading(column, usual)).collect()
     }
 
+    /// Chooses one column's reading. For each pair of `RIVALS`, `usual` has the notation that some
+    /// column of the file needs, provided that no column needs the other.
     fn reading(self, column: &ColumnProfile, usual: [Option<Notation>; 2]) -> Reading {
-        // Of plain values, only those with a point can mean something else.
+        // A value that is valid as written can have a second meaning only if it has a point, as
+        // `1.234` does.
         let has_points = match column.data_type(None) {
             DataType::Varchar => false,
             DataType::Double if column.fits(Notation::DecimalComma) => true,

@@ -1,4 +1,7 @@
-//! A file's columns: their names, their types, and how NULL is spelled.
+//! Infers a CSV file's schema: its header, column names, column types and spellings of NULL.
+//!
+//! [`Schema::guess`] starts from the first block, and [`Schema::learn`] adds the evidence of more
+//! rows. A type that an option or an existing table declares always overrides the inferred one.
 
 use super::profile::{ColumnProfile, NULL_SPELLINGS};
 use super::reading::{Conventions, Reading};
@@ -11,7 +14,7 @@ use ballparkdb_catalog::{DataType, Field, Result, Warning, same_name, text};
 #[derive(Clone)]
 pub struct Column {
     pub name: String,
-    /// Set by an option, or by the table that is copied into.
+    /// The type that an option, or the table that is loaded into, requires.
     pub declared: Option<DataType>,
     pub profile: ColumnProfile,
     pub reading: Reading,
@@ -22,7 +25,7 @@ impl Column {
         self.profile.data_type(self.reading.notation())
     }
 
-    /// The notation that its cells are rewritten from, if that is one of its type.
+    /// The notation that the cells are rewritten from, unless it does not suit the declared type.
     pub fn notation(&self) -> Option<Notation> {
         let suits = |notation: &Notation| match self.declared {
             None => true,
@@ -32,6 +35,7 @@ impl Column {
         self.reading.notation().filter(suits)
     }
 
+    /// A warning if the column's notation was assumed, or if it looks typed but is read as text.
     fn warning(&self, path: &str) -> Option<Warning> {
         let name = &self.name;
         if let (Reading::LikeOthers(_), Some(notation)) = (self.reading, self.notation()) {
@@ -52,7 +56,7 @@ impl Column {
                 ),
             ),
             Reading::Plain => {
-                (self.profile.spoiler()?, "if that means NULL, name it in nullstr".into())
+                (self.profile.stray_text()?, "if that means NULL, name it in nullstr".into())
             }
             Reading::In(_) | Reading::LikeOthers(_) => return None,
         };
@@ -68,19 +72,22 @@ impl Column {
 #[derive(Clone)]
 pub struct Schema {
     pub columns: Vec<Column>,
+    /// The spellings of NULL that the user named. With `None`, they are detected.
     pub named_nulls: Option<Vec<String>>,
+    /// Whether a quoted field of a text or blob column is never NULL.
     pub keeps_quoted: bool,
-    /// Whether an empty field of a text column is a string.
+    /// Whether an empty field of a text column is an empty string instead of NULL.
     pub keeps_empty: bool,
     /// The names in the first row, if it is a header.
     pub header: Option<Vec<String>>,
     conventions: Conventions,
-    /// Whether the evidence covers the whole file.
+    /// Whether the types rest on every row, and so are no longer a guess.
     pub is_final: bool,
 }
 
 impl Schema {
-    /// The schema that the first block suggests, and the length of its header.
+    /// Guesses a schema from the first block. Also returns the header's length in bytes, which is
+    /// zero if there is no header.
     pub fn guess(
         block: &Block,
         dialect: Dialect,
@@ -143,26 +150,34 @@ impl Schema {
         Ok((schema, if has_header { tokenizer.at } else { 0 }))
     }
 
-    /// A first row is data only if it has a number or date, and no name over a column of them.
+    /// Whether the first row, whose profile is `first`, is a header. It counts as data only if it
+    /// has a number or date that fits its column, and has no text above a column of numbers or
+    /// dates.
     fn is_header(&self, first: &[ColumnProfile]) -> bool {
         let pairs = || self.columns.iter().map(|column| &column.profile).zip(first);
         pairs().any(|(below, first)| below.is_typed() && first.and(below).is_text())
             || !pairs().any(|(below, first)| first.is_typed() && first.and(below).is_typed())
     }
 
+    /// Applies the `all_varchar` and `types` options.
     fn declare(&mut self, options: &CsvOptions, block: &Block) -> Result<()> {
         if options.all_varchar {
             self.columns.iter_mut().for_each(|column| column.declared = Some(DataType::Varchar));
         }
         for (name, ty) in &options.types {
             let column = self.columns.iter_mut().find(|column| same_name(&column.name, name));
-            let missing =
-                || block.error(0, format!(": types names {name:?}, but there is no such column"));
+            let missing = || {
+                block.error(
+                    0,
+                    format!(": the types option names {name:?}, but there is no such column"),
+                )
+            };
             column.ok_or_else(missing)?.declared = Some(*ty);
         }
         Ok(())
     }
 
+    /// Profiles each column of `cells`, which are whole rows of `block` in row-major order.
     pub fn profile_of(&self, cells: &[Cell], block: &Block) -> Vec<ColumnProfile> {
         let column = |index: usize| {
             let cells = cells.iter().copied().skip(index).step_by(self.columns.len());
@@ -171,6 +186,7 @@ impl Schema {
         (0..self.columns.len()).map(column).collect()
     }
 
+    /// Adds the evidence of more rows, and chooses every column's notation again.
     pub fn learn(&mut self, profile: &[ColumnProfile]) {
         for (column, more) in self.columns.iter_mut().zip(profile) {
             column.profile = column.profile.and(more);
@@ -182,14 +198,14 @@ impl Schema {
             .for_each(|(column, reading)| column.reading = reading);
     }
 
-    /// Whether later rows could yet tell how a column is to be read.
+    /// Whether a column's notation is still ambiguous, so that later rows might decide it.
     pub fn has_open_notation(&self) -> bool {
         self.columns.iter().any(|column| {
             matches!(column.reading, Reading::Open(_)) && column.declared != Some(DataType::Varchar)
         })
     }
 
-    /// The usual spellings that a column of numbers or dates uses, as bits.
+    /// A bit for each of the `NULL_SPELLINGS` that occurs in a column of numbers or dates.
     fn spellings_in_use(&self) -> u8 {
         let counts = |column: &&Column| {
             let ty = column.declared.unwrap_or(column.detected_type());
@@ -230,7 +246,8 @@ impl Schema {
     }
 }
 
-/// Whether the first row's numbers are rising years and the next row's are not, as in `name,2023,2024`.
+/// Whether the first row's numbers are increasing years and the next row's are not. This recognises
+/// a header such as `name,2023,2024`.
 fn names_years(block: &Block, dialect: Dialect) -> bool {
     let mut tokenizer = Tokenizer::new(&block.text, dialect);
     let mut is_years = || {
@@ -247,8 +264,9 @@ fn names_years(block: &Block, dialect: Dialect) -> bool {
     is_years() && !is_years()
 }
 
-/// With a table to go by, a first row is a header only if it names a column or does not fit one,
-/// so that no row of an all-text file is lost.
+/// Whether the first row is a header, when loading into an existing table. It is one if it names
+/// most of the columns, or if it does not fit most of the columns that are not text. The test is
+/// strict so that a file of only text does not lose its first row.
 fn is_header_of(fields: &[Field], cells: &[String], profile: &[ColumnProfile]) -> bool {
     let misfits = |((field, cell), profile): ((&Field, &String), &ColumnProfile)| {
         profile.has_value
@@ -262,7 +280,7 @@ fn is_header_of(fields: &[Field], cells: &[String], profile: &[ColumnProfile]) -
     let typed = fields.iter().filter(|field| field.ty != DataType::Varchar).count();
     let named =
         fields.iter().zip(cells).filter(|(field, cell)| same_name(&field.name, cell)).count();
-    // One bad value among good ones is a bad row, to be reported and not dropped.
+    // One bad value among good ones means a bad row, which must be reported and not skipped.
     let misfitting = fields.iter().zip(cells).zip(profile).filter(|&all| misfits(all)).count();
     2 * named > fields.len() || (misfitting > 0 && 2 * misfitting > typed)
 }

@@ -1,11 +1,14 @@
-//! Splitting text into rows of cells, as RFC 4180 has it, with any of the three line breaks.
+//! Splits CSV text into rows of cells, following RFC 4180. A line may end in `\n`, `\r\n` or `\r`.
+//!
+//! A [`Cell`] is a range of the block's text, so nothing is copied unless it needs unescaping.
+//! [`end_of_last_row`] is a much cheaper scan, which finds where a block can end.
 
 use super::{Block, Dialect, postgres};
 use ballparkdb_catalog::Result;
 use memchr::{memchr, memrchr2};
 use std::borrow::Cow;
 
-/// Where a field's text is, without its quotes.
+/// The range of a block's text that one field occupies, without its enclosing quotes.
 #[derive(Clone, Copy)]
 pub struct Cell {
     start: u32,
@@ -25,6 +28,7 @@ impl Cell {
         &text[self.start as usize..self.end as usize]
     }
 
+    /// The field's value, with doubled quotes or backslash escapes resolved.
     #[inline]
     pub fn value(self, text: &[u8], dialect: Dialect) -> Cow<'_, [u8]> {
         if dialect.has_backslashes {
@@ -42,7 +46,7 @@ impl Cell {
     }
 }
 
-/// A misplaced quote, and the byte that it is at.
+/// The byte offset of a misplaced quote, and a description of the problem.
 pub struct BadQuote(usize, &'static str);
 
 pub struct Tokenizer<'a> {
@@ -119,7 +123,7 @@ impl<'a> Tokenizer<'a> {
     }
 }
 
-/// Whether a row is only separators, as spreadsheets save an empty one.
+/// Whether a row has only separators, which is how spreadsheets save an empty row.
 pub fn is_bare(row: &[Cell]) -> bool {
     row.len() > 1 && row.iter().all(|cell| cell.start == cell.end && !cell.quoted)
 }
@@ -134,8 +138,8 @@ impl Block {
         self.error(offset, format_args!(": {problem}"))
     }
 
-    /// The cells of the rows from byte `start` on, row after row. A blank line is no row, unless
-    /// there is one column: then it is how NULL is written.
+    /// Returns the cells of the rows from byte `start` on, in row-major order. A blank line is
+    /// skipped, except in a file of one column, where it stands for NULL.
     pub fn cells(&self, start: usize, columns: usize, dialect: Dialect) -> Result<Vec<Cell>> {
         let mut tokenizer = Tokenizer { at: start, ..Tokenizer::new(&self.text, dialect) };
         let mut cells = Vec::with_capacity(self.text.len() / 6);
@@ -155,7 +159,7 @@ impl Block {
                 let separator = char::from(dialect.separator);
                 let detail = format!(
                     ": expected {columns} fields separated by {separator:?}, but found {found}; \
-                     mend the row, or set delim or skip in read_csv"
+                     fix the row, or set delim or skip in read_csv"
                 );
                 return Err(self.error(row_start, detail));
             }
@@ -164,10 +168,10 @@ impl Block {
     }
 }
 
-/// Where the last complete row ends, in text that starts with a row. It hops from quote to quote,
-/// so that cutting costs far less than parsing.
+/// Returns the offset just past the last complete row of `text`, which must start at the start of a
+/// row. The search jumps from quote to quote, so it costs far less than tokenizing.
 pub fn end_of_last_row(text: &[u8], dialect: Dialect) -> Option<usize> {
-    // A return at the very end may be half of a line break.
+    // A `\r` at the very end may be the first half of `\r\n`.
     let text = text.strip_suffix(b"\r").unwrap_or(text);
     let next_quote = |from: usize| memchr(dialect.quote, &text[from..]).map(|at| from + at);
     let mut at = 0;

@@ -1,4 +1,7 @@
-//! Writing JSON Lines. What is no finite number or truth value is a string.
+//! Writes JSON Lines, with one object for each row.
+//!
+//! NULLs, booleans and finite numbers are written as JSON's own values. Everything else, including
+//! NaN and the infinities, is written as a string.
 
 use crate::compression::Packer;
 use crate::save::Encoder;
@@ -8,11 +11,12 @@ use std::io::{self, Write};
 
 struct JsonLines {
     stream: Packer,
-    /// Each key as JSON, with its type.
+    /// Each column's name, already quoted as a JSON string, and its type.
     columns: Vec<(String, DataType)>,
 }
 
-/// `name` is the file's in lower case. Its ending may ask for compression.
+/// Starts a JSON Lines file. `name` is the file's name in lower case, and its extension can select
+/// compression.
 pub fn encoder(file: File, name: &str, fields: &[Field]) -> io::Result<Box<dyn Encoder>> {
     let column = |field: &Field| (serde_json::Value::from(&*field.name).to_string(), field.ty);
     let columns = fields.iter().map(column).collect();

@@ -1,4 +1,7 @@
-//! Taking a line's object apart. Values stay text, so that numbers keep all their digits.
+//! Splits one line of JSON into the members of its object.
+//!
+//! `serde_json` checks the syntax, but the values are left as text, so that numbers keep all their
+//! digits until the column's type is known.
 
 use crate::blocks::Block;
 use ballparkdb_catalog::Result;
@@ -10,7 +13,7 @@ use std::fmt;
 
 pub enum Kind {
     Null,
-    /// A number or a truth value.
+    /// A number or a boolean.
     Plain,
     String,
     Nested,
@@ -19,10 +22,11 @@ pub enum Kind {
 pub struct Member<'a> {
     pub key: Cow<'a, str>,
     pub kind: Kind,
-    /// A string's content, or anything else as it is written.
+    /// The unescaped content of a string, or the source text of any other value.
     pub text: Cow<'a, str>,
 }
 
+/// A visitor that collects an object's keys and values unparsed, in order and with any duplicates.
 struct Pairs;
 
 impl<'a> Visitor<'a> for Pairs {
@@ -37,6 +41,7 @@ impl<'a> Visitor<'a> for Pairs {
     }
 }
 
+/// The content of a JSON string literal. It is copied only if it has escapes.
 fn content(string: &str) -> serde_json::Result<Cow<'_, str>> {
     match string.contains('\\') {
         true => serde_json::from_str(string).map(Cow::Owned),
@@ -61,7 +66,7 @@ pub fn members(line: &str) -> serde_json::Result<Vec<Member<'_>>> {
     Ok(members)
 }
 
-/// Passes on each line that is not blank, with the byte that it starts at.
+/// Calls `take` for each line that is not blank, with the line's members and its byte offset.
 pub fn for_each_object(
     block: &Block,
     mut take: impl FnMut(Vec<Member>, usize) -> Result<()>,

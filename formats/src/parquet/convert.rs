@@ -1,4 +1,7 @@
-//! The Parquet types that Arrow's do not tell apart.
+//! Chooses the conversion for a Parquet column.
+//!
+//! Most columns convert as their Arrow type does. Enums and UUIDs reach us as plain bytes, so they
+//! are recognised by the Parquet schema's annotations and converted to text.
 
 use crate::arrow::read::{Conversion, strings};
 use arrow_array::cast::AsArray;
@@ -22,6 +25,7 @@ fn uuids(array: &ArrayRef) -> Option<Data> {
     Some(Data::Bytes(texts))
 }
 
+/// Reads the labels of an enum column. Returns `None` if one is not UTF-8.
 fn labels(array: &ArrayRef) -> Option<Data> {
     let labels = array.as_binary_view();
     labels
@@ -31,7 +35,8 @@ fn labels(array: &ArrayRef) -> Option<Data> {
         .then(|| strings(labels.iter()))?
 }
 
-/// `None` for a type that Ballpark lacks. Intervals are among them, as the Arrow reader drops their months.
+/// The conversion for a column, or `None` if its type is not supported. Intervals are not, because
+/// the Arrow reader drops their months.
 pub fn conversion(arrow: &Arrow, stored: &ParquetType) -> Option<Conversion> {
     let info = stored.get_basic_info();
     let text = |read| Some(Conversion { ty: DataType::Varchar, read });

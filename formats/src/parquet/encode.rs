@@ -1,4 +1,4 @@
-//! Writing Parquet, compressed with Snappy.
+//! Writes Parquet with Snappy compression, by passing Arrow batches to the `parquet` crate.
 
 use crate::limits::PARQUET_GROUP_ROWS;
 use crate::save::Encoder;
@@ -14,7 +14,7 @@ use std::io;
 struct Parquet {
     writer: ArrowWriter<File>,
     fields: Vec<Field>,
-    /// A row group is written once it holds this much, however few its rows.
+    /// A row group is written out once it reaches this many bytes, however few rows it has.
     group_bytes: usize,
 }
 

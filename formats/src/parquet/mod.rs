@@ -1,4 +1,8 @@
-//! Parquet, through the `parquet` crate. Row groups are decoded in parallel.
+//! Loads Parquet files through the Arrow reader of the `parquet` crate.
+//!
+//! Each row group is split into ranges of rows, which threads decode in parallel. `convert` maps
+//! the column types to Ballpark's. A small file can decode to any size, so `pages` reserves memory
+//! for each page before it is decompressed, and batches are sized from the file's metadata.
 
 mod convert;
 mod encode;
@@ -11,7 +15,7 @@ use crate::arrow::slices;
 use crate::file::{places_of, unique_names};
 use crate::input::Input;
 use crate::limits::{PARQUET_PIECE_ROWS, check_unpacked};
-use crate::pieces::{Piece, PieceStream, chained};
+use crate::pieces::{Piece, PieceStream, concatenated};
 use crate::{Converter, Destination, Loaded};
 use arrow_array::RecordBatch;
 use arrow_schema::{DataType as Arrow, Schema, TimeUnit};
@@ -35,9 +39,10 @@ use std::sync::Arc;
 
 const BATCH_ROWS: usize = 8192;
 
-/// The rows to decode at once, so that the pages which they come from take about a batch's bytes.
+/// The number of rows to decode at once, chosen so that they take about `BATCH_BYTES`.
 fn batch_rows(group: &RowGroupMetaData) -> usize {
-    /// Strings that are stored as changes to the one before may each be this long, unless the file says.
+    /// The length assumed for a prefix-compressed (`DELTA_BYTE_ARRAY`) string when the file does
+    /// not record the decoded size. Such strings can be far longer than their stored bytes.
     const UNKNOWN_STRING_BYTES: i64 = 16 << 10;
     let rows = group.num_rows().max(1);
     let bytes_per_row = |column: &ColumnChunkMetaData| {
@@ -56,7 +61,8 @@ fn batch_rows(group: &RowGroupMetaData) -> usize {
     (BATCH_BYTES / bytes.max(1)).clamp(1, BATCH_ROWS)
 }
 
-/// Runs a step of the decoder, which can panic on a damaged file.
+/// Runs a step of the `parquet` crate's decoder, and turns a panic into an error. The decoder can
+/// panic on a damaged file.
 fn guarded<T, E: Display>(input: &Input, step: impl FnOnce() -> Result<T, E>) -> Result<T> {
     match catch_unwind(AssertUnwindSafe(step)) {
         Ok(result) => result.map_err(|cause| input.error(cause)),
@@ -64,11 +70,14 @@ fn guarded<T, E: Display>(input: &Input, step: impl FnOnce() -> Result<T, E>) ->
     }
 }
 
+/// Reads the file's footer, and chooses the Arrow type that each column is decoded to.
 fn read_metadata(source: &impl ChunkReader) -> Result<ArrowReaderMetadata, ParquetError> {
-    // Going by Parquet's own types leaves one Arrow type for each, whoever wrote the file.
+    // Ignoring the embedded Arrow schema gives each Parquet type one Arrow type, whichever program
+    // wrote the file.
     let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
     let metadata = ArrowReaderMetadata::load(source, options.clone())?;
-    // INT96 is read as nanoseconds by default, which wrap around outside 1677 to 2262.
+    // INT96 timestamps are read as nanoseconds by default, which overflow outside the years 1677 to
+    // 2262.
     let stored = metadata.parquet_schema().root_schema().get_fields();
     let fields = metadata.schema().fields().iter().zip(stored).map(|(field, stored)| {
         let is_int96 = stored.is_primitive() && stored.get_physical_type() == PhysicalType::INT96;
@@ -95,14 +104,14 @@ fn read_metadata(source: &impl ChunkReader) -> Result<ArrowReaderMetadata, Parqu
 struct ParquetFile {
     input: Input,
     metadata: ArrowReaderMetadata,
-    /// The top-level columns that are read.
+    /// For each supported top-level column, its index in the file's schema and its conversion.
     columns: Vec<(usize, Conversion)>,
     names: Vec<String>,
-    /// The place among them of each of the table's columns.
+    /// For each of the table's columns, its index in `columns`.
     order: Vec<usize>,
 }
 
-/// The columns that every file's rows are given.
+/// The table's columns, and the function that casts each file's values to their types.
 struct Target(Vec<Field>, Converter);
 
 impl ParquetFile {
@@ -122,6 +131,7 @@ impl ParquetFile {
             .build()
     }
 
+    /// The work of decoding the given `rows` of one row group.
     fn piece(
         self: Arc<Self>,
         group: usize,
@@ -137,7 +147,7 @@ impl ParquetFile {
                 let source = Metered { source: Bytes::from_owner(held), pages: Arc::clone(&pages) };
                 guarded(input, || self.reader(source, group, &rows))
             }
-            // Each piece opens the file anew, as clones of one handle share their position.
+            // Each piece reopens the file, because clones of one handle share their position.
             None => {
                 let source = Metered { source: input.file()?, pages: Arc::clone(&pages) };
                 guarded(input, || self.reader(source, group, &rows))
@@ -226,7 +236,8 @@ impl ParquetFile {
     }
 }
 
-/// Later files have the first one's columns, in any order. A column gets the widest of its types.
+/// Loads the files as one table. Every file must have the first file's columns, in any order. A
+/// column whose type differs between files gets a type that holds them all.
 pub async fn load(
     inputs: &[Input],
     destination: &impl Destination,
@@ -245,7 +256,7 @@ pub async fn load(
             let wider = destination.wider(*ty, own).or(destination.fields().map(|_| *ty));
             *ty = wider.ok_or_else(|| {
                 input.error(format_args!(
-                    "column {name:?} is {own} here, and {ty} in the files before"
+                    "column {name:?} is {own} here, and {ty} in the files before; load this file separately"
                 ))
             })?;
         }
@@ -253,6 +264,6 @@ pub async fn load(
     }
     let target = Target(destination.table(&fields)?.fields().to_vec(), destination.converter());
     let target = Arc::new(target);
-    let piece_stream = chained(files, move |file| Ok(file.split(Arc::clone(&target))));
+    let piece_stream = concatenated(files, move |file| Ok(file.split(Arc::clone(&target))));
     Ok(Loaded { warnings, ..crate::load::load(piece_stream, &fields, destination, runner).await? })
 }

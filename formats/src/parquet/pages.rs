@@ -1,7 +1,9 @@
-//! Charging for a Parquet file's pages before the decoder reads and unpacks them.
+//! Reserves memory for a Parquet file's pages before the decoder reads and decompresses them.
 //!
-//! A page can be of any size, and the `parquet` crate does not tell it beforehand. But it asks its source for
-//! a stream at each page's header, and then for the page's bytes. This source looks at the header in between.
+//! A page can be of any size, and the `parquet` crate does not report the size in advance. However,
+//! the crate first asks its source for a stream at the page's header, and then asks for the page's
+//! bytes. [`Metered`] wraps the source, and uses the second request to parse the header and reserve
+//! the memory.
 
 use ballparkdb_catalog::{Error, Memory, Reservation};
 use bytes::Bytes;
@@ -13,14 +15,15 @@ use std::collections::BTreeSet;
 use std::io::Read;
 use std::sync::Arc;
 
-/// The pages of one row group that its decoder holds.
+/// The memory reservations for the pages of one row group that the decoder currently holds.
 pub struct HeldPages {
     memory: Memory,
-    /// Where each column starts in the file, in order, and its pages.
+    /// Each column's starting offset in the file, and its pages, sorted by offset.
     columns: Vec<(u64, ColumnPages)>,
-    /// Where streams were opened.
+    /// The offsets at which the decoder opened streams, which are those of page headers.
     headers: BTreeSet<u64>,
-    /// Why a page was refused. The decoder would pass it on only as text.
+    /// The error from a failed reservation. It is kept here because the decoder would pass on only
+    /// its text, and lose its kind.
     pub failure: Option<Error>,
 }
 
@@ -40,7 +43,8 @@ impl HeldPages {
         Arc::new(pages.into())
     }
 
-    /// Says that the batches so far are gone. Each column then has only the page that it is in.
+    /// Releases all but the latest data page of each column. Call this once the batches decoded so
+    /// far have been dropped, as they can point into earlier pages.
     pub fn release_passed(&mut self) {
         for (_, ColumnPages { data, .. }) in &mut self.columns {
             data.drain(..data.len().saturating_sub(1));
@@ -61,8 +65,9 @@ impl HeldPages {
     }
 }
 
-/// Whether a page is a dictionary, and its size when unpacked. They are the first two fields of its header,
-/// each an `i32` in Thrift's compact protocol: the byte 0x15, and then a zigzag varint.
+/// Returns whether a page is a dictionary page, and its decompressed size. These come from the
+/// first two fields of its header. Each is an `i32` in Thrift's compact protocol: the byte 0x15,
+/// and then a zigzag varint.
 fn read_header(header: impl Read) -> Option<(bool, usize)> {
     const DICTIONARY_PAGE: usize = 2;
     let mut bytes = Vec::new();
@@ -82,6 +87,7 @@ fn read_header(header: impl Read) -> Option<(bool, usize)> {
     Some((field()? == DICTIONARY_PAGE, field()?))
 }
 
+/// A source for the decoder that reserves memory for each page that is read from it.
 pub struct Metered<R> {
     pub source: R,
     pub pages: Arc<Mutex<HeldPages>>,
