@@ -1,4 +1,6 @@
-//! The command line.
+//! Defines and parses the command line, with `clap`.
+//!
+//! The doc comments on [`Arguments`] and [`Workload`] are also the text of `--help`.
 
 use crate::print::Format;
 use bytesize::ByteSize;
@@ -91,6 +93,7 @@ pub struct Workload {
 const EXAMPLE: &str = "Example:
   ballpark flights.csv.gz -c \"ESTIMATE COUNT(*) FROM flights WHERE arr_delay > 60 WITHIN 2%\"";
 
+/// SQL to run, from `-c` or `-f`.
 pub enum Script {
     Text(String),
     File(String),
@@ -103,7 +106,7 @@ pub fn completion_script(shell: clap_complete::Shell) -> Vec<u8> {
 }
 
 impl Arguments {
-    /// The arguments, and the scripts in the order that they were given.
+    /// Parses the command line. Also returns the `-c` and `-f` scripts, in the order given.
     pub fn read(
         arguments: impl IntoIterator<Item = OsString>,
     ) -> Result<(Self, Vec<Script>), clap::Error> {
@@ -128,7 +131,7 @@ impl Arguments {
 
 /// Parses a number of bytes, with a unit that is decimal (`MB`, `M`) or binary (`MiB`), or with none.
 fn size(text: &str) -> Result<usize, &'static str> {
-    // `bytesize` takes no sign, and no fraction without a unit.
+    // `bytesize` accepts neither a plus sign nor a fraction that has no unit.
     let text = text.trim().trim_start_matches('+');
     let unit = if text.ends_with(char::is_alphabetic) { "" } else { "B" };
     match format!("{text}{unit}").parse() {

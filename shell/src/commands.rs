@@ -1,4 +1,6 @@
-//! The commands that start with a dot.
+//! The shell's dot commands, such as `.tables` and `.read`.
+//!
+//! Commands that list things print their rows as a query's result, so they follow `--format`.
 
 use crate::print::{Failure, Format, Rest};
 use crate::script;
@@ -6,7 +8,7 @@ use crate::session::{Halt, Session, quoted};
 use ballparkdb::{Column, ErrorKind, IndexInfo, TableInfo, Value};
 use clap::ValueEnum;
 
-/// Each command's usage, and what it does.
+/// Each command's usage and description, for `.help`, usage errors and tab completion.
 pub const COMMANDS: [(&str, &str); 8] = [
     (".help", "show this"),
     (".tables", "list the tables"),
@@ -104,7 +106,8 @@ pub fn run(session: &mut Session, command: &str) -> Result<(), Halt> {
     }
 }
 
-/// A name as it must be written: in quotes only if the parser would not take it bare.
+/// Writes a name as SQL, in quotes only if the parser would not accept it without them. Preparing a
+/// statement tests this without running anything.
 pub fn as_written(database: &ballparkdb::Database, name: &str) -> String {
     let is_word = name.chars().all(|c| c.is_alphanumeric() || c == '_');
     if is_word && database.prepare(&format!("DROP TABLE {name}")).is_ok() {
@@ -153,6 +156,7 @@ fn definition(session: &Session, table: &TableInfo) -> Vec<String> {
     lines
 }
 
+/// Prints lines as plain text in the table format, and as a one-column result in other formats.
 fn show_lines(session: &mut Session, heading: &str, lines: Vec<String>) -> Result<(), Halt> {
     match session.printer.format {
         Format::Table => Ok(session.printer.lines(lines)?),
@@ -164,13 +168,14 @@ fn show_lines(session: &mut Session, heading: &str, lines: Vec<String>) -> Resul
     }
 }
 
-/// Prints rows as the result of a query, so that every format can show them.
+/// Prints rows by selecting them from a `VALUES` list, so that every format can show them.
 pub fn show_rows(
     session: &mut Session,
     headings: &[&str],
     mut rows: Vec<Vec<Value>>,
 ) -> Result<(), Halt> {
     let count = rows.len();
+    // `VALUES` needs at least one row, so an empty list gets a row of NULLs that `LIMIT` removes.
     rows.resize(count.max(1), vec![Value::Null; headings.len()]);
     let row = format!("({})", vec!["?"; headings.len()].join(", "));
     let names: Vec<String> = headings.iter().map(|heading| quoted(heading)).collect();

@@ -1,4 +1,8 @@
-//! What Tab offers: keywords, tables, columns, commands and, inside a string, files.
+//! Tab completion for keywords, tables, columns, dot commands and file names.
+//!
+//! The text is not parsed. The word before the cursor's word decides what is offered: only tables
+//! after `FROM`, for example, and only columns after a dot. File names are offered inside a string
+//! and after `.read`.
 
 use crate::commands::{COMMANDS, as_written};
 use crate::print::printable;
@@ -14,6 +18,7 @@ const KEYWORDS: &str = "ABSOLUTE ALL ANALYZE AND AS ASC ATTACH AVG BETWEEN BIGIN
     SUMMARIZE TABLE TABLES THEN TIME TIMESTAMP TINYINT TRUE UNION UNIQUE USING VALUES VARCHAR VIEW WHEN WHERE \
     WITH WITHIN";
 
+/// The line editor's completer. It reads the database's current tables at each Tab.
 pub struct Names {
     database: Database,
     files: FilenameCompleter,
@@ -24,7 +29,7 @@ impl Names {
         Self { database, files: FilenameCompleter::new() }
     }
 
-    /// Where the last word of `typed` starts, and what it could be.
+    /// Returns the offset at which the last word of `typed` starts, and that word's completions.
     fn candidates(&self, typed: &str) -> (usize, Vec<String>) {
         if typed.starts_with('.') && !typed.contains(' ') {
             let commands = COMMANDS.iter().filter_map(|(usage, _)| usage.split(' ').next());
@@ -40,7 +45,7 @@ impl Names {
         let mut names: Vec<&str> = Vec::new();
         let mut keywords = "";
         if let Some(qualifier) = previous.strip_suffix('.').filter(|_| before.ends_with('.')) {
-            // An alias is not known here, so it offers the columns of every table.
+            // Aliases are not resolved, so an unknown qualifier offers the columns of every table.
             if tables.iter().any(|table| table.name().eq_ignore_ascii_case(qualifier)) {
                 tables.retain(|table| table.name().eq_ignore_ascii_case(qualifier));
             }
@@ -88,7 +93,7 @@ impl Completer for Names {
     ) -> rustyline::Result<(usize, Vec<String>)> {
         let typed = &line[..cursor];
         if typed.starts_with(".read ") || typed.matches('\'').count() % 2 == 1 {
-            // The completer escapes as for a shell, but names here are taken as they are.
+            // `rustyline` escapes paths as a Unix shell needs, but Ballpark reads them literally.
             let unescaped =
                 |path: &Pair| unescape(&path.replacement, cfg!(unix).then_some('\\')).into();
             let (start, paths) = self.files.complete_path(line, cursor)?;

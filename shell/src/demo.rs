@@ -1,4 +1,6 @@
-//! `--demo`: estimates beside the exact answers, on generated data.
+//! `--demo`, which prints estimates beside the exact answers, on generated TPC-H tables.
+//!
+//! Each query runs several times as `SELECT` and as `ESTIMATE`, and the median times are compared.
 
 use crate::print::Failure;
 use crate::print::number::{duration, estimate, grouped, share};
@@ -17,7 +19,8 @@ const QUERIES: [&str; 4] = [
     "COUNT(*) FROM orders a JOIN orders b USING (o_custkey) WHERE a.o_totalprice > 2 * b.o_totalprice",
 ];
 
-/// The run that took the median time, and the time of the first, which builds any index.
+/// Runs `sql` several times. Returns the result that took the median time, and the time of the
+/// first run, which includes building any join index.
 fn median_run(session: &Session, sql: &str) -> ballparkdb::Result<(QueryResult, Duration)> {
     let mut runs = (0..RUNS).map(|_| session.query(sql, ())).collect::<Result<Vec<_>, _>>()?;
     let first = runs[0].elapsed();

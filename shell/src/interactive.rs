@@ -1,4 +1,7 @@
-//! The shell: line editing and history.
+//! The interactive loop, with line editing and history from `rustyline`.
+//!
+//! Typed lines go to the same [`Lines`] that runs scripts. A statement of several lines becomes one
+//! history entry, and an entry that may hold a password is not saved.
 
 use crate::completion::Names;
 use crate::print;
@@ -20,6 +23,7 @@ fn history_path() -> Option<PathBuf> {
     std::env::var_os("BALLPARK_HISTORY").map(PathBuf::from).or_else(default)
 }
 
+/// Prompts for statements and runs them, until the user quits.
 pub fn run(session: &mut Session) -> Result<(), Halt> {
     let config =
         Config::builder().completion_type(CompletionType::List).max_history_size(HISTORY_ENTRIES);
@@ -27,7 +31,7 @@ pub fn run(session: &mut Session) -> Result<(), Halt> {
         config.and_then(|config| Editor::<Names, FileHistory>::with_config(config.build()));
     let mut editor = editor.map_err(io::Error::other)?;
     editor.set_helper(Some(Names::new(session.database.clone())));
-    // History is a convenience: the shell works without a file for it.
+    // Errors are ignored, because the shell works without a history file.
     let history = history_path();
     let _ = history.as_ref().map(|path| editor.load_history(path));
     print::note(format_args!(
@@ -58,10 +62,12 @@ pub fn run(session: &mut Session) -> Result<(), Halt> {
         };
         entry += &typed;
         session.take_interrupt();
-        // A paste arrives as several lines at once. An error drops the rest of it, and no more.
-        let fed = typed.split_inclusive('\n').try_for_each(|line| lines.feed(session, line));
+        // A paste arrives as several lines at once. An error skips the rest of the paste, but does
+        // not end the shell.
+        let outcome =
+            typed.split_inclusive('\n').try_for_each(|line| lines.push_line(session, line));
         session.has_failed = false;
-        if fed.is_err() || lines.is_idle() {
+        if outcome.is_err() || lines.is_idle() {
             if !may_hold_password(&entry) {
                 let _ = editor.add_history_entry(entry.trim_end());
                 let _ = history.as_ref().map(|path| editor.append_history(path));
@@ -69,7 +75,7 @@ pub fn run(session: &mut Session) -> Result<(), Halt> {
             lines = Lines::default();
             entry.clear();
         }
-        if let Err(halt @ (Halt::Quit | Halt::Output(_))) = fed {
+        if let Err(halt @ (Halt::Quit | Halt::Output(_))) = outcome {
             return Err(halt);
         }
     }

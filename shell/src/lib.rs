@@ -1,7 +1,11 @@
-//! The `ballpark` program: arguments, line editing and printing.
+//! The `ballpark` program: its arguments, its interactive shell, and the printing of results.
 //!
-//! It is a library so that other packages can ship the same program, and show results in the same way. Only the command line is a
-//! public interface.
+//! [`run`] parses the `arguments`, opens a `session`, and loads any files that were named. It then
+//! takes statements from a `script`, from the `interactive` prompt or from a `workload`, and
+//! `print` shows each result as a table, CSV or JSON.
+//!
+//! The program is a library so that the Python package can ship it too, and show results in the
+//! same way. Only the command line is a public interface.
 #![forbid(unsafe_code)]
 
 mod allocator;
@@ -25,13 +29,14 @@ use session::{Halt, Session};
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 
-/// Runs the program. Returns its exit code: 0 if done, 1 if a statement or file failed, 2 for bad usage.
+/// Runs the program, and returns its exit code: 0 for success, 1 if a statement or file failed, and
+/// 2 for bad usage.
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     allocator::configure();
     let (arguments, scripts) = match Arguments::read(arguments) {
         Ok(read) => read,
         Err(usage) => {
-            // With the output closed there is no one to tell.
+            // If the output is closed, there is nowhere to report that printing failed.
             let _ = usage.print();
             return usage.exit_code() as u8;
         }
@@ -49,7 +54,9 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     };
     let ended = work(&mut session, &arguments, &scripts);
     if session.connection.is_in_transaction() {
-        print::note(format_args!("warning: a transaction was left open, and is rolled back"));
+        print::note(format_args!(
+            "warning: a transaction was left open, and is rolled back; end it with COMMIT to keep its changes"
+        ));
     }
     match ended {
         Err(Halt::Output(cause)) => {
@@ -60,6 +67,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     }
 }
 
+/// Loads the data that the command line names, and then runs its statements.
 fn work(session: &mut Session, arguments: &Arguments, scripts: &[Script]) -> Result<(), Halt> {
     if let Some(scale) = arguments.tpch.or(arguments.demo.then_some(demo::SCALE)) {
         session.generate_tpch(scale)?;

@@ -1,3 +1,5 @@
+//! The `ballpark` executable, which installs the allocator and calls the shell library.
+
 #[global_allocator]
 static ALLOCATOR: ballparkdb_shell::Allocator = ballparkdb_shell::Allocator;
 

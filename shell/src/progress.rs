@@ -1,5 +1,6 @@
-//! The line that shows a load going on, or an estimate narrowing. It is drawn on stderr, and only if that
-//! is a terminal.
+//! The progress bar, which shows a load advancing or an estimate narrowing.
+//!
+//! The `indicatif` crate draws the bar on stderr, and only if stderr is a terminal.
 
 use crate::print::number::{estimate, grouped, share};
 use crate::print::printable;
@@ -9,6 +10,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 const STEPS: u64 = 1000;
 
+/// A handle on the bar, which appears at the first update. Clones share one bar.
 #[derive(Clone, Default)]
 pub struct Progress(Arc<Mutex<Option<ProgressBar>>>);
 
@@ -20,7 +22,7 @@ impl Progress {
         );
     }
 
-    /// Shows the first row.
+    /// Shows the first row of an estimate that is still running, and how much has been read.
     pub fn show_estimate(&self, so_far: &QueryResult) {
         let Some(report) = so_far.estimate() else { return };
         let show = |value: Value| match value {

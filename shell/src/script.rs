@@ -1,5 +1,8 @@
-//! Running text line by line. A statement runs as soon as its `;` arrives, so that a program can hold
-//! a conversation over a pipe.
+//! Runs SQL and dot commands from a file, a pipe or the prompt, one line at a time.
+//!
+//! [`Lines`] buffers the text, and runs each statement as soon as its `;` arrives. Another program
+//! can therefore write a statement to a pipe and wait for the answer. Positions in errors are
+//! translated from the statement's lines to the script's.
 
 use crate::commands;
 use crate::print::{Failure, Place};
@@ -10,37 +13,41 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::ops::Range;
 
-/// A script that reads itself would otherwise never end.
+/// Limits the nesting of `.read`, since a script that reads itself would otherwise never end.
 const MAX_OPEN_SCRIPTS: usize = 16;
 
-/// Far more than a statement may have, so that input with no end does not fill the memory.
+/// Limits the buffered text, so that endless input cannot fill memory. This is far more than the
+/// longest statement that the parser accepts.
 const MAX_PENDING_BYTES: usize = 256 << 20;
 
-/// Piped input may have no end. It is given up after this many queries in a row whose rows nobody reads.
+/// Piped input may be endless. Once stdout is closed, the shell stops after this many consecutive
+/// queries, since nothing can read their rows.
 const MAX_UNREAD_QUERIES: usize = 10_000;
 
+/// The lines of a script that have been read but not completely run.
 #[derive(Default)]
 pub struct Lines<'a> {
-    /// The file that they come from.
+    /// The script's path, if it is a file.
     source: Option<&'a str>,
     /// Whole lines, of which the first `done` bytes have been run.
     pending: String,
     done: usize,
+    /// The number of the script's lines that came before `pending`.
     lines_before: usize,
-    /// It has seen the text after `done`.
+    /// Finds the ends of statements. Its state describes the text after `done`.
     splitter: Splitter,
-    /// The queries since the last other statement that had no reader for their rows.
+    /// The number of consecutive queries that have run since stdout was closed.
     unread_queries: usize,
 }
 
 impl Lines<'_> {
-    /// Whether no statement has been started.
+    /// Whether no statement is partly entered.
     pub fn is_idle(&self) -> bool {
         self.splitter.clone().split(&self.pending[self.done..]) == Split::Blank
     }
 
-    /// Takes a line, with its line break, and runs what it completes.
-    pub fn feed(&mut self, session: &mut Session, line: &str) -> Result<(), Halt> {
+    /// Adds a line, which includes its line break, and runs any statements that it completes.
+    pub fn push_line(&mut self, session: &mut Session, line: &str) -> Result<(), Halt> {
         let command = line
             .trim()
             .strip_prefix('.')
@@ -76,7 +83,7 @@ impl Lines<'_> {
         self.done = end - lines;
     }
 
-    /// Runs a last statement that has no `;`.
+    /// Runs the script's last statement, if it has no closing `;`.
     fn finish(&mut self, session: &mut Session) -> Result<(), Halt> {
         match self.splitter.split(&self.pending[self.done..]) {
             Split::Unfinished(start) => {
@@ -103,7 +110,7 @@ impl Lines<'_> {
         session.printer.result(&first, &mut rest, sql)?;
         let ended = match rest.error {
             None => Ok(()),
-            // The statement's one object has the error in it already.
+            // The statement's JSON object already includes the error.
             Some(_) if session.printer.includes_messages() => session.after_failure(),
             Some(error) => session.fail(&failure(error)),
         };
@@ -112,7 +119,7 @@ impl Lines<'_> {
         ended
     }
 
-    /// Turns a line and column of the statement that starts at `start` into the script's.
+    /// Converts a line and column within the statement at byte `start` to a position in the script.
     fn place(&self, start: usize, (line, column): (usize, usize)) -> Place {
         let before = &self.pending[..start];
         let indent =
@@ -163,11 +170,12 @@ fn run_lines(
                 let source = source.unwrap_or("the input");
                 let limit = MAX_PENDING_BYTES >> 20;
                 let message = format!(
-                    "by line {number} of {source}, a line or statement is over {limit} MiB long"
+                    "by line {number} of {source}, a line or statement is over {limit} MiB long; \
+                     is a semicolon or a closing quote missing?"
                 );
                 return session.fail(&Failure::new(ErrorKind::Limit, message));
             }
-            Ok(_) => lines.feed(session, line.trim_start_matches('\u{feff}'))?,
+            Ok(_) => lines.push_line(session, line.trim_start_matches('\u{feff}'))?,
             Err(cause) => {
                 let message = format!(
                     "cannot read line {number} of {}: {cause}",
@@ -182,8 +190,9 @@ fn run_lines(
 
 pub fn run_file(session: &mut Session, path: &str) -> Result<(), Halt> {
     if session.open_scripts == MAX_OPEN_SCRIPTS {
-        let message =
-            format!("cannot read {path}: scripts are nested more than {MAX_OPEN_SCRIPTS} deep");
+        let message = format!(
+            "cannot read {path}: scripts are nested more than {MAX_OPEN_SCRIPTS} deep; does one read itself?"
+        );
         return session.fail(&Failure::new(ErrorKind::Limit, message)).and(Err(Halt::Failed));
     }
     let file = match File::open(path) {

@@ -1,6 +1,7 @@
-//! Keeping passwords out of the history and of errors.
+//! Detects text that may hold a password, to keep it out of the history file and error messages.
 
-/// It errs on the safe side, and does not need the text to parse.
+/// Whether `text` may hold a password. The test prefers false alarms to misses, and does not parse
+/// the text, because a mistyped statement can hold a password too.
 pub fn may_hold_password(text: &str) -> bool {
     let text = text.to_lowercase();
     let is_set = |after: &str| {

@@ -1,4 +1,7 @@
-//! One database, and how its results and errors are shown.
+//! The state of one run of the program: its database, its connection and its printer.
+//!
+//! Scripts, dot commands and the prompt all run their statements through [`Session`], which also
+//! manages the progress bar, Ctrl-C and `--keep-going`.
 
 use crate::allocator;
 use crate::arguments::Arguments;
@@ -14,10 +17,12 @@ use std::time::{Duration, Instant};
 /// An estimate that takes longer than this shows its progress.
 const QUIET_TIME: Duration = Duration::from_millis(30);
 
-/// Why no more statements are run.
+/// The reason why no more statements should run.
 pub enum Halt {
+    /// A statement failed or was interrupted. Any error has already been reported.
     Failed,
     Quit,
+    /// Reading the terminal or writing the output failed.
     Output(io::Error),
 }
 
@@ -36,11 +41,11 @@ pub struct Session {
     /// How many scripts are open, one inside another.
     pub open_scripts: usize,
     progress: Progress,
-    /// In the shell: set by Ctrl-C.
+    /// The flag that Ctrl-C sets. Only the interactive shell has one.
     interrupt: Option<Arc<AtomicBool>>,
 }
 
-/// A name as SQL, whatever it holds.
+/// Quotes any name as a SQL identifier.
 pub fn quoted(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }
@@ -75,13 +80,14 @@ impl Session {
         })
     }
 
-    /// From now on, estimates show their progress, and Ctrl-C stops a statement and not the program.
+    /// From now on, Ctrl-C stops the running statement instead of the program, and estimates show
+    /// their progress.
     pub fn catch_interrupts(&mut self) -> io::Result<()> {
         let interrupt = self.interrupt.insert(Arc::default());
         signal_hook::flag::register(signal_hook::consts::SIGINT, Arc::clone(interrupt)).map(drop)
     }
 
-    /// Whether Ctrl-C has been pressed since this was last asked.
+    /// Returns whether Ctrl-C has been pressed since the last call.
     pub fn take_interrupt(&self) -> bool {
         self.interrupt.as_ref().is_some_and(|interrupt| interrupt.swap(false, Relaxed))
     }
@@ -91,7 +97,7 @@ impl Session {
         self.progress.clear();
     }
 
-    /// Runs one statement, and takes any progress bar down afterwards.
+    /// Runs one statement, and then clears the progress bar.
     pub fn query(&self, sql: &str, parameters: impl Params) -> ballparkdb::Result<QueryResult> {
         let called = Instant::now();
         let result = self.connection.query(sql, parameters);
@@ -99,8 +105,8 @@ impl Session {
         result
     }
 
-    /// Runs one statement up to its first page. A terminal is shown a result's last rows and their
-    /// number, so for it the first page is the whole.
+    /// Runs one statement as far as its first page of rows. A table on a terminal shows the last
+    /// rows and the row count, so in that case the first page is the whole result.
     pub fn start(&self, sql: &str) -> ballparkdb::Result<(QueryResult, Rest)> {
         let called = Instant::now();
         let mut statement = self.connection.prepare(sql)?.counted_from(called);
@@ -121,18 +127,19 @@ impl Session {
         Ok((first?, Rest::new(pages)))
     }
 
-    /// Reports a statement's failure, and stops unless told to keep going.
+    /// Reports a failure, and halts unless `--keep-going` was given.
     pub fn fail(&mut self, failure: &Failure) -> Result<(), Halt> {
         self.printer.failure(failure)?;
         self.after_failure()
     }
 
+    /// Like [`Self::fail`], for a failure that has already been reported.
     pub fn after_failure(&mut self) -> Result<(), Halt> {
         self.has_failed = true;
         if self.keep_going { Ok(()) } else { Err(Halt::Failed) }
     }
 
-    /// Reports on a load that the command line asked for. That goes to stderr in every format.
+    /// Reports the outcome of a load that the command line asked for, on stderr in every format.
     fn report_load(&mut self, what: &str, loaded: Result<QueryResult, String>) -> Result<(), Halt> {
         match loaded {
             Ok(result) => {
@@ -149,6 +156,7 @@ impl Session {
         }
     }
 
+    /// Loads a file into a new table that is named after it. The path `-` means the standard input.
     pub fn load_file(&mut self, path: &str) -> Result<(), Halt> {
         let path = if path == "-" { "/dev/stdin" } else { path };
         let name = Some(table_name_for(path))

@@ -1,11 +1,14 @@
-//! A bar beside each row of a grouped estimate: solid as far as is sure, and shaded over its interval.
+//! Draws a bar beside each row of a grouped estimate.
+//!
+//! A bar runs from zero to the estimated value, and is shaded where the confidence interval lies,
+//! so the reader can see which groups clearly differ.
 
 use ballparkdb::{Estimate, QueryResult, Row, Status};
 
 const WIDEST: usize = 30;
 const NARROWEST: usize = 10;
 
-/// One scale for a column's bars. It includes zero.
+/// The scale that all the bars of one column share. Its range always includes zero.
 pub struct Bars {
     column: usize,
     low: f64,
@@ -13,7 +16,7 @@ pub struct Bars {
     width: usize,
 }
 
-/// The cell's value and ends, if it has a value.
+/// The cell's value and the low and high ends of its interval, if it has a finite value.
 fn numbers(row: Row, column: usize) -> Option<[f64; 3]> {
     let cell: Estimate = row.get::<Option<Estimate>>(column).ok()??;
     let value = cell
@@ -25,7 +28,8 @@ fn numbers(row: Row, column: usize) -> Option<[f64; 3]> {
 }
 
 impl Bars {
-    /// For the first estimated column of a result with several rows, if there is `room` for them.
+    /// Chooses a scale for the first estimated column. Returns `None` if the result has fewer than
+    /// two rows, or if `room`, in characters, is too narrow for bars.
     pub fn new(result: &QueryResult, room: usize) -> Option<Self> {
         let column = result.columns().iter().position(|column| column.is_estimated())?;
         let all = result.rows().filter_map(|row| numbers(row, column)).flatten();

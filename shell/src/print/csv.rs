@@ -1,4 +1,7 @@
-//! Results as CSV. NULL is an empty field, and an empty string is `""`.
+//! Prints results as CSV. NULL is an empty field, and an empty string is `""`.
+//!
+//! An estimated column `x` becomes the three columns `x`, `x_low` and `x_high`. Control characters
+//! are escaped only on a terminal, so redirected output keeps the data unchanged.
 
 use super::{Rest, printable};
 use ballparkdb::{QueryResult, Value};

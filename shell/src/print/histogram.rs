@@ -1,4 +1,4 @@
-//! The distribution of a bootstrap's resamples.
+//! Draws histograms of a bootstrap's resamples with block characters, below the result's table.
 
 use super::printable;
 use ballparkdb::{QueryResult, Value};
@@ -6,16 +6,18 @@ use std::io::{self, Write};
 
 const BINS: usize = 40;
 const LEVELS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
-/// A lone histogram has this many lines. Several have one each, and only so many are drawn.
+/// The height in lines of a result's only histogram. If there are several, each gets one line.
 const TALLEST: usize = 6;
+/// The most histograms that are drawn for one result.
 const MOST_DRAWN: usize = 20;
 
-/// From the top down. `sorted` is not empty.
+/// Returns the lines of one histogram, from the top down. `sorted` must not be empty.
 fn bars(sorted: &[f64], height: usize) -> Vec<String> {
     let low = sorted[0];
     let span = sorted[sorted.len() - 1] - sorted[0];
     let is_whole = sorted.iter().all(|value| value.fract() == 0.0);
-    // Whole numbers get bins of a whole width, or some would hold one more value than others.
+    // Integers get bins of integer width. Otherwise some bins would span one more possible value
+    // than others, and show as false peaks.
     let width = if is_whole { ((span + 1.0) / BINS as f64).ceil() } else { span / BINS as f64 };
     let bin = |value: f64| (((value - low) / width) as usize).min(BINS - 1);
     let mut counts = vec![0usize; bin(low + span) + 1];
@@ -30,7 +32,7 @@ fn bars(sorted: &[f64], height: usize) -> Vec<String> {
     (0..height).rev().map(line).collect()
 }
 
-/// Draws nothing unless the result is a bootstrap's resamples.
+/// Draws a histogram for each group and column, if the result lists a bootstrap's resamples.
 pub fn draw(out: &mut impl Write, result: &QueryResult) -> io::Result<()> {
     let Some((report, rank)) = result.bootstrap().and_then(|one| Some((one, one.rank_column()?)))
     else {

@@ -1,6 +1,8 @@
-//! Results as JSON, one object on one line. Programs are written against these fields.
+//! Prints each result or error as one JSON object on one line.
 //!
-//! It is written piece by piece, so that rows stream and numbers keep all their digits.
+//! Other programs depend on these field names, which docs/shell.md lists. The JSON is written by
+//! hand instead of through a tree of values, so that rows can stream and numbers keep all their
+//! digits.
 
 use super::{Failure, Rest, is_active};
 use ballparkdb::{EstimateReport, QueryResult, Value};
@@ -10,7 +12,7 @@ use std::time::Duration;
 
 fn string(text: &str) -> String {
     let json = serde_json::Value::from(text).to_string();
-    // JSON allows some characters that a terminal would act on.
+    // JSON allows some control characters unescaped, and a terminal would act on them.
     let escaped =
         |c: char| if is_active(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
     if json.contains(is_active) { json.chars().map(escaped).collect() } else { json }

@@ -1,4 +1,8 @@
-//! Printing results on stdout, and everything else on stderr.
+//! Prints results on stdout, and errors, warnings and notes on stderr.
+//!
+//! [`Printer`] passes each result to the module for its format: `table`, `csv` or `json`. In the
+//! JSON format, errors and warnings are part of the output. Text from the data passes through
+//! [`printable`] before it reaches a terminal, so that it cannot inject escape sequences.
 
 mod bars;
 mod csv;
@@ -25,14 +29,17 @@ pub enum Format {
     Json,
 }
 
-/// Where in a script an error is. `text` is that line, if it may be shown.
+/// The position of an error in a script.
 pub struct Place {
+    /// The script's path, if it is a file.
     pub source: Option<String>,
     pub line: usize,
     pub column: usize,
+    /// The text of the line, unless it may hold a password.
     pub text: Option<String>,
 }
 
+/// An error to show to the user, from the database or from the shell itself.
 pub struct Failure {
     pub kind: ErrorKind,
     pub message: String,
@@ -50,13 +57,13 @@ fn is_active(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// Text that a terminal will only show.
+/// Escapes the characters that a terminal would act on instead of displaying.
 pub fn printable(text: &str) -> Cow<'_, str> {
     let escaped = |c: char| if is_active(c) { c.escape_default().to_string() } else { c.into() };
     if text.contains(is_active) { text.chars().map(escaped).collect() } else { text.into() }
 }
 
-/// A line on stderr. If that is closed, there is no one to tell.
+/// Prints a line on stderr. A failure is ignored, since there is nowhere left to report it.
 pub fn note(text: impl Display) {
     let _ = writeln!(io::stderr(), "{}", printable(&text.to_string()));
 }
@@ -77,7 +84,8 @@ impl Rest {
         Self { pages: Some(pages), error: None }
     }
 
-    /// Prints each row of the first page and of the rest. Returns the time that the statement took.
+    /// Calls `print` for each row of `first` and of the later pages, and returns the time that the
+    /// statement took. A page's error is kept in `self.error` for the caller to report.
     fn each_row(
         &mut self,
         first: &QueryResult,
@@ -99,12 +107,12 @@ impl Rest {
 
 pub struct Printer {
     pub format: Format,
-    /// The most rows of a table that a terminal is shown.
+    /// The most rows of a result that the table format shows on a terminal.
     pub max_rows: usize,
-    /// Whether a person is waiting to hear that a write is done.
+    /// Whether the user is at the prompt. If so, a statement that returns no rows is acknowledged.
     pub is_interactive: bool,
     is_terminal: bool,
-    /// `None` once its reader has gone, as `head` does when it has all that it wants.
+    /// `None` once the pipe's reader has closed it, as `head` does when it has enough lines.
     out: Option<BufWriter<Stdout>>,
 }
 
@@ -119,12 +127,13 @@ impl Printer {
         self.out.is_some()
     }
 
-    /// Whether errors and warnings go into the output, and not to stderr.
+    /// Whether errors and warnings go into the JSON output instead of to stderr.
     pub fn includes_messages(&self) -> bool {
         self.format == Format::Json && self.has_reader()
     }
 
-    /// Prints and flushes, unless the reader has gone. That is no error, as later statements must still run.
+    /// Writes to stdout and flushes it. A closed pipe is not an error, because the script's later
+    /// statements must still run.
     fn print(
         &mut self,
         write: impl FnOnce(&mut BufWriter<Stdout>) -> io::Result<()>,
@@ -137,12 +146,13 @@ impl Printer {
         Ok(())
     }
 
-    /// Whether a long result is cut short.
+    /// Whether the middle rows of a long result are left out.
     pub fn elides(&self) -> bool {
         self.is_terminal && self.format == Format::Table
     }
 
-    /// Why the format cannot show this result, if it cannot.
+    /// The reason why the format cannot show this result, if any. In CSV, the added `x_low` and
+    /// `x_high` columns can clash with other names.
     pub fn refusal(&self, result: &QueryResult) -> Option<Failure> {
         let clash = (self.format == Format::Csv).then(|| result.flat_columns().err()).flatten()?;
         Some(Failure::new(clash.kind(), clash.message()))
@@ -174,7 +184,8 @@ impl Printer {
         }
         if !self.includes_messages() {
             warnings(result.warnings());
-            // CSV has no summary line to say this in, and neither has an estimate that was stored.
+            // Missing groups are normally noted in the table's summary line. CSV has no such line,
+            // and neither does a statement that stores its estimate in a table.
             let has_summary = self.format == Format::Table && !result.columns().is_empty();
             if let Some(missed) = table::missed_groups(result).filter(|_| !has_summary) {
                 note(format_args!("note: {missed}"));
@@ -189,8 +200,9 @@ impl Printer {
         })
     }
 
+    /// Reports an error. If it has a position, its line is shown with a caret under that position.
     pub fn failure(&mut self, failure: &Failure) -> io::Result<()> {
-        /// How much of a long line is shown on each side of the place.
+        /// The number of characters of a long line that are shown on each side of the error.
         const CONTEXT: usize = 70;
         if self.format == Format::Json {
             self.print(|out| json::failure(out, failure))?;

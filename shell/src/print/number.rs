@@ -1,10 +1,13 @@
-//! Numbers for people.
+//! Formats numbers, durations and estimates for people to read.
+//!
+//! An estimate is rounded to the digits that its interval supports, and shown with a percentage
+//! margin. Where a margin would mislead, the interval's two ends are shown instead.
 
 use ballparkdb::{Estimate, Status, Value};
 use std::fmt::Display;
 use std::time::Duration;
 
-/// `1234567.5` as `1,234,567.5`.
+/// Adds thousands separators, so that `1234567.5` becomes `1,234,567.5`.
 pub fn grouped(number: impl Display) -> String {
     let mut text = number.to_string();
     let start = usize::from(text.starts_with('-'));
@@ -20,7 +23,7 @@ pub fn rows(count: u64) -> String {
     format!("{} row{}", grouped(count), if count == 1 { "" } else { "s" })
 }
 
-/// The decimal places that show two significant digits.
+/// The number of decimal places that shows two significant digits of `number`.
 fn places(number: f64) -> usize {
     if number > 0.0 { (1.0 - number.log10().floor()).clamp(0.0, 12.0) as usize } else { 0 }
 }
@@ -34,14 +37,15 @@ pub fn duration(time: Duration) -> String {
     format!("{number:.*} {unit}", places(number))
 }
 
+/// Formats `part` as a percentage of `whole`.
 pub fn share(part: u64, whole: u64) -> String {
     let percent = 100.0 * part as f64 / whole.max(1) as f64;
-    // Rounding must not claim a full read.
+    // A partial read must never round up to 100%.
     format!("{:.*}%", places(percent), if part < whole { percent.min(99.0) } else { percent })
 }
 
-/// `284,000 ± 1.9%`, with only the digits that the interval supports; or `[0, 130]` where the interval
-/// is so wide or lopsided that `±` would mislead.
+/// Formats an estimate as `284,000 ± 1.9%`, with only the digits that the interval supports. An
+/// interval so wide or lopsided that `±` would mislead is shown as `[0, 130]`.
 pub fn estimate(cell: &Estimate) -> String {
     if cell.status() == Status::Exact {
         return if cell.value().as_f64().is_some() {
@@ -53,6 +57,7 @@ pub fn estimate(cell: &Estimate) -> String {
     with_margin(cell).unwrap_or_else(|| ends(cell))
 }
 
+/// Formats the interval as `[low, high]`, rounding each end outward.
 fn ends(cell: &Estimate) -> String {
     let (low, high) = cell.interval().into_inner();
     let decimals = places(high - low) + 1;
@@ -67,8 +72,11 @@ fn ends(cell: &Estimate) -> String {
     format!("[{}, {}]", end(cell.low(), "-∞", f64::floor), end(cell.high(), "∞", f64::ceil))
 }
 
-/// `None` where a margin would mislead. A bound is relative to the truth and a margin to the value, so the
-/// far end of an interval that meets 5% can be 5.3% from its value; such a cell shows its ends.
+/// Formats the cell as `value ± margin`, or returns `None` if the margin would mislead.
+///
+/// That includes a cell that met its bound but whose margin would print as wider than the bound. A
+/// bound is relative to the true answer and a margin to the estimate, so the far end of an interval
+/// that meets 5% can be 5.3% from the estimate.
 fn with_margin(cell: &Estimate) -> Option<String> {
     let (low, high) = cell.interval().into_inner();
     let value = cell.value().as_f64()?;
@@ -78,7 +86,7 @@ fn with_margin(cell: &Estimate) -> Option<String> {
         return None;
     }
     let allowed = cell.allowed_error().filter(|_| cell.status() == Status::Met);
-    // The slack is for the noise of binary fractions, so that 5.0% is within 5%.
+    // The factor allows for floating-point error, so that a margin of 5.0% counts as within 5%.
     let widest = allowed.map_or(f64::INFINITY, |error| 100.0 * error / value.abs() * (1.0 + 1e-9));
     let is_whole = matches!(cell.value(), Value::Integer(_) | Value::HugeInt(_));
     let rounded_to = |unit: f64| {
@@ -94,8 +102,9 @@ fn with_margin(cell: &Estimate) -> Option<String> {
         let shown = grouped(format!("{shown:.decimals$}"));
         (steps / scale <= widest).then(|| format!("{shown} ± {:.digits$}%", steps / scale))
     };
-    // Rounding moves the value by under a sixth of the half-width, and the margin allows for that. Where
-    // this would take the margin past the bound, the value keeps more digits.
+    // Rounding moves the value by at most a sixth of the distance to the far end, and the margin is
+    // measured from the rounded value. If that takes the margin past the bound, the value keeps
+    // more digits.
     let unit = 10f64.powf((far / 3.0).log10().floor());
     [unit, unit / 10.0, unit / 100.0].into_iter().find_map(rounded_to)
 }

@@ -1,4 +1,8 @@
-//! Results for people. A terminal gets what fits; anything else gets every row, as it is formatted.
+//! Prints a result as a table for people to read, with a summary line below it.
+//!
+//! On a terminal, the table is fitted to the screen: middle rows are left out, long text is
+//! truncated, and then columns are dropped from the right. Any other output gets every row in full,
+//! streamed a page at a time.
 
 use super::bars::Bars;
 use super::number::{duration, estimate, grouped, rows, share};
@@ -7,21 +11,21 @@ use ballparkdb::{Column, QueryResult, Row, Stop, Type, Value};
 use console::{Alignment, measure_text_width, pad_str, truncate_str};
 use std::io::{self, Write};
 
-/// The rows that the columns' widths are taken from. A wider cell further down just sticks out.
+/// Column widths are measured on this many rows. A wider cell further down overflows its column.
 const MEASURED_ROWS: usize = 1000;
-/// Where a terminal cuts a cell, if the table does not fit.
+/// When a table is too wide for the terminal, text is truncated, but never below this width.
 const NARROW_CELL: usize = 32;
 
-/// The room that a terminal has.
+/// The space that a table may take on a terminal.
 #[derive(Clone, Copy)]
 pub struct Screen {
     pub rows: usize,
     pub columns: usize,
-    /// Says how to see more rows.
+    /// Text for the summary line that tells the user how to see more rows.
     pub hint: &'static str,
 }
 
-/// A cell as a table shows it.
+/// Formats a value as it appears in a table's cell.
 pub fn cell_text(value: &Value) -> String {
     match value {
         Value::Estimate(cell) => estimate(cell),
@@ -43,10 +47,10 @@ fn alignment(column: &Column) -> Alignment {
     }
 }
 
-/// The columns that are shown.
+/// The width and alignment of each column that fits on the screen.
 struct Layout {
     columns: Vec<(usize, Alignment)>,
-    cuts_cells: bool,
+    truncates_cells: bool,
 }
 
 impl Layout {
@@ -66,8 +70,8 @@ impl Layout {
         let is_too_wide = |columns: &[(usize, _)]| {
             columns.iter().map(|(width, _)| width + 3).sum::<usize>() + 1 > room
         };
-        let cuts_cells = is_too_wide(&columns);
-        if cuts_cells {
+        let truncates_cells = is_too_wide(&columns);
+        if truncates_cells {
             let widest =
                 (room.saturating_sub(1) / columns.len()).saturating_sub(3).max(NARROW_CELL);
             let text = columns.iter_mut().filter(|(_, alignment)| *alignment == Alignment::Left);
@@ -76,7 +80,7 @@ impl Layout {
         while columns.len() > 1 && is_too_wide(&columns) {
             columns.pop();
         }
-        Self { columns, cuts_cells }
+        Self { columns, truncates_cells }
     }
 
     fn rule(&self, out: &mut impl Write, [left, middle, right]: [&str; 3]) -> io::Result<()> {
@@ -87,8 +91,8 @@ impl Layout {
 
     fn row(&self, out: &mut impl Write, cells: &[String], bar: &str) -> io::Result<()> {
         for (&(width, alignment), cell) in self.columns.iter().zip(cells) {
-            let is_cut = self.cuts_cells && measure_text_width(cell) > width;
-            let cell = if is_cut { truncate_str(cell, width, "…") } else { cell.into() };
+            let is_truncated = self.truncates_cells && measure_text_width(cell) > width;
+            let cell = if is_truncated { truncate_str(cell, width, "…") } else { cell.into() };
             write!(out, "│ {} ", pad_str(&cell, width, alignment, None))?;
         }
         writeln!(out, "│{}{bar}", if bar.is_empty() { "" } else { " " })
@@ -143,7 +147,7 @@ pub fn result(
     writeln!(out, "{} · {}", notes.join(" · "), duration(elapsed))
 }
 
-/// A result as a terminal of this size is shown it.
+/// Formats a result as it would appear on a terminal, given limits on its rows and its width.
 pub fn table_text(shown: &QueryResult, rows: usize, columns: usize) -> String {
     let mut text = Vec::new();
     result(&mut text, shown, &mut Rest::default(), Some(Screen { rows, columns, hint: "" }))
@@ -192,13 +196,13 @@ fn estimate_notes(result: &QueryResult) -> Option<Vec<String>> {
     Some(notes)
 }
 
-/// How large a group an estimate may lack, if it may lack any.
+/// A note on the largest group that the sample may have missed, if it may have missed any.
 pub fn missed_groups(result: &QueryResult) -> Option<String> {
     let missed = result.estimate()?.max_missed_group_rows();
     (missed > 0).then(|| format!("groups of up to {} may be missing", rows(missed)))
 }
 
-/// One line on how a statement went.
+/// A one-line summary of a statement's outcome and running time.
 pub fn summary(result: &QueryResult) -> String {
     let done = match result.rows_affected() {
         _ if !result.columns().is_empty() => notes(result, result.row_count()).join(" · "),

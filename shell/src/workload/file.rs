@@ -1,4 +1,8 @@
-//! Reading a workload: SQL, with a comment before each statement that is replayed.
+//! Parses a workload file.
+//!
+//! A workload is a SQL script. A statement that follows a comment such as
+//! `-- workload: rate=100/s deadline=5ms` is replayed with those settings. The other statements run
+//! once, beforehand.
 
 use ballparkdb::{Split, split_statement};
 use std::time::Duration;
@@ -7,10 +11,12 @@ const MARK: &str = "workload:";
 const DEFAULT_CLIENTS: usize = 8;
 const MAX_CLIENTS: usize = 1024;
 
+/// How the arrivals of a replayed statement are spaced in time.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Arrivals {
+    /// At a fixed period.
     Even,
-    /// A Poisson process.
+    /// As a Poisson process.
     Random,
 }
 
@@ -18,21 +24,23 @@ pub enum Arrivals {
 #[derive(Debug, PartialEq)]
 pub struct Stream {
     pub name: String,
-    /// A second.
+    /// The mean number of arrivals in a second.
     pub rate: f64,
     pub arrivals: Arrivals,
+    /// The number of threads that run the statement, and so the most runs in progress at once.
     pub clients: usize,
     pub deadline: Option<Duration>,
     pub priority: Option<i64>,
 }
 
+/// One statement of the file. `stream` is `None` if the statement runs only once.
 pub struct Entry<'a> {
     pub sql: &'a str,
     pub line: usize,
     pub stream: Option<Stream>,
 }
 
-/// A number with `us`, `ms` or `s`.
+/// Parses a duration: a number followed by `us`, `ms` or `s`.
 pub fn time(text: &str) -> Result<Duration, &'static str> {
     let with_unit = |(unit, seconds): (&str, f64)| {
         Some(text.strip_suffix(unit)?.trim().parse::<f64>().ok()? * seconds)
@@ -78,8 +86,8 @@ fn stream(settings: &str, line: usize) -> Result<Stream, String> {
             ("clients", number) => {
                 let clients =
                     number.parse().ok().filter(|clients| (1..=MAX_CLIENTS).contains(clients));
-                stream.clients =
-                    clients.ok_or_else(|| bad(&format!("expected from 1 to {MAX_CLIENTS}")))?;
+                stream.clients = clients
+                    .ok_or_else(|| bad(&format!("expected a number from 1 to {MAX_CLIENTS}")))?;
             }
             _ => {
                 return Err(bad(
@@ -95,7 +103,7 @@ fn stream(settings: &str, line: usize) -> Result<Stream, String> {
     }
 }
 
-/// The settings on each workload line of a text, with its line number.
+/// Finds the workload comments in `text`, and yields the line number and settings of each.
 fn marks(text: &str, first_line: usize) -> impl Iterator<Item = (usize, &str)> {
     (first_line..).zip(text.lines()).filter_map(|(number, line)| {
         let (word, settings) =
@@ -104,7 +112,7 @@ fn marks(text: &str, first_line: usize) -> impl Iterator<Item = (usize, &str)> {
     })
 }
 
-/// The file's statements; or the line and cause of its first mistake.
+/// Returns the file's statements, or the line number and description of its first mistake.
 pub fn read(text: &str) -> Result<Vec<Entry<'_>>, (usize, String)> {
     let mut rest = text.trim_start_matches('\u{feff}');
     let mut line = 1;

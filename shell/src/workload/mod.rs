@@ -1,4 +1,9 @@
-//! `ballpark workload FILE`: statements that arrive at their own rates, whether or not earlier ones are done.
+//! `ballpark workload FILE`, which replays statements at given rates and reports on their
+//! deadlines.
+//!
+//! The load is open-loop: all arrival times are drawn in advance, and do not depend on when earlier
+//! statements finish. Latency is measured from the scheduled arrival, which avoids coordinated
+//! omission. `file` parses the workload, and `report` summarises the runs.
 
 mod file;
 mod report;
@@ -18,19 +23,21 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-/// The time for the clients' threads to start.
+/// The delay before the first arrival, which lets the client threads start.
 const LEAD_TIME: Duration = Duration::from_millis(50);
-/// Each arrival is recorded, so their number is bounded.
+/// Every arrival is recorded in memory, so their number is limited.
 const MAX_ARRIVALS: f64 = 1e7;
 
+/// One replayed statement, shared by its client threads.
 struct Replay {
     stream: Stream,
     statement: Statement,
     deadline: Option<Duration>,
-    /// The times of arrival that no client has taken yet.
+    /// The arrival times, from the start of the replay, that no client has taken yet.
     coming: Mutex<std::vec::IntoIter<Duration>>,
 }
 
+/// Draws the arrival times within `duration`. The gaps of a Poisson process are exponential.
 fn arrivals(stream: &Stream, duration: Duration, rng: &mut StdRng) -> Vec<Duration> {
     let mut times = Vec::new();
     let mut at = 0.0;
@@ -68,7 +75,8 @@ impl Replay {
         })
     }
 
-    /// One client's share. A statement's time counts from its arrival, so waiting for a client is in it.
+    /// Runs one client, which takes arrivals until none is left or a statement fails unexpectedly.
+    /// Latency counts from the arrival, so it includes any wait for a free client.
     fn serve(&self, start: Instant, has_failed: &AtomicBool) -> Vec<Record> {
         let next = || self.coming.lock().ok()?.next().filter(|_| !has_failed.load(Relaxed));
         let serve = |at: Duration| {
@@ -103,7 +111,9 @@ fn set_up(session: &Session, options: &Workload) -> Result<Vec<Replay>, Failure>
     if total_rate * options.duration.as_secs_f64() > MAX_ARRIVALS {
         return Err(Failure::new(
             ErrorKind::Limit,
-            format!("a workload may have {MAX_ARRIVALS} arrivals; lower the rates or --duration"),
+            format!(
+                "a workload may have at most {MAX_ARRIVALS} arrivals; lower the rates or --duration"
+            ),
         ));
     }
     let mut rng = StdRng::seed_from_u64(options.seed);

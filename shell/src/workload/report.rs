@@ -1,4 +1,7 @@
-//! What a workload's statements achieved.
+//! Summarises a workload's runs, with one row for each replayed statement.
+//!
+//! A row gives the shares of runs that were on time, answered and within their bound, and
+//! percentiles of latency and of error.
 
 use crate::commands::show_rows;
 use crate::print::Failure;
@@ -21,17 +24,20 @@ const HEADINGS: [&str; 12] = [
     "refused",
 ];
 
-/// One run.
+/// The latency and outcome of one run of a statement.
 pub struct Record {
     latency: Duration,
     outcome: Result<Achieved, Error>,
 }
 
+/// The quality of one run's answer.
 struct Achieved {
-    /// Whether every cell has a value, and whether each meets its bound.
+    /// Whether the run produced an answer, with a value in every estimated cell.
     is_answered: bool,
+    /// Whether the answer is exact or met its bound.
     is_good: bool,
-    /// The furthest that an interval reaches from its value, as a share of it.
+    /// The greatest distance from any cell's value to an end of its interval, relative to the
+    /// value.
     error: f64,
 }
 
@@ -63,7 +69,7 @@ impl Record {
         Self { latency, outcome: result.map(|result| Achieved::of(&result)) }
     }
 
-    /// A failure that load does not explain.
+    /// The run's error, unless it is a timeout or a refusal, both of which are expected under load.
     pub fn mistake(&self) -> Option<&Error> {
         self.outcome
             .as_ref()
@@ -83,7 +89,7 @@ fn rounded(value: Option<f64>, places: i32) -> Value {
         .map_or(Value::Null, |value| Value::Double((value * unit).round() / unit))
 }
 
-/// The least value with this share of the values at or below it.
+/// The nearest-rank percentile: the least value that has `share` of the values at or below it.
 fn percentile(sorted: &[f64], share: f64) -> Option<f64> {
     sorted.get(((share * sorted.len() as f64).ceil() as usize).saturating_sub(1)).copied()
 }
@@ -124,7 +130,7 @@ fn row(name: &str, deadline: Option<Duration>, records: &[Record]) -> Vec<Value>
     row
 }
 
-/// Prints a row for each statement. A mistake in one fails the program.
+/// Prints a row for each statement, and then reports any unexpected error as a failure.
 pub fn show<'a>(
     session: &mut Session,
     streams: impl Iterator<Item = (&'a str, Option<Duration>, &'a [Record])> + Clone,
