@@ -1,4 +1,8 @@
-//! Adding rows without SQL.
+//! [`Appender`], which adds rows to a table without parsing or planning SQL.
+//!
+//! Each value is converted and pushed straight into a column vector. A flush passes the buffered
+//! chunks to the engine as one write. If the write fails on a duplicate key, the next flush finds
+//! the offending rows by bisection and adds the others.
 
 use super::convert::Receiver;
 use crate::binder::find_table;
@@ -14,10 +18,10 @@ use std::iter::Zip;
 use std::slice::{Iter, IterMut};
 use std::sync::Arc;
 
-/// Gathers rows for one table. They become visible together, at [`Self::flush`].
+/// Buffers rows for one table. The rows become visible together, at [`Self::flush`].
 ///
-/// A bad row is reported, and never holds up the good ones. Dropping it flushes too, leaving out any duplicates,
-/// but cannot report a failure.
+/// A bad row is reported, and does not keep the good ones from being added. Dropping the appender
+/// also flushes it, leaving out any duplicates, but cannot report a failure.
 ///
 /// ```
 /// let db = ballparkdb::Database::new();
@@ -32,18 +36,21 @@ pub struct Appender {
     session: Session,
     table: Name,
     fields: Arc<[Field]>,
+    /// The indexes of the columns that may not be NULL.
     not_null: Vec<usize>,
-    /// The rows of a flush that failed for a duplicate key among them.
+    /// The rows of an earlier flush that failed because one of them has a duplicate key.
     refused: Vec<Chunk>,
+    /// Completed chunks that are waiting for the next flush.
     full: Vec<Chunk>,
+    /// The chunk that new rows are added to.
     filling: Chunk,
-    /// The length of the strings in `filling`.
+    /// The total length in bytes of the strings in `filling`.
     filling_bytes: usize,
-    /// For the refused and the full chunks.
+    /// Accounts for the memory of `refused` and `full`.
     reservation: Reservation,
 }
 
-/// A row on its way into the columns.
+/// Receives one row's values, and pushes each onto its column.
 struct NewRow<'a> {
     cells: Zip<Iter<'a, Field>, IterMut<'a, Vector>>,
     has_null: bool,
@@ -112,8 +119,10 @@ impl Appender {
         })
     }
 
-    /// Adds a row, with a value for each column, converted as `INSERT` would. A row that fails is left out.
-    /// That covers a NULL for a `NOT NULL` column; only a duplicate key is not found until [`Self::flush`].
+    /// Adds a row, which needs a value for each column. Values are converted as `INSERT` would.
+    ///
+    /// A row that fails, such as one with a NULL in a `NOT NULL` column, is left out. Duplicate
+    /// keys are the exception: they are not detected until [`Self::flush`].
     pub fn append(&mut self, row: impl Params) -> Result<()> {
         self.add(row).map_err(Error::unplaced)
     }
@@ -136,7 +145,7 @@ impl Appender {
         values.give_values(&mut row);
         let NewRow { has_null, string_bytes, failure, .. } = row;
         if let Some(error) = failure.or_else(|| has_null.then(|| self.forbidden_null())?) {
-            // The other columns have a value too many.
+            // Remove the values that the failed row has already pushed onto some columns.
             self.filling = self.filling.slice(0..self.filling.rows);
             return Err(error);
         }
@@ -153,6 +162,7 @@ impl Appender {
         Some(error!(Constraint, "the column {name:?} of {:?} cannot be NULL", self.table.text))
     }
 
+    /// Moves `filling` to `full`, and starts a new chunk with room for `expected_rows`.
     fn set_aside(&mut self, expected_rows: usize) {
         let room = |field: &Field| Vector::with_capacity(field.ty.physical(), expected_rows);
         let next = Chunk { rows: 0, columns: self.fields.iter().map(room).collect() };
@@ -160,11 +170,12 @@ impl Appender {
         self.filling_bytes = 0;
     }
 
-    /// Adds the gathered rows to the table as one write, and returns their number. If it fails, none of them has
-    /// been added and all are kept, to try again or to [`Self::discard`].
+    /// Adds the buffered rows to the table as one write, and returns their number. If the write
+    /// fails, no row is added, and all are kept for another flush or for [`Self::discard`].
     ///
-    /// Rows that were kept for a duplicate key go first at the next flush, without those that would still be
-    /// duplicates. They are a write of their own, which stands even if the newer rows then fail.
+    /// After a failure for a duplicate key, the next flush first adds the kept rows, leaving out
+    /// those that would still be duplicates. That is a separate write, which takes effect even if
+    /// the newer rows then fail.
     pub fn flush(&mut self) -> Result<u64> {
         let retried = self.flush_refused()?;
         if self.filling.rows > 0 {
@@ -196,13 +207,16 @@ impl Appender {
         Ok(statement.query(())?.rows_affected())
     }
 
-    /// A transaction that may not write gives the same kind of error as a bad row, but also for no rows at all.
+    /// Whether the rows themselves caused `error`. A transaction that may not write also fails with
+    /// `Constraint`, but does so even for an empty write, which tells the two cases apart.
     fn is_about_rows(&self, error: &Error) -> bool {
         error.kind() == ErrorKind::Constraint
             && (!self.session.is_in_transaction()
                 || self.write(&Arc::default(), &self.session).is_ok())
     }
 
+    /// Adds the `refused` rows that are not duplicates. That takes several writes, so a transaction
+    /// is opened if there is none, to make the rows visible together.
     fn flush_refused(&mut self) -> Result<u64> {
         if self.refused.is_empty() {
             return Ok(0);
@@ -224,10 +238,11 @@ impl Appender {
         Ok(added)
     }
 
-    /// Writes the rows in order, halving any run of them that the table refuses until the bad ones stand alone.
-    /// Of two rows with one key, the first therefore stays. After an error, `waiting` has those not yet written.
+    /// Writes the rows in order, and drops those that break a constraint. A chunk that is refused
+    /// is halved until each bad row is isolated. Of two rows with the same key, the first is
+    /// therefore kept. After an error, `waiting` holds the rows that have not been written.
     fn write_all_that_fit(&self, waiting: &mut Vec<Chunk>, session: &Session) -> Result<u64> {
-        // If the transaction may write nothing, no row is to blame.
+        // Fail early if the transaction may not write, or every row would be dropped as bad.
         let mut added = self.write(&Arc::default(), session)?;
         while let Some(first) = waiting.first() {
             let halves = match self.write(&vec![first.clone()].into(), session) {
@@ -246,7 +261,7 @@ impl Appender {
         Ok(added)
     }
 
-    /// Forgets the rows that no flush has added.
+    /// Discards the rows that no flush has added yet.
     pub fn discard(&mut self) {
         self.refused = Vec::new();
         self.full = Vec::new();
@@ -258,7 +273,7 @@ impl Appender {
 
 impl Drop for Appender {
     fn drop(&mut self) {
-        // After a panic the rows may be half of what was meant to go together.
+        // During a panic, the buffer may hold only part of what was meant to be added together.
         if !std::thread::panicking() && self.flush().is_err() && !self.refused.is_empty() {
             let _ = self.flush_refused();
         }

@@ -1,4 +1,7 @@
-//! Arrow batches, in and out.
+//! The Arrow part of the API: loading record batches into tables, and exporting results.
+//!
+//! The conversions themselves are in `ballparkdb_formats::arrow`. A load runs as an ordinary write
+//! statement, so it has deadlines, cancellation and transactions like any other.
 
 use crate::parser::ast::{Name, Write};
 use crate::run::{Session, flat_fields};
@@ -7,15 +10,16 @@ use arrow_array::{RecordBatchIterator, RecordBatchReader};
 use ballparkdb_catalog::Chunk;
 use ballparkdb_formats::arrow::{Batches, to_batch};
 
-/// What loading does with its table.
+/// How a load treats the table that it names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum LoadMode {
-    /// Creates it, and fails if the name is taken.
+    /// Creates the table, and fails if the name is taken.
     Create,
-    /// Creates it, in place of any of that name.
+    /// Creates the table, replacing any table of that name.
     Replace,
-    /// Adds to it. Columns go by name and are converted as `INSERT` would; those that are not given are NULL.
+    /// Adds to an existing table. Columns are matched by name and converted as `INSERT` would.
+    /// Columns that the batches lack are NULL.
     Append,
 }
 
@@ -51,8 +55,8 @@ impl Database {
 }
 
 impl Connection {
-    /// [`Database::load_arrow`] as a statement, which can have a deadline, be cancelled, or join a transaction.
-    /// It holds the batches, which are all read now.
+    /// Prepares [`Database::load_arrow`] as a statement, which can have a deadline, be cancelled,
+    /// or run in a transaction. All the batches are read now, and the statement holds them.
     pub fn prepare_arrow_load(
         &self,
         table: &str,
@@ -64,8 +68,8 @@ impl Connection {
 }
 
 impl QueryResult {
-    /// A copy of the rows, with the columns of [`Self::flat_columns`]. A `HUGEINT` is a `Decimal128(38, 0)`, and an `INTERVAL` a duration, with months
-    /// of 30 days.
+    /// Copies the rows to Arrow batches, with the columns of [`Self::flat_columns`]. A `HUGEINT`
+    /// becomes a `Decimal128(38, 0)`. An `INTERVAL` becomes a duration, with months of 30 days.
     pub fn to_arrow(&self) -> Result<impl RecordBatchReader + Send + use<>> {
         let convert = || {
             let (fields, is_kept) = flat_fields(self.columns())?;

@@ -1,4 +1,6 @@
-//! Connections.
+//! [`Connection`], the public handle on a session that can hold a transaction.
+//!
+//! The methods mirror those of [`Database`], where each statement commits on its own.
 
 use crate::run::Session;
 use crate::{Appender, Database, Params, QueryResult, Result, Statement, TableInfo};
@@ -7,19 +9,7 @@ use std::cell::Cell;
 use std::fmt;
 use std::marker::PhantomData;
 
-/// One user's way in to a [`Database`]. It can move between threads, but not be shared by them.
-///
-/// From `BEGIN` to `COMMIT` or `ROLLBACK`, its statements, prepared ones too, see one snapshot and their own
-/// writes. From the first of those on, other writers wait. Dropping it rolls back.
-///
-/// ```
-/// let db = ballparkdb::Database::new();
-/// let connection = db.connect();
-/// connection.execute("CREATE TABLE t AS FROM range(5); BEGIN; DELETE FROM t")?;
-/// assert_eq!(db.tables()[0].row_count(), 5);
-/// connection.execute("COMMIT")?;
-/// assert_eq!(db.tables()[0].row_count(), 0);
-/// # Ok::<(), ballparkdb::Error>(())
+/// One user's connection to a [`Database`]. It can move between threads, but not be shared by them.
 /// ```
 pub struct Connection {
     database: Database,
@@ -32,7 +22,8 @@ impl Connection {
         Self { session: Session::connected(&database.engine), database, not_sync: PhantomData }
     }
 
-    /// Its database, for another connection or for statements outside its transaction.
+    /// The connection's database, for opening another connection or for running statements outside
+    /// this one's transaction.
     pub fn database(&self) -> &Database {
         &self.database
     }
@@ -64,7 +55,7 @@ impl Connection {
         snapshot.tables().iter().map(|table| TableInfo::new(table)).collect()
     }
 
-    /// Whether a `BEGIN` has not yet been ended.
+    /// Whether a transaction is open.
     pub fn is_in_transaction(&self) -> bool {
         self.session.is_in_transaction()
     }
@@ -72,6 +63,7 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
+        // In a forked child, the engine's threads are gone and its locks may be held for ever.
         if self.database.engine.is_inherited() {
             return;
         }

@@ -1,11 +1,16 @@
-//! Rust values as parameters, and cells as Rust values.
+//! Conversions between Rust types and [`Value`]s.
+//!
+//! [`Params`] turns tuples and lists into a statement's parameters or an appender's row.
+//! [`FromValue`] reads a cell of a result as a Rust type.
 
 use crate::{Estimate, Status, Value};
 
-/// Keeps the traits here to our own types, so that they can gain methods.
+/// Stops other crates from implementing these traits, so that adding a method is not a breaking
+/// change.
 mod sealed {
     pub trait Sealed {}
 
+    /// Accepts the values of a [`super::Params`] one at a time.
     pub trait Receiver {
         fn take(&mut self, value: crate::Value);
     }
@@ -65,7 +70,8 @@ pub trait Params: Sealed + Sized {
     #[doc(hidden)]
     fn value_count(&self) -> usize;
 
-    /// Unlike an iterator, this keeps each value's type known to the compiler.
+    /// Passes each value to `to`. Unlike an iterator, this lets the compiler see each value's type,
+    /// and so specialise the appender's code for it.
     #[doc(hidden)]
     fn give_values(self, to: &mut impl Receiver);
 
@@ -195,7 +201,8 @@ impl FromValue for Estimate {
 impl<T: FromValue> FromValue for Option<T> {
     fn from_value(value: &Value) -> Option<Self> {
         match (value, T::from_value(value)) {
-            // A cell with no value still has its certain bounds, for a type that can hold them.
+            // A cell with no value still has guaranteed bounds. If `T` can hold them, as `Estimate`
+            // can, return them instead of `None`.
             (Value::Estimate(cell), Some(whole)) if cell.status() == Status::Unknown => {
                 Some(Some(whole))
             }

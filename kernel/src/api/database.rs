@@ -1,4 +1,8 @@
-//! Opening a database.
+//! [`Database`], the entry point of the library, and the [`Builder`] that configures one.
+//!
+//! A `Database` is a shared handle on the engine, which owns the tables, the scheduler and the
+//! memory account. Statements that run directly on it commit one by one. Transactions need a
+//! [`Connection`].
 
 use crate::run::{Engine, Session, Settings};
 use crate::{
@@ -10,13 +14,14 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-/// A database in memory, and perhaps also on disk. Clones are cheap, share its tables, and can be used from any thread.
+/// A database in memory, and optionally also on disk. Clones are cheap, share the same tables, and
+/// can be used from any thread.
 ///
 /// Each statement sees one snapshot and commits by itself. Readers and the one writer never wait
 /// for each other.
 ///
-/// A database belongs to the process that made it. In a forked child its statements fail, and dropping it
-/// does nothing; the child may open one of its own.
+/// A database belongs to the process that made it. In a forked child its statements fail, and
+/// dropping it does nothing. The child may open a database of its own.
 #[derive(Clone)]
 pub struct Database {
     pub(crate) engine: Arc<Engine>,
@@ -28,8 +33,9 @@ impl Database {
         Self::builder().build()
     }
 
-    /// The database that is stored in this file, which is created if it is missing. Each commit is on disk
-    /// before it returns. The file stays locked until every clone, connection and statement is dropped.
+    /// Opens the database in this file, creating the file if it is missing. Each commit is on disk
+    /// before it returns. The file stays locked until every clone, connection and statement is
+    /// dropped.
     ///
     /// ```
     /// # use ballparkdb::Database;
@@ -43,12 +49,13 @@ impl Database {
         Self::builder().open(path)
     }
 
-    /// What opening its file had to say, such as that a write which a crash had torn was dropped.
+    /// The warnings from opening the file, such as that a write left incomplete by a crash was
+    /// dropped.
     pub fn warnings(&self) -> &[Warning] {
         self.engine.warnings.get().map_or(&[], Vec::as_slice)
     }
 
-    /// Settings for a new database.
+    /// Returns a [`Builder`] for a database with other settings.
     ///
     /// ```
     /// let db = ballparkdb::Database::builder().threads(1).memory_limit(1 << 20).build();
@@ -66,18 +73,19 @@ impl Database {
         }
     }
 
-    /// A connection, for one thread's use. It can hold a transaction.
+    /// Opens a connection, which can hold a transaction and is for one thread at a time.
     pub fn connect(&self) -> Connection {
         Connection::new(self.clone())
     }
 
-    /// The session for statements that are run on the database itself, each of which commits on its own.
+    /// The session for statements that run on the database itself, each of which commits on its
+    /// own.
     pub(crate) fn session(&self) -> Session {
         Session::autocommit(&self.engine)
     }
 
-    /// Runs the statements in `sql` in turn, and returns the last one's result with the warnings of
-    /// all. It stops at the first error; if that is in the syntax, none has run.
+    /// Runs the statements in `sql` in order, and returns the last one's result with the warnings
+    /// of all. Execution stops at the first error. After a syntax error, no statement has run.
     pub fn execute(&self, sql: &str) -> Result<QueryResult> {
         self.session().execute(sql)
     }
@@ -102,12 +110,13 @@ impl Database {
             .stream_after(parameters.into_values(), self.engine.now() - called))
     }
 
-    /// Parses one statement, to be run many times. Its names are looked up at each run.
+    /// Parses one statement, to be run many times. Each run resolves its names against the tables
+    /// as they are then.
     pub fn prepare(&self, sql: &str) -> Result<Statement> {
         Statement::new(self.session(), sql)
     }
 
-    /// A fast way to add rows to a table.
+    /// Opens an [`Appender`], which is the fastest way to add rows to a table one at a time.
     pub fn appender(&self, table: &str) -> Result<Appender> {
         Appender::new(self.session(), table)
     }
@@ -135,13 +144,13 @@ impl fmt::Debug for Database {
     }
 }
 
-/// How far a load has come.
+/// The progress of a load, as passed to [`Builder::on_load_progress`].
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct LoadProgress<'a> {
     /// The file, or the name of the table that is being generated.
     pub source: &'a str,
-    /// The rows read so far. It starts again if a file's types have to be reconsidered.
+    /// The rows read so far. The count restarts if a file must be read again with other types.
     pub rows: u64,
     /// The share of the source read so far, from 0 to 1, if its size is known.
     pub fraction: Option<f64>,
@@ -169,13 +178,14 @@ impl Builder {
         Self { memory_limit: Some(bytes), ..self }
     }
 
-    /// How many statements may wait for a thread. One more is refused with
+    /// How many statements may wait for a thread. Further statements are refused with
     /// [`crate::ErrorKind::Overloaded`]. The default is 1,024.
     pub fn queue_limit(self, statements: usize) -> Self {
         Self { queue_limit: Some(statements), ..self }
     }
 
-    /// Calls `report` as loads go on. It runs inside the load, so it must not run statements.
+    /// Calls `report` from time to time during each load. The callback runs inside the load, so it
+    /// must not run statements.
     pub fn on_load_progress(
         mut self,
         report: impl Fn(&LoadProgress) + Send + Sync + 'static,
@@ -184,15 +194,16 @@ impl Builder {
         self
     }
 
-    /// Whether SQL may read and write anything outside the database, such as files. The default is that
-    /// it may; turn that off before running statements that you do not trust.
+    /// Whether SQL may read and write anything outside the database, such as files. This is allowed
+    /// by default. Turn it off before running statements that you do not trust.
     pub fn external_access(mut self, is_allowed: bool) -> Self {
         self.settings.forbids_files = !is_allowed;
         self
     }
 
-    /// Whether a commit to a stored database waits for the disk, as it does by default. If not, it
-    /// outlasts a crash of the program, but a loss of power can undo the latest commits, each whole.
+    /// Whether a commit to a stored database waits for the disk, as it does by default. Without the
+    /// wait, commits still survive a crash of the program. A loss of power can undo the latest
+    /// commits, but never a part of one.
     pub fn sync_commits(self, syncs_commits: bool) -> Self {
         Self { syncs_commits, ..self }
     }

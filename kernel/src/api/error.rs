@@ -1,4 +1,7 @@
-//! The one error type.
+//! The public error type.
+//!
+//! Inside the engine, an error carries a byte offset into the SQL. [`Error`] converts the offset to
+//! a line and column as the error leaves the API.
 
 use crate::ErrorKind;
 use std::fmt;
@@ -22,7 +25,7 @@ pub struct Error {
 }
 
 impl Error {
-    /// `text` is the SQL that the error's offset is into.
+    /// Converts an internal error. `text` is the SQL that its offset points into.
     pub(crate) fn new(error: ballparkdb_catalog::Error, text: &str) -> Self {
         let place =
             error.offset.filter(|_| !text.is_empty()).and_then(|offset| text.get(..offset)).map(
@@ -34,7 +37,7 @@ impl Error {
         Self { kind: error.kind, message: error.message, place }
     }
 
-    /// For a call that has no text to point into.
+    /// Converts an internal error from a call that has no SQL text.
     pub(crate) fn unplaced(error: ballparkdb_catalog::Error) -> Self {
         Self::new(error, "")
     }
@@ -44,17 +47,17 @@ impl Error {
         self.kind
     }
 
-    /// The cause and, where there is one, the remedy. Its wording may change between releases.
+    /// The cause and, where there is one, the remedy. The wording may change between releases.
     pub fn message(&self) -> &str {
         &self.message
     }
 
-    /// The line of the SQL text that the error is about, from 1.
+    /// The line of the SQL text at which the error lies, counted from 1.
     pub fn line(&self) -> Option<usize> {
         self.place.map(|(line, _)| line)
     }
 
-    /// The character in that line, from 1.
+    /// The position in that line, in characters counted from 1.
     pub fn column(&self) -> Option<usize> {
         self.place.map(|(_, column)| column)
     }

@@ -1,4 +1,7 @@
-//! An estimated cell, and the report on how an estimate ran.
+//! The public types that describe estimated answers.
+//!
+//! An [`Estimate`] is one cell, with its confidence interval and [`Status`]. An [`EstimateReport`]
+//! or [`BootstrapReport`] says how the whole statement ran.
 
 use crate::Value;
 use ballparkdb_sampler::Bound;
@@ -15,12 +18,13 @@ pub enum Status {
     Met,
     /// The interval is valid, but wider than asked, or no bound was asked for.
     Wide,
-    /// There is no value. The ends are certain, not statistical.
+    /// There is no value. The interval's ends are guaranteed bounds, not statistical ones.
     Unknown,
 }
 
 impl Status {
-    /// In the order of the engine's own statuses, whose numbers a result holds.
+    /// Every status, indexed by the number that a result's status vector stores for it. The order
+    /// must match that of the executor's statuses.
     pub(crate) const ALL: [Self; 4] = [Self::Exact, Self::Met, Self::Wide, Self::Unknown];
 
     /// The name in JSON output.
@@ -44,7 +48,7 @@ pub struct Estimate {
     pub(crate) bound: Bound,
 }
 
-/// Two cells that say the same are equal, whatever bound each was asked to meet.
+/// Equality ignores the bound that each cell was asked to meet.
 impl PartialEq for Estimate {
     fn eq(&self, other: &Self) -> bool {
         (&self.value, &self.low, &self.high, self.status)
@@ -63,7 +67,7 @@ impl Estimate {
         }
     }
 
-    /// The best guess, in the column's type; NULL if the status is [`Status::Unknown`].
+    /// The point estimate, in the column's type; NULL if the status is [`Status::Unknown`].
     pub fn value(&self) -> &Value {
         &self.value
     }
@@ -78,7 +82,7 @@ impl Estimate {
         &self.high
     }
 
-    /// Both ends as floats. An end that is NULL or not a number is infinite.
+    /// Both ends as floats. An end that is NULL or of a non-numeric type becomes infinite.
     pub fn interval(&self) -> RangeInclusive<f64> {
         self.low.as_f64().unwrap_or(f64::NEG_INFINITY)..=self.high.as_f64().unwrap_or(f64::INFINITY)
     }
@@ -88,8 +92,9 @@ impl Estimate {
         self.status
     }
 
-    /// The error that `WITHIN` allows, as a distance from the value, so that a program which rounds the cell
-    /// can keep within it. `None` with no value, no bound, or a bound `OF TOTAL`.
+    /// The error that `WITHIN` allows, as a distance from the value, so that a program which rounds
+    /// the cell can stay within it. Returns `None` if there is no value or no bound, or if the
+    /// bound is `OF TOTAL`.
     pub fn allowed_error(&self) -> Option<f64> {
         let Bound { relative, absolute, of_total: None } = self.bound else { return None };
         let size = self.value.as_f64()?.abs();
@@ -114,13 +119,13 @@ pub enum Stop {
     BoundMet,
     /// Every cell is exact.
     Exact,
-    /// The time was up.
+    /// The deadline was reached.
     Deadline,
-    /// A method that fixes its size in advance ended without meeting the bound.
+    /// A method that fixes its sample size in advance ended without meeting the bound.
     SampleLimit,
-    /// It was cancelled.
+    /// The statement was cancelled.
     Cancelled,
-    /// It has not stopped: this is progress on the way.
+    /// The estimate has not stopped, and this result is a progress report.
     Running,
 }
 
@@ -138,14 +143,14 @@ impl Stop {
     }
 }
 
-/// One complete round of reading.
+/// One complete round of sampling.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Phase {
     pub(crate) rows: u64,
 }
 
 impl Phase {
-    /// The rows that it added.
+    /// The number of rows that this round added to the sample.
     pub fn rows(&self) -> u64 {
         self.rows
     }
@@ -168,7 +173,7 @@ pub struct EstimateReport {
 }
 
 impl EstimateReport {
-    /// Why it stopped.
+    /// Why the estimate stopped.
     pub fn stop(&self) -> Stop {
         self.stop
     }
@@ -193,12 +198,14 @@ impl EstimateReport {
         self.seed
     }
 
-    /// The rows read from the sampled tables. Segments that their summaries rule out or count are not read.
+    /// The number of rows read from the sampled tables. This excludes segments that their zone maps
+    /// ruled out, or allowed to be counted without reading.
     pub fn rows_read(&self) -> u64 {
         self.phases.iter().map(Phase::rows).sum()
     }
 
-    /// The rows that the sampled tables store. If none is sampled, those of every table, range and list.
+    /// The number of rows that the sampled tables store. If no table is sampled, this counts the
+    /// rows of every table, `range` and `VALUES` list in the query.
     pub fn rows_total(&self) -> u64 {
         self.rows_total
     }
@@ -208,20 +215,20 @@ impl EstimateReport {
         &self.phases
     }
 
-    /// With `GROUP BY`: at the stated confidence, no group that the sample did not meet has more rows
-    /// of the sampled table than this. It is 0 if no group can have been missed.
+    /// With `GROUP BY`, the size of the largest group that the sample may have missed, at the
+    /// stated confidence and in rows of the sampled table. It is 0 if no group can be missing.
     pub fn max_missed_group_rows(&self) -> u64 {
         self.max_missed_group_rows
     }
 
-    /// The rows, from 0, whose presence under `HAVING` or `LIMIT`, or whose rank under `ORDER BY`, could
-    /// change within their intervals.
+    /// The indexes, from 0, of the rows whose presence under `HAVING` or `LIMIT`, or whose rank
+    /// under `ORDER BY`, could change within their intervals.
     pub fn undecided_rows(&self) -> &[usize] {
         &self.undecided_rows
     }
 
-    /// How many groups `HAVING` or `LIMIT` left out by their values, though their intervals reach into the
-    /// result. If there are any, the result has the warning `rows_may_be_missing`.
+    /// How many groups `HAVING` or `LIMIT` left out that could still belong in the result, given
+    /// their intervals. If there are any, the result has the warning `rows_may_be_missing`.
     pub fn undecided_left_out(&self) -> u64 {
         self.undecided_left_out
     }
@@ -242,7 +249,8 @@ impl BootstrapReport {
         self.resamples
     }
 
-    /// The level of the intervals, from 0 to 1. With none, the result has a row for each resample of each group.
+    /// The confidence level of the intervals, from 0 to 1. If it is `None`, the result has no
+    /// intervals, but a row for each resample of each group.
     pub fn confidence(&self) -> Option<f64> {
         self.confidence
     }
@@ -252,7 +260,8 @@ impl BootstrapReport {
         self.seed
     }
 
-    /// The place of the column `i`, if there is one. The columns after it are the sorted values.
+    /// The index of the column `i`, which ranks the resamples, if the result has one. The columns
+    /// after it hold the sorted values.
     pub fn rank_column(&self) -> Option<usize> {
         self.rank_column
     }

@@ -1,4 +1,7 @@
-//! Statements that run while their caller does something else.
+//! [`Handle`], for a statement that runs while its caller does something else.
+//!
+//! A query runs on the scheduler's workers, and a write on a thread of its own. Either is cancelled
+//! through a shared flag, which the statement checks between steps.
 
 use crate::run::{Engine, ProcessLocal, Request, Running};
 use crate::{Error, QueryResult, Result, stack};

@@ -1,4 +1,7 @@
-//! The public types. Programs are written against these, so they only ever grow.
+//! The public types, which the crate's root re-exports.
+//!
+//! They are thin wrappers over the engine in `run`. Programs depend on them, so they may gain items
+//! but must never lose or change one.
 
 pub mod appender;
 #[cfg(feature = "arrow")]

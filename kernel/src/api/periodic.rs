@@ -1,11 +1,15 @@
-//! A statement that is run on every tick.
+//! [`Periodic`], which runs a statement at a fixed rate, as a control loop does.
+//!
+//! Tick `n` is due `n` periods after the first, however long earlier runs took, so delays do not
+//! accumulate. Each run's deadline counts from its tick.
 
 use crate::{ErrorKind, QueryResult, Result, Statement, Value};
 use std::time::{Duration, Instant};
 
-/// An endless iterator that sleeps until the next tick, and then gives that tick's result.
+/// An endless iterator that sleeps until the next tick, runs the statement, and returns its result.
 ///
-/// Ticks keep to a fixed schedule. One whose deadline has passed before it is asked for is skipped.
+/// Ticks keep to a fixed schedule. A tick is skipped if its deadline has already passed when the
+/// caller asks for the next result.
 #[derive(Debug)]
 #[must_use = "the statement runs only when a result is asked for"]
 pub struct Periodic {
@@ -15,10 +19,11 @@ pub struct Periodic {
     start: Instant,
 }
 
-/// Times are from the first tick.
+/// The arithmetic of the schedule, apart from any clock. Times count from the first tick.
 #[derive(Debug)]
 struct Schedule {
     period: Duration,
+    /// The time that each run is allowed, from its tick.
     allowed: Duration,
     ticks: u64,
     skipped: u64,
@@ -26,7 +31,7 @@ struct Schedule {
 }
 
 impl Schedule {
-    /// The time of the first tick whose deadline is still to come.
+    /// Advances to the first tick whose deadline is after `now`, and returns that tick's time.
     fn next(&mut self, now: Duration) -> Duration {
         let period = self.period.as_nanos();
         let passed =
@@ -58,7 +63,7 @@ impl Periodic {
         self.schedule.skipped + self.schedule.late
     }
 
-    /// The missed ticks that were never run, as the caller was still busy.
+    /// The missed ticks that were never run, because the caller was still busy.
     pub fn skipped(&self) -> u64 {
         self.schedule.skipped
     }

@@ -1,4 +1,8 @@
-//! What a statement returns.
+//! [`QueryResult`], which holds a statement's rows, warnings and report.
+//!
+//! The rows stay in the executor's columnar chunks, and a cell becomes a [`Value`] only when it is
+//! read. An estimated column takes four vectors in a chunk: the value, the low end, the high end
+//! and the status.
 
 use crate::run::{Output, flat_fields};
 use crate::suggest::did_you_mean;
@@ -12,7 +16,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Something to know about a statement that succeeded.
+/// A notice about a statement that succeeded, such as an assumption that was made about a file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Warning(pub(crate) ballparkdb_catalog::Warning);
 
@@ -22,7 +26,7 @@ impl Warning {
         self.0.code
     }
 
-    /// The explanation. Its wording may change between releases.
+    /// The explanation. The wording may change between releases.
     pub fn message(&self) -> &str {
         &self.0.message
     }
@@ -34,12 +38,14 @@ impl fmt::Display for Warning {
     }
 }
 
-/// A statement's rows and report. Its rows count against the memory limit until it and its clones, which share them, are dropped.
+/// A statement's rows and report. Clones share the rows, which count against the memory limit until
+/// the last clone is dropped.
 ///
 /// ```
 /// let result = ballparkdb::Database::new().execute("SELECT range AS n, range > 0 AS big FROM range(2)")?;
 /// for row in result.rows() {
-///     let (n, big): (i64, bool) = (row.get("n")?, row.get(1)?);
+///     let n: i64 = row.get("n")?;
+///     let big: bool = row.get(1)?;
 ///     assert_eq!(big, n > 0);
 /// }
 /// # Ok::<(), ballparkdb::Error>(())
@@ -47,10 +53,10 @@ impl fmt::Display for Warning {
 #[derive(Clone)]
 pub struct QueryResult {
     columns: Vec<Column>,
-    /// For each column, its first vector in a chunk.
+    /// For each column, the index of its first vector in a chunk.
     vectors: Vec<usize>,
     rows: Arc<Rows>,
-    /// The rows up to the end of each chunk.
+    /// For each chunk, the number of rows in it and in all the chunks before it.
     ends: Vec<usize>,
     rows_affected: u64,
     pub(crate) warnings: Vec<Warning>,
@@ -94,7 +100,7 @@ impl QueryResult {
         self.bootstrap.as_ref()
     }
 
-    /// This progress of an estimate, as its result.
+    /// Turns this progress report into the final result of an estimate that was cancelled.
     pub(crate) fn as_cancelled(&self, elapsed: Duration) -> Self {
         let estimate =
             self.estimate.clone().map(|report| EstimateReport { stop: Stop::Cancelled, ..report });
@@ -110,8 +116,8 @@ impl QueryResult {
         &self.columns
     }
 
-    /// The columns as a file or table would have them: an estimated `x` becomes `x`, `x_low` and `x_high`. It fails
-    /// if another column has one of those names.
+    /// The columns as a file or table would have them, where an estimated `x` becomes `x`, `x_low`
+    /// and `x_high`. Fails if another column already has one of those names.
     pub fn flat_columns(&self) -> Result<Vec<Column>> {
         let (fields, _) = flat_fields(&self.columns).map_err(Error::unplaced)?;
         Ok(fields.into_iter().map(|field| Column::new(field, false)).collect())
@@ -129,7 +135,7 @@ impl QueryResult {
             .flat_map(move |chunk| (0..chunk.rows).map(move |row| Row { result: self, chunk, row }))
     }
 
-    /// The row at this place, from 0.
+    /// The row at this index, counted from 0.
     pub fn row(&self, index: usize) -> Option<Row<'_>> {
         let place = self.ends.partition_point(|&end| end <= index);
         let chunk = self.rows.chunks().get(place)?;
@@ -140,19 +146,23 @@ impl QueryResult {
     pub fn get<T: FromValue>(&self, row: usize, column: impl ColumnIndex) -> Result<T> {
         let missing = || {
             Error::new(
-                error!(Value, "there is no row {row}: the result has {}", self.row_count()),
+                error!(
+                    Value,
+                    "there is no row {row}: the result has {}, numbered from 0",
+                    self.row_count()
+                ),
                 "",
             )
         };
         self.row(row).ok_or_else(missing)?.get(column)
     }
 
-    /// The rows that a write added or deleted.
+    /// The number of rows that a write added, changed or deleted.
     pub fn rows_affected(&self) -> u64 {
         self.rows_affected
     }
 
-    /// What the caller should know.
+    /// The warnings that the statement raised.
     pub fn warnings(&self) -> &[Warning] {
         &self.warnings
     }
@@ -162,12 +172,12 @@ impl QueryResult {
         self.estimate.as_ref()
     }
 
-    /// The time from the call to the result, with parsing, planning and queueing.
+    /// The time from the call to the result, including parsing, planning and queueing.
     pub fn elapsed(&self) -> Duration {
         self.elapsed
     }
 
-    /// The part of that time spent waiting to start.
+    /// The part of [`Self::elapsed`] that was spent waiting to start.
     pub fn queued(&self) -> Duration {
         self.queued
     }
@@ -189,7 +199,7 @@ mod sealed {
     impl Sealed for &str {}
 }
 
-/// A column's place, from 0, or its name, in any letter case.
+/// A way to name a column: by its index from 0, or by its name in any letter case.
 pub trait ColumnIndex: sealed::Sealed {
     #[doc(hidden)]
     fn find(self, columns: &[Column]) -> Result<usize>;
@@ -199,7 +209,11 @@ impl ColumnIndex for usize {
     fn find(self, columns: &[Column]) -> Result<usize> {
         let missing = || {
             Error::new(
-                error!(Name, "there is no column {self}: the result has {}", columns.len()),
+                error!(
+                    Name,
+                    "there is no column {self}: the result has {}, numbered from 0",
+                    columns.len()
+                ),
                 "",
             )
         };
@@ -226,7 +240,8 @@ pub struct Row<'a> {
 
 impl Row<'_> {
     fn value(&self, index: usize) -> Value {
-        let (column, first) = (&self.result.columns[index], self.result.vectors[index]);
+        let column = &self.result.columns[index];
+        let first = self.result.vectors[index];
         let part = |offset: usize| {
             Value::from_scalar(
                 self.chunk.columns[first + offset].get(self.row),
@@ -243,7 +258,8 @@ impl Row<'_> {
         )
     }
 
-    /// A cell as a Rust type. It fails if there is no such column, or the value does not fit `T`.
+    /// Reads a cell as a Rust type. Fails if there is no such column, or the value does not fit
+    /// `T`.
     pub fn get<T: FromValue>(&self, column: impl ColumnIndex) -> Result<T> {
         let index = column.find(&self.result.columns)?;
         let value = self.value(index);
@@ -253,7 +269,8 @@ impl Row<'_> {
             } else {
                 value.to_string()
             };
-            let (name, wanted) = (self.result.columns[index].name(), std::any::type_name::<T>());
+            let name = self.result.columns[index].name();
+            let wanted = std::any::type_name::<T>();
             Error::new(error!(Type, "cannot read {shown} in column {name:?} as {wanted}"), "")
         })
     }

@@ -1,4 +1,7 @@
-//! Types, columns and tables, as programs see them.
+//! The public descriptions of types, columns, indexes and tables.
+//!
+//! They are copies of the catalog's own structures, so the catalog can change without breaking
+//! programs, and holding a description keeps no table in memory.
 
 use ballparkdb_catalog::{DataType, Field, IndexRole, Table};
 use std::fmt;
@@ -12,9 +15,9 @@ macro_rules! types {
             $($(#[$doc])* $name,)*
             /// An exact number.
             Decimal {
-                /// Its digits, from 1 to 38.
+                /// The total number of digits, from 1 to 38.
                 precision: u8,
-                /// How many of them follow the point.
+                /// The number of digits after the decimal point.
                 scale: u8,
             },
         }
@@ -90,12 +93,12 @@ impl Column {
         Self { name: field.name, ty: Type::of(field.ty), is_estimated, is_nullable: true }
     }
 
-    /// Its name.
+    /// The column's name.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// Its type; for an estimated column, that of the value and both ends.
+    /// The column's type. For an estimated column, this is the type of the value and of both ends.
     pub fn data_type(&self) -> Type {
         self.ty
     }
@@ -105,7 +108,7 @@ impl Column {
         self.is_nullable
     }
 
-    /// Whether its cells are [`crate::Estimate`]s.
+    /// Whether the column's cells are [`crate::Estimate`]s.
     pub fn is_estimated(&self) -> bool {
         self.is_estimated
     }
@@ -120,7 +123,7 @@ pub struct IndexInfo {
 }
 
 impl IndexInfo {
-    /// Its name.
+    /// The index's name.
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -130,12 +133,12 @@ impl IndexInfo {
         self.role != IndexRole::Plain
     }
 
-    /// Whether it is the table's primary key.
+    /// Whether the index is the table's primary key.
     pub fn is_primary_key(&self) -> bool {
         self.role == IndexRole::PrimaryKey
     }
 
-    /// The names of its key's columns.
+    /// The names of the key's columns.
     pub fn columns(&self) -> &[String] {
         &self.columns
     }
@@ -174,22 +177,22 @@ impl TableInfo {
         }
     }
 
-    /// Its name.
+    /// The table's name.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// Its columns, in order.
+    /// The table's columns, in order.
     pub fn columns(&self) -> &[Column] {
         &self.columns
     }
 
-    /// Its declared indexes.
+    /// The indexes that were declared on the table.
     pub fn indexes(&self) -> &[IndexInfo] {
         &self.indexes
     }
 
-    /// How many rows it has.
+    /// The number of rows in the table.
     pub fn row_count(&self) -> u64 {
         self.rows
     }

@@ -1,8 +1,10 @@
-//! Helpers for programs that take SQL and files from a user.
+//! Helpers for programs, such as the shell, that take SQL and files from a user: one splits a
+//! script into statements, and one names a table after its file.
 
 use crate::{Split, Splitter};
 
-/// Finds the first statement of a script, minding quotes and comments. It does not check the grammar.
+/// Finds the first statement of a script, ignoring semicolons in quotes and comments. The
+/// statement's grammar is not checked.
 ///
 /// ```
 /// use ballparkdb::{Split, split_statement};
@@ -14,7 +16,7 @@ pub fn split_statement(text: &str) -> Split {
     Splitter::default().split(text)
 }
 
-/// The name that a file has as a table: its own, without its extensions.
+/// The table name for a file, which is the file's name without its format and codec extensions.
 ///
 /// ```
 /// assert_eq!(ballparkdb::table_name_for("data/flights.csv.gz"), "flights");

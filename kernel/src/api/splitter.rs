@@ -1,6 +1,8 @@
-//! Finding where statements end in a script that arrives piece by piece.
+//! Finds where statements end in a script that arrives piece by piece.
 //!
-//! It follows the lexer's rules for quotes and comments, but can stop inside either and go on later.
+//! [`Splitter`] is a small state machine that follows the lexer's rules for quotes and comments.
+//! Unlike the lexer, it can stop inside either and resume when more text arrives, so a long
+//! statement is not scanned again for each new line.
 
 use std::ops::Range;
 
@@ -10,13 +12,13 @@ use std::ops::Range;
 pub enum Split {
     /// Only white space, comments and semicolons.
     Blank,
-    /// A statement from this byte on, whose `;` has not come.
+    /// A statement that starts at this byte, and whose `;` has not arrived yet.
     Unfinished(usize),
-    /// A statement over these bytes, through its `;`.
+    /// A complete statement in this range of bytes, which includes its `;`.
     Statement(Range<usize>),
 }
 
-/// Does what [`crate::split_statement`] does, for text that grows. It reads each byte only once.
+/// Does what [`crate::split_statement`] does, for text that grows. Each byte is scanned once.
 ///
 /// ```
 /// use ballparkdb::{Split, Splitter};
@@ -28,7 +30,7 @@ pub enum Split {
 #[derive(Clone, Debug, Default)]
 pub struct Splitter {
     scanned: usize,
-    /// Where the statement's first token is.
+    /// The offset of the statement's first token, once it has been seen.
     start: Option<usize>,
     inside: Inside,
 }
@@ -37,7 +39,7 @@ pub struct Splitter {
 enum Inside {
     #[default]
     Code,
-    /// A doubled quote needs no rule of its own, as it closes the quote and opens another.
+    /// A doubled quote needs no rule of its own, because it closes one quote and opens another.
     Quote(char),
     LineComment,
     BlockComment {
@@ -47,15 +49,15 @@ enum Inside {
 }
 
 impl Splitter {
-    /// Finds the first statement. The text must start with that of the last call, unless that call found
-    /// a whole statement: the splitter then starts anew.
+    /// Finds the first statement. `text` must start with the text of the previous call, unless that
+    /// call found a whole statement, after which the splitter starts afresh.
     pub fn split(&mut self, text: &str) -> Split {
         while let Some(rest) = text.get(self.scanned..)
             && let Some(first) = rest.chars().next()
         {
             let at = self.scanned;
             match (self.inside, rest, self.start) {
-                // This may be the first half of a comment's mark, so it is left for the next call.
+                // This may be the first half of `--` or `/*`, so it is left for the next call.
                 (Inside::Code, "-" | "/", start) => return Split::Unfinished(start.unwrap_or(at)),
                 (Inside::BlockComment { .. }, "*" | "/", _) => break,
                 (Inside::Code, _, Some(start)) if first == ';' => {
@@ -73,7 +75,7 @@ impl Splitter {
         }
     }
 
-    /// Passes one character, or a pair that belongs together.
+    /// Advances past one character, one two-character symbol, or the contents of a quote.
     fn step(&mut self, first: char, rest: &str) {
         use Inside::{BlockComment, Code, LineComment, Quote};
         let one = first.len_utf8();
@@ -126,7 +128,7 @@ mod tests {
     }
 
     #[test]
-    fn it_agrees_with_the_lexer_wherever_the_text_is_cut() {
+    fn the_splitter_agrees_with_the_lexer_on_every_prefix() {
         let pieces = ["'", "\"", "-", "--", "/", "*", "/*", "*/", ";", " ", "\n", "\r", "é", "1e"];
         let mut rng = StdRng::seed_from_u64(1);
         for _ in 0..20_000 {
@@ -146,7 +148,7 @@ mod tests {
     fn text_that_has_been_scanned_is_not_read_again() {
         let mut splitter = Splitter::default();
         assert_eq!(splitter.split("SELECT ';\n"), Split::Unfinished(0));
-        // A second look at the first line would find its end there.
+        // If the first line were scanned again, its changed text would end the statement.
         assert_eq!(splitter.split("SELECT  ;\n';"), Split::Statement(0..12));
     }
 }

@@ -1,4 +1,7 @@
-//! One value, in a result or as a parameter.
+//! [`Value`], the public form of one cell or parameter.
+//!
+//! The engine keeps a `Scalar`, which is only a physical representation, apart from its type. A
+//! `Value` combines the two, and this module converts in both directions.
 
 use crate::Estimate;
 use ballparkdb_catalog::limits::DECIMAL_DIGITS;
@@ -25,7 +28,7 @@ pub enum Value {
     Decimal {
         /// The digits, at most 38 of them.
         unscaled: i128,
-        /// How many of them follow the point.
+        /// The number of digits after the decimal point.
         scale: u8,
     },
     /// A `VARCHAR`.
@@ -38,7 +41,8 @@ pub enum Value {
     Time(i64),
     /// A `TIMESTAMP`, in microseconds since 1970-01-01 UTC.
     Timestamp(i64),
-    /// An `INTERVAL`: the sum of three parts, which stay apart as months differ in length.
+    /// An `INTERVAL`, which is the sum of three parts. They are kept apart because months differ in
+    /// length.
     Interval {
         /// Whole months.
         months: i32,
@@ -93,7 +97,7 @@ impl Value {
         }
     }
 
-    /// `None` if the value is outside its type's range.
+    /// Converts to the engine's form. Returns `None` if the value is outside its type's range.
     pub(crate) fn to_scalar(&self) -> Option<(Scalar, DataType)> {
         Some(match *self {
             Self::Null => (Scalar::Null, DataType::Null),
