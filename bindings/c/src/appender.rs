@@ -1,4 +1,4 @@
-//! Adding rows without SQL.
+//! The C functions that add rows to a table without SQL, through [`Appender`].
 
 use crate::boundary::*;
 use crate::database::ballpark_db;
@@ -6,16 +6,17 @@ use crate::value::ballpark_value;
 use ballparkdb::Appender;
 use std::ffi::c_char;
 
-/// Gathers rows for one table.
+/// Buffers rows for one table.
 pub struct ballpark_appender(Appender);
 
+/// Opens an appender for `table`. Free it with `ballpark_appender_free`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballpark_appender_open(
     db: Option<&ballpark_db>,
     table: *const c_char,
     appender: *mut *mut ballpark_appender,
 ) -> ballpark_status {
-    // SAFETY: the header's contract.
+    // SAFETY: the header requires each pointer to be NULL or valid for its use.
     unsafe {
         create(appender, || {
             Ok(ballpark_appender(present(db, "db")?.0.appender(text(table, "table")?)?))
@@ -23,8 +24,8 @@ pub unsafe extern "C" fn ballpark_appender_open(
     }
 }
 
-/// Adds a row, with a value for each column. A row that fails is left out, and the others are not affected. That
-/// covers a value that cannot be converted, and a NULL for a `NOT NULL` column.
+/// Adds a row, which needs a value for each column. A row fails if a value cannot be converted, or
+/// is NULL in a `NOT NULL` column. That row is left out, and the others are not affected.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballpark_append(
     appender: Option<&mut ballpark_appender>,
@@ -33,24 +34,26 @@ pub unsafe extern "C" fn ballpark_append(
 ) -> ballpark_status {
     guarded(|| {
         present((!values.is_null()).then_some(()), "values")?;
-        // SAFETY: the caller gives so many values.
+        // SAFETY: the caller guarantees that `values` points to `count` valid values.
         let row =
             unsafe { std::slice::from_raw_parts(values, count).iter().map(|value| value.read()) };
         Ok(present(appender, "appender")?.0.append(row.collect::<Outcome<Vec<_>>>()?)?)
     })
 }
 
-/// Makes the gathered rows visible, as one write. If it fails, none is added and all are kept.
+/// Makes the buffered rows visible, as one write. If the write fails, no row is added and all are
+/// kept.
 ///
-/// A duplicate key is found only here, as `BALLPARK_ERROR_CONSTRAINT`. Then remove its cause, or discard the rows, or
-/// just go on: the next flush first adds the kept rows, leaving out each one that would still be a duplicate.
-/// That is a write of its own, which stands even if the newer rows then fail.
+/// A duplicate key is detected only here, as `BALLPARK_ERROR_CONSTRAINT`. You can then remove its
+/// cause, discard the rows, or simply continue. The next flush first adds the kept rows, leaving
+/// out those that would still be duplicates. That is a separate write, which takes effect even if
+/// the newer rows then fail.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_flush(appender: Option<&mut ballpark_appender>) -> ballpark_status {
     guarded(|| Ok(present(appender, "appender")?.0.flush().map(drop)?))
 }
 
-/// Forgets the rows since the last flush that succeeded.
+/// Discards the rows that no flush has added yet.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_discard(appender: Option<&mut ballpark_appender>) {
     if let Some(appender) = appender {
@@ -58,7 +61,7 @@ pub extern "C" fn ballpark_discard(appender: Option<&mut ballpark_appender>) {
     }
 }
 
-/// Flushes too, leaving out any duplicates, but cannot report a failure.
+/// Flushes and frees an appender. Duplicates are left out, and a failure cannot be reported.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_appender_free(appender: Option<Box<ballpark_appender>>) {
     free(appender);

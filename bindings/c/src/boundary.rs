@@ -1,12 +1,16 @@
-//! What every call does at the boundary: checks its pointers, keeps its error, and lets no panic through.
+//! The helpers that make a call from C safe.
+//!
+//! [`guarded`] runs a function's body, stops any panic from unwinding into C, and turns a failure
+//! into a status code. The failure's message is kept in a thread-local, as `errno` is. The other
+//! helpers check the caller's pointers, and write to its output parameters.
 
 use ballparkdb::ErrorKind;
 use std::cell::RefCell;
 use std::ffi::{CStr, CString, c_char};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-/// `BALLPARK_OK`, or one of the kinds of error in the manual. `BALLPARK_MISUSE` is a NULL pointer, or text that
-/// is not UTF-8.
+/// `BALLPARK_OK`, or one of the kinds of error in the manual. `BALLPARK_MISUSE` means that the call
+/// broke this header's rules, for example with a NULL pointer or text that is not UTF-8.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ballpark_status {
@@ -56,53 +60,61 @@ thread_local! {
     static MESSAGE: RefCell<CString> = RefCell::default();
 }
 
-/// For what is only shown: a zero inside it would end it early.
+/// Converts text for display. A zero byte would end the C string early, so it is written as `\0`.
 pub fn c_string(text: &str) -> CString {
     CString::new(text.replace('\0', "\\0")).unwrap_or_default()
 }
 
+/// Runs `work`, and returns its status. An error or a panic also sets this thread's error message.
 pub fn guarded(work: impl FnOnce() -> Outcome) -> ballpark_status {
-    let bug =
-        |_| Err(Failure(BALLPARK_ERROR_INTERNAL, "a bug in Ballpark stopped this call".into()));
+    let bug = |_| {
+        Err(Failure(
+            BALLPARK_ERROR_INTERNAL,
+            "a bug in Ballpark stopped this call; please report it".into(),
+        ))
+    };
     let Err(Failure(status, message)) = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(bug)
     else {
         return BALLPARK_OK;
     };
-    // It is gone if this thread is already ending.
+    // The thread-local has already been destroyed if this thread is exiting.
     let _ = MESSAGE.try_with(|last| last.replace(c_string(&message)));
     status
 }
 
+/// Fails with `BALLPARK_MISUSE` if the argument called `name` is NULL.
 pub fn present<T>(pointer: Option<T>, name: &str) -> Outcome<T> {
     pointer.ok_or_else(|| Failure(BALLPARK_MISUSE, format!("{name} is NULL")))
 }
 
 pub unsafe fn text<'a>(pointer: *const c_char, name: &str) -> Outcome<&'a str> {
     present((!pointer.is_null()).then_some(()), name)?;
-    // SAFETY: the caller gives text that ends in a zero.
+    // SAFETY: the pointer is not NULL, and the caller guarantees a zero-terminated string.
     unsafe { CStr::from_ptr(pointer) }
         .to_str()
         .map_err(|_| Failure(BALLPARK_MISUSE, format!("{name} is not UTF-8")))
 }
 
-/// Writes what `make` gives to `out`, which need not be initialised. On failure it writes `otherwise`.
+/// Writes the result of `make` to `out`, which need not be initialised. If `make` fails, `out`
+/// holds `otherwise`.
 pub unsafe fn give<T>(
     out: *mut T,
     otherwise: T,
     make: impl FnOnce() -> Outcome<T>,
 ) -> ballpark_status {
     guarded(|| {
-        let out = present(std::ptr::NonNull::new(out), "the place for the result")?;
-        // SAFETY: the caller gives room for a `T`.
+        let out = present(std::ptr::NonNull::new(out), "the output pointer")?;
+        // SAFETY: `out` is not NULL, and the caller guarantees that it has room for a `T`.
         let write = |value| unsafe { out.write(value) };
         write(otherwise);
         make().map(write)
     })
 }
 
-/// Gives the caller a new object to own.
+/// Boxes the result of `make`, and passes its ownership to the caller through `out`. If `make`
+/// fails, `out` holds NULL.
 pub unsafe fn create<T>(out: *mut *mut T, make: impl FnOnce() -> Outcome<T>) -> ballpark_status {
-    // SAFETY: as the caller promises.
+    // SAFETY: this function's caller makes the same guarantee about `out` that `give` needs.
     unsafe { give(out, std::ptr::null_mut(), || Ok(Box::into_raw(Box::new(make()?)))) }
 }
 
@@ -113,7 +125,8 @@ pub fn free<T>(object: Option<Box<T>>) {
     });
 }
 
-/// Why this thread's last failed call failed. It is valid until its next failure.
+/// The message of the last call that failed on this thread. The text is valid until another call
+/// fails on this thread.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_error_message() -> *const c_char {
     MESSAGE.try_with(|last| last.borrow().as_ptr()).unwrap_or(c"".as_ptr())

@@ -1,4 +1,4 @@
-//! Opening a database.
+//! The C functions that open and close a database, and that run SQL without returning rows.
 
 use crate::boundary::*;
 use ballparkdb::{Builder, Database};
@@ -15,17 +15,18 @@ pub struct ballpark_db(pub Database);
 pub struct ballpark_options {
     /// How many threads may work at once. The default is one for each core.
     pub threads: u64,
-    /// In bytes. The default is 80% of the machine's.
+    /// The memory limit in bytes. The default is 80% of the machine's memory.
     pub memory_limit: u64,
-    /// Unless it is 0, SQL can use no file and no network.
+    /// If nonzero, SQL cannot use files or the network.
     pub no_external_access: u64,
-    /// Unless it is 0, a commit does not wait for the disk.
+    /// If nonzero, a commit does not wait for the disk.
     pub no_sync: u64,
-    /// Zeros, for later settings.
+    /// Reserved for future settings. Must be zero.
     pub reserved: [u64; 12],
 }
 
-/// Opens the database that is stored at `path`; or with NULL or ":memory:", a new one in memory. `options` may be NULL.
+/// Opens the database that is stored at `path`. If `path` is NULL or ":memory:", creates a new
+/// database in memory. `options` may be NULL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballpark_open(
     path: *const c_char,
@@ -37,7 +38,7 @@ pub unsafe extern "C" fn ballpark_open(
         if own.reserved != [0; 12] {
             return Err(Failure(
                 ballpark_status::BALLPARK_MISUSE,
-                "the options' reserved fields are not zero".into(),
+                "the options' reserved fields are not zero; initialise the options with {0}".into(),
             ));
         }
         let given = |number: u64| (number > 0).then(|| number.try_into().unwrap_or(usize::MAX));
@@ -48,17 +49,17 @@ pub unsafe extern "C" fn ballpark_open(
         builder = given(own.memory_limit).into_iter().fold(builder, Builder::memory_limit);
         Ok(ballpark_db(if path == IN_MEMORY { builder.build() } else { builder.open(path)? }))
     };
-    // SAFETY: the header's contract.
+    // SAFETY: the header requires each pointer to be NULL or valid for its use.
     unsafe { create(db, || open(if path.is_null() { IN_MEMORY } else { text(path, "path")? })) }
 }
 
-/// Runs statements, and drops their results.
+/// Runs one or more statements, and discards their results.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballpark_execute(
     db: Option<&ballpark_db>,
     sql: *const c_char,
 ) -> ballpark_status {
-    // SAFETY: the header's contract.
+    // SAFETY: the header requires each pointer to be NULL or valid for its use.
     guarded(|| Ok(present(db, "db")?.0.execute(unsafe { text(sql, "sql") }?).map(drop)?))
 }
 

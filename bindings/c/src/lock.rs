@@ -1,9 +1,13 @@
-//! A lock that a forked child never waits for.
+//! A mutex that cannot deadlock a forked child.
+//!
+//! A child inherits every lock in the state that it had at the fork, but not the threads that held
+//! them. [`Lock`] records the process that created it, and waits only briefly in any other.
 
 use parking_lot::{Mutex, MutexGuard};
 use std::time::Duration;
 
-/// These locks are held for microseconds, so in a child one that is held for longer will never be released.
+/// These locks are held for microseconds. A child that has waited this long can conclude that the
+/// holder was lost in the fork.
 const LONGEST_HOLD: Duration = Duration::from_millis(100);
 
 pub struct Lock<T> {
@@ -16,7 +20,7 @@ impl<T> Lock<T> {
         Self { mutex: Mutex::new(value), process: std::process::id() }
     }
 
-    /// `None` in a child that was forked while another thread held it, as that thread is not in the child.
+    /// Takes the lock. Returns `None` in a child that was forked while another thread held it.
     pub fn lock(&self) -> Option<MutexGuard<'_, T>> {
         self.mutex.try_lock().or_else(|| match self.process == std::process::id() {
             true => Some(self.mutex.lock()),

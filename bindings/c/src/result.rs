@@ -1,4 +1,6 @@
-//! Reading a result.
+//! The C functions that read a result's cells, warnings and report.
+//!
+//! Strings that are returned to C are interned in the result, so the caller never frees them.
 
 use crate::boundary::*;
 use crate::lock::Lock;
@@ -7,7 +9,8 @@ use std::collections::HashMap;
 use std::ffi::{CString, c_char};
 use std::ptr::null;
 
-/// A statement's rows and report. Text that is read from it is valid until it is freed.
+/// A statement's rows and report. Text that is read from a result is valid until the result is
+/// freed.
 pub struct ballpark_result {
     result: QueryResult,
     texts: Lock<HashMap<String, CString>>,
@@ -22,12 +25,13 @@ pub enum ballpark_cell_status {
     BALLPARK_MET = 1,
     /// The interval is valid, but wider than asked, or no bound was asked.
     BALLPARK_WIDE = 2,
-    /// There is no value, and the ends are certain.
+    /// There is no value, and the interval's ends are guaranteed bounds.
     BALLPARK_UNKNOWN = 3,
 }
 use ballpark_cell_status::*;
 
-/// A NULL or unknown value is NaN, and an end with no bound is infinite.
+/// A cell's value and confidence interval. A NULL or unknown value is NaN, and an end with no bound
+/// is infinite.
 #[repr(C)]
 #[derive(Clone, Copy, Debug)]
 pub struct ballpark_interval {
@@ -54,10 +58,11 @@ impl ballpark_result {
         Self { result, texts: Lock::new(HashMap::new()) }
     }
 
+    /// Returns `text` as a C string that lives as long as the result.
     fn keep(&self, text: &str) -> *const c_char {
         match self.texts.lock() {
             Some(mut texts) => texts.entry(text.into()).or_insert_with(|| c_string(text)).as_ptr(),
-            // There is nowhere to keep it, so it lasts until the child ends.
+            // A forked child cannot take the lock, so the string is leaked to keep it valid.
             None => c_string(text).into_raw(),
         }
     }
@@ -73,7 +78,7 @@ pub extern "C" fn ballpark_column_count(result: Option<&ballpark_result>) -> usi
     result.map_or(0, |own| own.result.columns().len())
 }
 
-/// NULL if there is no such column.
+/// The column's name, or NULL if there is no such column.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_column_name(
     result: Option<&ballpark_result>,
@@ -84,7 +89,7 @@ pub extern "C" fn ballpark_column_name(
         .unwrap_or(null())
 }
 
-/// Its SQL name, such as "BIGINT"; NULL if there is no such column.
+/// The SQL name of the column's type, such as "BIGINT", or NULL if there is no such column.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_column_type(
     result: Option<&ballpark_result>,
@@ -95,13 +100,13 @@ pub extern "C" fn ballpark_column_type(
         .unwrap_or(null())
 }
 
-/// The rows that an estimate read of its sampled tables.
+/// The number of rows that an estimate read from its sampled tables.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_rows_read(result: Option<&ballpark_result>) -> u64 {
     result.and_then(|own| own.result.estimate()).map_or(0, |report| report.rows_read())
 }
 
-/// The rows that a write added, changed or deleted.
+/// The number of rows that a write added, changed or deleted.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_rows_affected(result: Option<&ballpark_result>) -> u64 {
     result.map_or(0, |own| own.result.rows_affected())
@@ -118,19 +123,21 @@ pub extern "C" fn ballpark_stop_reason(result: Option<&ballpark_result>) -> ball
     }
 }
 
-/// With `GROUP BY`: at the stated confidence, no group that was left out has more rows than this.
+/// With `GROUP BY`, the most rows that a group missed by the sample can have, at the stated
+/// confidence.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_max_missed_group_rows(result: Option<&ballpark_result>) -> u64 {
     result.and_then(|own| own.result.estimate()).map_or(0, |report| report.max_missed_group_rows())
 }
 
-/// How many groups `HAVING` or `LIMIT` left out, though their intervals reach into the result.
+/// How many groups `HAVING` or `LIMIT` left out that could still belong, given their intervals.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_undecided_left_out(result: Option<&ballpark_result>) -> u64 {
     result.and_then(|own| own.result.estimate()).map_or(0, |report| report.undecided_left_out())
 }
 
-/// A warning, as its code, a colon and its message; NULL after the last.
+/// The warning at `index`, written as its code, a colon and its message. Returns NULL past the last
+/// warning.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_warning(
     result: Option<&ballpark_result>,
@@ -170,7 +177,7 @@ pub unsafe extern "C" fn ballpark_get_interval(
         high: f64::INFINITY,
         status: BALLPARK_UNKNOWN,
     };
-    // SAFETY: the header's contract.
+    // SAFETY: the header requires each pointer to be NULL or valid for its use.
     unsafe { give(interval, unknown, read) }
 }
 
@@ -190,11 +197,12 @@ pub unsafe extern "C" fn ballpark_get_int64(
             _ => result.get(row, column)?,
         })
     };
-    // SAFETY: the header's contract.
+    // SAFETY: the header requires each pointer to be NULL or valid for its use.
     unsafe { give(integer, 0, read) }
 }
 
-/// Reads any cell as a cast to `VARCHAR` would, with a zero byte as `\0`. A NULL gives NULL.
+/// Reads any cell as a cast to `VARCHAR` would, with a zero byte written as `\0`. A SQL NULL gives
+/// a NULL pointer.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballpark_get_text(
     result: Option<&ballpark_result>,
@@ -209,7 +217,7 @@ pub unsafe extern "C" fn ballpark_get_text(
             value => own.keep(&value.to_string()),
         })
     };
-    // SAFETY: the header's contract.
+    // SAFETY: the header requires each pointer to be NULL or valid for its use.
     unsafe { give(text, null(), read) }
 }
 

@@ -1,4 +1,4 @@
-//! Prepared statements.
+//! The C functions that prepare a statement, bind its parameters, run it and cancel it.
 
 use crate::boundary::*;
 use crate::database::ballpark_db;
@@ -16,19 +16,21 @@ use std::time::Duration;
 /// A parsed statement, and its parameters.
 pub struct ballpark_statement {
     statement: Statement,
-    /// Locked, as another thread may be cancelling, and so no call can have the statement to itself.
+    /// Behind a lock because `ballpark_cancel` may use the statement from another thread, so no
+    /// function can take `&mut` to it.
     parameters: Lock<Vec<Option<Value>>>,
     is_cancelled: Arc<AtomicBool>,
 }
 
 impl ballpark_statement {
     fn parameters(&self) -> Outcome<MutexGuard<'_, Vec<Option<Value>>>> {
-        let inherited =
-            "this statement was inherited through fork, and only its own process can use it";
+        let inherited = "this statement was inherited through fork, and only its own process can use it; \
+             open the database again in the child";
         self.parameters.lock().ok_or_else(|| Failure(BALLPARK_MISUSE, inherited.into()))
     }
 }
 
+/// Parses one statement, to be run many times. Free it with `ballpark_statement_free`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballpark_prepare(
     db: Option<&ballpark_db>,
@@ -44,7 +46,7 @@ pub unsafe extern "C" fn ballpark_prepare(
             is_cancelled,
         })
     };
-    // SAFETY: the header's contract.
+    // SAFETY: the header requires each pointer to be NULL or valid for its use.
     unsafe { create(statement, || prepare(text(sql, "sql")?)) }
 }
 
@@ -53,7 +55,7 @@ pub extern "C" fn ballpark_parameter_count(statement: Option<&ballpark_statement
     statement.map_or(0, |own| own.statement.parameter_count())
 }
 
-/// Sets a parameter, for every run until it is set again.
+/// Sets a parameter, which keeps its value for every run until it is set again.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballpark_bind(
     statement: *mut ballpark_statement,
@@ -61,23 +63,25 @@ pub unsafe extern "C" fn ballpark_bind(
     value: ballpark_value,
 ) -> ballpark_status {
     guarded(|| {
-        // SAFETY: the header's contract.
+        // SAFETY: the header requires each pointer to be NULL or valid for its use.
         let mut parameters = present(unsafe { statement.as_ref() }, "statement")?.parameters()?;
         let count = parameters.len();
         let missing = || {
             Failure(
                 BALLPARK_ERROR_VALUE,
-                format!("there is no parameter {index}: the statement has {count}, from 0"),
+                format!(
+                    "there is no parameter {index}: the statement has {count}, numbered from 0"
+                ),
             )
         };
-        // SAFETY: the header's contract.
+        // SAFETY: the header requires each pointer to be NULL or valid for its use.
         *parameters.get_mut(index).ok_or_else(missing)? = Some(unsafe { value.read() }?);
         Ok(())
     })
 }
 
-/// Runs it. Unless it is 0, `deadline_us` acts as a `DEADLINE` clause does, in microseconds from this call.
-/// `result` may be NULL.
+/// Runs the statement. A nonzero `deadline_us` acts as a `DEADLINE` clause, in microseconds from
+/// this call. `result` may be NULL if the result is not wanted.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballpark_run(
     statement: Option<&ballpark_statement>,
@@ -90,7 +94,10 @@ pub unsafe extern "C" fn ballpark_run(
         is_cancelled.store(false, Relaxed);
         let bound = |(index, value): (usize, &Option<Value>)| {
             value.clone().ok_or_else(|| {
-                Failure(BALLPARK_ERROR_VALUE, format!("parameter {index} is not bound"))
+                Failure(
+                    BALLPARK_ERROR_VALUE,
+                    format!("parameter {index} is not bound; call ballpark_bind first"),
+                )
             })
         };
         let values =
@@ -105,12 +112,12 @@ pub unsafe extern "C" fn ballpark_run(
     if result.is_null() {
         return guarded(|| run().map(drop));
     }
-    // SAFETY: the header's contract.
+    // SAFETY: the header requires each pointer to be NULL or valid for its use.
     unsafe { create(result, run) }
 }
 
-/// Stops the run that is under way, if there is one. An estimate that has finished a round gives what it has.
-/// Any thread may call this, and so may a signal handler.
+/// Stops the run that is in progress, if any. An estimate that has finished a round returns its
+/// answer so far. This may be called from any thread, and from a signal handler.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_cancel(statement: Option<&ballpark_statement>) {
     if let Some(statement) = statement {

@@ -1,4 +1,4 @@
-//! What C cannot test. `tests/c` has the rest.
+//! The tests that cannot be written in C. The others are in `tests/c`.
 
 use crate::boundary::{ballpark_status, guarded};
 
@@ -7,7 +7,7 @@ fn a_panic_becomes_a_status() {
     assert_eq!(guarded(|| panic!("on purpose")), ballpark_status::BALLPARK_ERROR_INTERNAL);
 }
 
-/// With `BALLPARK_RECORD=1` it writes the header.
+/// Run with `BALLPARK_RECORD=1` to regenerate the header.
 #[test]
 fn the_header_is_that_of_the_source() {
     let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));

@@ -1,11 +1,13 @@
-//! Values on their way in.
+//! The values that C passes in, as parameters or as cells to append.
+//!
+//! A value is a small tagged struct that is passed by copy, so the caller has nothing to free.
 
 use crate::boundary::*;
 use ballparkdb::Value;
 use std::ffi::c_char;
 
-/// A parameter, or a cell to append. Its fields are private: make one with the functions below. It is converted as
-/// `INSERT` would, so a date or a decimal can be text.
+/// A parameter, or a cell to append. The fields are private, so make one with the functions below.
+/// A value is converted as `INSERT` would convert it, so a date or a decimal can be given as text.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct ballpark_value {
@@ -27,12 +29,13 @@ impl ballpark_value {
             INTEGER => Value::Integer(self.integer),
             REAL => Value::Double(self.real),
             TIMESTAMP => Value::Timestamp(self.integer),
-            // SAFETY: the caller keeps the text for as long as it uses the value.
+            // SAFETY: the caller keeps the text alive for as long as it uses the value.
             TEXT => unsafe { text(self.text, "a value's text") }?.into(),
             _ => {
                 return Err(Failure(
                     ballpark_status::BALLPARK_MISUSE,
-                    "a value is not initialised".into(),
+                    "a value is not initialised; make it with a function such as ballpark_int64"
+                        .into(),
                 ));
             }
         })
@@ -60,7 +63,7 @@ pub extern "C" fn ballpark_text(text: *const c_char) -> ballpark_value {
     ballpark_value { kind: TEXT, text, ..ballpark_null() }
 }
 
-/// From microseconds since 1970-01-01 UTC.
+/// Makes a timestamp from microseconds since 1970-01-01 UTC.
 #[unsafe(no_mangle)]
 pub extern "C" fn ballpark_timestamp(micros: i64) -> ballpark_value {
     ballpark_value { kind: TIMESTAMP, integer: micros, ..ballpark_null() }

@@ -99,7 +99,7 @@ __all__ = [
     "threadsafety",
 ]
 
-# So that tracebacks give the public names.
+# Make tracebacks show `ballparkdb.DataError`, and not the private module that defines it.
 for _name in __all__:
     if _name.endswith("Error"):
         globals()[_name].__module__ = __name__

@@ -1,4 +1,4 @@
-"""The `ballpark` command."""
+"""The `ballpark` command, which runs the Rust shell that is linked into the native module."""
 
 import signal
 import sys
@@ -7,7 +7,8 @@ from . import _native
 
 
 def main() -> int:
-    # The program handles Ctrl-C itself, or ends by it.
+    # Python's handler would do nothing while the shell runs. With the default action restored, the
+    # shell either handles Ctrl-C itself or is ended by it.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     return _native.main(["ballpark", *sys.argv[1:]])
 

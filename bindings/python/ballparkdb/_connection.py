@@ -1,4 +1,8 @@
-"""Connections and prepared statements."""
+"""Connections and prepared statements, which are the package's entry points.
+
+Each class wraps its counterpart in the native module. `Connection.sql` returns a `Result`, while
+`cursor`, `execute` and `executemany` provide the DB-API of PEP 249.
+"""
 
 from __future__ import annotations
 
@@ -29,9 +33,9 @@ def connect(
     sync_commits: bool = True,
     autocommit: bool = True,
 ) -> Connection:
-    """A new database in memory, or the one that is stored at `path`, which is created if missing.
+    """Opens the database at `path`, creating it if it is missing, or a new one in memory.
 
-    `memory_limit` is in bytes. Without `external_access`, SQL can use no file and no network.
+    `memory_limit` is in bytes. Without `external_access`, SQL cannot use files or the network.
     `autocommit=False` gives the transactions of PEP 249; see `Connection.autocommit`.
     """
     file = None if path in (None, ":memory:") else os.fspath(path or "")
@@ -57,15 +61,16 @@ class Statement:
         self._own = own
 
     def run(self, parameters: Sequence[object] = (), *, deadline: float | None = None) -> Result:
-        """`deadline` is in seconds from this call, and acts as a DEADLINE clause does."""
+        """Runs the statement. `deadline` is in seconds from this call, and acts as DEADLINE does."""
         return Result(self._own.run(_listed(parameters), deadline))
 
     def watch(
         self, parameters: Sequence[object] = (), *, deadline: float | None = None
     ) -> Generator[Result, None, None]:
-        """An estimate after each of its rounds, and then its result. It runs while iterated.
+        """Yields the estimate after each round, and then the final result.
 
-        The intervals on the way all hold together, so it is safe to stop at any of them.
+        The statement starts at the first iteration, and is cancelled when the generator is closed.
+        The intermediate intervals all hold together, so it is safe to stop at any of them.
         """
         stream = self._own.stream(_listed(parameters), deadline)
         try:
@@ -76,9 +81,10 @@ class Statement:
 
 
 class Connection:
-    """One way in to a database. By default a statement commits by itself, unless it follows BEGIN.
+    """A connection to a database. By default, each statement outside BEGIN commits by itself.
 
-    Threads may share it, and then share its transaction. `with` closes it, and does not commit.
+    Threads may share a connection, and then share its transaction. Leaving a `with` block closes
+    the connection, and does not commit.
     """
 
     def __init__(self, own: _native.Connection) -> None:
@@ -87,9 +93,10 @@ class Connection:
     def sql(
         self, sql: str, parameters: Sequence[object] = (), *, deadline: float | None = None
     ) -> Result:
-        """Runs a statement. With no parameters there may be several, each with the deadline.
+        """Runs a statement, or several if there are no parameters.
 
-        The result is then the last one's, with the warnings of all.
+        Each of several statements gets the whole deadline. The result is the last one's, with the
+        warnings of all.
         """
         statements = [] if _listed(parameters) else _native.split(sql)
         if len(statements) < 2:
@@ -121,9 +128,12 @@ class Connection:
         *,
         mode: Literal["create", "replace", "append"] = "create",
     ) -> Result:
-        """Copies a pandas, Polars or pyarrow table in, as one write. Appending goes by name."""
+        """Copies a pandas, Polars or pyarrow table into `table`, as one write.
+
+        When appending, columns are matched by name.
+        """
         if mode not in ("create", "replace", "append"):
-            raise DataError('mode is "create", "replace" or "append"')
+            raise DataError('mode must be "create", "replace" or "append"')
         load = self._own.prepare_load(
             table, arrow_stream(data), mode == "append", mode == "replace"
         )
@@ -134,19 +144,22 @@ class Connection:
         return Connection(self._own.duplicate())
 
     def interrupt(self) -> None:
-        """Cancels what other threads are running on it. An estimate then gives what it has."""
+        """Cancels the statements that other threads are running on this connection.
+
+        An estimate that has finished a round returns its answer so far.
+        """
         self._own.interrupt()
 
     @property
     def warnings(self) -> list[QueryWarning]:
-        """What opening the database's file had to say."""
+        """The warnings from opening the database's file."""
         return [record(QueryWarning, warning) for warning in self._own.warnings()]
 
     @property
     def autocommit(self) -> bool:
-        """If it is false, any statement opens a transaction, which `commit` or `rollback` ends.
+        """If false, any statement opens a transaction, which `commit` or `rollback` ends.
 
-        Changing it leaves a transaction that is already open as it is.
+        Changing this setting does not affect a transaction that is already open.
         """
         return self._own.autocommit
 
@@ -159,7 +172,7 @@ class Connection:
         return self._own.in_transaction()
 
     def cursor(self) -> Cursor:
-        self._own.in_transaction()  # It fails once the connection is closed.
+        self._own.in_transaction()  # Raises if the connection is closed.
         return Cursor(self)
 
     def execute(self, sql: str, parameters: Sequence[object] = ()) -> Cursor:
@@ -190,7 +203,7 @@ class Connection:
             self.sql("ROLLBACK")
 
     def close(self) -> None:
-        """Cancels what is running, and rolls back. The last connection unlocks the file."""
+        """Cancels running statements and rolls back. Closing the last connection unlocks the file."""
         self._own.close()
 
     def __enter__(self) -> Connection:  # noqa: PYI034
@@ -201,7 +214,7 @@ class Connection:
 
 
 def _place_after(before: str, error: Error) -> None:
-    """Turns a place in one statement into that in its script."""
+    """Converts an error's position in one statement to its position in the whole script."""
     if error.line is not None and error.column is not None:
         error.column += len(before.rpartition("\n")[2]) if error.line == 1 else 0
         error.line += before.count("\n")

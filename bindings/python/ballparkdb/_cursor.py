@@ -1,4 +1,7 @@
-"""The DB-API's cursor."""
+"""The cursor of the DB-API (PEP 249), for libraries that expect one.
+
+`execute` runs the statement to completion, and the fetch methods page through its result.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +16,10 @@ if TYPE_CHECKING:
 
 
 class Cursor:
-    """Gives rows of plain values: an estimated `x` becomes `x`, `x_low` and `x_high`.
+    """Returns rows of plain values, where an estimated `x` becomes `x`, `x_low` and `x_high`.
 
-    A statement's warnings are issued as `ResultWarning`s, at the first fetch if it has rows.
+    A statement's warnings are issued as `ResultWarning`s: at the first fetch if it returns rows,
+    and otherwise at once.
     """
 
     def __init__(self, connection: Connection) -> None:
@@ -23,7 +27,7 @@ class Cursor:
         self.arraysize = 1
         self.description: list[tuple[str, str, None, None, None, None, None]] | None = None
         self.rowcount = -1
-        # The last statement's, with its warnings and its report.
+        # The last statement's result, which also has its warnings and its report.
         self.result: Result | None = None
         self._fetched = 0
         self._has_warned = False
@@ -32,7 +36,10 @@ class Cursor:
     def _reset(self) -> None:
         if self._is_closed:
             raise InterfaceError("the cursor is closed")
-        self.description, self.rowcount, self.result, self._fetched = None, -1, None, 0
+        self.description = None
+        self.rowcount = -1
+        self.result = None
+        self._fetched = 0
 
     def execute(self, sql: str, parameters: Sequence[object] | None = None) -> Cursor:
         self._reset()
@@ -41,16 +48,18 @@ class Cursor:
         self.description = [
             (name, ty, None, None, None, None, None) for name, ty, _ in columns
         ] or None
-        self.result, self.rowcount = result, len(result) if columns else result.rows_affected
+        self.result = result
+        self.rowcount = len(result) if columns else result.rows_affected
         self._has_warned = False
         if not columns:
             result._issue_warnings()
         return self
 
     def executemany(self, sql: str, rows: Iterable[Sequence[object]]) -> Cursor:
-        """Outside a transaction, all the rows are one write.
+        """Runs the statement once for each row of parameters.
 
-        Inside one, it runs each row as it comes, and a failure leaves the earlier ones there.
+        Outside a transaction, all the rows are one write. Inside one, each row runs as it arrives,
+        and a failure does not undo the earlier rows.
         """
         self._reset()
         self.rowcount = self.connection._run_many(sql, rows)
@@ -82,13 +91,14 @@ class Cursor:
         return next(iter(self.fetchmany(1)))
 
     def setinputsizes(self, sizes: object) -> None:
-        """The DB-API lets it do nothing."""
+        """Does nothing, as the DB-API allows."""
 
     def setoutputsize(self, size: int, column: int | None = None) -> None:
-        """The DB-API lets it do nothing."""
+        """Does nothing, as the DB-API allows."""
 
     def close(self) -> None:
-        self.result, self._is_closed = None, True
+        self.result = None
+        self._is_closed = True
 
     def __enter__(self) -> Cursor:  # noqa: PYI034
         return self

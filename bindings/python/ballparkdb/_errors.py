@@ -1,4 +1,7 @@
-"""The exceptions of the DB-API, and under them one for each kind of error."""
+"""The exception classes of the DB-API (PEP 249), with a subclass for each kind of error.
+
+The native module raises its errors through `of_kind`.
+"""
 
 
 class Warning(Exception):
@@ -6,11 +9,13 @@ class Warning(Exception):
 
 
 class Error(Exception):
-    """Any failure. `line` and `column` place it in the SQL, from 1, where it has a place."""
+    """The base of all errors. `line` and `column`, if set, locate it in the SQL, from 1."""
 
     def __init__(self, message: str, line: int | None = None, column: int | None = None) -> None:
         super().__init__(message)
-        self.message, self.line, self.column = message, line, column
+        self.message = message
+        self.line = line
+        self.column = column
 
     def __str__(self) -> str:
         place = "" if self.line is None else f"line {self.line}, column {self.column}: "

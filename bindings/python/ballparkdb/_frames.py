@@ -1,4 +1,7 @@
-"""What data frames need before they go through Arrow."""
+"""Exports a data frame as an Arrow stream, after working around quirks of pandas and Polars.
+
+Neither library is imported here: if the user has one of their frames, it is already loaded.
+"""
 
 import sys
 from typing import Any
@@ -7,17 +10,19 @@ from ._errors import SqlTypeError
 
 
 def arrow_stream(data: Any) -> object:
-    pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
+    pandas = sys.modules.get("pandas")
+    polars = sys.modules.get("polars")
     if pandas and isinstance(data, pandas.DataFrame):
-        # Left to itself, pandas keeps or drops an index by how its values are spaced.
+        # By default, pandas exports an index or not depending on how its values are spaced.
+        # Instead, named indexes always become columns, and the others are dropped.
         named = [name for name in data.index.names if name is not None and name not in data]
         data = (data.reset_index(named) if named else data).reset_index(drop=True)
     elif polars and isinstance(data, polars.DataFrame):
-        # Polars gives these two in forms that are not Arrow's.
+        # Polars exports these two types in forms that are not standard Arrow.
         stand_ins = {"Null": polars.Int32, "Int128": polars.Decimal(38, 0)}
         types = ((name, stand_ins.get(str(own))) for name, own in data.schema.items())
         data = data.cast({name: other for name, other in types if other})
     if not hasattr(data, "__arrow_c_stream__"):
         wanted = "a pandas, Polars or pyarrow table, or anything with __arrow_c_stream__"
-        raise SqlTypeError(f"cannot load a {type(data).__name__}; it takes {wanted}")
+        raise SqlTypeError(f"cannot load a {type(data).__name__}; pass {wanted}")
     return data.__arrow_c_stream__()

@@ -1,4 +1,4 @@
-"""A result as HTML, with an error bar beside each estimate."""
+"""Renders a result as HTML for notebooks, with an SVG error bar beside each estimate."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from typing import Any
 from ._values import Estimate
 
 _BAR_PIXELS = 100
-# These keep a notebook from reading text between dollar signs as mathematics.
+# These CSS classes stop a notebook from typesetting text between dollar signs as mathematics.
 _PLAIN_TEXT = "tex2jax_ignore mathjax_ignore"
 
 
@@ -21,10 +21,14 @@ def _numbers(cell: object) -> list[float]:
 
 
 def _bars(column: Sequence[object]) -> list[str]:
-    """A cell for each row, on one scale that includes zero; none if there is nothing to draw."""
+    """A table cell with a bar for each row, or an empty list if there is nothing to draw.
+
+    The bars share one scale, which includes zero.
+    """
     cells = [_numbers(cell) for cell in column]
     ends = [0.0, *(number for cell in cells for number in cell)]
-    least, span = min(ends), max(ends) - min(ends)
+    least = min(ends)
+    span = max(ends) - least
     if not 0 < span < math.inf:
         return []
 
@@ -43,7 +47,7 @@ def _bars(column: Sequence[object]) -> list[str]:
 def table(
     names: list[str], rows: list[tuple[Any, ...]], texts: list[list[str]], notes: list[str]
 ) -> str:
-    """Every name, text and note is escaped."""
+    """The HTML table, with `notes` below it. Every name, text and note is escaped."""
     bars = [_bars([row[column] for row in rows]) for column in range(len(names))]
     head = "".join(
         f"<th>{escape(name)}</th>{'<th></th>' if own else ''}"

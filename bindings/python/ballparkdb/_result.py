@@ -1,4 +1,8 @@
-"""What a statement returns."""
+"""`Result`, and the records that describe its columns, warnings and report.
+
+The rows stay in Rust, and become Python objects only when they are read. Data frames are built
+through Arrow, without any Python object for each cell.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +34,7 @@ class Column:
 
 @dataclass(frozen=True, kw_only=True)
 class QueryWarning:
-    """Something to know about a statement that succeeded. Only its `code` is stable."""
+    """A notice about a statement that succeeded. Only `code` is stable between releases."""
 
     code: str
     message: str
@@ -38,7 +42,7 @@ class QueryWarning:
 
 @dataclass(frozen=True, kw_only=True)
 class EstimateReport:
-    """How an ESTIMATE ran. `stop` says why it stopped, and `phases` the rows of each round."""
+    """How an ESTIMATE ran. `stop` says why it stopped, and `phases` has each round's row count."""
 
     stop: str
     method: str
@@ -50,13 +54,17 @@ class EstimateReport:
     phases: tuple[int, ...]
     max_missed_group_rows: int
     undecided_rows: tuple[int, ...]
-    # The groups that HAVING or LIMIT left out, though their intervals reach into the result.
+    # How many groups HAVING or LIMIT left out that could still belong, given their intervals.
     undecided_left_out: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class BootstrapReport:
-    """How a SELECT BOOTSTRAP ran. With no confidence, the values follow the rank's column."""
+    """How a SELECT BOOTSTRAP ran.
+
+    If `confidence` is None, the result has a row for each resample. The column at `rank_column`
+    then ranks the resamples, and the columns after it hold their values.
+    """
 
     resamples: int
     confidence: float | None
@@ -65,18 +73,18 @@ class BootstrapReport:
 
 
 def record(kind: type[_Record], values: tuple[Any, ...]) -> _Record:
-    """The native module gives each of the classes above as its fields, in order."""
+    """Builds one of the records above from its fields, which the native module gives in order."""
     return kind(**dict(zip(kind.__annotations__, values, strict=True)))
 
 
 class Result:
-    """Rows to index or iterate, each a tuple. A cell of an estimated column is an `Estimate`.
+    """A statement's rows, as tuples to index or iterate. An estimated cell is an `Estimate`.
 
-    In Arrow and in data frames, an estimated `x` becomes `x`, `x_low` and `x_high`. Those cannot
-    carry the result's warnings, so each is then issued as a `ResultWarning`.
+    In Arrow and in data frames, an estimated `x` becomes `x`, `x_low` and `x_high`. Those formats
+    cannot carry the result's warnings, so converting issues each as a `ResultWarning`.
     """
 
-    # It is no Sequence, or Polars would copy it cell by cell and not through Arrow.
+    # This must not be a Sequence, or Polars would copy it cell by cell instead of through Arrow.
     __slots__ = ("_earlier_warnings", "_own")
 
     def __init__(self, own: _native.Result) -> None:
@@ -98,7 +106,7 @@ class Result:
 
     @property
     def queued(self) -> float:
-        """The part of that time spent waiting to start."""
+        """The part of `elapsed` that was spent waiting to start."""
         return self._own.counts()[3]
 
     @property
@@ -158,11 +166,12 @@ class Result:
         return frame
 
     def to_pandas(self) -> pandas.DataFrame:
-        """It needs pyarrow. DECIMAL and HUGEINT columns, and so integer sums, become floats."""
-        arrow, table = importlib.import_module("pyarrow"), self.to_arrow()
+        """Needs pyarrow. DECIMAL and HUGEINT columns, and so sums of integers, become floats."""
+        arrow = importlib.import_module("pyarrow")
+        table = self.to_arrow()
         for place, field in enumerate(table.schema):
             if arrow.types.is_decimal(field.type):
-                # Cast directly, 19.99 would not be the nearest float.
+                # Go through text: a direct cast does not always give the nearest float.
                 floats = table[place].cast("string").cast("float64")
                 table = table.set_column(place, field.name, floats)
         return table.to_pandas(date_as_object=False)
@@ -176,7 +185,8 @@ class Result:
         notes = [self._own.summary(), *(f"warning: {one.message}" for one in self.warnings)]
         if len(self) > _SHOWN_ROWS:
             notes[0] += f" · first {_SHOWN_ROWS} rows shown"
-        rows, texts = self._own.rows(0, _SHOWN_ROWS, False), self._own.cell_texts(_SHOWN_ROWS)
+        rows = self._own.rows(0, _SHOWN_ROWS, False)
+        texts = self._own.cell_texts(_SHOWN_ROWS)
         return _notebook.table([column.name for column in self.columns], rows, texts, notes)
 
 

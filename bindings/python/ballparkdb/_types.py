@@ -1,9 +1,16 @@
-"""The DB-API's constructors, and its objects that equal the type codes of a description."""
+"""The constructors and type objects that the DB-API (PEP 249) requires.
+
+A type object such as `NUMBER` compares equal to each matching type code in `Cursor.description`.
+"""
 
 from datetime import date, datetime, time
 
-Date, Time, Timestamp, Binary = date, time, datetime, bytes
-DateFromTicks, TimestampFromTicks = date.fromtimestamp, datetime.fromtimestamp
+Date = date
+Time = time
+Timestamp = datetime
+Binary = bytes
+DateFromTicks = date.fromtimestamp
+TimestampFromTicks = datetime.fromtimestamp
 
 
 def TimeFromTicks(ticks: float) -> time:

@@ -38,8 +38,9 @@ class Estimate:
         return (self.low is None or self.low <= value) and (self.high is None or value <= self.high)
 
 
-# With these the native module makes an estimate without running its __init__.
-allocate, set_field = object.__new__, object.__setattr__
+# The native module uses these built-ins to make an Estimate without running any Python bytecode.
+allocate = object.__new__
+set_field = object.__setattr__
 
 
 def _decimal_parts(number: Decimal) -> tuple[str, object, int]:
@@ -62,7 +63,10 @@ def _numpy_parts(value: Any) -> tuple[str, object, int]:
 
 
 def to_parts(value: Any) -> tuple[str, object, int]:
-    """A parameter as its kind and two numbers, or as a plainer object."""
+    """Breaks a parameter into a kind and up to two numbers, for the native module to assemble.
+
+    The kind "plain" means that the second item is a simpler object to convert instead.
+    """
     if type(value).__name__ in ("NAType", "NaTType"):
         return "plain", None, 0
     if isinstance(value, Decimal):
@@ -74,7 +78,7 @@ def to_parts(value: Any) -> tuple[str, object, int]:
         return "date", value.toordinal() - EPOCH.toordinal(), 0
     if isinstance(value, time):
         if value.tzinfo:
-            raise SqlTypeError("a time parameter cannot have a time zone")
+            raise SqlTypeError("a time parameter cannot have a time zone; remove its tzinfo")
         return "time", (datetime.combine(EPOCH, value) - EPOCH) // _MICROSECOND, 0
     if isinstance(value, timedelta):
         days = value.days if value >= timedelta() else -(-value).days
@@ -85,4 +89,7 @@ def to_parts(value: Any) -> tuple[str, object, int]:
         return "plain", value.value, 0
     if type(value).__module__ == "numpy" and getattr(value, "ndim", None) == 0:
         return _numpy_parts(value)
-    raise SqlTypeError(f"a parameter cannot be of type {type(value).__name__}")
+    raise SqlTypeError(
+        f"a parameter cannot be of type {type(value).__name__}; "
+        "convert it to a number, str, bytes, date or time"
+    )

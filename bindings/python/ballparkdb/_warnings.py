@@ -1,18 +1,22 @@
-"""A result's warnings as Python's own, for where the rows leave without them."""
+"""Issues a result's warnings through Python's `warnings` module.
+
+Rows that go to a data frame or through a cursor are parted from their `Result`, so their user
+would otherwise never see its warnings.
+"""
 
 import inspect
 import warnings
 
 from ._errors import Warning
 
-# A warning is about the line that asked for the rows, and not about a library between.
+# Frames in these packages are skipped, so that a warning points at the user's own line.
 _LIBRARIES = {"ballparkdb", "pandas", "polars", "pyarrow"}
 
 
 class ResultWarning(Warning, UserWarning):
-    """Is issued for each of a result's warnings when its rows go to Arrow or through a cursor.
+    """Issued for each of a result's warnings when its rows go to Arrow or through a cursor.
 
-    Its `code` is that of the `QueryWarning`, and its text starts with it.
+    `code` is the code of the `QueryWarning`, and the warning's text starts with that code.
     """
 
     __module__ = "ballparkdb"
@@ -22,8 +26,8 @@ class ResultWarning(Warning, UserWarning):
         return str(self).partition(":")[0]
 
 
-# Python shows a line's warning only once, but each empty result of a loop needs its own.
-# This comes last among the filters, so that any of the user's goes first.
+# By default, Python shows a warning only once for each line. In a loop, every result that may be
+# missing rows needs its own. The filter is appended, so that the user's filters take precedence.
 warnings.filterwarnings("always", "rows_may_be_missing:", ResultWarning, append=True)
 
 

@@ -1,4 +1,5 @@
-//! Arrow's C stream interface, in the capsules of its Python protocol.
+//! Exchanges tables with pandas, Polars and pyarrow through the Arrow PyCapsule interface, in which
+//! a capsule wraps a stream of Arrow's C stream interface.
 #![allow(unsafe_code)]
 
 use crate::exception;
@@ -10,11 +11,13 @@ use std::ffi::CStr;
 
 const CAPSULE_NAME: &CStr = c"arrow_array_stream";
 
-/// Reads the stream now, before the connection is locked: its producer may be Python code that runs statements.
+/// Reads the whole stream in `capsule`. This must happen before the connection is locked, because
+/// the stream's producer may be Python code that runs statements.
 pub fn import(capsule: &Bound<PyAny>) -> PyResult<impl RecordBatchReader + Send + use<>> {
     let py = capsule.py();
     let pointer = capsule.cast::<PyCapsule>()?.pointer_checked(Some(CAPSULE_NAME))?;
-    // SAFETY: a capsule of this name holds a stream, which this moves out and marks as released.
+    // SAFETY: a capsule of this name holds an `ArrowArrayStream`. `from_raw` moves the stream out
+    // and marks the original as released.
     let reader = unsafe { RecordBatchStreamReader::from_raw(pointer.as_ptr().cast()) };
     let mut reader = reader.map_err(|cause| {
         exception(py, "type", &format!("cannot read the Arrow table: {cause}"), (None, None))

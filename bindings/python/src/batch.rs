@@ -1,8 +1,8 @@
-//! The rows of one `executemany`.
+//! Runs the rows of one `executemany` call.
 //!
-//! Python iterates them and hands them over one by one. Outside a transaction they are gathered before the first is
-//! run, so that the database's one writer does not wait for the user's generator. Only rows that are too many to
-//! hold are run as they come.
+//! Python iterates over the rows and adds them one by one. Outside a transaction, they are buffered
+//! before any is run, so that the write lock is not held while the user's generator works. Only if
+//! the buffer fills do rows start to run before the last has arrived.
 
 use crate::connection::Shared;
 use crate::{exception, raised, value};
@@ -12,6 +12,7 @@ use pyo3::prelude::*;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+/// The size of the buffer of rows, beyond which they are run without waiting for the rest.
 const MOST_GATHERED_BYTES: usize = 16 << 20;
 
 #[pyclass(module = "ballparkdb._native")]
@@ -20,16 +21,19 @@ pub struct Batch {
     sql: String,
     rows: Vec<Vec<Value>>,
     gathered_bytes: usize,
-    /// The rows that have been affected since [`Self::run`] last said so.
+    /// The number of rows affected since [`Self::run`] last returned.
     affected: u64,
-    /// The transaction that makes the rows one write, when the user has none. Threads may share the user's
-    /// connection, and their writes would join a transaction on that one and be rolled back with it.
+    /// A private connection whose transaction makes the rows one write, when the user has no
+    /// transaction open. The user's connection cannot serve: other threads may share it, and their
+    /// writes would join the transaction and be rolled back with it.
     own_transaction: Option<Mutex<Connection>>,
-    /// It is listed with the connection from the start, so that an interrupt between two rows is not missed.
+    /// Registered with the connection for the batch's whole life, so that an interrupt that arrives
+    /// between two rows is not missed.
     is_cancelled: Arc<AtomicBool>,
 }
 
-/// The rows affected, or `None` if it was cancelled between two runs.
+/// Runs the statement once for each row. Returns the number of rows affected, or `None` if `flag`
+/// was set between two runs.
 fn run_each(
     statement: Statement,
     rows: Vec<Vec<Value>>,
@@ -46,7 +50,8 @@ fn run_each(
     Ok(Some(affected))
 }
 
-/// As [`run_each`], in a transaction on `connection`, which the `last` rows commit.
+/// Like [`run_each`], but in a transaction on `connection`. The transaction is begun if necessary,
+/// and is committed if these rows are the `last`.
 fn run_in_transaction(
     connection: &Connection,
     sql: &str,
@@ -143,14 +148,15 @@ impl Batch {
         Ok(())
     }
 
-    /// Runs the rows that have been added since the last call, and gives the number that they affected.
+    /// Runs the rows that were added since the last call, and returns the number of rows affected.
     fn run(&mut self, py: Python) -> PyResult<u64> {
         self.run_gathered(py, true)?;
         self.own_transaction = None;
         Ok(std::mem::take(&mut self.affected))
     }
 
-    /// It is not left to `Drop`, as a traceback can keep the batch alive.
+    /// Rolls back anything uncommitted, and unregisters the batch. This cannot be left to `Drop`,
+    /// because a traceback can keep the batch alive.
     fn end(&mut self) {
         self.own_transaction = None;
         self.rows = Vec::new();

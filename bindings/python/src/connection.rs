@@ -1,4 +1,9 @@
-//! A connection. It owns its prepared statements, so that closing it lets go of the database's file.
+//! The native connection, which adapts a Rust connection to Python's threads and the DB-API.
+//!
+//! A Python connection may be shared by threads, so the Rust one is kept behind a lock, and
+//! statements run outside that lock with the GIL released. The connection owns its prepared
+//! statements, and Python holds only their ids. Closing therefore releases the database's file,
+//! even while Python still refers to a statement.
 
 use crate::batch::Batch;
 use crate::interrupt::cancellable;
@@ -13,28 +18,31 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, ThreadId};
 
-/// The `executemany` calls that are under way on any of a database's connections.
+/// The `executemany` calls that are in progress on any of a database's connections.
 type Batches = Arc<Mutex<Vec<OpenBatch>>>;
 
 struct OpenBatch {
     thread: ThreadId,
     connection: Arc<Shared>,
     is_cancelled: Arc<AtomicBool>,
-    /// Whether it has opened a transaction of its own, for which every other write must wait.
+    /// Whether the batch has opened its own transaction, for which every other write must wait.
     is_writer: bool,
 }
 
-/// No lock here is held while Python code runs, or while waiting for the GIL. A forked child takes none, as
-/// a thread that it does not have may have held one at the fork.
+/// The state that a connection shares with its statements, streams and batches.
+///
+/// To avoid deadlock, no lock here is held while Python code runs or while waiting for the GIL. A
+/// forked child takes none of the locks, because a thread that was lost in the fork may hold one.
 pub struct Shared {
     process: u32,
     connection: Mutex<Option<ballparkdb::Connection>>,
+    /// The last id that was issued, and the prepared statements by id.
     statements: Mutex<(u64, HashMap<u64, ballparkdb::Statement>)>,
-    /// The flags that cancel what is running.
+    /// The cancellation flags of the statements and batches that are running.
     running: Mutex<Vec<Arc<AtomicBool>>>,
     batches: Batches,
     autocommit: AtomicBool,
-    /// While a transaction is open, whether it has run a write, and so keeps other writers waiting.
+    /// Whether the open transaction, if any, has run a write, and so keeps other writers waiting.
     has_written: AtomicBool,
 }
 
@@ -58,6 +66,7 @@ impl Connection {
         }))
     }
 
+    /// Prepares a statement, stores it in the connection, and returns Python's handle on it.
     fn keep(
         &self,
         py: Python,
@@ -159,7 +168,8 @@ impl Connection {
         let connection = self.0.connection.lock().take();
         let statements = std::mem::take(&mut self.0.statements.lock().1);
         self.interrupt();
-        // Rolling back waits for a write of the transaction's to stop.
+        // Dropping the connection rolls back, which waits for any running write in its transaction.
+        // Release the GIL meanwhile.
         py.detach(|| drop(connection));
         drop(statements);
     }
@@ -180,7 +190,7 @@ impl Shared {
         }
     }
 
-    /// Only for what is quick: nothing runs under the lock.
+    /// Calls `work` with the connection locked. `work` must be quick, and must not run Python code.
     pub fn with<T>(
         &self,
         py: Python,
@@ -191,7 +201,8 @@ impl Shared {
         done.ok_or_else(|| closed(py))
     }
 
-    /// A prepared statement. Without autocommit, this opens the transaction that it will run in.
+    /// Looks up a prepared statement that is about to run. Without autocommit, this also opens the
+    /// transaction that the statement will run in.
     pub fn about_to_run(&self, py: Python, id: u64) -> PyResult<ballparkdb::Statement> {
         let found = self.with(py, |_| self.statements.lock().1.get(&id).cloned())?;
         let statement = found.ok_or_else(|| closed(py))?;
@@ -213,7 +224,9 @@ impl Shared {
         begun.map(|()| statement).map_err(|error| raised(py, &error))
     }
 
-    /// Whether this thread is making a row for a transaction which is the database's writer, and is not this connection's.
+    /// Whether a write on this connection would deadlock. That happens when this thread is inside
+    /// the row generator of an `executemany`, and that call's transaction holds the write lock on
+    /// another connection.
     fn would_wait_for_itself(&self) -> bool {
         let is_writer = |other: &Self| {
             other.has_written.load(Relaxed)
@@ -228,13 +241,13 @@ impl Shared {
 
     pub fn forget(&self, id: u64) {
         if !self.is_inherited() {
-            // Arrow batches may call Python as they are freed, so that comes after the lock.
+            // Freeing Arrow batches may call Python, so the lock must be released first.
             let statement = self.statements.lock().1.remove(&id);
             drop(statement);
         }
     }
 
-    /// Does `work` without the GIL. Its flag is set by Ctrl-C, by `interrupt` and by `close`.
+    /// Runs `work` with the GIL released. Its flag is set by Ctrl-C, by `interrupt` and by `close`.
     pub fn run<T: Send>(
         &self,
         py: Python,
@@ -242,9 +255,9 @@ impl Shared {
     ) -> PyResult<T> {
         let done = py.detach(|| {
             cancellable(|flag| {
-                self.enlist(flag);
+                self.register_flag(flag);
                 let done = work(flag);
-                self.discharge(flag);
+                self.unregister_flag(flag);
                 done
             })
         });
@@ -252,7 +265,7 @@ impl Shared {
     }
 
     pub fn start_batch(self: &Arc<Self>, is_cancelled: &Arc<AtomicBool>) {
-        self.enlist(is_cancelled);
+        self.register_flag(is_cancelled);
         self.batches.lock().push(OpenBatch {
             thread: thread::current().id(),
             connection: Arc::clone(self),
@@ -269,18 +282,19 @@ impl Shared {
 
     pub fn end_batch(&self, is_cancelled: &Arc<AtomicBool>) {
         if !self.is_inherited() {
-            self.discharge(is_cancelled);
+            self.unregister_flag(is_cancelled);
             self.batches.lock().retain(|batch| !Arc::ptr_eq(&batch.is_cancelled, is_cancelled));
         }
     }
 
-    /// Lists a flag for [`Connection::interrupt`], and sets it if closing has done so already.
-    pub fn enlist(&self, flag: &Arc<AtomicBool>) {
+    /// Registers a flag for [`Connection::interrupt`] to set. If the connection has already been
+    /// closed, the flag is set at once.
+    pub fn register_flag(&self, flag: &Arc<AtomicBool>) {
         self.running.lock().push(Arc::clone(flag));
         flag.fetch_or(self.connection.lock().is_none(), Relaxed);
     }
 
-    pub fn discharge(&self, flag: &Arc<AtomicBool>) {
+    pub fn unregister_flag(&self, flag: &Arc<AtomicBool>) {
         self.running.lock().retain(|other| !Arc::ptr_eq(other, flag));
     }
 }

@@ -1,5 +1,8 @@
-//! Ctrl-C. Python's handler only makes a note for the interpreter, which is not running during a statement. So for
-//! that time a handler of ours cancels the statement, and then calls Python's.
+//! Makes Ctrl-C cancel a statement that is running on Python's main thread.
+//!
+//! Python's own SIGINT handler only sets a flag for the interpreter, which does not run during a
+//! statement. For that time we install a handler that cancels the statement and then calls
+//! Python's, so `KeyboardInterrupt` is still raised afterwards.
 #![allow(unsafe_code)]
 
 use pyo3::prelude::*;
@@ -9,24 +12,27 @@ use std::sync::{Arc, LazyLock};
 static PRESSED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 static MAIN_THREAD: AtomicUsize = AtomicUsize::new(0);
 
-/// The package calls it again in a forked child, whose main thread is the one that forked.
+/// Records which thread is Python's main thread. The package calls this again in a forked child,
+/// where the thread that forked becomes the main thread.
 #[pyfunction]
 pub fn remember_main_thread(py: Python) -> PyResult<()> {
-    // A handler must not be the one to allocate it.
+    // Allocate the flag now, because a signal handler must not allocate.
     LazyLock::force(&PRESSED);
     let main = py.import("threading")?.call_method0("main_thread")?;
     MAIN_THREAD.store(main.getattr("ident")?.extract()?, SeqCst);
     Ok(())
 }
 
-/// Runs `work` with a flag to cancel it by. On the main thread, Ctrl-C sets that.
+/// Runs `work` with a cancellation flag. On the main thread, Ctrl-C sets that flag.
 #[cfg(unix)]
 pub fn cancellable<T>(work: impl FnOnce(&Arc<AtomicBool>) -> T) -> T {
+    // The address of Python's own handler.
     static PYTHONS: AtomicUsize = AtomicUsize::new(0);
 
     extern "C" fn handle(signal: libc::c_int) {
         PRESSED.store(true, SeqCst);
-        // SAFETY: it was stored before this handler was installed, from a handler that takes only the signal.
+        // SAFETY: `PYTHONS` was set before this handler was installed, to the address of a handler
+        // that takes only the signal number.
         unsafe {
             std::mem::transmute::<usize, extern "C" fn(libc::c_int)>(PYTHONS.load(SeqCst))(signal)
         }
@@ -35,12 +41,13 @@ pub fn cancellable<T>(work: impl FnOnce(&Arc<AtomicBool>) -> T) -> T {
     struct Restore(libc::sigaction);
     impl Drop for Restore {
         fn drop(&mut self) {
-            // SAFETY: this is the action that the system gave.
+            // SAFETY: this restores the action that `sigaction` returned earlier.
             unsafe { libc::sigaction(libc::SIGINT, &self.0, std::ptr::null_mut()) };
         }
     }
 
-    // SAFETY: zeros are a valid action, the calls get valid pointers, and `handle` does only what a handler may.
+    // SAFETY: an all-zero `sigaction` is valid, the calls get valid pointers, and `handle` is
+    // async-signal-safe.
     let installed = unsafe {
         let mut pythons: libc::sigaction = std::mem::zeroed();
         let is_handled = libc::pthread_self() as usize == MAIN_THREAD.load(SeqCst)
@@ -51,7 +58,8 @@ pub fn cancellable<T>(work: impl FnOnce(&Arc<AtomicBool>) -> T) -> T {
             PRESSED.store(false, SeqCst);
             let mut own = pythons;
             own.sa_sigaction = handle as *const () as usize;
-            // A child that was forked during a statement has our handler still, which must not call itself.
+            // A child that was forked during a statement still has our handler installed. Saving
+            // that as Python's would make the handler call itself.
             if pythons.sa_sigaction != own.sa_sigaction {
                 PYTHONS.store(pythons.sa_sigaction, SeqCst);
             }

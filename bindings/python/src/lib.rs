@@ -1,4 +1,7 @@
-//! `ballparkdb._native`. It is private to the Python package, whose `_native.pyi` describes it.
+//! `ballparkdb._native`, the PyO3 extension module behind the Python package.
+//!
+//! The module is private, and `_native.pyi` describes it. It runs statements and converts values.
+//! The public classes, the exceptions and the DB-API are written in Python on top of it.
 
 mod arrow;
 mod batch;
@@ -15,6 +18,7 @@ use std::ffi::OsString;
 #[global_allocator]
 static ALLOCATOR: ballparkdb_shell::Allocator = ballparkdb_shell::Allocator;
 
+/// Builds the package's exception for an error of this `kind`. `place` is its line and column.
 fn exception(
     py: Python,
     kind: &str,
@@ -31,7 +35,8 @@ fn raised(py: Python, error: &ballparkdb::Error) -> PyErr {
     exception(py, error.kind().as_str(), error.message(), (error.line(), error.column()))
 }
 
-/// The statements of a script, each with the blanks before it.
+/// Splits a script into statements. Each keeps the white space and comments before it, so that
+/// positions in errors can be mapped back to the script.
 #[pyfunction]
 fn split(mut script: &str) -> Vec<&str> {
     let mut statements = Vec::new();

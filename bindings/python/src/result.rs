@@ -1,4 +1,6 @@
-//! A result, which stays in Rust until its rows are asked for.
+//! The native result. Its rows stay in Rust, and are converted only when Python asks for them.
+//!
+//! Where a method takes `is_flat`, an estimated column `x` is given as `x`, `x_low` and `x_high`.
 
 use crate::{arrow, raised, value};
 use ballparkdb::{Column, QueryResult, Row, Warning};
@@ -20,7 +22,7 @@ impl Result {
 
 #[pymethods]
 impl Result {
-    /// The rows, the rows affected, and the seconds in all and in the queue.
+    /// The row count, the rows affected, the elapsed seconds, and the seconds spent in the queue.
     fn counts(&self) -> (usize, u64, f64, f64) {
         (
             self.0.row_count(),
@@ -71,13 +73,12 @@ impl Result {
         let phases = PyTuple::new(py, report.phases().iter().map(|phase| phase.rows()))?;
         let stop = report.stop().as_str();
         let undecided = PyTuple::new(py, report.undecided_rows())?;
-        let how = (report.method(), report.sampling(), report.confidence(), report.seed());
         (
             stop,
-            how.0,
-            how.1,
-            how.2,
-            how.3,
+            report.method(),
+            report.sampling(),
+            report.confidence(),
+            report.seed(),
             report.rows_read(),
             report.rows_total(),
             phases,

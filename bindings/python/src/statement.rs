@@ -1,4 +1,7 @@
-//! Running a prepared statement without the GIL: at once, or as a stream of its progress.
+//! Runs a prepared statement with the GIL released.
+//!
+//! [`Statement::run`] blocks the calling thread. [`Statement::stream`] runs the statement on a new
+//! thread, which sends each round's estimate and then the result through a channel.
 
 use crate::connection::Shared;
 use crate::result::Result;
@@ -12,7 +15,7 @@ use std::time::{Duration, Instant};
 
 /// How often a waiting stream lets Python handle signals.
 const SIGNAL_CHECKS: Duration = Duration::from_millis(20);
-/// As much as the engine's own workers have, since the statement may run on this thread.
+/// The same stack size as the engine's workers have, since the statement may run on this thread.
 const STREAM_STACK_BYTES: usize = 8 << 20;
 
 #[pyclass(frozen, module = "ballparkdb._native")]
@@ -29,7 +32,8 @@ pub struct Stream {
 }
 
 impl Statement {
-    /// `deadline` is in seconds.
+    /// Looks up the statement, applies `deadline`, which is in seconds, and converts the
+    /// parameters.
     fn ready(
         &self,
         py: Python,
@@ -43,7 +47,7 @@ impl Statement {
                 exception(
                     py,
                     "value",
-                    "a deadline is a finite number of seconds, from zero",
+                    "a deadline must be a finite number of seconds, zero or more",
                     (None, None),
                 )
             };
@@ -83,10 +87,10 @@ impl Statement {
             .on_progress(Duration::ZERO, move |so_far| _ = progress.send(Ok(so_far.clone())));
         let thread =
             std::thread::Builder::new().name("ballpark".into()).stack_size(STREAM_STACK_BYTES);
-        self.shared.enlist(&flag);
+        self.shared.register_flag(&flag);
         thread.spawn(move || {
             let result = statement.cancelled_by(Arc::clone(&own_flag)).query(values);
-            shared.discharge(&own_flag);
+            shared.unregister_flag(&own_flag);
             let _ = last.send(result);
         })?;
         Ok(Stream { shared: Arc::clone(&self.shared), results, flag })
@@ -101,9 +105,9 @@ impl Drop for Statement {
 
 #[pymethods]
 impl Stream {
-    /// `None` after the last.
+    /// Waits for the next result. Returns `None` after the final one.
     fn next(&self, py: Python) -> PyResult<Option<Result>> {
-        // The thread that sends the results is not in a forked child.
+        // A forked child does not have the thread that sends the results, and would wait for ever.
         self.shared.check_process(py)?;
         loop {
             match py.detach(|| self.results.recv_timeout(SIGNAL_CHECKS)) {

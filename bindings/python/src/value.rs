@@ -1,4 +1,7 @@
-//! Values between Python and Rust.
+//! Converts values between Python and Rust.
+//!
+//! The common types are converted here. For parameters of other types, such as dates, decimals and
+//! NumPy scalars, `_values.py` first breaks the object into numbers.
 
 use crate::exception;
 use ballparkdb::Value;
@@ -10,7 +13,7 @@ use pyo3::{IntoPyObjectExt, intern};
 const MICROS_PER_DAY: i64 = 86_400_000_000;
 const DAYS_PER_MONTH: i64 = 30;
 
-/// One of the names of `_values.py`, found once.
+/// Looks up a name in `_values.py`, and caches it.
 macro_rules! helper {
     ($py:expr, $name:literal) => {{
         static FOUND: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
@@ -18,7 +21,8 @@ macro_rules! helper {
     }};
 }
 
-/// It calls only Python's built-in code: at exit, a daemon thread that ran bytecode from here would abort the process.
+/// Converts a cell to a Python object. This must call only Python's built-in code: at interpreter
+/// exit, a daemon thread that ran bytecode from here would abort the process.
 pub fn to_python<'py>(py: Python<'py>, value: &Value) -> PyResult<Bound<'py, PyAny>> {
     let span = |days: i64, micros: i64| helper!(py, "timedelta").call1((days, 0, micros));
     let moment = |days, micros| helper!(py, "EPOCH").add(span(days, micros)?);
@@ -55,15 +59,22 @@ pub fn to_python<'py>(py: Python<'py>, value: &Value) -> PyResult<Bound<'py, PyA
         }
         _ => value.to_string().into_bound_py_any(py),
     };
-    // What Python's type cannot hold, such as the year 10000, is given as its text.
+    // A value that Python's type cannot hold, such as a date in the year 10000, becomes text.
     made.or_else(|_| value.to_string().into_bound_py_any(py))
 }
 
-/// The common kinds are converted here, and the others by `_values.py`.
+/// Converts a parameter. Types other than Python's basic ones go through `to_parts` in
+/// `_values.py`.
 pub fn from_python(object: &Bound<PyAny>) -> PyResult<Value> {
     let py = object.py();
-    let too_large =
-        |_| exception(py, "value", "a number among the parameters is too large", (None, None));
+    let too_large = |_| {
+        exception(
+            py,
+            "value",
+            "a parameter is too large for its SQL type; pass it as a float or as text",
+            (None, None),
+        )
+    };
     if object.is_none() {
         Ok(Value::Null)
     } else if let Ok(truth) = object.cast::<PyBool>() {
