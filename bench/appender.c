@@ -1,4 +1,5 @@
-/* The rows of appender.rs through DuckDB's C appender. Its Python package has the functions but no header. */
+/* Appends the same rows as appender.rs through DuckDB's C appender; writes.py builds and times it.
+ * DuckDB's Python package exports these functions but has no header, so they are declared here. */
 #include <stdint.h>
 
 int duckdb_open(const char *path, void **database);
@@ -17,7 +18,7 @@ void duckdb_close(void **database);
 
 static void *database, *connection, *appender;
 
-/* Each returns zero if all went well. */
+/* Each of these three functions returns zero on success. */
 int set_up(void) {
     const char *table = "CREATE TABLE t (id BIGINT, ts TIMESTAMP, sensor VARCHAR, value DOUBLE)";
     return duckdb_open(0, &database) || duckdb_connect(database, &connection) ||

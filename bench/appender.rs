@@ -1,4 +1,7 @@
-//! The seconds that appending takes. bench/writes.py runs it, beside the same rows through DuckDB's appender.
+//! Appends rows through Ballpark's appender, and prints the seconds that took.
+//!
+//! The arguments are the number of rows, and the number between flushes. bench/writes.py runs this
+//! program, and compares it with the same rows through DuckDB's appender.
 
 use ballparkdb::{Database, Result, Value};
 use std::time::Instant;

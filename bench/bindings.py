@@ -1,6 +1,6 @@
 """Times a prepared estimate from Python against Rust, and a load from Arrow against Parquet.
 
-It needs the package installed, with `pip install .`.
+Install the package first, with `pip install .`.
 """
 
 import re
@@ -13,7 +13,8 @@ from statistics import median
 import ballparkdb
 from engines import ROOT
 
-RUNS, TURNS = 100_000, 5
+RUNS = 100_000
+REPEATS = 5
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -28,17 +29,20 @@ def rust_microseconds() -> float:
 
 
 def prepared() -> None:
-    """Times the statement of prepared.rs, with and without reading it. The languages take turns."""
+    """Times the statement of prepared.rs, with and without reading its result.
+
+    Python and Rust runs alternate, so that drift in the machine's speed affects both.
+    """
     db = ballparkdb.connect()
     db.sql("CREATE TABLE t AS SELECT range % 100 AS x FROM range(1000000)")
     count = db.prepare("ESTIMATE COUNT(*) FROM t WHERE x < ? WITHIN 10%")
     works = [lambda: count.run([50]), lambda: count.run([50]).scalar()]
 
-    def turn() -> list[float]:
+    def repeat() -> list[float]:
         runs = [[seconds(work) for work in works] for _ in range(RUNS)]
         return [rust_microseconds(), *(1e6 * median(times) for times in zip(*runs, strict=True))]
 
-    rust, own, read = map(median, zip(*(turn() for _ in range(TURNS)), strict=True))
+    rust, own, read = map(median, zip(*(repeat() for _ in range(REPEATS)), strict=True))
     print(f"A prepared count: {own:.1f} µs against Rust's {rust:.1f}.")
     print(f"With its cell read: {read:.1f} µs.")
 
@@ -50,7 +54,7 @@ def loads(path: str) -> None:
     table = db.sql(f"FROM '{path}'").to_arrow().combine_chunks()
     parquet = f"CREATE OR REPLACE TABLE t AS FROM '{path}'"
     works = [lambda: db.load("t", table, mode="replace"), lambda: db.sql(parquet)]
-    runs = [[seconds(work) for work in works] for _ in range(TURNS)]
+    runs = [[seconds(work) for work in works] for _ in range(REPEATS)]
     own, other = (median(times) for times in zip(*runs, strict=True))
     print(f"10 million rows: {own:.2f} s from Arrow, {other:.2f} s from Parquet.")
 

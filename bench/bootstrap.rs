@@ -1,4 +1,8 @@
-//! The bootstrap against its rivals, with 1,000 resamples of `lineitem`. docs/methods.md has the method.
+//! Times `SELECT BOOTSTRAP` against two other ways to draw 1,000 resamples of `lineitem`.
+//!
+//! Plain resampling copies the table and runs the query once for each resample. Tuple augmentation
+//! runs the query once, with every row carrying its count in each resample. docs/performance.md has
+//! the figures.
 //!
 //! Run it with `cargo bench --bench bootstrap`.
 
@@ -16,12 +20,14 @@ const PLAIN_RESAMPLES: usize = 50;
 
 const REVENUE: &str = "l_extendedprice * (1 - l_discount)";
 
+/// A TPC-H query in parts, from which each method builds its own SQL.
 struct Query {
     name: &'static str,
     keys: &'static str,
     summed: &'static [&'static str],
-    /// The aggregates besides the sums, which follow from those and a count.
+    /// The other aggregates of the select list. Each can be derived from the sums and a count.
     others: &'static str,
+    /// The tables that are not resampled.
     complete: &'static str,
     conditions: &'static str,
 }
@@ -114,7 +120,7 @@ impl Query {
         )
     }
 
-    /// Copies the rows, with only the columns that the query reads, and runs it on the copy.
+    /// Draws one resample by copying the columns that the query reads, and runs the query on it.
     fn resample_plainly(&self, db: &Database, rows: usize) -> Result<()> {
         let sql = self.over("resample");
         let words = sql.split(|c: char| !c.is_alphanumeric() && c != '_');
@@ -129,12 +135,13 @@ impl Query {
         .map(drop)
     }
 
-    /// Tuple augmentation: every row gets its count in each resample, and carries them through the query.
+    /// Tuple augmentation: each row gets its count in every resample, and the query's sums are
+    /// weighted by those counts.
     fn augment_tuples(&self, db: &Database, rows: usize) -> Result<()> {
         const TOGETHER: usize = 50;
         let mut counts = vec![[0u8; RESAMPLES]; rows];
         let mut rng = SmallRng::seed_from_u64(1);
-        // A few resamples at a time stay in the cache.
+        // Draw a few resamples at a time, so that their counts stay in the cache.
         for first in (0..RESAMPLES).step_by(TOGETHER) {
             let mut thrown = vec![vec![0u8; rows]; TOGETHER];
             thrown
@@ -172,7 +179,7 @@ impl Query {
     }
 }
 
-/// The median of so many runs, in milliseconds.
+/// The median time of `runs` calls of `work`, in milliseconds.
 fn time(runs: usize, work: impl Fn() -> Result<()>) -> Result<f64> {
     let once = |_| {
         let start = Instant::now();

@@ -8,8 +8,12 @@ from queries import LABELS, Timing, digits
 COLOURS = ("#9aa3ad", "#1f6feb", "#e08a1e")
 # The order of each query's bars from the top, as indexes into LABELS.
 BAR_ORDER = (1, 2, 0)
-WIDTH, LEFT, RIGHT, TOP = 720, 80, 70, 70
-BAR, GROUP = 11, 44
+WIDTH = 720
+LEFT = 80
+RIGHT = 70
+TOP = 70
+BAR = 11
+GROUP = 44
 
 
 def text(x: float, y: float, words: str, anchor: str = "start", size: int = 12) -> str:
@@ -25,7 +29,8 @@ def box(x: float, y: float, width: float, height: float, colour: str) -> str:
 def draw(timings: list[Timing], title: str) -> str:
     """An SVG image. Bars start at 1×, so one that is slower than DuckDB points left."""
     powers = [math.log10(ratio) for timing in timings for ratio in timing.ratios()]
-    least, most = min(0.0, *powers), max(1.0, *powers)
+    least = min(0.0, *powers)
+    most = max(1.0, *powers)
     bottom = TOP + GROUP * len(timings)
 
     def x_of(power: float) -> float:
@@ -41,7 +46,8 @@ def draw(timings: list[Timing], title: str) -> str:
     for row, timing in enumerate(timings):
         parts.append(text(LEFT - 10, TOP + GROUP * row + 2 * BAR - 1, timing.name, "end"))
         for place, at in enumerate(BAR_ORDER):
-            ratio, y = timing.ratios()[at], TOP + GROUP * row + BAR * place
+            ratio = timing.ratios()[at]
+            y = TOP + GROUP * row + BAR * place
             start, end = sorted((x_of(0), x_of(math.log10(ratio))))
             parts.append(box(start, y, end - start, BAR - 1, COLOURS[at]))
             parts.append(text(end + 4, y + BAR - 2, f"{digits(ratio)}×", size=10))

@@ -1,4 +1,4 @@
-"""Times estimates on an attached cluster against ClickHouse's own exact answers.
+"""Times estimates on a ClickHouse cluster against ClickHouse's own exact answers.
 
 Run it with `tests/cluster/run.py python bench/cluster.py`.
 """
@@ -11,8 +11,9 @@ from statistics import median
 
 from engines import Ballpark
 
-EXACT_RUNS, SEEDS = 7, 100
-# Each in Ballpark's SQL, and in ClickHouse's.
+EXACT_RUNS = 7
+SEEDS = 100
+# Each query is given in Ballpark's SQL, and then in ClickHouse's.
 QUERIES = {
     "count": (
         "COUNT(*) FROM big.events WHERE shop < 300",
@@ -42,7 +43,8 @@ def exact_ms(url: str, query: str) -> float:
 
 
 def paused(engine: Ballpark) -> None:
-    spare, sql = int(os.environ["BALLPARK_CLUSTER_SPARE"]), "ESTIMATE SUM(amount) FROM big.fragile"
+    spare = int(os.environ["BALLPARK_CLUSTER_SPARE"])
+    sql = "ESTIMATE SUM(amount) FROM big.fragile"
     engine.run(sql)
     os.kill(spare, signal.SIGSTOP)
     times = [engine.run(f"{sql} DEADLINE 50 ms").milliseconds for _ in range(40)]
@@ -51,7 +53,8 @@ def paused(engine: Ballpark) -> None:
 
 
 def main() -> None:
-    url, engine = os.environ["BALLPARK_CLUSTER"], Ballpark(2)
+    url = os.environ["BALLPARK_CLUSTER"]
+    engine = Ballpark(2)
     engine.run(f"ATTACH '{url}' AS big (TYPE clickhouse)")
     print("| Query | ClickHouse, ms | At 5%, ms | Ratio | Rows read |\n|---|--:|--:|--:|--:|")
     for name, (own, native) in QUERIES.items():

@@ -1,6 +1,11 @@
-//! How deadlines are kept, by the caller's own clock. docs/real-time.md has the method and the figures.
+//! Measures how well deadlines are kept, by the caller's own clock.
 //!
-//! Run it with `cargo bench --bench deadlines`, and add `-- idle`, `-- overload`, `-- control` or `-- writer` for one part.
+//! It first measures the machine's own scheduling jitter, and then runs four parts: `idle` (one
+//! query at a time), `overload`, `control` (a periodic query beside heavy ones) and `writer`.
+//! docs/performance.md has the figures.
+//!
+//! Run it with `cargo bench --bench deadlines`. Add a part's name, as in `-- idle`, to run only
+//! that part.
 
 use ballparkdb::{
     Database, ErrorKind, Estimate, QueryResult, Result, Statement, Status, Stop, Value,
@@ -16,10 +21,11 @@ const SETUP: &str = "
     CREATE TABLE visits AS SELECT id, page, x FROM events WHERE id % 5 = 0;
     CREATE INDEX ON visits (page)";
 
-/// A join builds its index in the background, so the table is made anew whenever that has happened.
+/// The table for the cold join, which must have no join index. A join builds one in the background,
+/// so the table is recreated whenever that has happened.
 const COLD: &str = "CREATE OR REPLACE TABLE cold AS SELECT account, x FROM events";
 
-/// Each would take a second or more to answer exactly.
+/// Each of these queries would take a second or more to answer exactly.
 const QUERIES: [(&str, &str); 6] = [
     ("scan", "ESTIMATE AVG(SIN(x * id) + 2) FROM events WHERE (id * 31)::VARCHAR LIKE '%7%'"),
     ("skewed join", "ESTIMATE SUM(a.x * b.x) FROM visits a JOIN visits b USING (page)"),
@@ -45,7 +51,8 @@ fn median(mut values: Vec<f64>) -> f64 {
     values.get(values.len() / 2).copied().unwrap_or(f64::NAN)
 }
 
-/// The shares on time and within the tolerance, and the worst overshoot.
+/// Formats the table cells for the number of runs, the shares that were on time and within the
+/// tolerance, and the worst overshoot.
 fn lateness(latencies: &[Duration], deadline: Duration) -> String {
     let within =
         |limit| percent(latencies.iter().filter(|&&time| time <= limit).count(), latencies.len());
@@ -60,14 +67,14 @@ fn lateness(latencies: &[Duration], deadline: Duration) -> String {
     )
 }
 
-/// Whether the first cell has a value, and so an interval around it.
+/// Whether the last cell of the first row has a value, and so an interval around it.
 fn has_interval(result: &QueryResult) -> bool {
     let column = result.columns().len() - 1;
     result.get::<Estimate>(0, column).is_ok_and(|cell| cell.status() != Status::Unknown)
 }
 
-/// What the machine does to a thread that only sleeps, or only reads the clock: alone, and beside threads
-/// that keep every core busy, as queries do.
+/// Measures how late the machine makes a thread that only sleeps, or only polls the clock. Each is
+/// measured alone, and beside threads that keep the cores busy as queries do.
 fn jitter() {
     const WAITS: usize = 5000;
     let millisecond = Duration::from_millis(1);
@@ -149,7 +156,8 @@ fn idle(db: &Database) -> Result<()> {
     Ok(())
 }
 
-/// One client's runs, a `period` apart: each one's latency, and its interval's reach as a share of its value.
+/// Runs `statement` once each `period`. For each run, returns the latency, the distance to the
+/// interval's high end as a share of the value, and whether the bound was met.
 fn client(
     statement: &Statement,
     first: Instant,
@@ -177,7 +185,7 @@ fn overload(db: &Database) -> Result<()> {
     const CLIENTS: u32 = 32;
     let sql = "ESTIMATE SUM(x) FROM events WHERE account % 7 < 3 WITHIN 0.35%";
     let deadline = Duration::from_millis(10);
-    // The load that could just meet every bound is what the machine gets through with no deadline.
+    // Capacity is the throughput with no deadline, where every run meets its bound.
     let untimed = db.prepare(sql)?;
     let threads = thread::available_parallelism().map_or(1, usize::from);
     let start = Instant::now();
@@ -213,8 +221,8 @@ fn overload(db: &Database) -> Result<()> {
         let rate = runs.len() as f64 / start.elapsed().as_secs_f64();
         let latencies: Vec<_> = runs.iter().map(|run| run.0).collect();
         let errors: Vec<_> = runs.iter().filter_map(|run| run.1).collect();
-        let [answered, met] = [errors.len(), runs.iter().filter(|run| run.2).count()]
-            .map(|count| percent(count, runs.len()));
+        let answered = percent(errors.len(), runs.len());
+        let met = percent(runs.iter().filter(|run| run.2).count(), runs.len());
         println!(
             "| {load}× | {rate:.0} | {} | {answered} | {met} | {:.2} |",
             lateness(&latencies, deadline),
@@ -247,7 +255,8 @@ fn control(db: &Database) -> Result<()> {
     Ok(())
 }
 
-/// Adds 1,000 rows every 10 ms, and once a second deletes those that are 10 s old. Returns the rows added.
+/// Adds 1,000 rows every 10 ms, and once a second deletes the rows that are over 10 s old. Returns
+/// the number of rows added.
 fn write_readings(db: &Database, start: Instant, end: Instant) -> Result<u64> {
     let mut appender = db.appender("readings")?;
     let mut rows = 0;
@@ -287,7 +296,7 @@ fn writer(_: &Database) -> Result<()> {
         let length = Duration::from_secs(30);
         let (rows, runs) = thread::scope(|scope| {
             let writer = scope.spawn(|| write_readings(&db, start, start + length));
-            // Not the writer's period, so that the two meet in every phase.
+            // This differs from the writer's period, so queries arrive at every point of its cycle.
             let period = Duration::from_millis(7);
             let runs = db
                 .prepare(sql)

@@ -22,7 +22,7 @@ class Answer:
 
 
 def load_statement(file: Path, options: str = "") -> str:
-    """Makes a table of a file, named after it. `options` are those of `read_csv`."""
+    """A statement that loads a file into a table named after it. `options` go to `read_csv`."""
     literal = "'" + str(file).replace("'", "''") + "'"
     source = f"read_csv({literal}, {options})" if options else literal
     return f'CREATE TABLE "{file.name.split(".")[0]}" AS FROM {source}'
@@ -105,5 +105,5 @@ def time_of(answers: list[Answer]) -> float:
 
 
 def exact_runs(engine: Ballpark | DuckDB, sql: str) -> list[Answer]:
-    """The runs after one that warms the caches."""
+    """Runs `sql` several times, and drops the first run, which warms the caches."""
     return [engine.run(sql) for _ in range(1 + EXACT_RUNS)][1:]

@@ -1,4 +1,7 @@
-"""Shows how time grows with a statement's size, and appends as memory fills. See docs/performance.md."""
+"""Shows how time grows with a statement's size, and how appends slow as memory fills.
+
+docs/performance.md has the figures.
+"""
 
 import argparse
 import json
@@ -25,7 +28,7 @@ def full_joins(tables: int) -> str:
     return "FROM range(100) t " + listed(tables, "FULL JOIN range(100) t# USING (range)", " ")
 
 
-# Each kind of script, and its smaller size.
+# For each kind of script: the smaller of its two sizes, and a function that writes it.
 SCRIPTS: dict[str, tuple[int, Callable[[int], str]]] = {
     "lines of an INSERT with ; in its strings": (
         20_000,

@@ -1,4 +1,4 @@
-//! The vector kernels on one batch in the cache, each beside the obvious loop.
+//! Times each vector kernel against the obvious scalar loop, on one batch that fits in the cache.
 //!
 //! Run it with `cargo bench --bench kernels`.
 
@@ -32,7 +32,7 @@ fn time<T>(bencher: Bencher, work: impl FnMut() -> T) {
     bencher.counter(ItemsCount::new(BATCH_ROWS)).bench_local(work);
 }
 
-/// Times work that clears some of a full mask.
+/// Times a kernel that clears entries of a mask. Each run gets a fresh mask that keeps every row.
 fn time_on_mask(bencher: Bencher, work: impl FnMut(&mut Vec<u8>)) {
     let bencher = bencher.counter(ItemsCount::new(BATCH_ROWS));
     bencher.with_inputs(|| mask(100)).bench_local_refs(work);

@@ -1,4 +1,7 @@
-//! What a small prepared estimate costs beyond reading its rows. See docs/performance.md.
+//! Measures the fixed overhead of a small prepared estimate, by comparing it with a bare loop over
+//! as many rows. docs/performance.md has the figures.
+//!
+//! Run it with `cargo bench --bench prepared`.
 
 use ballparkdb::Database;
 use std::hint::black_box;

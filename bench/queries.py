@@ -17,7 +17,11 @@ LABELS = ("exact", *(f"at {bound}%" for bound in BOUNDS))
 
 @dataclass(frozen=True)
 class Timing:
-    """Median milliseconds. Each list has an entry for each bound."""
+    """One query's results. Times are medians in milliseconds, and lists follow BOUNDS.
+
+    `peer` is DuckDB's time, `held` is the intervals' coverage, and `first` is the time of the
+    single first estimate, which builds any index.
+    """
 
     name: str
     peer: float
@@ -28,7 +32,7 @@ class Timing:
     first: float
 
     def ratios(self) -> list[float]:
-        """How many times as fast as DuckDB it is, in the order of LABELS."""
+        """Ballpark's speed-up over DuckDB, in the order of LABELS."""
         return [self.peer / time for time in [self.exact, *self.estimates]]
 
     def cells(self) -> list[str]:
@@ -52,7 +56,7 @@ def add_queries_argument(parser: argparse.ArgumentParser, purpose: str) -> None:
 
 
 def read_queries(file: Path, names: list[str] | None = None) -> dict[str, str]:
-    """The queries of a file in which a `-- name:` comment starts each; or just the named ones."""
+    """Reads a file's queries, or only those in `names`. A `-- name:` comment starts each."""
     found = dict(re.findall(r"^-- name: (\w+)\n(.*?);", file.read_text(), re.DOTALL | re.MULTILINE))
     missing = [name for name in names or [] if name not in found]
     if missing:
@@ -61,7 +65,7 @@ def read_queries(file: Path, names: list[str] | None = None) -> dict[str, str]:
 
 
 def digits(number: float) -> str:
-    """Three significant digits, or all those before the point."""
+    """Formats a number with three significant digits, or all those before the point if more."""
     return f"{number:,.{max(0, 2 - math.floor(math.log10(number)))}f}"
 
 
@@ -90,11 +94,11 @@ def share_held(runs: list[Answer], truth: list[list[Any]]) -> float:
 
 
 def measure(
-    engine: Ballpark, name: str, sql: str, peer: list[Answer], seeds: list[int], turns: int
+    engine: Ballpark, name: str, sql: str, peer: list[Answer], seeds: list[int], repeats: int
 ) -> Timing:
-    """Times a query `turns` times exactly, and with `seeds[i]` seeds at the bound `BOUNDS[i]`.
+    """Times a query `repeats` times exactly, and with `seeds[i]` seeds at the bound `BOUNDS[i]`.
 
-    Exact and estimated runs take turns, so that drift in the machine's speed affects both.
+    Exact and estimated runs alternate, so that drift in the machine's speed affects both.
     """
     truth = engine.run(sql).rows
     pairs = zip(truth, peer[0].rows, strict=True)
@@ -103,10 +107,10 @@ def measure(
     first = engine.run(f"ESTIMATE {sql} SEED 0")
     exact = []
     estimates: list[list[Answer]] = [[] for _ in BOUNDS]
-    for turn in range(turns):
+    for repeat in range(repeats):
         exact.append(engine.run(sql))
         for runs, bound, count in zip(estimates, BOUNDS, seeds, strict=True):
-            for seed in range(1 + turn, 1 + count, turns):
+            for seed in range(1 + repeat, 1 + count, repeats):
                 runs.append(engine.run(f"ESTIMATE {sql} WITHIN {bound}% SEED {seed}"))
     return Timing(
         name,
@@ -134,7 +138,8 @@ def print_summary(timings: list[Timing]) -> None:
     print()
     for at, label in enumerate(LABELS):
         ratios = [timing.ratios()[at] for timing in timings]
-        mean, least = digits(geometric_mean(ratios)), digits(min(ratios))
+        mean = digits(geometric_mean(ratios))
+        least = digits(min(ratios))
         print(f"Against DuckDB, {label}: {mean}× as a geometric mean, and {least}× at the least.")
     slower = [
         f"{timing.name} at {bound}% ({digits(time)} against {digits(timing.exact)} ms)"

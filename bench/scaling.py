@@ -1,4 +1,7 @@
-"""Shows how times change with a second thread, and with ten times the rows. See docs/performance.md."""
+"""Shows how times change with a second thread, and with ten times the rows.
+
+docs/performance.md has the figures.
+"""
 
 import argparse
 
@@ -6,9 +9,10 @@ from engines import Answer, Ballpark, generate, load, time_of
 from queries import BOUNDS, LABELS, add_queries_argument, digits, print_row, read_queries
 
 SEEDS = 200
-# A comparison stops after this many milliseconds, if it has had this many runs.
-ENOUGH_TIME, FEWEST_RUNS = 2000, 3
-# Threads are compared on statements that take at least this many milliseconds on one.
+# A comparison stops early once it has taken ENOUGH_TIME milliseconds and had FEWEST_RUNS runs.
+ENOUGH_TIME = 2000
+FEWEST_RUNS = 3
+# Thread counts are compared only where one thread takes longer than this many milliseconds.
 LONG = 5
 
 
@@ -18,8 +22,8 @@ def started(scale: float, threads: int) -> Ballpark:
     return engine
 
 
-def in_turns(a: Ballpark, b: Ballpark, sql: str, bound: int | None) -> list[list[Answer]]:
-    """Each engine's runs on the same seeds, without the first, which builds indexes."""
+def alternating_runs(a: Ballpark, b: Ballpark, sql: str, bound: int | None) -> list[list[Answer]]:
+    """Runs the engines alternately on the same seeds. Drops the first run, which builds indexes."""
     runs: list[list[Answer]] = [[], []]
     for seed in range(SEEDS):
         statement = f"ESTIMATE {sql} WITHIN {bound}% SEED {seed}" if bound else sql
@@ -36,12 +40,13 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=10)
     options = parser.parse_args()
     queries = read_queries(options.queries)
-    large, small = started(options.scale, 2), started(options.scale / 10, 2)
+    large = started(options.scale, 2)
+    small = started(options.scale / 10, 2)
 
     print_row(["At 5%", "A tenth of the rows, ms", "All, ms", "Ratio"])
     print("|---|--:|--:|--:|")
     for name, sql in queries.items():
-        few, many = map(time_of, in_turns(small, large, sql, BOUNDS[0]))
+        few, many = map(time_of, alternating_runs(small, large, sql, BOUNDS[0]))
         print_row([f"`{name}`", digits(few), digits(many), f"{many / few:.2f}"])
     small.close()
 
@@ -52,7 +57,7 @@ def main() -> None:
     for name, sql in queries.items():
         cells = [f"`{name}`"]
         for bound in (None, *BOUNDS):
-            one, two = in_turns(single, large, sql, bound)
+            one, two = alternating_runs(single, large, sql, bound)
             if [run.rows for run in one] != [run.rows for run in two]:
                 raise SystemExit(f"{name} gives another result on two threads")
             cells.append(f"{time_of(one) / time_of(two):.2f}×" if time_of(one) > LONG else "")

@@ -18,7 +18,8 @@ def main() -> None:
     for form in ("csv", "parquet"):
         files = generate(options.scale, form)
         peer = DuckDB(options.threads)
-        peer_load, plain = load(peer, files), peer.memory()
+        peer_load = load(peer, files)
+        plain = peer.memory()
         peer.close()
         engine = Ballpark(options.threads)
         own_load = load(engine, files)

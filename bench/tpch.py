@@ -30,9 +30,10 @@ def main() -> None:
     queries = read_queries(options.queries, options.only)
     files = generate(options.scale)
 
-    # One after the other: at scale 10 the two would not fit in memory together.
+    # The engines run one after the other, because at scale 10 both would not fit in memory.
     peer = DuckDB(options.threads)
-    peer_load, peer_memory = load(peer, files), peer.memory()
+    peer_load = load(peer, files)
+    peer_memory = peer.memory()
     peer_runs = {name: exact_runs(peer, sql) for name, sql in queries.items()}
     peer.close()
 

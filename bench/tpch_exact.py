@@ -50,7 +50,7 @@ def templates() -> list[str]:
 
 
 def statements(number: int, template: str) -> tuple[list[str], str]:
-    """Any view that the query needs, and the query."""
+    """Fills in a query's parameters. Returns the views that it needs, and the query itself."""
     values = PARAMETERS[number - 1].split("|")
     text = re.sub(r":(\d+)", lambda found: values[int(found[1]) - 1], template)
     parts = [part.strip() for part in text.replace("day (3)", "day").replace(":s", "0").split(";")]

@@ -31,7 +31,8 @@ def peer_append(peer: ctypes.CDLL, rows: int, rows_per_flush: int) -> float:
 
 
 def appenders(scratch: Path) -> None:
-    library, shim = str(importlib.import_module("_duckdb").__file__), scratch / "appender.so"
+    library = str(importlib.import_module("_duckdb").__file__)
+    shim = scratch / "appender.so"
     source = ROOT / "bench" / "appender.c"
     subprocess.run(["cc", "-O2", "-shared", "-fPIC", source, library, "-o", shim], check=True)
     peer = ctypes.CDLL(str(shim))
@@ -44,7 +45,8 @@ def appenders(scratch: Path) -> None:
 
 def loaded(files: list[Path], *arguments: str) -> tuple[float, int]:
     engine = Ballpark(2, *arguments)
-    seconds, memory = load(engine, files), engine.memory()
+    seconds = load(engine, files)
+    memory = engine.memory()
     engine.close()
     return seconds, memory
 
@@ -58,8 +60,10 @@ def reopened(path: Path) -> float:
 
 
 def loads(scratch: Path) -> None:
-    small, large = generate(0.3, "csv"), generate(3, "csv")
-    (small_time, small_memory), (large_time, large_memory) = loaded(small), loaded(large)
+    small = generate(0.3, "csv")
+    large = generate(3, "csv")
+    small_time, small_memory = loaded(small)
+    large_time, large_memory = loaded(large)
     print(
         f"Ten times the rows take {large_time / small_time:.1f} times as long to load,"
         f" and {large_memory / small_memory:.1f} times the memory."

@@ -20,7 +20,7 @@ static void check(ballpark_status status) {
     }
 }
 
-/* An argument sets the deadline, in microseconds. */
+/* The optional argument is the deadline, in microseconds. */
 int main(int argc, char **argv) {
     uint64_t deadline_us = argc > 1 ? strtoull(argv[1], NULL, 10) : 2000;
     ballpark_db *db;
@@ -46,11 +46,11 @@ int main(int argc, char **argv) {
         ballpark_interval share;
         check(ballpark_run(overloaded, deadline_us, &result));
         check(ballpark_get_interval(result, 0, 0, &share));
-        /* Act on the end of the interval that is safe, and not on the value. */
+        /* Act on the interval's high end, not the estimate, to err on the side of opening. */
         open_ticks += share.high > 0.25;
         if (tick % 10 == 0) {
-            const char *cut = ballpark_stop_reason(result) == BALLPARK_STOP_DEADLINE ? ", at the deadline" : "";
-            printf("tick %2d: [%.3f, %.3f]%s\n", tick, share.low, share.high, cut);
+            const char *note = ballpark_stop_reason(result) == BALLPARK_STOP_DEADLINE ? ", at the deadline" : "";
+            printf("tick %2d: [%.3f, %.3f]%s\n", tick, share.low, share.high, note);
         }
         ballpark_result_free(result);
         nanosleep(&PAUSE, NULL);
