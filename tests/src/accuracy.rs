@@ -6,11 +6,11 @@ use rand::RngExt;
 
 const ROWS: usize = 1_000_000;
 const SEEDS: u32 = 1000;
-/// A case whose first runs all end exact is set apart without the rest.
+/// The number of seeds that are tried first. If all of those runs end exact, no more are run.
 const FIRST_SEEDS: u32 = 20;
 
-/// Runs each query at each bound, and prints one row of the table. Cases that mostly end exact are set
-/// apart, as holding by reading everything is no win.
+/// Runs each query at each bound, and prints one row of the table. Cases that mostly end exact are
+/// counted separately, because an exact answer says nothing about coverage.
 fn assert_holds(
     label: &str,
     db: &Database,
@@ -161,7 +161,8 @@ fn sorted_data() {
     assert_holds("sorted data, at 2% and 10%", &db, &queries, &["2%", "10%"], 11);
 }
 
-/// The oracle knows the variance, and reads what equation 5.2 of the 1991 paper asks for at z = 1.96.
+/// The oracle knows the true variance, and reads the sample size that equation 5.2 of Hou,
+/// Ozsoyoglu and Dogdu (1991) gives at z = 1.96.
 #[test]
 fn few_more_rows_are_read_than_an_oracle_needs() {
     const N: f64 = 4e6;

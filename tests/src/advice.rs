@@ -1,4 +1,4 @@
-//! What warnings and errors advise, tested by following it.
+//! Tests the advice in warnings and errors by following it.
 
 use crate::support::*;
 use ballparkdb::{Database, Estimate, Stop};
@@ -9,7 +9,7 @@ const SETUP: &str = "CREATE TABLE t AS SELECT range AS id, range % 53 AS even,
       (range * 7919 % 2001 - 998) * 100 AS profit, range % 201 - 100 + 0.012 AS drift, 11 + range % 4 AS level
     FROM range(1005000)";
 
-/// The warning of a query that read every row, and the remedies in it.
+/// Runs a query that must end exact. Returns its warning, and the remedies that the warning lists.
 fn advice(db: &Database, sql: &str) -> (String, Vec<String>) {
     let result = run(db, sql);
     assert_eq!(warning_codes(&result), ["finished_exactly"], "{sql}");
@@ -21,7 +21,7 @@ fn advice(db: &Database, sql: &str) -> (String, Vec<String>) {
     (message.into(), remedies)
 }
 
-/// Follows a remedy. It must avoid the full read in most runs, and leave an answer that says something.
+/// Applies a remedy, which must avoid the full read in most runs and still give a useful answer.
 fn follow(db: &Database, query: &str, bound: &str, remedy: &str) {
     let sql = match remedy.split_once(' ').unwrap() {
         ("WITHIN", _) => format!("ESTIMATE {query} {remedy}"),
@@ -77,7 +77,7 @@ fn each_remedy_avoids_the_full_read_and_keeps_a_useful_answer() {
         let (message, remedies) = advice(&db, &format!("ESTIMATE {query} {bound} SEED 1"));
         assert!(message.contains(cause), "{query}: {message}");
         assert_eq!(message.contains("near zero"), cause == "near zero", "{query}: {message}");
-        // A value that is all but zero has no useful relative error to keep.
+        // For a value near zero, no remedy can leave a useful relative error.
         for remedy in remedies.iter().filter(|_| cause != "near zero") {
             follow(&db, query, bound, remedy);
         }

@@ -3,7 +3,8 @@
 use crate::support::*;
 use ballparkdb::{Database, ErrorKind, Status, Stop};
 
-/// Keeps a small table from being read exactly, which would show nothing.
+/// Naming a sampling design stops the planner from reading a small table exactly, which would test
+/// no estimator.
 const SIMPLE_RANDOM: &str = "WITHIN 10% SAMPLING urn";
 
 fn shop() -> Database {
@@ -150,7 +151,8 @@ fn subsampled_matches_and_walks() {
     assert_all_cover(&db, "WITHIN 10% SAMPLING walk", &queries);
     let plan = lines(&run(&db, &format!("EXPLAIN ESTIMATE {} SAMPLING walk", queries[0]))).concat();
     assert!(plan.contains("drawing at most 1 of a row's matches"), "{plan}");
-    // Walking from every row is still a sample.
+    // A walk draws only some of each row's matches, so it is not exact even from every row. A bound
+    // this tight must therefore fall back to the exact plan.
     let result = run(&db, &format!("ESTIMATE {} WITHIN 0.001% SAMPLING walk", queries[0]));
     assert_eq!(lines(&result), lines(&run(&db, &format!("SELECT {}", queries[0]))));
 }
@@ -188,7 +190,8 @@ fn one_value_of_a_billion_among_small_ones() {
     }
 }
 
-/// The control: without the skewness rule's stratum and its top-ups, a heavy tail defeats the pilot.
+/// A negative control. `METHOD cox` has neither an outlier stratum nor a rule that enlarges a
+/// skewed sample, so a heavy tail must mislead its pilot.
 #[test]
 fn cox_misses_its_bound_on_a_lognormal_tail() {
     let db = Database::new();

@@ -1,4 +1,4 @@
-//! `AUDIT`, against the same figures taken from outside.
+//! Checks the figures that `AUDIT` reports against the same figures computed by the test.
 
 use crate::support::*;
 use ballparkdb::ErrorKind;
@@ -31,7 +31,7 @@ fn groups_are_matched_by_keys_that_the_query_does_not_show() {
     );
     assert_eq!(audit.row_count(), 2);
     assert!(audit.get::<f64>(0, "coverage").unwrap() > 0.9);
-    // The groups tie, so a sample often keeps others than the exact result does.
+    // The groups tie, so a sample often keeps different groups from the exact result.
     assert!(audit.get::<i64>(0, "incomplete_runs").unwrap() > 50);
 }
 

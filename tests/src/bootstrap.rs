@@ -37,7 +37,7 @@ fn resample_plainly(db: &Database, rng: &mut StdRng) {
 
 /// The two-sample Kolmogorov-Smirnov statistic, for sorted samples of one size.
 fn distance(a: &[f64], b: &[f64]) -> f64 {
-    // The two ways add in different orders, so equal values differ in their last digits.
+    // The two methods add in different orders, so equal values differ in their last digits.
     let share = |all: &[f64], x: f64| {
         all.partition_point(|&y| y <= x + 1e-9 * x.abs()) as f64 / all.len() as f64
     };
@@ -47,7 +47,7 @@ fn distance(a: &[f64], b: &[f64]) -> f64 {
 #[test]
 fn the_distribution_is_that_of_plain_resampling() {
     const RESAMPLES: usize = 3000;
-    // The select list, the complete and the incomplete tables, and the rest.
+    // Each query's select list, complete tables, incomplete tables, and remaining clauses.
     let queries = [
         ("AVG(pay)", "", "people", ""),
         (
@@ -71,7 +71,7 @@ fn the_distribution_is_that_of_plain_resampling() {
         run(&db, &sql).rows().map(|row| row.get("value").unwrap()).collect()
     };
     let ours = queries.map(bootstrap);
-    // The control: the two sides of a self-join must share their resample.
+    // A control, which passes only if the two sides of a self-join share one resample.
     run(&db, "CREATE TABLE all_people AS FROM people; CREATE TABLE all_trips AS FROM trips");
     let apart = bootstrap(("COUNT(*)", "", "people a, all_people b", "WHERE a.boss = b.boss"));
 
@@ -87,7 +87,7 @@ fn the_distribution_is_that_of_plain_resampling() {
         }
     }
     plain.iter_mut().for_each(|values| values.sort_by(f64::total_cmp));
-    // Samples of one distribution are further apart than this once in a thousand.
+    // Two samples of one distribution exceed this distance once in a thousand times.
     let critical = 1.95 * (2.0 / RESAMPLES as f64).sqrt();
     for ((query, ours), plain) in queries.iter().zip(&ours).zip(&plain) {
         assert!(ours.len() == RESAMPLES && ours.is_sorted());

@@ -1,4 +1,5 @@
-//! Attached ClickHouse databases. `tests/cluster/run.py` starts them, and says where they are.
+//! Tests against ClickHouse. `tests/cluster/run.py` starts the servers, and passes their addresses
+//! in environment variables.
 
 mod profiles;
 mod wide_numbers;
@@ -24,7 +25,7 @@ fn attached(url: &str) -> Database {
     database(&format!("ATTACH '{url}' AS big (TYPE clickhouse)"))
 }
 
-/// The two-shard cluster, and a current engine.
+/// The servers that are available: the two-shard cluster, and a current version of ClickHouse.
 fn engines() -> impl Iterator<Item = (String, Database)> {
     ["BALLPARK_CLUSTER", "BALLPARK_CURRENT_CLICKHOUSE"]
         .into_iter()
@@ -32,7 +33,7 @@ fn engines() -> impl Iterator<Item = (String, Database)> {
         .map(|url| (url.clone(), attached(&url)))
 }
 
-/// Runs ClickHouse's own SQL, past Ballpark.
+/// Sends SQL straight to ClickHouse, bypassing Ballpark.
 fn directly(url: &str, sql: &str) -> String {
     let mut stream = std::net::TcpStream::connect(url.trim_start_matches("http://")).unwrap();
     write!(stream, "POST / HTTP/1.0\r\nContent-Length: {}\r\n\r\n{sql}", sql.len()).unwrap();
@@ -64,7 +65,7 @@ fn rows_arrive_with_their_types() {
     }
 }
 
-/// Each is a value, or a condition, over `mixed`.
+/// Values and conditions over the table `mixed`, separated by semicolons and line breaks.
 const EXPRESSIONS: &str = r#"n; x; s; price; f; huge; day; at; kind; "odd `name'"
     n > 5; NOT n > 5; n > 5 OR s = 'abc'; NOT (n > 5 AND x < 1); (n > 5 OR s = '') IS NULL; n IS DISTINCT FROM small
     x = x; x > 1; x <= 0; x <> 0; x >= 'nan'::DOUBLE; x IN (0, 1.5); f = 0.3; f * 3; x / n; -x; abs(x); floor(x); isnan(x)
@@ -159,7 +160,7 @@ fn every_kind_of_estimate_is_sampled_and_holds() {
     }
 }
 
-/// `BALLPARK_CLUSTER_RUNS=1000` gives the figures in docs/cluster.md.
+/// `BALLPARK_CLUSTER_RUNS=1000` gives the figures in docs/accuracy.md.
 #[test]
 fn intervals_cover_on_twenty_million_rows_also_where_rows_share_a_key() {
     let Some(url) = variable("BALLPARK_CLUSTER") else { return };
@@ -313,7 +314,7 @@ fn no_error_or_debug_text_has_a_password() {
     );
 }
 
-/// Whether the call is on time is for the benchmark. Here it must return at all.
+/// This checks only that the call returns. bench/cluster.py measures whether it is on time.
 #[test]
 fn a_paused_node_ends_at_the_deadline_and_a_stopped_one_is_an_error() {
     let Some(spare) = variable("BALLPARK_CLUSTER_SPARE") else { return };

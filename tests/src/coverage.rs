@@ -38,7 +38,7 @@ fn other_confidence_levels_are_what_they_say() {
 fn sixty_segments_and_a_tail() {
     let db = database("CREATE TABLE t (id BIGINT, u BIGINT)");
     for load in 0..60 {
-        // Sixteen of these are more than a segment holds, so none merge.
+        // Sixteen of these loads would overflow one segment, so none of them is merged.
         run(
             &db,
             &numbers(
@@ -74,7 +74,8 @@ fn nine_rows_in_ten_deleted() {
     let db =
         database(&(numbers("CREATE TABLE t AS", "300000") + "DELETE FROM t WHERE id % 10 > 0"));
     assert_covers(&db, "COUNT(*) FROM t WHERE u < 5000", "WITHIN 10% SAMPLING random");
-    // Every live row has as many matches as any other, so the errors are zero and no width is in proportion to them.
+    // Every live row has the same number of matches, so the errors are zero. The check of width
+    // against error must therefore be switched off.
     let join = "COUNT(*) FROM t a JOIN t b USING (u)";
     assert_covers_with_tightness(&db, join, "WITHIN 10% SAMPLING urn", 0.0);
 }
@@ -205,7 +206,7 @@ fn intersections_with_repeated_rows() {
     assert_covers(&db, query, "WITHIN 40% SAMPLING points");
 }
 
-/// The control: the paper's procedure trusts its pilot, so a heavy tail must defeat it.
+/// A negative control. The 1991 paper's procedure trusts its pilot, so a heavy tail must defeat it.
 #[test]
 fn cox_misses_its_bound_where_auto_meets_it() {
     let db =

@@ -238,7 +238,8 @@ fn explain_analyze_shows_the_plan_and_each_phase() {
     );
 }
 
-/// A table's shuffle is keyed by its number, and seeds are small numbers too.
+/// A table's shuffle is keyed by the table's number. Seeds are small numbers too, and one that
+/// equals that key must not make the sample follow the load order.
 #[test]
 fn no_seed_undoes_a_shuffle() {
     let db = database(SETUP);

@@ -155,7 +155,7 @@ fn a_new_file_gets_the_usual_permissions_and_a_failed_copy_leaves_no_draft() {
     let db = Database::new();
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("t.parquet");
-    // The encoder refuses the interval, by which time the draft exists.
+    // The encoder refuses the interval only after the temporary file has been created.
     db.execute(&format!("COPY (SELECT INTERVAL 1 DAY) TO '{}'", path.display())).unwrap_err();
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
 

@@ -48,8 +48,8 @@ fn exact_aggregates_are_the_recorded_ones() {
     }
 }
 
-/// A true 95% interval falls under 91% of 500 runs once in 6,000 cases. Queries that mostly end exact
-/// are left out of the overall figure, as holding by reading everything is no win.
+/// A true 95% interval holds in under 91% of 500 runs once in 6,000 cases. Queries that mostly end
+/// exact are left out of the overall figure, because an exact answer says nothing about coverage.
 fn assert_coverage(sampling: &str, runs: u32, wanted: impl Fn(&str) -> bool) {
     let Some((db, queries)) = flights("count") else { return };
     let mut sampled = Vec::new();

@@ -27,16 +27,16 @@ struct Child(libc::pid_t);
 impl Child {
     /// Runs `work` in a forked child, which is killed if it hangs. The parent gets `inherited` back.
     fn fork<T>(inherited: T, work: impl FnOnce(T)) -> (Self, T) {
-        // SAFETY: the child ends below, and never returns into the test harness.
+        // SAFETY: the child exits below, and never returns into the test harness.
         let id = unsafe { libc::fork() };
         assert!(id >= 0);
         if id > 0 {
             return (Self(id), inherited);
         }
-        // SAFETY: it only sets a timer.
+        // SAFETY: the call only sets a timer.
         unsafe { libc::alarm(60) };
         let failed = catch_unwind(AssertUnwindSafe(|| work(inherited))).is_err();
-        // SAFETY: it only ends the process.
+        // SAFETY: the call only ends the process.
         unsafe { libc::_exit(failed.into()) }
     }
 
@@ -151,7 +151,7 @@ fn a_child_that_outlives_its_parent_does_not_keep_the_lock() {
             let db = with_table(&path);
             run(&db, "CHECKPOINT");
             let (_, db) = Child::fork(db, |_db| await_byte(&reader));
-            // It ends as in a crash, without closing the database.
+            // The process exits without closing the database, as it would in a crash.
             std::mem::forget(db);
         });
         parent.assert_succeeds();

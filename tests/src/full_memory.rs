@@ -11,7 +11,7 @@ fn append(db: &Database, batch: i64) -> ballparkdb::Result<()> {
     db.query(sql, [batch * BATCH, (batch + 1) * BATCH]).map(drop)
 }
 
-/// Appends until that fails. Returns the number of batches.
+/// Appends batches until one fails, and returns the number that succeeded.
 fn fill(db: &Database, key: &str) -> i64 {
     run(db, &format!("CREATE TABLE t (id BIGINT {key}, x BIGINT, note VARCHAR)"));
     let (batches, error) = (0..).find_map(|batch| Some((batch, append(db, batch).err()?))).unwrap();
@@ -25,7 +25,8 @@ fn a_full_table_can_be_trimmed_and_then_takes_rows_again() {
         for (condition, kept_of_ten) in [("true", 0), ("id % 10 < 2", 8), ("id < ROWS // 5", 8)] {
             let db = Database::builder().memory_limit(12_000_000).build();
             let batches = fill(&db, key);
-            // What is left over goes too, so that not even a bitmap would fit.
+            // Hold results until the remaining memory is used up, so that not even a bitmap would
+            // fit.
             let held: Vec<_> = std::iter::from_fn(|| db.execute("FROM range(500)").ok()).collect();
             let condition = condition.replace("ROWS", &(batches * BATCH).to_string());
             let deleted = run(&db, &format!("DELETE FROM t WHERE {condition}"));

@@ -9,7 +9,7 @@ use rand::{RngExt, SeedableRng};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-/// Calls `attempt` with one generator after another. It says whether its input was accepted.
+/// Calls `attempt` with a series of seeded generators. It returns whether its input was accepted.
 fn fuzz(quick_cases: u64, mut attempt: impl FnMut(&mut StdRng) -> Result<bool, String>) {
     let setting = |name| std::env::var(name).ok().map(|value| value.parse::<u64>().unwrap());
     let end =
@@ -48,7 +48,7 @@ fn shown(result: ballparkdb::Result<QueryResult>) -> ballparkdb::Result<usize> {
     result.map(|result| crate::support::lines(&result).len())
 }
 
-/// Cuts, repeats and overwrites stretches of `items`, and splices in pieces of `others`.
+/// Deletes, repeats and overwrites stretches of `items`, and splices in pieces of `others`.
 fn mutate<T: Clone>(items: &mut Vec<T>, others: &[Vec<T>], rng: &mut StdRng) {
     let stretch = |len: usize, rng: &mut StdRng| {
         let start = rng.random_range(0..=len);
@@ -133,7 +133,7 @@ fn sql() {
         let sql = words.join(" ");
         let connection = db.connect();
         let _ = ballparkdb::split_statement(&sql);
-        // A transaction that is never committed keeps each case apart from the next.
+        // Each case runs in a transaction that is never committed, so it cannot affect the next.
         connection.execute("BEGIN").unwrap();
         let statement = connection.prepare(&sql);
         let result =
@@ -194,7 +194,7 @@ fn text_files() {
     });
 }
 
-/// A stored file with this payload and right checksums, laid out as docs/durability.md says.
+/// Builds a database file with this payload and valid checksums, as docs/durability.md describes.
 fn stored(header: &[u8], payload: &[u8]) -> Vec<u8> {
     let mut file = [&header[..24], &[0; 8]].concat();
     file.extend(crc32fast::hash(&file).to_le_bytes());
@@ -214,7 +214,8 @@ fn stored_databases() {
         payload.extend(&original[at + 24..at + 24 + len]);
         at += 24 + len;
     }
-    // Most of it is codes, which repeat. The bytes that say what they mean do not.
+    // Most of the payload is column codes, which repeat. Metadata does not repeat, so the rare byte
+    // sequences are the ones worth mutating.
     let is_telling = |at: &usize| {
         let near = &payload[*at..payload.len().min(at + 8)];
         payload.windows(8).filter(|other| *other == near).count() < 3

@@ -158,7 +158,7 @@ fn three_rows_in_fifty_thousand_are_reported_or_covered() {
     );
 }
 
-/// The worst case: every group is just too large to be missed.
+/// Tests the worst case, in which every group is just above the size that may be missed.
 #[test]
 fn groups_above_the_stated_size_are_seldom_missed() {
     let sql = |seed| {

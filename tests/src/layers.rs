@@ -1,4 +1,4 @@
-//! No crate reaches upward.
+//! Checks that each crate depends only on the layers below it.
 
 use std::path::Path;
 

@@ -1,4 +1,4 @@
-//! Each bound, from both sides.
+//! Tests each limit, just within it and just beyond it.
 
 use crate::support::*;
 use ballparkdb::{Database, ErrorKind};
@@ -89,13 +89,13 @@ fn nothing_doubles_without_end() {
     let doubled =
         |n: usize| db.execute(&format!("CREATE VIEW v{} AS FROM v{n} UNION FROM v{n}", n + 1));
     assert_eq!((0..40).find_map(|n| doubled(n).err()).unwrap().kind(), ErrorKind::Limit);
-    let chain = |links| {
+    let nested = |links| {
         let queries: Vec<String> =
             (0..links).map(|n| format!("w{} AS (SELECT DISTINCT x FROM w{n})", n + 1)).collect();
         format!("WITH w0 AS (FROM t), {} FROM w{links}", queries.join(", "))
     };
-    assert_eq!(lines(&run(&db, &chain(200))), ["true"]);
-    assert_eq!(db.execute(&chain(2000)).unwrap_err().kind(), ErrorKind::Limit);
+    assert_eq!(lines(&run(&db, &nested(200))), ["true"]);
+    assert_eq!(db.execute(&nested(2000)).unwrap_err().kind(), ErrorKind::Limit);
 }
 
 #[test]
@@ -103,9 +103,12 @@ fn a_shared_result_counts_once() {
     let db = database("CREATE TABLE t AS SELECT true AS x; CREATE VIEW v0 AS FROM t");
     let doubled: Vec<String> =
         (0..40).map(|n| format!("w{} AS (FROM w{n} UNION FROM w{n})", n + 1)).collect();
-    let chain = format!("WITH w0 AS (FROM t), {} FROM w40", doubled.join(", "));
-    assert_eq!(lines(&run(&db, &chain)), ["true"]);
-    assert_eq!(run(&db, &format!("ESTIMATE x, COUNT(*) FROM ({chain}) GROUP BY x")).row_count(), 1);
+    let nested = format!("WITH w0 AS (FROM t), {} FROM w40", doubled.join(", "));
+    assert_eq!(lines(&run(&db, &nested)), ["true"]);
+    assert_eq!(
+        run(&db, &format!("ESTIMATE x, COUNT(*) FROM ({nested}) GROUP BY x")).row_count(),
+        1
+    );
 
     for n in 0..11 {
         run(&db, &format!("CREATE VIEW v{} AS FROM v{n} UNION FROM v{n}", n + 1));

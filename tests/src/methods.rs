@@ -39,7 +39,8 @@ fn adaptive_intervals_cover_and_values_meet_their_bound() {
 #[test]
 fn adaptive_sampling_stops_at_its_threshold_or_reads_the_table() {
     let db = database("CREATE TABLE t AS SELECT range AS a FROM range(100000)");
-    // The threshold is 5.0 × 10 × 11 hits, and the improved form's is 1 - p of that.
+    // The threshold is 5.0 × 10 × 11 = 550 hits. `ilns` multiplies it by 1 - p, which is a half
+    // here.
     for (method, expected) in [("lns", 1100.0), ("ilns", 550.0)] {
         let sql = format!("ESTIMATE COUNT(t WHERE a < 50000) WITHIN 10% METHOD {method}");
         assert!(

@@ -22,7 +22,7 @@ fn a_range_join_allows_for_rows_that_match_everything() {
         "CREATE TABLE events AS SELECT range AS ts FROM range(100000);
          CREATE TABLE periods AS SELECT range * 4 AS lo, if(range < 5, 9999999, range * 4 + 99) AS hi FROM range(20000)",
     );
-    // Five periods have every event from their start on, and the others have 100 each.
+    // Five periods match every event from their start on, and the others match 100 each.
     let truth = f64::from(5 * 100_000 - 40 + 19_995 * 100);
     let sql = "ESTIMATE COUNT(*) FROM events JOIN periods ON ts BETWEEN lo AND hi WITHIN 20%";
     let trial = Trial::run(&db, sql, truth, 40);
@@ -58,7 +58,7 @@ fn cells_on_a_step_hold() {
     {
         assert_mostly_holds(&db, &format!("{cell} FROM t"), "WITHIN 2% SAMPLING random");
     }
-    // Away from a step, the same cells need few rows.
+    // When the answer is far from a step of the function, the same cells need few rows.
     for cell in ["quantile_disc(level, 0.6)", "round(AVG(x) / 4)", "sign(AVG(x) - 12)"] {
         let trial = assert_mostly_holds(&db, &format!("{cell} FROM t"), "WITHIN 2%");
         assert!(trial.read < 0.03, "{cell} read {}", trial.read);
@@ -97,7 +97,7 @@ fn an_empty_result_has_a_warning_unless_it_is_sure() {
         assert_eq!((result.row_count(), result.estimate().unwrap().stop()), (0, Stop::BoundMet));
         may_lack_rows(&result)
     };
-    // The sample has met every value that these keys can have.
+    // The sample has seen every value that these keys can have.
     assert_eq!(["g", "name", "g % 7"].map(alert), [false; 3]);
     run(
         &db,
@@ -116,7 +116,8 @@ fn a_sample_that_has_met_only_some_of_the_groups_says_so() {
     assert!(result.row_count() < 2000 && may_lack_rows(&result));
 }
 
-/// Every `period` rows, `x` and `single` are NaN, infinity and minus infinity in turn, and `ok` is false.
+/// In every `period` rows, `x` and `single` cycle through NaN, infinity and minus infinity, and
+/// `ok` is false there.
 fn with_non_finite(db: &Database, period: u32) {
     run(
         db,

@@ -1,4 +1,5 @@
-//! Seeded writes, transactions, queries and reopenings, against a plain list of rows.
+//! Model-based testing: seeded writes, transactions, queries and reopenings are checked against a
+//! plain list of rows.
 
 use crate::support::lines;
 use ballparkdb::{Connection, Database};

@@ -6,10 +6,10 @@ use ballparkdb::Database;
 use ballparkdb_sampler::method::{cox, lns};
 use rand::RngExt;
 
-/// Each level, with the quantile and the `k1` that the paper uses for it.
+/// Each confidence level, with the normal quantile and the `k1` that the paper uses for it.
 const LEVELS: [(u32, f64, f64); 4] =
     [(80, 1.28, 2.6), (90, 1.645, 3.8), (95, 1.96, 5.0), (99, 2.575, 12.2)];
-/// What the paper prints, and what its own formula gives.
+/// Pairs of a figure that the paper misprints, and the figure that its own formula gives.
 const MISPRINTS: [(u32, u32); 9] = [
     (1114, 1144),
     (6100, 6710),
@@ -102,7 +102,8 @@ fn tables_4_1_and_4_2() {
 const ROWS: usize = 10_000;
 const ERRORS: [u32; 4] = [2, 5, 10, 20];
 
-/// For each of the errors: the sampling fraction, the mean error and the runs within the bound, in percent.
+/// For each error bound: the sampling fraction, the mean error, and the runs within the bound, all
+/// in percent.
 type Column = [[u32; 3]; 4];
 
 #[derive(Clone, Copy)]
@@ -115,7 +116,8 @@ enum Operation {
 struct Experiment {
     name: &'static str,
     operation: Operation,
-    /// By simple random sampling, and systematically on unordered and on ordered relations.
+    /// The paper's figures for simple random sampling, and for systematic sampling of unordered and
+    /// of ordered relations.
     printed: [Column; 3],
     adaptive: Option<Column>,
 }
@@ -170,7 +172,8 @@ impl Operation {
         for (name, first) in [("r", 0), ("s", second)] {
             let rows =
                 format!("SELECT id, a FROM \"both\" WHERE id >= {first} AND id < {first} + {ROWS}");
-            // Adding to `place` gives the rows that both have different orders.
+            // Each relation scales `place` differently, so their shared rows are ordered
+            // differently.
             run(&db, &format!("CREATE TABLE {name} AS {rows} ORDER BY place * {} % 1", 1 + first));
             run(&db, &format!("CREATE TABLE {name}_ordered AS {rows} ORDER BY a"));
         }
@@ -189,7 +192,8 @@ impl Operation {
     }
 }
 
-/// Prints a table's rows. Systematic sampling depends on the one relation and stride, so it is only printed.
+/// Reruns an experiment and prints its table. The results of systematic sampling depend on the
+/// particular relation and stride, so they are printed but not asserted.
 fn rerun(experiment: &Experiment, runs: u32, with_systematic: bool) {
     let db = experiment.operation.relations();
     let name = experiment.name;

@@ -87,7 +87,8 @@ fn a_panic_in_one_query_fails_that_query_alone() {
     );
 }
 
-/// Runs an estimate, which is cancelled once `is_enough` says so. Returns what it showed, and its result.
+/// Runs an estimate, and cancels it once `is_enough` returns true. Returns the cells of its
+/// progress reports, and its result.
 fn watch(
     db: &Database,
     sql: &str,
@@ -124,7 +125,8 @@ fn watching_does_not_change_a_seeded_result() {
     assert!(shown.len() > 1 && cell(&result) == cell(&run(&db, sql)));
 }
 
-/// The worst user stops at the first interval that misses.
+/// Simulates the worst case of optional stopping: a user who stops at the first interval that
+/// misses.
 #[test]
 fn intervals_hold_whenever_the_user_stops() {
     let db = database(SETUP);

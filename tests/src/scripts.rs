@@ -55,7 +55,7 @@ fn every_script_gives_its_expected_output() {
 #[test]
 fn the_corpus_from_sqlite_gives_its_recorded_answers() {
     let Some(folder) = crate::support::corpus("sqllogictest") else { return };
-    // Its numbers are all whole, and written with no point.
+    // The corpus has only whole numbers, which it writes with no decimal point.
     let show = |value: Value| match value.as_f64() {
         Some(number) if number.fract() == 0.0 => (number as i128).to_string(),
         _ => value.to_string(),

@@ -80,7 +80,7 @@ fn a_tuned_sample_halves_the_error_on_queries_like_its_workload() {
         ("unrelated, selective", queries(2, 0.15)),
         ("unrelated, broad", broad.into()),
     ];
-    // A workload that tells no rows apart gives a uniform sample.
+    // A workload that selects every row alike gives a uniform sample.
     let [uniform, tuned] = [vec!["COUNT(*) FROM orders".into()], queries(1, 0.0)].map(|workload| {
         create_sample(&db, "s", &workload, "");
         kinds.each_ref().map(|(_, queries)| fare(&db, queries))

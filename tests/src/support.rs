@@ -7,7 +7,7 @@ use rand::{RngExt, SeedableRng};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-/// A line that shows even when the test passes.
+/// Prints a line that shows even when the test passes.
 pub fn announce(line: impl AsRef<str>) {
     std::io::stderr().write_all(format!("{}\n", line.as_ref()).as_bytes()).unwrap();
 }
@@ -79,14 +79,15 @@ pub fn schema(result: &QueryResult) -> String {
     columns.collect::<Vec<_>>().join(", ")
 }
 
-/// How one estimate fared over the seeds from zero.
+/// The outcome of running one estimate with the seeds from zero up.
 #[derive(Debug, Default)]
 pub struct Trial {
     pub runs: u32,
     pub missed_seeds: Vec<u32>,
     pub exact: u32,
-    /// The means of the share of rows read, and of the relative error.
+    /// The mean share of the rows that were read.
     pub read: f64,
+    /// The mean relative error.
     pub error: f64,
     pub errors: Vec<f64>,
     pub rows_read: Vec<u64>,
@@ -145,7 +146,8 @@ pub fn assert_covers(db: &Database, query: &str, clauses: &str) -> Trial {
     assert_covers_with_tightness(db, query, clauses, least_tightness(clauses))
 }
 
-/// Is [`assert_covers`] with another limit than that of [`least_tightness`], for data that makes errors unusually small.
+/// Like [`assert_covers`], but with a different limit from [`least_tightness`], for data that makes
+/// the errors unusually small.
 pub fn assert_covers_with_tightness(
     db: &Database,
     query: &str,
@@ -173,7 +175,8 @@ pub fn assert_covers_with_tightness(
     trial
 }
 
-/// Adds a table with a row for each line of CSV that `row` makes from its number and seeded chance.
+/// Adds a table of generated rows. `row` makes each line of CSV from its number and a seeded
+/// generator.
 pub fn generate(
     db: &Database,
     table: &str,

@@ -56,15 +56,15 @@ fn twenty_thousand_estimates() {
 }
 
 #[test]
-fn a_long_chain_of_full_joins() {
+fn a_long_series_of_full_joins() {
     let db = Database::new();
     let table = |number: usize| {
         format!(
             "(SELECT range AS x, {number} AS v{number} FROM range({number}, {number} + 3)) t{number}"
         )
     };
-    let chain = (1..60)
+    let joins = (1..60)
         .fold(table(0), |from, number| format!("{from} FULL JOIN {} USING (x)", table(number)));
-    let sql = format!("SELECT COUNT(*), SUM(x), COUNT(v0), COUNT(v30), SUM(t59.x) FROM {chain}");
+    let sql = format!("SELECT COUNT(*), SUM(x), COUNT(v0), COUNT(v30), SUM(t59.x) FROM {joins}");
     assert_eq!(lines(&run(&db, &sql)), ["62|1891|3|3|180"]);
 }

@@ -87,7 +87,7 @@ impl Widths {
 /// interval arithmetic, as in `STDDEV(x) / AVG(x)`, about doubles a width.
 pub fn least_tightness(clauses: &str) -> f64 {
     let wide_by_design = [
-        // Its variance is that of a random sample, though on sorted data it does far better.
+        // This design reports the variance of a random sample, but does far better on sorted data.
         ("SAMPLING systematic", 0.02),
         // These allow for what the sample may not have seen: the ends of the value range, or rare rows.
         ("METHOD finite_sample", 0.04),

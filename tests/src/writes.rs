@@ -1,4 +1,4 @@
-//! Transactions, the appender, and tables that change while they are asked.
+//! Transactions, the appender, and tables that change while they are being queried.
 
 use crate::support::{assert_covers, cell, count, database, holds, lines, run};
 use ballparkdb::{Connection, Database, ErrorKind, Value};
@@ -113,14 +113,14 @@ fn an_appenders_bad_rows_never_hold_up_its_good_ones() {
         for nulls in [(None, "a", Some(0)), (Some(-1), "a", None)] {
             assert_eq!(appender.append(nulls).unwrap_err().kind(), ErrorKind::Constraint);
         }
-        // The last of these is good, as the row that had its tag is left out.
+        // The last row is accepted, because the earlier row with the same tag is left out.
         for (id, tag) in [(3, "again"), (5000, "tag 9"), (5001, "again")] {
             appender.append((id, tag, -2)).unwrap();
         }
         assert!(appender.flush().unwrap_err().message().contains("duplicate key"));
         assert_eq!(rows(&connection), 1);
 
-        // A new duplicate is reported in its turn, and is left out when the appender is dropped.
+        // A new duplicate fails the next flush, and is left out when the appender is dropped.
         appender.append((0, "late", -3)).unwrap();
         appender.append((5002, Value::Null, -3)).unwrap();
         assert_eq!(appender.flush().unwrap_err().kind(), ErrorKind::Constraint);
@@ -145,7 +145,7 @@ fn an_appender_blames_no_row_for_a_transaction_that_may_not_write() {
     assert_eq!(appender.flush().unwrap(), 1);
 }
 
-/// Two million rows pass through a limit that holds a tenth of them.
+/// Two million rows pass through a table whose memory limit holds only a tenth of them.
 #[test]
 fn a_sliding_window_runs_in_steady_memory() {
     for deadline in ["", "DEADLINE 100 s"] {
@@ -169,7 +169,8 @@ fn a_sliding_window_runs_in_steady_memory() {
 
 #[test]
 fn intervals_hold_after_most_rows_are_deleted() {
-    // With a deadline the dead rows stay in their segments; without, those are written anew.
+    // With a deadline, deleted rows stay in their segments. Without one, the segments are
+    // compacted.
     for deadline in ["", "DEADLINE 100 s"] {
         let db = database(
             "CREATE TABLE t AS SELECT range AS id, range * 7919 % 1000 AS x FROM range(1500000)",
@@ -215,7 +216,7 @@ fn intervals_hold_while_a_writer_runs() {
     assert!(missed <= 85, "{missed}");
 }
 
-/// Merges land between a transaction's reads and writes, and in the middle of them.
+/// Background merges finish between a transaction's reads and writes, and during them.
 #[test]
 fn maintenance_conflicts_with_no_transaction_and_loses_no_delete() {
     let folder = tempfile::tempdir().unwrap();

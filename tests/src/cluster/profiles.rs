@@ -4,7 +4,7 @@ use super::*;
 use std::io::{BufRead, BufReader};
 use std::net::{TcpListener, TcpStream};
 
-/// The current engine takes the password of the user `profile` as that user's settings.
+/// Attaches as the user `profile`, whose password our test server applies as that user's settings.
 fn with_profile(url: &str, settings: &str) -> ballparkdb::Result<Database> {
     let db = Database::new();
     db.query("ATTACH ? AS big (TYPE clickhouse, USER 'profile', PASSWORD ?)", (url, settings))?;
@@ -60,7 +60,8 @@ fn a_limit_that_would_truncate_an_answer_is_an_error() {
     }
 }
 
-/// The modes for leaves act only on a current engine's shards, and ours has none. So a view shows what they would be sent.
+/// The `_leaf` overflow modes act only on shards, and our server of the current version has none.
+/// The test therefore reads, through a view, the settings that shards would be sent.
 #[test]
 fn every_overflow_mode_that_the_engine_has_is_overridden() {
     let Some(url) = variable("BALLPARK_CURRENT_CLICKHOUSE") else { return };
@@ -129,7 +130,8 @@ fn deleted_rows_are_not_taken_for_a_heavy_key() {
     assert_eq!((report.stop(), report.rows_total()), (Stop::BoundMet, 600_000));
 }
 
-/// Serves a proxy for the server on loopback, and returns its URL. `reply` is also given the query.
+/// Starts a proxy for the server on loopback, and returns its URL. `request` and `reply` rewrite
+/// what passes through, and `reply` is also given the query.
 fn relay(
     url: &str,
     request: impl Fn(&str) -> String + Send + 'static,
@@ -145,7 +147,7 @@ fn relay(
         let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")).unwrap();
         let mut sql = String::new();
         input.take(length.parse().unwrap()).read_to_string(&mut sql).unwrap();
-        // In HTTP/1.0 a body ends with its connection, so it is easy to add to.
+        // In HTTP/1.0 a body ends when the connection closes, so text can simply be appended.
         let mut upstream = TcpStream::connect(&server).unwrap();
         write!(upstream, "{}{sql}", request(&head.replace("HTTP/1.1", "HTTP/1.0"))).unwrap();
         let answer = std::io::read_to_string(upstream).unwrap();
@@ -155,7 +157,8 @@ fn relay(
     own_url
 }
 
-/// The bodies are as ClickHouse 18, 24, 25.1 and 25.11 write them, and the last two as a truncated buffer leaves them.
+/// The bodies are as ClickHouse 18, 24, 25.1 and 25.11 write them. The last two are what a
+/// truncated buffer leaves.
 #[test]
 fn an_exception_after_a_status_of_200_is_an_error() {
     let Some(url) = variable("BALLPARK_CLUSTER") else { return };

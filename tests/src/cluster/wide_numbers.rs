@@ -1,4 +1,4 @@
-//! Numbers of over 64 bits, and other types whose text is not in their order.
+//! Numbers of over 64 bits, and other types whose values do not sort as their text does.
 
 use super::*;
 

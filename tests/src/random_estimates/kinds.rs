@@ -28,13 +28,13 @@ impl Query {
 pub struct Kind {
     pub name: &'static str,
     pub draw: fn(&mut Dice, &Database) -> Query,
-    /// The queries in each world, and the runs of each.
+    /// The number of queries in each world, and the number of runs of each query.
     pub queries: usize,
     pub runs: usize,
-    /// The least mean error, as a share of how far the intervals reach. A normal 95% interval has 0.4, and
-    /// one that is twice as wide as it need be has 0.2.
+    /// The least mean error that is allowed, as a share of the intervals' half-width. A normal 95%
+    /// interval has 0.4, and one that is twice as wide as it need be has 0.2.
     pub least_tightness: f64,
-    /// The largest share of runs that may end exact, and so hold with no merit.
+    /// The largest share of runs that may end exact. Such runs hold trivially, and test nothing.
     pub most_exact: f64,
 }
 
@@ -51,7 +51,7 @@ pub const KINDS: &[Kind] = &[
     kind("inner joins", inner_joins),
     kind("outer joins", outer_joins),
     kind("subqueries and sets", subqueries_and_sets),
-    // These allow for unseen rows that match all of the other table, which makes them wider.
+    // These intervals allow for unseen rows that match the whole other table, so they are wider.
     Kind {
         queries: 1,
         runs: 10,
@@ -190,7 +190,8 @@ fn steps(dice: &mut Dice, db: &Database) -> Query {
         7 => format!("CASE WHEN {smooth} > {step:e} THEN 1 ELSE 2 END"),
         _ => format!("CAST(3000 * {smooth} / {step:e} AS BIGINT) // 1000"),
     };
-    // A named sampling goes on to the last row, and so has the most rounds in which to go wrong.
+    // A named sampling design continues to the last row, so it has the most rounds in which to
+    // fail.
     let method = dice.pick(&["", "SAMPLING random"]);
     Query { method, ..Query::of(format!("{cell} FROM facts"), 5) }
 }

@@ -22,7 +22,8 @@ const WORLDS: u64 = 8;
 pub struct Dice(StdRng);
 
 impl Dice {
-    /// A name has its own stream in each world, so that a new kind changes no other kind's queries.
+    /// Each name has its own random stream in each world, so adding a kind changes no other kind's
+    /// queries.
     fn new(world: u64, name: &str) -> Self {
         let seed = name.bytes().fold(world, |seed, byte| seed.wrapping_mul(257) ^ u64::from(byte));
         Self(StdRng::seed_from_u64(seed))
@@ -36,7 +37,7 @@ impl Dice {
         self.0.random_range(0..end)
     }
 
-    /// Above 0, and at most 1.
+    /// A random number above 0 and at most 1.
     pub fn share(&mut self) -> f64 {
         1.0 - self.0.random::<f64>()
     }

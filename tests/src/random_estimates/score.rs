@@ -8,19 +8,22 @@ use std::fmt;
 use std::ops::Range;
 
 const ALLOWED_MISSES: f64 = 0.05;
-/// A fault is this many standard deviations past what is allowed, which chance gives once in 30,000 tries.
+/// A rate fails the test if it is this many standard deviations past what is allowed. Chance alone
+/// does that once in 30,000 tries.
 const DEVIATIONS: f64 = 4.0;
 
 #[derive(Clone, Default)]
 pub struct Score {
     runs: f64,
     exact_runs: f64,
-    /// The sum over the runs of the share of their cells that missed. The cells of a run are not independent.
+    /// The sum, over the runs, of the share of each run's cells that missed. A run counts only once
+    /// because its cells are not independent.
     misses: f64,
-    /// The runs that lacked a row of the exact result, and did not say that they might.
+    /// The runs that lacked a row of the exact result without warning that they might.
     silent_losses: f64,
-    /// Over the cells that have some width: how many, and the sum of each one's error over its reach.
+    /// The number of cells whose interval has some width.
     sampled_cells: f64,
+    /// The sum, over those cells, of the error divided by the interval's reach from the value.
     tightness: f64,
     /// The queries that went wrong most often, each with the share of its runs that did.
     worst: Vec<(f64, String)>,
@@ -33,13 +36,13 @@ fn key(query: &Query, row: Row) -> String {
 fn is_right(cell: &Estimate, truth: Option<f64>) -> bool {
     match truth {
         Some(truth) if truth.is_finite() => holds(cell, truth),
-        // No interval holds NULL or NaN, so such a value must be given as it is.
+        // No interval can hold NULL or NaN, so the cell's value must equal the truth.
         _ => format!("{:?}", cell.value().as_f64()) == format!("{truth:?}"),
     }
 }
 
 impl Score {
-    /// Runs the query with each seed. What must never happen fails at once.
+    /// Runs the query with each seed. A fault that chance cannot explain fails the test at once.
     pub fn add(&mut self, db: &Database, world: u64, query: &Query, seeds: Range<usize>) {
         let Query { body, selection, percent, method, .. } = query;
         let every_group = run(db, &format!("SELECT {body}"));
@@ -119,7 +122,7 @@ impl Score {
         self.tightness / self.sampled_cells
     }
 
-    /// What is wrong with the runs taken together.
+    /// Describes the faults that show only in the runs taken together.
     pub fn faults(&self, least_tightness: f64, most_exact: f64) -> Vec<String> {
         let expected = ALLOWED_MISSES * self.runs;
         let most_misses = expected + DEVIATIONS * (expected * (1.0 - ALLOWED_MISSES)).sqrt();

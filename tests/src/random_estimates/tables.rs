@@ -14,7 +14,8 @@ const KEYS: usize = 5000;
 const EVENTS: usize = 6000;
 const PERIODS: usize = 4200;
 
-/// From 0 to just under `count`. With a `skew` of 1 all are equally likely; a larger one favours the first.
+/// A random number below `count`. With a `skew` of 1 all are equally likely, and a larger skew
+/// favours small numbers.
 fn skewed(dice: &mut Dice, count: usize, skew: f64) -> usize {
     ((1.0 - dice.share()).powf(skew) * count as f64) as usize
 }
