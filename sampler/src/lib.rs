@@ -37,7 +37,6 @@ pub use goal::{Bound, Confidence, Goal};
 pub use groups::max_missed_rows;
 pub use interval::{Interval, Population};
 pub use moments::Moments;
-pub use stopping as method;
 pub use stopping::{Method, Next};
 
 /// The size of the pilot, which is a sample's first round, unless the query or its stopping rule sets another.

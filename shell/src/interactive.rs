@@ -52,7 +52,11 @@ pub fn run(session: &mut Session) -> Result<(), Halt> {
                 continue;
             }
             Err(ReadlineError::Eof) => return Ok(()),
-            Err(cause) => return Err(io::Error::other(cause).into()),
+            Err(cause) => {
+                crate::print::note(format_args!("error: cannot read from the terminal: {cause}"));
+                session.has_failed = true;
+                return Err(Halt::Failed);
+            }
         };
         let word = typed.trim().trim_end_matches(';');
         let typed = if entry.is_empty() && ["help", "exit", "quit"].contains(&word) {

@@ -369,3 +369,10 @@ time.sleep(0.05)
 """
     for _ in range(3):
         subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_closed_cursor_says_so(db):
+    cursor = db.execute("SELECT 1")
+    cursor.close()
+    with pytest.raises(ballparkdb.InterfaceError, match="closed"):
+        cursor.fetchone()

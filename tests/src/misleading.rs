@@ -204,3 +204,12 @@ fn rows_read_are_those_that_were_read() {
         assert_eq!((report.rows_read(), report.rows_total()), (read, total), "{query}");
     }
 }
+
+#[test]
+fn points_beside_an_empty_table_give_an_exact_zero() {
+    let db = database(
+        "CREATE TABLE t AS SELECT range AS k FROM range(100000); CREATE TABLE empty (k BIGINT)",
+    );
+    let sql = "ESTIMATE COUNT(*) FROM t JOIN empty USING (k) HAVING COUNT(*) >= 0 SAMPLING points";
+    assert_eq!(cell(&run(&db, sql)).interval(), 0.0..=0.0);
+}

@@ -3,7 +3,7 @@
 
 use crate::support::*;
 use ballparkdb::Database;
-use ballparkdb_sampler::method::{cox, lns};
+use ballparkdb_sampler::stopping::{cox, lns};
 use rand::RngExt;
 
 /// Each confidence level, with the normal quantile and the `k1` that the paper uses for it.

@@ -66,6 +66,8 @@ class Cursor:
         return self
 
     def fetchmany(self, size: int | None = None) -> list[tuple[Any, ...]]:
+        if self._is_closed:
+            raise InterfaceError("the cursor is closed")
         if self.result is None or self.description is None:
             raise InterfaceError("the cursor's last statement gave no rows to fetch")
         if not self._has_warned:

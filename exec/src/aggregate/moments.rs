@@ -155,7 +155,7 @@ impl Spread {
         let rows = self.rows + other.rows;
         let step = gap * (other.rows / rows);
         self.deviations += other.deviations + self.rows * gap * step;
-        self.mean = self.mean + step;
+        self.mean += step;
         self.rows = rows;
     }
 }

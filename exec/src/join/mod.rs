@@ -31,7 +31,7 @@ pub(crate) struct Built {
 
 enum Lookup {
     Index(Index),
-    Hash(HashTable),
+    Hash(Box<HashTable>),
 }
 
 impl Join {
@@ -61,7 +61,7 @@ impl Built {
                 if join.clusters {
                     table.cluster(context).await?;
                 }
-                Lookup::Hash(table)
+                Lookup::Hash(table.into())
             }
         };
         let mut needed = if join.kind.gives_pairs() { keep.clone() } else { ColumnSet::default() };

@@ -246,10 +246,10 @@ impl<'a> Probe<'a> {
                     self.next_match += taken.len();
                     return (outer, inner);
                 }
-                self.next_map = self.next_map + 1;
+                self.next_map += 1;
                 self.next_match = 0;
             }
-            self.next_candidate = self.next_candidate + 1;
+            self.next_candidate += 1;
             self.next_map = 0;
             self.next_match = 0;
         }

@@ -95,7 +95,7 @@ impl SegmentDraw {
             let len = self.left.min(target - self.drawn).min(self.rows - start);
             spans.push(Span { part: self.part, start, len });
             self.next = start + len;
-            self.left = self.left - len;
+            self.left -= len;
             self.drawn += len;
         }
     }

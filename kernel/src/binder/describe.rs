@@ -136,9 +136,8 @@ fn summary_query(Field { name, ty }: &Field) -> String {
     let name = name.replace('\'', "''");
     let [q25, q50, q75] =
         [0.25, 0.5, 0.75].map(|share| only_if(has_middle, format!("quantile_disc(c, {share})")));
-    let avg = only_if(has_middle, format!("avg(c)"));
-    let std =
-        only_if(ty.is_numeric(), format!("(stddev(c) FILTER (WHERE abs(c::DOUBLE) < 1e150))"));
+    let avg = only_if(has_middle, "avg(c)".into());
+    let std = only_if(ty.is_numeric(), "(stddev(c) FILTER (WHERE abs(c::DOUBLE) < 1e150))".into());
     format!(
         "SELECT '{name}' AS column_name, '{ty}' AS column_type, min(c)::VARCHAR AS min, max(c)::VARCHAR AS max, \
          count(DISTINCT c) AS approx_unique, {avg} AS avg, {std} AS std, {q25} AS q25, {q50} AS q50, {q75} AS q75, \

@@ -14,7 +14,7 @@ use ballparkdb_catalog::{DataType, Result, SampleDefinition, Table, error, same_
 use ballparkdb_exec::aggregate::Kind;
 use ballparkdb_exec::estimate::{TunedSample, Workload, WorkloadQuery};
 use ballparkdb_exec::{ColumnId, Expr};
-use ballparkdb_sampler::method::stratified::Lifting;
+use ballparkdb_sampler::stopping::stratified::Lifting;
 use std::sync::Arc;
 
 /// The default probability that a future query selects a row, given that the workload query which it resembles does.

@@ -194,14 +194,14 @@ impl PushDown for ServerQuery {
         };
         let rows_read = clusters.rows * block.relations.len() as u64;
         let exact_cost = SLICE_REQUEST_COST + EXTERNAL_ROW_COST * rows_read as f64;
-        Ok(Ok(SourceSample { design: Design::Cluster(clusters), exact_cost }))
+        Ok(Ok(SourceSample { design: Design::new(clusters), exact_cost }))
     }
 }
 
 /// Says why the query itself, whatever its tables are like, is not to be sampled on the server.
 fn reason_not_to_sample(block: &Block, cells: &Cells, accuracy: &Accuracy) -> Option<NotSampled> {
     let aggregates = &cells.estimands.aggregates;
-    if accuracy.method != Method::Auto
+    if accuracy.method != Method::DEFAULT
         || !matches!(accuracy.sampling, Sampling::Auto | Sampling::Random | Sampling::Urn)
     {
         return Some(

@@ -33,10 +33,6 @@ impl Method {
     /// The rule of a query that names none.
     pub const DEFAULT: Self = Self::ALL[0];
 
-    /// Another name for [`Self::DEFAULT`].
-    #[allow(non_upper_case_globals)]
-    pub const Auto: Self = Self::DEFAULT;
-
     /// The first rule that accepts a query with these features, or else the default, which will say why it does not.
     pub fn first_accepting(query: &QueryFeatures) -> Self {
         Self::ALL

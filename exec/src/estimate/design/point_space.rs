@@ -282,8 +282,12 @@ impl<'a> PointSpaceDesign<'a> {
 
     /// How far the interval reaches below and above the estimate.
     fn margins_of(&self, sample: &PointSample, goal: Goal) -> (f64, f64) {
+        // Beside an empty table the others draw no rows, so they have no variance to estimate.
+        if self.is_empty() {
+            return (0.0, 0.0);
+        }
         let Interval { value, low, high } = sample.interval(goal.confidence);
-        if self.is_empty() { (0.0, 0.0) } else { (value - low, high - value) }
+        (value - low, high - value)
     }
 }
 
