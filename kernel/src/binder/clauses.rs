@@ -1,4 +1,8 @@
-//! The clauses that end a statement, checked once so that nothing later has to.
+//! Binds the clauses that end a statement, such as `WITHIN`, `CONFIDENCE`, `METHOD`, `SEED` and `DEADLINE`.
+//!
+//! Each number may be a parameter, so it is evaluated and checked here and not in the parser. Defaults are filled in
+//! too, and later stages use the resulting [`Timing`], [`Accuracy`] or [`Resampling`] without checking again. A number
+//! that could be read in two ways, such as the 5 of `WITHIN 5`, is refused.
 
 use super::Binder;
 use crate::limits::{FRESH_SEEDS, LONGEST_DEADLINE, MAX_AUDIT_RUNS, MAX_RESAMPLES};
@@ -12,21 +16,30 @@ use std::time::Duration;
 
 static DEFAULT_CONFIDENCE: LazyLock<Option<Confidence>> = LazyLock::new(|| Confidence::new(0.95));
 
+/// A statement's `DEADLINE` and `PRIORITY`.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Timing {
-    /// Counted from the call.
+    /// The time allowed, counted from the call that runs the statement.
     pub deadline: Option<Duration>,
     pub priority: i64,
 }
 
+/// The sampling design that a `SAMPLING` clause names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sampling {
+    /// The planner chooses.
     Auto,
+    /// A simple random sample of one table. On a join it is the same as `Urn`.
     Random,
+    /// A simple random sample of a join's driving table, whose rows are joined to the whole of the other tables.
     Urn,
+    /// As `Urn`, but each inner join follows one match, chosen at random.
     Walk,
+    /// A point-space sample, which draws from every table of a join and joins the samples.
     Points,
+    /// Rows at even steps through load order.
     Systematic,
+    /// A sample that is stratified by ranges of load order.
     Partitioned,
 }
 
@@ -41,6 +54,7 @@ impl Sampling {
         Self::Partitioned,
     ];
 
+    /// The design's name in SQL and in results.
     pub fn name(self) -> &'static str {
         match self {
             Self::Auto => "auto",
@@ -54,28 +68,31 @@ impl Sampling {
     }
 }
 
+/// The clauses of an `ESTIMATE`: how accurate the answer must be, and how to sample for it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Accuracy {
-    /// With neither part, the estimate runs until it is exact or out of time.
+    /// The error allowed. If no part of it is set, the estimate runs until it is exact or out of time.
     pub bound: Bound,
-    /// `None` for 100%.
+    /// The confidence level, or `None` for 100%, which asks for the exact answer.
     pub confidence: Option<Confidence>,
     pub method: Method,
     pub sampling: Sampling,
+    /// The size of the first round, if the query gives one.
     pub pilot: Option<SampleSize>,
     pub seed: u64,
-    /// Whether its progress is shown, so that even an exact answer is reached by rounds.
+    /// Whether the caller is shown the estimate's progress. If so, even an exact answer is reached by rounds.
     pub is_watched: bool,
 }
 
 impl Accuracy {
-    /// Whether the query says how to sample, and must be obeyed or refused.
+    /// Whether the query names a method or a design other than `auto`. Such a query is sampled in that way or refused,
+    /// and is not run exactly just because that is cheaper.
     pub fn is_prescribed(&self) -> bool {
         self.method != Method::DEFAULT || self.sampling != Sampling::Auto
     }
 }
 
-/// The choice with this name.
+/// Finds the member of `all` that has the `given` name. The error lists the names that `clause` accepts.
 fn choose<T: Copy>(
     clause: &str,
     given: &Name,
@@ -89,6 +106,7 @@ fn choose<T: Copy>(
 }
 
 impl Binder<'_> {
+    /// Binds `DEADLINE` and `PRIORITY`. A deadline beyond [`LONGEST_DEADLINE`] is shortened to that.
     pub fn timing(&mut self, clauses: &Clauses) -> Result<Timing> {
         let mut timing = Timing::default();
         if let Some((number, unit)) = &clauses.deadline {
@@ -105,6 +123,8 @@ impl Binder<'_> {
         Ok(timing)
     }
 
+    /// Binds the clauses of an `ESTIMATE`. With no `WITHIN`, the bound is [`DEFAULT_ERROR`], unless the statement
+    /// `has_deadline`, in which case there is none.
     pub fn accuracy(&mut self, clauses: &Clauses, has_deadline: bool) -> Result<Accuracy> {
         let method = |name| choose("METHOD", name, Method::ALL, |method| method.name());
         let sampling = |name| choose("SAMPLING", name, &Sampling::ALL, Sampling::name);
@@ -139,6 +159,7 @@ impl Binder<'_> {
         })
     }
 
+    /// Returns the statement's `SEED`, or a fresh one if it has none.
     fn seed(&mut self, clauses: &Clauses) -> Result<u64> {
         match &clauses.seed {
             Some(seed) => Ok(self.whole(seed, "SEED", 0, u64::MAX.into())? as u64),
@@ -146,26 +167,30 @@ impl Binder<'_> {
         }
     }
 
+    /// Binds the clauses of a `SELECT BOOTSTRAP`.
     pub fn resampling(&mut self, clauses: &Clauses) -> Result<Resampling> {
         let resamples = clauses.resamples.as_ref().expect("the parser asks for it");
         let level = |amount| Ok(self.confidence(amount)?.map_or(1.0, Confidence::level));
         let confidence = clauses.confidence.as_ref().map(level).transpose()?;
         let count = self.whole(resamples, "RESAMPLE", 1, MAX_RESAMPLES.into())? as usize;
+        // Each end of a percentile interval needs at least one resample beyond it. The small term allows for rounding.
         if confidence.is_some_and(|level| (1.0 - level) * count as f64 + 1e-9 < 2.0) {
-            let remedy = "resample more often, or lower the confidence";
+            let remedy = "raise RESAMPLE, or use a lower CONFIDENCE, below 100%";
             return Err(error!(
                 Value,
-                "too few resamples would lie outside the interval to place its ends; {remedy}"
+                "{count} resamples are too few to place the ends of an interval at this confidence; {remedy}"
             )
             .at(resamples.at));
         }
         Ok(Resampling { confidence, resamples: count, seed: self.seed(clauses)? })
     }
 
+    /// Binds the `n` of `AUDIT n RUNS`.
     pub fn audit_runs(&mut self, runs: &Expr) -> Result<u64> {
         Ok(self.whole(runs, "AUDIT", 1, MAX_AUDIT_RUNS.into())? as u64)
     }
 
+    /// Evaluates the argument of `clause`, which must be a whole number in `least..=most`.
     fn whole(&mut self, expr: &Expr, clause: &str, least: i128, most: i128) -> Result<i128> {
         let is_whole = self.number(expr)?.fract() == 0.0;
         let value = self.constant(expr, DataType::HugeInt).ok().and_then(|value| value.raw());
@@ -175,6 +200,8 @@ impl Binder<'_> {
         })
     }
 
+    /// Binds the alternatives of `WITHIN a OR b`. Meeting any one is enough, so of two of the same kind the larger is
+    /// kept. An error of 0 leaves its part of the bound unset.
     fn bound(&mut self, alternatives: &[Within]) -> Result<Bound> {
         let mut bound = Bound::default();
         for Within { amount: Amount { number, is_percent }, is_absolute, is_of_total } in
@@ -189,13 +216,15 @@ impl Binder<'_> {
                     ));
                 }
                 (true, true) => {
-                    return refuse("an error is a percentage or ABSOLUTE, not both".into());
+                    return refuse(format!(
+                        "WITHIN takes a percentage or an ABSOLUTE error, not both; write {e}% or {e} ABSOLUTE"
+                    ));
                 }
                 (_, true) if *is_of_total => {
-                    return refuse("an error is ABSOLUTE or OF TOTAL, not both".into());
+                    return refuse("an error cannot be both ABSOLUTE and OF TOTAL; write it as in 100 ABSOLUTE, or as in 1% OF TOTAL".into());
                 }
                 (true, _) if e >= 100.0 => {
-                    return refuse("a relative error must be below 100%".into());
+                    return refuse("a relative error must be below 100%; use a smaller one, or an ABSOLUTE error".into());
                 }
                 (false, false) if e >= 1.0 => {
                     return refuse(format!(
@@ -213,6 +242,7 @@ impl Binder<'_> {
         Ok(bound)
     }
 
+    /// Binds a confidence level, written as `95%`, `95` or `0.95`. Returns `None` for 100%.
     fn confidence(&mut self, Amount { number, is_percent }: &Amount) -> Result<Option<Confidence>> {
         let written = self.number(number)?;
         if written == 1.0 && !is_percent {
@@ -229,7 +259,8 @@ impl Binder<'_> {
             )
             .at(number.at));
         }
-        // Dividing would turn 99.9 into 0.9990000000000001, which results report.
+        // The point is moved in the text, because dividing 99.9 by 100 gives 0.9990000000000001, and results would
+        // report that.
         let level = if *is_percent || written > 1.0 {
             format!("{written}e-2").parse().unwrap_or(f64::NAN)
         } else {
@@ -243,6 +274,7 @@ impl Binder<'_> {
         }
     }
 
+    /// Binds the size of a sample, which is a number of rows or a percentage of the table. `clause` is for errors.
     pub fn sample_size(
         &mut self,
         clause: &str,

@@ -1,8 +1,12 @@
-//! Sampling different values: `COUNT(DISTINCT x)`, and aggregates over `DISTINCT`, `UNION` and `EXCEPT`.
+//! Plans the sampling of distinct values: `COUNT(DISTINCT x)`, and aggregates over `DISTINCT`, `UNION` and `EXCEPT`.
 //!
-//! A value that `n` stored rows share is drawn `n` times as often, so each draw counts `1/n`, and only
-//! once however many joined rows it leads to. Where other columns decide whether a value counts, the
-//! drawn row *revisits* every row that has it.
+//! Rows are drawn, not values, so a value that `n` stored rows share is drawn `n` times as often as a unique one. An
+//! index gives that *multiplicity*, and the drawn row is weighted by `1/n`, which makes the total unbiased. The row
+//! counts only once, however many joined rows it leads to.
+//!
+//! If the query also reads other columns of the table, the drawn row alone does not show whether its value counts, as
+//! another row with that value might pass the conditions. The table is then joined to itself, so that the drawn row
+//! *revisits* every row that has its value.
 
 use super::Planner;
 use super::intersection::Check;
@@ -12,17 +16,19 @@ use ballparkdb_catalog::{DataType, Scalar};
 use ballparkdb_exec::{Comparison, Expr, ExprKind};
 use std::sync::Arc;
 
-/// A block that is sampled by the values of some columns of one table.
+/// A block that has been prepared for sampling the distinct values of some columns of one table.
 pub struct ByValue {
     pub block: Block,
-    /// The relation to sample, and the one that it revisits, if any.
+    /// The index in the block of the relation to sample.
     pub root: usize,
+    /// If a self-join was added, the index of the original relation, in which the rows with the drawn value are found.
     pub revisited: Option<usize>,
-    /// Counts the rows that have the sampled row's value.
+    /// The lookup that counts the stored rows that have the sampled row's value.
     pub multiplicity: Check,
 }
 
-/// The `x` of an aggregate's argument, under any `FILTER`.
+/// Returns the column that an aggregate's argument reads, or `None` if the argument is not a plain column. It looks
+/// through the `CASE` to which a `FILTER` clause is bound.
 pub fn distinct_column(argument: &Expr) -> Option<&Expr> {
     match (&argument.kind, argument.children()) {
         (ExprKind::Case(_), [_, value, null]) if null.as_constant() == Some(&Scalar::Null) => {
@@ -32,7 +38,9 @@ pub fn distinct_column(argument: &Expr) -> Option<&Expr> {
     }
 }
 
-/// If the block's rows are those of a `DISTINCT`: the block with that merged in, and its columns.
+/// If the block reads the result of a `DISTINCT`, returns the block with the input of the `DISTINCT` in its place, and
+/// the expressions whose duplicates were removed. A `GROUP BY` whose aggregates are unused counts as a `DISTINCT`. The
+/// block's other relations must be subqueries that neither repeat nor drop a row.
 pub fn without_distinct(block: &Block) -> Option<(Block, Vec<Expr>)> {
     let keeps_rows = |relation: &&Arc<Relation>| {
         matches!(
@@ -52,7 +60,9 @@ pub fn without_distinct(block: &Block) -> Option<(Block, Vec<Expr>)> {
 }
 
 impl Planner {
-    /// `None` unless the values are plain columns of one stored table. `checks` will follow the joins.
+    /// Prepares the block for sampling the distinct combinations of `values`. `checks` are the lookups that will follow
+    /// its joins. Returns `None` unless the values are plain columns of one stored table, or if the self-join would
+    /// exceed the limit on joined tables.
     pub(super) fn by_value(
         &mut self,
         mut block: Block,

@@ -1,4 +1,14 @@
-//! Plans that sample: what can be sampled, and by which design.
+//! Plans an `ESTIMATE`: decides whether the query can be sampled, and by which design.
+//!
+//! [`Planner::estimate`] finds the query's [`Shape`], and compiles its outputs into *cells*, which say what sums the
+//! sample must keep. If a table source can run the aggregates' input, the source draws the sample (`remote.rs`).
+//! Otherwise the input is split into union branches (`union.rs`), and each gets a simple random sample of one driving
+//! table (`simple_random.rs`), which may be stratified (`strata.rs`). A point-space sample (`points.rs`) replaces that
+//! if the query asks for one, or if a join has no usable index or no time to build it.
+//!
+//! The plan also carries the exact plan's estimated cost, so that the executor can switch to it if the sample would
+//! cost more. A query that cannot be sampled is not an error here: the caller gets a [`NotSampled`], and decides
+//! whether to run the query exactly or to refuse it.
 
 use super::graph::{Graph, Leaf, Leaves};
 use super::refusal::{point_refusal, refusal, unsampled_source};
@@ -20,14 +30,16 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// The error that tables are compared at when none is asked for.
+/// The relative error at which driving tables are compared if the query gives none.
 const TYPICAL_ERROR: f64 = 0.02;
 
-/// What planning a sample and a few rounds cost, however few rows they read.
+/// The time to plan a sample and run a few rounds, however few rows they read.
 const LEAST_SAMPLING_COST: f64 = 60_000.0;
 
+/// The indexes that a plan's joins use, each with its table.
 type Indexes = Vec<(Arc<Table>, IndexKey)>;
 
+/// A plan that samples, and the name of the design that was chosen for it.
 pub struct Sampled {
     pub plan: Box<EstimatePlan>,
     pub sampling: Sampling,
@@ -36,9 +48,9 @@ pub struct Sampled {
 /// Why a query has no sampling plan.
 #[derive(Clone)]
 pub enum NotSampled {
-    /// It cannot have one. An output may be to blame.
+    /// The query cannot be sampled. `output` is the index of the output that prevents it, if one does.
     Refused { output: Option<usize>, reason: Cow<'static, str> },
-    /// It reads one table, in less time than sampling takes to get going.
+    /// The query reads one table, and reading all of it takes less time than starting a sample.
     Small,
 }
 
@@ -48,7 +60,7 @@ impl From<&'static str> for NotSampled {
     }
 }
 
-/// No count over the block can be larger.
+/// Returns an upper bound on the block's number of rows, which is infinite if none is known.
 fn ceiling(block: &Block) -> Ceiling {
     let factors = block.relations.iter().map(|relation| match &relation.source {
         Source::Table { table, .. } => Ceiling::Table(Arc::clone(table)),
@@ -86,7 +98,8 @@ fn aggregate_cost(aggregate: &Aggregate) -> f64 {
     }
 }
 
-/// A declared index on just the groups' keys, if rare groups must each meet a bound of their own.
+/// Returns a declared index on exactly the grouping keys, through which the rows of rare groups can be drawn. It is of
+/// use only if every group must meet a relative bound, with no `HAVING` or `LIMIT` to leave the rare ones out.
 fn group_index(
     simple_random: &SimpleRandomPlan,
     cells: &Cells,
@@ -118,6 +131,7 @@ fn group_index(
 }
 
 impl Planner {
+    /// Describes the shape's aggregates and the clauses above them for the executor, and plans its scalar subqueries.
     pub(super) fn estimands(&mut self, shape: &Shape, is_estimated: &[bool]) -> Result<Estimands> {
         let (_, aggregates) = shape.grouping();
         let Block { relations, conditions, outputs } = &shape.block;
@@ -138,7 +152,7 @@ impl Planner {
         })
     }
 
-    /// The exact plan's estimated time. The graph is left as it was.
+    /// Estimates the time of the exact plan. `graph` is the aggregates' input, and is unchanged on return.
     fn exact_cost(&self, graph: &mut Graph, shape: &Shape) -> f64 {
         let (input, aggregates) = shape.grouping();
         if shape.block.relations[0].source.as_counts().is_some() {
@@ -152,7 +166,8 @@ impl Planner {
         graph.total_cost(&order) + order.rows * per_row
     }
 
-    /// Plans a query whose `is_estimated` outputs get intervals. `time_left` is until any deadline.
+    /// Plans a sample for `query`, or says why it has none. `is_estimated` marks the outputs that get intervals, and
+    /// `time_left` is the time until the deadline, if there is one.
     pub fn estimate(
         &mut self,
         query: &Block,
@@ -166,7 +181,8 @@ impl Planner {
         };
         let (input, aggregates) = shape.grouping();
         let cells = self.estimands(&shape, is_estimated)?.compile(&input.outputs)?;
-        // Under a deadline or on the way to exact, the cells that can be sampled are worth having alone.
+        // An estimate that has a deadline or no bound may be stopped before it is exact. The cells that can be sampled
+        // are then worth having, even if others cannot be.
         let shows_partial = time_left.is_some() || accuracy.bound == Bound::default();
         if let Some((output, reason)) = cells.unsampled()
             && (!shows_partial || accuracy.is_prescribed() || cells.measures.arguments.is_empty())
@@ -174,7 +190,7 @@ impl Planner {
             return Ok(Err(NotSampled::Refused { output, reason: reason.into() }));
         }
         if cells.measures.arguments.is_empty() {
-            return Ok(Err("its aggregates are all in subqueries".into()));
+            return Ok(Err("the result uses only the aggregates of subqueries, which are always exact; estimate such a subquery by itself".into()));
         }
         let arguments = cells.measures.arguments.iter();
         let keys = &input.outputs[aggregates.len()..];
@@ -189,7 +205,7 @@ impl Planner {
             return self.remote_estimate(query, &block, &selection, cells, accuracy);
         }
         if remote::is_mostly_remote(&block) {
-            let reason = "an attached table is copied whole for a join to what its server does not have; join tables of one attached database";
+            let reason = "a table of an attached database must be copied whole, because its server cannot run all of the query's joins and subqueries; join only tables of one attached database, or copy the table once with CREATE TABLE … AS";
             return Ok(Err(reason.into()));
         }
         let wanted = Wanted {
@@ -234,6 +250,7 @@ impl Planner {
         ))
     }
 
+    /// Returns a function that makes the exact plan. Most estimates never need that plan, so it is not made in advance.
     pub(super) fn exact_planner(&self, query: &Block) -> ExactPlanner {
         let query = query.clone();
         let ids = self.ids;
@@ -241,14 +258,15 @@ impl Planner {
         Box::new(move || Ok(Self::new(ids, optimises).select(&query)?.query))
     }
 
-    /// The urn, and whether it reads a large table in full.
+    /// Plans a simple random sample of each union branch. Also returns whether any branch reads a large table in full
+    /// for lack of an index. The inner error is the reason that the block cannot be sampled.
     fn simple_random(
         &mut self,
         block: &Block,
         graph: Graph,
         wanted: &Wanted,
     ) -> Result<Result<(SimpleRandomPlan, bool), &'static str>> {
-        // A value in two arms would be counted twice.
+        // A union under a `DISTINCT` aggregate is not split, as a value in two branches would be counted twice.
         let blocks = match wanted.distinct.contains(&true) {
             true => vec![union::flattened(block.clone())],
             false => self.branches(block.clone()),
@@ -278,6 +296,8 @@ impl Planner {
         Ok(Ok((plan, lacks_any)))
     }
 
+    /// Chooses the sampling design. The simple random design is always planned first, since its plan shows whether the
+    /// joins have indexes, and it is the fallback of a point-space sample.
     fn design(
         &mut self,
         block: &Block,
@@ -297,7 +317,7 @@ impl Planner {
             && accuracy.bound.of_total.is_some()
         {
             return Ok(Err(
-                "groups of DISTINCT values do not add up to their total, which OF TOTAL needs"
+                "OF TOTAL needs groups that add up to the total, and those of a DISTINCT aggregate do not; remove OF TOTAL, or use an ABSOLUTE bound"
                     .into(),
             ));
         }
@@ -311,7 +331,7 @@ impl Planner {
                 Ok(strata) => strata,
                 Err(reason) => return Ok(Err(reason.into())),
             };
-        // A row's stratum follows from its origin, which a join keeps only if it is built to.
+        // A row's stratum is found from its origin, which a join passes on only if it is planned to.
         if let (Some(_), [UnionBranch { scan: Some(scan), pipeline, .. }]) =
             (&simple_random.strata, &mut simple_random.branches[..])
             && pipeline.joins().any(|join| join.kind.gives_pairs())
@@ -323,6 +343,7 @@ impl Planner {
         let is_single =
             simple_random.branches.iter().all(|branch| branch.pipeline.joins().next().is_none());
         let lacks_time = lacks_time_for(&indexes, time_left);
+        // Points can no more remove duplicates than sample a union, so both are refused as a second branch.
         let branches = simple_random.branches.len() + usize::from(counts_once);
         let mut points = || match point_refusal(accuracy, cells, branches) {
             Some(reason) => Ok(Err(reason)),
@@ -338,13 +359,13 @@ impl Planner {
                 let fallback = can_fall_back.then_some(simple_random);
                 (Design::new(PointsPlan { fallback, ..points }), Sampling::Points)
             }
-            // The paper samples every table of a join.
+            // The 1991 paper takes a systematic sample of every table of a join.
             Sampling::Systematic if !is_single && let Ok(points) = points()? => {
                 indexes = points.pipeline.indexes();
                 (Design::new(points), Sampling::Systematic)
             }
             Sampling::Auto => (Design::new(simple_random), Sampling::Urn),
-            // The points of one table are its rows.
+            // With only one table, a point is a row, so the simple random design serves.
             Sampling::Points if !is_single => match points()? {
                 Ok(points) => {
                     indexes = points.pipeline.indexes();

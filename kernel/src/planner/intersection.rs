@@ -1,7 +1,12 @@
-//! Sampling an intersection.
+//! Plans the sampling of an `INTERSECT`.
 //!
-//! Its rows are a set, so a sampled row counts one over the number of rows that are the same as it.
-//! That needs an operand that is columns of one table, where an index finds those rows.
+//! One operand is sampled in place of the intersection, and a semi-join with each other operand drops the rows that it
+//! lacks. An intersection has no duplicates, so a sampled row is weighted by one over its multiplicity, the number of
+//! rows of its own operand that equal it. An index finds that number, so the sampled operand must be plain columns of
+//! one table.
+//!
+//! A point-space sample draws from every operand instead. The operands are joined on all their columns, and a joined
+//! row is divided by its multiplicity in each.
 
 use super::Planner;
 use super::graph::Leaf;
@@ -11,22 +16,24 @@ use ballparkdb_catalog::{DataType, IndexKey, Result};
 use ballparkdb_exec::{ColumnId, Expr, JoinKind};
 use std::sync::Arc;
 
-/// A block in which tables stand in for the intersections, and what makes up the difference.
+/// A block in which intersections have been replaced by their operands, and the checks that restore their meaning.
 pub struct Unfolded {
     pub block: Block,
     pub checks: Vec<Check>,
 }
 
-/// A lookup of the row `keys` in an operand of an intersection.
+/// A lookup of the row that `keys` computes in `operand`, which is an operand of an intersection or a table whose
+/// distinct values are sampled.
 pub struct Check {
     pub keys: Vec<Expr>,
     pub operand: Block,
-    /// Whether the row is from this operand, and is weighed by its repeats there. If not, the row
-    /// only has to be in it.
+    /// Whether the row was drawn from this operand, in which case the lookup counts its multiplicity there. Otherwise
+    /// the lookup is a semi-join.
     pub is_own: bool,
 }
 
-/// The table that the block filters, and the places of the columns that are its outputs.
+/// If the block gives plain columns of one stored table, perhaps filtered, returns that relation and the columns'
+/// indexes in it.
 fn as_table_columns(block: &Block) -> Option<(&Arc<Relation>, Vec<usize>)> {
     let [relation] = &block.relations[..] else { return None };
     let columns = block.outputs.iter().map(|output| {
@@ -36,8 +43,9 @@ fn as_table_columns(block: &Block) -> Option<(&Arc<Relation>, Vec<usize>)> {
         .filter(|_| matches!(relation.source, Source::Table { .. }))
 }
 
-/// Replaces each intersection that can be sampled with its first operand that is a table's columns
-/// or, for `points`, with the join of all its operands. `None` if there is none.
+/// Replaces each intersection that can be sampled by the first of its operands that is plain columns of a table. If
+/// `points` is set, it is replaced by the join of all its operands, which must all be plain. Returns `None` if no
+/// intersection was replaced, or if the result would join too many tables.
 pub fn unfold(block: &Block, points: bool) -> Option<Unfolded> {
     let is_intersection =
         |relation: &Arc<Relation>| matches!(relation.source, Source::Intersect(_));
@@ -54,7 +62,8 @@ pub fn unfold(block: &Block, points: bool) -> Option<Unfolded> {
 }
 
 impl Unfolded {
-    /// Returns whether the intersection could be unfolded.
+    /// Merges the operands to be sampled into the block, and adds the checks for the intersection `relation`. Returns
+    /// false, having changed nothing, if the operands are not plain enough.
     fn add(&mut self, relation: &Relation, operands: &[Block], points: bool) -> bool {
         let is_plain = |operand: &Block| as_table_columns(operand).is_some();
         let Some(first) =
@@ -81,23 +90,23 @@ impl Unfolded {
             }
             own.push(Check { keys: outputs, operand: operand.clone(), is_own: true });
         }
-        // Repeats are counted last, for the rows that are in every operand.
+        // Multiplicities are counted last, so that only the rows that are in every operand pay for it.
         self.checks.extend(own);
         true
     }
 }
 
-/// A lookup in an index on a table's columns.
+/// A [`Check`] that has been planned as a join through an index.
 pub struct Lookup {
     pub leaf: Leaf,
     pub key: IndexKey,
     pub link: Link,
-    /// The time for each row that is looked up.
+    /// The estimated time for each row that is looked up.
     pub cost: f64,
 }
 
 impl Planner {
-    /// The check as an index lookup; `None` if its operand is not a table's columns.
+    /// Plans a check as an index lookup. Returns `None` if its operand is not plain columns of one table.
     pub(super) fn lookup(
         &mut self,
         Check { keys, operand, is_own }: &Check,
@@ -106,7 +115,7 @@ impl Planner {
         const MATCH_COST: f64 = 4.0;
         let Some((relation, columns)) = as_table_columns(operand) else { return Ok(None) };
         let Source::Table { table, name, .. } = &relation.source else { unreachable!("a table") };
-        // The chain may hold this table's columns already, so the lookup takes new ids.
+        // The pipeline may hold this table's columns already, so the lookup reads a copy with new ids.
         let copy = self.copy_of(relation, table, name);
         let mut block =
             Block { conditions: operand.conditions.clone(), ..Block::of(Arc::clone(&copy)) };
@@ -131,7 +140,8 @@ impl Planner {
         }))
     }
 
-    /// Adds the checks to a chain. Returns their time before the first row, and for each row.
+    /// Adds the checks to a pipeline, as index lookups where possible and otherwise as hash semi-joins. Returns their
+    /// estimated time before the first row, and their time for each row.
     pub(super) fn add_checks(
         &mut self,
         builder: &mut PipelineBuilder,
@@ -156,6 +166,7 @@ impl Planner {
 }
 
 impl Lookup {
+    /// The column in which the lookup leaves a row's multiplicity, or `None` if it is a semi-join.
     pub fn count_column(&self) -> Option<ColumnId> {
         if let JoinKind::Count(column) = self.link.kind { Some(column) } else { None }
     }

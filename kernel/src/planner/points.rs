@@ -1,4 +1,12 @@
-//! The plan that samples every table of a join.
+//! Plans a point-space sample, which draws rows from every table of a join and joins the samples.
+//!
+//! A *point* is a combination of one row from each table, as in Hou, Ozsoyoglu and Dogdu, "Error-Constrained COUNT
+//! Query Evaluation in Relational Databases" (1991). The samples are joined by hashing, so the design needs no index on
+//! the join keys and reads no table in full before its first answer. But few sampled rows find their matches in the
+//! other samples, so it usually needs many more rows than sampling one driving table does.
+//!
+//! Each joined row carries the *origin* of each of its rows, which is that row's number in its sample. The variance is
+//! computed from the totals of the joined rows that share origins.
 
 use super::Planner;
 use super::graph::{Graph, Leaf};
@@ -12,12 +20,13 @@ use ballparkdb_exec::estimate::{KeyEdge, PointsPlan};
 use ballparkdb_exec::limits::MAX_POINT_TABLES;
 use std::sync::Arc;
 
-/// The time to add a joined row to the variance's totals.
+/// The time to add a joined row to the totals from which the variance is computed.
 const JOINED_ROW_COST: f64 = 10.0;
 
 impl Graph {
-    /// Both directions of each equality between two leaves. If those do not connect all the leaves, an
-    /// edge with no key to each leaf follows them.
+    /// Returns an edge in each direction between every two leaves that have an equality. The executor uses them to
+    /// bound the number of matches that a row can have. If the equalities do not connect all the leaves, an edge with
+    /// no key is added for each leaf.
     fn key_edges(&self) -> Vec<KeyEdge> {
         let leaves = self.leaves.len();
         let edge = |(from, to): (usize, usize)| {
@@ -56,7 +65,7 @@ impl Graph {
 }
 
 impl Planner {
-    /// The plan, or the reason that there is none.
+    /// Plans a point-space sample of the block. The inner error is the reason that the block cannot have one.
     pub(super) fn points(&mut self, block: &Block) -> Result<Result<PointsPlan, &'static str>> {
         let unfolded = unfold(block, true);
         let mut graph = self.graph(unfolded.as_ref().map_or(block, |unfolded| &unfolded.block))?;
@@ -64,15 +73,16 @@ impl Planner {
             graph.leaves.iter().map(|leaf| leaf.scan().cloned()).collect::<Option<Vec<Arc<_>>>>()
         else {
             return Ok(Err(
-                "points need a join of stored tables, or an INTERSECT of columns that need no conversion",
+                "SAMPLING points needs an inner join of stored tables, or an INTERSECT of plain columns of the same types; use SAMPLING urn",
             ));
         };
         if scans.len() > MAX_POINT_TABLES {
             const _: () = assert!(MAX_POINT_TABLES == 8, "the message names the limit");
-            return Ok(Err("points are limited to 8 tables; use SAMPLING urn"));
+            return Ok(Err("SAMPLING points can join at most 8 tables; use SAMPLING urn"));
         }
         let edges = graph.key_edges();
-        // Repeats are counted before the join, which would multiply the lookups by their number.
+        // A row of an intersection has its multiplicity looked up before the join. After the join, the lookup would be
+        // repeated for each of the row's matches.
         let mut repeats = Vec::new();
         let mut row_cost = 0.0;
         for check in unfolded.iter().flat_map(|unfolded| &unfolded.checks) {

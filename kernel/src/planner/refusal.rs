@@ -1,14 +1,23 @@
-//! What each method and way of sampling cannot answer.
+//! The reasons that a query cannot be sampled, in words for the user.
+//!
+//! A reason is shown in one of three places. If the query names a `METHOD` or a `SAMPLING`, it fails with the reason.
+//! Otherwise it is run exactly, and the reason goes into a `not_sampled` warning. `EXPLAIN` shows it above the exact
+//! plan. Each reason is therefore a clause that can follow "as" or a colon. It gives the cause, and then the remedy
+//! after a semicolon.
+//!
+//! A stopping rule words its own refusals, in the `sampler` crate. This module only tells it the query's features.
 
 use crate::binder::{Accuracy, Sampling};
 use crate::logical::{Block, Relation, Source};
+use crate::source::Storage;
 use ballparkdb_exec::Expr;
 use ballparkdb_exec::aggregate::{Aggregate, Kind};
 use ballparkdb_exec::estimate::{Cells, Estimands};
 use ballparkdb_sampler::stopping::QueryFeatures;
 use std::sync::Arc;
 
-/// Why a method or sampling that the query names cannot answer it.
+/// Returns the reason, if there is one, that the query's stopping rule cannot answer it with the requested design.
+/// `branches` is the number of union branches that would be sampled.
 pub fn refusal(accuracy: &Accuracy, cells: &Cells, branches: usize) -> Option<&'static str> {
     let is_total = |one: &Aggregate| matches!(one.kind, Kind::Count | Kind::Sum);
     accuracy.method.refusal(&QueryFeatures {
@@ -23,7 +32,8 @@ pub fn refusal(accuracy: &Accuracy, cells: &Cells, branches: usize) -> Option<&'
     })
 }
 
-/// Why points cannot answer it.
+/// Returns the reason, if there is one, that a point-space sample cannot answer the query. A caller must pass more than
+/// 1 for `branches` if the query has a union or removes duplicates.
 pub fn point_refusal(accuracy: &Accuracy, cells: &Cells, branches: usize) -> Option<&'static str> {
     let Estimands { aggregates, .. } = &cells.estimands;
     let is_summed = |one: &Aggregate| {
@@ -34,7 +44,7 @@ pub fn point_refusal(accuracy: &Accuracy, cells: &Cells, branches: usize) -> Opt
         && cells.estimands.outputs.iter().all(is_bare);
     if branches > 1 || !cells.estimands.keys().is_empty() || !aggregates.iter().all(is_summed) {
         return Some(
-            "points give counts, sums, averages and variances of one join, with no GROUP BY or DISTINCT; use SAMPLING urn",
+            "SAMPLING points gives only counts, sums, averages and variances, with no GROUP BY, DISTINCT or union; use SAMPLING urn",
         );
     }
     accuracy.method.point_refusal(only_counts)
@@ -50,48 +60,52 @@ pub fn unsampled_source(branches: &[Block]) -> &'static str {
     largest.map_or(NO_STORED_TABLE, |relation| obstacle(relation))
 }
 
-const NO_STORED_TABLE: &str = "its FROM clause has no stored table to draw rows from; store the rows with CREATE TABLE … AS, and estimate from that table";
+const NO_STORED_TABLE: &str = "the FROM clause has no stored table to draw rows from; store the rows with CREATE TABLE … AS, and estimate from that table";
 
-/// Why rows cannot be drawn through this relation, and what to do about it.
+/// Says why rows cannot be drawn through this relation, and what to do about it.
 fn obstacle(relation: &Relation) -> &'static str {
     macro_rules! store_first {
         ($cause:literal) => {
             concat!(
                 $cause,
-                "; store its result with CREATE TABLE … AS, and estimate from that table"
+                "; store those rows with CREATE TABLE … AS, and estimate from that table"
             )
         };
     }
     match &relation.source {
         Source::Slice { order, .. } if order.has_limit_or_offset() => {
-            "it reads a subquery with a LIMIT or OFFSET, which must be run in full to know which rows it keeps; remove the LIMIT or OFFSET, or store the subquery's result with CREATE TABLE … AS"
+            "the rows come from a subquery with a LIMIT or OFFSET, and a sample cannot tell which rows that keeps; remove the LIMIT or OFFSET, or store the subquery's result with CREATE TABLE … AS"
         }
         Source::Slice { .. } => {
-            store_first!("it reads a subquery that cannot be merged into the outer query")
+            store_first!(
+                "the rows come from a subquery that has too many tables or too large expressions to be merged into the outer query"
+            )
         }
         Source::Shared(_) => {
-            "it reads a WITH query or subquery that is computed once and shared; write it out where it is used, or store its result with CREATE TABLE … AS"
+            "the rows come from a WITH query or subquery that is computed in full, once for all its uses; write that query out in FROM, or store its result with CREATE TABLE … AS"
         }
         Source::Aggregate { aggregates, .. } if !aggregates.is_empty() => {
             store_first!(
-                "it reads a subquery with a GROUP BY or aggregates, whose values each need all of their rows"
+                "the rows come from a subquery with aggregates of its own, each of which needs every row of its group"
             )
         }
         Source::Aggregate { .. } => store_first!(
-            "it reads a subquery that removes duplicates (DISTINCT, GROUP BY, UNION or EXCEPT), which is sampled only on plain columns of one stored table, and not for quantiles"
+            "the rows come from a subquery that removes duplicates (DISTINCT, GROUP BY, UNION or EXCEPT), which can be sampled only if it selects plain columns of one stored table, is joined to nothing else, and is not used for a quantile"
         ),
         Source::Union(_) => store_first!(
-            "it reads a union that cannot be sampled branch by branch, because it has too many branches or is under a DISTINCT aggregate"
+            "the rows come from a union that has too many branches to sample separately, or that is under a DISTINCT aggregate"
         ),
         Source::Intersect(_) => store_first!(
-            "it reads an INTERSECT none of whose sides is plain columns of one stored table"
+            "the rows come from an INTERSECT, which can be sampled only if one side selects plain columns of one stored table"
         ),
-        Source::Range { .. } => store_first!(
-            "its rows are generated by a series, and only a stored table can be sampled"
-        ),
-        Source::Remote(_) | Source::Fetched(..) => {
-            "its rows are copied from an attached database, and not sampled there; join only tables of one attached database, or copy them with CREATE TABLE … AS"
+        Source::Remote(table) if table.source.statistics().storage == Storage::Generated => {
+            store_first!(
+                "the rows are generated by a series, and only a stored table can be sampled"
+            )
         }
-        Source::Values(_) | Source::Table { .. } | Source::OuterJoin { .. } => NO_STORED_TABLE,
+        Source::Remote(_) | Source::Fetched(..) => {
+            "the rows must be copied from an attached database, whose server cannot run this query to sample it; join only tables of one attached database, or copy them with CREATE TABLE … AS"
+        }
+        _ => NO_STORED_TABLE,
     }
 }

@@ -58,8 +58,9 @@ pub fn fetched(block: &Block, order: &Order) -> Result<Option<Block>> {
 }
 
 impl Planner {
-    /// Plans an estimate whose sample a source draws. `query` is the whole query, for the exact plan. `block` is the
-    /// input of its aggregates, whose outputs are the cells' arguments followed by the grouping keys.
+    /// Plans an estimate whose sample is drawn by a table source. `query` is the whole query, for the exact plan.
+    /// `block` is the input of the query's aggregates, and its outputs are their arguments followed by the grouping
+    /// keys.
     pub(super) fn remote_estimate(
         &self,
         query: &Block,

@@ -1,4 +1,8 @@
-//! Finding the grouping under an estimate's `ORDER BY`, `LIMIT`, `HAVING` and select list.
+//! Finds the aggregation under a query's `ORDER BY`, `LIMIT`, `HAVING` and select list.
+//!
+//! The binder nests those clauses as blocks around the aggregation. An estimate, an audit and a bootstrap all need them
+//! apart, because they compute the aggregates in their own way, and then apply the clauses to the values. [`Shape`] is
+//! that normal form, and a query that does not fit it cannot be sampled.
 
 use crate::logical::{Block, ColumnIds, OuterJoinKind, Relation, Source};
 use ballparkdb_catalog::Field;
@@ -6,25 +10,27 @@ use ballparkdb_exec::aggregate::Aggregate;
 use ballparkdb_exec::{Expr, Order, SortKey};
 use std::sync::Arc;
 
-/// A query that is one grouping, and expressions on each of its rows.
+/// A query that is one aggregation, followed by conditions, expressions and an order on its groups.
 #[derive(Clone)]
 pub struct Shape {
-    /// The grouping comes first, and then any subqueries of one value. The outputs are the result's,
-    /// and then any that only sort.
+    /// The first relation is the aggregation, and any others are uncorrelated scalar subqueries. The conditions are
+    /// those of `HAVING`. The outputs are the result's columns, followed by any that only `ORDER BY` uses.
     pub block: Block,
     pub order: Order,
+    /// The number of columns in the result.
     pub width: usize,
 }
 
 impl Shape {
-    /// Fails with the reason that the query is not of this shape.
+    /// Puts a query into this form, or returns the reason that it does not fit, in words for the user.
     pub fn of(query: &Block) -> Result<Self, &'static str> {
-        let reason = "its aggregates are not those of one SELECT, under at most one LIMIT";
+        let reason = "the aggregates' results go on into a join, a set operation, a DISTINCT or a subquery's LIMIT, and only final aggregates can be estimated; estimate the SELECT that has the aggregates by itself";
         let mut block = query.clone();
         let mut order = Order::default();
         while let [only] = &block.relations[..]
             && let Source::Slice { input, order: inner } = &only.source
         {
+            // A shape applies its limit last, so no other limit, order or condition may come after it.
             if inner.has_limit_or_offset()
                 && (order.has_limit_or_offset()
                     || !order.keys.is_empty()
@@ -45,7 +51,7 @@ impl Shape {
             }
             block = outer.with_inlined(0, input.clone()).ok_or(reason)?;
         }
-        // A sort key that is a column of the result needs no cell of its own.
+        // A sort key that is also a column of the result uses that column, so that it is estimated only once.
         for key in &mut order.keys {
             let own = &block.outputs[key.output];
             key.output = block
@@ -77,7 +83,8 @@ impl Shape {
         }
     }
 
-    /// The rows that are grouped, and their aggregates.
+    /// Returns the aggregation's input and its aggregates. The input's outputs are the argument of each aggregate,
+    /// followed by the grouping keys.
     pub fn grouping(&self) -> (&Block, &[Aggregate]) {
         let Source::Aggregate { input, aggregates } = &self.block.relations[0].source else {
             unreachable!("a shape starts with its grouping")
@@ -85,7 +92,7 @@ impl Shape {
         (input, aggregates)
     }
 
-    /// The same query, with its groups' keys as last columns.
+    /// Adds the grouping keys to the result as its last columns, by which the rows of two results can be matched.
     #[must_use]
     pub fn with_keys(mut self) -> Self {
         let grouping = Block::of(Arc::clone(&self.block.relations[0]));
@@ -100,7 +107,7 @@ impl Shape {
         self
     }
 
-    /// The query as a block.
+    /// Turns the shape back into a block that can be planned exactly.
     pub fn into_block(self, ids: &mut ColumnIds) -> Block {
         let fields =
             self.block.outputs.iter().map(|output: &Expr| Field::new("value", output.ty)).collect();

@@ -1,4 +1,10 @@
-//! Splitting the rows under an estimate into *arms*, each with a table of its own to sample.
+//! Splits the input of an estimate's aggregates into *union branches*, each with a driving table of its own.
+//!
+//! A join distributes over `UNION ALL`, so `(a UNION ALL b) JOIN c` becomes the branches `a JOIN c` and `b JOIN c`. The
+//! branches have no row in common, so they are sampled independently, like strata, and their totals are added.
+//!
+//! A `UNION` that removes duplicates is first made disjoint: each operand keeps only its distinct rows that no earlier
+//! operand has. `distinct.rs` explains how those are sampled.
 
 use super::Planner;
 use crate::limits::MAX_SAMPLED_BRANCHES;
@@ -7,7 +13,8 @@ use ballparkdb_catalog::{DataType, Field};
 use ballparkdb_exec::Expr;
 use std::sync::Arc;
 
-/// The block with its derived tables merged in, where they keep every row.
+/// Merges the block's derived tables into it, so that their tables can be sampled. A derived table with a `LIMIT` or an
+/// `OFFSET` stays as it is, and so does one that would make the block too large.
 pub fn flattened(mut block: Block) -> Block {
     let mut at = 0;
     while let Some(relation) = block.relations.get(at) {
@@ -25,7 +32,8 @@ pub fn flattened(mut block: Block) -> Block {
 }
 
 impl Planner {
-    /// Blocks whose rows together are this one's. A union is split if it is the largest relation.
+    /// Returns at most [`MAX_SAMPLED_BRANCHES`] blocks whose rows together are the rows of `block`. A block that has no
+    /// union to split is its own only branch.
     pub(super) fn branches(&mut self, block: Block) -> Vec<Block> {
         let mut branches = Vec::new();
         let mut waiting = vec![block];
@@ -40,6 +48,8 @@ impl Planner {
         branches
     }
 
+    /// If the block's largest relation is a union, returns a copy of the block for each operand of that union. Returns
+    /// `None` if it is not a union, or would need more than `room` branches.
     fn split(&mut self, block: &Block, room: usize) -> Option<Vec<Block>> {
         let own =
             block.relations.iter().enumerate().filter(|(_, relation)| !relation.is_outer_join());
@@ -53,7 +63,8 @@ impl Planner {
             Source::Union(parts) if parts.len() <= room => parts.clone(),
             Source::Aggregate { input, aggregates } if aggregates.is_empty() => {
                 let Source::Union(parts) = &input.as_whole_relation()?.source else { return None };
-                // Each part looks its rows up in every earlier one.
+                // Each operand looks its rows up in every earlier one, so the plan grows with the square of their
+                // number.
                 (parts.len().pow(2) <= room).then_some(())?;
                 (0..parts.len())
                     .map(|part| self.new_rows_of(&parts[part], &parts[..part], &largest.fields))
@@ -64,7 +75,8 @@ impl Planner {
         parts.into_iter().map(|part| block.clone().with_inlined(at, part)).collect()
     }
 
-    /// The different rows of one part of a `UNION` that no earlier part has.
+    /// Returns the distinct rows of one operand of a `UNION` that none of the `earlier` operands has. Each earlier
+    /// operand becomes an anti-join.
     fn new_rows_of(&mut self, part: &Block, earlier: &[Block], fields: &Arc<[Field]>) -> Block {
         let source = Source::Aggregate { input: part.clone(), aggregates: Vec::new() };
         let mut rows =

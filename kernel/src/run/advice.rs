@@ -1,7 +1,12 @@
-//! Why a sample gave way to a full read, and what the user could change to avoid it.
+//! Explains why an estimate ended by reading every row, and finds changes to the query that would avoid that.
 //!
-//! A remedy is offered only if the last round shows that it would be met from a cheap sample, and the exact
-//! result shows that the answer would still say something. Often there is none, and the cause stands alone.
+//! There are two sources of evidence. The [`Diagnosis`] describes the last round of sampling, and so predicts the
+//! intervals of the largest sample that would still be clearly faster than the exact plan. The exact result gives the
+//! true sizes of the values. A remedy is offered only if that sample should meet the new bound, and the bound is small
+//! enough beside the values to be of use. Often no remedy passes both tests, and only the cause is given.
+//!
+//! The remedies are a wider `WITHIN`, a bound `OF TOTAL`, a `HAVING` that leaves out small groups, and an index.
+//! `warnings.rs` puts them into the `finished_exactly` warning.
 
 use super::warnings::percent;
 use ballparkdb_catalog::limits::LISTED_KEYS;
@@ -13,36 +18,41 @@ use ballparkdb_exec::limits::RARE_SHARE;
 use ballparkdb_exec::{Expr, Operator, TableScan};
 use ballparkdb_sampler::{Bound, Goal, PILOT_ROWS};
 
-/// An error of more than this share of a value leaves little of it.
+/// A bound is not suggested if it allows an error of more than this share of a value.
 const LARGEST_USEFUL_ERROR: f64 = 0.3;
-/// A value under this share of the error that a sample can reach is zero for all that a sample can tell.
+/// A value under this share of a suggested absolute bound is treated as zero. The bound is then useful although it
+/// exceeds the value, as it shows that the value is near zero.
 const NEGLIGIBLE_SHARE: f64 = 0.05;
 /// A remedy that gives up on some groups must keep those that hold this share of the rows or of the total.
 const KEPT_SHARE: f64 = 0.5;
-/// A sample needs about this many of a group's rows to be sure that another, far smaller, is under a threshold.
+/// A `HAVING` threshold must be large enough for a group of that size to have about this many rows in the sample. The
+/// sample can then show that far smaller groups are below the threshold.
 const ROWS_TO_TELL_APART: f64 = 40.0;
-/// The exact result is looked at in one step, so only this much of it is.
+/// The most rows of the exact result that are examined. That is done in one step, which cannot be interrupted.
 const MOST_ROWS_EXAMINED: usize = LISTED_KEYS;
 
-/// The number rounded up to one digit. Going through its text leaves none of the noise of binary fractions.
+/// Rounds a positive number up to one significant digit. The result is parsed from text, so that it prints as 0.3 and
+/// not as 0.30000000000000004.
 pub fn rounded_up(number: f64) -> f64 {
     let exponent = number.log10().floor();
     let digit = (number / 10f64.powf(exponent)).ceil();
     format!("{digit}e{exponent}").parse().unwrap_or(number)
 }
 
+/// Whether the operator gives exactly one row for each that it takes.
 fn keeps_rows(operator: &Operator) -> bool {
     matches!(operator, Operator::Fetch { .. } | Operator::Project(_))
 }
 
-/// The one table that is sampled, if the query has no union.
+/// Returns the driving table's scan and its branch, if the plan is a simple random sample of one branch.
 fn sampled_scan(plan: &EstimatePlan) -> Option<(&TableScan, &UnionBranch)> {
     let simple_random = plan.design.as_simple_random()?;
     let [branch] = &simple_random.branches[..] else { return None };
     Some((branch.scan.as_deref()?, branch))
 }
 
-/// An index from which the sample could draw the few rows that pass its one condition.
+/// Suggests an index from which the sample could draw the few rows that pass the query's only condition. There is none
+/// to suggest if the query has a join or any other filter.
 pub fn index_on_filter(plan: &EstimatePlan) -> Option<String> {
     let (scan, branch) = sampled_scan(plan)?;
     let column = scan.column_to_index()?;
@@ -52,16 +62,19 @@ pub fn index_on_filter(plan: &EstimatePlan) -> Option<String> {
         .then(|| format!("an index on {} ({name})", scan.table.name()))
 }
 
+/// Works out the cause of one full read, and its remedies.
 pub struct Adviser<'a> {
     plan: &'a EstimatePlan,
     diagnosis: &'a Diagnosis,
     outcome: &'a Outcome,
     goal: Goal,
-    /// For each estimated column of the result, its output and the sizes of its exact values, in order.
+    /// For each estimated column that has a finite value: its index among the outputs, and the magnitudes of its exact
+    /// values in ascending order.
     sizes: Vec<(usize, Vec<f64>)>,
 }
 
 impl<'a> Adviser<'a> {
+    /// Creates an adviser for an estimate that ended exact. `outcome` must hold the exact result.
     pub fn new(
         plan: &'a EstimatePlan,
         diagnosis: &'a Diagnosis,
@@ -86,6 +99,7 @@ impl<'a> Adviser<'a> {
                 own.sort_by(f64::total_cmp);
                 sizes.extend((!own.is_empty()).then_some((output, own)));
             }
+            // An estimated column takes four vectors: its value, the two ends of its interval and its status.
             vector += if is_estimated { 4 } else { 1 };
         }
         Self { plan, diagnosis, outcome, goal, sizes }
@@ -95,15 +109,17 @@ impl<'a> Adviser<'a> {
         !self.diagnosis.culprit.key.is_empty()
     }
 
+    /// Whether a `HAVING` or a `LIMIT` may leave groups out of the result.
     fn drops_groups(&self) -> bool {
         self.plan.cells.estimands.drops_groups()
     }
 
+    /// The estimated number of rows in the largest group.
     fn largest_group(&self) -> f64 {
         self.diagnosis.groups.iter().map(|group| group.rows).fold(0.0, f64::max)
     }
 
-    /// What kept the cell from its bound.
+    /// Says what kept the worst cell from meeting its bound. The text follows the cell's name, and calls the cell "it".
     pub fn cause(&self) -> &'static str {
         let culprit = &self.diagnosis.culprit;
         let is_small = |(output, sizes): &(usize, Vec<f64>)| {
@@ -111,26 +127,30 @@ impl<'a> Adviser<'a> {
         };
         match culprit.obstacle {
             Obstacle::Step => {
-                "its value is at a step, and a sample cannot tell which side it falls on"
+                "its value is at a step, where it jumps as a rounded number or a median can, and a sample cannot tell which side it falls on"
             }
             Obstacle::FewRows if self.is_grouped() => {
-                "too few of the rows are in that group and give it a value"
+                "too few of the rows are in that group and contribute to it, so a sample finds too few of them"
             }
-            Obstacle::FewRows => "too few of the rows give it a value",
+            Obstacle::FewRows => {
+                "too few of the rows pass the conditions and contribute to it, so a sample finds too few of them"
+            }
             Obstacle::Cancellation if self.sizes.iter().any(is_small) => {
-                "its positive and negative parts cancel, which leaves it near zero"
+                "its positive and negative parts cancel, which leaves it near zero, where a relative bound allows almost no error"
             }
             Obstacle::Cancellation => {
-                "its positive and negative parts mostly cancel, and what is left is small beside them"
+                "its positive and negative parts mostly cancel, so the sampling error is large beside what is left"
             }
-            Obstacle::Skew => "a small share of the rows can add far more to it than the rest",
+            Obstacle::Skew => {
+                "a small share of the rows can add far more to it than the rest, and a sample could miss them"
+            }
             Obstacle::TightBound => {
                 "its bound needs so many rows that sampling would not be faster"
             }
         }
     }
 
-    /// The changes that should each avoid the full read.
+    /// Returns clauses and indexes, any one of which should avoid the full read.
     pub fn remedies(&self) -> Vec<String> {
         let is_rare = self.diagnosis.culprit.obstacle == Obstacle::FewRows;
         let mut remedies = Vec::new();
@@ -146,26 +166,32 @@ impl<'a> Adviser<'a> {
         remedies
     }
 
-    /// The share of its width that an interval would have in the largest sample that is worth taking.
-    /// `None` if no sample is.
+    /// Returns the factor by which the last round's intervals would be scaled in the largest sample that is clearly
+    /// faster than the exact plan. It exceeds 1 if that sample is smaller than the last round's. Returns `None` if not
+    /// even a pilot is that fast.
     fn narrowing(&self) -> Option<f64> {
         let Diagnosis { affordable_growth: growth, sampled, fraction, may_have_steps, .. } =
             *self.diagnosis;
-        // A width goes as one over the rows or over their root, so this takes the worse of the two.
+        // An interval's variance term shrinks with the square root of the rows, and its allowance for skew with the
+        // rows themselves, so the worse of the two is assumed. The divisor undoes the last round's finite population
+        // correction.
         let narrowing = growth.sqrt().min(growth).recip() / (1.0 - fraction).sqrt();
         let is_affordable = growth * sampled as f64 >= PILOT_ROWS as f64 && narrowing.is_finite();
         is_affordable.then_some(if may_have_steps { narrowing.max(1.0) } else { narrowing })
     }
 
-    /// Whether the result has groups that the sample knows nothing of.
+    /// Whether the exact result has more groups than the sample found.
     fn has_unseen_groups(&self) -> bool {
         self.outcome.answer.rows.len() > self.diagnosis.groups.len()
     }
 
+    /// How many times too wide the worst interval of any group was.
     fn worst_excess(&self) -> f64 {
         self.diagnosis.groups.iter().map(|group| group.excess).fold(0.0, f64::max)
     }
 
+    /// Suggests a wider relative bound, or failing that an absolute one. Nothing is suggested if the sample missed a
+    /// group, as the error that it could reach for that group is unknown.
     fn wider_bound(&self, narrowing: f64) -> Option<String> {
         if self.has_unseen_groups() {
             return None;
@@ -173,6 +199,7 @@ impl<'a> Adviser<'a> {
         self.relative_bound(narrowing).or_else(|| self.absolute_bound(narrowing))
     }
 
+    /// Suggests the relative bound that every cell should meet, if that is still small enough to be useful.
     fn relative_bound(&self, narrowing: f64) -> Option<String> {
         let Bound { relative: Some(asked), absolute, of_total } = self.goal.bound else {
             return None;
@@ -189,15 +216,17 @@ impl<'a> Adviser<'a> {
             };
             self.sizes.iter().map(of_smallest).fold(0.0, f64::max)
         } * narrowing;
-        // A bound is relative to the truth, which may be the end nearer zero.
+        // `reach` is a share of the estimate, but a bound is a share of the true value, which may be at the end of the
+        // interval that is nearer zero.
         let error = Some(reach / (1.0 - reach)).filter(|&error| error > asked && error < 1.0);
         let error = error.map(rounded_up).filter(|&error| error <= LARGEST_USEFUL_ERROR)?;
         Some(format!("WITHIN {}", percent(error)))
     }
 
+    /// Suggests an absolute bound, as an alternative to any relative one that the query has.
     fn absolute_bound(&self, narrowing: f64) -> Option<String> {
         let Bound { relative, absolute, of_total } = self.goal.bound;
-        // Only the columns that a relative bound cannot serve need the distance.
+        // The distance is sized only for the columns that would not easily meet the relative bound.
         let needs_it = |(output, sizes): &&(usize, Vec<f64>)| {
             narrowing * self.diagnosis.reaches[*output] > relative.unwrap_or(0.0) * sizes[0] / 2.0
         };
@@ -220,7 +249,8 @@ impl<'a> Adviser<'a> {
         self.sizes.iter().all(is_useful).then(|| format!("WITHIN {asked}{distance} ABSOLUTE"))
     }
 
-    /// It suits totals of which a few groups have the most, as those then keep a small error.
+    /// Suggests making the query's relative bound one `OF TOTAL`. That suits counts and sums of which a few groups hold
+    /// the most, as those groups still get a small relative error.
     fn bound_of_total(&self, narrowing: f64) -> Option<String> {
         let Bound { relative: Some(asked), absolute: None, of_total: None } = self.goal.bound
         else {
@@ -241,7 +271,8 @@ impl<'a> Adviser<'a> {
             .then(|| format!("WITHIN {} OF TOTAL", percent(asked)))
     }
 
-    /// A threshold that leaves out every group that is too small to meet the bound, and keeps most rows.
+    /// Suggests a `HAVING` on the count that leaves out every group too small to meet the bound, provided that the
+    /// other groups hold most of the rows.
     fn having(&self, narrowing: f64) -> Option<String> {
         let Diagnosis { groups, fraction, affordable_growth, .. } = self.diagnosis;
         let asked = self.goal.bound.relative?;
@@ -252,7 +283,8 @@ impl<'a> Adviser<'a> {
         let largest_hard = hard.map(|group| group.rows).reduce(f64::max)?;
         let rows_for = |sampled: f64| sampled / (fraction * affordable_growth);
         let mut least = rounded_up((2.0 * largest_hard).max(rows_for(ROWS_TO_TELL_APART)));
-        // A group near the threshold is sampled until its count meets the bound.
+        // A group near the threshold is sampled until its count meets the bound, so the threshold must be high enough
+        // for that to be affordable.
         if groups.iter().any(|group| (0.7 * least..1.5 * least).contains(&group.rows)) {
             let needed = (self.goal.confidence.guarded_z() * (1.0 + asked) / asked).powi(2);
             least = rounded_up(least.max(rows_for(needed)));
@@ -267,7 +299,8 @@ impl<'a> Adviser<'a> {
         })
     }
 
-    /// An index from which rare groups are drawn directly. The common ones must be cheap without it.
+    /// Suggests an index on the grouping keys, from which the rows of rare groups would be drawn directly. The common
+    /// groups must be able to meet the bound without it.
     fn index_on_groups(&self) -> Option<String> {
         let (scan, branch) = sampled_scan(self.plan)?;
         let keys =
@@ -281,7 +314,7 @@ impl<'a> Adviser<'a> {
             && self.plan.design.as_simple_random().is_some_and(|plan| plan.group_index.is_none())
             && !self.drops_groups()
             && self.outcome.answer.rows.len() <= LISTED_KEYS;
-        // Groups that are rare only after a filter are as common as any in the index.
+        // The index lists all of a group's rows, so it does not help with a group that is rare only after a filter.
         let is_unfiltered = scan.test_count() == 0
             && branch.pipeline.operators.iter().all(keeps_rows)
             && self.diagnosis.counts_all_rows;

@@ -1,4 +1,8 @@
-//! `AUDIT n RUNS ESTIMATE …`: the exact answer once, and then the estimate with `n` seeds against it.
+//! Runs `AUDIT n RUNS ESTIMATE …`, which measures how well a query is estimated on the user's own data.
+//!
+//! The exact answer is computed once. The estimate is then run with `n` consecutive seeds, and each of its cells is
+//! compared with the exact cell of the same group. The result has a row for each estimated column. It gives the
+//! *coverage*, which is the share of intervals that held the exact value, along with the errors and the time saved.
 
 use super::call::margin;
 use super::read::Binding;
@@ -14,33 +18,38 @@ use ballparkdb_exec::{Context, Order, Rows};
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-/// Floats that were added up in another order may differ by this share.
+/// The relative difference that is put down to rounding, since the two plans add floats in different orders.
 const ROUNDING: f64 = 1e-9;
 
-/// How one estimated column fared, over every row of every run.
+/// The results for one estimated column, over every row of every run.
 #[derive(Default)]
 struct Score {
+    /// The number of cells that had an interval.
     cells: u64,
+    /// The number of those intervals that held the exact value.
     held: u64,
-    /// The relative errors of the cells that have one.
+    /// The relative error of each cell that has a value, and whose exact value is finite and not zero.
     errors: Vec<f64>,
 }
 
-/// The runs so far.
+/// The results of the runs so far.
 #[derive(Default)]
 struct Record {
+    /// A score for each column of the query. Those of columns that are not estimated stay empty.
     scores: Vec<Score>,
+    /// The number of runs that ended exact.
     exact_runs: u64,
-    /// The runs that lacked a row of the exact result.
+    /// The number of runs that lacked a row of the exact result.
     incomplete_runs: u64,
     rows_read: Vec<f64>,
     rows_total: u64,
     milliseconds: Vec<f64>,
 }
 
-/// The exact cells of each group, by its key.
+/// The exact row of each group, under the key that [`keyed`] gives it.
 type Truth = HashMap<String, Vec<Scalar>>;
 
+/// Converts a value of type `ty` to a float. Returns `None` for NULL and for text.
 fn number(value: &Scalar, ty: DataType) -> Option<f64> {
     match *value {
         Scalar::Float(value) => Some(value),
@@ -56,12 +65,13 @@ fn milliseconds(time: Duration) -> f64 {
     time.as_secs_f64() * 1e3
 }
 
-/// Each row's key, which is in the vectors `keys` or else its place; and the row.
+/// Iterates over the rows, giving each one's key, its chunk and its index in the chunk. The key is made from the
+/// vectors at the indexes `keys`. If there are none, it is the row's position in the result.
 fn keyed<'a>(rows: &'a Rows, keys: &[usize]) -> impl Iterator<Item = (String, &'a Chunk, usize)> {
     let all = rows.chunks().iter().flat_map(|chunk| (0..chunk.rows).map(move |row| (chunk, row)));
     all.enumerate().map(move |(place, (chunk, row))| {
         let value = |&key: &usize| match chunk.columns[key].get(row) {
-            // The two zeros are one group.
+            // Adding zero turns -0.0 into 0.0, as the two are one group.
             Scalar::Float(value) => Scalar::Float(value + 0.0),
             value => value,
         };
@@ -71,6 +81,7 @@ fn keyed<'a>(rows: &'a Rows, keys: &[usize]) -> impl Iterator<Item = (String, &'
 }
 
 impl Score {
+    /// Scores one estimated cell against its exact value. A NULL end leaves the interval open on that side.
     fn add(
         &mut self,
         [value, low, high]: [Scalar; 3],
@@ -82,7 +93,7 @@ impl Score {
             return;
         }
         self.cells += 1;
-        // A sum that finds no rows is estimated as zero.
+        // A sum of no rows is NULL, but a sample estimates it as zero, so that is what its interval must hold.
         let exact = number(truth, ty)
             .or((*truth == Scalar::Null && status != Status::Exact).then_some(0.0));
         let Some(exact) = exact.filter(|exact| exact.is_finite()) else {
@@ -99,7 +110,8 @@ impl Score {
 }
 
 impl Record {
-    /// `keys` is how many of the last columns name the group, and `wanted` the groups of the exact result.
+    /// Scores the cells of one run. The last `keys` columns of `output` are the grouping keys, and `wanted` has the
+    /// keys of the exact result's rows.
     fn add(&mut self, output: &Output, keys: usize, truth: &Truth, wanted: &[String]) {
         let shown = &output.columns[..output.columns.len() - keys];
         let mut found = HashSet::new();
@@ -126,6 +138,7 @@ impl Record {
         self.incomplete_runs += u64::from(!wanted.iter().all(|key| found.contains(key)));
     }
 
+    /// Records how one run stopped, the rows that it read and the time that it took.
     fn note(&mut self, report: &EstimateReport, time: Duration) {
         self.exact_runs += u64::from(report.stop() == Stop::Exact);
         self.rows_read.push(report.rows_read() as f64);
@@ -133,7 +146,7 @@ impl Record {
         self.milliseconds.push(milliseconds(time));
     }
 
-    /// A row for each estimated column.
+    /// Builds the audit's result, with a row for each of `names`, which are the estimated columns and their indexes.
     fn table(
         mut self,
         names: impl Iterator<Item = (usize, String)>,
@@ -187,6 +200,7 @@ impl Record {
 }
 
 impl Execution {
+    /// Runs an `AUDIT`. A `DEADLINE` applies to each run of the estimate, and not to the statement as a whole.
     pub(super) async fn audit(&self, read: &Read, runs: &Expr) -> Result<Output> {
         let Binding { bound, mut binder, mut warnings } =
             self.bind(|binder| binder.query(&read.query)).await?;
@@ -196,17 +210,18 @@ impl Execution {
         let mut ids = binder.ids;
         let context = &self.context;
         let at = read.query.at;
-        // Planning it as written refuses what ESTIMATE would, before any work.
+        // The query is first planned as written, so that whatever `ESTIMATE` would refuse is refused before any work.
         let is_estimated =
             estimate::plan(&bound, accuracy, &mut self.planner(ids), context, at)?.is_estimated;
 
         if !is_estimated.contains(&true) {
             return Err(
-                error!(Unsupported, "AUDIT needs an aggregate among the query's columns").at(at)
+                error!(Unsupported, "AUDIT has no estimate to check, as no column of the result is an aggregate; select one, such as COUNT(*)").at(at)
             );
         }
 
-        // Rows are matched by their keys, and have a truth even where HAVING or LIMIT would drop them.
+        // The grouping keys are added as columns, to match estimated rows with exact ones. An estimate may keep a group
+        // that the exact `HAVING` or `LIMIT` drops, so exact values are also computed without those clauses.
         let mut query = bound.clone();
         let mut every_group = None;
         if let Ok(shape) = Shape::of(&bound.block).map(Shape::with_keys) {

@@ -1,4 +1,8 @@
-//! Running a `SELECT BOOTSTRAP`.
+//! Runs a `SELECT BOOTSTRAP`, which shows how an answer would vary had its `INCOMPLETE` tables been different samples.
+//!
+//! `planner/bootstrap.rs` explains the method. This module binds and runs the statement, and names the result's
+//! columns. With a `CONFIDENCE` clause, each aggregate is an estimated cell that holds a percentile interval. Without
+//! one, each group has a row for each resample, with the values in sorted order and their rank in a column `i`.
 
 use super::read::Binding;
 use super::{Execution, Output};
@@ -10,7 +14,8 @@ use ballparkdb_catalog::{DataType, Field, Result, Warning};
 use ballparkdb_exec::bootstrap::Resampling;
 use std::collections::HashSet;
 
-/// Where the condition has a `NOT IN`, `NOT EXISTS` or `ALL`, if it has one.
+/// Returns the offset of a `NOT IN`, `NOT EXISTS` or `ALL` subquery in the condition, if it has one. `is_negated` says
+/// whether the condition is itself under an odd number of `NOT`s.
 fn negated_subquery(condition: &Expr, is_negated: bool) -> Option<usize> {
     match condition.kind {
         ExprKind::Exists(_) | ExprKind::Any(..) if is_negated => Some(condition.at),
@@ -21,7 +26,9 @@ fn negated_subquery(condition: &Expr, is_negated: bool) -> Option<usize> {
     }
 }
 
-/// The columns that are not resampled, `i`, and then those that are. A lone one with no alias is `value`.
+/// Returns the columns of a result that lists every resample, and the index of its rank column. The columns that are
+/// not resampled come first, then the rank `i`, and then the resampled ones. If only one is resampled and it has no
+/// alias, it is named `value`.
 fn ranked_columns(
     fields: Vec<Field>,
     is_estimated: &[bool],
@@ -47,11 +54,12 @@ fn ranked_columns(
 }
 
 impl Execution {
+    /// Runs the bootstrap of `query`, whose body is `select`.
     pub(super) async fn bootstrap(&self, query: &Query, select: &Select) -> Result<Output> {
         if let Some(at) =
             select.condition.as_ref().and_then(|condition| negated_subquery(condition, false))
         {
-            let reason = "a negated subquery that reads an incomplete table lets a resample gain rows; filter by any other with CREATE TABLE … AS first";
+            let reason = "a negated subquery (NOT IN, NOT EXISTS or ALL) could let a resample gain rows that the original result lacks; if the subquery reads only complete tables, apply that condition first with CREATE TABLE … AS";
             return Err(bootstrap_refusal(reason).at(at));
         }
         let Binding { bound, mut binder, mut warnings } =
@@ -67,7 +75,7 @@ impl Execution {
             _ => None,
         });
         if tables.collect::<HashSet<_>>().len() < binder.incomplete.len() {
-            let message = "a row that a self-join pairs with itself counts about twice in a resample; if there are such pairs, leave them out";
+            let message = "if the self-join pairs a row with itself, that pair counts about twice in a resample, which shifts the values; leave such pairs out with a condition such as a.id <> b.id";
             warnings.push(Warning { code: "self_join", message: message.into() });
         }
         let (columns, rank_column) = match confidence {

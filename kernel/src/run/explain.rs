@@ -1,12 +1,15 @@
-//! `EXPLAIN` and `EXPLAIN ANALYZE`: one column, with a row for each line.
+//! Runs `EXPLAIN` and `EXPLAIN ANALYZE`. The result has one text column, `plan`, with a row for each line.
+//!
+//! The operators and sampling designs describe themselves, through [`Explain`]. For an estimate, this module adds the
+//! bound, the method and the exact plan to fall back on, or else the reason that the query is not sampled. `ANALYZE`
+//! also runs the query, and adds what each round read and found, or the rows and time of an exact query.
 
 use super::estimate::{PlannedEstimate, Route};
 use super::read::Binding;
 use super::warnings::percent;
 use super::{Execution, Output};
 use crate::parser::ast::Read;
-use crate::planner::NotSampled;
-use crate::planner::Planner;
+use crate::planner::{NotSampled, Planner};
 use ballparkdb_catalog::{Chunk, Data, DataType, Field, Result, error};
 use ballparkdb_exec::estimate::Phase;
 use ballparkdb_exec::{Explain, Rows};
@@ -17,6 +20,7 @@ fn milliseconds(time: Duration) -> String {
     format!("{:.3} ms", time.as_secs_f64() * 1e3)
 }
 
+/// Writes an estimate's goal, its sampling plan and its exact plan, or only the last if it is not sampled.
 fn describe_estimate(planned: &PlannedEstimate, text: &mut Explain) -> Result<()> {
     let (plan, request, sampling) = match &planned.route {
         Route::Sampled { plan, request, sampling } => (plan, request, sampling),
@@ -24,7 +28,7 @@ fn describe_estimate(planned: &PlannedEstimate, text: &mut Explain) -> Result<()
             let reason = match reason {
                 Some(NotSampled::Refused { reason, .. }) => &**reason,
                 Some(NotSampled::Small) => "that costs no more than a sample",
-                None => "asked",
+                None => "the query allows no error",
             };
             text.section(format!("exact plan, as {reason}"), |text| text.query(query));
             return Ok(());
@@ -59,6 +63,7 @@ fn describe_estimate(planned: &PlannedEstimate, text: &mut Explain) -> Result<()
     Ok(())
 }
 
+/// Returns the line for one round of sampling, or for the exact plan that ended the estimate. `number` counts from 0.
 fn describe_phase(number: usize, phase: &Phase) -> String {
     let name = match number {
         _ if phase.found.is_none() => "exact".into(),
@@ -82,6 +87,7 @@ fn describe_phase(number: usize, phase: &Phase) -> String {
 }
 
 impl Execution {
+    /// Describes the plan of a query. If `analyze` is set, the query is run too, and its rows are discarded.
     pub(super) async fn explain(&self, read: &Read, analyze: bool) -> Result<Output> {
         let Binding { bound, binder, mut warnings } =
             self.bind(|binder| binder.query(&read.query)).await?;
@@ -115,7 +121,7 @@ impl Execution {
             }
         } else if read.bootstrap().is_some() {
             return Err(
-                error!(Unsupported, "EXPLAIN is not supported on BOOTSTRAP").at(read.query.at)
+                error!(Unsupported, "EXPLAIN is not supported on BOOTSTRAP; to see its joins, explain the same query as a plain SELECT").at(read.query.at)
             );
         } else {
             let query = planner.select(&bound.block)?.query;

@@ -1,4 +1,8 @@
-//! An estimate's warnings: why it read every row, what it may lack, and what its intervals assume.
+//! Writes an estimate's warnings: why it read every row, which rows it may lack, and what its intervals assume.
+//!
+//! A warning has a code, which programs match and `docs/estimate.md` lists, and a message for a person. The message
+//! names the column that is affected and the cause, and then a remedy if one is known. The executor reports the facts
+//! in an [`Outcome`], and `advice.rs` works out the remedies for a full read.
 
 use super::advice::{Adviser, index_on_filter, rounded_up};
 use super::estimate::{PlannedEstimate, Route};
@@ -10,14 +14,17 @@ use ballparkdb_exec::estimate::{
 };
 use ballparkdb_sampler::{Bound, Goal};
 
-/// An attached table's sampling key is to blame for a full read if a value of it has more rows than this.
+/// A remote table is sampled in clusters of rows that share a value of its sampling key. If a cluster can have more
+/// rows than this, the key is named as the cause of a full read.
 const MANY_ROWS_FOR_A_KEY: f64 = 50.0;
 
-/// A share as a query would write it, without the noise of binary fractions.
+/// Formats a share as a percentage, rounded so that 0.07 prints as `7%` and not as `7.000000000000001%`.
 pub fn percent(share: f64) -> String {
     format!("{}%", (share * 1e8).round() / 1e6)
 }
 
+/// Returns what a message calls an output. An index beyond the result's columns is a sort key, and `None` stands for
+/// the `HAVING` condition.
 fn name_of(planned: &PlannedEstimate, output: Option<usize>) -> &str {
     match output.map(|output| planned.fields.get(output)) {
         Some(Some(field)) => &field.name,
@@ -26,10 +33,12 @@ fn name_of(planned: &PlannedEstimate, output: Option<usize>) -> &str {
     }
 }
 
+/// The name of the first estimated column, for messages that concern no cell in particular.
 fn first_estimated(planned: &PlannedEstimate) -> &str {
     name_of(planned, planned.is_estimated.iter().position(|&is_estimated| is_estimated))
 }
 
+/// Returns the warning for an estimate that is computed exactly in place of being sampled.
 pub fn not_sampled(planned: &PlannedEstimate, why: &NotSampled) -> Warning {
     let NotSampled::Refused { output, reason } = why else {
         let first = first_estimated(planned);
@@ -40,11 +49,11 @@ pub fn not_sampled(planned: &PlannedEstimate, why: &NotSampled) -> Warning {
         output.map_or(String::new(), |_| format!(" because of {}", name_of(planned, *output)));
     Warning {
         code: "not_sampled",
-        message: format!("this is not sampled but run exactly{cause}, as {reason}"),
+        message: format!("the query is run exactly{cause}, as {reason}"),
     }
 }
 
-/// The message for a full read that `cell` forced.
+/// Returns the message for a full read that `cell` forced, with the cause and any remedies.
 fn full_read_message(outcome: &Outcome, cell: &str, cause: &str, remedies: &[String]) -> String {
     let read: u64 = outcome.phases.iter().map(|phase| phase.rows).sum();
     let rows = if read < outcome.rows_total { "every row that could match" } else { "every row" };
@@ -55,7 +64,9 @@ fn full_read_message(outcome: &Outcome, cell: &str, cause: &str, remedies: &[Str
     format!("{rows} was read because of {cell}: {cause}{advice}")
 }
 
-fn blame(
+/// Returns the message for a full read that one cell forced by not meeting its bound. It names the cell's column and
+/// group.
+fn diagnosed_message(
     planned: &PlannedEstimate,
     plan: &EstimatePlan,
     goal: Goal,
@@ -75,44 +86,44 @@ fn blame(
     let mut cause = adviser.cause();
     let mut remedies = adviser.remedies();
     if outcome.assumption.as_ref().is_some_and(|assumed| assumed.rows > MANY_ROWS_FOR_A_KEY) {
-        cause = "many rows share a value of the sampling key";
-        remedies.push("a key for each row".into());
+        cause = "many rows share each value of the table's sampling key, and can only be drawn together";
+        remedies.push("a sampling key that differs for each row".into());
     }
     full_read_message(outcome, &cell, cause, &remedies)
 }
 
-/// Says so if the result could lack a row of the exact one, beyond the small groups that any sample can miss.
-/// An empty result with no such warning is empty at the stated confidence.
+/// Returns a warning if the result could lack a row of the exact result, other than the small groups that any sample
+/// can miss. An empty result without this warning is empty at the stated confidence.
 pub fn rows_may_be_missing(planned: &PlannedEstimate, outcome: &Outcome) -> Option<Warning> {
     let answer = &outcome.answer;
-    let has_limit_or_offset =
-        matches!(outcome.stop, Stop::Deadline | Stop::Cancelled | Stop::Running);
+    let was_interrupted = matches!(outcome.stop, Stop::Deadline | Stop::Cancelled | Stop::Running);
     let mut causes = Vec::new();
     if answer.undecided_left_out > 0 {
-        let remedy = if has_limit_or_offset { "more time" } else { "a tighter WITHIN" };
+        let remedy = if was_interrupted { "more time" } else { "a tighter WITHIN" };
         causes.push(match answer.undecided_left_out {
-            1 => format!("1 row was left out by its estimate, but could belong within its interval; {remedy} could decide it"),
-            rows => format!("{rows} rows were left out by their estimates, but could belong within their intervals; {remedy} could decide them"),
+            1 => format!("HAVING or LIMIT left out 1 row because of its estimate, but its interval shows that it could belong in the result; {remedy} could decide that"),
+            rows => format!("HAVING or LIMIT left out {rows} rows because of their estimates, but their intervals show that they could belong in the result; {remedy} could decide that"),
         });
     }
     let missed = answer.max_missed_group_rows;
     match answer.missed_groups {
         MissedGroups::Irrelevant => {}
-        _ if outcome.phases.is_empty() && has_limit_or_offset => {
+        _ if outcome.phases.is_empty() && was_interrupted => {
             let awaits_index = matches!(&planned.route, Route::Sampled { plan, .. }
                 if plan.indexes.iter().any(|(table, key)| table.unindexed_rows(key) > 0));
             let remedy = match awaits_index {
                 true => {
-                    "the index for its join is still being built, which CREATE INDEX does in advance"
+                    "the index for the join is still being built, so run the query again, or use CREATE INDEX in advance"
                 }
-                false => "it needs more time",
+                false => "allow more time",
             };
             causes.push(format!("the deadline came before any group had a value, so every group is missing; {remedy}"));
         }
         size if answer.rows.is_empty() || size == MissedGroups::Large => {
             let plural = if missed == 1 { "" } else { "s" };
+            let remedy = if was_interrupted { "more time" } else { "a tighter WITHIN" };
             causes.push(format!(
-                "a group of up to {missed} row{plural} could belong and not be in the sample"
+                "the sample could have missed a group of up to {missed} row{plural} that belongs in the result; {remedy} would find smaller groups, and SELECT finds them all"
             ));
         }
         _ => {}
@@ -123,6 +134,7 @@ pub fn rows_may_be_missing(planned: &PlannedEstimate, outcome: &Outcome) -> Opti
     })
 }
 
+/// Returns the warnings of an estimate that had a sampling plan, apart from that of [`rows_may_be_missing`].
 pub fn of_outcome(
     planned: &PlannedEstimate,
     plan: &EstimatePlan,
@@ -131,7 +143,7 @@ pub fn of_outcome(
 ) -> Vec<Warning> {
     let mut warnings = Vec::new();
     let mut warn = |code, message| warnings.push(Warning { code, message });
-    let asked_for_less = planned.accuracy.bound != Bound::default();
+    let has_bound = planned.accuracy.bound != Bound::default();
     let unbounded = match outcome.full_read {
         Some(FullRead::Unbounded(output)) => Some((output, FullRead::UNBOUNDED)),
         _ => None,
@@ -145,55 +157,60 @@ pub fn of_outcome(
             "not_sampled",
             not_sampled(planned, &NotSampled::Refused { output, reason: reason.into() }).message,
         ),
-        (_, Some(full_read)) if asked_for_less => {
+        (_, Some(full_read)) if has_bound => {
             let first = first_estimated(planned);
             let message = match full_read {
-                FullRead::Cell(diagnosis) => blame(planned, plan, goal, diagnosis, outcome),
+                FullRead::Cell(diagnosis) => {
+                    diagnosed_message(planned, plan, goal, diagnosis, outcome)
+                }
                 FullRead::Small => not_sampled(planned, &NotSampled::Small).message,
                 _ => {
                     let index = index_on_filter(plan);
-                    full_read_message(outcome, first, "the sample found no group", index.as_slice())
+                    let cause = "the sample found no row that passes the conditions";
+                    full_read_message(outcome, first, cause, index.as_slice())
                 }
             };
             warn("finished_exactly", message)
         }
         _ => {}
     }
-    if asked_for_less && outcome.stop == Stop::Deadline {
+    if has_bound && outcome.stop == Stop::Deadline {
         let needed = outcome
             .time_needed
             .map(|time| time.as_secs_f64() * 1e3)
             .filter(|time| time.is_normal());
-        let advice = needed.map_or("there was no time for a first round".into(), |time| {
-            format!("it needs about {} ms of work", rounded_up(time))
-        });
-        warn("bound_not_met", format!("the bound could not be met by the deadline: {advice}"));
+        let advice = match needed {
+            Some(time) => format!("widen WITHIN, or allow about {} ms of work", rounded_up(time)),
+            None => "allow more time, as there was too little for a first round".into(),
+        };
+        warn("bound_not_met", format!("the bound could not be met by the deadline; {advice}"));
     }
     if planned.accuracy.sampling == Sampling::Systematic && outcome.stop != Stop::Exact {
-        let message = "a systematic sample follows load order, and its interval takes that order to be random; \
-                       on ordered or periodic data it can be far off, and SAMPLING random is safe";
+        let message = "a systematic sample follows load order, and its interval assumes that this order is random, \
+                       so it can be far off on sorted or periodic data; use SAMPLING random for such data";
         warn("ordered_data", message.into());
     }
     if let Some(Assumption { rows, totals }) =
         outcome.assumption.as_ref().filter(|_| outcome.stop != Stop::Exact)
     {
         let mut message = format!(
-            "an attached table's ranges are not known, so the interval assumes that a value of its sampling key has at most {rows} matching row{}",
+            "the range of values in an attached database is not known, so the interval assumes that each value of the table's sampling key has at most {rows} matching row{}",
             if *rows == 1.0 { "" } else { "s" }
         );
         for &(output, low, high) in totals {
             message += &format!(
-                ", adding {} to {} for {}",
+                ", and a total between {} and {} for {}",
                 low as f32,
                 high as f32,
                 name_of(planned, Some(output))
             );
         }
+        message += "; if rare rows may be far more extreme than that, check the answer with SELECT";
         warn("assumed_range", message);
     }
     if outcome.interruption_may_bias {
-        let message = "the deadline cut a round of a join whose rows differ in their number of matches; \
-                       rows with many are the likelier to be cut, so the estimate may be low";
+        let message = "the estimate may be low, as the deadline interrupted a round of a join, and rounds whose rows \
+                       have many matches are the likeliest to be interrupted; allow more time";
         warn("cut_may_be_biased", message.into());
     }
     warnings
