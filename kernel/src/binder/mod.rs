@@ -26,6 +26,8 @@ mod set_operation;
 mod slots;
 mod sources;
 mod subquery;
+#[cfg(test)]
+mod tests;
 mod text_order;
 mod workload;
 

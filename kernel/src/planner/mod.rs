@@ -29,6 +29,8 @@ mod semi_join_filter;
 mod shape;
 mod simple_random;
 mod strata;
+#[cfg(test)]
+mod tests;
 mod union;
 
 pub use bootstrap::refusal as bootstrap_refusal;
