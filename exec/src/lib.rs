@@ -17,6 +17,7 @@ mod allowance;
 mod batch;
 pub mod bootstrap;
 mod context;
+pub mod cost;
 mod entropy;
 pub mod estimate;
 mod explain;

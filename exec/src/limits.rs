@@ -76,9 +76,3 @@ pub const MAX_REBOUND_SCANS: usize = 256;
 /// The rows in the pilot of the cluster sampling design. A request to a remote server takes milliseconds
 /// however little it reads, so this pilot is larger than a local one.
 pub const SLICE_PILOT_ROWS: u64 = 50_000;
-/// The cost of one request to a remote server.
-pub const SLICE_REQUEST_COST: f64 = 4e6;
-/// The cost of each row that a remote server samples.
-pub const SLICE_ROW_COST: f64 = 60.0;
-/// The cost of each row that a remote server reads for an exact answer.
-pub const EXTERNAL_ROW_COST: f64 = 12.0;

@@ -48,15 +48,12 @@ pub enum Source {
     /// address and its origin.
     Table { table: Arc<Table>, name: String, ids: [ColumnId; 2] },
     /// Any other table source, such as a table of an attached database or `range`.
-    Remote(ExternalTable),
+    External(ExternalTable),
     /// The rows that a source joins and filters itself, and about how many there are. The planner puts this in place
     /// of the relations that it has pushed down.
     Fetched(Query, f64),
     /// A list of constant rows.
     Values(Arc<Rows>),
-    /// Unused: `range` is bound as an [`ExternalTable`], like any other source that is not a table in memory.
-    #[allow(dead_code)]
-    Range { rows: usize },
     /// A block that is not merged into its user, and may be sorted or limited.
     Slice { input: Block, order: Order },
     /// A block that is computed once, however many copies of this relation there are.
@@ -97,7 +94,7 @@ impl Source {
     pub fn table_source(&self) -> Option<&dyn TableSource> {
         match self {
             Self::Table { table, .. } => Some(&**table),
-            Self::Remote(table) => Some(&*table.source),
+            Self::External(table) => Some(&*table.source),
             _ => None,
         }
     }
@@ -105,11 +102,7 @@ impl Source {
     /// The blocks from which its rows are computed.
     pub fn inputs(&self) -> &[Block] {
         match self {
-            Self::Table { .. }
-            | Self::Remote(_)
-            | Self::Fetched(..)
-            | Self::Values(_)
-            | Self::Range { .. } => &[],
+            Self::Table { .. } | Self::External(_) | Self::Fetched(..) | Self::Values(_) => &[],
             Self::Slice { input, .. }
             | Self::Shared(input)
             | Self::Aggregate { input, .. }
@@ -120,11 +113,7 @@ impl Source {
 
     pub fn inputs_mut(&mut self) -> &mut [Block] {
         match self {
-            Self::Table { .. }
-            | Self::Remote(_)
-            | Self::Fetched(..)
-            | Self::Values(_)
-            | Self::Range { .. } => &mut [],
+            Self::Table { .. } | Self::External(_) | Self::Fetched(..) | Self::Values(_) => &mut [],
             Self::Slice { input, .. }
             | Self::Shared(input)
             | Self::Aggregate { input, .. }
@@ -193,7 +182,7 @@ impl Relation {
         }
         let fields = source.schema();
         let rows = source.statistics().rows;
-        Self::new(ids.take(fields.len()), fields, Source::Remote(ExternalTable { source, rows }))
+        Self::new(ids.take(fields.len()), fields, Source::External(ExternalTable { source, rows }))
     }
 
     /// An expression that reads the relation's column at `index`.

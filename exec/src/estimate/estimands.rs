@@ -174,7 +174,7 @@ impl Compiler<'_> {
         let mut outer = self.outer(expr, &mut leaves)?;
         if !is_condition && !expr.ty.is_numeric() && leaves.iter().any(Leaf::is_sampled) {
             outer = Expr::column(ColumnId(0), expr.ty);
-            leaves = vec![Leaf::Unknown("it is not a number")];
+            leaves = vec![Leaf::Unknown(Leaf::NOT_NUMERIC_REASON)];
         }
         Ok(Some(Cell { outer, leaves, aggregates }))
     }
@@ -313,16 +313,16 @@ impl Compiler<'_> {
             }
             Kind::Min | Kind::Max => Leaf::Unknown(Leaf::EXTREME_REASON),
             _ if !input.is_numeric() && (kind, input) != (Kind::Sum, DataType::Boolean) => {
-                Leaf::Unknown("it is not a number")
+                Leaf::Unknown(Leaf::NOT_NUMERIC_REASON)
             }
             Kind::Sum => Leaf::Smooth(Formula::Sum(self.argument(index, 2))),
             Kind::Average => Leaf::Smooth(Formula::Average(self.centred(index, 2))),
             Kind::Variance { of_sample, .. } => {
                 Leaf::Smooth(Formula::Variance { argument: self.centred(index, 3), of_sample })
             }
-            Kind::Quantile { .. } if distinct => {
-                Leaf::Unknown("it is a quantile of DISTINCT values")
-            }
+            Kind::Quantile { .. } if distinct => Leaf::Unknown(
+                "a quantile of DISTINCT values cannot be sampled; remove DISTINCT, or store the distinct values in a table first",
+            ),
             Kind::Quantile { interpolates } => {
                 let argument = self.argument(index, 1);
                 let Measures { arguments, kept, .. } = &mut self.measures;

@@ -12,13 +12,14 @@
 
 use super::graph::{Graph, Leaf, Leaves};
 use super::refusal::{point_refusal, refusal, unsampled_source};
-use super::simple_random::{INDEX_BUILD_COST, PlannedBranch, Wanted};
+use super::simple_random::{PlannedBranch, Wanted};
 use super::strata::strata_for;
 use super::{Planner, Shape, remote, union};
 use crate::binder::{Accuracy, Sampling};
 use crate::logical::{Block, OuterJoinKind, Source};
 use ballparkdb_catalog::{DataType, IndexKey, Physical, Result, Table};
 use ballparkdb_exec::aggregate::{Aggregate, Kind};
+use ballparkdb_exec::cost;
 use ballparkdb_exec::estimate::{
     Ceiling, Cells, Design, Estimands, EstimatePlan, ExactPlanner, PointsPlan, SimpleRandomPlan,
     UnionBranch,
@@ -32,9 +33,6 @@ use std::time::Duration;
 
 /// The relative error at which driving tables are compared if the query gives none.
 const TYPICAL_ERROR: f64 = 0.02;
-
-/// The time to plan a sample and run a few rounds, however few rows they read.
-const LEAST_SAMPLING_COST: f64 = 60_000.0;
 
 /// The indexes that a plan's joins use, each with its table.
 type Indexes = Vec<(Arc<Table>, IndexKey)>;
@@ -78,7 +76,7 @@ pub fn lacks_time_for(indexes: &[(Arc<Table>, IndexKey)], time_left: Option<Dura
     time_left.is_some_and(|left| {
         let values =
             indexes.iter().map(|(table, key)| table.unindexed_rows(key) * key.columns.len());
-        2.0 * values.sum::<usize>() as f64 * INDEX_BUILD_COST > left.as_nanos() as f64
+        2.0 * values.sum::<usize>() as f64 * cost::INDEX_BUILD > left.as_nanos() as f64
     })
 }
 
@@ -230,7 +228,7 @@ impl Planner {
             leaf.scan().is_some_and(|scan| scan.has_rows_to_draw(only_counted))
         };
         if is_free
-            && exact_cost < LEAST_SAMPLING_COST
+            && exact_cost < cost::LEAST_SAMPLING
             && matches!(&graph.leaves[..], [only] if draws_rows(only))
         {
             return Ok(Err(NotSampled::Small));

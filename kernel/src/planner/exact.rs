@@ -14,10 +14,9 @@ use crate::limits::check_plan_size;
 use crate::logical::{Block, Relation, Source};
 use ballparkdb_catalog::Result;
 use ballparkdb_exec::aggregate::Aggregate;
+use ballparkdb_exec::cost;
 use ballparkdb_exec::{self as exec, ColumnId, ColumnSet, Expr, JoinKind, Query};
 
-/// The time to store one value of a result, or to hash it for a set operation.
-const KEEP_COST: f64 = 5.0;
 /// The number of groups above which a hash aggregation is assumed to outgrow the CPU's cache.
 const CACHED_GROUPS: f64 = 50_000.0;
 
@@ -83,7 +82,7 @@ impl Planner {
                 && order.steps.iter().all(|step| graph.leaves[step.leaf].relation.is_outer_join()),
         );
         self.add_joins(&mut builder, &graph, &order, &graph.outputs, false);
-        let output_cost = order.rows * KEEP_COST * graph.outputs.len() as f64;
+        let output_cost = order.rows * cost::STORE_VALUE * graph.outputs.len() as f64;
         let cost_per_row = order.cost_per_row + output_cost / root.rows.max(1.0);
         let cost = graph.total_cost(&order) + output_cost;
         Ok(Joined { builder, outputs: graph.outputs, cost_per_row, rows: order.rows, cost })

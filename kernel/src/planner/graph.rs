@@ -11,18 +11,12 @@ use crate::logical::{self, Block, OuterJoinKind, Relation, columns_of};
 pub use crate::source::GUESSED_SELECTIVITY;
 use crate::source::ScanRequest;
 use ballparkdb_catalog::{DataType, Physical, Result};
+use ballparkdb_exec::cost;
 use ballparkdb_exec::{ColumnId, ColumnSet, Comparison, Expr, ExprKind, Source, TableScan};
 use std::sync::Arc;
 
 /// A set of leaves, with bit `i` for the leaf at index `i`.
 pub type Leaves = u64;
-
-/// The time to evaluate an operator, or read a column, for one row.
-const NODE_COST: f64 = 0.5;
-/// The time to evaluate a named function for one row.
-const FUNCTION_COST: f64 = 8.0;
-/// The time to evaluate a function that takes or gives text, for one row.
-const TEXT_COST: f64 = 25.0;
 
 /// A block's relations and the conditions between them.
 pub struct Graph {
@@ -99,15 +93,17 @@ fn node_cost(expr: &Expr) -> f64 {
     let is_text = |expr: &Expr| expr.ty.physical() == Physical::Bytes;
     match &expr.kind {
         ExprKind::Constant(_) | ExprKind::Literal(_) | ExprKind::Slot(..) => 0.0,
-        ExprKind::Column(_) => NODE_COST,
+        ExprKind::Column(_) => cost::OPERATOR,
         ExprKind::Cast(input) | ExprKind::TryCast(input) if is_text(expr) || is_text(input) => {
-            2.0 * TEXT_COST
+            2.0 * cost::TEXT_FUNCTION
         }
-        ExprKind::Call(_) if is_text(expr) || expr.children().iter().any(is_text) => TEXT_COST,
+        ExprKind::Call(_) if is_text(expr) || expr.children().iter().any(is_text) => {
+            cost::TEXT_FUNCTION
+        }
         ExprKind::Call(call) if call.name.starts_with(|c: char| c.is_ascii_lowercase()) => {
-            FUNCTION_COST
+            cost::FUNCTION
         }
-        _ => NODE_COST,
+        _ => cost::OPERATOR,
     }
 }
 

@@ -13,6 +13,7 @@ use super::graph::Leaf;
 use super::pipeline_builder::{Link, PipelineBuilder};
 use crate::logical::{Block, Relation, Source};
 use ballparkdb_catalog::{DataType, IndexKey, Result};
+use ballparkdb_exec::cost;
 use ballparkdb_exec::{ColumnId, Expr, JoinKind};
 use std::sync::Arc;
 
@@ -111,8 +112,6 @@ impl Planner {
         &mut self,
         Check { keys, operand, is_own }: &Check,
     ) -> Result<Option<Lookup>> {
-        const KEY_COST: f64 = 20.0;
-        const MATCH_COST: f64 = 4.0;
         let Some((relation, columns)) = as_table_columns(operand) else { return Ok(None) };
         let Source::Table { table, name, .. } = &relation.source else { unreachable!("a table") };
         // The pipeline may hold this table's columns already, so the lookup reads a copy with new ids.
@@ -122,11 +121,11 @@ impl Planner {
         for condition in &mut block.conditions {
             condition.rename(&|id| relation.position(id).map(|at| copy.columns[at]));
         }
-        let mut cost = KEY_COST * keys.len() as f64;
+        let mut cost = cost::INTERSECTION_KEY * keys.len() as f64;
         if !block.conditions.is_empty() {
             let distinct: f64 =
                 columns.iter().map(|&column| table.distinct_bound(column).max(1) as f64).product();
-            cost += MATCH_COST * (table.stored_rows() as f64 / distinct).max(1.0);
+            cost += cost::INTERSECTION_MATCH * (table.stored_rows() as f64 / distinct).max(1.0);
         }
         let kind = if *is_own { JoinKind::Count(self.ids.next()) } else { JoinKind::Semi };
         let leaf = self.graph(&block)?.leaves.remove(0);

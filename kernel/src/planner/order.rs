@@ -11,24 +11,11 @@
 use super::graph::{Edge, GUESSED_SELECTIVITY, Graph, Leaf, Leaves, Side, expr_cost};
 use crate::logical::{OuterJoinKind, columns_of};
 use ballparkdb_catalog::{IndexKey, Physical};
+use ballparkdb_exec::cost;
 use std::cmp::Ordering;
 
-/// The time to insert a row into a hash table.
-const BUILD_COST: f64 = 25.0;
-/// The time to look up a key, when everything is in the CPU's cache.
-const PROBE_COST: f64 = 6.0;
-/// The time to produce one matching pair of rows, when everything is in the CPU's cache.
-const PAIR_COST: f64 = 4.0;
-/// The extra time for each column of a key that is not a single integer.
-const LONG_KEY_COST: f64 = 15.0;
-/// The time of a cache miss, when it overlaps with the other misses of a batch.
-const MISS_COST: f64 = 25.0;
 /// The size of a table, in rows, from which every lookup is assumed to miss the cache.
 const UNCACHED_ROWS: f64 = 16e6;
-/// The time to fetch a value when no other value in its cache line is wanted.
-const SPARSE_FETCH_COST: f64 = 5.0;
-/// The time for each row when a whole column is read in sequence.
-const COLUMN_COST: f64 = 0.2;
 /// Only this many of the largest leaves are tried as the driving table.
 const ROOTS_TRIED: usize = 6;
 
@@ -96,7 +83,7 @@ impl Order {
 
 /// Estimates the time that one lookup loses to cache misses, in a table of this many rows.
 pub fn miss_cost(rows: f64) -> f64 {
-    MISS_COST * (rows / UNCACHED_ROWS).sqrt().min(1.0)
+    cost::CACHE_MISS * (rows / UNCACHED_ROWS).sqrt().min(1.0)
 }
 
 /// An edge that can be part of a join's key: its position in the graph, its outer side and its inner side.
@@ -172,7 +159,7 @@ impl Graph {
         let conditions = self.edges.iter().map(|edge| &edge.condition).chain(&leaf.filters);
         let used = columns_of(conditions.chain(&self.outputs));
         let columns = used.iter().filter(|&id| leaf.scan().is_some() && leaf.has(id)).count();
-        columns as f64 * (leaf.scan_selectivity * SPARSE_FETCH_COST).min(COLUMN_COST)
+        columns as f64 * (leaf.scan_selectivity * cost::SPARSE_FETCH).min(cost::SEQUENTIAL_READ)
     }
 
     /// Whether the leaf may join next. An outer join must wait for every leaf that its `ON` condition reads.
@@ -306,11 +293,11 @@ impl Graph {
         let inner = if index.is_some() { self.leaves[leaf].stored() } else { &self.leaves[leaf] };
         let residual: Vec<usize> =
             edges.iter().copied().filter(|edge| keys.iter().all(|key| key.0 != *edge)).collect();
-        let listing_cost = if only_counts && residual.is_empty() { 0.0 } else { PAIR_COST };
+        let listing_cost = if only_counts && residual.is_empty() { 0.0 } else { cost::JOINED_PAIR };
         let pair_cost =
             listing_cost + expr_cost(residual.iter().map(|&edge| &self.edges[edge].condition));
         let is_one_integer = matches!(keys, [only] if only.2.expr.ty.physical() == Physical::Int);
-        let key_cost = if is_one_integer { 0.0 } else { LONG_KEY_COST * keys.len() as f64 };
+        let key_cost = if is_one_integer { 0.0 } else { cost::LONG_KEY * keys.len() as f64 };
         let matches = inner.passing_rows() * self.key_selectivity(keys);
         let keyed = if index.is_some() { inner.rows * self.key_selectivity(keys) } else { matches };
         let cap = self.cap.filter(|_| self.leaves[leaf].outer_join_kind().is_none());
@@ -321,19 +308,19 @@ impl Graph {
                 let miss = miss_cost(inner.rows);
                 let tests = (scan.test_count() + inner.filters.len() + residual.len()) as f64;
                 let listed = if tests == 0.0 { 0.0 } else { keyed * followed };
-                let test_cost = tests * (PAIR_COST + miss) + scan.cost_per_row();
+                let test_cost = tests * (cost::JOINED_PAIR + miss) + scan.cost_per_row();
                 let fetching = if only_counts { 0.0 } else { followed * miss };
                 // A key that is not one integer is compared with the stored row, and those cache misses do not
                 // overlap.
                 let misses = if is_one_integer { 1.0 } else { 12.0 } + f64::from(keyed > 1.5);
-                let finding = PROBE_COST + key_cost + misses * miss;
+                let finding = cost::PROBE + key_cost + misses * miss;
                 (finding + listed * test_cost + matches * (pair_cost + fetching), 0.0)
             }
             None => {
                 let miss = miss_cost(inner.passing_rows());
                 let build = inner.rows * inner.cost_per_row()
-                    + inner.passing_rows() * (BUILD_COST + key_cost + 2.0 * miss);
-                (PROBE_COST + key_cost + miss + matches * pair_cost, inner.startup_cost + build)
+                    + inner.passing_rows() * (cost::HASH_BUILD + key_cost + 2.0 * miss);
+                (cost::PROBE + key_cost + miss + matches * pair_cost, inner.startup_cost + build)
             }
         };
         let growth = matches * GUESSED_SELECTIVITY.powi(residual.len() as i32);

@@ -16,12 +16,10 @@ use super::pipeline_builder::{PipelineBuilder, one, read_leaf};
 use crate::logical::Block;
 use ballparkdb_catalog::{DataType, Result};
 use ballparkdb_exec::Expr;
+use ballparkdb_exec::cost;
 use ballparkdb_exec::estimate::{KeyEdge, PointsPlan};
 use ballparkdb_exec::limits::MAX_POINT_TABLES;
 use std::sync::Arc;
-
-/// The time to add a joined row to the totals from which the variance is computed.
-const JOINED_ROW_COST: f64 = 10.0;
 
 impl Graph {
     /// Returns an edge in each direction between every two leaves that have an equality. The executor uses them to
@@ -107,8 +105,8 @@ impl Planner {
         let mut outputs = graph.outputs.clone();
         outputs.extend([builder.weighted(one())?, one()]);
         outputs.extend(origins());
-        let pair_cost =
-            order.cost_per_row * graph.leaves[order.root].rows + order.rows * JOINED_ROW_COST;
+        let pair_cost = order.cost_per_row * graph.leaves[order.root].rows
+            + order.rows * cost::POINT_SPACE_JOINED_ROW;
         let pipeline = builder.finish(outputs, order.cost_per_row);
         Ok(Ok(PointsPlan {
             scans,

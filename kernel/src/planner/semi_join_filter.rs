@@ -13,16 +13,9 @@ use super::order::{Order, miss_cost};
 use super::pipeline_builder::PipelineBuilder;
 use crate::logical::OuterJoinKind;
 use ballparkdb_catalog::Physical;
+use ballparkdb_exec::cost;
 use ballparkdb_exec::{ColumnId, Expr, Query, SemiJoinFilter, Shared, Source};
 
-/// The fixed time to set up one filter.
-const SEMI_JOIN_FILTER_COST: f64 = 3000.0;
-/// The time to add one key to a filter.
-const KEY_COST: f64 = 8.0;
-/// The time to test one row against a filter that is in the CPU's cache.
-const TEST_COST: f64 = 1.5;
-/// The least time that a row of the driving table costs once it has left the scan.
-const PROBED_ROW_COST: f64 = 10.0;
 /// A filter that costs less than this share of the plan is built even if it does not pay for itself, because it may
 /// make later filters selective.
 const NEGLIGIBLE_SHARE: f64 = 0.04;
@@ -120,7 +113,7 @@ impl Graph {
     /// `order` to match.
     pub fn choose_transfers(&self, order: &mut Order) -> Vec<Transfer> {
         let plan_cost = self.total_cost(order);
-        let mut open = if plan_cost > 2.0 * SEMI_JOIN_FILTER_COST {
+        let mut open = if plan_cost > 2.0 * cost::SEMI_JOIN_FILTER_SETUP {
             self.possible_transfers(order)
         } else {
             Vec::new()
@@ -246,14 +239,14 @@ impl TransferPlanner<'_> {
     fn build_cost(&self, Transfer { from, .. }: &Transfer) -> f64 {
         let leaf = &self.graph.leaves[from.leaf()];
         let reading = leaf.rows * leaf.cost_per_row() + self.leaves[from.leaf()].testing;
-        SEMI_JOIN_FILTER_COST + reading + self.keys(from) * KEY_COST
+        cost::SEMI_JOIN_FILTER_SETUP + reading + self.keys(from) * cost::SEMI_JOIN_FILTER_KEY
     }
 
     /// Estimates the time to test the target's remaining rows against the filter.
     fn testing_cost(&self, Transfer { from, to, .. }: &Transfer) -> f64 {
         let leaf = &self.graph.leaves[to.leaf()];
         let rows = leaf.rows * leaf.scan_selectivity * self.leaves[to.leaf()].share;
-        rows * (TEST_COST + miss_cost(self.keys(from)) / 3.0)
+        rows * (cost::SEMI_JOIN_FILTER_TEST + miss_cost(self.keys(from)) / 3.0)
     }
 
     /// Returns the sort key by which transfers are chosen, lowest first.
@@ -274,7 +267,7 @@ impl TransferPlanner<'_> {
         let at_stake = match self.order.steps.iter().find(|step| step.leaf == target) {
             Some(step) => (step.startup_cost - leaf.scan_cost()) * self.leaves[target].share,
             None => {
-                self.rows_left(target) * PROBED_ROW_COST
+                self.rows_left(target) * cost::LEAST_PROBING_ROW
                     + leaf.startup_cost * self.leaves[target].share
             }
         };

@@ -17,13 +17,12 @@ use super::pipeline_builder::{PipelineBuilder, divided, one};
 use crate::logical::Block;
 use ballparkdb_catalog::{DataType, Result};
 use ballparkdb_exec::Expr;
+use ballparkdb_exec::cost;
 use ballparkdb_exec::estimate::{Revisit, UnionBranch};
 use ballparkdb_exec::limits::RARE_SHARE;
 use ballparkdb_sampler::PILOT_ROWS;
 use std::sync::Arc;
 
-/// The time to index a row, for each column of the key.
-pub const INDEX_BUILD_COST: f64 = 25.0;
 /// The share of an index's build time that is added to the cost of each plan that uses it, so that of two similar plans
 /// the one with the smaller index wins. It is added even if the index exists, to keep plans repeatable.
 const INDEX_COST_SHARE: f64 = 0.0002;
@@ -91,7 +90,7 @@ impl Graph {
         let rows = self.rows_needed(order, error);
         let indexed = order.steps.iter().filter(|step| step.index.is_some());
         let index_cost: f64 = indexed
-            .map(|step| self.leaves[step.leaf].stored().rows * INDEX_BUILD_COST * INDEX_COST_SHARE)
+            .map(|step| self.leaves[step.leaf].stored().rows * cost::INDEX_BUILD * INDEX_COST_SHARE)
             .sum();
         let is_looked_up = root.scan_selectivity < RARE_SHARE
             && root.scan().is_some_and(|scan| scan.restricted_indexes().next().is_some());

@@ -87,8 +87,7 @@ impl Block {
     ) -> u64 {
         let rows = self.relations.iter().map(|relation| match &relation.source {
             Source::Table { table, .. } => rows_of(table),
-            Source::Remote(table) => table.rows,
-            Source::Range { rows, .. } => *rows as u64,
+            Source::External(table) => table.rows,
             // A query with no FROM has one row of no columns.
             Source::Values(rows) if !relation.columns.is_empty() => rows.len() as u64,
             Source::Shared(_) if !seen.insert(&raw const **relation) => 0,

@@ -15,8 +15,8 @@ use crate::planner::NotSampled;
 use crate::suggest::did_you_mean;
 use ballparkdb_catalog::{Field, Result, Warning, error, same_name};
 use ballparkdb_exec::aggregate::Aggregate;
+use ballparkdb_exec::cost;
 use ballparkdb_exec::estimate::{Cells, Design};
-use ballparkdb_exec::limits::{EXTERNAL_ROW_COST, SLICE_REQUEST_COST};
 use ballparkdb_exec::{self as exec, Expr, Order, Query};
 use ballparkdb_remote::{Cluster, Member, MemberKind, ReadAsText, Selection, Table};
 use ballparkdb_sampler::Method;
@@ -193,7 +193,7 @@ impl PushDown for ServerQuery {
             }
         };
         let rows_read = clusters.rows * block.relations.len() as u64;
-        let exact_cost = SLICE_REQUEST_COST + EXTERNAL_ROW_COST * rows_read as f64;
+        let exact_cost = cost::REMOTE_REQUEST + cost::REMOTE_EXACT_ROW * rows_read as f64;
         Ok(Ok(SourceSample { design: Design::new(clusters), exact_cost }))
     }
 }

@@ -7,6 +7,7 @@
 //! known only after a round, so its sum of squares cannot be accumulated directly. The sums of the products of pairs of
 //! terms are kept instead, and give the sum of squares for any coefficients.
 
+use crate::cost;
 use crate::estimate::interval::form::Form;
 use crate::expr::map::zip;
 use crate::{Batch, Expr};
@@ -98,9 +99,8 @@ impl Measures {
 
     /// The estimated time to add a row, in nanoseconds.
     pub fn cost_per_row(&self, is_grouped: bool) -> f64 {
-        const KEPT_COST: f64 = 40.0;
         let slots = self.slots() as f64 * if is_grouped { 1.0 } else { 0.3 };
-        slots + KEPT_COST * self.kept as f64
+        slots + cost::KEPT_VALUE * self.kept as f64
     }
 }
 

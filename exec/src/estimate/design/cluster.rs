@@ -9,6 +9,7 @@
 //! has seen, and reports that [`Assumption`] so that the user can be warned.
 
 use super::{DesignCosts, DesignPlan, Sample, SamplingDesign};
+use crate::cost;
 use crate::estimate::accumulate::bounds::Bounds;
 use crate::estimate::accumulate::measures::Measures;
 use crate::estimate::driver::EstimateRun;
@@ -16,7 +17,7 @@ use crate::estimate::interval::estimator::{Estimator, RequiredSampleSize};
 use crate::estimate::interval::form::Form;
 use crate::estimate::{Cells, Request};
 use crate::expr::{Range, units};
-use crate::limits::{SLICE_PILOT_ROWS, SLICE_REQUEST_COST, SLICE_ROW_COST};
+use crate::limits::SLICE_PILOT_ROWS;
 use crate::sink::GroupKeys;
 use crate::{Boxed, Context, Explain, Query, Rows};
 use ballparkdb_catalog::{Chunk, Memory, Reservation, Result, Runner, Vector};
@@ -234,7 +235,7 @@ impl SamplingDesign for ClusterDesign<'_> {
 
 impl DesignCosts for ClusterDesign<'_> {
     fn cost_to(&self, sizes: &[u64]) -> f64 {
-        SLICE_REQUEST_COST + SLICE_ROW_COST * sizes[0].saturating_sub(self.size) as f64
+        cost::REMOTE_REQUEST + cost::REMOTE_SAMPLED_ROW * sizes[0].saturating_sub(self.size) as f64
     }
 
     /// A first round is normally taken to be slow because our caches are cold. That does not apply to a server.

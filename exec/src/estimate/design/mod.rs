@@ -28,11 +28,6 @@ use ballparkdb_catalog::Vector;
 use ballparkdb_sampler::Confidence;
 use std::sync::Arc;
 
-/// The estimated cost of a round apart from its rows, in nanoseconds.
-const ROUND_COST: f64 = 4000.0;
-/// The estimated cost of building one cell's interval, in nanoseconds.
-const CELL_COST: f64 = 800.0;
-
 /// The plan of whichever design the planner chose.
 pub struct Design(Box<dyn DesignPlan>);
 

@@ -12,6 +12,7 @@ use super::{
     Design, DesignCosts, DesignPlan, Sample, SamplingDesign, sample_heading, systematic,
     unpruned_rows_read,
 };
+use crate::cost;
 use crate::estimate::accumulate::bounds::{Bounds, RowBounds, raw_ranges};
 use crate::estimate::accumulate::measures::{Measures, Reader, sum_of, sum_of_products};
 use crate::estimate::driver::{EstimateRun, Patience, Throughput};
@@ -30,8 +31,6 @@ use ballparkdb_sampler::stopping::{RowSelection, auto};
 use ballparkdb_sampler::{Goal, Interval, Next};
 use std::sync::Arc;
 
-/// The time to draw, test and hash a sampled row, in nanoseconds.
-const ROW_COST: f64 = 80.0;
 /// The fallback design takes over once the remaining rounds would cost this many times as much as starting it.
 const SIMPLE_RANDOM_TAKEOVER: f64 = 4.0;
 
@@ -314,7 +313,7 @@ impl DesignCosts for PointSpaceDesign<'_> {
             .iter()
             .zip(&self.draws)
             .map(|(&size, draw)| size as f64 / draw.rows.max(1) as f64);
-        sizes.iter().sum::<u64>() as f64 * (ROW_COST + self.plan.row_cost)
+        sizes.iter().sum::<u64>() as f64 * (cost::POINT_SPACE_ROW + self.plan.row_cost)
             + shares.product::<f64>() * self.plan.pair_cost
     }
 

@@ -8,6 +8,7 @@
 //! to read, and how much one of them can add to a sum.
 
 use super::simple_random::UnionBranch;
+use crate::cost;
 use crate::estimate::accumulate::bounds::{RowBounds, raw_ranges_over};
 use crate::estimate::accumulate::measures::Measures;
 use crate::estimate::{Cells, Request};
@@ -21,12 +22,6 @@ use ballparkdb_sampler::stopping::RowSelection;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// What reading one block adds to the cost of a plain scan, in nanoseconds for each column read.
-const BLOCK_COST: f64 = 30.0;
-/// What fetching one row at a random position adds to that cost, in the same units.
-const DRAWN_ROW_COST: f64 = 12.0;
-/// The least time for a join to list and test one match, in nanoseconds.
-const PAIR_COST: f64 = 5.0;
 /// Morsels are enlarged only while a round has at least this many. With fewer, threads would not finish together.
 const FEWEST_LARGE_MORSELS: f64 = 16.0;
 
@@ -206,7 +201,7 @@ impl<'a> RowSource<'a> {
     /// Raises the cost of a row if the last round, of `rows` rows, listed more matches than planned. The planner
     /// assumes evenly spread keys, but a sampled row is more likely to have a frequent key than a rare one.
     pub fn learn_from_round(&mut self, rows: usize) {
-        let listing = PAIR_COST * self.take_pairs_listed() as f64 / rows.max(1) as f64;
+        let listing = cost::LISTED_MATCH * self.take_pairs_listed() as f64 / rows.max(1) as f64;
         self.slowdown = self.slowdown.max(listing / self.branch.pipeline.cost_per_row);
     }
 
@@ -228,7 +223,7 @@ impl<'a> RowSource<'a> {
             .iter()
             .filter(|output| output.as_constant().is_none())
             .count();
-        self.cost_per_row() + DRAWN_ROW_COST * (self.columns_read() + fetched as f64 / 2.0)
+        self.cost_per_row() + cost::DRAWN_ROW * (self.columns_read() + fetched as f64 / 2.0)
     }
 
     /// The estimated time to draw and read this many more rows, in nanoseconds.
@@ -240,7 +235,7 @@ impl<'a> RowSource<'a> {
         let scanning = self.open_scan.cost_per_row();
         let following = (self.cost_per_row() - self.scan.cost_per_row()).max(0.0);
         rows * (scanning + following * self.open_share)
-            + blocks * BLOCK_COST * (1.0 + self.columns_read())
+            + blocks * cost::DRAWN_BLOCK * (1.0 + self.columns_read())
     }
 
     /// The factor by which to enlarge the morsels of a round that grows the sample to `size`.

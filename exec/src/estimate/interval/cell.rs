@@ -61,7 +61,9 @@ pub(crate) struct Cell {
 
 impl Leaf {
     /// Why a `MIN` or `MAX` is not estimated, in words for the user.
-    pub const EXTREME_REASON: &'static str = "a sample cannot bound a MIN or MAX";
+    pub const EXTREME_REASON: &'static str = "a sample cannot bound a MIN or MAX; estimate a quantile instead, such as quantile_cont(x, 0.99)";
+    /// Why a cell that holds text, a date or the like has no interval.
+    pub const NOT_NUMERIC_REASON: &'static str = "only a number can be given an interval; estimate the aggregate as a number, and convert it afterwards";
 
     /// Whether the leaf has a confidence interval, and so takes a share of the confidence.
     pub fn is_sampled(&self) -> bool {

@@ -8,14 +8,12 @@
 //! A "row" here is an index into [`GroupIntervals`], and a "place" is a position in the sorted order.
 
 use super::builder::GroupIntervals;
+use crate::cost;
 use crate::estimate::Status;
 use crate::estimate::estimands::Estimands;
 use crate::expr::Range;
 use crate::{ColumnId, Context, Expr, Order, Pipeline, Query, Rows, SortKey, Source};
 use ballparkdb_catalog::{Chunk, DataType, Result};
-
-/// The estimated time to sort a row, in nanoseconds.
-const SORT_COST: f64 = 50.0;
 
 /// The order of the groups, and which parts of that order are in doubt.
 pub(crate) struct Ranking {
@@ -57,7 +55,7 @@ async fn sort(
     };
     let keys = keys.iter().enumerate().map(|(output, key)| SortKey { output, ..*key }).collect();
     let query = Query::Sort {
-        input: Pipeline::new(source, Vec::new(), outputs, SORT_COST),
+        input: Pipeline::new(source, Vec::new(), outputs, cost::SORT_ROW),
         order: Order { keys, ..Order::default() }.into(),
     };
     let sorted = query.run(context).await?;

@@ -42,7 +42,7 @@ struct PreparedPlan {
 
 enum PlanKind {
     Select(PlannedSelect),
-    Estimate(PreparedEstimate),
+    Estimate(Box<PreparedEstimate>),
 }
 
 /// The plan of an exact query.
@@ -116,7 +116,7 @@ impl Execution {
         let planned =
             super::estimate::plan(&binding.bound, accuracy, &mut planner, &self.context, at)?;
         self.keep_plan(&mut binding, &planner, |bound, rebinder| {
-            PreparedEstimate::of(&planned, bound, rebinder, self).map(PlanKind::Estimate)
+            Some(PlanKind::Estimate(PreparedEstimate::of(&planned, bound, rebinder, self)?.into()))
         });
         Ok((planned, binding.warnings))
     }

@@ -24,7 +24,8 @@ mod threshold;
 pub use plan::{Revisit, SimpleRandomPlan, UnionBranch};
 
 use super::row_source::RowSource;
-use super::{CELL_COST, DesignCosts, ROUND_COST, Sample, SamplingDesign, systematic};
+use super::{DesignCosts, Sample, SamplingDesign, systematic};
+use crate::cost;
 use crate::estimate::accumulate::bounds::Bounds;
 use crate::estimate::accumulate::measures::Reader;
 use crate::estimate::accumulate::running_sums::RunningSums;
@@ -44,10 +45,6 @@ use groups::RareGroups;
 use std::sync::Arc;
 use take_all::Allowance;
 
-/// The least time for the exact plan to visit a joined row, in nanoseconds.
-const JOINED_ROW_COST: f64 = 2.0;
-/// The least time for the exact plan to find a row's group among very many, in nanoseconds.
-const MANY_GROUPS_ROW_COST: f64 = 60.0;
 /// Skewed join keys are assumed to make a pilot at most this many times as slow as planned.
 const MOST_PILOT_RISK: f64 = 8.0;
 /// The pilot size for each rare group.
@@ -501,7 +498,7 @@ impl DesignCosts for SimpleRandomDesign<'_> {
         let new_groups =
             if self.has_many_groups() { more(0) * (groups / sampled).min(1.0) } else { 0.0 };
         let cells = (groups + new_groups) * self.cells.outputs.len() as f64;
-        self.fresh_start.unwrap_or(0.0) + ROUND_COST + cells * CELL_COST + common + rare
+        self.fresh_start.unwrap_or(0.0) + cost::ROUND + cells * cost::CELL + common + rare
     }
 
     /// The square root of the product of the joins' largest fan-outs, for the worst branch.
@@ -527,8 +524,8 @@ impl DesignCosts for SimpleRandomDesign<'_> {
             .step_by(self.cells.measures.slots())
             .filter(|_| self.is_subsampled);
         let joined_per_row = counts.take(BATCH_ROWS).sum::<f64>() / self.sampled[0].max(1) as f64;
-        let grouping = if self.has_many_groups() { MANY_GROUPS_ROW_COST } else { 0.0 };
-        (JOINED_ROW_COST * joined_per_row + grouping) * self.common_rows() as f64
+        let grouping = if self.has_many_groups() { cost::LEAST_EXACT_GROUP_LOOKUP } else { 0.0 };
+        (cost::LEAST_EXACT_JOINED_ROW * joined_per_row + grouping) * self.common_rows() as f64
     }
 
     fn has_uneven_rows(&self) -> bool {

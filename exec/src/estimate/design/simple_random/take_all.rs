@@ -5,6 +5,7 @@
 //! can be found without a scan. They are summed exactly, and count as zero if the sample draws them, which leaves `N`
 //! unchanged. Intervals are valid without the stratum; it only saves rows.
 
+use crate::cost;
 use crate::estimate::accumulate::measures::Measures;
 use crate::estimate::design::row_source::RowSource;
 use crate::{ColumnSet, Context, Inner, Join, TableScan};
@@ -13,8 +14,6 @@ use std::sync::Arc;
 
 /// Outliers are worth reading if some argument's range shrinks to this share without them.
 const USEFUL_NARROWING: f64 = 0.75;
-/// The time to follow one match of a hot key, in nanoseconds.
-const MATCH_COST: f64 = 10.0;
 /// Rows with NaN or an infinity join the stratum only if at most one row in this many has such a value. Fetching more
 /// of them one by one would take about as long as the exact plan.
 const ROWS_PER_NON_FINITE_ROW: u64 = 64;
@@ -179,7 +178,8 @@ impl RowSource<'_> {
                 found.iter().map(|list| (list.places() * heavy.places()) as f64).sum::<f64>();
             lists.extend(found.into_iter().filter(|list| !list.is_in_tail()));
         }
-        let cost = stratum.cost + if join.lists_pairs() { matches * MATCH_COST } else { 0.0 };
+        let cost =
+            stratum.cost + if join.lists_pairs() { matches * cost::HOT_KEY_MATCH } else { 0.0 };
         let rows = stratum.listed.len() + lists.iter().map(RowList::places).sum::<usize>();
         let is_hot = key.clone().in_list((0..values.len()).map(|row| values.get(row)).collect());
         if self.fits(rows, cost, allowance) && stratum.scan.exclude(&[is_hot])? {

@@ -12,7 +12,8 @@ mod estimator;
 mod split;
 
 use super::row_source::RowSource;
-use super::{CELL_COST, DesignCosts, ROUND_COST, Sample, SamplingDesign};
+use super::{DesignCosts, Sample, SamplingDesign};
+use crate::cost;
 use crate::estimate::accumulate::bounds::{Bounds, RowBounds};
 use crate::estimate::accumulate::measures::Reader;
 use crate::estimate::accumulate::running_sums::RunningSums;
@@ -30,8 +31,6 @@ use estimator::Group;
 pub use split::{StrataPlan, Stratifier};
 use std::sync::Arc;
 
-/// The time that each stratum adds to building one cell's interval and sizing the next round, in nanoseconds.
-const STRATUM_COST: f64 = 400.0;
 /// The id of the column that holds a row's stratum. No column of a plan has this id.
 const STRATUM: ColumnId = ColumnId(u32::MAX - 2);
 
@@ -302,8 +301,8 @@ impl DesignCosts for StratifiedDesign<'_> {
             size.saturating_sub(stratum.sampled) as f64 * each
         };
         let cells = (self.subgroups_of.len().max(1) * self.cells.outputs.len()) as f64;
-        let intervals = cells * (CELL_COST + STRATUM_COST * self.strata.len() as f64);
-        ROUND_COST + intervals + self.strata.iter().zip(sizes).map(rows).sum::<f64>()
+        let intervals = cells * (cost::CELL + cost::STRATUM * self.strata.len() as f64);
+        cost::ROUND + intervals + self.strata.iter().zip(sizes).map(rows).sum::<f64>()
     }
 
     fn has_uneven_rows(&self) -> bool {

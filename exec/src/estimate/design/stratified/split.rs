@@ -6,7 +6,8 @@
 //!
 //! In both cases the table's tail is one more stratum, which is read in full.
 
-use super::{Draw, STRATUM_COST, StratifiedDesign, Stratum};
+use super::{Draw, StratifiedDesign, Stratum};
+use crate::cost;
 use crate::estimate::accumulate::bounds::raw_ranges;
 use crate::estimate::driver::Patience;
 use crate::estimate::{Split, TunedSample, UnionBranch};
@@ -74,7 +75,7 @@ impl StrataPlan {
     pub(crate) fn patience(&self, branch: &UnionBranch) -> Patience {
         let trial = |strata: f64| {
             let rows = (strata * partitioned::PILOT_ROWS as f64).max(PILOT_ROWS as f64);
-            rows * branch.pipeline.cost_per_row + 5.0 * STRATUM_COST * strata
+            rows * branch.pipeline.cost_per_row + 5.0 * cost::STRATUM * strata
         };
         let segments = branch.scan.as_ref().map_or(0, |scan| scan.table.parts().len());
         match self.by {
