@@ -1,10 +1,10 @@
 // Ballpark's C API. Generated from bindings/c/src; do not edit.
 //
-// A function that can fail returns BALLPARK_OK, or else the kind of failure; ballpark_error_message
-// then says why. Text is UTF-8 and ends in a zero. Rows, columns and parameters count from 0.
-// Each pointer must be NULL, which is an error unless it says otherwise, or valid for its use.
-// A database may be shared by threads. Any other object is for one thread at a time.
-// Enums may gain values. Objects may be freed in any order, and freeing NULL does nothing.
+// A function that can fail returns BALLPARK_OK or the kind of failure, and ballpark_error_message
+// then gives the reason. Text is UTF-8 and zero-terminated. Rows, columns and parameters count
+// from 0. Each pointer must be either valid for its use or NULL, and NULL is an error unless the
+// function says otherwise. Threads may share a database, but any other object is for one thread at
+// a time. Enums may gain values. Objects may be freed in any order, and freeing NULL does nothing.
 
 #ifndef BALLPARK_H
 #define BALLPARK_H
@@ -12,8 +12,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
-// `BALLPARK_OK`, or one of the kinds of error in the manual. `BALLPARK_MISUSE` is a NULL pointer, or text that
-// is not UTF-8.
+// `BALLPARK_OK`, or one of the kinds of error in the manual. `BALLPARK_MISUSE` means that the call
+// broke this header's rules, for example with a NULL pointer or text that is not UTF-8.
 typedef enum {
   BALLPARK_OK = 0,
   BALLPARK_MISUSE = 1,
@@ -48,24 +48,25 @@ typedef enum {
   BALLPARK_MET = 1,
   // The interval is valid, but wider than asked, or no bound was asked.
   BALLPARK_WIDE = 2,
-  // There is no value, and the ends are certain.
+  // There is no value, and the interval's ends are guaranteed bounds.
   BALLPARK_UNKNOWN = 3,
 } ballpark_cell_status;
 
-// Gathers rows for one table.
+// Buffers rows for one table.
 typedef struct ballpark_appender ballpark_appender;
 
 // A database. Each statement commits by itself.
 typedef struct ballpark_db ballpark_db;
 
-// A statement's rows and report. Text that is read from it is valid until it is freed.
+// A statement's rows and report. Text that is read from a result is valid until the result is
+// freed.
 typedef struct ballpark_result ballpark_result;
 
 // A parsed statement, and its parameters.
 typedef struct ballpark_statement ballpark_statement;
 
-// A parameter, or a cell to append. Its fields are private: make one with the functions below. It is converted as
-// `INSERT` would, so a date or a decimal can be text.
+// A parameter, or a cell to append. The fields are private, so make one with the functions below.
+// A value is converted as `INSERT` would convert it, so a date or a decimal can be given as text.
 typedef struct {
   uint32_t kind;
   int64_t integer;
@@ -77,17 +78,18 @@ typedef struct {
 typedef struct {
   // How many threads may work at once. The default is one for each core.
   uint64_t threads;
-  // In bytes. The default is 80% of the machine's.
+  // The memory limit in bytes. The default is 80% of the machine's memory.
   uint64_t memory_limit;
-  // Unless it is 0, SQL can use no file and no network.
+  // If nonzero, SQL cannot use files or the network.
   uint64_t no_external_access;
-  // Unless it is 0, a commit does not wait for the disk.
+  // If nonzero, a commit does not wait for the disk.
   uint64_t no_sync;
-  // Zeros, for later settings.
+  // Reserved for future settings. Must be zero.
   uint64_t reserved[12];
 } ballpark_options;
 
-// A NULL or unknown value is NaN, and an end with no bound is infinite.
+// A cell's value and confidence interval. A NULL or unknown value is NaN, and an end with no bound
+// is infinite.
 typedef struct {
   double value;
   double low;
@@ -99,41 +101,44 @@ typedef struct {
 extern "C" {
 #endif // __cplusplus
 
+// Opens an appender for `table`. Free it with `ballpark_appender_free`.
 ballpark_status ballpark_appender_open(const ballpark_db *db,
                                        const char *table,
                                        ballpark_appender **appender);
 
-// Adds a row, with a value for each column. A row that fails is left out, and the others are not affected. That
-// covers a value that cannot be converted, and a NULL for a `NOT NULL` column.
+// Adds a row, which needs a value for each column. A row fails if a value cannot be converted, or
+// is NULL in a `NOT NULL` column. That row is left out, and the others are not affected.
 ballpark_status ballpark_append(ballpark_appender *appender,
                                 const ballpark_value *values,
                                 size_t count);
 
-// Makes the gathered rows visible, as one write. If it fails, none is added and all are kept.
+// Makes the buffered rows visible, as one write. If the write fails, no row is added and all are
+// kept.
 //
-// A duplicate key is found only here, as `BALLPARK_ERROR_CONSTRAINT`. Then remove its cause, or discard the rows, or
-// just go on: the next flush first adds the kept rows, leaving out each one that would still be a duplicate.
-// That is a write of its own, which stands even if the newer rows then fail.
+// A duplicate key is detected only here, as `BALLPARK_ERROR_CONSTRAINT`. You can then remove its
+// cause, discard the rows, or simply continue. The next flush first adds the kept rows, leaving
+// out those that would still be duplicates. That is a separate write, which takes effect even if
+// the newer rows then fail.
 ballpark_status ballpark_flush(ballpark_appender *appender);
 
-// Forgets the rows since the last flush that succeeded.
+// Discards the rows that no flush has added yet.
 void ballpark_discard(ballpark_appender *appender);
 
-// Flushes too, leaving out any duplicates, but cannot report a failure.
+// Flushes and frees an appender. Duplicates are left out, and a failure cannot be reported.
 void ballpark_appender_free(ballpark_appender *appender);
 
-// Why this thread's last failed call failed. It is valid until its next failure.
+// The message of the last call that failed on this thread. The text is valid until another call
+// fails on this thread.
 const char *ballpark_error_message(void);
 
 // The library's version, such as "0.1.0".
 const char *ballpark_version(void);
 
-// Opens the database that is stored at `path`; or with NULL or ":memory:", a new one in memory. `options` may be NULL.
-ballpark_status ballpark_open(const char *path,
-                              const ballpark_options *options,
-                              ballpark_db **db);
+// Opens the database that is stored at `path`. If `path` is NULL or ":memory:", creates a new
+// database in memory. `options` may be NULL.
+ballpark_status ballpark_open(const char *path, const ballpark_options *options, ballpark_db **db);
 
-// Runs statements, and drops their results.
+// Runs one or more statements, and discards their results.
 ballpark_status ballpark_execute(const ballpark_db *db, const char *sql);
 
 // Frees a database. Its statements and appenders keep it open until they are freed too.
@@ -143,27 +148,29 @@ size_t ballpark_row_count(const ballpark_result *result);
 
 size_t ballpark_column_count(const ballpark_result *result);
 
-// NULL if there is no such column.
+// The column's name, or NULL if there is no such column.
 const char *ballpark_column_name(const ballpark_result *result, size_t column);
 
-// Its SQL name, such as "BIGINT"; NULL if there is no such column.
+// The SQL name of the column's type, such as "BIGINT", or NULL if there is no such column.
 const char *ballpark_column_type(const ballpark_result *result, size_t column);
 
-// The rows that an estimate read of its sampled tables.
+// The number of rows that an estimate read from its sampled tables.
 uint64_t ballpark_rows_read(const ballpark_result *result);
 
-// The rows that a write added, changed or deleted.
+// The number of rows that a write added, changed or deleted.
 uint64_t ballpark_rows_affected(const ballpark_result *result);
 
 ballpark_stop ballpark_stop_reason(const ballpark_result *result);
 
-// With `GROUP BY`: at the stated confidence, no group that was left out has more rows than this.
+// With `GROUP BY`, the most rows that a group missed by the sample can have, at the stated
+// confidence.
 uint64_t ballpark_max_missed_group_rows(const ballpark_result *result);
 
-// How many groups `HAVING` or `LIMIT` left out, though their intervals reach into the result.
+// How many groups `HAVING` or `LIMIT` left out that could still belong, given their intervals.
 uint64_t ballpark_undecided_left_out(const ballpark_result *result);
 
-// A warning, as its code, a colon and its message; NULL after the last.
+// The warning at `index`, written as its code, a colon and its message. Returns NULL past the last
+// warning.
 const char *ballpark_warning(const ballpark_result *result, size_t index);
 
 // Reads a cell of any numeric column.
@@ -178,7 +185,8 @@ ballpark_status ballpark_get_int64(const ballpark_result *result,
                                    size_t column,
                                    int64_t *integer);
 
-// Reads any cell as a cast to `VARCHAR` would, with a zero byte as `\0`. A NULL gives NULL.
+// Reads any cell as a cast to `VARCHAR` would, with a zero byte written as `\0`. A SQL NULL gives
+// a NULL pointer.
 ballpark_status ballpark_get_text(const ballpark_result *result,
                                   size_t row,
                                   size_t column,
@@ -186,23 +194,24 @@ ballpark_status ballpark_get_text(const ballpark_result *result,
 
 void ballpark_result_free(ballpark_result *result);
 
+// Parses one statement, to be run many times. Free it with `ballpark_statement_free`.
 ballpark_status ballpark_prepare(const ballpark_db *db,
                                  const char *sql,
                                  ballpark_statement **statement);
 
 size_t ballpark_parameter_count(const ballpark_statement *statement);
 
-// Sets a parameter, for every run until it is set again.
+// Sets a parameter, which keeps its value for every run until it is set again.
 ballpark_status ballpark_bind(ballpark_statement *statement, size_t index, ballpark_value value);
 
-// Runs it. Unless it is 0, `deadline_us` acts as a `DEADLINE` clause does, in microseconds from this call.
-// `result` may be NULL.
+// Runs the statement. A nonzero `deadline_us` acts as a `DEADLINE` clause, in microseconds from
+// this call. `result` may be NULL if the result is not wanted.
 ballpark_status ballpark_run(const ballpark_statement *statement,
                              uint64_t deadline_us,
                              ballpark_result **result);
 
-// Stops the run that is under way, if there is one. An estimate that has finished a round gives what it has.
-// Any thread may call this, and so may a signal handler.
+// Stops the run that is in progress, if any. An estimate that has finished a round returns its
+// answer so far. This may be called from any thread, and from a signal handler.
 void ballpark_cancel(const ballpark_statement *statement);
 
 void ballpark_statement_free(ballpark_statement *statement);
@@ -216,7 +225,7 @@ ballpark_value ballpark_double(double real);
 // The text is copied when the value is bound or appended.
 ballpark_value ballpark_text(const char *text);
 
-// From microseconds since 1970-01-01 UTC.
+// Makes a timestamp from microseconds since 1970-01-01 UTC.
 ballpark_value ballpark_timestamp(int64_t micros);
 
 #ifdef __cplusplus
