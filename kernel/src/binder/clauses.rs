@@ -7,6 +7,7 @@
 use super::Binder;
 use crate::limits::{FRESH_SEEDS, LONGEST_DEADLINE, MAX_AUDIT_RUNS, MAX_RESAMPLES};
 use crate::parser::ast::{Amount, Clauses, Expr, Name, Within};
+use crate::planner::Sampling;
 use ballparkdb_catalog::{DataType, Result, SampleSize, error, same_name};
 use ballparkdb_exec::bootstrap::Resampling;
 use ballparkdb_sampler::stopping::QueryFeatures;
@@ -22,50 +23,6 @@ pub struct Timing {
     /// The time allowed, counted from the call that runs the statement.
     pub deadline: Option<Duration>,
     pub priority: i64,
-}
-
-/// The sampling design that a `SAMPLING` clause names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sampling {
-    /// The planner chooses.
-    Auto,
-    /// A simple random sample of one table. On a join it is the same as `Urn`.
-    Random,
-    /// A simple random sample of a join's driving table, whose rows are joined to the whole of the other tables.
-    Urn,
-    /// As `Urn`, but each inner join follows one match, chosen at random.
-    Walk,
-    /// A point-space sample, which draws from every table of a join and joins the samples.
-    Points,
-    /// Rows at even steps through load order.
-    Systematic,
-    /// A sample that is stratified by ranges of load order.
-    Partitioned,
-}
-
-impl Sampling {
-    const ALL: [Self; 7] = [
-        Self::Auto,
-        Self::Random,
-        Self::Systematic,
-        Self::Points,
-        Self::Urn,
-        Self::Walk,
-        Self::Partitioned,
-    ];
-
-    /// The design's name in SQL and in results.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Auto => "auto",
-            Self::Random => "random",
-            Self::Urn => "urn",
-            Self::Walk => "walk",
-            Self::Points => "points",
-            Self::Systematic => "systematic",
-            Self::Partitioned => "partitioned",
-        }
-    }
 }
 
 /// The clauses of an `ESTIMATE`: how accurate the answer must be, and how to sample for it.
@@ -88,7 +45,7 @@ impl Accuracy {
     /// Whether the query names a method or a design other than `auto`. Such a query is sampled in that way or refused,
     /// and is not run exactly just because that is cheaper.
     pub fn is_prescribed(&self) -> bool {
-        self.method != Method::DEFAULT || self.sampling != Sampling::Auto
+        self.method != Method::DEFAULT || self.sampling != Sampling::DEFAULT
     }
 }
 
@@ -127,11 +84,11 @@ impl Binder<'_> {
     /// `has_deadline`, in which case there is none.
     pub fn accuracy(&mut self, clauses: &Clauses, has_deadline: bool) -> Result<Accuracy> {
         let method = |name| choose("METHOD", name, Method::ALL, |method| method.name());
-        let sampling = |name| choose("SAMPLING", name, &Sampling::ALL, Sampling::name);
-        let sampling = clauses.sampling.as_ref().map_or(Ok(Sampling::Auto), sampling)?;
+        let sampling = |name| choose("SAMPLING", name, Sampling::ALL, |sampling| sampling.name);
+        let sampling = clauses.sampling.as_ref().map_or(Ok(Sampling::DEFAULT), sampling)?;
         let mut method = clauses.method.as_ref().map_or(Ok(Method::DEFAULT), method)?;
         // The default rule does not size a systematic sample, so it gives way to a rule that does.
-        if method == Method::DEFAULT && sampling == Sampling::Systematic {
+        if method == Method::DEFAULT && sampling.is_systematic {
             method = Method::first_accepting(&QueryFeatures {
                 is_systematic: true,
                 ..Default::default()

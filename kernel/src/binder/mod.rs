@@ -31,7 +31,7 @@ mod tests;
 mod text_order;
 mod workload;
 
-pub use clauses::{Accuracy, Sampling};
+pub use clauses::Accuracy;
 pub use query::Bound;
 pub use slots::{Dependencies, Input, Slot};
 pub use sources::ParsedViews;

@@ -1,7 +1,7 @@
 //! Tests of the binder. Each binds statements against a few empty tables, and checks the logical plan or the error.
 //! Nothing is planned or run.
 
-use super::{Accuracy, Binder, Bound, Sampling};
+use super::{Accuracy, Binder, Bound};
 use crate::limits::{FRESH_SEEDS, LONGEST_DEADLINE};
 use crate::logical::{Block, OuterJoinKind, Source};
 use crate::parser::ast::{Statement, StatementKind};
@@ -414,7 +414,7 @@ fn only_a_method_or_design_other_than_auto_is_prescribed() {
 #[test]
 fn a_systematic_sample_gets_a_method_that_can_size_it() {
     let systematic = accuracy("SAMPLING systematic");
-    assert_eq!((systematic.sampling, systematic.method.name()), (Sampling::Systematic, "cox"));
+    assert_eq!((systematic.sampling.name, systematic.method.name()), ("systematic", "cox"));
     assert_eq!(accuracy("SAMPLING random").method, Method::DEFAULT);
 }
 

@@ -3,26 +3,26 @@
 //! [`Planner::estimate`] finds the query's [`Shape`], and compiles its outputs into *cells*, which say what sums the
 //! sample must keep. If a table source can run the aggregates' input, the source draws the sample (`remote.rs`).
 //! Otherwise the input is split into union branches (`union.rs`), and each gets a simple random sample of one driving
-//! table (`simple_random.rs`), which may be stratified (`strata.rs`). A point-space sample (`points.rs`) replaces that
-//! if the query asks for one, or if a join has no usable index or no time to build it.
+//! table (`simple_random.rs`), which may be stratified (`strata.rs`). The design that the query names (`sampling/`)
+//! accepts that plan or replaces it, as with a point-space sample (`points.rs`).
 //!
 //! The plan also carries the exact plan's estimated cost, so that the executor can switch to it if the sample would
 //! cost more. A query that cannot be sampled is not an error here: the caller gets a [`NotSampled`], and decides
 //! whether to run the query exactly or to refuse it.
 
 use super::graph::{Graph, Leaf, Leaves};
-use super::refusal::{point_refusal, refusal, unsampled_source};
+use super::refusal::{refusal, unsampled_source};
+use super::sampling::{Baseline, Chosen, Matches, Sampling};
 use super::simple_random::{PlannedBranch, Wanted};
 use super::strata::strata_for;
 use super::{Planner, Shape, remote, union};
-use crate::binder::{Accuracy, Sampling};
+use crate::binder::Accuracy;
 use crate::logical::{Block, OuterJoinKind, Source};
 use ballparkdb_catalog::{DataType, IndexKey, Physical, Result, Table};
 use ballparkdb_exec::aggregate::{Aggregate, Kind};
 use ballparkdb_exec::cost;
 use ballparkdb_exec::estimate::{
-    Ceiling, Cells, Design, Estimands, EstimatePlan, ExactPlanner, PointsPlan, SimpleRandomPlan,
-    UnionBranch,
+    Ceiling, Cells, Estimands, EstimatePlan, ExactPlanner, SimpleRandomPlan, UnionBranch,
 };
 use ballparkdb_exec::limits::MOST_FOLLOWED_MATCHES;
 use ballparkdb_exec::{Expr, ExprKind};
@@ -35,8 +35,6 @@ use std::time::Duration;
 const TYPICAL_ERROR: f64 = 0.02;
 
 /// The indexes that a plan's joins use, each with its table.
-type Indexes = Vec<(Arc<Table>, IndexKey)>;
-
 /// A plan that samples, and the name of the design that was chosen for it.
 pub struct Sampled {
     pub plan: Box<EstimatePlan>,
@@ -210,10 +208,12 @@ impl Planner {
             distinct: arguments.map(|one| aggregates[one.aggregate].distinct).collect(),
             has_quantile: cells.has_quantile(),
             error: accuracy.bound.relative.or(accuracy.bound.of_total).unwrap_or(TYPICAL_ERROR),
-            cap: match accuracy.sampling {
-                Sampling::Walk => Some(1),
-                Sampling::Partitioned => None,
-                _ => accuracy.method.lets_design_adapt().then_some(MOST_FOLLOWED_MATCHES),
+            cap: match accuracy.sampling.matches {
+                Matches::One => Some(1),
+                Matches::All => None,
+                Matches::Capped | Matches::Sampled => {
+                    accuracy.method.lets_design_adapt().then_some(MOST_FOLLOWED_MATCHES)
+                }
             },
             sink_cost: cells.measures.cost_per_row(!keys.is_empty()) + grouping_cost(keys),
             has_deadline: time_left.is_some(),
@@ -234,7 +234,7 @@ impl Planner {
             return Ok(Err(NotSampled::Small));
         }
         Ok(self.design(&block, graph, &cells, &wanted, accuracy, time_left)?.map(
-            |(design, sampling, indexes)| {
+            |Chosen { design, sampling, indexes }| {
                 let plan = EstimatePlan {
                     cells: cells.into(),
                     design,
@@ -304,12 +304,11 @@ impl Planner {
         wanted: &Wanted,
         accuracy: &Accuracy,
         time_left: Option<Duration>,
-    ) -> Result<Result<(Design, Sampling, Indexes), NotSampled>> {
+    ) -> Result<Result<Chosen, NotSampled>> {
         let (mut simple_random, lacks_index) = match self.simple_random(block, graph, wanted)? {
             Ok(planned) => planned,
             Err(reason) => return Ok(Err(reason.into())),
         };
-        let counts_once = simple_random.branches.iter().any(|branch| branch.once.contains(&true));
         if wanted.distinct.contains(&true)
             && !cells.estimands.keys().is_empty()
             && accuracy.bound.of_total.is_some()
@@ -336,43 +335,8 @@ impl Planner {
         {
             *pipeline = pipeline.keeping(scan.origin);
         }
-        let mut indexes: Indexes =
-            simple_random.branches.iter().flat_map(|branch| branch.pipeline.indexes()).collect();
-        let is_single =
-            simple_random.branches.iter().all(|branch| branch.pipeline.joins().next().is_none());
-        let lacks_time = lacks_time_for(&indexes, time_left);
-        // Points can no more remove duplicates than sample a union, so both are refused as a second branch.
-        let branches = simple_random.branches.len() + usize::from(counts_once);
-        let mut points = || match point_refusal(accuracy, cells, branches) {
-            Some(reason) => Ok(Err(reason)),
-            None => self.points(&union::flattened(block.clone())),
-        };
-        let (design, sampling) = match accuracy.sampling {
-            Sampling::Auto if is_single => (Design::new(simple_random), Sampling::Random),
-            Sampling::Auto
-                if (lacks_index || lacks_time)
-                    && let Ok(points) = points()? =>
-            {
-                let can_fall_back = !lacks_time && accuracy.method.lets_design_adapt();
-                let fallback = can_fall_back.then_some(simple_random);
-                (Design::new(PointsPlan { fallback, ..points }), Sampling::Points)
-            }
-            // The 1991 paper takes a systematic sample of every table of a join.
-            Sampling::Systematic if !is_single && let Ok(points) = points()? => {
-                indexes = points.pipeline.indexes();
-                (Design::new(points), Sampling::Systematic)
-            }
-            Sampling::Auto => (Design::new(simple_random), Sampling::Urn),
-            // With only one table, a point is a row, so the simple random design serves.
-            Sampling::Points if !is_single => match points()? {
-                Ok(points) => {
-                    indexes = points.pipeline.indexes();
-                    (Design::new(points), Sampling::Points)
-                }
-                Err(reason) => return Ok(Err(reason.into())),
-            },
-            named => (Design::new(simple_random), named),
-        };
-        Ok(Ok((design, sampling, indexes)))
+        let baseline =
+            Baseline { block, cells, accuracy, time_left, plan: simple_random, lacks_index };
+        Ok((accuracy.sampling.plan)(self, baseline)?.map_err(NotSampled::from))
     }
 }

@@ -25,6 +25,7 @@ mod pipeline_builder;
 mod points;
 mod refusal;
 mod remote;
+mod sampling;
 mod semi_join_filter;
 mod shape;
 mod simple_random;
@@ -36,6 +37,7 @@ mod union;
 pub use bootstrap::refusal as bootstrap_refusal;
 pub use estimate::{NotSampled, Sampled, lacks_time_for};
 pub use remote::is_sent_whole;
+pub use sampling::Sampling;
 pub use shape::Shape;
 
 use crate::logical::{ColumnIds, Relation};

@@ -7,7 +7,8 @@
 //!
 //! A stopping rule words its own refusals, in the `sampler` crate. This module only tells it the query's features.
 
-use crate::binder::{Accuracy, Sampling};
+use super::sampling::{Matches, Strata};
+use crate::binder::Accuracy;
 use crate::logical::{Block, Relation, Source};
 use crate::source::Storage;
 use ballparkdb_exec::Expr;
@@ -26,9 +27,9 @@ pub fn refusal(accuracy: &Accuracy, cells: &Cells, branches: usize) -> Option<&'
             && cells.estimands.keys().is_empty(),
         is_union: branches > 1,
         has_absolute_bound: accuracy.bound.absolute.is_some(),
-        is_systematic: accuracy.sampling == Sampling::Systematic,
-        is_partitioned: accuracy.sampling == Sampling::Partitioned,
-        samples_matches: matches!(accuracy.sampling, Sampling::Points | Sampling::Walk),
+        is_systematic: accuracy.sampling.is_systematic,
+        is_partitioned: accuracy.sampling.strata == Strata::Partitions,
+        samples_matches: matches!(accuracy.sampling.matches, Matches::Sampled | Matches::One),
     })
 }
 

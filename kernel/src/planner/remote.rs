@@ -6,8 +6,8 @@
 //!
 //! [`TableSource::push_down`]: crate::source::TableSource::push_down
 
-use super::{NotSampled, Planner, Sampled};
-use crate::binder::{Accuracy, Sampling};
+use super::{NotSampled, Planner, Sampled, Sampling};
+use crate::binder::Accuracy;
 use crate::logical::{Block, Relation, Source};
 use crate::source::{FetchedRows, PushDown, SourceSample, Storage};
 use ballparkdb_catalog::Result;
@@ -81,7 +81,7 @@ impl Planner {
             ceiling: Ceiling::Rows(f64::INFINITY),
             indexes: Vec::new(),
         };
-        let sampling = if block.relations.len() > 1 { Sampling::Urn } else { Sampling::Random };
+        let sampling = Sampling::simple_random(block.relations.len() > 1);
         Ok(Ok(Sampled { plan: plan.into(), sampling }))
     }
 }

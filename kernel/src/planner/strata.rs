@@ -8,7 +8,8 @@
 //! neither, the planner may still offer one. The executor then tries it after a plain pilot, and keeps it only if it
 //! does better.
 
-use crate::binder::{Accuracy, Sampling, own_conditions, tuned_sample};
+use super::sampling::Strata;
+use crate::binder::{Accuracy, own_conditions, tuned_sample};
 use crate::logical::{Block, columns_of};
 use ballparkdb_exec::estimate::{Cells, SimpleRandomPlan, StrataPlan, Stratifier, UnionBranch};
 use ballparkdb_exec::limits::FEWEST_TRIED_SEGMENTS;
@@ -71,13 +72,13 @@ pub fn strata_for(
     has_deadline: bool,
 ) -> Result<Option<StrataPlan>, &'static str> {
     let split = splittable(simple_random, cells, accuracy);
-    let (by, is_named) = match accuracy.sampling {
+    let (by, is_named) = match accuracy.sampling.strata {
         _ if accuracy.method.schedule().uses_tuned_sample() => {
             let none = "METHOD stratified needs a tuned sample, and no table that this query can draw from has one; make one with CREATE SAMPLE, or use METHOD auto";
             (Some(best_sample(split?.1, block, true).ok_or(none)?), true)
         }
-        Sampling::Partitioned => (split.map(|_| Some(Stratifier::Partitions))?, true),
-        Sampling::Auto
+        Strata::Partitions => (split.map(|_| Some(Stratifier::Partitions))?, true),
+        Strata::IfFaster
             if accuracy.method.lets_design_adapt()
                 && let Ok((branch, scan)) = split
                 && accuracy.bound != Bound::default() =>

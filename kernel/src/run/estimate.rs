@@ -5,9 +5,9 @@
 //! is met without waiting for the task. The result's report and warnings are added when it is taken.
 
 use super::{Output, warnings};
-use crate::binder::{Accuracy, Bound, Sampling};
+use crate::binder::{Accuracy, Bound};
 use crate::logical::{Block, Relation, Source};
-use crate::planner::{NotSampled, Planner, Sampled, Shape};
+use crate::planner::{NotSampled, Planner, Sampled, Sampling, Shape};
 use crate::{Column, EstimateReport, Phase, Stop};
 use ballparkdb_catalog::{Field, Result, Table, error};
 use ballparkdb_exec::estimate::{
@@ -158,7 +158,7 @@ pub fn plan(
                     method,
                     pilot,
                     seed,
-                    is_systematic: sampling == Sampling::Systematic,
+                    is_systematic: sampling.is_systematic,
                     is_method_forced: accuracy.is_prescribed(),
                 };
                 let route = Route::Sampled { plan, request, sampling };
@@ -265,17 +265,17 @@ impl PlannedEstimate {
         let (sampling, mut warnings) = match &self.route {
             Route::Sampled { plan, request, sampling } => {
                 let ran = if outcome.split == Some(Split::Partitions) {
-                    Sampling::Partitioned
+                    Sampling::PARTITIONED
                 } else if outcome.has_left_points {
-                    Sampling::Urn
+                    Sampling::simple_random(true)
                 } else {
                     *sampling
                 };
-                (ran.name(), warnings::of_outcome(self, plan, request.goal, &outcome))
+                (ran.name, warnings::of_outcome(self, plan, request.goal, &outcome))
             }
             Route::Exact { reason, .. } => {
                 let is_small = matches!(reason, Some(NotSampled::Small));
-                let sampling = if is_small { Sampling::Random.name() } else { "none" };
+                let sampling = if is_small { Sampling::simple_random(false).name } else { "none" };
                 (sampling, reason.iter().map(|why| warnings::not_sampled(self, why)).collect())
             }
         };

@@ -50,7 +50,7 @@ fn describe_estimate(planned: &PlannedEstimate, text: &mut Explain) -> Result<()
     let method = request.method.name();
     text.line(format!(
         "estimate {bound} at {level} confidence, by method {method} and {} sampling",
-        sampling.name()
+        sampling.name
     ));
     plan.design.explain(&plan.cells, text);
     let exact = (plan.exact)()?;

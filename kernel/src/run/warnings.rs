@@ -6,7 +6,6 @@
 
 use super::advice::{Adviser, index_on_filter, rounded_up};
 use super::estimate::{PlannedEstimate, Route};
-use crate::binder::Sampling;
 use crate::planner::NotSampled;
 use ballparkdb_catalog::{Scalar, Warning, text};
 use ballparkdb_exec::estimate::{
@@ -185,10 +184,10 @@ pub fn of_outcome(
         };
         warn("bound_not_met", format!("the bound could not be met by the deadline; {advice}"));
     }
-    if planned.accuracy.sampling == Sampling::Systematic && outcome.stop != Stop::Exact {
-        let message = "a systematic sample follows load order, and its interval assumes that this order is random, \
-                       so it can be far off on sorted or periodic data; use SAMPLING random for such data";
-        warn("ordered_data", message.into());
+    if let Some((code, message)) = planned.accuracy.sampling.warning
+        && outcome.stop != Stop::Exact
+    {
+        warn(code, message.into());
     }
     if let Some(Assumption { rows, totals }) =
         outcome.assumption.as_ref().filter(|_| outcome.stop != Stop::Exact)

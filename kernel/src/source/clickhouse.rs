@@ -8,7 +8,7 @@ use super::{
     FetchedRows, GUESSED_SELECTIVITY, Located, Locator, Opening, PushDown, Scan, ScanRequest,
     SourceAccess, SourceKind, SourceSample, Statistics, Storage, TableSource,
 };
-use crate::binder::{Accuracy, Binder, Sampling};
+use crate::binder::{Accuracy, Binder};
 use crate::logical::{Block, OuterJoinKind, Relation, Source, columns_of};
 use crate::parser::ast::{self, TableKind};
 use crate::planner::NotSampled;
@@ -201,9 +201,7 @@ impl PushDown for ServerQuery {
 /// Says why the query itself, whatever its tables are like, is not to be sampled on the server.
 fn reason_not_to_sample(block: &Block, cells: &Cells, accuracy: &Accuracy) -> Option<NotSampled> {
     let aggregates = &cells.estimands.aggregates;
-    if accuracy.method != Method::DEFAULT
-        || !matches!(accuracy.sampling, Sampling::Auto | Sampling::Random | Sampling::Urn)
-    {
+    if accuracy.method != Method::DEFAULT || !accuracy.sampling.accepts_any_random_sample() {
         return Some(
             "an attached table is sampled only by METHOD auto, in slices of its sampling key"
                 .into(),
