@@ -1,10 +1,11 @@
-"""Shows how time grows with a statement's size, and how appends slow as memory fills.
+"""Shows how time grows with a statement's size, and how the program behaves at its memory limit.
 
 docs/performance.md has the figures.
 """
 
 import argparse
 import json
+import os
 import subprocess
 import time
 from collections.abc import Callable
@@ -49,6 +50,33 @@ SCRIPTS: dict[str, tuple[int, Callable[[int], str]]] = {
 }
 
 
+# Statements that would need far more than the limit of 200 MB.
+HUNGRY = {
+    "`max(text)` over 2 million groups": (
+        "SELECT max(repeat('x', 500) || range) FROM range(2000000) GROUP BY range"
+    ),
+    "grouping by 1 MB keys": (
+        "SELECT COUNT(*) FROM range(5000) GROUP BY repeat('x', 1000000) || range"
+    ),
+    "`COUNT(DISTINCT)` of 100 kB strings": (
+        "CREATE TABLE t AS FROM range(200000);"
+        "SELECT COUNT(DISTINCT repeat('x', 100000) || range) FROM t"
+    ),
+    "printing a join that repeats a 100 kB string": (
+        "CREATE TABLE t AS SELECT repeat('x', 100000) AS s; FROM t, range(3000)"
+    ),
+}
+
+
+def peak_memory(program: Path, script: str) -> tuple[float, bool]:
+    """The peak resident megabytes under a limit of 200 MB, and whether the script succeeded."""
+    command = [str(program), "--format", "csv", "--memory-limit", "200MB", "--threads", "8"]
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen([*command, "-c", script], stdout=quiet, stderr=quiet) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    return usage.ru_maxrss * 1024 / 1e6, status == 0
+
+
 def seconds(program: Path, script: str) -> float:
     def once() -> float:
         start = time.perf_counter()
@@ -78,6 +106,11 @@ def main() -> None:
     for name, (size, script) in SCRIPTS.items():
         small, large = (seconds(program, script(n)) for n in (size, FACTOR * size))
         print(f"| {name} | {size:,} | {1e3 * small:.0f} | {large / small:.1f}× |", flush=True)
+
+    print("\n| Under a limit of 200 MB | Peak resident size, MB | Outcome |\n|---|--:|---|")
+    for name, statements in HUNGRY.items():
+        megabytes, succeeded = peak_memory(program, statements)
+        print(f"| {name} | {megabytes:.0f} | {'succeeds' if succeeded else 'fails'} |")
 
     times = appends(program)
     fifth = len(times) // 5

@@ -212,7 +212,9 @@ impl Blocks {
             }
             if self.pending.len() > MAX_CSV_ROW_BYTES + 1 || self.ended {
                 let limit = MAX_CSV_ROW_BYTES >> 20;
-                let detail = format!(": the row is over {limit} MiB long; is a quote left open?");
+                let detail = format!(
+                    ": the row is over {limit} MiB long, which is the limit; shorten it, or close any quote that was left open"
+                );
                 return Err(self.take(0).error(0, detail));
             }
             // The two extra bytes hold the longest row's line break, and the byte after it, which

@@ -33,7 +33,7 @@ pub(crate) fn check_unpacked(file_bytes: u64, unpacked: u64) -> std::io::Result<
         return Ok(());
     }
     let message = format!(
-        "it unpacks to over {MAX_COMPRESSION_RATIO} times its size, which is the limit; unpack it first"
+        "it unpacks to over {MAX_COMPRESSION_RATIO} times its size, which is the limit; unpack it first, or write a Parquet file again without compression"
     );
     Err(std::io::Error::new(std::io::ErrorKind::FileTooLarge, message))
 }

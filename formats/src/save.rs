@@ -124,8 +124,8 @@ fn format_for(name: &str, given: Option<Format>) -> Result<Format> {
     if is_misnamed && given.is_none() {
         return Err(error!(
             Unsupported,
-            "COPY writes CSV, JSON Lines and Parquet; for one of them under this name, add (FORMAT csv), \
-             (FORMAT json) or (FORMAT parquet)"
+            "the name's ending stands for a format that COPY does not write; end it with .csv, .jsonl or .parquet, \
+             or keep it and add (FORMAT csv), (FORMAT json) or (FORMAT parquet)"
         ));
     }
     Ok(format)

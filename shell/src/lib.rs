@@ -21,7 +21,7 @@ mod secret;
 mod session;
 mod workload;
 
-pub use allocator::Allocator;
+pub use allocator::{Allocator, configure as configure_allocator};
 pub use print::{cell_text, summary, table_text};
 
 use arguments::{Arguments, Job, Script};
@@ -32,7 +32,6 @@ use std::io::{self, IsTerminal, Write};
 /// Runs the program, and returns its exit code: 0 for success, 1 if a statement or file failed, and
 /// 2 for bad usage.
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
-    allocator::configure();
     let (arguments, scripts) = match Arguments::read(arguments) {
         Ok(read) => read,
         Err(usage) => {
@@ -44,6 +43,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     if let Some(shell) = arguments.completions {
         return io::stdout().write_all(&arguments::completion_script(shell)).is_err().into();
     }
+    configure_allocator(arguments.memory_limit);
     let mut session = match Session::new(&arguments) {
         Ok(session) => session,
         Err(error) => {

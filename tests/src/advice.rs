@@ -89,6 +89,28 @@ fn each_remedy_avoids_the_full_read_and_keeps_a_useful_answer() {
 }
 
 #[test]
+fn an_absolute_bound_far_above_a_large_value_is_not_suggested() {
+    let db = database(
+        "CREATE TABLE u AS SELECT if(range % 2 = 0, 1, -1) * (range * 31 % 10007) * 1000.0 + 3 AS z FROM range(1000000)",
+    );
+    for aggregate in ["SUM", "AVG"] {
+        let (message, remedies) = advice(&db, &format!("ESTIMATE {aggregate}(z) FROM u SEED 1"));
+        assert!(message.contains("mostly cancel") && remedies.is_empty(), "{message}");
+    }
+}
+
+#[test]
+fn a_suggested_having_rules_out_many_tiny_groups() {
+    let db = database(
+        "CREATE TABLE t AS SELECT if(range % 10 < 9, 0, range % 997) AS k FROM range(1000000)",
+    );
+    let query = "COUNT(*) FROM t GROUP BY k";
+    let (message, remedies) = advice(&db, &format!("ESTIMATE {query} SEED 1"));
+    let having = remedies.iter().find(|remedy| remedy.starts_with("HAVING")).expect(&message);
+    follow(&db, query, "", having);
+}
+
+#[test]
 fn only_a_name_that_is_alike_is_suggested() {
     let db = database("CREATE TABLE t (host TEXT, y INT, arr_delay INT, customer INT, amount INT)");
     for (wrong, suggested) in [

@@ -131,3 +131,10 @@ fn results_are_the_same_when_batches_have_to_be_split() {
         assert_eq!(lines(&run(&db, query)), lines(&run(&short, query)), "{query}");
     }
 }
+
+#[test]
+fn a_few_long_rows_are_streamed_when_they_do_not_fit_together() {
+    let db = Database::builder().memory_limit(40_000_000).build();
+    let pages = db.stream("SELECT repeat('x', 10000) || range FROM range(6000)", ()).unwrap();
+    assert_eq!(pages.map(|page| page.unwrap().row_count()).sum::<usize>(), 6000);
+}

@@ -97,7 +97,10 @@ impl Connection {
         let mut builder =
             Database::builder().external_access(external_access).sync_commits(sync_commits);
         builder = threads.into_iter().fold(builder, ballparkdb::Builder::threads);
-        builder = memory_limit.into_iter().fold(builder, ballparkdb::Builder::memory_limit);
+        if let Some(bytes) = memory_limit {
+            builder = builder.memory_limit(bytes);
+            ballparkdb_shell::configure_allocator(memory_limit);
+        }
         let opened = py.detach(|| match path {
             Some(path) => builder.open(path),
             None => Ok(builder.build()),

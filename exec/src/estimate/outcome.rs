@@ -59,7 +59,7 @@ pub enum FullRead {
 
 impl FullRead {
     /// The wording of [`Self::Unbounded`] in errors and warnings.
-    pub const UNBOUNDED: &str = "no finite range is known for the values that it sums; store them as a column, or limit them with least() and greatest()";
+    pub const UNBOUNDED: &str = "no finite range is known for the values that it sums; leave out any NaN or infinity with WHERE isfinite(x), or store a computed value as a column";
 }
 
 /// What a stratified sample was stratified by.

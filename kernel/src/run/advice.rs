@@ -20,14 +20,19 @@ use ballparkdb_sampler::{Bound, Goal, PILOT_ROWS};
 
 /// A bound is not suggested if it allows an error of more than this share of a value.
 const LARGEST_USEFUL_ERROR: f64 = 0.3;
-/// A value under this share of a suggested absolute bound is treated as zero. The bound is then useful although it
-/// exceeds the value, as it shows that the value is near zero.
+/// A value is near zero only if it is under this. A larger one is never called so, however much its parts cancel.
+const NEAR_ZERO: f64 = 1.0;
+/// If a value near zero is also under this share of a suggested absolute bound, the bound is useful although it exceeds
+/// the value, as it shows that the value is near zero.
 const NEGLIGIBLE_SHARE: f64 = 0.05;
 /// A remedy that gives up on some groups must keep those that hold this share of the rows or of the total.
 const KEPT_SHARE: f64 = 0.5;
 /// A `HAVING` threshold must be large enough for a group of that size to have about this many rows in the sample. The
 /// sample can then show that far smaller groups are below the threshold.
 const ROWS_TO_TELL_APART: f64 = 40.0;
+/// The same for the sample at which the driver gave up, which must already rule out the small groups. Otherwise the
+/// driver would size their samples for the bound, and give up again.
+const ROWS_TO_RULE_OUT: f64 = 20.0;
 /// The most rows of the exact result that are examined. That is done in one step, which cannot be interrupted.
 const MOST_ROWS_EXAMINED: usize = LISTED_KEYS;
 
@@ -123,7 +128,7 @@ impl<'a> Adviser<'a> {
     pub fn cause(&self) -> &'static str {
         let culprit = &self.diagnosis.culprit;
         let is_small = |(output, sizes): &(usize, Vec<f64>)| {
-            Some(*output) == culprit.output && !self.is_grouped() && sizes[0] < 1.0
+            Some(*output) == culprit.output && !self.is_grouped() && sizes[0] < NEAR_ZERO
         };
         match culprit.obstacle {
             Obstacle::Step => {
@@ -142,7 +147,7 @@ impl<'a> Adviser<'a> {
                 "its positive and negative parts mostly cancel, so the sampling error is large beside what is left"
             }
             Obstacle::Skew => {
-                "a small share of the rows can add far more to it than the rest, and a sample could miss them"
+                "a small share of the rows, such as rare events or outliers, can add far more to it than the rest, and a sample could miss them"
             }
             Obstacle::TightBound => {
                 "its bound needs so many rows that sampling would not be faster"
@@ -241,7 +246,7 @@ impl<'a> Adviser<'a> {
             let typical = sizes[sizes.len() / 2];
             let is_zero = culprit.obstacle == Obstacle::Cancellation
                 && culprit.output == Some(*output)
-                && typical <= NEGLIGIBLE_SHARE * distance;
+                && typical < NEAR_ZERO.min(NEGLIGIBLE_SHARE * distance);
             distance <= LARGEST_USEFUL_ERROR * typical || is_zero
         };
         let asked = relative.map(percent).or(of_total.map(|e| percent(e) + " OF TOTAL"));
@@ -282,7 +287,8 @@ impl<'a> Adviser<'a> {
         let hard = groups.iter().filter(|group| group.excess * narrowing > 1.0);
         let largest_hard = hard.map(|group| group.rows).reduce(f64::max)?;
         let rows_for = |sampled: f64| sampled / (fraction * affordable_growth);
-        let mut least = rounded_up((2.0 * largest_hard).max(rows_for(ROWS_TO_TELL_APART)));
+        let decidable = rows_for(ROWS_TO_TELL_APART).max(ROWS_TO_RULE_OUT / fraction);
+        let mut least = rounded_up(decidable.max(2.0 * largest_hard));
         // A group near the threshold is sampled until its count meets the bound, so the threshold must be high enough
         // for that to be affordable.
         if groups.iter().any(|group| (0.7 * least..1.5 * least).contains(&group.rows)) {

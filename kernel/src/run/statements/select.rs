@@ -28,6 +28,15 @@ pub(super) async fn run_query(run: &Execution, read: &Read) -> Result<Output> {
     Ok(Output { warnings, ..output })
 }
 
+/// How a streamed query makes its rows.
+enum Delivery {
+    Paged,
+    /// All at once, although it could be paged, because its result was expected to be short.
+    WholeByChoice,
+    /// All at once, as a sort or a grouping must.
+    Whole,
+}
+
 /// Runs an exact query that leaves each full page in `outbox`, and returns the last page. The columns and warnings
 /// are put in `heading` before the first page.
 pub(in crate::run) async fn select_in_pages(
@@ -38,21 +47,31 @@ pub(in crate::run) async fn select_in_pages(
     let StatementKind::Read(read) = &run.statement.kind else {
         unreachable!("only queries are streamed")
     };
-    let attempt = async || {
+    let attempt = async |is_long: bool| {
         let (planned, mut warnings) = run.select_plan(read).await?;
         heading.lock().fields = planned.fields;
         heading.lock().warnings.append(&mut warnings);
         // Pages are made on one thread, so a result that should be short is made whole, on all threads.
-        let outbox = (planned.rows > PAGE_ROWS as f64).then(|| Arc::clone(&outbox));
-        let is_paged = outbox.is_some() && matches!(planned.query, Query::Select { .. });
-        Ok((is_paged, planned.query.run_into(outbox, &run.context).await))
+        let is_long = is_long || planned.rows > PAGE_ROWS as f64;
+        let delivery = match planned.query {
+            Query::Select { .. } if is_long => Delivery::Paged,
+            Query::Select { .. } => Delivery::WholeByChoice,
+            _ => Delivery::Whole,
+        };
+        let outbox = is_long.then(|| Arc::clone(&outbox));
+        Ok((delivery, planned.query.run_into(outbox, &run.context).await))
     };
     let used_before = run.context.memory.used();
-    match attempt().await {
+    match attempt(false).await {
         // A paged query is never retried, as the caller may have some of its rows already.
-        Ok((true, rows)) | Ok((_, rows @ Ok(_))) => rows,
+        Ok((Delivery::Paged, rows)) | Ok((_, rows @ Ok(_))) => rows,
+        // The rows were more than the planner thought, or few but long. They may still fit a page at a time.
+        Ok((Delivery::WholeByChoice, Err(error))) if run.call.may_retry_after(&error) => {
+            run.has_made_room(&error, used_before).await;
+            attempt(true).await?.1
+        }
         Ok((_, Err(error))) | Err(error) if run.has_made_room(&error, used_before).await => {
-            attempt().await?.1
+            attempt(false).await?.1
         }
         Ok((_, Err(error))) | Err(error) => Err(error),
     }
