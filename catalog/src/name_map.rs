@@ -44,8 +44,10 @@ impl<T> NameMap<T> {
     }
 
     pub fn get(&self, name: &str) -> Option<&Arc<T>> {
-        let key = name.to_ascii_lowercase();
-        self.bucket(bucket_of(&key))?.get(key.as_str())
+        if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            return self.get(&name.to_ascii_lowercase());
+        }
+        self.bucket(bucket_of(name))?.get(name)
     }
 
     /// Inserts an entry, and returns the one that had the name before, if any.

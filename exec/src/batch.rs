@@ -1,6 +1,7 @@
 //! Batches, the columnar groups of rows that move between operators, and the ids that name their columns.
 
 use crate::Allowance;
+use crate::Few;
 use ballparkdb_catalog::{Result, Vector};
 use std::ops::Range;
 
@@ -25,7 +26,7 @@ impl ColumnId {
 
 /// A set of columns. These sets are small, so a sorted list is faster than a tree.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct ColumnSet(Vec<ColumnId>);
+pub struct ColumnSet(Few<ColumnId, 4>);
 
 impl ColumnSet {
     pub fn insert(&mut self, column: ColumnId) {
@@ -35,12 +36,12 @@ impl ColumnSet {
     }
 
     pub fn remove(&mut self, column: ColumnId) {
-        self.0.retain(|&other| other != column);
+        self.0.retain(|other| *other != column);
     }
 
     pub fn remove_all(&mut self, columns: impl IntoIterator<Item = ColumnId>) {
         let removed = Self::from_iter(columns);
-        self.0.retain(|&column| !removed.contains(column));
+        self.0.retain(|column| !removed.contains(*column));
     }
 
     pub fn contains(&self, column: ColumnId) -> bool {

@@ -33,6 +33,7 @@ mod query;
 mod rebind;
 mod rows_read;
 mod scan;
+mod scratch;
 mod sink;
 
 pub use allowance::Allowance;
@@ -49,4 +50,6 @@ pub use plan::{
 };
 pub use rebind::Rebinder;
 pub use scan::{SemiJoinFilter, TableScan};
+pub(crate) use scratch::Few;
+pub use scratch::Scratch;
 pub use sink::{Outbox, Rows};

@@ -102,12 +102,13 @@ impl Pipeline {
         for (index, operator) in self.operators.iter().enumerate() {
             built.push(match operator {
                 Operator::Join(join) => {
-                    Some(Built::new(join, &self.live[index + 1], context, samples).await?)
+                    Some(Box::pin(Built::new(join, &self.live[index + 1], context, samples)).await?)
                 }
                 _ => None,
             });
         }
-        Ok(Arc::new(Prepared { plan: Arc::clone(self), built: built.into(), cap_seed: None }))
+        let built = if built.is_empty() { Arc::default() } else { built.into() };
+        Ok(Arc::new(Prepared { plan: Arc::clone(self), built, cap_seed: None }))
     }
 
     /// Returns the morsels of the pipeline's source. If the source is a query, this runs it.

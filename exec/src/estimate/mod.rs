@@ -35,15 +35,19 @@ pub use design::tuned::{TunedSample, Workload, WorkloadQuery};
 pub use design::{Design, DesignPlan};
 pub use estimands::{Cells, Estimands};
 pub use interval::answer::{Answer, MissedGroups};
+pub(crate) use interval::builder::GroupIntervals;
 pub use interval::diagnosis::{Culprit, Diagnosis, GroupNeed, Obstacle};
 pub use latest_result::LatestResult;
 pub use outcome::{FullRead, Outcome, Phase, Split, Status, Stop, Watcher};
 
-use crate::{Context, Query, Rebinder};
+use crate::{Context, Few, Query, Rebinder, Scratch};
 use ballparkdb_catalog::{ErrorKind, IndexKey, Result, SampleSize, Table, mix};
 use ballparkdb_sampler::{Goal, Method};
 use driver::EstimateRun;
 use std::sync::Arc;
+
+/// A number of rows for each part of a sample. Most samples have one part.
+pub(crate) type Sizes = Few<u64>;
 
 /// What one run of an estimate is asked for: its accuracy, its stopping rule and its seed.
 #[derive(Clone, Copy, Debug)]
@@ -75,6 +79,8 @@ pub struct EstimatePlan {
     pub ceiling: Ceiling,
     /// The indexes that sampling would use for its joins. A deadline can leave no time to build them.
     pub indexes: Vec<(Arc<Table>, IndexKey)>,
+    /// Buffers that are shared with the other copies of the plan.
+    pub scratch: Arc<Scratch>,
 }
 
 impl EstimatePlan {
@@ -105,6 +111,7 @@ impl EstimatePlan {
             design: self.design.rebind(rebinder)?,
             exact,
             exact_cost: self.exact_cost,
+            scratch: Arc::clone(&self.scratch),
             ceiling: self.ceiling.rebind(rebinder)?,
             indexes: indexes
                 .map(|(table, key)| Some((rebinder.table(table)?, key.clone())))

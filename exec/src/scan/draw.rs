@@ -66,7 +66,9 @@ impl BlockDraw {
     /// Returns the new spans that bring the sample to about `size` rows. With a single segment, the size is
     /// exact.
     pub fn grow_to(&mut self, size: u64) -> Vec<Span> {
-        let mut spans = Vec::with_capacity(2 * self.segments.len());
+        let drawn: usize = self.segments.iter().map(|segment| segment.drawn).sum();
+        let blocks = (size.min(self.rows) as usize).saturating_sub(drawn) / self.block;
+        let mut spans = Vec::with_capacity(blocks + 3 * self.segments.len());
         for segment in &mut self.segments {
             let share = size as f64 * (segment.rows as f64 / self.rows as f64);
             let target = ((share + segment.rounding) as usize).min(segment.rows);

@@ -26,6 +26,7 @@ pub(crate) use load_order::LoadOrderSource;
 pub(crate) use morsel_source::{AddressSource, MorselSource, RangeSource, RowsSource, SpanSource};
 pub use semi_join_filter::SemiJoinFilter;
 
+use crate::Few;
 use crate::kernels::{clear_where_set, count_kept, kept_rows};
 use crate::limits::BATCH_ROWS;
 use crate::{Batch, ColumnId, ColumnSet, Expr};
@@ -101,8 +102,8 @@ impl TableScan {
         columns: Arc<[ColumnId]>,
         conditions: &mut Vec<Expr>,
     ) -> Result<Self> {
-        let mut tests = Vec::<ColumnTest>::new();
-        let mut taken = Vec::new();
+        let mut tests = Few::<ColumnTest, 1>::new();
+        let mut taken = Vec::with_capacity(conditions.len());
         for condition in std::mem::take(conditions) {
             let Some(test) = ColumnTest::compile(&condition, &table, &columns)? else {
                 conditions.push(condition);

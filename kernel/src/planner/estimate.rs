@@ -66,7 +66,8 @@ fn ceiling(block: &Block) -> Ceiling {
         }
         _ => Ceiling::Rows(f64::INFINITY),
     });
-    Ceiling::Product(factors.collect())
+    let mut factors: Vec<Ceiling> = factors.collect();
+    if factors.len() == 1 { factors.remove(0) } else { Ceiling::Product(factors) }
 }
 
 /// Whether building what is missing of these indexes would take more than half of the time that is left.
@@ -242,6 +243,7 @@ impl Planner {
                     exact_cost,
                     ceiling: ceiling(&block),
                     indexes,
+                    scratch: Arc::default(),
                 };
                 Sampled { plan: plan.into(), sampling }
             },

@@ -80,6 +80,7 @@ impl Planner {
             design,
             ceiling: Ceiling::Rows(f64::INFINITY),
             indexes: Vec::new(),
+            scratch: Default::default(),
         };
         let sampling = Sampling::simple_random(block.relations.len() > 1);
         Ok(Ok(Sampled { plan: plan.into(), sampling }))

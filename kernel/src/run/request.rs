@@ -91,7 +91,7 @@ impl Request {
         Ok(Self {
             session: session.clone(),
             statement: Arc::clone(statement),
-            parameters: parameters.into(),
+            parameters: if parameters.is_empty() { Arc::default() } else { parameters.into() },
             call: call.into(),
             urgency,
             write_lock,
@@ -276,12 +276,14 @@ impl Running {
             {
                 Err(interrupted(Interrupt::Deadline))
             }
-            (Ok(Done::Read(output)), ..) => Ok(result(output)),
+            (Ok(Done::Read(output)), ..) => Ok(result(*output)),
             (Ok(Done::Written(output, written)), ..) => match transaction {
-                None => engine.commit(written).map(|warning| result(output).with_warning(warning)),
+                None => {
+                    engine.commit(*written).map(|warning| result(*output).with_warning(warning))
+                }
                 Some(transaction) => {
                     transaction.keep(written.into());
-                    Ok(result(output))
+                    Ok(result(*output))
                 }
             },
             // The caller may have cancelled because of the progress that it saw. Those intervals are valid at any

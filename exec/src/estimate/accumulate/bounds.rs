@@ -5,11 +5,13 @@
 //! arithmetic on the columns' zone maps, multiplied by the joins' largest fan-outs.
 
 use super::measures::{Argument, Measures};
+use crate::Few;
 use crate::estimate::interval::form::Form;
 use crate::expr::{Range, units};
 use crate::pipeline::Prepared;
 use crate::{ColumnId, Expr, Inner, JoinKind, Operator, TableScan};
 use ballparkdb_catalog::{Data, DataType, Scalar, Vector};
+use std::borrow::Cow;
 
 /// An argument is centred if its range is more than this many times its own width away from zero.
 const FAR_FROM_ZERO: f64 = 16.0;
@@ -21,24 +23,24 @@ const MOST_CASES: usize = 16;
 #[derive(Clone, Debug)]
 pub(crate) struct RowBounds {
     /// The range of each argument's raw values.
-    pub ranges: Vec<Range>,
+    pub ranges: Few<Range>,
     /// The most total weight that the joined rows of one sampled row can have.
     pub heaviest: f64,
     /// For each argument, whether a sampled row adds it only once, so that `heaviest` does not apply.
-    pub once: Vec<bool>,
+    pub once: Few<bool, 16>,
 }
 
 /// The bounds on a whole sample, which may have several pipelines.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Bounds {
     /// The bounds on the rows that each pipeline samples, which exclude the take-all stratum.
-    sampled: Vec<RowBounds>,
+    sampled: Few<RowBounds, 1>,
     /// The range of each argument's raw values over all rows, including those read with certainty.
-    pub outer: Vec<Range>,
+    pub outer: Few<Range>,
     /// The constant that is subtracted from each argument's values. It is usually zero.
-    pub centres: Vec<f64>,
+    pub centres: Few<f64>,
     /// The range of what one sampled row can add to each term.
-    pub of_term: Vec<Range>,
+    pub of_term: Few<Range>,
 }
 
 /// The range of `c0 + c1 x + c2 x²`. It includes zero if `x` may be NULL, as a NULL adds nothing.
@@ -55,14 +57,19 @@ fn polynomial([c0, c1, c2]: [f64; 3], x: Range) -> Range {
 
 impl Bounds {
     /// Chooses each argument's centre, which is the end of its range nearer zero, and bounds each term.
-    pub fn new(measures: &Measures, sampled: Vec<RowBounds>, outer: Vec<Range>) -> Self {
+    pub fn new(
+        measures: &Measures,
+        sampled: impl IntoIterator<Item = RowBounds>,
+        outer: Few<Range>,
+    ) -> Self {
+        let sampled = sampled.into_iter().collect();
         let centre = |(range, argument): (&Range, &Argument)| {
             let nearest = 0f64.max(range.low).min(range.high);
             let is_far = !range.is_empty() && nearest.abs() > FAR_FROM_ZERO * range.width();
             if argument.is_centred && is_far { nearest } else { 0.0 }
         };
         let centres = outer.iter().zip(&measures.arguments).map(centre).collect();
-        let mut bounds = Self { sampled, outer, centres, of_term: Vec::new() };
+        let mut bounds = Self { sampled, outer, centres, of_term: Few::new() };
         bounds.of_term = (0..measures.terms)
             .map(|term| bounds.of_form(measures, &Form::of_term(term)))
             .collect();
@@ -119,7 +126,7 @@ fn raw(range: Range, ty: DataType) -> Range {
 }
 
 /// The ranges of these arguments as raw values, given those of their columns.
-pub(crate) fn raw_ranges(arguments: &[Expr], of_column: &dyn Fn(ColumnId) -> Range) -> Vec<Range> {
+pub(crate) fn raw_ranges(arguments: &[Expr], of_column: &dyn Fn(ColumnId) -> Range) -> Few<Range> {
     arguments.iter().map(|argument| raw(argument.range(of_column), argument.ty)).collect()
 }
 
@@ -129,12 +136,12 @@ pub(crate) fn raw_ranges_over(
     scan: &TableScan,
     with_tail: bool,
     of_other: &dyn Fn(ColumnId) -> Range,
-) -> Vec<Range> {
+) -> Few<Range> {
     let of_argument = |argument: &Expr| {
         // NaN and the infinities are substituted one by one, because an argument may drop them, as that of
         // `AVG(x) FILTER (WHERE isfinite(x))` does. Interval arithmetic on a range that held them could not show that.
-        let mut cases = vec![argument.clone()];
-        let mut split = Vec::new();
+        let mut cases: Few<Cow<Expr>, 1> = Few::from_buf([Cow::Borrowed(argument)]);
+        let mut split: Few<ColumnId> = Few::new();
         for id in argument.columns().iter() {
             let Some(column) = scan.place_of(id).filter(|_| cases.len() < MOST_CASES) else {
                 continue;
@@ -146,7 +153,7 @@ pub(crate) fn raw_ranges_over(
                     cases.iter().map(move |case| case.given(id, &Scalar::Float(value)))
                 })
                 .collect();
-            cases.extend(more);
+            cases.extend(more.into_iter().map(Cow::Owned));
             split.push(id);
         }
         let of_column = |id| match scan.place_of(id) {

@@ -7,6 +7,7 @@
 //! known only after a round, so its sum of squares cannot be accumulated directly. The sums of the products of pairs of
 //! terms are kept instead, and give the sum of squares for any coefficients.
 
+use crate::Few;
 use crate::cost;
 use crate::estimate::interval::form::Form;
 use crate::expr::map::zip;
@@ -63,7 +64,7 @@ impl Measures {
     }
 
     /// Appends empty groups to `slots` until it holds `groups` of them.
-    pub(crate) fn extend(&self, slots: &mut Vec<f64>, groups: usize) {
+    pub(crate) fn extend(&self, slots: &mut Few<f64>, groups: usize) {
         while slots.len() < groups * self.slots() {
             slots.resize(slots.len() + self.sums(), 0.0);
             slots.resize(slots.len() + 2 * self.extremes, f64::NEG_INFINITY);
@@ -120,9 +121,9 @@ fn as_floats(values: &Vector) -> Vec<f64> {
 /// What the rows of a batch add to the sums. A column with a single value stands for that value in every row.
 pub(crate) struct Addends {
     /// A column for each term.
-    pub terms: Vec<Vec<f64>>,
+    pub terms: Few<Vec<f64>>,
     /// A column for each argument. It is empty unless the argument's values or extremes are kept.
-    pub values: Vec<Vec<f64>>,
+    pub values: Few<Vec<f64>>,
 }
 
 /// Evaluates a sampling pipeline's outputs into [`Addends`].
@@ -134,9 +135,9 @@ pub(crate) struct Reader {
     /// The number of `GROUP BY` keys.
     pub keys: usize,
     /// The constant that is subtracted from each argument.
-    pub centres: Vec<f64>,
+    pub centres: Few<f64>,
     /// For each argument, whether a sampled row adds it to a group only once, however many matches the row has.
-    pub once: Vec<bool>,
+    pub once: Few<bool, 16>,
 }
 
 impl Reader {
@@ -152,7 +153,7 @@ impl Reader {
     pub fn read(&self, batch: &Batch, outputs: &[Expr]) -> Result<Addends> {
         let mut weights = [None, None];
         let mut addends =
-            Addends { terms: Vec::with_capacity(self.measures.terms), values: Vec::new() };
+            Addends { terms: Few::with_capacity(self.measures.terms), values: Few::new() };
         for (index, argument) in self.measures.arguments.iter().enumerate() {
             let which = usize::from(self.once[index]);
             let weight: &Vec<f64> = match &mut weights[which] {

@@ -7,6 +7,7 @@
 //! by their origin and group, and products are taken only when the morsel ends.
 
 use super::measures::{Addends, Measures, Reader, sum_of, sum_of_products};
+use crate::Few;
 use crate::expr::map::zip;
 use crate::kernels::kept_rows;
 use crate::limits::MOST_MORSEL_ROWS;
@@ -21,9 +22,9 @@ use std::sync::Arc;
 pub struct Partial {
     pub morsel: usize,
     /// The groups that the morsel has rows of, by this thread's numbers. A group's index in this list is its *place*.
-    pub groups: Vec<u32>,
+    pub groups: Few<u32, 4>,
     /// The slots of each of those groups in turn.
-    pub slots: Vec<f64>,
+    pub slots: Few<f64>,
     /// The values that quantiles need, each after its group's place and its index among the kept arguments. An
     /// observation's unit is its origin in this round.
     pub kept: Vec<(u32, u32, Observation)>,
@@ -82,7 +83,7 @@ impl Pending {
 pub struct Tally {
     reader: Arc<Reader>,
     /// For each term, whether a sampled row adds it only once to a group.
-    is_once: Vec<bool>,
+    is_once: Few<bool, 16>,
     /// The sums of the morsel that is being read.
     open: Partial,
     /// For each group, one more than its place in the open morsel; zero if it is not there.
@@ -95,7 +96,9 @@ pub struct Tally {
 impl Tally {
     fn new(reader: &Arc<Reader>) -> Self {
         let arguments = reader.measures.arguments.iter().zip(&reader.once);
-        let is_once = arguments.flat_map(|(argument, &once)| vec![once; argument.powers]).collect();
+        let is_once = arguments
+            .flat_map(|(argument, &once)| std::iter::repeat_n(once, argument.powers))
+            .collect();
         Self {
             reader: Arc::clone(reader),
             is_once,
@@ -120,8 +123,8 @@ impl Tally {
             self.places[group as usize] - 1
         };
         let places = groups.map(|groups| groups.iter().map(|&group| place_of(group)).collect());
-        if places.is_none() {
-            place_of(0);
+        if places.is_none() && self.open.groups.is_empty() {
+            self.open.groups.push(0);
         }
         self.reader.measures.extend(&mut self.open.slots, self.open.groups.len());
         places
@@ -213,14 +216,16 @@ impl Tally {
                 &terms,
             );
         }
-        self.open.groups.iter().for_each(|&group| self.places[group as usize] = 0);
+        if !self.places.is_empty() {
+            self.open.groups.iter().for_each(|&group| self.places[group as usize] = 0);
+        }
         self.partials.push(std::mem::take(&mut self.open));
     }
 
     /// Returns the sums of every morsel that had a row.
-    pub fn finish(mut self) -> Vec<Partial> {
+    pub fn finish(&mut self) -> Vec<Partial> {
         self.close();
-        self.partials
+        std::mem::take(&mut self.partials)
     }
 }
 
@@ -272,7 +277,7 @@ fn add_sums(
     const MANY_SUMS: usize = 4;
     let groups = slots.len() / measures.slots();
     let Some(places) = places.filter(|_| groups > 1) else {
-        let terms: Vec<&[f64]> = terms.iter().map(Vec::as_slice).collect();
+        let terms: Few<&[f64]> = terms.iter().map(Vec::as_slice).collect();
         return add_to_group(measures, slots, rows, &terms);
     };
     if rows >= LONG_RUN * groups && measures.sums() >= MANY_SUMS {

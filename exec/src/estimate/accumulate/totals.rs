@@ -7,6 +7,7 @@
 use super::measures::Measures;
 use super::running_sums::Partial;
 use crate::Context;
+use crate::Few;
 use crate::limits::BATCH_ROWS;
 use crate::sink::GroupKeys;
 use ballparkdb_catalog::{DataType, Memory, Reservation, Result, Runner, Vector};
@@ -21,13 +22,13 @@ pub struct Totals {
     measures: Arc<Measures>,
     pub keys: GroupKeys,
     /// The slots of each group in turn, over its sampled rows. [`Measures`] describes their layout.
-    pub sampled: Vec<f64>,
+    pub sampled: Few<f64>,
     /// The same slots over the rows that were read with certainty.
-    pub known: Vec<f64>,
+    pub known: Few<f64>,
     /// The values that quantiles need, indexed by group and then by kept argument. Each list is sorted by value.
     pub kept: Vec<Vec<Observation>>,
     /// Whether any row has been added to each group. The one group of an ungrouped query always counts as seen.
-    pub is_seen: Vec<bool>,
+    pub is_seen: Few<bool, 16>,
     /// The number of values in `kept`, for memory accounting.
     observations: usize,
     reservation: Reservation,
@@ -35,14 +36,14 @@ pub struct Totals {
 
 impl Totals {
     pub fn new(measures: &Arc<Measures>, key_types: Vec<DataType>, memory: &Memory) -> Self {
-        let is_seen = if key_types.is_empty() { vec![true] } else { Vec::new() };
+        let is_seen = Few::from_elem(true, key_types.is_empty().into());
         let measures = Arc::clone(measures);
         let keys = GroupKeys::new(key_types, memory);
         let mut totals = Self {
             measures,
             keys,
-            sampled: Vec::new(),
-            known: Vec::new(),
+            sampled: Few::new(),
+            known: Few::new(),
             kept: Vec::new(),
             is_seen,
             observations: 0,
@@ -77,15 +78,16 @@ impl Totals {
     /// rows were read with certainty, and they then go to `known`.
     pub async fn absorb(
         &mut self,
-        threads: Vec<(Option<&GroupKeys>, Vec<Partial>)>,
+        threads: Few<(Option<&GroupKeys>, Vec<Partial>)>,
         first_unit: Option<u64>,
         context: &Context,
     ) -> Result<()> {
-        let mut numbers = Vec::new();
-        let mut partials = Vec::new();
+        let mut numbers: Few<_> = Few::new();
+        let mut partials: Few<_, 1> = Few::new();
         for (thread, (keys, own)) in threads.into_iter().enumerate() {
             let keys = keys.filter(|keys| !keys.columns.is_empty());
-            numbers.push((keys, keys.map_or(vec![0], |keys| vec![UNMAPPED; keys.count()])));
+            let (number, groups) = keys.map_or((0, 1), |keys| (UNMAPPED, keys.count()));
+            numbers.push((keys, Few::<u32, 4>::from_elem(number, groups)));
             partials.extend(own.into_iter().map(|partial| (thread, partial)));
         }
         // Floating-point addition is not associative, so morsels are added in their own order and not as they finished.

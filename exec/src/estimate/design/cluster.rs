@@ -9,7 +9,9 @@
 //! has seen, and reports that [`Assumption`] so that the user can be warned.
 
 use super::{DesignCosts, DesignPlan, Sample, SamplingDesign};
+use crate::Few;
 use crate::cost;
+use crate::estimate::Sizes;
 use crate::estimate::accumulate::bounds::Bounds;
 use crate::estimate::accumulate::measures::Measures;
 use crate::estimate::driver::EstimateRun;
@@ -24,6 +26,7 @@ use ballparkdb_catalog::{Chunk, Memory, Reservation, Result, Runner, Vector};
 use ballparkdb_sampler::slice::Slice;
 use ballparkdb_sampler::stopping::auto;
 use ballparkdb_sampler::{Confidence, Goal, max_missed_rows};
+use smallvec::smallvec;
 use std::fmt::Debug;
 
 /// The number of slots. There are few enough that a 32-bit hash fills them evenly.
@@ -144,7 +147,11 @@ impl<'a> ClusterDesign<'a> {
             sums: vec![0.0; keys.count() * measures.sums()],
             keys,
             all: vec![0.0; measures.sums()],
-            bounds: Bounds::new(measures, Vec::new(), vec![Range::ANY; measures.arguments.len()]),
+            bounds: Bounds::new(
+                measures,
+                Vec::new(),
+                smallvec![Range::ANY; measures.arguments.len()],
+            ),
             extremes: vec![Range::at(0.0); measures.terms],
             most_rows: 1.0,
             reservation: memory.open(),
@@ -214,9 +221,9 @@ impl<'a> ClusterDesign<'a> {
 }
 
 impl SamplingDesign for ClusterDesign<'_> {
-    fn pilot(&self, size: &dyn Fn(u64) -> u64) -> Vec<u64> {
+    fn pilot(&self, size: &dyn Fn(u64) -> u64) -> Sizes {
         let rows = self.plan.rows;
-        vec![if self.request.pilot.is_some() {
+        smallvec![if self.request.pilot.is_some() {
             size(rows)
         } else {
             SLICE_PILOT_ROWS.min(rows.div_ceil(4))
@@ -245,19 +252,19 @@ impl DesignCosts for ClusterDesign<'_> {
 }
 
 impl Sample for ClusterDesign<'_> {
-    fn populations(&self) -> Vec<u64> {
-        vec![self.plan.rows]
+    fn populations(&self) -> Sizes {
+        smallvec![self.plan.rows]
     }
 
-    fn sizes(&self) -> Vec<u64> {
-        vec![self.size]
+    fn sizes(&self) -> Sizes {
+        smallvec![self.size]
     }
 
     fn rows_read(&self) -> u64 {
         self.size
     }
 
-    fn groups(&self) -> Vec<u32> {
+    fn groups(&self) -> Few<u32, 4> {
         (0..self.keys.count() as u32).collect()
     }
 

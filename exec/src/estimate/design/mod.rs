@@ -23,6 +23,8 @@ use super::accumulate::bounds::Bounds;
 use super::driver::EstimateRun;
 use super::interval::estimator::{Estimator, RequiredSampleSize};
 use super::{Assumption, Cells, SimpleRandomPlan, Split};
+use crate::Few;
+use crate::estimate::Sizes;
 use crate::{Boxed, Context, Explain, Query, Rebinder, TableScan};
 use ballparkdb_catalog::Vector;
 use ballparkdb_sampler::Confidence;
@@ -97,7 +99,7 @@ pub(crate) trait SamplingDesign: Sample + DesignCosts + Send {
     }
 
     /// The sizes of the first round. `size` gives the pilot size for a table of so many rows.
-    fn pilot(&self, size: &dyn Fn(u64) -> u64) -> Vec<u64> {
+    fn pilot(&self, size: &dyn Fn(u64) -> u64) -> Sizes {
         self.populations().into_iter().map(size).collect()
     }
 
@@ -160,16 +162,16 @@ pub(crate) trait DesignCosts {
 /// What a design has found in its complete rounds. The interval builder sees a design only through this trait.
 pub(crate) trait Sample: Sync {
     /// The rows that can be drawn from each part.
-    fn populations(&self) -> Vec<u64>;
+    fn populations(&self) -> Sizes;
 
     /// The rows that have been drawn from each part.
-    fn sizes(&self) -> Vec<u64>;
+    fn sizes(&self) -> Sizes;
 
     /// All the rows that have been read, whether they were drawn or read with certainty.
     fn rows_read(&self) -> u64;
 
     /// The numbers of the groups that have been seen. A query with no `GROUP BY` has one group.
-    fn groups(&self) -> Vec<u32>;
+    fn groups(&self) -> Few<u32, 4>;
 
     /// The keys of these groups, with a vector for each key.
     fn keys_of(&self, groups: &[u32]) -> Vec<Vector>;

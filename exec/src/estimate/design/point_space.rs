@@ -12,7 +12,9 @@ use super::{
     Design, DesignCosts, DesignPlan, Sample, SamplingDesign, sample_heading, systematic,
     unpruned_rows_read,
 };
+use crate::Few;
 use crate::cost;
+use crate::estimate::Sizes;
 use crate::estimate::accumulate::bounds::{Bounds, RowBounds, raw_ranges};
 use crate::estimate::accumulate::measures::{Measures, Reader, sum_of, sum_of_products};
 use crate::estimate::driver::{EstimateRun, Patience, Throughput};
@@ -29,6 +31,7 @@ use ballparkdb_catalog::{KeyIds, Keys, Memory, Reservation, Result, Vector, mix}
 use ballparkdb_sampler::points::{PointSample, TableSample};
 use ballparkdb_sampler::stopping::{RowSelection, auto};
 use ballparkdb_sampler::{Goal, Interval, Next};
+use smallvec::smallvec;
 use std::sync::Arc;
 
 /// The fallback design takes over once the remaining rounds would cost this many times as much as starting it.
@@ -180,7 +183,8 @@ impl<'a> PointSpaceDesign<'a> {
             of_column(id).unwrap_or(Range::ANY)
         });
         let once = vec![false; arguments];
-        let joined_row = RowBounds { ranges: ranges.clone(), heaviest: 1.0, once: once.clone() };
+        let joined_row =
+            RowBounds { ranges: ranges.clone(), heaviest: 1.0, once: Few::from_slice(&once) };
         let bounds = Bounds::new(&measures, vec![joined_row], ranges);
         Self {
             plan,
@@ -192,7 +196,13 @@ impl<'a> PointSpaceDesign<'a> {
             draws,
             sums: vec![0.0; measures.terms],
             products: Vec::new(),
-            reader: Reader { measures, keys: 0, centres: bounds.centres.clone(), once }.into(),
+            reader: Reader {
+                measures,
+                keys: 0,
+                centres: bounds.centres.clone(),
+                once: once.into(),
+            }
+            .into(),
             bounds,
         }
     }
@@ -323,11 +333,11 @@ impl DesignCosts for PointSpaceDesign<'_> {
 }
 
 impl Sample for PointSpaceDesign<'_> {
-    fn populations(&self) -> Vec<u64> {
+    fn populations(&self) -> Sizes {
         self.draws.iter().map(|draw| draw.rows).collect()
     }
 
-    fn sizes(&self) -> Vec<u64> {
+    fn sizes(&self) -> Sizes {
         self.tables.iter().map(|table| table.sampled).collect()
     }
 
@@ -335,8 +345,8 @@ impl Sample for PointSpaceDesign<'_> {
         self.sizes().iter().sum()
     }
 
-    fn groups(&self) -> Vec<u32> {
-        vec![0]
+    fn groups(&self) -> Few<u32, 4> {
+        smallvec![0]
     }
 
     fn keys_of(&self, _: &[u32]) -> Vec<Vector> {

@@ -8,6 +8,7 @@
 //! to read, and how much one of them can add to a sum.
 
 use super::simple_random::UnionBranch;
+use crate::Few;
 use crate::cost;
 use crate::estimate::accumulate::bounds::{RowBounds, raw_ranges_over};
 use crate::estimate::accumulate::measures::Measures;
@@ -118,7 +119,7 @@ impl<'a> RowSource<'a> {
             segments,
             given: 0,
             tail,
-            listed: [].into(),
+            listed: Arc::default(),
             counted,
             fanouts: Vec::new(),
             slowdown: 1.0,
@@ -143,8 +144,9 @@ impl<'a> RowSource<'a> {
                 .max(1.0);
         }
         self.prepared = Some(prepared);
-        if !self.draws_tail && self.counted == 0 {
-            self.narrow_to_index(context).await?;
+        if !self.draws_tail && self.counted == 0 && self.scan.restricted_indexes().next().is_some()
+        {
+            Box::pin(self.narrow_to_index(context)).await?;
         }
         Ok(())
     }
@@ -282,7 +284,7 @@ impl<'a> RowSource<'a> {
     }
 
     /// The raw range of each aggregate's argument over the rows of `scan`, which is a scan of the sampled table.
-    pub fn ranges(&self, scan: &TableScan, with_tail: bool) -> Vec<Range> {
+    pub fn ranges(&self, scan: &TableScan, with_tail: bool) -> Few<Range> {
         let arguments = &self.branch.pipeline.outputs[..self.branch.once.len()];
         raw_ranges_over(arguments, scan, with_tail, &|id| self.prepared().joined_range(id))
     }
@@ -324,7 +326,7 @@ impl<'a> RowSource<'a> {
         RowBounds {
             ranges: self.ranges(&self.scan, self.draws_tail),
             heaviest,
-            once: self.branch.once.clone(),
+            once: Few::from_slice(&self.branch.once),
         }
     }
 

@@ -55,7 +55,9 @@ impl Driver<'_> {
         let next = cost(&required_size.now);
         let has_explored = self.spent + next > EXPLORING_SHARE * exact;
         let is_cheaper = match () {
-            _ if self.request.is_method_forced => required_size.now == everything && next > exact,
+            _ if self.request.is_method_forced => {
+                required_size.now[..] == *everything && next > exact
+            }
             // A user is watching the intervals narrow, so rounds continue until they have cost as much as the exact
             // plan.
             _ if self.is_online() => {

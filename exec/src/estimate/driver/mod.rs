@@ -26,6 +26,7 @@ use super::{
     EstimatePlan, FullRead, LatestResult, Outcome, Phase, Request, Stop, Watcher,
     unless_interrupted,
 };
+use crate::estimate::Sizes;
 use crate::limits::MANY_GROUPS;
 use crate::{ColumnId, Context};
 use ballparkdb_catalog::{ErrorKind, Result, SampleSize, Scalar, Vector, error};
@@ -279,6 +280,7 @@ impl Driver<'_> {
             request,
             scalars: &self.scalars,
             corrects_bias,
+            scratch: &self.plan.scratch,
         }
     }
 
@@ -346,7 +348,7 @@ impl Driver<'_> {
     }
 
     /// The size of each part in the first round, before it is fitted to a deadline.
-    fn pilot(&self) -> Vec<u64> {
+    fn pilot(&self) -> Sizes {
         self.design.pilot(&|rows| {
             let Request { pilot, method, goal, .. } = self.request;
             // A variance needs two rows.
@@ -366,7 +368,7 @@ impl Driver<'_> {
         let budget = AFFORDABLE_COST_SHARE * self.exact_cost();
         let mut growth = AFFORDABLE_ROW_SHARE / share;
         while growth > 1.0 && growth.is_finite() {
-            let grown: Vec<u64> = sizes.iter().map(|&size| (size as f64 * growth) as u64).collect();
+            let grown: Sizes = sizes.iter().map(|&size| (size as f64 * growth) as u64).collect();
             if self.spent + self.design.cost_to(&grown) <= budget {
                 return growth;
             }
@@ -395,7 +397,7 @@ impl Driver<'_> {
 
     /// Shrinks the `wanted` sizes to fit the deadline, or the interval between a watcher's updates. Returns `None` if
     /// no useful round would end before the deadline.
-    fn fit_to_time(&self, wanted: Vec<u64>) -> Option<Vec<u64>> {
+    fn fit_to_time(&self, wanted: Sizes) -> Option<Sizes> {
         let left = self.context.task.service_left();
         let cost_to = |sizes: &[u64]| self.design.cost_to(sizes);
         if self.spent == 0.0 {

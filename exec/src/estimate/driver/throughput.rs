@@ -3,6 +3,7 @@
 //! The cost model's nanoseconds are only roughly right for a given machine and load. So the driver measures each round,
 //! and scales the next round's estimated cost by the ratio of measured time to estimated cost.
 
+use crate::estimate::Sizes;
 use ballparkdb_scheduler::Task;
 use std::time::Duration;
 
@@ -60,10 +61,10 @@ impl Throughput {
     /// Halves the pilot's sizes until it is almost sure to end within `time`, or has reached the smallest size.
     pub fn fit_pilot(
         self,
-        mut sizes: Vec<u64>,
+        mut sizes: Sizes,
         time: Duration,
         cost_to: impl Fn(&[u64]) -> f64,
-    ) -> Vec<u64> {
+    ) -> Sizes {
         while cost_to(&sizes) > PILOT_TIME_SHARE * self.cost_in(time)
             && sizes.iter().any(|&size| size > SMALLEST_PILOT)
         {
@@ -77,10 +78,10 @@ impl Throughput {
     pub fn fit_round(
         self,
         current: &[u64],
-        mut sizes: Vec<u64>,
+        mut sizes: Sizes,
         time: Duration,
         cost_to: impl Fn(&[u64]) -> f64,
-    ) -> Option<Vec<u64>> {
+    ) -> Option<Sizes> {
         while cost_to(&sizes) > ROUND_TIME_SHARE * self.cost_in(time) {
             for (size, &now) in sizes.iter_mut().zip(current) {
                 *size = now + size.saturating_sub(now) * 7 / 8;

@@ -15,8 +15,8 @@ use super::ranking::Ranking;
 use crate::estimate::estimands::Cells;
 use crate::estimate::{Diagnosis, GroupNeed, Request, Status};
 use crate::expr::{Range, scalar_at};
-use crate::limits::{GROUPS_PER_STEP, MANY_GROUPS};
-use crate::{Context, Expr, Rows};
+use crate::limits::{GROUPS_PER_STEP, MANY_GROUPS, MOST_SCRATCH_CELLS};
+use crate::{Context, Expr, Few, Rows};
 use ballparkdb_catalog::{Chunk, DataType, Memory, Result, Runner, Scalar, Vector};
 use ballparkdb_sampler::{Goal, Interval};
 
@@ -52,7 +52,7 @@ pub(crate) struct Assessment {
     /// Why the worst cell is too wide, or `None` if no cell is.
     pub diagnosis: Option<Box<Diagnosis>>,
     /// The groups that need no more rows.
-    pub finished: Vec<u32>,
+    pub finished: Few<u32, 4>,
     /// The intervals of the result's first row, for the report of this round.
     pub first_cells: Vec<Interval>,
     /// The number of groups that have been seen.
@@ -197,7 +197,7 @@ impl IntervalBuilder<'_> {
     }
 
     /// Builds the intervals of all the groups, and applies `HAVING`, `ORDER BY` and `LIMIT`.
-    async fn rank(&self, context: &Context) -> Result<(GroupIntervals, Ranking)> {
+    async fn rank(&self, context: &Context) -> Result<(Box<GroupIntervals>, Ranking)> {
         let intervals = self.build(context).await?;
         let ranking = Ranking::new(&intervals, &self.cells.estimands, context).await?;
         Ok((intervals, ranking))
@@ -237,7 +237,7 @@ impl IntervalBuilder<'_> {
     /// Does the work of [`Self::assess`], once the intervals and the ranking are final.
     async fn assess_ranked(
         &self,
-        intervals: GroupIntervals,
+        intervals: Box<GroupIntervals>,
         ranking: Ranking,
         context: &Context,
     ) -> Result<(Answer, Assessment)> {
@@ -274,7 +274,7 @@ impl IntervalBuilder<'_> {
             is_exact: max_missed_group_rows == 0 && self.is_exact_result(&intervals, &ranking),
             required_size: RequiredSampleSize::at(self.sample.sizes()),
             diagnosis: None,
-            finished: Vec::new(),
+            finished: Few::new(),
             first_cells: ranking
                 .kept()
                 .iter()
@@ -287,6 +287,8 @@ impl IntervalBuilder<'_> {
         self.ask(&intervals, &ranking, &mut assessment, context).await?;
         if assessment.groups > MANY_GROUPS {
             context.task.dispose(intervals);
+        } else if assessment.groups * estimands.outputs.len() <= MOST_SCRATCH_CELLS {
+            self.scratch.keep_intervals(intervals);
         }
         Ok((answer, assessment))
     }
@@ -304,7 +306,7 @@ impl IntervalBuilder<'_> {
     /// Lays out these rows as a chunk of [`Answer::rows`].
     fn chunk(&self, intervals: &GroupIntervals, rows: &[u32]) -> Chunk {
         let estimands = &self.cells.estimands;
-        let mut columns = Vec::new();
+        let mut columns = Vec::with_capacity(4 * estimands.is_estimated.len());
         for (output, &is_estimated) in estimands.is_estimated.iter().enumerate() {
             let values = &intervals.values.columns[output];
             let cell_intervals = &intervals.cell_intervals[output];
@@ -331,7 +333,7 @@ impl IntervalBuilder<'_> {
         assessment: &mut Assessment,
         context: &Context,
     ) -> Result<()> {
-        let mut is_kept = vec![false; intervals.groups.len()];
+        let mut is_kept: Few<bool, 16> = Few::from_elem(false, intervals.groups.len());
         let mut is_contender = is_kept.clone();
         ranking.kept().iter().for_each(|&row| is_kept[row as usize] = true);
         ranking.contenders().for_each(|row| is_contender[row as usize] = true);
@@ -339,7 +341,7 @@ impl IntervalBuilder<'_> {
         let required_size = &mut assessment.required_size;
         let mut worst_excess = 0.0;
         let mut worst = None;
-        let mut needs = Vec::with_capacity(intervals.groups.len());
+        let mut needs: Few<GroupNeed> = Few::with_capacity(intervals.groups.len());
         for (row, &group) in intervals.groups.iter().enumerate() {
             if row % GROUPS_PER_STEP == GROUPS_PER_STEP - 1 {
                 context.pause().await?;
@@ -388,7 +390,7 @@ impl IntervalBuilder<'_> {
         }
         self.sample.ask_for_unseen_groups(required_size);
         assessment.diagnosis =
-            worst.map(|worst| self.diagnose(intervals, ranking.kept(), needs, worst));
+            worst.map(|worst| self.diagnose(intervals, ranking.kept(), needs.into_vec(), worst));
         Ok(())
     }
 }
@@ -406,8 +408,8 @@ mod tests {
         let row: Vec<i64> =
             answer.rows.chunks()[0].columns.iter().map(|one| one.ints()[0]).collect();
         assert_eq!(row, [20_000, 17_207, 22_820, Status::Wide as i64]);
-        assert_eq!(assessment.required_size.wanted, [79_908]);
-        assert_eq!(assessment.required_size.now, [40_000]);
+        assert_eq!(assessment.required_size.wanted[..], [79_908]);
+        assert_eq!(assessment.required_size.now[..], [40_000]);
     }
 
     /// A count from 3,000 hits is within about 3%, and one from 100 hits within about 20%.
@@ -416,7 +418,7 @@ mod tests {
         let assess =
             |limit| Fixture::of_hits(largest_counts(limit), &[3000, 100]).assess(within(0.05)).1;
         assert!(assess(None).required_size.is_open);
-        assert_eq!(assess(None).finished, [0]);
+        assert_eq!(assess(None).finished[..], [0]);
         assert!(!assess(Some(1)).required_size.is_open);
     }
 

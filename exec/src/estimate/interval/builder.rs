@@ -15,8 +15,10 @@ use crate::estimate::estimands::Cells;
 use crate::estimate::{Request, Status};
 use crate::expr::{Range, scalar_at};
 use crate::limits::GROUPS_PER_STEP;
-use crate::{Batch, ColumnId, Context, Expr};
-use ballparkdb_catalog::{Chunk, DataType, Reservation, Result, Runner, Scalar, Vector, error};
+use crate::{Batch, ColumnId, Context, Expr, Few, Scratch};
+use ballparkdb_catalog::{
+    Chunk, DataType, Memory, Reservation, Result, Runner, Scalar, Vector, error,
+};
 use ballparkdb_sampler::{Bound, DEFAULT_ERROR, Interval};
 
 /// The estimate of one output for one group.
@@ -50,7 +52,7 @@ impl CellInterval {
 /// one row.
 pub(crate) struct GroupIntervals {
     /// For each row, the number of its group in the sample.
-    pub groups: Vec<u32>,
+    pub groups: Few<u32, 4>,
     /// The estimated values, with a column for each output.
     pub values: Chunk,
     /// The intervals, indexed by output and then by row. The list is empty for an output that uses no aggregate.
@@ -83,6 +85,7 @@ pub(crate) struct IntervalBuilder<'a> {
     pub scalars: &'a [(ColumnId, Vector)],
     /// Whether this is the last round of a size fixed in advance, so that the stopping rule's bias correction applies.
     pub corrects_bias: bool,
+    pub scratch: &'a Scratch,
 }
 
 /// Rounds the ends of a range outward to values of the type. An end that the type cannot hold becomes infinite.
@@ -92,6 +95,37 @@ fn outward(range: Range, ty: DataType) -> Range {
 }
 
 impl GroupIntervals {
+    fn new(outputs: usize, memory: &Memory) -> Self {
+        Self {
+            groups: Few::new(),
+            values: Chunk { rows: 0, columns: Vec::new() },
+            cell_intervals: vec![Vec::new(); outputs],
+            bounds: Vec::new(),
+            having_bounds: Vec::new(),
+            passes: Vec::new(),
+            is_sure: Vec::new(),
+            sort_ranges: Vec::new(),
+            is_chosen_exactly: true,
+            inputs: Vec::new(),
+            reservation: memory.open(),
+        }
+    }
+
+    /// Empties the lists but keeps their capacity, so that another round can use them.
+    pub fn clear(&mut self) {
+        self.groups.clear();
+        self.values = Chunk { rows: 0, columns: Vec::new() };
+        self.cell_intervals.iter_mut().for_each(Vec::clear);
+        self.bounds.clear();
+        self.having_bounds.clear();
+        self.passes.clear();
+        self.is_sure.clear();
+        self.sort_ranges.clear();
+        self.is_chosen_exactly = true;
+        self.inputs.clear();
+        self.reservation.resize(0).expect("a reservation can always shrink");
+    }
+
     /// The exact inputs of the formulas for one row.
     pub fn inputs(&self, row: usize) -> &[Range] {
         let width = self.inputs.len() / self.groups.len();
@@ -101,33 +135,24 @@ impl GroupIntervals {
 
 impl IntervalBuilder<'_> {
     /// Computes the values and intervals of all the groups. It lets the scheduler pause the task between batches.
-    pub async fn build(&self, context: &Context) -> Result<GroupIntervals> {
+    pub async fn build(&self, context: &Context) -> Result<Box<GroupIntervals>> {
         let outputs = &self.cells.estimands.outputs;
-        let columns = outputs.iter().map(|output| Vector::with_capacity(output.ty.physical(), 0));
         let bound_on = |cell: &Option<Cell>| {
             self.given_total(self.request.goal.bound, |all| {
                 cell.as_ref()?.interval(all, self.request)
             })
         };
-        let mut intervals = GroupIntervals {
-            groups: self.sample.groups(),
-            values: Chunk { rows: 0, columns: columns.collect() },
-            cell_intervals: vec![Vec::new(); outputs.len()],
-            bounds: self.cells.outputs.iter().map(bound_on).collect(),
-            having_bounds: self
-                .cells
-                .having
-                .iter()
-                .flat_map(|having| &having.leaves)
-                .map(|leaf| self.bound_on_leaf(leaf))
-                .collect(),
-            passes: Vec::new(),
-            is_sure: Vec::new(),
-            sort_ranges: Vec::new(),
-            is_chosen_exactly: true,
-            inputs: Vec::new(),
-            reservation: context.memory.open(),
-        };
+        let fresh = || Box::new(GroupIntervals::new(outputs.len(), &context.memory));
+        let mut intervals = self.scratch.take_intervals().unwrap_or_else(fresh);
+        intervals.reservation = context.memory.open();
+        intervals.groups = self.sample.groups();
+        intervals.bounds.extend(self.cells.outputs.iter().map(bound_on));
+        let having_leaves = self.cells.having.iter().flat_map(|having| &having.leaves);
+        intervals.having_bounds.extend(having_leaves.map(|leaf| self.bound_on_leaf(leaf)));
+        if intervals.groups.len() != 1 {
+            let empty = |output: &Expr| Vector::with_capacity(output.ty.physical(), 0);
+            intervals.values.columns = outputs.iter().map(empty).collect();
+        }
         while intervals.values.rows < intervals.groups.len() {
             if intervals.values.rows > 0 {
                 context.pause().await?;
@@ -293,7 +318,7 @@ impl IntervalBuilder<'_> {
         let estimands = &self.cells.estimands;
         let first = intervals.values.rows;
         let groups = &intervals.groups[first..intervals.groups.len().min(first + GROUPS_PER_STEP)];
-        let estimators: Vec<_> =
+        let estimators: Few<_> =
             groups.iter().map(|&group| self.sample.estimator(Some(group))).collect();
         let batch = self.batch(groups, &estimators)?;
         let values = batch.project(&estimands.outputs)?;
@@ -327,6 +352,11 @@ impl IntervalBuilder<'_> {
                 self.cells.having.as_ref().is_none_or(|having| self.is_exact(having, estimator));
             intervals.passes.push(passes);
             intervals.is_sure.push(self.cells.having.as_ref().is_none_or(is_sure));
+        }
+        // A lone row needs no copying.
+        if intervals.groups.len() == 1 {
+            intervals.values = values;
+            return Ok(());
         }
         intervals.values.rows += groups.len();
         let columns = intervals.values.columns.iter_mut().zip(&values.columns);

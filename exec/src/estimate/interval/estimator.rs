@@ -5,6 +5,7 @@
 //! all those requests are merged in one [`RequiredSampleSize`].
 
 use super::form::Form;
+use crate::estimate::Sizes;
 use crate::estimate::accumulate::bounds::Bounds;
 use crate::estimate::accumulate::measures::Measures;
 use crate::expr::Range;
@@ -107,11 +108,11 @@ impl Estimator for Unseen<'_> {
 #[derive(Clone, Debug)]
 pub(crate) struct RequiredSampleSize {
     /// The sizes for the next round.
-    pub now: Vec<u64>,
+    pub now: Sizes,
     /// The sizes that would meet the bound, if the sample so far is typical.
-    pub wanted: Vec<u64>,
+    pub wanted: Sizes,
     /// The optimistic sizes, which will almost surely be needed.
-    pub least: Vec<u64>,
+    pub least: Sizes,
     /// The most rows that a cell needs only because its values could be extreme. A take-all stratum could save these.
     pub for_range: u64,
     /// Whether the stopping rule's formula chose the sizes. It is false if some cell only asked for a longer pilot.
@@ -122,7 +123,7 @@ pub(crate) struct RequiredSampleSize {
 
 impl RequiredSampleSize {
     /// Starts from the sample's current sizes, with no request for more.
-    pub fn at(sizes: Vec<u64>) -> Self {
+    pub fn at(sizes: Sizes) -> Self {
         Self {
             now: sizes.clone(),
             wanted: sizes.clone(),
@@ -152,20 +153,24 @@ mod tests {
     use super::super::fixture::{Fixture, select};
     use super::*;
     use crate::estimate::design::Sample;
+    use smallvec::smallvec;
 
     #[test]
     fn each_size_is_the_largest_that_was_asked_for() {
-        let mut size = RequiredSampleSize::at(vec![100, 100]);
+        let mut size = RequiredSampleSize::at(smallvec![100, 100]);
         assert!(!size.is_open);
         size.raise(0, Next::Grow { now: 400, wanted: 500 }, 50);
         size.raise(0, Next::Grow { now: 200, wanted: 900 }, 300);
-        assert_eq!([size.now, size.wanted, size.least], [[400, 100], [900, 100], [300, 100]]);
+        assert_eq!(
+            [&size.now[..], &size.wanted, &size.least],
+            [[400, 100], [900, 100], [300, 100]]
+        );
         assert!(size.is_open && size.is_sized);
     }
 
     #[test]
     fn one_request_for_a_longer_pilot_leaves_the_sample_unsized() {
-        let mut size = RequiredSampleSize::at(vec![100]);
+        let mut size = RequiredSampleSize::at(smallvec![100]);
         size.raise(0, Next::Pilot(200), 0);
         size.raise(0, Next::Grow { now: 400, wanted: 400 }, 0);
         assert!(!size.is_sized);

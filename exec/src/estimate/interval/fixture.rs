@@ -9,7 +9,10 @@ use super::estimator::{Estimator, RequiredSampleSize};
 use super::form::Form;
 use super::formula::Subject;
 use super::ranking::Ranking;
+use crate::Few;
+use crate::Scratch;
 use crate::aggregate::AggregateFunction;
+use crate::estimate::Sizes;
 use crate::estimate::accumulate::bounds::{Bounds, RowBounds};
 use crate::estimate::accumulate::measures::Measures;
 use crate::estimate::design::Sample;
@@ -19,6 +22,7 @@ use crate::{ColumnId, Context, Expr, Order, SortKey};
 use ballparkdb_catalog::{DataType, Memory, Result, Vector};
 use ballparkdb_sampler::{Bound, Confidence, Goal, Method, Moments, Population, max_missed_rows};
 use ballparkdb_scheduler::{Scheduler, SystemClock, Urgency};
+use smallvec::smallvec;
 use std::sync::Arc;
 
 /// The table's rows, `N`, and the sample's, `m`.
@@ -80,6 +84,7 @@ pub struct Fixture {
     rows: u64,
     /// The sampled values of each group.
     groups: Vec<Vec<f64>>,
+    scratch: Scratch,
 }
 
 impl Fixture {
@@ -88,9 +93,9 @@ impl Fixture {
         let x = Expr::column(ColumnId(0), DataType::Double);
         let arguments = vec![x; estimands.aggregates.len()];
         let cells = estimands.compile(&arguments).unwrap();
-        let row = RowBounds { ranges: vec![range], heaviest: 1.0, once: vec![false] };
-        let bounds = Bounds::new(&cells.measures, vec![row], vec![range]);
-        Arc::new(Self { cells, bounds, rows, groups })
+        let row = RowBounds { ranges: smallvec![range], heaviest: 1.0, once: smallvec![false] };
+        let bounds = Bounds::new(&cells.measures, [row], smallvec![range]);
+        Arc::new(Self { cells, bounds, rows, groups, scratch: Scratch::default() })
     }
 
     /// An ungrouped sample out of [`ROWS`] rows, in which `x` is known to lie from 0 to 10.
@@ -116,10 +121,11 @@ impl Fixture {
             request,
             scalars: &[],
             corrects_bias: false,
+            scratch: &self.scratch,
         }
     }
 
-    pub fn rank(self: &Arc<Self>, request: Request) -> (GroupIntervals, Ranking) {
+    pub fn rank(self: &Arc<Self>, request: Request) -> (Box<GroupIntervals>, Ranking) {
         let this = Arc::clone(self);
         run(|context| async move {
             let intervals = this.builder(&request).build(&context).await?;
@@ -145,19 +151,19 @@ where
 }
 
 impl Sample for Fixture {
-    fn populations(&self) -> Vec<u64> {
-        vec![self.rows]
+    fn populations(&self) -> Sizes {
+        smallvec![self.rows]
     }
 
-    fn sizes(&self) -> Vec<u64> {
-        vec![SAMPLED]
+    fn sizes(&self) -> Sizes {
+        smallvec![SAMPLED]
     }
 
     fn rows_read(&self) -> u64 {
         SAMPLED
     }
 
-    fn groups(&self) -> Vec<u32> {
+    fn groups(&self) -> Few<u32, 4> {
         (0..self.groups.len() as u32).collect()
     }
 

@@ -4,15 +4,17 @@
 //! such as `x - 3`. It too has a value in each row, so its total has a confidence interval like that of any sum. The
 //! delta method reduces means, ratios and variances to forms, which is why a design has to give margins only for those.
 
+use crate::Few;
+
 /// Pairs of a term and its coefficient, sorted by term. Zero coefficients are not stored, because a cell uses only a
 /// few terms, however many the whole select list has.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Form(Vec<(usize, f64)>);
+pub(crate) struct Form(Few<(usize, f64)>);
 
 impl Form {
     /// The form whose value is that one term.
     pub fn of_term(term: usize) -> Self {
-        Self(vec![(term, 1.0)])
+        Self(Few::from_elem((term, 1.0), 1))
     }
 
     /// Adds `coefficient` times a term to the form.

@@ -9,6 +9,7 @@
 
 use super::estimator::Estimator;
 use super::form::Form;
+use crate::Few;
 use crate::estimate::accumulate::measures::Measures;
 use crate::expr::{Range, units};
 use ballparkdb_sampler::Goal;
@@ -72,7 +73,7 @@ impl Formula {
     }
 
     /// The terms that the formula depends on, in ascending order.
-    pub fn terms(&self, measures: &Measures) -> Vec<usize> {
+    pub fn terms(&self, measures: &Measures) -> Few<usize> {
         let (argument, powers) = match *self {
             Self::Count(argument) => (argument, 0..1),
             Self::Sum(argument) => {
@@ -80,9 +81,9 @@ impl Formula {
             }
             Self::Average(argument) => (argument, 0..2),
             Self::Variance { argument, .. } => (argument, 0..3),
-            Self::Input(_) => return Vec::new(),
+            Self::Input(_) => return Few::new(),
             Self::Arithmetic(_, ref pair) => {
-                let mut terms: Vec<usize> =
+                let mut terms: Few<usize> =
                     pair.iter().flat_map(|one| one.terms(measures)).collect();
                 terms.sort_unstable();
                 terms.dedup();

@@ -12,35 +12,32 @@ use crate::cost;
 use crate::estimate::Status;
 use crate::estimate::estimands::Estimands;
 use crate::expr::Range;
-use crate::{ColumnId, Context, Expr, Order, Pipeline, Query, Rows, SortKey, Source};
+use crate::{ColumnId, Context, Expr, Few, Order, Pipeline, Query, Rows, SortKey, Source};
 use ballparkdb_catalog::{Chunk, DataType, Result};
 
 /// The order of the groups, and which parts of that order are in doubt.
 pub(crate) struct Ranking {
     /// The rows that pass `HAVING`, in the order of `ORDER BY`.
-    sorted: Vec<u32>,
+    sorted: Few<u32, 4>,
     /// The places in `sorted` that `LIMIT` and `OFFSET` keep.
     window: std::ops::Range<usize>,
     /// The output of the first sort key that is an estimate, if there is one.
     pub key: Option<usize>,
     /// For each place in `sorted`, whether its row could change places with another, where at least one of the two is
     /// kept.
-    is_close: Vec<bool>,
+    is_close: Few<bool, 16>,
 }
 
 /// Sorts `rows` by the `ORDER BY` keys of their `values`. It runs the engine's own sort, so that NULLs and every type
 /// are ordered as in an exact query.
 async fn sort(
-    rows: Vec<u32>,
+    rows: &[u32],
     values: &Chunk,
     estimands: &Estimands,
     context: &Context,
-) -> Result<Vec<u32>> {
+) -> Result<Few<u32, 4>> {
     let keys = &estimands.order.keys;
     let mut input = Rows::new(&context.memory);
-    if keys.is_empty() || rows.len() < 2 {
-        return Ok(rows);
-    }
     for some in rows.chunks(crate::limits::BATCH_ROWS) {
         let numbers = some.iter().map(|&row| i64::from(row)).collect::<Vec<_>>().into();
         let columns = keys.iter().map(|key| values.columns[key.output].take(some)).chain([numbers]);
@@ -83,13 +80,20 @@ impl Ranking {
         let Order { keys, limit, offset, .. } = &estimands.order;
         let passing =
             (0..).zip(&intervals.passes).filter(|(_, passes)| **passes).map(|(row, _)| row);
-        let sorted = sort(passing.collect(), &intervals.values, estimands, context).await?;
+        let mut sorted: Few<u32, 4> = passing.collect();
+        if !keys.is_empty() && sorted.len() > 1 {
+            sorted = Box::pin(sort(&sorted, &intervals.values, estimands, context)).await?;
+        }
         let start = sorted.len().min(*offset as usize);
         let end = sorted
             .len()
             .min(start.saturating_add(limit.map_or(usize::MAX, |limit| limit as usize)));
-        let mut ranking =
-            Self { is_close: vec![false; sorted.len()], sorted, window: start..end, key: None };
+        let mut ranking = Self {
+            is_close: Few::from_elem(false, sorted.len()),
+            sorted,
+            window: start..end,
+            key: None,
+        };
         let Some(at) = keys.iter().position(|key| !intervals.cell_intervals[key.output].is_empty())
         else {
             return Ok(ranking);

@@ -122,9 +122,9 @@ impl Assumptions {
                 .all(|(at, value)| is_identical(value, &parameters[*at]))
             && parameters.iter().map(bytes_of).sum::<usize>() <= MAX_KEPT_PARAMETER_BYTES;
         let tables = self.tables_in(snapshot).filter(|_| holds)?;
-        let mut binder = execution.binder();
-        let values = self.slots.iter().map(|slot| binder.slot_value(slot));
-        let values: Vec<Scalar> = values.collect::<Option<_>>()?;
+        let mut binder = None;
+        let value = |slot| binder.get_or_insert_with(|| execution.binder()).slot_value(slot);
+        let values: Vec<Scalar> = self.slots.iter().map(value).collect::<Option<_>>()?;
 
         let has_same_rows = self.tables.iter().zip(&tables).all(|(planned, (_, table))| {
             std::ptr::eq(planned.version.as_ptr(), Arc::as_ptr(table))
@@ -137,7 +137,7 @@ impl Assumptions {
             }
             rebinder = rebinder.checking_statistics();
         }
-        copy(&mut rebinder, binder.now)
+        copy(&mut rebinder, binder.and_then(|binder| binder.now))
     }
 
     /// Pairs each stand-in with the snapshot's table of that name. Returns `None` if one is gone or its schema differs.

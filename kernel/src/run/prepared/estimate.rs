@@ -4,17 +4,24 @@
 //! belongs to the execution, so each one draws a fresh sample.
 
 use crate::binder::{Accuracy, Bound};
+use crate::limits::FRESH_SEEDS;
 use crate::planner::lacks_time_for;
 use crate::run::Execution;
 use crate::run::estimate::{PlannedEstimate, Route};
-use ballparkdb_catalog::Field;
-use ballparkdb_exec::Rebinder;
+use ballparkdb_catalog::{Field, mix};
 use ballparkdb_exec::estimate::{ExactPlanner, Request};
+use ballparkdb_exec::{Rebinder, fresh_seed};
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub struct PreparedEstimate {
     accuracy: Accuracy,
+    /// Whether a clause such as `WITHIN` has a parameter, so that each execution must bind the clauses again.
+    has_varying_clauses: bool,
+    /// The counter from which fresh seeds are made. It starts at random, and saves each execution a system call. A
+    /// forked child cannot repeat its parent's seeds from it, as a child cannot run the statement.
+    next_seed: AtomicU64,
     has_deadline: bool,
     route: Route,
     fields: Arc<[Field]>,
@@ -48,15 +55,32 @@ impl PreparedEstimate {
             0
         });
         let never_run = Box::new(|| unreachable!("a kept plan is rebound before it is run"));
+        let has_deadline = execution.context.task.time_left().is_some();
+        let mut binder = execution.binder();
+        binder.accuracy(&execution.statement.clauses, has_deadline).ok()?;
         Some(Self {
             accuracy: planned.accuracy,
-            has_deadline: execution.context.task.time_left().is_some(),
+            has_varying_clauses: !binder.dependencies.inputs.is_empty(),
+            next_seed: fresh_seed().ok()?.into(),
+            has_deadline,
             route: rebind_route(&planned.route, rebinder, never_run, 0, || Some(0))?,
             fields: Arc::clone(&planned.fields),
             is_estimated: Arc::clone(&planned.is_estimated),
             counted_tables,
             other_rows,
         })
+    }
+
+    /// Returns the accuracy that an execution asks for, with its seed.
+    pub fn next_accuracy(&self, execution: &Execution) -> Option<Accuracy> {
+        if self.has_varying_clauses {
+            return execution.watched_accuracy().ok();
+        }
+        let seed = match execution.statement.clauses.seed {
+            Some(_) => self.accuracy.seed,
+            None => mix(0, self.next_seed.fetch_add(1, Relaxed)) % FRESH_SEEDS,
+        };
+        Some(Accuracy { seed, is_watched: execution.call.is_watched(), ..self.accuracy })
     }
 
     /// Makes the plan for one execution. Returns `None` if that execution needs another.

@@ -109,7 +109,11 @@ impl Execution {
         if let Some(planned) = self.rebound_estimate() {
             return Ok((planned, Vec::new()));
         }
-        let mut binding = Box::pin(self.bind_query(read)).await?;
+        Box::pin(self.fresh_estimate_plan(read)).await
+    }
+
+    async fn fresh_estimate_plan(&self, read: &Read) -> Result<(PlannedEstimate, Vec<Warning>)> {
+        let mut binding = self.bind_query(read).await?;
         let mut planner = self.planner(binding.binder.ids);
         let accuracy = self.watched_accuracy()?;
         let at = read.query.at;
@@ -160,7 +164,7 @@ impl Execution {
     fn rebound_estimate(&self) -> Option<PlannedEstimate> {
         let plan = self.statement.kept_plan()?;
         let PlanKind::Estimate(estimate) = &plan.kind else { return None };
-        let accuracy = self.watched_accuracy().ok()?;
+        let accuracy = estimate.next_accuracy(self)?;
         plan.assumptions.attach(self, |rebinder, time| {
             estimate.rebind(accuracy, rebinder, self.exact_planner(time), self)
         })

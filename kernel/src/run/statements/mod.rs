@@ -33,33 +33,33 @@ use ballparkdb_catalog::{Result, Snapshot};
 /// What a statement's task leaves for its caller.
 pub enum Done {
     /// The statement changed nothing.
-    Read(Output),
+    Read(Box<Output>),
     /// The statement made this snapshot, which its caller commits or keeps in the open transaction.
-    Written(Output, Snapshot),
+    Written(Box<Output>, Box<Snapshot>),
     /// The statement was an estimate. Its result is in its `Call`, where the caller finds it even if the task is aborted.
     Estimated,
 }
 
-/// Runs a statement once. The rarer kinds are boxed, so that the future of a plain query stays small.
+/// Runs a statement once. All kinds but `ESTIMATE` are boxed, so that the future of a small estimate is quick to set up.
 pub(super) async fn execute(run: &Execution) -> Result<Done> {
     let output = match &run.statement.kind {
         StatementKind::Read(read) if read.is_estimate => {
             return estimate::estimate(run, read).await.map(|()| Done::Estimated);
         }
-        StatementKind::Read(read) => select::run_query(run, read).await?,
+        StatementKind::Read(read) => Box::pin(select::run_query(run, read)).await?,
         StatementKind::Explain { read, analyze } => Box::pin(run.explain(read, *analyze)).await?,
         StatementKind::Audit { read, runs } => Box::pin(run.audit(read, runs)).await?,
         StatementKind::Export { read, path, options } => {
             Box::pin(copy::copy_to(run, read, path, options)).await?
         }
         StatementKind::Write(write) => {
-            let mut snapshot = (*run.snapshot).clone();
+            let mut snapshot = Box::new((*run.snapshot).clone());
             let output = Box::pin(write::execute(run, write, &mut snapshot)).await?;
-            return Ok(Done::Written(output, snapshot));
+            return Ok(Done::Written(output.into(), snapshot));
         }
         StatementKind::Control(_) => {
             unreachable!("a session starts and ends transactions without a task")
         }
     };
-    Ok(Done::Read(output))
+    Ok(Done::Read(output.into()))
 }

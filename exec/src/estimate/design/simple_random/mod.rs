@@ -25,7 +25,9 @@ pub use plan::{Revisit, SimpleRandomPlan, UnionBranch};
 
 use super::row_source::RowSource;
 use super::{DesignCosts, Sample, SamplingDesign, systematic};
+use crate::Few;
 use crate::cost;
+use crate::estimate::Sizes;
 use crate::estimate::accumulate::bounds::Bounds;
 use crate::estimate::accumulate::measures::Reader;
 use crate::estimate::accumulate::running_sums::RunningSums;
@@ -62,7 +64,7 @@ struct SimpleRandomDesign<'a> {
     rare: RareGroups,
     bounds: Bounds,
     /// The rows drawn from each part: first the common rows, and then each rare group's.
-    sampled: Vec<u64>,
+    sampled: Sizes,
     /// The fewest common rows that a round must ask for to be sure of adding any.
     least_step: u64,
     /// Whether drawing as many rows as there are would still not give exact sums, because joins follow only some of
@@ -122,7 +124,7 @@ impl<'a> SimpleRandomDesign<'a> {
             sources: (0..).zip(&plan.branches).filter_map(source).collect(),
             rare: RareGroups::default(),
             bounds: Bounds::default(),
-            sampled: vec![0],
+            sampled: Sizes::from_elem(0, 1),
             least_step: 0,
             is_subsampled: false,
             has_deadline: false,
@@ -153,10 +155,8 @@ impl<'a> SimpleRandomDesign<'a> {
     /// Recomputes `bounds` from the sources. A branch that is read in full has no known range.
     fn bound_rows(&mut self) {
         let is_whole = self.sources.len() < self.plan.branches.len();
-        let mut outer = vec![
-            if is_whole { Range::ANY } else { Range::NULL };
-            self.cells.measures.arguments.len()
-        ];
+        let each = if is_whole { Range::ANY } else { Range::NULL };
+        let mut outer = Few::from_elem(each, self.cells.measures.arguments.len());
         for (source, scan) in
             self.sources.iter().filter_map(|source| Some((source, source.branch.scan.as_ref()?)))
         {
@@ -165,7 +165,7 @@ impl<'a> SimpleRandomDesign<'a> {
                 .zip(source.ranges(scan, true))
                 .for_each(|(all, own)| *all = all.union(own));
         }
-        let sampled = self.sources.iter().map(|source| source.bounds(self.keys)).collect();
+        let sampled = self.sources.iter().map(|source| source.bounds(self.keys));
         self.bounds = Bounds::new(&self.cells.measures, sampled, outer);
     }
 
@@ -203,8 +203,12 @@ impl<'a> SimpleRandomDesign<'a> {
         }
         let measures = Arc::clone(&self.cells.measures);
         let centres = self.bounds.centres.clone();
-        let reader =
-            Arc::new(Reader { measures, keys: self.keys, centres, once: branch.once.clone() });
+        let reader = Arc::new(Reader {
+            measures,
+            keys: self.keys,
+            centres,
+            once: Few::from_slice(&branch.once),
+        });
         let estimands = &self.cells.estimands;
         let flags = [prepared.repeats_rows(), self.sums.overall.is_some()];
         let sink = || {
@@ -216,21 +220,15 @@ impl<'a> SimpleRandomDesign<'a> {
                 &context.memory,
             )
         };
-        let mut keys = Vec::new();
-        let mut by_group = Vec::new();
-        let mut overall = Vec::new();
-        for sink in prepared.run(context, morsel_source, sink).await? {
-            keys.push(sink.keys);
-            by_group.push(sink.by_group.finish());
-            overall.extend(sink.overall.map(|tally| (None, tally.finish())));
-        }
+        let mut sinks = prepared.run(context, morsel_source, sink).await?;
         if let Some(totals) = &mut self.sums.overall {
+            let overall = sinks.iter_mut().flat_map(|sink| &mut sink.overall);
+            let overall = overall.map(|tally| (None, tally.finish())).collect();
             totals.absorb(overall, first_unit, context).await?;
         }
-        self.sums
-            .totals
-            .absorb(keys.iter().map(Some).zip(by_group).collect(), first_unit, context)
-            .await
+        let by_group =
+            sinks.iter_mut().map(|sink| (Some(&sink.keys), sink.by_group.finish())).collect();
+        self.sums.totals.absorb(by_group, first_unit, context).await
     }
 
     /// Empties the sums, and reads all that is read with certainty: branches with no driving table, the tails, and the
@@ -358,7 +356,10 @@ impl<'a> SimpleRandomDesign<'a> {
             // Only sampled rows are capped. Rows that are read with certainty add nothing to the variance, so the error
             // from subsampling their matches would go unreported.
             let cap_seed = self.is_subsampled.then(|| mix(self.request.seed, first_unit));
-            let prepared = Arc::new(Prepared { cap_seed, ..(*prepared).clone() });
+            let prepared = match cap_seed {
+                Some(_) => Arc::new(Prepared { cap_seed, ..(*prepared).clone() }),
+                None => prepared,
+            };
             let added = morsel_source.rows();
             self.sampled[0] += added as u64;
             self.sources[index].take_pairs_listed();
@@ -393,7 +394,7 @@ impl<'a> SimpleRandomDesign<'a> {
                 .iter_mut()
                 .zip([Some(&self.sums.totals), self.sums.overall.as_ref()])
             {
-                history.extend(totals.map(|totals| (self.sampled[0], totals.sampled.clone())));
+                history.extend(totals.map(|totals| (self.sampled[0], totals.sampled.to_vec())));
             }
         }
         Ok(())
@@ -434,7 +435,7 @@ impl SamplingDesign for SimpleRandomDesign<'_> {
         Box::pin(self.prepare_sources(context))
     }
 
-    fn pilot(&self, size: &dyn Fn(u64) -> u64) -> Vec<u64> {
+    fn pilot(&self, size: &dyn Fn(u64) -> u64) -> Sizes {
         let rare = self.rare.draws.iter().map(|draw| draw.rows.min(RARE_PILOT));
         [size(self.common_rows())].into_iter().chain(rare).collect()
     }
@@ -534,14 +535,14 @@ impl DesignCosts for SimpleRandomDesign<'_> {
 }
 
 impl Sample for SimpleRandomDesign<'_> {
-    fn populations(&self) -> Vec<u64> {
+    fn populations(&self) -> Sizes {
         [self.common_rows()]
             .into_iter()
             .chain(self.rare.draws.iter().map(|draw| draw.rows))
             .collect()
     }
 
-    fn sizes(&self) -> Vec<u64> {
+    fn sizes(&self) -> Sizes {
         self.sampled.clone()
     }
 
@@ -551,7 +552,7 @@ impl Sample for SimpleRandomDesign<'_> {
         (self.sampled.iter().sum::<u64>() + self.sums.known_rows).min(stored)
     }
 
-    fn groups(&self) -> Vec<u32> {
+    fn groups(&self) -> Few<u32, 4> {
         (0..)
             .zip(&self.sums.totals.is_seen)
             .filter(|(_, is_seen)| **is_seen)

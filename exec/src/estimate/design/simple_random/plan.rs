@@ -85,11 +85,14 @@ impl DesignPlan for SimpleRandomPlan {
     }
 
     fn run<'a>(&'a self, run: EstimateRun<'a>) -> Boxed<'a, ()> {
+        let cells = &run.plan.cells;
+        let memory = &run.context.memory;
+        let plain = move || run.driver(SimpleRandomDesign::new(self, cells, run.request, memory));
+        // This case has a future of its own, which is far smaller to set up.
+        let Some(strata) = &self.strata else {
+            return Box::pin(async move { plain().run().await });
+        };
         Box::pin(async move {
-            let cells = &run.plan.cells;
-            let memory = &run.context.memory;
-            let plain = || run.driver(SimpleRandomDesign::new(self, cells, run.request, memory));
-            let Some(strata) = &self.strata else { return plain().run().await };
             let stratified =
                 || run.driver(StratifiedDesign::new(self, strata, cells, run.request, memory));
             if strata.is_named {

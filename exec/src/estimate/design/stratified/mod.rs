@@ -13,7 +13,9 @@ mod split;
 
 use super::row_source::RowSource;
 use super::{DesignCosts, Sample, SamplingDesign};
+use crate::Few;
 use crate::cost;
+use crate::estimate::Sizes;
 use crate::estimate::accumulate::bounds::{Bounds, RowBounds};
 use crate::estimate::accumulate::measures::Reader;
 use crate::estimate::accumulate::running_sums::RunningSums;
@@ -132,11 +134,15 @@ impl<'a> StratifiedDesign<'a> {
     }
 
     /// The bounds on rows whose arguments lie in `ranges`. `outer` has the arguments' ranges over the whole table.
-    fn bounds_for(&self, ranges: Vec<Range>, outer: Vec<Range>) -> Bounds {
+    fn bounds_for(&self, ranges: Few<Range>, outer: Few<Range>) -> Bounds {
         let source = &self.source;
         let once = self.source.branch.once.clone();
         let heaviest = source.heaviest(self.keys(), &source.fanouts);
-        Bounds::new(&self.cells.measures, vec![RowBounds { ranges, heaviest, once }], outer)
+        Bounds::new(
+            &self.cells.measures,
+            [RowBounds { ranges, heaviest, once: once.into() }],
+            outer,
+        )
     }
 
     /// Runs the pipeline over `morsel_source`, and adds its rows to the sums. `sizes` lists the strata in the order in
@@ -168,7 +174,7 @@ impl<'a> StratifiedDesign<'a> {
             measures,
             keys: self.keys() + 1,
             centres,
-            once: branch.once.clone(),
+            once: Few::from_slice(&branch.once),
         });
         let outputs = Arc::from(outputs);
         let flags = [prepared.repeats_rows(), false];
@@ -187,7 +193,7 @@ impl<'a> StratifiedDesign<'a> {
         };
         let sinks = prepared.run(context, morsel_source, sink).await?.into_iter();
         let (keys, sums): (Vec<_>, Vec<_>) =
-            sinks.map(|sink| (sink.sums.keys, sink.sums.by_group.finish())).unzip();
+            sinks.map(|mut sink| (sink.sums.keys, sink.sums.by_group.finish())).unzip();
         let known = self.totals.keys.count();
         self.totals.absorb(keys.iter().map(Some).zip(sums).collect(), Some(0), context).await?;
         self.index_subgroups(known)
@@ -269,7 +275,7 @@ impl SamplingDesign for StratifiedDesign<'_> {
         })
     }
 
-    fn pilot(&self, size: &dyn Fn(u64) -> u64) -> Vec<u64> {
+    fn pilot(&self, size: &dyn Fn(u64) -> u64) -> Sizes {
         let scale =
             if self.request.method.schedule().uses_tuned_sample() && self.request.pilot.is_none() {
                 1.0
@@ -311,11 +317,11 @@ impl DesignCosts for StratifiedDesign<'_> {
 }
 
 impl Sample for StratifiedDesign<'_> {
-    fn populations(&self) -> Vec<u64> {
+    fn populations(&self) -> Sizes {
         self.strata.iter().map(|stratum| stratum.rows).collect()
     }
 
-    fn sizes(&self) -> Vec<u64> {
+    fn sizes(&self) -> Sizes {
         self.strata.iter().map(|stratum| stratum.sampled).collect()
     }
 
@@ -327,7 +333,7 @@ impl Sample for StratifiedDesign<'_> {
         Some(self.plan.split())
     }
 
-    fn groups(&self) -> Vec<u32> {
+    fn groups(&self) -> Few<u32, 4> {
         (0..self.subgroups_of.len() as u32).collect()
     }
 
