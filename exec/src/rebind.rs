@@ -9,7 +9,7 @@
 
 use crate::limits::MAX_REBOUND_SCANS;
 use crate::{
-    Expr, ExprKind, Inner, Join, Operator, Pipeline, Query, SemiJoinFilter, Shared, Source,
+    Expr, ExprKind, Few, Inner, Join, Operator, Pipeline, Query, SemiJoinFilter, Shared, Source,
     TableScan,
 };
 use ballparkdb_catalog::{Scalar, Table};
@@ -28,7 +28,7 @@ pub struct Rebinder<'a> {
     shared_queries: Copies<Shared>,
 }
 
-type Copies<T> = Vec<(Arc<T>, Arc<T>)>;
+type Copies<T> = Few<(Arc<T>, Arc<T>)>;
 
 fn copy_of<T>(copies: &Copies<T>, original: &Arc<T>) -> Option<Arc<T>> {
     copies.iter().find(|(known, _)| Arc::ptr_eq(known, original)).map(|(_, copy)| Arc::clone(copy))
@@ -40,9 +40,9 @@ impl<'a> Rebinder<'a> {
             tables,
             slots,
             checks_statistics: false,
-            scans: Vec::new(),
-            semi_join_filters: Vec::new(),
-            shared_queries: Vec::new(),
+            scans: Few::new(),
+            semi_join_filters: Few::new(),
+            shared_queries: Few::new(),
         }
     }
 

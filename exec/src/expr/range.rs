@@ -126,10 +126,8 @@ impl Range {
         if self.is_empty() || other.is_empty() {
             return Self::NULL;
         }
-        let ends =
-            [self.low, self.high].map(|a| [other.low, other.high].map(|b| Self::at(f(a, b))));
-        let all = ends.into_iter().flatten().reduce(Self::union).expect("four corners");
-        all.or_null(self.nullable || other.nullable)
+        let at = |a: f64| Self::at(f(a, other.low)).union(Self::at(f(a, other.high)));
+        at(self.low).union(at(self.high)).or_null(self.nullable || other.nullable)
     }
 
     /// Bounds the result of `+`, `-`, `*` or `/`. A divisor that can be zero gives no bound.

@@ -84,11 +84,11 @@ pub struct TableScan {
     pub(crate) conditions: Vec<Expr>,
     /// The tests that a row must pass. The cheapest come first, because costly ones skip the rows that have
     /// already failed.
-    tests: Vec<Arc<ColumnTest>>,
+    tests: Few<Arc<ColumnTest>>,
     /// Groups of tests that leave rows out. A row is left out if it passes every test in any one group.
     excluded: Vec<Arc<[ColumnTest]>>,
     /// For each part, what its zone maps say about `tests`.
-    zone_map_matches: Vec<ZoneMapMatch>,
+    zone_map_matches: Few<ZoneMapMatch, 16>,
     planned_for: ScanStatistics,
 }
 

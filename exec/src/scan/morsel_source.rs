@@ -65,7 +65,8 @@ impl SpanSource {
             *rows += span.len;
             Some(*rows)
         };
-        let ends: Vec<usize> = spans.iter().scan(0, add).collect();
+        let mut ends = Vec::with_capacity(spans.len());
+        ends.extend(spans.iter().scan(0, add));
         let morsel_ranges = MorselRanges::new(ends.last().copied().unwrap_or(0), cost_per_row);
         Self { scan: Arc::clone(scan), spans, ends, morsel_ranges }
     }

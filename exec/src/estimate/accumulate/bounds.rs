@@ -78,6 +78,11 @@ impl Bounds {
 
     /// The range `[A, B]` of what one sampled row can add to a form. It includes zero, as a row may be filtered out.
     pub fn of_form(&self, measures: &Measures, form: &Form) -> Range {
+        if let [(term, 1.0)] = *form.coefficients()
+            && let Some(&known) = self.of_term.get(term)
+        {
+            return known;
+        }
         let zero = Range::at(0.0);
         let of_pipeline = |rows: &RowBounds| {
             let mut sums = [zero; 2];

@@ -235,7 +235,9 @@ impl<'a> RowSource<'a> {
         }
         let blocks = self.segments.len() as f64 + rows / BlockDraw::block_rows(self.rows) as f64;
         let scanning = self.open_scan.cost_per_row();
-        let following = (self.cost_per_row() - self.scan.cost_per_row()).max(0.0);
+        let is_open = Arc::ptr_eq(&self.scan, &self.open_scan);
+        let planned = if is_open { scanning } else { self.scan.cost_per_row() };
+        let following = (self.cost_per_row() - planned).max(0.0);
         rows * (scanning + following * self.open_share)
             + blocks * cost::DRAWN_BLOCK * (1.0 + self.columns_read())
     }

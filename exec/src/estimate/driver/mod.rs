@@ -448,7 +448,8 @@ impl Driver<'_> {
             found: Some((assessment.groups, std::mem::take(&mut assessment.first_cells))),
             wanted: (assessment.required_size.is_open && !corrects_bias).then(|| total(wanted)),
         };
-        let rest = self.throughput.time_for(self.design.cost_to(wanted).min(self.exact_cost()));
+        let rest = || self.throughput.time_for(self.design.cost_to(wanted).min(self.exact_cost()));
+        let rest = if is_timed { rest() } else { None };
         let time_needed = rest.map(|rest| rest.saturating_add(started + elapsed));
         let mut progress = self.latest_result.lock();
         progress.phases.extend((rows > 0).then_some(phase));

@@ -71,8 +71,9 @@ fn cells(
     ty: DataType,
     cell_intervals: impl Iterator<Item = (usize, CellInterval)>,
 ) -> [Vector; 4] {
-    let mut parts = [(); 3].map(|()| Vector::with_capacity(ty.physical(), 0));
-    let mut statuses = Vec::new();
+    let rows = cell_intervals.size_hint().0;
+    let mut parts = [(); 3].map(|()| Vector::with_capacity(ty.physical(), rows));
+    let mut statuses = Vec::with_capacity(rows);
     for (row, CellInterval { interval, status, .. }) in cell_intervals {
         let end = |end, round| scalar_at(end, ty, round).unwrap_or(Scalar::Null);
         let value = if status == Status::Unknown { Scalar::Null } else { values.get(row) };
