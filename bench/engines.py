@@ -30,7 +30,7 @@ def load_statement(file: Path, options: str = "") -> str:
 
 def release_program() -> Path:
     """Builds the program, if it is out of date."""
-    command = ["cargo", "build", "--quiet", "--release", "--bin", "ballpark"]
+    command = ["cargo", "build", "--quiet", "--release", "--package", "ballparkdb-shell"]
     subprocess.run(command, cwd=ROOT, check=True)
     return ROOT / "target" / "release" / "ballpark"
 

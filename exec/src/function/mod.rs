@@ -36,8 +36,9 @@ use ballparkdb_catalog::{DataType, Error, Physical, Result, Scalar, Vector, erro
 use def::{FunctionDef, Kernel, Overload, RangeRule};
 use std::fmt;
 
-/// Every table of functions, in the order in which they are tried.
-const FAMILIES: &[&[FunctionDef]] = &[
+/// Every table of functions, in the order in which they are tried. As a `const`, it would have every kernel compiled again
+/// in each crate that lists the names.
+static FAMILIES: &[&[FunctionDef]] = &[
     arithmetic::FUNCTIONS,
     temporal::FUNCTIONS,
     like::FUNCTIONS,
