@@ -92,7 +92,8 @@ def extends(new: str, old: str) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--record", action="store_true")
-    records, complaints = parser.parse_args().record, []
+    records = parser.parse_args().record
+    complaints = []
     for name, found in [("rust", set(rust())), ("c", set(c())), ("python", set(python()))]:
         path = ROOT / "api" / f"{name}.txt"
         listed = set(path.read_text().splitlines())

@@ -1,5 +1,5 @@
 -- A control loop, a dashboard, reports and writes on one database. Run it with:
---   cargo run --release -- workload examples/workload.sql
+--   cargo run --release -p ballparkdb-shell -- workload examples/workload.sql
 
 CREATE TABLE sensors AS SELECT range AS sensor, range % 8 AS zone FROM range(10000);
 CREATE TABLE readings AS

@@ -49,6 +49,36 @@ pub const INTERSECTION_KEY: f64 = 20.0;
 /// The time to test each row that such a lookup finds.
 pub const INTERSECTION_MATCH: f64 = 4.0;
 
+// Grouping and exact aggregates
+
+/// The time to find a row's group, for each key of a fixed size.
+pub const GROUP_KEY: f64 = 4.0;
+/// The time to find a row's group, for each key of text.
+pub const TEXT_GROUP_KEY: f64 = 12.0;
+/// The time to add a row to a count, sum, mean, minimum or maximum.
+pub const SIMPLE_AGGREGATE: f64 = 1.5;
+/// The time to add a row to a variance.
+pub const VARIANCE_AGGREGATE: f64 = 6.0;
+/// The time to add a row to a quantile.
+pub const QUANTILE_AGGREGATE: f64 = 15.0;
+/// The time to add a row to a `DISTINCT` aggregate.
+pub const DISTINCT_AGGREGATE: f64 = 30.0;
+
+// Testing stored values in a scan
+
+/// The time for each row of a scan, apart from its tests.
+pub const SCANNED_ROW: f64 = 0.02;
+/// The time to test a number, for each byte of its code, or to test a dictionary code of one byte.
+pub const CODE_BYTE_TEST: f64 = 0.05;
+/// The time to test a dictionary code of two bytes.
+pub const WIDE_DICTIONARY_TEST: f64 = 0.4;
+/// The time to test a stored key against a semi-join filter.
+pub const STORED_KEY_TEST: f64 = 1.0;
+/// The time to search a string that has no dictionary for a `LIKE` pattern.
+pub const PATTERN_TEST: f64 = 10.0;
+/// The time for any other test of such a string.
+pub const TEXT_TEST: f64 = 30.0;
+
 // Sampling
 
 /// The time to plan a sample and run a few rounds, however few rows they read.

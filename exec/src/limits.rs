@@ -6,9 +6,9 @@ pub use ballparkdb_catalog::limits::{BATCH_BYTES, BATCH_ROWS};
 /// The work in one morsel: enough to hide the cost of taking it, and little enough that threads finish
 /// together.
 pub const MORSEL_COST: f64 = 20_000.0;
-/// The bounds on a morsel's rows, whatever they cost.
 /// The buffers of a result with up to this many cells are kept for the next round. More would hold memory while idle.
 pub const MOST_SCRATCH_CELLS: usize = 256;
+/// The bounds on a morsel's rows, whatever they cost.
 pub const FEWEST_MORSEL_ROWS: usize = 64;
 pub const MOST_MORSEL_ROWS: usize = 32 * BATCH_ROWS;
 /// Waking a worker takes tens of microseconds, so a pipeline with less work than this stays on one thread.

@@ -32,9 +32,11 @@ class Handler(BaseHTTPRequestHandler):
                     session.query("SET " + profile)
                 if assigned:
                     session.query("SET " + ", ".join(assigned))
-                status, body = 200, session.query(sql, "TabSeparated").bytes()
+                status = 200
+                body = session.query(sql, "TabSeparated").bytes()
         except Exception as error:  # noqa: BLE001
-            status, body = 500, str(error).encode()
+            status = 500
+            body = str(error).encode()
         self.send_response(status)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()

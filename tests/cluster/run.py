@@ -83,7 +83,10 @@ def start_cluster(stack, root):
         sys.exit("clickhouse-server is missing: apt-get install clickhouse-server")
     make_certificates(root)
     ports = free_ports(10)
-    http, https, tcp, current = ports[0:3], ports[3:6], ports[6:9], ports[9]
+    http = ports[0:3]
+    https = ports[3:6]
+    tcp = ports[6:9]
+    current = ports[9]
     nodes = []
     for node in range(3):
         folder = root / str(node)

@@ -54,7 +54,8 @@ def main():
         for ours, theirs in zip(records, expected, strict=True):
             if ours != theirs:
                 print(f"{script.name} has\n{ours}\nbut DuckDB gives\n{theirs}\n")
-            passed, failed = passed + (ours == theirs), failed + (ours != theirs)
+            passed = passed + (ours == theirs)
+            failed = failed + (ours != theirs)
     print(f"{passed} passed, {failed} failed")
     sys.exit(failed > 0)
 

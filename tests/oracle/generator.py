@@ -209,7 +209,8 @@ class Generator:
             # A bare column against constants is what scans run on stored codes.
             sql, type_, _ = self.pick(scope)
             a, b, c = (self.constant(type_, True) for _ in range(3))
-            a, value = (self.pick(["1.5", "2", "-0.5"]) if type_ in INTEGERS else a), sql
+            a = self.pick(["1.5", "2", "-0.5"]) if type_ in INTEGERS else a
+            value = sql
         else:
             kind = self.pick([kind for kind in KINDS if kind != "bool"])
             value, a, b, c = (self.expr(kind, scope, depth - 1) for _ in range(4))
@@ -254,13 +255,15 @@ class Generator:
             kind = self.pick(["", "", "LEFT", "LEFT", "RIGHT", "FULL", "CROSS"])
             kind = "LEFT" if outer and kind in ("RIGHT", "FULL") else kind
             on = "" if kind == "CROSS" else f" ON {self.relating(scope, right_scope)}"
-            sql, scope = f"{sql} {kind} JOIN {right}{on}", scope + right_scope
+            sql = f"{sql} {kind} JOIN {right}{on}"
+            scope = scope + right_scope
         return sql, scope
 
     def subquery_test(self, scope, depth):
         kind = self.pick(list(AGGREGATES))
         outer = scope if self.chance(0.75) else []
-        value, negation = self.expr(kind, scope, 1), self.pick(["", "NOT "])
+        value = self.expr(kind, scope, 1)
+        negation = self.pick(["", "NOT "])
         style = self.pick(["exists", "in", "any", "scalar"])
         if style == "scalar":
             return f"({value} {self.pick(COMPARISONS)} {self.scalar(kind, outer, depth)})"
@@ -294,7 +297,8 @@ class Generator:
             )
         tail = f" WHERE {' AND '.join(conditions)}" if conditions else ""
         style = style or self.pick(["plain", "plain", "distinct", "grouped", "grouped", "total"])
-        items, keys = [], []
+        items = []
+        keys = []
         for kind in kinds:
             if style == "total" or (style == "grouped" and self.chance(0.5)):
                 forms = (
@@ -348,7 +352,8 @@ class Generator:
 
     def risky(self):
         """One operation on edge values, which both must refuse or both compute."""
-        a, b = self.pick(NUMBERS), self.pick(NUMBERS)
+        a = self.pick(NUMBERS)
+        b = self.pick(NUMBERS)
         if self.chance(0.4):
             return f"SELECT {self.constant(a, True)}::{self.pick([b, 'VARCHAR'])}"
         operator = self.pick(["+", "-", "*", "/", "//", "%", "<", "="])

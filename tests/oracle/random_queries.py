@@ -87,11 +87,12 @@ def same_rows(a, b, is_ordered):
         return exact, floats, [value is None for value in row]
 
     if not is_ordered:
-        a, b = sorted(a, key=key), sorted(b, key=key)
+        a = sorted(a, key=key)
+        b = sorted(b, key=key)
     return len(a) == len(b) and all(all(map(same_value, x, y)) for x, y in zip(a, b, strict=True))
 
 
-def verdict(ours, plain, theirs, is_ordered):
+def outcome(ours, plain, theirs, is_ordered):
     if not same_rows(ours, plain, is_ordered):
         return "differs with the optimiser off"
     if isinstance(ours, str) and not ours.startswith(("value", "type")):
@@ -106,20 +107,23 @@ def verdict(ours, plain, theirs, is_ordered):
 def run_seed(job):
     program, seed = job
     generator = Generator(seed)
-    ours, plain, peer = Ballpark(program), Ballpark(program), duckdb.connect(config={"threads": 1})
+    ours = Ballpark(program)
+    plain = Ballpark(program)
+    peer = duckdb.connect(config={"threads": 1})
     plain.run("PRAGMA disable_optimizer")
     for sql in generator.setup():
         peer.execute(sql)
         assert ours.run(sql) == plain.run(sql) == [], sql
-    verdicts, reports = collections.Counter(), []
+    outcomes = collections.Counter()
+    reports = []
     for _ in range(QUERIES_PER_SEED):
         sql, is_ordered = generator.statement()
         if (answer := ours.run(sql)) == TOO_LONG:
-            verdicts[TOO_LONG] += 1
+            outcomes[TOO_LONG] += 1
             continue
         answers = answer, plain.run(sql), run_duckdb(peer, sql)
-        found = verdict(*answers, is_ordered)
-        verdicts[found] += 1
+        found = outcome(*answers, is_ordered)
+        outcomes[found] += 1
         if found not in ("agrees", "both fail", "beyond DuckDB"):
             shown = [
                 str(answer if isinstance(answer, str) else (len(answer), answer))[:300]
@@ -132,7 +136,7 @@ def run_seed(job):
             )
     ours.process.communicate()
     plain.process.communicate()
-    return verdicts, reports
+    return outcomes, reports
 
 
 def main():
@@ -144,16 +148,17 @@ def main():
     seeds = range(
         options.first_seed, options.first_seed + math.ceil(options.queries / QUERIES_PER_SEED)
     )
-    verdicts, failed = collections.Counter(), 0
+    outcomes = collections.Counter()
+    failed = 0
     with multiprocessing.Pool() as pool:
         for counted, reports in pool.imap(run_seed, [(options.program, seed) for seed in seeds]):
-            verdicts += counted
+            outcomes += counted
             failed += len(reports)
             for report in reports:
                 print(report, flush=True)
-    print(", ".join(f"{count} {name}" for name, count in verdicts.most_common()))
-    skipped = verdicts["beyond DuckDB"] + verdicts[TOO_LONG]
-    print(f"{verdicts.total() - failed - skipped} passed, {failed} failed, {skipped} skipped")
+    print(", ".join(f"{count} {name}" for name, count in outcomes.most_common()))
+    skipped = outcomes["beyond DuckDB"] + outcomes[TOO_LONG]
+    print(f"{outcomes.total() - failed - skipped} passed, {failed} failed, {skipped} skipped")
     raise SystemExit(failed > 0)
 
 

@@ -67,7 +67,7 @@ def run_text(code):
 
 def run_sh(code):
     for line in code.splitlines():
-        command = line.replace("cargo run --release -- ", "ballpark ")
+        command = line.replace("cargo run --release -p ballparkdb-shell -- ", "ballpark ")
         if command.startswith("ballpark "):
             shell(
                 command.replace("--tpch 1", "--tpch 0.01").replace("examples/", f"{ROOT}/examples/")

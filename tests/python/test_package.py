@@ -121,7 +121,8 @@ def test_read_sql_gives_an_estimate_as_three_columns(db):
 
 
 def test_cursors_and_transactions(db):
-    cursor, other = db.execute("CREATE TABLE u (id INTEGER PRIMARY KEY)"), db.connect()
+    cursor = db.execute("CREATE TABLE u (id INTEGER PRIMARY KEY)")
+    other = db.connect()
     assert cursor.description is None
     assert cursor.executemany("INSERT INTO u VALUES (?)", [[1], [2], [3]]).rowcount == 3
     with pytest.raises(ballparkdb.IntegrityError):
@@ -148,7 +149,8 @@ def test_closing_unlocks_the_file_though_a_statement_is_kept(tmp_path):
 
 
 def test_every_flat_arrow_type_goes_in(db):
-    moment, span = dt.datetime.fromisoformat("2024-02-29 01:02:03"), dt.timedelta(days=2, seconds=1)
+    moment = dt.datetime.fromisoformat("2024-02-29 01:02:03")
+    span = dt.timedelta(days=2, seconds=1)
     samples = [
         (True, [pa.bool_()]),
         (7, [pa.int8(), pa.uint16(), pa.uint64(), pa.float32(), pa.float64()]),
@@ -274,8 +276,11 @@ def test_text_stays_text_in_a_notebook(db):
         f'ESTIMATE ? || g AS "{attack}", AVG(x - 499.5) AS "<b>", COUNT(*) FROM t GROUP BY g',
         [attack],
     )
-    tags, texts, parser = [], [], HTMLParser()
-    parser.handle_starttag, parser.handle_data = lambda tag, _: tags.append(tag), texts.append
+    tags = []
+    texts = []
+    parser = HTMLParser()
+    parser.handle_starttag = lambda tag, _: tags.append(tag)
+    parser.handle_data = texts.append
     parser.feed(result._repr_html_())
     assert set(tags) <= {
         "div",
@@ -351,7 +356,8 @@ def test_a_failed_executemany_takes_no_other_threads_write_with_it(db):
 
 
 def test_a_waiting_load_can_be_interrupted(db):
-    other, done = db.connect(), threading.Event()
+    other = db.connect()
+    done = threading.Event()
     other.sql("BEGIN READ WRITE")
     thread = repeatedly(lambda: (db.sql("SELECT 1"), db.interrupt()), done)
     with pytest.raises(ballparkdb.CancelledError):

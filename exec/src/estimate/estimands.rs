@@ -229,13 +229,15 @@ impl Compiler<'_> {
                 return None;
             }
             (ExprKind::Cast(input), _) if keeps_digits(input.ty) => return self.formula(input),
-            (ExprKind::Call(call), [only]) if call.name == "-" => {
+            (ExprKind::Call(call), [only]) if call.arithmetic_operator() == Some('-') => {
                 ('-', [&Expr::constant(Scalar::Int(0), DataType::BigInt), only])
             }
-            (ExprKind::Call(call), [a, b]) if ["+", "-", "*"].contains(&call.name) => {
-                (call.name.as_bytes()[0].into(), [a, b])
+            (ExprKind::Call(call), [a, b])
+                if let Some(operator @ ('+' | '-' | '*')) = call.arithmetic_operator() =>
+            {
+                (operator, [a, b])
             }
-            (ExprKind::Call(call), [a, b]) if call.name == "/" => {
+            (ExprKind::Call(call), [a, b]) if call.arithmetic_operator() == Some('/') => {
                 // A divisor that may be zero gives no interval anyway, so a `NULLIF(divisor, 0)` can be dropped.
                 let uncast = if let ExprKind::Cast(input) = &b.kind
                     && b.ty.is_float()

@@ -51,7 +51,7 @@ pub(crate) type Sizes = Few<u64>;
 
 /// What one run of an estimate is asked for: its accuracy, its stopping rule and its seed.
 #[derive(Clone, Copy, Debug)]
-pub struct Request {
+pub struct EstimateOptions {
     pub goal: Goal,
     pub method: Method,
     /// The size of the first round in each sampled table, if the query has a `PILOT` clause.
@@ -87,14 +87,14 @@ impl EstimatePlan {
     /// Runs the estimate, and leaves its result in `latest_result`. Reaching the deadline is not an error.
     pub async fn run(
         &self,
-        request: Request,
+        request: EstimateOptions,
         latest_result: &LatestResult,
         watcher: Option<&dyn Watcher>,
         context: &Context,
     ) -> Result<()> {
         // The keys of the segments' shuffles also derive from small numbers, and a draw that used a shuffle's own key
         // would undo that shuffle. Mixing the seed keeps the two apart.
-        let request = Request { seed: mix(u64::MAX, request.seed), ..request };
+        let request = EstimateOptions { seed: mix(u64::MAX, request.seed), ..request };
         self.design.run(EstimateRun { plan: self, request, latest_result, watcher, context }).await
     }
 

@@ -78,6 +78,11 @@ impl Call {
         Some(operator)
     }
 
+    /// Whether two calls with the same arguments can give different values, as those of `random()` do.
+    pub fn is_volatile(&self) -> bool {
+        self.kernel.is_volatile
+    }
+
     pub(crate) fn role(&self) -> Option<Role> {
         self.def.role
     }

@@ -38,6 +38,7 @@ impl Join {
     /// Tests whether the join must visit a row's matches one by one. If not, knowing their number is enough.
     pub fn lists_pairs(&self) -> bool {
         self.kind.gives_pairs()
+            || self.cap.is_some()
             || !self.residual.is_empty()
             || matches!(&self.inner, Inner::Index { scan, .. } if !scan.passes_all())
     }

@@ -8,6 +8,7 @@ use super::ranges::Ranges;
 use super::search::keep_matching;
 use super::text_test::TextTest;
 use super::{SemiJoinFilter, Span, ZoneMapMatch, masks_of};
+use crate::cost;
 use crate::expr::Truth;
 use crate::kernels::{clear_where_set, keep_in_set, kept_rows};
 use crate::{ColumnId, Expr, ExprKind};
@@ -111,13 +112,15 @@ impl ColumnTest {
     /// Estimates the time to test one row, in nanoseconds, from how the table's first part stores the column.
     pub fn cost_per_row(&self, table: &Table) -> f64 {
         match (&self.values, table.parts().first().map(|_| &self.stored(table, 0).values)) {
-            (ValueTest::SemiJoinFilter(_), _) => 1.0,
-            (_, Some(Values::Numbers { codes, .. })) => 0.05 * codes.width() as f64,
-            (_, Some(Values::Dictionary { codes, .. })) => {
-                [0.05, 0.4][usize::from(codes.width() > 1)]
+            (ValueTest::SemiJoinFilter(_), _) => cost::STORED_KEY_TEST,
+            (_, Some(Values::Numbers { codes, .. })) => cost::CODE_BYTE_TEST * codes.width() as f64,
+            (_, Some(Values::Dictionary { codes, .. })) if codes.width() > 1 => {
+                cost::WIDE_DICTIONARY_TEST
             }
-            (ValueTest::Text(test), Some(_)) => [30.0, 10.0][usize::from(test.pattern.is_some())],
-            _ => 0.05,
+            (_, Some(Values::Dictionary { .. })) => cost::CODE_BYTE_TEST,
+            (ValueTest::Text(test), Some(_)) if test.pattern.is_some() => cost::PATTERN_TEST,
+            (ValueTest::Text(_), Some(_)) => cost::TEXT_TEST,
+            _ => cost::CODE_BYTE_TEST,
         }
     }
 

@@ -27,6 +27,7 @@ pub(crate) use morsel_source::{AddressSource, MorselSource, RangeSource, RowsSou
 pub use semi_join_filter::SemiJoinFilter;
 
 use crate::Few;
+use crate::cost;
 use crate::kernels::{clear_where_set, count_kept, kept_rows};
 use crate::limits::BATCH_ROWS;
 use crate::{Batch, ColumnId, ColumnSet, Expr};
@@ -138,6 +139,7 @@ impl TableScan {
             zone_map_matches,
             planned_for: ScanStatistics::default(),
         };
+        scan.planned_for.passes_all = scan.passes_all();
         scan.planned_for.stored_rows = scan.table.stored_rows();
         scan.planned_for.candidate_rows = scan.candidate_rows();
         Ok(scan)
@@ -247,7 +249,7 @@ impl TableScan {
     /// Returns the estimated time to test one row in a long sequential read, in nanoseconds.
     pub fn cost_per_row(&self) -> f64 {
         let tests = self.all_tests();
-        0.02 + tests.map(|test| test.cost_per_row(&self.table)).sum::<f64>()
+        cost::SCANNED_ROW + tests.map(|test| test.cost_per_row(&self.table)).sum::<f64>()
     }
 
     fn all_tests(&self) -> impl Iterator<Item = &ColumnTest> {

@@ -18,6 +18,9 @@ pub(super) struct ScanStatistics {
     pub stored_rows: u64,
     /// The stored rows that the zone maps do not rule out.
     pub candidate_rows: u64,
+    /// Whether every stored row passes, with none deleted. A join then counts its matches and does not list them, so
+    /// this decides whether it has a cap.
+    pub passes_all: bool,
     /// The share of the candidates that pass, if the planner asked for it.
     pub selectivity: Option<f64>,
 }
@@ -48,12 +51,14 @@ impl TableScan {
 
     /// Whether the scan's size or selectivity is now so far from what was planned for that another plan may be better.
     pub(crate) fn have_statistics_moved(&self) -> bool {
-        let ScanStatistics { stored_rows, candidate_rows, selectivity } = self.planned_for;
+        let ScanStatistics { stored_rows, candidate_rows, passes_all, selectivity } =
+            self.planned_for;
         let has_as_many =
             |old: u64, new: u64| is_within(ROW_COUNT_TOLERANCE, old as f64, new as f64);
         let is_as_selective =
             |old| self.selectivity().is_ok_and(|new| is_within(SELECTIVITY_TOLERANCE, old, new));
-        !(has_as_many(stored_rows, self.table.stored_rows())
+        !(passes_all == self.passes_all()
+            && has_as_many(stored_rows, self.table.stored_rows())
             && has_as_many(candidate_rows, self.candidate_rows())
             && selectivity.is_none_or(is_as_selective))
     }

@@ -5,9 +5,9 @@
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::*;
-use arrow_array::{Array, ArrayRef};
+use arrow_array::{AnyDictionaryArray, Array, ArrayRef};
 use arrow_schema::{DataType as Arrow, IntervalUnit, TimeUnit};
-use ballparkdb_catalog::limits::DECIMAL_DIGITS;
+use ballparkdb_catalog::limits::{BATCH_BYTES, DECIMAL_DIGITS};
 use ballparkdb_catalog::{
     Data, DataType, ENDLESS_MICROS, Interval, MICROS_PER_DAY, Physical, Vector,
 };
@@ -204,11 +204,35 @@ impl Conversion {
         Some(Self { ty, read })
     }
 
+    /// Converts a small dictionary's entries once, and then picks each row's. Returns `None` if the
+    /// dictionary is large, or has an invalid entry that perhaps no row uses.
+    fn apply_to_entries(&self, coded: &dyn AnyDictionaryArray) -> Option<Vector> {
+        let entries = coded.values();
+        let is_large =
+            entries.len() > coded.len() || entries.get_buffer_memory_size() > BATCH_BYTES;
+        if entries.is_empty() || is_large {
+            return None;
+        }
+        let keys = arrow_array::make_array(coded.keys().to_data());
+        let keys = Self::of(keys.data_type())?.apply(&keys)?;
+        let Data::Int(numbers) = &keys.data else { return None };
+        // The key of a NULL row may be any number.
+        let last = entries.len() as i64 - 1;
+        let rows: Vec<u32> = numbers.iter().map(|&key| key.clamp(0, last) as u32).collect();
+        let mut values = self.apply(entries)?.take(&rows);
+        if let Some(nulls) = keys.nulls {
+            let either = |(row, null): (usize, bool)| null || values.is_null(row);
+            values.nulls = Some(nulls.into_iter().enumerate().map(either).collect());
+        }
+        Some(values)
+    }
+
     /// Converts an array, expanding it first if it is dictionary-encoded. Returns `None` if a value
     /// is not valid for the column's type.
     pub fn apply(&self, array: &ArrayRef) -> Option<Vector> {
         if let Some(coded) = array.as_any_dictionary_opt() {
-            return self.apply(&arrow_select::take::take(coded.values(), coded.keys(), None).ok()?);
+            let expanded = || arrow_select::take::take(coded.values(), coded.keys(), None).ok();
+            return self.apply_to_entries(coded).or_else(|| self.apply(&expanded()?));
         }
         let nulls = array.logical_nulls().filter(|nulls| nulls.null_count() > 0);
         let nulls = nulls.map(|valid| valid.iter().map(|valid| !valid).collect());

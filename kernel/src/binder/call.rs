@@ -6,11 +6,12 @@
 
 use super::Binder;
 use super::expr::{Site, case, coalesce, compare, reusing};
+use super::slots::Input;
 use crate::parser::ast;
 use crate::suggest::did_you_mean_function;
 use ballparkdb_catalog::{DataType, Result, Scalar, error};
 use ballparkdb_exec::aggregate::{self, AggregateFunction};
-use ballparkdb_exec::{Comparison, Expr, function};
+use ballparkdb_exec::{Comparison, Expr, ExprKind, function};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 /// The functions that the binder rewrites itself.
@@ -73,7 +74,10 @@ impl Binder<'_> {
             }
             _ => function::call(name, args),
         }?;
-        self.random_calls += usize::from(name == "random");
+        if matches!(&call.kind, ExprKind::Call(call) if call.is_volatile()) {
+            self.random_calls += 1;
+            self.dependencies.inputs.push(Input::Random);
+        }
         Ok(call)
     }
 

@@ -22,6 +22,8 @@ pub enum Input {
     /// A parameter, by its number from zero.
     Parameter(usize),
     Clock,
+    /// A call of `random()`, which the binder may evaluate, as it does in a `LIMIT`.
+    Random,
 }
 
 /// What a bound query depends on, besides its text and its tables.
@@ -114,6 +116,11 @@ impl Binder<'_> {
         if !is_wanted || operands[subject].as_constant().is_some() {
             return build(operands);
         }
+        // A comparison on an outer query's columns may have to match one of its `GROUP BY` keys, which have no slots.
+        let is_outer = |id| self.outer_scopes.iter().any(|scope| scope.reads(id));
+        if operands[subject].columns().iter().all(is_outer) {
+            return build(operands);
+        }
         let subject_type = operands[subject].ty;
         let mut built = build(operands)?;
         let comparisons = match &mut built.kind {
@@ -136,7 +143,10 @@ impl Binder<'_> {
         let slot = Slot { syntax, subject, ty: constant.ty, planned_value: value.clone() };
         // Evaluating the slot checks that it gives the same constant, and shows which inputs it reads.
         let earlier = self.dependencies.inputs.len();
+        // A later execution has no outer queries in which to find a name, so this must not use them either.
+        let outer_scopes = std::mem::take(&mut self.outer_scopes);
         let is_faithful = self.slot_value(&slot).as_ref() == Some(value);
+        self.outer_scopes = outer_scopes;
         let Dependencies { slots, inputs, .. } = &mut self.dependencies;
         let read = inputs.split_off(earlier);
         if !is_faithful || read.is_empty() {

@@ -34,7 +34,6 @@ use std::time::Duration;
 /// The relative error at which driving tables are compared if the query gives none.
 const TYPICAL_ERROR: f64 = 0.02;
 
-/// The indexes that a plan's joins use, each with its table.
 /// A plan that samples, and the name of the design that was chosen for it.
 pub struct Sampled {
     pub plan: Box<EstimatePlan>,
@@ -81,17 +80,19 @@ pub fn lacks_time_for(indexes: &[(Arc<Table>, IndexKey)], time_left: Option<Dura
 
 /// The time to find a row's group.
 fn grouping_cost(keys: &[Expr]) -> f64 {
-    let each = |key: &Expr| if key.ty.physical() == Physical::Bytes { 12.0 } else { 4.0 };
+    let each = |key: &Expr| {
+        if key.ty.physical() == Physical::Bytes { cost::TEXT_GROUP_KEY } else { cost::GROUP_KEY }
+    };
     keys.iter().map(each).sum::<f64>() * if keys.len() > 1 { 1.5 } else { 1.0 }
 }
 
 /// The time for the exact plan to add a row to an aggregate.
 fn aggregate_cost(aggregate: &Aggregate) -> f64 {
     match aggregate.kind {
-        _ if aggregate.distinct => 30.0,
-        Kind::Quantile { .. } => 15.0,
-        Kind::Variance { .. } => 6.0,
-        _ => 1.5,
+        _ if aggregate.distinct => cost::DISTINCT_AGGREGATE,
+        Kind::Quantile { .. } => cost::QUANTILE_AGGREGATE,
+        Kind::Variance { .. } => cost::VARIANCE_AGGREGATE,
+        _ => cost::SIMPLE_AGGREGATE,
     }
 }
 

@@ -12,6 +12,7 @@ pub use crate::source::GUESSED_SELECTIVITY;
 use crate::source::ScanRequest;
 use ballparkdb_catalog::{DataType, Physical, Result};
 use ballparkdb_exec::cost;
+use ballparkdb_exec::function::Cost;
 use ballparkdb_exec::{ColumnId, ColumnSet, Comparison, Expr, ExprKind, Source, TableScan};
 use std::sync::Arc;
 
@@ -97,12 +98,11 @@ fn node_cost(expr: &Expr) -> f64 {
         ExprKind::Cast(input) | ExprKind::TryCast(input) if is_text(expr) || is_text(input) => {
             2.0 * cost::TEXT_FUNCTION
         }
-        ExprKind::Call(_) if is_text(expr) || expr.children().iter().any(is_text) => {
-            cost::TEXT_FUNCTION
-        }
-        ExprKind::Call(call) if call.name.starts_with(|c: char| c.is_ascii_lowercase()) => {
-            cost::FUNCTION
-        }
+        ExprKind::Call(call) => match call.cost(expr.ty) {
+            Cost::Operator => cost::OPERATOR,
+            Cost::Function => cost::FUNCTION,
+            Cost::Text => cost::TEXT_FUNCTION,
+        },
         _ => cost::OPERATOR,
     }
 }

@@ -11,7 +11,7 @@ use crate::planner::{NotSampled, Planner, Sampled, Sampling, Shape};
 use crate::{Column, EstimateReport, Phase, Stop};
 use ballparkdb_catalog::{Field, Result, Table, error};
 use ballparkdb_exec::estimate::{
-    self, Answer, EstimatePlan, LatestResult, Outcome, Request, Split, Watcher,
+    self, Answer, EstimateOptions, EstimatePlan, LatestResult, Outcome, Split, Watcher,
 };
 use ballparkdb_exec::{ColumnId, Context, Expr, Query, interrupted};
 use ballparkdb_sampler::Goal;
@@ -39,7 +39,7 @@ pub struct PlannedEstimate {
 pub enum Route {
     Sampled {
         plan: Box<EstimatePlan>,
-        request: Request,
+        request: EstimateOptions,
         sampling: Sampling,
     },
     Exact {
@@ -153,7 +153,7 @@ pub fn plan(
                     bound.relative =
                         bound.relative.into_iter().chain(bound.of_total.take()).reduce(f64::max);
                 }
-                let request = Request {
+                let request = EstimateOptions {
                     goal: Goal { bound, confidence },
                     method,
                     pilot,

@@ -111,7 +111,8 @@ mod tests {
     fn small_writes_are_merged_and_indexed_behind_an_open_transaction() {
         let db = Database::new();
         db.execute("CREATE TABLE t (x BIGINT PRIMARY KEY)").unwrap();
-        let (connection, mut appender) = (db.connect(), db.appender("t").unwrap());
+        let connection = db.connect();
+        let mut appender = db.appender("t").unwrap();
         for x in 0..16 * 4096i64 {
             appender.append([x]).unwrap();
             if x % 4096 == 4095 {

@@ -60,7 +60,7 @@ fn a_limit_that_would_truncate_an_answer_is_an_error() {
     }
 }
 
-/// The `_leaf` overflow modes act only on shards, and our server of the current version has none.
+/// The `_leaf` overflow modes act only on shards, and the server at `BALLPARK_CURRENT_CLICKHOUSE` has no shards.
 /// The test therefore reads, through a view, the settings that shards would be sent.
 #[test]
 fn every_overflow_mode_that_the_engine_has_is_overridden() {

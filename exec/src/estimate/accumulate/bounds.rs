@@ -49,7 +49,7 @@ fn polynomial([c0, c1, c2]: [f64; 3], x: Range) -> Range {
     let values = match -c1 / (2.0 * c2) {
         _ if x.is_empty() => Range::at(0.0),
         _ if c1 == 0.0 && c2 == 0.0 => Range::at(c0),
-        turn if x.holds(turn) => at(x.low).union(at(x.high)).union(at(turn)),
+        vertex if x.holds(vertex) => at(x.low).union(at(x.high)).union(at(vertex)),
         _ => at(x.low).union(at(x.high)),
     };
     if x.nullable { values.union(Range::at(0.0)) } else { values }

@@ -17,7 +17,7 @@ use crate::estimate::accumulate::measures::Measures;
 use crate::estimate::driver::EstimateRun;
 use crate::estimate::interval::estimator::{Estimator, RequiredSampleSize};
 use crate::estimate::interval::form::Form;
-use crate::estimate::{Cells, Request};
+use crate::estimate::{Cells, EstimateOptions};
 use crate::expr::{Range, units};
 use crate::limits::SLICE_PILOT_ROWS;
 use crate::sink::GroupKeys;
@@ -115,7 +115,7 @@ impl Measures {
 struct ClusterDesign<'a> {
     plan: &'a ClusterPlan,
     cells: &'a Cells,
-    request: Request,
+    request: EstimateOptions,
     /// The sample's nominal size in rows. The number of rows that its slots really hold varies by chance.
     size: u64,
     /// The number of slots that have been read.
@@ -135,7 +135,12 @@ struct ClusterDesign<'a> {
 }
 
 impl<'a> ClusterDesign<'a> {
-    pub fn new(plan: &'a ClusterPlan, cells: &'a Cells, request: Request, memory: &Memory) -> Self {
+    pub fn new(
+        plan: &'a ClusterPlan,
+        cells: &'a Cells,
+        request: EstimateOptions,
+        memory: &Memory,
+    ) -> Self {
         let measures = &cells.measures;
         let keys = GroupKeys::new(cells.estimands.key_types(), memory);
         Self {
@@ -294,9 +299,9 @@ impl Sample for ClusterDesign<'_> {
         }
     }
 
-    fn ask_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
+    fn require_size_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
         if self.keys.count() == 0 {
-            self.estimator(None).ask_for_more(f64::INFINITY, required_size);
+            self.estimator(None).require_growth(f64::INFINITY, required_size);
         }
     }
 
@@ -382,9 +387,15 @@ impl Estimator for Group<'_> {
             .map_or((f64::INFINITY, f64::INFINITY), |slice| slice.margins(goal.confidence))
     }
 
-    fn ask(&self, form: &Form, value: f64, goal: Goal, required_size: &mut RequiredSampleSize) {
+    fn require_size(
+        &self,
+        form: &Form,
+        value: f64,
+        goal: Goal,
+        required_size: &mut RequiredSampleSize,
+    ) {
         let Some(slice) = self.of_form(form) else {
-            return self.ask_for_more(f64::INFINITY, required_size);
+            return self.require_growth(f64::INFINITY, required_size);
         };
         let rows = self.sample.plan.rows as f64;
         let (below, above) = slice.margins(goal.confidence);
@@ -392,7 +403,7 @@ impl Estimator for Group<'_> {
         self.raise(rows * slice.fraction_for(value, goal), rows * hopeful, required_size);
     }
 
-    fn ask_for_more(&self, factor: f64, required_size: &mut RequiredSampleSize) {
+    fn require_growth(&self, factor: f64, required_size: &mut RequiredSampleSize) {
         self.raise(factor * self.sample.size as f64, 0.0, required_size);
     }
 }

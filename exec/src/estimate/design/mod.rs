@@ -87,7 +87,8 @@ fn sample_heading(scan: &TableScan) -> String {
     format!("{} ({} rows)", scan.name, scan.table.stored_rows())
 }
 
-/// A sample that the driver can grow. Only [`Self::grow_to`] is required.
+/// A sample that the driver can grow. Besides the methods of [`Sample`] and [`DesignCosts`], only
+/// [`Self::grow_to`] is required.
 ///
 /// A sample has *parts*, each with a size of its own: the tables of a point-space design, the strata of a stratified
 /// one, or a simple random design's common rows and each of its rare groups. Every list of sizes is by part.
@@ -113,7 +114,7 @@ pub(crate) trait SamplingDesign: Sample + DesignCosts + Send {
     ) -> Boxed<'a, ()>;
 
     /// Replaces the sizes that the cells asked for after a round, if the sampling procedure prescribes other ones.
-    fn overrule(&mut self, _: &mut RequiredSampleSize) {}
+    fn override_sizes(&mut self, _: &mut RequiredSampleSize) {}
 
     /// Adapts the design before the next round, given the groups that are `finished`. It may spend up to `budget`
     /// nanoseconds on a take-all stratum, and may lower the required size if it finds a better way to meet the bound.
@@ -198,7 +199,7 @@ pub(crate) trait Sample: Sync {
     }
 
     /// Asks for more rows on behalf of groups that have not been seen, and so have no cells to ask for them.
-    fn ask_for_unseen_groups(&self, _: &mut RequiredSampleSize) {}
+    fn require_size_for_unseen_groups(&self, _: &mut RequiredSampleSize) {}
 
     /// What the sample is stratified by, for the report.
     fn split(&self) -> Option<Split> {

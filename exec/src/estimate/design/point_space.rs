@@ -17,10 +17,10 @@ use crate::cost;
 use crate::estimate::Sizes;
 use crate::estimate::accumulate::bounds::{Bounds, RowBounds, raw_ranges};
 use crate::estimate::accumulate::measures::{Measures, Reader, sum_of, sum_of_products};
-use crate::estimate::driver::{EstimateRun, Patience, Throughput};
+use crate::estimate::driver::{EstimateRun, SuspendThreshold, Throughput};
 use crate::estimate::interval::estimator::{Estimator, RequiredSampleSize};
 use crate::estimate::interval::form::Form;
-use crate::estimate::{Cells, Request, SimpleRandomPlan};
+use crate::estimate::{Cells, EstimateOptions, SimpleRandomPlan};
 use crate::expr::Range;
 use crate::join::HashTable;
 use crate::pipeline::Samples;
@@ -111,9 +111,11 @@ impl DesignPlan for PointsPlan {
                     .exact_fits(SIMPLE_RANDOM_TAKEOVER * simple.startup_cost, &run.context.task)
             });
             let Some(simple) = fallback else { return points.run().await };
-            let patience =
-                Patience { cost: SIMPLE_RANDOM_TAKEOVER * simple.startup_cost, is_hopeful: false };
-            if points.run_while(patience).await?.is_none() {
+            let suspend_threshold = SuspendThreshold {
+                cost: SIMPLE_RANDOM_TAKEOVER * simple.startup_cost,
+                uses_optimistic_size: false,
+            };
+            if points.run_while(suspend_threshold).await?.is_none() {
                 return Ok(());
             }
             drop(points);
@@ -151,7 +153,7 @@ impl DesignPlan for PointsPlan {
 struct PointSpaceDesign<'a> {
     plan: &'a PointsPlan,
     reader: Arc<Reader>,
-    request: Request,
+    request: EstimateOptions,
     bounds: Bounds,
     draws: Vec<Arc<RowDraw>>,
     tables: Vec<TableSample>,
@@ -163,7 +165,7 @@ struct PointSpaceDesign<'a> {
 }
 
 impl<'a> PointSpaceDesign<'a> {
-    pub fn new(plan: &'a PointsPlan, cells: &Cells, request: Request) -> Self {
+    pub fn new(plan: &'a PointsPlan, cells: &Cells, request: EstimateOptions) -> Self {
         let draw = |(index, scan): (u64, &Arc<TableScan>)| {
             if request.is_systematic {
                 return RowDraw::systematic(scan, mix(request.seed, index));
@@ -310,7 +312,7 @@ impl SamplingDesign for PointSpaceDesign<'_> {
         Box::pin(self.join_samples(sizes, caution, context))
     }
 
-    fn overrule(&mut self, required_size: &mut RequiredSampleSize) {
+    fn override_sizes(&mut self, required_size: &mut RequiredSampleSize) {
         if self.request.is_systematic {
             systematic::limit_to_half(self, required_size);
         }
@@ -396,14 +398,20 @@ impl Estimator for &PointSpaceDesign<'_> {
         self.margins_of(&self.of_form(form), goal)
     }
 
-    fn ask(&self, form: &Form, value: f64, goal: Goal, required_size: &mut RequiredSampleSize) {
+    fn require_size(
+        &self,
+        form: &Form,
+        value: f64,
+        goal: Goal,
+        required_size: &mut RequiredSampleSize,
+    ) {
         let sample = self.of_form(form);
         let (below, above) = self.margins_of(&sample, goal);
         let excess = goal.bound.excess(Interval { value, low: value - below, high: value + above });
         self.raise(self.request.method.next_point_sizes(&sample, excess, goal), required_size);
     }
 
-    fn ask_for_more(&self, factor: f64, required_size: &mut RequiredSampleSize) {
+    fn require_growth(&self, factor: f64, required_size: &mut RequiredSampleSize) {
         self.raise(auto::next_points(&self.tables, factor), required_size);
     }
 }

@@ -12,7 +12,7 @@ use crate::Few;
 use crate::cost;
 use crate::estimate::accumulate::bounds::{RowBounds, raw_ranges_over};
 use crate::estimate::accumulate::measures::Measures;
-use crate::estimate::{Cells, Request};
+use crate::estimate::{Cells, EstimateOptions};
 use crate::expr::Range;
 use crate::limits::{MORSEL_COST, MOST_FOLLOWED_MATCHES, RARE_SHARE};
 use crate::pipeline::Prepared;
@@ -70,7 +70,7 @@ impl<'a> RowSource<'a> {
         branch: &'a UnionBranch,
         scan: &Arc<TableScan>,
         cells: &Cells,
-        request: &Request,
+        request: &EstimateOptions,
         seed: u64,
     ) -> Self {
         let parts = scan.table.parts();

@@ -9,7 +9,7 @@
 //! 4. The driver stops, starts another round, or runs the exact plan if that has become cheaper (`choice`).
 //!
 //! A driver can also be suspended between rounds, so that a plan can try another design and then come back (see
-//! [`Patience`]). All costs are estimated nanoseconds.
+//! [`SuspendThreshold`]). All costs are estimated nanoseconds.
 
 mod choice;
 mod throughput;
@@ -23,7 +23,7 @@ use super::interval::builder::IntervalBuilder;
 use super::interval::cell::Leaf;
 use super::interval::estimator::RequiredSampleSize;
 use super::{
-    EstimatePlan, FullRead, LatestResult, Outcome, Phase, Request, Stop, Watcher,
+    EstimateOptions, EstimatePlan, FullRead, LatestResult, Outcome, Phase, Stop, Watcher,
     unless_interrupted,
 };
 use crate::estimate::Sizes;
@@ -51,7 +51,7 @@ const AFFORDABLE_COST_SHARE: f64 = 0.35;
 #[derive(Clone, Copy)]
 pub struct EstimateRun<'a> {
     pub(super) plan: &'a EstimatePlan,
-    pub(super) request: Request,
+    pub(super) request: EstimateOptions,
     pub(super) latest_result: &'a LatestResult,
     pub(super) watcher: Option<&'a dyn Watcher>,
     pub(super) context: &'a Context,
@@ -61,14 +61,14 @@ pub struct EstimateRun<'a> {
 pub(super) struct Driver<'a> {
     plan: &'a EstimatePlan,
     design: Box<dyn SamplingDesign + 'a>,
-    request: Request,
+    request: EstimateOptions,
     context: &'a Context,
     latest_result: &'a LatestResult,
     watcher: Option<&'a dyn Watcher>,
     /// The value of each column of the scalar subqueries, as a vector of one row.
     scalars: Vec<(ColumnId, Vector)>,
     /// The reason to report if the estimate goes on to read every row.
-    blame: FullRead,
+    full_read_reason: FullRead,
     /// The estimated cost of the rounds so far.
     spent: f64,
     throughput: Throughput,
@@ -78,11 +78,11 @@ pub(super) struct Driver<'a> {
 
 /// When [`Driver::run_while`] suspends the rounds, so that the plan can try another design.
 #[derive(Clone, Copy)]
-pub struct Patience {
+pub struct SuspendThreshold {
     /// The rounds are suspended once the remaining work is predicted to cost more than this.
     pub cost: f64,
     /// Whether that prediction uses the optimistic sample size, and not the likely one.
-    pub is_hopeful: bool,
+    pub uses_optimistic_size: bool,
 }
 
 /// How the rounds ended.
@@ -92,7 +92,7 @@ enum End {
     /// The exact plan must run.
     NeedsExact,
     /// The rounds are suspended. The number is the predicted cost of the remaining work.
-    SetAside(f64),
+    Suspended(f64),
 }
 
 fn total(sizes: &[u64]) -> u64 {
@@ -110,7 +110,7 @@ impl<'a> EstimateRun<'a> {
             latest_result: self.latest_result,
             watcher: self.watcher,
             scalars: Vec::new(),
-            blame: FullRead::Small,
+            full_read_reason: FullRead::Small,
             spent: 0.0,
             throughput: Throughput::default(),
             pending: None,
@@ -125,13 +125,15 @@ impl Driver<'_> {
 
     /// Runs the estimate to its end, and leaves the result in the run's [`LatestResult`].
     pub async fn run(&mut self) -> Result<()> {
-        self.run_while(Patience { cost: f64::INFINITY, is_hopeful: false }).await.map(drop)
+        self.run_while(SuspendThreshold { cost: f64::INFINITY, uses_optimistic_size: false })
+            .await
+            .map(drop)
     }
 
-    /// As [`Self::run`], but suspends once the remaining work exceeds `patience`, and returns its predicted cost.
+    /// As [`Self::run`], but suspends once the remaining work exceeds `suspend_threshold`, and returns its predicted cost.
     /// Calling either method again resumes the rounds. Returns `None` if the estimate has ended.
-    pub async fn run_while(&mut self, patience: Patience) -> Result<Option<f64>> {
-        let end = match unless_interrupted(self.sample_rounds(patience).await) {
+    pub async fn run_while(&mut self, suspend_threshold: SuspendThreshold) -> Result<Option<f64>> {
+        let end = match unless_interrupted(self.sample_rounds(suspend_threshold).await) {
             // The exact plan builds no index, so it may fit in memory where the sampling plan did not.
             Err(error) if error.kind == ErrorKind::Limit && !self.request.is_method_forced => {
                 Some(End::NeedsExact)
@@ -141,7 +143,7 @@ impl Driver<'_> {
         match end {
             Some(End::Stopped(stop)) => self.stop(stop),
             Some(End::NeedsExact) => _ = unless_interrupted(Box::pin(self.finish_exactly()).await)?,
-            Some(End::SetAside(left)) => return Ok(Some(left)),
+            Some(End::Suspended(left)) => return Ok(Some(left)),
             None => {}
         }
         if self.context.task.time_left().is_some() && self.context.task.service() > LONG_RUN {
@@ -157,7 +159,7 @@ impl Driver<'_> {
             && self.design.rows_read() > self.plan.design.rows_total() / 2
             && self.design.sizes() == self.design.populations();
         if is_forced && !self.request.is_method_forced {
-            progress.full_read.get_or_insert_with(|| self.blame.clone());
+            progress.full_read.get_or_insert_with(|| self.full_read_reason.clone());
         }
         progress.stop = Some(stop);
     }
@@ -177,7 +179,7 @@ impl Driver<'_> {
     }
 
     /// Starts or resumes the rounds, and runs them until there is a reason to stop.
-    async fn sample_rounds(&mut self, patience: Patience) -> Result<End> {
+    async fn sample_rounds(&mut self, suspend_threshold: SuspendThreshold) -> Result<End> {
         let required_size = match self.pending.take() {
             None => self.start().await?,
             Some(required_size) if self.gives_up(&required_size, &self.design.populations()) => {
@@ -218,10 +220,11 @@ impl Driver<'_> {
             // There is an answer to return, so from here on the task's work only improves it.
             self.context.task.become_optional().await;
             self.show_progress().await?;
-            self.blame = assessment.diagnosis.map_or(FullRead::NothingFound, |mut diagnosis| {
-                diagnosis.affordable_growth = self.affordable_growth();
-                FullRead::Cell(diagnosis)
-            });
+            self.full_read_reason =
+                assessment.diagnosis.map_or(FullRead::NothingFound, |mut diagnosis| {
+                    diagnosis.affordable_growth = self.affordable_growth();
+                    FullRead::Cell(diagnosis)
+                });
             if !self.is_size_final(&required_size) {
                 let budget = self.budget();
                 self.design
@@ -235,13 +238,16 @@ impl Driver<'_> {
                 required_size = assessment.required_size;
                 self.skip_small_rounds(&mut required_size);
             }
-            if patience.cost.is_finite() {
-                let sizes =
-                    if patience.is_hopeful { &required_size.least } else { &required_size.wanted };
+            if suspend_threshold.cost.is_finite() {
+                let sizes = if suspend_threshold.uses_optimistic_size {
+                    &required_size.least
+                } else {
+                    &required_size.wanted
+                };
                 let left = self.design.cost_to(sizes).min(self.exact_cost());
-                if left > patience.cost {
+                if left > suspend_threshold.cost {
                     self.pending = Some(required_size);
-                    return Ok(End::SetAside(left));
+                    return Ok(End::Suspended(left));
                 }
             }
             if self.gives_up(&required_size, &everything) {
@@ -271,7 +277,7 @@ impl Driver<'_> {
 
     fn interval_builder<'s>(
         &'s self,
-        request: &'s Request,
+        request: &'s EstimateOptions,
         corrects_bias: bool,
     ) -> IntervalBuilder<'s> {
         IntervalBuilder {
@@ -291,7 +297,7 @@ impl Driver<'_> {
             return Ok(());
         };
         let goal = Goal { confidence: self.request.goal.confidence.watched(), ..self.request.goal };
-        let request = Request { goal, ..self.request };
+        let request = EstimateOptions { goal, ..self.request };
         let (answer, _) =
             Box::pin(self.interval_builder(&request, false).assess(self.context)).await?;
         let rows_total = self.plan.design.rows_total();
@@ -323,8 +329,8 @@ impl Driver<'_> {
                 FullRead::UNBOUNDED
             ));
         }
-        self.blame = FullRead::Unbounded(output);
-        self.latest_result.lock().full_read = Some(self.blame.clone());
+        self.full_read_reason = FullRead::Unbounded(output);
+        self.latest_result.lock().full_read = Some(self.full_read_reason.clone());
         Ok(self.exact_fits())
     }
 
@@ -350,7 +356,7 @@ impl Driver<'_> {
     /// The size of each part in the first round, before it is fitted to a deadline.
     fn pilot(&self) -> Sizes {
         self.design.pilot(&|rows| {
-            let Request { pilot, method, goal, .. } = self.request;
+            let EstimateOptions { pilot, method, goal, .. } = self.request;
             // A variance needs two rows.
             pilot
                 .unwrap_or_else(|| SampleSize::Rows(method.pilot_rows(goal)))
@@ -435,7 +441,7 @@ impl Driver<'_> {
                 Err(error) if error.kind == ErrorKind::Value => return Ok(None),
                 assessed => assessed?,
             };
-        self.design.overrule(&mut assessment.required_size);
+        self.design.override_sizes(&mut assessment.required_size);
         let elapsed = task.service().saturating_sub(started);
         self.throughput.measure(elapsed, cost);
         self.spent += cost.max(1.0);
@@ -480,7 +486,7 @@ impl Driver<'_> {
         let elapsed = task.service().saturating_sub(started);
         progress.phases.push(Phase { rows, elapsed, found: None, wanted: None });
         if !self.request.is_method_forced {
-            progress.full_read.get_or_insert_with(|| self.blame.clone());
+            progress.full_read.get_or_insert_with(|| self.full_read_reason.clone());
         }
         progress.answer = Some(answer);
         progress.stop = Some(Stop::Exact);

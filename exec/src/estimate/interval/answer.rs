@@ -13,7 +13,7 @@ use super::estimator::{RequiredSampleSize, Unseen};
 use super::formula::Subject;
 use super::ranking::Ranking;
 use crate::estimate::estimands::Cells;
-use crate::estimate::{Diagnosis, GroupNeed, Request, Status};
+use crate::estimate::{Diagnosis, EstimateOptions, GroupNeed, Status};
 use crate::expr::{Range, scalar_at};
 use crate::limits::{GROUPS_PER_STEP, MANY_GROUPS, MOST_SCRATCH_CELLS};
 use crate::{Context, Expr, Few, Rows};
@@ -192,7 +192,8 @@ impl IntervalBuilder<'_> {
             confidence: self.request.goal.confidence.shared_by(crowding),
             ..self.request.goal
         };
-        let stricter = IntervalBuilder { request: &Request { goal, ..*self.request }, ..*self };
+        let stricter =
+            IntervalBuilder { request: &EstimateOptions { goal, ..*self.request }, ..*self };
         let (intervals, ranking) = Box::pin(stricter.rank(context)).await?;
         Box::pin(stricter.assess_ranked(intervals, ranking, context)).await
     }
@@ -285,7 +286,7 @@ impl IntervalBuilder<'_> {
                 .collect(),
             groups: intervals.groups.len(),
         };
-        self.ask(&intervals, &ranking, &mut assessment, context).await?;
+        self.require_size(&intervals, &ranking, &mut assessment, context).await?;
         if assessment.groups > MANY_GROUPS {
             context.task.dispose(intervals);
         } else if assessment.groups * estimands.outputs.len() <= MOST_SCRATCH_CELLS {
@@ -325,9 +326,9 @@ impl IntervalBuilder<'_> {
 
     /// Fills in the assessment's required size, finished groups and diagnosis.
     ///
-    /// A row of the result must meet the bound in every cell. A row that is left out needs more rows only while that
-    /// decision is in doubt, and only until the sort key or the `HAVING` leaves that left it out meet their bounds.
-    async fn ask(
+    /// A row of the result must meet the bound in every cell. An excluded row needs a larger sample only while its
+    /// exclusion is in doubt, and only until its sort key, or the estimates that `HAVING` tests, meet their bounds.
+    async fn require_size(
         &self,
         intervals: &GroupIntervals,
         ranking: &Ranking,
@@ -389,7 +390,7 @@ impl IntervalBuilder<'_> {
             assessment.finished.extend((is_finished && !required_size.is_open).then_some(group));
             required_size.is_open |= was_open;
         }
-        self.sample.ask_for_unseen_groups(required_size);
+        self.sample.require_size_for_unseen_groups(required_size);
         assessment.diagnosis =
             worst.map(|worst| self.diagnose(intervals, ranking.kept(), needs.into_vec(), worst));
         Ok(())

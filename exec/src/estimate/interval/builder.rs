@@ -12,7 +12,7 @@ use super::formula::{Formula, Subject};
 use crate::aggregate::Kind;
 use crate::estimate::design::Sample;
 use crate::estimate::estimands::Cells;
-use crate::estimate::{Request, Status};
+use crate::estimate::{EstimateOptions, Status};
 use crate::expr::{Range, scalar_at};
 use crate::limits::GROUPS_PER_STEP;
 use crate::{Batch, ColumnId, Context, Expr, Few, Scratch};
@@ -80,7 +80,7 @@ pub(crate) struct GroupIntervals {
 pub(crate) struct IntervalBuilder<'a> {
     pub cells: &'a Cells,
     pub sample: &'a dyn Sample,
-    pub request: &'a Request,
+    pub request: &'a EstimateOptions,
     /// The values of the query's scalar subqueries, each as a vector of one row.
     pub scalars: &'a [(ColumnId, Vector)],
     /// Whether this is the last round of a size fixed in advance, so that the stopping rule's bias correction applies.
@@ -167,7 +167,7 @@ impl IntervalBuilder<'_> {
     /// The bound for a leaf of `HAVING`. An absolute bound is in the units of the outputs, so it applies only to a leaf
     /// that is also an output. If that leaves the leaf with no bound, it gets the default relative one.
     fn bound_on_leaf(&self, leaf: &Leaf) -> Bound {
-        let Request { goal, method, .. } = *self.request;
+        let EstimateOptions { goal, method, .. } = *self.request;
         let is_shown = self
             .cells
             .outputs

@@ -12,7 +12,7 @@
 use super::estimator::{Estimator, RequiredSampleSize};
 use super::form::Form;
 use super::formula::{Formula, Subject};
-use crate::estimate::Request;
+use crate::estimate::EstimateOptions;
 use crate::expr::{Range, units};
 use crate::limits::EXACT_FLOATS;
 use crate::{ColumnId, Expr};
@@ -279,7 +279,7 @@ impl Cell {
     }
 
     /// The cell's confidence interval, or `None` if some leaf has none.
-    pub fn interval(&self, subject: Subject, request: &Request) -> Option<Range> {
+    pub fn interval(&self, subject: Subject, request: &EstimateOptions) -> Option<Range> {
         let goal = self.leaf_goal(request.goal);
         // Most cells have one leaf, and this runs for every group in every round, so the allocation is worth avoiding.
         if let [only] = &self.leaves[..] {
@@ -291,9 +291,9 @@ impl Cell {
 
     /// The interval that holds at all rounds at once, so that sampling may stop because of where its ends fall. If
     /// there is no such interval, returns the certain range.
-    pub fn sequential_interval(&self, subject: Subject, request: &Request) -> Range {
+    pub fn sequential_interval(&self, subject: Subject, request: &EstimateOptions) -> Range {
         let goal = Goal { confidence: request.goal.confidence.sequential(), ..request.goal };
-        self.interval(subject, &Request { goal, ..*request })
+        self.interval(subject, &EstimateOptions { goal, ..*request })
             .unwrap_or_else(|| self.certain(subject))
     }
 
@@ -319,7 +319,7 @@ impl Cell {
     pub fn across_step(
         &self,
         subject: Subject,
-        request: &Request,
+        request: &EstimateOptions,
         plain: Interval,
         is_met: bool,
     ) -> Option<Range> {
@@ -358,7 +358,7 @@ impl Cell {
     fn leaf_intervals(
         &self,
         subject: Subject,
-        request: &Request,
+        request: &EstimateOptions,
     ) -> impl Iterator<Item = (usize, &Leaf, Option<Interval>)> {
         let method = request.method;
         let goal = self.leaf_goal(request.goal);
@@ -384,7 +384,7 @@ impl Cell {
     pub fn narrow(
         &self,
         subject: Subject,
-        request: &Request,
+        request: &EstimateOptions,
         bound: Bound,
         excess: f64,
         required_size: &mut RequiredSampleSize,
@@ -394,13 +394,18 @@ impl Cell {
         for (_, leaf, interval) in self.leaf_intervals(subject, request) {
             match (leaf, interval) {
                 (Leaf::Smooth(formula), Some(own)) if self.outer.as_column().is_some() => estimator
-                    .ask(&formula.form(subject), own.value, Goal { bound, ..goal }, required_size),
+                    .require_size(
+                        &formula.form(subject),
+                        own.value,
+                        Goal { bound, ..goal },
+                        required_size,
+                    ),
                 (Leaf::Smooth(formula), Some(Interval { value, low, high }))
                     if excess.is_finite() && low < high =>
                 {
                     let bound = Bound::absolute((value - low).max(high - value) / excess);
                     let least = required_size.least.clone();
-                    estimator.ask(
+                    estimator.require_size(
                         &formula.form(subject),
                         value,
                         Goal { bound, ..goal },
@@ -409,15 +414,15 @@ impl Cell {
                     // The excess is itself only an estimate, so it must not raise the optimistic size.
                     required_size.least = least;
                 }
-                (_, Some(_)) => estimator.ask_for_more(quantile_growth(excess), required_size),
-                (_, None) => estimator.ask_for_more(f64::INFINITY, required_size),
+                (_, Some(_)) => estimator.require_growth(quantile_growth(excess), required_size),
+                (_, None) => estimator.require_growth(f64::INFINITY, required_size),
             }
         }
     }
 
     /// Asks for enough rows that they could show which side of a step the value is on.
     pub fn narrow_at_step(subject: Subject, required_size: &mut RequiredSampleSize) {
-        subject.estimator.ask_for_more(STEP_GROWTH, required_size);
+        subject.estimator.require_growth(STEP_GROWTH, required_size);
     }
 
     /// For a `HAVING` condition that is still undecided, asks for the rows that would bring each leaf within its entry
@@ -425,7 +430,7 @@ impl Cell {
     pub fn settle(
         &self,
         subject: Subject,
-        request: &Request,
+        request: &EstimateOptions,
         bounds: &[Bound],
         required_size: &mut RequiredSampleSize,
     ) -> f64 {
@@ -437,13 +442,13 @@ impl Cell {
             let excess = interval.map_or(f64::INFINITY, |own| bound.excess(own));
             match (leaf, interval) {
                 (_, Some(own)) if own.low == own.high || bound.is_met(own) => continue,
-                (Leaf::Smooth(formula), Some(own)) => estimator.ask(
+                (Leaf::Smooth(formula), Some(own)) => estimator.require_size(
                     &formula.form(subject),
                     own.value,
                     Goal { bound, ..goal },
                     required_size,
                 ),
-                _ => estimator.ask_for_more(quantile_growth(excess), required_size),
+                _ => estimator.require_growth(quantile_growth(excess), required_size),
             }
             worst = excess.max(worst);
         }

@@ -31,10 +31,16 @@ pub(crate) trait Estimator {
     fn margins(&self, form: &Form, goal: Goal) -> (f64, f64);
     /// Raises `required_size` to the size at which an estimate would meet the goal. `value` is the estimate, and `form`
     /// is its linear approximation.
-    fn ask(&self, form: &Form, value: f64, goal: Goal, required_size: &mut RequiredSampleSize);
+    fn require_size(
+        &self,
+        form: &Form,
+        value: f64,
+        goal: Goal,
+        required_size: &mut RequiredSampleSize,
+    );
     /// Raises `required_size` towards `factor` times the current size. This is for estimates that have no variance to
     /// go by. The factor is infinite if the sample has given no value yet.
-    fn ask_for_more(&self, factor: f64, required_size: &mut RequiredSampleSize);
+    fn require_growth(&self, factor: f64, required_size: &mut RequiredSampleSize);
 
     /// A term's sum over the rows that were read with certainty, such as a take-all stratum.
     fn known(&self, _term: usize) -> f64 {
@@ -98,9 +104,9 @@ impl Estimator for Unseen<'_> {
         (f64::INFINITY, f64::INFINITY)
     }
 
-    fn ask(&self, _: &Form, _: f64, _: Goal, _: &mut RequiredSampleSize) {}
+    fn require_size(&self, _: &Form, _: f64, _: Goal, _: &mut RequiredSampleSize) {}
 
-    fn ask_for_more(&self, _: f64, _: &mut RequiredSampleSize) {}
+    fn require_growth(&self, _: f64, _: &mut RequiredSampleSize) {}
 }
 
 /// The sample size that all the cells together need. Each list has a size for every part of the sample, and each size

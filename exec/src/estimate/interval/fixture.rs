@@ -16,7 +16,7 @@ use crate::estimate::Sizes;
 use crate::estimate::accumulate::bounds::{Bounds, RowBounds};
 use crate::estimate::accumulate::measures::Measures;
 use crate::estimate::design::Sample;
-use crate::estimate::{Cells, Estimands, Request};
+use crate::estimate::{Cells, Estimands, EstimateOptions};
 use crate::expr::Range;
 use crate::{ColumnId, Context, Expr, Order, SortKey};
 use ballparkdb_catalog::{DataType, Memory, Result, Vector};
@@ -30,8 +30,8 @@ pub const ROWS: u64 = 1_000_000;
 pub const SAMPLED: u64 = 10_000;
 
 /// A request for this relative error at 95% confidence.
-pub fn within(error: f64) -> Request {
-    Request {
+pub fn within(error: f64) -> EstimateOptions {
+    EstimateOptions {
         goal: Goal { bound: Bound::relative(error), confidence: Confidence::new(0.95).unwrap() },
         method: Method::DEFAULT,
         pilot: None,
@@ -114,7 +114,7 @@ impl Fixture {
         test(Subject { estimator: &*self.estimator(Some(0)), inputs: &[] })
     }
 
-    fn builder<'a>(&'a self, request: &'a Request) -> IntervalBuilder<'a> {
+    fn builder<'a>(&'a self, request: &'a EstimateOptions) -> IntervalBuilder<'a> {
         IntervalBuilder {
             cells: &self.cells,
             sample: self,
@@ -125,7 +125,7 @@ impl Fixture {
         }
     }
 
-    pub fn rank(self: &Arc<Self>, request: Request) -> (Box<GroupIntervals>, Ranking) {
+    pub fn rank(self: &Arc<Self>, request: EstimateOptions) -> (Box<GroupIntervals>, Ranking) {
         let this = Arc::clone(self);
         run(|context| async move {
             let intervals = this.builder(&request).build(&context).await?;
@@ -134,7 +134,7 @@ impl Fixture {
         })
     }
 
-    pub fn assess(self: &Arc<Self>, request: Request) -> (Answer, Assessment) {
+    pub fn assess(self: &Arc<Self>, request: EstimateOptions) -> (Answer, Assessment) {
         let this = Arc::clone(self);
         run(|context| async move { this.builder(&request).assess(&context).await })
     }
@@ -253,14 +253,20 @@ impl Estimator for Group<'_> {
         (interval.value - interval.low, interval.high - interval.value)
     }
 
-    fn ask(&self, form: &Form, value: f64, goal: Goal, required_size: &mut RequiredSampleSize) {
+    fn require_size(
+        &self,
+        form: &Form,
+        value: f64,
+        goal: Goal,
+        required_size: &mut RequiredSampleSize,
+    ) {
         let (mut population, moments) = self.of_form(form);
         // A relative bound applies to `value`, and not to the form's own total.
         population.known = value - population.estimate(moments);
         required_size.raise(0, Method::DEFAULT.next_size(&population, moments, goal), 0);
     }
 
-    fn ask_for_more(&self, factor: f64, required_size: &mut RequiredSampleSize) {
+    fn require_growth(&self, factor: f64, required_size: &mut RequiredSampleSize) {
         required_size.raise(0, Method::DEFAULT.grow_by(factor, SAMPLED, self.sample.rows), 0);
     }
 

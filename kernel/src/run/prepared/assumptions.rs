@@ -68,7 +68,7 @@ impl Assumptions {
             std::mem::take(&mut binding.binder.dependencies);
         let fixed = |input| match input {
             Input::Parameter(number) => Some((number, parameters[number].clone())),
-            Input::Clock => None,
+            Input::Clock | Input::Random => None,
         };
         // Which tuned sample a plan uses depends on its constants, and a tuned sample holds memory of its own.
         let planned_table = |table: &Arc<Table>| {

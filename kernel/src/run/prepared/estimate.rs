@@ -9,7 +9,7 @@ use crate::planner::lacks_time_for;
 use crate::run::Execution;
 use crate::run::estimate::{PlannedEstimate, Route};
 use ballparkdb_catalog::{Field, mix};
-use ballparkdb_exec::estimate::{ExactPlanner, Request};
+use ballparkdb_exec::estimate::{EstimateOptions, ExactPlanner};
 use ballparkdb_exec::{Rebinder, fresh_seed};
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -118,7 +118,7 @@ fn rebind_route(
     Some(match route {
         Route::Sampled { plan, request, sampling } => Route::Sampled {
             plan: plan.rebind(rebinder, exact)?.into(),
-            request: Request { seed, ..*request },
+            request: EstimateOptions { seed, ..*request },
             sampling: *sampling,
         },
         Route::Exact { query, reason, if_late, .. } => Route::Exact {

@@ -67,6 +67,8 @@ fn text(value: &str) -> [Value; 1] {
 #[test]
 fn one_plan_serves_other_parameters_and_newer_rows() {
     let db = database();
+    // The first deleted row changes how a table is joined.
+    db.execute("UPDATE u SET y = y + 1 WHERE x = 2").unwrap();
     let queries = [
         "SELECT COUNT(*) FROM t WHERE x < ?",
         "SELECT COUNT(*) FROM t WHERE ? > x",
@@ -74,7 +76,7 @@ fn one_plan_serves_other_parameters_and_newer_rows() {
         "SELECT COUNT(*) FROM t WHERE x + id % 3 < ?",
         "SELECT y, COUNT(*) FROM t JOIN u USING (x) WHERE u.x < ? GROUP BY y ORDER BY y",
         "SELECT COUNT(y) FROM t LEFT JOIN u ON t.x = u.x AND t.x < ?",
-        "SELECT COUNT(*) FROM u WHERE EXISTS (FROM t WHERE t.x = u.x AND u.x < ?)",
+        "SELECT COUNT(*) FROM u WHERE EXISTS (FROM t WHERE t.x = u.x AND t.x < ?)",
         "SELECT COUNT(*) FROM t WHERE x IN (SELECT x FROM u WHERE x < ?)",
         "WITH c AS (SELECT x, COUNT(*) AS n FROM t WHERE x < ? GROUP BY x) SELECT SUM(a.n) FROM c a JOIN c b USING (x)",
         "ESTIMATE COUNT(*) FROM t WHERE x < ? WITHIN 0",
@@ -128,6 +130,8 @@ fn a_parameter_outside_the_slots_must_keep_its_value() {
         "SELECT COUNT(*) FILTER (WHERE x < ?) FROM t",
         "SELECT COUNT(*) FROM t WHERE x IN (?, 70)",
         "SELECT COUNT(*) + $1 FROM t WHERE x < $1",
+        "SELECT (SELECT COUNT(*) FROM u WHERE t.x < $1) FROM t GROUP BY t.x < $1 ORDER BY 1",
+        "SELECT (SELECT COUNT(*) FROM t WHERE day < current_date - ?::INT) FROM (SELECT DATE '2020-03-01' AS current_date)",
         "SELECT COUNT(*) FROM (SELECT 50 AS c FROM t) WHERE c < ?",
         "SELECT x < $1, COUNT(*) FROM t GROUP BY x < $1 ORDER BY 1",
     ] {
@@ -173,9 +177,33 @@ fn a_plan_that_relies_on_the_lack_of_nulls_lasts_until_the_next_write() {
 }
 
 #[test]
+fn a_cap_on_matches_does_not_outlive_the_deleted_rows_that_called_for_it() {
+    let db = Database::new();
+    db.execute(
+        "CREATE TABLE a AS SELECT range % 400 AS k, range AS id FROM range(200000);
+         CREATE TABLE b AS SELECT 200 + range % 400 AS k, range AS id FROM range(200000)",
+    )
+    .unwrap();
+    let connection = db.connect();
+    let sql = "ESTIMATE COUNT(*) FROM a JOIN b USING (k) WITHIN 10% CONFIDENCE 99.9999%";
+    let count = connection.prepare(sql).unwrap();
+    connection.execute("BEGIN; DELETE FROM a WHERE id = 0; DELETE FROM b WHERE id = 399").unwrap();
+    for end in ["ROLLBACK", "SELECT 1"] {
+        let estimate: Estimate = count.query(()).unwrap().get(0, 0).unwrap();
+        assert!(estimate.interval().contains(&(200.0 * 500.0 * 500.0)), "{estimate:?}");
+        connection.execute(end).unwrap();
+    }
+}
+
+#[test]
 fn values_that_binding_computes_are_not_kept() {
     let db = database();
-    for sql in ["SELECT now()", "VALUES (random())", "SHOW TABLES"] {
+    for sql in [
+        "SELECT now()",
+        "VALUES (random())",
+        "SHOW TABLES",
+        "FROM u LIMIT 1 OFFSET (random() * 50)::INT",
+    ] {
         let probe = Probe::new(&db, sql);
         assert!(!probe.run(&[]).1 && !probe.run(&[]).1, "{sql}");
     }

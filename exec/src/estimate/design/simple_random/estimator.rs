@@ -158,7 +158,13 @@ impl Estimator for Group<'_> {
         }
     }
 
-    fn ask(&self, form: &Form, value: f64, goal: Goal, required_size: &mut RequiredSampleSize) {
+    fn require_size(
+        &self,
+        form: &Form,
+        value: f64,
+        goal: Goal,
+        required_size: &mut RequiredSampleSize,
+    ) {
         let (mut population, sample) = self.of_form(form);
         // A relative bound applies to `value`, and not to the form's own total, which for a mean is zero. Shifting the
         // known part makes the two equal.
@@ -183,7 +189,7 @@ impl Estimator for Group<'_> {
         );
     }
 
-    fn ask_for_more(&self, factor: f64, required_size: &mut RequiredSampleSize) {
+    fn require_growth(&self, factor: f64, required_size: &mut RequiredSampleSize) {
         let next = self.design.request.method.grow_by(factor, self.sampled, self.rows);
         self.raise(next, 0, required_size);
     }

@@ -33,7 +33,7 @@ use crate::estimate::accumulate::measures::Reader;
 use crate::estimate::accumulate::running_sums::RunningSums;
 use crate::estimate::accumulate::totals::Totals;
 use crate::estimate::interval::estimator::{Estimator, RequiredSampleSize};
-use crate::estimate::{Cells, Request};
+use crate::estimate::{Cells, EstimateOptions};
 use crate::expr::Range;
 use crate::limits::BATCH_ROWS;
 use crate::pipeline::Prepared;
@@ -45,7 +45,7 @@ use ballparkdb_sampler::{Confidence, max_missed_rows};
 use estimator::Group;
 use groups::RareGroups;
 use std::sync::Arc;
-use take_all::Allowance;
+use take_all::TakeAllLimits;
 
 /// Skewed join keys are assumed to make a pilot at most this many times as slow as planned.
 const MOST_PILOT_RISK: f64 = 8.0;
@@ -56,7 +56,7 @@ const RARE_PILOT: u64 = 128;
 struct SimpleRandomDesign<'a> {
     plan: &'a SimpleRandomPlan,
     cells: &'a Cells,
-    request: Request,
+    request: EstimateOptions,
     /// The number of `GROUP BY` keys.
     keys: usize,
     /// One for each union branch that has a driving table.
@@ -102,7 +102,7 @@ impl<'a> SimpleRandomDesign<'a> {
     pub fn new(
         plan: &'a SimpleRandomPlan,
         cells: &'a Cells,
-        request: Request,
+        request: EstimateOptions,
         memory: &Memory,
     ) -> Self {
         let keys = cells.estimands.keys().len();
@@ -176,7 +176,7 @@ impl<'a> SimpleRandomDesign<'a> {
         let mut is_narrowed = false;
         for source in &mut self.sources {
             if let Some(cost) = source
-                .take_all(self.keys, Allowance { rows, cost, builds_indexes }, context)
+                .take_all(self.keys, TakeAllLimits { rows, cost, builds_indexes }, context)
                 .await?
             {
                 *self.fresh_start.get_or_insert(0.0) += cost;
@@ -449,7 +449,7 @@ impl SamplingDesign for SimpleRandomDesign<'_> {
         Box::pin(self.draw_round(sizes, caution, context))
     }
 
-    fn overrule(&mut self, required_size: &mut RequiredSampleSize) {
+    fn override_sizes(&mut self, required_size: &mut RequiredSampleSize) {
         if let Schedule::Threshold(test) = self.request.method.schedule() {
             *required_size = self.size_for_thresholds(test);
         }
@@ -588,14 +588,14 @@ impl Sample for SimpleRandomDesign<'_> {
 
     /// Asks for more rows of each rare group that has had no hit. An empty result would say little, so it also asks for
     /// more common rows until some group has been seen.
-    fn ask_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
+    fn require_size_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
         self.unseen_rare_groups()
-            .for_each(|group| group.ask_for_more(f64::INFINITY, required_size));
+            .for_each(|group| group.require_growth(f64::INFINITY, required_size));
         if !self.sums.totals.is_seen.contains(&true) {
             let rows = self.common_rows();
             let sampled = self.sampled[0];
             Group { part: 0, rows, sampled, ..self.group(None) }
-                .ask_for_more(f64::INFINITY, required_size);
+                .require_growth(f64::INFINITY, required_size);
         }
     }
 

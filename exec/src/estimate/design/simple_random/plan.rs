@@ -4,7 +4,7 @@ use super::SimpleRandomDesign;
 use crate::estimate::Cells;
 use crate::estimate::design::stratified::{StrataPlan, StratifiedDesign};
 use crate::estimate::design::{Design, DesignPlan, sample_heading, unpruned_rows_read};
-use crate::estimate::driver::{EstimateRun, Patience, WINNING_SHARE};
+use crate::estimate::driver::{EstimateRun, SuspendThreshold, WINNING_SHARE};
 use crate::{Boxed, Context, Explain, Pipeline, Query, Rebinder, TableScan};
 use ballparkdb_catalog::IndexKey;
 use std::sync::Arc;
@@ -100,14 +100,16 @@ impl DesignPlan for SimpleRandomPlan {
             }
             // Strata are tried only where the rest of the plain sample would cost far more than the trial.
             let mut plain = plain();
-            let Some(left) = plain.run_while(strata.patience(&self.branches[0])).await? else {
+            let Some(left) = plain.run_while(strata.suspend_threshold(&self.branches[0])).await?
+            else {
                 return Ok(());
             };
             // The stratified design has no take-all stratum, so a NaN that the plain one has set aside would stop it.
             if plain.design().bounds().has_non_finite_values(&cells.measures) {
                 return plain.run().await;
             }
-            let trial = Patience { cost: WINNING_SHARE * left, is_hopeful: false };
+            let trial =
+                SuspendThreshold { cost: WINNING_SHARE * left, uses_optimistic_size: false };
             if stratified().run_while(trial).await?.is_some() {
                 plain.run().await?;
             }

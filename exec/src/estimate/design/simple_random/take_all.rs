@@ -32,7 +32,7 @@ struct Stratum {
 
 /// The limits on a take-all stratum.
 #[derive(Clone, Copy)]
-pub struct Allowance {
+pub struct TakeAllLimits {
     pub rows: u64,
     /// The most time that reading the stratum may take, in nanoseconds.
     pub cost: f64,
@@ -52,7 +52,7 @@ impl RowSource<'_> {
     pub async fn take_all(
         &mut self,
         keys: usize,
-        allowance: Allowance,
+        allowance: TakeAllLimits,
         context: &Context,
     ) -> Result<Option<f64>> {
         let scan = (*self.scan).clone();
@@ -107,14 +107,14 @@ impl RowSource<'_> {
         self.listed.len() as f64 * self.cost_per_drawn_row()
     }
 
-    fn fits(&self, rows: usize, cost: f64, allowance: Allowance) -> bool {
+    fn fits(&self, rows: usize, cost: f64, allowance: TakeAllLimits) -> bool {
         rows as u64 <= allowance.rows
             && cost + rows as f64 * self.cost_per_drawn_row() <= allowance.cost
     }
 
     /// Adds as many outliers of the arguments' columns as the allowance permits, if that usefully narrows some
     /// argument's range.
-    fn add_outliers(&self, stratum: &mut Stratum, allowance: Allowance) {
+    fn add_outliers(&self, stratum: &mut Stratum, allowance: TakeAllLimits) {
         let mut used = ColumnSet::default();
         self.branch.pipeline.outputs[..self.branch.once.len()]
             .iter()
@@ -145,7 +145,7 @@ impl RowSource<'_> {
         stratum: &mut Stratum,
         (place, join, index): (usize, &Join, &Index),
         keys: usize,
-        allowance: Allowance,
+        allowance: TakeAllLimits,
         context: &Context,
     ) -> Result<()> {
         let ([key], Inner::Index { scan: inner, key: inner_key }) = (&join.keys[..], &join.inner)

@@ -97,7 +97,13 @@ impl Estimator for Group<'_> {
         strata::margins(&self.of_form(form), goal.confidence)
     }
 
-    fn ask(&self, form: &Form, value: f64, goal: Goal, required_size: &mut RequiredSampleSize) {
+    fn require_size(
+        &self,
+        form: &Form,
+        value: f64,
+        goal: Goal,
+        required_size: &mut RequiredSampleSize,
+    ) {
         let all = self.of_form(form);
         let shares = match self.sample.plan.split() {
             Split::Partitions => partitioned::shares(&all, goal.confidence),
@@ -108,7 +114,7 @@ impl Estimator for Group<'_> {
         self.raise(strata::sizes(&all, &shares, value, goal), required_size);
     }
 
-    fn ask_for_more(&self, factor: f64, required_size: &mut RequiredSampleSize) {
+    fn require_growth(&self, factor: f64, required_size: &mut RequiredSampleSize) {
         self.raise(
             self.sample.strata.iter().map(|stratum| factor * stratum.sampled as f64),
             required_size,

@@ -21,7 +21,7 @@ use crate::estimate::accumulate::measures::Reader;
 use crate::estimate::accumulate::running_sums::RunningSums;
 use crate::estimate::accumulate::totals::Totals;
 use crate::estimate::interval::estimator::{Estimator, RequiredSampleSize};
-use crate::estimate::{Cells, Request, SimpleRandomPlan, Split};
+use crate::estimate::{Cells, EstimateOptions, SimpleRandomPlan, Split};
 use crate::expr::Range;
 use crate::pipeline::Prepared;
 use crate::scan::{BlockDraw, MorselSource, RowDraw, SpanSource};
@@ -61,7 +61,7 @@ pub(crate) struct StratifiedDesign<'a> {
     design: &'a SimpleRandomPlan,
     plan: &'a StrataPlan,
     cells: &'a Cells,
-    request: Request,
+    request: EstimateOptions,
     source: RowSource<'a>,
     strata: Vec<Stratum>,
     /// How much one row of any stratum can add to each sum.
@@ -107,7 +107,7 @@ impl<'a> StratifiedDesign<'a> {
         design: &'a SimpleRandomPlan,
         plan: &'a StrataPlan,
         cells: &'a Cells,
-        request: Request,
+        request: EstimateOptions,
         memory: &Memory,
     ) -> Self {
         let branch = &design.branches[0];
@@ -358,9 +358,9 @@ impl Sample for StratifiedDesign<'_> {
         })
     }
 
-    fn ask_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
+    fn require_size_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
         if self.subgroups_of.is_empty() {
-            self.group(None).ask_for_more(f64::INFINITY, required_size);
+            self.group(None).require_growth(f64::INFINITY, required_size);
         }
     }
 

@@ -9,7 +9,7 @@
 use super::{Draw, StratifiedDesign, Stratum};
 use crate::cost;
 use crate::estimate::accumulate::bounds::raw_ranges;
-use crate::estimate::driver::Patience;
+use crate::estimate::driver::SuspendThreshold;
 use crate::estimate::{Split, TunedSample, UnionBranch};
 use crate::expr::Range;
 use crate::limits::FEWEST_PARTITIONS;
@@ -72,7 +72,7 @@ impl StrataPlan {
     ///
     /// Most tables gain nothing from partitions, so their trial must cost only a small part of the work that is almost
     /// sure to be needed. A tuned sample is tried much sooner, because the user created it for such queries.
-    pub(crate) fn patience(&self, branch: &UnionBranch) -> Patience {
+    pub(crate) fn suspend_threshold(&self, branch: &UnionBranch) -> SuspendThreshold {
         let trial = |strata: f64| {
             let rows = (strata * partitioned::PILOT_ROWS as f64).max(PILOT_ROWS as f64);
             rows * branch.pipeline.cost_per_row + 5.0 * cost::STRATUM * strata
@@ -80,9 +80,11 @@ impl StrataPlan {
         let segments = branch.scan.as_ref().map_or(0, |scan| scan.table.parts().len());
         match self.by {
             Stratifier::Partitions => {
-                Patience { cost: 20.0 * trial(segments as f64), is_hopeful: true }
+                SuspendThreshold { cost: 20.0 * trial(segments as f64), uses_optimistic_size: true }
             }
-            Stratifier::Workload(..) => Patience { cost: 3.0 * trial(32.0), is_hopeful: false },
+            Stratifier::Workload(..) => {
+                SuspendThreshold { cost: 3.0 * trial(32.0), uses_optimistic_size: false }
+            }
         }
     }
 
