@@ -50,7 +50,9 @@ fn exact_aggregates_are_the_recorded_ones() {
 
 /// A true 95% interval holds in under 91% of 500 runs once in 6,000 cases. Queries that mostly end
 /// exact are left out of the overall figure, because an exact answer says nothing about coverage.
-fn assert_coverage(sampling: &str, runs: u32, wanted: impl Fn(&str) -> bool) {
+fn assert_coverage(sampling: &str, wanted: impl Fn(&str) -> bool) {
+    // Either floor is about four standard errors below 95%.
+    let (runs, least_coverage) = if is_thorough() { (500, 91.0) } else { (125, 87.0) };
     let Some((db, queries)) = flights("count") else { return };
     let mut sampled = Vec::new();
     for (truth, sql) in queries.iter().filter(|(_, sql)| wanted(sql)) {
@@ -64,7 +66,7 @@ fn assert_coverage(sampling: &str, runs: u32, wanted: impl Fn(&str) -> bool) {
         let read = 100.0 * trial.read;
         let exact = trial.exact;
         println!("{sampling}: held {coverage:5.1}%, read {read:5.1}%, {exact:3} exact: {sql}");
-        assert!(coverage >= 91.0, "{sql} missed with SEED {:?}", trial.missed_seeds);
+        assert!(coverage >= least_coverage, "{sql} missed with SEED {:?}", trial.missed_seeds);
         sampled.extend((!trial.is_mostly_exact()).then_some(coverage));
     }
     let overall = sampled.iter().sum::<f64>() / sampled.len() as f64;
@@ -78,11 +80,11 @@ fn assert_coverage(sampling: &str, runs: u32, wanted: impl Fn(&str) -> bool) {
 
 #[test]
 fn simple_random_intervals_cover() {
-    assert_coverage("urn", 500, |_| true);
+    assert_coverage("urn", |_| true);
 }
 
 #[test]
 #[ignore = "takes minutes; `coverage` tests points on generated tables in every run"]
 fn point_intervals_cover() {
-    assert_coverage("points", 500, |sql| sql.contains("JOIN") || sql.contains("flights f,"));
+    assert_coverage("points", |sql| sql.contains("JOIN") || sql.contains("flights f,"));
 }

@@ -1,7 +1,7 @@
 //! Model-based testing: seeded writes, transactions, queries and reopenings are checked against a
 //! plain list of rows.
 
-use crate::support::lines;
+use crate::support::{is_thorough, lines};
 use ballparkdb::{Connection, Database};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -88,7 +88,7 @@ fn write(connection: &Connection, model: &mut Vec<Row>, next_id: &mut i64, rng: 
 
 #[test]
 fn a_stored_database_agrees_with_a_list_of_rows() {
-    for seed in 0..6 {
+    for seed in 0..if is_thorough() { 6 } else { 2 } {
         let folder = tempfile::tempdir().unwrap();
         let mut rng = StdRng::seed_from_u64(seed);
         let open = || {

@@ -31,6 +31,11 @@ pub fn read_tsv(path: &Path) -> Vec<Vec<String>> {
     text.lines().skip(1).map(|line| line.split('\t').map(String::from).collect()).collect()
 }
 
+/// Whether the slowest random tests run all their seeds, as they do in CI, and not just the first of them.
+pub fn is_thorough() -> bool {
+    std::env::var_os("BALLPARK_THOROUGH").is_some()
+}
+
 pub fn database(setup: &str) -> Database {
     let db = Database::new();
     run(&db, setup);
@@ -141,7 +146,7 @@ impl Trial {
 }
 
 /// Asserts that an estimate's intervals hold the exact answer often enough, and are no wider than they should be.
-/// A true 95% interval falls under 92% of 1,000 runs once in 30,000 cases.
+/// A true 95% interval falls under 92% of 1,000 runs, or under 90% of 400, less than once in 30,000 cases.
 pub fn assert_covers(db: &Database, query: &str, clauses: &str) -> Trial {
     assert_covers_with_tightness(db, query, clauses, least_tightness(clauses))
 }
@@ -155,19 +160,20 @@ pub fn assert_covers_with_tightness(
     least: f64,
 ) -> Trial {
     let truth = number(db, &format!("SELECT {query}"));
-    let trial = Trial::run(db, &format!("ESTIMATE {query} {clauses}"), truth, 1000);
+    let (runs, least_coverage) = if is_thorough() { (1000, 0.92) } else { (400, 0.90) };
+    let trial = Trial::run(db, &format!("ESTIMATE {query} {clauses}"), truth, runs);
     println!(
         "held {:.1}%, read {:.2}%: {query} {clauses}",
         100.0 * trial.coverage(),
         100.0 * trial.read
     );
     assert!(
-        trial.coverage() >= 0.92,
+        trial.coverage() >= least_coverage,
         "{query} {clauses} missed with SEED {:?}",
         trial.missed_seeds
     );
     assert!(
-        trial.exact <= 100,
+        trial.exact <= runs / 10,
         "{query} {clauses} ended exact {} times, which shows nothing",
         trial.exact
     );

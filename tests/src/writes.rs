@@ -1,6 +1,6 @@
 //! Transactions, the appender, and tables that change while they are being queried.
 
-use crate::support::{assert_covers, cell, count, database, holds, lines, run};
+use crate::support::{assert_covers, cell, count, database, holds, is_thorough, lines, run};
 use ballparkdb::{Connection, Database, ErrorKind, Value};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -225,7 +225,8 @@ fn maintenance_conflicts_with_no_transaction_and_loses_no_delete() {
     let connection = db.connect();
     run(&db, "CREATE TABLE t (x BIGINT PRIMARY KEY)");
     let mut appender = db.appender("t").unwrap();
-    for start in (0..300).map(|flush| flush * 4096i64) {
+    let flushes = if is_thorough() { 300 } else { 100 };
+    for start in (0..flushes).map(|flush| flush * 4096i64) {
         (start..start + 4096).for_each(|x| appender.append([x]).unwrap());
         appender.flush().unwrap();
         connection.execute("BEGIN; SELECT SUM(x) FROM t").unwrap();
@@ -236,11 +237,11 @@ fn maintenance_conflicts_with_no_transaction_and_loses_no_delete() {
         connection.execute("COMMIT").unwrap();
     }
     drop((appender, connection));
-    let is_kept = "NOT (x % 4096 < 300 AND x % 4096 >= x // 4096)";
+    let is_kept = format!("NOT (x % 4096 < {flushes} AND x % 4096 >= x // 4096)");
     let summary = |db: &Database, from: &str| {
         lines(&run(db, &format!("SELECT COUNT(*), SUM(x) FROM {from}")))
     };
-    let expected = summary(&db, &format!("range(300 * 4096) r(x) WHERE {is_kept}"));
+    let expected = summary(&db, &format!("range({flushes} * 4096) r(x) WHERE {is_kept}"));
     assert_eq!(summary(&db, "t"), expected);
     drop(db);
     assert_eq!(summary(&open(), "t"), expected);

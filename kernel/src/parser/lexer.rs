@@ -195,7 +195,7 @@ pub fn tokenize<'a>(
         let needed = token_bytes + COPIES_OF_TEXT * length;
         if needed > reservation.bytes() + FREE_STATEMENT_BYTES {
             reservation.resize(needed).map_err(|mut error| {
-                error.message = "the statement is too long to be parsed within the memory limit; split it, or load its data from a file".into();
+                error.message = "out of memory: the statement is too long to be parsed within the memory limit; split it, or load its data from a file".into();
                 error
             })?;
         }

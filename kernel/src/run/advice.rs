@@ -30,8 +30,8 @@ const KEPT_SHARE: f64 = 0.5;
 /// A `HAVING` threshold must be large enough for a group of that size to have about this many rows in the sample. The
 /// sample can then show that far smaller groups are below the threshold.
 const ROWS_TO_TELL_APART: f64 = 40.0;
-/// The same for the sample at which the driver gave up, which must already rule out the small groups. Otherwise the
-/// driver would size their samples for the bound, and give up again.
+/// The same for the pilot, which must already rule out the small groups. Otherwise the driver may size their samples
+/// for the bound, and give up again.
 const ROWS_TO_RULE_OUT: f64 = 20.0;
 /// The most rows of the exact result that are examined. That is done in one step, which cannot be interrupted.
 const MOST_ROWS_EXAMINED: usize = LISTED_KEYS;
@@ -287,7 +287,8 @@ impl<'a> Adviser<'a> {
         let hard = groups.iter().filter(|group| group.excess * narrowing > 1.0);
         let largest_hard = hard.map(|group| group.rows).reduce(f64::max)?;
         let rows_for = |sampled: f64| sampled / (fraction * affordable_growth);
-        let decidable = rows_for(ROWS_TO_TELL_APART).max(ROWS_TO_RULE_OUT / fraction);
+        let pilot_fraction = fraction * PILOT_ROWS as f64 / self.diagnosis.sampled as f64;
+        let decidable = rows_for(ROWS_TO_TELL_APART).max(ROWS_TO_RULE_OUT / pilot_fraction);
         let mut least = rounded_up(decidable.max(2.0 * largest_hard));
         // A group near the threshold is sampled until its count meets the bound, so the threshold must be high enough
         // for that to be affordable.
