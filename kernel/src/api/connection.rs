@@ -10,6 +10,18 @@ use std::fmt;
 use std::marker::PhantomData;
 
 /// One user's connection to a [`Database`]. It can move between threads, but not be shared by them.
+///
+/// From `BEGIN` to `COMMIT` or `ROLLBACK`, the connection's statements, prepared ones included, see one snapshot and
+/// their own writes. After its first write, other writers wait. Dropping the connection rolls its transaction back.
+///
+/// ```
+/// let db = ballparkdb::Database::new();
+/// let connection = db.connect();
+/// connection.execute("CREATE TABLE t AS FROM range(5); BEGIN; DELETE FROM t")?;
+/// assert_eq!(db.tables()[0].row_count(), 5);
+/// connection.execute("COMMIT")?;
+/// assert_eq!(db.tables()[0].row_count(), 0);
+/// # Ok::<(), ballparkdb::Error>(())
 /// ```
 pub struct Connection {
     database: Database,
