@@ -39,20 +39,22 @@ impl Status {
 }
 
 /// A value with its confidence interval. It displays as `value [low, high]`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Estimate {
     pub(crate) value: Value,
     pub(crate) low: Value,
     pub(crate) high: Value,
     pub(crate) status: Status,
-    pub(crate) bound: Bound,
+    pub(crate) bound: AskedBound,
 }
 
-/// Equality ignores the bound that each cell was asked to meet.
-impl PartialEq for Estimate {
-    fn eq(&self, other: &Self) -> bool {
-        (&self.value, &self.low, &self.high, self.status)
-            == (&other.value, &other.low, &other.high, other.status)
+/// The bound that a cell was asked to meet. It is no part of the cell's value, so all compare equal.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct AskedBound(pub Bound);
+
+impl PartialEq for AskedBound {
+    fn eq(&self, _: &Self) -> bool {
+        true
     }
 }
 
@@ -63,7 +65,7 @@ impl Estimate {
             high: value.clone(),
             value,
             status: Status::Exact,
-            bound: Bound::default(),
+            bound: AskedBound::default(),
         }
     }
 
@@ -96,7 +98,7 @@ impl Estimate {
     /// the cell can stay within it. Returns `None` if there is no value or no bound, or if the
     /// bound is `OF TOTAL`.
     pub fn allowed_error(&self) -> Option<f64> {
-        let Bound { relative, absolute, of_total: None } = self.bound else { return None };
+        let Bound { relative, absolute, of_total: None } = self.bound.0 else { return None };
         let size = self.value.as_f64()?.abs();
         relative.map(|share| share * size).into_iter().chain(absolute).reduce(f64::max)
     }

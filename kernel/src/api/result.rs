@@ -4,6 +4,7 @@
 //! read. An estimated column takes four vectors in a chunk: the value, the low end, the high end
 //! and the status.
 
+use super::estimate::AskedBound;
 use crate::run::{Output, flat_fields};
 use crate::suggest::did_you_mean;
 use crate::{
@@ -252,7 +253,12 @@ impl Row<'_> {
             return part(0);
         }
         let status = Status::ALL[self.chunk.columns[first + 3].ints()[self.row] as usize];
-        let bound = self.result.estimate.as_ref().map(|report| report.bound).unwrap_or_default();
+        let bound = self
+            .result
+            .estimate
+            .as_ref()
+            .map(|report| AskedBound(report.bound))
+            .unwrap_or_default();
         Value::Estimate(
             Estimate { value: part(0), low: part(1), high: part(2), status, bound }.into(),
         )
