@@ -39,9 +39,11 @@ pub struct Text {
 
 impl Text {
     pub fn new(memory: &Memory) -> Result<Arc<Self>> {
-        let _reservation = memory.reserve(TEXT_BYTES as usize).map_err(|error| Error {
-            message: format!("out of memory: dbgen needs {} MB at any scale, for the text that TPC-H draws its comments from; raise the memory limit", (TEXT_BYTES as usize).div_ceil(1_000_000)),
-            ..error
+        let _reservation = memory.reserve(TEXT_BYTES as usize).map_err(|_| {
+            Error::out_of_memory(format_args!(
+                "dbgen needs {} MB at any scale, for the text that TPC-H draws its comments from; raise the memory limit",
+                (TEXT_BYTES as usize).div_ceil(1_000_000)
+            ))
         })?;
         Ok(Arc::new(Self { pool: OnceLock::new(), _reservation }))
     }

@@ -94,14 +94,10 @@ impl Table {
     /// the same ones, but it holds on to no rows and no indexes.
     pub fn without_rows(&self) -> Self {
         Self {
-            id: self.id,
-            name: self.name.clone(),
             fields: Arc::clone(&self.fields),
-            parts: Vec::new(),
             declared_indexes: self.declared_indexes.clone(),
-            samples: Vec::new(),
             not_null: self.not_null.clone(),
-            indexes: Arc::default(),
+            ..Self::new(self.id, self.name.clone(), Vec::new())
         }
     }
 

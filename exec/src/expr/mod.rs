@@ -262,7 +262,7 @@ impl Expr {
 
     /// Tests whether the expression can give different values for the same row, as `random()` does.
     pub fn is_volatile(&self) -> bool {
-        matches!(&self.kind, ExprKind::Call(call) if call.kernel.is_volatile)
+        matches!(&self.kind, ExprKind::Call(call) if call.is_volatile())
             || self.children().iter().any(Self::is_volatile)
     }
 

@@ -13,12 +13,6 @@ pub struct Rows {
 }
 
 impl Rows {
-    /// Moves the rows out, and leaves none.
-    pub fn take(&mut self) -> Self {
-        let none = Self::new(self.reservation.memory());
-        std::mem::replace(self, none)
-    }
-
     pub fn new(memory: &Memory) -> Self {
         Self { chunks: Vec::new(), len: 0, reservation: memory.open() }
     }

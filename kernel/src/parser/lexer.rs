@@ -8,7 +8,7 @@ use crate::limits::{
     BYTES_PER_TOKEN, BYTES_PER_WORD, COPIES_OF_TEXT, FREE_STATEMENT_BYTES, MAX_PARAMETERS,
     MAX_STATEMENT_BYTES,
 };
-use ballparkdb_catalog::{Reservation, Result, error};
+use ballparkdb_catalog::{Error, Reservation, Result, error};
 use nom::branch::alt;
 use nom::bytes::complete::{is_not, tag, take_till, take_while, take_while1};
 use nom::character::complete::{char, digit1, one_of};
@@ -194,9 +194,10 @@ pub fn tokenize<'a>(
         };
         let needed = token_bytes + COPIES_OF_TEXT * length;
         if needed > reservation.bytes() + FREE_STATEMENT_BYTES {
-            reservation.resize(needed).map_err(|mut error| {
-                error.message = "out of memory: the statement is too long to be parsed within the memory limit; split it, or load its data from a file".into();
-                error
+            reservation.resize(needed).map_err(|_| {
+                Error::out_of_memory(
+                    "the statement is too long to be parsed within the memory limit; split it, or load its data from a file",
+                )
             })?;
         }
     }

@@ -64,14 +64,13 @@ pub struct Planner {
 impl Planner {
     /// Creates a planner. `ids` must continue from the binder's, so that new columns do not clash with bound ones.
     pub fn new(ids: ColumnIds, optimises: bool) -> Self {
-        let relies_on_rows = false;
         Self {
             ids,
             copies: Vec::new(),
             shared: Vec::new(),
             shared_weight: 0,
             optimises,
-            relies_on_rows,
+            relies_on_rows: false,
         }
     }
 

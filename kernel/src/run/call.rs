@@ -96,13 +96,13 @@ impl Watcher for ProgressWatcher<'_> {
             .is_some_and(|(quiet, _)| self.task.now().saturating_sub(self.call.called) >= *quiet)
     }
 
-    fn show(&self, mut progress: Outcome) {
+    fn show(&self, progress: Outcome) {
         let has_ended = self.call.has_ended.lock();
         let Some((_, report)) = self.call.progress.as_ref().filter(|_| !*has_ended) else { return };
         let elapsed = self.task.now().saturating_sub(self.call.called);
         let queued = self.call.state.lock().queued;
         let result = Arc::new(QueryResult::new(
-            self.planned.output_of(&mut progress),
+            self.planned.output_of(progress).0,
             elapsed,
             queued.unwrap_or_default(),
         ));

@@ -218,7 +218,7 @@ impl PlannedEstimate {
         interruption: estimate::Stop,
         context: &Context,
     ) -> Result<(Output, Vec<estimate::Phase>)> {
-        let mut outcome = match &self.route {
+        let outcome = match &self.route {
             Route::Sampled { plan, .. } => {
                 let outcome = self.latest_result.take(plan, interruption, &context.memory)?;
                 if context.task.time_left().is_some() && outcome.stop != estimate::Stop::Exact {
@@ -250,8 +250,7 @@ impl PlannedEstimate {
                 Outcome::new(answer, stop, *rows, phases)
             }
         };
-        let output = self.output_of(&mut outcome);
-        Ok((output, outcome.phases))
+        Ok(self.output_of(outcome))
     }
 
     /// Runs the estimate and takes its result, for a statement that goes on to use it, such as `CREATE TABLE … AS`.
@@ -260,8 +259,8 @@ impl PlannedEstimate {
         self.take_output(estimate::Stop::Deadline, context)
     }
 
-    /// Makes a statement's output from an outcome, by adding the report and the warnings. The rows are moved out of it.
-    pub fn output_of(&self, outcome: &mut Outcome) -> Output {
+    /// Makes a statement's output from an outcome, by adding the report and the warnings. Also returns its rounds.
+    pub fn output_of(&self, outcome: Outcome) -> (Output, Vec<estimate::Phase>) {
         let (sampling, mut warnings) = match &self.route {
             Route::Sampled { plan, request, sampling } => {
                 let ran = if outcome.split == Some(Split::Partitions) {
@@ -271,7 +270,7 @@ impl PlannedEstimate {
                 } else {
                     *sampling
                 };
-                (ran.name, warnings::of_outcome(self, plan, request.goal, outcome))
+                (ran.name, warnings::of_outcome(self, plan, request.goal, &outcome))
             }
             Route::Exact { reason, .. } => {
                 let is_small = matches!(reason, Some(NotSampled::Small));
@@ -279,9 +278,9 @@ impl PlannedEstimate {
                 (sampling, reason.iter().map(|why| warnings::not_sampled(self, why)).collect())
             }
         };
-        warnings.extend(warnings::rows_may_be_missing(self, outcome));
+        warnings.extend(warnings::rows_may_be_missing(self, &outcome));
         let Accuracy { method, confidence, seed, .. } = self.accuracy;
-        let answer = &mut outcome.answer;
+        let answer = outcome.answer;
         let report = EstimateReport {
             stop: stop_of(outcome.stop),
             method: if outcome.split == Some(Split::Workload) {
@@ -295,7 +294,7 @@ impl PlannedEstimate {
             rows_total: outcome.rows_total,
             phases: outcome.phases.iter().map(|phase| Phase { rows: phase.rows }).collect(),
             max_missed_group_rows: answer.max_missed_group_rows,
-            undecided_rows: std::mem::take(&mut answer.undecided),
+            undecided_rows: answer.undecided,
             undecided_left_out: answer.undecided_left_out,
             bound: match &self.route {
                 Route::Sampled { request, .. } => request.goal.bound,
@@ -306,12 +305,8 @@ impl PlannedEstimate {
         let columns = columns
             .map(|(field, is_estimated)| Column::new(field.clone(), *is_estimated))
             .collect();
-        Output {
-            columns,
-            warnings,
-            estimate: Some(report),
-            ..Output::of(Vec::new(), answer.rows.take())
-        }
+        let rows = Output::of(Vec::new(), answer.rows);
+        (Output { columns, warnings, estimate: Some(report), ..rows }, outcome.phases)
     }
 }
 

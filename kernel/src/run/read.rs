@@ -4,6 +4,7 @@ use super::Execution;
 use super::estimate::{self, PlannedEstimate};
 use crate::binder::{Accuracy, Binder, Bound, OpenedSources};
 use crate::logical::{Block, ColumnIds};
+use crate::parser::ast::StatementKind;
 use crate::planner::Planner;
 use crate::source::Locator;
 use ballparkdb_catalog::{ErrorKind, Result, Warning};
@@ -71,8 +72,11 @@ impl Execution {
 
     /// Binds the clauses that say how to estimate: `WITHIN`, `CONFIDENCE`, `METHOD` and the like.
     pub(super) fn accuracy(&self) -> Result<Accuracy> {
-        self.binder()
-            .accuracy(&self.statement.clauses, self.call.allowed.or(self.call.each_run).is_some())
+        let has_deadline = self.call.allowed.or(self.call.each_run).is_some();
+        let accuracy = self.binder().accuracy(&self.statement.clauses, has_deadline)?;
+        // An estimate inside another statement, such as `EXPLAIN` or `INSERT`, reports no progress.
+        let is_own_statement = matches!(self.statement.kind, StatementKind::Read(_));
+        Ok(Accuracy { is_watched: is_own_statement && self.call.is_watched(), ..accuracy })
     }
 
     /// Plans an estimate with the statement's own clauses. `at` is the offset of the query, for errors.

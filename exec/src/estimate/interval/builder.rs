@@ -149,7 +149,7 @@ impl IntervalBuilder<'_> {
         intervals.bounds.extend(self.cells.outputs.iter().map(bound_on));
         let having_leaves = self.cells.having.iter().flat_map(|having| &having.leaves);
         intervals.having_bounds.extend(having_leaves.map(|leaf| self.bound_on_leaf(leaf)));
-        if intervals.groups.len() != 1 {
+        if intervals.groups.is_empty() {
             let empty = |output: &Expr| Vector::with_capacity(output.ty.physical(), 0);
             intervals.values.columns = outputs.iter().map(empty).collect();
         }
@@ -353,8 +353,7 @@ impl IntervalBuilder<'_> {
             intervals.passes.push(passes);
             intervals.is_sure.push(self.cells.having.as_ref().is_none_or(is_sure));
         }
-        // A lone row needs no copying.
-        if intervals.groups.len() == 1 {
+        if first == 0 {
             intervals.values = values;
             return Ok(());
         }

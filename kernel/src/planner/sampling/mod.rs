@@ -159,6 +159,12 @@ impl Baseline<'_> {
         Chosen { design: Design::new(self.plan), sampling: self.accuracy.sampling, indexes }
     }
 
+    /// Takes a point-space sample in its place, under the name that the query gave.
+    fn replace_by(&self, points: PointsPlan) -> Chosen {
+        let indexes = points.pipeline.indexes();
+        Chosen { design: Design::new(points), sampling: self.accuracy.sampling, indexes }
+    }
+
     /// Plans a point-space sample of the same query, or says why there is none.
     fn points(&self, planner: &mut Planner) -> Result<Result<PointsPlan, &'static str>> {
         // Points can no more remove duplicates than sample a union, so both are refused as a second branch.

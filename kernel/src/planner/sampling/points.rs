@@ -3,7 +3,6 @@
 use super::{Baseline, Chosen, Matches, Sampling, SamplingDef};
 use crate::planner::Planner;
 use ballparkdb_catalog::Result;
-use ballparkdb_exec::estimate::Design;
 
 pub(super) const POINTS: Sampling = Sampling(&SamplingDef {
     matches: Matches::Sampled,
@@ -16,8 +15,5 @@ fn plan(planner: &mut Planner, baseline: Baseline) -> Result<Result<Chosen, &'st
     if !baseline.has_joins() {
         return Ok(Ok(baseline.accept()));
     }
-    Ok(baseline.points(planner)?.map(|points| {
-        let indexes = points.pipeline.indexes();
-        Chosen { design: Design::new(points), sampling: POINTS, indexes }
-    }))
+    Ok(baseline.points(planner)?.map(|points| baseline.replace_by(points)))
 }

@@ -3,7 +3,6 @@
 use super::{Baseline, Chosen, Sampling, SamplingDef};
 use crate::planner::Planner;
 use ballparkdb_catalog::Result;
-use ballparkdb_exec::estimate::Design;
 
 pub(super) const SYSTEMATIC: Sampling = Sampling(&SamplingDef {
     is_systematic: true,
@@ -21,8 +20,7 @@ fn plan(planner: &mut Planner, baseline: Baseline) -> Result<Result<Chosen, &'st
     if baseline.has_joins()
         && let Ok(points) = baseline.points(planner)?
     {
-        let indexes = points.pipeline.indexes();
-        return Ok(Ok(Chosen { design: Design::new(points), sampling: SYSTEMATIC, indexes }));
+        return Ok(Ok(baseline.replace_by(points)));
     }
     Ok(Ok(baseline.accept()))
 }

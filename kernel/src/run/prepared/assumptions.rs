@@ -42,12 +42,14 @@ fn is_identical(a: &Value, b: &Value) -> bool {
     }
 }
 
-fn bytes_of(parameter: &Value) -> usize {
-    match parameter {
+/// Whether the parameters are too large to be held by a kept plan.
+fn are_too_large(parameters: &[Value]) -> bool {
+    let bytes_of = |parameter: &Value| match parameter {
         Value::Text(text) => text.len(),
         Value::Blob(bytes) => bytes.len(),
         _ => 0,
-    }
+    };
+    parameters.iter().map(bytes_of).sum::<usize>() > MAX_KEPT_PARAMETER_BYTES
 }
 
 impl Assumptions {
@@ -60,7 +62,7 @@ impl Assumptions {
         let Execution { parameters, snapshot, .. } = execution;
         if !binding.binder.opened.is_empty()
             || !binding.warnings.is_empty()
-            || parameters.iter().map(bytes_of).sum::<usize>() > MAX_KEPT_PARAMETER_BYTES
+            || are_too_large(parameters)
         {
             return None;
         }
@@ -120,7 +122,7 @@ impl Assumptions {
                 .fixed_parameters
                 .iter()
                 .all(|(at, value)| is_identical(value, &parameters[*at]))
-            && parameters.iter().map(bytes_of).sum::<usize>() <= MAX_KEPT_PARAMETER_BYTES;
+            && !are_too_large(parameters);
         let tables = self.tables_in(snapshot).filter(|_| holds)?;
         let mut binder = None;
         let value = |slot| binder.get_or_insert_with(|| execution.binder()).slot_value(slot);

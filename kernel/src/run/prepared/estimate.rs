@@ -74,7 +74,7 @@ impl PreparedEstimate {
     /// Returns the accuracy that an execution asks for, with its seed.
     pub fn next_accuracy(&self, execution: &Execution) -> Option<Accuracy> {
         if self.has_varying_clauses {
-            return execution.watched_accuracy().ok();
+            return execution.accuracy().ok();
         }
         let seed = match execution.statement.clauses.seed {
             Some(_) => self.accuracy.seed,

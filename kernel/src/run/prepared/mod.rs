@@ -16,7 +16,7 @@ mod tests;
 use super::Execution;
 use super::estimate::PlannedEstimate;
 use super::read::Binding;
-use crate::binder::{Accuracy, Binder, Bound};
+use crate::binder::{Binder, Bound};
 use crate::parser::ast::{self, Read, StatementKind};
 use crate::planner::Planner;
 use assumptions::Assumptions;
@@ -101,7 +101,7 @@ impl Execution {
         Ok((planned, binding.warnings))
     }
 
-    /// Returns the plan of an `ESTIMATE` statement, and the warnings from binding it.
+    /// Returns the plan of an `ESTIMATE`, and the warnings from binding it.
     pub(super) async fn estimate_plan(
         &self,
         read: &Read,
@@ -115,18 +115,11 @@ impl Execution {
     async fn fresh_estimate_plan(&self, read: &Read) -> Result<(PlannedEstimate, Vec<Warning>)> {
         let mut binding = self.bind_query(read).await?;
         let mut planner = self.planner(binding.binder.ids);
-        let accuracy = self.watched_accuracy()?;
-        let at = read.query.at;
-        let planned =
-            super::estimate::plan(&binding.bound, accuracy, &mut planner, &self.context, at)?;
+        let planned = self.plan_estimate(&binding.bound, &mut planner, read.query.at)?;
         self.keep_plan(&mut binding, &planner, |bound, rebinder| {
             Some(PlanKind::Estimate(PreparedEstimate::of(&planned, bound, rebinder, self)?.into()))
         });
         Ok((planned, binding.warnings))
-    }
-
-    fn watched_accuracy(&self) -> Result<Accuracy> {
-        Ok(Accuracy { is_watched: self.call.is_watched(), ..self.accuracy()? })
     }
 
     async fn bind_query(&self, read: &Read) -> Result<Binding<'_, Bound>> {

@@ -2,7 +2,6 @@
 
 use crate::parser::ast::{Read, StatementKind};
 use crate::run::pages::Heading;
-use crate::run::read::Binding;
 use crate::run::{Execution, Output};
 use ballparkdb_catalog::Result;
 use ballparkdb_exec::limits::PAGE_ROWS;
@@ -20,9 +19,7 @@ pub(super) async fn run_query(run: &Execution, read: &Read) -> Result<Output> {
         let rows = planned.query.run(&run.context).await?;
         return Ok(Output { warnings, ..Output::of(planned.fields, rows) });
     }
-    let Binding { bound, binder, mut warnings } =
-        run.bind(|binder| binder.query(&read.query)).await?;
-    let planned = run.plan_estimate(&bound, &mut run.planner(binder.ids), read.query.at)?;
+    let (planned, mut warnings) = run.estimate_plan(read).await?;
     let (mut output, _) = planned.output(&run.context).await?;
     warnings.append(&mut output.warnings);
     Ok(Output { warnings, ..output })
