@@ -44,7 +44,7 @@ pub use file::disk::{Access, Disk, DiskFile, SystemDisk, inherit_access, sync_fo
 pub use file::packing::{pack_framed, unpack_framed};
 pub use file::{DataFile, SlowRead, Waiter};
 pub use index::{
-    Fingerprinter, Index, IndexKey, KeyIds, KeyMap, KeyMapBuilder, KeySet, Keys, Matches,
+    Fingerprinter, Index, IndexKey, KeyIds, KeyMap, KeyMapBuilder, KeyRows, KeySet, Keys, Matches,
     OwnedKeys, PIECE_ROWS, RowList,
 };
 pub use log::{Log, OpenOptions, back_up};

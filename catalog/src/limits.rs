@@ -75,3 +75,5 @@ pub const INTERNED_TYPE_BYTES: usize = 64 << 20;
 
 const _: () = assert!(RUN_SEGMENTS * SEGMENT_ROWS < u32::MAX as usize);
 const _: () = assert!(TAIL_ROWS * MERGE_WIDTH <= SEGMENT_ROWS);
+/// The most kinds of summary that a table keeps. Each use of one searches the list.
+pub const MOST_SUMMARIES: usize = 64;

@@ -114,6 +114,13 @@ pub const LEAST_EXACT_JOINED_ROW: f64 = 2.0;
 /// The least time for the exact plan to find a row's group among very many.
 pub const LEAST_EXACT_GROUP_LOOKUP: f64 = 60.0;
 
+/// The time to find that a scanned row is in a group that needs no more rows.
+pub const PASSED_OVER_ROW: f64 = 0.8;
+/// The time to draw a key from an index, and to find its rows.
+pub const DRAWN_KEY: f64 = 25.0;
+/// The time to add a row to a summary, for each of its columns.
+pub const SUMMARY_BUILD: f64 = 6.0;
+
 // Remote servers
 
 /// The cost of one request to a remote server.

@@ -158,7 +158,7 @@ impl<'a> Explain<'a> {
     }
 
     /// Writes a pipeline's source and operators, but not its outputs.
-    fn rows_of(&mut self, pipeline: &Pipeline) {
+    pub(crate) fn rows_of(&mut self, pipeline: &Pipeline) {
         match &pipeline.source {
             Source::Table { scan, .. } => {
                 let kept = scan.candidates().count();
@@ -187,6 +187,8 @@ impl<'a> Explain<'a> {
                 scan.semi_join_filters()
                     .for_each(|(filter, column)| self.semi_join_filter(filter, column));
             }
+            // This source stands for the groups of a sample's keys, which the lines before it describe.
+            Source::Rows { rows, .. } if rows.is_empty() => {}
             Source::Rows { rows, .. } => self.line(format!("values ({} rows)", rows.len())),
             Source::Range { rows, .. } => self.line(format!("range ({rows} rows)")),
         }
@@ -266,7 +268,7 @@ impl<'a> Explain<'a> {
     }
 
     /// Joins expressions with `separator`. An `AND` or `OR` among them is put in parentheses.
-    fn list(&self, exprs: &[Expr], separator: &str) -> String {
+    pub(crate) fn list(&self, exprs: &[Expr], separator: &str) -> String {
         let show = |expr: &Expr| match expr.kind {
             ExprKind::And(_) | ExprKind::Or(_) => self.operand(expr),
             _ => self.expr(expr),
@@ -281,7 +283,7 @@ impl<'a> Explain<'a> {
     }
 
     /// Writes an expression much as SQL would. The variable of a `Let` has no name, and is written as `it`.
-    fn expr(&self, expr: &Expr) -> String {
+    pub(crate) fn expr(&self, expr: &Expr) -> String {
         let operands =
             || expr.children().iter().map(|child| self.operand(child)).collect::<Vec<_>>();
         match &expr.kind {

@@ -98,3 +98,18 @@ pub const SLICE_PILOT_ROWS: u64 = 50_000;
 /// Beyond two, a statement uses one thread for so many bytes of the memory limit. Each thread holds batches and buffers of
 /// its own, and not all of those are counted.
 pub const MEMORY_PER_THREAD: usize = 32 << 20;
+/// A table in memory gets summaries unasked if it has at least this many rows. A smaller one is read too quickly for
+/// them to save much.
+pub const FEWEST_SUMMARISED_ROWS: u64 = 1 << 18;
+/// A summary is built unasked only if the memory limit is at least this many bytes for each row of the table.
+pub const LIMIT_PER_SUMMARISED_ROW: u64 = 32;
+/// The most values in a value directory. Every query that uses it visits each one.
+pub const MOST_DIRECTORY_VALUES: usize = 4096;
+/// A directory is tried if zone maps and dictionaries allow at most this many values. They often allow far more than
+/// there are, as for status codes from 200 to 599.
+pub const MOST_POSSIBLE_DIRECTORY_VALUES: u64 = 1 << 16;
+/// A directory lists the rows of a value that at most one row in this many has. More frequent values are found faster
+/// by a scan, as fetching a row at random costs as much as testing some dozens in sequence.
+pub const ROWS_PER_LISTED_ROW: u64 = 64;
+/// A grouping that cannot have this many keys is not sampled by key, as the sample would need most of them.
+pub const FEWEST_SAMPLED_KEYS: f64 = 2048.0;

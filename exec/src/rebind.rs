@@ -138,8 +138,18 @@ impl<'a> Rebinder<'a> {
     }
 
     pub(crate) fn pipeline(&mut self, pipeline: &Pipeline) -> Option<Arc<Pipeline>> {
+        let source = self.source(&pipeline.source)?;
+        self.pipeline_from(source, pipeline)
+    }
+
+    /// Copies a pipeline's operators and outputs, and gives them this source.
+    pub(crate) fn pipeline_from(
+        &mut self,
+        source: Source,
+        pipeline: &Pipeline,
+    ) -> Option<Arc<Pipeline>> {
         Some(Arc::new(Pipeline {
-            source: self.source(&pipeline.source)?,
+            source,
             operators: self.operators(&pipeline.operators)?,
             outputs: self.exprs(&pipeline.outputs),
             cost_per_row: pipeline.cost_per_row,

@@ -11,6 +11,7 @@
 //! later.
 
 use super::runs::{Run, rows_in};
+use super::summaries::SummaryCache;
 use super::{Index, IndexKey, StoredRun};
 use crate::limits::{INDEX_BYTES_PER_ROW, MOST_UNMERGED_RUNS, RUN_SEGMENTS};
 use crate::{Error, Part, Result, Runner, Segment, Table};
@@ -30,6 +31,7 @@ pub struct IndexCache {
     pub(super) stored: Mutex<Vec<Arc<StoredRun>>>,
     /// The indexes that a background job is building now.
     claimed: Mutex<Vec<IndexKey>>,
+    pub(super) summaries: SummaryCache,
 }
 
 /// The exclusive right to build an index in the background, which is released when this is dropped.
@@ -72,7 +74,7 @@ impl IndexCache {
 
 impl Table {
     /// Returns the canonical layout of the parts in `covered`.
-    fn canonical_layout(&self, covered: Range<usize>) -> Layout {
+    pub fn canonical_layout(&self, covered: Range<usize>) -> Layout {
         let parts = self.parts();
         let mut runs = Layout::new();
         // A bulk load produces full segments followed by one short segment, and all of those go into one run.
@@ -216,7 +218,7 @@ impl Table {
             let run = Arc::new(match Box::pin(self.read_run(key, &parts, runner)).await? {
                 Some(run) => run,
                 None => self
-                    .build_run(key, parts.clone(), runner)
+                    .build_run(key, None, parts.clone(), runner)
                     .await
                     .map_err(|error| self.unindexable(error))?,
             });
@@ -274,6 +276,7 @@ impl Table {
     /// Frees the runs that no version can use, and those that lie within a longer, cached canonical run of this
     /// version.
     pub fn free_stale_runs(&self) {
+        self.indexes.summaries.free_dead();
         for key in self.kept_keys() {
             let mut built = self.sealed_layout();
             built.retain(|parts| self.cached_run(&key, parts).is_some());
@@ -297,8 +300,10 @@ impl Table {
         })
     }
 
-    /// Frees every index that is not declared, and the runs of the others that are stale or can be read again.
+    /// Frees every summary, every index that is not declared, and the runs of the others that are stale or can be read
+    /// again.
     pub fn evict_indexes(&self) {
+        self.indexes.summaries.clear();
         let stored = self.indexes.stored.lock().clone();
         self.indexes.remove(|key, run| {
             stored.iter().any(|one| {

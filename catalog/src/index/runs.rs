@@ -51,11 +51,7 @@ impl Index {
     /// Returns an upper bound on the number of stored rows that share a key. It is exact if there is one run, or if the
     /// runs have integer keys in disjoint, ascending ranges.
     pub fn largest_fanout(&self) -> u64 {
-        let fanouts = self.runs.iter().map(|run| u64::from(run.map.largest_fanout()));
-        let ascending = |pair: &[Arc<Run>]| {
-            pair[0].key_range.zip(pair[1].key_range).is_some_and(|(a, b)| a.1 < b.0)
-        };
-        if self.runs.windows(2).all(ascending) { fanouts.max().unwrap_or(0) } else { fanouts.sum() }
+        self.largest_fanout_within(u32::MAX)
     }
 }
 
@@ -63,16 +59,32 @@ pub(super) fn rows_in(parts: &[Part]) -> usize {
     parts.iter().map(|part| part.segment.rows()).sum()
 }
 
+/// Computes an expression index's keys from the values of its columns in so many rows.
+pub type KeyFunction<'a> = &'a (dyn Fn(Vec<Vector>, usize) -> Result<Vec<Vector>> + Sync);
+
 impl Table {
-    /// Builds the run for `key` over the parts in `covered`.
+    /// Builds an index of the parts in `covered` on a function of the key's columns. It is not cached.
+    pub async fn expression_index(
+        &self,
+        key: &IndexKey,
+        function: KeyFunction<'_>,
+        covered: Range<usize>,
+        runner: &impl Runner,
+    ) -> Result<Index> {
+        Ok(Index { runs: vec![self.build_run(key, Some(function), covered, runner).await?.into()] })
+    }
+
+    /// Builds the run for `key`, or for a `function` of it, over the parts in `covered`.
     pub(super) async fn build_run(
         &self,
         key: &IndexKey,
+        function: Option<KeyFunction<'_>>,
         covered: Range<usize>,
         runner: &impl Runner,
     ) -> Result<Run> {
         let parts = &self.parts()[covered.clone()];
         let key_range = match key.columns[..] {
+            _ if function.is_some() => None,
             [column]
                 if !key.nulls_match && self.fields()[column].ty.physical() == Physical::Int =>
             {
@@ -93,7 +105,10 @@ impl Table {
                     (start..len.min(start + BATCH_ROWS)).map(|at| address(part, at)).collect();
                 for places in self.batches(key.columns.iter().copied(), &places) {
                     let columns = key.columns.iter().map(|&column| self.gather(column, places));
-                    let columns: Vec<Vector> = columns.collect::<Result<_>>()?;
+                    let mut columns: Vec<Vector> = columns.collect::<Result<_>>()?;
+                    if let Some(function) = function {
+                        columns = function(columns, places.len())?;
+                    }
                     let columns: Vec<&Vector> = columns.iter().collect();
                     let keys = Keys::encode(&columns, places.len(), key.nulls_match);
                     builder.push((places[0] - address(covered.start, 0)) as u32, &keys)?;

@@ -47,6 +47,8 @@ pub struct Cells {
     /// The cell of each output, or `None` if the output uses no aggregate.
     pub(super) outputs: Vec<Option<Cell>>,
     pub(super) having: Option<Cell>,
+    /// Whether the design searches for each `MIN` and `MAX`, so that they need no full read. The planner sets this.
+    pub finds_extremes: bool,
 }
 
 /// The state of [`Estimands::compile`].
@@ -127,6 +129,7 @@ impl Estimands {
             inputs,
             outputs,
             having,
+            finds_extremes: false,
         })
     }
 }
@@ -350,8 +353,12 @@ impl Cells {
 
     /// The output of the first cell that no sample can estimate, and the reason in words for the user.
     pub fn unsampled(&self) -> Option<(Option<usize>, &'static str)> {
+        let is_found = |leaf: &&Leaf| self.finds_extremes && matches!(leaf, Leaf::Extreme { .. });
         self.all().find_map(|(output, cell)| {
-            Some((output, cell.leaves.iter().find_map(Leaf::why_unsampled)?))
+            Some((
+                output,
+                cell.leaves.iter().filter(|leaf| !is_found(leaf)).find_map(Leaf::why_unsampled)?,
+            ))
         })
     }
 
@@ -368,6 +375,21 @@ impl Cells {
     /// Whether some cell uses a `MIN` or `MAX` whose extremes the sample tracks.
     pub fn has_extreme(&self) -> bool {
         self.measures.extremes > 0
+    }
+
+    /// The arguments of the `MIN` and `MAX` cells, if the query also has a cell that is sampled.
+    pub fn extremes_beside_estimates(&self) -> Option<Vec<usize>> {
+        let leaves = || self.all().flat_map(|(_, cell)| &cell.leaves);
+        let extremes =
+            leaves().filter(|leaf| matches!(leaf, Leaf::Extreme { .. })).filter_map(Leaf::argument);
+        (self.has_extreme() && leaves().any(Leaf::is_sampled)).then(|| extremes.collect())
+    }
+
+    /// The index of the only argument whose values are summed, if there is just one.
+    pub fn only_summed_argument(&self) -> Option<usize> {
+        let mut summed =
+            (0..self.measures.arguments.len()).filter(|&at| self.measures.arguments[at].powers > 1);
+        summed.next().filter(|_| summed.next().is_none())
     }
 
     pub fn has_quantile(&self) -> bool {

@@ -25,10 +25,13 @@ mod estimands;
 mod interval;
 mod latest_result;
 mod outcome;
+mod summary;
 
 pub use ceiling::Ceiling;
 pub use design::blocks::BlockPlan;
 pub use design::cluster::{Assumption, ClusterPlan, ClusterSource, SLOTS, Terms};
+pub use design::combined::CombinedPlan;
+pub use design::keys::{InnerGrouping, KeyPlan};
 pub use design::levelwise::LevelwisePlan;
 pub use design::point_space::{KeyEdge, PointsPlan};
 pub use design::simple_random::{Revisit, SimpleRandomPlan, UnionBranch};
@@ -41,6 +44,8 @@ pub(crate) use interval::builder::GroupIntervals;
 pub use interval::diagnosis::{Culprit, Diagnosis, GroupNeed, Obstacle};
 pub use latest_result::LatestResult;
 pub use outcome::{FullRead, Outcome, Phase, Split, Status, Stop, Watcher};
+pub use summary::TableExprs;
+pub use summary::key_index::SampledKey;
 
 use crate::{Context, Few, Query, Rebinder, Scratch};
 use ballparkdb_catalog::{ErrorKind, IndexKey, Result, SampleSize, Table, mix};
@@ -61,6 +66,8 @@ pub struct EstimateOptions {
     /// Whether rows are drawn at even steps through load order, and not at random.
     pub is_systematic: bool,
     pub seed: u64,
+    /// Whether the query named its seed. Its result must then repeat, whichever summaries happen to be cached.
+    pub has_seed: bool,
     /// Whether the query named its `METHOD` or `SAMPLING`. It is then sampled even where the exact plan is cheaper.
     pub is_method_forced: bool,
 }

@@ -53,6 +53,8 @@ pub enum FullRead {
     Unbounded(Option<usize>),
     /// A cell needed so many rows to meet its bound that the exact answer was cheaper.
     Cell(Box<Diagnosis>),
+    /// The index from which keys would be drawn has yet to be built, or cannot be.
+    NoIndex,
     /// The sample found no group, so there is no cell to diagnose.
     NothingFound,
 }
@@ -69,6 +71,8 @@ pub enum Split {
     Partitions,
     /// The regions of a sample made by `CREATE SAMPLE`.
     Workload,
+    /// The size classes of the values that are summed.
+    Magnitudes,
 }
 
 /// An estimate's answer, and how it was reached.

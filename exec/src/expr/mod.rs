@@ -194,6 +194,16 @@ impl Expr {
         }
     }
 
+    /// Looks through the `CASE` to which an aggregate's `FILTER` is bound, and returns the value that it filters.
+    pub fn filtered_value(&self) -> &Self {
+        match (&self.kind, self.children()) {
+            (ExprKind::Case(_), [_, value, null]) if null.as_constant() == Some(&Scalar::Null) => {
+                value.filtered_value()
+            }
+            _ => self,
+        }
+    }
+
     pub fn children(&self) -> &[Self] {
         use ExprKind::*;
         match &self.kind {

@@ -7,6 +7,7 @@
 use super::TableScan;
 use super::column_test::ColumnTest;
 use super::ranges::Ranges;
+use crate::Expr;
 use crate::expr::{Range, is_rangeable};
 use ballparkdb_catalog::{
     Address, Column, DataType, Domain, Extent, Outlier, Result, Scalar, address,
@@ -146,6 +147,27 @@ impl TableScan {
             return Range::NULL;
         };
         all.intersection(range_between(min, max, domain, ty).or_null(true))
+    }
+
+    /// Returns bounds on the values that an expression has in one part. Columns of other tables have no bounds.
+    pub(crate) fn range_of_in(&self, expr: &Expr, part: usize) -> Range {
+        expr.range(&|id| {
+            self.place_of(id).map_or(Range::ANY, |column| self.range_in(part, column, Range::ANY))
+        })
+    }
+
+    /// Returns an upper bound on the distinct values of an expression, NULL included, if the zone maps and dictionaries
+    /// give one.
+    pub fn most_values(&self, expr: &Expr) -> Option<f64> {
+        let of_column = |id| {
+            let column = self.place_of(id)?;
+            Some(
+                (self.table.distinct_bound(column) + u64::from(self.table.has_nulls(column)))
+                    as f64,
+            )
+        };
+        let by_columns: Option<f64> = expr.columns().iter().map(of_column).product();
+        by_columns.filter(|_| !expr.is_volatile())
     }
 
     /// Returns the column as it is stored in each shuffled segment that may hold a passing row.

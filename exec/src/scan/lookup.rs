@@ -33,6 +33,11 @@ impl TableScan {
         })
     }
 
+    /// Whether a condition is an `=` or an `IN` on this column.
+    pub(crate) fn names_values_of(&self, column: usize) -> bool {
+        self.listed_values(column).is_some()
+    }
+
     /// Returns every combination of the listed values of the key's columns. Returns `None` if some column has
     /// no list, or if there are too many combinations.
     fn listed_keys(&self, key: &IndexKey) -> Option<Vec<Vector>> {

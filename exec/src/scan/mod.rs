@@ -10,6 +10,7 @@
 
 mod blocks;
 mod bounds;
+mod by_column;
 mod column_test;
 mod draw;
 mod load_order;
@@ -94,6 +95,8 @@ pub struct TableScan {
     tests: Few<Arc<ColumnTest>>,
     /// Groups of tests that leave rows out. A row is left out if it passes every test in any one group.
     excluded: Vec<Arc<[ColumnTest]>>,
+    /// The addresses of further rows that are left out, in ascending order.
+    left_out: Option<Arc<[Address]>>,
     /// For each part, what its zone maps say about `tests`.
     zone_map_matches: Few<ZoneMapMatch, 16>,
     planned_for: ScanStatistics,
@@ -142,6 +145,7 @@ impl TableScan {
             conditions: taken,
             tests,
             excluded,
+            left_out: None,
             zone_map_matches,
             planned_for: ScanStatistics::default(),
         };
@@ -195,6 +199,17 @@ impl TableScan {
         let tests: Option<Arc<[_]>> = conditions.iter().map(compile).collect::<Result<_>>()?;
         self.excluded.extend(tests.clone());
         Ok(tests.is_some())
+    }
+
+    /// Returns a copy of the scan that leaves out the rows at these ascending addresses.
+    #[must_use]
+    pub(crate) fn leaving_out(&self, rows: &Arc<[Address]>) -> Self {
+        Self { left_out: Some(Arc::clone(rows)), ..self.clone() }
+    }
+
+    /// Returns the same scan with one more condition, if that can run on stored codes.
+    pub(crate) fn also_requiring(&self, condition: Expr) -> Option<Self> {
+        self.recompiled(Arc::clone(&self.table), [&self.conditions[..], &[condition]].concat())
     }
 
     /// Clears the mask for the rows that are excluded. `run` applies one test to a copy of the mask.
@@ -252,6 +267,7 @@ impl TableScan {
     pub(crate) fn passes_all(&self) -> bool {
         self.tests.is_empty()
             && self.excluded.is_empty()
+            && self.left_out.is_none()
             && self.table.parts().iter().all(|part| part.deleted.is_none())
     }
 
@@ -294,6 +310,13 @@ impl TableScan {
             if let Some(deleted) = &self.table.parts()[span.part].deleted {
                 clear_where_set(deleted, span.start, mask);
             }
+            if let Some(left_out) = &self.left_out {
+                let first = address(span.part, span.start);
+                let later = left_out[left_out.partition_point(|&row| row < first)..].iter();
+                let inside =
+                    later.map(|&row| (row - first) as usize).take_while(|&at| at < span.len);
+                inside.for_each(|at| mask[at] = 0);
+            }
         }
         if spans.iter().any(|span| self.zone_map_match(span.part) != ZoneMapMatch::Always) {
             for is_quick in [true, false] {
@@ -332,6 +355,11 @@ impl TableScan {
             mask.iter_mut()
                 .zip(rows)
                 .for_each(|(keep, &row)| *keep = self.table.is_live(row).into());
+        }
+        if let Some(left_out) = &self.left_out {
+            mask.iter_mut()
+                .zip(rows)
+                .for_each(|(keep, row)| *keep &= u8::from(left_out.binary_search(row).is_err()));
         }
         self.tests.iter().try_for_each(|test| test.test_rows(&self.table, rows, &mut mask))?;
         self.apply_exclusions(&mut mask, |test, mask| test.test_rows(&self.table, rows, mask))?;

@@ -37,6 +37,8 @@ pub struct Accuracy {
     /// The size of the first round, if the query gives one.
     pub pilot: Option<SampleSize>,
     pub seed: u64,
+    /// Whether the query gave the seed.
+    pub has_seed: bool,
     /// Whether the caller is shown the estimate's progress. If so, even an exact answer is reached by rounds.
     pub is_watched: bool,
 }
@@ -112,6 +114,7 @@ impl Binder<'_> {
                 .map(|size| self.sample_size("PILOT", size))
                 .transpose()?,
             is_watched: false,
+            has_seed: clauses.seed.is_some(),
             seed: self.seed(clauses)?,
         })
     }

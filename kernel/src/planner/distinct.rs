@@ -12,7 +12,7 @@ use super::Planner;
 use super::intersection::Check;
 use super::union::flattened;
 use crate::logical::{Block, OuterJoinKind, Relation, Source, columns_of};
-use ballparkdb_catalog::{DataType, Scalar};
+use ballparkdb_catalog::DataType;
 use ballparkdb_exec::{Comparison, Expr, ExprKind};
 use std::sync::Arc;
 
@@ -30,12 +30,7 @@ pub struct ByValue {
 /// Returns the column that an aggregate's argument reads, or `None` if the argument is not a plain column. It looks
 /// through the `CASE` to which a `FILTER` clause is bound.
 pub fn distinct_column(argument: &Expr) -> Option<&Expr> {
-    match (&argument.kind, argument.children()) {
-        (ExprKind::Case(_), [_, value, null]) if null.as_constant() == Some(&Scalar::Null) => {
-            distinct_column(value)
-        }
-        _ => argument.as_column().map(|_| argument),
-    }
+    Some(argument.filtered_value()).filter(|value| value.as_column().is_some())
 }
 
 /// If the block reads the result of a `DISTINCT`, returns the block with the input of the `DISTINCT` in its place, and

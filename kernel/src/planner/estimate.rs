@@ -14,7 +14,7 @@ use super::graph::{Graph, Leaf, Leaves};
 use super::refusal::{refusal, unsampled_source};
 use super::sampling::{Baseline, Chosen, Matches, Sampling};
 use super::simple_random::{PlannedBranch, Wanted};
-use super::strata::strata_for;
+use super::strata::{strata_for, summed_argument};
 use super::{Planner, Shape, remote, union};
 use crate::binder::Accuracy;
 use crate::logical::{Block, OuterJoinKind, Relation, Source};
@@ -26,7 +26,7 @@ use ballparkdb_exec::estimate::{
 };
 use ballparkdb_exec::limits::MOST_FOLLOWED_MATCHES;
 use ballparkdb_exec::{Expr, ExprKind, Query};
-use ballparkdb_sampler::Bound;
+use ballparkdb_sampler::{Bound, Method};
 use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
@@ -87,7 +87,7 @@ fn grouping_cost(keys: &[Expr]) -> f64 {
 }
 
 /// The time for the exact plan to add a row to an aggregate.
-fn aggregate_cost(aggregate: &Aggregate) -> f64 {
+pub(super) fn aggregate_cost(aggregate: &Aggregate) -> f64 {
     match aggregate.kind {
         _ if aggregate.distinct => cost::DISTINCT_AGGREGATE,
         Kind::Collected(_) => cost::DISTINCT_AGGREGATE,
@@ -130,6 +130,21 @@ fn group_index(
         .find(is_on_keys)
         .filter(|_| !has_interval)
         .cloned()
+}
+
+/// Whether the query has a `MIN` or `MAX` beside its estimates, and each is of a column of its largest table, which is
+/// in memory. The driving table's zone maps and outliers can then find them.
+fn has_searchable_extremes(cells: &Cells, input: &Block) -> bool {
+    let Some(arguments) = cells.extremes_beside_estimates() else { return false };
+    let input = union::flattened(input.clone());
+    let table = Relation::largest_inner(&input.relations)
+        .filter(|one| matches!(one.source, Source::Table { .. }));
+    arguments.into_iter().all(|argument| {
+        let column = input.outputs[cells.measures.arguments[argument].aggregate]
+            .filtered_value()
+            .as_column();
+        column.zip(table).is_some_and(|(id, table)| table.position(id).is_some())
+    })
 }
 
 impl Planner {
@@ -182,7 +197,10 @@ impl Planner {
             Err(reason) => return Ok(Err(reason.into())),
         };
         let (input, aggregates) = shape.grouping();
-        let cells = self.estimands(&shape, is_estimated)?.compile(&input.outputs)?;
+        let mut cells = self.estimands(&shape, is_estimated)?.compile(&input.outputs)?;
+        cells.finds_extremes = accuracy.bound != Bound::default()
+            && !accuracy.is_prescribed()
+            && has_searchable_extremes(&cells, input);
         // An estimate that has a deadline or no bound may be stopped before it is exact. The cells that can be sampled
         // are then worth having, even if others cannot be.
         let shows_partial = time_left.is_some() || accuracy.bound == Bound::default();
@@ -285,7 +303,7 @@ impl Planner {
 
     /// Plans a simple random sample of each union branch. Also returns whether any branch reads a large table in full
     /// for lack of an index. The inner error is the reason that the block cannot be sampled.
-    fn simple_random(
+    pub(super) fn simple_random(
         &mut self,
         block: &Block,
         graph: Graph,
@@ -307,7 +325,7 @@ impl Planner {
                 self.branch(block, graph.take(), wanted)?
             else {
                 return Ok(Err(
-                    "a DISTINCT aggregate is sampled only on one plain column of a stored table; estimate each such column in a query of its own, after storing any expression with CREATE TABLE … AS",
+                    "a DISTINCT aggregate is sampled only if its value comes from one stored table that no outer join pads, and with a named METHOD or SAMPLING only on one plain column; store the values with CREATE TABLE … AS, and estimate from that table",
                 ));
             };
             plan.branches.push(branch);
@@ -332,10 +350,6 @@ impl Planner {
         accuracy: &Accuracy,
         time_left: Option<Duration>,
     ) -> Result<Result<Chosen, NotSampled>> {
-        let (mut simple_random, lacks_index) = match self.simple_random(block, graph, wanted)? {
-            Ok(planned) => planned,
-            Err(reason) => return Ok(Err(reason.into())),
-        };
         if wanted.distinct.contains(&true)
             && !cells.estimands.keys().is_empty()
             && accuracy.bound.of_total.is_some()
@@ -345,6 +359,21 @@ impl Planner {
                     .into(),
             ));
         }
+        if accuracy.method == Method::DEFAULT
+            && [Sampling::DEFAULT, Sampling::KEYS].contains(&accuracy.sampling)
+            && let Some(design) = self.keys(block, wanted)?
+        {
+            return Ok(Ok(Chosen {
+                design,
+                sampling: Sampling::KEYS,
+                indexes: Vec::new(),
+                exact: None,
+            }));
+        }
+        let (mut simple_random, lacks_index) = match self.simple_random(block, graph, wanted)? {
+            Ok(planned) => planned,
+            Err(reason) => return Ok(Err(reason.into())),
+        };
         if let Some(reason) = refusal(accuracy, cells, simple_random.branches.len()) {
             return Ok(Err(reason.into()));
         }
@@ -355,9 +384,10 @@ impl Planner {
                 Ok(strata) => strata,
                 Err(reason) => return Ok(Err(reason.into())),
             };
+        simple_random.summed_argument = summed_argument(&simple_random, cells, accuracy);
         // A row's stratum is found from its origin, which a join passes on only if it is planned to.
-        if let (Some(_), [UnionBranch { scan: Some(scan), pipeline, .. }]) =
-            (&simple_random.strata, &mut simple_random.branches[..])
+        if let [UnionBranch { scan: Some(scan), pipeline, .. }] = &mut simple_random.branches[..]
+            && simple_random.strata.is_some()
             && pipeline.joins().any(|join| join.kind.gives_pairs())
         {
             *pipeline = pipeline.keeping(scan.origin);

@@ -26,6 +26,7 @@ mod graph;
 mod implied;
 mod in_place;
 mod intersection;
+mod keys;
 mod needed;
 mod order;
 mod pipeline_builder;

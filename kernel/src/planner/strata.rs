@@ -12,7 +12,7 @@ use super::sampling::Strata;
 use crate::binder::{Accuracy, own_conditions, tuned_sample};
 use crate::logical::{Block, columns_of};
 use ballparkdb_exec::estimate::{Cells, SimpleRandomPlan, StrataPlan, Stratifier, UnionBranch};
-use ballparkdb_exec::limits::FEWEST_TRIED_SEGMENTS;
+use ballparkdb_exec::limits::{FEWEST_SUMMARISED_ROWS, FEWEST_TRIED_SEGMENTS};
 use ballparkdb_exec::{ColumnId, TableScan};
 use ballparkdb_sampler::Bound;
 
@@ -60,6 +60,22 @@ fn splittable<'a>(
             "a stratified sample draws from one table, with no DISTINCT, FULL JOIN or set operation; use METHOD auto and SAMPLING auto",
         ),
     }
+}
+
+/// Returns the argument by whose size the sample may be stratified, should it prove heavy-tailed. The query must have no
+/// groups, each of which would need an allocation of its own, and no join that can repeat a row.
+pub fn summed_argument(
+    simple_random: &SimpleRandomPlan,
+    cells: &Cells,
+    accuracy: &Accuracy,
+) -> Option<usize> {
+    let (branch, scan) = splittable(simple_random, cells, accuracy).ok()?;
+    let is_free = !accuracy.is_prescribed() && accuracy.bound != Bound::default();
+    let is_large = scan.table.stored_rows() >= FEWEST_SUMMARISED_ROWS;
+    let has_pairs = branch.pipeline.joins().any(|join| join.lists_pairs());
+    cells
+        .only_summed_argument()
+        .filter(|_| is_free && is_large && !has_pairs && cells.estimands.keys().is_empty())
 }
 
 /// Returns the strata to use or to try, if any. It fails, with the reason, only if the query asks for strata that it

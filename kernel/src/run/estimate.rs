@@ -162,6 +162,7 @@ pub fn plan(
                     method,
                     pilot,
                     seed,
+                    has_seed: accuracy.has_seed,
                     is_systematic: sampling.is_systematic,
                     is_method_forced: accuracy.is_prescribed(),
                 };

@@ -176,6 +176,10 @@ pub fn of_outcome(
                 FullRead::Cell(diagnosis) => {
                     diagnosed_message(planned, plan, goal, diagnosis, outcome)
                 }
+                FullRead::NoIndex => {
+                    let cause = "its keys are drawn from an index, which is not ready; the index is built in the background if there is memory for it, and later estimates then use it";
+                    full_read_message(outcome, first, cause, &[])
+                }
                 FullRead::Small => not_sampled(planned, &NotSampled::Small).message,
                 _ => {
                     let index = index_on_filter(plan);

@@ -214,6 +214,16 @@ pub enum Next<Size> {
     Grow { now: Size, wanted: Size },
 }
 
+impl Next<u64> {
+    /// The size of the next round, and the size that is wanted in the end.
+    pub fn now_and_wanted(&self) -> (u64, u64) {
+        match *self {
+            Self::Pilot(size) => (size, size),
+            Self::Grow { now, wanted } => (now, wanted),
+        }
+    }
+}
+
 /// The features of a query that a rule may refuse.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct QueryFeatures {

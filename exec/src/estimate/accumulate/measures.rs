@@ -119,7 +119,7 @@ impl Measures {
 }
 
 /// Converts raw values to floats. Decimals are not scaled.
-fn as_floats(values: &Vector) -> Vec<f64> {
+pub(crate) fn as_floats(values: &Vector) -> Vec<f64> {
     match &values.data {
         Data::Int(values) => values.iter().map(|&value| value as f64).collect(),
         // Most wide values fit in 64 bits, from which conversion is much faster.

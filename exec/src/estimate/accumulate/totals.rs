@@ -81,6 +81,15 @@ impl Totals {
         range(self.sampled_of(group)).union(range(self.known_of(group)))
     }
 
+    /// Empties a group's sums over its sampled rows, so that it can be sampled afresh. Its extremes stay, as they are
+    /// those of real rows.
+    pub fn forget_sample(&mut self, group: usize) {
+        self.sampled[group * self.measures.slots()..][..self.measures.sums()].fill(0.0);
+        for kept in &mut self.kept[group * self.measures.kept..][..self.measures.kept] {
+            kept.retain(|one| one.unit.is_none());
+        }
+    }
+
     /// Gives empty sums to the groups that have been added to `keys`.
     fn make_room(&mut self) {
         let groups = self.keys.count();

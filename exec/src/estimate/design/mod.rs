@@ -3,7 +3,9 @@
 //! | Design | What it draws |
 //! |---|---|
 //! | `simple_random` | rows of one driving table, each joined to its matches in the others |
-//! | `stratified` | the same, at a separate rate in each partition or region of that table |
+//! | `keys` | keys of one table, each with all its rows |
+//! | `combined` | several samples of keys and one of rows, each for some of the aggregates |
+//! | `stratified` | rows of one driving table, at a separate rate in each partition or region of that table |
 //! | `point_space` | rows of every table of a join |
 //! | `levelwise` | rows and then keys of two tables that do not fit in memory, on the way to their whole join |
 //! | `cluster` | hash ranges of a table on another server |
@@ -15,6 +17,9 @@
 
 pub mod blocks;
 pub mod cluster;
+pub mod combined;
+mod expansion;
+pub mod keys;
 pub mod levelwise;
 pub mod point_space;
 mod row_source;
@@ -108,6 +113,16 @@ pub(crate) trait SamplingDesign: Sample + DesignCosts + Send {
         Box::pin(async { Ok(()) })
     }
 
+    /// Whether the design has the indexes that it cannot do without. If not, the query is run exactly.
+    fn is_ready(&self) -> bool {
+        true
+    }
+
+    /// Whether the plan should now try another design, which the last round has shown to be promising.
+    fn suggests_another(&self) -> bool {
+        false
+    }
+
     /// The sizes of the first round. `size` gives the pilot size for a table of so many rows.
     fn pilot(&self, size: &dyn Fn(u64) -> u64) -> Sizes {
         self.populations().into_iter().map(size).collect()
@@ -135,6 +150,11 @@ pub(crate) trait SamplingDesign: Sample + DesignCosts + Send {
         _: &'a Context,
     ) -> Boxed<'a, ()> {
         Box::pin(async { Ok(()) })
+    }
+
+    /// Whether the next round has something to do even if it draws no rows.
+    fn has_other_work(&self) -> bool {
+        false
     }
 
     /// Whether some groups met their bound early, so that later rounds no longer add to their sums.

@@ -7,7 +7,7 @@
 //! Each round then gets a morsel source over just the newly drawn rows. The row source also knows what those rows cost
 //! to read, and how much one of them can add to a sum.
 
-use super::simple_random::UnionBranch;
+use super::simple_random::{ArgumentClasses, UnionBranch};
 use crate::Few;
 use crate::cost;
 use crate::estimate::accumulate::bounds::{RowBounds, raw_ranges_over};
@@ -18,7 +18,7 @@ use crate::limits::{MORSEL_COST, MOST_FOLLOWED_MATCHES, RARE_SHARE};
 use crate::pipeline::Prepared;
 use crate::scan::{BlockDraw, MorselSource, Piece, RowDraw, Span, SpanSource, ZoneMapMatch};
 use crate::{Context, Expr, Join, JoinKind, Operator, TableScan};
-use ballparkdb_catalog::{Address, Physical, Result, RowList, Scalar, mix};
+use ballparkdb_catalog::{Address, Physical, Result, Scalar, mix};
 use ballparkdb_sampler::stopping::RowSelection;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -50,7 +50,14 @@ pub struct RowSource<'a> {
     /// The size of the sampling frame, `N`.
     pub rows: u64,
     /// The rows that have been drawn so far.
-    given: u64,
+    pub given: u64,
+    /// The parts that have no group that still needs rows, and the rows drawn from them since, which were not read.
+    skipped_parts: Vec<usize>,
+    pub skipped_rows: u64,
+    /// The share of the frame that is in the other parts.
+    unskipped_share: f64,
+    /// The size classes of the arguments whose ranges they narrow.
+    pub classes: Vec<ArgumentClasses>,
     /// The table's tail, which is read in full because it is not shuffled.
     pub tail: Option<Span>,
     /// The rows of the take-all stratum: outliers, rows with hot join keys, and rows with NaN or an infinity.
@@ -118,6 +125,10 @@ impl<'a> RowSource<'a> {
             rows: segments.iter().map(|span| span.len as u64).sum(),
             segments,
             given: 0,
+            skipped_parts: Vec::new(),
+            skipped_rows: 0,
+            unskipped_share: 1.0,
+            classes: Vec::new(),
             tail,
             listed: Arc::default(),
             counted,
@@ -161,19 +172,29 @@ impl<'a> RowSource<'a> {
             let Some(lists) = scan.look_up(key, &scan.table.index(key, context).await?) else {
                 continue;
             };
-            let draw = self.draw_from(lists, 0);
-            if draw.rows < most {
-                most = draw.rows;
-                self.rows = draw.rows;
-                self.draw = Draw::Rows(draw);
+            if self.narrow_frame(lists.into_iter().map(Piece::List).collect(), most) {
+                most = self.rows;
             }
         }
         Ok(())
     }
 
-    /// Creates a draw from the listed rows. Draws with different values of `number` are independent.
-    pub fn draw_from(&self, lists: Vec<RowList>, number: u64) -> Arc<RowDraw> {
-        RowDraw::new(lists.into_iter().map(Piece::List), mix(self.seed, number))
+    /// Makes these rows the sampling frame if they are fewer than `most`, and returns whether they are.
+    pub fn narrow_frame(&mut self, pieces: Vec<Piece>, most: u64) -> bool {
+        let draw = RowDraw::new(pieces, mix(self.seed, 0));
+        let is_narrower = draw.rows < most;
+        if is_narrower {
+            self.rows = draw.rows;
+            self.draw = Draw::Rows(draw);
+        }
+        is_narrower
+    }
+
+    /// Stops reading the blocks that are drawn from these parts, which are in ascending order.
+    pub fn skip(&mut self, parts: Vec<usize>) {
+        let rows: usize = parts.iter().map(|&part| self.scan.whole(part).len).sum();
+        self.unskipped_share = 1.0 - rows as f64 / self.rows.max(1) as f64;
+        self.skipped_parts = parts;
     }
 
     pub fn draws_blocks(&self) -> bool {
@@ -190,6 +211,8 @@ impl<'a> RowSource<'a> {
     pub fn rewind(&mut self) {
         self.open_scan = Arc::clone(&self.scan);
         self.open_share = 1.0;
+        self.skip(Vec::new());
+        self.skipped_rows = 0;
         if std::mem::take(&mut self.given) > 0 && self.draws_blocks() {
             self.draw = Draw::Blocks(BlockDraw::new(&self.segments, self.seed));
         }
@@ -233,6 +256,7 @@ impl<'a> RowSource<'a> {
         if !self.draws_blocks() {
             return rows * self.cost_per_drawn_row();
         }
+        let rows = rows * self.unskipped_share;
         let blocks = self.segments.len() as f64 + rows / BlockDraw::block_rows(self.rows) as f64;
         let scanning = self.open_scan.cost_per_row();
         let is_open = Arc::ptr_eq(&self.scan, &self.open_scan);
@@ -270,7 +294,18 @@ impl<'a> RowSource<'a> {
         let drawn_cost = caution * self.cost_per_drawn_row();
         let morsel_source = match &mut self.draw {
             Draw::Blocks(draw) => {
-                Arc::new(SpanSource::new(&self.open_scan, draw.grow_to(size), cost))
+                let mut spans = draw.grow_to(size);
+                let is_skipped =
+                    |span: &mut Span| self.skipped_parts.binary_search(&span.part).is_ok();
+                let skipped: u64 =
+                    spans.extract_if(.., is_skipped).map(|span| span.len as u64).sum();
+                self.skipped_rows += skipped;
+                self.given += skipped;
+                Arc::new(SpanSource::new(
+                    &self.open_scan,
+                    spans,
+                    cost / self.unskipped_share.max(f64::EPSILON),
+                ))
             }
             Draw::Rows(draw) => {
                 draw.grow_to(size);
@@ -288,7 +323,14 @@ impl<'a> RowSource<'a> {
     /// The raw range of each aggregate's argument over the rows of `scan`, which is a scan of the sampled table.
     pub fn ranges(&self, scan: &TableScan, with_tail: bool) -> Few<Range> {
         let arguments = &self.branch.pipeline.outputs[..self.branch.once.len()];
-        raw_ranges_over(arguments, scan, with_tail, &|id| self.prepared().joined_range(id))
+        let mut ranges =
+            raw_ranges_over(arguments, scan, with_tail, &|id| self.prepared().joined_range(id));
+        // Size classes cover only the sealed segments. The rows of those that are set aside are not sampled.
+        for own in self.classes.iter().filter(|_| !with_tail || self.tail.is_none()) {
+            let known = own.magnitudes.range_without(if with_tail { 0 } else { own.set_aside });
+            ranges[own.argument] = ranges[own.argument].intersection(known);
+        }
+        ranges
     }
 
     /// An upper bound on the distinct values of a `GROUP BY` key, NULL included, if the column statistics give one.

@@ -19,8 +19,10 @@ impl Driver<'_> {
     pub(super) fn gives_up(&self, required_size: &RequiredSampleSize, everything: &[u64]) -> bool {
         // A rule that fixes the size may ask for no more than the pilot. The sample is then finished, not stuck.
         let is_final = self.is_size_final(required_size);
-        let is_stuck =
-            required_size.is_open && !is_final && required_size.now == self.design.sizes();
+        let is_stuck = required_size.is_open
+            && !is_final
+            && required_size.now == self.design.sizes()
+            && !self.design.has_other_work();
         is_stuck || self.prefers_exact(required_size, everything)
     }
 
@@ -47,7 +49,9 @@ impl Driver<'_> {
 
     fn prefers_exact(&self, required_size: &RequiredSampleSize, everything: &[u64]) -> bool {
         let exact = self.exact_cost();
-        let can_end_exact = self.plan.cells.sums_suffice() && self.design.can_be_complete();
+        // With some groups finished, reading the rest of the others' rows meets the bound without being exact.
+        let can_end_exact = (self.plan.cells.sums_suffice() || self.design.has_finished_groups())
+            && self.design.can_be_complete();
         if self.is_online() && self.design.leads_to_exact() {
             return false;
         }

@@ -125,9 +125,10 @@ impl Driver<'_> {
 
     /// Runs the estimate to its end, and leaves the result in the run's [`LatestResult`].
     pub async fn run(&mut self) -> Result<()> {
-        self.run_while(SuspendThreshold { cost: f64::INFINITY, uses_optimistic_size: false })
-            .await
-            .map(drop)
+        let never = SuspendThreshold { cost: f64::INFINITY, uses_optimistic_size: false };
+        // A design can still suggest another, which is passed over.
+        while self.run_while(never).await?.is_some() {}
+        Ok(())
     }
 
     /// As [`Self::run`], but suspends once the remaining work exceeds `suspend_threshold`, and returns its predicted cost.
@@ -170,6 +171,10 @@ impl Driver<'_> {
             return Ok(None);
         }
         self.design.prepare(self.context).await?;
+        if !self.design.is_ready() {
+            self.full_read_reason = FullRead::NoIndex;
+            return Ok(None);
+        }
         if self.lacks_bounds()? || self.pilot_costs_too_much() || !self.read_scalars().await? {
             return Ok(None);
         }
@@ -188,7 +193,6 @@ impl Driver<'_> {
             resumed => resumed,
         };
         let Some(mut required_size) = required_size else { return Ok(End::NeedsExact) };
-        let everything = self.design.populations();
         loop {
             let Some(sizes) = self.fit_to_time(required_size.now.clone()) else {
                 return Ok(End::Stopped(Stop::Deadline));
@@ -200,7 +204,7 @@ impl Driver<'_> {
             let is_open = assessment.required_size.is_open;
             let end = match () {
                 _ if assessment.is_exact => Some(End::Stopped(Stop::Exact)),
-                _ if self.design.sizes() == everything
+                _ if self.design.sizes() == self.design.populations()
                     && (is_open || !self.design.has_finished_groups()) =>
                 {
                     Some(End::NeedsExact)
@@ -238,19 +242,20 @@ impl Driver<'_> {
                 required_size = assessment.required_size;
                 self.skip_small_rounds(&mut required_size);
             }
-            if suspend_threshold.cost.is_finite() {
-                let sizes = if suspend_threshold.uses_optimistic_size {
+            let suggests_another = self.design.suggests_another();
+            if suspend_threshold.cost.is_finite() || suggests_another {
+                let sizes = if suspend_threshold.uses_optimistic_size && !suggests_another {
                     &required_size.least
                 } else {
                     &required_size.wanted
                 };
                 let left = self.design.cost_to(sizes).min(self.exact_cost());
-                if left > suspend_threshold.cost {
+                if left > suspend_threshold.cost || suggests_another {
                     self.pending = Some(required_size);
                     return Ok(End::Suspended(left));
                 }
             }
-            if self.gives_up(&required_size, &everything) {
+            if self.gives_up(&required_size, &self.design.populations()) {
                 return Ok(End::NeedsExact);
             }
         }

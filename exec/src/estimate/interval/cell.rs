@@ -101,10 +101,35 @@ impl Leaf {
         matches!(self, Self::Smooth(Count(_) | Sum(_) | Average(_)) | Self::Extreme { .. })
     }
 
-    /// Whether every row that gives this aggregate a value has been read, so that their number is certain.
+    /// Whether every row that gives this aggregate a value has been read, so that their number is certain. For an
+    /// extreme, it is enough that a search has found it.
     pub fn is_settled(&self, estimator: &dyn Estimator) -> bool {
         let count = |argument: usize| estimator.measures().arguments[argument].first_term;
-        self.argument().is_some_and(|argument| estimator.certain(count(argument)).width() == 0.0)
+        self.is_found(estimator) == Some(true)
+            || self
+                .argument()
+                .is_some_and(|argument| estimator.certain(count(argument)).width() == 0.0)
+    }
+
+    /// For a `MIN` or `MAX` that the design searches for, whether the search has found it.
+    fn is_found(&self, estimator: &dyn Estimator) -> Option<bool> {
+        let &Self::Extreme { argument, is_max } = self else { return None };
+        estimator.has_extreme(estimator.measures().arguments[argument].extremes?, is_max)
+    }
+
+    /// Asks for about `factor` times the rows, for a leaf that has no variance to go by. An extreme asks for its search
+    /// instead, if it has one.
+    fn require_growth(
+        &self,
+        factor: f64,
+        estimator: &dyn Estimator,
+        required_size: &mut RequiredSampleSize,
+    ) {
+        match (self.is_found(estimator), self.argument()) {
+            (Some(is_found), _) => required_size.needs_extremes |= !is_found,
+            (None, Some(argument)) => estimator.require_growth_of(argument, factor, required_size),
+            (None, None) => estimator.require_growth(factor, required_size),
+        }
     }
 
     /// Returns the value of a sum or mean that is certain to be NaN or infinite. That is so if a row that was read with
@@ -137,7 +162,9 @@ impl Leaf {
         };
         // Fractional weights are rounded at each addition, so their sums need digits to spare.
         let limit = if is_fractional { EXACT_FLOATS.sqrt() * 1024.0 } else { EXACT_FLOATS };
-        count == 0.0 || (self.can_be_exact() && count * largest < limit)
+        self.is_found(estimator) == Some(true)
+            || count == 0.0
+            || (self.can_be_exact() && count * largest < limit)
     }
 
     /// The leaf's estimate. It is `None` if the value is NULL, or the sample gives no finite one.
@@ -414,8 +441,10 @@ impl Cell {
                     // The excess is itself only an estimate, so it must not raise the optimistic size.
                     required_size.least = least;
                 }
-                (_, Some(_)) => estimator.require_growth(quantile_growth(excess), required_size),
-                (_, None) => estimator.require_growth(f64::INFINITY, required_size),
+                (_, Some(_)) => {
+                    leaf.require_growth(quantile_growth(excess), estimator, required_size)
+                }
+                (_, None) => leaf.require_growth(f64::INFINITY, estimator, required_size),
             }
         }
     }
@@ -448,7 +477,7 @@ impl Cell {
                     Goal { bound, ..goal },
                     required_size,
                 ),
-                _ => estimator.require_growth(quantile_growth(excess), required_size),
+                _ => leaf.require_growth(quantile_growth(excess), estimator, required_size),
             }
             worst = excess.max(worst);
         }

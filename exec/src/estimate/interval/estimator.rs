@@ -42,6 +42,22 @@ pub(crate) trait Estimator {
     /// go by. The factor is infinite if the sample has given no value yet.
     fn require_growth(&self, factor: f64, required_size: &mut RequiredSampleSize);
 
+    /// As [`Self::require_growth`], for an estimate that uses only one argument.
+    fn require_growth_of(
+        &self,
+        _argument: usize,
+        factor: f64,
+        required_size: &mut RequiredSampleSize,
+    ) {
+        self.require_growth(factor, required_size);
+    }
+
+    /// Whether the greatest value that [`Self::extremes`] gives, or else the least, is certain to be the group's own.
+    /// Returns `None` if the design has no way to find that out but to read every row.
+    fn has_extreme(&self, _which: usize, _is_max: bool) -> Option<bool> {
+        None
+    }
+
     /// A term's sum over the rows that were read with certainty, such as a take-all stratum.
     fn known(&self, _term: usize) -> f64 {
         0.0
@@ -125,6 +141,22 @@ pub(crate) struct RequiredSampleSize {
     pub is_sized: bool,
     /// Whether any cell has asked for more rows.
     pub is_open: bool,
+    /// Whether some cell waits for a `MIN` or `MAX` to be found.
+    pub needs_extremes: bool,
+    /// The requests that went to the common rows, each with the group that made it. They are recorded only if some
+    /// groups could be drawn by themselves instead.
+    pub by_group: Vec<GroupRequest>,
+    /// The part that a request for part 0 goes to. It is not 0 while one component of a combined sample is asked.
+    pub first_part: usize,
+}
+
+/// What one group asks of the common rows.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct GroupRequest {
+    pub group: usize,
+    pub now: u64,
+    pub wanted: u64,
+    pub least: u64,
 }
 
 impl RequiredSampleSize {
@@ -137,15 +169,42 @@ impl RequiredSampleSize {
             for_range: 0,
             is_sized: true,
             is_open: false,
+            needs_extremes: false,
+            by_group: Vec::new(),
+            first_part: 0,
         }
+    }
+
+    /// Lets `ask` make requests as if the sample's parts started at this one.
+    pub fn from_part(&mut self, part: usize, ask: impl FnOnce(&mut Self)) {
+        self.first_part = part;
+        ask(self);
+        self.first_part = 0;
+    }
+
+    /// The requests for some of the parts.
+    pub fn of_parts(&self, parts: std::ops::Range<usize>) -> Self {
+        let [now, wanted, least] = [&self.now, &self.wanted, &self.least]
+            .map(|all| Sizes::from_slice(&all[parts.clone()]));
+        Self { now, wanted, least, by_group: self.by_group.clone(), ..*self }
+    }
+
+    /// Replaces the requests for some parts by `new`, which may have more.
+    pub fn replace_parts(&mut self, parts: std::ops::Range<usize>, new: &Self) {
+        for (all, own) in [
+            (&mut self.now, &new.now),
+            (&mut self.wanted, &new.wanted),
+            (&mut self.least, &new.least),
+        ] {
+            *all = [&all[..parts.start], own, &all[parts.end..]].concat().into();
+        }
+        self.is_open = new.is_open;
     }
 
     /// Records one request for a part. `least` is its optimistic size. No size is ever lowered.
     pub fn raise(&mut self, part: usize, next: Next<u64>, least: u64) {
-        let (now, wanted) = match next {
-            Next::Pilot(size) => (size, size),
-            Next::Grow { now, wanted } => (now, wanted),
-        };
+        let (now, wanted) = next.now_and_wanted();
+        let part = self.first_part + part;
         self.is_open = true;
         self.is_sized &= !matches!(next, Next::Pilot(_));
         self.now[part] = self.now[part].max(now);

@@ -36,6 +36,7 @@ pub fn within(error: f64) -> EstimateOptions {
         method: Method::DEFAULT,
         pilot: None,
         is_systematic: false,
+        has_seed: true,
         seed: 0,
         is_method_forced: false,
     }

@@ -7,6 +7,7 @@
 mod auto;
 mod blocks;
 mod driving_table;
+mod keys;
 mod levelwise;
 mod partitioned;
 mod points;
@@ -38,10 +39,14 @@ impl Sampling {
         partitioned::PARTITIONED,
         blocks::BLOCKS,
         levelwise::LEVELWISE,
+        keys::KEYS,
     ];
 
     /// The design to report for a file that is sampled in place.
     pub const BLOCKS: Self = blocks::BLOCKS;
+
+    /// The design that draws whole keys.
+    pub const KEYS: Self = keys::KEYS;
 
     /// The design of a query that names none.
     pub const DEFAULT: Self = Self::ALL[0];

@@ -8,21 +8,32 @@
 //! The files of this module are:
 //!
 //! - `plan`, which the planner fills in;
-//! - `estimator`, which turns a group's sums into totals and margins;
 //! - `take_all`, which reads outliers and rows with hot join keys with certainty, to narrow the range of `y`;
-//! - `groups`, which samples rare groups through an index, and stops reading groups that have met their bound;
+//! - `classes`, which does the same for an argument that is computed from several columns;
+//! - `known_groups`, which finds every group and its size in advance, where the keys have few values;
+//! - `rare_groups`, which draws the small ones among those by themselves;
+//! - `closing`, which stops reading the groups that have met their bound;
+//! - `seek`, which draws the rows of a narrow filter from a list of them;
+//! - `extremes`, which finds each `MIN` and `MAX` exactly;
 //! - `threshold`, which applies the stopping rules that wait for a sum to pass a threshold.
 //!
 //! The *common rows* are those drawn from the table as a whole, as opposed to those drawn for one rare group.
 
-mod estimator;
-mod groups;
+mod classes;
+mod closing;
+mod extremes;
+mod known_groups;
 mod plan;
+mod rare_groups;
+mod seek;
 mod take_all;
 mod threshold;
 
+pub(super) use classes::ArgumentClasses;
 pub use plan::{Revisit, SimpleRandomPlan, UnionBranch};
 
+use super::combined::Component;
+use super::expansion::{Frame, Group};
 use super::row_source::RowSource;
 use super::{DesignCosts, Sample, SamplingDesign, systematic};
 use crate::Few;
@@ -41,19 +52,24 @@ use crate::scan::{AddressSource, MorselSource, RowDraw, SpanSource};
 use crate::{Boxed, Context};
 use ballparkdb_catalog::{Memory, Result, Vector, mix};
 use ballparkdb_sampler::stopping::{RowSelection, Schedule};
-use ballparkdb_sampler::{Confidence, max_missed_rows};
-use estimator::Group;
-use groups::RareGroups;
+use ballparkdb_sampler::{Confidence, PILOT_ROWS};
+use extremes::Search;
+use known_groups::KnownGroups;
+use rare_groups::RareGroups;
 use std::sync::Arc;
 use take_all::TakeAllLimits;
 
 /// Skewed join keys are assumed to make a pilot at most this many times as slow as planned.
 const MOST_PILOT_RISK: f64 = 8.0;
-/// The pilot size for each rare group.
-const RARE_PILOT: u64 = 128;
+/// A sum counts as heavy-tailed if this share of the rows that it needs are for the sake of its range.
+const HEAVY_TAIL_SHARE: f64 = 1.0 / 3.0;
+/// With fewer passing rows than this, every sum seems heavy-tailed.
+const FEWEST_TELLING_ROWS: f64 = 50.0;
+/// Strata by size are tried only if this share of the rows pass. Their rows are fetched one by one, whether or not they do.
+const LEAST_PASSING_SHARE: f64 = 0.05;
 
 /// The state of a simple random sample during one run.
-struct SimpleRandomDesign<'a> {
+pub(super) struct SimpleRandomDesign<'a> {
     plan: &'a SimpleRandomPlan,
     cells: &'a Cells,
     request: EstimateOptions,
@@ -61,7 +77,16 @@ struct SimpleRandomDesign<'a> {
     keys: usize,
     /// One for each union branch that has a driving table.
     sources: Vec<RowSource<'a>>,
+    known: Option<KnownGroups>,
     rare: RareGroups,
+    /// Whether the lists of the known groups that have had no row have been considered for a search.
+    has_searched_unseen: bool,
+    /// Whether the design has yet to look for a better way to draw rows, which it does once.
+    may_change_frame: bool,
+    /// Whether strata by the size of the summed values should be tried before the next round.
+    suggests_strata: bool,
+    /// Whether the next round is to take the searches for extremes a step further.
+    searches_extremes: bool,
     bounds: Bounds,
     /// The rows drawn from each part: first the common rows, and then each rare group's.
     sampled: Sizes,
@@ -80,7 +105,7 @@ struct SimpleRandomDesign<'a> {
 
 /// What the rounds have added up. It is all discarded when the sample starts afresh with a new take-all stratum.
 struct Sums {
-    /// The sums of each group. The rare groups come first.
+    /// The sums of each group. The known groups come first.
     totals: Totals,
     /// The sums of all the groups together, if the bound is `OF TOTAL`.
     overall: Option<Totals>,
@@ -90,11 +115,25 @@ struct Sums {
     closed_at: Vec<Option<u64>>,
     /// The rows that were read with certainty.
     known_rows: u64,
+    /// The exact number of rows in each group, and the terms whose totals those are. Both are empty if that is not known.
+    sizes: (Vec<f64>, Vec<usize>),
+    searches: Vec<Search>,
+    /// For each slot of extremes, a raw value above which every row has been read, or NaN if it has no search.
+    searched: Vec<f64>,
 }
 
 impl Sums {
     fn new(totals: Totals, overall: Option<Totals>) -> Self {
-        Self { totals, overall, history: Default::default(), closed_at: Vec::new(), known_rows: 0 }
+        Self {
+            totals,
+            overall,
+            history: Default::default(),
+            closed_at: Vec::new(),
+            known_rows: 0,
+            sizes: Default::default(),
+            searches: Vec::new(),
+            searched: Vec::new(),
+        }
     }
 }
 
@@ -122,7 +161,12 @@ impl<'a> SimpleRandomDesign<'a> {
             request,
             keys,
             sources: (0..).zip(&plan.branches).filter_map(source).collect(),
+            known: None,
             rare: RareGroups::default(),
+            has_searched_unseen: false,
+            may_change_frame: !request.is_method_forced,
+            suggests_strata: false,
+            searches_extremes: false,
             bounds: Bounds::default(),
             sampled: Sizes::from_elem(0, 1),
             least_step: 0,
@@ -170,15 +214,28 @@ impl<'a> SimpleRandomDesign<'a> {
     }
 
     /// Extends each source's take-all stratum, by up to `rows` rows and `cost` nanoseconds. Returns whether any grew;
-    /// the next round then reads the sample afresh without the stratum's rows.
-    async fn take_all(&mut self, rows: u64, cost: f64, context: &Context) -> Result<bool> {
+    /// the next round then reads the sample afresh without the stratum's rows. If the sum `is_skewed`, it also looks for size classes.
+    async fn take_all(
+        &mut self,
+        rows: u64,
+        cost: f64,
+        is_skewed: bool,
+        context: &Context,
+    ) -> Result<bool> {
         let builds_indexes = context.task.time_left().is_none();
         let mut is_narrowed = false;
         for source in &mut self.sources {
-            if let Some(cost) = source
-                .take_all(self.keys, TakeAllLimits { rows, cost, builds_indexes }, context)
-                .await?
-            {
+            let limits = TakeAllLimits { rows, cost, builds_indexes };
+            let classes = source.classes.len();
+            let listed = source.listed.len();
+            if is_skewed {
+                source.find_classes(&self.cells.measures, true, &self.request, context).await?;
+            }
+            source.set_large_classes_aside(limits);
+            let has_classes = source.classes.len() > classes || source.listed.len() > listed;
+            let by_classes =
+                has_classes.then(|| source.listed.len() as f64 * source.cost_per_drawn_row());
+            if let Some(cost) = source.take_all(self.keys, limits, context).await?.or(by_classes) {
                 *self.fresh_start.get_or_insert(0.0) += cost;
                 is_narrowed = true;
             }
@@ -186,21 +243,15 @@ impl<'a> SimpleRandomDesign<'a> {
         Ok(is_narrowed)
     }
 
-    /// Runs the rows of `morsel_source` through a branch's pipeline, and adds them to the sums.
-    ///
-    /// `first_unit` is the number of the first of these rows in the whole sample, or `None` if they are read with
-    /// certainty. Rows whose keys are among the `ignored` ones are dropped.
-    async fn read(
-        &mut self,
+    /// Runs the rows of `morsel_source` through a branch's pipeline, and returns each thread's sums. Rows whose keys are
+    /// among the `ignored` ones are dropped.
+    async fn sum_up(
+        &self,
         (branch, prepared): (&UnionBranch, &Arc<Prepared>),
         morsel_source: Arc<dyn MorselSource>,
-        first_unit: Option<u64>,
         ignored: Option<Arc<Vec<Vector>>>,
         context: &Context,
-    ) -> Result<()> {
-        if morsel_source.rows() == 0 {
-            return Ok(());
-        }
+    ) -> Result<Vec<RunningSums>> {
         let measures = Arc::clone(&self.cells.measures);
         let centres = self.bounds.centres.clone();
         let reader = Arc::new(Reader {
@@ -220,7 +271,25 @@ impl<'a> SimpleRandomDesign<'a> {
                 &context.memory,
             )
         };
-        let mut sinks = prepared.run(context, morsel_source, sink).await?;
+        prepared.run(context, morsel_source, sink).await
+    }
+
+    /// As [`Self::sum_up`], and adds the rows to the sample's sums.
+    ///
+    /// `first_unit` is the number of the first of these rows in the whole sample, or `None` if they are read with
+    /// certainty.
+    async fn read(
+        &mut self,
+        pipeline: (&UnionBranch, &Arc<Prepared>),
+        morsel_source: Arc<dyn MorselSource>,
+        first_unit: Option<u64>,
+        ignored: Option<Arc<Vec<Vector>>>,
+        context: &Context,
+    ) -> Result<()> {
+        if morsel_source.rows() == 0 {
+            return Ok(());
+        }
+        let mut sinks = self.sum_up(pipeline, morsel_source, ignored, context).await?;
         let overall = self.sums.overall.as_mut();
         self.sums.totals.absorb_sinks(overall, &mut sinks, Tally::finish, first_unit, context).await
     }
@@ -242,8 +311,11 @@ impl<'a> SimpleRandomDesign<'a> {
             Totals::new(measures, self.cells.estimands.key_types(), memory),
             self.is_relative_to_total().then(|| Totals::new(measures, Vec::new(), memory)),
         );
-        if !self.rare.draws.is_empty() {
-            self.sums.totals.add_groups(&self.rare.keys, self.rare.draws.len())?;
+        if let Some(known) = &self.known {
+            self.sums.totals.add_groups(&known.keys, known.sizes.len())?;
+        }
+        if self.cells.has_extreme() {
+            self.start_searches();
         }
         self.sampled.fill(0);
         let plan = self.plan;
@@ -270,45 +342,60 @@ impl<'a> SimpleRandomDesign<'a> {
                     Some(listed[at])
                 })
             });
-            for morsel_source in tail.into_iter().chain(outliers) {
-                self.sums.known_rows += morsel_source.rows() as u64;
-                self.read((branch, &prepared), morsel_source, None, None, context).await?;
+            for (is_tail, morsel_source) in [(true, tail), (false, outliers)] {
+                if let Some(morsel_source) = morsel_source {
+                    self.sums.known_rows += morsel_source.rows() as u64;
+                    self.read((branch, &prepared), morsel_source, None, None, context).await?;
+                }
+                if is_tail {
+                    self.count_known_groups();
+                }
             }
         }
         Ok(())
+    }
+
+    /// Records the groups' exact sizes, if they are known. The sums must hold the tail, and no other row yet.
+    fn count_known_groups(&mut self) {
+        let Some(known) = self.known.as_ref().filter(|known| known.are_sizes_exact) else { return };
+        let terms = self.terms_of_size();
+        let totals = &mut self.sums.totals;
+        totals.is_seen.fill(true);
+        let Some(&term) = terms.first() else { return };
+        let size = |group: usize| {
+            known.sizes.get(group).map_or(0.0, |&size| size as f64) + totals.known_of(group)[term]
+        };
+        self.sums.sizes = ((0..totals.keys.count()).map(size).collect(), terms);
     }
 
     /// The estimator for one group or, with `None`, for all the groups together.
     fn group(&self, group: Option<u32>) -> Group<'_> {
         let index = group.unwrap_or(0) as usize;
         let is_overall = group.is_none() && self.sums.overall.is_some();
-        let rare = self.rare.draws.get(index);
-        let part = rare.map_or(0, |_| index + 1);
+        let totals = self.sums.overall.as_ref().filter(|_| is_overall).unwrap_or(&self.sums.totals);
+        let frame = Frame {
+            measures: &self.cells.measures,
+            bounds: &self.bounds,
+            method: self.request.method,
+            is_subsampled: self.is_subsampled,
+            is_fractional: self.plan.is_fractional,
+            least_step: self.least_step,
+        };
+        let part = self.rare.part(index);
+        let rows = if part == 0 { self.common_rows() } else { self.rare.draws[part - 1].1.rows };
+        let closed_at = self.sums.closed_at.get(index).copied().flatten();
+        let (sizes, terms) = &self.sums.sizes;
         Group {
-            design: self,
-            totals: self.sums.overall.as_ref().filter(|_| is_overall).unwrap_or(&self.sums.totals),
             history: &self.sums.history[usize::from(is_overall)],
-            index,
             part,
-            rows: rare.map_or_else(|| self.common_rows(), |draw| draw.rows),
-            sampled: self
-                .sums
-                .closed_at
-                .get(index)
-                .copied()
-                .flatten()
-                .unwrap_or(self.sampled[part]),
+            size: sizes.get(index).map(|&size| (size, &terms[..])),
+            searched: &self.sums.searched,
+            names_requests: self.known.is_some(),
+            ..Group::new(frame, totals, index, rows, closed_at.unwrap_or(self.sampled[part]))
         }
     }
 
-    /// The rare groups in which no row has yet passed the filters, and which still have unread rows.
-    fn unseen_rare_groups(&self) -> impl Iterator<Item = Group<'_>> {
-        let unseen = (0..self.rare.draws.len() as u32)
-            .filter(|&group| !self.sums.totals.is_seen[group as usize]);
-        unseen.map(|group| self.group(Some(group))).filter(|group| group.sampled < group.rows)
-    }
-
-    /// Prepares each branch's joins, finds the rare groups, and bounds the values.
+    /// Prepares each branch's joins, finds the known groups, and bounds the values.
     async fn prepare_sources(&mut self, context: &Context) -> Result<()> {
         let mut listed_cost = 0.0;
         for source in &mut self.sources {
@@ -318,22 +405,30 @@ impl<'a> SimpleRandomDesign<'a> {
         self.fresh_start = Some(listed_cost);
         self.has_deadline = context.task.time_left().is_some();
         self.least_step = self.sources.iter().map(RowSource::least_step).sum();
-        if let Some(key) = self.plan.group_index.as_ref().filter(|_| self.sources[0].draws_blocks())
-        {
-            Box::pin(self.find_rare_groups(key, context)).await?;
-            self.sampled.resize(1 + self.rare.draws.len(), 0);
+        if self.keys > 0 {
+            self.known = Box::pin(self.find_known_groups(context)).await?;
         }
         // A confidence sequence is valid only if the range of the values never changes, so outliers are set aside
         // now, before the first round, and not when they would start to pay.
         if self.request.method.interval_kind().is_sequence() {
-            Box::pin(self.take_all(self.common_rows() / 8, f64::INFINITY, context)).await?;
+            Box::pin(self.take_all(self.common_rows() / 8, f64::INFINITY, false, context)).await?;
         }
         self.bound_rows();
+        if self.bounds.of_term.iter().any(|range| !range.is_bounded()) {
+            for source in &mut self.sources {
+                let measures = &self.cells.measures;
+                let cost =
+                    Box::pin(source.bound_by_classes(measures, &self.request, context)).await?;
+                *self.fresh_start.get_or_insert(0.0) += cost;
+            }
+            self.bound_rows();
+        }
         self.check_signs()
     }
 
     /// Draws and adds up the common rows that bring the sample to `sizes`, and then those of the rare groups.
     async fn draw_round(&mut self, sizes: &[u64], caution: f64, context: &Context) -> Result<()> {
+        self.suggests_strata = false;
         if self.fresh_start.take().is_some() {
             self.start(sizes, context).await?;
         }
@@ -344,8 +439,10 @@ impl<'a> SimpleRandomDesign<'a> {
             let source = &mut self.sources[index];
             let branch = source.branch;
             let prepared = Arc::clone(source.prepared());
+            let before = source.given;
             let morsel_source =
                 source.grow_to(sizes[0], rows, self.has_deadline.then_some(caution));
+            let drawn = source.given - before;
             let first_unit = self.sampled.iter().sum();
             // Only sampled rows are capped. Rows that are read with certainty add nothing to the variance, so the error
             // from subsampling their matches would go unreported.
@@ -355,7 +452,7 @@ impl<'a> SimpleRandomDesign<'a> {
                 None => prepared,
             };
             let added = morsel_source.rows();
-            self.sampled[0] += added as u64;
+            self.sampled[0] += drawn;
             self.sources[index].take_pairs_listed();
             self.read(
                 (branch, &prepared),
@@ -371,7 +468,8 @@ impl<'a> SimpleRandomDesign<'a> {
             let more = (1..sizes.len())
                 .map(|part| self.sampled[part]..sizes[part].max(self.sampled[part]));
             let source = &self.sources[0];
-            let draws = self.rare.draws.iter().cloned().zip(more).collect();
+            let draws =
+                self.rare.draws.iter().map(|(_, draw)| Arc::clone(draw)).zip(more).collect();
             let morsel_source =
                 RowDraw::morsel_source(draws, &source.scan, source.cost_per_drawn_row());
             let branch = source.branch;
@@ -380,6 +478,9 @@ impl<'a> SimpleRandomDesign<'a> {
             (1..sizes.len())
                 .for_each(|part| self.sampled[part] = self.sampled[part].max(sizes[part]));
             self.read((branch, &prepared), morsel_source, Some(first_unit), None, context).await?;
+        }
+        if std::mem::take(&mut self.searches_extremes) {
+            Box::pin(self.search_extremes(context)).await?;
         }
         if self.request.method.interval_kind().is_sequence() {
             for (history, totals) in self
@@ -394,8 +495,57 @@ impl<'a> SimpleRandomDesign<'a> {
         Ok(())
     }
 
-    /// Adds a take-all stratum if the width of the range is what calls for more rows. Otherwise it stops adding to
-    /// the groups that are finished.
+    /// Draws from the rows of a narrow filter from now on, if they are listed. Returns whether the sample starts afresh.
+    async fn try_seek(
+        &mut self,
+        required_size: &mut RequiredSampleSize,
+        context: &Context,
+    ) -> Result<bool> {
+        let [source] = &mut self.sources[..] else { return Ok(false) };
+        let Some(column) = source.narrow_column(&self.request, context)? else { return Ok(false) };
+        if !source.seek(column, &self.request, context).await? {
+            return Ok(false);
+        }
+        // The lists of the known groups have rows outside the new frame, but still show which groups there can be.
+        self.known.iter_mut().for_each(|known| known.is_listed.fill(false));
+        self.rare = RareGroups::default();
+        self.least_step = source.least_step();
+        let pilot = PILOT_ROWS.min(source.rows);
+        self.sampled = Sizes::from_elem(0, 1);
+        self.fresh_start.get_or_insert(0.0);
+        self.bound_rows();
+        *required_size = RequiredSampleSize::at(Sizes::from_elem(pilot, 1));
+        Ok(true)
+    }
+
+    /// Whether the range of the values calls for much of the sample, although enough rows pass to show their spread.
+    fn is_skewed(&self, required_size: &RequiredSampleSize) -> bool {
+        let passing: f64 =
+            self.sums.totals.sampled.iter().step_by(self.cells.measures.slots()).sum();
+        passing >= FEWEST_TELLING_ROWS
+            && required_size.for_range as f64 >= HEAVY_TAIL_SHARE * required_size.wanted[0] as f64
+    }
+
+    /// Whether the only sum is heavy-tailed, and the rows with its largest values are listed.
+    async fn gains_by_magnitudes(
+        &self,
+        required_size: &RequiredSampleSize,
+        context: &Context,
+    ) -> Result<bool> {
+        let Some(argument) = self.plan.summed_argument else { return Ok(false) };
+        let source = &self.sources[0];
+        let passing = self.sums.totals.sampled[self.cells.measures.arguments[argument].first_term];
+        if !self.is_skewed(required_size) || passing < LEAST_PASSING_SHARE * self.sampled[0] as f64
+        {
+            return Ok(false);
+        }
+        let classes = source.magnitudes_of(argument, &self.request, context).await?;
+        Ok(classes
+            .is_some_and(|found| found.listed_classes() > 1 && found.range_without(0).is_bounded()))
+    }
+
+    /// Changes to a better frame if the pilot shows one. Failing that, it adds a take-all stratum if the width of the
+    /// range is what calls for more rows. Otherwise it stops adding to the groups that are finished.
     async fn narrow_or_close(
         &mut self,
         finished: &[u32],
@@ -403,17 +553,30 @@ impl<'a> SimpleRandomDesign<'a> {
         budget: f64,
         context: &Context,
     ) -> Result<()> {
+        if self.may_change_frame && self.cost_to(&required_size.wanted) > cost::LEAST_SAMPLING {
+            self.may_change_frame = false;
+            if Box::pin(self.try_seek(required_size, context)).await? {
+                return Ok(());
+            }
+            self.suggests_strata =
+                Box::pin(self.gains_by_magnitudes(required_size, context)).await?;
+            if self.suggests_strata {
+                return Ok(());
+            }
+        }
         let rereading: f64 =
             self.sources.iter().map(|source| source.cost_of(self.sampled[0] as f64)).sum();
         // The stratum must save about three times as many rows as it holds.
         let rows = (required_size.for_range / 3).min(required_size.now.iter().sum());
+        let is_skewed = self.is_skewed(required_size)
+            && self.cost_to(&required_size.wanted) > cost::LEAST_SAMPLING;
         let can_narrow = self.sources.iter().any(|source| source.can_narrow(&self.cells.measures));
         if self.request.method.lets_design_adapt()
             && rows > 0
             && can_narrow
-            && Box::pin(self.take_all(rows, budget - rereading, context)).await?
+            && Box::pin(self.take_all(rows, budget - rereading, is_skewed, context)).await?
         {
-            *required_size = RequiredSampleSize::at(self.sizes());
+            *required_size = self.restart_sizes();
         } else if self.keys > 0
             && !self.is_relative_to_total()
             && !self.request.method.schedule().fixes_size()
@@ -429,9 +592,8 @@ impl SamplingDesign for SimpleRandomDesign<'_> {
         Box::pin(self.prepare_sources(context))
     }
 
-    fn pilot(&self, size: &dyn Fn(u64) -> u64) -> Sizes {
-        let rare = self.rare.draws.iter().map(|draw| draw.rows.min(RARE_PILOT));
-        [size(self.common_rows())].into_iter().chain(rare).collect()
+    fn suggests_another(&self) -> bool {
+        self.suggests_strata
     }
 
     fn grow_to<'a>(
@@ -450,6 +612,15 @@ impl SamplingDesign for SimpleRandomDesign<'_> {
         if self.request.is_systematic {
             systematic::limit_to_half(self, required_size);
         }
+        if self.known.is_some() {
+            self.choose_rare_groups(required_size);
+            self.search_unseen_groups(required_size);
+        }
+        // The search comes last, when the sample has found its groups and a high value in each.
+        if required_size.needs_extremes && !required_size.is_open {
+            self.searches_extremes = true;
+            required_size.is_open = true;
+        }
     }
 
     fn adapt<'a>(
@@ -462,12 +633,22 @@ impl SamplingDesign for SimpleRandomDesign<'_> {
         Box::pin(self.narrow_or_close(finished, required_size, budget, context))
     }
 
+    fn has_other_work(&self) -> bool {
+        self.searches_extremes
+    }
+
     fn has_finished_groups(&self) -> bool {
         self.sums.closed_at.iter().any(Option::is_some)
     }
 
     fn can_be_complete(&self) -> bool {
         !self.is_subsampled
+    }
+}
+
+impl Component for SimpleRandomDesign<'_> {
+    fn add_groups(&mut self, keys: &[Vector], count: usize) -> Result<Vec<u32>> {
+        self.sums.totals.add_groups(keys, count)
     }
 }
 
@@ -493,7 +674,8 @@ impl DesignCosts for SimpleRandomDesign<'_> {
         let new_groups =
             if self.has_many_groups() { more(0) * (groups / sampled).min(1.0) } else { 0.0 };
         let cells = (groups + new_groups) * self.cells.outputs.len() as f64;
-        self.fresh_start.unwrap_or(0.0) + cost::ROUND + cells * cost::CELL + common + rare
+        let search = if self.searches_extremes { self.search_cost() } else { 0.0 };
+        self.fresh_start.unwrap_or(0.0) + cost::ROUND + cells * cost::CELL + common + rare + search
     }
 
     /// The square root of the product of the joins' largest fan-outs, for the worst branch.
@@ -532,7 +714,7 @@ impl Sample for SimpleRandomDesign<'_> {
     fn populations(&self) -> Sizes {
         [self.common_rows()]
             .into_iter()
-            .chain(self.rare.draws.iter().map(|draw| draw.rows))
+            .chain(self.rare.draws.iter().map(|(_, draw)| draw.rows))
             .collect()
     }
 
@@ -543,7 +725,10 @@ impl Sample for SimpleRandomDesign<'_> {
     /// A row can be both drawn and in the take-all stratum, so the count is limited to the size of the tables.
     fn rows_read(&self) -> u64 {
         let stored = self.sources.iter().map(|source| source.scan.table.stored_rows()).sum();
-        (self.sampled.iter().sum::<u64>() + self.sums.known_rows).min(stored)
+        let skipped: u64 = self.sources.iter().map(|source| source.skipped_rows).sum();
+        (self.sampled.iter().sum::<u64>() + self.sums.known_rows)
+            .saturating_sub(skipped)
+            .min(stored)
     }
 
     fn groups(&self) -> Few<u32, 4> {
@@ -563,33 +748,37 @@ impl Sample for SimpleRandomDesign<'_> {
     }
 
     fn max_missed_group_rows(&self, confidence: Confidence) -> u64 {
-        let rare = self.unseen_rare_groups().map(|group| group.rows).max().unwrap_or(0);
-        if self.keys == 0
-            || self.rare.all_groups == Some(self.sums.totals.keys.count())
-            || self.bounds.heaviest() == 0.0
-        {
-            return rare;
+        if self.keys == 0 || self.bounds.heaviest() == 0.0 {
+            return 0;
         }
         let caps =
             self.sources.iter().filter(|_| self.is_subsampled).map(RowSource::chance_under_caps);
         let chance = caps.fold(1.0, f64::min) * self.sampled[0] as f64 / self.common_rows() as f64;
-        rare.max(max_missed_rows(self.common_rows(), chance, confidence))
+        self.largest_missed_group(chance, confidence)
     }
 
     /// Asks for more rows of each rare group that has had no hit. An empty result would say little, so it also asks for
     /// more common rows until some group has been seen.
     fn require_size_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
-        self.unseen_rare_groups()
-            .for_each(|group| group.require_growth(f64::INFINITY, required_size));
+        for group in self.unseen_groups().map(|group| self.group(Some(group as u32))) {
+            if group.part > 0 && group.sampled < group.rows {
+                group.require_growth(f64::INFINITY, required_size);
+            }
+        }
         if !self.sums.totals.is_seen.contains(&true) {
-            let rows = self.common_rows();
-            let sampled = self.sampled[0];
-            Group { part: 0, rows, sampled, ..self.group(None) }
-                .require_growth(f64::INFINITY, required_size);
+            let all = self.group(None);
+            Group {
+                names_requests: all.names_requests,
+                ..Group::new(all.frame, all.totals, usize::MAX, self.common_rows(), self.sampled[0])
+            }
+            .require_growth(f64::INFINITY, required_size);
         }
     }
 
     fn has_seen_every_group(&self) -> bool {
+        if self.known.as_ref().is_some_and(|known| known.is_complete) {
+            return self.unseen_groups().next().is_none();
+        }
         let most_groups = |(index, source): (usize, &RowSource)| {
             let scan = source.branch.scan.as_ref()?;
             let each = self.key_exprs(index).iter().map(|key| source.most_values(key, scan));

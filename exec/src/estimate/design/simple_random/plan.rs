@@ -2,7 +2,7 @@
 
 use super::SimpleRandomDesign;
 use crate::estimate::Cells;
-use crate::estimate::design::stratified::{StrataPlan, StratifiedDesign};
+use crate::estimate::design::stratified::{StrataPlan, StratifiedDesign, Stratifier};
 use crate::estimate::design::{Design, DesignPlan, sample_heading, unpruned_rows_read};
 use crate::estimate::driver::{EstimateRun, SuspendThreshold, WINNING_SHARE};
 use crate::{Boxed, Context, Explain, Pipeline, Query, Rebinder, TableScan};
@@ -22,6 +22,8 @@ pub struct SimpleRandomPlan {
     pub group_index: Option<IndexKey>,
     /// A way to stratify the only driving table, if the query asks for one or might gain from one.
     pub strata: Option<StrataPlan>,
+    /// The only argument that is summed, if the sample may be stratified by the size of its values.
+    pub summed_argument: Option<usize>,
 }
 
 /// One branch of a union: a driving table, and the pipeline that filters and joins its rows.
@@ -89,31 +91,44 @@ impl DesignPlan for SimpleRandomPlan {
         let memory = &run.context.memory;
         let plain = move || run.driver(SimpleRandomDesign::new(self, cells, run.request, memory));
         // This case has a future of its own, which is far smaller to set up.
-        let Some(strata) = &self.strata else {
+        if self.strata.is_none() && self.summed_argument.is_none() {
             return Box::pin(async move { plain().run().await });
-        };
+        }
         Box::pin(async move {
-            let stratified =
-                || run.driver(StratifiedDesign::new(self, strata, cells, run.request, memory));
-            if strata.is_named {
-                return stratified().run().await;
+            let by_size = self.summed_argument.map(|argument| StrataPlan {
+                by: Stratifier::Magnitudes(argument),
+                is_named: false,
+            });
+            let stratified = |strata| {
+                run.driver(StratifiedDesign::new(self, strata, cells, run.request, memory))
+            };
+            if let Some(strata) = self.strata.as_ref().filter(|strata| strata.is_named) {
+                return stratified(strata).run().await;
             }
             // Strata are tried only where the rest of the plain sample would cost far more than the trial.
             let mut plain = plain();
-            let Some(left) = plain.run_while(strata.suspend_threshold(&self.branches[0])).await?
-            else {
-                return Ok(());
+            let never = SuspendThreshold { cost: f64::INFINITY, uses_optimistic_size: false };
+            let threshold = self
+                .strata
+                .as_ref()
+                .map_or(never, |strata| strata.suspend_threshold(&self.branches[0]));
+            let Some(left) = plain.run_while(threshold).await? else { return Ok(()) };
+            let strata = if plain.design().suggests_another() {
+                by_size.as_ref()
+            } else {
+                // The stratified design has no take-all stratum, so a NaN that the plain one has set aside would stop it.
+                self.strata
+                    .as_ref()
+                    .filter(|_| !plain.design().bounds().has_non_finite_values(&cells.measures))
             };
-            // The stratified design has no take-all stratum, so a NaN that the plain one has set aside would stop it.
-            if plain.design().bounds().has_non_finite_values(&cells.measures) {
-                return plain.run().await;
-            }
             let trial =
                 SuspendThreshold { cost: WINNING_SHARE * left, uses_optimistic_size: false };
-            if stratified().run_while(trial).await?.is_some() {
-                plain.run().await?;
+            if let Some(strata) = strata
+                && Box::pin(stratified(strata).run_while(trial)).await?.is_none()
+            {
+                return Ok(());
             }
-            Ok(())
+            plain.run().await
         })
     }
 

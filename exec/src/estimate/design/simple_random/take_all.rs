@@ -116,9 +116,11 @@ impl RowSource<'_> {
     /// argument's range.
     fn add_outliers(&self, stratum: &mut Stratum, allowance: TakeAllLimits) -> Result<()> {
         let mut used = ColumnSet::default();
-        self.branch.pipeline.outputs[..self.branch.once.len()]
-            .iter()
-            .for_each(|argument| argument.add_columns_to(&mut used));
+        let arguments = self.branch.pipeline.outputs[..self.branch.once.len()].iter().enumerate();
+        // An argument that has size classes has its own outliers in them.
+        let arguments =
+            arguments.filter(|(at, _)| self.classes.iter().all(|own| own.argument != *at));
+        arguments.for_each(|(_, argument)| argument.add_columns_to(&mut used));
         let columns: Vec<usize> = used.iter().filter_map(|id| self.scan.place_of(id)).collect();
         let count: usize = columns.iter().map(|&column| self.scan.outlier_count(column)).sum();
         let affordable = (allowance.rows as f64).min(allowance.cost / self.cost_per_drawn_row());

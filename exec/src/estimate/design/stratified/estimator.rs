@@ -106,7 +106,7 @@ impl Estimator for Group<'_> {
     ) {
         let all = self.of_form(form);
         let shares = match self.sample.plan.split() {
-            Split::Partitions => partitioned::shares(&all, goal.confidence),
+            Split::Partitions | Split::Magnitudes => partitioned::shares(&all, goal.confidence),
             // Regions are too many and too small for their sample variances to be a guide, so they keep the proportions
             // that they were designed with.
             Split::Workload => self.sample.strata.iter().map(|stratum| stratum.designed).collect(),

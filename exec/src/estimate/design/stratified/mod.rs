@@ -21,8 +21,10 @@ use crate::estimate::accumulate::measures::Reader;
 use crate::estimate::accumulate::running_sums::RunningSums;
 use crate::estimate::accumulate::totals::Totals;
 use crate::estimate::interval::estimator::{Estimator, RequiredSampleSize};
+use crate::estimate::summary::magnitudes::classes;
 use crate::estimate::{Cells, EstimateOptions, SimpleRandomPlan, Split};
 use crate::expr::Range;
+use crate::kernels::kept_rows;
 use crate::pipeline::Prepared;
 use crate::scan::{BlockDraw, MorselSource, RowDraw, SpanSource};
 use crate::sink::{Flow, GroupKeys, Sink};
@@ -35,6 +37,9 @@ use std::sync::Arc;
 
 /// The id of the column that holds a row's stratum. No column of a plan has this id.
 const STRATUM: ColumnId = ColumnId(u32::MAX - 2);
+
+/// The index of an argument, and some of its size classes.
+type LargeClasses = (usize, Arc<[i64]>);
 
 /// How a stratum's rows are drawn: in blocks of adjacent rows, or singly.
 enum Draw {
@@ -64,6 +69,8 @@ pub(crate) struct StratifiedDesign<'a> {
     request: EstimateOptions,
     source: RowSource<'a>,
     strata: Vec<Stratum>,
+    /// An argument, and the size classes of it that are strata of their own.
+    large_classes: Option<LargeClasses>,
     /// How much one row of any stratum can add to each sum.
     bounds: Bounds,
     /// The sums of each subgroup.
@@ -85,10 +92,23 @@ struct Tagging {
     origin: ColumnId,
     /// Each stratum of this pass, with the number of rows in the pass up to that stratum's end.
     ends: Arc<[(usize, u64)]>,
+    /// The rows to drop, as they belong to strata that are not in this pass.
+    dropped: Option<LargeClasses>,
 }
 
 impl Sink for Tagging {
-    fn consume(&mut self, morsel: usize, batch: Batch, _: &[Expr]) -> Result<Flow> {
+    fn consume(&mut self, morsel: usize, mut batch: Batch, _: &[Expr]) -> Result<Flow> {
+        if let Some((argument, dropped)) = &self.dropped {
+            let classes = classes(&*self.outputs[*argument].eval_rows(&batch)?);
+            let smallest = dropped.iter().map(|class| class.abs()).min().unwrap_or(i64::MAX);
+            let is_kept = |(row, class): (usize, &i64)| {
+                class.abs() < smallest || classes.is_null(row) || !dropped.contains(class)
+            };
+            let mask: Vec<u8> =
+                classes.ints().iter().enumerate().map(is_kept).map(u8::from).collect();
+            let all = batch.columns.iter().map(|column| column.0).collect();
+            batch = batch.select(&kept_rows(&mask), &all);
+        }
         let stratum = |&origin: &i64| {
             self.ends[self.ends.partition_point(|end| end.1 <= origin as u64)].0 as i64
         };
@@ -120,6 +140,7 @@ impl<'a> StratifiedDesign<'a> {
             request,
             source: RowSource::new(branch, scan, cells, &request, request.seed),
             strata: Vec::new(),
+            large_classes: None,
             bounds: Bounds::default(),
             totals: Totals::new(&cells.measures, subgroup_key_types(cells), memory),
             subgroups_of: vec![Vec::new(); groups.count()],
@@ -146,11 +167,12 @@ impl<'a> StratifiedDesign<'a> {
     }
 
     /// Runs the pipeline over `morsel_source`, and adds its rows to the sums. `sizes` lists the strata in the order in
-    /// which the source gives their rows, each with its number of rows.
+    /// which the source gives their rows, each with its number of rows. Rows in the `dropped` classes add nothing.
     async fn read(
         &mut self,
         morsel_source: Arc<dyn MorselSource>,
         sizes: Vec<(usize, u64)>,
+        dropped: Option<LargeClasses>,
         context: &Context,
     ) -> Result<()> {
         let branch = self.source.branch;
@@ -190,6 +212,7 @@ impl<'a> StratifiedDesign<'a> {
             outputs: Arc::clone(&outputs),
             origin,
             ends: Arc::clone(&ends),
+            dropped: dropped.clone(),
         };
         let sinks = prepared.run(context, morsel_source, sink).await?.into_iter();
         let (keys, sums): (Vec<_>, Vec<_>) =
@@ -245,12 +268,13 @@ impl<'a> StratifiedDesign<'a> {
         let scan = Arc::clone(&self.source.scan);
         if !spans.is_empty() {
             let morsel_source = SpanSource::new(&scan, spans, caution * self.source.cost_per_row());
-            self.read(Arc::new(morsel_source), scanned, context).await?;
+            self.read(Arc::new(morsel_source), scanned, self.large_classes.clone(), context)
+                .await?;
         }
         if !draws.is_empty() {
             let morsel_source =
                 RowDraw::morsel_source(draws, &scan, caution * self.source.cost_per_drawn_row());
-            self.read(morsel_source, drawn, context).await?;
+            self.read(morsel_source, drawn, None, context).await?;
         }
         let unread = |term: usize| {
             let open = self.strata.iter().filter(|stratum| stratum.sampled < stratum.rows);
@@ -271,6 +295,17 @@ impl SamplingDesign for StratifiedDesign<'_> {
             let ranges = self.source.ranges(&self.source.scan, true);
             self.bounds = self.bounds_for(ranges.clone(), ranges);
             self.strata = self.split_table(context).await?;
+            if matches!(self.plan.by, Stratifier::Magnitudes(_)) {
+                // The classes may bound an argument that interval arithmetic does not. The tail is read in full.
+                let sampled =
+                    &self.strata[..self.strata.len() - usize::from(self.source.tail.is_some())];
+                for (term, range) in self.bounds.of_term.iter_mut().enumerate() {
+                    *range = sampled
+                        .iter()
+                        .map(|one| one.bounds.of_term[term])
+                        .fold(Range::at(0.0), Range::union);
+                }
+            }
             Ok(())
         })
     }

@@ -1,15 +1,18 @@
-//! Divides the driving table into strata, in one of two ways.
+//! Divides the driving table into strata, in one of three ways.
 //!
 //! - *Partitions* are ranges of load order, usually whole segments. They help when the variance is concentrated in some
 //!   of them, as when values change over time. Each has its own zone map, which narrows its range too.
 //! - *Regions* come from a sample that is tuned to a workload. Those that cannot match the query's filter are skipped.
+//! - *Magnitudes* are the rare size classes of a heavy-tailed sum's values, and one stratum for all the smaller values.
+//!   The large values are then drawn more often than the rest, about in proportion to their size.
 //!
-//! In both cases the table's tail is one more stratum, which is read in full.
+//! In each case the table's tail is one more stratum, which is read in full.
 
 use super::{Draw, StratifiedDesign, Stratum};
 use crate::cost;
 use crate::estimate::accumulate::bounds::raw_ranges;
 use crate::estimate::driver::SuspendThreshold;
+use crate::estimate::summary::magnitudes::Magnitudes;
 use crate::estimate::{Split, TunedSample, UnionBranch};
 use crate::expr::Range;
 use crate::limits::FEWEST_PARTITIONS;
@@ -38,6 +41,8 @@ pub enum Stratifier {
     /// The regions of a tuned sample. The expressions are the query's conditions on the table, in which a column's id
     /// is its index in the table.
     Workload(Arc<TunedSample>, Vec<Expr>),
+    /// The size classes of the argument at this index. The design chooses these at run time, so no plan has them.
+    Magnitudes(usize),
 }
 
 impl StrataPlan {
@@ -46,6 +51,7 @@ impl StrataPlan {
         match self.by {
             Stratifier::Partitions => Split::Partitions,
             Stratifier::Workload(..) => Split::Workload,
+            Stratifier::Magnitudes(_) => Split::Magnitudes,
         }
     }
 
@@ -53,7 +59,7 @@ impl StrataPlan {
     pub(crate) fn rebound(&self) -> Option<Self> {
         match self.by {
             Stratifier::Partitions => Some(Self { by: Stratifier::Partitions, ..*self }),
-            Stratifier::Workload(..) => None,
+            Stratifier::Workload(..) | Stratifier::Magnitudes(_) => None,
         }
     }
 
@@ -61,6 +67,7 @@ impl StrataPlan {
     pub(crate) fn describe(&self) -> String {
         let by = match &self.by {
             Stratifier::Partitions => "in partitions of load order".into(),
+            Stratifier::Magnitudes(_) => "by the size of their values".into(),
             Stratifier::Workload(sample, _) => {
                 format!("by the regions of the sample {:?}", sample.name)
             }
@@ -82,7 +89,7 @@ impl StrataPlan {
             Stratifier::Partitions => {
                 SuspendThreshold { cost: 20.0 * trial(segments as f64), uses_optimistic_size: true }
             }
-            Stratifier::Workload(..) => {
+            Stratifier::Workload(..) | Stratifier::Magnitudes(_) => {
                 SuspendThreshold { cost: 3.0 * trial(32.0), uses_optimistic_size: false }
             }
         }
@@ -157,15 +164,55 @@ impl StratifiedDesign<'_> {
         })
     }
 
+    /// Creates a stratum for each of the largest size classes of an argument, and one of blocks for all the other rows.
+    /// Rows of those classes count as zero in the blocks.
+    async fn magnitudes(&mut self, argument: usize, context: &Context) -> Result<Vec<Stratum>> {
+        let source = &self.source;
+        let found = source.magnitudes_of(argument, &self.request, context).await?;
+        let listed = found.as_ref().map_or(0, Magnitudes::listed_classes);
+        let ranges = source.ranges(&source.scan, false);
+        let stratum = |draw: Draw, rows: u64, range: Range| {
+            let mut ranges = ranges.clone();
+            ranges[argument] = ranges[argument].intersection(range);
+            let bounds = self.bounds_for(ranges, self.bounds.outer.clone());
+            Stratum {
+                draw,
+                rows,
+                sampled: 0,
+                designed: rows as f64,
+                least: partitioned::PILOT_ROWS,
+                bounds,
+            }
+        };
+        let blocks = Draw::Blocks(BlockDraw::new(&source.segments, self.request.seed));
+        let rows = source.segments.iter().map(|span| span.len as u64).sum();
+        let mut strata = vec![stratum(
+            blocks,
+            rows,
+            found.as_ref().map_or(Range::ANY, |found| found.range_without(listed)),
+        )];
+        let Some(found) = found else { return Ok(strata) };
+        for class in &found.classes[..listed] {
+            let draw = RowDraw::new(
+                found.directory.pieces(class.entry, &found.parts),
+                mix(self.request.seed, !(class.entry as u64)),
+            );
+            strata.push(stratum(Draw::Rows(draw), class.rows, class.range));
+        }
+        self.large_classes = Some((argument, found.largest(listed).into()));
+        Ok(strata)
+    }
+
     /// Creates all the strata, with no rows drawn yet.
-    pub(super) async fn split_table(&self, context: &Context) -> Result<Vec<Stratum>> {
+    pub(super) async fn split_table(&mut self, context: &Context) -> Result<Vec<Stratum>> {
         let columns = self.column_ranges();
-        let segments = &self.source.segments;
         let mut strata = match &self.plan.by {
+            Stratifier::Magnitudes(argument) => self.magnitudes(*argument, context).await?,
             Stratifier::Workload(sample, conditions) => {
                 self.regions(sample, conditions, &columns, context).await?
             }
             Stratifier::Partitions => {
+                let segments = &self.source.segments;
                 let rows: usize = segments.iter().map(|span| span.len).sum();
                 let splits_segments = self.plan.is_named && segments.len() < FEWEST_PARTITIONS;
                 let most = if splits_segments {

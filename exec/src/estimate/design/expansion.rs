@@ -1,24 +1,37 @@
-//! The estimator for one group of a simple random sample.
+//! The estimator for one group of a simple random sample, whether its units are rows or keys.
 //!
 //! A total is estimated by expansion, the Horvitz-Thompson estimator for equal probabilities: `N/m` times the sum over
 //! the sample, plus the exact sum over the rows read with certainty. A group is treated as a domain: a sampled row
 //! outside it has the value zero, and still counts in `m`. The margins and sample sizes come from the `sampler` crate,
 //! which applies the finite-population correction and the skewness rule.
 
-use super::SimpleRandomDesign;
 use crate::estimate::accumulate::bounds::Bounds;
 use crate::estimate::accumulate::measures::Measures;
 use crate::estimate::accumulate::totals::Totals;
-use crate::estimate::interval::estimator::{Estimator, RequiredSampleSize};
+use crate::estimate::interval::estimator::{Estimator, GroupRequest, RequiredSampleSize};
 use crate::estimate::interval::form::Form;
 use crate::expr::Range;
 use ballparkdb_sampler::quantile::QuantileSample;
 use ballparkdb_sampler::stopping::{IntervalKind, auto};
-use ballparkdb_sampler::{Confidence, Goal, Interval, Moments, Next, Population};
+use ballparkdb_sampler::{Confidence, Goal, Interval, Method, Moments, Next, Population};
+
+/// The facts about a sample that are the same for all its groups.
+#[derive(Clone, Copy)]
+pub struct Frame<'a> {
+    pub measures: &'a Measures,
+    pub bounds: &'a Bounds,
+    pub method: Method,
+    /// Whether drawing as many units as there are would still not give exact sums.
+    pub is_subsampled: bool,
+    /// Whether some rows have a fractional weight.
+    pub is_fractional: bool,
+    /// The fewest units that a round must ask for to be sure of adding any.
+    pub least_step: u64,
+}
 
 /// A view of one group's sums, and of the sample that they were taken over.
 pub struct Group<'a> {
-    pub design: &'a SimpleRandomDesign<'a>,
+    pub frame: Frame<'a>,
     pub totals: &'a Totals,
     /// The sample size and the sampled slots of `totals` after each round. It is kept only for a confidence sequence.
     pub history: &'a [(u64, Vec<f64>)],
@@ -30,9 +43,41 @@ pub struct Group<'a> {
     pub rows: u64,
     /// The rows drawn from that part, `m`. For a finished group, this is the number when it finished.
     pub sampled: u64,
+    /// The group's exact number of rows, if that is known, and the terms whose total it is.
+    pub size: Option<(f64, &'a [usize])>,
+    /// For each slot of extremes, a value above which every row has been read. It is NaN where there is no search.
+    pub searched: &'a [f64],
+    /// Whether requests for more common rows are recorded with the group's number.
+    pub names_requests: bool,
 }
 
-impl Group<'_> {
+impl<'a> Group<'a> {
+    /// The group at `index` in `totals`, when `sampled` of all the `rows` units have been drawn.
+    pub fn new(
+        frame: Frame<'a>,
+        totals: &'a Totals,
+        index: usize,
+        rows: u64,
+        sampled: u64,
+    ) -> Self {
+        Self {
+            frame,
+            totals,
+            history: &[],
+            index,
+            part: 0,
+            rows,
+            sampled,
+            size: None,
+            searched: &[],
+            names_requests: false,
+        }
+    }
+
+    /// A term's total, if it is the group's known size.
+    fn size_for(&self, term: usize) -> Option<f64> {
+        self.size.filter(|(_, terms)| terms.contains(&term)).map(|(size, _)| size)
+    }
     /// The moments of a form over a sample of `rows` rows, given the slots of `all` the groups.
     fn moments(&self, form: &Form, rows: u64, all: &[f64]) -> Moments {
         let measures = self.measures();
@@ -48,6 +93,14 @@ impl Group<'_> {
 
     /// Describes a linear form as one value for each row: its population, and its moments in the sample.
     pub fn of_form(&self, form: &Form) -> (Population, Moments) {
+        // A known size adds nothing to the error.
+        if let Some(&(term, coefficient)) =
+            form.coefficients().iter().find(|(term, _)| self.size_for(*term).is_some())
+        {
+            let mut rest = form.clone();
+            rest.add(term, -coefficient);
+            return self.of_form(&rest);
+        }
         let measures = self.measures();
         let known = measures.sum(form, self.totals.known_of(self.index));
         let binary = matches!(*form.coefficients(), [(term, 1.0)] if self.share(term).is_some());
@@ -58,7 +111,7 @@ impl Group<'_> {
 
     /// Whether even `N` draws would leave this group inexact. A rare group has few rows, so its joins are never capped.
     fn is_subsampled(&self) -> bool {
-        self.design.is_subsampled && self.part == 0
+        self.frame.is_subsampled && self.part == 0
     }
 
     /// Whether the group's sums are its true totals.
@@ -71,7 +124,7 @@ impl Group<'_> {
     fn raise(&self, next: Next<u64>, least: u64, required_size: &mut RequiredSampleSize) {
         // Each segment rounds its own share, so a step smaller than that could add nothing.
         let step =
-            self.rows.min(self.sampled + if self.part == 0 { self.design.least_step } else { 0 });
+            self.rows.min(self.sampled + if self.part == 0 { self.frame.least_step } else { 0 });
         let next = match next {
             Next::Pilot(size) => Next::Pilot(size.max(step)),
             // Reading every row would lift the caps, which can cost far more than a large capped sample.
@@ -82,17 +135,21 @@ impl Group<'_> {
             }
             Next::Grow { now, wanted } => Next::Grow { now: now.max(step), wanted },
         };
+        if self.names_requests && self.part == 0 {
+            let (now, wanted) = next.now_and_wanted();
+            required_size.by_group.push(GroupRequest { group: self.index, now, wanted, least });
+        }
         required_size.raise(self.part, next, least);
     }
 }
 
 impl Estimator for Group<'_> {
     fn measures(&self) -> &Measures {
-        &self.design.cells.measures
+        self.frame.measures
     }
 
     fn bounds(&self) -> &Bounds {
-        &self.design.bounds
+        self.frame.bounds
     }
 
     fn total(&self, term: usize) -> f64 {
@@ -101,10 +158,13 @@ impl Estimator for Group<'_> {
         } else {
             self.rows as f64 / self.sampled.max(1) as f64
         };
-        self.known(term) + scale * self.seen(term)
+        self.size_for(term).unwrap_or_else(|| self.known(term) + scale * self.seen(term))
     }
 
     fn certain(&self, term: usize) -> Range {
+        if let Some(size) = self.size_for(term) {
+            return Range::at(size);
+        }
         let population = self.population(self.bounds().of_term[term], self.known(term));
         let (low, high) =
             population.certain(Moments { rows: self.sampled, sum: self.seen(term), squares: 0.0 });
@@ -122,7 +182,7 @@ impl Estimator for Group<'_> {
     fn share(&self, term: usize) -> Option<f64> {
         let is_count = self.measures().is_count(term);
         let is_binary =
-            is_count && self.bounds().of_term[term].high <= 1.0 && !self.design.plan.is_fractional;
+            is_count && self.bounds().of_term[term].high <= 1.0 && !self.frame.is_fractional;
         is_binary.then(|| self.seen(term) / self.sampled.max(1) as f64)
     }
 
@@ -132,7 +192,7 @@ impl Estimator for Group<'_> {
             _ if self.sampled == 0 => (f64::INFINITY, f64::INFINITY),
             (population, sample)
                 if let IntervalKind::ConfidenceSequence(interval) =
-                    self.design.request.method.interval_kind() =>
+                    self.frame.method.interval_kind() =>
             {
                 let own = self.history.iter().filter(|(rows, _)| *rows <= self.sampled);
                 let rounds: Vec<_> =
@@ -173,15 +233,11 @@ impl Estimator for Group<'_> {
         };
         required_size.for_range = required_size.for_range.max(for_range);
         let least = auto::optimistic_size(&population, sample, goal) as u64;
-        self.raise(
-            self.design.request.method.next_size(&population, sample, goal),
-            least,
-            required_size,
-        );
+        self.raise(self.frame.method.next_size(&population, sample, goal), least, required_size);
     }
 
     fn require_growth(&self, factor: f64, required_size: &mut RequiredSampleSize) {
-        let next = self.design.request.method.grow_by(factor, self.sampled, self.rows);
+        let next = self.frame.method.grow_by(factor, self.sampled, self.rows);
         self.raise(next, 0, required_size);
     }
 
@@ -205,5 +261,12 @@ impl Estimator for Group<'_> {
 
     fn extremes(&self, which: usize) -> Range {
         self.totals.extremes(self.index, which)
+    }
+
+    fn has_extreme(&self, which: usize, is_max: bool) -> Option<bool> {
+        let searched =
+            self.searched.get(2 * which + usize::from(!is_max)).filter(|value| !value.is_nan())?;
+        let seen = self.extremes(which);
+        Some(if is_max { seen.high } else { -seen.low } >= *searched)
     }
 }
