@@ -12,13 +12,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
-from . import _native, _notebook, _warnings
+from . import _native, _notebook, _plot, _warnings
 from ._errors import DataError
 
 if TYPE_CHECKING:
     import pandas
     import polars
     import pyarrow
+    from matplotlib.axes import Axes
 
 _SHOWN_ROWS = 40
 _PAGE_ROWS = 2048
@@ -212,6 +213,16 @@ class Result:
     def show(self, *, max_rows: int | None = None, max_width: int | None = None) -> None:
         """Prints the table and its warnings. `max_width` is the terminal's unless it is given."""
         print(self._text(_SHOWN_ROWS if max_rows is None else max_rows, max_width))
+
+    def plot(self, *, ax: Axes | None = None, x: str | None = None, y: str | None = None) -> Axes:
+        """Draws a column with its intervals on `ax`, or in a new figure. Needs matplotlib.
+
+        `y` names the column, and is by default the first estimated number. `x` names the key to
+        draw it by, and is by default the first time, or else the first key. A time or a number
+        gives a line in a band, and any other key gives bars. Further keys give several series.
+        """
+        self._issue_warnings()
+        return _plot.plot(self.columns, self, ax, x, y)
 
     def __repr__(self) -> str:
         return self._text(_SHOWN_ROWS, None)
