@@ -17,7 +17,7 @@ pub struct Bars {
 }
 
 /// The cell's value and the low and high ends of its interval, if it has a finite value.
-fn numbers(row: Row, column: usize) -> Option<[f64; 3]> {
+pub fn numbers(row: Row, column: usize) -> Option<[f64; 3]> {
     let cell: Estimate = row.get::<Option<Estimate>>(column).ok()??;
     let value = cell
         .value()

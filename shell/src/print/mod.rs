@@ -5,6 +5,7 @@
 //! [`printable`] before it reaches a terminal, so that it cannot inject escape sequences.
 
 mod bars;
+mod chart;
 mod csv;
 mod histogram;
 mod json;

@@ -5,6 +5,7 @@
 //! streamed a page at a time.
 
 use super::bars::Bars;
+use super::chart::Chart;
 use super::number::{duration, estimate, grouped, rows, share};
 use super::{Rest, printable};
 use ballparkdb::{Column, QueryResult, Row, Stop, Type, Value};
@@ -37,14 +38,16 @@ fn cells(row: Row) -> Vec<String> {
     row.values().map(|value| cell_text(&value)).collect()
 }
 
-fn alignment(column: &Column) -> Alignment {
+pub fn is_number(column: &Column) -> bool {
     use Type::*;
-    match column.data_type() {
-        TinyInt | SmallInt | Integer | BigInt | HugeInt | Float | Double | Decimal { .. } => {
-            Alignment::Right
-        }
-        _ => Alignment::Left,
-    }
+    matches!(
+        column.data_type(),
+        TinyInt | SmallInt | Integer | BigInt | HugeInt | Float | Double | Decimal { .. }
+    )
+}
+
+fn alignment(column: &Column) -> Alignment {
+    if is_number(column) { Alignment::Right } else { Alignment::Left }
 }
 
 /// The width and alignment of each column that fits on the screen.
@@ -126,16 +129,28 @@ pub fn result(
     layout.rule(out, ["├", "┼", "┤"])?;
     let is_elided = shown < total;
     let mut elapsed = result.elapsed();
+    let mut chart = Chart::new(result);
     if is_elided {
+        if let Some(chart) = &mut chart {
+            result.rows().for_each(|row| chart.add(row));
+        }
         first().try_for_each(|row| print(out, row))?;
         layout.row(out, &vec!["…".to_owned(); names.len()], "")?;
         last.into_iter().try_for_each(|row| print(out, row))?;
     } else {
         total = 0;
-        elapsed = rest.each_row(result, |row| print(out, row).inspect(|()| total += 1))?;
+        elapsed = rest.each_row(result, |row| {
+            if let Some(chart) = &mut chart {
+                chart.add(row);
+            }
+            print(out, row).inspect(|()| total += 1)
+        })?;
     }
     layout.rule(out, ["└", "┴", "┘"])?;
 
+    if let Some(chart) = chart {
+        chart.draw(out, screen.map_or(usize::MAX, |screen| screen.columns))?;
+    }
     super::histogram::draw(out, result)?;
     let mut notes = notes(result, total);
     if is_elided {

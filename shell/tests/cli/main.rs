@@ -275,6 +275,17 @@ fn groups_get_bars_and_say_what_could_be_missing() {
 }
 
 #[test]
+fn only_the_table_format_draws_a_chart() {
+    let sql =
+        "ESTIMATE DATE '2026-01-01' + range::INTEGER, SUM(range) FROM range(10000) GROUP BY 1";
+    let table = ballpark(&["-c", sql]).out;
+    assert!(table.contains("9,999 ┤") && table.contains('●'), "{table}");
+    for format in ["csv", "json"] {
+        assert!(!ballpark(&["--format", format, "-c", sql]).out.contains('●'));
+    }
+}
+
+#[test]
 fn stats_count_what_has_run() {
     let script = "SELECT 1;\nSELECT SUM(range) FROM range(1000000000000) DEADLINE 1 ms;\n.stats\n";
     let run = ballpark_with(&[], &["--format", "csv", "--keep-going"], script);
