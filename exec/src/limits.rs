@@ -98,3 +98,9 @@ pub const SLICE_PILOT_ROWS: u64 = 50_000;
 /// Beyond two, a statement uses one thread for so many bytes of the memory limit. Each thread holds batches and buffers of
 /// its own, and not all of those are counted.
 pub const MEMORY_PER_THREAD: usize = 32 << 20;
+
+/// The most subexpressions whose ranges are narrowed by the conditions around them. Every node is looked up among them.
+pub const MOST_CONSTRAINTS: usize = 32;
+/// A comparison narrows one operand only if the other has at most this many nodes. The other is bounded again for each
+/// outcome, which would take exponential time where conditions are nested deeply.
+pub const MOST_NODES_IN_A_LIMIT: usize = 24;

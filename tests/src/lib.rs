@@ -45,6 +45,7 @@ mod spilling;
 mod stored;
 mod stratified;
 mod support;
+mod value_ranges;
 mod wide;
 mod widths;
 mod writes;

@@ -221,6 +221,10 @@ pub(super) fn changes_nothing(from: DataType, to: DataType) -> bool {
     if from.is_nested() || from == DataType::Json {
         return nested_cast::changes_nothing(from, to);
     }
+    // A truth value is held as the integer 0 or 1.
+    if from == DataType::Boolean && to.is_integer() {
+        return to.physical() == Physical::Int;
+    }
     from.digits().is_some()
         && to.digits().is_some()
         && (from.physical(), from.scale()) == (to.physical(), to.scale())

@@ -1,13 +1,15 @@
 //! Interval arithmetic: bounds on the values that an expression can take, given bounds on its columns.
 //!
 //! Estimates use it to bound what one row can add to a sum, and to carry the ends of a confidence interval
-//! through a formula. This module handles casts, conditions and `CASE`. Each scalar function declares its own
-//! range in its entry, under `function/`.
+//! through a formula. This module handles casts, conditions and `CASE`, whose conditions narrow the ranges in
+//! its branches (`narrowing.rs`). Each scalar function declares its own range in its entry, under `function/`.
 
+use super::narrowing::{Constraints, Outcome};
 use super::{Comparison, Expr, ExprKind};
 use crate::ColumnId;
+use crate::function::{Call, range_of_interval};
 use crate::limits::EXACT_FLOATS;
-use ballparkdb_catalog::{DataType, Physical, Scalar, power_of_ten};
+use ballparkdb_catalog::{DataType, MICROS_PER_DAY, Physical, Scalar, power_of_ten};
 
 /// The least and greatest value of an expression, and whether it can be NULL.
 ///
@@ -167,7 +169,7 @@ impl Range {
 /// The range of a condition about which nothing is known.
 const TRUTHS: Range = Range { low: 0.0, high: 1.0, nullable: true };
 
-type Columns<'a> = &'a dyn Fn(ColumnId) -> Range;
+pub(super) type Columns<'a> = &'a dyn Fn(ColumnId) -> Range;
 
 impl Expr {
     /// If this expression is `NULLIF(x, 0)`, returns `x`. The binder writes `NULLIF` as a `CASE`, perhaps
@@ -187,60 +189,7 @@ impl Expr {
 
     /// Bounds the expression's values, given the range of each column.
     pub(crate) fn range(&self, columns: Columns) -> Range {
-        let of = |child: usize| self.children()[child].range(columns);
-        let each = || self.children().iter().map(|child| child.range(columns));
-        let range = match &self.kind {
-            ExprKind::Column(id) if self.is_variable() && *id != ColumnId::LET => Range::ANY,
-            ExprKind::Column(id) => columns(*id),
-            ExprKind::Constant(value) | ExprKind::Literal(value) | ExprKind::Slot(_, value) => {
-                Range::of(value, self.ty)
-            }
-            _ if let Some(value) = self.unless_zero() => {
-                let range = value.range(columns);
-                let steps_over_zero = range.low == 0.0 && !value.ty.is_float();
-                let low = if steps_over_zero { 1.0 / units(value.ty) } else { range.low };
-                Range { low, ..range }.or_null(range.holds(0.0))
-            }
-            ExprKind::Let(pair) => {
-                let value = of(0);
-                pair[1].range(&|id| if id == ColumnId::LET { value } else { columns(id) })
-            }
-            ExprKind::Cast(input) | ExprKind::TryCast(input) => match (input.ty, self.ty) {
-                (_, DataType::Boolean)
-                | (DataType::Timestamp | DataType::TimestampTz(_), DataType::Time) => Range::ANY,
-                // A zone's clocks are sometimes put back, so local time is not increasing in the instant.
-                (DataType::TimestampTz(zone), DataType::Timestamp | DataType::Date)
-                | (DataType::Timestamp | DataType::Date, DataType::TimestampTz(zone))
-                    if !zone.is_utc() =>
-                {
-                    Range::ANY
-                }
-                (from, DataType::Double) if from.is_numeric() => of(0),
-                _ => self
-                    .range_if_increasing(0, of(0))
-                    .or_null(matches!(self.kind, ExprKind::TryCast(_))),
-            },
-            ExprKind::Case(parts) => case_range(parts, columns),
-            ExprKind::Coalesce(_) => each().fold(Range::NULL, |all, next| match all.nullable {
-                true => Range { nullable: next.nullable, ..all.union(next) },
-                false => all,
-            }),
-            ExprKind::Compare(comparison, _) => of(0).compare(*comparison, of(1)),
-            ExprKind::Not(_) => of(0).map(|truth| 1.0 - truth),
-            ExprKind::IsNull(_) => Range::new(0.0, of(0).nullable.into()),
-            ExprKind::And(_) | ExprKind::Or(_) => {
-                let pick = if matches!(self.kind, ExprKind::And(_)) { f64::min } else { f64::max };
-                let known = each().map(|one| if one.nullable { TRUTHS } else { one });
-                known.reduce(|a, b| a.corners(b, pick)).unwrap_or(TRUTHS)
-            }
-            ExprKind::Call(call) => call.range(self, &each().collect::<Vec<_>>()),
-            ExprKind::Same(_) | ExprKind::InList(..) => TRUTHS,
-        };
-        match self.ty {
-            DataType::Boolean if !range.is_empty() => range.within(TRUTHS),
-            ty if is_rangeable(ty) => range,
-            _ => Range::ANY,
-        }
+        if is_rangeable(self.ty) { RangeContext::new(columns).range(self) } else { Range::ANY }
     }
 
     /// Substitutes a value for a column, and folds the parts that then become constant.
@@ -286,16 +235,190 @@ impl Expr {
     }
 }
 
-/// Bounds a `CASE` by the union of the branches that some row can take.
-fn case_range(parts: &[Expr], columns: Columns) -> Range {
-    let (branches, otherwise) = parts.as_chunks::<2>();
-    let mut all = Range { nullable: false, ..Range::NULL };
-    for [condition, value] in branches {
-        match condition.range(columns).truth() {
-            Some(false) => {}
-            Some(true) => return all.union(value.range(columns)),
-            None => all = all.union(value.range(columns)),
+/// Tests whether an expression with this range may be NaN.
+///
+/// A bounded range never holds NaN. A column that holds it has neither end, but a computed value may keep one: the
+/// square root of -1 to 4 has no low end and a high end of 2.
+pub(crate) fn may_be_nan(expr: &Expr, range: Range) -> bool {
+    match &expr.kind {
+        _ if !expr.ty.is_float() || range.is_bounded() => false,
+        ExprKind::Cast(input) if input.ty.is_numeric() => may_be_nan(input, range),
+        _ if expr.as_column().is_some() || expr.as_constant().is_some() => {
+            range.low == f64::NEG_INFINITY && range.high == f64::INFINITY
+        }
+        _ => true,
+    }
+}
+
+/// Returns an expression's range in the order of SQL's comparisons, where NaN is above every number.
+pub(crate) fn with_nan_on_top(expr: &Expr, range: Range) -> Range {
+    if may_be_nan(expr, range) { Range { high: f64::INFINITY, ..range } } else { range }
+}
+
+/// Removes the rounding error from the ends of a decimal's range, so that `0.1 + 0.2` compares equal to `0.3`.
+pub(super) fn on_grid(range: Range, ty: DataType) -> Range {
+    if ty.scale() == 0 {
+        return range;
+    }
+    let units = units(ty);
+    let corrected = |end: f64| match (end * units).round() {
+        raw if raw.abs() < EXACT_FLOATS && (end * units - raw).abs() < 1e-3 => raw / units,
+        _ => end,
+    };
+    Range { low: corrected(range.low), high: corrected(range.high), ..range }
+}
+
+/// All that is known at one place in an expression, from which the ranges of the parts below it follow.
+///
+/// Here values that are not numbers have ranges too, which only the functions on them read. That of a string or a list
+/// bounds its size (`function/size.rs`), and that of an interval its length (`function/duration.rs`).
+#[derive(Clone)]
+pub(super) struct RangeContext<'a> {
+    columns: Columns<'a>,
+    /// The range of the value that the nearest `Let` binds.
+    variable: Range,
+    pub constraints: Constraints<'a>,
+}
+
+impl<'a> RangeContext<'a> {
+    pub fn new(columns: Columns<'a>) -> Self {
+        Self { columns, variable: Range::ANY, constraints: Constraints::default() }
+    }
+
+    /// Returns the context for the body of a `Let` whose value has this range.
+    pub fn inside_let(&self, variable: Range) -> Self {
+        Self { columns: self.columns, variable, constraints: self.constraints.inside_let() }
+    }
+
+    pub fn range(&self, expr: &Expr) -> Range {
+        let range = self.range_from_operands(expr);
+        let range = match expr.ty {
+            DataType::Boolean if !range.is_empty() => range.within(TRUTHS),
+            DataType::Interval if !range.is_bounded() => Range::ANY,
+            _ => range,
+        };
+        self.constraints.narrow(expr, range)
+    }
+
+    fn range_from_operands(&self, expr: &Expr) -> Range {
+        let of = |child: usize| self.range(&expr.children()[child]);
+        let each = || expr.children().iter().map(|child| self.range(child));
+        match &expr.kind {
+            ExprKind::Column(ColumnId::LET) => self.variable,
+            ExprKind::Column(_) if expr.is_variable() || !is_rangeable(expr.ty) => Range::ANY,
+            ExprKind::Column(id) => (self.columns)(*id),
+            ExprKind::Constant(value) | ExprKind::Literal(value) | ExprKind::Slot(_, value) => {
+                match value {
+                    Scalar::Bytes(members) if expr.ty.is_nested() => {
+                        Range::new(0.0, members.len() as f64)
+                    }
+                    Scalar::Bytes(string) => Range::at(string.len() as f64),
+                    &Scalar::Wide(packed) if expr.ty == DataType::Interval => {
+                        range_of_interval(packed)
+                    }
+                    _ => Range::of(value, expr.ty),
+                }
+            }
+            ExprKind::Let(pair) => self.inside_let(of(0)).range(&pair[1]),
+            ExprKind::Cast(input) => cast_range(expr, input.ty, of(0)),
+            ExprKind::TryCast(input) => cast_range(expr, input.ty, of(0)).or_null(true),
+            ExprKind::Case(parts) => {
+                let mut all = Range { nullable: false, ..Range::NULL };
+                self.for_each_branch(parts, |context, value| all = all.union(context.range(value)));
+                all
+            }
+            ExprKind::Coalesce(_) => each().fold(Range::NULL, |all, next| match all.nullable {
+                true => Range { nullable: next.nullable, ..all.union(next) },
+                false => all,
+            }),
+            ExprKind::Compare(comparison, pair) if is_rangeable(pair[0].ty) => {
+                self.truths(*comparison, pair)
+            }
+            ExprKind::Not(_) => of(0).map(|truth| 1.0 - truth),
+            ExprKind::IsNull(_) => Range::new(0.0, of(0).nullable.into()),
+            ExprKind::And(_) | ExprKind::Or(_) => {
+                let pick = if matches!(expr.kind, ExprKind::And(_)) { f64::min } else { f64::max };
+                let known = each().map(|one| if one.nullable { TRUTHS } else { one });
+                known.reduce(|a, b| a.corners(b, pick)).unwrap_or(TRUTHS)
+            }
+            ExprKind::Call(call) if call.divides() => self.quotient_range(expr, call),
+            ExprKind::Call(call) => call.range(expr, &each().collect::<Vec<_>>()),
+            ExprKind::Compare(..) | ExprKind::InList(..) => {
+                Range { nullable: each().any(|one| one.nullable), ..TRUTHS }
+            }
+            ExprKind::Same(_) => Range::new(0.0, 1.0),
         }
     }
-    all.union(otherwise[0].range(columns))
+
+    /// Returns the truth values that a comparison of numbers can have.
+    fn truths(&self, comparison: Comparison, [left, right]: &[Expr; 2]) -> Range {
+        let [a, b] = [left, right].map(|operand| on_grid(self.range(operand), operand.ty));
+        match may_be_nan(left, a) || may_be_nan(right, b) {
+            true => Range { nullable: a.nullable || b.nullable, ..TRUTHS },
+            false => a.compare(comparison, b),
+        }
+    }
+
+    /// Bounds a quotient. If the divisor has both signs but keeps away from zero, each sign is bounded separately.
+    fn quotient_range(&self, expr: &Expr, call: &Call) -> Range {
+        let dividend = self.range(&call.args[0]);
+        let divisor = self.range(&call.args[1]);
+        if may_be_nan(&call.args[1], divisor) {
+            return Range::ANY;
+        }
+        // Dividing integers by zero is an error, so it gives no value.
+        let least = if expr.ty.is_integer() { 1.0 } else { self.least_magnitude(&call.args[1]) };
+        if least == 0.0 || !divisor.holds(0.0) {
+            return call.range(expr, &[dividend, divisor]);
+        }
+        let sides = [Range { high: -least, ..divisor }, Range { low: least, ..divisor }];
+        let each = sides
+            .into_iter()
+            .filter(|side| !side.is_empty())
+            .map(|side| call.range(expr, &[dividend, side]));
+        each.reduce(Range::union).unwrap_or(Range::NULL)
+    }
+
+    /// Visits the value of each branch of a `CASE` that some row can take, with what is known of the rows that do.
+    pub fn for_each_branch(&self, parts: &'a [Expr], mut visit: impl FnMut(&Self, &'a Expr)) {
+        let (branches, otherwise) = parts.as_chunks::<2>();
+        let mut rest = self.clone();
+        for [condition, value] in branches {
+            match rest.range(condition).truth() {
+                Some(false) => {}
+                Some(true) => return visit(&rest, value),
+                None => {
+                    visit(&rest.assuming(condition, Outcome::TAKEN), value);
+                    rest.assume(condition, Outcome::PASSED_OVER);
+                }
+            }
+        }
+        visit(&rest, &otherwise[0]);
+    }
+}
+
+/// Bounds a cast of values that have the type `from` and the range `input`.
+fn cast_range(cast: &Expr, from: DataType, input: Range) -> Range {
+    /// The longest text of a number, a date or a time is that of a decimal or an instant, and has fewer bytes than this.
+    const LONGEST_TEXT: f64 = 48.0;
+    use DataType::*;
+    let up_to = |most: f64| Range::new(0.0, most).or_null(input.nullable);
+    match (from, cast.ty) {
+        (Json, Varchar) | (Varchar, Json) | (List(_), List(_)) => input,
+        (_, Varchar) if from.is_integer() => {
+            up_to((input.abs().high.max(1.0).log10().floor() + 2.0).min(LONGEST_TEXT))
+        }
+        (_, Varchar) if is_rangeable(from) => up_to(LONGEST_TEXT),
+        (_, to) if !is_rangeable(from) || !is_rangeable(to) => Range::ANY,
+        (_, Boolean) => up_to(1.0),
+        (Timestamp | TimestampTz(_), Time) => up_to(MICROS_PER_DAY as f64),
+        // A zone's clocks are sometimes put back, so local time is not increasing in the instant.
+        (TimestampTz(zone), Timestamp | Date) | (Timestamp | Date, TimestampTz(zone))
+            if !zone.is_utc() =>
+        {
+            Range::ANY
+        }
+        (_, Double) if from.is_numeric() => input,
+        _ => cast.range_if_increasing(0, input),
+    }
 }

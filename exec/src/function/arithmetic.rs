@@ -6,8 +6,8 @@
 
 use super::def::KernelFn;
 use super::{Arguments, Cost, FunctionDef, Overload};
-use crate::expr::Range;
 use crate::expr::map::{FailedRow, map1, map2, nulls_of, place};
+use crate::expr::{Range, may_be_nan};
 use crate::kernels::{magnitude, zip_unchecked};
 use crate::{Expr, common_type};
 use ballparkdb_catalog::limits::{DECIMAL_DIGITS, NARROW_DECIMAL_DIGITS};
@@ -98,7 +98,8 @@ fn remainder_range(call: &Expr, args: &[Range]) -> Range {
     let dividend = args[0];
     let divisor = args[1];
     // With floats, an infinite dividend or a zero divisor gives NaN.
-    if call.ty.is_float() && (!dividend.is_bounded() || divisor.holds(0.0)) {
+    let is_odd_divisor = divisor.holds(0.0) || may_be_nan(&call.children()[1], divisor);
+    if call.ty.is_float() && (!dividend.is_bounded() || is_odd_divisor) {
         return Range::ANY;
     }
     let most = divisor.abs().high - if call.ty.is_integer() { 1.0 } else { 0.0 };

@@ -47,11 +47,13 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
     })
     .between(0.0, 128.0),
     function!(["gcd", "greatest_common_divisor"], (a: i64, b: i64) -> BigInt, try narrow(gcd(a.into(), b.into())))
-        .with_range(|_, args| args[0].abs().union(args[1].abs()).union(Range::at(0.0))),
-    function!(["gcd", "greatest_common_divisor"], (a: i128, b: i128) -> HugeInt, try gcd(a, b)),
+        .with_range(gcd_range),
+    function!(["gcd", "greatest_common_divisor"], (a: i128, b: i128) -> HugeInt, try gcd(a, b))
+        .with_range(gcd_range),
     function!(["lcm", "least_common_multiple"], (a: i64, b: i64) -> BigInt, try narrow(lcm(a.into(), b.into())))
-        .with_range(|_, args| args[0].combine('*', args[1]).abs().union(Range::at(0.0))),
-    function!(["lcm", "least_common_multiple"], (a: i128, b: i128) -> HugeInt, try lcm(a, b)),
+        .with_range(lcm_range),
+    function!(["lcm", "least_common_multiple"], (a: i128, b: i128) -> HugeInt, try lcm(a, b))
+        .with_range(lcm_range),
     function!(["factorial"], (n: i64) -> HugeInt, try match n {
         0.. => (1..=n.into()).try_fold(1, i128::checked_mul).ok_or(OUT_OF_RANGE),
         _ => Err("a negative number has no factorial"),
@@ -87,6 +89,14 @@ fn same_width(args: &[Range]) -> Range {
     } else {
         Range { low: if all.low < 0.0 { -most } else { 0.0 }, high: most, ..all }
     }
+}
+
+fn gcd_range(_: &Expr, args: &[Range]) -> Range {
+    args[0].abs().union(args[1].abs()).union(Range::at(0.0))
+}
+
+fn lcm_range(_: &Expr, args: &[Range]) -> Range {
+    args[0].combine('*', args[1]).abs().union(Range::at(0.0))
 }
 
 /// Applies an operation whose result fits the operands' type, unless it returns `None`.

@@ -3,8 +3,11 @@
 
 use super::date_part::{Moment, Part, age};
 use super::def::KernelFn;
+use super::duration::{self, DAY, MONTH, constant_interval};
 use super::rowwise::{Date, Instant, OUT_OF_RANGE, Problem, Timestamp, function};
-use super::{Arguments, FunctionDef, Overload, constant_text, monotone};
+use super::{
+    Arguments, FunctionDef, Kernel, Overload, buckets, calendar_range, constant_text, monotone,
+};
 use crate::Expr;
 use crate::expr::{Range, divide_rounding};
 use ballparkdb_catalog::{
@@ -25,7 +28,9 @@ const fn part(
     names: &'static [&'static str],
     resolve: fn(&[Expr]) -> Option<Overload>,
 ) -> FunctionDef {
-    FunctionDef::polymorphic(names, resolve).with_range(part_range)
+    FunctionDef::polymorphic(names, resolve)
+        .with_range(calendar_range::part)
+        .with_value_count(calendar_range::part_values)
 }
 
 macro_rules! parts {
@@ -73,8 +78,10 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
         let types = [DataType::Varchar, DataType::Timestamp];
         Overload::new(&types, DataType::Timestamp, truncate).if_accepts(args)
     })
+        .with_value_count(calendar_range::truncated_values)
     .with_range(|call, args| monotone::range(call, args, 1, None)),
-    function!(["date_trunc", "datetrunc"], (part: &str, span: Interval) -> Interval, try Part::named(part)?.truncate_interval(span)),
+    function!(["date_trunc", "datetrunc"], (part: &str, span: Interval) -> Interval, try Part::named(part)?.truncate_interval(span))
+        .with_range(|_, args| args[1].union(Range::at(0.0)).or_null(args[0].nullable)),
     FunctionDef::polymorphic(&["date_diff", "datediff"], |args| {
         of_two_moments(args, |args| difference(args, Part::boundaries))
     })
@@ -84,51 +91,83 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
     })
     .with_range(whole_units_range),
     function!(["age"], (to: Timestamp, from: Timestamp) -> Interval,
-        try to.finite().zip(from.finite()).map(|(to, from)| age(to, from)).transpose()),
+        try to.finite().zip(from.finite()).map(|(to, from)| age(to, from)).transpose())
+        .with_range(duration::age),
     function!(["time_bucket"], (width: Interval, date: Date) -> Date, try on_date(date, |at| bucket(width, at, None)))
-        .with_range(bucket_range),
-    function!(["time_bucket"], (width: Interval, at: Timestamp) -> Timestamp, try at.moved(|at| bucket(width, at, None)))
-        .with_range(bucket_range),
+        .with_range(calendar_range::bucket)
+        .with_value_count(calendar_range::bucket_values),
+    FunctionDef::fixed(&["time_bucket"], &[DataType::Interval, DataType::Timestamp], DataType::Timestamp, Kernel::fallible(time_buckets))
+        .with_range(calendar_range::bucket)
+        .with_value_count(calendar_range::bucket_values),
     function!(["time_bucket"], (width: Interval, date: Date, origin: Date) -> Date,
-        try origin.finite().map(|_| on_date(date, |at| bucket(width, at, Some(origin.midnight()?)))).transpose()),
-    function!(["time_bucket"], (width: Interval, at: Timestamp, origin: Timestamp) -> Timestamp,
-        try origin.finite().map(|origin| at.moved(|at| bucket(width, at, Some(origin)))).transpose()),
+        try origin.finite().map(|_| on_date(date, |at| bucket(width, at, Some(origin.midnight()?)))).transpose())
+        .with_range(calendar_range::bucket)
+        .with_value_count(calendar_range::bucket_values),
+    FunctionDef::fixed(&["time_bucket"], &[DataType::Interval, DataType::Timestamp, DataType::Timestamp], DataType::Timestamp,
+        Kernel::fallible(time_buckets))
+        .with_range(calendar_range::bucket)
+        .with_value_count(calendar_range::bucket_values),
     function!(["time_bucket"], (width: Interval, date: Date, offset: Interval) -> Date,
-        try on_date(date, |at| shifted_bucket(width, at, offset))),
+        try on_date(date, |at| shifted_bucket(width, at, offset)))
+        .with_range(calendar_range::bucket)
+        .with_value_count(calendar_range::bucket_values),
     function!(["time_bucket"], (width: Interval, at: Timestamp, offset: Interval) -> Timestamp,
-        try at.moved(|at| shifted_bucket(width, at, offset))),
-    function!(["date_add"], (at: Timestamp, by: Interval) -> Timestamp, try by.add_to(at.0).ok_or(OUT_OF_RANGE)),
-    function!(["date_add"], (date: Date, days: i64) -> Date, try super::temporal::add_days(date.0, days).ok_or(OUT_OF_RANGE)),
-    function!(["make_date"], (year: i64, month: i64, day: i64) -> Date, try make_date(year, month, day)),
+        try at.moved(|at| shifted_bucket(width, at, offset)))
+        .with_range(calendar_range::bucket)
+        .with_value_count(calendar_range::bucket_values),
+    function!(["date_add"], (at: Timestamp, by: Interval) -> Timestamp, try by.add_to(at.0).ok_or(OUT_OF_RANGE))
+        .with_range(|call, args| duration::shifted(call, args, 0, 1.0)),
+    function!(["date_add"], (date: Date, days: i64) -> Date, try super::temporal::add_days(date.0, days).ok_or(OUT_OF_RANGE))
+        .with_range(|_, args| duration::days_later(args[0], args[1])),
+    function!(["make_date"], (year: i64, month: i64, day: i64) -> Date, try make_date(year, month, day))
+        .with_range(calendar_range::made_from_year),
     function!(["make_date"], (days: i64) -> Date, try i32::try_from(days).map(i64::from).map_err(|_| OUT_OF_RANGE)).increasing(),
-    function!(["make_time"], (hour: i64, minute: i64, seconds: f64) -> Time, try make_time(hour, minute, seconds)),
+    function!(["make_time"], (hour: i64, minute: i64, seconds: f64) -> Time, try make_time(hour, minute, seconds))
+        .between(0.0, DAY),
     function!(["make_timestamp"], (year: i64, month: i64, day: i64, hour: i64, minute: i64, seconds: f64) -> Timestamp,
-        try Date(make_date(year, month, day)?).midnight()?.checked_add(make_time(hour, minute, seconds)?).ok_or(OUT_OF_RANGE)),
+        try Date(make_date(year, month, day)?).midnight()?.checked_add(make_time(hour, minute, seconds)?).ok_or(OUT_OF_RANGE))
+        .with_range(calendar_range::made_from_year),
     function!(["make_timestamp"], (micros: i64) -> Timestamp, micros).increasing(),
     function!(["last_day"], (at: Timestamp) -> Date,
-        at.finite().map(Moment::at).map(|at| at.days - at.get(Part::Day) + at.days_in_month())).increasing(),
+        at.finite().map(Moment::at).map(|at| at.days - at.get(Part::Day) + at.days_in_month()))
+        .with_value_count(|_, args, _| calendar_range::periods_in(Part::Month, args[0], DataType::Timestamp)).increasing(),
     function!(["days_in_month"], (at: Timestamp) -> BigInt, at.finite().map(|at| Moment::at(at).days_in_month()))
         .between(28.0, 31.0),
     function!(["epoch_ms", "make_timestamp_ms"], (millis: i64) -> Timestamp, try millis.checked_mul(1000).ok_or(OUT_OF_RANGE)).increasing(),
     function!(["epoch_ms"], (at: Timestamp) -> BigInt, at.finite().map(|at| divide_rounding(at.into(), 1000) as i64)).increasing(),
-    function!(["epoch_ms"], (span: Interval) -> BigInt, try (span.length() / 1000).try_into().map(|millis: i64| millis).map_err(|_| OUT_OF_RANGE)),
+    function!(["epoch_ms"], (span: Interval) -> BigInt, try (span.length() / 1000).try_into().map(|millis: i64| millis).map_err(|_| OUT_OF_RANGE))
+        .with_range(|_, args| args[0].map(|length| (length / 1e3).trunc())),
     function!(["epoch_us"], (at: Timestamp) -> BigInt, at.finite()).increasing(),
     function!(["epoch_ns"], (at: Timestamp) -> BigInt, try at.finite().map(|at| at.checked_mul(1000).ok_or(OUT_OF_RANGE)).transpose()).increasing(),
     function!(["to_timestamp"], (seconds: f64) -> INSTANT, try whole_micros((seconds * 1e6).round_ties_even())).increasing(),
-    function!(["dayname"], (at: Timestamp) -> Varchar, at.finite().map(|at| WEEKDAYS[Moment::at(at).get(Part::DayOfWeek) as usize])),
-    function!(["monthname"], (at: Timestamp) -> Varchar, at.finite().map(|at| MONTHS[Moment::at(at).get(Part::Month) as usize - 1])),
+    function!(["dayname"], (at: Timestamp) -> Varchar, at.finite().map(|at| WEEKDAYS[Moment::at(at).get(Part::DayOfWeek) as usize]))
+        .with_range(calendar_range::name)
+        .with_value_count(|_, args, _| calendar_range::name_values(Part::Day, 7.0, args[0])),
+    function!(["monthname"], (at: Timestamp) -> Varchar, at.finite().map(|at| MONTHS[Moment::at(at).get(Part::Month) as usize - 1]))
+        .with_range(calendar_range::name)
+        .with_value_count(|_, args, _| calendar_range::name_values(Part::Month, 12.0, args[0])),
     function!(["isfinite"], (at: Timestamp) -> Boolean, at.finite().is_some()),
     function!(["isinf"], (at: Timestamp) -> Boolean, at.finite().is_none()),
-    function!(["to_years"], (count: i64) -> Interval, try times(count, 12, 0, 0)),
-    function!(["to_quarters"], (count: i64) -> Interval, try times(count, 3, 0, 0)),
-    function!(["to_months"], (count: i64) -> Interval, try times(count, 1, 0, 0)),
-    function!(["to_weeks"], (count: i64) -> Interval, try times(count, 0, 7, 0)),
-    function!(["to_days"], (count: i64) -> Interval, try times(count, 0, 1, 0)),
-    function!(["to_hours"], (count: i64) -> Interval, try times(count, 0, 0, 3_600_000_000)),
-    function!(["to_minutes"], (count: i64) -> Interval, try times(count, 0, 0, 60_000_000)),
-    function!(["to_seconds"], (count: f64) -> Interval, try times(whole_micros((count * 1e6).round())?, 0, 0, 1)),
-    function!(["to_milliseconds"], (count: f64) -> Interval, try times(whole_micros((count * 1e3).round())?, 0, 0, 1)),
-    function!(["to_microseconds"], (count: i64) -> Interval, try times(count, 0, 0, 1)),
+    function!(["to_years"], (count: i64) -> Interval, try times(count, 12, 0, 0))
+        .with_range(|_, args| duration::of_count(args[0], 12.0 * MONTH)),
+    function!(["to_quarters"], (count: i64) -> Interval, try times(count, 3, 0, 0))
+        .with_range(|_, args| duration::of_count(args[0], 3.0 * MONTH)),
+    function!(["to_months"], (count: i64) -> Interval, try times(count, 1, 0, 0))
+        .with_range(|_, args| duration::of_count(args[0], MONTH)),
+    function!(["to_weeks"], (count: i64) -> Interval, try times(count, 0, 7, 0))
+        .with_range(|_, args| duration::of_count(args[0], 7.0 * DAY)),
+    function!(["to_days"], (count: i64) -> Interval, try times(count, 0, 1, 0))
+        .with_range(|_, args| duration::of_count(args[0], DAY)),
+    function!(["to_hours"], (count: i64) -> Interval, try times(count, 0, 0, 3_600_000_000))
+        .with_range(|_, args| duration::of_count(args[0], 3.6e9)),
+    function!(["to_minutes"], (count: i64) -> Interval, try times(count, 0, 0, 60_000_000))
+        .with_range(|_, args| duration::of_count(args[0], 6e7)),
+    function!(["to_seconds"], (count: f64) -> Interval, try times(whole_micros((count * 1e6).round())?, 0, 0, 1))
+        .with_range(|_, args| duration::of_count(args[0], 1e6)),
+    function!(["to_milliseconds"], (count: f64) -> Interval, try times(whole_micros((count * 1e3).round())?, 0, 0, 1))
+        .with_range(|_, args| duration::of_count(args[0], 1e3)),
+    function!(["to_microseconds"], (count: i64) -> Interval, try times(count, 0, 0, 1))
+        .with_range(|_, args| duration::of_count(args[0], 1.0)),
 ];
 
 fn times(count: i64, months: i32, days: i32, micros: i64) -> Result<Interval, Problem> {
@@ -140,33 +179,17 @@ fn whole_micros(micros: f64) -> Result<i64, Problem> {
 }
 
 /// Returns the part that a constant names.
-fn named_part(name: &Expr) -> Option<Part> {
+pub(super) fn named_part(name: &Expr) -> Option<Part> {
     Part::named(constant_text(name)?).ok()
 }
 
 /// Returns the part that a call extracts, which its first argument names or else its own name does.
-fn part_in(call: &super::Call) -> Result<Part, Problem> {
+pub(super) fn part_in(call: &super::Call) -> Result<Part, Problem> {
     Part::named(if call.args.len() == 1 {
         call.name
     } else {
         constant_text(&call.args[0]).unwrap_or_default()
     })
-}
-
-/// Bounds a part by its cycle, or else by its values at the ends of the argument's range. The parts of an interval can
-/// be negative or large, and have no bound.
-fn part_range(expr: &Expr, args: &[Range]) -> Range {
-    let crate::ExprKind::Call(call) = &expr.kind else { return Range::ANY };
-    let arg = args.len() - 1;
-    match part_in(call) {
-        _ if call.args[arg].ty == DataType::Interval => Range::ANY,
-        Ok(part) if let Some((low, high)) = part.cycle() => Range::new(low, high).or_null(true),
-        // Before the year 1, the weeks of a year count downwards.
-        Ok(Part::YearWeek) => {
-            monotone::range(expr, args, arg, None).combine('+', Range::new(-53.0, 53.0))
-        }
-        _ => monotone::range(expr, args, arg, None),
-    }
 }
 
 /// Resolves a function that extracts a part from its last argument. `arg` is that argument's index: 1 if the
@@ -238,25 +261,43 @@ fn part_by_row<'a>(args: &'a Arguments) -> impl Fn(usize) -> Result<Part, Proble
 }
 
 fn truncate(args: &Arguments) -> Result<Vector> {
-    /// A constant divisor compiles to a multiplication.
-    fn down_to<const UNIT: i64>(times: &Vector) -> Option<Vector> {
-        let start = |at: i64| {
-            Timestamp(at).finite().map_or(Some(at), |at| at.checked_sub(at.rem_euclid(UNIT)))
-        };
-        crate::expr::map::map1(times, start).ok()
-    }
-    let quickly = match named_part(&args.call.args[0]) {
-        Some(Part::Day) => down_to::<{ ballparkdb_catalog::MICROS_PER_DAY }>(args.values[1]),
-        Some(Part::Hour) => down_to::<3_600_000_000>(args.values[1]),
-        Some(Part::Minute) => down_to::<60_000_000>(args.values[1]),
-        Some(Part::Second) => down_to::<1_000_000>(args.values[1]),
-        _ => None,
-    };
-    if let Some(starts) = quickly {
+    let width = named_part(&args.call.args[0]).and_then(|part| match part {
+        Part::Week => Some(7 * MICROS_PER_DAY),
+        _ => part.micros(),
+    });
+    if let Some(starts) =
+        width.and_then(|width| buckets::starts(args.values[1], width, BUCKET_ORIGIN))
+    {
         return Ok(starts);
     }
     let part = part_by_row(args);
     args.by_row(|row| args.get::<Timestamp>(1, row).moved(|at| part(row)?.truncate(at)))
+}
+
+/// Evaluates `time_bucket` for timestamps, with or without an origin.
+fn time_buckets(args: &Arguments) -> Result<Vector> {
+    let origin = args.call.args.get(2);
+    let all_at_once = || {
+        let width = constant_interval(&args.call.args[0]).filter(|width| width.months == 0)?;
+        let origin = match origin {
+            Some(origin) => Timestamp(origin.as_constant()?.raw()? as i64).finite()?,
+            None => BUCKET_ORIGIN,
+        };
+        buckets::starts(args.values[1], width.length().try_into().ok()?, origin)
+    };
+    if let Some(starts) = all_at_once() {
+        return Ok(starts);
+    }
+    args.by_row(|row| {
+        let start =
+            |origin| args.get::<Timestamp>(1, row).moved(|at| bucket(args.get(0, row), at, origin));
+        match origin {
+            Some(_) => {
+                args.get::<Timestamp>(2, row).finite().map(|origin| start(Some(origin))).transpose()
+            }
+            None => start(None).map(Some),
+        }
+    })
 }
 
 /// Resolves a function of a part's name, and of two dates, times or timestamps.
@@ -290,10 +331,6 @@ pub(super) fn difference_range(call: &Expr, args: &[Range]) -> Range {
 /// to within one.
 pub(super) fn whole_units_range(call: &Expr, args: &[Range]) -> Range {
     difference_range(call, args).combine('+', Range::new(-1.0, 1.0))
-}
-
-fn bucket_range(call: &Expr, args: &[Range]) -> Range {
-    monotone::range(call, args, 1, None)
 }
 
 pub(super) fn make_date(year: i64, month: i64, day: i64) -> Result<i64, Problem> {

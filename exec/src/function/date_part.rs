@@ -183,7 +183,7 @@ impl Part {
     }
 
     /// Returns the months in one unit of this part, for parts of a month or longer.
-    fn months(self) -> Result<i64, Problem> {
+    pub fn months(self) -> Result<i64, Problem> {
         Ok(match self {
             Self::Millennium => 12_000,
             Self::Century => 1200,

@@ -16,7 +16,13 @@ use std::sync::Arc;
 pub(super) type KernelFn = fn(&Arguments) -> Result<Vector>;
 
 /// Computes the range of a call's values from the call itself and the ranges of its arguments.
+///
+/// For a string or a list, as an argument or as the result, the range is that of its size (see `size.rs`). For an
+/// interval it is that of its length (see `duration.rs`).
 pub(super) type RangeFn = fn(&Expr, &[Range]) -> Range;
+
+/// Bounds the distinct values of a call other than NULL, from the call, its arguments' ranges and its own range.
+pub(super) type ValueCountFn = fn(&Expr, &[Range], Range) -> Option<f64>;
 
 /// A scalar function or operator. Several entries may share a name, and the first that accepts the arguments is used.
 #[derive(Debug)]
@@ -25,6 +31,7 @@ pub(super) struct FunctionDef {
     pub names: &'static [&'static str],
     pub signature: Signature,
     pub range: RangeRule,
+    pub value_count: Option<ValueCountFn>,
     pub is_continuous: bool,
     pub cost: Cost,
     pub role: Option<Role>,
@@ -74,11 +81,6 @@ pub(crate) enum Role {
     Like,
     /// A test for a class of floats, which a scan can run on the stored codes.
     FloatTest(FloatClass),
-    /// A count that is at most the number of bytes in its first argument, so an estimate can bound it by a column's
-    /// longest string.
-    Length,
-    /// A part of its first argument, which is therefore no longer.
-    Substring,
 }
 
 /// The classes that `isfinite`, `isinf` and `isnan` test for.
@@ -95,6 +97,7 @@ impl FunctionDef {
             names,
             signature,
             range: RangeRule::Unknown,
+            value_count: None,
             is_continuous: false,
             cost: Cost::Function,
             role: None,
@@ -132,6 +135,12 @@ impl FunctionDef {
     /// Gives the function a rule of its own for its range. The rule returns [`Range::ANY`] where it knows no bound.
     pub const fn with_range(self, range: RangeFn) -> Self {
         Self { range: RangeRule::Computed(range), ..self }
+    }
+
+    /// Gives a rule for the number of distinct values to a function that has fewer than its range suggests, as one
+    /// that rounds does. An estimate that groups by the function can then tell when it has seen every group.
+    pub const fn with_value_count(self, count: ValueCountFn) -> Self {
+        Self { value_count: Some(count), ..self }
     }
 
     /// Declares that a small change in the arguments makes only a small change in the value.

@@ -1,7 +1,7 @@
 //! Functions that write bytes and numbers as text, read such text back, or hash it.
 
-use super::FunctionDef;
 use super::rowwise::{Problem, Utf8, function};
+use super::{FunctionDef, size};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use md5::{Digest, Md5};
@@ -13,25 +13,43 @@ const NOT_UTF8: Problem = "the bytes are not valid UTF-8";
 
 // Text comes before numbers and blobs, because a string literal would convert to any of them.
 pub(super) const FUNCTIONS: &[FunctionDef] = &[
-    function!(["md5"], (text: Utf8) -> Varchar, md5(text.0)),
-    function!(["md5"], (bytes: &[u8]) -> Varchar, md5(bytes)),
-    function!(["hex", "to_hex"], (text: Utf8) -> Varchar, digits_of(text.0, 4)),
-    function!(["hex", "to_hex"], (bytes: &[u8]) -> Varchar, digits_of(bytes, 4)),
-    function!(["hex", "to_hex"], (number: i64) -> Varchar, format!("{number:X}")),
-    function!(["hex", "to_hex"], (number: i128) -> Varchar, format!("{number:X}")),
-    function!(["bin", "to_binary"], (text: Utf8) -> Varchar, digits_of(text.0, 1)),
-    function!(["bin", "to_binary"], (number: i64) -> Varchar, format!("{number:b}")),
-    function!(["bin", "to_binary"], (number: i128) -> Varchar, format!("{number:b}")),
-    function!(["unhex", "from_hex"], (text: Utf8) -> Blob, try bytes_of(text.0, 4)),
-    function!(["unbin", "from_binary"], (text: Utf8) -> Blob, try bytes_of(text.0, 1)),
-    function!(["to_base"], (number: i64, radix: i64) -> Varchar, try to_base(number, radix, 0)),
+    function!(["md5"], (text: Utf8) -> Varchar, md5(text.0))
+        .with_range(|_, _| size::at_most(32.0)),
+    function!(["md5"], (bytes: &[u8]) -> Varchar, md5(bytes))
+        .with_range(|_, _| size::at_most(32.0)),
+    function!(["hex", "to_hex"], (text: Utf8) -> Varchar, digits_of(text.0, 4))
+        .with_range(|_, args| size::scaled(args, 2.0)),
+    function!(["hex", "to_hex"], (bytes: &[u8]) -> Varchar, digits_of(bytes, 4))
+        .with_range(|_, args| size::scaled(args, 2.0)),
+    function!(["hex", "to_hex"], (number: i64) -> Varchar, format!("{number:X}"))
+        .with_range(|_, _| size::at_most(16.0)),
+    function!(["hex", "to_hex"], (number: i128) -> Varchar, format!("{number:X}"))
+        .with_range(|_, _| size::at_most(32.0)),
+    function!(["bin", "to_binary"], (text: Utf8) -> Varchar, digits_of(text.0, 1))
+        .with_range(|_, args| size::scaled(args, 8.0)),
+    function!(["bin", "to_binary"], (number: i64) -> Varchar, format!("{number:b}"))
+        .with_range(|_, _| size::at_most(64.0)),
+    function!(["bin", "to_binary"], (number: i128) -> Varchar, format!("{number:b}"))
+        .with_range(|_, _| size::at_most(128.0)),
+    function!(["unhex", "from_hex"], (text: Utf8) -> Blob, try bytes_of(text.0, 4))
+        .with_range(size::within_first),
+    function!(["unbin", "from_binary"], (text: Utf8) -> Blob, try bytes_of(text.0, 1))
+        .with_range(size::within_first),
+    function!(["to_base"], (number: i64, radix: i64) -> Varchar, try to_base(number, radix, 0))
+        .with_range(|_, _| size::at_most(64.0)),
     function!(["to_base"], (number: i64, radix: i64, width: i64) -> Varchar, try to_base(number, radix, width)),
-    function!(["to_base64", "base64"], (bytes: &[u8]) -> Varchar, STANDARD.encode(bytes)),
-    function!(["from_base64"], (text: Utf8) -> Blob, try STANDARD.decode(text.0).map_err(|_| "the text is not valid base64")),
-    function!(["encode"], (text: Utf8) -> Blob, text.0),
-    function!(["decode"], (bytes: &[u8]) -> Varchar, try str::from_utf8(bytes).map_err(|_| NOT_UTF8)),
-    function!(["url_encode"], (text: Utf8) -> Varchar, percent_encode(text.0, RESERVED_IN_URLS).to_string()),
-    function!(["url_decode"], (text: Utf8) -> Varchar, try String::from_utf8(percent_decode(text.0).collect()).map_err(|_| NOT_UTF8)),
+    function!(["to_base64", "base64"], (bytes: &[u8]) -> Varchar, STANDARD.encode(bytes))
+        .with_range(|_, args| size::at_most(4.0 * (args[0].high / 3.0).ceil())),
+    function!(["from_base64"], (text: Utf8) -> Blob, try STANDARD.decode(text.0).map_err(|_| "the text is not valid base64"))
+        .with_range(size::within_first),
+    function!(["encode"], (text: Utf8) -> Blob, text.0)
+        .with_range(size::within_first),
+    function!(["decode"], (bytes: &[u8]) -> Varchar, try str::from_utf8(bytes).map_err(|_| NOT_UTF8))
+        .with_range(size::within_first),
+    function!(["url_encode"], (text: Utf8) -> Varchar, percent_encode(text.0, RESERVED_IN_URLS).to_string())
+        .with_range(|_, args| size::scaled(args, 3.0)),
+    function!(["url_decode"], (text: Utf8) -> Varchar, try String::from_utf8(percent_decode(text.0).collect()).map_err(|_| NOT_UTF8))
+        .with_range(size::within_first),
 ];
 
 fn digit(value: u32) -> u8 {

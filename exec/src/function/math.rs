@@ -6,12 +6,13 @@ use super::rowwise::function;
 use super::{Arguments, FloatClass, FunctionDef, Kernel, Overload, Role};
 use crate::Expr;
 use crate::expr::map::map2;
-use crate::expr::{Range, divide_rounding};
+use crate::expr::{Range, divide_rounding, may_be_nan};
 use ballparkdb_catalog::limits::DECIMAL_DIGITS;
 use ballparkdb_catalog::{Data, DataType, Result, Vector, power_of_ten};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use std::cmp::Ordering;
+use std::f64::consts::{FRAC_PI_2, PI};
 
 pub(super) const FUNCTIONS: &[FunctionDef] = &[
     function!(["sqrt"], (x: f64) -> Double, x.sqrt()).increasing().continuous(),
@@ -19,15 +20,18 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
     function!(["exp"], (x: f64) -> Double, x.exp()).increasing().continuous(),
     function!(["ln"], (x: f64) -> Double, x.ln()).increasing().continuous(),
     function!(["log10", "log"], (x: f64) -> Double, x.log10()).increasing().continuous(),
-    function!(["log"], (base: f64, x: f64) -> Double, x.log10() / base.log10()),
+    function!(["log"], (base: f64, x: f64) -> Double, x.log10() / base.log10())
+        .with_range(|_, args| logarithm_range(args[0], args[1])),
     function!(["log2"], (x: f64) -> Double, x.log2()).increasing().continuous(),
     function!(["pow", "power", "^"], (x: f64, y: f64) -> Double, x.powf(y))
         .with_range(power_range)
         .continuous(),
     function!(["sin"], (x: f64) -> Double, x.sin()).with_range(sine_range),
     function!(["cos"], (x: f64) -> Double, x.cos()).with_range(sine_range),
-    function!(["tan"], (x: f64) -> Double, x.tan()),
-    function!(["cot"], (x: f64) -> Double, 1.0 / x.tan()),
+    function!(["tan"], (x: f64) -> Double, x.tan())
+        .with_range(|_, args| between_poles(args[0], FRAC_PI_2, f64::tan)),
+    function!(["cot"], (x: f64) -> Double, 1.0 / x.tan())
+        .with_range(|_, args| between_poles(args[0], 0.0, |x| 1.0 / x.tan())),
     function!(["asin"], (x: f64) -> Double, x.asin()).increasing(),
     function!(["acos"], (x: f64) -> Double, x.acos()).with_range(|_, args| args[0].map(f64::acos)),
     function!(["sinh"], (x: f64) -> Double, x.sinh()).increasing().continuous(),
@@ -38,16 +42,20 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
     function!(["asinh"], (x: f64) -> Double, x.asinh()).increasing().continuous(),
     function!(["acosh"], (x: f64) -> Double, x.acosh()).increasing().continuous(),
     function!(["atanh"], (x: f64) -> Double, x.atanh()).increasing().continuous(),
-    function!(["gamma"], (x: f64) -> Double, libm::tgamma(x)),
-    function!(["lgamma"], (x: f64) -> Double, libm::lgamma(x)),
+    function!(["gamma"], (x: f64) -> Double, libm::tgamma(x))
+        .with_range(|_, args| gamma_range(args[0], libm::tgamma)),
+    function!(["lgamma"], (x: f64) -> Double, libm::lgamma(x))
+        .with_range(|_, args| gamma_range(args[0], libm::lgamma)),
     function!(["even"], (x: f64) -> Double, ((x.abs() / 2.0).ceil() * 2.0).copysign(x))
         .increasing(),
     function!(["signbit"], (x: f64) -> Boolean, x.is_sign_negative()),
     function!(["fdiv"], (x: f64, y: f64) -> Double, (x / y).floor())
+        .with_value_count(|_, _, range| steps_in(range, 1.0))
         .with_range(|_, args| args[0].combine('/', args[1]).map(f64::floor)),
-    function!(["fmod"], (x: f64, y: f64) -> Double, x - y * (x / y).floor()),
+    function!(["fmod"], (x: f64, y: f64) -> Double, x - y * (x / y).floor())
+        .with_range(floored_remainder_range),
     function!(["atan"], (x: f64) -> Double, x.atan()).increasing(),
-    function!(["atan2"], (y: f64, x: f64) -> Double, y.atan2(x)),
+    function!(["atan2"], (y: f64, x: f64) -> Double, y.atan2(x)).with_range(angle_range),
     function!(["degrees"], (x: f64) -> Double, x.to_degrees()).increasing(),
     function!(["radians"], (x: f64) -> Double, x.to_radians()).increasing(),
     function!(["isnan"], (x: f64) -> Boolean, x.is_nan())
@@ -56,7 +64,8 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
         .with_role(Role::FloatTest(FloatClass::Infinite)),
     function!(["isfinite"], (x: f64) -> Boolean, x.is_finite())
         .with_role(Role::FloatTest(FloatClass::Finite)),
-    function!(["sign"], (x: f64) -> TinyInt, i64::from(x > 0.0) - i64::from(x < 0.0)).increasing(),
+    function!(["sign"], (x: f64) -> TinyInt, i64::from(x > 0.0) - i64::from(x < 0.0))
+        .with_range(sign_range),
     FunctionDef::fixed(&["pi"], &[], DataType::Double, Kernel::infallible(pi)),
     FunctionDef::fixed(&["random"], &[], DataType::Double, Kernel::infallible(random).volatile())
         .between(0.0, 1.0),
@@ -69,40 +78,51 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
     FunctionDef::polymorphic(&["floor"], |args| {
         to_whole(args, false, |args| rounded(args, i128::div_euclid, f64::floor))
     })
+    .with_value_count(rounded_values)
     .increasing(),
     FunctionDef::polymorphic(&["ceil", "ceiling"], |args| {
         to_whole(args, false, |args| rounded(args, |raw, unit| -(-raw).div_euclid(unit), f64::ceil))
     })
+    .with_value_count(rounded_values)
     .increasing(),
     FunctionDef::polymorphic(&["trunc"], |args| {
         to_whole(args, true, |args| rounded(args, |raw, unit| raw / unit, f64::trunc))
     })
+    .with_value_count(rounded_values)
     .increasing(),
     FunctionDef::polymorphic(&["round"], |args| {
         to_whole(args, true, |args| rounded(args, divide_rounding, f64::round))
     })
+    .with_value_count(rounded_values)
     .increasing(),
     FunctionDef::polymorphic(&["round"], |args| {
         to_places(args, |args| at_places(args, divide_rounding, f64::round))
     })
+    .with_value_count(rounded_values)
     .increasing(),
     FunctionDef::polymorphic(&["trunc"], |args| {
         to_places(args, |args| at_places(args, |raw, unit| raw / unit, f64::trunc))
     })
+    .with_value_count(rounded_values)
     .increasing(),
     FunctionDef::polymorphic(&["round_even", "roundbankers"], |args| {
         to_places(args, |args| at_places(args, divide_to_even, f64::round_ties_even))
     })
+    .with_value_count(rounded_values)
     .increasing(),
 ];
 
-/// Bounds a power whose base is not negative, or whose exponent is one positive whole number.
-fn power_range(_: &Expr, args: &[Range]) -> Range {
+/// Bounds a power whose base is not negative, or whose exponent is one whole number.
+fn power_range(call: &Expr, args: &[Range]) -> Range {
     let base = args[0];
     let exponent = args[1];
-    if base.low > 0.0 || (base.low == 0.0 && exponent.low > 0.0) {
+    let is_whole = exponent.width() == 0.0 && exponent.low.fract() == 0.0;
+    if (0..2).any(|arg| may_be_nan(&call.children()[arg], args[arg])) {
+        return Range::ANY;
+    }
+    if base.low > 0.0 || (base.low == 0.0 && exponent.low >= 0.0) {
         base.corners(exponent, f64::powf)
-    } else if exponent.width() == 0.0 && exponent.low > 0.0 && exponent.low.fract() == 0.0 {
+    } else if is_whole && (exponent.low >= 0.0 || base.high < 0.0) {
         (if exponent.low % 2.0 == 0.0 { base.abs() } else { base }).corners(exponent, f64::powf)
     } else {
         Range::ANY
@@ -114,8 +134,67 @@ fn sine_range(_: &Expr, args: &[Range]) -> Range {
     if args[0].is_bounded() { Range::new(-1.0, 1.0).or_null(true) } else { Range::ANY }
 }
 
+fn logarithm_range(base: Range, x: Range) -> Range {
+    let [base, x] = [base, x].map(|range| range.map(f64::log10));
+    if base.is_bounded() { x.combine('/', base) } else { Range::ANY }
+}
+
+/// Bounds a tangent or cotangent, which is monotone between one of its poles and the next, π further on.
+fn between_poles(x: Range, pole: f64, f: fn(f64) -> f64) -> Range {
+    // The margin is far more than the error in finding the poles, for arguments of this size.
+    let branch = |end: f64, margin: f64| ((end + margin - pole) / PI).floor();
+    let has_no_pole = x.abs().high < 1e6 && branch(x.low, -1e-6) == branch(x.high, 1e-6);
+    if has_no_pole { x.map(f) } else { Range::ANY }
+}
+
+/// Bounds the gamma function or its logarithm for positive arguments, where each falls to one minimum and then rises.
+fn gamma_range(x: Range, f: fn(f64) -> f64) -> Range {
+    const LOWEST_AT: f64 = 1.461_632_144_968_362_3;
+    match x.low > 0.0 {
+        true if x.holds(LOWEST_AT) => x.map(f).union(Range::at(f(LOWEST_AT))),
+        true => x.map(f),
+        false => Range::ANY,
+    }
+}
+
+/// Bounds `fmod`, which lies between zero and the divisor, apart from rounding that grows with the dividend.
+fn floored_remainder_range(_: &Expr, args: &[Range]) -> Range {
+    if !args[0].combine('/', args[1]).is_bounded() || !args[1].is_bounded() {
+        return Range::ANY;
+    }
+    let rounding = 4.0 * f64::EPSILON * args[0].abs().high.max(0.0);
+    args[1]
+        .union(Range::at(0.0))
+        .combine('+', Range::new(-rounding, rounding))
+        .or_null(args[0].nullable)
+}
+
+fn angle_range(call: &Expr, args: &[Range]) -> Range {
+    match (0..2).any(|arg| may_be_nan(&call.children()[arg], args[arg])) {
+        true => Range::ANY,
+        false => Range::new(-PI, PI).or_null(args[0].nullable || args[1].nullable),
+    }
+}
+
+/// Bounds a sign. That of NaN is zero.
+fn sign_range(call: &Expr, args: &[Range]) -> Range {
+    let signs = args[0].map(|x| f64::from(x > 0.0) - f64::from(x < 0.0));
+    if may_be_nan(&call.children()[0], args[0]) { signs.union(Range::at(0.0)) } else { signs }
+}
+
+/// Counts the multiples of `step` in a range whose ends are two of them.
+fn steps_in(range: Range, step: f64) -> Option<f64> {
+    (range.abs().high / step < 1e12).then(|| (range.width() / step).round() + 1.0)
+}
+
+/// Bounds the distinct values of a number that is rounded to some places, or else to a whole number.
+fn rounded_values(call: &Expr, _: &[Range], range: Range) -> Option<f64> {
+    let places = call.children().get(1).map_or(Some(0), |places| places.as_constant()?.raw())?;
+    steps_in(range, 10f64.powf(-places as f64))
+}
+
 fn pi(_: &Arguments) -> Result<Vector> {
-    Ok(Data::Float(vec![std::f64::consts::PI]).into())
+    Ok(Data::Float(vec![PI]).into())
 }
 
 fn random(args: &Arguments) -> Result<Vector> {

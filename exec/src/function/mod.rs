@@ -14,10 +14,13 @@
 
 mod arithmetic;
 mod bitwise;
+mod buckets;
 mod calendar;
+mod calendar_range;
 mod choice;
 mod date_part;
 mod def;
+mod duration;
 mod encoding;
 mod format;
 mod format_spec;
@@ -31,6 +34,7 @@ mod regex_syntax;
 mod regexp;
 mod rowwise;
 mod similarity;
+mod size;
 mod strftime;
 mod string;
 mod strptime;
@@ -41,13 +45,15 @@ mod zoned;
 
 pub use def::Cost;
 pub(crate) use def::{FloatClass, Role};
+pub(crate) use duration::range_of_interval;
 pub(crate) use like::Pattern;
+pub(crate) use size::with_size_limit;
 
 use crate::expr::Range;
 use crate::expr::map::{FailedRow, place, rows_of};
 use crate::{Allowance, Batch, Expr, ExprKind};
 use ballparkdb_catalog::{DataType, Error, Physical, Result, Scalar, Vector, error, text};
-use def::{FunctionDef, Kernel, Overload, RangeRule};
+use def::{FunctionDef, Kernel, Overload, RangeRule, Signature};
 use regex::bytes::Regex;
 use std::fmt;
 use std::sync::Arc;
@@ -117,6 +123,23 @@ impl Call {
 
     pub(crate) fn is_continuous(&self) -> bool {
         self.def.is_continuous
+    }
+
+    /// Tests whether the call divides its first argument by its second.
+    pub(crate) fn divides(&self) -> bool {
+        matches!(self.name, "/" | "//" | "fdiv")
+    }
+
+    /// Tests whether the call is known to be NULL wherever an argument is.
+    pub(crate) fn is_strict(&self) -> bool {
+        matches!(self.def.signature, Signature::Fixed { .. })
+            || matches!(self.def.range, RangeRule::Increasing)
+            || self.arithmetic_operator().is_some()
+    }
+
+    /// Bounds the call's distinct values other than NULL, if its entry has a rule for that. `range` is the call's own.
+    pub(crate) fn most_values(&self, expr: &Expr, args: &[Range], range: Range) -> Option<f64> {
+        self.def.value_count?(expr, args, range)
     }
 
     /// Returns the range of the call's values, given those of its arguments. `expr` is the node that holds the call.

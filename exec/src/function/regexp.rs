@@ -8,7 +8,7 @@ use super::def::KernelFn;
 use super::regex_syntax::compile;
 use super::rowwise::{Problem, RowResult, Utf8, function};
 use super::string::{TOO_LONG, next_char};
-use super::{Arguments, FunctionDef, Overload, Role, constant_text};
+use super::{Arguments, FunctionDef, Overload, constant_text, size};
 use crate::Expr;
 use crate::expr::map::place;
 use crate::limits::MAX_BUILT_STRING_BYTES;
@@ -24,17 +24,21 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
     FunctionDef::polymorphic(&[FULL_MATCH], |args| testing(args, true)),
     FunctionDef::polymorphic(&["regexp_replace"], |args| {
         signature(args, &[Varchar], Varchar, false, replace)
-    }),
+    })
+    .with_range(size::regexp_replaced),
     FunctionDef::polymorphic(&["regexp_extract"], |args| extracting(args, Some, extract))
-        .with_role(Role::Substring),
+        .with_range(size::within_first),
     FunctionDef::polymorphic(&["regexp_extract_all"], |args| {
         extracting(args, |ty| DataType::list_of(ty).ok(), extract_all)
-    }),
+    })
+    .with_range(size::pieces),
     FunctionDef::polymorphic(
         &["regexp_split_to_array", "string_split_regex", "str_split_regex"],
         |args| signature(args, &[], DataType::list_of(Varchar).ok()?, false, split),
-    ),
-    function!(["regexp_escape"], (text: &str) -> Varchar, escape(text)),
+    )
+    .with_range(|_, args| size::at_most(args[0].high + 2.0)),
+    function!(["regexp_escape"], (text: &str) -> Varchar, escape(text))
+        .with_range(|_, args| size::scaled(args, 2.0)),
 ];
 
 /// Returns the index of a call's options, which come last and follow `required` other arguments.

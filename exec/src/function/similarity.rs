@@ -1,17 +1,20 @@
 //! Measures of how alike two strings are, by their characters.
 
-use super::FunctionDef;
 use super::rowwise::{Problem, function};
+use super::{FunctionDef, size};
 use crate::limits::MAX_COMPARED_PAIRS;
 use std::collections::BTreeSet;
 
 pub(super) const FUNCTIONS: &[FunctionDef] = &[
     function!(["levenshtein", "editdist3"], (a: &str, b: &str) -> BigInt,
-        try check_size(a, b).map(|()| strsim::levenshtein(a, b) as i64)),
+        try check_size(a, b).map(|()| strsim::levenshtein(a, b) as i64))
+        .with_range(size::within_largest),
     function!(["damerau_levenshtein"], (a: &str, b: &str) -> BigInt,
-        try check_size(a, b).map(|()| strsim::damerau_levenshtein(a, b) as i64)),
+        try check_size(a, b).map(|()| strsim::damerau_levenshtein(a, b) as i64))
+        .with_range(size::within_largest),
     function!(["hamming", "mismatches"], (a: &str, b: &str) -> BigInt,
-        try strsim::hamming(a, b).map(|count| count as i64).map_err(|_| "the strings must have the same length")),
+        try strsim::hamming(a, b).map(|count| count as i64).map_err(|_| "the strings must have the same length"))
+        .with_range(size::within_largest),
     function!(["jaro_similarity"], (a: &str, b: &str) -> Double,
         try check_size(a, b).map(|()| if a.is_empty() { 0.0 } else { strsim::jaro(a, b) }))
     .between(0.0, 1.0),

@@ -6,9 +6,7 @@
 
 use super::def::KernelFn;
 use super::rowwise::{Problem, Utf8, function};
-use super::{Arguments, FunctionDef, Kernel, Overload, Role};
-use crate::Expr;
-use crate::expr::Range;
+use super::{Arguments, FunctionDef, Kernel, Overload, size};
 use crate::expr::map::{nulls_of, place, rows_of};
 use crate::limits::MAX_BUILT_STRING_BYTES;
 use ballparkdb_catalog::DataType::{self, BigInt, Boolean, Varchar};
@@ -18,6 +16,9 @@ use unicode_segmentation::UnicodeSegmentation;
 
 pub(super) const TOO_LONG: Problem = "the result would be over 1 MiB";
 const _: () = assert!(MAX_BUILT_STRING_BYTES == 1 << 20, "the message names the limit");
+
+/// A letter of two bytes can have three in the other case, and no letter grows by more.
+const CASE_GROWTH: f64 = 1.5;
 
 pub(super) const FUNCTIONS: &[FunctionDef] = &[
     counting(FunctionDef::fixed(
@@ -29,28 +30,36 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
     counting(function!(["strlen"], (text: Utf8) -> BigInt, text.0.len() as i64)),
     counting(function!(["octet_length"], (bytes: &[u8]) -> BigInt, bytes.len() as i64)),
     counting(function!(["length_grapheme"], (text: &str) -> BigInt, text.graphemes(true).count() as i64)),
-    function!(["bit_length"], (text: Utf8) -> BigInt, 8 * text.0.len() as i64),
+    function!(["bit_length"], (text: Utf8) -> BigInt, 8 * text.0.len() as i64)
+        .with_range(|_, args| size::scaled(args, 8.0)),
     FunctionDef::fixed(&["lower", "lcase"], &[Varchar], Varchar, Kernel::infallible(|args| {
         change_case(args, <[u8]>::make_ascii_lowercase, lower)
-    })),
+    }))
+        .with_range(|_, args| size::scaled(args, CASE_GROWTH)),
     FunctionDef::fixed(&["upper", "ucase"], &[Varchar], Varchar, Kernel::infallible(|args| {
         change_case(args, <[u8]>::make_ascii_uppercase, upper)
-    })),
-    function!(["trim"], (text: &str) -> Varchar, text.trim_matches(is_space)).with_role(Role::Substring),
-    function!(["ltrim"], (text: &str) -> Varchar, text.trim_start_matches(is_space)),
-    function!(["rtrim"], (text: &str) -> Varchar, text.trim_end_matches(is_space)),
-    function!(["trim"], (text: &str, any: &str) -> Varchar, text.trim_matches(|c| any.contains(c))),
-    function!(["ltrim"], (text: &str, any: &str) -> Varchar, text.trim_start_matches(|c| any.contains(c))),
-    function!(["rtrim"], (text: &str, any: &str) -> Varchar, text.trim_end_matches(|c| any.contains(c))),
+    }))
+        .with_range(|_, args| size::scaled(args, CASE_GROWTH)),
+    function!(["trim"], (text: &str) -> Varchar, text.trim_matches(is_space)).with_range(size::within_first),
+    function!(["ltrim"], (text: &str) -> Varchar, text.trim_start_matches(is_space))
+        .with_range(size::within_first),
+    function!(["rtrim"], (text: &str) -> Varchar, text.trim_end_matches(is_space))
+        .with_range(size::within_first),
+    function!(["trim"], (text: &str, any: &str) -> Varchar, text.trim_matches(|c| any.contains(c)))
+        .with_range(size::within_first),
+    function!(["ltrim"], (text: &str, any: &str) -> Varchar, text.trim_start_matches(|c| any.contains(c)))
+        .with_range(size::within_first),
+    function!(["rtrim"], (text: &str, any: &str) -> Varchar, text.trim_end_matches(|c| any.contains(c)))
+        .with_range(size::within_first),
     function!(["substring", "substr"], (text: Utf8, start: i64) -> Varchar, substring(text.0, start, i64::MAX))
-        .with_role(Role::Substring),
+        .with_range(size::within_first),
     function!(["substring", "substr"], (text: Utf8, start: i64, count: i64) -> Varchar, substring(text.0, start, count))
-        .with_role(Role::Substring),
+        .with_range(size::counted_part),
     function!(["left"], (text: Utf8, count: i64) -> Varchar, between(text.0, 0, if count < 0 { length(text.0) + count } else { count }))
-        .with_role(Role::Substring),
+        .with_range(size::counted_part),
     function!(["right"], (text: Utf8, count: i64) -> Varchar,
         between(text.0, if count < 0 { count.saturating_neg() } else { length(text.0) - count }, i64::MAX))
-        .with_role(Role::Substring),
+        .with_range(size::counted_part),
     FunctionDef::fixed(&["contains"], &[Varchar; 2], Boolean, Kernel::infallible(|args| {
         let find = searcher(args);
         args.by_row(|row| Ok(find(args.get::<Utf8>(0, row).0, row).is_some()))
@@ -64,29 +73,37 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
             Ok(find(text, row).map_or(0, |at| length(&text[..at]) + 1))
         })
     }))
-    .with_range(not_negative)
-    .with_role(Role::Length),
+    .with_range(size::pieces),
     FunctionDef::fixed(&["split_part"], &[Varchar, Varchar, BigInt], Varchar, Kernel::infallible(split_parts))
-        .with_role(Role::Substring),
-    function!(["substring_grapheme"], (text: &str, start: i64) -> Varchar, graphemes(text, start, i64::MAX)),
-    function!(["substring_grapheme"], (text: &str, start: i64, count: i64) -> Varchar, graphemes(text, start, count)),
-    function!(["translate"], (text: &str, from: &str, to: &str) -> Varchar, translate(text, from, to)),
+        .with_range(size::within_first),
+    function!(["substring_grapheme"], (text: &str, start: i64) -> Varchar, graphemes(text, start, i64::MAX))
+        .with_range(size::within_first),
+    function!(["substring_grapheme"], (text: &str, start: i64, count: i64) -> Varchar, graphemes(text, start, count))
+        .with_range(size::within_first),
+    function!(["translate"], (text: &str, from: &str, to: &str) -> Varchar, translate(text, from, to))
+        .with_range(|_, args| size::scaled(args, args[2].high.clamp(1.0, size::CHARACTER_BYTES))),
     function!(["unicode", "ord"], (text: &str) -> Integer, text.chars().next().map_or(-1, |c| i64::from(u32::from(c))))
         .between(-1.0, char::MAX as u32 as f64),
-    function!(["reverse"], (text: &str) -> Varchar, reverse(text)),
+    function!(["reverse"], (text: &str) -> Varchar, reverse(text))
+        .with_range(size::within_first),
     function!(["ascii"], (text: &str) -> Integer, text.chars().next().map_or(0, |c| i64::from(u32::from(c))))
         .between(0.0, char::MAX as u32 as f64),
     function!(["chr"], (code: i64) -> Varchar,
-        try code.try_into().ok().and_then(char::from_u32).map(String::from).ok_or("there is no such character")),
+        try code.try_into().ok().and_then(char::from_u32).map(String::from).ok_or("there is no such character"))
+        .with_range(|_, _| size::at_most(size::CHARACTER_BYTES)),
     function!(["replace"], (text: &str, from: &str, to: &str) -> Varchar, try match from {
         "" => Ok(text.to_owned()),
         _ => checked_repeats(text.matches(from).count() as i64, to.len()).map(|_| text.replace(from, to)),
-    }),
-    function!(["repeat"], (text: &str, times: i64) -> Varchar, try checked_repeats(times, text.len()).map(|times| text.repeat(times))),
+    })
+        .with_range(size::replaced),
+    function!(["repeat"], (text: &str, times: i64) -> Varchar, try checked_repeats(times, text.len()).map(|times| text.repeat(times)))
+        .with_range(|_, args| size::scaled(args, args[1].high.max(0.0))),
     function!(["lpad"], (text: &str, width: i64, fill: &str) -> Varchar,
-        try padding(text, width, fill).map(|padding| [padding.as_bytes(), between(text.as_bytes(), 0, width)].concat())),
+        try padding(text, width, fill).map(|padding| [padding.as_bytes(), between(text.as_bytes(), 0, width)].concat()))
+        .with_range(|_, args| size::at_most(size::CHARACTER_BYTES * args[1].high)),
     function!(["rpad"], (text: &str, width: i64, fill: &str) -> Varchar,
-        try padding(text, width, fill).map(|padding| [between(text.as_bytes(), 0, width), padding.as_bytes()].concat())),
+        try padding(text, width, fill).map(|padding| [between(text.as_bytes(), 0, width), padding.as_bytes()].concat()))
+        .with_range(|_, args| size::at_most(size::CHARACTER_BYTES * args[1].high)),
     FunctionDef::polymorphic(&["||"], |args| {
         let is_binary = args.iter().all(|arg| arg.ty == DataType::Blob);
         let ty = if is_binary { DataType::Blob } else { DataType::Varchar };
@@ -95,25 +112,24 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
             Ok(Vector { nulls, ..concatenate(args, args.values, None)? })
         };
         (args.len() == 2).then(|| Overload::new(&[ty; 2], ty, join).infallible())
-    }),
+    })
+        .with_range(size::joined),
     FunctionDef::polymorphic(&["concat"], |args| {
         on_any_values(args.len(), 1, |args| concatenate(args, args.values, None))
-    }),
+    })
+        .with_range(size::joined),
     FunctionDef::polymorphic(&["concat_ws"], |args| {
         on_any_values(args.len(), 2, |args| {
             let nulls = nulls_of(&args.values[..1], rows_of(args.values));
             Ok(Vector { nulls, ..concatenate(args, &args.values[1..], Some(args.values[0]))? })
         })
-    }),
+    })
+        .with_range(size::separated),
 ];
 
 /// Declares that a function counts something in its argument, and so gives at most its number of bytes.
 const fn counting(def: FunctionDef) -> FunctionDef {
-    def.with_range(not_negative).with_role(Role::Length)
-}
-
-fn not_negative(_: &Expr, _: &[Range]) -> Range {
-    Range { low: 0.0, ..Range::ANY }
+    def.with_range(size::within_first)
 }
 
 /// Returns the buffer of a vector's strings, if they have one and it is all ASCII.

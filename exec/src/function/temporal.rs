@@ -4,6 +4,7 @@
 //! 128-bit integer for an interval. Each returns `None` on overflow.
 
 use super::def::KernelFn;
+use super::duration::{self, DAY, negated};
 use super::{Arguments, FunctionDef, Kernel, Overload};
 use crate::Expr;
 use crate::expr::map::{Native, map1, map2};
@@ -23,33 +24,49 @@ macro_rules! operator {
 }
 
 pub(super) const FUNCTIONS: &[FunctionDef] = &[
-    operator!('+', [Date, BigInt] => Date, add_days).increasing(),
-    operator!('+', [BigInt, Date] => Date, |days, date| add_days(date, days)).increasing(),
+    operator!('+', [Date, BigInt] => Date, add_days)
+        .with_range(|_, args| duration::days_later(args[0], args[1])),
+    operator!('+', [BigInt, Date] => Date, |days, date| add_days(date, days))
+        .with_range(|_, args| duration::days_later(args[1], args[0])),
     operator!('-', [Date, BigInt] => Date, |date, days: i64| add_days(date, days.checked_neg()?))
-        .increasing(),
+        .with_range(|_, args| duration::days_later(args[0], negated(args[1]))),
     operator!('-', [Date, Date] => BigInt, i64::checked_sub)
         .with_range(|_, args| args[0].combine('-', args[1])),
-    operator!('-', [Timestamp, Timestamp] => INTERVAL, between),
-    operator!('+', [INTERVAL, INTERVAL] => INTERVAL, add_intervals),
-    operator!('-', [INTERVAL, INTERVAL] => INTERVAL, |a, b| add_intervals(a, scale(b, -1)?)),
-    operator!('+', [Timestamp, INTERVAL] => Timestamp, shift).increasing(),
-    operator!('+', [INTERVAL, Timestamp] => Timestamp, |by, from| shift(from, by)),
+    operator!('-', [Timestamp, Timestamp] => INTERVAL, between)
+        .with_range(|_, args| args[0].combine('-', args[1])),
+    operator!('+', [INTERVAL, INTERVAL] => INTERVAL, add_intervals)
+        .with_range(|_, args| duration::sum(args[0], args[1])),
+    operator!('-', [INTERVAL, INTERVAL] => INTERVAL, |a, b| add_intervals(a, scale(b, -1)?))
+        .with_range(|_, args| duration::sum(args[0], negated(args[1]))),
+    operator!('+', [Timestamp, INTERVAL] => Timestamp, shift)
+        .with_range(|call, args| duration::shifted(call, args, 0, 1.0)),
+    operator!('+', [INTERVAL, Timestamp] => Timestamp, |by, from| shift(from, by))
+        .with_range(|call, args| duration::shifted(call, args, 1, 1.0)),
     operator!('-', [Timestamp, INTERVAL] => Timestamp, |from, by| shift(from, scale(by, -1)?))
-        .increasing(),
-    // This range is right only if the sum does not pass midnight for some rows and stay before it for others.
-    operator!('+', [Time, INTERVAL] => Time, shift_time).increasing(),
-    operator!('+', [INTERVAL, Time] => Time, |by, from| shift_time(from, by)),
-    operator!('-', [Time, INTERVAL] => Time, |from, by| shift_time(from, scale(by, -1)?)),
-    operator!('+', [Date, Time] => Timestamp, at_time).increasing(),
-    operator!('+', [Time, Date] => Timestamp, |time, date| at_time(date, time)).increasing(),
-    operator!('*', [INTERVAL, BigInt] => INTERVAL, scale),
-    operator!('*', [BigInt, INTERVAL] => INTERVAL, |factor, by| scale(by, factor)),
-    operator!('*', [INTERVAL, Double] => INTERVAL, scale_by),
-    operator!('*', [Double, INTERVAL] => INTERVAL, |factor, by| scale_by(by, factor)),
-    operator!('/', [INTERVAL, Double] => INTERVAL, |by, divisor: f64| scale_by(by, 1.0 / divisor)),
+        .with_range(|call, args| duration::shifted(call, args, 0, -1.0)),
+    operator!('+', [Time, INTERVAL] => Time, shift_time).between(0.0, DAY),
+    operator!('+', [INTERVAL, Time] => Time, |by, from| shift_time(from, by)).between(0.0, DAY),
+    operator!('-', [Time, INTERVAL] => Time, |from, by| shift_time(from, scale(by, -1)?))
+        .between(0.0, DAY),
+    operator!('+', [Date, Time] => Timestamp, at_time)
+        .with_range(|_, args| duration::of_count(args[0], DAY).combine('+', args[1])),
+    operator!('+', [Time, Date] => Timestamp, |time, date| at_time(date, time))
+        .with_range(|_, args| duration::of_count(args[1], DAY).combine('+', args[0])),
+    operator!('*', [INTERVAL, BigInt] => INTERVAL, scale)
+        .with_range(|_, args| args[0].combine('*', args[1])),
+    operator!('*', [BigInt, INTERVAL] => INTERVAL, |factor, by| scale(by, factor))
+        .with_range(|_, args| args[0].combine('*', args[1])),
+    operator!('*', [INTERVAL, Double] => INTERVAL, scale_by)
+        .with_range(|_, args| duration::scaled(args[0], '*', args[1])),
+    operator!('*', [Double, INTERVAL] => INTERVAL, |factor, by| scale_by(by, factor))
+        .with_range(|_, args| duration::scaled(args[1], '*', args[0])),
+    operator!('/', [INTERVAL, Double] => INTERVAL, |by, divisor: f64| scale_by(by, 1.0 / divisor))
+        .with_range(|_, args| duration::scaled(args[0], '/', args[1])),
     FunctionDef::polymorphic(&["-"], |args| signature(args, &[INTERVAL], INTERVAL, negate))
+        .with_range(|_, args| negated(args[0]))
         .arithmetic('-'),
-    FunctionDef::fixed(&["interval_length"], &[INTERVAL], HugeInt, Kernel::infallible(length)),
+    FunctionDef::fixed(&["interval_length"], &[INTERVAL], HugeInt, Kernel::infallible(length))
+        .with_range(|_, args| args[0]),
 ];
 
 /// Returns the overload if it accepts the arguments. A string could be read as any of the temporal types, so it is

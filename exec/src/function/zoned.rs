@@ -6,18 +6,22 @@
 use super::calendar::{BUCKET_ORIGIN, bucket, difference_range, whole_units_range};
 use super::date_part::{Moment, Part};
 use super::rowwise::{Instant, OUT_OF_RANGE, Problem, Timestamp, function};
-use super::{FunctionDef, Overload, instant, monotone};
+use super::{FunctionDef, Overload, duration, instant, monotone};
 use ballparkdb_catalog::{DataType, Interval, MICROS_PER_DAY, Result, Zone};
 
 pub(super) const FUNCTIONS: &[FunctionDef] = &[
     function!(["+", "date_add"], (at: Instant, by: Interval) -> INSTANT, try at.plus(by))
         .arithmetic('+')
         .with_range(|call, args| monotone::range(call, args, 0, None)),
-    function!(["+"], (by: Interval, at: Instant) -> INSTANT, try at.plus(by)).arithmetic('+'),
+    function!(["+"], (by: Interval, at: Instant) -> INSTANT, try at.plus(by))
+        .arithmetic('+')
+        .with_range(|call, args| monotone::range(call, args, 1, None)),
     function!(["-"], (at: Instant, by: Interval) -> INSTANT, try at.plus(by.checked_mul(-1).ok_or(OUT_OF_RANGE)?))
         .arithmetic('-')
         .with_range(|call, args| monotone::range(call, args, 0, None)),
-    function!(["-"], (to: Instant, from: Instant) -> Interval, try from.until(to)).arithmetic('-'),
+    function!(["-"], (to: Instant, from: Instant) -> Interval, try from.until(to))
+        .arithmetic('-')
+        .with_range(duration::zoned_difference),
     function!(["date_trunc", "datetrunc"], (part: &str, at: Instant) -> INSTANT, try at.truncated(Part::named(part)?))
         .with_range(|call, args| monotone::range(call, args, 1, None)),
     function!(["date_diff", "datediff"], (part: &str, from: Instant, to: Instant) -> BigInt,

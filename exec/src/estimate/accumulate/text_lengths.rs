@@ -1,46 +1,43 @@
-//! Bounds functions such as `length(url)` by the longest string that a scanned column stores.
+//! Bounds functions such as `length(url)` and `len(tags)` by the longest value that a scanned column stores.
 //!
-//! Interval arithmetic knows nothing about text, so each such call is first replaced by a number of known range.
+//! The range of a column says nothing about the size of a string or a list. Each such column is therefore first
+//! wrapped in a call that carries its greatest size, and interval arithmetic takes it from there.
 
-use crate::function::Role;
+use crate::function::with_size_limit;
 use crate::{Expr, ExprKind, TableScan};
-use ballparkdb_catalog::{DataType, Physical, Scalar};
+use ballparkdb_catalog::DataType;
 use std::borrow::Cow;
 
-/// Returns the most bytes that a string can have, if it is a column of the scan or a part of one.
-fn longest(text: &Expr, scan: &TableScan) -> Option<usize> {
-    match &text.kind {
-        ExprKind::Call(call) if call.role() == Some(Role::Substring) => {
-            longest(&call.args[0], scan)
-        }
-        _ => {
-            let column = scan
-                .place_of(text.as_column()?)
-                .filter(|_| text.ty.physical() == Physical::Bytes)?;
-            scan.table.parts().iter().map(|part| part.segment.column(column).longest_string()).max()
-        }
-    }
+/// Returns the most bytes that a value has, if it is a column of the scan that stores strings of bytes. Every member
+/// of a list or a map takes at least one.
+fn longest(value: &Expr, scan: &TableScan) -> Option<usize> {
+    use DataType::*;
+    let column = scan
+        .place_of(value.as_column()?)
+        .filter(|_| matches!(value.ty, Varchar | Blob | Json | List(_) | Map(_)))?;
+    scan.table.parts().iter().map(|part| part.segment.column(column).longest_string()).max()
 }
 
-/// Returns an expression that has the same range as `expr`, with the lengths in it limited. Its values are of no use.
+/// Returns an expression that has the same values as `expr`, and a range that allows for the columns' sizes.
 pub fn with_bounded_lengths<'a>(expr: &'a Expr, scan: &TableScan) -> Cow<'a, Expr> {
-    if let ExprKind::Call(call) = &expr.kind
-        && call.role() == Some(Role::Length)
-        && let Some(longest) = longest(&call.args[0], scan)
-    {
-        // The position of an empty string in an empty one is 1. A `CASE` whose condition is unknown ranges over
-        // both its values.
-        let [least, most] = [0, longest.max(1) as i64]
-            .map(|end| Expr::constant(Scalar::Int(end), DataType::BigInt));
-        let either =
-            |a, b| Expr { kind: ExprKind::Case(vec![expr.clone().is_null(), a, b]), ty: expr.ty };
-        return Cow::Owned(either(Expr::null(expr.ty), either(least, most)));
+    bounded(expr, scan, false)
+}
+
+/// `is_measured` says whether the size of `expr` can reach a number. Other columns are left alone, which spares most
+/// expressions from being copied.
+fn bounded<'a>(expr: &'a Expr, scan: &TableScan, is_measured: bool) -> Cow<'a, Expr> {
+    if is_measured && let Some(longest) = longest(expr, scan) {
+        return Cow::Owned(with_size_limit(expr.clone(), longest));
     }
-    let mut bounded = Cow::Borrowed(expr);
+    let measures = match expr.kind {
+        ExprKind::Call(_) | ExprKind::Let(_) if expr.ty.is_numeric() => true,
+        _ => is_measured && expr.ty != DataType::Boolean,
+    };
+    let mut copy = Cow::Borrowed(expr);
     for (place, child) in expr.children().iter().enumerate() {
-        if let Cow::Owned(child) = with_bounded_lengths(child, scan) {
-            bounded.to_mut().children_mut()[place] = child;
+        if let Cow::Owned(child) = bounded(child, scan, measures) {
+            copy.to_mut().children_mut()[place] = child;
         }
     }
-    bounded
+    copy
 }

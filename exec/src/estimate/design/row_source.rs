@@ -303,7 +303,7 @@ impl<'a> RowSource<'a> {
                 Some((table, found.1))
             })
         };
-        if key.ty.physical() == Physical::Bytes {
+        if key.ty.physical() == Physical::Bytes && key.as_column().is_some() {
             let (table, column) = stored.or_else(fetched)?;
             let is_outer = |join: &Join| matches!(join.kind, JoinKind::Left | JoinKind::Single);
             let is_padded = stored.is_none() && self.branch.pipeline.joins().any(is_outer);
@@ -311,8 +311,14 @@ impl<'a> RowSource<'a> {
             return Some((table.distinct_bound(column) + nulls) as f64);
         }
         let of_other = |id| self.prepared().joined_range(id);
-        let range = raw_ranges_over(std::slice::from_ref(key), scan, true, &of_other)[0];
-        (!key.ty.is_float()).then(|| range.width() + 1.0 + f64::from(range.nullable))
+        let of_column =
+            |id| scan.place_of(id).map_or_else(|| of_other(id), |column| scan.range(column, true));
+        key.most_values(&of_column).or_else(|| {
+            // This range also allows for the longest strings, and for conditions that keep NaN out of the key.
+            let range = raw_ranges_over(std::slice::from_ref(key), scan, true, &of_other)[0];
+            let most = range.width() + 1.0 + f64::from(range.nullable);
+            (!key.ty.is_float() && most.is_finite()).then_some(most)
+        })
     }
 
     /// The most total weight that one sampled row can have, if the joins have these fan-outs. `keys` is the number of

@@ -6,6 +6,7 @@ use super::row::{Outcome, Row, Stop, computed, count, truth, written};
 use super::{FunctionDef, Overload, element_of, is_text, list_type};
 use crate::function::Arguments;
 use crate::function::def::KernelFn;
+use crate::function::size;
 use crate::{Expr, ExprKind, wider};
 use ballparkdb_catalog::DataType::{self, BigInt, Boolean, Varchar};
 use ballparkdb_catalog::nested::{
@@ -46,7 +47,7 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
     FunctionDef::polymorphic(&["json_array_length"], |args| {
         with_path(args, BigInt, |args| at_path(args, |json| Some(count(json?.elements().count()))))
     })
-    .between(0.0, f64::INFINITY),
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["json_keys"], |args| {
         with_path(args, list_type(Varchar)?, |args| {
             at_path(args, |json| {

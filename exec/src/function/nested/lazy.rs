@@ -5,15 +5,19 @@
 //! The body is evaluated on a batch that has a row for each element, with a copy of whatever else it reads.
 
 use super::{FunctionDef, Overload, apply_as_typed};
+use crate::function::size;
 use crate::kernels::kept_rows;
 use crate::{Batch, ColumnId, Expr, ExprKind};
 use ballparkdb_catalog::nested::Flattened;
 use ballparkdb_catalog::{DataType, ErrorKind, Result, Scalar, Vector, error};
 
-static TRANSFORM: FunctionDef = FunctionDef::polymorphic(&["list_transform"], |_| None);
-static FILTER: FunctionDef = FunctionDef::polymorphic(&["list_filter"], |_| None);
+static TRANSFORM: FunctionDef =
+    FunctionDef::polymorphic(&["list_transform"], |_| None).with_range(size::within_first);
+static FILTER: FunctionDef =
+    FunctionDef::polymorphic(&["list_filter"], |_| None).with_range(size::within_first);
 static REDUCE: FunctionDef = FunctionDef::polymorphic(&["list_reduce"], |_| None);
-static TRY: FunctionDef = FunctionDef::polymorphic(&["try"], |_| None);
+static TRY: FunctionDef =
+    FunctionDef::polymorphic(&["try"], |_| None).with_range(|_, args| args[0].or_null(true));
 
 /// Evaluates a call from its unevaluated arguments and the type of its result.
 type Evaluator = fn(&[Expr], DataType, &Batch) -> Result<Vector>;

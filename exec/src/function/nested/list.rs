@@ -6,6 +6,7 @@ use super::{
     list_type,
 };
 use crate::function::def::KernelFn;
+use crate::function::size;
 use crate::limits::MAX_FOLDED_BYTES;
 use crate::{Expr, ExprKind, result_type, wider};
 use ballparkdb_catalog::DataType::{self, BigInt, Boolean, Varchar};
@@ -20,7 +21,7 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
             _ => None,
         },
     )
-    .between(0.0, f64::INFINITY),
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["array_length"], |args| {
         let is_first_dimension =
             args.get(1).is_none_or(|arg| arg.as_constant() == Some(&Scalar::Int(1)));
@@ -28,7 +29,7 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
             .filter(|_| is_first_dimension)
             .map(|overload| Overload { returns: BigInt, ..overload })
     })
-    .between(0.0, f64::INFINITY),
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["list_extract", "list_element", "array_extract"], |args| {
         let overload = with_numbers(args, 1..=1, |args| {
             picked(args, &|row| Ok(at(row.members(0)?, row.int(1)?)))
@@ -37,7 +38,8 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
     }),
     FunctionDef::polymorphic(&["list_slice", "array_slice"], |args| {
         with_numbers(args, 2..=3, |args| written(args, &slice))
-    }),
+    })
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["list_extract", "list_element", "array_extract"], |args| {
         Overload::new(&[Varchar, BigInt], Varchar, |args| {
             written(args, &|row, out| slice_text(row, row.int(1)?, out))
@@ -49,36 +51,44 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
             written(args, &|row, out| slice_text(row, row.int(2)?, out))
         })
         .if_accepts(args)
-    }),
+    })
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["array_pop_back"], |args| {
         rearranging(args, |args| {
             written(args, &|row, out| {
                 extend(out, row.members(0)?.take(row.members(0)?.count().saturating_sub(1)))
             })
         })
-    }),
+    })
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["array_pop_front"], |args| {
         rearranging(args, |args| written(args, &|row, out| extend(out, row.members(0)?.skip(1))))
-    }),
-    FunctionDef::polymorphic(&["list_reverse", "array_reverse"], |args| rearranging(args, REVERSE)),
+    })
+    .with_range(size::within_first),
+    FunctionDef::polymorphic(&["list_reverse", "array_reverse"], |args| rearranging(args, REVERSE))
+        .with_range(size::within_first),
     FunctionDef::polymorphic(&["list_reverse", "reverse"], |args| {
         rearranging(args, REVERSE).filter(|_| is_list(&args[0]))
-    }),
+    })
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["list_concat", "list_cat", "array_concat", "array_cat"], |args| {
         of_lists(args, CONCATENATE)
-    }),
+    })
+    .with_range(size::joined),
     FunctionDef::polymorphic(&["list_concat", "+"], |args| {
         of_lists(args, CONCATENATE).filter(|_| args.len() == 2 && args.iter().any(is_list))
     }),
     FunctionDef::polymorphic(&["||"], |args| {
-        args.iter().find(|arg| is_list(arg))?;
+        args.iter().find(|arg| is_list(arg)).filter(|_| args.len() == 2)?;
         of_lists(args, |args| {
             written(args, &|row, out| extend(out, [row.bytes(0)?, row.bytes(1)?]))
         })
-    }),
+    })
+    .with_range(size::joined),
     FunctionDef::polymorphic(&["list_append", "array_append", "array_push_back"], |args| {
         adding(args, 0, |args| written(args, &|row, out| join(row, [0, 1], 0, out)))
-    }),
+    })
+    .with_range(size::pieces),
     FunctionDef::polymorphic(&["list_prepend", "array_prepend"], |args| {
         adding(args, 1, |args| written(args, &|row, out| join(row, [0, 1], 1, out)))
     }),
@@ -97,12 +107,14 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
         with_options(args, 2, |args| {
             written(args, &|row, out| extend(out, sorted(row, false)?.into_iter().map(|one| one.1)))
         })
-    }),
+    })
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["list_reverse_sort", "array_reverse_sort"], |args| {
         with_options(args, 1, |args| {
             written(args, &|row, out| extend(out, sorted(row, true)?.into_iter().map(|one| one.1)))
         })
-    }),
+    })
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["list_grade_up", "array_grade_up", "grade_up"], |args| {
         let overload = with_options(args, 2, |args| {
             written(args, &|row, out| {
@@ -113,7 +125,8 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
             })
         })?;
         Some(Overload { returns: list_type(BigInt)?, ..overload })
-    }),
+    })
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["list_select", "array_select"], |args| {
         choosing(args, BigInt, |args| written(args, &select))
     }),
@@ -158,7 +171,8 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
         Overload::new(&[Varchar; 2], list_type(Varchar)?, |args| written(args, &split))
             .infallible()
             .if_accepts(args)
-    }),
+    })
+    .with_range(size::pieces),
 ];
 
 const LENGTH: KernelFn = |args| computed(args, &|row| Ok(count(row.members(0)?.count())));

@@ -5,6 +5,7 @@ use super::row::{Members, Outcome, Row, Stop, computed, count, truth, written};
 use super::{FunctionDef, Overload, element_of, in_common, is_list, list_type};
 use crate::Expr;
 use crate::function::def::KernelFn;
+use crate::function::size;
 use ballparkdb_catalog::DataType::{self, BigInt, Boolean, Double, Integer};
 use ballparkdb_catalog::Scalar;
 use ballparkdb_catalog::nested::{self, NULL_MEMBER};
@@ -33,17 +34,18 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
             })
         },
     )
-    .between(1.0, f64::INFINITY),
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["list_distinct", "array_distinct"], |args| {
         rearranging(args, |args| written(args, &|row, out| extend(out, distinct(row.members(0)?))))
-    }),
+    })
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["list_unique", "array_unique"], |args| {
         let overload = rearranging(args, |args| {
             computed(args, &|row| Ok(count(distinct(row.members(0)?).count())))
         })?;
         Some(Overload { returns: BigInt, ..overload })
     })
-    .between(0.0, f64::INFINITY),
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["list_intersect", "array_intersect"], |args| {
         of_lists(args, |args| {
             written(args, &|row, out| {

@@ -4,6 +4,7 @@ use super::list::extend;
 use super::row::{Outcome, Row, computed, count, picked, truth, written};
 use super::{FunctionDef, Overload, element_of, in_common, list_type};
 use crate::function::def::KernelFn;
+use crate::function::size;
 use crate::{Expr, common_type, wider};
 use ballparkdb_catalog::DataType::{self, BigInt, Boolean};
 use ballparkdb_catalog::nested::{self, MapType, Reader};
@@ -46,21 +47,24 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
             |map| list_type(map.key()),
             |args| written(args, &|row, out| extend(out, entries(row, 0)?.map(|entry| entry.0))),
         )
-    }),
+    })
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["map_values"], |args| {
         of_map(
             args,
             |map| list_type(map.value()),
             |args| written(args, &|row, out| extend(out, entries(row, 0)?.map(|entry| entry.1))),
         )
-    }),
+    })
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["map_entries"], |args| {
         of_map(
             args,
             |map| list_type(DataType::Struct(map.entry())),
             |args| written(args, &|row, out| extend(out, [row.bytes(0)?])),
         )
-    }),
+    })
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["cardinality"], |args| {
         of_map(
             args,
@@ -68,7 +72,7 @@ pub(super) const FUNCTIONS: &[FunctionDef] = &[
             |args| computed(args, &|row| Ok(count(row.members(0)?.count()))),
         )
     })
-    .between(0.0, f64::INFINITY),
+    .with_range(size::within_first),
     FunctionDef::polymorphic(&["map_extract_value"], |args| {
         by_key(args, Some, |args| picked(args, &value_for_key))
     }),
