@@ -27,7 +27,10 @@ impl<'a> RangeContext<'a> {
         }
         let by_operands = match &expr.kind {
             ExprKind::Constant(_) | ExprKind::Literal(_) | ExprKind::Slot(..) => 1.0,
-            ExprKind::Cast(input) | ExprKind::TryCast(input) => self.most_present_values(input),
+            ExprKind::Cast(input) | ExprKind::TryCast(input) => {
+                let shows_sign = !is_rangeable(expr.ty) && has_two_zeros(input, self.range(input));
+                self.most_present_values(input) + f64::from(shows_sign)
+            }
             ExprKind::Coalesce(choices) => {
                 choices.iter().map(|choice| self.most_present_values(choice)).sum()
             }
@@ -35,8 +38,11 @@ impl<'a> RangeContext<'a> {
             ExprKind::Call(call) if !call.is_volatile() => {
                 let args: Vec<Range> = call.args.iter().map(|arg| self.range(arg)).collect();
                 // A function has at most one value for each combination of its arguments.
-                let each = call.args.iter().zip(&args).map(|(arg, range)| {
-                    (self.most_present_values(arg) + f64::from(range.nullable && !call.is_strict()))
+                let each = call.args.iter().zip(&args).enumerate().map(|(place, (arg, &range))| {
+                    let null = range.nullable && !call.is_strict();
+                    let negative_zero =
+                        has_two_zeros(arg, range) && !call.treats_zeros_alike(place);
+                    (self.most_present_values(arg) + f64::from(null) + f64::from(negative_zero))
                         .max(1.0)
                 });
                 each.product::<f64>()
@@ -60,6 +66,11 @@ impl<'a> RangeContext<'a> {
         constants.dedup();
         constants.len() as f64 + others
     }
+}
+
+/// Tests whether a value may be either zero of a float. They form one group, but `1 / x` tells them apart.
+fn has_two_zeros(expr: &Expr, range: Range) -> bool {
+    expr.ty.is_float() && range.holds(0.0) && expr.as_constant().is_none()
 }
 
 /// Counts the values of an exact type that lie in a range.

@@ -4,7 +4,7 @@
 //! months, days and microseconds never differ in sign, so that the length also limits each of them.
 
 use super::date_part::Part;
-use super::monotone::ZONE_SLACK;
+use super::monotone::{self, ZONE_SLACK};
 use crate::expr::Range;
 use crate::{Expr, ExprKind};
 use ballparkdb_catalog::{
@@ -95,6 +95,12 @@ pub(super) fn shifted(call: &Expr, args: &[Range], arg: usize, sign: f64) -> Ran
         false => widened(length.combine('*', Range::new(1.0, 31.0 / 30.0)), 4.0 * DAY),
     };
     args[arg].combine('+', elapsed)
+}
+
+/// Bounds a call that moves the instant at `arg` by a constant interval. Adding months takes up to four days to the
+/// same one, so their order can be lost over a longer stretch than a change of the clocks explains.
+pub(super) fn zoned_shift(call: &Expr, args: &[Range], arg: usize) -> Range {
+    widened(monotone::range(call, args, arg, None), ZONE_SLACK)
 }
 
 /// Bounds a part of the interval `source`, whose range is `length`.

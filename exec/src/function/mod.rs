@@ -137,6 +137,12 @@ impl Call {
             || self.arithmetic_operator().is_some()
     }
 
+    /// Tests whether the call is known to give equal values for 0.0 and -0.0 as the argument at this place.
+    pub(crate) fn treats_zeros_alike(&self, arg: usize) -> bool {
+        matches!(self.def.range, RangeRule::Increasing)
+            || self.arithmetic_operator().is_some_and(|operator| operator != '/' || arg == 0)
+    }
+
     /// Bounds the call's distinct values other than NULL, if its entry has a rule for that. `range` is the call's own.
     pub(crate) fn most_values(&self, expr: &Expr, args: &[Range], range: Range) -> Option<f64> {
         self.def.value_count?(expr, args, range)

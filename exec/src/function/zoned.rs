@@ -12,13 +12,13 @@ use ballparkdb_catalog::{DataType, Interval, MICROS_PER_DAY, Result, Zone};
 pub(super) const FUNCTIONS: &[FunctionDef] = &[
     function!(["+", "date_add"], (at: Instant, by: Interval) -> INSTANT, try at.plus(by))
         .arithmetic('+')
-        .with_range(|call, args| monotone::range(call, args, 0, None)),
+        .with_range(|call, args| duration::zoned_shift(call, args, 0)),
     function!(["+"], (by: Interval, at: Instant) -> INSTANT, try at.plus(by))
         .arithmetic('+')
-        .with_range(|call, args| monotone::range(call, args, 1, None)),
+        .with_range(|call, args| duration::zoned_shift(call, args, 1)),
     function!(["-"], (at: Instant, by: Interval) -> INSTANT, try at.plus(by.checked_mul(-1).ok_or(OUT_OF_RANGE)?))
         .arithmetic('-')
-        .with_range(|call, args| monotone::range(call, args, 0, None)),
+        .with_range(|call, args| duration::zoned_shift(call, args, 0)),
     function!(["-"], (to: Instant, from: Instant) -> Interval, try from.until(to))
         .arithmetic('-')
         .with_range(duration::zoned_difference),
