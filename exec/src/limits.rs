@@ -113,3 +113,9 @@ pub const MOST_POSSIBLE_DIRECTORY_VALUES: u64 = 1 << 16;
 pub const ROWS_PER_LISTED_ROW: u64 = 64;
 /// A grouping that cannot have this many keys is not sampled by key, as the sample would need most of them.
 pub const FEWEST_SAMPLED_KEYS: f64 = 2048.0;
+
+/// The most subexpressions whose ranges are narrowed by the conditions around them. Every node is looked up among them.
+pub const MOST_CONSTRAINTS: usize = 32;
+/// A comparison narrows one operand only if the other has at most this many nodes. The other is bounded again for each
+/// outcome, which would take exponential time where conditions are nested deeply.
+pub const MOST_NODES_IN_A_LIMIT: usize = 24;
