@@ -29,6 +29,7 @@ mod goal;
 mod groups;
 mod interval;
 mod moments;
+mod observations;
 pub mod points;
 pub mod quantile;
 pub mod slice;

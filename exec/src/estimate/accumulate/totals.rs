@@ -12,7 +12,7 @@ use crate::expr::Range;
 use crate::limits::BATCH_ROWS;
 use crate::sink::GroupKeys;
 use ballparkdb_catalog::{DataType, Memory, Reservation, Result, Runner, Vector};
-use ballparkdb_sampler::quantile::Observation;
+use ballparkdb_sampler::quantile::{Observation, Observations};
 use std::sync::Arc;
 
 /// Marks a thread's group whose global number has not been looked up yet.
@@ -27,7 +27,7 @@ pub struct Totals {
     /// The same slots over the rows that were read with certainty.
     pub known: Few<f64>,
     /// The values that quantiles need, indexed by group and then by kept argument. Each list is sorted by value.
-    kept: Vec<Vec<Observation>>,
+    kept: Vec<Observations>,
     /// Whether any row has been added to each group. The one group of an ungrouped query always counts as seen.
     pub is_seen: Few<bool, 16>,
     /// The number of values in `kept`, for memory accounting.
@@ -70,7 +70,7 @@ impl Totals {
     }
 
     /// A group's values of one kept argument, in ascending order.
-    pub fn observations(&self, group: usize, kept: usize) -> &[Observation] {
+    pub fn observations(&self, group: usize, kept: usize) -> &Observations {
         &self.kept[group * self.measures.kept + kept]
     }
 
@@ -86,7 +86,7 @@ impl Totals {
         let groups = self.keys.count();
         self.measures.extend(&mut self.sampled, groups);
         self.measures.extend(&mut self.known, groups);
-        self.kept.resize(groups * self.measures.kept, Vec::new());
+        self.kept.resize_with(groups * self.measures.kept, Observations::default);
         self.is_seen.resize(groups, false);
     }
 
@@ -95,7 +95,8 @@ impl Totals {
         let (groups, _) = self.keys.find(&keys.iter().collect::<Vec<_>>(), rows)?;
         self.make_room();
         let slots = (self.sampled.capacity() + self.known.capacity()) * size_of::<f64>();
-        self.reservation.resize(slots + self.observations * size_of::<Observation>())?;
+        let kept = size_of_val(&self.kept[..]) + self.observations * size_of::<Observation>();
+        self.reservation.resize(slots + kept)?;
         Ok(groups)
     }
 
@@ -148,11 +149,9 @@ impl Totals {
                 self.kept[group * self.measures.kept + which as usize].push(one);
             }
         }
-        for kept in self.kept.iter_mut().filter(|kept| kept.len() > 1) {
+        for kept in self.kept.iter_mut().filter(|kept| kept.needs_sort()) {
             context.pause().await?;
-            // The values of earlier rounds form one sorted run, which the stable sort detects and merges with the new
-            // ones.
-            kept.sort_by(|a, b| a.value.total_cmp(&b.value));
+            kept.sort();
         }
         Ok(())
     }
