@@ -84,6 +84,10 @@ static void estimates_have_intervals(ballpark_db *db) {
     assert(ballpark_rows_read(result) > 0 && ballpark_rows_read(result) < 20000);
     assert(cell.status == BALLPARK_MET && ballpark_stop_reason(result) == BALLPARK_STOP_BOUND_MET);
     ballpark_result_free(result);
+    result = query(db, "ESTIMATE AVG(x) > 10, AVG(x) > 49.5 FROM u SAMPLING random SEED 1");
+    assert(!ballpark_get_interval(result, 0, 0, &cell) && cell.low == 1 && cell.status == BALLPARK_MET);
+    assert(!ballpark_get_interval(result, 0, 1, &cell) && cell.low == 0 && cell.high == 1);
+    ballpark_result_free(result);
     /* Each group has 100,000 rows, so its interval reaches over the threshold. */
     result = query(db, "ESTIMATE COUNT(*) FROM u GROUP BY x % 2 HAVING COUNT(*) > 100000 SAMPLING random SEED 1");
     assert(ballpark_row_count(result) < 2 && ballpark_undecided_left_out(result) == 2 - ballpark_row_count(result));

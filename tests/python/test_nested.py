@@ -40,6 +40,16 @@ def test_a_parameter_comes_back_as_it_went(db, value):
     assert db.sql("SELECT ?", [value]).scalar() == value
 
 
+def test_decisions_and_lists_of_quantiles_have_ends_of_their_own_type(db):
+    db.sql("CREATE TABLE t AS SELECT range * 7919 % 1000 AS x FROM range(400000)")
+    cells = "AVG(x) > 100, AVG(x) > 499.5, quantile_cont(x, [0.5, 0.9])"
+    sure, close, quantiles = db.sql(f"ESTIMATE {cells} FROM t SAMPLING random SEED 1")[0]
+    assert (bool(sure), sure.low, sure.status) == (True, True, "met")
+    assert (close.low, close.high, close.status) == (False, True, "wide")
+    assert quantiles.value in quantiles
+    assert [quantiles.value[0], 0] not in quantiles
+
+
 def test_a_bad_parameter_is_refused(db):
     endless = []
     endless.append(endless)

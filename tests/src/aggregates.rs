@@ -257,7 +257,7 @@ fn what_a_sample_cannot_bound_is_exact_with_a_warning() {
             "inverse",
         ),
         ("SUM(x) AS spoilt FROM odd", "spoilt"),
-        ("AVG(amount) > 5 AS is_large FROM orders", "is_large"),
+        ("IF(AVG(amount) > 5, 'large', 'small') AS size FROM orders", "size"),
         ("COUNT(DISTINCT id % 5) FROM orders", "DISTINCT"),
     ] {
         let result = run(&db, &format!("ESTIMATE {query}"));

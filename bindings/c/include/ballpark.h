@@ -182,7 +182,7 @@ uint64_t ballpark_undecided_left_out(const ballpark_result *result);
 // warning.
 const char *ballpark_warning(const ballpark_result *result, size_t index);
 
-// Reads a cell of any numeric column.
+// Reads a cell of any numeric column. A boolean is read as 0 or 1.
 ballpark_status ballpark_get_interval(const ballpark_result *result,
                                       size_t row,
                                       size_t column,

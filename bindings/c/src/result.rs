@@ -149,7 +149,7 @@ pub extern "C" fn ballpark_warning(
     result.and_then(text).unwrap_or(null())
 }
 
-/// Reads a cell of any numeric column.
+/// Reads a cell of any numeric column. A boolean is read as 0 or 1.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ballpark_get_interval(
     result: Option<&ballpark_result>,
@@ -160,15 +160,21 @@ pub unsafe extern "C" fn ballpark_get_interval(
     let read = || {
         let result = &present(result, "result")?.result;
         let cell: Estimate = result.get(row, column)?;
-        let value =
-            if *cell.value() == Value::Null { f64::NAN } else { result.get(row, column)? };
+        let value = match *cell.value() {
+            Value::Null => f64::NAN,
+            Value::Boolean(truth) => truth.into(),
+            _ => result.get(row, column)?,
+        };
         let status = match cell.status() {
             Status::Exact => BALLPARK_EXACT,
             Status::Met => BALLPARK_MET,
             Status::Wide => BALLPARK_WIDE,
             _ => BALLPARK_UNKNOWN,
         };
-        let (low, high) = cell.interval().into_inner();
+        let (low, high) = match (cell.low(), cell.high()) {
+            (&Value::Boolean(low), &Value::Boolean(high)) => (low.into(), high.into()),
+            _ => cell.interval().into_inner(),
+        };
         Ok(ballpark_interval { value, low, high, status })
     };
     let unknown = ballpark_interval {

@@ -35,7 +35,8 @@ def _reflected(operation: Callable[[Any, Any], Any]) -> _Method:
 class Estimate:
     """A value with its interval. `status` is "exact", "met", "wide" or "unknown".
 
-    An unknown value is None, and so is an end that has no bound.
+    An unknown value is None, and so is an end that has no bound. A decision that is not sure runs
+    from False to True. The ends of a list of quantiles are lists, with an end for each element.
 
     In format specifications, comparisons and arithmetic, an estimate stands for its value, so
     `e * 100` is a plain number. Two estimates are equal only if their intervals are too.
@@ -56,7 +57,12 @@ class Estimate:
         return bool(self.value)
 
     def __contains__(self, value: Any) -> bool:
-        """Whether the interval holds the value."""
+        """Whether the interval holds the value, or for a list, each of its elements."""
+        if isinstance(self.low, list) and self.status != "exact":
+            parts = zip(self.low, self.high, value, strict=False)
+            return len(value) == len(self.low) and all(
+                one in Estimate(None, low, high, self.status) for low, high, one in parts
+            )
         return (self.low is None or self.low <= value) and (self.high is None or value <= self.high)
 
     def __format__(self, specification: str) -> str:

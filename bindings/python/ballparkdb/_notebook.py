@@ -16,7 +16,7 @@ _PLAIN_TEXT = "tex2jax_ignore mathjax_ignore"
 def _numbers(cell: object) -> list[float]:
     """The low end, the value and the high end, if they can be drawn."""
     parts = [cell.low, cell.value, cell.high] if isinstance(cell, Estimate) else []
-    numbers = [float(part) for part in parts if isinstance(part, int | float | Decimal)]
+    numbers = [float(part) for part in parts if type(part) in (int, float, Decimal)]
     return numbers if len(numbers) == 3 and all(map(math.isfinite, numbers)) else []
 
 

@@ -95,7 +95,8 @@ pub struct Aggregate {
     pub input: DataType,
     pub returns: DataType,
     pub distinct: bool,
-    /// For a quantile, the share of the values that lie at or below it, from 0 to 1.
+    /// For a quantile, the share of the values that lie at or below it, from 0 to 1. Only those that an estimate splits
+    /// from [`Kind::Quantiles`] can be negative.
     pub quantile: f64,
     /// The type of the value inside a packed argument, and otherwise the same as `input`.
     pub(crate) value: DataType,
@@ -116,7 +117,21 @@ impl Aggregate {
         }
     }
 
-    /// Whether estimates and the bootstrap have a method for this kind of aggregate. The others need every row.
+    /// For [`Kind::Quantiles`] of numbers, an aggregate for each of the shares, which keep their signs. It is empty for
+    /// any other aggregate.
+    pub(crate) fn single_quantiles(&self) -> Vec<Self> {
+        let Kind::Quantiles { interpolates } = self.kind else { return Vec::new() };
+        let kind = Kind::Quantile { interpolates };
+        let single = |share: &Scalar| match *share {
+            Scalar::Float(quantile) if self.input.is_numeric() && !self.distinct => {
+                Some(Self { kind, quantile, returns: self.input, parameters: Vec::new(), ..*self })
+            }
+            _ => None,
+        };
+        self.parameters.iter().filter_map(single).collect()
+    }
+
+    /// Whether the bootstrap has a method for this kind of aggregate. Estimates have one for these and for some more.
     pub fn has_estimator(&self) -> bool {
         use Kind::*;
         matches!(self.kind, Count | Sum | Average | Min | Max | Variance { .. } | Quantile { .. })

@@ -8,12 +8,15 @@
 //!
 //! Along the way, the compiler lists in `Measures` the running sums that the leaves need.
 
-use super::accumulate::measures::{Argument, Measures};
+use super::accumulate::measures::{Argument, Measures, Part};
+use super::interval::bivariate::PairStatistic;
 use super::interval::cell::{Cell, Leaf};
 use super::interval::formula::Formula;
-use crate::aggregate::{Aggregate, Kind};
-use crate::expr::is_rangeable;
-use crate::{ColumnId, Expr, ExprIndex, ExprKind, Order, Query, function};
+use super::interval::list::ListOutput;
+use super::interval::transform::Transform;
+use crate::aggregate::{Aggregate, Kind, Shape};
+use crate::expr::{Comparison, is_rangeable};
+use crate::{ColumnId, Expr, ExprIndex, ExprKind, Order, Query};
 use ballparkdb_catalog::{DataType, Result, Scalar};
 use std::sync::Arc;
 
@@ -47,13 +50,17 @@ pub struct Cells {
     /// The cell of each output, or `None` if the output uses no aggregate.
     pub(super) outputs: Vec<Option<Cell>>,
     pub(super) having: Option<Cell>,
+    /// The outputs that are lists of estimates. They have no cell, as each of their elements is a hidden output.
+    pub(super) lists: Vec<ListOutput>,
 }
 
 /// The state of [`Estimands::compile`].
 struct Compiler<'a> {
     estimands: &'a Estimands,
-    /// The argument of each aggregate.
+    /// The argument of each of the query's aggregates.
     arguments: &'a [Expr],
+    /// For each aggregate of the estimands, its index among the query's. The two differ for the elements of a list.
+    origins: Vec<usize>,
     measures: Measures,
     aggregates: Vec<Option<Leaf>>,
     inputs: Vec<Expr>,
@@ -90,10 +97,13 @@ impl Estimands {
     }
 
     /// Compiles the outputs and `HAVING` into cells. `arguments` has the argument of each aggregate, in order.
-    pub fn compile(self, arguments: &[Expr]) -> Result<Cells> {
+    pub fn compile(mut self, arguments: &[Expr]) -> Result<Cells> {
+        let mut origins = Vec::new();
+        let lists = self.split_lists(&mut origins)?;
         let mut compiler = Compiler {
             estimands: &self,
             arguments,
+            origins,
             measures: Measures::default(),
             aggregates: vec![None; self.aggregates.len()],
             inputs: Vec::new(),
@@ -101,10 +111,13 @@ impl Estimands {
             argument_index: ExprIndex::default(),
             input_index: ExprIndex::default(),
         };
-        let outputs = self.outputs.iter().map(|output| compiler.cell(output, false));
+        let outputs = self.outputs.iter().enumerate().map(|(index, output)| {
+            let is_list = lists.iter().any(|list| list.output == index);
+            if is_list { Ok(None) } else { compiler.cell(output, true) }
+        });
         let outputs = outputs.collect::<Result<Vec<_>>>()?;
         let having =
-            self.having.as_ref().map(|having| compiler.cell(having, true)).transpose()?.flatten();
+            self.having.as_ref().map(|having| compiler.cell(having, false)).transpose()?.flatten();
         let Compiler { mut measures, aggregates, inputs, .. } = compiler;
         for argument in &mut measures.arguments {
             argument.first_term = measures.terms;
@@ -127,6 +140,7 @@ impl Estimands {
             inputs,
             outputs,
             having,
+            lists,
         })
     }
 }
@@ -161,8 +175,9 @@ impl Compiler<'_> {
             && expr.children().iter().all(|child| self.is_exact(child))
     }
 
-    /// Compiles an output or, with `is_condition`, `HAVING`. Returns `None` if the expression uses no aggregate.
-    fn cell(&mut self, expr: &Expr, is_condition: bool) -> Result<Option<Cell>> {
+    /// Compiles an output, if `is_shown`, or else `HAVING` or an operand of a decision. Returns `None` if the expression
+    /// uses no aggregate.
+    fn cell(&mut self, expr: &Expr, is_shown: bool) -> Result<Option<Cell>> {
         let mut aggregates = Vec::new();
         self.add_aggregates_of(expr, &mut aggregates);
         aggregates.sort_unstable();
@@ -171,17 +186,79 @@ impl Compiler<'_> {
             return Ok(None);
         }
         let mut leaves = Vec::new();
-        let mut outer = self.outer(expr, &mut leaves)?;
-        if !is_condition && !expr.ty.is_numeric() && leaves.iter().any(Leaf::is_sampled) {
+        let is_decision = is_shown && expr.ty == DataType::Boolean;
+        let mut outer = self.outer(expr, is_decision, &mut leaves)?;
+        let mut operands = Vec::new();
+        if is_shown
+            && !expr.ty.is_numeric()
+            && leaves.iter().any(Leaf::is_sampled)
+            && !(is_decision && self.add_operands(expr, &mut operands)?)
+        {
             outer = Expr::column(ColumnId(0), expr.ty);
             leaves = vec![Leaf::Unknown(Leaf::NOT_NUMERIC_REASON)];
+            operands.clear();
         }
-        Ok(Some(Cell { outer, leaves, aggregates }))
+        Ok(Some(Cell { outer, leaves, aggregates, operands }))
+    }
+
+    /// Adds a cell for each estimated number that the condition tests. Returns false if it tests an estimate of another
+    /// type, such as text, which has no interval.
+    fn add_operands(&mut self, condition: &Expr, operands: &mut Vec<Cell>) -> Result<bool> {
+        for child in condition.children() {
+            if child.ty == DataType::Boolean {
+                if !self.add_operands(child, operands)? {
+                    return Ok(false);
+                }
+            } else if let Some(cell) = self.cell(child, false)?
+                && cell.leaves.iter().any(Leaf::is_sampled)
+            {
+                if !child.ty.is_numeric() {
+                    return Ok(false);
+                }
+                operands.push(cell);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Returns `a - b`, if both are smooth estimates. Their errors are often alike, and cancel in the difference.
+    fn difference(&mut self, [a, b]: &[Expr; 2]) -> Option<Formula> {
+        let pair = [self.formula(a)?, self.formula(b)?];
+        (!pair.iter().any(Formula::is_exact)).then(|| Formula::Arithmetic('-', pair.into()))
     }
 
     /// Moves the leaves of `expr` into `leaves`. Returns the outer expression, in which each leaf is replaced by a
-    /// column whose id is the leaf's index.
-    fn outer(&mut self, expr: &Expr, leaves: &mut Vec<Leaf>) -> Result<Expr> {
+    /// column whose id is the leaf's index. In a decision, two estimates are compared by their difference.
+    fn outer(&mut self, expr: &Expr, is_decision: bool, leaves: &mut Vec<Leaf>) -> Result<Expr> {
+        match &expr.kind {
+            ExprKind::Compare(comparison, pair)
+                if is_decision && let Some(difference) = self.difference(pair) =>
+            {
+                let id = ColumnId(place_in(leaves, Leaf::Smooth(difference)) as u32);
+                let zero = Expr::constant(Scalar::Float(0.0), DataType::Double);
+                let pair = [Expr::column(id, DataType::Double), zero];
+                return Ok(Expr::boolean(ExprKind::Compare(*comparison, pair.into())));
+            }
+            // Interval arithmetic can decide an equality, so `IN` and `IS TRUE` are written with those.
+            ExprKind::InList(value, constants) if is_decision && value.ty.is_numeric() => {
+                let equality = |constant: &Scalar| {
+                    let variable = Expr::column(ColumnId::LET, value.ty);
+                    let pair = [variable, Expr::constant(constant.clone(), value.ty)];
+                    Expr::boolean(ExprKind::Compare(Comparison::Equal, pair.into()))
+                };
+                let any = Expr::boolean(ExprKind::Or(constants.iter().map(equality).collect()));
+                let pair = [self.outer(value, true, leaves)?, any];
+                return Ok(Expr::boolean(ExprKind::Let(pair.into())));
+            }
+            ExprKind::Same(pair)
+                if is_decision && pair[1].as_constant().is_some_and(|k| *k != Scalar::Null) =>
+            {
+                let equality = Expr::boolean(ExprKind::Compare(Comparison::Equal, pair.clone()));
+                let choices = vec![self.outer(&equality, true, leaves)?, Expr::truth(false)];
+                return Ok(Expr::boolean(ExprKind::Coalesce(choices)));
+            }
+            _ => {}
+        }
         let mut column = |leaf| Expr::column(ColumnId(place_in(leaves, leaf) as u32), expr.ty);
         if expr.as_constant().is_some() {
             return Ok(expr.clone());
@@ -191,14 +268,14 @@ impl Compiler<'_> {
         }
         if let Some(aggregate) = self.aggregate_of(expr) {
             let column = column(self.aggregate(aggregate));
-            return match self.estimands.aggregates[aggregate].kind {
-                Kind::Variance { root: true, .. } => function::call("sqrt", vec![column]),
-                _ => Ok(column),
+            return match Transform::of(self.estimands.aggregates[aggregate].kind) {
+                Some(transform) => transform.of_expr(column),
+                None => Ok(column),
             };
         }
         let mut outer = expr.clone();
         for child in outer.children_mut() {
-            *child = self.outer(child, leaves)?;
+            *child = self.outer(child, is_decision, leaves)?;
         }
         Ok(outer)
     }
@@ -212,12 +289,9 @@ impl Compiler<'_> {
             return Some(Formula::Input(self.input(expr)));
         }
         if let Some(aggregate) = self.aggregate_of(expr) {
-            let is_root = matches!(
-                self.estimands.aggregates[aggregate].kind,
-                Kind::Variance { root: true, .. }
-            );
+            let is_direct = Transform::of(self.estimands.aggregates[aggregate].kind).is_none();
             let Leaf::Smooth(formula) = self.aggregate(aggregate) else { return None };
-            return (!is_root).then_some(formula);
+            return is_direct.then_some(formula);
         }
         let keeps_digits = |from: DataType| {
             expr.ty.is_float() || (!from.is_float() && from.scale() <= expr.ty.scale())
@@ -262,22 +336,30 @@ impl Compiler<'_> {
     /// Returns the index of an aggregate's argument in the measures, and gives that argument at least `powers` terms.
     /// Aggregates with the same argument share its sums.
     fn argument(&mut self, aggregate: usize, powers: usize) -> usize {
+        self.part(aggregate, Part::Whole, powers)
+    }
+
+    /// As [`Self::argument`], for a part of the argument.
+    fn part(&mut self, aggregate: usize, part: Part, powers: usize) -> usize {
+        let aggregate = self.origins[aggregate];
         let all = &self.estimands.aggregates;
         let expr = &self.arguments[aggregate];
         let is_same = |known: &Argument| {
             self.arguments[known.aggregate] == *expr
                 && all[known.aggregate].distinct == all[aggregate].distinct
+                && known.part == part
                 && !expr.is_volatile()
         };
         let known = &mut self.measures.arguments;
         let same = self.argument_index.candidates(expr).find(|&at| is_same(&known[at]));
         let at = same.unwrap_or_else(|| {
             self.argument_index.add(expr, known.len());
-            let ty = expr.ty;
+            let ty = if part == Part::Whole { expr.ty } else { DataType::Double };
             let kept = None;
             let extremes = None;
             known.push(Argument {
                 aggregate,
+                part,
                 ty,
                 powers,
                 first_term: 0,
@@ -291,9 +373,9 @@ impl Compiler<'_> {
         at
     }
 
-    /// As [`Self::argument`], and also allows the argument's values to be shifted towards zero before they are summed.
-    fn centred(&mut self, aggregate: usize, powers: usize) -> usize {
-        let argument = self.argument(aggregate, powers);
+    /// As [`Self::part`], and also allows the values to be shifted towards zero before they are summed.
+    fn centred(&mut self, aggregate: usize, part: Part, powers: usize) -> usize {
+        let argument = self.part(aggregate, part, powers);
         self.measures.arguments[argument].is_centred = true;
         argument
     }
@@ -306,8 +388,34 @@ impl Compiler<'_> {
         let Aggregate { kind, input, distinct, quantile: q, .. } = self.estimands.aggregates[index];
         let next = |count: &mut usize| std::mem::replace(count, *count + 1);
         let leaf = match kind {
+            Kind::Bivariate(statistic)
+                if !distinct && Part::Y.of(&self.arguments[index]).is_some() =>
+            {
+                let y = self.centred(index, Part::Y, 3);
+                self.centred(index, Part::X, 4);
+                Leaf::Smooth(Formula::Pair(PairStatistic { statistic, y }))
+            }
+            Kind::Shape(Shape::GeometricMean) if !distinct => {
+                Leaf::Smooth(Formula::Average(self.centred(index, Part::Logarithm, 2)))
+            }
+            Kind::Shape(Shape::StandardError) if !distinct => {
+                let argument = self.centred(index, Part::Whole, 3);
+                let pair =
+                    [Formula::Variance { argument, of_sample: false }, Formula::Count(argument)];
+                Leaf::Smooth(Formula::Arithmetic('/', pair.into()))
+            }
+            Kind::Bivariate(_) | Kind::Shape(Shape::GeometricMean | Shape::StandardError)
+                if distinct =>
+            {
+                Leaf::Unknown(
+                    "this aggregate cannot be sampled with DISTINCT; remove DISTINCT, or store the distinct values in a table first",
+                )
+            }
+            Kind::Quantiles { .. } if input.is_numeric() && !distinct => Leaf::Unknown(
+                "a list of quantiles is sampled only as a column of the result that is no sort key, or by its elements; take an element by its position, such as [1]",
+            ),
             _ if !self.estimands.aggregates[index].has_estimator() => Leaf::Unknown(
-                "only counts, sums, averages, variances and single quantiles can be sampled, and this aggregate needs every row; compute it with a plain SELECT",
+                "only counts, sums, averages, variances, correlations, regressions and quantiles can be sampled, and this aggregate needs every row; compute it with a plain SELECT",
             ),
             Kind::Count => Leaf::Smooth(Formula::Count(self.argument(index, 1))),
             Kind::Min | Kind::Max if is_rangeable(input) => {
@@ -321,10 +429,11 @@ impl Compiler<'_> {
                 Leaf::Unknown(Leaf::NOT_NUMERIC_REASON)
             }
             Kind::Sum => Leaf::Smooth(Formula::Sum(self.argument(index, 2))),
-            Kind::Average => Leaf::Smooth(Formula::Average(self.centred(index, 2))),
-            Kind::Variance { of_sample, .. } => {
-                Leaf::Smooth(Formula::Variance { argument: self.centred(index, 3), of_sample })
-            }
+            Kind::Average => Leaf::Smooth(Formula::Average(self.centred(index, Part::Whole, 2))),
+            Kind::Variance { of_sample, .. } => Leaf::Smooth(Formula::Variance {
+                argument: self.centred(index, Part::Whole, 3),
+                of_sample,
+            }),
             Kind::Quantile { .. } if distinct => Leaf::Unknown(
                 "a quantile of DISTINCT values cannot be sampled; remove DISTINCT, or store the distinct values in a table first",
             ),

@@ -4,8 +4,8 @@
 //! Two numbers make a *pair*. A value and its sort keys make an [`Entry`].
 
 use super::{Arguments, FunctionDef, Overload, apply};
-use crate::Expr;
 use crate::expr::map::{map2, place, rows_of};
+use crate::{Expr, ExprKind};
 use ballparkdb_catalog::DataType::{self, Blob, Double, HugeInt, Varchar};
 use ballparkdb_catalog::{Data, Result, Scalar, Strings, Vector, nested};
 
@@ -25,6 +25,24 @@ pub fn pair(y: Expr, x: Expr) -> Result<Expr> {
 #[inline]
 pub fn unpack_pair(pair: i128) -> (f64, f64) {
     (f64::from_bits((pair >> 64) as u64), f64::from_bits(pair as u64))
+}
+
+/// Undoes [`pair`], also inside the `CASE` of a `FILTER`, and returns the expressions for `y` and `x`. The pair is NULL
+/// where either of them is. Returns `None` for an expression of any other form.
+pub fn members_of_pair(pair: &Expr) -> Option<[Expr; 2]> {
+    match (&pair.kind, pair.children()) {
+        (ExprKind::Call(call), [y, x]) if std::ptr::eq(call.def, &PAIR) => {
+            Some([y.clone(), x.clone()])
+        }
+        (ExprKind::Case(_), [filter, pair, otherwise])
+            if otherwise.as_constant() == Some(&Scalar::Null) && !filter.is_volatile() =>
+        {
+            let parts = |member| vec![filter.clone(), member, Expr::null(Double)];
+            let filtered = |member| Expr { kind: ExprKind::Case(parts(member)), ty: Double };
+            Some(members_of_pair(pair)?.map(filtered))
+        }
+        _ => None,
+    }
 }
 
 /// A key by which an aggregate orders its rows.

@@ -94,6 +94,24 @@ impl Estimate {
         self.status
     }
 
+    /// For a list of quantiles, each element with its own interval and the list's status. Any other
+    /// cell has no elements.
+    pub fn elements(&self) -> Vec<Self> {
+        let (Value::List(lows), Value::List(highs)) = (&self.low, &self.high) else {
+            return Vec::new();
+        };
+        let values = if let Value::List(list) = &self.value { Some(list.values()) } else { None };
+        let values = values.into_iter().flatten().chain(std::iter::repeat(Value::Null));
+        let element = |(value, (low, high))| Self {
+            value,
+            low,
+            high,
+            status: self.status,
+            bound: self.bound,
+        };
+        values.zip(lows.values().zip(highs.values())).map(element).collect()
+    }
+
     /// The error that `WITHIN` allows, as a distance from the value, so that a program which rounds
     /// the cell can stay within it. Returns `None` if there is no value or no bound, or if the
     /// bound is `OF TOTAL`.

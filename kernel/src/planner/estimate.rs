@@ -199,12 +199,9 @@ impl Planner {
         }
         let arguments = cells.measures.arguments.iter();
         let keys = &input.outputs[aggregates.len()..];
-        let outputs = arguments
-            .clone()
-            .map(|one| &input.outputs[one.aggregate])
-            .chain(keys)
-            .cloned()
-            .collect();
+        let mut outputs =
+            cells.measures.expressions(&input.outputs).expect("the compiled arguments");
+        outputs.extend_from_slice(keys);
         let block = Block { outputs, ..input.clone() };
         if let Some(selection) = remote::selection(&block) {
             return self.remote_estimate(query, &block, &selection, cells, accuracy);

@@ -11,7 +11,7 @@ use super::sampling::{Matches, Strata};
 use crate::binder::Accuracy;
 use crate::logical::{Block, Relation, Source};
 use crate::source::Storage;
-use ballparkdb_exec::aggregate::{Aggregate, Kind};
+use ballparkdb_exec::aggregate::{self, Aggregate, Kind};
 use ballparkdb_exec::estimate::{Cells, Estimands};
 use ballparkdb_exec::{Expr, Extension};
 use ballparkdb_sampler::stopping::QueryFeatures;
@@ -51,7 +51,17 @@ pub fn point_refusal(accuracy: &Accuracy, cells: &Cells, branches: usize) -> Opt
 pub fn is_one_row_of_sums(cells: &Cells) -> bool {
     let is_summed = |one: &Aggregate| {
         !one.distinct
-            && matches!(one.kind, Kind::Count | Kind::Sum | Kind::Average | Kind::Variance { .. })
+            && matches!(
+                one.kind,
+                Kind::Count
+                    | Kind::Sum
+                    | Kind::Average
+                    | Kind::Variance { .. }
+                    | Kind::Bivariate(_)
+                    | Kind::Shape(
+                        aggregate::Shape::GeometricMean | aggregate::Shape::StandardError
+                    )
+            )
     };
     cells.estimands.keys().is_empty() && cells.estimands.aggregates.iter().all(is_summed)
 }

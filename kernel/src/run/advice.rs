@@ -95,7 +95,7 @@ impl<'a> Adviser<'a> {
                 Scalar::Float(value) => Some(value.abs()).filter(|size| size.is_finite()),
                 other => Some(other.raw()?.unsigned_abs() as f64 / unit),
             };
-            if is_estimated {
+            if is_estimated && estimands.outputs[output].ty.is_numeric() {
                 let chunks = outcome.answer.rows.chunks().iter();
                 let values = chunks.flat_map(|chunk| {
                     (0..chunk.rows).map(move |row| chunk.columns[vector].get(row))

@@ -13,7 +13,7 @@ use crate::parser::ast::{Expr, Read};
 use crate::planner::Shape;
 use crate::{EstimateReport, Status, Stop};
 use ballparkdb_catalog::{
-    Chunk, DataType, Field, Result, Runner, Scalar, Vector, Warning, error, power_of_ten,
+    Chunk, DataType, Field, Result, Runner, Scalar, Vector, Warning, error, nested, power_of_ten,
 };
 use ballparkdb_exec::{Context, Order, Rows};
 use std::collections::{HashMap, HashSet};
@@ -93,6 +93,11 @@ impl Score {
         if status == Status::Unknown {
             return;
         }
+        if let (DataType::List(_), Some(element), false) =
+            (ty, ty.element(), status == Status::Exact)
+        {
+            return self.add_elements([value, low, high], status, truth, element);
+        }
         self.cells += 1;
         // A sum of no rows is NULL, but a sample estimates it as zero, so that is what its interval must hold.
         let exact = number(truth, ty)
@@ -107,6 +112,19 @@ impl Score {
         self.errors.extend(
             number(&value, ty).filter(|_| exact != 0.0).map(|value| (value / exact - 1.0).abs()),
         );
+    }
+
+    /// Scores each element of a list of estimates, whose elements have the type `ty`.
+    fn add_elements(&mut self, parts: [Scalar; 3], status: Status, truth: &Scalar, ty: DataType) {
+        let elements = |list: &Scalar| match list {
+            Scalar::Bytes(list) => nested::elements(list, ty).collect(),
+            _ => Vec::new(),
+        };
+        let parts = parts.each_ref().map(elements);
+        for (place, truth) in elements(truth).iter().enumerate() {
+            let part = |all: &Vec<Scalar>| all.get(place).cloned().unwrap_or(Scalar::Null);
+            self.add(parts.each_ref().map(part), status, truth, ty);
+        }
     }
 }
 

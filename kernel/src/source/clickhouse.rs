@@ -214,6 +214,9 @@ fn reason_not_to_sample(block: &Block, cells: &Cells, accuracy: &Accuracy) -> Op
             "an attached table gives only sums, and no quantiles or DISTINCT values".into(),
         );
     }
+    if cells.measures.has_product() {
+        return Some("an attached table gives only the sums of single values, and no correlations, regressions or weighted means; write the statistic with SUM and AVG".into());
+    }
     let only_counts = aggregates.iter().all(Aggregate::is_plain_count)
         && block.outputs.iter().all(|one| one.as_constant().is_some());
     let is_whole_table = block.conditions.is_empty() && block.relations.len() == 1;

@@ -46,6 +46,8 @@ pub fn share(part: u64, whole: u64) -> String {
 
 /// Formats an estimate as `284,000 ± 1.9%`, with only the digits that the interval supports. An
 /// interval so wide or lopsided that `±` would mislead is shown as `[0, 130]`.
+///
+/// A list shows each element in that way. A decision is `true` or `false`, and says if it is not sure.
 pub fn estimate(cell: &Estimate) -> String {
     if cell.status() == Status::Exact {
         return if cell.value().as_f64().is_some() {
@@ -54,7 +56,15 @@ pub fn estimate(cell: &Estimate) -> String {
             cell.value().to_string()
         };
     }
-    with_margin(cell).unwrap_or_else(|| ends(cell))
+    match (cell.value(), cell.low()) {
+        (Value::Boolean(outcome), _) if cell.status() == Status::Met => outcome.to_string(),
+        (Value::Boolean(outcome), _) => format!("{outcome} (not sure)"),
+        (_, Value::List(_)) => {
+            let elements: Vec<String> = cell.elements().iter().map(estimate).collect();
+            format!("[{}]", elements.join(", "))
+        }
+        _ => with_margin(cell).unwrap_or_else(|| ends(cell)),
+    }
 }
 
 /// Formats the interval as `[low, high]`, rounding each end outward.
@@ -145,6 +155,20 @@ mod tests {
             }
         }
         assert!(margins > 760, "only {margins} of 800 cells had a margin");
+    }
+
+    #[test]
+    fn decisions_and_lists_have_forms_of_their_own() {
+        let db = ballparkdb::Database::new();
+        db.execute("CREATE TABLE t AS SELECT range * 7919 % 1000 AS x FROM range(400000)").unwrap();
+        let text = |cell: &str| {
+            let sql = format!("ESTIMATE {cell} FROM t SAMPLING random SEED 1");
+            estimate(&db.execute(&sql).unwrap().get(0, 0).unwrap())
+        };
+        assert_eq!(text("AVG(x) > 100"), "true");
+        assert!(text("AVG(x) > 499.5").ends_with("e (not sure)"));
+        let list = text("quantile_cont(x, [0.5, 0.9])");
+        assert!(list.starts_with('[') && list.matches(" ± ").count() == 2, "{list}");
     }
 
     #[test]

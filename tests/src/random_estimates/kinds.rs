@@ -47,6 +47,11 @@ pub const KINDS: &[Kind] = &[
     kind("sums and means", sums_and_means),
     kind("non-finite values", non_finite_values),
     kind("quantiles", quantiles),
+    kind("lists of quantiles", lists_of_quantiles),
+    // The range of a product is wide, so the skewness rule has a larger part in these intervals.
+    Kind { least_tightness: 0.15, ..kind("statistics of two numbers", statistics_of_two_numbers) },
+    Kind { queries: 2, least_tightness: 0.2, ..kind("transformed means", transformed_means) },
+    Kind { least_tightness: 0.0, ..kind("decisions", decisions) },
     kind("groups", groups),
     kind("inner joins", inner_joins),
     kind("outer joins", outer_joins),
@@ -113,6 +118,63 @@ fn quantiles(dice: &mut Dice, _: &Database) -> Query {
     let share = dice.pick(&[0.3, 0.5, 0.9]);
     let body = format!("{function}(x, {share}) FROM facts WHERE {}", filter(dice));
     Query::of(body, dice.pick(&[10, 20]))
+}
+
+fn lists_of_quantiles(dice: &mut Dice, _: &Database) -> Query {
+    let cell = dice.pick(&[
+        "quantile_cont(x, [0.5, 0.9])",
+        "quantile_disc(x, [-0.2, -0.6, 0.5])",
+        "approx_quantile(x, [0.6, 0.8])[1]",
+        "quantile_cont(x, 0.25 ORDER BY x DESC)",
+    ]);
+    Query::of(format!("{cell} FROM facts WHERE {}", filter(dice)), dice.pick(&[10, 20]))
+}
+
+fn statistics_of_two_numbers(dice: &mut Dice, _: &Database) -> Query {
+    let function = dice.pick(&[
+        "corr",
+        "covar_pop",
+        "covar_samp",
+        "regr_slope",
+        "regr_intercept",
+        "regr_r2",
+        "regr_sxx",
+        "regr_syy",
+        "regr_sxy",
+        "regr_avgx",
+        "regr_avgy",
+        "weighted_avg",
+    ]);
+    let pair = dice.pick(&[
+        "u + k / 5 + 500, u",
+        "k + 3 * u + 2000, k",
+        "ln(1 + abs(x)) + u / 100 + 5, u",
+        "1.7e9 + u + 50 * level, u",
+    ]);
+    let from = dice.pick(&["facts", "facts", "facts JOIN dims USING (k)"]);
+    let body = format!("{function}({pair}) FROM {from} WHERE {}", filter(dice));
+    Query::of(body, dice.pick(&[10, 20]))
+}
+
+fn transformed_means(dice: &mut Dice, _: &Database) -> Query {
+    let cell = dice.pick(&["geomean(1 + abs(x))", "geomean(1 + k)", "sem(u)", "sem(k)"]);
+    Query::of(format!("{cell} FROM facts WHERE {}", filter(dice)), dice.pick(&[5, 10]))
+}
+
+fn decisions(dice: &mut Dice, db: &Database) -> Query {
+    let left = dice.pick(&["AVG(bad)", "AVG(x)", "SUM(k)", "MEDIAN(u)", "STDDEV(k)"]);
+    let unit = dice.pick(&["1", "1", "AVG(u)"]);
+    let edge = number(db, &format!("SELECT {left} / {unit} FROM facts"));
+    let right = format!("{:e} * {unit}", edge * dice.pick(&[0.7, 0.9, 0.999, 1.001, 1.1]));
+    let cell = match dice.below(4) {
+        0 => format!("{left} BETWEEN {right} AND 1.3 * {right}"),
+        1 => format!("NOT ({left} >= {right} AND AVG(level) > 5)"),
+        _ => format!("{left} > {right}"),
+    };
+    match dice.chance(0.25) {
+        true => Query::by_group(&cell, "facts WHERE g < 3", 20),
+        false => Query::of(format!("{cell} FROM facts"), 10),
+    }
 }
 
 fn groups(dice: &mut Dice, _: &Database) -> Query {

@@ -2,7 +2,7 @@
 
 use super::kinds::Query;
 use crate::support::{holds, run, warning_codes};
-use ballparkdb::{Database, Estimate, QueryResult, Row, Status, Stop};
+use ballparkdb::{Database, Estimate, QueryResult, Row, Status, Stop, Value};
 use std::collections::HashMap;
 use std::fmt;
 use std::ops::Range;
@@ -82,23 +82,56 @@ impl Score {
         for (row, column) in result.rows().flat_map(|row| columns.clone().map(move |at| (row, at)))
         {
             let cell: Estimate = row.get(column).unwrap();
-            let truth = truths[&key(query, row)].values().nth(column).unwrap().as_f64();
-            let is_right = is_right(&cell, truth);
-            self.misses += if is_right { 0.0 } else { weight };
-            if cell.status() == Status::Exact {
-                assert!(is_right, "{replay} says that {cell} is exact, but it is {truth:?}");
-                continue;
+            match truths[&key(query, row)].values().nth(column).unwrap() {
+                Value::Boolean(truth) => self.add_decision(&cell, truth, weight, replay),
+                Value::List(truths) => {
+                    let elements = cell.elements();
+                    assert_eq!(elements.len(), truths.values().count(), "{replay} gave {cell}");
+                    let weight = weight / elements.len() as f64;
+                    for (element, truth) in elements.iter().zip(truths.values()) {
+                        self.add_number(query, element, truth.as_f64(), weight, replay);
+                    }
+                }
+                truth => self.add_number(query, &cell, truth.as_f64(), weight, replay),
             }
-            assert_eq!(cell.status(), Status::Met, "{replay} gave {cell}");
-            let value = cell.value().as_f64().unwrap();
-            let (low, high) = cell.interval().into_inner();
-            let bound = f64::from(query.percent) / 100.0 * (1.0 + 1e-9);
-            let is_within = value - low <= bound * low.abs() && high - value <= bound * high.abs();
-            assert!(is_within, "{replay} says that {cell} meets its bound");
-            if let Some(truth) = truth.filter(|truth| truth.is_finite() && low < high) {
-                self.sampled_cells += 1.0;
-                self.tightness += (value - truth).abs() / ((high - low) / 2.0);
-            }
+        }
+    }
+
+    /// A decision misses only if it is sure of the wrong outcome.
+    fn add_decision(&mut self, cell: &Estimate, truth: bool, weight: f64, replay: &str) {
+        let ends = [cell.low(), cell.high()];
+        let expected = match cell.status() {
+            Status::Wide => [&Value::Boolean(false), &Value::Boolean(true)],
+            _ => [cell.value(); 2],
+        };
+        assert_eq!(ends, expected, "{replay} gave {cell}");
+        let is_right = ends.contains(&&Value::Boolean(truth));
+        assert!(is_right || cell.status() == Status::Met, "{replay} gave {cell}");
+        self.misses += if is_right { 0.0 } else { weight };
+    }
+
+    fn add_number(
+        &mut self,
+        query: &Query,
+        cell: &Estimate,
+        truth: Option<f64>,
+        weight: f64,
+        replay: &str,
+    ) {
+        let is_right = is_right(cell, truth);
+        self.misses += if is_right { 0.0 } else { weight };
+        if cell.status() == Status::Exact {
+            return assert!(is_right, "{replay} says that {cell} is exact, but it is {truth:?}");
+        }
+        assert_eq!(cell.status(), Status::Met, "{replay} gave {cell}");
+        let value = cell.value().as_f64().unwrap();
+        let (low, high) = cell.interval().into_inner();
+        let bound = f64::from(query.percent) / 100.0 * (1.0 + 1e-9);
+        let is_within = value - low <= bound * low.abs() && high - value <= bound * high.abs();
+        assert!(is_within, "{replay} says that {cell} meets its bound");
+        if let Some(truth) = truth.filter(|truth| truth.is_finite() && low < high) {
+            self.sampled_cells += 1.0;
+            self.tightness += (value - truth).abs() / ((high - low) / 2.0);
         }
     }
 

@@ -4,7 +4,7 @@
 //! unseen rows at the ends of this range. The range must therefore be certain, and not observed. It comes from interval
 //! arithmetic on the columns' zone maps, multiplied by the joins' largest fan-outs.
 
-use super::measures::{Argument, Measures};
+use super::measures::{Argument, Measures, Part};
 use super::text_lengths::with_bounded_lengths;
 use crate::Few;
 use crate::estimate::interval::form::Form;
@@ -57,6 +57,29 @@ fn polynomial([c0, c1, c2]: [f64; 3], x: Range) -> Range {
     if x.nullable { values.union(Range::at(0.0)) } else { values }
 }
 
+/// The range of a quadratic in two variables. The coefficients are those of the terms of a pair: 1, `y` and `y²`, and
+/// then 1, `x`, `x²` and `x y`. It includes zero if either variable may be NULL.
+fn quadratic([a, cy, cyy, b, cx, cxx, cxy]: [f64; 7], y: Range, x: Range) -> Range {
+    let c0 = a + b;
+    let uses_y = [cy, cyy, cxy] != [0.0; 3];
+    let uses_x = [cx, cxx, cxy] != [0.0; 3];
+    let along_y = |x: f64| polynomial([c0 + x * (cx + x * cxx), cy + x * cxy, cyy], y);
+    let along_x = |y: f64| polynomial([c0 + y * (cy + y * cyy), cx + y * cxy, cxx], x);
+    let values = match () {
+        _ if x.is_empty() || y.is_empty() => Range::at(0.0),
+        _ if !uses_x => along_y(0.0),
+        _ if !uses_y => along_x(0.0),
+        // The extremes are on the edges of the box, or else on a line through the stationary point.
+        _ => {
+            let stationary = (cxy * cy - 2.0 * cyy * cx) / (4.0 * cxx * cyy - cxy * cxy);
+            let inside = if x.holds(stationary) { stationary } else { x.low };
+            let lines = [along_y(x.high), along_y(inside), along_x(y.low), along_x(y.high)];
+            lines.into_iter().fold(along_y(x.low), Range::union)
+        }
+    };
+    if x.nullable || y.nullable { values.union(Range::at(0.0)) } else { values }
+}
+
 impl Bounds {
     /// The bounds on what one row of the inner join of `scans` can add. `outputs` must start with the arguments.
     pub fn of_joined_row(measures: &Measures, outputs: &[Expr], scans: &[Arc<TableScan>]) -> Self {
@@ -102,18 +125,26 @@ impl Bounds {
         let zero = Range::at(0.0);
         let of_pipeline = |rows: &RowBounds| {
             let mut sums = [zero; 2];
-            let argument_of = |&(term, _): &(usize, f64)| measures.argument_of(term);
-            // The terms of one argument are bounded together, as a polynomial. That is tighter than bounding each
-            // alone.
+            let argument_of = |&(term, _): &(usize, f64)| {
+                let index = measures.argument_of(term);
+                index - usize::from(measures.arguments[index].part == Part::X)
+            };
+            let centred =
+                |index: usize| rows.ranges[index].combine('-', Range::at(self.centres[index]));
+            // The terms of one argument, or of one pair, are bounded together, as a polynomial. That is tighter than
+            // bounding each alone.
             for terms in form.coefficients().chunk_by(|a, b| argument_of(a) == argument_of(b)) {
                 let index = argument_of(&terms[0]);
-                let mut by_power = [0.0; 3];
+                let mut by_power = [0.0; 7];
                 for &(term, coefficient) in terms {
                     by_power[term - measures.arguments[index].first_term] = coefficient;
                 }
-                let x = rows.ranges[index].combine('-', Range::at(self.centres[index]));
+                let range = match measures.arguments[index].part {
+                    Part::Y => quadratic(by_power, centred(index), centred(index + 1)),
+                    _ => polynomial([by_power[0], by_power[1], by_power[2]], centred(index)),
+                };
                 let sum = &mut sums[usize::from(rows.once[index])];
-                *sum = sum.combine('+', polynomial(by_power, x));
+                *sum = sum.combine('+', range);
             }
             let [repeated, once] = sums.map(|sum| sum.union(zero));
             repeated.combine('*', Range::at(rows.heaviest)).combine('+', once)
@@ -248,5 +279,29 @@ impl Prepared {
             Some(range.or_null(join.kind != JoinKind::Inner))
         });
         found.unwrap_or(Range::ANY)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The cases are a saddle, a bowl whose bottom is inside the box, a plane, and a parabola in `x` alone. Each has its
+    /// extremes on the grid of quarters.
+    #[test]
+    fn a_quadratic_has_the_range_that_a_grid_finds() {
+        let cases = [
+            [1.0, 0.0, -0.25, 0.0, 0.0, -0.25, 1.0],
+            [0.0, -2.0, 1.0, 3.0, -2.5, 1.0, 1.0],
+            [0.0, 2.0, 0.0, 0.0, -1.0, 0.0, 0.0],
+            [0.0, 0.0, 0.0, 0.0, -1.0, 1.0, 0.0],
+        ];
+        for case @ [a, cy, cyy, b, cx, cxx, cxy] in cases {
+            let steps = |from: i32, to: i32| (4 * from..=4 * to).map(|step| f64::from(step) / 4.0);
+            let at = |y: f64, x: f64| a + b + y * (cy + y * cyy) + x * (cx + x * cxx) + cxy * x * y;
+            let grid = steps(-2, 3).flat_map(|y| steps(-1, 5).map(move |x| Range::at(at(y, x))));
+            let found = quadratic(case, Range::new(-2.0, 3.0), Range::new(-1.0, 5.0));
+            assert_eq!(Some(found), grid.reduce(Range::union), "{case:?}");
+        }
     }
 }

@@ -1,7 +1,8 @@
 //! The running sums that a query's aggregates need, and what each row adds to them.
 //!
 //! A *term* is a power of an aggregate's argument `x`: 1, `x` or `x²`, times the row's weight, and zero where `x` is
-//! NULL. Counts, sums, means and variances are all functions of the terms' totals.
+//! NULL. Counts, sums, means and variances are all functions of the terms' totals. A statistic of two numbers, such as a
+//! correlation, has one argument for each, and one more term for their product.
 //!
 //! The delta method reduces such a function to a [`Form`], which is a linear combination of terms. Its coefficients are
 //! known only after a round, so its sum of squares cannot be accumulated directly. The sums of the products of pairs of
@@ -12,18 +13,44 @@ use crate::Few;
 use crate::cost;
 use crate::estimate::interval::form::Form;
 use crate::expr::map::zip;
+use crate::function::{self, packing::members_of_pair};
 use crate::{Batch, Expr};
 use ballparkdb_catalog::{Data, DataType, Result, Vector};
 use ballparkdb_sampler::Moments;
 use std::sync::Arc;
+
+/// How an [`Argument`] is obtained from the expression that its aggregate reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Part {
+    Whole,
+    /// The natural logarithm, for a geometric mean.
+    Logarithm,
+    /// The first number of a pair. The next argument is the second, and a row counts only if it has both.
+    Y,
+    /// The second number of a pair. Its three powers are followed by the term `x y`.
+    X,
+}
+
+impl Part {
+    /// Returns this part of an aggregate's argument, or `None` if the expression has no such part.
+    pub fn of(self, whole: &Expr) -> Option<Expr> {
+        match self {
+            Self::Whole => Some(whole.clone()),
+            Self::Logarithm => function::call("ln", vec![whole.clone()]).ok(),
+            Self::Y => members_of_pair(whole).map(|[y, _]| y),
+            Self::X => members_of_pair(whole).map(|[_, x]| x),
+        }
+    }
+}
 
 /// An expression that one or more aggregates are taken over.
 #[derive(Debug)]
 pub struct Argument {
     /// The index of the first aggregate that has this argument.
     pub aggregate: usize,
+    pub(crate) part: Part,
     pub(crate) ty: DataType,
-    /// The number of its terms: 1 for a count, 2 for a sum or mean, and 3 for a variance.
+    /// The number of its terms: 1 for a count, 2 for a sum or mean, 3 for a variance, and 4 for [`Part::X`].
     pub(crate) powers: usize,
     /// The index of its first term, which counts the values. Higher powers follow it.
     pub(crate) first_term: usize,
@@ -55,6 +82,22 @@ pub struct Measures {
 }
 
 impl Measures {
+    /// The expression of each argument, given those that the aggregates read. It is `None` only if those have changed
+    /// their form since the cells were compiled.
+    pub fn expressions(&self, of_aggregates: &[Expr]) -> Option<Vec<Expr>> {
+        self.arguments.iter().map(|one| one.part.of(&of_aggregates[one.aggregate])).collect()
+    }
+
+    /// Whether some term is the product of two arguments.
+    pub fn has_product(&self) -> bool {
+        self.arguments.iter().any(|argument| argument.part == Part::X)
+    }
+
+    /// The terms 1, `y`, `y²`, `x`, `x²` and `x y` of the pair whose first number is the argument `y`.
+    pub(crate) fn terms_of_pair(&self, y: usize) -> [usize; 6] {
+        [0, 1, 2, 4, 5, 6].map(|offset| self.arguments[y].first_term + offset)
+    }
+
     /// The number of slots that are sums. They come before the extremes.
     pub(crate) fn sums(&self) -> usize {
         self.terms + self.pairs.len()
@@ -180,23 +223,62 @@ impl Reader {
                 unread => unread
                     .insert(as_floats(&*outputs[self.once.len() + self.keys + which].eval(batch)?)),
             };
+            match argument.part {
+                Part::Whole | Part::Logarithm => {}
+                Part::Y => {
+                    self.read_pair(index, weight, batch, outputs, &mut addends)?;
+                    continue;
+                }
+                Part::X => continue,
+            }
             let values = outputs[index].eval(batch)?;
-            addends.terms.push(match &values.nulls {
-                Some(nulls) => zip(weight, nulls, |weight, null| if null { 0.0 } else { weight }),
-                None => weight.clone(),
-            });
+            addends.terms.push(unless_null(weight, &values));
             let is_kept = argument.kept.or(argument.extremes).is_some();
             let xs = if is_kept || argument.powers > 1 { as_floats(&values) } else { Vec::new() };
-            let centre = self.centres[index];
-            // The value stored under a NULL may be NaN, and multiplying that by zero would not remove it.
-            let raise = |term: f64, x: f64| if term == 0.0 { 0.0 } else { term * (x - centre) };
             for _ in 1..argument.powers {
-                addends.terms.push(zip(&addends.terms[addends.terms.len() - 1], &xs, raise));
+                let last = &addends.terms[addends.terms.len() - 1];
+                addends.terms.push(raised(last, &xs, self.centres[index]));
             }
             addends.values.push(if is_kept { xs } else { Vec::new() });
         }
         Ok(addends)
     }
+
+    /// Adds the terms of both arguments of the pair that starts at `index`. Each of its numbers is evaluated once.
+    fn read_pair(
+        &self,
+        index: usize,
+        weight: &[f64],
+        batch: &Batch,
+        outputs: &[Expr],
+        addends: &mut Addends,
+    ) -> Result<()> {
+        let ys = outputs[index].eval(batch)?;
+        let xs = outputs[index + 1].eval(batch)?;
+        let times_y = |term: &[f64]| raised(term, ys.floats(), self.centres[index]);
+        let times_x = |term: &[f64]| raised(term, xs.floats(), self.centres[index + 1]);
+        let count = unless_null(&unless_null(weight, &ys), &xs);
+        let y = times_y(&count);
+        let x = times_x(&count);
+        let [yy, xx, xy] = [times_y(&y), times_x(&x), times_y(&x)];
+        addends.terms.extend([count.clone(), y, yy, count, x, xx, xy]);
+        addends.values.extend([Vec::new(), Vec::new()]);
+        Ok(())
+    }
+}
+
+/// The weights, with zero in the rows whose value is NULL.
+fn unless_null(weights: &[f64], values: &Vector) -> Vec<f64> {
+    match &values.nulls {
+        Some(nulls) => zip(weights, nulls, |weight, null| if null { 0.0 } else { weight }),
+        None => weights.to_vec(),
+    }
+}
+
+/// Multiplies a term by the centred values.
+fn raised(term: &[f64], values: &[f64], centre: f64) -> Vec<f64> {
+    // The value stored under a NULL may be NaN, and multiplying that by zero would not remove it.
+    zip(term, values, |term, x| if term == 0.0 { 0.0 } else { term * (x - centre) })
 }
 
 /// The sum of a column over `rows` rows. A column with a single value stands for that value in every row.

@@ -313,8 +313,12 @@ impl IntervalBuilder<'_> {
             let values = &intervals.values.columns[output];
             let cell_intervals = &intervals.cell_intervals[output];
             let own = rows.iter().map(|&row| (row as usize, cell_intervals[row as usize]));
+            let list = self.cells.lists.iter().find(|list| list.output == output);
             match is_estimated {
                 false => columns.push(values.take(rows)),
+                true if let Some(list) = list => {
+                    columns.extend(list.vectors(estimands, intervals, rows))
+                }
                 true if cell_intervals.is_empty() => {
                     columns.extend(exact_cells(values.take(rows), rows.len()))
                 }
@@ -362,6 +366,16 @@ impl IntervalBuilder<'_> {
                     cell_interval.is_none_or(|(cell_interval, _)| cell_interval.is_good());
                 let is_wanted = is_kept[row] || (is_contender[row] && ranking.key == output);
                 let excess = match cell_interval {
+                    Some((cell_interval, _))
+                        if let Some(output) = output.filter(|_| cell.is_decision())
+                            && is_wanted
+                            && !cell_interval.is_good() =>
+                    {
+                        let bounds = &intervals.operand_bounds[output];
+                        let excess = cell.operand_excess(subject, self.request, bounds).max(1.0);
+                        cell.decide(subject, self.request, excess, required_size);
+                        excess
+                    }
                     Some((cell_interval, bound)) if is_wanted && !cell_interval.is_good() => {
                         let excess = bound.excess(cell_interval.interval);
                         // Once even the optimistic size is the whole table, further groups cannot raise it.

@@ -9,7 +9,7 @@
 use super::cell::{Cell, Leaf};
 use super::estimator::Estimator;
 use super::formula::{Formula, Subject};
-use crate::aggregate::Kind;
+use super::transform::Transform;
 use crate::estimate::design::Sample;
 use crate::estimate::estimands::Cells;
 use crate::estimate::{EstimateOptions, Status};
@@ -30,6 +30,8 @@ pub(crate) struct CellInterval {
     pub status: Status,
     /// Whether the cell is at a step in its value, so that its interval will not narrow gradually.
     pub is_at_step: bool,
+    /// Whether the cell is a decision that is not sure, although the numbers that it compares meet their bounds.
+    is_close_call: bool,
 }
 
 impl CellInterval {
@@ -39,12 +41,12 @@ impl CellInterval {
     }
 
     fn new(interval: Interval, status: Status) -> Self {
-        Self { interval, status, is_at_step: false }
+        Self { interval, status, is_at_step: false, is_close_call: false }
     }
 
     /// Whether the cell is exact or within its bound, and so needs no more rows.
     pub fn is_good(self) -> bool {
-        matches!(self.status, Status::Exact | Status::Met)
+        matches!(self.status, Status::Exact | Status::Met) || self.is_close_call
     }
 }
 
@@ -59,6 +61,8 @@ pub(crate) struct GroupIntervals {
     pub cell_intervals: Vec<Vec<CellInterval>>,
     /// For each output, the bound that its cells must meet.
     pub bounds: Vec<Bound>,
+    /// For each output, the bound of each of its operands. Only a decision has any.
+    pub operand_bounds: Vec<Vec<Bound>>,
     /// A bound for each leaf of `HAVING`. Once a group's leaves meet these, it gets no more rows for the sake of the
     /// condition, even if that is still undecided.
     pub having_bounds: Vec<Bound>,
@@ -101,6 +105,7 @@ impl GroupIntervals {
             values: Chunk { rows: 0, columns: Vec::new() },
             cell_intervals: vec![Vec::new(); outputs],
             bounds: Vec::new(),
+            operand_bounds: Vec::new(),
             having_bounds: Vec::new(),
             passes: Vec::new(),
             is_sure: Vec::new(),
@@ -117,6 +122,7 @@ impl GroupIntervals {
         self.values = Chunk { rows: 0, columns: Vec::new() };
         self.cell_intervals.iter_mut().for_each(Vec::clear);
         self.bounds.clear();
+        self.operand_bounds.clear();
         self.having_bounds.clear();
         self.passes.clear();
         self.is_sure.clear();
@@ -147,6 +153,14 @@ impl IntervalBuilder<'_> {
         intervals.reservation = context.memory.open();
         intervals.groups = self.sample.groups();
         intervals.bounds.extend(self.cells.outputs.iter().map(bound_on));
+        let operand_bounds = |cell: &Option<Cell>| {
+            let bound = self.request.goal.bound;
+            let operands = cell.iter().flat_map(|cell| &cell.operands);
+            operands
+                .map(|one| self.given_total(bound, |all| one.interval(all, self.request)))
+                .collect()
+        };
+        intervals.operand_bounds.extend(self.cells.outputs.iter().map(operand_bounds));
         let having_leaves = self.cells.having.iter().flat_map(|having| &having.leaves);
         intervals.having_bounds.extend(having_leaves.map(|leaf| self.bound_on_leaf(leaf)));
         if intervals.groups.is_empty() {
@@ -212,8 +226,10 @@ impl IntervalBuilder<'_> {
     ) -> Result<Scalar> {
         let aggregate = &self.cells.estimands.aggregates[index];
         let goal = self.request.goal;
+        let transformed =
+            |value| Transform::of(aggregate.kind).map_or(value, |last| last.of_value(value));
         if let Some(value) = leaf.non_finite_value(estimator) {
-            return Ok(Scalar::Float(value));
+            return Ok(Scalar::Float(transformed(value)));
         }
         let Some(mut value) = leaf.value(Subject { estimator, inputs: &[] }, goal) else {
             return Ok(Scalar::Null);
@@ -225,12 +241,7 @@ impl IntervalBuilder<'_> {
             let share = estimator.share(total.terms(&self.cells.measures)[0]);
             value *= self.request.method.bias_factor(value, share, goal);
         }
-        let value = if matches!(aggregate.kind, Kind::Variance { root: true, .. }) {
-            value.sqrt()
-        } else {
-            value
-        };
-        scalar_at(value, aggregate.returns, f64::round).ok_or_else(|| {
+        scalar_at(transformed(value), aggregate.returns, f64::round).ok_or_else(|| {
             error!(Value, "the estimated {} overflows {}", aggregate.name, aggregate.returns)
         })
     }
@@ -303,6 +314,26 @@ impl IntervalBuilder<'_> {
         }
     }
 
+    /// As [`Self::cell_interval`], for a decision that is not exact. `bounds` are those of its operands.
+    fn decision(
+        &self,
+        cell: &Cell,
+        subject: Subject,
+        value: Range,
+        bounds: &[Bound],
+    ) -> CellInterval {
+        if value.is_empty() {
+            return CellInterval::unknown(Range::new(0.0, 1.0));
+        }
+        let value = value.low;
+        if cell.sure_outcome(subject, self.request) == Some(value > 0.0) {
+            return CellInterval::new(Interval { value, low: value, high: value }, Status::Met);
+        }
+        let is_close_call = cell.operand_excess(subject, self.request, bounds) == 0.0;
+        let either = CellInterval::new(Interval { value, low: 0.0, high: 1.0 }, Status::Wide);
+        CellInterval { is_close_call, ..either }
+    }
+
     /// The range that a row's sort key could have. A `LIMIT` may drop the row at any round, so the cell's interval is
     /// widened to the sequential one.
     fn sort_range(&self, cell: &Cell, subject: Subject, cell_interval: CellInterval) -> Range {
@@ -336,8 +367,10 @@ impl IntervalBuilder<'_> {
             for (output, cell) in self.cells.outputs.iter().enumerate() {
                 let Some(cell) = cell else { continue };
                 let value = range((&values.columns[output], &estimands.outputs[output]));
-                let cell_interval =
-                    self.cell_interval(cell, subject, value, intervals.bounds[output]);
+                let cell_interval = match cell.is_decision() && !self.is_exact(cell, estimator) {
+                    true => self.decision(cell, subject, value, &intervals.operand_bounds[output]),
+                    false => self.cell_interval(cell, subject, value, intervals.bounds[output]),
+                };
                 intervals.cell_intervals[output].push(cell_interval);
                 if limited_by == Some(output) {
                     intervals.sort_ranges.push(self.sort_range(cell, subject, cell_interval));

@@ -9,6 +9,7 @@
 //! step, an interval can collapse to one side by chance at any round. Such a cell is therefore checked against its
 //! *sequential* interval, which is wider and holds at all rounds at once.
 
+use super::bivariate::PairStatistic;
 use super::estimator::{Estimator, RequiredSampleSize};
 use super::form::Form;
 use super::formula::{Formula, Subject};
@@ -22,6 +23,8 @@ use ballparkdb_sampler::{Bound, Goal, Interval, Method};
 
 /// The relative rounding error that is allowed for in a long floating-point sum.
 const ROUNDING: f64 = 1e-12;
+/// The same for a statistic of two numbers, which is a difference of such sums.
+const PAIR_ROUNDING: f64 = 1e-9;
 /// If the sequential interval reaches over this many times as far as the plain one, it has crossed a step. Without a
 /// step it reaches less than twice as far, or less than this where the skewness rule dominates.
 const STEP_JUMP: f64 = 3.5;
@@ -57,13 +60,15 @@ pub(crate) struct Cell {
     pub leaves: Vec<Leaf>,
     /// The indexes of the aggregates that the cell uses.
     pub aggregates: Vec<usize>,
+    /// For a decision, the estimated numbers that it tests, to which the error bound applies. Other cells have none.
+    pub operands: Vec<Self>,
 }
 
 impl Leaf {
     /// Why a `MIN` or `MAX` is not estimated, in words for the user.
     pub const EXTREME_REASON: &'static str = "a sample cannot bound a MIN or MAX; estimate a quantile instead, such as quantile_cont(x, 0.99)";
     /// Why a cell that holds text, a date or the like has no interval.
-    pub const NOT_NUMERIC_REASON: &'static str = "only a number can be given an interval; estimate the aggregate as a number, and convert it afterwards";
+    pub const NOT_NUMERIC_REASON: &'static str = "only a number or a comparison of numbers can be given an interval; estimate the aggregate as a number, and convert it afterwards";
 
     /// Whether the leaf has a confidence interval, and so takes a share of the confidence.
     pub fn is_sampled(&self) -> bool {
@@ -87,7 +92,11 @@ impl Leaf {
         use Formula::*;
         match *self {
             Self::Smooth(
-                Count(argument) | Sum(argument) | Average(argument) | Variance { argument, .. },
+                Count(argument)
+                | Sum(argument)
+                | Average(argument)
+                | Variance { argument, .. }
+                | Pair(PairStatistic { y: argument, .. }),
             )
             | Self::Quantile { argument, .. }
             | Self::Extreme { argument, .. } => Some(argument),
@@ -174,7 +183,7 @@ impl Leaf {
     }
 
     /// Whether the true value could be NULL, because too few rows have given the leaf a value so far.
-    fn may_be_null(&self, estimator: &dyn Estimator) -> bool {
+    pub(super) fn may_be_null(&self, estimator: &dyn Estimator) -> bool {
         let count =
             |argument: usize| estimator.total(estimator.measures().arguments[argument].first_term);
         match self {
@@ -184,7 +193,7 @@ impl Leaf {
     }
 
     /// The range that the leaf's true value is certain to lie in.
-    fn certain(&self, subject: Subject) -> Range {
+    pub(super) fn certain(&self, subject: Subject) -> Range {
         let estimator = subject.estimator;
         let (argument, raw) = match *self {
             Self::Smooth(ref formula) => return formula.certain(subject),
@@ -238,6 +247,12 @@ impl Leaf {
             }
             _ => 0.0,
         };
+        if low == high && matches!(self, Self::Smooth(Formula::Pair(_))) {
+            let slack = PAIR_ROUNDING * low.abs();
+            return Some(
+                Range::new(low - slack, high + slack).or_null(self.may_be_null(estimator)),
+            );
+        }
         let least = if slack > 0.0 { (low - slack).max(0.0) } else { low };
         Some(Range::new(least, high + slack).or_null(self.may_be_null(estimator)))
     }
@@ -268,13 +283,13 @@ fn by_terms(formula: &Formula, subject: Subject, goal: Goal) -> Range {
 
 impl Cell {
     /// The goal for each leaf, with the confidence shared among those that are sampled.
-    fn leaf_goal(&self, goal: Goal) -> Goal {
+    pub(super) fn leaf_goal(&self, goal: Goal) -> Goal {
         let sampled = self.leaves.iter().filter(|leaf| leaf.is_sampled()).count();
         Goal { confidence: goal.confidence.shared_by(sampled as f64), ..goal }
     }
 
     /// Evaluates the outer expression on the leaves' ranges, by interval arithmetic.
-    fn outer_range(&self, leaves: &[Range]) -> Range {
+    pub(super) fn outer_range(&self, leaves: &[Range]) -> Range {
         self.outer.range(&|ColumnId(leaf)| leaves.get(leaf as usize).copied().unwrap_or(Range::ANY))
     }
 

@@ -104,7 +104,7 @@ impl IntervalBuilder<'_> {
         }
         let keys = self.sample.keys_of(&intervals.groups[row..=row]);
         let culprit = Culprit {
-            output,
+            output: output.map(|output| self.cells.shown_output(output)),
             key: keys.iter().map(|key| key.get(0)).zip(self.cells.estimands.key_types()).collect(),
             obstacle: self.obstacle(intervals, row, output, cell),
         };
@@ -150,7 +150,9 @@ impl IntervalBuilder<'_> {
         if (seen < 2.0 || (seen < FEW_ROWS && is_rare)) && !self.sample.is_fractional() {
             return Obstacle::FewRows;
         }
-        if output.is_some_and(|output| intervals.cell_intervals[output][row].is_at_step) {
+        if cell.is_decision()
+            || output.is_some_and(|output| intervals.cell_intervals[output][row].is_at_step)
+        {
             return Obstacle::Step;
         }
         let subject = Subject { estimator: &*estimator, inputs: intervals.inputs(row) };

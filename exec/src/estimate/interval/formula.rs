@@ -7,6 +7,7 @@
 //! A formula can also be evaluated on ranges, by interval arithmetic. That gives the bounds that hold with certainty,
 //! and the intervals of stopping rules that may not use an approximation.
 
+use super::bivariate::PairStatistic;
 use super::estimator::Estimator;
 use super::form::Form;
 use crate::Few;
@@ -29,6 +30,8 @@ pub(crate) enum Formula {
         argument: usize,
         of_sample: bool,
     },
+    /// A covariance, a correlation or the like.
+    Pair(PairStatistic),
     /// A value that is exact for each group, such as a key or a constant. The number is its index in
     /// [`Subject::inputs`].
     Input(usize),
@@ -53,6 +56,12 @@ impl Subject<'_> {
     }
 }
 
+/// Whether a divisor's margins are within [`STEADY_DIVISOR`] of its estimate.
+pub(super) fn is_known_to_a_third(divisor: &Formula, subject: Subject, goal: Goal) -> bool {
+    let (below, above) = subject.estimator.margins(&divisor.form(subject), goal);
+    below.max(above) <= STEADY_DIVISOR * divisor.value(subject).abs()
+}
+
 impl Formula {
     /// Whether the formula uses no aggregate, and so does not depend on the sample.
     pub fn is_exact(&self) -> bool {
@@ -68,6 +77,7 @@ impl Formula {
             Self::Count(_) | Self::Input(_) => false,
             Self::Sum(argument) | Self::Average(argument) => count(argument) == 0.0,
             Self::Variance { argument, .. } => count(argument) < 2.0,
+            Self::Pair(pair) => count(pair.y) < 2.0,
             Self::Arithmetic(_, ref pair) => pair.iter().any(|one| one.may_be_null(count)),
         }
     }
@@ -81,6 +91,7 @@ impl Formula {
             }
             Self::Average(argument) => (argument, 0..2),
             Self::Variance { argument, .. } => (argument, 0..3),
+            Self::Pair(pair) => return pair.terms(measures),
             Self::Input(_) => return Few::new(),
             Self::Arithmetic(_, ref pair) => {
                 let mut terms: Few<usize> =
@@ -120,6 +131,7 @@ impl Formula {
                 let widest = subject.estimator.bounds().outer[argument].width().powi(2) / 2.0;
                 deviations.combine('/', freedom).within(Range::new(0.0, widest))
             }
+            Self::Pair(pair) => pair.range(subject, of_term),
             Self::Input(input) => subject.inputs[input],
             Self::Arithmetic(operator, ref pair) => {
                 pair[0].range(subject, of_term).combine(operator, pair[1].range(subject, of_term))
@@ -156,6 +168,7 @@ impl Formula {
                     f64::NAN
                 }
             }
+            Self::Pair(pair) => pair.value(subject),
             Self::Input(input) if subject.inputs[input].is_empty() => f64::NAN,
             Self::Input(input) => subject.inputs[input].low,
             Self::Arithmetic(operator, ref pair) => {
@@ -202,6 +215,7 @@ impl Formula {
                         .map(|c| c / (count - f64::from(of_sample)))
                 })
             }
+            Self::Pair(pair) => pair.add_gradient(subject, scale, form),
             Self::Input(_) => {}
             Self::Arithmetic(operator, ref pair) => {
                 let [a, b] = pair.each_ref().map(|one| one.value(subject));
@@ -220,12 +234,13 @@ impl Formula {
 
     /// Whether every divisor is far enough from zero for the gradient to be trusted.
     pub fn is_steady(&self, subject: Subject, goal: Goal) -> bool {
-        let Self::Arithmetic(operator, pair) = self else { return true };
+        let (operator, pair) = match self {
+            Self::Arithmetic(operator, pair) => (operator, pair),
+            Self::Pair(pair) => return pair.is_steady(subject, goal),
+            _ => return true,
+        };
         let is_clear_of_zero = |divisor: &Self| {
-            !divisor.certain(subject).holds(0.0) || {
-                let (below, above) = subject.estimator.margins(&divisor.form(subject), goal);
-                below.max(above) <= STEADY_DIVISOR * divisor.value(subject).abs()
-            }
+            !divisor.certain(subject).holds(0.0) || is_known_to_a_third(divisor, subject, goal)
         };
         pair.iter().all(|one| one.is_steady(subject, goal))
             && (*operator != '/' || is_clear_of_zero(&pair[1]))

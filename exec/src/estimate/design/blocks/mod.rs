@@ -74,12 +74,9 @@ impl BlockPlan {
         let (input, mut outputs, weight) = match grouping {
             Query::Count(input) => (input, vec![one], input.outputs[0].clone()),
             Query::Aggregate { input, aggregates } => {
-                let arguments = cells
-                    .measures
-                    .arguments
-                    .iter()
-                    .map(|argument| &input.outputs[argument.aggregate]);
-                (input, arguments.chain(&input.outputs[aggregates.len()..]).cloned().collect(), one)
+                let mut outputs = cells.measures.expressions(&input.outputs).ok_or(IN_FULL)?;
+                outputs.extend_from_slice(&input.outputs[aggregates.len()..]);
+                (input, outputs, one)
             }
             _ => return Err(IN_FULL),
         };

@@ -70,11 +70,7 @@ impl LevelwisePlan {
         };
         let join = pipeline.operators.iter().position(is_large)?;
         let one = Expr::constant(Scalar::Int(1), DataType::BigInt);
-        let arguments = cells
-            .measures
-            .arguments
-            .iter()
-            .map(|argument| pipeline.outputs[argument.aggregate].clone());
+        let arguments = cells.measures.expressions(&pipeline.outputs)?.into_iter();
         let aggregates: Arc<[Aggregate]> = aggregates.into();
         let grouping =
             Query::Aggregate { input: Arc::clone(&pipeline), aggregates: Arc::clone(&aggregates) };
