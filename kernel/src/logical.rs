@@ -9,6 +9,7 @@ use crate::limits::{MAX_JOINED_TABLES, MAX_UNFOLDED_NODES};
 use crate::source::{Storage, TableSource, WorkingTable};
 use ballparkdb_catalog::{Field, Table};
 use ballparkdb_exec::aggregate::Aggregate;
+use ballparkdb_exec::estimate::GroupingSet;
 use ballparkdb_exec::{ColumnId, ColumnSet, Expr, Extension, Order, Query, Rows};
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -39,6 +40,18 @@ pub struct Relation {
     /// The number of relations that planning it will visit. A shared relation is planned once, so a use of it counts
     /// as one.
     pub weight: usize,
+    /// Set if the source is the union that computes some grouping sets exactly. A rewritten copy does not keep it.
+    pub subtotals: Option<Box<Subtotals>>,
+}
+
+/// Grouping sets as one aggregation, which is how an estimate computes them.
+#[derive(Debug)]
+pub struct Subtotals {
+    /// Its outputs stand opposite the relation's columns. They are the argument of each aggregate, the keys, and then a
+    /// placeholder for each call of `grouping` and for the set's number, whose values the sets give.
+    pub input: Block,
+    pub aggregates: Vec<Aggregate>,
+    pub sets: Vec<GroupingSet>,
 }
 
 /// Where a relation's rows come from.
@@ -194,7 +207,17 @@ impl Relation {
             Source::Shared(_) => 1,
             source => 1 + source.inputs().iter().map(Block::weight).sum::<usize>(),
         };
-        Arc::new(Self { columns, fields, source, free, depth, weight })
+        Arc::new(Self { columns, fields, source, free, depth, weight, subtotals: None })
+    }
+
+    /// The input and the aggregates, if the relation computes any aggregate, with or without grouping sets.
+    pub fn grouping(&self) -> Option<(&Block, &[Aggregate])> {
+        let (input, aggregates) = match (&self.source, &self.subtotals) {
+            (Source::Aggregate { input, aggregates }, _) => (input, aggregates),
+            (_, Some(subtotals)) => (&subtotals.input, &subtotals.aggregates),
+            _ => return None,
+        };
+        (!aggregates.is_empty()).then_some((input, aggregates))
     }
 
     /// A new use of a table in memory, with fresh column ids.

@@ -32,6 +32,8 @@ pub struct Estimands {
     pub order: Order,
     /// For each of the result's columns, whether it is given with an interval.
     pub is_estimated: Vec<bool>,
+    /// The sets of a `GROUPING SETS`, `ROLLUP` or `CUBE`. The list is empty for a plain `GROUP BY`.
+    pub grouping_sets: Vec<super::GroupingSet>,
 }
 
 /// Compiled estimands, which can be evaluated on a sample of any design.
@@ -84,6 +86,12 @@ impl Estimands {
         self.keys().iter().map(|key| key.ty).collect()
     }
 
+    /// Whether each row is in several groups, one for each grouping set. A group's keys are then not the values of the
+    /// pipeline's key expressions, so no design may find, count or exclude a group's rows by its keys.
+    pub fn has_grouping_sets(&self) -> bool {
+        !self.grouping_sets.is_empty()
+    }
+
     /// Whether `HAVING` or `LIMIT` may leave groups out.
     pub fn drops_groups(&self) -> bool {
         self.having.is_some() || self.order.has_limit_or_offset()
@@ -94,7 +102,7 @@ impl Estimands {
         let mut compiler = Compiler {
             estimands: &self,
             arguments,
-            measures: Measures::default(),
+            measures: Measures { grouping_sets: self.grouping_sets.clone(), ..Measures::default() },
             aggregates: vec![None; self.aggregates.len()],
             inputs: Vec::new(),
             column_index: ExprIndex::new(&self.columns[..self.aggregates.len()]),

@@ -26,6 +26,7 @@ mod interval;
 mod latest_result;
 mod outcome;
 
+pub use accumulate::subtotals::GroupingSet;
 pub use ceiling::Ceiling;
 pub use design::blocks::BlockPlan;
 pub use design::cluster::{Assumption, ClusterPlan, ClusterSource, SLOTS, Terms};

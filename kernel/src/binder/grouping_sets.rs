@@ -3,12 +3,15 @@
 //! The input is read once. Counts, sums, averages and extremes are first computed for all the keys together, and each
 //! set is then *rolled up* from the smallest grouping so far that has its keys. With any other aggregate, the input's
 //! rows are kept, and each set groups them.
+//!
+//! An estimate adds each sampled row to every set at once, so the relation also keeps the grouping in that form.
 
 use super::Binder;
 use super::expr::coalesce;
-use crate::logical::{Block, Relation, Source};
+use crate::logical::{Block, Relation, Source, Subtotals};
 use ballparkdb_catalog::{DataType, Field, Result, Scalar};
 use ballparkdb_exec::aggregate::{Aggregate, AggregateFunction, Kind};
+use ballparkdb_exec::estimate::GroupingSet;
 use ballparkdb_exec::{ColumnId, Expr, Order, function};
 use std::sync::Arc;
 
@@ -66,6 +69,34 @@ fn from_parts(aggregate: &Aggregate, parts: &mut impl Iterator<Item = Expr>) -> 
     }
 }
 
+/// The values that a set has in the columns after the keys: that of each call of `grouping`, and then its `number`.
+fn labels(
+    number: usize,
+    set: &[usize],
+    calls: &[(ColumnId, Vec<usize>)],
+) -> impl Iterator<Item = Scalar> {
+    let bits = |(_, arguments): &(_, Vec<usize>)| {
+        arguments.iter().fold(0, |bits, key| bits << 1 | i64::from(!set.contains(key)))
+    };
+    calls.iter().map(bits).chain([number as i64]).map(Scalar::Int)
+}
+
+/// Describes the sets as one aggregation of `input`, whose outputs are the aggregates' arguments and then the keys.
+fn subtotals(
+    mut input: Block,
+    aggregates: &[Aggregate],
+    GroupingSets { sets, calls }: &GroupingSets,
+) -> Subtotals {
+    let keys = input.outputs.len() - aggregates.len();
+    let constants = |(number, set): (usize, &Vec<usize>)| -> GroupingSet {
+        let left_out = (0..keys).map(|key| (!set.contains(&key)).then_some(Scalar::Null));
+        left_out.chain(labels(number, set, calls).map(Some)).collect()
+    };
+    let sets = sets.iter().enumerate().map(constants).collect();
+    input.outputs.extend(vec![Expr::constant(Scalar::Int(0), DataType::BigInt); calls.len() + 1]);
+    Subtotals { input, aggregates: aggregates.to_vec(), sets }
+}
+
 impl Binder<'_> {
     /// Groups a block by `keys`. The result's outputs are the aggregates, and then the keys.
     fn grouped_by(
@@ -86,14 +117,16 @@ impl Binder<'_> {
     }
 
     /// Returns the relation that has a row for each group of each set. `input` and `fields` are as for one grouping by
-    /// all the keys. The relation has those columns, and then one for each call of `grouping`.
+    /// all the keys. The relation has those columns, then one for each call of `grouping`, and last the set's number.
     pub(super) fn grouping_sets(
         &mut self,
         input: Block,
         aggregates: &[Aggregate],
         mut fields: Vec<Field>,
-        GroupingSets { sets, calls }: &GroupingSets,
+        grouping_sets: &GroupingSets,
     ) -> Result<Arc<Relation>> {
+        let GroupingSets { sets, calls } = grouping_sets;
+        let subtotals = subtotals(input.clone(), aggregates, grouping_sets);
         let keys = input.outputs[aggregates.len()..].to_vec();
         let parts: Option<Vec<_>> = aggregates.iter().map(parts_of).collect();
         let mut finest = input;
@@ -106,10 +139,10 @@ impl Binder<'_> {
         }
         let mut levels =
             vec![Level { keys: (0..keys.len()).collect(), block: self.shared(finest)? }];
-        let mut by_size: Vec<&Vec<usize>> = sets.iter().collect();
-        by_size.sort_by_key(|set| std::cmp::Reverse(set.len()));
+        let mut by_size: Vec<(usize, &Vec<usize>)> = sets.iter().enumerate().collect();
+        by_size.sort_by_key(|(_, set)| std::cmp::Reverse(set.len()));
         let mut branches = Vec::new();
-        for set in by_size {
+        for (number, set) in by_size {
             let has_set =
                 |level: &&Level| set.iter().all(|key| level.keys.binary_search(key).is_ok());
             let finer = levels.iter().rfind(has_set).expect("the first level has every key");
@@ -154,15 +187,17 @@ impl Binder<'_> {
                     Expr::null(key.ty)
                 });
             }
-            for (_, arguments) in calls {
-                let bits =
-                    arguments.iter().fold(0, |bits, key| bits << 1 | i64::from(!set.contains(key)));
-                block.outputs.push(Expr::constant(Scalar::Int(bits), DataType::BigInt));
-            }
+            let labels = labels(number, set, calls);
+            block.outputs.extend(labels.map(|label| Expr::constant(label, DataType::BigInt)));
             branches.push(block);
         }
         fields.extend(calls.iter().map(|_| Field::new("grouping", DataType::BigInt)));
-        self.relation(fields.into(), Source::Union(branches))
+        fields.push(Field::new("grouping set", DataType::BigInt));
+        let columns = self.ids.take(fields.len());
+        let mut relation = Relation::new(columns, fields.into(), Source::Union(branches));
+        Arc::get_mut(&mut relation).expect("the relation is new").subtotals =
+            Some(subtotals.into());
+        self.register(relation)
     }
 
     /// Gives each column of a `FROM` clause an id of its own, unless its values already tell them apart. A merged

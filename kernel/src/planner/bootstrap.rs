@@ -71,7 +71,7 @@ impl Planner {
         let needs = "only the aggregates of the outermost SELECT are resampled; select one, such as SUM(x), and do not use SELECT DISTINCT";
         let shape = Shape::of(query)
             .ok()
-            .filter(|_| is_estimated.contains(&true))
+            .filter(|shape| is_estimated.contains(&true) && shape.grouping_sets().is_empty())
             .ok_or_else(|| refusal(needs))?;
         let (input, aggregates) = shape.grouping();
         aggregates.iter().try_for_each(check)?;

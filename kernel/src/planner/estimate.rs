@@ -151,6 +151,7 @@ impl Planner {
             outputs: outputs.clone(),
             order: shape.order.clone(),
             is_estimated: is_estimated.to_vec(),
+            grouping_sets: shape.grouping_sets().to_vec(),
         })
     }
 
@@ -193,6 +194,11 @@ impl Planner {
         }
         if cells.measures.arguments.is_empty() {
             return Ok(Err("the result uses only the aggregates of subqueries, which are always exact; estimate such a subquery by itself".into()));
+        }
+        if cells.estimands.has_grouping_sets()
+            && (super::in_place::is_driven_by_file(input) || remote::is_sent_whole(input))
+        {
+            return Ok(Err("grouping sets are sampled only from tables in memory, and not from a file in place or an attached database; copy the rows with CREATE TABLE … AS".into()));
         }
         if super::in_place::is_driven_by_file(input) {
             return self.estimate_in_place(query, &shape, cells, accuracy);
@@ -349,7 +355,7 @@ impl Planner {
             return Ok(Err(reason.into()));
         }
         simple_random.group_index = group_index(&simple_random, cells, accuracy)
-            .filter(|_| !cells.estimands.keys().is_empty());
+            .filter(|_| !cells.estimands.keys().is_empty() && !cells.estimands.has_grouping_sets());
         simple_random.strata =
             match strata_for(&simple_random, block, cells, accuracy, time_left.is_some()) {
                 Ok(strata) => strata,

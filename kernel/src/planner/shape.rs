@@ -7,6 +7,7 @@
 use crate::logical::{Block, ColumnIds, OuterJoinKind, Relation, Source};
 use ballparkdb_catalog::Field;
 use ballparkdb_exec::aggregate::Aggregate;
+use ballparkdb_exec::estimate::GroupingSet;
 use ballparkdb_exec::{Expr, Order, SortKey};
 use std::sync::Arc;
 
@@ -24,7 +25,7 @@ pub struct Shape {
 impl Shape {
     /// Puts a query into this form, or returns the reason that it does not fit, in words for the user.
     pub fn of(query: &Block) -> Result<Self, &'static str> {
-        let reason = "the aggregates are in a scalar subquery, or their results go on into a window function, a ROLLUP, a join, a set operation, a DISTINCT or a subquery's LIMIT; only final aggregates are sampled, so estimate the SELECT that has them by itself";
+        let reason = "the aggregates are in a scalar subquery, or their results go on into a window function, a join, a set operation, a DISTINCT or a subquery's LIMIT; only final aggregates are sampled, so estimate the SELECT that has them by itself";
         let mut block = query.clone();
         let mut order = Order::default();
         while let [only] = &block.relations[..]
@@ -73,23 +74,20 @@ impl Shape {
         }
         let is_scalar = |relation: &Arc<Relation>| matches!(&relation.source, Source::OuterJoin { kind: OuterJoinKind::Single, on, .. } if on.is_empty());
         block.relations.sort_by_key(is_scalar);
-        match &block.relations[0].source {
-            Source::Aggregate { aggregates, .. }
-                if !aggregates.is_empty() && block.relations[1..].iter().all(is_scalar) =>
-            {
-                Ok(Self { block, order, width })
-            }
-            _ => Err(reason),
-        }
+        let fits =
+            block.relations[0].grouping().is_some() && block.relations[1..].iter().all(is_scalar);
+        if fits { Ok(Self { block, order, width }) } else { Err(reason) }
     }
 
     /// Returns the aggregation's input and its aggregates. The input's outputs are the argument of each aggregate,
     /// followed by the grouping keys.
     pub fn grouping(&self) -> (&Block, &[Aggregate]) {
-        let Source::Aggregate { input, aggregates } = &self.block.relations[0].source else {
-            unreachable!("a shape starts with its grouping")
-        };
-        (input, aggregates)
+        self.block.relations[0].grouping().expect("a shape starts with its grouping")
+    }
+
+    /// The sets of a `GROUPING SETS`, `ROLLUP` or `CUBE`. There are none for a plain `GROUP BY`.
+    pub fn grouping_sets(&self) -> &[GroupingSet] {
+        self.block.relations[0].subtotals.as_ref().map_or(&[], |subtotals| &subtotals.sets)
     }
 
     /// Adds the grouping keys to the result as its last columns, by which the rows of two results can be matched.

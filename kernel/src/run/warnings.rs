@@ -79,7 +79,11 @@ fn diagnosed_message(
         value => text::display(value, *ty).to_string(),
     };
     let mut cell = name_of(planned, diagnosis.culprit.output).to_owned();
-    let key: Vec<String> = diagnosis.culprit.key.iter().map(show).collect();
+    // The keys that no grouping set groups by only label the sets, and the query does not name them.
+    let sets = &plan.cells.estimands.grouping_sets;
+    let is_named = |at: usize| sets.is_empty() || sets.iter().any(|set| set[at].is_none());
+    let named = diagnosis.culprit.key.iter().enumerate().filter(|(at, _)| is_named(*at));
+    let key: Vec<String> = named.map(|(_, value)| show(value)).collect();
     if !key.is_empty() {
         cell += &format!(" of the group {}", key.join(", "));
     }

@@ -52,6 +52,8 @@ pub struct Measures {
     pub(crate) kept: usize,
     /// The number of arguments whose extremes are kept.
     pub(crate) extremes: usize,
+    /// The sets in each of which a row is added to one group. The list is empty for a plain `GROUP BY`.
+    pub(crate) grouping_sets: Vec<super::subtotals::GroupingSet>,
 }
 
 impl Measures {

@@ -6,5 +6,6 @@
 pub mod bounds;
 pub mod measures;
 pub mod running_sums;
+pub mod subtotals;
 mod text_lengths;
 pub mod totals;

@@ -7,6 +7,7 @@
 //! by their origin and group, and products are taken only when the morsel ends.
 
 use super::measures::{Addends, Measures, Reader, sum_of, sum_of_products};
+use super::subtotals::Subtotals;
 use crate::Few;
 use crate::expr::map::zip;
 use crate::kernels::kept_rows;
@@ -104,10 +105,12 @@ pub struct Tally {
     pending: Pending,
     /// The sums of the morsels that have ended.
     partials: Vec<Partial>,
+    /// Set if there are grouping sets. The open morsel is then summed by finest group, and rolled up when it ends.
+    subtotals: Option<Box<Subtotals>>,
 }
 
 impl Tally {
-    fn new(reader: &Arc<Reader>) -> Self {
+    fn new(reader: &Arc<Reader>, subtotals: Option<Box<Subtotals>>) -> Self {
         let arguments = reader.measures.arguments.iter().zip(&reader.once);
         let is_once = arguments
             .flat_map(|(argument, &once)| std::iter::repeat_n(once, argument.powers))
@@ -119,6 +122,7 @@ impl Tally {
             places: Vec::new(),
             pending: Pending::default(),
             partials: Vec::new(),
+            subtotals,
         }
     }
 
@@ -211,10 +215,52 @@ impl Tally {
         }
     }
 
+    /// Replaces the open morsel's finest groups by the groups of every set.
+    ///
+    /// A row that is a whole sampled unit is in only one finest group, so even the sums of products simply add up. The
+    /// pending rows can each be in several, and so are moved before their products are taken.
+    fn roll_up(&mut self, subtotals: &Subtotals) {
+        let reader = Arc::clone(&self.reader);
+        let measures = &reader.measures;
+        let finest = std::mem::take(&mut self.open);
+        self.open.morsel = finest.morsel;
+        finest.groups.iter().for_each(|&group| self.places[group as usize] = 0);
+        let mut groups = Vec::new();
+        let mut starts = vec![0];
+        for &group in &finest.groups {
+            groups.extend(subtotals.groups_of(group));
+            starts.push(groups.len());
+        }
+        let places = self.locate(Some(&groups)).unwrap_or_default();
+        let places_of = |own: u32| &places[starts[own as usize]..starts[own as usize + 1]];
+        for (own, more) in (0..).zip(finest.slots.chunks(measures.slots())) {
+            for &place in places_of(own) {
+                let slots = &mut self.open.slots[place as usize * more.len()..][..more.len()];
+                merge_slots(measures, slots, more);
+            }
+        }
+        for (own, which, one) in finest.kept {
+            self.open.kept.extend(places_of(own).iter().map(|&place| (place, which, one)));
+        }
+        let Pending { keys, terms, .. } = std::mem::take(&mut self.pending);
+        let mut entries = Vec::new();
+        for (entry, key) in keys.into_iter().enumerate() {
+            let origin = key >> u32::BITS << u32::BITS;
+            entries.extend(places_of(key as u32).iter().map(|&to| (origin | u64::from(to), entry)));
+        }
+        let copied = |totals: &Vec<f64>| entries.iter().map(|&(_, entry)| totals[entry]).collect();
+        let terms: Vec<Vec<f64>> = terms.iter().map(copied).collect();
+        self.pending.push(entries.iter().map(|&(key, _)| key), &terms, &self.is_once);
+    }
+
     /// Ends the open morsel. Its sampled rows' totals are complete, so their sums and products are added to the slots.
     fn close(&mut self) {
         if self.open.groups.is_empty() {
             return;
+        }
+        if let Some(subtotals) = self.subtotals.take() {
+            self.roll_up(&subtotals);
+            self.subtotals = Some(subtotals);
         }
         self.pending.compact(&self.is_once);
         let Pending { keys, terms, .. } = std::mem::take(&mut self.pending);
@@ -240,6 +286,13 @@ impl Tally {
         self.close();
         std::mem::take(&mut self.partials)
     }
+}
+
+/// Merges `more` slots into a group's: sums are added, and extremes take the maximum.
+pub fn merge_slots(measures: &Measures, slots: &mut [f64], more: &[f64]) {
+    let (sums, extremes) = slots.split_at_mut(measures.sums());
+    extremes.iter_mut().zip(&more[sums.len()..]).for_each(|(own, more)| *own = own.max(*more));
+    sums.iter_mut().zip(more).for_each(|(own, more)| *own += more);
 }
 
 /// Adds sampled rows that all belong to one group to that group's slots.
@@ -335,10 +388,12 @@ impl RunningSums {
         [repeats, has_overall]: [bool; 2],
         memory: &Memory,
     ) -> Self {
+        let sets = &reader.measures.grouping_sets;
+        let subtotals = (!sets.is_empty()).then(|| Subtotals::new(sets, &key_types, memory).into());
         Self {
             keys: GroupKeys::new(key_types, memory),
-            by_group: Tally::new(reader),
-            overall: has_overall.then(|| Tally::new(reader)),
+            by_group: Tally::new(reader, subtotals),
+            overall: has_overall.then(|| Tally::new(reader, None)),
             ignored,
             first_wanted: 0,
             repeats,
@@ -346,15 +401,19 @@ impl RunningSums {
         }
     }
 
-    /// Removes the rows of ignored groups from the batch, and returns the group of each row that is left.
+    /// Removes the rows of ignored groups from the batch, and returns the group of each row that is left. With grouping
+    /// sets, it removes none, and returns each row's finest group.
     fn find_groups(&mut self, batch: &mut Batch, keys: &[Expr]) -> Result<Vec<u32>> {
         if let Some(ignored) = self.ignored.take() {
             self.keys.find(&ignored.iter().collect::<Vec<_>>(), ignored[0].len())?;
             self.first_wanted = self.keys.count() as u32;
         }
         let keys = keys.iter().map(|key| key.eval_rows(batch)).collect::<Result<Vec<_>>>()?;
-        let (mut groups, _) =
-            self.keys.find(&keys.iter().map(|key| &**key).collect::<Vec<_>>(), batch.rows)?;
+        let keys: Vec<&Vector> = keys.iter().map(|key| &**key).collect();
+        if let Some(subtotals) = &mut self.by_group.subtotals {
+            return subtotals.find(&keys, batch.rows, &mut self.keys, self.first_wanted);
+        }
+        let (mut groups, _) = self.keys.find(&keys, batch.rows)?;
         if groups.iter().any(|&group| group < self.first_wanted) {
             let wanted = kept_rows(
                 &groups
@@ -389,9 +448,9 @@ impl Sink for RunningSums {
         }
         let measures = &reader.measures;
         let slots = self.by_group.open.groups.len().saturating_sub(before) * measures.slots();
-        self.reservation.grow(
-            slots * size_of::<f64>() + batch.rows * measures.kept * size_of::<Observation>(),
-        )?;
+        let bytes =
+            slots * size_of::<f64>() + batch.rows * measures.kept * size_of::<Observation>();
+        self.reservation.grow(bytes * measures.grouping_sets.len().max(1))?;
         Ok(Flow::More)
     }
 }

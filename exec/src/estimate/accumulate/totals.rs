@@ -5,7 +5,7 @@
 //! threads.
 
 use super::measures::Measures;
-use super::running_sums::{Partial, RunningSums, Tally};
+use super::running_sums::{Partial, RunningSums, Tally, merge_slots};
 use crate::Context;
 use crate::Few;
 use crate::expr::Range;
@@ -177,13 +177,10 @@ impl Totals {
         self.absorb(threads, first_unit, context).await
     }
 
-    /// Merges `more` slots into a group's: sums are added, and extremes take the maximum.
+    /// Merges `more` slots into a group's, and marks the group as seen.
     fn add(&mut self, group: usize, more: &[f64], is_known: bool) {
         let all = if is_known { &mut self.known } else { &mut self.sampled };
-        let (sums, extremes) =
-            all[group * more.len()..][..more.len()].split_at_mut(self.measures.sums());
-        extremes.iter_mut().zip(&more[sums.len()..]).for_each(|(own, more)| *own = own.max(*more));
-        sums.iter_mut().zip(more).for_each(|(own, more)| *own += more);
+        merge_slots(&self.measures, &mut all[group * more.len()..][..more.len()], more);
         self.is_seen[group] = true;
     }
 }

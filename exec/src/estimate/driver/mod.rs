@@ -198,7 +198,11 @@ impl Driver<'_> {
                 return Ok(End::NeedsExact);
             };
             let is_open = assessment.required_size.is_open;
+            // The grand total of a `ROLLUP` has a row even if no row passes, but a sample has no group for it.
+            let lacks_total =
+                assessment.groups == 0 && self.plan.cells.estimands.has_grouping_sets();
             let end = match () {
+                _ if assessment.is_exact && lacks_total => Some(End::NeedsExact),
                 _ if assessment.is_exact => Some(End::Stopped(Stop::Exact)),
                 _ if self.design.sizes() == everything
                     && (is_open || !self.design.has_finished_groups()) =>

@@ -61,6 +61,7 @@ pub fn select(names: &[&str]) -> Estimands {
         having: None,
         order: Order::default(),
         is_estimated: vec![true; names.len()],
+        grouping_sets: Vec::new(),
     }
 }
 

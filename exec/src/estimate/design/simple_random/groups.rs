@@ -82,6 +82,9 @@ impl SimpleRandomDesign<'_> {
         for &group in finished.iter().filter(|&&group| group as usize >= self.rare.draws.len()) {
             self.sums.closed_at[group as usize].get_or_insert(self.sampled[0]);
         }
+        if self.cells.estimands.has_grouping_sets() {
+            return Ok(());
+        }
         let slots = self.cells.measures.slots();
         // The first term counts the rows whose first argument is not NULL, which is close enough to a group's size.
         let size = |group: u32| {

@@ -599,6 +599,7 @@ impl Sample for SimpleRandomDesign<'_> {
         let most: Option<f64> = self.sources.iter().enumerate().map(most_groups).sum();
         let seen = self.sums.totals.is_seen.iter().filter(|is_seen| **is_seen).count();
         self.sources.len() == self.plan.branches.len()
+            && !self.cells.estimands.has_grouping_sets()
             && most.is_some_and(|most| most <= seen as f64)
     }
 
