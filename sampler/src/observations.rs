@@ -133,6 +133,12 @@ impl Observations {
         }
     }
 
+    /// Drops the sampled values, and keeps those that were read with certainty.
+    pub fn forget_sample(&mut self) {
+        self.sampled = Stratum::default();
+        self.variances = Mutex::default();
+    }
+
     /// Whether values have been added since the last sort.
     pub fn needs_sort(&self) -> bool {
         [&self.sampled, &self.certain].iter().any(|one| one.sorted.len() < one.arrived.len())

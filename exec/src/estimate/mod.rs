@@ -27,6 +27,7 @@ mod latest_result;
 mod outcome;
 mod summary;
 
+pub use accumulate::subtotals::GroupingSet;
 pub use ceiling::Ceiling;
 pub use design::blocks::BlockPlan;
 pub use design::cluster::{Assumption, ClusterPlan, ClusterSource, SLOTS, Terms};

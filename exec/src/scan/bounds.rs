@@ -167,7 +167,10 @@ impl TableScan {
             )
         };
         let by_columns: Option<f64> = expr.columns().iter().map(of_column).product();
-        by_columns.filter(|_| !expr.is_volatile())
+        let by_range = expr.most_values(&|id| {
+            self.place_of(id).map_or(Range::ANY, |column| self.range(column, true))
+        });
+        by_columns.filter(|_| !expr.is_volatile()).into_iter().chain(by_range).reduce(f64::min)
     }
 
     /// Returns the column as it is stored in each shuffled segment that may hold a passing row.

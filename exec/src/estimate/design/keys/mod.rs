@@ -214,7 +214,7 @@ impl<'a> KeyDesign<'a> {
         let of_keys = |most_rows| {
             let largest = keys.index.largest_fanout_within(most_rows);
             let limits = KeyLimits { plan: self.plan, rows, most_rows, largest, totals };
-            limits.bounds(self.cells.measures.arguments.len(), outer.as_deref())
+            limits.bounds(&self.cells.measures, outer.as_deref())
         };
         let sampled = of_keys(most_rows);
         let all =
@@ -538,7 +538,9 @@ impl Sample for KeyDesign<'_> {
             .skip(self.cells.measures.arguments.len())
             .take(self.cells.estimands.keys().len());
         let most: Option<f64> = keys.map(|key| self.plan.scan.most_values(key)).product();
-        self.plan.grouping.is_none() && most.is_some_and(|most| most <= self.groups().len() as f64)
+        self.plan.grouping.is_none()
+            && !self.cells.estimands.has_grouping_sets()
+            && most.is_some_and(|most| most <= self.groups().len() as f64)
     }
 
     fn require_size_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {

@@ -7,6 +7,7 @@
 use super::{InnerGrouping, KeyPlan};
 use crate::aggregate::{Aggregate, Kind};
 use crate::estimate::accumulate::bounds::{RowBounds, raw_ranges, raw_ranges_over};
+use crate::estimate::accumulate::measures::Measures;
 use crate::estimate::summary::key_totals::KeyTotals;
 use crate::expr::{Range, is_rangeable, scalar_at, units};
 use crate::pipeline::Prepared;
@@ -221,8 +222,9 @@ impl KeyLimits<'_> {
         }
     }
 
-    /// The bounds on what one key can add to the sums of so many `arguments`. `outer` is the inner grouping's pipeline.
-    pub fn bounds(&self, arguments: usize, outer: Option<&Prepared>) -> RowBounds {
+    /// The bounds on what one key can add to the sums. `outer` is the inner grouping's pipeline.
+    pub fn bounds(&self, measures: &Measures, outer: Option<&Prepared>) -> RowBounds {
+        let arguments = measures.arguments.len();
         let Some((inner, outer)) = self.plan.grouping.as_deref().zip(outer) else {
             return RowBounds {
                 ranges: self.raw_outputs(arguments),
@@ -249,7 +251,9 @@ impl KeyLimits<'_> {
         let dividing = outputs[inner.aggregates.len()..][..inner.dividing_keys].iter();
         let combinations: f64 =
             dividing.map(|key| self.plan.scan.most_values(key).unwrap_or(f64::INFINITY)).product();
-        let groups = if inner.is_one_per_key {
+        let groups = if inner.is_one_per_key
+            && (inner.dividing_keys == 0 || measures.grouping_sets.is_empty())
+        {
             1.0
         } else {
             combinations.min(self.largest as f64 * repeats(self.rows))

@@ -48,7 +48,7 @@ impl SimpleRandomDesign<'_> {
         for &group in finished.iter().filter(|&&group| self.rare.part(group as usize) == 0) {
             self.sums.closed_at[group as usize].get_or_insert(self.sampled[0]);
         }
-        if next_round < USEFUL_ROUND {
+        if next_round < USEFUL_ROUND || self.cells.estimands.has_grouping_sets() {
             return Ok(());
         }
         let (closed, open) = self.closed_and_open();

@@ -405,7 +405,7 @@ impl<'a> SimpleRandomDesign<'a> {
         self.fresh_start = Some(listed_cost);
         self.has_deadline = context.task.time_left().is_some();
         self.least_step = self.sources.iter().map(RowSource::least_step).sum();
-        if self.keys > 0 {
+        if self.keys > 0 && !self.cells.estimands.has_grouping_sets() {
             self.known = Box::pin(self.find_known_groups(context)).await?;
         }
         // A confidence sequence is valid only if the range of the values never changes, so outliers are set aside
@@ -788,6 +788,7 @@ impl Sample for SimpleRandomDesign<'_> {
         let most: Option<f64> = self.sources.iter().enumerate().map(most_groups).sum();
         let seen = self.sums.totals.is_seen.iter().filter(|is_seen| **is_seen).count();
         self.sources.len() == self.plan.branches.len()
+            && !self.cells.estimands.has_grouping_sets()
             && most.is_some_and(|most| most <= seen as f64)
     }
 
