@@ -1,5 +1,6 @@
 """Runs the 99 TPC-DS queries on Ballpark and DuckDB, checks that they agree, and compares times."""
 
+import argparse
 import subprocess
 import sys
 import tempfile
@@ -22,19 +23,29 @@ def generate(folder: Path, scale: float) -> None:
         subprocess.run([python, script, str(folder), str(scale)], check=True)
 
 
-def main() -> None:
-    parser = argument_parser(__doc__)
+def parse_options(description: str | None) -> argparse.Namespace:
+    parser = argument_parser(description)
     parser.add_argument("--scale", type=float, default=1)
     parser.add_argument(
         "--data", type=Path, help="the folder of tables and queries, kept for reuse"
     )
-    options = parser.parse_args()
+    return parser.parse_args()
+
+
+def read_workload(options: argparse.Namespace) -> tuple[list[Path], dict[str, str]]:
+    """The files of the tables, and the queries by name. Both are generated if need be."""
     folder = options.data or ROOT / "target" / f"tpcds-{options.scale:g}"
     if not (folder / "q99.sql").exists():
         generate(folder, options.scale)
     files = sorted(folder.glob("q*.sql"))
     queries = {file.stem: file.read_text().strip().removesuffix(";") for file in files}
-    compare(start(sorted(folder.glob("*.parquet")), options.threads), queries, options)
+    return sorted(folder.glob("*.parquet")), queries
+
+
+def main() -> None:
+    options = parse_options(__doc__)
+    tables, queries = read_workload(options)
+    compare(start(tables, options.threads), queries, options)
 
 
 if __name__ == "__main__":

@@ -53,6 +53,9 @@ pub const KINDS: &[Kind] = &[
     Kind { queries: 2, least_tightness: 0.2, ..kind("transformed means", transformed_means) },
     Kind { least_tightness: 0.0, ..kind("decisions", decisions) },
     kind("groups", groups),
+    // A few keys have many rows, so the skewness rule has a larger part in these intervals.
+    Kind { least_tightness: 0.15, ..kind("aggregates of groups", aggregates_of_groups) },
+    kind("distinct values", distinct_values),
     kind("inner joins", inner_joins),
     kind("outer joins", outer_joins),
     kind("subqueries and sets", subqueries_and_sets),
@@ -180,6 +183,43 @@ fn decisions(dice: &mut Dice, db: &Database) -> Query {
 fn groups(dice: &mut Dice, _: &Database) -> Query {
     let cells = dice.pick(&["COUNT(*)", "SUM(u), AVG(level)", "AVG(u)", "MEDIAN(u)"]);
     Query::by_group(cells, &format!("facts WHERE {}", filter(dice)), dice.pick(&[15, 25]))
+}
+
+fn aggregates_of_groups(dice: &mut Dice, _: &Database) -> Query {
+    let cell = dice.pick(&[
+        "AVG(total)",
+        "AVG(n)",
+        "AVG((n = 1)::INT)",
+        "COUNT(*) FILTER (WHERE worst = 1)",
+        "MEDIAN(total)",
+        "SUM(total) / SUM(n)",
+    ]);
+    let key = dice.pick(&["visitor", "visitor", "id // 3"]);
+    let groups = |keys: &str| {
+        format!(
+            "(SELECT {keys}, SUM(u) AS total, COUNT(*) AS n, MAX(bad) AS worst FROM facts WHERE u > 99 GROUP BY {keys})"
+        )
+    };
+    match dice.chance(0.25) {
+        true => Query::by_group(cell, &(groups(&format!("{key}, g")) + " WHERE g < 2"), 30),
+        false => Query::of(format!("{cell} FROM {}", groups(key)), dice.pick(&[15, 25])),
+    }
+}
+
+fn distinct_values(dice: &mut Dice, _: &Database) -> Query {
+    let cells = dice.pick(&[
+        "COUNT(DISTINCT visitor)",
+        "COUNT(DISTINCT visitor * 2 + bad)",
+        "COUNT(DISTINCT visitor) FILTER (WHERE level = 11)",
+        "COUNT(DISTINCT visitor), COUNT(DISTINCT id // 2), AVG(u)",
+        "SUM(u) / COUNT(DISTINCT visitor)",
+    ]);
+    let table = dice.pick(&["facts", "facts", "facts JOIN dims USING (k)"]);
+    let from = format!("{table} WHERE {}", filter(dice));
+    match dice.chance(0.25) {
+        true => Query::by_group(cells, &format!("{from} AND g < 2"), 25),
+        false => Query::of(format!("{cells} FROM {from}"), dice.pick(&[10, 20])),
+    }
 }
 
 fn inner_joins(dice: &mut Dice, _: &Database) -> Query {

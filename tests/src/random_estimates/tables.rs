@@ -2,7 +2,7 @@
 //!
 //! | Table | Columns |
 //! |---|---|
-//! | `facts` | `u` is even over 0 to 999, `g` a group, and `k` a skewed key. `x` is skewed, with outliers and NULLs. `level` has a few whole values, and `bad` is 0 or 1. `wild` is `x` with some NaNs and infinities, in the rows where `broken` is 1. `cured` had them only in rows that are now deleted. |
+//! | `facts` | `u` is even over 0 to 999, `g` a group, `k` a skewed key, and `visitor` one with far more values. `x` is skewed, with outliers and NULLs. `level` has a few whole values, and `bad` is 0 or 1. `wild` is `x` with some NaNs and infinities, in the rows where `broken` is 1. `cured` had them only in rows that are now deleted. |
 //! | `dims` | `k` repeats or is missing, `region` has 7 values, and `w` is a weight that is NaN where `region` is 6. |
 //! | `events`, `periods` | each `ts` is in some periods from `lo` to `hi`, of which a few never end. |
 
@@ -11,6 +11,7 @@ use crate::support::{database, generate, run};
 use ballparkdb::Database;
 
 const KEYS: usize = 5000;
+const VISITORS: usize = 60_000;
 const EVENTS: usize = 6000;
 const PERIODS: usize = 4200;
 
@@ -39,25 +40,33 @@ fn facts(db: &Database, dice: &mut Dice) {
     let key_skew = dice.pick(&[1.0, 3.0]);
     let levels = dice.pick(&[2, 4, 5, 10]);
     let deleted_share = dice.pick(&[0.001, 0.03, 0.2]);
-    generate(db, "facts", "id,u,g,k,x,level,bad,broken,wild,cured,doomed", rows, |id, _| {
-        let x = value(dice) * if dice.chance(outlier_share) { 3000.0 } else { 1.0 };
-        let x = if dice.chance(null_share) { String::new() } else { format!("{x:.3}") };
-        let is_broken = dice.chance(broken_share);
-        let is_doomed = dice.chance(deleted_share);
-        let wild = if is_broken { dice.pick(non_finite) } else { &x };
-        let cured = if is_doomed && dice.chance(0.2) { dice.pick(non_finite) } else { &x };
-        let u = dice.below(1000);
-        let g = skewed(dice, groups, group_skew);
-        let k = skewed(dice, KEYS, key_skew);
-        let level = 11 + id % levels;
-        let bad = u8::from(dice.chance(0.1 + 0.01 * g as f64));
-        let [broken, doomed] = [is_broken, is_doomed].map(u8::from);
-        format!("{id},{u},{g},{k},{x},{level},{bad},{broken},{wild},{cured},{doomed}")
-    });
+    let mut visitors = Dice::new(rows as u64, "visitors");
+    generate(
+        db,
+        "facts",
+        "id,u,g,k,x,level,bad,broken,wild,cured,doomed,visitor",
+        rows,
+        |id, _| {
+            let x = value(dice) * if dice.chance(outlier_share) { 3000.0 } else { 1.0 };
+            let x = if dice.chance(null_share) { String::new() } else { format!("{x:.3}") };
+            let is_broken = dice.chance(broken_share);
+            let is_doomed = dice.chance(deleted_share);
+            let wild = if is_broken { dice.pick(non_finite) } else { &x };
+            let cured = if is_doomed && dice.chance(0.2) { dice.pick(non_finite) } else { &x };
+            let u = dice.below(1000);
+            let g = skewed(dice, groups, group_skew);
+            let k = skewed(dice, KEYS, key_skew);
+            let level = 11 + id % levels;
+            let bad = u8::from(dice.chance(0.1 + 0.01 * g as f64));
+            let [broken, doomed] = [is_broken, is_doomed].map(u8::from);
+            let visitor = skewed(&mut visitors, VISITORS, key_skew.min(2.0));
+            format!("{id},{u},{g},{k},{x},{level},{bad},{broken},{wild},{cured},{doomed},{visitor}")
+        },
+    );
     // The last row is in the table's tail, which is read in another way.
     run(
         db,
-        "DELETE FROM facts WHERE doomed = 1; INSERT INTO facts VALUES (-1, 5, 0, 1, 9, 11, 0, 0, 9, 9, 0)",
+        "DELETE FROM facts WHERE doomed = 1; INSERT INTO facts VALUES (-1, 5, 0, 1, 9, 11, 0, 0, 9, 9, 0, 1)",
     );
 }
 
