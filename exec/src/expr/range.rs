@@ -363,7 +363,9 @@ impl<'a> RangeContext<'a> {
     fn quotient_range(&self, expr: &Expr, call: &Call) -> Range {
         let dividend = self.range(&call.args[0]);
         let divisor = self.range(&call.args[1]);
-        if may_be_nan(&call.args[1], divisor) {
+        // An infinite divisor takes every number to zero, which would hide a dividend that gives NaN.
+        let is_infinite = divisor.abs().low == f64::INFINITY && !divisor.is_empty();
+        if may_be_nan(&call.args[1], divisor) || (is_infinite && !dividend.is_bounded()) {
             return Range::ANY;
         }
         // Dividing integers by zero is an error, so it gives no value.
