@@ -5,14 +5,14 @@ use ballparkdb::{Database, Estimate, Status, Stop, Value};
 use rand::RngExt;
 use std::sync::LazyLock;
 
-/// In group `g`, about `g + 1` in 100 requests fail. `ms` is lognormal, and `slower` is 1% more, with a little noise.
+/// In group `g`, about `g + 1` in 100 requests fail. `ms` is lognormal.
 static REQUESTS: LazyLock<Database> = LazyLock::new(|| {
     let db = Database::new();
-    generate(&db, "requests", "g,failed,ms,slower", 300_000, |row, rng| {
+    generate(&db, "requests", "g,failed,ms", 300_000, |row, rng| {
         let g = row % 3;
         let failed = u8::from(rng.random_range(0..100) <= g);
         let ms = (3.0 + normal(rng)).exp();
-        format!("{g},{failed},{ms:.3},{:.3}", 1.01 * ms + normal(rng))
+        format!("{g},{failed},{ms:.3}")
     });
     db
 });
@@ -49,7 +49,7 @@ fn a_clear_decision_reads_few_rows_under_a_tight_bound() {
     }
 }
 
-/// The two means are 0.1% apart, and intervals of their own would part only after nearly every row.
+/// The two sums are 0.1% apart, and intervals of their own would part only after nearly every row.
 #[test]
 fn two_estimates_are_compared_by_their_difference() {
     let db = database("CREATE TABLE t AS SELECT range * 7919 % 1000 AS x FROM range(400000)");

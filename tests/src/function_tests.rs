@@ -42,7 +42,7 @@ fn lengths_and_parts_of_local_times_are_sampled() {
 fn an_aggregate_without_an_estimator_runs_exactly_with_a_warning() {
     let db = database(LOG);
     for (aggregate, truth) in
-        [("arg_max(i, -i)", 0.0), ("regr_avgx(i, 2)", 2.0), ("bit_or(g)", 7.0)]
+        [("arg_max(i, -i)", 0.0), ("mode(i - i + 2)", 2.0), ("bit_or(g)", 7.0)]
     {
         let result = run(&db, &format!("ESTIMATE {aggregate} FROM log WITHIN 5%"));
         assert_eq!(warning_codes(&result), ["not_sampled"], "{aggregate}");

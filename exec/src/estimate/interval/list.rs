@@ -55,10 +55,12 @@ impl Estimands {
     pub(crate) fn split_lists(&mut self, origins: &mut Vec<usize>) -> Result<Vec<ListOutput>> {
         origins.extend(0..self.aggregates.len());
         let mut elements = Elements::new();
+        let mut next_id = self.first_unused_id();
         for origin in 0..self.aggregates.len() {
             let mut columns = Vec::new();
             for single in self.aggregates[origin].single_quantiles() {
-                let column = Expr::column(self.unused_id(), single.returns);
+                let column = Expr::column(ColumnId(next_id), single.returns);
+                next_id += 1;
                 self.columns.insert(self.aggregates.len(), column.clone());
                 self.aggregates.push(single);
                 origins.push(origin);
@@ -92,10 +94,10 @@ impl Estimands {
         Ok(lists)
     }
 
-    /// An id that no column of the aggregation or of a scalar subquery has.
-    fn unused_id(&self) -> ColumnId {
+    /// An id that is above those of all the columns of the aggregation and of the scalar subqueries.
+    fn first_unused_id(&self) -> u32 {
         let all = self.columns.iter().chain(self.scalars.iter().flat_map(|scalar| &scalar.1));
-        ColumnId(all.filter_map(Expr::as_column).map(|id| id.0 + 1).max().unwrap_or(0))
+        all.filter_map(Expr::as_column).map(|id| id.0 + 1).max().unwrap_or(0)
     }
 }
 
