@@ -50,6 +50,13 @@ def test_decisions_and_lists_of_quantiles_have_ends_of_their_own_type(db):
     assert [quantiles.value[0], 0] not in quantiles
 
 
+def test_every_estimated_column_reaches_arrow_with_its_ends(db):
+    table = db.sql("ESTIMATE AVG(range) > 1 AS a, quantile_disc(range, [0.5]) AS q FROM range(5)")
+    with pytest.warns(Warning, match="not_sampled"):
+        (row,) = table.to_arrow().to_pylist()
+    assert row == {"a": True, "a_low": True, "a_high": True, "q": [2], "q_low": [2], "q_high": [2]}
+
+
 def test_a_bad_parameter_is_refused(db):
     endless = []
     endless.append(endless)

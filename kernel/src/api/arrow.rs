@@ -91,7 +91,9 @@ impl QueryResult {
                 .filter(|chunk| chunk.rows > 0)
                 .map(batch)
                 .collect::<ballparkdb_catalog::Result<Vec<_>>>()?;
-            let schema = batch(&Chunk::empty(&fields))?.schema();
+            // The fields have no statuses among them, so none of these columns is left out.
+            let empty = Chunk::empty(&fields);
+            let schema = to_batch(empty.columns.iter(), 0, &fields, Extensions::Avoided)?.schema();
             Ok(RecordBatchIterator::new(batches.into_iter().map(Ok), schema))
         };
         convert().map_err(Error::unplaced)
