@@ -98,3 +98,6 @@ pub const SLICE_PILOT_ROWS: u64 = 50_000;
 /// Beyond two, a statement uses one thread for so many bytes of the memory limit. Each thread holds batches and buffers of
 /// its own, and not all of those are counted.
 pub const MEMORY_PER_THREAD: usize = 32 << 20;
+/// The most rows in any step of the query above an estimated grouping. Those steps are run after every round, and each
+/// without a pause.
+pub const MOST_OUTER_ROWS: usize = 16_384;

@@ -56,6 +56,8 @@ pub const MAX_FILE_RETRIES: usize = 16;
 pub const MAX_CHANGE_RETRIES: usize = 2;
 /// The most union branches that are sampled, each as a pipeline of its own.
 pub const MAX_SAMPLED_BRANCHES: usize = 64;
+/// The most nested groupings that are tried in turn as the one to sample. Each try plans the query above it again.
+pub const MAX_TRIED_GROUPINGS: usize = 4;
 /// The syntax trees of views are cached up to this much of their text. They are outside the memory account, so the
 /// bound is small.
 pub const MAX_CACHED_VIEW_BYTES: usize = 64 << 10;

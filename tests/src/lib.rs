@@ -34,6 +34,7 @@ mod methods;
 mod misleading;
 mod model;
 mod on_demand;
+mod outer_queries;
 mod paper;
 mod parquet;
 mod patterns;

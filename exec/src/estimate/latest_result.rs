@@ -63,10 +63,11 @@ impl LatestResult {
         } = std::mem::take(&mut *self.lock());
         let rows_total = plan.design.rows_total();
         let interruption_may_bias = is_in_uneven_round && answer.is_some();
-        let answer = answer.map_or_else(
-            || Answer::unread(&plan.cells, plan.ceiling.rows(), rows_total, memory),
-            Ok,
-        )?;
+        let answer = match (answer, &plan.outer) {
+            (Some(answer), _) => answer,
+            (None, Some(outer)) => outer.unread(rows_total, memory)?,
+            (None, None) => Answer::unread(&plan.cells, plan.ceiling.rows(), rows_total, memory)?,
+        };
         Ok(Outcome {
             answer,
             split,

@@ -16,6 +16,8 @@
 //!    so a deadline can interrupt the estimate at any later moment.
 //! 4. If the interval is too wide, the stopping rule sizes the next round. The driver runs that round, or the exact
 //!    plan if that would be faster.
+//!
+//! If the query goes on to compute windows, joins or aggregates from the estimates, [`outer`] does that in step 3.
 
 mod accumulate;
 mod ceiling;
@@ -25,6 +27,7 @@ mod estimands;
 mod interval;
 mod latest_result;
 mod outcome;
+pub mod outer;
 
 pub use accumulate::subtotals::GroupingSet;
 pub use ceiling::Ceiling;
@@ -84,6 +87,8 @@ pub struct EstimatePlan {
     pub indexes: Vec<(Arc<Table>, IndexKey)>,
     /// Buffers that are shared with the other copies of the plan.
     pub scratch: Arc<Scratch>,
+    /// What the query goes on to compute from the cells, if anything. `exact` then plans all of the query.
+    pub outer: Option<Box<outer::OuterPlan>>,
 }
 
 impl EstimatePlan {
@@ -105,7 +110,10 @@ impl EstimatePlan {
     pub fn rebind(&self, rebinder: &mut Rebinder, exact: ExactPlanner) -> Option<Self> {
         // The cells are shared, and not copied, so nothing in them may belong to one execution.
         let Estimands { scalars, having, outputs, .. } = &self.cells.estimands;
-        if !scalars.is_empty() || having.iter().chain(outputs).any(crate::Expr::has_slot) {
+        if self.outer.is_some()
+            || !scalars.is_empty()
+            || having.iter().chain(outputs).any(crate::Expr::has_slot)
+        {
             return None;
         }
         let indexes = self.indexes.iter();
@@ -114,12 +122,18 @@ impl EstimatePlan {
             design: self.design.rebind(rebinder)?,
             exact,
             exact_cost: self.exact_cost,
+            outer: None,
             scratch: Arc::clone(&self.scratch),
             ceiling: self.ceiling.rebind(rebinder)?,
             indexes: indexes
                 .map(|(table, key)| Some((rebinder.table(table)?, key.clone())))
                 .collect::<Option<_>>()?,
         })
+    }
+
+    /// For each of the result's columns, whether it is given with an interval.
+    fn is_estimated(&self) -> &[bool] {
+        self.outer.as_ref().map_or(&self.cells.estimands.is_estimated, |outer| &outer.is_estimated)
     }
 
     /// Builds in the background the indexes and tuned samples that a deadline left no time for.

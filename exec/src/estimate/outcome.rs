@@ -55,6 +55,9 @@ pub enum FullRead {
     Cell(Box<Diagnosis>),
     /// The sample found no group, so there is no cell to diagnose.
     NothingFound,
+    /// The query above the estimated grouping did not meet its bound, or could not be run on estimates. The text is the
+    /// cause, in words for the user.
+    Outer(std::borrow::Cow<'static, str>),
 }
 
 impl FullRead {

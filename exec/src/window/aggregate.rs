@@ -6,7 +6,7 @@
 
 use super::frame::Pieces;
 use super::order_statistics::OrderStatistics;
-use super::{Column, Edge, Exclusion, Job, Output, RangeAggregate, Unit, WindowCall};
+use super::{Column, Job, Output, RangeAggregate, WindowCall};
 use crate::SortKey;
 use crate::aggregate::{Accumulator, Aggregate, Groups, Kind, quantile_of};
 use crate::function::packing::Entry;
@@ -20,11 +20,7 @@ impl Job<'_> {
         aggregate: &Aggregate,
         out: Output<'_>,
     ) -> Result<()> {
-        let has_no_order = self.input.window.order.is_empty() && call.frame.unit != Unit::Rows;
-        let is_at_end =
-            |edge| edge == Edge::Unbounded || (edge == Edge::CurrentRow && has_no_order);
-        let is_whole = is_at_end(call.frame.start) && is_at_end(call.frame.end);
-        if is_whole && call.frame.exclusion == Exclusion::NoOthers {
+        if call.sees_whole_partition(&self.input.window) {
             return self.by_groups(call, aggregate, out).await;
         }
         if let Some(tree) =

@@ -18,6 +18,7 @@ mod segment_tree;
 mod sort;
 
 pub use frame::{Edge, Exclusion, Frame, Unit};
+pub(crate) use ranking::rank;
 pub(crate) use segment_tree::{RangeAggregate, SegmentTree};
 
 use crate::aggregate::Aggregate;
@@ -68,6 +69,26 @@ pub enum WindowFunction {
     Aggregate(Aggregate),
 }
 
+impl WindowCall {
+    /// Whether its value follows from the row's place in the window's order.
+    pub fn is_rank(&self) -> bool {
+        use WindowFunction::*;
+        matches!(self.function, RowNumber | Rank | DenseRank | PercentRank | CumeDist | Ntile)
+            && self.order.is_empty()
+    }
+
+    /// Whether it is an aggregate whose frame is the whole partition, for every row.
+    pub fn sees_whole_partition(&self, window: &Window) -> bool {
+        let has_no_order = window.order.is_empty() && self.frame.unit != Unit::Rows;
+        let is_at_end =
+            |edge| edge == Edge::Unbounded || (edge == Edge::CurrentRow && has_no_order);
+        matches!(self.function, WindowFunction::Aggregate(_))
+            && is_at_end(self.frame.start)
+            && is_at_end(self.frame.end)
+            && self.frame.exclusion == Exclusion::NoOthers
+    }
+}
+
 impl Window {
     /// Returns every index of an input column in it, so that they can be listed or renumbered.
     pub fn columns_mut(&mut self) -> Vec<&mut usize> {
@@ -92,7 +113,7 @@ impl Window {
     }
 
     /// Returns the value of each call for every row of the input, followed by the row's `kept` columns.
-    async fn run(
+    pub(crate) async fn run(
         &self,
         input: Rows,
         types: Vec<DataType>,

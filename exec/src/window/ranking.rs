@@ -48,7 +48,7 @@ impl Job<'_> {
 
 /// Evaluates a ranking function for one of so many `rows`. `index` rows come before it, `before_peers` before its first peer,
 /// and `through_peers` up to its last. `buckets` is the argument of `ntile`.
-pub(super) fn rank(
+pub(crate) fn rank(
     function: &WindowFunction,
     rows: usize,
     [index, before_peers, through_peers]: [usize; 3],

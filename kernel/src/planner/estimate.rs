@@ -260,6 +260,7 @@ impl Planner {
                     ceiling: ceiling(&block),
                     indexes,
                     scratch: Arc::default(),
+                    outer: None,
                 };
                 Sampled { plan: plan.into(), sampling }
             },

@@ -72,6 +72,7 @@ impl Planner {
             ceiling: Ceiling::Rows(ceiling.map_or(f64::INFINITY, |rows| rows as f64)),
             indexes: Vec::new(),
             scratch: Arc::default(),
+            outer: None,
         };
         Ok(Ok(Sampled { plan: plan.into(), sampling: Sampling::BLOCKS }))
     }

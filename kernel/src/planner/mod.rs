@@ -28,6 +28,7 @@ mod in_place;
 mod intersection;
 mod needed;
 mod order;
+mod outer;
 mod pipeline_builder;
 mod points;
 mod recursion;

@@ -81,6 +81,7 @@ impl Planner {
             ceiling: Ceiling::Rows(f64::INFINITY),
             indexes: Vec::new(),
             scratch: Default::default(),
+            outer: None,
         };
         let sampling = Sampling::simple_random(block.relations.len() > 1);
         Ok(Ok(Sampled { plan: plan.into(), sampling }))

@@ -2,7 +2,7 @@
 //!
 //! The binder nests those clauses as blocks around the aggregation. An estimate, an audit and a bootstrap all need them
 //! apart, because they compute the aggregates in their own way, and then apply the clauses to the values. [`Shape`] is
-//! that normal form, and a query that does not fit it cannot be sampled.
+//! that normal form, and a query that does not fit it is sampled only if some part of it does (see `outer`).
 
 use crate::logical::{Block, ColumnIds, OuterJoinKind, Relation, Source};
 use ballparkdb_catalog::Field;
@@ -25,7 +25,7 @@ pub struct Shape {
 impl Shape {
     /// Puts a query into this form, or returns the reason that it does not fit, in words for the user.
     pub fn of(query: &Block) -> Result<Self, &'static str> {
-        let reason = "the aggregates are in a scalar subquery, or their results go on into a window function, a join, a set operation, a DISTINCT or a subquery's LIMIT; only final aggregates are sampled, so estimate the SELECT that has them by itself";
+        let reason = "the query reads no stored table, or reads the single rows of one that is as large as any that it aggregates; estimate the SELECT that has the aggregates by itself";
         let mut block = query.clone();
         let mut order = Order::default();
         while let [only] = &block.relations[..]
@@ -35,7 +35,8 @@ impl Shape {
             if inner.has_limit_or_offset()
                 && (order.has_limit_or_offset()
                     || !order.keys.is_empty()
-                    || !block.conditions.is_empty())
+                    || !block.conditions.is_empty()
+                    || inner.partition_keys > 0)
             {
                 return Err(reason);
             }
@@ -88,6 +89,15 @@ impl Shape {
     /// The sets of a `GROUPING SETS`, `ROLLUP` or `CUBE`. There are none for a plain `GROUP BY`.
     pub fn grouping_sets(&self) -> &[GroupingSet] {
         self.block.relations[0].subtotals.as_ref().map_or(&[], |subtotals| &subtotals.sets)
+    }
+
+    /// Whether the result is sure to have exactly one row.
+    pub fn has_one_row(&self) -> bool {
+        let (input, aggregates) = self.grouping();
+        input.outputs.len() == aggregates.len()
+            && self.block.conditions.is_empty()
+            && self.order.offset == 0
+            && self.order.limit != Some(0)
     }
 
     /// Adds the grouping keys to the result as its last columns, by which the rows of two results can be matched.

@@ -67,17 +67,19 @@ fn milliseconds(time: Duration) -> f64 {
 }
 
 /// Iterates over the rows, giving each one's key, its chunk and its index in the chunk. The key is made from the
-/// vectors at the indexes `keys`. If there are none, it is the row's position in the result.
+/// vectors at the indexes `keys`. Rows that share those values are told apart by their order.
 fn keyed<'a>(rows: &'a Rows, keys: &[usize]) -> impl Iterator<Item = (String, &'a Chunk, usize)> {
     let all = rows.chunks().iter().flat_map(|chunk| (0..chunk.rows).map(move |row| (chunk, row)));
-    all.enumerate().map(move |(place, (chunk, row))| {
+    let mut repeats: HashMap<String, usize> = HashMap::new();
+    all.map(move |(chunk, row)| {
         let value = |&key: &usize| match chunk.columns[key].get(row) {
             // Adding zero turns -0.0 into 0.0, as the two are one group.
             Scalar::Float(value) => Scalar::Float(value + 0.0),
             value => value,
         };
-        let key: Vec<Scalar> = keys.iter().map(value).collect();
-        (if keys.is_empty() { place.to_string() } else { format!("{key:?}") }, chunk, row)
+        let key = format!("{:?}", keys.iter().map(value).collect::<Vec<Scalar>>());
+        let repeat = repeats.entry(key.clone()).and_modify(|count| *count += 1).or_default();
+        (format!("{key} {repeat}"), chunk, row)
     })
 }
 
@@ -237,6 +239,11 @@ impl Execution {
             whole.block.conditions.clear();
             every_group = (shape.order.has_limit_or_offset() || !shape.block.conditions.is_empty())
                 .then(|| whole.into_block(&mut ids));
+        } else {
+            // The rows of a query above a grouping are matched by the columns that are not estimates.
+            let plain = bound.block.outputs.iter().zip(is_estimated.iter()).filter(|(_, is)| !**is);
+            query.block.outputs.extend(plain.map(|(output, _)| output.clone()));
+            query.names.resize(query.block.outputs.len(), "key".into());
         }
         let keys: Vec<usize> = (bound.names.len()..query.names.len()).collect();
         let started = context.task.now();

@@ -14,7 +14,7 @@ use ballparkdb_catalog::{Field, Result, Table, error};
 use ballparkdb_exec::estimate::{
     self, Answer, EstimateOptions, EstimatePlan, LatestResult, Outcome, Split, Watcher,
 };
-use ballparkdb_exec::{ColumnId, Context, Expr, Query, interrupted};
+use ballparkdb_exec::{ColumnId, Context, Expr, Extension, Query, interrupted};
 use ballparkdb_sampler::Goal;
 use ballparkdb_sampler::stopping::stratified;
 use ballparkdb_scheduler::Interrupt;
@@ -77,6 +77,16 @@ impl Block {
             }
             (Source::Shared(_), _) if !seen.insert(id) => false,
             (Source::Recursive { .. }, _) => false,
+            (Source::Extended { input, extension: Extension::Window(window) }, Some(column))
+                if let Some(call) = window.calls.get(column) =>
+            {
+                let ranked = window.order.iter().map(|key| key.output).filter(|_| call.is_rank());
+                let default = call.arguments.get(2).copied();
+                ranked
+                    .chain([column])
+                    .chain(default)
+                    .any(|output| input.gives_aggregate(output, seen))
+            }
             (source, Some(column)) => {
                 source.inputs().iter().any(|input| input.gives_aggregate(column, seen))
             }
@@ -105,7 +115,7 @@ impl Block {
     }
 
     /// For each of the block's first `count` outputs, whether it is an aggregate's value or is computed from one.
-    pub(super) fn aggregated_outputs(&self, count: usize) -> Vec<bool> {
+    pub(crate) fn aggregated_outputs(&self, count: usize) -> Vec<bool> {
         (0..count).map(|output| self.gives_aggregate(output, &mut HashSet::new())).collect()
     }
 
@@ -117,12 +127,9 @@ impl Block {
 fn if_late(query: &Block) -> IfLate {
     let Ok(shape) = Shape::of(query) else { return IfLate::Nothing };
     let (input, aggregates) = shape.grouping();
-    let is_kept = shape.block.conditions.is_empty()
-        && shape.order.offset == 0
-        && shape.order.limit != Some(0);
     match input.outputs.len() > aggregates.len() {
         true => IfLate::NoGroups,
-        false if is_kept => IfLate::OneRow(shape.block.outputs),
+        false if shape.has_one_row() => IfLate::OneRow(shape.block.outputs),
         false => IfLate::Nothing,
     }
 }
@@ -149,7 +156,7 @@ pub fn plan(
         accuracy.bound != Default::default() || time_left.is_some() || accuracy.is_watched;
     let mut reason = None;
     if let Some(confidence) = accuracy.confidence.filter(|_| has_goal) {
-        match planner.estimate(&bound.block, &is_estimated, &accuracy, time_left)? {
+        match planner.estimate_nested(&bound.block, &is_estimated, &accuracy, time_left)? {
             Ok(Sampled { plan, sampling }) => {
                 let Accuracy { mut bound, method, pilot, seed, .. } = accuracy;
                 // With no groups the one value is the total, so a bound `OF TOTAL` is a relative one.

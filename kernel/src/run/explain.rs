@@ -53,6 +53,7 @@ fn describe_estimate(planned: &PlannedEstimate, text: &mut Explain) -> Result<()
         sampling.name
     ));
     plan.design.explain(&plan.cells, text);
+    plan.outer.iter().for_each(|outer| outer.explain(text));
     let exact = (plan.exact)()?;
     let when = if request.is_method_forced {
         "if every row is needed"

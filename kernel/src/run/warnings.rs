@@ -27,6 +27,10 @@ pub fn percent(share: f64) -> String {
 /// Returns what a message calls an output. An index beyond the result's columns is a sort key, and `None` stands for
 /// the `HAVING` condition.
 fn name_of(planned: &PlannedEstimate, output: Option<usize>) -> &str {
+    // Under an outer query, the index is among the outputs of the sampled grouping, which the user has not named.
+    if matches!(&planned.route, Route::Sampled { plan, .. } if plan.outer.is_some()) {
+        return "an inner aggregate";
+    }
     match output.map(|output| planned.fields.get(output)) {
         Some(Some(field)) => &field.name,
         Some(None) => "ORDER BY",
@@ -36,7 +40,10 @@ fn name_of(planned: &PlannedEstimate, output: Option<usize>) -> &str {
 
 /// The name of the first estimated column, for messages that concern no cell in particular.
 fn first_estimated(planned: &PlannedEstimate) -> &str {
-    name_of(planned, planned.is_estimated.iter().position(|&is_estimated| is_estimated))
+    match planned.is_estimated.iter().position(|&is_estimated| is_estimated) {
+        Some(output) => &planned.fields[output].name,
+        None => name_of(planned, None),
+    }
 }
 
 /// Returns the warning for an estimate that is computed exactly in place of being sampled.
@@ -180,6 +187,7 @@ pub fn of_outcome(
                 FullRead::Cell(diagnosis) => {
                     diagnosed_message(planned, plan, goal, diagnosis, outcome)
                 }
+                FullRead::Outer(cause) => full_read_message(outcome, "the result", cause, &[]),
                 FullRead::Small => not_sampled(planned, &NotSampled::Small).message,
                 _ => {
                     let index = index_on_filter(plan);

@@ -224,11 +224,13 @@ impl Driver<'_> {
             // There is an answer to return, so from here on the task's work only improves it.
             self.context.task.become_optional().await;
             self.show_progress().await?;
-            self.full_read_reason =
-                assessment.diagnosis.map_or(FullRead::NothingFound, |mut diagnosis| {
-                    diagnosis.affordable_growth = self.affordable_growth();
-                    FullRead::Cell(diagnosis)
-                });
+            if self.plan.outer.is_none() {
+                self.full_read_reason =
+                    assessment.diagnosis.map_or(FullRead::NothingFound, |mut diagnosis| {
+                        diagnosis.affordable_growth = self.affordable_growth();
+                        FullRead::Cell(diagnosis)
+                    });
+            }
             if !self.is_size_final(&required_size) {
                 let budget = self.budget();
                 self.design
@@ -279,19 +281,27 @@ impl Driver<'_> {
         }
     }
 
-    fn interval_builder<'s>(
-        &'s self,
-        request: &'s EstimateOptions,
+    /// Builds the answer from the sample as it is now, and finds how many more rows it needs. For an outer query, it also
+    /// returns what keeps that query from its bound.
+    async fn assess(
+        &self,
+        request: &EstimateOptions,
         corrects_bias: bool,
-    ) -> IntervalBuilder<'s> {
-        IntervalBuilder {
+    ) -> Result<(Answer, Assessment, Option<&'static str>)> {
+        let builder = IntervalBuilder {
             cells: &self.plan.cells,
             sample: &*self.design,
             request,
             scalars: &self.scalars,
             corrects_bias,
             scratch: &self.plan.scratch,
-        }
+        };
+        let Some(outer) = &self.plan.outer else {
+            let (answer, assessment) = builder.assess(self.context).await?;
+            return Ok((answer, assessment, None));
+        };
+        let (answer, assessment, cause) = Box::pin(outer.assess(builder, self.context)).await?;
+        Ok((answer, assessment, Some(cause)))
     }
 
     /// Shows the watcher the current result. Its intervals are rebuilt as a confidence sequence, so that they hold
@@ -302,8 +312,7 @@ impl Driver<'_> {
         };
         let goal = Goal { confidence: self.request.goal.confidence.watched(), ..self.request.goal };
         let request = EstimateOptions { goal, ..self.request };
-        let (answer, _) =
-            Box::pin(self.interval_builder(&request, false).assess(self.context)).await?;
+        let (answer, ..) = Box::pin(self.assess(&request, false)).await?;
         let rows_total = self.plan.design.rows_total();
         let phases = self.latest_result.lock().phases.clone();
         watcher.show(Outcome::new(answer, Stop::Running, rows_total, phases));
@@ -447,11 +456,19 @@ impl Driver<'_> {
         let caution = if is_timed { self.throughput.caution() } else { 1.0 };
         self.latest_result.lock().is_in_uneven_round = is_timed && self.design.has_uneven_rows();
         self.design.grow_to(sizes, caution, self.context).await?;
-        let (answer, mut assessment) =
-            match self.interval_builder(&self.request, corrects_bias).assess(self.context).await {
-                Err(error) if error.kind == ErrorKind::Value => return Ok(None),
-                assessed => assessed?,
-            };
+        let (answer, mut assessment, cause) = match self.assess(&self.request, corrects_bias).await
+        {
+            Err(error) if error.kind == ErrorKind::Value => {
+                if self.plan.outer.is_some() {
+                    self.full_read_reason = FullRead::Outer(error.message.to_string().into());
+                }
+                return Ok(None);
+            }
+            assessed => assessed?,
+        };
+        if let Some(cause) = cause {
+            self.full_read_reason = FullRead::Outer(cause.into());
+        }
         self.design.override_sizes(&mut assessment.required_size);
         let elapsed = task.service().saturating_sub(started);
         self.throughput.measure(elapsed, cost);
@@ -488,7 +505,7 @@ impl Driver<'_> {
     /// Runs the exact plan, and replaces the sample's answer with its result.
     async fn finish_exactly(&self) -> Result<()> {
         let task = &self.context.task;
-        let is_estimated = &self.plan.cells.estimands.is_estimated;
+        let is_estimated = self.plan.is_estimated();
         task.begin_exact_work().await;
         let started = task.service();
         let query = (self.plan.exact)()?;

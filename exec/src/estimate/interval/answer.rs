@@ -53,6 +53,8 @@ pub(crate) struct Assessment {
     pub diagnosis: Option<Box<Diagnosis>>,
     /// The groups that need no more rows.
     pub finished: Few<u32, 4>,
+    /// The group of each row of the answer.
+    pub kept: Few<u32, 4>,
     /// The intervals of the result's first row, for the report of this round.
     pub first_cells: Vec<Interval>,
     /// The number of groups that have been seen.
@@ -277,6 +279,7 @@ impl IntervalBuilder<'_> {
             required_size: RequiredSampleSize::at(self.sample.sizes()),
             diagnosis: None,
             finished: Few::new(),
+            kept: ranking.kept().iter().map(|&row| intervals.groups[row as usize]).collect(),
             first_cells: ranking
                 .kept()
                 .iter()

@@ -25,7 +25,8 @@ pub(crate) trait Estimator {
     /// A term's sum over the sampled rows, not scaled up.
     fn seen(&self, term: usize) -> f64;
     /// The share of the sample in which the term is 1, for Cox's bias correction. It may be `None`, and should be if
-    /// the term can have values other than 0 and 1.
+    /// the term can have values other than 0 and 1. An outer query takes a share to mean that no sampled unit is in
+    /// two groups, and that the groups which are not drawn alone share one simple random sample.
     fn share(&self, term: usize) -> Option<f64>;
     /// How far the interval reaches below and above a form's estimated total.
     fn margins(&self, form: &Form, goal: Goal) -> (f64, f64);
@@ -41,6 +42,11 @@ pub(crate) trait Estimator {
     /// Raises `required_size` towards `factor` times the current size. This is for estimates that have no variance to
     /// go by. The factor is infinite if the sample has given no value yet.
     fn require_growth(&self, factor: f64, required_size: &mut RequiredSampleSize);
+
+    /// Whether the group has a sample of its own, so that its error is independent of every other group's.
+    fn is_drawn_alone(&self) -> bool {
+        false
+    }
 
     /// A term's sum over the rows that were read with certainty, such as a take-all stratum.
     fn known(&self, _term: usize) -> f64 {

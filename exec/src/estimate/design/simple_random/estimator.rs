@@ -126,6 +126,10 @@ impl Estimator for Group<'_> {
         is_binary.then(|| self.seen(term) / self.sampled.max(1) as f64)
     }
 
+    fn is_drawn_alone(&self) -> bool {
+        self.part > 0
+    }
+
     fn margins(&self, form: &Form, goal: Goal) -> (f64, f64) {
         match self.of_form(form) {
             _ if self.is_complete() => (0.0, 0.0),
