@@ -119,3 +119,6 @@ pub const MOST_CONSTRAINTS: usize = 32;
 /// A comparison narrows one operand only if the other has at most this many nodes. The other is bounded again for each
 /// outcome, which would take exponential time where conditions are nested deeply.
 pub const MOST_NODES_IN_A_LIMIT: usize = 24;
+/// The most rows in any step of the query above an estimated grouping. Those steps are run after every round, and each
+/// without a pause.
+pub const MOST_OUTER_ROWS: usize = 16_384;

@@ -37,6 +37,7 @@ mod misleading;
 mod model;
 mod more_aggregates;
 mod on_demand;
+mod outer_queries;
 mod paper;
 mod parquet;
 mod patterns;

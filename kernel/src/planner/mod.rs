@@ -29,6 +29,7 @@ mod intersection;
 mod keys;
 mod needed;
 mod order;
+mod outer;
 mod pipeline_builder;
 mod points;
 mod recursion;

@@ -25,7 +25,8 @@ pub(crate) trait Estimator {
     /// A term's sum over the sampled rows, not scaled up.
     fn seen(&self, term: usize) -> f64;
     /// The share of the sample in which the term is 1, for Cox's bias correction. It may be `None`, and should be if
-    /// the term can have values other than 0 and 1.
+    /// the term can have values other than 0 and 1. An outer query takes a share to mean that no sampled unit is in
+    /// two groups, and that the groups which are not drawn alone share one simple random sample.
     fn share(&self, term: usize) -> Option<f64>;
     /// How far the interval reaches below and above a form's estimated total.
     fn margins(&self, form: &Form, goal: Goal) -> (f64, f64);
@@ -56,6 +57,11 @@ pub(crate) trait Estimator {
     /// Returns `None` if the design has no way to find that out but to read every row.
     fn has_extreme(&self, _which: usize, _is_max: bool) -> Option<bool> {
         None
+    }
+
+    /// Whether the group has a sample of its own, so that its error is independent of every other group's.
+    fn is_drawn_alone(&self) -> bool {
+        false
     }
 
     /// A term's sum over the rows that were read with certainty, such as a take-all stratum.
