@@ -101,6 +101,16 @@ impl Permutation {
         }
     }
 
+    /// Returns the [`Self::forward`] position of each index in a range.
+    pub fn forward_range(&self, indices: std::ops::Range<u64>) -> Vec<u64> {
+        if self.len > u64::from(u32::MAX) {
+            return indices.map(|index| self.forward(index)).collect();
+        }
+        let mut places: Vec<u32> = (indices.start as u32..indices.end as u32).collect();
+        self.forward_all(&mut places);
+        places.into_iter().map(u64::from).collect()
+    }
+
     /// Returns the index that the permutation sends to `place`.
     #[inline]
     pub fn inverse(&self, place: u64) -> u64 {

@@ -100,7 +100,7 @@ pub const LISTED_MATCH: f64 = 5.0;
 /// The time to follow one match of a hot key.
 pub const HOT_KEY_MATCH: f64 = 10.0;
 /// The time to keep a sampled value, from which a quantile will be found.
-pub const KEPT_VALUE: f64 = 40.0;
+pub const KEPT_VALUE: f64 = 25.0;
 /// The time for a point-space design to draw, test and hash a row.
 pub const POINT_SPACE_ROW: f64 = 80.0;
 /// The time for a point-space design to add a joined row to the totals from which its variance is computed.

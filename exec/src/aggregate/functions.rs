@@ -138,7 +138,9 @@ fn average(ty: DataType) -> Resolved {
     match ty {
         Interval | Time | Timestamp | TimestampTz(_) => Some((Kind::Average, ty, ty)),
         Date => Some((Kind::Average, Timestamp, Timestamp)),
-        _ => (is_number(ty) && ty != Boolean).then_some((Kind::Average, ty, Double)),
+        // DuckDB refuses this. The share of true values is too common a question to need a cast.
+        Boolean => Some((Kind::Average, TinyInt, Double)),
+        _ => is_number(ty).then_some((Kind::Average, ty, Double)),
     }
 }
 

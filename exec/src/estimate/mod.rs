@@ -27,8 +27,8 @@ mod estimands;
 mod interval;
 mod latest_result;
 mod outcome;
-mod summary;
 pub mod outer;
+mod summary;
 
 pub use accumulate::subtotals::GroupingSet;
 pub use ceiling::Ceiling;

@@ -7,7 +7,7 @@
 use super::systematic::Systematic;
 use super::{AddressSource, MorselSource, Span, TableScan};
 use crate::limits::{BATCH_ROWS, FEWEST_BLOCKS};
-use ballparkdb_catalog::{Address, Permutation, RowList, Segment, address, mix};
+use ballparkdb_catalog::{Address, Permutation, RowList, Segment, address, mix, prefetch};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -185,17 +185,31 @@ impl RowDraw {
         }
     }
 
-    /// Returns the address of the row at this draw. Returns `None` if the draw lands on an empty place in an
-    /// index's list, which counts as a sampled row that adds nothing.
-    fn nth(&self, draw: u64) -> Option<Address> {
-        let row = match &self.order {
-            Order::Shuffled(shuffle) => shuffle.forward(draw),
-            Order::WithReplacement { seed } => mix(*seed, draw) % self.rows,
-            Order::Systematic(phases) => phases.nth(draw),
+    /// The rows of the population that these draws land on.
+    fn rows_at(&self, draws: Range<u64>) -> Vec<u64> {
+        match &self.order {
+            Order::Shuffled(shuffle) => shuffle.forward_range(draws),
+            Order::WithReplacement { seed } => {
+                draws.map(|draw| mix(*seed, draw) % self.rows).collect()
+            }
+            Order::Systematic(phases) => draws.map(|draw| phases.nth(draw)).collect(),
+        }
+    }
+
+    /// Appends the address of the row at each of these draws. A draw that lands on an empty place in an index's list
+    /// gives none, and counts as a sampled row that adds nothing.
+    fn addresses(&self, draws: Range<u64>, addresses: &mut Vec<Address>) {
+        // Every list is prefetched before any is read, so that the cache misses overlap.
+        let locate = |row: u64| {
+            let index = self.starts.partition_point(|&start| start <= row) - 1;
+            let place = (row - self.starts[index]) as usize;
+            if let Piece::Positions(_, all, some) = &self.pieces[index] {
+                prefetch(all, some.start + place);
+            }
+            (&self.pieces[index], place)
         };
-        let index = self.starts.partition_point(|&start| start <= row) - 1;
-        let place = (row - self.starts[index]) as usize;
-        match &self.pieces[index] {
+        let located: Vec<(&Piece, usize)> = self.rows_at(draws).into_iter().map(locate).collect();
+        addresses.extend(located.into_iter().filter_map(|(piece, place)| match piece {
             Piece::Span(span) => Some(address(span.part, span.start + place)),
             Piece::List(list) => list.get(place),
             Piece::Loaded(span, segment) => {
@@ -204,7 +218,7 @@ impl RowDraw {
             Piece::Positions(part, all, some) => {
                 Some(address(*part, all[some.start + place] as usize))
             }
-        }
+        }));
     }
 
     /// Makes a morsel source that reads a range of draws from each of these samples, one after another.
@@ -219,10 +233,17 @@ impl RowDraw {
             rows
         };
         let ends: Vec<usize> = draws.iter().map(add).collect();
-        AddressSource::of(scan, rows, cost_per_row, move |row| {
-            let index = ends.partition_point(|&end| end <= row);
-            let (draw, some) = &draws[index];
-            draw.nth(some.end - (ends[index] - row) as u64)
+        AddressSource::in_batches(scan, rows, cost_per_row, move |mut rows: Range<usize>| {
+            let mut addresses = Vec::with_capacity(rows.len());
+            while !rows.is_empty() {
+                let index = ends.partition_point(|&end| end <= rows.start);
+                let (draw, some) = &draws[index];
+                let end = rows.end.min(ends[index]);
+                let number = |row: usize| some.end - (ends[index] - row) as u64;
+                draw.addresses(number(rows.start)..number(end), &mut addresses);
+                rows.start = end;
+            }
+            addresses
         })
     }
 }

@@ -153,30 +153,39 @@ impl MorselSource for SpanSource {
 }
 
 /// Reads rows of a table at arbitrary addresses.
-pub struct AddressSource<F> {
+pub struct AddressSource {
     scan: Arc<TableScan>,
-    address_of: F,
+    addresses_of: Box<dyn Fn(Range<usize>) -> Vec<Address> + Send + Sync>,
     morsel_ranges: MorselRanges,
 }
 
-impl<F: Fn(usize) -> Option<Address> + Send + Sync + 'static> AddressSource<F> {
-    /// Makes a source of `rows` rows. `address_of` gives the address of each, or `None` for one that is to be
-    /// skipped.
+impl AddressSource {
+    /// Makes a source of the rows at these addresses.
     pub fn of(
+        scan: &Arc<TableScan>,
+        rows: Arc<[Address]>,
+        cost_per_row: f64,
+    ) -> Arc<dyn MorselSource> {
+        Self::in_batches(scan, rows.len(), cost_per_row, move |some| rows[some].to_vec())
+    }
+
+    /// Makes a source of `rows` rows. `addresses_of` gives the addresses of a range of them, and may leave some out.
+    pub fn in_batches(
         scan: &Arc<TableScan>,
         rows: usize,
         cost_per_row: f64,
-        address_of: F,
+        addresses_of: impl Fn(Range<usize>) -> Vec<Address> + Send + Sync + 'static,
     ) -> Arc<dyn MorselSource> {
+        let morsel_ranges = MorselRanges::new(rows, cost_per_row);
         Arc::new(Self {
             scan: Arc::clone(scan),
-            address_of,
-            morsel_ranges: MorselRanges::new(rows, cost_per_row),
+            addresses_of: Box::new(addresses_of),
+            morsel_ranges,
         })
     }
 }
 
-impl<F: Fn(usize) -> Option<Address> + Send + Sync> MorselSource for AddressSource<F> {
+impl MorselSource for AddressSource {
     fn rows(&self) -> usize {
         self.morsel_ranges.rows
     }
@@ -187,7 +196,7 @@ impl<F: Fn(usize) -> Option<Address> + Send + Sync> MorselSource for AddressSour
 
     fn open<'a>(&'a self, morsel: usize, reader: &'a Pipeline) -> Batches<'a> {
         Box::new(self.morsel_ranges.batches(morsel).map(|some| {
-            let rows: Vec<Address> = some.clone().filter_map(&self.address_of).collect();
+            let rows = (self.addresses_of)(some.clone());
             self.scan.read_rows(&rows, some.start, &reader.live[0])
         }))
     }

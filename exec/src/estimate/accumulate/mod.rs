@@ -4,6 +4,7 @@
 //! pipeline sink that adds up one round on each thread, and `totals` merges its output over threads and rounds.
 
 pub mod bounds;
+mod kernels;
 pub mod measures;
 pub mod running_sums;
 pub mod subtotals;

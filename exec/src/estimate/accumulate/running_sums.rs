@@ -6,10 +6,10 @@
 //! matches, and not the squares of the matches. Where a join can repeat a row, joined rows are therefore first summed
 //! by their origin and group, and products are taken only when the morsel ends.
 
-use super::measures::{Addends, Measures, Reader, sum_of, sum_of_products};
+use super::kernels::add_sums;
+use super::measures::{Addends, Measures, Reader};
 use super::subtotals::Subtotals;
 use crate::Few;
-use crate::expr::map::zip;
 use crate::kernels::kept_rows;
 use crate::limits::MOST_MORSEL_ROWS;
 use crate::sink::{Flow, GroupKeys, Sink};
@@ -129,6 +129,16 @@ impl Tally {
     /// Maps each row's group to its place in the open morsel, and gives new groups their slots. With no `groups`, every
     /// row is in place 0 and the result is `None`.
     fn locate(&mut self, groups: Option<&[u32]>) -> Option<Vec<u32>> {
+        // After a morsel's first batch, its groups nearly always have their places.
+        if let Some(groups) = groups.filter(|_| !self.open.groups.is_empty()) {
+            let known = |&group: &u32| {
+                self.places.get(group as usize).map_or(u32::MAX, |place| place.wrapping_sub(1))
+            };
+            let places: Vec<u32> = groups.iter().map(known).collect();
+            if !places.contains(&u32::MAX) {
+                return Some(places);
+            }
+        }
         let mut place_of = |group: u32| {
             if self.places.len() <= group as usize {
                 self.places.resize(group as usize + 1, 0);
@@ -295,74 +305,6 @@ pub fn merge_slots(measures: &Measures, slots: &mut [f64], more: &[f64]) {
     sums.iter_mut().zip(more).for_each(|(own, more)| *own += more);
 }
 
-/// Adds sampled rows that all belong to one group to that group's slots.
-fn add_to_group(measures: &Measures, slots: &mut [f64], rows: usize, terms: &[&[f64]]) {
-    let products = measures.pairs.iter().map(|&(a, b)| sum_of_products(terms[a], terms[b], rows));
-    let sums = terms.iter().map(|term| sum_of(term, rows)).chain(products);
-    slots.iter_mut().zip(sums).for_each(|(slot, sum)| *slot += sum);
-}
-
-/// As [`add_sums`], but first gathers each group's rows. Their sums can then be vectorised, whereas adding row by row
-/// makes each addition wait for the last.
-fn add_by_runs(measures: &Measures, slots: &mut [f64], places: &[u32], terms: &[Vec<f64>]) {
-    let mut rows_of = vec![Vec::new(); slots.len() / measures.slots()];
-    (0u32..).zip(places).for_each(|(row, &place)| rows_of[place as usize].push(row));
-    let mut own = vec![Vec::new(); terms.len()];
-    for (slots, rows) in slots.chunks_mut(measures.slots()).zip(rows_of) {
-        if rows.is_empty() {
-            continue;
-        }
-        for (own, term) in own.iter_mut().zip(terms) {
-            own.clear();
-            match term[..] {
-                [each] => own.push(each),
-                _ => own.extend(rows.iter().map(|&row| term[row as usize])),
-            }
-        }
-        add_to_group(
-            measures,
-            slots,
-            rows.len(),
-            &own.iter().map(Vec::as_slice).collect::<Vec<_>>(),
-        );
-    }
-}
-
-/// Adds each row's terms, and their products, to the slots of the group at the row's place. Each row must be a sampled
-/// row's complete total for that group.
-fn add_sums(
-    measures: &Measures,
-    slots: &mut [f64],
-    rows: usize,
-    places: Option<&[u32]>,
-    terms: &[Vec<f64>],
-) {
-    /// Gathering by group pays when the average group has at least this many rows in the batch.
-    const LONG_RUN: usize = 64;
-    /// It also needs at least this many sums for each row.
-    const MANY_SUMS: usize = 4;
-    let groups = slots.len() / measures.slots();
-    let Some(places) = places.filter(|_| groups > 1) else {
-        let terms: Few<&[f64]> = terms.iter().map(Vec::as_slice).collect();
-        return add_to_group(measures, slots, rows, &terms);
-    };
-    if rows >= LONG_RUN * groups && measures.sums() >= MANY_SUMS {
-        return add_by_runs(measures, slots, places, terms);
-    }
-    let width = measures.slots();
-    let mut add = |slot: usize, values: &[f64]| match *values {
-        [each] => places.iter().for_each(|&place| slots[place as usize * width + slot] += each),
-        _ => places
-            .iter()
-            .zip(values)
-            .for_each(|(&place, value)| slots[place as usize * width + slot] += value),
-    };
-    terms.iter().enumerate().for_each(|(slot, values)| add(slot, values));
-    for (slot, &(a, b)) in (measures.terms..).zip(&measures.pairs) {
-        add(slot, &zip(&terms[a], &terms[b], |a, b| a * b));
-    }
-}
-
 /// One thread's sink for a round.
 pub struct RunningSums {
     /// This thread's numbering of the groups.
@@ -414,14 +356,14 @@ impl RunningSums {
             return subtotals.find(&keys, batch.rows, &mut self.keys, self.first_wanted);
         }
         let (mut groups, _) = self.keys.find(&keys, batch.rows)?;
-        if groups.iter().any(|&group| group < self.first_wanted) {
+        if self.first_wanted > 0 && groups.iter().any(|&group| group < self.first_wanted) {
             let wanted = kept_rows(
                 &groups
                     .iter()
                     .map(|&group| u8::from(group >= self.first_wanted))
                     .collect::<Vec<_>>(),
             );
-            groups.retain(|&group| group >= self.first_wanted);
+            groups = wanted.iter().map(|&row| groups[row as usize]).collect();
             *batch = batch.take(&wanted, &batch.columns.iter().map(|column| column.0).collect());
         }
         Ok(groups)

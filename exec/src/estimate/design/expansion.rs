@@ -23,8 +23,8 @@ pub struct Frame<'a> {
     pub method: Method,
     /// Whether drawing as many units as there are would still not give exact sums.
     pub is_subsampled: bool,
-    /// Whether some rows have a fractional weight.
-    pub is_fractional: bool,
+    /// Whether a unit that counts at most once has a weight of 0 or 1, and is in at most one group.
+    pub has_whole_units: bool,
     /// The fewest units that a round must ask for to be sure of adding any.
     pub least_step: u64,
 }
@@ -182,7 +182,7 @@ impl Estimator for Group<'_> {
     fn share(&self, term: usize) -> Option<f64> {
         let is_count = self.measures().is_count(term);
         let is_binary =
-            is_count && self.bounds().of_term[term].high <= 1.0 && !self.frame.is_fractional;
+            is_count && self.bounds().of_term[term].high <= 1.0 && self.frame.has_whole_units;
         is_binary.then(|| self.seen(term) / self.sampled.max(1) as f64)
     }
 

@@ -252,14 +252,15 @@ impl IntervalBuilder<'_> {
             }
             rows.push(self.chunk(&intervals, some))?;
         }
-        let max_missed_group_rows = self.sample.max_missed_group_rows(self.request.goal.confidence);
+        let max_missed_group_rows =
+            match self.sample.max_missed_group_rows(self.request.goal.confidence) {
+                rows if rows > 0 && !self.sample.has_seen_every_group() => rows,
+                _ => 0,
+            };
         let estimands = &self.cells.estimands;
         let unseen = self.unseen_rank(max_missed_group_rows);
         let missed_groups = match unseen {
-            Some(range)
-                if ranking.has_place_for(range, &intervals, &estimands.order)
-                    && !self.sample.has_seen_every_group() =>
-            {
+            Some(range) if ranking.has_place_for(range, &intervals, &estimands.order) => {
                 let is_small = (max_missed_group_rows as f64) < self.mean_group_rows(&intervals);
                 if is_small { MissedGroups::Small } else { MissedGroups::Large }
             }

@@ -68,15 +68,9 @@ impl KeySource {
     /// The slots of the keys with these origins. There are none for heavy keys.
     fn slots(&self, origins: Range<usize>) -> Vec<u64> {
         match &self.chosen {
-            Chosen::Drawn(order, draws) => {
-                let draws = draws.start + origins.start as u64..draws.start + origins.end as u64;
-                if self.keys.index.slot_count() > u64::from(u32::MAX) {
-                    return draws.map(|draw| order.forward(draw)).collect();
-                }
-                let mut slots: Vec<u32> = (draws.start as u32..draws.end as u32).collect();
-                order.forward_all(&mut slots);
-                slots.into_iter().map(u64::from).collect()
-            }
+            Chosen::Drawn(order, draws) => order.forward_range(
+                draws.start + origins.start as u64..draws.start + origins.end as u64,
+            ),
             Chosen::Again(slots) => slots[origins].to_vec(),
             Chosen::Heavy(_) => Vec::new(),
         }

@@ -417,7 +417,7 @@ impl<'a> KeyDesign<'a> {
             bounds: &self.bounds,
             method: self.request.method,
             is_subsampled: false,
-            is_fractional: false,
+            has_whole_units: !self.is_grouped(),
             least_step: 1,
         };
         let totals = self.overall.as_ref().filter(|_| group.is_none()).unwrap_or(&self.totals);

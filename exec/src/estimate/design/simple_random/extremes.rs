@@ -163,10 +163,7 @@ impl SimpleRandomDesign<'_> {
             let mut rest = (**scan).clone();
             let listed = rest.exclude_outliers(search.column, share)?;
             let count = listed.len();
-            let rows =
-                AddressSource::of(scan, count, self.sources[0].cost_per_drawn_row(), move |at| {
-                    Some(listed[at])
-                });
+            let rows = AddressSource::of(scan, listed.into(), self.sources[0].cost_per_drawn_row());
             self.read_extremes(rows, context).await?;
             self.sums.known_rows += count as u64;
             // The tail has been read in full.

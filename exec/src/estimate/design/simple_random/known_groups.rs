@@ -170,7 +170,13 @@ impl SimpleRandomDesign<'_> {
 
     /// The terms that count every row of a group and serve for nothing else, as that of `COUNT(*)` does.
     pub(super) fn terms_of_size(&self) -> Vec<usize> {
-        let arguments = self.cells.measures.arguments.iter().zip(&self.bounds.outer);
+        let source = &self.sources[0];
+        let arguments = self
+            .cells
+            .measures
+            .arguments
+            .iter()
+            .zip(source.ranges(source.branch.scan.as_ref().unwrap_or(&source.scan), true));
         let counts = arguments.filter(|(own, range)| {
             own.powers == 1 && own.kept.or(own.extremes).is_none() && !range.nullable
         });

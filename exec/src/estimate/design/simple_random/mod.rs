@@ -337,11 +337,8 @@ impl<'a> SimpleRandomDesign<'a> {
             let tail = source.tail.map(|span| -> Arc<dyn MorselSource> {
                 Arc::new(SpanSource::new(scan, vec![span], source.cost_per_row()))
             });
-            let outliers = (!listed.is_empty()).then(|| {
-                AddressSource::of(scan, listed.len(), source.cost_per_drawn_row(), move |at| {
-                    Some(listed[at])
-                })
-            });
+            let outliers = (!listed.is_empty())
+                .then(|| AddressSource::of(scan, listed, source.cost_per_drawn_row()));
             for (is_tail, morsel_source) in [(true, tail), (false, outliers)] {
                 if let Some(morsel_source) = morsel_source {
                     self.sums.known_rows += morsel_source.rows() as u64;
@@ -378,7 +375,7 @@ impl<'a> SimpleRandomDesign<'a> {
             bounds: &self.bounds,
             method: self.request.method,
             is_subsampled: self.is_subsampled,
-            is_fractional: self.plan.is_fractional,
+            has_whole_units: !self.plan.is_fractional,
             least_step: self.least_step,
         };
         let part = self.rare.part(index);
