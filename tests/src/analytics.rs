@@ -94,11 +94,9 @@ fn every_row_is_as_likely_to_be_sampled() {
 fn an_estimate_that_cannot_be_sampled_is_exact_and_says_so() {
     let db = database(READINGS);
     for query in [
-        "SELECT sensor, sum(level) / sum(sum(level)) OVER () FROM readings GROUP BY 1 ORDER BY 1",
-        "SELECT sensor, count(*) FROM readings GROUP BY 1 QUALIFY rank() OVER (ORDER BY sum(level)) < 3 ORDER BY 1",
-        "SELECT sensor, sum(level) FROM readings GROUP BY ROLLUP (sensor) ORDER BY 1",
+        "SELECT sensor, median(sum(level)) OVER () > 0 FROM readings GROUP BY 1 ORDER BY 1",
         "SELECT sum(change) FROM (SELECT abs(level - lag(level) OVER (ORDER BY id)) AS change FROM readings)",
-        "SELECT DISTINCT ON (sensor % 2) sensor, sum(level) FROM readings GROUP BY 1 ORDER BY 2",
+        "SELECT DISTINCT count(*) FROM readings GROUP BY sensor ORDER BY 1",
         "SELECT sum(level) FROM readings USING SAMPLE 50% (reservoir, 1)",
         "SELECT sum(level), arg_max(id, level * 1e6 + id) FROM readings",
         "WITH RECURSIVE r(n) AS (FROM range(50000) UNION SELECT n + 50000 FROM r WHERE n < 50000) SELECT sum(n) FROM r",

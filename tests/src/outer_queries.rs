@@ -51,6 +51,14 @@ fn sums_over_groups_that_share_rows_cover() {
     assert_all_cover(&sales(), &queries, "WITHIN 5% SAMPLING urn");
 }
 
+/// Most of the groups that are seen have one sampled row, so their intervals are clipped at the low end.
+#[test]
+fn a_sum_over_many_tiny_groups_covers() {
+    let query =
+        "SUM(n) FROM (SELECT basket // 2, COUNT(*) AS n FROM sales WHERE shop = 8 GROUP BY 1)";
+    assert_cells_cover(&sales(), query, "WITHIN 30% SAMPLING random");
+}
+
 #[test]
 fn ranks_and_comparisons_cover() {
     let queries = [
@@ -114,6 +122,11 @@ fn what_a_sample_cannot_show_is_answered_exactly() {
     run(&db, "INSERT INTO sales VALUES (0, 1000, 'a', 0, 1)");
     for (query, code, cause) in [
         ("MIN(n) FROM {by_shop}", "finished_exactly", "every group"),
+        (
+            "n FROM {by_shop} JOIN (VALUES (20)) rare(shop) USING (shop)",
+            "finished_exactly",
+            "too few of the groups",
+        ),
         (
             "month, SUM(n) OVER (ORDER BY n, month) FROM {months} ORDER BY 1",
             "finished_exactly",

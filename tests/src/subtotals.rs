@@ -37,6 +37,17 @@ fn subtotals_are_sampled_unasked_and_beside_an_index() {
 }
 
 #[test]
+fn the_parts_of_a_subtotal_add_up_to_it() {
+    let sql =
+        "ESTIMATE shop, SUM(amount) FROM sales GROUP BY ROLLUP (shop) ORDER BY 1 WITHIN 10% SEED 1";
+    let result = run(&sales(), sql);
+    assert_eq!(result.estimate().unwrap().stop(), Stop::BoundMet);
+    let sums: Vec<f64> = result.rows().map(|row| row.get(1).unwrap()).collect();
+    let (total, parts) = sums.split_last().unwrap();
+    assert!((parts.iter().sum::<f64>() / total - 1.0).abs() < 1e-9, "{sums:?}");
+}
+
+#[test]
 fn a_sample_of_every_row_gives_the_exact_subtotals() {
     let db = sales();
     for query in [

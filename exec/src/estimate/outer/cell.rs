@@ -44,6 +44,9 @@ pub struct InnerEstimate {
     pub row: u32,
     pub output: usize,
     pub margins: Margins,
+    /// The margins that stand for its variance. An end that was clipped to what is certain understates that, so the
+    /// larger margin takes its place.
+    pub unclipped: Margins,
     /// The factor by which its variance must grow for it to count as independent of other groups.
     ///
     /// Two totals from one sample have the covariance `-g T₁ T₂ / m`. Adding `g T² / m` to the variance of each covers
@@ -150,24 +153,31 @@ impl Cell {
 }
 
 impl Errors {
+    /// The margins of some terms, added plainly. `of` picks those of each inner estimate.
+    fn sum(&self, terms: &[(u32, f64)], of: fn(&InnerEstimate) -> Margins) -> Margins {
+        let each = terms.iter().map(|&(at, slope)| scaled(of(&self.estimates[at as usize]), slope));
+        each.fold([0.0; 2], added)
+    }
+
+    /// What terms of one group add to the squared margins of a sum over disjoint groups.
+    pub fn squares(&self, terms: &[(u32, f64)]) -> Margins {
+        let inflation = terms.first().map_or(0.0, |term| self.estimates[term.0 as usize].inflation);
+        self.sum(terms, |estimate| estimate.unclipped).map(|margin| inflation * margin * margin)
+    }
+
     pub fn margins(&self, error: &Error) -> Margins {
-        let of = |term: &(u32, f64)| &self.estimates[term.0 as usize];
-        let mut plain = [0.0; 2];
-        let mut squares = [0.0; 2];
-        for terms in error.terms.chunk_by(|a, b| of(a).row == of(b).row) {
-            let own =
-                terms.iter().map(|term| scaled(of(term).margins, term.1)).fold([0.0; 2], added);
-            plain = added(plain, own);
-            squares = added(squares, own.map(|margin| of(&terms[0]).inflation * margin * margin));
-        }
+        let row = |term: &(u32, f64)| self.estimates[term.0 as usize].row;
+        let plain = self.sum(&error.terms, |estimate| estimate.margins);
+        let groups = error.terms.chunk_by(|a, b| row(a) == row(b));
+        let squares = groups.map(|terms| self.squares(terms)).fold([0.0; 2], added);
         added(error.pooled, [0, 1].map(|side| plain[side].min(squares[side].sqrt())))
     }
 
-    /// The inner estimate that stands for the error's group, if all of the error comes from one group.
-    pub fn sole_group(&self, error: &Error) -> Option<&InnerEstimate> {
+    /// The row of the inner result from which all of the error comes, if there is one.
+    pub fn sole_row(&self, error: &Error) -> Option<u32> {
         let [first, last] = [error.terms.first()?, error.terms.last()?]
             .map(|term| &self.estimates[term.0 as usize]);
-        (first.row == last.row && error.pooled == [0.0; 2]).then_some(first)
+        (first.row == last.row && error.pooled == [0.0; 2]).then_some(first.row)
     }
 
     /// Makes the cell of a value with this error. `outer` is a range that holds whenever all the joint intervals do.
@@ -187,8 +197,9 @@ mod tests {
 
     /// The margins of the first estimate minus the second. Each is given by its row, and has margins of 3 and 4.
     fn margins_of_difference(rows: [u32; 2], inflation: f64) -> Margins {
+        let margins = [3.0, 4.0];
         let estimate =
-            |row| InnerEstimate { row, output: 0, margins: [3.0, 4.0], inflation, node: 0 };
+            |row| InnerEstimate { row, output: 0, margins, unclipped: margins, inflation, node: 0 };
         let estimates = rows.map(estimate).into();
         let errors = Errors { estimates, sequential_widening: 1.0, joint_widening: 1.0 };
         errors.margins(&Error { terms: [(0, 1.0), (1, -1.0)].into(), pooled: [0.0; 2] })

@@ -6,7 +6,7 @@
 
 use super::Evaluation;
 use super::attribution::Node;
-use super::cell::{ANY_CORRELATION, Cell, Error};
+use super::cell::{Cell, Error};
 use super::table::{Column, Table};
 use super::window::{Arranged, Helpers, MISSED_GROUPS};
 use crate::aggregate::{AggregateFunction, Kind};
@@ -21,6 +21,13 @@ const LONGEST_ATTRIBUTED_FRAME: usize = 32;
 const LARGEST_MARGIN: f64 = 1e100;
 
 const NO_VALUE: &str = "the sample gave too few rows to one of the groups that it is computed from";
+
+/// The bias that a ratio or a quantile may have, which is of the order of its variance over its value. It is negligible
+/// in one cell, but it does not cancel over many, as their errors do.
+fn bias_allowance(cell: &Cell) -> f64 {
+    let deviation = cell.reach() / 2.0;
+    deviation * (deviation / cell.value.abs()).min(1.0)
+}
 
 fn add_helper(
     helpers: &mut Helpers,
@@ -42,7 +49,8 @@ impl Evaluation<'_> {
     /// Adds the helper calls that [`Self::frame_cells`] reads. `numbers` is the column of the rows' numbers.
     ///
     /// The first two give the frame's first and last rows. For an extreme, the next two give its ends. Otherwise they
-    /// give the sums of the margins, the two after them the sums of their squares, and the last the number of values.
+    /// give the sums of the margins, the two after them the sums of their squares, and the last two the allowance for bias and
+    /// the number of values.
     pub(super) fn add_frame_helpers(
         &mut self,
         kind: Kind,
@@ -73,7 +81,7 @@ impl Evaluation<'_> {
         }
         let margins: Vec<_> =
             present().map(|cell| Some(self.errors.margins(&cell?.error))).collect();
-        let inflations = self.inflations(cells);
+        let are_disjoint = self.are_disjoint(cells);
         for side in 0..2 {
             add_helper(
                 helpers,
@@ -83,27 +91,25 @@ impl Evaluation<'_> {
             );
         }
         for side in 0..2 {
-            let squared = |(own, inflation): (&Option<[f64; 2]>, &f64)| {
-                Some(inflation * (*own)?[side].min(LARGEST_MARGIN).powi(2))
+            let squared = |cell: &Cell| match are_disjoint {
+                true => self.errors.squares(&cell.error.terms)[side].min(LARGEST_MARGIN.powi(2)),
+                false => LARGEST_MARGIN.powi(2),
             };
-            add_helper(helpers, "sum", frame, margins.iter().zip(&inflations).map(squared));
+            add_helper(helpers, "sum", frame, present().map(|cell| cell.map(squared)));
         }
+        let bias = |cell: &Cell| if argument.is_total { 0.0 } else { bias_allowance(cell) };
+        add_helper(helpers, "sum", frame, present().map(|cell| cell.map(bias)));
         add_helper(helpers, "count", frame, present().map(|cell| cell.map(|_| 1.0)));
     }
 
-    /// The factor by which each cell's variance must grow for it to count as independent of the others.
-    fn inflations(&self, cells: &[Cell]) -> Vec<f64> {
+    /// Whether the error of each cell comes from an inner group that no other cell's does.
+    fn are_disjoint(&self, cells: &[Cell]) -> bool {
         let rows = self.errors.estimates.last().map_or(0, |last| last.row as usize + 1);
         let mut is_used = vec![false; rows];
-        let own = |cell: &Cell| {
-            if cell.node.is_none() {
-                return Some(1.0);
-            }
-            let group = self.errors.sole_group(&cell.error)?;
-            (!std::mem::replace(&mut is_used[group.row as usize], true)).then_some(group.inflation)
-        };
-        let inflations: Option<Vec<f64>> = cells.iter().map(own).collect();
-        inflations.unwrap_or_else(|| vec![ANY_CORRELATION; cells.len()])
+        cells.iter().filter(|cell| cell.node.is_some()).all(|cell| {
+            let row = self.errors.sole_row(&cell.error);
+            row.is_some_and(|row| !std::mem::replace(&mut is_used[row as usize], true))
+        })
     }
 
     /// The cells of the aggregate that is the window's call at `index`. Its helpers start at the call `first_helper`, and
@@ -173,9 +179,10 @@ impl Evaluation<'_> {
                     }
                     Cell::bounded_by(point.low, extremes, extremes, node)
                 } else {
-                    let values = if kind == Kind::Average { helper(6) } else { 1.0 };
-                    let margins =
-                        [0, 1].map(|side| helper(2 + side).min(helper(4 + side).sqrt()) / values);
+                    let values = if kind == Kind::Average { helper(7) } else { 1.0 };
+                    let margins = [0, 1].map(|side| {
+                        helper(2 + side).min(helper(4 + side).sqrt() + helper(6)) / values
+                    });
                     let any = Range::new(f64::NEG_INFINITY, f64::INFINITY);
                     self.errors.cell(point.low, Error::pooled(margins), any, node)
                 });

@@ -5,7 +5,7 @@
 
 use super::Evaluation;
 use super::cell::Cell;
-use super::table::{Column, Table};
+use super::table::{Column, Gaps, Table};
 use crate::expr::{Range, order_as};
 use crate::window::Window;
 use crate::{Order, SortKey};
@@ -146,6 +146,9 @@ impl Evaluation<'_> {
         if is_limited {
             table = table.take(&(start as u32..end as u32).collect::<Vec<_>>());
             table.mark_selected();
+            if order.limit == Some(0) {
+                table.gaps = Gaps::NONE;
+            }
         }
         Ok(table)
     }

@@ -5,12 +5,14 @@
 //! more of it than an earlier one did.
 
 use super::attribution::{Attribution, Node};
-use super::cell::{ANY_CORRELATION, Cell, Error, Errors, InnerEstimate, around, margins_of};
+use super::cell::{
+    ANY_CORRELATION, Cell, Error, Errors, InnerEstimate, Margins, around, margins_of,
+};
 use super::table::{Column, Doubt, Gaps, Table, check_size, whole_column};
-use super::{Evaluation, OuterPlan};
+use super::{Evaluation, OuterPlan, Step};
 use crate::estimate::interval::answer::Assessment;
 use crate::estimate::interval::builder::IntervalBuilder;
-use crate::estimate::interval::estimator::{RequiredSampleSize, Unseen};
+use crate::estimate::interval::estimator::{Estimator, RequiredSampleSize, Unseen};
 use crate::estimate::interval::formula::Subject;
 use crate::estimate::{Answer, EstimateOptions, MissedGroups, Status};
 use crate::expr::{Range, scalar_at};
@@ -25,6 +27,7 @@ const HEADROOM: f64 = 1.02;
 /// driver trusts that figure.
 const UNTIL_EXACT: f64 = 1e15;
 
+const FEW_ROWS: &str = "the sample found too few of the groups that its rows could come from";
 const TOO_WIDE: &str = "the estimates that it is computed from need so many rows that sampling would not be faster, as when it is near zero or rests on a small group";
 
 /// The bound that an inner estimate must meet before a decision that rests on it is left in doubt. An absolute bound is
@@ -38,8 +41,7 @@ fn inner_bound(bound: Bound) -> Bound {
 }
 
 /// The factor by which a group's variance must grow for it to count as independent of the other groups.
-fn inflation(inner: &IntervalBuilder, group: u32) -> f64 {
-    let estimator = inner.sample.estimator(Some(group));
+fn inflation(inner: &IntervalBuilder, estimator: &dyn Estimator) -> f64 {
     let arguments = &inner.cells.measures.arguments;
     let counted = if inner.sample.bounds().has_no_nulls() { &arguments[..1] } else { arguments };
     // A design gives these shares only if each sampled unit is at most one row, and so is in at most one group.
@@ -49,6 +51,22 @@ fn inflation(inner: &IntervalBuilder, group: u32) -> f64 {
         Some(share) if share < 1.0 => (1.0 - share).recip(),
         _ => ANY_CORRELATION,
     }
+}
+
+/// Puts the larger margin in place of one that may have been clipped to the `certain` range.
+fn unclipped([below, above]: Margins, interval: Range, certain: Range) -> Margins {
+    // The certain range is not known here if the cell uses a key or a constant.
+    let is_inside = |is_beyond_end: bool| certain.is_bounded() && is_beyond_end;
+    let larger = below.max(above);
+    [
+        if is_inside(interval.low > certain.low) { below } else { larger },
+        if is_inside(interval.high < certain.high) { above } else { larger },
+    ]
+}
+
+/// How many times too wide for the bound an interval is.
+fn excess(bound: Bound, value: f64, Range { low, high, .. }: Range) -> f64 {
+    if low == high { 0.0 } else { bound.excess(Interval { value, low, high }) }
 }
 
 /// How many times as wide as those at `confidence` the sample's intervals would be at the `stricter` one.
@@ -65,8 +83,8 @@ impl Evaluation<'_> {
         let rows = answer.max_missed_group_rows;
         let unseen =
             Unseen { measures: &inner.cells.measures, bounds: inner.sample.bounds(), rows };
-        let unseen =
-            Subject { estimator: &unseen, inputs: &vec![Range::ANY; inner.cells.inputs.len()] };
+        let inputs = &vec![Range::ANY; inner.cells.inputs.len()];
+        let unseen = Subject { estimator: &unseen, inputs };
         let mut columns = Vec::new();
         let mut estimated = Vec::new();
         let mut vectors = 0..;
@@ -80,14 +98,15 @@ impl Evaluation<'_> {
                     column.is_total = cell.is_total() && !is_selected;
                     column.unseen = cell.certain(unseen);
                     column.cells = Some(Vec::with_capacity(groups.len()));
-                    estimated.push((output, rest));
+                    estimated.push((output, cell, rest));
                 }
             }
             columns.push(column);
         }
         for (row, &group) in groups.iter().enumerate() {
-            let inflation = inflation(inner, group);
-            for (output, [lows, highs, statuses]) in &estimated {
+            let estimator = inner.sample.estimator(Some(group));
+            let inflation = inflation(inner, &*estimator);
+            for (output, compiled, [lows, highs, statuses]) in &estimated {
                 let column = &mut columns[*output];
                 let point = column.point(row);
                 let cell = if statuses.ints()[row] == Status::Exact as i64 {
@@ -101,8 +120,21 @@ impl Evaluation<'_> {
                     let may_be_null =
                         point.is_empty() || (point.low == 0.0 && column.unseen.nullable);
                     let interval = Range::new(end(lows).low, end(highs).high).or_null(may_be_null);
-                    let bound = inner.request.goal.bound;
-                    self.inner_cell(row as u32, *output, point.low, interval, inflation, bound)
+                    let margins = margins_of(interval, point.low);
+                    let certain = compiled.certain(Subject { estimator: &*estimator, inputs });
+                    let estimate = InnerEstimate {
+                        row: row as u32,
+                        output: *output,
+                        margins,
+                        unclipped: unclipped(margins, interval, certain),
+                        inflation,
+                        node: self.attribution.estimate(excess(
+                            inner.request.goal.bound,
+                            point.low,
+                            interval,
+                        )),
+                    };
+                    self.inner_cell(estimate, point.low, interval)
                 };
                 column.cells.get_or_insert_default().push(cell);
             }
@@ -120,21 +152,11 @@ impl Evaluation<'_> {
         Table { columns, doubts, gaps }
     }
 
-    fn inner_cell(
-        &mut self,
-        row: u32,
-        output: usize,
-        value: f64,
-        interval: Range,
-        inflation: f64,
-        bound: Bound,
-    ) -> Cell {
-        let margins = margins_of(interval, value);
-        let own = Interval { value, low: interval.low, high: interval.high };
-        let node =
-            self.attribution.estimate(if margins == [0.0; 2] { 0.0 } else { bound.excess(own) });
+    /// Records an inner estimate, and returns its cell.
+    fn inner_cell(&mut self, estimate: InnerEstimate, value: f64, interval: Range) -> Cell {
+        let InnerEstimate { margins, node, .. } = estimate;
         let terms = [(self.errors.estimates.len() as u32, 1.0)].into_iter().collect();
-        self.errors.estimates.push(InnerEstimate { row, output, margins, inflation, node });
+        self.errors.estimates.push(estimate);
         let mut cell = Cell {
             value,
             interval,
@@ -175,7 +197,10 @@ impl Report {
             if row == 0 {
                 let [value, low, high] =
                     scalars.each_ref().map(|one| Range::of(one, column.ty).low);
-                self.first_cells.push(Interval { value, low, high });
+                self.first_cells.push(match status {
+                    Status::Unknown => Interval { value: f64::NAN, low: f64::NEG_INFINITY, high },
+                    _ => Interval { value, low, high },
+                });
             }
             parts.iter_mut().zip(&scalars).for_each(|(all, part)| all.push(part));
             statuses.push(status as i64);
@@ -250,6 +275,7 @@ impl OuterPlan {
         let table = self.evaluate(sampled, &mut run).await?;
 
         assessment.is_exact &= run.obstacle.is_none();
+        let obstacle = run.obstacle.or(self.lacks_rows(&table).then_some(FEW_ROWS));
         // The rows that narrowly get into the result are the likeliest to be misestimated, so they share the confidence
         // with those that were narrowly left out. The inner query has done that for its own.
         let left_out = table.gaps.left_out.saturating_sub(answer.undecided_left_out);
@@ -271,11 +297,23 @@ impl OuterPlan {
         }
         let answer =
             self.answer(table, &answer, &mut report, assessment.is_exact, &context.memory)?;
+        run.obstacle = obstacle;
         require_size(&inner, &run, &report.demands, &mut assessment);
         assessment.first_cells = report.first_cells;
         assessment.finished.clear();
         assessment.diagnosis = None;
         Ok((answer, assessment, run.obstacle.unwrap_or(TOO_WIDE)))
+    }
+
+    /// Whether the result may lack so much that its cells meeting the bound would say little. A join or a filter can
+    /// drop every group that the sample has seen. An aggregate can make large groups out of many that are missed.
+    fn lacks_rows(&self, result: &Table) -> bool {
+        let is_aggregated = self.steps.iter().any(|step| matches!(step, Step::Aggregate { .. }));
+        match result.gaps.missed_groups {
+            MissedGroups::Irrelevant => false,
+            MissedGroups::Small => result.len() == 0,
+            MissedGroups::Large => result.len() == 0 || !is_aggregated,
+        }
     }
 
     fn answer(

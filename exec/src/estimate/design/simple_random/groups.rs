@@ -78,12 +78,13 @@ impl SimpleRandomDesign<'_> {
     /// Freezes the sums of the `finished` groups and, where it pays, has the scans filter out their rows. `next_round`
     /// is the number of rows that the next round will add.
     pub(super) fn close(&mut self, finished: &[u32], next_round: u64) -> Result<()> {
+        // A subtotal's rows are read for the sake of its parts in any case, and freezing it would keep them from adding up.
+        if self.cells.estimands.has_grouping_sets() {
+            return Ok(());
+        }
         self.sums.closed_at.resize(self.sums.totals.keys.count(), None);
         for &group in finished.iter().filter(|&&group| group as usize >= self.rare.draws.len()) {
             self.sums.closed_at[group as usize].get_or_insert(self.sampled[0]);
-        }
-        if self.cells.estimands.has_grouping_sets() {
-            return Ok(());
         }
         let slots = self.cells.measures.slots();
         // The first term counts the rows whose first argument is not NULL, which is close enough to a group's size.
