@@ -281,8 +281,8 @@ impl Driver<'_> {
         }
     }
 
-    /// Builds the answer from the sample as it is now, and finds how many more rows it needs. For an outer query, it also
-    /// returns what keeps that query from its bound.
+    /// Builds the answer from the sample as it is now, and finds how many more rows it needs. For an outer query, it
+    /// also returns what keeps that query from its bound.
     async fn assess(
         &self,
         request: &EstimateOptions,

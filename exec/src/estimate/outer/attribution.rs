@@ -1,8 +1,9 @@
 //! Traces a cell that is too wide back to the inner estimates that make it so.
 //!
-//! Every estimated cell has a node in a graph, whose edges lead to the cells that it was computed from. An edge's weight
-//! is what that operand adds to the cell's margin. If a cell must narrow by a factor, so must its heaviest operand, and
-//! the others until they add no more than that one then does. A group that the result does not use thus gets no rows.
+//! Every estimated cell has a node in a graph, whose edges lead to the cells that it was computed from. An edge's
+//! weight is what that operand adds to the cell's margin. If a cell must narrow by a factor, so must its heaviest
+//! operand, and the others until they add no more than that one then does. A group that the result does not use thus
+//! gets no rows.
 //!
 //! This affects only how many rows are read, and never an interval.
 

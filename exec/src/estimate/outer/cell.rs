@@ -1,8 +1,8 @@
 //! One estimated value of an outer query, and the arithmetic on its error.
 //!
 //! By the delta method, a value's error is a linear combination of the errors of a few inner estimates. Keeping that
-//! combination, and not just the margins, lets errors cancel, as they do in `x / x`. What has no short combination, such
-//! as the error of a sum over many groups, is *pooled* into a pair of margins.
+//! combination, and not just the margins, lets errors cancel, as they do in `x / x`. What has no short combination,
+//! such as the error of a sum over many groups, is *pooled* into a pair of margins.
 //!
 //! Margins are added plainly, which holds however their errors are correlated. The exception is the errors of groups
 //! that share no sampled row. Those add in quadrature, once allowance is made for their competing for the sample.

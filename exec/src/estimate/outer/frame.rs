@@ -49,8 +49,8 @@ impl Evaluation<'_> {
     /// Adds the helper calls that [`Self::frame_cells`] reads. `numbers` is the column of the rows' numbers.
     ///
     /// The first two give the frame's first and last rows. For an extreme, the next two give its ends. Otherwise they
-    /// give the sums of the margins, the two after them the sums of their squares, and the last two the allowance for bias and
-    /// the number of values.
+    /// give the sums of the margins, the two after them the sums of their squares, and the last two the allowance for
+    /// bias and the number of values.
     pub(super) fn add_frame_helpers(
         &mut self,
         kind: Kind,
@@ -112,8 +112,8 @@ impl Evaluation<'_> {
         })
     }
 
-    /// The cells of the aggregate that is the window's call at `index`. Its helpers start at the call `first_helper`, and
-    /// `table` is sorted as `arranged` says.
+    /// The cells of the aggregate that is the window's call at `index`. Its helpers start at the call `first_helper`,
+    /// and `table` is sorted as `arranged` says.
     pub(super) fn frame_cells(
         &mut self,
         index: usize,

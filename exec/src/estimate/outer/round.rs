@@ -242,8 +242,8 @@ impl Report {
 }
 
 impl OuterPlan {
-    /// As [`IntervalBuilder::assess`], for the outer query's result. Also says, in words for the user, what would be the
-    /// cause if the estimate went on to read every row.
+    /// As [`IntervalBuilder::assess`], for the outer query's result. Also says, in words for the user, what would be
+    /// the cause if the estimate went on to read every row.
     pub(in crate::estimate) async fn assess(
         &self,
         builder: IntervalBuilder<'_>,

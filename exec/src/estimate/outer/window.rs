@@ -1,7 +1,7 @@
 //! Window functions and aggregates over a table that holds estimates.
 //!
-//! The engine's window operator computes each call on the values. It also runs *helper* calls with the same frames, which
-//! say what the call does to the errors: `lag` of the rows' numbers tells which cell to copy, and `frame` adds up
+//! The engine's window operator computes each call on the values. It also runs *helper* calls with the same frames,
+//! which say what the call does to the errors: `lag` of the rows' numbers tells which cell to copy, and `frame` adds up
 //! margins. An aggregate is run as a window whose partitions are its groups.
 
 use super::Evaluation;
@@ -73,7 +73,8 @@ fn plain_call(
     }
 }
 
-/// Copies the cell that `lag` or the like has picked for each row. `picked` has its row in `input`, or -1 for the default.
+/// Copies the cell that `lag` or the like has picked for each row. `picked` has its row in `input`, or -1 for the
+/// default.
 fn picked_cells(call: &WindowCall, input: &Table, rows: &[u32], picked: &Vector) -> Vec<Cell> {
     let cell = |(position, &row): (usize, &u32)| match picked.ints()[position] {
         _ if picked.is_null(position) => Cell::exact(Range::NULL),

@@ -18,8 +18,8 @@ const GUESSED_GROUPS: f64 = 100.0;
 const GUESSED_LATER_ROUNDS: u64 = 3;
 
 impl StepBuilder<'_> {
-    /// Plans a block that reads no estimate, so that it is computed only in the first round. Also returns about how many
-    /// rows it has.
+    /// Plans a block that reads no estimate, so that it is computed only in the first round. Also returns about how
+    /// many rows it has.
     pub fn once(&mut self, block: &Block) -> Result<(Query, f64)> {
         let planned = self.planner.select(block)?;
         Ok((

@@ -2,8 +2,8 @@
 //!
 //! [`Planner::estimate`] samples a query that is one grouping. Failing that, this module looks inside the query for a
 //! grouping that it accepts, the *inner query*, by following the relations that have the most stored rows behind them.
-//! `steps` turns everything above that grouping into the steps that the executor runs on the estimates after each round,
-//! and `join` plans the joins among them. Any other subquery is computed exactly, once.
+//! `steps` turns everything above that grouping into the steps that the executor runs on the estimates after each
+//! round, and `join` plans the joins among them. Any other subquery is computed exactly, once.
 
 mod join;
 mod steps;

@@ -78,7 +78,8 @@ impl SimpleRandomDesign<'_> {
     /// Freezes the sums of the `finished` groups and, where it pays, has the scans filter out their rows. `next_round`
     /// is the number of rows that the next round will add.
     pub(super) fn close(&mut self, finished: &[u32], next_round: u64) -> Result<()> {
-        // A subtotal's rows are read for the sake of its parts in any case, and freezing it would keep them from adding up.
+        // A subtotal's rows are read for the sake of its parts in any case, and freezing it would keep them from adding
+        // up.
         if self.cells.estimands.has_grouping_sets() {
             return Ok(());
         }
