@@ -56,7 +56,7 @@ fn follow(db: &Database, query: &str, bound: &str, remedy: &str) {
 
 #[test]
 fn each_remedy_avoids_the_full_read_and_keeps_a_useful_answer() {
-    let db = database(SETUP);
+    let (_folder, db) = stored_database(SETUP);
     let mut offered = Vec::new();
     for (query, bound, cause) in [
         ("COUNT(*) FROM t GROUP BY even", "WITHIN 1%", "its bound needs so many rows"),
@@ -101,7 +101,7 @@ fn an_absolute_bound_far_above_a_large_value_is_not_suggested() {
 
 #[test]
 fn a_suggested_having_rules_out_many_tiny_groups() {
-    let db = database(
+    let (_folder, db) = stored_database(
         "CREATE TABLE t AS SELECT if(range % 10 < 9, 0, range % 997) AS k FROM range(1000000)",
     );
     let query = "COUNT(*) FROM t GROUP BY k";

@@ -251,14 +251,14 @@ fn what_a_sample_cannot_bound_is_exact_with_a_warning() {
         "CREATE TABLE odd AS SELECT IF(range % 7 = 0, 'nan'::DOUBLE, range) AS x FROM range(50000)",
     );
     for (query, named) in [
-        ("COUNT(*), MAX(amount) AS top FROM orders", "top"),
+        ("COUNT(*), MAX(amount + id) AS top FROM orders", "top"),
         (
             "SUM(1 / change) AS inverse FROM orders WHERE change * change > 0 AND id % 2 = 1 AND change % 201 = 1",
             "inverse",
         ),
         ("SUM(x) AS spoilt FROM odd", "spoilt"),
         ("IF(AVG(amount) > 5, 'large', 'small') AS size FROM orders", "size"),
-        ("COUNT(DISTINCT id % 5) FROM orders", "DISTINCT"),
+        ("COUNT(DISTINCT id + size) FROM orders JOIN customers USING (customer)", "DISTINCT"),
     ] {
         let result = run(&db, &format!("ESTIMATE {query}"));
         assert_eq!(lines(&result), lines(&run(&db, &format!("SELECT {query}"))), "{query}");

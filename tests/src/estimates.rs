@@ -281,3 +281,26 @@ fn a_sum_that_has_met_no_row_may_be_null() {
     let sql = "ESTIMATE COUNT(*) FROM t HAVING SUM(x) FILTER (WHERE x * 2 = 1) IS NULL";
     assert_eq!(run(&db, sql).row_count(), 1);
 }
+
+#[test]
+fn a_small_query_gets_no_pilot_if_its_sample_would_be_no_quicker() {
+    let db = database(
+        "CREATE TABLE t AS SELECT range % 201 - 99 AS drift, 100 + range % 7 AS steady, range % 397 AS k FROM range(200000)",
+    );
+    let is_sampled = |query: &str| {
+        let plan = lines(&run(&db, &format!("EXPLAIN ESTIMATE {query} WITHIN 5%")));
+        plan[0].starts_with("estimate")
+    };
+    for query in [
+        "AVG(drift) FROM t",
+        "COUNT(*) FROM t WHERE k * steady = 700",
+        "MEDIAN(abs(drift) ^ 4) FROM t WHERE k < 40 GROUP BY k",
+    ] {
+        assert!(!is_sampled(query), "{query}");
+    }
+    for query in
+        ["AVG(steady) FROM t", "COUNT(*) FROM t WHERE k * steady > 700", "AVG(drift) > 50 FROM t"]
+    {
+        assert!(is_sampled(query), "{query}");
+    }
+}

@@ -20,6 +20,8 @@ pub fn sales() -> Database {
         let amount = -f64::from(10 + month) * (1.0 - rng.random::<f64>()).ln();
         format!("{month},{shop},{kind},{},{amount:.3}", number / 3)
     });
+    // The groups' counts are then estimates, as the value directory's sizes include this row.
+    run(&db, "DELETE FROM sales WHERE basket = 133333");
     db
 }
 

@@ -94,7 +94,7 @@ fn a_finished_group_is_not_read_again() {
 
 #[test]
 fn a_rare_group_is_named_with_the_clauses_that_avoid_its_full_read() {
-    let db = database(SETUP);
+    let (_folder, db) = stored_database(SETUP);
     let query = "g, SUM(x) AS total FROM t GROUP BY g";
     let result = estimate(&db, &format!("{query} PILOT 50000 ROWS SEED 1"));
     let message = result.warnings()[0].message();
@@ -181,7 +181,7 @@ fn groups_above_the_stated_size_are_seldom_missed() {
 
 #[test]
 fn rows_whose_rank_or_presence_could_change_are_listed() {
-    let db = database(SETUP);
+    let (_folder, db) = stored_database(SETUP);
     let undecided = |sql: &str| {
         let result = estimate(&db, &format!("{sql} SEED 1"));
         (result.row_count(), result.estimate().unwrap().undecided_rows().to_vec())

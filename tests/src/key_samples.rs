@@ -28,7 +28,7 @@ fn visits() -> Database {
 
 const OF_GROUPS: &[&str] = &[
     "AVG(total) FROM (SELECT session, SUM(cents) AS total FROM visits GROUP BY 1)",
-    "AVG((n = 1)::INT), AVG(n), MEDIAN(n + r) FROM (SELECT COUNT(*) AS n, session % 9 AS r FROM visits GROUP BY session)",
+    "AVG((n = 1)::INT), AVG(n), MEDIAN(n + r) FROM (SELECT COUNT(*) AS n, session % 901 / 100 AS r FROM visits GROUP BY session)",
     "AVG(n) FROM (SELECT COUNT(*) AS n FROM visits GROUP BY user_id)",
     "COUNT(*) FROM (SELECT user_id FROM visits GROUP BY 1 HAVING MAX(failed) = 1)",
     "AVG(date_diff('second', a, b)), AVG(epoch(b - a)) FROM (SELECT MIN(ts) AS a, MAX(ts) AS b FROM visits GROUP BY session)",

@@ -69,7 +69,7 @@ const GROUPS: &str = "CREATE TABLE t AS SELECT range % 50 AS g, 's' || range % 5
 
 #[test]
 fn a_group_that_a_close_call_leaves_out_is_counted() {
-    let db = database(GROUPS);
+    let (_folder, db) = stored_database(GROUPS);
     let mut short_runs = 0;
     for seed in 0..40 {
         let sql = format!(
@@ -89,7 +89,7 @@ fn a_group_that_a_close_call_leaves_out_is_counted() {
 
 #[test]
 fn an_empty_result_has_a_warning_unless_it_is_sure() {
-    let db = database(GROUPS);
+    let (_folder, db) = stored_database(GROUPS);
     let alert = |key: &str| {
         let sql =
             format!("ESTIMATE {key}, AVG(bad) FROM t GROUP BY 1 HAVING AVG(bad) > 0.9 SEED 1");

@@ -119,6 +119,8 @@ fn the_ranks_of_equal_groups_stay_wide_once_their_values_meet_the_bound() {
 #[test]
 fn what_a_sample_cannot_show_is_answered_exactly() {
     let db = sales();
+    // A table this small gets no value directory, so its groups are not known in advance.
+    run(&db, "CREATE OR REPLACE TABLE sales AS FROM sales LIMIT 250000");
     run(&db, "INSERT INTO sales VALUES (0, 1000, 'a', 0, 1)");
     for (query, code, cause) in [
         ("MIN(n) FROM {by_shop}", "finished_exactly", "every group"),
@@ -170,6 +172,17 @@ fn a_sample_of_every_row_gives_the_exact_result() {
     let result = run(&db, &format!("ESTIMATE {query} WITHIN 0.001% SAMPLING random SEED 1"));
     assert_eq!(result.estimate().unwrap().stop(), Stop::Exact);
     assert_eq!(lines(&result), lines(&run(&db, &format!("SELECT {query}"))));
+}
+
+#[test]
+fn what_is_computed_from_known_sizes_alone_is_exact() {
+    let db = sales();
+    run(&db, "CREATE OR REPLACE TABLE sales AS FROM sales");
+    let query =
+        expanded("shop, n / SUM(n) OVER (), rank() OVER (ORDER BY n) FROM {by_shop} ORDER BY 1");
+    let result = run(&db, &format!("ESTIMATE {query} SEED 1"));
+    assert_eq!(lines(&result), lines(&run(&db, &format!("SELECT {query}"))));
+    assert!(result.estimate().unwrap().rows_read() < 5000);
 }
 
 #[test]

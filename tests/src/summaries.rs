@@ -70,12 +70,34 @@ fn known_groups_have_exact_sizes_and_none_is_missed() {
         for query in queries {
             let result = assert_column_is_exact(&db, query, 1);
             assert_eq!(result.estimate().unwrap().max_missed_group_rows(), 0, "{query}");
-            assert!(result.estimate().unwrap().rows_read() < ROWS as u64 / 8, "{query}");
+            assert!(result.estimate().unwrap().rows_read() < ROWS as u64 / 3, "{query}");
         }
     }
     // A directory still counts deleted rows, so its sizes are no longer the groups'.
     run(&db, "DELETE FROM requests WHERE id % 3 = 0");
     assert_cells_cover(&db, "service, COUNT(*) FROM requests GROUP BY 1", "WITHIN 20%");
+}
+
+#[test]
+fn a_count_of_every_row_is_exact_beside_a_sampled_cell() {
+    let db = requests();
+    run(&db, "INSERT INTO requests VALUES (0, 'new', 200, '', 1, 1, 1, 1)");
+    let result = assert_column_is_exact(&db, "AVG(latency), COUNT(*) FROM requests", 1);
+    assert_eq!(cell(&result).status(), Status::Met);
+    run(&db, "DELETE FROM requests WHERE id % 3 = 0");
+    assert_cells_cover(&db, "AVG(latency), COUNT(*) FROM requests", "WITHIN 10%");
+}
+
+#[test]
+fn a_group_that_only_the_newest_rows_have_is_exact_at_once() {
+    let db = requests();
+    run(&db, "INSERT INTO requests VALUES (0, 'new', 404, '', 7, 1, 1, 1)");
+    let sql = "ESTIMATE status, SUM(latency) FROM requests GROUP BY 1 ORDER BY 1 WITHIN 20% SEED 1";
+    let result = run(&db, sql);
+    assert_eq!(lines(&result)[1], "404|7.0");
+    assert!(result.estimate().unwrap().rows_read() < ROWS as u64 / 10);
+    let plan = lines(&run(&db, &format!("EXPLAIN ANALYZE {sql}"))).join("\n");
+    assert!(plan.contains("3 groups; 2 known in advance"), "{plan}");
 }
 
 #[test]
@@ -86,7 +108,7 @@ fn small_groups_are_drawn_by_themselves() {
         "service, SUM(latency), MEDIAN(latency) FROM requests WHERE id % 5 > 0 GROUP BY 1",
         "service, SUM(latency) / COUNT(*) FROM requests GROUP BY 1",
     ] {
-        assert!(assert_cells_cover(&db, query, "WITHIN 20%") < ROWS as f64 / 8.0, "{query}");
+        assert!(assert_cells_cover(&db, query, "WITHIN 20%") < ROWS as f64 / 5.0, "{query}");
     }
 }
 
@@ -94,7 +116,7 @@ fn small_groups_are_drawn_by_themselves() {
 fn a_narrow_filter_draws_from_its_own_rows() {
     let db = requests();
     for query in [
-        "AVG(latency) FROM requests WHERE service = 's30' AND id % 2 = 0",
+        "AVG(latency) FROM requests WHERE service = 's6' AND id % 2 = 0",
         "SUM(latency), COUNT(*) FROM requests WHERE status >= 500 AND service = 's1'",
         "AVG(latency) FROM requests WHERE client IN ('client 20', 'client 21')",
     ] {

@@ -42,6 +42,14 @@ pub fn database(setup: &str) -> Database {
     db
 }
 
+/// A stored database. Its tables get no value directories, so even their groups and sizes must be found by sampling.
+pub fn stored_database(setup: &str) -> (tempfile::TempDir, Database) {
+    let folder = tempfile::tempdir().unwrap();
+    let db = Database::open(folder.path().join("db")).unwrap();
+    run(&db, &format!("{setup}; CHECKPOINT"));
+    (folder, db)
+}
+
 pub fn run(db: &Database, sql: &str) -> QueryResult {
     db.execute(sql).unwrap_or_else(|error| panic!("{sql}\n{error}"))
 }

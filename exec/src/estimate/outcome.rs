@@ -42,6 +42,25 @@ pub struct Phase {
     pub found: Option<(usize, Vec<Interval>)>,
     /// The total sample size that the stopping rule asked for after this round, if it asked for more.
     pub wanted: Option<u64>,
+    pub shortcuts: Shortcuts,
+}
+
+impl Phase {
+    /// The phase in which the exact plan read these rows.
+    pub fn exact(rows: u64, elapsed: Duration) -> Self {
+        Self { rows, elapsed, found: None, wanted: None, shortcuts: Shortcuts::default() }
+    }
+}
+
+/// How a sample uses a value directory or an index.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Shortcuts {
+    /// The number of groups that were known before any row was drawn.
+    pub known_groups: usize,
+    /// The number of those that are drawn from lists of their own rows.
+    pub rare_groups: usize,
+    /// Whether rows are drawn from the list of a narrow filter's rows.
+    pub has_listed_filter: bool,
 }
 
 /// Why an estimate ended by reading every row.
@@ -53,7 +72,8 @@ pub enum FullRead {
     Unbounded(Option<usize>),
     /// A cell needed so many rows to meet its bound that the exact answer was cheaper.
     Cell(Box<Diagnosis>),
-    /// The index from which keys would be drawn has yet to be built, or cannot be.
+    /// The index from which keys would be drawn has yet to be built, or cannot be for lack of memory or because the key
+    /// fails on some row.
     NoIndex,
     /// The sample found no group, so there is no cell to diagnose.
     NothingFound,

@@ -9,7 +9,7 @@ use super::{Span, TableScan};
 use crate::estimate::unless_interrupted;
 use crate::kernels::count_kept;
 use crate::limits::{ROW_COUNT_TOLERANCE, SELECTIVITY_TOLERANCE};
-use ballparkdb_catalog::Result;
+use ballparkdb_catalog::{Address, Result, address};
 
 /// Selectivity is measured on this many rows, taken from at most this many segments.
 const MEASURED_ROWS: usize = 512;
@@ -32,6 +32,11 @@ fn is_within(factor: f64, a: f64, b: f64) -> bool {
     a <= factor * b && b <= factor * a
 }
 
+/// The share of its rows that a mask keeps. If it keeps none, the true share is still unlikely to be zero.
+fn kept_share(mask: &[u8]) -> f64 {
+    (count_kept(mask) as f64).max(0.5) / mask.len().max(1) as f64
+}
+
 impl TableScan {
     /// Estimates the share of the candidate rows that pass, and records that the plan depends on it.
     pub fn measure_selectivity(&mut self) -> Result<f64> {
@@ -44,13 +49,26 @@ impl TableScan {
         if self.passes_all() {
             return Ok(1.0);
         }
+        // If the deadline passes while the rows are read, the plan is still needed for its certain bounds.
+        let mask = unless_interrupted(self.mask_spans(&self.measured_spans()))?;
+        Ok(mask.map_or(1.0, |mask| kept_share(&mask)))
+    }
+
+    fn measured_spans(&self) -> Vec<Span> {
         let step = self.candidates().count().div_ceil(MEASURED_PARTS).max(1);
         let mut spans: Vec<Span> = self.candidates().step_by(step).collect();
         let len = MEASURED_ROWS / spans.len().max(1);
         spans.iter_mut().for_each(|span| span.len = span.len.min(len));
-        // If the deadline passes while the rows are read, the plan is still needed for its certain bounds.
-        let Some(mask) = unless_interrupted(self.mask_spans(&spans))? else { return Ok(1.0) };
-        Ok((count_kept(&mask) as f64).max(0.5) / mask.len().max(1) as f64)
+        spans
+    }
+
+    /// Returns those of the rows that [`Self::selectivity`] tests that pass, and their share.
+    pub(crate) fn surveyed_rows(&self) -> Result<(Vec<Address>, f64)> {
+        let spans = self.measured_spans();
+        let mask = self.mask_spans(&spans)?;
+        let rows = spans.iter().flat_map(|span| span.rows().map(|row| address(span.part, row)));
+        let passing = rows.zip(&mask).filter(|(_, keep)| **keep != 0).map(|(row, _)| row);
+        Ok((passing.collect(), kept_share(&mask)))
     }
 
     /// Estimates the share that pass among the candidate rows whose ordinal in a numeric column is in `min..=max`. It

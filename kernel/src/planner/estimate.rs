@@ -6,11 +6,14 @@
 //! table (`simple_random.rs`), which may be stratified (`strata.rs`). The design that the query names (`sampling/`)
 //! accepts that plan or replaces it, as with a point-space sample (`points.rs`).
 //!
+//! A small query whose sample is forecast to cost as much as the exact plan gets none (`worth.rs`).
+//!
 //! The plan also carries the exact plan's estimated cost, so that the executor can switch to it if the sample would
 //! cost more. A query that cannot be sampled is not an error here: the caller gets a [`NotSampled`], and decides
 //! whether to run the query exactly or to refuse it.
 
-use super::graph::{Graph, Leaf, Leaves};
+use super::graph::{Graph, Leaves};
+use super::order::Order;
 use super::refusal::{refusal, unsampled_source};
 use super::sampling::{Baseline, Chosen, Matches, Sampling};
 use super::simple_random::{PlannedBranch, Wanted};
@@ -26,7 +29,7 @@ use ballparkdb_exec::estimate::{
 };
 use ballparkdb_exec::limits::MOST_FOLLOWED_MATCHES;
 use ballparkdb_exec::{Expr, ExprKind, Query};
-use ballparkdb_sampler::{Bound, Method};
+use ballparkdb_sampler::{Bound, Goal, Method};
 use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
@@ -45,7 +48,7 @@ pub struct Sampled {
 pub enum NotSampled {
     /// The query cannot be sampled. `output` is the index of the output that prevents it, if one does.
     Refused { output: Option<usize>, reason: Cow<'static, str> },
-    /// The query reads one table, and reading all of it takes less time than starting a sample.
+    /// The exact plan is quick, and a sample is forecast to be no quicker.
     Small,
 }
 
@@ -132,8 +135,8 @@ fn group_index(
         .cloned()
 }
 
-/// Whether the query has a `MIN` or `MAX` beside its estimates, and each is of a column of its largest table, which is
-/// in memory. The driving table's zone maps and outliers can then find them.
+/// Whether the query has a `MIN` or `MAX` beside its estimates, and each is of a column of its largest table. The
+/// driving table's zone maps and outliers can then find them.
 fn has_searchable_extremes(cells: &Cells, input: &Block) -> bool {
     let Some(arguments) = cells.extremes_beside_estimates() else { return false };
     let input = union::flattened(input.clone());
@@ -170,18 +173,22 @@ impl Planner {
         })
     }
 
-    /// Estimates the time of the exact plan. `graph` is the aggregates' input, and is unchanged on return.
-    fn exact_cost(&self, graph: &mut Graph, shape: &Shape) -> f64 {
+    /// Returns the exact plan's join order and its estimated time. `graph` is the aggregates' input, and is unchanged on
+    /// return.
+    fn exact_cost(&self, graph: &mut Graph, shape: &Shape) -> (Order, f64) {
         let (input, aggregates) = shape.grouping();
         if shape.block.relations[0].source.as_counts().is_some() {
-            return graph.total_cost(&self.exact_order(graph).0);
+            let (order, _) = self.exact_order(graph);
+            let cost = graph.total_cost(&order);
+            return (order, cost);
         }
         let listed = std::mem::replace(&mut graph.listed, Leaves::MAX);
         let (order, _) = self.exact_order(graph);
         graph.listed = listed;
         let per_row = aggregates.iter().map(aggregate_cost).sum::<f64>()
             + grouping_cost(&input.outputs[aggregates.len()..]);
-        graph.total_cost(&order) + order.rows * per_row
+        let cost = graph.total_cost(&order) + order.rows * per_row;
+        (order, cost)
     }
 
     /// Plans a sample for `query`, or says why it has none. `is_estimated` marks the outputs that get intervals, and
@@ -250,16 +257,12 @@ impl Planner {
             needs_sample: accuracy.method.schedule().uses_tuned_sample(),
         };
         let mut graph = self.counted_graph(&block)?;
-        let exact_cost = self.exact_cost(&mut graph, &shape);
+        let (order, exact_cost) = self.exact_cost(&mut graph, &shape);
         let is_free = !shows_partial && !accuracy.is_prescribed() && accuracy.pilot.is_none();
-        let draws_rows = |leaf: &Leaf| {
-            let only_counted =
-                shape.block.relations[0].source.as_counts().is_some() && leaf.filters.is_empty();
-            leaf.scan().is_some_and(|scan| scan.has_rows_to_draw(only_counted))
-        };
-        if is_free
-            && exact_cost < cost::LEAST_SAMPLING
-            && matches!(&graph.leaves[..], [only] if draws_rows(only))
+        let only_counted = shape.block.relations[0].source.as_counts().is_some();
+        if let Some(confidence) = accuracy.confidence.filter(|_| is_free)
+            && let goal = (Goal { bound: accuracy.bound, confidence })
+            && graph.is_too_small_to_sample((&order, exact_cost), &cells, only_counted, goal)?
         {
             return Ok(Err(NotSampled::Small));
         }

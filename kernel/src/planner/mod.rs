@@ -44,6 +44,7 @@ mod strata;
 #[cfg(test)]
 mod tests;
 mod union;
+mod worth;
 
 pub use bootstrap::refusal as bootstrap_refusal;
 pub use estimate::{NotSampled, Sampled, lacks_time_for};

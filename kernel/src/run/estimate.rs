@@ -259,12 +259,8 @@ impl PlannedEstimate {
                 let rows = &self.uncounted.as_ref().map_or(*rows, recount);
                 let (answer, stop, phases) = match (self.exact.lock().take(), if_late) {
                     (Some(answer), _) => {
-                        let phase = estimate::Phase {
-                            rows: query.rows_to_read().map_or(*rows, |read| read.min(*rows)),
-                            elapsed: Duration::ZERO,
-                            found: None,
-                            wanted: None,
-                        };
+                        let read = query.rows_to_read().map_or(*rows, |read| read.min(*rows));
+                        let phase = estimate::Phase::exact(read, Duration::ZERO);
                         (answer, estimate::Stop::Exact, vec![phase])
                     }
                     (None, IfLate::OneRow(outputs)) => (

@@ -11,7 +11,7 @@ use super::{Execution, Output};
 use crate::parser::ast::Read;
 use crate::planner::{NotSampled, Planner};
 use ballparkdb_catalog::{Chunk, Data, DataType, Field, Result, error};
-use ballparkdb_exec::estimate::Phase;
+use ballparkdb_exec::estimate::{Phase, Shortcuts};
 use ballparkdb_exec::{Explain, Rows};
 use ballparkdb_sampler::{Bound, Interval};
 use std::time::Duration;
@@ -74,6 +74,14 @@ fn describe_phase(number: usize, phase: &Phase) -> String {
     let mut line = format!("{name}: {} rows in {}", phase.rows, milliseconds(phase.elapsed));
     if let Some((groups, intervals)) = &phase.found {
         line += &if *groups == 1 { String::new() } else { format!("; {groups} groups") };
+        let Shortcuts { known_groups, rare_groups, has_listed_filter } = phase.shortcuts;
+        for (is_used, shortcut) in [
+            (known_groups > 0, format!("; {known_groups} known in advance")),
+            (rare_groups > 0, format!("; {rare_groups} drawn from lists of their rows")),
+            (has_listed_filter, "; drawn from a list of the filter's rows".into()),
+        ] {
+            line += if is_used { &shortcut } else { "" };
+        }
         let short = |number: f64| format!("{number:.5e}").parse().unwrap_or(number);
         for &Interval { value, low, high } in intervals {
             let [value, low, high] =

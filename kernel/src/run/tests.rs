@@ -105,7 +105,7 @@ fn an_estimate_that_uses_all_its_time_can_still_be_stored() {
 #[test]
 fn a_late_exact_answer_is_unknown_only_if_it_has_one_row() {
     let db = database();
-    let count = "COUNT(DISTINCT x + 1) AS n FROM t WHERE x % 7 = 0";
+    let count = "mode(x + 1) AS n FROM t WHERE x % 7 = 0";
     let result = db.execute(&format!("ESTIMATE {count} DEADLINE 100 us")).unwrap();
     assert_eq!(result.get::<Option<Estimate>>(0, 0).unwrap().unwrap().status(), Status::Unknown);
     assert_eq!(result.get::<Option<i64>>(0, 0), Ok(None));

@@ -141,10 +141,12 @@ pub fn rows_may_be_missing(planned: &PlannedEstimate, outcome: &Outcome) -> Opti
             causes.push(format!("the deadline came before any group had a value, so every group is missing; {remedy}"));
         }
         size if answer.rows.is_empty() || size == MissedGroups::Large => {
+            let has_keys = matches!(&planned.route, Route::Sampled { sampling, .. } if *sampling == Sampling::KEYS);
+            let unit = if has_keys { "key" } else { "row" };
             let plural = if missed == 1 { "" } else { "s" };
             let remedy = if was_interrupted { "more time" } else { "a tighter WITHIN" };
             causes.push(format!(
-                "the sample could have missed a group of up to {missed} row{plural} that belongs in the result; {remedy} would find smaller groups, and SELECT finds them all"
+                "the sample could have missed a group of up to {missed} {unit}{plural} that belongs in the result; {remedy} would find smaller groups, and SELECT finds them all"
             ));
         }
         _ => {}
@@ -188,7 +190,7 @@ pub fn of_outcome(
                     diagnosed_message(planned, plan, goal, diagnosis, outcome)
                 }
                 FullRead::NoIndex => {
-                    let cause = "its keys are drawn from an index, which is not ready; the index is built in the background if there is memory for it, and later estimates then use it";
+                    let cause = "its keys are drawn from an index, which is not ready; if there is memory for it and every row has a valid key, the index is built in the background, and later estimates then use it";
                     full_read_message(outcome, first, cause, &[])
                 }
                 FullRead::Outer(cause) => full_read_message(outcome, "the result", cause, &[]),

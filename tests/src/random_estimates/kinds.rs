@@ -56,6 +56,10 @@ pub const KINDS: &[Kind] = &[
     // A few keys have many rows, so the skewness rule has a larger part in these intervals.
     Kind { least_tightness: 0.15, ..kind("aggregates of groups", aggregates_of_groups) },
     kind("distinct values", distinct_values),
+    Kind { runs: 8, least_tightness: 0.2, ..kind("summaries", summaries) },
+    Kind { runs: 8, least_tightness: 0.2, ..kind("subtotals", subtotals) },
+    // The margins of estimates that may be correlated are added plainly, so these intervals are wider.
+    Kind { least_tightness: 0.15, ..kind("outer queries", outer_queries) },
     kind("inner joins", inner_joins),
     kind("outer joins", outer_joins),
     kind("subqueries and sets", subqueries_and_sets),
@@ -219,6 +223,47 @@ fn distinct_values(dice: &mut Dice, _: &Database) -> Query {
     match dice.chance(0.25) {
         true => Query::by_group(cells, &format!("{from} AND g < 2"), 25),
         false => Query::of(format!("{cells} FROM {from}"), dice.pick(&[10, 20])),
+    }
+}
+
+fn summaries(dice: &mut Dice, _: &Database) -> Query {
+    let of_all = |body: String| Query::of(body, 10);
+    match dice.below(5) {
+        0 => of_all(format!("AVG(u) FROM log WHERE g = {} AND id % 2 = 0", 3 + dice.below(2))),
+        1 => of_all(format!("SUM(x), COUNT(*) FROM log WHERE {}", filter(dice))),
+        2 => of_all(format!("AVG(u / (1 + k)), MAX(x) FROM log WHERE {}", filter(dice))),
+        _ => {
+            let cells = dice.pick(&["AVG(u)", "SUM(u), COUNT(*)", "MEDIAN(u)"]);
+            Query::by_group(cells, &format!("log WHERE {}", filter(dice)), 25)
+        }
+    }
+}
+
+fn subtotals(dice: &mut Dice, _: &Database) -> Query {
+    let cell = dice.pick(&["COUNT(*)", "SUM(u)", "AVG(k)", "MEDIAN(u)"]);
+    let sets = dice.pick(&["ROLLUP (g, bad)", "CUBE (g, bad)", "GROUPING SETS (g, bad)"]);
+    let table = dice.pick(&["facts", "facts", "facts JOIN dims USING (k)"]);
+    let from = format!("{table} WHERE g < 2 AND {}", filter(dice));
+    let body = format!("concat(g, '/', bad), {cell} FROM {from} GROUP BY {sets}");
+    Query { is_grouped: true, ..Query::of(body, 30) }
+}
+
+fn outer_queries(dice: &mut Dice, _: &Database) -> Query {
+    let inner = dice.pick(&["COUNT(*)", "SUM(u)", "SUM(k)", "AVG(k)"]);
+    let groups =
+        format!("(SELECT g % 3 AS g, {inner} AS s FROM facts WHERE {} GROUP BY 1)", filter(dice));
+    let of_groups = |rest: String| Query { is_grouped: true, ..Query::of(rest, 15) };
+    let cell = dice.pick(&[
+        "s / SUM(s) OVER ()",
+        "s / lag(s, 1, 1) OVER (ORDER BY g)",
+        "SUM(s) OVER (ORDER BY g)",
+        "AVG(s) OVER (ORDER BY g ROWS 1 PRECEDING)",
+        "s / MAX(s) OVER ()",
+    ]);
+    match dice.below(6) {
+        0 => Query::of(format!("MAX(s), AVG(s) FROM {groups}"), 15),
+        1 => of_groups(format!("g, s * (1 + range) FROM {groups} JOIN range(2) ON g = range")),
+        _ => of_groups(format!("g, {cell} FROM {groups}")),
     }
 }
 

@@ -3,6 +3,7 @@
 //! | Table | Columns |
 //! |---|---|
 //! | `facts` | `u` is even over 0 to 999, `g` a group, `k` a skewed key, and `visitor` one with far more values. `x` is skewed, with outliers and NULLs. `level` has a few whole values, and `bad` is 0 or 1. `wild` is `x` with some NaNs and infinities, in the rows where `broken` is 1. `cured` had them only in rows that are now deleted. |
+//! | `log` | three copies of `facts`, which is enough rows for summaries. Its `g` has some small groups. |
 //! | `dims` | `k` repeats or is missing, `region` has 7 values, and `w` is a weight that is NaN where `region` is 6. |
 //! | `events`, `periods` | each `ts` is in some periods from `lo` to `hi`, of which a few never end. |
 
@@ -90,6 +91,10 @@ fn periods(db: &Database, dice: &mut Dice) {
 pub fn draw(dice: &mut Dice) -> Database {
     let db = database(&format!("CREATE TABLE events AS SELECT range AS ts FROM range({EVENTS})"));
     facts(&db, dice);
+    run(
+        &db,
+        "CREATE TABLE log AS SELECT id, u, k, x, level, bad, if(k < 150, 3 + k // 10, g % 3) AS g FROM facts, range(3)",
+    );
     dims(&db, dice);
     periods(&db, dice);
     db

@@ -31,7 +31,7 @@ pub mod tuned;
 use super::accumulate::bounds::Bounds;
 use super::driver::EstimateRun;
 use super::interval::estimator::{Estimator, RequiredSampleSize};
-use super::{Assumption, Cells, SimpleRandomPlan, Split};
+use super::{Assumption, Cells, Shortcuts, SimpleRandomPlan, Split};
 use crate::Few;
 use crate::estimate::Sizes;
 use crate::{Boxed, Context, Explain, Query, Rebinder, TableScan};
@@ -244,6 +244,11 @@ pub(crate) trait Sample: Sync {
 
     /// Asks for more rows on behalf of groups that have not been seen, and so have no cells to ask for them.
     fn require_size_for_unseen_groups(&self, _: &mut RequiredSampleSize) {}
+
+    /// How the sample uses the table's summaries, for `EXPLAIN ANALYZE`.
+    fn shortcuts(&self) -> Shortcuts {
+        Shortcuts::default()
+    }
 
     /// What the sample is stratified by, for the report.
     fn split(&self) -> Option<Split> {

@@ -474,6 +474,7 @@ impl Driver<'_> {
         if let Some(cause) = cause {
             self.full_read_reason = FullRead::Outer(cause.into());
         }
+        let shortcuts = self.design.shortcuts();
         self.design.override_sizes(&mut assessment.required_size);
         let elapsed = task.service().saturating_sub(started);
         self.throughput.measure(elapsed, cost);
@@ -486,6 +487,7 @@ impl Driver<'_> {
             elapsed,
             found: Some((assessment.groups, std::mem::take(&mut assessment.first_cells))),
             wanted: (assessment.required_size.is_open && !corrects_bias).then(|| total(wanted)),
+            shortcuts,
         };
         let rest = || self.throughput.time_for(self.design.cost_to(wanted).min(self.exact_cost()));
         let rest = if is_timed { rest() } else { None };
@@ -520,7 +522,7 @@ impl Driver<'_> {
         let read: u64 = progress.phases.iter().map(|phase| phase.rows).sum();
         let rows = self.plan.design.rows_read_exactly(&query).saturating_sub(read);
         let elapsed = task.service().saturating_sub(started);
-        progress.phases.push(Phase { rows, elapsed, found: None, wanted: None });
+        progress.phases.push(Phase::exact(rows, elapsed));
         if !self.request.is_method_forced {
             progress.full_read.get_or_insert_with(|| self.full_read_reason.clone());
         }

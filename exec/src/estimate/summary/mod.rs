@@ -11,7 +11,8 @@
 //! | `key_totals` | the most that any key's values add up to, or differ by | the range of a key's aggregates |
 //!
 //! Building one takes about as long as an exact answer. So a query that finds it missing goes on without it, and has it
-//! built in the background. Only a query whose seed must repeat its result waits.
+//! built in the background. A query waits if its seed must repeat its result, or if it names its design. So does the
+//! second query that cannot be sampled without the summary, unless it has a deadline.
 
 pub mod directory;
 pub mod key_index;

@@ -2,7 +2,7 @@
 
 use super::Failure;
 use crate::limits::MAX_UNFOLDED_NODES;
-use crate::logical::{Block, Relation, Source};
+use crate::logical::{Block, Relation, Source, columns_of};
 use crate::planner::{Planner, Shape};
 use ballparkdb_catalog::DataType;
 use ballparkdb_exec::aggregate::{Aggregate, Kind};
@@ -31,6 +31,8 @@ pub struct StepBuilder<'a> {
     pub inner: Option<Block>,
     /// The stored rows that the joins will read again in later rounds.
     pub rejoined_rows: u64,
+    /// The columns that the blocks so far have read. A block is visited before its relations.
+    used: ColumnSet,
     /// Whether each relation that has been asked about reads the grouping.
     reads_grouping: HashMap<*const Relation, bool>,
     /// The result of each shared relation, which is computed once for all its uses.
@@ -125,6 +127,7 @@ impl<'a> StepBuilder<'a> {
             steps: Vec::new(),
             inner: None,
             rejoined_rows: 0,
+            used: ColumnSet::default(),
             reads_grouping: HashMap::new(),
             shared: HashMap::new(),
         }
@@ -159,6 +162,12 @@ impl<'a> StepBuilder<'a> {
             let types: Vec<DataType> = block.outputs.iter().map(|output| output.ty).collect();
             let step = Step::Exact(self.once(block)?.0, types);
             return Ok(self.add(step, vec![false; block.outputs.len()]));
+        }
+        self.used.extend(block.used().iter());
+        for relation in &block.relations {
+            if let Source::OuterJoin { on, .. } = &relation.source {
+                self.used.extend(columns_of(on).iter());
+            }
         }
         let is_inner = Shape::of(block).is_ok_and(|shape| {
             self.is_grouping(&shape.block.relations[0])
@@ -228,7 +237,15 @@ impl<'a> StepBuilder<'a> {
     /// Adds the steps that compute a relation which reads the grouping, and is not an outer join.
     pub fn relation(&mut self, relation: &Arc<Relation>) -> Result<Part, Failure> {
         match &relation.source {
-            _ if self.is_grouping(relation) => self.block(&Block::of(Arc::clone(relation))),
+            _ if self.is_grouping(relation) => {
+                // An aggregate that nothing reads would still cost rows, and would keep the result from being exact.
+                let mut block = Block::of(Arc::clone(relation));
+                for output in block.outputs.iter_mut().filter(|one| !reads_any(one, &self.used)) {
+                    *output = Expr::null(output.ty);
+                }
+                let has_estimate = block.aggregated_outputs(block.outputs.len()).contains(&true);
+                self.block(&if has_estimate { block } else { Block::of(Arc::clone(relation)) })
+            }
             Source::Shared(input) => {
                 if let Some(known) = self.shared.get(&Arc::as_ptr(relation)) {
                     return Ok(known.clone());

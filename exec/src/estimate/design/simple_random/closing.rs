@@ -44,11 +44,15 @@ impl SimpleRandomDesign<'_> {
     /// Freezes the sums of the `finished` groups and, where it pays, has the scans leave out their rows. `next_round`
     /// is the number of common rows that the next round will add.
     pub(super) fn close(&mut self, finished: &[u32], next_round: u64) -> Result<()> {
+        // Subtotals add up only if every group has the same rows behind it.
+        if self.cells.estimands.has_grouping_sets() {
+            return Ok(());
+        }
         self.sums.closed_at.resize(self.sums.totals.keys.count(), None);
         for &group in finished.iter().filter(|&&group| self.rare.part(group as usize) == 0) {
             self.sums.closed_at[group as usize].get_or_insert(self.sampled[0]);
         }
-        if next_round < USEFUL_ROUND || self.cells.estimands.has_grouping_sets() {
+        if next_round < USEFUL_ROUND {
             return Ok(());
         }
         let (closed, open) = self.closed_and_open();

@@ -78,6 +78,15 @@ impl KnownGroups {
     }
 }
 
+impl RowSource<'_> {
+    /// Whether each sampled row that meets the conditions on `columns` reaches the sums, and does so once.
+    fn counts_every_row_chosen_by(&self, columns: &[usize]) -> bool {
+        let is_fetch = |operator: &Operator| matches!(operator, Operator::Fetch { .. });
+        self.branch.pipeline.operators.iter().all(is_fetch)
+            && self.scan.is_decided_by(columns, &self.segments)
+    }
+}
+
 impl SimpleRandomDesign<'_> {
     /// Returns the entries of a declared index on the keys, or else of a directory of their columns if one is at hand.
     async fn entries(
@@ -112,7 +121,7 @@ impl SimpleRandomDesign<'_> {
 
     /// Returns the groups, if their keys come from a few values of the only driving table.
     pub(super) async fn find_known_groups(&self, context: &Context) -> Result<Option<KnownGroups>> {
-        let ([source], [branch]) = (&self.sources[..], &self.plan.branches[..]) else {
+        let ([source], [_]) = (&self.sources[..], &self.plan.branches[..]) else {
             return Ok(None);
         };
         // The sums of all the groups together would need one sampling fraction.
@@ -150,12 +159,7 @@ impl SimpleRandomDesign<'_> {
             source.segments.len() + usize::from(source.tail.is_some()) == scan.table.parts().len();
         let are_sizes_exact = is_complete
             && (has_every_segment || matches!(entries, Entries::Directory(..)))
-            && branch
-                .pipeline
-                .operators
-                .iter()
-                .all(|operator| matches!(operator, Operator::Fetch { .. }))
-            && scan.is_decided_by(keys.columns(), &source.segments);
+            && source.counts_every_row_chosen_by(keys.columns());
         let keys = std::mem::take(&mut numbers.columns);
         Ok(Some(KnownGroups {
             keys,
@@ -168,8 +172,41 @@ impl SimpleRandomDesign<'_> {
         }))
     }
 
+    /// Whether the sampled segments are known to have no row of this group, so that its sums are exact already.
+    pub(super) fn is_only_in_tail(&self, group: usize) -> bool {
+        self.known.as_ref().is_some_and(|known| known.is_complete && group >= known.sizes.len())
+    }
+
+    /// Records the groups' exact sizes, if they are known. The sums must hold the tail, and no other row yet.
+    pub(super) fn count_known_groups(&mut self) {
+        let sizes = match (&self.known, &self.sources[..], &self.plan.branches[..]) {
+            (Some(known), ..) if known.are_sizes_exact => &known.sizes[..],
+            // With no keys, the one group has all the rows.
+            (None, [source], [_])
+                if self.keys == 0
+                    && !self.request.is_method_forced
+                    && source.counted == 0
+                    && source.draws_blocks()
+                    && source.counts_every_row_chosen_by(&[]) =>
+            {
+                std::slice::from_ref(&source.rows)
+            }
+            _ => return,
+        };
+        let terms = self.terms_of_size();
+        let totals = &mut self.sums.totals;
+        if self.keys > 0 {
+            totals.is_seen.fill(true);
+        }
+        let Some(&term) = terms.first() else { return };
+        let size = |group: usize| {
+            sizes.get(group).map_or(0.0, |&size| size as f64) + totals.known_of(group)[term]
+        };
+        self.sums.sizes = ((0..totals.keys.count()).map(size).collect(), terms);
+    }
+
     /// The terms that count every row of a group and serve for nothing else, as that of `COUNT(*)` does.
-    pub(super) fn terms_of_size(&self) -> Vec<usize> {
+    fn terms_of_size(&self) -> Vec<usize> {
         let source = &self.sources[0];
         let arguments = self
             .cells

@@ -44,7 +44,7 @@ use crate::estimate::accumulate::measures::Reader;
 use crate::estimate::accumulate::running_sums::{RunningSums, Tally};
 use crate::estimate::accumulate::totals::Totals;
 use crate::estimate::interval::estimator::{Estimator, RequiredSampleSize};
-use crate::estimate::{Cells, EstimateOptions};
+use crate::estimate::{Cells, EstimateOptions, Shortcuts};
 use crate::expr::Range;
 use crate::limits::BATCH_ROWS;
 use crate::pipeline::Prepared;
@@ -83,6 +83,8 @@ pub(super) struct SimpleRandomDesign<'a> {
     has_searched_unseen: bool,
     /// Whether the design has yet to look for a better way to draw rows, which it does once.
     may_change_frame: bool,
+    /// Whether it has found one: the list of a narrow filter's rows.
+    has_sought: bool,
     /// Whether strata by the size of the summed values should be tried before the next round.
     suggests_strata: bool,
     /// Whether the next round is to take the searches for extremes a step further.
@@ -165,6 +167,7 @@ impl<'a> SimpleRandomDesign<'a> {
             rare: RareGroups::default(),
             has_searched_unseen: false,
             may_change_frame: !request.is_method_forced,
+            has_sought: false,
             suggests_strata: false,
             searches_extremes: false,
             bounds: Bounds::default(),
@@ -352,19 +355,6 @@ impl<'a> SimpleRandomDesign<'a> {
         Ok(())
     }
 
-    /// Records the groups' exact sizes, if they are known. The sums must hold the tail, and no other row yet.
-    fn count_known_groups(&mut self) {
-        let Some(known) = self.known.as_ref().filter(|known| known.are_sizes_exact) else { return };
-        let terms = self.terms_of_size();
-        let totals = &mut self.sums.totals;
-        totals.is_seen.fill(true);
-        let Some(&term) = terms.first() else { return };
-        let size = |group: usize| {
-            known.sizes.get(group).map_or(0.0, |&size| size as f64) + totals.known_of(group)[term]
-        };
-        self.sums.sizes = ((0..totals.keys.count()).map(size).collect(), terms);
-    }
-
     /// The estimator for one group or, with `None`, for all the groups together.
     fn group(&self, group: Option<u32>) -> Group<'_> {
         let index = group.unwrap_or(0) as usize;
@@ -379,7 +369,11 @@ impl<'a> SimpleRandomDesign<'a> {
             least_step: self.least_step,
         };
         let part = self.rare.part(index);
-        let rows = if part == 0 { self.common_rows() } else { self.rare.draws[part - 1].1.rows };
+        let (rows, sampled) = match part {
+            _ if group.is_some() && self.is_only_in_tail(index) => (0, 0),
+            0 => (self.common_rows(), self.sampled[0]),
+            _ => (self.rare.draws[part - 1].1.rows, self.sampled[part]),
+        };
         let closed_at = self.sums.closed_at.get(index).copied().flatten();
         let (sizes, terms) = &self.sums.sizes;
         Group {
@@ -388,7 +382,13 @@ impl<'a> SimpleRandomDesign<'a> {
             size: sizes.get(index).map(|&size| (size, &terms[..])),
             searched: &self.sums.searched,
             names_requests: self.known.is_some(),
-            ..Group::new(frame, totals, index, rows, closed_at.unwrap_or(self.sampled[part]))
+            ..Group::new(
+                frame,
+                totals,
+                index,
+                rows,
+                closed_at.map_or(sampled, |at| at.min(sampled)),
+            )
         }
     }
 
@@ -507,6 +507,7 @@ impl<'a> SimpleRandomDesign<'a> {
         self.known.iter_mut().for_each(|known| known.is_listed.fill(false));
         self.rare = RareGroups::default();
         self.least_step = source.least_step();
+        self.has_sought = true;
         let pilot = PILOT_ROWS.min(source.rows);
         self.sampled = Sizes::from_elem(0, 1);
         self.fresh_start.get_or_insert(0.0);
@@ -787,6 +788,14 @@ impl Sample for SimpleRandomDesign<'_> {
         self.sources.len() == self.plan.branches.len()
             && !self.cells.estimands.has_grouping_sets()
             && most.is_some_and(|most| most <= seen as f64)
+    }
+
+    fn shortcuts(&self) -> Shortcuts {
+        Shortcuts {
+            known_groups: self.known.as_ref().map_or(0, |known| known.sizes.len()),
+            rare_groups: self.rare.draws.len(),
+            has_listed_filter: self.has_sought,
+        }
     }
 
     fn is_fractional(&self) -> bool {

@@ -1,0 +1,43 @@
+//! Decides before any pilot whether a small query is worth sampling at all.
+
+use super::graph::Graph;
+use super::order::Order;
+use ballparkdb_catalog::Result;
+use ballparkdb_exec::cost;
+use ballparkdb_exec::estimate::{Cells, Survey};
+use ballparkdb_sampler::Goal;
+
+/// A pilot that is wasted on a query of this cost or more adds only a few percent to its time.
+const NEGLIGIBLE_PILOT: f64 = 25.0 * cost::LEAST_SAMPLING;
+/// A sample is tried if it is forecast to cost at most this share of the exact plan. A forecast is mostly too low.
+const PROMISING_SHARE: f64 = 0.6;
+
+impl Graph {
+    /// Whether a sample would probably cost as much as the exact plan, which joins in this `order` at `exact_cost`.
+    /// `only_counted` says that the query only counts the rows.
+    pub(super) fn is_too_small_to_sample(
+        &self,
+        (order, exact_cost): (&Order, f64),
+        cells: &Cells,
+        only_counted: bool,
+        goal: Goal,
+    ) -> Result<bool> {
+        let root = &self.leaves[order.root];
+        let is_counted = only_counted && root.filters.is_empty() && self.leaves.len() == 1;
+        let Some(scan) = root.scan().filter(|scan| scan.has_rows_to_draw(is_counted)) else {
+            return Ok(false);
+        };
+        if exact_cost < cost::LEAST_SAMPLING || exact_cost >= NEGLIGIBLE_PILOT {
+            return Ok(exact_cost < cost::LEAST_SAMPLING && self.leaves.len() == 1);
+        }
+        let Some(survey) = Survey::of(scan, &root.filters)? else { return Ok(false) };
+        let joined = order.steps.iter().map(|step| step.growth).product::<f64>().min(1.0);
+        let hits = survey.passing_share * joined;
+        let endless = survey.rows_needed(cells, &self.outputs, hits, goal)?;
+        let rows = endless / (1.0 + endless / root.rows);
+        let is_grouped = !cells.estimands.keys().is_empty();
+        let per_row = (exact_cost - order.startup_cost) / root.rows
+            + hits * cells.measures.cost_per_row(is_grouped);
+        Ok(rows * per_row > PROMISING_SHARE * (exact_cost - cost::LEAST_SAMPLING))
+    }
+}
