@@ -117,10 +117,12 @@ impl<'a> Survey<'a> {
 
     /// The spread of a leaf, if the share `hits` of the drawn rows reach it. It is zero where it is unknown.
     fn spread(&self, leaf: &Leaf, cells: &Cells, arguments: &[Expr], hits: f64) -> Result<Spread> {
-        if let Leaf::Smooth(Formula::Arithmetic('*' | '/', pair)) = leaf
-            && let Some(factor) = pair.iter().position(Formula::is_exact)
-        {
-            return self.spread(&Leaf::Smooth(pair[1 - factor].clone()), cells, arguments, hits);
+        if let Leaf::Smooth(Formula::Arithmetic('*' | '/', pair)) = leaf {
+            let of =
+                |at: usize| self.spread(&Leaf::Smooth(pair[at].clone()), cells, arguments, hits);
+            // At best the two errors move together, as those of a part and its whole do.
+            let variance = (of(0)?.variance - of(1)?.variance).abs();
+            return Ok(Spread { variance, reach: 0.0 });
         }
         let is_whole = |&at: &usize| matches!(cells.measures.arguments[at].part, Part::Whole);
         let Some(argument) = leaf.argument().filter(is_whole) else { return Ok(Spread::default()) };
@@ -166,8 +168,13 @@ impl Spread {
         }
         let mean = values.iter().sum::<f64>() / count;
         let variance = values.iter().map(|x| (x - mean).powi(2)).sum::<f64>() / count;
-        if variance == 0.0 || matches!(leaf, Leaf::Smooth(Formula::Variance { .. })) {
+        if variance == 0.0 {
             return Self::default();
+        }
+        if matches!(leaf, Leaf::Smooth(Formula::Variance { .. })) {
+            let fourth = values.iter().map(|x| (x - mean).powi(4)).sum::<f64>() / count;
+            // This is for a standard deviation, whose relative error is half that of a variance.
+            return Self { variance: (fourth / variance.powi(2) - 1.0) / 4.0, reach: 0.0 };
         }
         // So few values know their mean only roughly, and it is given the benefit of the doubt.
         let size = mean.abs().max((variance / count).sqrt());

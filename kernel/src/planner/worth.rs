@@ -9,8 +9,9 @@ use ballparkdb_sampler::Goal;
 
 /// A pilot that is wasted on a query of this cost or more adds only a few percent to its time.
 const NEGLIGIBLE_PILOT: f64 = 25.0 * cost::LEAST_SAMPLING;
-/// A sample is tried if it is forecast to cost at most this share of the exact plan. A forecast is mostly too low.
-const PROMISING_SHARE: f64 = 0.6;
+/// A sample is tried if its rows are forecast to cost at most this share of what the exact plan's do. The share is low
+/// because small rounds run on one thread and read scattered blocks, and because a forecast is mostly too low.
+const PROMISING_SHARE: f64 = 0.15;
 
 impl Graph {
     /// Whether a sample would probably cost as much as the exact plan, which joins in this `order` at `exact_cost`.
@@ -36,8 +37,7 @@ impl Graph {
         let endless = survey.rows_needed(cells, &self.outputs, hits, goal)?;
         let rows = endless / (1.0 + endless / root.rows);
         let is_grouped = !cells.estimands.keys().is_empty();
-        let per_row = (exact_cost - order.startup_cost) / root.rows
-            + hits * cells.measures.cost_per_row(is_grouped);
+        let per_row = exact_cost / root.rows + hits * cells.measures.cost_per_row(is_grouped);
         Ok(rows * per_row > PROMISING_SHARE * (exact_cost - cost::LEAST_SAMPLING))
     }
 }

@@ -4,7 +4,12 @@
 //! required sample size with the planner's estimate for the exact plan. Under a deadline, the exact plan is chosen only
 //! if it is very likely to finish, because an interrupted exact plan yields nothing.
 
-use super::{Driver, RequiredSampleSize, total};
+use super::{Driver, RequiredSampleSize, Sizes, total};
+use crate::cost;
+
+/// A pilot is shrunk to this share of the exact plan's cost, but not below this many rows.
+const PILOT_SHARE: f64 = 0.03;
+const SMALLEST_PILOT: u64 = 128;
 
 /// A small sample predicts the required size badly. That prediction is trusted only once sampling has used this share
 /// of the exact plan's cost.
@@ -26,11 +31,28 @@ impl Driver<'_> {
         is_stuck || self.prefers_exact(required_size, everything)
     }
 
+    fn is_free_to_choose(&self) -> bool {
+        !self.request.is_method_forced && self.request.pilot.is_none()
+    }
+
+    /// The pilot's sizes, shrunk if its rows are so costly that wasting them would be felt beside the exact plan.
+    pub(super) fn affordable_pilot(&self) -> Sizes {
+        let mut pilot = self.pilot();
+        if let [rows] = &mut pilot[..]
+            && self.is_free_to_choose()
+        {
+            let cost = self.design.cost_to(&[*rows]) - self.design.cost_to(&[0]);
+            let allowed = (PILOT_SHARE * self.plan.exact_cost).max(cost::LEAST_SAMPLING);
+            let affordable = (*rows as f64 * allowed / cost.max(allowed)) as u64;
+            *rows = affordable.max(SMALLEST_PILOT).min(*rows);
+        }
+        pilot
+    }
+
     /// Whether the exact plan is no dearer than the pilot, and the query leaves the choice to the engine.
     pub(super) fn pilot_costs_too_much(&self) -> bool {
         let pilot = self.pilot();
-        let is_free_to_choose = !self.request.is_method_forced && self.request.pilot.is_none();
-        is_free_to_choose
+        self.is_free_to_choose()
             && total(&pilot) > 0
             && self.design.cost_to(&pilot) >= self.plan.exact_cost
             && self.exact_fits()

@@ -180,7 +180,7 @@ impl Driver<'_> {
         }
         // A tuned sample's size was chosen when it was created, so its first round is also its last.
         let is_sized = self.request.method.schedule().uses_tuned_sample();
-        Ok(Some(RequiredSampleSize { is_sized, ..RequiredSampleSize::at(self.pilot()) }))
+        Ok(Some(RequiredSampleSize { is_sized, ..RequiredSampleSize::at(self.affordable_pilot()) }))
     }
 
     /// Starts or resumes the rounds, and runs them until there is a reason to stop.
