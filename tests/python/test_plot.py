@@ -59,6 +59,11 @@ def test_a_second_key_gives_series_whose_names_stay_text(db):
     assert [text.get_text() for text in axes.get_legend().get_texts()] == ["$a^^b$", "_c"]
 
 
+def test_a_column_that_only_accompanies_the_key_does_not_divide_the_line(db):
+    result = db.sql("ESTIMATE day, AVG(x), row_number() OVER (ORDER BY day) FROM t GROUP BY 1")
+    assert [len(line.get_xdata()) for line in result.plot().lines] == [7]
+
+
 def test_categories_give_bars_with_error_bars(db):
     result = db.sql("ESTIMATE kind, AVG(x) FROM t GROUP BY 1 ORDER BY 1 SEED 1")
     axes = rendered(result.plot())

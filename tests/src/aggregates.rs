@@ -260,7 +260,7 @@ fn what_a_sample_cannot_bound_is_exact_with_a_warning() {
         ("IF(AVG(amount) > 5, 'large', 'small') AS size FROM orders", "size"),
         ("COUNT(DISTINCT id + size) FROM orders JOIN customers USING (customer)", "DISTINCT"),
     ] {
-        let result = run(&db, &format!("ESTIMATE {query}"));
+        let result = run(&db, &format!("ESTIMATE {query} PILOT 1024 ROWS"));
         assert_eq!(lines(&result), lines(&run(&db, &format!("SELECT {query}"))), "{query}");
         assert_eq!(
             (result.estimate().unwrap().stop(), warning_codes(&result)),

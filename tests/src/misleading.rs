@@ -213,3 +213,35 @@ fn points_beside_an_empty_table_give_an_exact_zero() {
     let sql = "ESTIMATE COUNT(*) FROM t JOIN empty USING (k) HAVING COUNT(*) >= 0 SAMPLING points";
     assert_eq!(cell(&run(&db, sql)).interval(), 0.0..=0.0);
 }
+
+/// Group 0 has three rows and the largest values. Its key is a float, so no directory knows of it.
+const HIDDEN_LEADER: &str =
+    "CREATE TABLE t AS SELECT if(range % 500000 = 7, 0, 1 + range % 4)::DOUBLE AS g,
+    if(range % 500000 = 7, 99, (1 + range % 4) * 15 + range % 11) AS x FROM range(1500000)";
+
+#[test]
+fn a_group_that_the_search_for_a_maximum_finds_is_in_the_result() {
+    let db = database(HIDDEN_LEADER);
+    for rest in
+        ["g ORDER BY 2 DESC LIMIT 1", "g HAVING MAX(x) > 60 ORDER BY 1", "ROLLUP (g) ORDER BY 1"]
+    {
+        let result = run(&db, &format!("ESTIMATE g, MAX(x), AVG(x) FROM t GROUP BY {rest} SEED 1"));
+        assert!(lines(&result)[0].starts_with("0.0|99|99"), "{rest}: {:?}", lines(&result));
+    }
+}
+
+#[test]
+fn a_rank_is_not_settled_while_a_missed_group_could_come_first() {
+    let db = database(HIDDEN_LEADER);
+    let first_by = |order: &str| {
+        let query = format!(
+            "g, COUNT(*) FROM t GROUP BY 1 QUALIFY row_number() OVER (ORDER BY {order}) = 1"
+        );
+        run(&db, &format!("ESTIMATE {query} SEED 1"))
+    };
+    for order in ["AVG(x) DESC", "SUM(x)"] {
+        assert_eq!(lines(&first_by(order)), ["0.0|3"], "{order}");
+    }
+    // A missed group is too small to have the largest sum.
+    assert_eq!(first_by("SUM(x) DESC").estimate().unwrap().stop(), Stop::BoundMet);
+}

@@ -183,6 +183,10 @@ def plot(
 ) -> Axes:
     across, up, others = _choose(columns, x, y)
     is_line = _is_one_of(columns[across], _TIMES + _NUMBERS)
+    rows = list(rows)
+    # Columns that only accompany the key, such as a row number, do not divide a line.
+    if is_line and len({_label(_value(row[across])) for row in rows}) == len(rows):
+        others = []
     series: dict[str, list[_Point]] = {}
     categories: dict[str, None] = {}
     for row in rows:

@@ -12,6 +12,7 @@ use super::interval::cell::Leaf;
 use super::interval::formula::Formula;
 use super::summary::{TableExprs, unless_invalid};
 use super::unless_interrupted;
+use crate::limits::{FEWEST_SUMMARISED_ROWS, ROWS_PER_LISTED_ROW};
 use crate::{Expr, TableScan};
 use ballparkdb_catalog::{Address, Result, Scalar, Vector};
 use ballparkdb_sampler::{Bound, Goal};
@@ -34,6 +35,8 @@ pub struct Survey<'a> {
     rows: Vec<Address>,
     /// The share of the scan's candidate rows that pass.
     pub passing_share: f64,
+    /// Whether the scan keeps so few rows of a large table that a summary may list them.
+    pub may_be_listed: bool,
 }
 
 /// How much one row's contribution to a cell varies, relative to the cell's value.
@@ -53,7 +56,9 @@ impl<'a> Survey<'a> {
         // The rows are in the order of their segments, all of which should be among those kept.
         let step = rows.len().div_ceil(MOST_SURVEYED_ROWS).max(1);
         rows = rows.into_iter().step_by(step).collect();
-        let mut survey = Self { scan, rows, passing_share };
+        let may_be_listed = scan.table.stored_rows() >= FEWEST_SUMMARISED_ROWS
+            && passing_share * (ROWS_PER_LISTED_ROW as f64) < 2.0;
+        let mut survey = Self { scan, rows, passing_share, may_be_listed };
         for filter in filters {
             let Some(passes) = survey.values_of(filter)? else { return Ok(None) };
             let before = survey.rows.len();

@@ -9,6 +9,8 @@ use ballparkdb_sampler::Goal;
 
 /// A pilot that is wasted on a query of this cost or more adds only a few percent to its time.
 const NEGLIGIBLE_PILOT: f64 = 25.0 * cost::LEAST_SAMPLING;
+/// Drawing a narrow filter's rows from their list takes a pilot and then a fresh start, so it needs a query of this cost.
+const WORTH_A_SEEK: f64 = 5.0 * cost::LEAST_SAMPLING;
 /// A sample is tried if its rows are forecast to cost at most this share of what the exact plan's do. The share is low
 /// because small rounds run on one thread and read scattered blocks, and because a forecast is mostly too low.
 const PROMISING_SHARE: f64 = 0.15;
@@ -31,7 +33,18 @@ impl Graph {
         if exact_cost < cost::LEAST_SAMPLING || exact_cost >= NEGLIGIBLE_PILOT {
             return Ok(exact_cost < cost::LEAST_SAMPLING && self.leaves.len() == 1);
         }
+        // The forecast is for a uniform sample of rows, and these are drawn in better ways.
+        let has_distinct = cells.estimands.aggregates.iter().any(|one| one.distinct);
+        if has_distinct
+            || !scan.table.samples.is_empty()
+            || scan.restricted_indexes().next().is_some()
+        {
+            return Ok(false);
+        }
         let Some(survey) = Survey::of(scan, &root.filters)? else { return Ok(false) };
+        if survey.may_be_listed && exact_cost >= WORTH_A_SEEK {
+            return Ok(false);
+        }
         let joined = order.steps.iter().map(|step| step.growth).product::<f64>().min(1.0);
         let hits = survey.passing_share * joined;
         let endless = survey.rows_needed(cells, &self.outputs, hits, goal)?;

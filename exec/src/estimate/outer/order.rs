@@ -42,6 +42,14 @@ fn ends(range: Range, key: SortKey) -> [f64; 2] {
     if range.nullable { [near.min(null), far.max(null)] } else { [near, far] }
 }
 
+/// Whether a group that the sample has missed could come before every row, in an order that has an estimated key.
+pub fn may_be_led_by_missed_group(table: &Table, keys: &[SortKey]) -> bool {
+    let Some(key) = first_estimated(table, keys).map(|at| keys[at]) else { return false };
+    let column = &table.columns[key.output];
+    let [nearest, _] = ends(column.unseen, key);
+    (0..table.len()).all(|row| nearest < ends(column.cell(row).joint, key)[1])
+}
+
 /// The ends of some intervals, sorted so that those before a given one can be counted.
 struct SortedEnds([Vec<f64>; 2]);
 

@@ -347,7 +347,11 @@ impl OuterPlan {
             } else {
                 inner.max_missed_group_rows
             },
-            missed_groups: table.gaps.missed_groups,
+            missed_groups: match table.gaps.missed_groups {
+                // However small it is, such a group has kept the result from having values.
+                MissedGroups::Small if report.is_provisional => MissedGroups::Large,
+                other => other,
+            },
         })
     }
 

@@ -6,7 +6,7 @@
 
 use super::Evaluation;
 use super::cell::Cell;
-use super::order::{Place, first_estimated, places};
+use super::order::{Place, first_estimated, may_be_led_by_missed_group, places};
 use super::table::{Column, Table, numbered_rows, whole_column};
 use crate::aggregate::{Aggregate, Kind};
 use crate::estimate::MissedGroups;
@@ -84,6 +84,36 @@ fn picked_cells(call: &WindowCall, input: &Table, rows: &[u32], picked: &Vector)
     rows.iter().enumerate().map(cell).collect()
 }
 
+/// Says why the call depends on rows that may be wrongly present or absent, if it does.
+///
+/// Neighbours, frames and ranks are taken among the groups that were seen, so long as any missed group is small, and
+/// could not come first in an order by estimates.
+fn doubt_about_groups(call: &WindowCall, window: &Window, input: &Table) -> Option<&'static str> {
+    use WindowFunction::*;
+    let is_sensitive = match &call.function {
+        Aggregate(aggregate) if call.sees_whole_partition(window) => {
+            let argument = &input.columns[call.arguments[0]];
+            let is_safe = match aggregate.kind {
+                Kind::Sum => argument.is_total && argument.cells.is_some(),
+                // These are compared with what a missed group could have, once their values are known.
+                Kind::Min | Kind::Max => argument.cells.is_some(),
+                _ => false,
+            };
+            !is_safe
+        }
+        PercentRank | CumeDist | Ntile => true,
+        _ => {
+            input.gaps.missed_groups == MissedGroups::Large
+                || may_be_led_by_missed_group(input, &window.order)
+        }
+    };
+    match input.has_undecided_rows() {
+        true => Some(UNDECIDED_ROWS),
+        false => (is_sensitive && input.gaps.missed_groups != MissedGroups::Irrelevant)
+            .then_some(MISSED_GROUPS),
+    }
+}
+
 impl Evaluation<'_> {
     /// Runs the engine's window operator on the table's values, followed by the `extra` columns.
     pub(super) async fn arrange(
@@ -125,8 +155,11 @@ impl Evaluation<'_> {
             Helpers { window: window.clone(), columns: Vec::new(), width: input.columns.len() };
         let numbers = helpers.column(DataType::BigInt, (0..input.len() as i64).collect::<Vec<_>>());
         let mut first_helpers = Vec::new();
+        let mut are_in_doubt = Vec::new();
         for call in &window.calls {
-            self.check_groups(call, window, input);
+            let obstacle = doubt_about_groups(call, window, input);
+            self.obstacle = obstacle.or(self.obstacle);
+            are_in_doubt.push(obstacle.is_some());
             let has_errors = call.arguments.iter().any(is_estimated);
             first_helpers.push(has_errors.then_some(helpers.window.calls.len()));
             match &call.function {
@@ -168,7 +201,14 @@ impl Evaluation<'_> {
                 (_, _, Some(places)) if call.is_rank() => {
                     self.ranks(index, window, &table, &arranged, places)?
                 }
-                (_, None, _) => continue,
+                (_, None, _) => {
+                    // This column has no status with which to say that its values mean nothing yet.
+                    if are_in_doubt[index] {
+                        arranged.calls[index].values =
+                            Vector::all_null(call.returns.physical(), table.len());
+                    }
+                    continue;
+                }
                 (WindowFunction::Aggregate(_), Some(first), _) => {
                     self.frame_cells(index, first, window, &table, &arranged)
                 }
@@ -182,33 +222,6 @@ impl Evaluation<'_> {
         table.columns.splice(..window.calls.len(), arranged.calls);
         arranged.starts.pop();
         Ok((table, arranged.starts))
-    }
-
-    /// Makes the evaluation provisional if the call depends on rows that may be wrongly present or absent.
-    ///
-    /// Neighbours, frames and ranks are taken among the groups that were seen, so long as any missed group is small.
-    fn check_groups(&mut self, call: &WindowCall, window: &Window, input: &Table) {
-        use WindowFunction::*;
-        let missed_groups = input.gaps.missed_groups;
-        let is_affected = match &call.function {
-            Aggregate(aggregate) if call.sees_whole_partition(window) => {
-                let argument = &input.columns[call.arguments[0]];
-                let is_safe = match aggregate.kind {
-                    Kind::Sum => argument.is_total && argument.cells.is_some(),
-                    // These are compared with what a missed group could have, once their values are known.
-                    Kind::Min | Kind::Max => argument.cells.is_some(),
-                    _ => false,
-                };
-                !is_safe && missed_groups != MissedGroups::Irrelevant
-            }
-            PercentRank | CumeDist | Ntile => missed_groups != MissedGroups::Irrelevant,
-            _ => missed_groups == MissedGroups::Large,
-        };
-        if input.has_undecided_rows() {
-            self.obstacle = Some(UNDECIDED_ROWS);
-        } else if is_affected {
-            self.obstacle = Some(MISSED_GROUPS);
-        }
     }
 
     /// The cells of the ranking function that is the window's call at `index`.

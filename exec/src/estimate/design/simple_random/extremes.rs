@@ -119,7 +119,8 @@ impl SimpleRandomDesign<'_> {
         self.sums.searches.iter().map(of_search).sum()
     }
 
-    /// Runs some rows through the pipeline, and keeps only their groups' extremes.
+    /// Runs some rows through the pipeline, and keeps only their groups' extremes. A group that the sample had missed is
+    /// part of the result from now on, as it may well be the one that the user is looking for.
     async fn read_extremes(
         &mut self,
         rows: Arc<dyn MorselSource>,
@@ -133,6 +134,7 @@ impl SimpleRandomDesign<'_> {
         found.absorb_sinks(None, &mut sinks, super::Tally::finish, None, context).await?;
         let groups = self.sums.totals.add_groups(&found.keys.columns, found.keys.count())?;
         for (own, group) in groups.into_iter().enumerate() {
+            self.sums.totals.is_seen[group as usize] |= found.is_seen[own];
             let slots = &mut self.sums.totals.known[group as usize * measures.slots()..]
                 [..measures.slots()];
             let pairs = slots.iter_mut().zip(found.known_of(own)).skip(measures.sums());
