@@ -113,10 +113,28 @@ impl Context {
     where
         F: Future<Output = Result<()>> + Send + 'static,
     {
-        self.task.spawn_background(|task| {
+        self.task.spawn_background(self.unawaited(work));
+    }
+
+    /// As [`Self::spawn_background`], but the work waits until the statement's task starts what it has deferred.
+    pub(crate) fn defer_background<F>(&self, work: impl FnOnce(Self) -> F)
+    where
+        F: Future<Output = Result<()>> + Send + 'static,
+    {
+        self.task.defer_background(self.unawaited(work));
+    }
+
+    fn unawaited<F>(
+        &self,
+        work: impl FnOnce(Self) -> F,
+    ) -> impl FnOnce(Task) -> std::pin::Pin<Box<dyn Future<Output = ()> + Send>>
+    where
+        F: Future<Output = Result<()>> + Send + 'static,
+    {
+        |task| {
             let work = work(Self { task, memory: self.memory.clone() });
-            async { drop(work.await) }
-        });
+            Box::pin(async { drop(work.await) })
+        }
     }
 }
 

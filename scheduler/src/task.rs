@@ -6,7 +6,7 @@
 //! run.
 
 use crate::clock::SharedTime;
-use crate::job::Job;
+use crate::job::{Job, Runnable};
 use crate::limits::{LEAST_TIME_TO_MOVE, MANDATORY_EXACT_WORK, SLICE};
 use crate::policy::{Class, Rank};
 use crate::pool::Pool;
@@ -71,6 +71,8 @@ struct Statement {
     /// How many times the statement's wakers have been woken. A job parks only if this has not changed since it last
     /// looked for what it waits for, so no wake-up is lost (an event count).
     wake_ups: AtomicU64,
+    /// The background work that is held back until the statement starts it.
+    deferred: parking_lot::Mutex<Vec<Arc<dyn Runnable>>>,
 }
 
 /// What a job leaves for the pool when it yields in order to park, and not merely to give way.
@@ -331,6 +333,23 @@ impl Task {
             Self::new(&self.state.pool, Class::Background, Urgency::default()),
             work,
         ));
+    }
+
+    /// As [`Self::spawn_background`], but the work waits for [`Self::start_deferred`]. Running background work keeps its
+    /// slot from a statement's helpers, so starting it sooner would slow the statement down.
+    pub fn defer_background<F>(&self, work: impl FnOnce(Self) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let job =
+            Job::new(Self::new(&self.state.pool, Class::Background, Urgency::default()), work);
+        self.state.statement.deferred.lock().push(job);
+    }
+
+    /// Starts the work that this statement has deferred.
+    pub fn start_deferred(&self) {
+        let jobs = std::mem::take(&mut *self.state.statement.deferred.lock());
+        jobs.into_iter().for_each(|job| self.state.pool.submit(job));
     }
 
     /// Drops a large value. If the task has a deadline, a worker does that, so that freeing the memory takes none of

@@ -368,6 +368,19 @@ fn a_panic_fails_its_task_alone() {
 }
 
 #[test]
+fn deferred_work_waits_until_it_is_started() {
+    let scheduler = with_threads(2);
+    let (sender, receiver) = mpsc::channel();
+    let task = run(&scheduler, |task| async move {
+        task.defer_background(|_| async move { sender.send(()).unwrap() });
+        task
+    });
+    assert!(receiver.recv_timeout(Duration::from_millis(20)).is_err());
+    task.unwrap().start_deferred();
+    receiver.recv().unwrap();
+}
+
+#[test]
 fn background_work_outlives_its_task_and_ends_with_the_scheduler() {
     let scheduler = with_threads(1);
     let (report, reports) = mpsc::channel();

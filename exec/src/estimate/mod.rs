@@ -112,6 +112,7 @@ impl EstimatePlan {
         // The keys of the segments' shuffles also derive from small numbers, and a draw that used a shuffle's own key
         // would undo that shuffle. Mixing the seed keeps the two apart.
         let request = EstimateOptions { seed: mix(u64::MAX, request.seed), ..request };
+        let _builds = summary::DeferredBuilds(context);
         self.design.run(EstimateRun { plan: self, request, latest_result, watcher, context }).await
     }
 

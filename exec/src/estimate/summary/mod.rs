@@ -41,7 +41,7 @@ pub(crate) trait Summary: Clone + PartialEq + Send + Sync + 'static {
     fn build<'a>(&'a self, table: &'a Arc<Table>, context: &'a Context) -> Boxed<'a, Self::Built>;
 }
 
-/// Returns the summary if it is at hand or the query is to wait for it. Otherwise it starts a build in the background.
+/// Returns the summary if it is at hand or the query is to wait for it. Otherwise it has it built after the query.
 pub(crate) async fn obtain<S: Summary>(
     summary: S,
     table: &Arc<Table>,
@@ -57,7 +57,7 @@ pub(crate) async fn obtain<S: Summary>(
         match table.claim_summary_build(&summary) {
             Some(claim) => {
                 let table = Arc::clone(table);
-                context.spawn_background(|context| async move {
+                context.defer_background(|context| async move {
                     let _claim = claim;
                     summary.build(&table, &context).await.map(drop)
                 });
@@ -71,6 +71,15 @@ pub(crate) async fn obtain<S: Summary>(
     match summary.build(table, context).await {
         Err(error) if error.kind == ErrorKind::Limit && !request.is_method_forced => Ok(None),
         built => built.map(Some),
+    }
+}
+
+/// Starts the builds that an estimate has put off, when it is dropped. An estimate can also end by being aborted.
+pub(super) struct DeferredBuilds<'a>(pub &'a Context);
+
+impl Drop for DeferredBuilds<'_> {
+    fn drop(&mut self) {
+        self.0.task.start_deferred();
     }
 }
 
