@@ -30,8 +30,11 @@ impl Graph {
         let Some(scan) = root.scan().filter(|scan| scan.has_rows_to_draw(is_counted)) else {
             return Ok(false);
         };
-        if exact_cost < cost::LEAST_SAMPLING || exact_cost >= NEGLIGIBLE_PILOT {
-            return Ok(exact_cost < cost::LEAST_SAMPLING && self.leaves.len() == 1);
+        if exact_cost < cost::LEAST_SAMPLING {
+            return Ok(self.leaves.len() == 1);
+        }
+        if exact_cost >= NEGLIGIBLE_PILOT {
+            return Ok(false);
         }
         // The forecast is for a uniform sample of rows, and these are drawn in better ways.
         let has_distinct = cells.estimands.aggregates.iter().any(|one| one.distinct);

@@ -291,7 +291,7 @@ impl Sample for CombinedDesign<'_> {
 
     fn require_size_for_unseen_groups(&self, required_size: &mut RequiredSampleSize) {
         for (at, component) in self.each().enumerate() {
-            required_size.from_part(at, |own| component.require_size_for_unseen_groups(own));
+            required_size.within_part(at, |own| component.require_size_for_unseen_groups(own));
         }
     }
 }
@@ -382,13 +382,13 @@ impl Estimator for CombinedGroup<'_> {
                 _ if below.max(above) <= allowed => continue,
                 _ => Goal { bound: Bound::absolute(allowed), ..goal },
             };
-            required_size.from_part(*at, |sizes| estimator.require_size(own, value, goal, sizes));
+            required_size.within_part(*at, |sizes| estimator.require_size(own, value, goal, sizes));
         }
     }
 
     fn require_growth(&self, factor: f64, required_size: &mut RequiredSampleSize) {
         for (at, estimator) in self.estimators.iter().enumerate() {
-            required_size.from_part(at, |sizes| estimator.require_growth(factor, sizes));
+            required_size.within_part(at, |sizes| estimator.require_growth(factor, sizes));
         }
     }
 
@@ -399,7 +399,7 @@ impl Estimator for CombinedGroup<'_> {
         required_size: &mut RequiredSampleSize,
     ) {
         let at = self.design.plan.owners[argument];
-        required_size.from_part(at, |sizes| self.estimators[at].require_growth(factor, sizes));
+        required_size.within_part(at, |sizes| self.estimators[at].require_growth(factor, sizes));
     }
 
     fn quantile(

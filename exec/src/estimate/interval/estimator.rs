@@ -182,7 +182,7 @@ impl RequiredSampleSize {
     }
 
     /// Lets `ask` make requests as if the sample's parts started at this one.
-    pub fn from_part(&mut self, part: usize, ask: impl FnOnce(&mut Self)) {
+    pub fn within_part(&mut self, part: usize, ask: impl FnOnce(&mut Self)) {
         self.first_part = part;
         ask(self);
         self.first_part = 0;
