@@ -55,7 +55,8 @@ fn files_become_tables_whatever_they_are_called() {
 
 #[test]
 fn every_format_says_that_rows_may_be_missing() {
-    let sql = "CREATE TABLE t AS SELECT range % 50 AS g FROM range(1000000);
+    // The groups of a float key are not known in advance.
+    let sql = "CREATE TABLE t AS SELECT range % 50 / 2 AS g FROM range(1000000);
                ESTIMATE g, COUNT(*) FROM t GROUP BY g HAVING COUNT(*) > 20000 WITHIN 20% SEED 1";
     let [table, csv, json] =
         ["table", "csv", "json"].map(|format| ballpark(&["--format", format, "-c", sql]));
@@ -254,8 +255,8 @@ fn an_error_after_the_first_rows_still_leaves_one_json_object() {
 
 #[test]
 fn groups_get_bars_and_say_what_could_be_missing() {
-    let sql = "CREATE TABLE t AS FROM range(1000000);
-               ESTIMATE range % 4 = 0 AS g, COUNT(*) FROM t GROUP BY g ORDER BY g WITHIN 10% SEED 1";
+    let sql = "CREATE TABLE t AS SELECT if(range % 4 = 0, 2, 1)::DOUBLE AS g FROM range(1000000);
+               ESTIMATE g, COUNT(*) FROM t GROUP BY g ORDER BY g WITHIN 10% SEED 1";
     let table = ballpark(&["-c", sql]).out;
     let bars: Vec<&str> = table
         .lines()
