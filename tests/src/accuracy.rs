@@ -194,8 +194,8 @@ fn few_more_rows_are_read_than_an_oracle_needs() {
             let with_replacement =
                 (196.0f64 / e).powi(2) * number(&db, &format!("SELECT {relative_variance}"));
             let needed = with_replacement / (1.0 + with_replacement / N);
-            // Past a third of the table, the exact answer is about as cheap.
-            if (10_000.0..N / 3.0).contains(&needed) {
+            // Past a quarter of the table, the exact answer is about as cheap, and is chosen.
+            if (10_000.0..N / 4.0).contains(&needed) {
                 let sql = format!("ESTIMATE {query} WITHIN {e}%");
                 let trial = Trial::run(&db, &sql, number(&db, &format!("SELECT {query}")), 101);
                 ratios.push(trial.median_rows() as f64 / needed);

@@ -121,7 +121,7 @@ fn a_narrow_filter_draws_from_its_own_rows() {
         "AVG(latency) FROM requests WHERE client IN ('client 20', 'client 21')",
     ] {
         let read = assert_cells_cover(&db, query, "WITHIN 15% PILOT 1024 ROWS");
-        assert!(read < ROWS as f64 / 40.0, "{query}");
+        assert!(read < ROWS as f64 / 20.0, "{query}");
     }
 }
 

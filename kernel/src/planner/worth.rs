@@ -53,7 +53,10 @@ impl Graph {
         let endless = survey.rows_needed(cells, &self.outputs, hits, goal)?;
         let rows = endless / (1.0 + endless / root.rows);
         let is_grouped = !cells.estimands.keys().is_empty();
-        let per_row = exact_cost / root.rows + hits * cells.measures.cost_per_row(is_grouped);
-        Ok(rows * per_row > PROMISING_SHARE * (exact_cost - cost::LEAST_SAMPLING))
+        let summing = if is_counted { 0.0 } else { cells.measures.cost_per_row(is_grouped) };
+        let sampling = rows * (exact_cost / root.rows + hits * summing);
+        // A sample that is tiny beside the table loses next to nothing, however little there is to gain.
+        let allowed = PROMISING_SHARE * (exact_cost - cost::LEAST_SAMPLING).max(exact_cost / 4.0);
+        Ok(sampling > allowed)
     }
 }
