@@ -1,8 +1,8 @@
 //! The inner loops that scans spend their time in.
 //!
 //! Most work on a *mask*, which has one byte for each row: 1 if the row still passes, and 0 if not. The loops
-//! are written in safe code for the compiler to vectorise. Each is compiled both for AVX2 and for any
-//! processor, and the version is chosen at run time. The tests compare each with a plain scalar loop.
+//! are written in safe code for the compiler to vectorise. Each is compiled for AVX2 and for any
+//! processor, and some also for AVX-512; the version is chosen at run time. The tests compare each with a plain scalar loop.
 
 use ballparkdb_catalog::{Bitmap, Code, KeySet};
 use multiversion::multiversion;
@@ -24,7 +24,7 @@ impl<C: Code> CodeRange<C> {
 }
 
 /// Clears the mask for each row whose code is in none of the ranges.
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512bw+avx512vl+avx512dq", "x86_64+avx2"))]
 pub fn keep_in_ranges<C: Code, const N: usize>(
     codes: &[C],
     ranges: [CodeRange<C>; N],
@@ -63,7 +63,7 @@ pub fn keep_in_set<C: Code>(codes: &[C], base: i64, keys: &KeySet, mask: &mut [u
 }
 
 /// Returns a power of two that no value's magnitude exceeds, and that is at most twice the largest.
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512bw+avx512vl+avx512dq", "x86_64+avx2"))]
 pub fn magnitude(values: &[i64]) -> i128 {
     let bits = values.iter().fold(0, |bits, value| bits | (value ^ (value >> 63)));
     1 << (i64::BITS - bits.leading_zeros())
@@ -71,7 +71,7 @@ pub fn magnitude(values: &[i64]) -> i128 {
 
 /// Applies an operation that cannot fail to each pair of values. Either side may be a single value, which holds
 /// for every row.
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512bw+avx512vl+avx512dq", "x86_64+avx2"))]
 pub fn zip_unchecked<A: Copy, R: Copy + Default, F: Fn(A, A) -> R>(
     a: &[A],
     b: &[A],
@@ -130,8 +130,43 @@ fn pack(eight: &[u8; 8]) -> u64 {
     u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56
 }
 
+/// Returns, in order, the offsets in the text at which the needle may start, because four of its bytes are in their
+/// places. The needle must not be empty. A search that tests two bytes, as `memchr` does, stops too often in prose.
+#[multiversion(targets("x86_64+avx512bw+avx512vl+avx512dq", "x86_64+avx2"))]
+pub fn likely_starts(text: &[u8], needle: &[u8]) -> Vec<u32> {
+    let last = needle.len() - 1;
+    let count = text.len().saturating_sub(last);
+    let places = [0, last / 3, last - last / 3, last];
+    let [w, x, y, z] = places.map(|place| needle[place]);
+    let [a, b, c, d] = places.map(|place| text.get(place..place + count).unwrap_or_default());
+    let mut mask = vec![0; count];
+    for ((((keep, a), b), c), d) in mask.iter_mut().zip(a).zip(b).zip(c).zip(d) {
+        *keep = u8::from((a ^ w) | (b ^ x) | (c ^ y) | (d ^ z) == 0);
+    }
+    let mut starts = Vec::new();
+    let (blocks, rest) = mask.as_chunks::<64>();
+    // The blocks that have a start are listed first, as a branch on each would often be mispredicted.
+    let mut listed = vec![0; blocks.len() + 1];
+    let mut found = 0;
+    for (at, block) in (0u32..).zip(blocks) {
+        listed[found] = at;
+        found += usize::from(*block != [0; 64]);
+    }
+    for &at in &listed[..found] {
+        let eights = blocks[at as usize].as_chunks::<8>().0.iter().enumerate();
+        let mut bits = eights.fold(0, |bits, (at, eight)| bits | pack(eight) << (8 * at));
+        while bits != 0 {
+            starts.push(64 * at + bits.trailing_zeros());
+            bits &= bits - 1;
+        }
+    }
+    let late = (64 * blocks.len() as u32..).zip(rest);
+    starts.extend(late.filter(|(_, keep)| **keep != 0).map(|(at, _)| at));
+    starts
+}
+
 /// Counts the rows that the mask keeps.
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512bw+avx512vl+avx512dq", "x86_64+avx2"))]
 pub fn count_kept(mask: &[u8]) -> usize {
     // A sum of 128 ones fits in a byte, and summing in bytes uses the full width of a vector register.
     mask.chunks(128).map(|part| usize::from(part.iter().sum::<u8>())).sum()

@@ -10,6 +10,11 @@ use crate::{Expr, ExprKind};
 use ballparkdb_catalog::DataType::{Boolean, Varchar};
 use ballparkdb_catalog::{Data, Result, Scalar, Vector};
 use memchr::memmem::Finder;
+use std::cmp::Reverse;
+use std::sync::OnceLock;
+
+/// A pattern's pieces are counted in this much text, to find the rarest.
+const EXAMPLE_BYTES: usize = 16 << 10;
 
 pub(super) const FUNCTIONS: &[FunctionDef] = &[
     FunctionDef::fixed(&["LIKE"], &[Varchar; 2], Boolean, Kernel::infallible(like))
@@ -47,7 +52,11 @@ struct Piece {
 
 /// A compiled `LIKE` pattern. It has at least one piece.
 #[derive(Debug)]
-pub(crate) struct Pattern(Vec<Piece>);
+pub(crate) struct Pattern {
+    pieces: Vec<Piece>,
+    /// The index of the piece that a scan searches for. The choice affects only the speed.
+    rarest: OnceLock<Option<usize>>,
+}
 
 /// Returns the length of the UTF-8 character that starts with this byte.
 fn char_len(first_byte: u8) -> usize {
@@ -102,12 +111,20 @@ impl Pattern {
         }
     }
 
-    /// Returns a searcher for the longest piece that lies between two `%` signs and has no `_`. Every match
-    /// contains that text.
-    pub fn required_text(&self) -> Option<&Finder<'static>> {
-        let middle = self.0.get(1..self.0.len() - 1)?.iter();
-        let finders = middle.filter_map(|piece| piece.finder.as_ref());
-        finders.filter(|one| !one.needle().is_empty()).max_by_key(|one| one.needle().len())
+    /// Returns some text that every match contains, which is a piece that lies between two `%` signs and has no `_`. Of
+    /// several, it is the one that is rarest in the first `example` that this is called with.
+    pub fn required_text(&self, example: &[u8]) -> Option<&[u8]> {
+        let rarest = self.rarest.get_or_init(|| {
+            let example = &example[..example.len().min(EXAMPLE_BYTES)];
+            let finders = (1..self.pieces.len() - 1)
+                .filter_map(|at| Some((at, self.pieces[at].finder.as_ref()?)));
+            let rank = |finder: &Finder| {
+                (finder.find_iter(example).count(), Reverse(finder.needle().len()))
+            };
+            let literals = finders.filter(|(_, finder)| !finder.needle().is_empty());
+            literals.min_by_key(|(_, finder)| rank(finder)).map(|(at, _)| at)
+        });
+        Some(self.pieces[(*rarest)?].finder.as_ref()?.needle())
     }
 
     fn compile(mut pattern: &[u8], escape: &[u8]) -> Result<Self, &'static str> {
@@ -132,14 +149,14 @@ impl Pattern {
             let bytes: Option<Vec<u8>> = units.iter().copied().collect();
             Piece { finder: bytes.map(|bytes| Finder::new(&bytes).into_owned()), units }
         };
-        Ok(Self(pieces.into_iter().map(piece).collect()))
+        Ok(Self { pieces: pieces.into_iter().map(piece).collect(), rarest: OnceLock::new() })
     }
 
     /// Tests whether the whole text matches. Each piece's earliest match leaves the most text for the pieces
     /// after it, so there is no need to backtrack.
     pub fn matches(&self, text: &[u8]) -> bool {
-        let [first, middle @ .., last] = &self.0[..] else {
-            return self.0[0].match_at(text, 0) == Some(text.len());
+        let [first, middle @ .., last] = &self.pieces[..] else {
+            return self.pieces[0].match_at(text, 0) == Some(text.len());
         };
         let fits = || {
             let start = first.match_at(text, 0)?;
