@@ -31,6 +31,16 @@ pub struct Permutation {
     high_bits: u32,
 }
 
+/// Runs all the rounds on each value. AVX-512 has the 64-bit multiplication that they need.
+#[multiversion::multiversion(targets("x86_64+avx512bw+avx512vl+avx512dq"))]
+fn forward_halves(permutation: &Permutation, halves: &mut [[u64; 2]]) {
+    for pair in 0..ROUND_PAIRS {
+        for [high, low] in halves.iter_mut() {
+            permutation.forward_pair(pair, high, low);
+        }
+    }
+}
+
 impl Permutation {
     pub fn new(len: u64, key: u64) -> Self {
         let bits = (u64::BITS - len.saturating_sub(1).leading_zeros()).max(6);
@@ -84,11 +94,7 @@ impl Permutation {
                 .map(|&at| u64::from(indices[at as usize]))
                 .map(|index| [index >> self.low_bits, index & ((1 << self.low_bits) - 1)])
                 .collect();
-            for pair in 0..ROUND_PAIRS {
-                for [high, low] in &mut halves {
-                    self.forward_pair(pair, high, low);
-                }
-            }
+            forward_halves(self, &mut halves);
             let mut left = 0;
             for (place, [high, low]) in halves.into_iter().enumerate() {
                 let at = walking[place];

@@ -12,7 +12,7 @@ use super::{
     Values,
 };
 use crate::limits::BATCH_ROWS;
-use crate::{Chunk, Data, DataType, Result, Runner, Vector};
+use crate::{Chunk, Data, DataType, Result, Runner, Strings, Vector};
 use std::sync::Arc;
 
 /// One column of the rows to encode, in load order.
@@ -322,11 +322,32 @@ async fn try_dictionary(
 ) -> Result<Option<(Form, usize, Extent)>> {
     let mut builder = DictionaryBuilder::extending(base, runner.memory())?;
     let mut codes = Vec::with_capacity(input.rows);
+    let mut translated = None;
+    let mut translation: Vec<Option<u16>> = Vec::new();
     for chunk in 0..input.chunks.len() {
         runner.pause().await?;
         let vector = input.vector(chunk);
-        for (row, string) in vector.strings().iter().enumerate() {
-            let code = if vector.is_null(row) { Some(0) } else { builder.code(string)? };
+        // Rows that come with a dictionary of their own, as from Parquet, need one lookup for each entry that they use.
+        let own_codes = match vector.strings() {
+            Strings::Coded { entries, codes } if entries.count() <= input.rows => {
+                if !translated.as_ref().is_some_and(|known| Arc::ptr_eq(known, entries)) {
+                    translated = Some(Arc::clone(entries));
+                    translation = vec![None; entries.count()];
+                }
+                &codes[..]
+            }
+            _ => &[],
+        };
+        for row in 0..vector.len() {
+            let code = match own_codes.get(row).map(|&own| &mut translation[usize::from(own)]) {
+                _ if vector.is_null(row) => Some(0),
+                Some(Some(known)) => Some(*known),
+                Some(unknown) => {
+                    *unknown = builder.code(vector.strings().get(row))?;
+                    *unknown
+                }
+                None => builder.code(vector.strings().get(row))?,
+            };
             let Some(code) = code else { return Ok(None) };
             codes.push(code);
         }

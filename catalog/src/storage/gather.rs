@@ -42,7 +42,7 @@ pub struct Picked<'a> {
 }
 
 /// Returns the run at the start of `rows`, which must not be empty.
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512bw+avx512vl+avx512dq", "x86_64+avx2"))]
 fn first_run<'a>(rows: &'a [Address]) -> Run<'a> {
     let first = rows[0];
     let in_part =
@@ -82,7 +82,7 @@ fn decode<C: Code, T: Copy + Default>(
     }
 }
 
-#[multiversion(targets("x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx512bw+avx512vl+avx512dq", "x86_64+avx2"))]
 fn decode_numbers<C: Code>(codes: &[C], first: usize, coding: Coding, run: &Run, out: &mut Data) {
     let base = coding.base as i64;
     let whole = |code: C| base.wrapping_add(code.widen() as i64);
