@@ -346,7 +346,8 @@ impl Prepared {
         if sinks.is_empty() {
             sinks.push(new_sink());
         }
-        let worth_sharing = stage.source.rows() as f64 * self.plan.cost_per_row >= PARALLEL_COST;
+        let worth_sharing =
+            stage.source.rows() as f64 * stage.source.cost_per_row(&self.plan) >= PARALLEL_COST;
         let lanes =
             if worth_sharing && sinks[0].is_parallel() { stage.source.morsels() } else { 1 };
         let stage = Arc::new(stage);

@@ -28,6 +28,11 @@ pub trait MorselSource: Send + Sync {
         morsel + 1
     }
 
+    /// The estimated time to take one row through the pipeline `reader`, in nanoseconds.
+    fn cost_per_row(&self, reader: &Pipeline) -> f64 {
+        reader.cost_per_row
+    }
+
     /// Whether its morsels can be read a second time.
     fn is_repeatable(&self) -> bool {
         false
@@ -156,6 +161,8 @@ impl MorselSource for SpanSource {
 pub struct AddressSource {
     scan: Arc<TableScan>,
     addresses_of: Box<dyn Fn(Range<usize>) -> Vec<Address> + Send + Sync>,
+    /// This includes the cache misses, which the pipeline's own figure does not.
+    cost_per_row: f64,
     morsel_ranges: MorselRanges,
 }
 
@@ -180,6 +187,7 @@ impl AddressSource {
         Arc::new(Self {
             scan: Arc::clone(scan),
             addresses_of: Box::new(addresses_of),
+            cost_per_row,
             morsel_ranges,
         })
     }
@@ -192,6 +200,10 @@ impl MorselSource for AddressSource {
 
     fn morsels(&self) -> usize {
         self.morsel_ranges.morsels()
+    }
+
+    fn cost_per_row(&self, reader: &Pipeline) -> f64 {
+        self.cost_per_row.max(reader.cost_per_row)
     }
 
     fn open<'a>(&'a self, morsel: usize, reader: &'a Pipeline) -> Batches<'a> {
