@@ -6,12 +6,15 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import geometric_mean, median
+from time import sleep
 from typing import Any
 
 from engines import ROOT, Answer, Ballpark, time_of
 
 # The bounds, in percent.
 BOUNDS = (5, 1)
+# The seconds for which a build that a first estimate has started may go on.
+LONGEST_BACKGROUND_BUILD = 2
 LABELS = ("exact", *(f"at {bound}%" for bound in BOUNDS))
 
 
@@ -20,7 +23,7 @@ class Timing:
     """One query's results. Times are medians in milliseconds, and lists follow BOUNDS.
 
     `peer` is DuckDB's time, `held` is the intervals' coverage, and `first` is the time of the
-    single first estimate, which builds any index.
+    single first estimate, which has no seed and finds no index built.
     """
 
     name: str
@@ -104,7 +107,10 @@ def measure(
     pairs = zip(truth, peer[0].rows, strict=True)
     if not all(is_same(*cells) for rows in pairs for cells in zip(*rows, strict=True)):
         raise SystemExit(f"{name}: Ballpark gives {truth}, DuckDB {peer[0].rows}")
-    first = engine.run(f"ESTIMATE {sql} SEED 0")
+    first = engine.run(f"ESTIMATE {sql}")
+    # A run with a seed waits until all that it needs has been built.
+    engine.run(f"ESTIMATE {sql} SEED 0")
+    sleep(min(first.milliseconds / 100, LONGEST_BACKGROUND_BUILD))
     exact = []
     estimates: list[list[Answer]] = [[] for _ in BOUNDS]
     for repeat in range(repeats):

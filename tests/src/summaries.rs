@@ -199,3 +199,19 @@ fn a_first_estimate_does_not_wait_for_a_summary_unless_it_has_a_seed() {
     assert_eq!(seeded.estimate().unwrap().stop(), Stop::Exact);
     assert_eq!(lines(&seeded), lines(&run(&db, sql)));
 }
+
+#[test]
+fn a_first_join_is_answered_exactly_while_its_large_index_is_built() {
+    let setup =
+        "CREATE TABLE a AS SELECT range * 7 % 1500000 AS k, range % 10 AS x FROM range(1500000);
+                 CREATE TABLE b AS SELECT range AS k, range % 50 AS y FROM range(1500000)";
+    let sql = "ESTIMATE SUM(x) FROM a JOIN b USING (k) WHERE y < 5 AND x < 4 WITHIN 10%";
+    let stop = |db: &Database, sql: &str| run(db, sql).estimate().unwrap().stop();
+    let db = crate::support::database(setup);
+    let first = run(&db, sql);
+    assert_eq!(first.estimate().unwrap().stop(), Stop::Exact);
+    assert!(first.warnings()[0].message().contains("index, which is not ready"));
+    assert_eq!(stop(&db, sql), Stop::BoundMet);
+    // A seed must give the same result whether or not the index exists.
+    assert_eq!(stop(&crate::support::database(setup), &format!("{sql} SEED 1")), Stop::BoundMet);
+}

@@ -190,7 +190,7 @@ pub fn of_outcome(
                     diagnosed_message(planned, plan, goal, diagnosis, outcome)
                 }
                 FullRead::NoIndex => {
-                    let cause = "its keys are drawn from an index, which is not ready; if there is memory for it and every row has a valid key, the index is built in the background, and later estimates then use it";
+                    let cause = "its sample needs an index, which is not ready; if there is memory for it and every row has a valid key, the index is built in the background, and later estimates then use it";
                     full_read_message(outcome, first, cause, &[])
                 }
                 FullRead::Outer(cause) => full_read_message(outcome, "the result", cause, &[]),

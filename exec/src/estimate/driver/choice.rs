@@ -6,6 +6,12 @@
 
 use super::{Driver, RequiredSampleSize, Sizes, total};
 use crate::cost;
+use crate::estimate::summary::key_index::TableIndex;
+use crate::estimate::summary::{Summary, obtain};
+use ballparkdb_catalog::{IndexKey, Result};
+
+/// Indexes that take less time than this are built at once, so that a first answer is an estimate like the later ones.
+const UNNOTICED_BUILD: f64 = 20e6;
 
 /// A pilot is shrunk to this share of the exact plan's cost, but not below this many rows.
 const PILOT_SHARE: f64 = 0.03;
@@ -47,6 +53,26 @@ impl Driver<'_> {
             *rows = affordable.max(SMALLEST_PILOT).min(*rows);
         }
         pilot
+    }
+
+    /// Whether to answer exactly and have the joins' indexes built afterwards, because building them would take about as
+    /// long. A stored table's index is always built at once, as it is saved for later processes, and this one may end first.
+    pub(super) async fn puts_off_indexes(&self) -> Result<bool> {
+        let in_memory = || self.plan.indexes.iter().filter(|(table, _)| table.file().is_none());
+        let index = |key: &IndexKey| TableIndex { key: key.clone(), is_essential: true };
+        let missing: f64 = in_memory().map(|(table, key)| index(key).missing_cost(table)).sum();
+        // Under a deadline, the planner has chosen a design that needs no index which there is no time for.
+        if missing < UNNOTICED_BUILD.max(WINNING_SHARE * self.plan.exact_cost)
+            || self.context.task.time_left().is_some()
+            || self.watcher.is_some() && self.is_online()
+        {
+            return Ok(false);
+        }
+        let mut lacks_any = false;
+        for (table, key) in in_memory() {
+            lacks_any |= obtain(index(key), table, &self.request, self.context).await?.is_none();
+        }
+        Ok(lacks_any)
     }
 
     /// Whether the exact plan is no dearer than the pilot, and the query leaves the choice to the engine.

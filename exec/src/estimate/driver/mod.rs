@@ -170,6 +170,10 @@ impl Driver<'_> {
         if self.pilot_costs_too_much() {
             return Ok(None);
         }
+        if Box::pin(self.puts_off_indexes()).await? {
+            self.full_read_reason = FullRead::NoIndex;
+            return Ok(None);
+        }
         self.design.prepare(self.context).await?;
         if !self.design.is_ready() {
             self.full_read_reason = FullRead::NoIndex;
