@@ -183,6 +183,11 @@ impl Stage {
 }
 
 impl Pipeline {
+    /// Whether its operators only fetch columns, so that each row of its source reaches the sink, and does so once.
+    pub(crate) fn only_fetches(&self) -> bool {
+        self.operators.iter().all(|operator| matches!(operator, Operator::Fetch { .. }))
+    }
+
     /// Fills the source's semi-join filters, and builds or finds each join's hash table or index. They must all fit
     /// in memory, whereas [`Self::start`] can spill.
     pub(crate) async fn prepare(

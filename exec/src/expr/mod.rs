@@ -20,6 +20,7 @@ pub(crate) use cast::divide_rounding;
 pub use cast::{can_cast, cast};
 pub use coerce::{common_type, compared_as, result_type, wider};
 pub use index::ExprIndex;
+pub(crate) use narrowing::keeps_values;
 pub(crate) use nested_cast::source_of_field;
 pub(crate) use range::{Range, is_rangeable, may_be_nan, scalar_at, units, with_nan_on_top};
 pub(crate) use truth::{Truth, as_key, order, order_as};

@@ -161,7 +161,7 @@ impl<'a> Constraints<'a> {
 }
 
 /// Tests whether a cast leaves every number the same in SQL units, as far as a range can tell.
-fn keeps_values(from: DataType, to: DataType) -> bool {
+pub(crate) fn keeps_values(from: DataType, to: DataType) -> bool {
     let is_exact = |ty: DataType| ty.is_numeric() && !ty.is_float();
     (from.is_numeric() && to == DataType::Double)
         || (is_exact(from) && is_exact(to) && from.scale() <= to.scale())

@@ -7,9 +7,8 @@ use super::{Span, TableScan, ZoneMapMatch};
 use crate::kernels::count_kept;
 use ballparkdb_catalog::{Address, Result};
 
-/// A condition's share of the rows is measured on so many rows of each of this many segments.
+/// A condition's share of the rows is measured on this many rows of each measured segment.
 const MEASURED_ROWS: usize = 512;
-const MEASURED_PARTS: usize = 4;
 
 impl TableScan {
     /// Tests the rows at these addresses against the conditions on some columns, whether or not the rows are deleted.
@@ -40,12 +39,8 @@ impl TableScan {
         &self,
         is_wanted: impl Fn(usize) -> bool,
     ) -> Result<Option<(usize, f64)>> {
-        let step = self.candidates().count().div_ceil(MEASURED_PARTS).max(1);
-        let spans = self
-            .candidates()
-            .step_by(step)
-            .map(|span| Span { len: span.len.min(MEASURED_ROWS), ..span });
-        let spans: Vec<Span> = spans.collect();
+        let mut spans = self.measured_parts();
+        spans.iter_mut().for_each(|span| span.len = span.len.min(MEASURED_ROWS));
         let rows: usize = spans.iter().map(|span| span.len).sum();
         let mut narrowest: Option<(usize, f64)> = None;
         for test in self

@@ -54,9 +54,14 @@ impl TableScan {
         Ok(mask.map_or(1.0, |mask| kept_share(&mask)))
     }
 
-    fn measured_spans(&self) -> Vec<Span> {
+    /// The few segments, evenly spaced among the candidates, on whose first rows conditions are measured.
+    pub(super) fn measured_parts(&self) -> Vec<Span> {
         let step = self.candidates().count().div_ceil(MEASURED_PARTS).max(1);
-        let mut spans: Vec<Span> = self.candidates().step_by(step).collect();
+        self.candidates().step_by(step).collect()
+    }
+
+    fn measured_spans(&self) -> Vec<Span> {
+        let mut spans = self.measured_parts();
         let len = MEASURED_ROWS / spans.len().max(1);
         spans.iter_mut().for_each(|span| span.len = span.len.min(len));
         spans
@@ -79,9 +84,8 @@ impl TableScan {
         (min, max): (i128, i128),
         most: usize,
     ) -> Result<Option<f64>> {
-        let step = self.candidates().count().div_ceil(MEASURED_PARTS).max(1);
         let range = ColumnTest::among(column, Ranges::union([(min, max)]));
-        let parts: Vec<Span> = self.candidates().step_by(step).collect();
+        let parts = self.measured_parts();
         let mut inside = 0;
         let mut passing = 0;
         for part in &parts {

@@ -85,6 +85,11 @@ pub struct SuspendThreshold {
     pub uses_optimistic_size: bool,
 }
 
+impl SuspendThreshold {
+    /// No cost suspends the rounds.
+    pub const NEVER: Self = Self { cost: f64::INFINITY, uses_optimistic_size: false };
+}
+
 /// How the rounds ended.
 enum End {
     /// The last round's result is final.
@@ -125,9 +130,8 @@ impl Driver<'_> {
 
     /// Runs the estimate to its end, and leaves the result in the run's [`LatestResult`].
     pub async fn run(&mut self) -> Result<()> {
-        let never = SuspendThreshold { cost: f64::INFINITY, uses_optimistic_size: false };
         // A design can still suggest another, which is passed over.
-        while self.run_while(never).await?.is_some() {}
+        while self.run_while(SuspendThreshold::NEVER).await?.is_some() {}
         Ok(())
     }
 
@@ -170,7 +174,7 @@ impl Driver<'_> {
         if self.pilot_costs_too_much() {
             return Ok(None);
         }
-        if Box::pin(self.puts_off_indexes()).await? {
+        if !self.plan.indexes.is_empty() && Box::pin(self.puts_off_indexes()).await? {
             self.full_read_reason = FullRead::NoIndex;
             return Ok(None);
         }

@@ -27,7 +27,7 @@ const ROUNDING: f64 = 1e-12;
 const PAIR_ROUNDING: f64 = 1e-9;
 /// If the sequential interval reaches over this many times as far as the plain one, it has crossed a step. Without a
 /// step it reaches less than twice as far, or less than this where the skewness rule dominates.
-const STEP_JUMP: f64 = 3.5;
+pub(crate) const STEP_JUMP: f64 = 3.5;
 /// The factor by which the sample grows for a cell that is at a step. Such an interval does not narrow until the sample
 /// shows which side the value is on, so its width says nothing about the rows needed. A large factor keeps the rounds
 /// few, and lets the driver change to the exact plan early.

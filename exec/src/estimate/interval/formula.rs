@@ -17,7 +17,7 @@ use ballparkdb_sampler::Goal;
 
 /// If a divisor could be zero, its margins must be within this share of its estimate. Otherwise the ratio is too far
 /// from linear for the delta method.
-const STEADY_DIVISOR: f64 = 1.0 / 3.0;
+pub(crate) const STEADY_DIVISOR: f64 = 1.0 / 3.0;
 
 /// An expression over totals. `Count`, `Sum`, `Average` and `Variance` each hold the index of an argument in
 /// [`Measures`].

@@ -7,15 +7,12 @@
 use super::Evaluation;
 use super::cell::{Cell, Error, margins_of};
 use super::table::{Column, Table};
+use crate::estimate::interval::cell::STEP_JUMP;
+use crate::estimate::interval::formula::STEADY_DIVISOR;
 use crate::expr::Range;
 use crate::{Allowance, Batch, ColumnId, Expr, ExprKind, Few};
 use ballparkdb_catalog::{DataType, Memory, Result, Scalar, Vector};
 use std::borrow::Cow;
-
-/// A quotient is treated as linear only if its divisor's margins are within this share of its value.
-const STEADY_DIVISOR: f64 = 1.0 / 3.0;
-/// If the sequential interval reaches over this many times as far as the plain one, it has crossed a step.
-const STEP_JUMP: f64 = 3.5;
 
 /// Writes out the value of each `Let` where it is used, so that every subexpression can be evaluated alone. Returns
 /// `None` if the result would have over `most_nodes` nodes.

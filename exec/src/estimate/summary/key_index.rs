@@ -101,12 +101,8 @@ impl Summary for SampledKey {
         if self.exprs.are_plain() {
             return TableIndex { key: self.index_key(), is_essential: true }.missing_cost(table);
         }
-        let layout = table.canonical_layout(0..table.parts().len()).into_iter();
-        let missing =
-            layout.filter(|parts| table.summary::<_, Option<Index>>(self, parts.clone()).is_none());
-        let rows: usize =
-            missing.flat_map(|parts| &table.parts()[parts]).map(|part| part.segment.rows()).sum();
-        rows as f64 * (cost::INDEX_BUILD + cost::TEXT_FUNCTION)
+        super::unsummarised_rows::<Option<Index>>(self, table)
+            * (cost::INDEX_BUILD + cost::TEXT_FUNCTION)
     }
 
     fn build<'a>(&'a self, table: &'a Arc<Table>, context: &'a Context) -> Boxed<'a, Self::Built> {

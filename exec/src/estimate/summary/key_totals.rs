@@ -122,12 +122,8 @@ impl Summary for ColumnByKey {
     type Built = Option<KeyTotals>;
 
     fn missing_cost(&self, table: &Table) -> f64 {
-        let layout = table.canonical_layout(0..table.parts().len()).into_iter();
-        let missing =
-            layout.filter(|parts| table.summary::<_, BySize>(self, parts.clone()).is_none());
-        let rows: usize =
-            missing.flat_map(|parts| &table.parts()[parts]).map(|part| part.segment.rows()).sum();
-        self.key.missing_cost(table) + rows as f64 * cost::DRAWN_ROW
+        self.key.missing_cost(table)
+            + super::unsummarised_rows::<BySize>(self, table) * cost::DRAWN_ROW
     }
 
     fn build<'a>(&'a self, table: &'a Arc<Table>, context: &'a Context) -> Boxed<'a, Self::Built> {

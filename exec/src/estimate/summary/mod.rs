@@ -74,6 +74,14 @@ pub(crate) async fn obtain<S: Summary>(
     }
 }
 
+/// The rows in the stretches of the table's indexes for which no summary of type `S` is cached under this key.
+fn unsummarised_rows<S: Send + Sync + 'static>(key: &impl Summary, table: &Table) -> f64 {
+    let layout = table.canonical_layout(0..table.parts().len()).into_iter();
+    let missing = layout.filter(|parts| table.summary::<_, S>(key, parts.clone()).is_none());
+    missing.flat_map(|parts| &table.parts()[parts]).map(|part| part.segment.rows()).sum::<usize>()
+        as f64
+}
+
 /// Starts the builds that an estimate has put off, when it is dropped. An estimate can also end by being aborted.
 pub(super) struct DeferredBuilds<'a>(pub &'a Context);
 

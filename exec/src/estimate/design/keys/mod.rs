@@ -35,7 +35,7 @@ use crate::estimate::summary::obtain;
 use crate::estimate::{Cells, EstimateOptions, Sizes};
 use crate::expr::Range;
 use crate::pipeline::Prepared;
-use crate::{Boxed, Context, Expr, Few, Operator, Pipeline, cost};
+use crate::{Boxed, Context, Expr, Few, Pipeline, cost};
 use ballparkdb_catalog::{DataType, Memory, Permutation, Result, Scalar, Vector};
 use ballparkdb_sampler::{Confidence, max_missed_rows};
 use draw::{Chosen, KEY_SIZE, KeySource, keys_per_morsel};
@@ -120,7 +120,7 @@ impl<'a> KeyDesign<'a> {
         let mut calls = inner.aggregates.iter().zip(&rows.outputs);
         calls.all(|(call, argument)| call.is_plain_count() && is_constant(argument))
             && inner.dividing_keys == 0
-            && rows.operators.iter().all(|operator| matches!(operator, Operator::Fetch { .. }))
+            && rows.only_fetches()
             && scan.passes_all()
     }
 

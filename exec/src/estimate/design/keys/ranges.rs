@@ -9,7 +9,7 @@ use crate::aggregate::{Aggregate, Kind};
 use crate::estimate::accumulate::bounds::{RowBounds, raw_ranges, raw_ranges_over};
 use crate::estimate::accumulate::measures::Measures;
 use crate::estimate::summary::key_totals::KeyTotals;
-use crate::expr::{Range, is_rangeable, scalar_at, units};
+use crate::expr::{Range, is_rangeable, keeps_values, scalar_at, units};
 use crate::pipeline::Prepared;
 use crate::{ColumnId, Expr, ExprKind, Few};
 use ballparkdb_catalog::{DataType, Scalar};
@@ -27,13 +27,11 @@ struct Spread {
 /// Returns the operand of a cast that keeps every value as it is.
 fn uncast(expr: &Expr) -> Option<&Expr> {
     let ExprKind::Cast(input) = &expr.kind else { return None };
-    let keeps_digits = expr.ty == DataType::Double
-        || (!input.ty.is_float() && !expr.ty.is_float() && input.ty.scale() <= expr.ty.scale());
     let is_exact = match (input.ty, expr.ty) {
         (DataType::Date | DataType::Timestamp, DataType::Timestamp) => true,
         (DataType::TimestampTz(zone), DataType::Timestamp) => zone.is_utc(),
         (DataType::TimestampTz(_), DataType::TimestampTz(_)) => true,
-        (from, to) => from.is_numeric() && to.is_numeric() && keeps_digits,
+        (from, to) => keeps_values(from, to),
     };
     is_exact.then_some(input)
 }

@@ -16,7 +16,7 @@ use crate::estimate::interval::cell::Leaf;
 use crate::expr::{Range, scalar_at, units};
 use crate::limits::EXACT_FLOATS;
 use crate::scan::{AddressSource, MorselSource, SpanSource};
-use crate::{Comparison, Context, Expr, ExprKind, Operator, cost};
+use crate::{Comparison, Context, Expr, ExprKind, cost};
 use ballparkdb_catalog::Result;
 use std::sync::Arc;
 
@@ -149,11 +149,7 @@ impl SimpleRandomDesign<'_> {
         let scan = branch.scan.as_ref().expect("a source has a scan");
         let is_every_row = scan.passes_all()
             && branch.pipeline.outputs[search.argument] == search.values
-            && branch
-                .pipeline
-                .operators
-                .iter()
-                .all(|operator| matches!(operator, Operator::Fetch { .. }));
+            && branch.pipeline.only_fetches();
         if is_every_row && self.keys == 0 {
             self.sums.totals.known[self.cells.measures.sums() + search.slot] =
                 self.sums.searched[search.slot];

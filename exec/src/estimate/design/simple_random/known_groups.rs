@@ -11,7 +11,7 @@ use crate::estimate::summary::{TableExprs, are_worthwhile, obtain, unless_invali
 use crate::kernels::kept_rows;
 use crate::scan::Piece;
 use crate::sink::GroupKeys;
-use crate::{Context, Operator, cost};
+use crate::{Context, cost};
 use ballparkdb_catalog::{Address, Result, RowList, Vector};
 use std::sync::Arc;
 
@@ -81,9 +81,7 @@ impl KnownGroups {
 impl RowSource<'_> {
     /// Whether each sampled row that meets the conditions on `columns` reaches the sums, and does so once.
     fn counts_every_row_chosen_by(&self, columns: &[usize]) -> bool {
-        let is_fetch = |operator: &Operator| matches!(operator, Operator::Fetch { .. });
-        self.branch.pipeline.operators.iter().all(is_fetch)
-            && self.scan.is_decided_by(columns, &self.segments)
+        self.branch.pipeline.only_fetches() && self.scan.is_decided_by(columns, &self.segments)
     }
 }
 

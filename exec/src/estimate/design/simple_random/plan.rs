@@ -107,11 +107,9 @@ impl DesignPlan for SimpleRandomPlan {
             }
             // Strata are tried only where the rest of the plain sample would cost far more than the trial.
             let mut plain = plain();
-            let never = SuspendThreshold { cost: f64::INFINITY, uses_optimistic_size: false };
-            let threshold = self
-                .strata
-                .as_ref()
-                .map_or(never, |strata| strata.suspend_threshold(&self.branches[0]));
+            let threshold = self.strata.as_ref().map_or(SuspendThreshold::NEVER, |strata| {
+                strata.suspend_threshold(&self.branches[0])
+            });
             let Some(left) = plain.run_while(threshold).await? else { return Ok(()) };
             let strata = if plain.design().suggests_another() {
                 by_size.as_ref()

@@ -122,6 +122,11 @@ impl StratifiedDesign<'_> {
             Some(column) => narrowed(column, columns[column]),
             None => source.prepared().joined_range(id),
         });
+        self.stratum_within(draw, rows, ranges)
+    }
+
+    /// Creates a stratum of so many `rows`, in which the aggregates' arguments have these raw `ranges`.
+    fn stratum_within(&self, draw: Draw, rows: u64, ranges: crate::Few<Range>) -> Stratum {
         let bounds = self.bounds_for(ranges, self.bounds.outer.clone());
         Stratum {
             draw,
@@ -174,15 +179,7 @@ impl StratifiedDesign<'_> {
         let stratum = |draw: Draw, rows: u64, range: Range| {
             let mut ranges = ranges.clone();
             ranges[argument] = ranges[argument].intersection(range);
-            let bounds = self.bounds_for(ranges, self.bounds.outer.clone());
-            Stratum {
-                draw,
-                rows,
-                sampled: 0,
-                designed: rows as f64,
-                least: partitioned::PILOT_ROWS,
-                bounds,
-            }
+            self.stratum_within(draw, rows, ranges)
         };
         let blocks = Draw::Blocks(BlockDraw::new(&source.segments, self.request.seed));
         let rows = source.segments.iter().map(|span| span.len as u64).sum();
